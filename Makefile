@@ -1,0 +1,43 @@
+# Each folder describes its own programs in a build.mk. See docs/contributing.md.
+BUILD ?= build
+CFLAGS ?= -O2 -g
+SANITIZE ?=
+
+override CFLAGS += -std=gnu11 -Wall -Wextra -Werror -Wshadow -Wformat=2 -Wno-format-truncation -fPIC -MMD -MP
+override CPPFLAGS += -D_GNU_SOURCE -I. -I$(BUILD)/gen
+ifneq ($(SANITIZE),)
+override CFLAGS += -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+override LDFLAGS += -fsanitize=address,undefined
+endif
+
+.DEFAULT_GOAL := all
+.DELETE_ON_ERROR:
+.SECONDARY:
+
+sources = $(sort $(shell find $(1) -name '*.c' 2>/dev/null))
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
+link = mkdir -p $(@D) && $(CC) $(LDFLAGS) -o $@ $(filter %.o,$^) \
+	-Wl,--start-group $(filter %.a,$^) -Wl,--end-group -Wl,--as-needed
+
+PROGRAMS :=
+TEST_PROGRAMS :=
+include reo/build.mk
+include $(wildcard proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
+include $(wildcard tests/*/build.mk deploy/build.mk)
+
+.PHONY: all test-programs clean
+all: $(PROGRAMS)
+test-programs: $(PROGRAMS) $(TEST_PROGRAMS)
+
+$(BUILD)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(CC) $(CPPFLAGS) $(CFLAGS) -c -o $@ $<
+
+$(BUILD)/lib/%.a:
+	@mkdir -p $(@D) && rm -f $@
+	$(AR) rcs $@ $^
+
+clean:
+	rm -rf $(BUILD)
+
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)

@@ -1,0 +1,65 @@
+/* The engine's interface: long work. Conventions are in pool.h. */
+#pragma once
+
+#include "reo/pool.h"
+
+#define POOL_JOBS_MAX 32
+
+enum job_kind {
+    JOB_REBUILD, /* also catch-up and replacement */
+    JOB_MIGRATE,
+    JOB_PURGE,
+    JOB_SCRUB,
+    JOB_PARTIAL_PARITY,
+    JOB_KINDS,
+};
+
+enum job_state {
+    JOB_RUNNING,
+    JOB_WAITING, /* for a more urgent job, or for members */
+    JOB_PAUSED,
+    JOB_DONE,
+    JOB_FAILED,
+    JOB_CANCELLED,
+};
+
+struct job_status {
+    uint64_t id; /* below 2^53, and unique across pools by chance */
+    enum job_kind kind;
+    enum job_state state;
+    uint64_t done_bytes, total_bytes; /* done never passes total */
+    uint64_t bytes_per_second, seconds_left;
+    uint64_t repaired_bytes, lost_bytes;
+    uint64_t started, ended; /* Unix seconds */
+    char message[160];       /* why it waits or failed */
+};
+
+/* The unfinished jobs and the latest finished ones. Fills up to POOL_JOBS_MAX entries and returns how many.
+ */
+unsigned pool_jobs(struct pool *pool, struct job_status *jobs);
+const char *job_kind_name(enum job_kind kind);
+const char *job_state_name(enum job_state state);
+/* Whether the cache is clean and no job is unfinished. Asking makes the pool destage without delay. */
+bool pool_settled(struct pool *pool);
+
+/* All that follows waits. */
+int job_pause(struct pool *pool, uint64_t id, struct error *err);
+int job_resume(struct pool *pool, uint64_t id, struct error *err);
+/* Scrubs and migrations only. */
+int job_cancel(struct pool *pool, uint64_t id, struct error *err);
+
+/* Gives the running scrub if there is one. */
+int pool_scrub(struct pool *pool, uint64_t *job, struct error *err);
+
+struct migration_spec {
+    const struct code *code; /* the layout wanted, at its width; copied */
+    uint64_t strip_bytes;    /* 0: as it is */
+    struct member **add;     /* taken, and closed on failure or in a dry run */
+    unsigned add_count;
+    uint64_t remove; /* a bit for each member index */
+    bool force, dry_run;
+};
+
+/* Replaces a migration in progress, which is how one is reversed. *job is 0 in a dry run. */
+int pool_migrate(struct pool *pool, const struct migration_spec *spec, struct layout_preview *preview,
+                 uint64_t *job, struct error *err);

@@ -1,0 +1,56 @@
+/* What the engine needs from a disk. backend/ has the implementations. */
+#pragma once
+
+#include "reo/base/list.h"
+
+#include <sys/uio.h>
+
+#define MEMBER_LOCATION_BYTES 512
+#define MEMBER_NAME_BYTES 64
+#define MEMBER_IOV_MAX 256
+#define MEMBER_IO_BYTES_MAX (2 * MIB)
+
+enum member_op {
+    MEMBER_READ,
+    MEMBER_WRITE, /* once done, it survives the death of this process */
+    MEMBER_SYNC,  /* once done, every write that was done before it began survives a power cut */
+};
+
+/*
+ * Offsets and segment lengths are multiples of PAGE_BYTES. Buffers are usually aligned likewise, but need not
+ * be.
+ *
+ * status: 0; EIO on a read for unreadable sectors; ESTALE once a newer owner has fenced the disk, which stops
+ * the pool; anything else (ENODEV, ETIMEDOUT) takes the member out of service, as does any failed write or
+ * sync. A backend that may have lost unsynced writes (a node with a new boot id) fails everything from then
+ * on.
+ */
+struct member_io {
+    enum member_op op;
+    uint64_t offset;
+    const struct iovec *iov;
+    int iov_count;
+    size_t length; /* of all segments */
+    int status;
+    void (*done)(struct member_io *io);
+    struct list link;    /* the backend's while it has the io */
+    uint64_t scratch[4]; /* likewise */
+};
+
+struct member;
+
+struct member_ops {
+    /* Borrows io and its buffers until io->done, which runs once, within a deadline, and never from inside
+     * submit. */
+    void (*submit)(struct member *member, struct member_io *io);
+    /* Frees the member. No io is outstanding. */
+    void (*close)(struct member *member);
+};
+
+struct member {
+    const struct member_ops *ops;
+    uint64_t size_bytes;
+    char location[MEMBER_LOCATION_BYTES];
+    char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
+    char serial[MEMBER_NAME_BYTES];
+};

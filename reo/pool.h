@@ -1,0 +1,191 @@
+/*
+ * The engine's interface: pools and their members. See also volume.h and jobs.h.
+ *
+ * A function marked "waits" runs in a fiber (base/fiber.h); the others return at once and may be called
+ * anywhere. Errors: EINVAL bad input, ENOENT, EEXIST, EBUSY, ENOSPC, EROFS, EPERM refused unless forced, EIO
+ * lost data, EAGAIN too few members for now, ETIMEDOUT, ENOTSUP unknown format feature, ESHUTDOWN the pool
+ * has stopped.
+ */
+#pragma once
+
+#include "reo/base/fiber.h"
+#include "reo/code/code.h"
+#include "reo/host.h"
+#include "reo/member.h"
+
+#define POOL_MEMBER_BYTES_MIN (256 * MIB)
+#define POOL_CACHE_BYTES_DEFAULT (256 * MIB)
+
+struct pool;
+
+/* Letters, digits, '-', '_' and '.', starting with a letter or digit. `what` names it in the error. */
+int name_check(const char *what, const char *name, struct error *err);
+
+/* What a member's label says. */
+struct member_identity {
+    uint8_t pool_id[UUID_BYTES], member_id[UUID_BYTES];
+    char pool_name[NAME_BYTES];
+    uint64_t generation;
+    unsigned member_count;
+    bool released; /* by pool_close(POOL_RELEASE) */
+};
+
+/* Waits. ENOENT if it has no label. Borrows the member, which no open pool may hold. */
+int member_identify(struct sched *sched, struct member *member, struct member_identity *identity,
+                    struct error *err);
+
+struct pool_spec {
+    const char *name;
+    const struct code *code; /* copied */
+    uint64_t strip_bytes;    /* 0: 64 KiB */
+    struct member **members; /* the last `spare_count` are spares */
+    unsigned member_count, spare_count;
+    bool force; /* overwrite another pool's labels; accept a pool that would not survive one domain */
+    /* For simulation: sizes in place of those that follow from the members'. With them, any member size is
+     * allowed. */
+    uint64_t slab_bytes, log_bytes;
+};
+
+struct layout_preview {
+    uint64_t capacity_bytes, strip_bytes;
+    int survives, survives_domains;
+    uint64_t move_bytes, seconds; /* migration only */
+    const char *method;           /* migration only: "copy", "add-diagonal", "drop-diagonal", "add-column" */
+};
+
+/* Waits. Makes every check of pool_create and changes nothing. Borrows the members. */
+int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,
+                 struct error *err);
+/* Waits. Takes the members, and closes them if it fails. `host` is copied. */
+int pool_create(const struct pool_host *host, const struct pool_spec *spec, struct pool **pool,
+                struct error *err);
+
+struct pool_open_options {
+    const uint8_t *pool_id;    /* members of other pools are ignored; NULL: the first label decides */
+    uint64_t known_generation; /* the last one given to host->confirm, or 0 */
+    bool read_only;            /* nothing is written to any member */
+    bool force;                /* even if the newest writes may be on members that are absent */
+};
+
+/* Waits; recovers after a crash. Takes the members, in any order, and closes those that it does not use. */
+int pool_open(const struct pool_host *host, struct member **members, unsigned count,
+              const struct pool_open_options *options, struct pool **pool, struct error *err);
+
+enum pool_closing {
+    POOL_CLOSE,   /* destage and checkpoint */
+    POOL_RELEASE, /* the same, and mark the labels as free for another machine */
+    POOL_DESTROY, /* erase the labels */
+    POOL_ABANDON, /* write nothing more */
+};
+
+/* Makes every call in progress and every later one fail with ESHUTDOWN soon, and writes nothing more: a
+ * crash. */
+void pool_stop(struct pool *pool);
+/* Waits, also for calls in progress; begin no new ones. Frees the pool and its volumes and closes its
+ * members, always. */
+int pool_close(struct pool *pool, enum pool_closing how, struct error *err);
+
+enum pool_state {
+    POOL_HEALTHY,
+    POOL_DEGRADED,
+    POOL_UNAVAILABLE,
+};
+
+struct pool_status {
+    char name[NAME_BYTES];
+    uint8_t id[UUID_BYTES];
+    enum pool_state state;
+    bool read_only, stopped;
+    bool low_space;                 /* past warn-at */
+    int survives, survives_domains; /* -1 when unavailable */
+    const struct code *code;        /* of new segments; valid until the pool closes */
+    uint64_t strip_bytes, capacity_bytes, used_bytes, lost_bytes, generation;
+    uint64_t cache_bytes, dirty_bytes;
+    uint64_t reads, writes, read_bytes, written_bytes; /* by volumes, since the pool opened */
+    uint64_t read_time, write_time;                    /* summed over those */
+    uint64_t healed_pages, repaired_checksums;
+    unsigned layout_count; /* those that hold data, and the one for new segments */
+    struct {
+        const struct code *code;
+        uint64_t strip_bytes, used_bytes, segments;
+    } layouts[8];
+};
+
+void pool_status(struct pool *pool, struct pool_status *status);
+
+enum member_state {
+    MEMBER_OK,
+    MEMBER_SLOW,
+    MEMBER_REBUILDING, /* or catching up */
+    MEMBER_LEAVING,    /* being replaced or removed, and still in service */
+    MEMBER_SPARE,
+    MEMBER_ABSENT, /* the host should look for it, and call member_attach */
+    MEMBER_PULLED,
+    MEMBER_FAILED, /* dropped out too often; absent until member_clear */
+};
+
+struct member_status {
+    unsigned index; /* stable while it is in the pool */
+    uint8_t id[UUID_BYTES];
+    char location[MEMBER_LOCATION_BYTES], domain[MEMBER_NAME_BYTES], serial[MEMBER_NAME_BYTES];
+    enum member_state state;
+    bool spare;
+    uint64_t state_age;
+    int replaces; /* an index, or -1 */
+    uint64_t size_bytes, allocated_bytes, read_bytes, written_bytes, read_ios, write_ios, p99;
+    uint64_t read_errors, write_errors, checksum_errors;
+    struct member *backend; /* NULL while it is out; valid until the next wait */
+};
+
+/* Fills up to POOL_MEMBERS_MAX entries and returns how many. */
+unsigned pool_members(struct pool *pool, struct member_status *members);
+const char *member_state_name(enum member_state state);
+
+/* All of these wait. Those given a member take it, and close it if they fail. */
+int member_pull(struct pool *pool, unsigned index, bool force, struct error *err);
+/* A member of this pool has turned up. `insert` also takes back a pulled one. `as_index`, if not -1, names
+ * the absent member that this disk is when it has no label left; it is then rebuilt in full. */
+int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err);
+/* Gives the job, or 0 if there was nothing to move. */
+int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
+                   struct error *err);
+/* Likewise, onto one of the pool's spares. */
+int member_replace_with_spare(struct pool *pool, unsigned index, unsigned spare, uint64_t *job,
+                              struct error *err);
+/* More room for new segments. Where the code has room for a blank column, segments are widened in place. */
+int member_add(struct pool *pool, struct member *member, bool force, struct error *err);
+int member_set_domain(struct pool *pool, unsigned index, const char *domain, struct error *err);
+/* Resets the error counts and lets a failed member return. */
+int member_clear(struct pool *pool, unsigned index, struct error *err);
+int spare_add(struct pool *pool, struct member *member, bool force, struct error *err);
+int spare_remove(struct pool *pool, unsigned index, struct error *err);
+
+/* Settings are text, as users type them. */
+struct setting {
+    const char *key, *value;
+};
+
+#define SETTING_VALUE_BYTES 128
+
+/* Waits. All or nothing; an unknown key or a bad value is named. */
+int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err);
+/* The key of setting number `index` with its present value, or NULL after the last. */
+const char *pool_setting(struct pool *pool, size_t index, char value[SETTING_VALUE_BYTES]);
+
+/* Records keep the host's own facts (exports, reservations, events) in the pool, under a kind and a number.
+ */
+#define RECORD_BYTES_MAX (64 * KIB)
+
+enum record_kind {
+    RECORD_TARGET = 1,
+    RECORD_RESERVATION = 2, /* by volume id; deleted with the volume */
+    RECORD_EVENT = 3,
+};
+
+/* Waits until it is durable. Atomic. A length of 0 deletes it. Works on a full pool. */
+int record_put(struct pool *pool, enum record_kind kind, uint64_t id, const void *bytes, size_t length,
+               struct error *err);
+/* Waits. The first record at or after *id, which it updates; ENOENT if there is none. The caller frees
+ * *bytes. */
+int record_next(struct pool *pool, enum record_kind kind, uint64_t *id, void **bytes, size_t *length,
+                struct error *err);

@@ -1,0 +1,109 @@
+/* The engine's interface: volumes, snapshots and their I/O. Conventions are in pool.h. */
+#pragma once
+
+#include "reo/pool.h"
+
+#define CHUNK_BYTES (64 * KIB)
+#define SECTOR_BYTES 512u
+#define VOLUME_BYTES_MAX (1024 * 1024 * TIB)
+#define VOLUME_IO_BYTES_MAX (8 * MIB)
+
+/* A volume, or a snapshot (which is read-only). The pointer is valid until the next wait, or while it is
+ * held. */
+struct volume;
+
+struct volume_info {
+    uint64_t id;        /* never reused in the pool */
+    uint64_t parent_id; /* a snapshot's volume; 0 for a volume */
+    uint8_t uuid[UUID_BYTES];
+    char name[NAME_BYTES];       /* a snapshot's own part, without "VOL@" */
+    char origin[2 * NAME_BYTES]; /* what a clone was made from */
+    uint64_t size_bytes, used_bytes,
+        created; /* used: all that it maps, shared or not; created: Unix seconds */
+    uint32_t block_bytes;
+    bool sync_always;
+    bool periodic; /* a snapshot made by snapshot-keep */
+    char snapshot_keep[SETTING_VALUE_BYTES];
+};
+
+const struct volume_info *volume_info(const struct volume *volume);
+struct pool *volume_pool(const struct volume *volume);
+/* "VOL" or "VOL@SNAP". NULL if there is none. */
+struct volume *volume_find(struct pool *pool, const char *name);
+struct volume *volume_by_id(struct pool *pool, uint64_t id);
+/* The volume or snapshot with the next higher id, or NULL. Start with 0. */
+struct volume *volume_after(struct pool *pool, uint64_t id);
+/* A held volume or snapshot cannot be deleted (EBUSY) or purged. Exports hold theirs; every call here holds
+ * its own. */
+void volume_hold(struct volume *volume);
+void volume_drop(struct volume *volume);
+
+/* All that follows waits. Changes to the catalogue are durable when they return. */
+int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint32_t block_bytes,
+                  struct error *err);
+int volume_rename(struct volume *volume, const char *name, struct error *err);
+int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
+int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
+/* A volume or a snapshot. A volume that has snapshots needs `recursive`. A purge job frees the room. */
+int volume_delete(struct volume *volume, bool recursive, struct error *err);
+
+/* One atomic snapshot of `count` volumes of a pool. */
+int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err);
+int snapshot_clone(struct volume *snapshot, const char *name, struct error *err);
+/* `saved` gets the name of the snapshot that keeps the present state. */
+int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct error *err);
+
+struct changed_range {
+    uint64_t offset, length;
+    bool unmapped; /* in `to` */
+};
+
+/*
+ * The ranges from *offset on, in whole pages, where `to` may differ from `from`. Gives up to *count of them
+ * and updates both; *offset is UINT64_MAX after the last.
+ */
+int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, struct changed_range *ranges,
+                  size_t *count, struct error *err);
+
+struct volume_space {
+    uint64_t id;
+    uint64_t unique_bytes; /* what deleting it alone would free */
+};
+
+/* For a volume (first) and each of its snapshots; reads their whole map. The caller frees *spaces. */
+int volume_space(struct volume *volume, struct volume_space **spaces, size_t *count, struct error *err);
+
+/*
+ * I/O. Offsets and lengths are multiples of SECTOR_BYTES and inside the volume (else ERANGE); reads and
+ * writes are at most VOLUME_IO_BYTES_MAX. Page-aligned buffers are fastest, and the engine reads a write's
+ * buffer more than once, so it must not change during the call. Requests that overlap in time take effect in
+ * some order, each as a whole up to 1 MiB. After an error each sector of a write is old or new. EIO sets
+ * *bad_offset (may be NULL) to the first lost byte.
+ */
+int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buffer, uint64_t *bad_offset);
+int volume_write(struct volume *volume, uint64_t offset, size_t length, const void *buffer, bool fua);
+/* Any length. The range then reads as zero. */
+int volume_unmap(struct volume *volume, uint64_t offset, uint64_t length);
+/* Makes every write that has returned durable. */
+int volume_flush(struct volume *volume);
+/*
+ * Reads up to 1 MiB, lets `change` (which must not wait) edit it, and writes it back if that returns true,
+ * with no other request in between.
+ */
+int volume_update(struct volume *volume, uint64_t offset, size_t length,
+                  bool (*change)(void *argument, uint8_t *bytes), void *argument, bool fua);
+/* Within one pool, any length, ranges not overlapping. Shares whole chunks that are aligned in both. */
+int volume_copy(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
+                uint64_t length);
+/* Whether the page at `offset` is mapped, and for how many bytes from `offset` that stays so (perhaps fewer
+ * than all). */
+int volume_extent(struct volume *volume, uint64_t offset, bool *mapped, uint64_t *length);
+
+struct lost_range {
+    uint64_t volume_id, offset, length;
+};
+
+/* Calls `each` (which must not wait) for the lost ranges of every volume and snapshot, until it returns
+ * false. */
+int pool_errors(struct pool *pool, bool (*each)(void *argument, const struct lost_range *range),
+                void *argument, struct error *err);
