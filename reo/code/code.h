@@ -21,8 +21,11 @@ struct code {
     unsigned data_pages;
     uint16_t data_page[CODE_PAGES_MAX]; /* data index -> page; ascending */
     struct page_set parity;
-    unsigned optional;  /* this many last columns are partial parity, and count toward no tolerance */
-    unsigned tolerance; /* computed: any this many columns may be lost */
+    unsigned optional;          /* this many last columns are partial parity, and count toward no tolerance */
+    unsigned tolerance;         /* computed: any this many columns may be lost */
+    unsigned variant, variants; /* see code_for_stripe; variants is 1 to CODE_WIDTH_MAX */
+    unsigned page_elements;     /* a power of two; element number = page * page_elements + part */
+    struct code_algebra *algebra; /* private to reo/code and reo/plan */
 };
 
 /* Rotation of a built-in code. */
@@ -70,6 +73,13 @@ int code_change(const struct code *base, enum code_change change, struct code **
  */
 int code_add_partial_parity(const struct code *base, unsigned parts, bool vertical, struct code **code,
                             struct error *err);
+
+/*
+ * Vertical partial parity on a rotated code has other equations for each rotation. This gives the ones for
+ * `stripe`, in a code of the same shape that `code` owns. Plan and check with it: keep one planner for each
+ * `variant`. Any other code is its own only variant.
+ */
+const struct code *code_for_stripe(const struct code *code, uint64_t stripe);
 
 /* Checks a codeword against the parity-check matrix. NULL pages are zero. Equations that involve `unknown`
  * are left out. */

@@ -1,0 +1,36 @@
+/* Codes and plans as JSON. docs/codes.md describes the documents. Every json_t returned is a new reference.
+ */
+#pragma once
+
+#include "reo/code/code.h"
+
+#include <jansson.h>
+
+#define CODE_FILE_BYTES_MAX (1 * MIB)
+
+/* A user's code: from a parsed document, or from a file's bytes as an editor saved them. */
+int code_from_json(const json_t *document, struct code **code, struct error *err);
+int code_from_text(const char *text, size_t length, struct code **code, struct error *err);
+
+/*
+ * {"name", "width", "height", "page_elements", "element_bytes", "rotation", "shift", "rotated_columns",
+ *  "tolerance", "data_pages", "parity_pages", "efficiency", "encode_xors", "kernel",
+ *  "columns": [["D1", ...], ...]      each column's pages, top to bottom
+ *  "parity": {"P1": ["D1", ...], ...} each parity element's equation
+ *  "stripes": [[0, 1, ...], ...]      for the first stripes, the column that each member holds
+ *  "drawing": ["line", ...]}          all of it as text for a terminal
+ */
+json_t *code_to_json(const struct code *code);
+
+/* [{"name", "summary", "widths", "survives"}, ...], all strings. */
+json_t *code_list_json(void);
+
+/*
+ * `request` may have "read", "write", "cached", "blank" and "faulty": lists of page names as in "columns", or
+ * one string of them with commas; "lost": column numbers from 1, likewise; "optimizer" and "objective".
+ * Other keys are ignored.
+ *
+ * The reply: {"read", "write", "rebuilt", "lost": lists of page names, "strategy": {"P1": "increment" or
+ * "compute", ...}, "io_cost", "xor_cost", "cached_xor_cost", "element_xors", "drawing": ["line", ...]}.
+ */
+int code_plan_json(const struct code *code, const json_t *request, json_t **reply, struct error *err);
