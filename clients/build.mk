@@ -1,0 +1,1 @@
+include $(wildcard clients/*/build.mk)
