@@ -18,6 +18,6 @@ fuzz-programs:
 	+$(FUZZ_MAKE) $(FUZZ_NAMES:%=$(FUZZ_BUILD)/tests/fuzz-%)
 
 # `make fuzz-NAME` builds one and runs it for FUZZ_SECONDS, or for a short seeded run.
-fuzz-%:
+$(FUZZ_NAMES:%=fuzz-%): fuzz-%:
 	+$(FUZZ_MAKE) $(FUZZ_BUILD)/tests/fuzz-$*
 	tests/fuzz/run.sh $(FUZZ_BUILD)/tests/fuzz-$* $(FUZZ_SECONDS)
