@@ -1,0 +1,80 @@
+/*
+ * Targets and exports. A target belongs to a pool and holds one or many LUNs and the access rules. A volume
+ * or snapshot is exported at most once. Every change is durable in the pool when it returns.
+ */
+#pragma once
+
+#include "server/scsi/counters.h"
+#include "server/tgt/gateway.h"
+
+#define TARGET_RULES_MAX 128 /* of each kind */
+#define TARGET_LUN_MAX 1023  /* LUN 0 is tgt's controller */
+#define CHAP_USER_BYTES 224
+#define URL_BYTES 320
+
+/* Each kind that is given replaces that kind; the others stay. An initiator must pass every kind that is set.
+ */
+struct access_change {
+    const char *const *allow; /* addresses or CIDR ranges; NULL: not given; a count of 0 clears them */
+    size_t allow_count;
+    const char *const *initiators; /* likewise, iSCSI names */
+    size_t initiator_count;
+    const char *chap_user;   /* NULL: not given; "" turns CHAP off */
+    const char *chap_secret; /* the secret file's text: a BOM and the line end are dropped. May come alone */
+};
+
+struct export_request {
+    const char *target; /* NULL: a new target named after the volume. Made if it does not exist */
+    unsigned lun;       /* 0: the lowest free one */
+    bool read_only;     /* always so for a snapshot */
+    struct access_change access;
+};
+
+/*
+ * Waits. A new target needs an access rule. Rules given for a target that holds other LUNs must equal those
+ * it has. Exporting again in the same way succeeds; in another way it is EEXIST.
+ */
+int export_create(struct gateway *gateway, struct volume *volume, const struct export_request *request,
+                  struct error *err);
+/*
+ * Waits. ENOENT if it is not exported; EBUSY, naming the initiators, while any is connected, unless forced.
+ * A target goes with its last LUN.
+ */
+int export_remove(struct gateway *gateway, struct volume *volume, bool force, struct error *err);
+
+struct export_info {
+    uint64_t volume_id;
+    char target[NAME_BYTES], iqn[IQN_BYTES];
+    unsigned lun;
+    bool read_only;
+    struct lun_counters counters;
+};
+
+/* False if the volume is not exported. */
+bool export_find(struct gateway *gateway, struct volume *volume, struct export_info *info);
+/*
+ * "iscsi://ADDR:PORT/IQN/LUN". `local_host` (may be NULL) is the address at which the client reached this
+ * machine: it picks among the portals, and stands in for a wildcard one. Returns `url`.
+ */
+const char *export_url(const struct gateway *gateway, const struct export_info *info, const char *local_host,
+                       char url[URL_BYTES]);
+
+struct target_info {
+    char pool[NAME_BYTES], name[NAME_BYTES], iqn[IQN_BYTES];
+    char allow[TARGET_RULES_MAX][ADDRESS_BYTES], initiators[TARGET_RULES_MAX][IQN_BYTES];
+    size_t allow_count, initiator_count;
+    char chap_user[CHAP_USER_BYTES]; /* empty without CHAP */
+    bool secret_missing;             /* closed until target_set gives the secret */
+    const struct export_info *luns;  /* in order of LUN */
+    size_t lun_count;
+};
+
+/* Calls `each` (which must not wait or keep the pointer) for the targets of `pool`, or of all pools if NULL.
+ */
+void target_each(struct gateway *gateway, struct pool *pool,
+                 void (*each)(void *argument, const struct target_info *target), void *argument);
+/* Waits. At least one rule must remain. Sessions that the new address or name rules forbid are dropped. */
+int target_set(struct gateway *gateway, struct pool *pool, const char *name,
+               const struct access_change *change, struct error *err);
+/* Call it before destroying the pool, while it is attached: deletes its CHAP secrets. */
+void target_forget_secrets(struct gateway *gateway, struct pool *pool);
