@@ -1,0 +1,3 @@
+LIBBACKEND := $(BUILD)/lib/libbackend.a
+LIBBACKEND_LIBS := -luring -lblkid -levent -lpthread $(LIBPROTO_LIBS)
+$(LIBBACKEND): $(call objects,$(call sources,backend))
