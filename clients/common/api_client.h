@@ -1,0 +1,36 @@
+/* A blocking client of reod's API (docs/api.md). Link with $(LIBCLIENT) $(LIBREO) $(LIBCLIENT_LIBS). */
+#pragma once
+
+#include "reo/base/base.h"
+
+#include <jansson.h>
+
+/* Any may be NULL. Without `url` or `token_file`, the state directory gives them. */
+struct api_address {
+    const char *state_dir, *url, *token_file, *ca_file;
+};
+
+struct api_client;
+
+/* Reads the address and the token, and does not connect yet. */
+int api_open(const struct api_address *address, struct api_client **client, struct error *err);
+void api_close(struct api_client *client);
+
+/*
+ * Each "{}" in `path` stands for one more argument, a string, which is percent-encoded. `arguments` (may be
+ * NULL) is an object, which this takes: the query of GET and DELETE, and otherwise the body.
+ *
+ * *reply (`reply` may be NULL) is the caller's to release, also after an error: it is then the error object.
+ * A refusal gives the errno value that the engine uses for it (see reo/pool.h), and ECONNREFUSED means that
+ * reod could not be reached.
+ */
+int api_call(struct api_client *client, const char *method, json_t *arguments, json_t **reply,
+             struct error *err, const char *path, ...);
+/* A GET of every page of a list, joined into one. */
+int api_list(struct api_client *client, json_t *arguments, json_t **reply, struct error *err,
+             const char *path, ...);
+
+/* Fields of a reply: "", 0 or false if there is none. */
+const char *field_text(const json_t *object, const char *key);
+int64_t field_number(const json_t *object, const char *key);
+bool field_flag(const json_t *object, const char *key);
