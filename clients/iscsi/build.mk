@@ -1,0 +1,3 @@
+LIBINITIATOR := $(BUILD)/lib/libinitiator.a
+LIBINITIATOR_LIBS := -liscsi -ljansson
+$(LIBINITIATOR): $(call objects,$(call sources,clients/iscsi))

@@ -1,0 +1,99 @@
+#include "clients/iscsi/workload.h"
+
+#include <ctype.h>
+#include <inttypes.h>
+#include <signal.h>
+#include <stdatomic.h>
+
+#define LATER_DELAY (MILLISECOND / 5)
+
+struct slot {
+    struct lun_request request;
+    struct run *run;
+};
+
+struct run {
+    struct workload *workload;
+    struct slot *idle[WORKLOAD_DEPTH_MAX];
+    unsigned idle_count;
+};
+
+static void request_done(struct lun_request *request)
+{
+    struct slot *slot = CONTAINER_OF(request, struct slot, request);
+    slot->run->workload->done(slot->run->workload, request);
+    slot->run->idle[slot->run->idle_count++] = slot;
+}
+
+static int keep_busy(struct lun *lun, struct run *run, struct error *err)
+{
+    enum workload_step step = WORKLOAD_SUBMIT;
+    for (;;) {
+        while (step != WORKLOAD_END && run->idle_count) {
+            struct lun_request *request = &run->idle[run->idle_count - 1]->request;
+            step = run->workload->next(run->workload, request);
+            if (step != WORKLOAD_SUBMIT)
+                break;
+            run->idle_count--;
+            lun_submit(lun, request);
+        }
+        if (step == WORKLOAD_END && run->idle_count == run->workload->depth)
+            return 0;
+        int status = lun_poll(lun, step == WORKLOAD_LATER ? LATER_DELAY : SECOND, err);
+        if (status)
+            return status;
+    }
+}
+
+int workload_run(struct lun *lun, struct workload *workload, struct error *err)
+{
+    REQUIRE(workload->depth > 0 && workload->depth <= WORKLOAD_DEPTH_MAX);
+    struct run run = {.workload = workload, .idle_count = workload->depth};
+    struct slot *slots = must_alloc(workload->depth * sizeof *slots);
+    size_t pages = divide_up(workload->request_bytes_max, PAGE_BYTES), words = pages * PAGE_BYTES / 8;
+    uint64_t *buffers = must_alloc_pages(workload->depth * pages), noise = clock_now();
+    for (size_t i = 0; i < workload->depth * words; i++)
+        buffers[i] = random_next(&noise);
+    for (unsigned i = 0; i < workload->depth; i++) {
+        slots[i] = (struct slot){{.buffer = (uint8_t *)(buffers + i * words), .done = request_done}, &run};
+        run.idle[i] = &slots[i];
+    }
+    int status = keep_busy(lun, &run, err);
+    lun_abandon(lun);
+    free(buffers);
+    free(slots);
+    return status;
+}
+
+static atomic_bool was_interrupted;
+
+static void note_interrupt(int signal_number)
+{
+    (void)signal_number;
+    was_interrupted = true;
+}
+
+void interrupts_catch(void)
+{
+    const struct sigaction action = {.sa_handler = note_interrupt, .sa_flags = SA_RESTART};
+    sigaction(SIGINT, &action, NULL);
+    sigaction(SIGTERM, &action, NULL);
+    sigaction(SIGHUP, &action, NULL);
+}
+
+bool interrupted(void)
+{
+    return was_interrupted;
+}
+
+int option_number(const char *option, const char *text, uint64_t low, uint64_t high, uint64_t *value,
+                  struct error *err)
+{
+    char *end;
+    errno = 0;
+    *value = strtoull(text, &end, 10);
+    if (!isdigit((unsigned char)text[0]) || *end || errno || *value < low || *value > high)
+        return error_set(err, EINVAL, "--%s takes a whole number from %" PRIu64 " to %" PRIu64 ", not '%s'",
+                         option, low, high, text);
+    return 0;
+}

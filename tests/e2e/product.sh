@@ -1,0 +1,133 @@
+# shellcheck shell=bash disable=SC2034
+# REO's programs as tests use them. Functions act on the gateway named $GATEWAY, "reod" unless it is set:
+# `GATEWAY=b start_reod --name b` and `GATEWAY=b ctl status` give a second one.
+
+declare -A ISCSI_PORT=() API_PORT=() NODE_PORT=()
+GATEWAY=reod
+RUN_AS=() # a command that the servers and reoctl are started through
+
+# start_reod [OPTION]...: a restart keeps the state directory, $T/$GATEWAY, and the ports.
+start_reod() {
+    : "${ISCSI_PORT[$GATEWAY]:=$(free_port)}" "${API_PORT[$GATEWAY]:=$(free_port)}"
+    wait_for is_not_listening "${ISCSI_PORT[$GATEWAY]}"
+    start "$GATEWAY" "${RUN_AS[@]}" reod --state-dir "$T/$GATEWAY" --iscsi "127.0.0.1:${ISCSI_PORT[$GATEWAY]}" \
+        --api "127.0.0.1:${API_PORT[$GATEWAY]}" "$@"
+    wait_until_ready "$GATEWAY" api_answers
+}
+
+api_answers() {
+    is_listening "${API_PORT[$GATEWAY]}" && ctl pool list
+}
+
+# Prints the path of this test's cluster key.
+key_file() {
+    [[ -f $T/key ]] || (umask 077 && head -c 32 /dev/urandom | base64 >"$T/key")
+    echo "$T/key"
+}
+
+# start_node NAME ADDRESS DISK=PATH...: it listens on ADDRESS:${NODE_PORT[NAME]}, also after a restart.
+# Each of 127.0.0.x is a failure domain of its own.
+start_node() {
+    : "${NODE_PORT[$1]:=$(free_port)}"
+    start "$1" "${RUN_AS[@]}" reo-node --listen "$2:${NODE_PORT[$1]}" --key-file "$(key_file)" "${@:3}"
+    wait_until_ready "$1" is_listening "${NODE_PORT[$1]}"
+}
+
+ctl() {
+    "${RUN_AS[@]}" reoctl --state-dir "$T/$GATEWAY" "$@"
+}
+
+# query JQ_FILTER REOCTL_ARGUMENT...
+query() {
+    ctl --json "${@:2}" | jq -r "$1"
+}
+
+# pool_is POOL JQ_CONDITION, on `pool show`. For wait_for; it prints the pool when the answer is no.
+pool_is() {
+    local pool
+    pool=$(ctl --json pool show "$1") || return
+    [[ $(jq "$2" <<<"$pool") == true ]] || { jq -c . <<<"$pool" && return 1; }
+}
+
+expect_pool() {
+    pool_is "$@" >&2 || fail "expected $2 of pool $1"
+}
+
+# make_disks COUNT [SIZE]: sparse files $T/d0, $T/d1... Their paths are left in DISKS.
+make_disks() {
+    mapfile -t DISKS < <(seq -f "$T/d%g" 0 $(($1 - 1)))
+    truncate -s "${2:-256M}" "${DISKS[@]}"
+}
+
+# export_url POOL/VOL[@SNAP] [OPTION]...: exports it to loopback and prints its URL.
+export_url() {
+    query .url volume export "$@" --allow 127.0.0.0/8
+}
+
+# serve CODE MEMBERS [VOLUME_SIZE [DISK_SIZE]]: a gateway with the pool "tank" and "tank/vol" at $URL.
+serve() {
+    [[ -n ${PIDS[$GATEWAY]:-} ]] || start_reod --cache 32M
+    make_disks "$2" "${4:-256M}"
+    ctl pool create tank --code "$1" "${DISKS[@]}" >/dev/null
+    ctl volume create tank/vol --size "${3:-64M}" >/dev/null
+    URL=$(export_url tank/vol)
+}
+
+wait_for_lun() {
+    wait_for iscsi-readcapacity16 "$1"
+}
+
+# load [OPTION]... URL...: one run of reo-load (see its usage), which fails on an error or a wrong byte.
+# $T/$LOAD.state remembers what the LUN holds, so `load URL` alone verifies it. Set LOAD for a second LUN.
+LOAD=load
+load() {
+    reo-load --state "$T/$LOAD.state" "$@" >"$T/$LOAD.json"
+}
+
+# start_load [OPTION]... URL...: the same in the background, through restarts of the server, until stop_load.
+start_load() {
+    rm -f "$T/$LOAD.progress" "$T/$LOAD.log"
+    start "$LOAD" reo-load --state "$T/$LOAD.state" --progress "$T/$LOAD.progress" --forever --rate 1000 "$@"
+    wait_for_load
+}
+
+load_progress() {
+    local count=0
+    [[ ! -s $T/$LOAD.progress ]] || read -r count <"$T/$LOAD.progress"
+    echo "$count"
+}
+
+load_has_passed() {
+    (($(load_progress) >= $1))
+}
+
+# wait_for_load [COUNT]: until that many more requests have been answered.
+wait_for_load() {
+    wait_until_ready "$LOAD" load_has_passed $(($(load_progress) + ${1:-200}))
+}
+
+# Verifies every sector. Like `load`, it leaves its report (errors, reconnects, longest_ms...) in $T/$LOAD.json.
+stop_load() {
+    stop "$LOAD"
+    grep '^{' "$T/$LOAD.log" >"$T/$LOAD.json"
+}
+
+# start_plain_tgt FILE: stock tgt with tuned login parameters, serving the file at $PLAIN_URL.
+start_plain_tgt() {
+    local name=iqn.2026-01.org.reo:plain setting
+    : "${PLAIN_PORT:=$(free_port)}"
+    IGNORES_SIGTERM+=(tgt)
+    start tgt env TGT_IPC_SOCKET="$T/tgt.socket" tgtd -f --iscsi "portal=127.0.0.1:$PLAIN_PORT"
+    wait_until_ready tgt plain_tgtadm --mode target --op new --tid 1 --targetname "$name"
+    for setting in {MaxRecvDataSegmentLength,MaxXmitDataSegmentLength,FirstBurstLength}=262144 \
+        MaxBurstLength=1048576 InitialR2T=No; do
+        plain_tgtadm --mode target --op update --tid 1 --name "${setting%=*}" --value "${setting#*=}"
+    done
+    plain_tgtadm --mode logicalunit --op new --tid 1 --lun 1 --bstype rdwr --backing-store "$1"
+    plain_tgtadm --mode target --op bind --tid 1 --initiator-address 127.0.0.1
+    PLAIN_URL=iscsi://127.0.0.1:$PLAIN_PORT/$name/1
+}
+
+plain_tgtadm() {
+    TGT_IPC_SOCKET=$T/tgt.socket tgtadm --lld iscsi "$@"
+}
