@@ -1,0 +1,223 @@
+#include "backend/disk.h"
+
+#include <blkid/blkid.h>
+#include <ctype.h>
+#include <fcntl.h>
+#include <glob.h>
+#include <limits.h>
+#include <linux/fs.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+/* A process that was just killed holds its locks until the kernel has ended its I/O. */
+#define LOCK_ATTEMPTS 20
+#define LOCK_RETRY_MICROSECONDS 20000
+#define VPD_HEADER_BYTES 4
+
+/* Reads a sysfs file from `skip` bytes on, without the blanks around it. Returns false if nothing is there.
+ */
+static bool read_attribute(const char *path, off_t skip, char *text, size_t size)
+{
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t length = fd < 0 ? 0 : pread(fd, text, size - 1, skip);
+    if (fd >= 0)
+        close(fd);
+    while (length > 0 && (isspace((unsigned char)text[length - 1]) || !text[length - 1]))
+        length--;
+    text[length > 0 ? length : 0] = 0;
+    text_copy(text, size, text + strspn(text, " "));
+    return text[0];
+}
+
+static void find_serial(dev_t device, char serial[MEMBER_NAME_BYTES])
+{
+    static const struct {
+        const char *name;
+        off_t skip;
+    } sources[] = {{"serial", 0},
+                   {"device/serial", 0},
+                   {"device/vpd_pg80", VPD_HEADER_BYTES},
+                   {"wwid", 0},
+                   {"dm/uuid", 0}};
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "/sys/dev/block/%u:%u/partition", major(device), minor(device));
+    const char *whole_disk = access(path, F_OK) == 0 ? "../" : "";
+    for (size_t i = 0; i < COUNT_OF(sources); i++) {
+        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%s%s", major(device), minor(device), whole_disk,
+                 sources[i].name);
+        if (read_attribute(path, sources[i].skip, serial, MEMBER_NAME_BYTES))
+            break;
+    }
+    for (char *c = serial; *c; c++)
+        if (*c < ' ' || *c > '~')
+            *c = '?';
+}
+
+static bool same_file(const char *path, const struct stat *file)
+{
+    struct stat other;
+    return stat(path, &other) == 0 && other.st_dev == file->st_dev && other.st_ino == file->st_ino;
+}
+
+/* The kernel takes no lock on a file behind a loop device, which may be mounted or a member itself. */
+static int check_no_loop_device(const struct stat *file, struct error *err)
+{
+    glob_t found = {0};
+    int status = 0;
+    glob("/sys/block/loop*/loop/backing_file", GLOB_NOSORT, NULL, &found);
+    for (size_t i = 0; i < found.gl_pathc && !status; i++) {
+        char backing[PATH_MAX];
+        const char *name = found.gl_pathv[i] + strlen("/sys/block/");
+        if (read_attribute(found.gl_pathv[i], 0, backing, sizeof backing) && same_file(backing, file)) {
+            status = error_set(err, EBUSY, "in use as /dev/%.*s", (int)strcspn(name, "/"), name);
+            error_next(err, "name the loop device, or detach it with losetup -d");
+        }
+    }
+    globfree(&found);
+    return status;
+}
+
+static int check_not_swap(const struct stat *file, struct error *err)
+{
+    FILE *swaps = fopen("/proc/swaps", "re");
+    int status = 0;
+    if (!swaps)
+        return 0;
+    for (char line[PATH_MAX]; !status && fgets(line, sizeof line, swaps);) {
+        line[strcspn(line, " \t")] = 0;
+        if (line[0] == '/' && same_file(line, file))
+            status = error_set(err, EBUSY, "in use as swap space");
+    }
+    fclose(swaps);
+    return status;
+}
+
+/* Returns a descriptor, or -1 with errno set. On a device, O_EXCL is the lock that mounts take too. */
+static int open_locked(const char *path, int flags, bool device)
+{
+    for (int attempt = 1;; attempt++) {
+        int fd = open(path, flags | (device ? O_EXCL : 0));
+        if (fd >= 0 && !device && flock(fd, LOCK_EX | LOCK_NB) != 0) {
+            int cause = errno == EWOULDBLOCK ? EBUSY : errno;
+            close(fd);
+            fd = -1;
+            errno = cause;
+        }
+        if (fd >= 0 || errno != EBUSY || attempt == LOCK_ATTEMPTS)
+            return fd;
+        usleep(LOCK_RETRY_MICROSECONDS);
+    }
+}
+
+static int explain_failure(int cause, bool device, struct error *err)
+{
+    if (cause == EBUSY) {
+        error_format(err, EBUSY, "%s: it is a member of an open pool, or the same disk is named twice%s",
+                     device ? "mounted or in use" : "in use",
+                     device ? ", or it or a partition of it is mounted or held by another program" : "");
+        error_next(err, "choose another disk, or stop whatever uses this one");
+        return EBUSY;
+    }
+    /* EPERM would say that force helps. */
+    int status = error_set(err, cause == EPERM ? EACCES : cause, "%s", strerror(cause));
+    if (status == ENOENT)
+        error_next(err, "check the path; a file member must exist already (truncate -s 1G FILE)");
+    if (status == EACCES)
+        error_next(err, "give the server's user read and write access to it");
+    return status;
+}
+
+static int inspect_device(const struct stat *file, bool writing, struct disk *disk, struct error *err)
+{
+    int sector_bytes, read_only;
+    if (ioctl(disk->fd, BLKGETSIZE64, &disk->size_bytes) || ioctl(disk->fd, BLKSSZGET, &sector_bytes) ||
+        ioctl(disk->fd, BLKROGET, &read_only))
+        return error_set(err, EIO, "cannot learn its size: %s", strerror(errno));
+    if (sector_bytes > (int)PAGE_BYTES)
+        return error_set(err, EINVAL, "its sectors of %d bytes are larger than %u", sector_bytes, PAGE_BYTES);
+    if (writing && read_only)
+        return error_set(err, EROFS, "the device is read-only");
+    disk->kind = DISK_DEVICE;
+    find_serial(file->st_rdev, disk->serial);
+    return 0;
+}
+
+static int inspect_file(const struct stat *file, bool locking, struct disk *disk, struct error *err)
+{
+    struct statfs system;
+    bool memory = fstatfs(disk->fd, &system) == 0 && system.f_type == TMPFS_MAGIC;
+    disk->kind = memory ? DISK_MEMORY : DISK_FILE;
+    disk->size_bytes = (uint64_t)file->st_size;
+    snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,
+             (unsigned long long)file->st_ino);
+    if (!locking)
+        return 0;
+    int status = check_no_loop_device(file, err);
+    return status ? status : check_not_swap(file, err);
+}
+
+static int check_blank(int fd, struct error *err)
+{
+    blkid_probe probe = blkid_new_probe();
+    const char *type = "unknown";
+    int status = 0;
+    REQUIRE(probe);
+    blkid_probe_enable_partitions(probe, 1);
+    int result = blkid_probe_set_device(probe, fd, 0, 0) ? -1 : blkid_do_safeprobe(probe);
+    if (result == 0 && blkid_probe_lookup_value(probe, "TYPE", &type, NULL) == 0)
+        status = error_set(err, EPERM, "holds a file system or other data (%s)", type);
+    else if (result == 0 && blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL) == 0)
+        status = error_set(err, EPERM, "holds a partition table (%s)", type);
+    else if (result == -2)
+        status = error_set(err, EPERM, "holds the signatures of more than one file system");
+    else if (result < 0)
+        status = error_set(err, EPERM, "cannot be read to see whether it holds a file system");
+    if (status)
+        error_next(err, "to destroy what it holds, repeat with --force");
+    blkid_free_probe(probe);
+    return status;
+}
+
+static int inspect(const struct member_options *options, struct disk *disk, struct error *err)
+{
+    struct stat file;
+    if (fstat(disk->fd, &file) != 0)
+        return explain_failure(errno, false, err);
+    int status = S_ISBLK(file.st_mode) ? inspect_device(&file, options->access == ACCESS_WRITE, disk, err)
+                                       : inspect_file(&file, options->access != ACCESS_PEEK, disk, err);
+    if (!status && options->require_blank && disk->size_bytes)
+        status = check_blank(disk->fd, err);
+    /* Only now, because libblkid's reads are not aligned. */
+    if (!status && disk->kind == DISK_DEVICE && fcntl(disk->fd, F_SETFL, O_DIRECT) != 0)
+        status = error_set(err, EINVAL, "cannot be used for direct I/O: %s", strerror(errno));
+    disk->size_bytes -= disk->size_bytes % PAGE_BYTES;
+    return status;
+}
+
+int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err)
+{
+    struct stat file;
+    *disk = (struct disk){.fd = -1};
+    /* Opening a FIFO or a character device could block, or have effects. */
+    if (stat(path, &file) != 0)
+        return explain_failure(errno, false, err);
+    bool device = S_ISBLK(file.st_mode);
+    if (!device && !S_ISREG(file.st_mode))
+        return error_set(err, EINVAL, "neither a block device nor a regular file");
+    int flags = O_CLOEXEC | (options->access == ACCESS_WRITE ? O_RDWR : O_RDONLY);
+    disk->fd = options->access == ACCESS_PEEK ? open(path, flags) : open_locked(path, flags, device);
+    if (disk->fd < 0)
+        return explain_failure(errno, device, err);
+    int status = inspect(options, disk, err);
+    if (status) {
+        close(disk->fd);
+        disk->fd = -1;
+    }
+    return status;
+}

@@ -1,0 +1,20 @@
+/* Opening, locking and inspecting a block device or a file. All of it blocks, so it runs on worker threads.
+ */
+#pragma once
+
+#include "backend/backend.h"
+
+enum disk_kind {
+    DISK_DEVICE, /* opened with O_DIRECT */
+    DISK_FILE,
+    DISK_MEMORY, /* a file on tmpfs */
+};
+
+struct disk {
+    int fd;
+    enum disk_kind kind;
+    uint64_t size_bytes;
+    char serial[MEMBER_NAME_BYTES];
+};
+
+int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err);

@@ -1,0 +1,53 @@
+#include "backend/io.h"
+
+void io_gather(const struct member_io *io, uint8_t *to)
+{
+    for (int i = 0; i < io->iov_count; to += io->iov[i++].iov_len)
+        memcpy(to, io->iov[i].iov_base, io->iov[i].iov_len);
+}
+
+void io_scatter(const struct member_io *io, const uint8_t *from)
+{
+    for (int i = 0; i < io->iov_count; from += io->iov[i++].iov_len)
+        memcpy(io->iov[i].iov_base, from, io->iov[i].iov_len);
+}
+
+void io_finish_all(struct list *ios)
+{
+    /* The list may be part of the member, so it is emptied before any callback runs. */
+    struct list batch, *node;
+    list_init(&batch);
+    while ((node = list_pop(ios)))
+        list_append(&batch, node);
+    while ((node = list_pop(&batch))) {
+        struct member_io *io = CONTAINER_OF(node, struct member_io, link);
+        io->done(io);
+    }
+}
+
+struct awaited_io {
+    struct member_io io;
+    struct group group;
+};
+
+static void awaited_done(struct member_io *io)
+{
+    group_done(&CONTAINER_OF(io, struct awaited_io, io)->group);
+}
+
+int io_perform(struct sched *sched, struct member *member, enum member_op op, uint64_t offset, void *buffer,
+               size_t length)
+{
+    struct iovec segment = {buffer, length};
+    struct awaited_io awaited = {.io = {.op = op,
+                                        .offset = offset,
+                                        .iov = &segment,
+                                        .iov_count = length > 0,
+                                        .length = length,
+                                        .done = awaited_done}};
+    group_init(&awaited.group, sched);
+    group_add(&awaited.group);
+    member->ops->submit(member, &awaited.io);
+    group_wait(&awaited.group);
+    return awaited.io.status;
+}

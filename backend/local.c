@@ -1,0 +1,296 @@
+/*
+ * A member on a block device or a file.
+ *
+ * I/O that cannot block (tmpfs, a read from the page cache) is done in place. The rest goes through a buffer
+ * of our own, because the kernel cannot be made to let go of one: that is what lets an io end at its deadline
+ * while the disk hangs. The descriptor, and so the lock, is kept until the last such transfer has ended, so a
+ * member cannot come back while an old write may still land.
+ */
+#include "backend/disk.h"
+#include "backend/internal.h"
+#include "backend/io.h"
+#include "proto/loop.h"
+
+#include <event2/event.h>
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define DEPTH_IO_URING 64
+#define DEPTH_THREADS 8
+#define SYNC_DEADLINES 4 /* a sync of a file may have gigabytes to write */
+#define PRESENCE_INTERVAL MILLISECOND
+#define TURNS_PER_POLL 4
+
+struct local {
+    struct member member;
+    struct backend *backend;
+    struct disk disk;
+    int failure; /* once set, the status of every io */
+    bool cached_reads, closed;
+    uint64_t seen_present;
+    struct list queued, finished; /* of ios */
+    struct list flights;
+    unsigned flight_count, turns;
+    struct event *turn, *watchdog;
+    struct work closing;
+};
+
+struct flight {
+    struct transfer transfer;
+    struct local *local;
+    struct member_io *io; /* NULL once the member has failed */
+    uint64_t deadline;
+    struct list link;
+};
+
+/* libevent runs activated events before it polls again, so now and then a timer has to break the chain. */
+static void request_turn(struct local *local)
+{
+    if (event_pending(local->turn, EV_TIMEOUT, NULL))
+        return;
+    if (++local->turns % TURNS_PER_POLL)
+        event_active(local->turn, EV_TIMEOUT, 0);
+    else
+        timer_start(local->turn, 0);
+}
+
+static void finish(struct local *local, struct member_io *io, int status)
+{
+    io->status = status;
+    list_append(&local->finished, &io->link);
+}
+
+static void fail(struct local *local, int status)
+{
+    if (!local->failure)
+        local->failure = status;
+    LIST_EACH (struct flight, flight, &local->flights, link) {
+        if (flight->io)
+            finish(local, flight->io, local->failure);
+        flight->io = NULL;
+    }
+}
+
+/* A deleted file would go on taking writes that no one can read back. */
+static void check_presence(struct local *local)
+{
+    uint64_t now = sched_now(local->backend->sched);
+    struct statx file;
+    if (local->disk.kind == DISK_DEVICE || now - local->seen_present < PRESENCE_INTERVAL)
+        return;
+    local->seen_present = now;
+    if (statx(local->disk.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK | STATX_SIZE, &file) == 0 &&
+        (file.stx_nlink == 0 || file.stx_size < local->disk.size_bytes))
+        fail(local, ENODEV);
+}
+
+/* Whatever goes wrong here is left for a transfer to find again and explain. */
+static bool try_in_place(struct local *local, const struct member_io *io)
+{
+    int fd = local->disk.fd;
+    off_t offset = (off_t)io->offset;
+    ssize_t moved = -1;
+    if (local->disk.kind == DISK_MEMORY) {
+        if (io->op == MEMBER_SYNC)
+            return true;
+        moved = io->op == MEMBER_READ ? preadv(fd, io->iov, io->iov_count, offset)
+                                      : pwritev(fd, io->iov, io->iov_count, offset);
+    } else if (io->op == MEMBER_READ && local->cached_reads) {
+        moved = preadv2(fd, io->iov, io->iov_count, offset, RWF_NOWAIT);
+        local->cached_reads = moved >= 0 || errno != EOPNOTSUPP;
+    }
+    return moved == (ssize_t)io->length;
+}
+
+static void close_disk(struct work *work)
+{
+    close(CONTAINER_OF(work, struct local, closing)->disk.fd);
+}
+
+static void free_local(struct work *work)
+{
+    free(CONTAINER_OF(work, struct local, closing));
+}
+
+static void release(struct local *local)
+{
+    local->closing = (struct work){.run = close_disk, .done = free_local};
+    if (local->failure) { /* the last close of a deleted file or a dead disk takes its time */
+        workers_submit(local->backend->workers, &local->closing);
+    } else {
+        close_disk(&local->closing);
+        free(local);
+    }
+}
+
+static bool is_media_error(int status)
+{
+    return status == EIO || status == ENODATA || status == EILSEQ || status == EBADMSG;
+}
+
+static void land(struct local *local, struct member_io *io, const struct transfer *transfer)
+{
+    int status = transfer->status;
+    if (io->op == MEMBER_READ && !status)
+        io_scatter(io, transfer->buffer);
+    if (status == ESTALE) /* from NFS; to the engine it would mean fenced */
+        status = ENODEV;
+    finish(local, io, is_media_error(status) ? EIO : status);
+    /* The kernel reports lost dirty pages once, and the next sync would succeed. */
+    if (status == ENODEV || (status && io->op == MEMBER_SYNC))
+        fail(local, ENODEV);
+}
+
+static void transfer_done(struct transfer *transfer)
+{
+    struct flight *flight = CONTAINER_OF(transfer, struct flight, transfer);
+    struct local *local = flight->local;
+    list_remove(&flight->link);
+    local->flight_count--;
+    if (flight->io)
+        land(local, flight->io, transfer);
+    free(transfer->buffer);
+    free(flight);
+    if (!local->closed)
+        request_turn(local);
+    else if (!local->flight_count)
+        release(local);
+}
+
+static void launch(struct local *local, struct member_io *io)
+{
+    struct backend *backend = local->backend;
+    struct flight *flight = must_alloc(sizeof *flight);
+    bool sync = io->op == MEMBER_SYNC;
+    flight->transfer = (struct transfer){.op = io->op,
+                                         .fd = local->disk.fd,
+                                         .offset = io->offset,
+                                         .buffer = sync ? NULL : must_alloc_pages(io->length / PAGE_BYTES),
+                                         .length = io->length,
+                                         .done = transfer_done};
+    if (io->op == MEMBER_WRITE)
+        io_gather(io, flight->transfer.buffer);
+    flight->local = local;
+    flight->io = io;
+    flight->deadline = sched_now(backend->sched) + backend->local_deadline * (sync ? SYNC_DEADLINES : 1);
+    list_append(&local->flights, &flight->link);
+    local->flight_count++;
+    if (!event_pending(local->watchdog, EV_TIMEOUT, NULL))
+        timer_start(local->watchdog, backend->local_deadline / 8);
+    transfer_start(backend->transfers, &flight->transfer);
+}
+
+static void run_turn(evutil_socket_t fd, short what, void *argument)
+{
+    (void)fd, (void)what;
+    struct local *local = argument;
+    unsigned depth = transfers_use_io_uring(local->backend->transfers) ? DEPTH_IO_URING : DEPTH_THREADS;
+    uint64_t size = local->disk.size_bytes;
+    check_presence(local);
+    while (!list_empty(&local->queued) && (local->failure || local->flight_count < depth)) {
+        struct member_io *io = CONTAINER_OF(list_pop(&local->queued), struct member_io, link);
+        if (local->failure)
+            finish(local, io, local->failure);
+        else if (io->op != MEMBER_SYNC && (io->offset > size || io->length > size - io->offset))
+            finish(local, io, ENXIO);
+        else if (try_in_place(local, io))
+            finish(local, io, 0);
+        else
+            launch(local, io);
+    }
+    io_finish_all(&local->finished);
+}
+
+static void watch(evutil_socket_t fd, short what, void *argument)
+{
+    (void)fd, (void)what;
+    struct local *local = argument;
+    uint64_t now = sched_now(local->backend->sched);
+    LIST_EACH (struct flight, flight, &local->flights, link) {
+        if (flight->deadline <= now) {
+            fail(local, ETIMEDOUT);
+            request_turn(local);
+            return;
+        }
+    }
+    if (local->flight_count)
+        timer_start(local->watchdog, local->backend->local_deadline / 8);
+}
+
+static void local_submit(struct member *member, struct member_io *io)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    list_append(&local->queued, &io->link);
+    request_turn(local);
+}
+
+static void local_close(struct member *member)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    REQUIRE(list_empty(&local->queued) && list_empty(&local->finished));
+    event_free(local->turn);
+    event_free(local->watchdog);
+    local->closed = true;
+    if (!local->flight_count)
+        release(local);
+}
+
+static struct member *local_create(struct backend *backend, const char *path, const struct disk *disk)
+{
+    static const struct member_ops ops = {local_submit, local_close};
+    struct local *local = must_alloc(sizeof *local);
+    local->member.ops = &ops;
+    local->member.size_bytes = disk->size_bytes;
+    text_copy(local->member.location, sizeof local->member.location, path);
+    text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
+    local->backend = backend;
+    local->disk = *disk;
+    local->cached_reads = disk->kind == DISK_FILE;
+    list_init(&local->queued);
+    list_init(&local->finished);
+    list_init(&local->flights);
+    local->turn = timer_new(backend->events, run_turn, local);
+    local->watchdog = timer_new(backend->events, watch, local);
+    return &local->member;
+}
+
+struct opening {
+    char path[MEMBER_LOCATION_BYTES];
+    struct member_options options;
+    struct disk disk;
+    struct error err;
+    int status;
+};
+
+static void opening_run(void *argument)
+{
+    struct opening *opening = argument;
+    opening->status = disk_open(opening->path, &opening->options, &opening->disk, &opening->err);
+}
+
+static void opening_abandon(void *argument)
+{
+    struct opening *opening = argument;
+    if (!opening->status)
+        close(opening->disk.fd);
+    free(opening);
+}
+
+int local_open(struct backend *backend, const char *path, const struct member_options *options,
+               struct member **member, struct error *err)
+{
+    struct opening *opening = must_alloc(sizeof *opening);
+    text_copy(opening->path, sizeof opening->path, path);
+    opening->options = *options;
+    if (!workers_call(backend->workers, backend->sched, max_u64(backend->local_deadline, 5 * SECOND),
+                      opening_run, opening_abandon, opening))
+        return error_set(err, ETIMEDOUT, "the disk does not answer");
+    int status = opening->status;
+    if (!status)
+        *member = local_create(backend, path, &opening->disk);
+    else if (err)
+        *err = opening->err;
+    free(opening);
+    return status;
+}

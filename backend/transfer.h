@@ -1,0 +1,26 @@
+/* Reads, writes and syncs of a file that never block the loop: through io_uring, or else on worker threads.
+ */
+#pragma once
+
+#include "backend/workers.h"
+#include "reo/member.h"
+
+struct transfers;
+
+struct transfer {
+    enum member_op op;
+    int fd;
+    uint64_t offset;
+    uint8_t *buffer;
+    size_t length;
+    int status; /* 0, an errno value, or ENODEV for the end of the file */
+    void (*done)(struct transfer *transfer);
+    size_t moved; /* starts at 0 */
+    struct work work;
+};
+
+struct transfers *transfers_create(struct event_base *events, struct workers *workers, bool try_io_uring);
+void transfers_destroy(struct transfers *transfers);
+bool transfers_use_io_uring(const struct transfers *transfers);
+/* Borrows `transfer` until its `done` runs, which is never from inside this call, and may be never at all. */
+void transfer_start(struct transfers *transfers, struct transfer *transfer);

@@ -1,0 +1,164 @@
+#include "backend/workers.h"
+
+#include <event2/event.h>
+#include <pthread.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#define THREADS_MAX 512
+#define GRACE_SECONDS 2
+
+struct workers {
+    struct event *wake;
+    int wake_fd;
+    pthread_mutex_t lock; /* guards all that follows */
+    pthread_cond_t more, idle;
+    struct list waiting, finished;
+    unsigned unfinished, thread_count;
+    bool stopping;
+    pthread_t threads[THREADS_MAX];
+};
+
+static void *thread_main(void *argument)
+{
+    struct workers *workers = argument;
+    pthread_mutex_lock(&workers->lock);
+    while (!workers->stopping) {
+        struct list *node = list_pop(&workers->waiting);
+        if (!node) {
+            pthread_cond_wait(&workers->more, &workers->lock);
+            continue;
+        }
+        struct work *work = CONTAINER_OF(node, struct work, link);
+        pthread_mutex_unlock(&workers->lock);
+        work->run(work);
+        pthread_mutex_lock(&workers->lock);
+        if (list_empty(&workers->finished))
+            eventfd_write(workers->wake_fd, 1);
+        list_append(&workers->finished, node);
+        if (--workers->unfinished == 0)
+            pthread_cond_signal(&workers->idle);
+    }
+    pthread_mutex_unlock(&workers->lock);
+    return NULL;
+}
+
+static void deliver(evutil_socket_t fd, short what, void *argument)
+{
+    (void)what;
+    struct workers *workers = argument;
+    struct list batch, *node;
+    eventfd_t count;
+    list_init(&batch);
+    eventfd_read(fd, &count);
+    pthread_mutex_lock(&workers->lock);
+    while ((node = list_pop(&workers->finished)))
+        list_append(&batch, node);
+    pthread_mutex_unlock(&workers->lock);
+    while ((node = list_pop(&batch))) {
+        struct work *work = CONTAINER_OF(node, struct work, link);
+        work->done(work);
+    }
+}
+
+struct workers *workers_create(struct event_base *events)
+{
+    struct workers *workers = must_alloc(sizeof *workers);
+    pthread_mutex_init(&workers->lock, NULL);
+    pthread_cond_init(&workers->more, NULL);
+    pthread_cond_init(&workers->idle, NULL);
+    list_init(&workers->waiting);
+    list_init(&workers->finished);
+    workers->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    workers->wake = event_new(events, workers->wake_fd, EV_READ | EV_PERSIST, deliver, workers);
+    REQUIRE(workers->wake_fd >= 0 && workers->wake && event_add(workers->wake, NULL) == 0);
+    return workers;
+}
+
+void workers_destroy(struct workers *workers)
+{
+    struct timespec until;
+    clock_gettime(CLOCK_REALTIME, &until);
+    until.tv_sec += GRACE_SECONDS;
+    pthread_mutex_lock(&workers->lock);
+    while (workers->unfinished && pthread_cond_timedwait(&workers->idle, &workers->lock, &until) == 0) {
+    }
+    bool stuck = workers->unfinished > 0;
+    workers->stopping = true;
+    pthread_cond_broadcast(&workers->more);
+    pthread_mutex_unlock(&workers->lock);
+    event_free(workers->wake);
+    if (stuck)
+        return;
+    for (unsigned i = 0; i < workers->thread_count; i++)
+        pthread_join(workers->threads[i], NULL);
+    deliver(workers->wake_fd, EV_READ, workers);
+    close(workers->wake_fd);
+    free(workers);
+}
+
+/* Signals are for the loop's thread, and a new thread inherits its creator's mask. */
+static void add_thread(struct workers *workers)
+{
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    if (pthread_create(&workers->threads[workers->thread_count], NULL, thread_main, workers) == 0)
+        workers->thread_count++;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    REQUIRE(workers->thread_count > 0);
+}
+
+void workers_submit(struct workers *workers, struct work *work)
+{
+    pthread_mutex_lock(&workers->lock);
+    list_append(&workers->waiting, &work->link);
+    if (++workers->unfinished > workers->thread_count && workers->thread_count < THREADS_MAX)
+        add_thread(workers);
+    pthread_cond_signal(&workers->more);
+    pthread_mutex_unlock(&workers->lock);
+}
+
+struct call {
+    struct work work;
+    void (*run)(void *), (*abandon)(void *);
+    void *argument;
+    struct waitq caller;
+    bool ended, abandoned;
+};
+
+static void call_run(struct work *work)
+{
+    struct call *call = CONTAINER_OF(work, struct call, work);
+    call->run(call->argument);
+}
+
+static void call_done(struct work *work)
+{
+    struct call *call = CONTAINER_OF(work, struct call, work);
+    if (call->abandoned) {
+        call->abandon(call->argument);
+        free(call);
+        return;
+    }
+    call->ended = true;
+    waitq_wake(&call->caller);
+}
+
+bool workers_call(struct workers *workers, struct sched *sched, uint64_t timeout, void (*run)(void *),
+                  void (*abandon)(void *), void *argument)
+{
+    struct call *call = must_alloc(sizeof *call);
+    *call = (struct call){
+        .work = {.run = call_run, .done = call_done}, .run = run, .abandon = abandon, .argument = argument};
+    waitq_init(&call->caller, sched);
+    workers_submit(workers, &call->work);
+    waitq_wait_until(&call->caller, sched_now(sched) + timeout);
+    if (!call->ended) {
+        call->abandoned = true;
+        return false;
+    }
+    free(call);
+    return true;
+}

@@ -1,0 +1,211 @@
+#include "tests/unit/backend/rig.h"
+
+#include <fcntl.h>
+#include <linux/loop.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+static const struct member_options writing = {.access = ACCESS_WRITE}, peeking = {.access = ACCESS_PEEK},
+                                   blank = {.require_blank = true};
+
+/* These stand in for libc's functions, so that the worker threads meet a kernel that misbehaves. */
+static atomic_bool writes_hang, writes_are_short, syncs_fail;
+
+ssize_t pwrite(int fd, const void *buffer, size_t length, off_t offset)
+{
+    while (writes_hang)
+        usleep(1000);
+    return syscall(SYS_pwrite64, fd, buffer, writes_are_short ? min_u64(length, 3000) : length, offset);
+}
+
+int fdatasync(int fd)
+{
+    errno = EIO;
+    return syncs_fail ? -1 : (int)syscall(SYS_fdatasync, fd);
+}
+
+static void round_trip(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    struct member *member = rig_open(rig, rig_disk(rig, "a", path), blank);
+    CU_ASSERT(member->size_bytes == DISK_BYTES && member->serial[0] && !member->domain[0]);
+    rig_exercise(rig, member);
+    CU_ASSERT(rig_write(rig, member, 7, 0x77) == 0 && rig_sync(rig, member) == 0);
+    CU_ASSERT(rig_write(rig, member, DISK_BYTES / PAGE_BYTES, 1) == ENXIO);
+    member->ops->close(member);
+
+    int fd = open(path, O_RDONLY);
+    CU_ASSERT(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
+    close(fd);
+    member = rig_open(rig, path, (struct member_options){.access = ACCESS_READ});
+    CU_ASSERT(rig_write(rig, member, 7, 0x11) != 0);
+    CU_ASSERT(rig_read(rig, member, 7, 0x77) == 0);
+    member->ops->close(member);
+}
+
+TEST(a_file_gives_back_what_was_written)
+{
+    rig_run_every_way(round_trip);
+}
+
+static void lock(struct rig *rig)
+{
+    char path[PATH_BYTES], alias[PATH_BYTES];
+    struct member *member = rig_open(rig, rig_disk(rig, "a", path), writing);
+    snprintf(alias, sizeof alias, "%s/alias", rig->folder);
+    NEED(link(path, alias) == 0);
+    CU_ASSERT(rig_refuses(rig, alias, writing, EBUSY, "named twice"));
+    struct member *peek = rig_open(rig, alias, peeking);
+    CU_ASSERT(rig_write(rig, member, 0, 5) == 0 && rig_read(rig, peek, 0, 5) == 0);
+    CU_ASSERT(rig_write(rig, peek, 0, 6) != 0);
+    member->ops->close(member);
+    member = rig_open(rig, alias, writing);
+    member->ops->close(member);
+    peek->ops->close(peek);
+}
+
+TEST(one_disk_is_opened_once_whatever_its_name)
+{
+    rig_run("/var/tmp", (struct backend_options){0}, lock);
+}
+
+static void put_at(const char *path, off_t offset, const char *bytes, size_t length)
+{
+    int fd = open(path, O_WRONLY);
+    NEED(fd >= 0 && pwrite(fd, bytes, length, offset) == (ssize_t)length);
+    close(fd);
+}
+
+static void unsuitable(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    snprintf(path, sizeof path, "%s/fifo", rig->folder);
+    CU_ASSERT(rig_refuses(rig, path, writing, ENOENT, "No such file"));
+    NEED(mkfifo(path, 0600) == 0);
+    CU_ASSERT(rig_refuses(rig, path, peeking, EINVAL, "neither"));
+    CU_ASSERT(rig_refuses(rig, rig->folder, writing, EINVAL, "neither"));
+    CU_ASSERT(rig_refuses(rig, "", writing, EINVAL, "location"));
+
+    put_at(rig_disk(rig, "table", path), 446, "\0\0\2\0\x83\0\0\0\1\0\0\0\0\x10\0\0", 16);
+    put_at(path, 510, "\x55\xaa", 2);
+    CU_ASSERT(rig_refuses(rig, path, blank, EPERM, "partition table (dos)"));
+    put_at(rig_disk(rig, "swap", path), 1024, "\1\0\0\0\xff\7\0\0", 8);
+    put_at(path, 4086, "SWAPSPACE2", 10);
+    CU_ASSERT(rig_refuses(rig, path, blank, EPERM, "(swap)"));
+    struct member *forced = rig_open(rig, path, writing);
+    forced->ops->close(forced);
+}
+
+TEST(what_is_not_a_blank_disk_is_named)
+{
+    rig_run("/var/tmp", (struct backend_options){0}, unsuitable);
+}
+
+static void vanish(struct rig *rig)
+{
+    char deleted_path[PATH_BYTES], cut_path[PATH_BYTES];
+    struct member *deleted = rig_open(rig, rig_disk(rig, "deleted", deleted_path), writing);
+    struct member *cut = rig_open(rig, rig_disk(rig, "cut", cut_path), writing);
+    NEED(unlink(deleted_path) == 0 && truncate(cut_path, MIB) == 0);
+    CU_ASSERT(rig_write(rig, deleted, 0, 1) == ENODEV);
+    CU_ASSERT(rig_read(rig, cut, 0, 0) == ENODEV);
+    NEED(truncate(cut_path, DISK_BYTES) == 0);
+    CU_ASSERT(rig_sync(rig, cut) == ENODEV);
+    deleted->ops->close(deleted);
+    cut->ops->close(cut);
+}
+
+TEST(a_deleted_or_truncated_file_is_gone_for_good)
+{
+    rig_run_every_way(vanish);
+}
+
+static void misbehave(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    struct member *member = rig_open(rig, rig_disk(rig, "a", path), writing);
+    CU_ASSERT_STRING_EQUAL(backend_io_method(rig->backend), "threads");
+    writes_are_short = true;
+    rig_exercise(rig, member);
+    writes_are_short = false;
+    syncs_fail = true;
+    CU_ASSERT(rig_sync(rig, member) == EIO);
+    syncs_fail = false;
+    CU_ASSERT(rig_sync(rig, member) == ENODEV);
+    member->ops->close(member);
+}
+
+TEST(short_writes_go_on_and_a_failed_sync_is_final)
+{
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, misbehave);
+}
+
+static void hang(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    struct member *member = rig_open(rig, rig_disk(rig, "a", path), writing);
+    writes_hang = true;
+    CU_ASSERT(rig_write(rig, member, 3, 0x33) == ETIMEDOUT);
+    CU_ASSERT(rig_read(rig, member, 3, 0) == ETIMEDOUT);
+    member->ops->close(member);
+    CU_ASSERT(rig_refuses(rig, path, writing, EBUSY, "in use"));
+    writes_hang = false;
+    member = rig_open(rig, path, writing);
+    CU_ASSERT(rig_read(rig, member, 3, 0x33) == 0);
+    member->ops->close(member);
+}
+
+TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
+{
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE}, hang);
+}
+
+/* Returns a descriptor whose closing detaches the device, or -1 where there are no loop devices to be had. */
+static int attach_loop(const char *path, char device[PATH_BYTES])
+{
+    int control = open("/dev/loop-control", O_RDWR), file = open(path, O_RDWR), fd = -1;
+    struct loop_config config = {.fd = (unsigned)file, .info.lo_flags = LO_FLAGS_AUTOCLEAR};
+    for (int attempt = 0; attempt < 8 && control >= 0 && fd < 0; attempt++) {
+        snprintf(device, PATH_BYTES, "/dev/loop%d", ioctl(control, LOOP_CTL_GET_FREE));
+        fd = open(device, O_RDWR);
+        if (fd >= 0 && ioctl(fd, LOOP_CONFIGURE, &config) != 0) {
+            close(fd);
+            fd = -1;
+        }
+    }
+    close(file);
+    if (control >= 0)
+        close(control);
+    return fd;
+}
+
+static void block_device(struct rig *rig)
+{
+    char path[PATH_BYTES], device[PATH_BYTES];
+    int loop = attach_loop(rig_disk(rig, "a", path), device);
+    if (loop < 0) {
+        fprintf(stderr, "skipped: no loop device is available\n");
+        return;
+    }
+    CU_ASSERT(rig_refuses(rig, path, writing, EBUSY, device));
+    struct member *member = rig_open(rig, device, blank), *peek = rig_open(rig, device, peeking);
+    CU_ASSERT(member->size_bytes == DISK_BYTES);
+    CU_ASSERT(rig_refuses(rig, device, writing, EBUSY, "mounted or in use"));
+    rig_exercise(rig, member);
+    CU_ASSERT(rig_write(rig, member, 1, 9) == 0 && rig_read(rig, peek, 1, 9) == 0);
+    NEED(truncate(path, 0) == 0 && ioctl(loop, LOOP_SET_CAPACITY) == 0);
+    CU_ASSERT(rig_read(rig, member, 1, 9) == ENODEV);
+    member->ops->close(member);
+    peek->ops->close(peek);
+    close(loop);
+}
+
+TEST(a_block_device_is_exclusive_and_takes_misaligned_buffers)
+{
+    rig_run("/var/tmp", (struct backend_options){0}, block_device);
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, block_device);
+}

@@ -1,0 +1,158 @@
+#include "tests/unit/backend/rig.h"
+
+#include <fcntl.h>
+#include <ftw.h>
+#include <stdio.h>
+#include <unistd.h>
+
+struct run {
+    struct rig rig;
+    void (*body)(struct rig *);
+};
+
+static void run_body(void *argument)
+{
+    struct run *run = argument;
+    run->body(&run->rig);
+}
+
+static int remove_entry(const char *path, const struct stat *file, int type, struct FTW *place)
+{
+    (void)file, (void)type, (void)place;
+    return remove(path);
+}
+
+void rig_run(const char *parent, struct backend_options options, void (*body)(struct rig *))
+{
+    struct run run = {.body = body};
+    struct rig *rig = &run.rig;
+    snprintf(rig->folder, sizeof rig->folder, "%s/reo-backend-XXXXXX", parent);
+    MUST(mkdtemp(rig->folder));
+    event_loop_init(&rig->loop);
+    options.events = rig->loop.events;
+    options.sched = rig->sched = rig->loop.sched;
+    MUST(backend_create(&options, &rig->backend, NULL) == 0);
+    event_loop_run(&rig->loop, run_body, &run);
+    backend_destroy(rig->backend);
+    event_loop_free(&rig->loop);
+    CU_ASSERT(nftw(rig->folder, remove_entry, 4, FTW_DEPTH | FTW_PHYS) == 0);
+}
+
+void rig_run_every_way(void (*body)(struct rig *))
+{
+    rig_run("/var/tmp", (struct backend_options){0}, body);
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, body);
+    rig_run("/dev/shm", (struct backend_options){0}, body);
+}
+
+const char *rig_disk(struct rig *rig, const char *name, char path[PATH_BYTES])
+{
+    snprintf(path, PATH_BYTES, "%s/%s", rig->folder, name);
+    int fd = open(path, O_CREAT | O_WRONLY | O_CLOEXEC, 0600);
+    NEED(fd >= 0 && ftruncate(fd, DISK_BYTES) == 0);
+    close(fd);
+    return path;
+}
+
+struct member *rig_open(struct rig *rig, const char *location, struct member_options options)
+{
+    struct member *member = NULL;
+    if (backend_open(rig->backend, location, &options, &member, &rig->err))
+        fprintf(stderr, "%s\n", rig->err.message);
+    NEED(member);
+    return member;
+}
+
+bool rig_refuses(struct rig *rig, const char *location, struct member_options options, int status,
+                 const char *words)
+{
+    struct member *member;
+    int actual = backend_open(rig->backend, location, &options, &member, &rig->err);
+    if (!actual) {
+        member->ops->close(member);
+        return false;
+    }
+    bool as_expected =
+        actual == status && strstr(rig->err.message, words) && strstr(rig->err.message, location);
+    if (!as_expected)
+        fprintf(stderr, "error %d: %s\n", actual, rig->err.message);
+    return as_expected;
+}
+
+int rig_write(struct rig *rig, struct member *member, uint64_t page, uint8_t fill)
+{
+    uint8_t bytes[PAGE_BYTES];
+    memset(bytes, fill, sizeof bytes);
+    return io_perform(rig->sched, member, MEMBER_WRITE, page * PAGE_BYTES, bytes, sizeof bytes);
+}
+
+int rig_read(struct rig *rig, struct member *member, uint64_t page, uint8_t fill)
+{
+    uint8_t bytes[PAGE_BYTES], expected[PAGE_BYTES];
+    memset(bytes, ~fill, sizeof bytes);
+    memset(expected, fill, sizeof expected);
+    int status = io_perform(rig->sched, member, MEMBER_READ, page * PAGE_BYTES, bytes, sizeof bytes);
+    return status ? status : -(memcmp(bytes, expected, sizeof bytes) != 0);
+}
+
+int rig_sync(struct rig *rig, struct member *member)
+{
+    return io_perform(rig->sched, member, MEMBER_SYNC, 0, NULL, 0);
+}
+
+#define PIECES 512
+#define PIECE_BYTES (DISK_BYTES / PIECES)
+
+struct piece {
+    struct member_io io;
+    struct iovec segments[2];
+    struct group *group;
+};
+
+static void piece_done(struct member_io *io)
+{
+    CU_ASSERT(io->status == 0);
+    group_done(CONTAINER_OF(io, struct piece, io)->group);
+}
+
+/* The first page of each piece is kept after the others, so that a segment in the wrong place shows. */
+static void move_pieces(struct rig *rig, struct member *member, enum member_op op, uint8_t *memory)
+{
+    struct piece *pieces = must_alloc(PIECES * sizeof *pieces);
+    struct group group;
+    group_init(&group, rig->sched);
+    for (size_t i = 0; i < PIECES; i++) {
+        struct piece *piece = &pieces[i];
+        uint8_t *start = memory + i * PIECE_BYTES;
+        piece->segments[0] = (struct iovec){start + PIECE_BYTES - PAGE_BYTES, PAGE_BYTES};
+        piece->segments[1] = (struct iovec){start, PIECE_BYTES - PAGE_BYTES};
+        piece->io = (struct member_io){.op = op,
+                                       .offset = i * PIECE_BYTES,
+                                       .iov = piece->segments,
+                                       .iov_count = 2,
+                                       .length = PIECE_BYTES,
+                                       .done = piece_done};
+        piece->group = &group;
+        group_add(&group);
+        member->ops->submit(member, &piece->io);
+    }
+    CU_ASSERT(group.pending == PIECES);
+    group_wait(&group);
+    free(pieces);
+}
+
+void rig_exercise(struct rig *rig, struct member *member)
+{
+    uint8_t *written = must_alloc(DISK_BYTES + 1), *read = must_alloc(DISK_BYTES + 3);
+    for (uint64_t at = 0; at < DISK_BYTES; at += sizeof at)
+        memcpy(written + 1 + at, &(uint64_t){mix_u64(at)}, sizeof at);
+    move_pieces(rig, member, MEMBER_WRITE, written + 1);
+    CU_ASSERT(rig_sync(rig, member) == 0);
+    move_pieces(rig, member, MEMBER_READ, read + 3);
+    CU_ASSERT(memcmp(written + 1, read + 3, DISK_BYTES) == 0);
+    CU_ASSERT(io_perform(rig->sched, member, MEMBER_READ, 0, read, MEMBER_IO_BYTES_MAX) == 0);
+    CU_ASSERT(memcmp(read, written + 1 + PIECE_BYTES - PAGE_BYTES, PAGE_BYTES) == 0);
+    CU_ASSERT(memcmp(read + PAGE_BYTES, written + 1, PIECE_BYTES - PAGE_BYTES) == 0);
+    free(written);
+    free(read);
+}
