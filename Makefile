@@ -1,7 +1,9 @@
 # Each folder describes its own programs in a build.mk. See docs/contributing.md.
-BUILD ?= build
-CFLAGS ?= -O2 -g
 SANITIZE ?=
+BUILD ?= $(if $(SANITIZE),build/asan,build)
+CFLAGS ?= $(if $(SANITIZE),-O1,-O2) -g
+DEMO_DIR ?= $(BUILD)/demo
+VERSION := 0.1.0
 
 override CFLAGS += -std=gnu11 -Wall -Wextra -Werror -Wshadow -Wformat=2 -Wno-format-truncation -fPIC -MMD -MP
 override CPPFLAGS += -D_GNU_SOURCE -I. -I$(BUILD)/gen
@@ -18,6 +20,8 @@ sources = $(sort $(shell find $(1) -name '*.c' 2>/dev/null))
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(1))
 link = mkdir -p $(@D) && $(CC) $(LDFLAGS) -o $@ $(filter %.o,$^) \
 	-Wl,--start-group $(filter %.a,$^) -Wl,--end-group -Wl,--as-needed
+# On every core, unless the user has chosen a number of jobs.
+MAKE_PARALLEL = $(MAKE) --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 
 PROGRAMS :=
 TEST_PROGRAMS :=
@@ -25,9 +29,22 @@ include reo/build.mk
 include $(wildcard proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
 include $(wildcard tests/*/build.mk deploy/build.mk)
 
-.PHONY: all test-programs clean
+.PHONY: all test-programs run test clean
 all: $(PROGRAMS)
 test-programs: $(PROGRAMS) $(TEST_PROGRAMS)
+
+run:
+	@deploy/setup.sh run
+	@echo "Building in $(BUILD)/"
+	+@$(MAKE_PARALLEL) all
+	@exec deploy/demo.sh $(BUILD)/bin "$(DEMO_DIR)"
+
+test:
+	@deploy/setup.sh test
+	@echo "Building in $(BUILD)/"
+	+@$(MAKE_PARALLEL) test-programs
+	@BUILD=$(BUILD) SANITIZE=$(SANITIZE) tests/run.sh $(filter $(BUILD)/tests/unit-%,$(TEST_PROGRAMS)) \
+		$(sort $(wildcard tests/*/*_test.sh))
 
 $(BUILD)/obj/%.o: %.c
 	@mkdir -p $(@D)

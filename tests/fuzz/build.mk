@@ -2,7 +2,7 @@
 # They need clang and libraries instrumented for coverage, so they get a build directory of their own.
 FUZZ_NAMES := $(basename $(notdir $(wildcard tests/fuzz/*.c)))
 FUZZ_BUILD := build/fuzz
-FUZZ_MAKE = $(MAKE) --no-print-directory BUILD=$(FUZZ_BUILD) CC=clang CFLAGS='-O1 -g' SANITIZE=1 FUZZ=1
+FUZZ_MAKE = $(MAKE_PARALLEL) BUILD=$(FUZZ_BUILD) CC=clang SANITIZE=1 FUZZ=1
 
 ifneq ($(FUZZ),)
 override CFLAGS += -fsanitize=fuzzer-no-link -Wno-unknown-warning-option
@@ -13,11 +13,13 @@ $(BUILD)/tests/fuzz-%: $(BUILD)/obj/tests/fuzz/%.o $(LIBFUZZSUPPORT) \
 	$(link) -fsanitize=fuzzer $(UNIT_LIBS)
 endif
 
-.PHONY: fuzz-programs
-fuzz-programs:
-	+$(FUZZ_MAKE) $(FUZZ_NAMES:%=$(FUZZ_BUILD)/tests/fuzz-%)
+.PHONY: fuzz $(FUZZ_NAMES:%=fuzz-%)
+fuzz:
+	@deploy/setup.sh test lint
+	+@$(FUZZ_MAKE) $(FUZZ_NAMES:%=$(FUZZ_BUILD)/tests/fuzz-%)
+	@tests/run.sh $(FUZZ_NAMES:%=$(FUZZ_BUILD)/tests/fuzz-%)
 
 # `make fuzz-NAME` builds one and runs it for FUZZ_SECONDS, or for a short seeded run.
 $(FUZZ_NAMES:%=fuzz-%): fuzz-%:
-	+$(FUZZ_MAKE) $(FUZZ_BUILD)/tests/fuzz-$*
+	+@$(FUZZ_MAKE) $(FUZZ_BUILD)/tests/fuzz-$*
 	tests/fuzz/run.sh $(FUZZ_BUILD)/tests/fuzz-$* $(FUZZ_SECONDS)

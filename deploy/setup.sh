@@ -1,0 +1,54 @@
+#!/bin/bash
+# Usage: deploy/setup.sh [run] [test] [lint] [bench]
+# Installs the Debian packages that are missing for these jobs. On other systems it only lists them.
+set -euo pipefail
+
+declare -A NEEDS=(
+    [run]="gcc make libc6-dev pkg-config protobuf-c-compiler libprotobuf-c-dev libevent-dev libjansson-dev
+        liburing-dev libisal-dev libssl-dev libblkid-dev libcurl4-openssl-dev libiscsi-dev tgt jq iproute2"
+    [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
+        prometheus python3-jsonschema dpkg-dev man-db chromium chromium-driver fonts-dejavu-core"
+    [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
+    [bench]="libiscsi-bin linux-perf libjerasure-dev"
+)
+# Debian starts a system-wide service with each of these. REO runs private instances and needs none of them.
+declare -A SERVICES=([tgt]=tgt [etcd-server]=etcd [prometheus]=prometheus)
+
+wanted=()
+for job in run "$@"; do
+    read -rd '' -a packages <<<"${NEEDS[$job]:?no such job}" || true
+    wanted+=("${packages[@]}")
+done
+mapfile -t wanted < <(printf '%s\n' "${wanted[@]}" | sort -u)
+
+if ! command -v apt-get >/dev/null || ! grep -Eqs '^ID(_LIKE)?=.*debian' /etc/os-release; then
+    echo "This is not Debian, so nothing is installed. REO needs your system's equivalents of:"
+    echo "${wanted[*]}" | fold -s
+    exit 0
+fi
+
+missing=()
+for package in "${wanted[@]}"; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] || missing+=("$package")
+done
+((${#missing[@]})) || exit 0
+
+echo "Installing missing packages: ${missing[*]}"
+as_root=(env)
+if ((EUID)); then
+    if ! command -v sudo >/dev/null; then
+        echo "That takes root, and sudo is absent. Next, as root: apt-get install ${missing[*]}" >&2
+        exit 1
+    fi
+    as_root=(sudo env)
+fi
+apt=("${as_root[@]}" DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+"${apt[@]}" update || echo "Going on with the package lists as they are." >&2
+"${apt[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null
+
+for package in "${missing[@]}"; do
+    if [[ -n ${SERVICES[$package]:-} && -d /run/systemd/system ]]; then
+        echo "Turning off the ${SERVICES[$package]} service that came with $package; REO does not use it."
+        "${as_root[@]}" systemctl disable --now --quiet "${SERVICES[$package]}"
+    fi
+done

@@ -1,0 +1,29 @@
+FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
+C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
+SHELL_FILES = .ci/run $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
+LINT_CHECKS := lint-format lint-includes lint-shell lint-tidy
+
+.PHONY: lint format $(LINT_CHECKS)
+lint:
+	@deploy/setup.sh test lint bench
+	+@$(MAKE_PARALLEL) --keep-going $(LINT_CHECKS)
+
+format:
+	clang-format -i $(C_FILES)
+
+lint-format:
+	@clang-format --dry-run --Werror $(C_FILES)
+
+lint-includes:
+	@tests/lint/includes.sh $(C_FILES)
+
+lint-shell:
+	@shellcheck $(SHELL_FILES)
+
+lint-tidy: $(patsubst %.c,$(BUILD)/tidy/%.ok,$(call sources,$(FOLDERS)))
+
+# The object stands for the file's headers, generated ones included.
+$(BUILD)/tidy/%.ok: $(BUILD)/obj/%.o .clang-tidy
+	@mkdir -p $(@D)
+	@clang-tidy --quiet $*.c -- $(CPPFLAGS) -std=gnu11 >$@.log 2>&1 || { cat $@.log; exit 1; }
+	@mv $@.log $@

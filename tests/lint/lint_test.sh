@@ -1,0 +1,23 @@
+#!/bin/bash
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/../e2e/lib.sh"
+
+check_include() {
+    mkdir -p "$(dirname "$1")"
+    echo "#include \"$2\"" >"$1"
+    "$ROOT/tests/lint/includes.sh" "$1"
+}
+
+test_includes_run_one_way() {
+    check_include reo/exec/a.c reo/plan/plan.h
+    check_include reo/store/a.c reo/pool.h
+    expect_failure 'a.c:1: may not include reo/pool/b.h' check_include reo/exec/a.c reo/pool/b.h
+    expect_failure 'may not' check_include reo/plan/a.c reo/pool.h
+    expect_failure 'may not' check_include reo/jobs/a.c backend/local.h
+    expect_failure 'may not' check_include reo/code/a.c reo/code/../pool/b.h
+    expect_failure 'may not' check_include backend/a.c reo/pool.h
+    expect_failure 'may not' check_include mgmt/a.c server/reod/loop.h
+    expect_failure 'may not' check_include clients/ctl/a.c reo/pool.h
+}
+
+run_tests "$@"
