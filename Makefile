@@ -27,7 +27,7 @@ PROGRAMS :=
 TEST_PROGRAMS :=
 include reo/build.mk
 include $(wildcard proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
-include $(wildcard tests/*/build.mk deploy/build.mk)
+include $(wildcard tests/*/build.mk deploy/build.mk deploy/*/build.mk)
 
 .PHONY: all test-programs run test clean
 all: $(PROGRAMS)

@@ -66,3 +66,14 @@ json_t *tally_json(const struct tally *tally)
         json_object_set_new(json, "first_error", json_string(tally->first_error));
     return json;
 }
+
+double report_figure(const json_t *report, const char *key)
+{
+    return json_number_value(json_object_get(report, key));
+}
+
+void report_print_json(const json_t *report)
+{
+    json_dumpf(report, stdout, JSON_REAL_PRECISION(7));
+    putchar('\n');
+}

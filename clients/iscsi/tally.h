@@ -20,3 +20,8 @@ void tally_add(struct tally *tally, const struct lun_request *request);
 uint64_t tally_percentile(const struct tally *tally, unsigned percent);
 /* reads, writes, errors, bytes, seconds, iops, mb_per_second (decimal), p50_ms, p99_ms and longest_ms. */
 json_t *tally_json(const struct tally *tally);
+
+/* A number in such an object, or 0. */
+double report_figure(const json_t *report, const char *key);
+/* On one line of standard output. */
+void report_print_json(const json_t *report);

@@ -131,8 +131,7 @@ static void report(const struct checker *checker, const struct lun *lun)
     json_t *json = tally_json(&tally);
     json_object_set_new(json, "reconnects", json_integer((json_int_t)lun_info(lun)->reconnects));
     json_object_set_new(json, "wrong_sectors", json_integer((json_int_t)checker->wrong_sectors));
-    json_dumpf(json, stdout, JSON_REAL_PRECISION(6));
-    putchar('\n');
+    report_print_json(json);
     json_decref(json);
     if (tally.errors)
         fprintf(stderr, "reo-load: %" PRIu64 " errors, first: %s\n", tally.errors, tally.first_error);

@@ -8,7 +8,7 @@ ifneq ($(FUZZ),)
 override CFLAGS += -fsanitize=fuzzer-no-link -Wno-unknown-warning-option
 LIBFUZZSUPPORT := $(BUILD)/lib/libfuzzsupport.a
 $(LIBFUZZSUPPORT): $(call objects,$(call sources,tests/fuzz/support))
-$(BUILD)/tests/fuzz-%: $(BUILD)/obj/tests/fuzz/%.o $(LIBFUZZSUPPORT) \
+$(BUILD)/tests/fuzz-%: $(BUILD)/obj/tests/fuzz/%.o $(LIBFUZZSUPPORT) $(LIBTRACE) \
 		$(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBREO)
 	$(link) -fsanitize=fuzzer $(UNIT_LIBS)
 endif

@@ -1,0 +1,2 @@
+LIBTRACE := $(BUILD)/lib/libtrace.a
+$(LIBTRACE): $(call objects,$(call sources,clients/trace))

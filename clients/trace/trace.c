@@ -1,0 +1,106 @@
+#include "clients/trace/trace.h"
+
+#include <ctype.h>
+
+#define FIELDS 5
+#define TRACE_SECTOR_BYTES 512u
+#define SECTOR_MAX (UINT64_C(1) << 53)
+#define BLANKS " \t\r\n"
+
+static bool parse_whole(const char *text, uint64_t limit, uint64_t *value)
+{
+    char *end;
+    *value = strtoull(text, &end, 10);
+    return isdigit((unsigned char)text[0]) && !*end && *value <= limit;
+}
+
+static bool parse_time(const char *text, uint64_t unit, uint64_t *time)
+{
+    char *end;
+    long double value = strtold(text, &end) * unit + 0.5L;
+    if (end == text || *end || !(value >= 0 && value < (long double)INT64_MAX))
+        return false;
+    *time = (uint64_t)value;
+    return true;
+}
+
+/* Returns what is wrong with the line, or NULL. */
+static const char *parse_line(char *line, struct trace_request *request)
+{
+    bool spc = strchr(line, ',');
+    char *fields[FIELDS], *rest;
+    for (unsigned i = 0; i < FIELDS; i++)
+        if (!(fields[i] = strtok_r(i ? NULL : line, "," BLANKS "\"", &rest)))
+            return "expected 'unit,sector,bytes,r|w,seconds' or 'arrival device sector sectors flags'";
+    char **place = spc ? fields : fields + 1;
+    uint64_t device, sector, length, flags, length_unit = spc ? 1 : TRACE_SECTOR_BYTES;
+    if (!parse_whole(place[0], UINT32_MAX, &device))
+        return "the device is not a number";
+    if (!parse_whole(place[1], SECTOR_MAX, &sector))
+        return "the sector is not a number, or too large";
+    if (!parse_whole(place[2], TRACE_REQUEST_BYTES_MAX / length_unit, &length))
+        return "the length is not a number, or above 64 MiB";
+    if (spc ? !strchr("rRwW", place[3][0]) || place[3][1] : !parse_whole(place[3], UINT32_MAX, &flags))
+        return spc ? "the operation is neither r nor w" : "the flags are not a number";
+    uint64_t time_unit = spc ? SECOND : strchr(fields[0], '.') ? MILLISECOND : 1;
+    if (!parse_time(spc ? fields[4] : fields[0], time_unit, &request->time))
+        return "the time is not a number, or out of range";
+    request->device = device;
+    request->offset = sector * TRACE_SECTOR_BYTES;
+    request->length = divide_up(max_u64(length * length_unit, 1), TRACE_SECTOR_BYTES) * TRACE_SECTOR_BYTES;
+    request->write = spc ? tolower(place[3][0]) == 'w' : !(flags & 1);
+    return NULL;
+}
+
+static int read_lines(FILE *file, struct trace *trace, struct error *err)
+{
+    char line[1024];
+    size_t room = 0;
+    for (size_t number = 1; fgets(line, sizeof line, file); number++) {
+        if (!strchr(line, '\n') && !feof(file))
+            return error_set(err, EINVAL, "line %zu: too long, or not text", number);
+        char *start = line + (number == 1 && strncmp(line, "\xef\xbb\xbf", 3) == 0 ? 3 : 0);
+        start += strspn(start, BLANKS);
+        if (!*start || *start == '#')
+            continue;
+        if (trace->count == room) {
+            room = 2 * room + 1024;
+            trace->requests = must_realloc(trace->requests, room * sizeof *trace->requests);
+        }
+        const char *wrong = parse_line(start, &trace->requests[trace->count++]);
+        if (wrong)
+            return error_set(err, EINVAL, "line %zu: %s", number, wrong);
+    }
+    if (ferror(file))
+        return error_set(err, EIO, "%s", strerror(errno));
+    return trace->count ? 0 : error_set(err, EINVAL, "it holds no request");
+}
+
+int trace_read(FILE *file, struct trace *trace, struct error *err)
+{
+    *trace = (struct trace){0};
+    int status = read_lines(file, trace, err);
+    if (status) {
+        free(trace->requests);
+        *trace = (struct trace){0};
+        return status;
+    }
+    uint64_t earliest = UINT64_MAX;
+    for (size_t i = 0; i < trace->count; i++)
+        earliest = min_u64(earliest, trace->requests[i].time);
+    for (size_t i = 0; i < trace->count; i++)
+        trace->requests[i].time -= earliest;
+    return 0;
+}
+
+int trace_load(const char *path, struct trace *trace, struct error *err)
+{
+    FILE *file = fopen(path, "r");
+    if (!file)
+        return error_set(err, ENOENT, "cannot open the trace %s: %s", path, strerror(errno));
+    int status = trace_read(file, trace, err);
+    fclose(file);
+    if (status)
+        error_context(err, "%s", path);
+    return status;
+}

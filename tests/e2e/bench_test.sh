@@ -1,0 +1,52 @@
+#!/bin/bash
+# reo-bench, against stock tgt, whose backing file shows what was written.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+plain_lun() {
+    truncate -s 16M lun blank
+    start_plain_tgt "$T/lun"
+}
+
+test_writes_need_yes_and_stay_in_range() {
+    plain_lun
+    echo '0,8,4096,w,0.0' >trace
+    expect_failure 'add --yes' reo-bench --pattern oltp "$PLAIN_URL"
+    expect_failure 'add --yes' reo-bench --trace trace "$PLAIN_URL"
+    expect_match "$(reo-bench --pattern web --seconds 1 "$PLAIN_URL")" 'IOPS, .* MB/s, p50 .* p99 '
+    cmp lun blank
+    expect_json "$(reo-bench --pattern fill --offset 4M --size 8M --yes --json "$PLAIN_URL")" \
+        '.writes == 8 and .bytes == 8388608 and .p50_ms <= .p99_ms and .p99_ms <= .longest_ms'
+    expect_json "$(reo-bench --pattern fs --offset 4M --size 8M --seconds 1 --yes --json "$PLAIN_URL")" \
+        '.writes > 0 and .reads > .writes'
+    cmp -n 4M lun blank
+    cmp -i 12M lun blank
+    (($(gzip -1 <lun | wc -c) > 8000000)) || fail 'what it writes can be compressed'
+}
+
+test_replays_both_trace_formats() {
+    plain_lun
+    printf '\xef\xbb\xbf0,8,4096,W,0.0\r\n\r\n1,99999999999,512,r,0.1,extra\r\n0,0,3145728,R,0.3' >spc
+    expect_json "$(reo-bench --trace spc --timed --yes --json "$PLAIN_URL")" \
+        '.writes == 1 and .bytes == 4096 + 512 + 3145728 and .seconds > 0.2'
+    cmp -n 4096 lun blank
+    cmp -i 8192 lun blank
+    expect_match "$(cmp lun blank || true)" 'differ'
+    printf '1000 0 64 16 1\n2000 3 8 8 1\n' >disksim
+    expect_json "$(reo-bench --trace disksim --json "$PLAIN_URL")" '.reads == 2 and .bytes == 12288'
+    echo '3000 0 sixty 16 1' >>disksim
+    expect_failure 'disksim: line 3: the sector' reo-bench --trace disksim "$PLAIN_URL"
+}
+
+test_names_bad_input() {
+    plain_lun
+    expect_failure "no pattern is called 'oltpp'" reo-bench --pattern oltpp "$PLAIN_URL"
+    expect_failure 'from 1 to 256' reo-bench --depth 0 "$PLAIN_URL"
+    expect_failure 'passes the end of the LUN' reo-bench --size 1G "$PLAIN_URL"
+    expect_failure 'cannot log in' reo-bench "iscsi://127.0.0.1:$(free_port)/iqn.2026-01.org.reo:none/1"
+    expect_failure 'cannot log in' reo-bench "${PLAIN_URL/plain/other}"
+    truncate -s 1M lun
+    expect_failure 'read of 1048576 bytes at' reo-bench --pattern seqread "$PLAIN_URL"
+}
+
+run_tests "$@"
