@@ -36,9 +36,22 @@ enum code_rotation {
     ROTATE_NONE,
 };
 
+/*
+ * A name that limits the width ("mirror:2", "cauchy:4+3", "rdp:5") accepts a larger `width`, or 0, and keeps
+ * its own: see code->width.
+ */
 int code_builtin(const char *name, unsigned width, enum code_rotation rotation, struct code **code,
                  struct error *err);
 void code_free(struct code *code);
+
+struct code_summary {
+    const char *name, *summary, *widths, *survives;
+};
+
+/* The built-in codes in turn, then NULL. */
+const struct code_summary *code_summary(size_t index);
+/* Whether a name is, or looks like, that of a built-in code. */
+bool code_name_reserved(const char *name);
 
 /* A pool stores its codes whole, so it never depends on how a later version builds them. Equal codes, equal
  * bytes. */

@@ -41,6 +41,30 @@ static inline void page_set_subtract(struct page_set *set, const struct page_set
         set->word[i] &= ~other->word[i];
 }
 
+/* Leaves only the pages that are in `other` too. */
+static inline void page_set_keep(struct page_set *set, const struct page_set *other)
+{
+    for (unsigned i = 0; i < PAGE_SET_WORDS; i++)
+        set->word[i] &= other->word[i];
+}
+
+static inline bool page_set_meets(const struct page_set *set, const struct page_set *other)
+{
+    uint64_t any = 0;
+    for (unsigned i = 0; i < PAGE_SET_WORDS; i++)
+        any |= set->word[i] & other->word[i];
+    return any;
+}
+
+/* Pages 0 to count - 1. */
+static inline struct page_set page_set_below(unsigned count)
+{
+    struct page_set set = {0};
+    for (unsigned i = 0; i * 64 < count; i++)
+        set.word[i] = count - i * 64 < 64 ? BIT(count % 64) - 1 : UINT64_MAX;
+    return set;
+}
+
 static inline bool page_set_empty(const struct page_set *set)
 {
     uint64_t any = 0;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "reo/code/code.h"
+#include "reo/code/xor.h"
 
 enum optimizer {
     OPTIMIZER_AUTO,
@@ -30,17 +31,23 @@ struct plan_request {
 
 struct plan {
     struct page_set read;     /* old values to fetch: never faulty, blank or cached ones */
-    struct page_set rebuilt;  /* wanted pages that plan_run computes into old_pages */
+    struct page_set rebuilt;  /* wanted faulty or blank pages that plan_run puts into old_pages */
     struct page_set lost;     /* wanted pages that nothing can recover; the rest of the plan holds */
     struct page_set produced; /* parity pages that plan_run computes into new_pages */
     struct page_set outdated; /* skipped parity pages that the write affects */
-    unsigned io_cost, xor_cost;
+    struct page_set computed; /* of the produced pages, those that are computed rather than incremented */
+    unsigned io_cost;         /* IOC: read and write commands */
+    unsigned xor_cost;        /* pages into and out of XORs */
+    unsigned cached_xor_cost; /* the same when the processor's cache keeps each page (REO section 9.1) */
+    unsigned element_xors;    /* what plan_run does */
 };
 
 /* Makes plans and keeps a bounded number of them by their inputs. */
 struct planner;
 
 struct planner *planner_create(const struct code *code);
+/* With another of xor_kernel()'s kernels than the fastest. */
+struct planner *planner_create_with(const struct code *code, const struct xor_kernel *kernel);
 void planner_destroy(struct planner *planner);
 
 /*
@@ -48,6 +55,10 @@ void planner_destroy(struct planner *planner);
  * plan_release, whatever is planned meanwhile.
  */
 const struct plan *planner_plan(struct planner *planner, const struct plan_request *request);
+/* The same with a given strategy: compute these parity pages and increment the others, wherever that can be.
+ */
+const struct plan *planner_plan_strategy(struct planner *planner, const struct plan_request *request,
+                                         const struct page_set *computed);
 void plan_release(const struct plan *plan);
 
 /*
