@@ -1,14 +1,19 @@
 #include "backend/internal.h"
+#include "proto/tls.h"
 
 #define LOCAL_DEADLINE (20 * SECOND)
-#define REMOTE_DEADLINE (3 * SECOND)
+#define REMOTE_DEADLINE (4 * SECOND)
 
 int backend_create(const struct backend_options *options, struct backend **created, struct error *err)
 {
-    (void)err;
+    struct tls *tls = NULL;
+    int status = options->key_file ? tls_create(options->key_file, &tls, err) : 0;
+    if (status)
+        return status;
     const char *forbid = getenv("REO_NO_IO_URING");
     bool no_io_uring = options->no_io_uring || (forbid && strcmp(forbid, "1") == 0);
     struct backend *backend = must_alloc(sizeof *backend);
+    backend->tls = tls;
     backend->events = options->events;
     backend->sched = options->sched;
     backend->local_deadline = options->local_deadline ? options->local_deadline : LOCAL_DEADLINE;
@@ -23,6 +28,8 @@ void backend_destroy(struct backend *backend)
 {
     workers_destroy(backend->workers);
     transfers_destroy(backend->transfers);
+    if (backend->tls)
+        tls_destroy(backend->tls);
     free(backend);
 }
 
@@ -33,7 +40,7 @@ const char *backend_io_method(const struct backend *backend)
 
 bool location_is_remote(const char *location)
 {
-    return strncmp(location, "reo://", strlen("reo://")) == 0;
+    return strncmp(location, REMOTE_SCHEME, strlen(REMOTE_SCHEME)) == 0;
 }
 
 int backend_open(struct backend *backend, const char *location, const struct member_options *options,
@@ -43,7 +50,8 @@ int backend_open(struct backend *backend, const char *location, const struct mem
     if (!location[0] || strlen(location) >= MEMBER_LOCATION_BYTES)
         return error_set(err, EINVAL, "a member's location must have 1 to %d bytes",
                          MEMBER_LOCATION_BYTES - 1);
-    int status = local_open(backend, location, options, &inner, err);
+    int status =
+        (location_is_remote(location) ? remote_open : local_open)(backend, location, options, &inner, err);
     if (status)
         error_context(err, "%s", location);
     else

@@ -1,5 +1,7 @@
 #include "backend/disk.h"
 
+#include "proto/text.h"
+
 #include <blkid/blkid.h>
 #include <ctype.h>
 #include <fcntl.h>
@@ -54,9 +56,7 @@ static void find_serial(dev_t device, char serial[MEMBER_NAME_BYTES])
         if (read_attribute(path, sources[i].skip, serial, MEMBER_NAME_BYTES))
             break;
     }
-    for (char *c = serial; *c; c++)
-        if (*c < ' ' || *c > '~')
-            *c = '?';
+    make_printable(serial);
 }
 
 static bool same_file(const char *path, const struct stat *file)

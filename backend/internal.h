@@ -4,17 +4,22 @@
 #include "backend/backend.h"
 #include "backend/transfer.h"
 
+#define REMOTE_SCHEME "reo://"
+
 struct backend {
     struct event_base *events;
     struct sched *sched;
     uint64_t local_deadline, remote_deadline;
     struct workers *workers;
     struct transfers *transfers;
+    struct tls *tls; /* NULL without a key file */
 };
 
 /* These wait, and fail as backend_open does. */
 int local_open(struct backend *backend, const char *path, const struct member_options *options,
                struct member **member, struct error *err);
+int remote_open(struct backend *backend, const char *location, const struct member_options *options,
+                struct member **member, struct error *err);
 
 /* Takes `inner`. */
 struct member *fault_wrap(struct backend *backend, struct member *inner);

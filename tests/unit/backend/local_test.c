@@ -73,13 +73,6 @@ TEST(one_disk_is_opened_once_whatever_its_name)
     rig_run("/var/tmp", (struct backend_options){0}, lock);
 }
 
-static void put_at(const char *path, off_t offset, const char *bytes, size_t length)
-{
-    int fd = open(path, O_WRONLY);
-    NEED(fd >= 0 && pwrite(fd, bytes, length, offset) == (ssize_t)length);
-    close(fd);
-}
-
 static void unsuitable(struct rig *rig)
 {
     char path[PATH_BYTES];
@@ -93,8 +86,7 @@ static void unsuitable(struct rig *rig)
     put_at(rig_disk(rig, "table", path), 446, "\0\0\2\0\x83\0\0\0\1\0\0\0\0\x10\0\0", 16);
     put_at(path, 510, "\x55\xaa", 2);
     CU_ASSERT(rig_refuses(rig, path, blank, EPERM, "partition table (dos)"));
-    put_at(rig_disk(rig, "swap", path), 1024, "\1\0\0\0\xff\7\0\0", 8);
-    put_at(path, 4086, "SWAPSPACE2", 10);
+    rig_make_swap(rig_disk(rig, "swap", path));
     CU_ASSERT(rig_refuses(rig, path, blank, EPERM, "(swap)"));
     struct member *forced = rig_open(rig, path, writing);
     forced->ops->close(forced);

@@ -54,6 +54,19 @@ const char *rig_disk(struct rig *rig, const char *name, char path[PATH_BYTES])
     return path;
 }
 
+void put_at(const char *path, off_t offset, const char *bytes, size_t length)
+{
+    int fd = open(path, O_WRONLY);
+    NEED(fd >= 0 && pwrite(fd, bytes, length, offset) == (ssize_t)length);
+    close(fd);
+}
+
+void rig_make_swap(const char *path)
+{
+    put_at(path, 1024, "\1\0\0\0\xff\7\0\0", 8);
+    put_at(path, 4086, "SWAPSPACE2", 10);
+}
+
 struct member *rig_open(struct rig *rig, const char *location, struct member_options options)
 {
     struct member *member = NULL;
@@ -100,8 +113,10 @@ int rig_sync(struct rig *rig, struct member *member)
     return io_perform(rig->sched, member, MEMBER_SYNC, 0, NULL, 0);
 }
 
-#define PIECES 512
-#define PIECE_BYTES (DISK_BYTES / PIECES)
+#define PIECES 400
+#define PIECE_BYTES (16 * KIB)
+#define SPAN_START MIB
+#define SPAN_BYTES (PIECES * PIECE_BYTES)
 
 struct piece {
     struct member_io io;
@@ -127,7 +142,7 @@ static void move_pieces(struct rig *rig, struct member *member, enum member_op o
         piece->segments[0] = (struct iovec){start + PIECE_BYTES - PAGE_BYTES, PAGE_BYTES};
         piece->segments[1] = (struct iovec){start, PIECE_BYTES - PAGE_BYTES};
         piece->io = (struct member_io){.op = op,
-                                       .offset = i * PIECE_BYTES,
+                                       .offset = SPAN_START + i * PIECE_BYTES,
                                        .iov = piece->segments,
                                        .iov_count = 2,
                                        .length = PIECE_BYTES,
@@ -143,14 +158,14 @@ static void move_pieces(struct rig *rig, struct member *member, enum member_op o
 
 void rig_exercise(struct rig *rig, struct member *member)
 {
-    uint8_t *written = must_alloc(DISK_BYTES + 1), *read = must_alloc(DISK_BYTES + 3);
-    for (uint64_t at = 0; at < DISK_BYTES; at += sizeof at)
+    uint8_t *written = must_alloc(SPAN_BYTES + 1), *read = must_alloc(SPAN_BYTES + 3);
+    for (uint64_t at = 0; at < SPAN_BYTES; at += sizeof at)
         memcpy(written + 1 + at, &(uint64_t){mix_u64(at)}, sizeof at);
     move_pieces(rig, member, MEMBER_WRITE, written + 1);
     CU_ASSERT(rig_sync(rig, member) == 0);
     move_pieces(rig, member, MEMBER_READ, read + 3);
-    CU_ASSERT(memcmp(written + 1, read + 3, DISK_BYTES) == 0);
-    CU_ASSERT(io_perform(rig->sched, member, MEMBER_READ, 0, read, MEMBER_IO_BYTES_MAX) == 0);
+    CU_ASSERT(memcmp(written + 1, read + 3, SPAN_BYTES) == 0);
+    CU_ASSERT(io_perform(rig->sched, member, MEMBER_READ, SPAN_START, read, MEMBER_IO_BYTES_MAX) == 0);
     CU_ASSERT(memcmp(read, written + 1 + PIECE_BYTES - PAGE_BYTES, PAGE_BYTES) == 0);
     CU_ASSERT(memcmp(read + PAGE_BYTES, written + 1, PIECE_BYTES - PAGE_BYTES) == 0);
     free(written);

@@ -27,6 +27,9 @@ void rig_run(const char *parent, struct backend_options options, void (*body)(st
 void rig_run_every_way(void (*body)(struct rig *));
 /* Makes a sparse disk file in the rig's folder. Returns `path`. */
 const char *rig_disk(struct rig *rig, const char *name, char path[PATH_BYTES]);
+void put_at(const char *path, off_t offset, const char *bytes, size_t length);
+/* Gives the file a signature that libblkid knows. */
+void rig_make_swap(const char *path);
 struct member *rig_open(struct rig *rig, const char *location, struct member_options options);
 /* Whether opening fails with `status`, and with `words` in the message. */
 bool rig_refuses(struct rig *rig, const char *location, struct member_options options, int status,

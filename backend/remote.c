@@ -1,0 +1,234 @@
+/*
+ * A member on a reo-node, over a connection of its own.
+ *
+ * When the connection breaks, the same session is opened again and unanswered requests are repeated. That is
+ * safe because the node ends the old connection's I/O before it confirms, and refuses if the disk may have
+ * lost writes or has had another holder since. A member that could not be resumed fails for good.
+ */
+#include "backend/dial.h"
+#include "backend/internal.h"
+#include "backend/io.h"
+#include "proto/text.h"
+
+#define DEPTH 32
+#define ATTEMPTS_MAX 4
+#define RECONNECT_PAUSE (100 * MILLISECOND)
+/* A node that is alive may be behind a saturated network, so one answer may take this many times as long. */
+#define ANSWER_DEADLINES 30
+
+struct remote {
+    struct member member;
+    struct backend *backend;
+    struct endpoint endpoint;
+    char disk[MEMBER_NAME_BYTES];
+    struct fence fence;
+    Wire__Open open;
+    struct rpc_client *client;
+    int failure; /* once set, the status of every io */
+    bool reconnecting, closed;
+    struct waitq reconnected;
+    struct list queued;
+    unsigned carriers; /* fibers that take ios from the queue */
+};
+
+static uint64_t after(const struct remote *remote, uint64_t duration)
+{
+    return sched_now(remote->backend->sched) + duration;
+}
+
+static int accept_opened(struct remote *remote, const Wire__Opened *opened, struct error *err)
+{
+    if (!opened || !opened->boot_id || opened->size_bytes % PAGE_BYTES || opened->size_bytes > INT64_MAX)
+        return error_set(err, EPROTO, "the node's description of the disk makes no sense");
+    if (remote->open.boot_id && opened->boot_id != remote->open.boot_id)
+        return error_set(err, ENODEV, "the node has restarted");
+    remote->open.boot_id = opened->boot_id;
+    remote->member.size_bytes = opened->size_bytes;
+    text_copy(remote->member.serial, sizeof remote->member.serial, opened->serial);
+    make_printable(remote->member.serial);
+    return 0;
+}
+
+static int open_session(struct remote *remote, uint64_t deadline, struct error *err)
+{
+    struct backend *backend = remote->backend;
+    struct rpc_options options = backend_rpc_options(backend, MEMBER_IO_BYTES_MAX);
+    Wire__Request request = WIRE__REQUEST__INIT;
+    struct rpc_client *client;
+    struct rpc_reply reply;
+    int status = backend_dial(backend, &options, &remote->endpoint, deadline, &client, err);
+    if (status)
+        return status;
+    request.body_case = WIRE__REQUEST__BODY_OPEN;
+    request.open = &remote->open;
+    status = rpc_call(client, &request, NULL, 0, after(remote, backend->local_deadline), &reply, err);
+    if (!status) {
+        status = accept_opened(remote, reply.message->opened, err);
+        rpc_reply_free(&reply);
+    }
+    if (status) {
+        rpc_close(client);
+        return status == ENOTCONN ? EHOSTUNREACH : status;
+    }
+    if (remote->client)
+        rpc_close(remote->client);
+    remote->client = client;
+    return 0;
+}
+
+static void reconnect(struct remote *remote)
+{
+    uint64_t deadline = after(remote, remote->backend->remote_deadline / 2);
+    int status;
+    remote->reconnecting = true;
+    while ((status = open_session(remote, deadline, NULL)) == EHOSTUNREACH &&
+           after(remote, RECONNECT_PAUSE) < deadline)
+        fiber_sleep(remote->backend->sched, RECONNECT_PAUSE);
+    if (status)
+        remote->failure = status == ESTALE ? ESTALE : status == EHOSTUNREACH ? ETIMEDOUT : ENODEV;
+    remote->reconnecting = false;
+    waitq_wake(&remote->reconnected);
+}
+
+static int call_node(struct remote *remote, struct member_io *io, uint64_t deadline)
+{
+    Wire__Request request = WIRE__REQUEST__INIT;
+    Wire__Read read = WIRE__READ__INIT;
+    Wire__Write write = WIRE__WRITE__INIT;
+    Wire__Sync sync = WIRE__SYNC__INIT;
+    struct rpc_reply reply;
+    read.offset = write.offset = io->offset;
+    if (io->op == MEMBER_READ) {
+        read.length = (uint32_t)io->length;
+        request.body_case = WIRE__REQUEST__BODY_READ;
+        request.read = &read;
+    } else if (io->op == MEMBER_WRITE) {
+        request.body_case = WIRE__REQUEST__BODY_WRITE;
+        request.write = &write;
+    } else {
+        request.body_case = WIRE__REQUEST__BODY_SYNC;
+        request.sync = &sync;
+    }
+    int status = rpc_call(remote->client, &request, io->iov, io->op == MEMBER_WRITE ? io->iov_count : 0,
+                          deadline, &reply, NULL);
+    if (status)
+        return status;
+    if (reply.bulk_bytes != read.length)
+        status = EPROTO;
+    else if (read.length)
+        io_scatter(io, reply.bulk);
+    rpc_reply_free(&reply);
+    return status;
+}
+
+static int perform(struct remote *remote, struct member_io *io)
+{
+    uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
+    for (int attempt = 0; attempt < ATTEMPTS_MAX && after(remote, 0) < deadline; attempt++) {
+        while (remote->reconnecting)
+            waitq_wait(&remote->reconnected);
+        if (!remote->failure && !rpc_is_connected(remote->client))
+            reconnect(remote);
+        if (remote->failure)
+            return remote->failure;
+        int status = call_node(remote, io, deadline);
+        if (status == ESTALE || status == ENODEV || status == ETIMEDOUT || status == EPROTO)
+            remote->failure = status;
+        if (status != ENOTCONN)
+            return status;
+    }
+    return remote->failure = remote->failure ? remote->failure : ETIMEDOUT;
+}
+
+static void carry(void *argument)
+{
+    struct remote *remote = argument;
+    for (struct list *node; (node = list_pop(&remote->queued));) {
+        struct member_io *io = CONTAINER_OF(node, struct member_io, link);
+        io->status = perform(remote, io);
+        io->done(io);
+    }
+    if (--remote->carriers == 0 && remote->closed)
+        free(remote);
+}
+
+static void remote_submit(struct member *member, struct member_io *io)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    list_append(&remote->queued, &io->link);
+    if (remote->carriers < DEPTH) {
+        remote->carriers++;
+        fiber_spawn(remote->backend->sched, carry, remote);
+    }
+}
+
+static void remote_close(struct member *member)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    rpc_close(remote->client);
+    remote->closed = true;
+    if (!remote->carriers)
+        free(remote);
+}
+
+static int parse_location(const char *location, struct remote *remote, struct error *err)
+{
+    char address[MEMBER_LOCATION_BYTES];
+    text_copy(address, sizeof address, location + strlen(REMOTE_SCHEME));
+    char *slash = strchr(address, '/');
+    if (!slash || !slash[1] || strlen(slash + 1) >= sizeof remote->disk)
+        return error_set(err, EINVAL, "a remote member is written reo://HOST:PORT/DISK");
+    *slash = 0;
+    text_copy(remote->disk, sizeof remote->disk, slash + 1);
+    return endpoint_parse(address, NODE_PORT, &remote->endpoint, err);
+}
+
+static void prepare_open(struct remote *remote, const struct member_options *options)
+{
+    static const Wire__Access accesses[] = {[ACCESS_WRITE] = WIRE__ACCESS__WRITE,
+                                            [ACCESS_READ] = WIRE__ACCESS__READ,
+                                            [ACCESS_PEEK] = WIRE__ACCESS__PEEK};
+    Wire__Open *open = &remote->open;
+    if (options->fence)
+        remote->fence = *options->fence;
+    else /* an authority of its own, which no one can take the disk from while it is connected */
+        random_fill(remote->fence.authority, sizeof remote->fence.authority);
+    wire__open__init(open);
+    open->disk = remote->disk;
+    open->access = accesses[options->access];
+    open->require_blank = options->require_blank;
+    open->authority = (ProtobufCBinaryData){sizeof remote->fence.authority, remote->fence.authority};
+    open->epoch = remote->fence.epoch;
+    open->session = random_id();
+}
+
+int remote_open(struct backend *backend, const char *location, const struct member_options *options,
+                struct member **member, struct error *err)
+{
+    static const struct member_ops ops = {remote_submit, remote_close};
+    struct remote *remote = must_alloc(sizeof *remote);
+    remote->backend = backend;
+    prepare_open(remote, options);
+    int status = parse_location(location, remote, err);
+    if (!status && !backend->tls) {
+        status = error_set(err, EINVAL, "remote members need a key");
+        error_next(err, "start reod with --key-file and the file that the node uses");
+    }
+    if (!status)
+        status = open_session(remote, after(remote, backend->remote_deadline * 3 / 4), err);
+    if (status) {
+        if (status == EHOSTUNREACH)
+            error_next(err,
+                       "check that reo-node runs there, and that the network lets this gateway reach it");
+        free(remote);
+        return status;
+    }
+    remote->open.require_blank = false;
+    remote->member.ops = &ops;
+    text_copy(remote->member.location, sizeof remote->member.location, location);
+    text_copy(remote->member.domain, sizeof remote->member.domain, remote->endpoint.host);
+    waitq_init(&remote->reconnected, backend->sched);
+    list_init(&remote->queued);
+    *member = &remote->member;
+    return 0;
+}
