@@ -1,0 +1,334 @@
+/* The virtual clock, and the members of simulated disks: I/O takes effect when it ends, in order of a seeded
+ * latency. */
+#include "backend/sim_private.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#define MICROSECOND UINT64_C(1000)
+#define UNIX_SECONDS_AT_START 1700000000
+
+/* What a member_io's scratch holds. */
+enum {
+    IO_DUE,
+    IO_OPENING,
+    IO_SYNC_MARK,
+    IO_DECIDED
+};
+
+struct opening {
+    struct member member;
+    struct medium *disk;
+    struct list link;
+    int severed; /* the status of all its I/O, or 0 */
+    size_t outstanding;
+};
+
+static struct opening *opening_of(const struct member_io *io)
+{
+    return (struct opening *)(uintptr_t)io->scratch[IO_OPENING];
+}
+
+uint64_t sim_random(struct sim *sim)
+{
+    return mix_u64(sim->random += UINT64_C(0x9e3779b97f4a7c15));
+}
+
+uint64_t sim_below(struct sim *sim, uint64_t limit)
+{
+    REQUIRE(limit > 0);
+    return sim_random(sim) % limit;
+}
+
+static bool strikes(unsigned *count)
+{
+    if (!*count)
+        return false;
+    --*count;
+    return true;
+}
+
+static int do_write(struct medium *disk, const struct member_io *io)
+{
+    uint64_t number = io->offset / PAGE_BYTES, last = (disk->public.size_bytes - io->length) / PAGE_BYTES;
+    if (strikes(&disk->public.lose_writes))
+        return 0;
+    if (disk->written_count && strikes(&disk->public.misdirect_writes))
+        number = min_u64(disk->written[sim_below(disk->sim, disk->written_count)], last);
+    bool fails = strikes(&disk->public.fail_writes);
+    medium_write_pages(disk, io, number, fails);
+    return fails ? EIO : 0;
+}
+
+static int do_read(struct medium *disk, const struct member_io *io)
+{
+    uint64_t number = io->offset / PAGE_BYTES;
+    for (int i = 0; i < io->iov_count; i++) {
+        for (size_t at = 0; at < io->iov[i].iov_len; at += PAGE_BYTES) {
+            const uint8_t *bytes = sim_disk_peek(&disk->public, number++);
+            if (!bytes)
+                return EIO;
+            memcpy((uint8_t *)io->iov[i].iov_base + at, bytes, PAGE_BYTES);
+        }
+    }
+    return 0;
+}
+
+static int do_sync(struct medium *disk, const struct member_io *io)
+{
+    if (strikes(&disk->public.fail_syncs)) {
+        medium_lose_unsynced(disk);
+        return EIO;
+    }
+    medium_settle(disk, io->scratch[IO_SYNC_MARK], UINT64_MAX);
+    return 0;
+}
+
+static void decide(struct member_io *io, int status)
+{
+    io->status = status;
+    io->scratch[IO_DECIDED] = true;
+}
+
+static void check_io(const struct member *member, const struct member_io *io)
+{
+    if (io->op == MEMBER_SYNC)
+        return;
+    size_t length = 0;
+    REQUIRE(io->iov_count > 0 && io->iov_count <= MEMBER_IOV_MAX);
+    for (int i = 0; i < io->iov_count; i++) {
+        REQUIRE(io->iov[i].iov_len % PAGE_BYTES == 0);
+        length += io->iov[i].iov_len;
+    }
+    REQUIRE(length == io->length && length <= MEMBER_IO_BYTES_MAX);
+    REQUIRE(io->offset % PAGE_BYTES == 0 && io->offset + length <= member->size_bytes);
+}
+
+/* Mostly as fast as an SSD, with a tail long enough for later I/O to overtake. */
+static uint64_t latency(struct sim *sim, const struct member_io *io)
+{
+    uint64_t spread = (sim_below(sim, 16) ? 200 : 3000) * MICROSECOND;
+    return 50 * MICROSECOND + sim_below(sim, spread) + (io->op == MEMBER_SYNC ? 0 : io->length);
+}
+
+static void submit(struct member *member, struct member_io *io)
+{
+    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    struct medium *disk = opening->disk;
+    struct sim *sim = disk->sim;
+    check_io(member, io);
+    io->scratch[IO_DUE] = sim->now + latency(sim, io) + (opening->severed ? 0 : disk->public.delay);
+    io->scratch[IO_OPENING] = (uintptr_t)opening;
+    io->scratch[IO_SYNC_MARK] = disk->change_serial;
+    io->scratch[IO_DECIDED] = false;
+    if (opening->severed)
+        decide(io, opening->severed);
+    else if (io->op == MEMBER_READ && sim_below(sim, 2)) /* it may miss a write that ends before it does */
+        decide(io, do_read(disk, io));
+    opening->outstanding++;
+    list_append(&disk->in_flight, &io->link);
+
+    sim->heap = grow(sim->heap, sim->heap_count, &sim->heap_room, sizeof *sim->heap);
+    size_t at = sim->heap_count++;
+    for (; at && sim->heap[(at - 1) / 2]->scratch[IO_DUE] > io->scratch[IO_DUE]; at = (at - 1) / 2)
+        sim->heap[at] = sim->heap[(at - 1) / 2];
+    sim->heap[at] = io;
+}
+
+static struct member_io *pop_soonest(struct sim *sim)
+{
+    struct member_io **heap = sim->heap, *soonest = heap[0], *last = heap[--sim->heap_count];
+    size_t at = 0;
+    for (size_t child; (child = 2 * at + 1) < sim->heap_count; at = child) {
+        child +=
+            child + 1 < sim->heap_count && heap[child + 1]->scratch[IO_DUE] < heap[child]->scratch[IO_DUE];
+        if (heap[child]->scratch[IO_DUE] >= last->scratch[IO_DUE])
+            break;
+        heap[at] = heap[child];
+    }
+    heap[at] = last;
+    return soonest;
+}
+
+static void count_io(struct sim_counters *counters, const struct member_io *io)
+{
+    counters->reads += io->op == MEMBER_READ;
+    counters->writes += io->op == MEMBER_WRITE;
+    counters->syncs += io->op == MEMBER_SYNC;
+    counters->read_bytes += io->op == MEMBER_READ ? io->length : 0;
+    counters->written_bytes += io->op == MEMBER_WRITE ? io->length : 0;
+}
+
+static void complete(struct sim *sim, struct member_io *io)
+{
+    static const struct {
+        const char *name;
+        int (*run)(struct medium *, const struct member_io *);
+    } operations[] = {[MEMBER_READ] = {"read", do_read},
+                      [MEMBER_WRITE] = {"write", do_write},
+                      [MEMBER_SYNC] = {"sync", do_sync}};
+    struct opening *opening = opening_of(io);
+    if (sim->strike && io->op != MEMBER_READ && !opening->severed && sim->strike_in-- == 0) {
+        void (*strike)(void *) = sim->strike;
+        sim->strike = NULL;
+        strike(sim->strike_argument);
+    }
+    if (!io->scratch[IO_DECIDED])
+        decide(io, operations[io->op].run(opening->disk, io));
+    if (!io->status)
+        count_io(&opening->disk->public.counters, io);
+    if (sim->trace)
+        fprintf(stderr, "%12.6f   %s %s page %" PRIu64 "+%zu%s%s\n", (double)sim->now / SECOND,
+                opening->disk->public.name, operations[io->op].name, io->offset / PAGE_BYTES,
+                io->length / PAGE_BYTES, io->status ? ": " : "", io->status ? strerror(io->status) : "");
+    list_remove(&io->link);
+    opening->outstanding--;
+    io->done(io);
+}
+
+static void close_member(struct member *member)
+{
+    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    REQUIRE(opening->outstanding == 0);
+    list_remove(&opening->link);
+    free(opening);
+}
+
+struct member *sim_disk_open(struct sim_disk *disk)
+{
+    static const struct member_ops ops = {submit, close_member};
+    struct opening *opening = must_alloc(sizeof *opening);
+    opening->disk = medium_of(disk);
+    opening->member.ops = &ops;
+    opening->member.size_bytes = disk->size_bytes;
+    text_copy(opening->member.location, sizeof opening->member.location, disk->name);
+    text_copy(opening->member.serial, sizeof opening->member.serial, disk->name);
+    text_copy(opening->member.domain, sizeof opening->member.domain, disk->domain);
+    list_append(&opening->disk->openings, &opening->link);
+    return &opening->member;
+}
+
+void sim_disk_sever(struct sim_disk *public, int status)
+{
+    struct medium *disk = medium_of(public);
+    LIST_EACH (struct member_io, io, &disk->in_flight, link) {
+        if (opening_of(io)->severed)
+            continue;
+        uint64_t fate = sim_below(disk->sim, FATES);
+        if (io->op == MEMBER_WRITE && fate != FATE_LOST)
+            medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
+        decide(io, status);
+    }
+    LIST_EACH (struct opening, opening, &disk->openings, link)
+        if (!opening->severed)
+            opening->severed = status;
+}
+
+size_t sim_disk_cut_power(struct sim_disk *disk)
+{
+    sim_disk_sever(disk, ENODEV);
+    return medium_lose_unsynced(medium_of(disk));
+}
+
+static uint64_t virtual_clock(void *sim)
+{
+    return ((struct sim *)sim)->now;
+}
+
+void sim_reset(struct sim *sim, uint64_t seed)
+{
+    REQUIRE(sched_fiber_count(sim->sched) == 0);
+    for (struct list *node; (node = list_pop(&sim->disks));)
+        medium_free(CONTAINER_OF(node, struct medium, link));
+    sim->now = SECOND;
+    sim->random = mix_u64(seed);
+    sim->strike = NULL;
+}
+
+struct sim *sim_create(uint64_t seed)
+{
+    struct sim *sim = must_alloc(sizeof *sim);
+    sim->sched = sched_create(virtual_clock, NULL, sim);
+    list_init(&sim->disks);
+    for (size_t i = 0; i < COUNT_OF(sim->noise); i++)
+        sim->noise[i] = sim_random(sim);
+    sim_reset(sim, seed);
+    return sim;
+}
+
+void sim_destroy(struct sim *sim)
+{
+    sim_reset(sim, 0);
+    medium_free_spare_pages(sim);
+    sched_destroy(sim->sched);
+    free(sim->heap);
+    free(sim);
+}
+
+struct sched *sim_sched(struct sim *sim)
+{
+    return sim->sched;
+}
+
+static void random_bytes(void *sim, void *bytes, size_t length)
+{
+    for (size_t i = 0; i < length; i++)
+        ((uint8_t *)bytes)[i] = (uint8_t)sim_random(sim);
+}
+
+static uint64_t unix_seconds(void *sim)
+{
+    return UNIX_SECONDS_AT_START + virtual_clock(sim) / SECOND;
+}
+
+struct pool_host sim_host(struct sim *sim)
+{
+    return (struct pool_host){
+        .sched = sim->sched, .context = sim, .random = random_bytes, .unix_seconds = unix_seconds};
+}
+
+void sim_trace(struct sim *sim, bool on)
+{
+    sim->trace = on;
+}
+
+void sim_strike_after(struct sim *sim, uint64_t ios, void (*strike)(void *), void *argument)
+{
+    sim->strike_in = ios;
+    sim->strike = strike;
+    sim->strike_argument = argument;
+}
+
+struct call {
+    void (*body)(void *);
+    void *argument;
+    bool returned;
+};
+
+static void run_call(void *argument)
+{
+    struct call *call = argument;
+    call->body(call->argument);
+    call->returned = true;
+}
+
+bool sim_run(struct sim *sim, void (*body)(void *), void *argument)
+{
+    struct call call = {body, argument, false};
+    uint64_t limit = sim->now + SIM_RUN_TIME_MAX;
+    fiber_spawn(sim->sched, run_call, &call);
+    for (;;) {
+        uint64_t next = sched_run(sim->sched);
+        if (call.returned)
+            return true;
+        if (next == 0) /* a turn takes time, so that a fiber that only yields cannot stop the disks */
+            next = sim->now + MICROSECOND;
+        if (sim->heap_count)
+            next = min_u64(next, sim->heap[0]->scratch[IO_DUE]);
+        if (next > limit)
+            return false;
+        sim->now = max_u64(sim->now, next);
+        while (sim->heap_count && sim->heap[0]->scratch[IO_DUE] <= sim->now)
+            complete(sim, pop_soonest(sim));
+    }
+}

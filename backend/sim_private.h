@@ -1,0 +1,63 @@
+/* What the two halves of the simulated disk share. */
+#pragma once
+
+#include "backend/sim_disk.h"
+
+#define NOISE_BYTES (64 * KIB)
+
+struct medium {
+    struct sim_disk public;
+    struct sim *sim;
+    struct list link, openings, in_flight;
+    uint64_t noise; /* 0: the background is zeros */
+    struct slot **leaves;
+    uint64_t *written;
+    size_t written_count, written_room;
+    struct change *changes;
+    size_t change_count, change_room;
+    uint64_t change_serial;
+};
+
+struct sim {
+    uint64_t now, random;
+    struct sched *sched;
+    struct list disks;
+    struct member_io **heap; /* soonest first */
+    size_t heap_count, heap_room;
+    struct page *free_pages;
+    bool trace;
+    uint64_t strike_in;
+    void (*strike)(void *);
+    void *strike_argument;
+    uint64_t noise[(NOISE_BYTES + PAGE_BYTES) / sizeof(uint64_t)];
+};
+
+/* Of a write that was cut short. */
+enum fate {
+    FATE_KEPT,
+    FATE_LOST,
+    FATE_TORN,
+    FATES
+};
+
+static inline void *grow(void *array, size_t count, size_t *room, size_t item_bytes)
+{
+    if (count < *room)
+        return array;
+    *room = *room ? *room * 2 : 256;
+    return must_realloc(array, *room * item_bytes);
+}
+
+static inline struct medium *medium_of(const struct sim_disk *disk)
+{
+    return CONTAINER_OF(disk, struct medium, public);
+}
+
+/* Puts the pages of `io` in the volatile cache, from page `number` on. */
+void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_t number, bool in_part);
+/* Makes the changes before `serial` durable, and those of page `number`. */
+void medium_settle(struct medium *disk, uint64_t serial, uint64_t number);
+/* Gives how many pages were not kept whole. */
+size_t medium_lose_unsynced(struct medium *disk);
+void medium_free(struct medium *disk);
+void medium_free_spare_pages(struct sim *sim);
