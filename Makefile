@@ -29,7 +29,7 @@ include reo/build.mk
 include $(wildcard proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
 include $(wildcard tests/*/build.mk deploy/build.mk deploy/*/build.mk)
 
-.PHONY: all test-programs run test clean
+.PHONY: all test-programs run test bench clean
 all: $(PROGRAMS)
 test-programs: $(PROGRAMS) $(TEST_PROGRAMS)
 
@@ -45,6 +45,11 @@ test:
 	+@$(MAKE_PARALLEL) test-programs
 	@BUILD=$(BUILD) SANITIZE=$(SANITIZE) tests/run.sh $(filter $(BUILD)/tests/unit-%,$(TEST_PROGRAMS)) \
 		$(sort $(wildcard tests/*/*_test.sh))
+
+bench:
+	@deploy/setup.sh bench
+	+@$(MAKE_PARALLEL) all $(BUILD)/tests/bench-kernels
+	@BUILD=$(BUILD) tests/bench/bench.sh $(ROWS)
 
 $(BUILD)/obj/%.o: %.c
 	@mkdir -p $(@D)

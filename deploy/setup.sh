@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: deploy/setup.sh [run] [test] [lint] [bench]
+# Usage: deploy/setup.sh [run] [test] [lint] [deb] [bench]
 # Installs the Debian packages that are missing for these jobs. On other systems it only lists them.
 set -euo pipefail
 
@@ -7,8 +7,9 @@ declare -A NEEDS=(
     [run]="gcc make libc6-dev pkg-config protobuf-c-compiler libprotobuf-c-dev libevent-dev libjansson-dev
         liburing-dev libisal-dev libssl-dev libblkid-dev libcurl4-openssl-dev libiscsi-dev tgt jq iproute2"
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
-        prometheus python3-jsonschema dpkg-dev man-db chromium chromium-driver fonts-dejavu-core"
+        prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
+    [deb]="dpkg-dev"
     [bench]="libiscsi-bin linux-perf libjerasure-dev"
 )
 # Debian starts a system-wide service with each of these. REO runs private instances and needs none of them.

@@ -56,9 +56,10 @@ show_failed_line() {
 }
 
 leave_sandbox() {
-    local status=$? log
+    local status=$? log hook
     trap - ERR
     set +e
+    for hook in "${AT_EXIT[@]}"; do "$hook"; done
     stop_all || status=1
     if grep -aEs -A40 'ERROR: [A-Za-z]+Sanitizer|runtime error: ' /dev/null "$T"/*.log "$T"/sanitizer.* >&2; then
         status=1
@@ -69,13 +70,15 @@ leave_sandbox() {
         done >&2
     fi
     release_ports
-    if [[ -n ${KEEP:-} ]]; then echo "kept $T" >&2; else rm -rf "$T"; fi
+    if [[ -n ${KEEP:-} ]]; then echo "kept $T" >&2; else rm -rf "$T" "${ELSEWHERE[@]}"; fi
     exit "$status"
 }
 
 # For the rest of this shell's life.
 enter_sandbox() {
     T=$(mktemp -d "${TMPDIR:-/tmp}/reo-test.XXXXXX")
+    AT_EXIT=()   # functions to call before the processes are stopped
+    ELSEWHERE=() # further directories to remove at the end
     TEST_SUBSHELL=$BASH_SUBSHELL
     cd "$T"
     export REO_STATE_DIR=$T/reod ASAN_OPTIONS=log_path=$T/sanitizer

@@ -66,7 +66,7 @@ export_url() {
 
 # serve CODE MEMBERS [VOLUME_SIZE [DISK_SIZE]]: a gateway with the pool "tank" and "tank/vol" at $URL.
 serve() {
-    [[ -n ${PIDS[$GATEWAY]:-} ]] || start_reod --cache 32M
+    [[ -n ${PIDS[$GATEWAY]:-} ]] || start_small_reod
     make_disks "$2" "${4:-256M}"
     ctl pool create tank --code "$1" "${DISKS[@]}" >/dev/null
     ctl volume create tank/vol --size "${3:-64M}" >/dev/null
@@ -130,4 +130,52 @@ start_plain_tgt() {
 
 plain_tgtadm() {
     TGT_IPC_SOCKET=$T/tgt.socket tgtadm --lld iscsi "$@"
+}
+
+# A clean stop and a start, after which the cache is empty.
+restart_reod() {
+    stop "$GATEWAY"
+    start_small_reod
+}
+
+# With a cache that the tests' volumes outgrow. After a restart it waits for $URL too.
+start_small_reod() {
+    start_reod --cache 32M
+    [[ -z ${URL:-} ]] || wait_for_lun "$URL"
+}
+
+# member_field POOL MEMBER JQ_PATH
+member_field() {
+    ctl --json pool show "$1" | jq -r --arg location "$2" ".members[] | select(.location == \$location) | $3"
+}
+
+# members_total POOL FIELD
+members_total() {
+    query "[.members[].$2] | add" pool show "$1"
+}
+
+# new_disk NAME [SIZE]: prints its path.
+new_disk() {
+    truncate -s "${2:-256M}" "$T/$1"
+    echo "$T/$1"
+}
+
+# expect_whole SURVIVES: the pool "tank" becomes healthy, and a scrub finds nothing lost.
+expect_whole() {
+    ctl pool wait tank >/dev/null
+    ctl pool scrub tank --wait >/dev/null
+    expect_pool tank ".state == \"healthy\" and .survives == $1 and .lost_bytes == 0"
+}
+
+# expect_data_without MEMBER...: the redundancy is real: all of $URL reads right with these files deleted.
+expect_data_without() {
+    stop "$GATEWAY"
+    rm "$@"
+    start_small_reod
+    load "$URL"
+}
+
+# job_passed KIND PERCENT: an unfinished job of the pool "tank" has got further than that.
+job_passed() {
+    pool_is tank "any(.jobs[]; .kind == \"$1\" and .ended == 0 and .done_bytes * 100 > .total_bytes * $2)"
 }

@@ -1,0 +1,38 @@
+// The API of docs/api.md.
+const DEADLINE_MS = 120000;
+const READ_DEADLINE_MS = 10000;
+
+export const token = {
+  get: () => sessionStorage.getItem('token'),
+  set: (value) => sessionStorage.setItem('token', value),
+  forget: () => sessionStorage.removeItem('token'),
+};
+
+// A template tag that percent-encodes what is filled in.
+export const path = (parts, ...names) => String.raw(parts, ...names.map(encodeURIComponent));
+
+// Throws an Error that also has the reply's `code` and `next`.
+export async function call(method, route, body) {
+  const response = await fetch(`v1/${route}`, {
+    method,
+    headers: { Authorization: `Bearer ${token.get()}`, 'Content-Type': 'application/json' },
+    body: body && JSON.stringify(body),
+    signal: AbortSignal.timeout(method === 'GET' ? READ_DEADLINE_MS : DEADLINE_MS),
+  });
+  const reply = await response.json();
+  if (!response.ok) throw Object.assign(new Error(reply.error.message), reply.error);
+  return reply;
+}
+
+export const get = (route) => call('GET', route);
+export const post = (route, body = {}) => call('POST', route, body);
+
+export async function getAll(route) {
+  let page = await get(route);
+  const items = page.items;
+  while (page.next !== null) {
+    page = await get(route + path`&cursor=${page.next}`);
+    items.push(...page.items);
+  }
+  return items;
+}

@@ -1,0 +1,110 @@
+// The page's cards, as functions of the API's objects. Buttons are for the administrator's token only.
+import * as actions from './actions.js';
+import { button, h, row, table } from './dom.js';
+import { count, duration, latency, size, time } from './format.js';
+
+const SNAPSHOTS_SHOWN = 20;
+const JOBS_SHOWN = 5;
+const TONES = {
+  healthy: 'ok', ok: 'ok', done: 'ok',
+  degraded: 'warning', slow: 'warning', rebuilding: 'warning', leaving: 'warning', paused: 'warning',
+  unavailable: 'critical', absent: 'critical', pulled: 'critical', failed: 'critical',
+};
+
+const badge = (state, tone = TONES[state]) => h('span', { class: `badge ${tone ?? ''}` }, state);
+const quiet = (text) => h('span', { class: 'quiet' }, text);
+const buttons = (...children) => h('div', { class: 'actions' }, children);
+const bar = (value, max, label) => h('progress', { value, max: max || 1, 'aria-label': label });
+const figure = (value, label) => h('div', { class: 'figure' }, h('strong', {}, value), quiet(label));
+
+export const problemView = (problem) =>
+  h('p', { class: `problem ${problem.severity}` }, problem.text, problem.next && quiet(`Next: ${problem.next}`));
+
+export const healthView = (pool, admin) => [
+  h('h2', { class: 'title' }, pool.name, badge(pool.state, pool.verdict), pool.read_only && badge('read-only'),
+    admin && buttons(button('Scrub', () => actions.scrub(pool)), button('Migrate', () => actions.migrate(pool)))),
+  pool.survives >= 0 && h('div', { class: 'figures' },
+    figure(`Survives ${count(pool.survives, 'more failure')}`, `or ${count(pool.survives_domains, 'whole domain')}`),
+    figure(`${size(pool.used_bytes)} of ${size(pool.capacity_bytes)}`, bar(pool.used_bytes, pool.capacity_bytes, 'Used')),
+    figure(pool.layout, `${count(pool.volumes, 'volume')}, ${count(pool.initiators, 'initiator')}`),
+    pool.lost_bytes > 0 && figure(size(pool.lost_bytes), 'lost')),
+  pool.problems.map(problemView),
+];
+
+function jobRow(job, admin) {
+  const share = job.state === 'done' ? 1 : job.done_bytes / (job.total_bytes || 1);
+  const steer = (verb) => button(verb, () => actions.steerJob(job, verb));
+  const details = [
+    job.state === 'running' && job.bytes_per_second > 0 && `${size(job.bytes_per_second)}/s, ${duration(job.seconds_left)} left`,
+    job.ended > 0 && time(job.ended),
+    job.repaired_bytes > 0 && `${size(job.repaired_bytes)} repaired`,
+    job.lost_bytes > 0 && `${size(job.lost_bytes)} lost`,
+    job.message,
+  ];
+  return row([job.kind, badge(job.state), [bar(share, 1, job.kind), ` ${Math.floor(100 * share)}%`],
+    details.filter(Boolean).join(', '),
+    admin && !job.ended && buttons(steer(job.state === 'paused' ? 'Resume' : 'Pause'),
+      ['scrub', 'migrate'].includes(job.kind) && steer('Cancel'))]);
+}
+
+export function jobsView(pool, admin) {
+  const open = pool.jobs.filter((job) => !job.ended);
+  const ended = pool.jobs.filter((job) => job.ended).sort((a, b) => b.ended - a.ended);
+  const jobs = [...open, ...ended].slice(0, Math.max(JOBS_SHOWN, open.length));
+  return jobs.length > 0 &&
+    [h('h2', {}, 'Jobs'), table(['Job', 'State', 'Progress', '', ''], jobs.map((job) => jobRow(job, admin)))];
+}
+
+function memberRow(pool, member, admin) {
+  const errors = [member.errors.read, member.errors.write, member.errors.checksum];
+  return row([
+    [member.location, member.replaces && quiet(` replaces ${member.replaces}`)],
+    badge(member.state),
+    `${size(member.allocated_bytes)} of ${size(member.size_bytes)}`,
+    member.p99_ns ? latency(member.p99_ns) : '',
+    h('span', { class: errors.some(Boolean) && 'error' }, errors.join(' / ')),
+    admin && !member.spare && buttons(
+      member.state === 'pulled' && button('Insert', () => actions.insert(pool, member)),
+      ['ok', 'slow'].includes(member.state) && button('Drill', () => actions.drill(pool, member)),
+      button('Replace', () => actions.replace(pool, member))),
+  ]);
+}
+
+function nodeOf(member) {
+  const host = /^reo:\/\/([^/]+):\d+\//.exec(member.location)?.[1];
+  const node = host ? `Node ${host}` : 'This gateway';
+  return member.domain && ![host, member.location].includes(member.domain) ? `${node}, domain ${member.domain}` : node;
+}
+
+export function membersView(pool, admin) {
+  const nodes = [...new Set(pool.members.map(nodeOf))];
+  return [h('h2', {}, 'Members'),
+    table(['Location', 'State', 'Allocated', 'p99', 'Errors: read / write / checksum', ''], nodes.map((node) => [
+      h('tr', { class: 'group' }, h('th', { colspan: 6 }, node)),
+      pool.members.filter((member) => nodeOf(member) === node).map((member) => memberRow(pool, member, admin)),
+    ]))];
+}
+
+const volumeRow = (pool, volume, admin) => row([
+  [volume.name, volume.origin && quiet(` cloned from ${volume.origin}`)],
+  size(volume.size_bytes),
+  size(volume.used_bytes),
+  time(volume.created_at),
+  volume.url ? h('code', {}, volume.url) : quiet('not exported'),
+  admin && !volume.snapshot && buttons(button('Snapshot', () => actions.snapshot(pool, volume))),
+], { class: volume.snapshot && 'snapshot' });
+
+// `volumes` have their snapshots, oldest first, in `history`.
+export function volumesView(pool, volumes, admin) {
+  const older = (volume) => volume.history.length - SNAPSHOTS_SHOWN;
+  return [h('h2', {}, 'Volumes and snapshots'),
+    volumes.length === 0 ? quiet(`None to show. To make one: reoctl volume create ${pool.name}/NAME --size 100G`)
+      : table(['Name', 'Size', 'Used', 'Created', 'URL', ''], volumes.map((volume) => [
+        [volume, ...volume.history.slice(-SNAPSHOTS_SHOWN).reverse()].map((each) => volumeRow(pool, each, admin)),
+        older(volume) > 0 && h('tr', { class: 'snapshot' }, h('td', { colspan: 6 },
+          quiet(`and ${older(volume)} older: reoctl snapshot list ${pool.name}/${volume.name}`))),
+      ]))];
+}
+
+export const eventsView = (events) => events.length > 0 &&
+  [h('h2', {}, 'Latest events'), table(['Time', 'Event'], events.map((event) => row([time(event.time), event.text])))];
