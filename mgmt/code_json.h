@@ -17,7 +17,8 @@ int code_from_text(const char *text, size_t length, struct code **code, struct e
  *  "tolerance", "data_pages", "parity_pages", "efficiency", "encode_xors", "kernel",
  *  "columns": [["D1", ...], ...]      each column's pages, top to bottom
  *  "parity": {"P1": ["D1", ...], ...} each parity element's equation
- *  "stripes": [[0, 1, ...], ...]      for the first stripes, the column that each member holds
+ *  "helpers": {"S1": [...], ...}      sums that equations share
+ *  "stripes": [[1, 2, ...], ...]      for the first stripes, the column that each member holds
  *  "drawing": ["line", ...]}          all of it as text for a terminal
  */
 json_t *code_to_json(const struct code *code);
@@ -28,7 +29,8 @@ json_t *code_list_json(void);
 /*
  * `request` may have "read", "write", "cached", "blank" and "faulty": lists of page names as in "columns", or
  * one string of them with commas; "lost": column numbers from 1, likewise; "optimizer" and "objective".
- * Other keys are ignored.
+ * "compute" fixes the strategy: those parity pages are computed, the rest incremented. Other keys are
+ * ignored.
  *
  * The reply: {"read", "write", "rebuilt", "lost": lists of page names, "strategy": {"P1": "increment" or
  * "compute", ...}, "io_cost", "xor_cost", "cached_xor_cost", "element_xors", "drawing": ["line", ...]}.
