@@ -1,0 +1,107 @@
+#!/bin/bash
+# The dashboard in a real browser, against a real gateway.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+
+# shellcheck source=tests/e2e/browser.sh
+source "$ROOT/tests/e2e/browser.sh"
+
+open_page() {
+    start_browser
+    visit "http://127.0.0.1:${API_PORT[reod]}/"
+}
+
+sign_in() {
+    wait_for page_shows 'API token'
+    type_into token "$1"
+    click "//button[.='Sign in']"
+}
+
+# press BUTTON [TEXT_IN_ITS_ROW]
+press() {
+    local row="//tr[td[contains(., '${2:-}')]]"
+    click "//main${2:+$row}//button[.='$1']"
+}
+
+confirm() {
+    click "//dialog//button[.='$1' and not(@disabled)]"
+    element '//dialog[not(@open)]' >/dev/null
+}
+
+test_shows_the_pool_and_keeps_names_as_text() {
+    local hostile='<img src=x onerror=alert(1)>&amp;'
+    start_small_reod
+    open_page
+    sign_in wrong
+    wait_for page_shows 'not valid'
+    sign_in "$(cat reod/token-read-only)"
+    wait_for page_shows 'no pool yet'
+    serve rdp 6
+    ctl spare add tank "$(new_disk "$hostile")"
+    ctl snapshot create tank/vol@monday
+    start_load "$URL"
+    wait_for page_shows 'Survives 2 more failures'
+    wait_for page_shows 'vol@monday'
+    wait_for page_shows 'write [1-9]'
+    page_shows "$URL"
+    grep -qF "$hostile" <<<"$(page_text)"
+    expect_equal "$(evaluate 'document.querySelectorAll("main img, main button").length')" 0
+    expect_equal "$(evaluate '[".data", ".parity"].map((kind) => document.querySelectorAll(".stripes " + kind).length)
+        .reduce((data, parity) => data / parity)')" 2
+    expect_equal "$(evaluate 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))')" true
+    stop_load
+    crash reod
+    wait_for page_shows 'out of date'
+    rm d0 d1 d2
+    start_reod
+    wait_for page_shows unavailable
+    screenshot unavailable
+    expect_quiet_console
+}
+
+test_actions() {
+    serve raid5 4
+    load --fill "$URL"
+    start_load --rate 300 "$URL"
+    open_page
+    sign_in "$(cat reod/token)"
+
+    press Snapshot vol
+    type_into name 'bad name'
+    click "//dialog//button[.='Take snapshot']"
+    element "//dialog//*[@class='error']" >/dev/null
+    type_into name tuesday
+    confirm 'Take snapshot'
+    wait_for page_shows vol@tuesday
+
+    press Scrub
+    confirm Scrub
+    wait_for page_shows 'scrub.done.*100%'
+    screenshot healthy
+
+    press Drill "$T/d1"
+    confirm Apply
+    wait_for page_shows 'Survives 0 more failures'
+    ctl pool set tank rebuild-min=1M rebuild-max=1M
+    press Replace "$T/d1"
+    type_into with "$(new_disk new)"
+    confirm Replace
+    wait_for page_shows 'rebuild.running.* left'
+    screenshot rebuilding
+    ctl pool set tank rebuild-max=10G
+    wait_for page_shows 'Survives 1 more failure'
+
+    press Migrate
+    type_into code rdp
+    type_into add "$(new_disk added)"
+    click "//dialog//button[.='Preview']"
+    wait_for page_shows 'Layout.raid5 3\+1.rdp 3\+2'
+    screenshot preview
+    expect_pool tank '.members | length == 4'
+    confirm 'Start migration'
+    wait_for page_shows 'Survives 2 more failures'
+    stop_load
+    expect_quiet_console
+}
+
+run_tests "$@"
