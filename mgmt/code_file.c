@@ -65,9 +65,11 @@ static int read_number(struct reader *reader, const char *key, unsigned most, un
     json_t *value = json_object_get(reader->document, key);
     if (!value)
         return 0;
-    if (!json_is_integer(value) || json_integer_value(value) < 0 || json_integer_value(value) > most)
-        return error_set(reader->err, EINVAL, "%s: must be a whole number, at most %u", key, most);
-    *number = json_integer_value(value);
+    double given = json_number_value(value);
+    if (!json_is_number(value) || given < 0 || given > most || given != (unsigned)given)
+        return error_set(reader->err, EINVAL, "%s: must be a whole number, at most %u, without quotes", key,
+                         most);
+    *number = (unsigned)given;
     return 0;
 }
 
