@@ -108,7 +108,8 @@ static void fiber_main(unsigned high, unsigned low)
     }
 }
 
-static void start(struct sched *sched, struct fiber *fiber)
+/* It never returns, so the sanitizer would never clear the marks around its locals. */
+__attribute__((no_sanitize_address, noinline)) static void start(struct sched *sched, struct fiber *fiber)
 {
     ucontext_t context;
     REQUIRE(getcontext(&context) == 0);

@@ -1,0 +1,70 @@
+#include "reo/base/page.h"
+
+#include <isa-l/crc.h>
+
+#define ARENA_PAGES 128
+
+struct page_arena {
+    struct page_arena *next;
+    uint8_t *bytes;
+    struct page pages[ARENA_PAGES];
+};
+
+const uint8_t zero_page[PAGE_BYTES] __attribute__((aligned(PAGE_BYTES)));
+
+static void grow(struct page_pool *pool)
+{
+    struct page_arena *arena = must_alloc(sizeof *arena);
+    arena->bytes = must_alloc_pages(ARENA_PAGES);
+    arena->next = pool->arenas;
+    pool->arenas = arena;
+    for (size_t i = ARENA_PAGES; i-- > 0;) {
+        arena->pages[i] = (struct page){.bytes = arena->bytes + i * PAGE_BYTES, .next_free = pool->free};
+        pool->free = &arena->pages[i];
+    }
+}
+
+struct page *page_take(struct page_pool *pool)
+{
+    if (!pool->free)
+        grow(pool);
+    struct page *page = pool->free;
+    pool->free = page->next_free;
+    pool->taken++;
+    page->references = 1;
+    return page;
+}
+
+void page_drop(struct page_pool *pool, struct page *page)
+{
+    if (!page)
+        return;
+    REQUIRE(page->references > 0);
+    if (--page->references)
+        return;
+    page->next_free = pool->free;
+    pool->free = page;
+    pool->taken--;
+}
+
+void page_pool_free(struct page_pool *pool)
+{
+    REQUIRE(pool->taken == 0);
+    for (struct page_arena *arena = pool->arenas, *next; arena; arena = next) {
+        next = arena->next;
+        free(arena->bytes);
+        free(arena);
+    }
+    *pool = (struct page_pool){0};
+}
+
+uint32_t crc32c(const void *bytes, size_t length)
+{
+    return ~crc32_iscsi((unsigned char *)bytes, (int)length, ~0u);
+}
+
+uint32_t page_crc(const uint8_t *bytes)
+{
+    unsigned char *page = (unsigned char *)bytes;
+    return ~crc32_iscsi(page, PAGE_BYTES - 4, crc32_iscsi(page + PAGE_BYTES - 4, 4, ~0u));
+}

@@ -1,0 +1,83 @@
+/* The engine's state and its stripe locks. */
+#include "reo/exec/exec.h"
+
+void exec_init(struct exec *exec, struct store *store)
+{
+    exec->store = exec->segments.store = store;
+    exec->stamp = store_random(store);
+    exec->activity_mask =
+        BIT(63 - __builtin_clzll(min_u64(store->host.cache_bytes / PAGE_BYTES, 65536) | 64)) - 1;
+    exec->activity = must_alloc((exec->activity_mask + 1) * sizeof *exec->activity);
+    locks_init(&exec->locks, store->sched);
+    locks_init(&exec->slots, store->sched);
+}
+
+void exec_free(struct exec *exec)
+{
+    segments_free(&exec->segments);
+    locks_free(&exec->locks);
+    locks_free(&exec->slots);
+    free(exec->activity);
+}
+
+static bool first_of_segment(const uint64_t *locks, size_t index)
+{
+    return index == 0 || locks[index] >> 32 != locks[index - 1] >> 32;
+}
+
+size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count)
+{
+    size_t kept = 0;
+    if (count > 1)
+        qsort(locks, count, sizeof *locks, compare_leading_u64);
+    for (size_t i = 0; i < count; i++) {
+        if (kept && locks[i] == locks[kept - 1])
+            continue;
+        locks[kept] = locks[i];
+        if (first_of_segment(locks, kept))
+            lock_take(&exec->locks, segment_lock(locks[kept] >> 32), LOCK_SHARED);
+        lock_take(&exec->locks, locks[kept++], LOCK_EXCLUSIVE);
+    }
+    /* Only a wipe from now on concerns the holder, who has read no record yet. */
+    for (size_t i = 0; i < kept; i++)
+        lock_find(&exec->locks, locks[i])->flag = false;
+    return kept;
+}
+
+void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        lock_release(&exec->locks, locks[i]);
+        if (first_of_segment(locks, i))
+            lock_release(&exec->locks, segment_lock(locks[i] >> 32));
+    }
+}
+
+void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band)
+{
+    uint32_t rows = segment->layout->band_rows;
+    for (uint32_t row = band * rows; row < (band + 1) * rows; row++)
+        row_delete_record(exec, segment, row);
+    struct lock *lock = lock_find(&exec->locks, band_lock(segment->node.key, band));
+    if (lock)
+        lock->flag = true;
+    exec->wipe_ticket = exec->store->log.next + 1;
+}
+
+bool row_wiped(const struct exec *exec, const struct row *row)
+{
+    const struct lock *lock =
+        lock_find(&exec->locks, band_lock(row->segment->node.key, row->number / row->layout->band_rows));
+    REQUIRE(lock);
+    return lock->flag;
+}
+
+struct row_activity *row_activity(const struct exec *exec, const struct row *row)
+{
+    return &exec->activity[mix_u64(row->segment->node.key << 32 | row->number) & exec->activity_mask];
+}
+
+uint64_t exec_disks(const struct exec *exec)
+{
+    return exec->store->live & ~exec->store->redoing;
+}

@@ -1,0 +1,198 @@
+/*
+ * The execution engine. Every read, write and repair is a set of rows that goes through the same steps: plan,
+ * read, verify, XOR, write. A page that turns out absent, unreadable or wrong joins the fault vector, and the
+ * row is planned again.
+ *
+ * Each row has a record with the state and checksum of its pages. The record is the truth: the row is what
+ * its checksums describe, whatever the members hold. Whoever changes a row holds its band's lock.
+ */
+#pragma once
+
+#include "reo/exec/segment.h"
+
+/* On disk for ever. */
+enum page_state {
+    PAGE_BLANK, /* counts as zero, and is never read */
+    PAGE_LIVE,
+    PAGE_STALE,    /* its member missed the write; the checksum is right */
+    PAGE_OUTDATED, /* parity that was not computed; no checksum */
+    PAGE_DETACHED, /* data that counts as zero in parity, because it could not be read when the row was
+                      rewritten */
+};
+
+struct row_page {
+    uint32_t checksum;
+    uint8_t state;
+    bool lost;     /* the last attempt to read it failed */
+    bool mismatch; /* it was read, and had `seen_crc` */
+    uint32_t seen_crc, new_crc;
+    struct page *old_page, *new_page; /* buffers that the row owns */
+};
+
+struct row {
+    struct segment *segment;
+    struct layout *layout;
+    uint32_t number;
+    uint64_t stamp; /* of the update that last changed it */
+    bool exists;    /* it has a record */
+    bool record_read, loaded, changed;
+    uint32_t quiet_since;              /* see row_activity */
+    struct page_set written, outdated; /* by an update */
+    unsigned tier;                     /* how far planning has had to lower its standards */
+    struct plan_request request;       /* `cached` has the old values that are in `old` */
+    struct page_set bad;               /* unreadable or wrong on a live member */
+    struct page_set lost;              /* wanted, and beyond recovery */
+    const struct plan *plan;
+    uint8_t **old, **new;
+    struct row_page pages[];
+};
+
+typedef ARRAY(struct row *) row_array;
+
+#define IMAGE_SLOTS 2
+
+struct exec {
+    struct store *store;
+    struct segments segments;
+    struct locks locks; /* by segment_lock and band_lock */
+    struct locks slots;
+    unsigned next_slot;
+    enum optimizer optimizer;
+    enum objective objective;
+    bool defer_optional;  /* partial parity waits for idle time */
+    uint64_t stamp;       /* the last one given out */
+    uint64_t wipe_ticket; /* of the last transaction that made rows blank */
+    struct row_activity *activity;
+    size_t activity_mask;
+    uint64_t repaired_checksums, lost_changes;
+    void *context;
+    struct page *(*clean_page)(void *context, uint64_t address); /* or NULL */
+    bool (*available)(void *context); /* whether every row is within its code's tolerance */
+};
+
+/* Counts in-place writes to the rows that hash to it, so that a reader without the lock can tell it saw none.
+ */
+struct row_activity {
+    uint32_t begun, ended;
+};
+
+/* Shared by whoever holds a band of it; exclusive to change its shape or remove it. It sorts before its
+ * bands. */
+static inline uint64_t segment_lock(uint64_t segment)
+{
+    return segment << 32;
+}
+
+static inline uint64_t band_lock(uint64_t segment, uint32_t band)
+{
+    return segment_lock(segment) + 1 + band;
+}
+
+static inline uint64_t address_lock(uint64_t address)
+{
+    return band_lock(address_segment(address), address_band(address));
+}
+
+/* exec.c */
+void exec_init(struct exec *exec, struct store *store);
+void exec_free(struct exec *exec);
+/* Waits. Sorts the band locks, removes repeats, and takes them with their segments'. Returns how many are
+ * left. */
+size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count);
+void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count);
+/* Part of a transaction: no chunk of the band is in use, so its rows become blank. */
+void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band);
+/* Whether that happened to the row's band since its lock was taken. */
+bool row_wiped(const struct exec *exec, const struct row *row);
+struct row_activity *row_activity(const struct exec *exec, const struct row *row);
+/* The disks that can be written. */
+uint64_t exec_disks(const struct exec *exec);
+
+/* record.c */
+struct row *row_create(struct exec *exec, struct segment *segment, uint32_t number);
+void row_free(struct exec *exec, struct row *row);
+void rows_free(struct exec *exec, row_array *rows);
+/* Forgets the plan and every old value, but not the record. */
+void row_reset(struct exec *exec, struct row *row);
+/* Waits. */
+int row_read_record(struct exec *exec, struct row *row);
+/* Part of a transaction. With `mark`, regions with stale pages are marked as behind. */
+void row_put_record(struct exec *exec, struct row *row, bool mark);
+void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number);
+/* Waits. The first row from *number up to `end` that has a record; or ENOENT. */
+int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end);
+uint32_t row_checksum(const struct row *row, unsigned page, uint32_t crc);
+unsigned row_position(const struct row *row, unsigned page);
+bool row_optional(const struct row *row, unsigned page);
+struct location row_locate(const struct exec *exec, const struct row *row, unsigned page);
+/* Sets or clears the page's `lost`, for the next row_put_record. */
+void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost);
+
+/* load.c */
+/*
+ * Waits. Plans each row that is not loaded, and reads and verifies until it has a plan whose inputs are all
+ * good, or none. Wanted pages are then in `old` or in `lost`. Without `locked`, a row that meets a bad page
+ * is left unloaded.
+ */
+int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool locked);
+uint8_t *row_old_buffer(struct exec *exec, struct row *row, unsigned page);
+/* Waits. Whether a detached page is readable after all; it is then in `bytes`. */
+bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_t *bytes);
+
+/* read.c */
+struct page_io {
+    uint64_t address;
+    uint8_t *bytes;
+    uint32_t crc; /* given for a write, returned by a read */
+    int status;
+};
+
+/* Waits. The pages must stay allocated and unwritten meanwhile. Returns the first error among them. */
+int exec_read(struct exec *exec, struct page_io *pages, size_t count);
+/* Sorts pages into rows of their segments. `where` gets each page's row; a page of no segment gets NULL. */
+void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, row_array *rows,
+                 struct row **where, unsigned *indexes);
+
+/* update.c */
+/* Waits until the pages are durable in place, or fails with EAGAIN if members came or went. The bands are
+ * locked. */
+int exec_write(struct exec *exec, const struct page_io *pages, size_t count);
+/* Waits. Computes all of a locked row's parity afresh, without the data pages that cannot be recovered. */
+int row_rewrite(struct exec *exec, struct row *row);
+
+/* images.c */
+struct image {
+    uint64_t segment, stamp;
+    uint32_t row, page, crc;
+    uint8_t disk;
+    uint8_t *bytes;
+};
+
+typedef ARRAY(struct image) image_array;
+typedef ARRAY(struct page *) page_array;
+
+/* How many images a member can take at once. */
+size_t images_per_slot(const struct store *store);
+/* Adds the transfers that write the images to a slot, and the pages that those borrow. */
+void images_transfers(struct store *store, unsigned slot, image_array *images, transfer_array *transfers,
+                      page_array *pages);
+/* Waits. Finishes the committed updates that a disk in store->redoing may have missed, and takes it out of
+ * that set. */
+int images_redo(struct exec *exec, unsigned disk);
+
+/* repair.c */
+struct repair {
+    uint32_t move;     /* positions to copy to their new homes */
+    uint32_t verify;   /* positions to read */
+    bool optional;     /* partial parity is brought up to date too */
+    bool thorough;     /* check the equations, and give rows with lost pages their redundancy back */
+    bool caller_syncs; /* the disks in `written_disks`, before it relies on the writes */
+    /* Results: */
+    uint64_t written_disks;
+    uint32_t unfinished; /* positions that still have stale pages */
+    uint64_t moved_pages, read_pages, repaired_pages, lost_pages;
+};
+
+/* Waits. Rewrites the bad, stale and outdated pages of locked rows. EAGAIN if a member that it wrote to has
+ * gone. */
+int rows_repair(struct exec *exec, struct row *const *rows, size_t count, struct repair *repair);

@@ -1,0 +1,178 @@
+/*
+ * Reading data pages. The first attempt takes no lock, so that reads never queue behind a destage; it counts
+ * only if nothing was amiss. The second takes the band's lock, blames members, and heals.
+ */
+#include "reo/exec/exec.h"
+
+void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, row_array *rows,
+                 struct row **where, unsigned *indexes)
+{
+    struct {
+        struct hash table;
+        struct known_row {
+            struct hash_node node;
+            struct row *row;
+        } * entries;
+    } known = {.entries = count > 1 ? must_realloc(NULL, count * sizeof *known.entries) : NULL};
+    struct segment *segment = NULL;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t address = pages[i].address;
+        if (!segment || segment->node.key != address_segment(address))
+            segment = segment_find(&exec->segments, address_segment(address));
+        where[i] = NULL;
+        if (!segment || address_band(address) >= segment->layout->bands ||
+            address_page(address) >= segment->layout->band_chunks * CHUNK_PAGES)
+            continue;
+        uint32_t number;
+        layout_split(segment->layout, address, &number, &indexes[i]);
+        uint64_t key = segment->node.key << 32 | number;
+        struct known_row *entry = HASH_FIND(struct known_row, &known.table, key);
+        where[i] = entry ? entry->row : (*ARRAY_ADD(rows) = row_create(exec, segment, number));
+        if (!entry && known.entries) {
+            known.entries[i].row = where[i];
+            hash_insert(&known.table, &known.entries[i].node, key);
+        }
+    }
+    hash_free(&known.table);
+    free(known.entries);
+}
+
+struct reading {
+    struct exec *exec;
+    struct page_io *pages;
+    size_t count;
+    row_array rows;
+    struct row **where;
+    unsigned *indexes;
+};
+
+static bool delivered(const struct row *row, unsigned page)
+{
+    return row && row->loaded && page_set_has(&row->request.cached, page) && !page_set_has(&row->lost, page);
+}
+
+static void reading_begin(struct reading *reading)
+{
+    reading->where = must_realloc(NULL, reading->count * (sizeof *reading->where + sizeof *reading->indexes));
+    reading->indexes = (unsigned *)(reading->where + reading->count);
+    rows_gather(reading->exec, reading->pages, reading->count, &reading->rows, reading->where,
+                reading->indexes);
+    for (size_t i = 0; i < reading->count; i++) {
+        struct row *row = reading->where[i];
+        if (row) {
+            page_set_add(&row->request.want, reading->indexes[i]);
+            row->old[reading->indexes[i]] = reading->pages[i].bytes;
+        }
+    }
+}
+
+static void reading_end(struct reading *reading)
+{
+    rows_free(reading->exec, &reading->rows);
+    free(reading->where);
+}
+
+static void deliver(struct page_io *io, const struct row *row, unsigned page)
+{
+    io->crc = row_checksum(row, page, row->pages[page].checksum);
+    io->status = 0;
+}
+
+/* Pages that it could not deliver keep EAGAIN. */
+static int read_unlocked(struct reading *reading)
+{
+    struct exec *exec = reading->exec;
+    for (size_t i = 0; i < reading->rows.count; i++)
+        reading->rows.at[i]->quiet_since = row_activity(exec, reading->rows.at[i])->ended;
+    int status = rows_load(exec, reading->rows.at, reading->rows.count, false);
+    for (size_t i = 0; i < reading->count && !status; i++) {
+        struct row *row = reading->where[i];
+        unsigned page = reading->indexes[i];
+        if (!delivered(row, page) || row->pages[page].lost)
+            continue;
+        /* Its own page cannot have changed, but the pages that it was rebuilt from can. */
+        if (!page_set_has(&row->plan->rebuilt, page) || row_activity(exec, row)->begun == row->quiet_since)
+            deliver(&reading->pages[i], row, page);
+    }
+    return status;
+}
+
+static void conclude(struct exec *exec, struct page_io *io, struct row *row, unsigned page, uint64_t since)
+{
+    if (row && (delivered(row, page) || row_read_detached(exec, row, page, io->bytes))) {
+        deliver(io, row, page);
+        row_set_lost(exec, row, page, false);
+    } else if (exec->store->changes != since || !exec->available(exec->context)) {
+        io->status = EAGAIN;
+    } else {
+        io->status = EIO;
+        if (row)
+            row_set_lost(exec, row, page, true);
+    }
+}
+
+static int read_locked(struct reading *reading)
+{
+    struct exec *exec = reading->exec;
+    uint64_t since = exec->store->changes;
+    int status = rows_load(exec, reading->rows.at, reading->rows.count, true);
+    for (size_t i = 0; i < reading->count && !status; i++)
+        conclude(exec, &reading->pages[i], reading->where[i], reading->indexes[i], since);
+    /* The data is delivered whether or not healing works out. */
+    if (!status && !exec->store->read_only)
+        rows_repair(exec, reading->rows.at, reading->rows.count, &(struct repair){0});
+    return status;
+}
+
+static int read_again(struct exec *exec, struct page_io *pages, size_t count)
+{
+    struct reading reading = {.exec = exec, .pages = must_realloc(NULL, count * sizeof *pages)};
+    uint64_t *locks = must_realloc(NULL, count * sizeof *locks);
+    for (size_t i = 0; i < count; i++) {
+        if (pages[i].status == EAGAIN) {
+            locks[reading.count] = address_lock(pages[i].address);
+            reading.pages[reading.count++] = pages[i];
+        }
+    }
+    size_t lock_count = bands_lock(exec, locks, reading.count);
+    reading_begin(&reading);
+    int status = read_locked(&reading);
+    reading_end(&reading);
+    bands_unlock(exec, locks, lock_count);
+    for (size_t i = 0, next = 0; i < count; i++) {
+        if (pages[i].status == EAGAIN)
+            pages[i] = reading.pages[next++];
+    }
+    free(reading.pages);
+    free(locks);
+    return status;
+}
+
+static bool any_left(const struct page_io *pages, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        if (pages[i].status == EAGAIN)
+            return true;
+    }
+    return false;
+}
+
+int exec_read(struct exec *exec, struct page_io *pages, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        pages[i].status = EAGAIN;
+    struct reading reading = {.exec = exec, .pages = pages, .count = count};
+    reading_begin(&reading);
+    int status = read_unlocked(&reading);
+    reading_end(&reading);
+    for (int attempt = 0;
+         attempt < 4 && !status && any_left(pages, count) && (!attempt || exec->available(exec->context));
+         attempt++)
+        status = read_again(exec, pages, count);
+    int first = 0;
+    for (size_t i = 0; i < count; i++) {
+        pages[i].status = pages[i].status == EAGAIN && status ? status : pages[i].status;
+        first = first ? first : pages[i].status;
+    }
+    return first;
+}

@@ -1,0 +1,189 @@
+/* Rows in memory, and their records in the tree. */
+#include "reo/exec/exec.h"
+
+#define PIECE_PAGES 128u
+#define STATE_LOST 0x80
+
+struct row *row_create(struct exec *exec, struct segment *segment, uint32_t number)
+{
+    size_t pages = segment->layout->code->pages;
+    struct row *row = must_alloc(sizeof *row + pages * (sizeof *row->pages + 2 * sizeof *row->old));
+    row->segment = segment;
+    row->layout = segment->layout;
+    row->number = number;
+    row->old = (uint8_t **)(row->pages + pages);
+    row->new = row->old + pages;
+    row->request.optimizer = exec->optimizer;
+    row->request.objective = exec->objective;
+    return row;
+}
+
+static void release(struct exec *exec, struct row *row)
+{
+    if (row->plan)
+        plan_release(row->plan);
+    for (unsigned i = 0; i < row->layout->code->pages; i++) {
+        struct row_page *page = &row->pages[i];
+        if (!page->old_page && !page->new_page)
+            continue;
+        page_drop(&exec->store->pages, page->old_page);
+        page_drop(&exec->store->pages, page->new_page);
+        page->old_page = page->new_page = NULL;
+    }
+}
+
+void row_reset(struct exec *exec, struct row *row)
+{
+    release(exec, row);
+    memset(row->old, 0, 2 * sizeof *row->old * row->layout->code->pages);
+    row->request = (struct plan_request){.optimizer = exec->optimizer, .objective = exec->objective};
+    row->bad = row->lost = row->written = row->outdated = (struct page_set){0};
+    row->plan = NULL;
+    row->loaded = false;
+    row->tier = 0;
+}
+
+void row_free(struct exec *exec, struct row *row)
+{
+    release(exec, row);
+    free(row);
+}
+
+void rows_free(struct exec *exec, row_array *rows)
+{
+    for (size_t i = 0; i < rows->count; i++)
+        row_free(exec, rows->at[i]);
+    free(rows->at);
+    *rows = (row_array){0};
+}
+
+/* Salted with the page's address, so that a page which belongs elsewhere does not pass. */
+uint32_t row_checksum(const struct row *row, unsigned page, uint32_t crc)
+{
+    return crc ^ (uint32_t)mix_u64(row->segment->node.key << 32 ^ (uint64_t)row->number << 10 ^ page);
+}
+
+unsigned row_position(const struct row *row, unsigned page)
+{
+    return code_position(row->layout->code, row->number / row->layout->rows,
+                         page / row->layout->code->height);
+}
+
+bool row_optional(const struct row *row, unsigned page)
+{
+    return page >= layout_required(row->layout) * row->layout->code->height;
+}
+
+struct location row_locate(const struct exec *exec, const struct row *row, unsigned page)
+{
+    return segment_locate(exec->store, row->segment, row->layout, row->number, page, false);
+}
+
+/* A column that came after the record was written has nothing yet: its data is blank, its parity not
+ * computed. */
+static void decode_piece(struct row *row, unsigned first, struct decoder *in)
+{
+    const struct code *code = row->layout->code;
+    uint64_t stamp = get_uint(in, 8), shape = get_uint(in, 4);
+    row->stamp = first ? row->stamp : stamp;
+    for (unsigned i = first; i < min_u64(code->pages, first + PIECE_PAGES); i++) {
+        struct row_page *page = &row->pages[i];
+        unsigned state = (unsigned)get_uint(in, 1), column = i / code->height;
+        page->checksum = (uint32_t)get_uint(in, 4);
+        page->lost = state & STATE_LOST;
+        page->state = (uint8_t)(state & ~(unsigned)STATE_LOST);
+        if (in->failed || (column >= code->rotated && row->segment->columns[column].born > shape)) {
+            page->state = page_set_has(&code->parity, i) ? PAGE_OUTDATED : PAGE_BLANK;
+            page->lost = false;
+        }
+    }
+}
+
+int row_read_record(struct exec *exec, struct row *row)
+{
+    for (unsigned first = 0; !row->record_read && first < row->layout->code->pages; first += PIECE_PAGES) {
+        struct value value;
+        int status = store_get(
+            exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, first / PIECE_PAGES), &value);
+        if (status && status != ENOENT)
+            return status;
+        if (status && first == 0)
+            break;
+        row->exists = true;
+        decode_piece(row, first, &(struct decoder){.bytes = value.bytes, .size = status ? 0 : value.length});
+    }
+    row->record_read = true;
+    return 0;
+}
+
+static void mark_behind(struct exec *exec, const struct row *row)
+{
+    uint64_t region = BIT(row_region(row->layout, row->number));
+    bool marked = false;
+    for (unsigned i = 0; i < row->layout->code->pages; i++) {
+        if (row->pages[i].state != PAGE_STALE && row->pages[i].state != PAGE_OUTDATED)
+            continue;
+        struct column *column = &row->segment->columns[row_position(row, i)];
+        marked |= !(column->behind & region);
+        column->behind |= region;
+    }
+    if (marked) {
+        store_reached(exec->store, "stale mark");
+        segment_put(&exec->segments, row->segment);
+    }
+}
+
+void row_put_record(struct exec *exec, struct row *row, bool mark)
+{
+    for (unsigned first = 0, pages = row->layout->code->pages; first < pages; first += PIECE_PAGES) {
+        struct value value;
+        struct encoder out = value_encoder(&value);
+        put_uint(&out, row->stamp, 8);
+        put_uint(&out, row->segment->shape, 4);
+        for (unsigned i = first; i < min_u64(pages, first + PIECE_PAGES); i++) {
+            put_uint(&out, row->pages[i].state | (row->pages[i].lost ? STATE_LOST : 0), 1);
+            put_uint(&out, row->pages[i].checksum, 4);
+        }
+        store_put(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, first / PIECE_PAGES),
+                  &out);
+    }
+    const struct code *code = row->layout->code;
+    for (unsigned index = 0; index < code->data_pages; index++) {
+        if (!row->pages[code->data_page[index]].lost)
+            continue;
+        uint64_t address = layout_address(row->layout, row->segment->node.key, row->number, index);
+        store_put_number(exec->store, key_make(KEY_LOST, 0, address - address % CHUNK_PAGES, 0), 0);
+    }
+    if (mark)
+        mark_behind(exec, row);
+    row->exists = true;
+    row->changed = false;
+}
+
+void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost)
+{
+    if (row->pages[page].lost == lost || page_set_has(&row->layout->code->parity, page))
+        return;
+    if (lost)
+        store_reached(exec->store, "page lost");
+    row->pages[page].lost = lost;
+    row->changed = true;
+    exec->lost_changes++;
+}
+
+void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number)
+{
+    for (unsigned first = 0; first < segment->layout->code->pages; first += PIECE_PAGES)
+        store_delete(exec->store, key_make(KEY_ROW, segment->node.key, number, first / PIECE_PAGES));
+}
+
+int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end)
+{
+    struct value value;
+    struct key key = key_make(KEY_ROW, segment, *number, 0);
+    int status = *number < end ? store_seek(exec->store, &key, key_make(KEY_ROW, segment, end - 1, 0), &value)
+                               : ENOENT;
+    if (!status)
+        *number = (uint32_t)key.b;
+    return status;
+}

@@ -1,0 +1,52 @@
+/* A batch of the log: header pages with its operations, then the data pages. It replays whole or not at all.
+ */
+#pragma once
+
+#include "reo/store/label.h"
+
+#define BATCH_HEADER_BYTES 72
+#define BATCH_PAGES_MAX 1024
+
+struct batch_header {
+    uint64_t epoch, sequence;
+    uint64_t durable; /* every batch below this one was durable when it was made */
+    uint32_t operation_bytes, data_pages, operation_crc;
+};
+
+enum operation_kind {
+    OPERATION_PUT = 1,
+    OPERATION_DELETE = 2,
+    OPERATION_PAGE = 3,    /* the next data page is the new content of `address` */
+    OPERATION_DISCARD = 4, /* earlier pages from `address` on are void */
+};
+
+struct operation {
+    enum operation_kind kind;
+    struct key key;
+    const uint8_t *value;
+    size_t length; /* of the value; or the pages discarded */
+    uint64_t address;
+    uint32_t crc;
+};
+
+#define OPERATION_BYTES_MAX (3 + KEY_BYTES + VALUE_BYTES_MAX)
+
+static inline size_t batch_header_pages(const struct batch_header *header)
+{
+    return divide_up(BATCH_HEADER_BYTES + (uint64_t)header->operation_bytes, PAGE_BYTES);
+}
+
+static inline size_t batch_pages(const struct batch_header *header)
+{
+    return batch_header_pages(header) + header->data_pages;
+}
+
+void batch_header_encode(const struct label *label, const struct batch_header *header, uint8_t *bytes);
+/* Whether the page begins a batch of this pool. */
+bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header);
+/* Checks every operation and data page of the batch_pages(header) pages at `bytes`. */
+bool batch_valid(const struct batch_header *header, const uint8_t *bytes);
+
+void operation_encode(struct encoder *out, const struct operation *operation);
+/* False at the end, or with in->failed set. The value stays in the decoder's bytes. */
+bool operation_decode(struct decoder *in, struct operation *operation);

@@ -1,0 +1,178 @@
+/* Members coming and going. */
+#include "reo/store/store.h"
+
+#define DROPS_MAX 10 /* each within DROP_MEMORY of the last */
+#define DROP_MEMORY (60 * SECOND)
+#define DAMAGE_MAX 256 /* bad pages before the whole member is checked */
+
+uint64_t disks_with(const struct store *store, uint32_t flags)
+{
+    uint64_t disks = 0;
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+        disks |= store->label.members[i].flags & flags ? BIT(i) : 0;
+    return disks;
+}
+
+uint64_t disks_intact(const struct store *store, uint64_t since)
+{
+    uint64_t disks = store->live;
+    if (since == store->changes)
+        return disks;
+    BITS_EACH (i, store->live)
+        disks &= store->disks[i].changed_at > since ? ~BIT(i) : UINT64_MAX;
+    return disks;
+}
+
+uint64_t disk_domain(const struct store *store, unsigned index)
+{
+    const struct label_member *members = store->label.members;
+    uint64_t disks = BIT(index);
+    for (unsigned i = 0; members[index].domain[0] && i < POOL_MEMBERS_MAX; i++)
+        disks |= members[i].flags && strcmp(members[i].domain, members[index].domain) == 0 ? BIT(i) : 0;
+    return disks;
+}
+
+unsigned domain_count(const struct store *store, uint64_t disks)
+{
+    unsigned count = 0;
+    for (; disks; count++)
+        disks &= ~disk_domain(store, (unsigned)__builtin_ctzll(disks));
+    return count;
+}
+
+static void changed(struct store *store, unsigned index)
+{
+    store->disks[index].changed_at = ++store->changes;
+    store->disks[index].state_since = sched_now(store->sched);
+    store->slow &= ~BIT(index);
+    store->label_dirty = true;
+    log_measure(store);
+    checkpoint_request(store); /* only that brings the log back to its full number of copies */
+    waitq_wake(&store->events);
+    waitq_wake(&store->room);
+    store->hooks.changed(store->hooks.context);
+}
+
+int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags)
+{
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
+        struct label_member *member = &store->label.members[i];
+        struct disk *disk = &store->disks[i];
+        if (member->flags || disk->member)
+            continue;
+        *member = (struct label_member){.flags = MEMBER_LISTED | flags,
+                                        .slabs = slabs_in(&store->label, size_bytes),
+                                        .replaces = NO_DISK};
+        store->host.random(store->host.context, member->id, UUID_BYTES);
+        disk->labelled = false;
+        disk->drops = disk->recent_damage = 0;
+        disk->read_bytes = disk->written_bytes = disk->read_ios = disk->write_ios = 0;
+        disk->log_head = disk->log_tail =
+            divide_up(disk->log_head, store->label.log_bytes) * store->label.log_bytes;
+        store->log.newcomers |= BIT(i);
+        slabs_init(store, i);
+        return (int)i;
+    }
+    return -1;
+}
+
+int disk_delist(struct store *store, unsigned index)
+{
+    struct label_member *member = &store->label.members[index];
+    REQUIRE(store->disks[index].free_slabs == member->slabs);
+    /* As a spare it takes no more batches, and after a checkpoint none of those that it has counts. */
+    member->flags |= MEMBER_IS_SPARE | MEMBER_IS_LEAVING;
+    store->log.current = 0;
+    int status = 0;
+    while (!status && member->flags & MEMBER_HOLDS_LOG)
+        status = checkpoint_wait(store);
+    if (status)
+        return status;
+    lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
+    label_erase(store, BIT(index));
+    store->live &= ~BIT(index);
+    member->flags = member->slabs = store->disks[index].free_slabs = 0;
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
+        if (store->label.members[i].replaces == index)
+            store->label.members[i].replaces = NO_DISK;
+    }
+    changed(store, index);
+    disk_release_if_idle(store, index);
+    lock_release(&store->locks, LOCK_LABEL);
+    return label_settle(store);
+}
+
+void disk_attach(struct store *store, unsigned index, struct member *member)
+{
+    struct disk *disk = &store->disks[index];
+    struct label_member *entry = &store->label.members[index];
+    REQUIRE(!disk->member);
+    disk->member = member;
+    disk->read_latency = 0;
+    disk->last_read = sched_now(store->sched);
+    disk->writes_done++; /* what an earlier owner wrote may not be synced */
+    memset(disk->latencies, 0, sizeof disk->latencies);
+    store->live |= BIT(index);
+    entry->flags |= MEMBER_IN_SERVICE | (entry->flags & MEMBER_IS_SPARE ? 0 : MEMBER_HOLDS_LOG);
+    text_copy(entry->location, sizeof entry->location, member->location);
+    text_copy(entry->serial, sizeof entry->serial, member->serial);
+    if (!(entry->flags & MEMBER_DOMAIN_SET))
+        text_copy(entry->domain, sizeof entry->domain, member->domain);
+    changed(store, index);
+}
+
+void disk_drop(struct store *store, unsigned index, const char *reason)
+{
+    struct disk *disk = &store->disks[index];
+    struct label_member *entry = &store->label.members[index];
+    if (store->stopped)
+        return;
+    store->live &= ~BIT(index);
+    entry->flags &= ~(uint32_t)(MEMBER_IN_SERVICE | MEMBER_WHOLE_LOG);
+    store->log.newcomers &= ~BIT(index);
+    entry->left = store_unix_seconds(store);
+    extents_mark_stale(store, index, store->label.checkpoint + 1);
+    if (reason) {
+        uint64_t now = sched_now(store->sched);
+        disk->drops = now - disk->last_drop < DROP_MEMORY ? disk->drops + 1 : 1;
+        disk->last_drop = now;
+        entry->flags |= disk->drops >= DROPS_MAX ? MEMBER_HAS_FAILED : 0;
+    }
+    changed(store, index);
+    store_event(store, EVENT_MEMBER_OUT, "%s is out of service: %s", entry->location,
+                reason ? reason : "it was pulled or is missing");
+}
+
+void disk_release_if_idle(struct store *store, unsigned index)
+{
+    struct disk *disk = &store->disks[index];
+    if (!disk->member || disk->outstanding || store->live & BIT(index))
+        return;
+    struct member *member = disk->member;
+    disk->member = NULL;
+    member->ops->close(member);
+}
+
+void disk_suspect(struct store *store, unsigned index)
+{
+    struct label_member *entry = &store->label.members[index];
+    store_reached(store, "member suspect");
+    entry->flags = (entry->flags | MEMBER_IS_SUSPECT) & ~(uint32_t)MEMBER_WHOLE_LOG;
+    extents_mark_stale(store, index, 0);
+    store->disks[index].labelled = false;
+    store->label_dirty = true;
+    checkpoint_request(store);
+    store->hooks.changed(store->hooks.context);
+}
+
+void disk_damaged(struct store *store, unsigned index, int status)
+{
+    struct label_member *entry = &store->label.members[index];
+    store_reached(store, status == EIO ? "read error" : "checksum error");
+    if (entry->read_errors + entry->checksum_errors == 0)
+        store_event(store, EVENT_MEMBER_ERRORS, "%s returned %s", entry->location,
+                    status == EIO ? "a read error" : "wrong data");
+    *(status == EIO ? &entry->read_errors : &entry->checksum_errors) += 1;
+    if (++store->disks[index].recent_damage == DAMAGE_MAX)
+        disk_suspect(store, index);
+}

@@ -1,0 +1,266 @@
+/* Room for tree pages: mirrored slabs, each with a bitmap that alternates between two slots. */
+#include "reo/store/store.h"
+
+#define LABEL_EXTENT_BYTES (200 * KIB) /* what a label can spare for them */
+
+static uint32_t extent_pages(const struct store *store)
+{
+    return (uint32_t)(store->label.slab_bytes / PAGE_BYTES);
+}
+
+static uint32_t bitmap_pages(const struct store *store)
+{
+    return (uint32_t)divide_up(extent_pages(store), 8 * PAGE_BYTES);
+}
+
+static uint64_t bitmap_offset(const struct store *store, struct place place, unsigned slot)
+{
+    return slab_offset(&store->label, place.slab) + (uint64_t)slot * bitmap_pages(store) * PAGE_BYTES;
+}
+
+uint64_t extent_disks(const struct extent *extent, bool current_only)
+{
+    uint64_t disks = 0;
+    for (unsigned i = 0; i < extent->copy_count; i++)
+        disks |= !current_only || extent->copies[i].stale_since == COPY_CURRENT
+                     ? BIT(extent->copies[i].place.disk)
+                     : 0;
+    return disks;
+}
+
+static bool page_used(const struct extent *extent, uint32_t page)
+{
+    return extent->bitmap[page / 8] >> (page % 8) & 1;
+}
+
+static void bitmap_create(const struct store *store, struct extent *extent)
+{
+    extent->bitmap = must_alloc_pages(bitmap_pages(store));
+    memset(extent->bitmap, 0, (size_t)bitmap_pages(store) * PAGE_BYTES);
+    for (uint32_t page = 0; page < 2 * bitmap_pages(store); page++)
+        extent->bitmap[page / 8] |= 1 << (page % 8);
+    extent->free_pages = extent_pages(store) - 2 * bitmap_pages(store);
+}
+
+static bool bitmap_read(struct store *store, struct extent *extent)
+{
+    size_t pages = bitmap_pages(store);
+    for (unsigned i = 0; i < extent->copy_count; i++) {
+        struct place place = extent->copies[i].place;
+        if (disk_transfer(store, MEMBER_READ, place.disk, bitmap_offset(store, place, extent->bitmap_slot),
+                          extent->bitmap, pages) ||
+            crc32c(extent->bitmap, pages * PAGE_BYTES) != extent->bitmap_crc)
+            continue;
+        extent->free_pages = extent_pages(store);
+        for (uint32_t byte = 0; byte < extent_pages(store) / 8; byte++)
+            extent->free_pages -= bit_count(extent->bitmap[byte]);
+        extent->changed = i > 0; /* writing it again heals the earlier copies */
+        return true;
+    }
+    return false;
+}
+
+int extents_load(struct store *store, struct error *err)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
+            if (!slab_claim(store, extent->copies[copy].place))
+                return error_set(err, EIO, "the label of pool %s lists one slab twice", store->label.name);
+            store->disks[extent->copies[copy].place.disk].meta_slabs++;
+        }
+        bitmap_create(store, extent);
+        if (extent->bitmap_slot == EXTENT_EMPTY || bitmap_read(store, extent))
+            continue;
+        if (!(extent_disks(extent, true) & store->live))
+            return store_error(store, EAGAIN, err);
+        /* Its pages can still be read; none of them is ever handed out again unless the tree gives it back.
+         */
+        store_reached(store, "bitmap lost");
+        memset(extent->bitmap, 0xff, (size_t)bitmap_pages(store) * PAGE_BYTES);
+        extent->free_pages = 0;
+        extent->changed = true;
+    }
+    return 0;
+}
+
+void extents_free(struct store *store)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++)
+        free(store->label.extents.at[i].bitmap);
+    free(store->label.extents.at);
+}
+
+uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS_MAX])
+{
+    uint64_t disks = disks_with(store, MEMBER_LISTED) &
+                     ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
+    BITS_EACH (i, disks) {
+        /* Evenly by size, since each member keeps the same share of its slabs for this. */
+        room[i] = (uint64_t)store->label.members[i].slabs * 1024 / (store->disks[i].meta_slabs + 1);
+        disks &= store->disks[i].free_slabs ? UINT64_MAX : ~BIT(i);
+    }
+    return disks;
+}
+
+void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, uint64_t stale_since)
+{
+    extent->copies[extent->copy_count++] = (struct extent_copy){slab_take(store, disk), stale_since};
+    store->disks[disk].meta_slabs++;
+}
+
+static bool label_has_room(const struct store *store)
+{
+    /* Twice the copies, for while they move. */
+    size_t count = store->label.extents.count + 1;
+    return count <= EXTENTS_MAX && count * (6 + 13 * 2 * (size_t)store->label.copies) <= LABEL_EXTENT_BYTES;
+}
+
+static struct extent *extent_create(struct store *store)
+{
+    uint64_t room[POOL_MEMBERS_MAX], candidates = extent_candidates(store, room), taken = 0;
+    if (!(candidates & store->live) || !label_has_room(store))
+        return NULL;
+    struct extent *extent = ARRAY_ADD(&store->label.extents);
+    *extent = (struct extent){.bitmap_slot = EXTENT_EMPTY};
+    for (int disk; extent->copy_count < store->label.copies &&
+                   (disk = disk_choose(store, candidates, taken, room)) >= 0;) {
+        taken |= BIT(disk);
+        extent_add_copy(store, extent, (unsigned)disk, store->live & BIT(disk) ? COPY_CURRENT : 0);
+    }
+    bitmap_create(store, extent);
+    return extent;
+}
+
+void tree_page_mark(struct store *store, uint64_t number, bool used)
+{
+    struct extent *extent = &store->label.extents.at[number >> 32];
+    uint32_t page = (uint32_t)number;
+    REQUIRE(page_used(extent, page) != used);
+    extent->bitmap[page / 8] ^= 1 << (page % 8);
+    extent->free_pages += used ? -1 : 1;
+    extent->changed = true;
+}
+
+static bool extent_usable(const struct store *store, const struct extent *extent)
+{
+    return extent->free_pages && extent_disks(extent, false) & store->live;
+}
+
+int tree_page_allocate(struct store *store, uint64_t *number)
+{
+    struct extent *extents = store->label.extents.at, *extent = NULL;
+    size_t count = store->label.extents.count;
+    for (size_t i = 0; i < count && !extent; i++) {
+        struct extent *next = &extents[(store->extent_cursor + i) % count];
+        extent = extent_usable(store, next) ? next : NULL;
+    }
+    if (!extent && !(extent = extent_create(store)))
+        return log_disks(store) ? ENOSPC : EAGAIN;
+    store->extent_cursor = (size_t)(extent - store->label.extents.at);
+    /* Onwards from the last one, so that a checkpoint's pages tend to be neighbours. */
+    while (page_used(extent, extent->cursor))
+        extent->cursor = (extent->cursor + 1) % extent_pages(store);
+    *number = (uint64_t)store->extent_cursor << 32 | extent->cursor;
+    tree_page_mark(store, *number, true);
+    return 0;
+}
+
+void tree_page_transfers(struct store *store, uint64_t number, uint8_t *bytes, transfer_array *transfers)
+{
+    const struct extent *extent = &store->label.extents.at[number >> 32];
+    for (unsigned i = 0; i < extent->copy_count; i++) {
+        struct place place = extent->copies[i].place;
+        *ARRAY_ADD(transfers) = (struct transfer){.disk = place.disk,
+                                                  .offset = slab_offset(&store->label, place.slab) +
+                                                            (uint64_t)(uint32_t)number * PAGE_BYTES,
+                                                  .bytes = bytes,
+                                                  .pages = 1};
+    }
+}
+
+void extents_write_bitmaps(struct store *store)
+{
+    transfer_array transfers = {0};
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        if (!extent->changed)
+            continue;
+        extent->next_crc = crc32c(extent->bitmap, (size_t)bitmap_pages(store) * PAGE_BYTES);
+        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
+            struct place place = extent->copies[copy].place;
+            *ARRAY_ADD(&transfers) =
+                (struct transfer){.disk = place.disk,
+                                  .offset = bitmap_offset(store, place, extent->bitmap_slot == 0),
+                                  .bytes = extent->bitmap,
+                                  .pages = bitmap_pages(store)};
+        }
+    }
+    transfers_run(store, MEMBER_WRITE, transfers.at, transfers.count);
+    free(transfers.at);
+}
+
+bool extents_reached(const struct store *store, uint64_t disks)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        const struct extent *extent = &store->label.extents.at[i];
+        if (extent->changed && !(extent_disks(extent, false) & disks))
+            return false;
+    }
+    return true;
+}
+
+void extents_commit(struct store *store)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        if (extent->changed) {
+            extent->bitmap_slot = extent->bitmap_slot == 0;
+            extent->bitmap_crc = extent->next_crc;
+            extent->changed = false;
+        }
+    }
+}
+
+void extents_mark_stale(struct store *store, unsigned disk, uint64_t since)
+{
+    store->disks[disk].stale_marks++;
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
+            if (extent->copies[copy].place.disk == disk)
+                extent->copies[copy].stale_since = min_u64(extent->copies[copy].stale_since, since);
+        }
+    }
+}
+
+/* A copy that is stale only from a checkpoint that has not been written lacks nothing. */
+uint64_t extent_whole_disks(const struct store *store, const struct extent *extent)
+{
+    uint64_t disks = 0;
+    for (unsigned i = 0; i < extent->copy_count; i++)
+        disks |=
+            extent->copies[i].stale_since > store->label.checkpoint ? BIT(extent->copies[i].place.disk) : 0;
+    return disks & store->live;
+}
+
+int extents_margin(const struct store *store, uint64_t gone, bool domains)
+{
+    unsigned least = POOL_MEMBERS_MAX;
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        uint64_t disks = extent_whole_disks(store, &store->label.extents.at[i]) & ~gone;
+        least = (unsigned)min_u64(least, domains ? domain_count(store, disks) : bit_count(disks));
+    }
+    return (int)least - 1;
+}
+
+bool extents_have_room(const struct store *store)
+{
+    uint64_t room[POOL_MEMBERS_MAX], free_pages = 0;
+    if (label_has_room(store) && bit_count(extent_candidates(store, room)) >= store->label.copies)
+        return true;
+    for (size_t i = 0; i < store->label.extents.count; i++)
+        free_pages += store->label.extents.at[i].free_pages;
+    /* A checkpoint may have to copy much of the tree. */
+    return free_pages >= min_u64(store->label.extents.count * extent_pages(store) / 2, GIB / PAGE_BYTES);
+}

@@ -1,0 +1,121 @@
+/* The label: membership, where the log starts, and the root of the tree. Every member has two slots for it.
+ */
+#pragma once
+
+#include "reo/host.h"
+#include "reo/member.h"
+#include "reo/store/node.h"
+
+/* A member is: 64 KiB of zeros, 64 KiB for whoever serves it, two label slots, images, the log, then slabs.
+ */
+#define LABEL_OFFSET (128 * KIB)
+#define LABEL_BYTES_MAX (256 * KIB)
+#define IMAGES_OFFSET (LABEL_OFFSET + 2 * LABEL_BYTES_MAX)
+#define MEMBER_SLABS_MAX 65536u
+#define NO_DISK 255
+
+enum member_flag {
+    MEMBER_LISTED = 1 << 0, /* this entry is in use */
+    MEMBER_IS_SPARE = 1 << 1,
+    MEMBER_IN_SERVICE = 1 << 2,
+    MEMBER_HOLDS_LOG = 1 << 3, /* it was in service at some time since the log's start */
+    MEMBER_WHOLE_LOG = 1 << 4, /* it was in service all that time */
+    MEMBER_IS_PULLED = 1 << 5,
+    MEMBER_HAS_FAILED = 1 << 6,
+    MEMBER_IS_LEAVING = 1 << 7,
+    MEMBER_IS_SUSPECT = 1 << 8, /* any page on it may be wrong */
+    MEMBER_DOMAIN_SET = 1 << 9, /* by the user, and not by the backend */
+    MEMBER_UNWANTED = 1 << 10,  /* a migration removes it */
+};
+
+struct label_member {
+    uint8_t id[UUID_BYTES];
+    uint32_t flags, slabs;
+    uint8_t replaces;
+    uint64_t generation; /* the newest label that is known to have reached it */
+    uint64_t log_tail;   /* offset in its log area */
+    uint64_t left;       /* Unix seconds */
+    uint64_t read_errors, write_errors, checksum_errors;
+    char location[MEMBER_LOCATION_BYTES], domain[MEMBER_NAME_BYTES], serial[MEMBER_NAME_BYTES];
+};
+
+struct place {
+    uint8_t disk;
+    uint32_t slab;
+};
+
+#define COPY_CURRENT UINT64_MAX
+
+struct extent_copy {
+    struct place place;
+    uint64_t stale_since; /* it may lack the pages of this checkpoint and later ones */
+};
+
+/* A mirrored slab of tree pages. It begins with two slots for the bitmap of pages in use. */
+struct extent {
+    uint8_t bitmap_slot; /* 0 or 1; EXTENT_EMPTY before the first checkpoint that uses it */
+    uint32_t bitmap_crc;
+    unsigned copy_count;
+    struct extent_copy copies[POOL_MEMBERS_MAX];
+    /* Not stored in the label: */
+    uint8_t *bitmap;
+    uint32_t free_pages, cursor, next_crc;
+    bool changed;
+};
+
+#define EXTENT_EMPTY 2
+#define EXTENTS_MAX 2048
+
+enum label_flag {
+    LABEL_CLEAN = 1 << 0, /* nothing to replay or redo */
+    LABEL_RELEASED = 1 << 1,
+};
+
+struct label {
+    uint8_t pool_id[UUID_BYTES];
+    char name[NAME_BYTES];
+    uint64_t optional_features;
+    uint32_t flags;
+    uint64_t generation;
+    uint64_t history, parent_history, fork_generation; /* a forced opening starts a new history */
+    uint64_t slab_bytes, log_bytes;
+    uint64_t secret;             /* in each log header, so that no user's data can pass for one */
+    uint64_t epoch, epoch_start; /* batches from epoch_start on count only if they are of this epoch */
+    uint64_t log_start;          /* the first batch whose pages replay */
+    uint64_t tree_end;           /* the first batch whose changes the tree lacks */
+    uint8_t copies;              /* wanted, of log and metadata */
+    uint8_t log_copies_wanted;   /* the least since log_start, as are the next two */
+    uint8_t log_copies, log_domains;
+    uint64_t checkpoint;
+    struct node_pointer root;
+    uint8_t root_level;
+    struct label_member members[POOL_MEMBERS_MAX];
+    ARRAY(struct extent) extents;
+};
+
+static inline uint64_t images_bytes(const struct label *label)
+{
+    return min_u64(label->log_bytes / 4, 4 * MIB);
+}
+
+static inline uint64_t log_offset(const struct label *label)
+{
+    return IMAGES_OFFSET + images_bytes(label);
+}
+
+static inline uint64_t slab_offset(const struct label *label, uint32_t slab)
+{
+    uint64_t unit = min_u64(label->slab_bytes, MIB);
+    return divide_up(log_offset(label) + label->log_bytes, unit) * unit + slab * label->slab_bytes;
+}
+
+/* Into LABEL_BYTES_MAX; returns the length, padded to pages. Each member's copy then needs label_address. */
+size_t label_encode(const struct label *label, uint8_t *bytes);
+/* Makes the first page of an encoded label that of member `index`. */
+void label_address(uint8_t *first_page, unsigned index);
+/* From the first page: the label's padded length, or 0 if it is not one. */
+size_t label_length(const uint8_t *first_page);
+/* ENOENT if damaged, ENOTSUP if it needs a later version. After success the caller frees label->extents.at.
+ */
+int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsigned *index,
+                 struct error *err);

@@ -1,0 +1,102 @@
+/* Watches the members: which are slow, which have gone while idle, and which can be closed. */
+#include "reo/store/store.h"
+
+#define TICK (500 * MILLISECOND)
+#define PROBE_AFTER (2 * SECOND)
+#define SLOW_FLOOR (50 * MILLISECOND)
+#define SLOW_FACTOR 8 /* times the median member */
+#define HISTOGRAM_HALF_LIFE (10 * SECOND)
+
+struct probe {
+    struct store *store;
+    unsigned disk;
+};
+
+static void probe_run(void *argument)
+{
+    struct probe *probe = argument;
+    disk_probe(probe->store, probe->disk);
+    probe->store->disks[probe->disk].probing = false;
+    free(probe);
+}
+
+static void probe_idle_disks(struct store *store, uint64_t now)
+{
+    BITS_EACH (i, store->live) {
+        struct disk *disk = &store->disks[i];
+        if (disk->probing || (now - disk->last_read < PROBE_AFTER && !(store->slow & BIT(i))))
+            continue;
+        struct probe *probe = must_alloc(sizeof *probe);
+        *probe = (struct probe){store, (unsigned)i};
+        disk->probing = true;
+        group_spawn(&store->fibers, probe_run, probe);
+    }
+}
+
+/* Slow is relative, so when all members are slow none is. */
+static void judge_speeds(struct store *store, uint64_t now)
+{
+    uint64_t latencies[POOL_MEMBERS_MAX];
+    size_t count = 0;
+    BITS_EACH (i, store->live)
+        latencies[count++] = store->disks[i].read_latency;
+    if (count == 0)
+        return;
+    qsort(latencies, count, sizeof *latencies, compare_leading_u64);
+    uint64_t limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[(count - 1) / 2]);
+    BITS_EACH (i, store->live) {
+        bool was = store->slow & BIT(i);
+        if (was == (store->disks[i].read_latency > (was ? limit / 2 : limit)))
+            continue;
+        store->slow ^= BIT(i);
+        store->disks[i].state_since = now;
+        store->log.current = 0;
+        if (!was) {
+            store_reached(store, "member slow");
+            store_event(store, EVENT_MEMBER_SLOW, "%s is slow; reads go around it",
+                        store->label.members[i].location);
+        }
+    }
+}
+
+static void age_histograms(struct store *store)
+{
+    BITS_EACH (i, store->live) {
+        for (size_t bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
+            store->disks[i].latencies[bucket] /= 2;
+    }
+}
+
+void monitor_run(void *argument)
+{
+    struct store *store = argument;
+    uint64_t ticked = sched_now(store->sched), aged = ticked;
+    while (store_pause(store, ticked + TICK - min_u64(sched_now(store->sched), ticked + TICK))) {
+        for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+            disk_release_if_idle(store, i);
+        uint64_t now = sched_now(store->sched);
+        if (now - ticked < TICK)
+            continue;
+        ticked = now;
+        judge_speeds(store, now);
+        probe_idle_disks(store, now);
+        if (now - aged >= HISTOGRAM_HALF_LIFE) {
+            aged = now;
+            age_histograms(store);
+        }
+    }
+}
+
+uint64_t disk_p99(const struct disk *disk)
+{
+    uint64_t total = 0, seen = 0;
+    for (size_t bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
+        total += disk->latencies[bucket];
+    for (size_t bucket = 1; total && bucket < LATENCY_BUCKETS; bucket++) {
+        uint64_t count = disk->latencies[bucket];
+        if (count && (seen + count) * 100 >= total * 99)
+            return BIT(bucket - 1) + BIT(bucket - 1) / 100 * ((total * 99 - seen * 100) / count);
+        seen += count;
+    }
+    return 0;
+}

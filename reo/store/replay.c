@@ -1,0 +1,195 @@
+/* Finding the log's batches on the members after a crash, and applying them in order. */
+#include "reo/store/store.h"
+
+#include <inttypes.h>
+
+#define WINDOW_PAGES 256
+
+struct sighting {
+    struct batch_header header;
+    uint64_t position; /* in the log area */
+    unsigned disk;
+};
+
+struct replay {
+    struct store *store;
+    ARRAY(struct sighting) sightings;
+    uint64_t unscanned;
+    uint64_t proven; /* every batch below this was durable once */
+    uint8_t *bytes;
+};
+
+static void scan_window(struct replay *replay, unsigned disk, uint64_t position, uint8_t *window)
+{
+    struct store *store = replay->store;
+    const struct label *label = &store->label;
+    struct transfer transfers[WINDOW_PAGES];
+    size_t pages = min_u64(WINDOW_PAGES, (label->log_bytes - position) / PAGE_BYTES);
+    for (size_t i = 0; i < pages; i++)
+        transfers[i] = (struct transfer){.disk = (uint8_t)disk,
+                                         .offset = log_offset(label) + position + i * PAGE_BYTES,
+                                         .bytes = window + i * PAGE_BYTES,
+                                         .pages = 1};
+    transfers_run(store, MEMBER_READ, transfers, pages);
+    for (size_t i = 0; i < pages; i++) {
+        struct sighting seen = {.position = position + i * PAGE_BYTES, .disk = disk};
+        if (transfers[i].status || !batch_header_decode(label, transfers[i].bytes, &seen.header))
+            continue;
+        /* An earlier epoch's batch beyond the end that its recovery found was never accepted. */
+        if (seen.header.sequence < label->log_start ||
+            (seen.header.sequence >= label->epoch_start && seen.header.epoch < label->epoch))
+            continue;
+        if (seen.position + batch_pages(&seen.header) * PAGE_BYTES > label->log_bytes)
+            continue;
+        *ARRAY_ADD(&replay->sightings) = seen;
+        replay->proven = max_u64(replay->proven, seen.header.durable);
+    }
+}
+
+static void scan_run(void *argument)
+{
+    struct replay *replay = argument;
+    unsigned disk = (unsigned)__builtin_ctzll(replay->unscanned);
+    replay->unscanned &= ~BIT(disk);
+    uint8_t *window = must_alloc_pages(WINDOW_PAGES);
+    for (uint64_t position = 0; position < replay->store->label.log_bytes;
+         position += WINDOW_PAGES * PAGE_BYTES)
+        scan_window(replay, disk, position, window);
+    free(window);
+}
+
+/* By sequence, and the newest epoch first. */
+static int compare_sightings(const void *a, const void *b)
+{
+    const struct sighting *x = a, *y = b;
+    return key_compare((struct key){x->header.sequence, ~x->header.epoch, x->position << 8 | x->disk},
+                       (struct key){y->header.sequence, ~y->header.epoch, y->position << 8 | y->disk});
+}
+
+static bool read_copy(struct replay *replay, const struct sighting *seen)
+{
+    struct store *store = replay->store;
+    struct batch_header again;
+    return !disk_transfer(store, MEMBER_READ, seen->disk, log_offset(&store->label) + seen->position,
+                          replay->bytes, batch_pages(&seen->header)) &&
+           batch_header_decode(&store->label, replay->bytes, &again) &&
+           again.sequence == seen->header.sequence && batch_valid(&seen->header, replay->bytes);
+}
+
+static struct batch *apply(struct replay *replay, const struct batch_header *header)
+{
+    struct store *store = replay->store;
+    struct batch *batch = batch_create(store);
+    batch->sequence = header->sequence;
+    for (size_t i = 0; i < batch_pages(header); i++) {
+        struct page *page = page_take(&store->pages);
+        memcpy(page->bytes, replay->bytes + i * PAGE_BYTES, PAGE_BYTES);
+        *ARRAY_ADD(&batch->pages) = page;
+    }
+    size_t next_page = batch_header_pages(header);
+    struct decoder in = {.bytes = replay->bytes + BATCH_HEADER_BYTES, .size = header->operation_bytes};
+    for (struct operation operation; operation_decode(&in, &operation);) {
+        if (operation.kind == OPERATION_PAGE) {
+            struct page *page = batch->pages.at[next_page++];
+            page->crc = operation.crc;
+            store->hooks.page(store->hooks.context, operation.address, page, header->sequence);
+        } else if (operation.kind == OPERATION_DISCARD) {
+            store->hooks.discard(store->hooks.context, operation.address, operation.length);
+        } else if (header->sequence >= store->label.tree_end) {
+            delta_set(&store->delta, operation.key, operation.value, operation.length);
+        }
+    }
+    return batch;
+}
+
+static void keep_room(struct store *store, const struct sighting *seen)
+{
+    struct disk *disk = &store->disks[seen->disk];
+    uint64_t size = store->label.log_bytes, distance = (seen->position + size - disk->log_tail % size) % size;
+    disk->log_head = max_u64(
+        disk->log_head, disk->log_tail + min_u64(distance + batch_pages(&seen->header) * PAGE_BYTES, size));
+}
+
+/* Applies the batch of which these are the copies. One that may never have been durable is kept to be
+ * mirrored again. */
+static bool accept(struct replay *replay, const struct sighting *copies, size_t count)
+{
+    struct store *store = replay->store;
+    bool doubtful = copies->header.sequence >= replay->proven;
+    struct batch *batch = NULL;
+    for (size_t i = 0; i < count && (doubtful || !batch); i++) {
+        if (!read_copy(replay, &copies[i])) {
+            store_reached(store, "bad copy of a batch");
+            continue;
+        }
+        batch = batch ? batch : apply(replay, &copies[i].header);
+        batch->holders |= BIT(copies[i].disk);
+        keep_room(store, &copies[i]);
+    }
+    if (!batch)
+        return false;
+    for (size_t i = 0; i < count && !doubtful; i++)
+        keep_room(store, &copies[i]);
+    batch->placed_at = store->changes;
+    store->log.next++;
+    if (!doubtful) {
+        store->log.durable = store->log.next;
+        batch_retire(store, batch);
+        return true;
+    }
+    list_append(&store->log.unsynced, &batch->link);
+    store->log.unsynced_bytes += batch->pages.count * PAGE_BYTES;
+    return true;
+}
+
+static void apply_in_order(struct replay *replay)
+{
+    const struct sighting *seen = replay->sightings.at, *end = seen + replay->sightings.count;
+    for (uint64_t epoch = 0;
+         seen < end && seen->header.sequence == replay->store->log.next && seen->header.epoch >= epoch;) {
+        size_t count = 1;
+        while (seen + count < end && seen[count].header.sequence == seen->header.sequence &&
+               seen[count].header.epoch == seen->header.epoch)
+            count++;
+        if (!accept(replay, seen, count))
+            return;
+        epoch = seen->header.epoch;
+        while (seen < end && seen->header.sequence < replay->store->log.next)
+            seen++;
+    }
+}
+
+int log_replay(struct store *store, bool force, struct error *err)
+{
+    struct log *log = &store->log;
+    struct replay replay = {.store = store,
+                            .proven = max_u64(store->label.tree_end, store->label.epoch_start)};
+    log->next = log->durable = store->label.log_start;
+    if (!(store->label.flags & LABEL_CLEAN)) {
+        struct group scans;
+        group_init(&scans, store->sched);
+        replay.unscanned = store->live & disks_with(store, MEMBER_HOLDS_LOG);
+        for (unsigned i = bit_count(replay.unscanned); i > 0; i--)
+            group_spawn(&scans, scan_run, &replay);
+        group_wait(&scans);
+    }
+    if (replay.sightings.count) {
+        store_reached(store, "log replayed");
+        qsort(replay.sightings.at, replay.sightings.count, sizeof *replay.sightings.at, compare_sightings);
+        replay.bytes = must_alloc_pages(BATCH_PAGES_MAX);
+        apply_in_order(&replay);
+    }
+    free(replay.bytes);
+    free(replay.sightings.at);
+    if (log->next < replay.proven) {
+        store_reached(store, "log damaged");
+        if (!force)
+            return error_set(err, EPERM,
+                             "batch %" PRIu64 " of the log of pool %s is on no member that is present",
+                             log->next, store->label.name);
+        log->next = log->durable = replay.proven;
+    }
+    log->written = log->next;
+    log_measure(store);
+    return 0;
+}
