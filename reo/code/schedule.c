@@ -165,8 +165,9 @@ static void emit(struct sums *sums, struct schedule *schedule, unsigned target)
     struct xor_program *program = &schedule->program;
     struct xor_step step = {locate(sums, schedule, target), sums->in_hand.count, sums->element_bytes};
     struct xor_operand *operands = program->operands + sums->operand_count;
-    struct xor_step *last = program->step_count ? &program->steps[program->step_count - 1] : NULL;
-    bool merge = last && last->sources == step.sources && follows(last->target, step.target, last->bytes);
+    struct xor_step *last = &program->steps[program->step_count ? program->step_count - 1 : 0];
+    bool merge = program->step_count && last->sources == step.sources &&
+                 follows(last->target, step.target, last->bytes);
     for (unsigned s = 0; s < step.sources; s++) {
         operands[s] = locate(sums, schedule, sums->in_hand.value[s]);
         merge = merge && follows((operands - step.sources)[s], operands[s], last->bytes);

@@ -56,8 +56,8 @@ TEST(every_code_at_every_width_recovers_what_it_tolerates)
             }
             code = must_build(family->name, width);
             CU_ASSERT(code->width == width && code->tolerance == family->tolerance);
-            /* A narrower code of a family is mostly the widest with some columns zero. */
-            if (width <= 12 || (width == family->most && (code->height <= 2 || width <= 12)))
+            /* The rest take too long to try in full; their computed tolerance covers every set. */
+            if (width <= 12 || width == CODE_WIDTH_MAX || (code->height == 1 && code->tolerance <= 2))
                 recover_every_loss(code);
             else
                 recover_random_losses(code, 8);

@@ -178,6 +178,7 @@ TEST(a_page_overwrite_on_rdp_reads_three_pages_at_most_and_writes_three)
 static unsigned rebuild_reads(const struct code *code)
 {
     unsigned reads = 0;
+    MUST(code->variants > 0);
     for (unsigned variant = 0; variant < code->variants; variant++) {
         struct reference model;
         reference_init(&model, code_for_stripe(code, variant), 1);

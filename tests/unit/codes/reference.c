@@ -2,6 +2,12 @@
 
 #include <stdio.h>
 
+/* The span of some elements, as sums of data elements: at most one vector for each leading bit. */
+struct span {
+    struct element_set vector[CODE_STORED_MAX];
+    bool present[CODE_STORED_MAX];
+};
+
 struct code *must_build(const char *name, unsigned width)
 {
     struct code *code = NULL;
@@ -112,9 +118,11 @@ static void expand(struct reference *model, const struct code_draft *draft, unsi
 
 void reference_init(struct reference *model, const struct code *code, uint64_t seed)
 {
-    *model = (struct reference){code, planner_create(code),
-                                must_alloc(CODE_ELEMENTS_MAX * sizeof(struct element_set)),
-                                must_alloc(code->pages * PAGE_BYTES), seed << 32};
+    *model = (struct reference){.code = code, .planner = planner_create(code), .random = seed << 32};
+    model->generator = must_alloc(CODE_ELEMENTS_MAX * sizeof(*model->generator));
+    model->pages = must_alloc(code->pages * PAGE_BYTES);
+    model->spare = must_alloc(4 * code->pages * PAGE_BYTES + 1);
+    model->span = must_alloc(sizeof(*model->span));
     struct code_draft *draft = code_to_draft(code);
     bool done[CODE_ELEMENTS_MAX] = {false};
     for (unsigned element = 0; element < code->pages * code->page_elements; element++)
@@ -130,6 +138,8 @@ void reference_free(struct reference *model)
     planner_destroy(model->planner);
     free(model->generator);
     free(model->pages);
+    free(model->spare);
+    free(model->span);
 }
 
 void reference_encode(const struct reference *model, uint8_t *pages)
@@ -146,12 +156,6 @@ void reference_encode(const struct reference *model, uint8_t *pages)
                         all[element * words + i] ^= all[(w * 64 + bit) * words + i];
     }
 }
-
-/* The span of some elements, as sums of data elements: at most one vector for each leading bit. */
-struct span {
-    struct element_set vector[CODE_STORED_MAX];
-    bool present[CODE_STORED_MAX];
-};
 
 static bool in_span(struct span *span, struct element_set vector, bool extend)
 {
@@ -171,7 +175,7 @@ static bool in_span(struct span *span, struct element_set vector, bool extend)
 
 static struct span *span_without(const struct reference *model, const struct page_set *faulty)
 {
-    struct span *span = must_realloc(NULL, sizeof(*span));
+    struct span *span = model->span;
     unsigned parts = model->code->page_elements;
     memset(span->present, 0, sizeof(span->present));
     for (unsigned element = 0; element < model->code->pages * parts; element++)
@@ -200,10 +204,7 @@ static struct page_set undetermined(const struct reference *model, struct span *
 
 struct page_set reference_lost(const struct reference *model, const struct page_set *faulty)
 {
-    struct span *span = span_without(model, faulty);
-    struct page_set lost = undetermined(model, span, faulty, &(struct page_set){0});
-    free(span);
-    return lost;
+    return undetermined(model, span_without(model, faulty), faulty, &(struct page_set){0});
 }
 
 /* The codeword before and after a request, and what a plan for it must say. */
@@ -217,12 +218,12 @@ static void expect(struct reference *model, const struct plan_request *request, 
 {
     const struct code *code = model->code;
     size_t bytes = code->pages * PAGE_BYTES;
-    expected->before = memcpy(must_alloc(bytes), model->pages, bytes);
+    expected->before = memcpy(model->spare, model->pages, bytes);
     PAGE_SET_EACH (page, &request->blank)
         memset(expected->before + page * PAGE_BYTES, 0, PAGE_BYTES);
     if (!page_set_empty(&request->blank))
         reference_encode(model, expected->before);
-    expected->after = memcpy(must_alloc(bytes), expected->before, bytes);
+    expected->after = memcpy(model->spare + bytes, expected->before, bytes);
     PAGE_SET_EACH (page, &request->dirty)
         fill_random(model, expected->after + page * PAGE_BYTES);
     if (!page_set_empty(&request->dirty))
@@ -241,7 +242,6 @@ static void expect(struct reference *model, const struct plan_request *request, 
     expected->lost = undetermined(model, span, &request->want, &(struct page_set){0});
     struct page_set impossible = undetermined(model, span, &expected->produced, &request->dirty);
     expected->possible = page_set_empty(&impossible);
-    free(span);
 }
 
 /* Hands plan_run only the pages that it may touch, at odd addresses, and compares all of them afterwards. */
@@ -249,7 +249,7 @@ static void run_and_compare(const struct code *code, const struct plan_request *
                             const struct plan *plan, const struct expectation *expected)
 {
     uint8_t *buffers[2][CODE_PAGES_MAX] = {{NULL}};
-    uint8_t *memory = must_realloc(NULL, 2 * code->pages * PAGE_BYTES + 1);
+    uint8_t *memory = expected->after + code->pages * PAGE_BYTES;
     const uint8_t *truth[2] = {expected->before, expected->after};
     struct page_set inputs[2] = {plan->read, request->dirty}, outputs[2] = {plan->rebuilt, plan->produced};
     page_set_join(&inputs[0], &request->cached);
@@ -269,7 +269,6 @@ static void run_and_compare(const struct code *code, const struct plan_request *
                      !memcmp(buffers[side][page], truth[side] + page * PAGE_BYTES, PAGE_BYTES);
         right &= !page_set_has(&request->want, page) || buffers[0][page] || page_set_has(&plan->lost, page);
     }
-    free(memory);
     if (!right)
         fprintf(stderr, "wrong pages from %s at width %u\n", code->name, code->width);
     MUST(right);
@@ -294,7 +293,5 @@ bool reference_verify(struct reference *model, const struct plan_request *reques
             *copy = *plan;
     }
     plan_release(plan);
-    free(expected.before);
-    free(expected.after);
     return plan != NULL;
 }

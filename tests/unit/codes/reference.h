@@ -10,6 +10,8 @@ struct reference {
     struct planner *planner;
     struct element_set *generator; /* by element: the data elements that it sums */
     uint8_t *pages;                /* a codeword of random data */
+    uint8_t *spare;                /* room for four more, and a byte */
+    struct span *span;
     uint64_t random;
 };
 
