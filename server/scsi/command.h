@@ -1,0 +1,89 @@
+/* One SCSI command, as any transport hands it over. */
+#pragma once
+
+#include "reo/volume.h"
+
+#define SCSI_CDB_BYTES 16
+#define SCSI_SENSE_BYTES 32
+#define SCSI_NAME_BYTES 224
+#define SCSI_ADDRESS_BYTES 64
+#define SCSI_ISID_BYTES 6
+#define SCSI_TRANSFER_BYTES_MAX VOLUME_IO_BYTES_MAX
+
+enum scsi_status {
+    SCSI_GOOD = 0x00,
+    SCSI_CHECK_CONDITION = 0x02,
+    SCSI_BUSY = 0x08,
+    SCSI_RESERVATION_CONFLICT = 0x18,
+};
+
+/* Sense key, additional sense code and qualifier. */
+enum scsi_sense {
+    SENSE_NONE = 0x000000,
+    SENSE_BECOMING_READY = 0x020401,
+    SENSE_WRITE_ERROR = 0x030c00,
+    SENSE_UNRECOVERED_READ = 0x031100,
+    SENSE_BAD_INFORMATION_UNIT = 0x050e03,
+    SENSE_LIST_LENGTH = 0x051a00,
+    SENSE_BAD_OPCODE = 0x052000,
+    SENSE_ACCESS_DENIED = 0x052002,
+    SENSE_OUT_OF_RANGE = 0x052100,
+    SENSE_BAD_CDB = 0x052400,
+    SENSE_NO_SUCH_LUN = 0x052500,
+    SENSE_BAD_PARAMETER = 0x052600,
+    SENSE_BAD_RELEASE = 0x052604,
+    SENSE_TOO_MANY_CSCDS = 0x052606,
+    SENSE_BAD_CSCD_TYPE = 0x052607,
+    SENSE_TOO_MANY_SEGMENTS = 0x052608,
+    SENSE_BAD_SEGMENT_TYPE = 0x052609,
+    SENSE_INLINE_DATA = 0x05260b,
+    SENSE_CANNOT_SAVE = 0x053900,
+    SENSE_TOO_MANY_REGISTRATIONS = 0x055504,
+    SENSE_POWER_ON = 0x062900,
+    SENSE_RESET = 0x062903,
+    SENSE_MODE_CHANGED = 0x062a01,
+    SENSE_RESERVATION_PREEMPTED = 0x062a03,
+    SENSE_RESERVATION_RELEASED = 0x062a04,
+    SENSE_REGISTRATION_PREEMPTED = 0x062a05,
+    SENSE_PATHS_CHANGED = 0x062a06,
+    SENSE_CAPACITY_CHANGED = 0x062a09,
+    SENSE_WRITE_PROTECTED = 0x072700,
+    SENSE_NO_SPACE = 0x072707,
+    SENSE_COPY_OUT_OF_RANGE = 0x0a0000,
+    SENSE_COPY_UNREACHABLE = 0x0a0d02,
+    SENSE_COPY_INEXACT = 0x0a260a,
+    SENSE_ABORTED = 0x0b0000,
+    SENSE_MISCOMPARE = 0x0e1d00,
+};
+
+/* An iSCSI session. Persistent reservations go by name, ISID and port, which outlive it. */
+struct scsi_nexus {
+    char name[SCSI_NAME_BYTES];
+    uint8_t isid[SCSI_ISID_BYTES];
+    uint16_t port;    /* the gateway that it came through, from 1; also the target port group */
+    uint64_t session; /* never reused on that port */
+    char address[SCSI_ADDRESS_BYTES];
+    bool resumed; /* it is older than this process, so it has to be told of the restart */
+};
+
+enum scsi_direction {
+    SCSI_NO_DATA,
+    SCSI_DATA_OUT, /* from the initiator */
+    SCSI_DATA_IN,
+};
+
+struct scsi_command {
+    const struct scsi_nexus *nexus;
+    uint8_t cdb[SCSI_CDB_BYTES];
+    enum scsi_direction direction;
+    uint8_t *data;
+    uint32_t data_bytes; /* supplied, or room for the answer; at most SCSI_TRANSFER_BYTES_MAX */
+
+    /* The outcome, which starts as zero. */
+    uint8_t status, sense_bytes, sense[SCSI_SENSE_BYTES];
+    /* What the CDB would move in `direction`. As much of it as fits in data_bytes was moved. */
+    uint32_t wanted_bytes;
+};
+
+/* Ends the command with CHECK CONDITION and fixed-format sense data. */
+void scsi_refuse(struct scsi_command *command, enum scsi_sense sense);
