@@ -1,6 +1,7 @@
 /*
  * The iSCSI side of reod: a supervised tgtd, and the targets of the attached pools. See also targets.h, and
- * remote.h for clusters. Conventions are in reo/pool.h.
+ * remote.h for clusters. Conventions are in reo/pool.h. A resize, a rename or a change of `sync` needs no
+ * notice: exports go by volume id, and a unit looks at its volume before each command.
  */
 #pragma once
 
@@ -19,9 +20,8 @@ struct gateway_options {
     const char *state_dir;      /* exists; gets tgt/ for sockets and chap/ for secrets */
     const char *const *portals; /* "ADDR:PORT" or "[ADDR6]:PORT"; port 0 picks a free one */
     unsigned portal_count;
-    bool no_batching;    /* leave tgtd to send one packet for each reply */
-    bool no_tgtd;        /* start none: only a system tgtd serves the exports (tgtadm --bstype reo) */
-    uint16_t port_group; /* this gateway's number in its cluster, from 1; 0 outside a cluster */
+    bool no_batching; /* leave tgtd to send one packet for each reply */
+    bool no_tgtd;     /* start none: only a system tgtd serves the exports (tgtadm --bstype reo) */
     void *context;
     /* Something for the event list, such as a restart of tgtd. Must not wait. May be NULL. */
     void (*event)(void *context, const char *text);
@@ -46,12 +46,6 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
  * records alone. Does nothing for a pool that is not attached.
  */
 void gateway_detach(struct gateway *gateway, struct pool *pool);
-/*
- * Call it after a resize, a rollback or a change of `sync`: initiators get the unit attention. A rename needs
- * no notice, because exports go by volume id and keep their IQN.
- */
-void gateway_volume_changed(struct gateway *gateway, struct volume *volume);
-
 struct session_info {
     char pool[NAME_BYTES], target[NAME_BYTES], iqn[IQN_BYTES];
     char initiator[IQN_BYTES], address[ADDRESS_BYTES];

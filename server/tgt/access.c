@@ -1,0 +1,233 @@
+#include "server/tgt/access.h"
+
+#include <arpa/inet.h>
+#include <ctype.h>
+#include <stdio.h>
+
+#define BYTE_ORDER_MARK "\xef\xbb\xbf"
+
+struct range {
+    int family;
+    uint8_t bytes[16];
+    unsigned bits;
+};
+
+bool rules_have(const struct rules *rules, const char *text)
+{
+    RULES_EACH (rule, rules)
+        if (!strcmp(rule, text))
+            return true;
+    return false;
+}
+
+void rules_add(struct rules *rules, const char *rule)
+{
+    if (rules_have(rules, rule))
+        return;
+    rules->text = must_realloc(rules->text, rules->bytes + strlen(rule) + 1);
+    memcpy(rules->text + rules->bytes, rule, strlen(rule) + 1);
+    rules->bytes += strlen(rule) + 1;
+    rules->count++;
+}
+
+static bool rules_equal(const struct rules *a, const struct rules *b)
+{
+    RULES_EACH (rule, a)
+        if (!rules_have(b, rule))
+            return false;
+    return a->count == b->count;
+}
+
+static void rules_clear(struct rules *rules)
+{
+    free(rules->text);
+    *rules = (struct rules){0};
+}
+
+void access_copy(struct access *to, const struct access *from)
+{
+    *to = *from;
+    to->addresses = to->names = (struct rules){0};
+    RULES_EACH (rule, &from->addresses)
+        rules_add(&to->addresses, rule);
+    RULES_EACH (rule, &from->names)
+        rules_add(&to->names, rule);
+}
+
+void access_free(struct access *access)
+{
+    free(access->addresses.text);
+    free(access->names.text);
+    explicit_bzero(access, sizeof *access);
+}
+
+bool access_equal(const struct access *a, const struct access *b)
+{
+    return rules_equal(&a->addresses, &b->addresses) && rules_equal(&a->names, &b->names) &&
+           !strcmp(a->chap_user, b->chap_user) && !strcmp(a->chap_secret, b->chap_secret);
+}
+
+static unsigned full_bits(const struct range *range)
+{
+    return range->family == AF_INET ? 32 : 128;
+}
+
+static void narrow(struct range *range, unsigned bits)
+{
+    for (unsigned bit = range->bits = bits; bit < 128; bit++)
+        range->bytes[bit / 8] &= ~(0x80 >> bit % 8);
+}
+
+static bool range_parse(const char *text, struct range *range)
+{
+    char address[ADDRESS_BYTES];
+    size_t length = strcspn(text, "/");
+    *range = (struct range){.family = strchr(text, ':') ? AF_INET6 : AF_INET};
+    if (length >= sizeof address)
+        return false;
+    text_copy(address, length + 1, text);
+    unsigned long bits = full_bits(range);
+    if (text[length]) {
+        char *end;
+        bits = strtoul(text + length + 1, &end, 10);
+        if (!isdigit((uint8_t)text[length + 1]) || *end || bits > full_bits(range))
+            return false;
+    }
+    if (inet_pton(range->family, address, range->bytes) != 1)
+        return false;
+    narrow(range, bits);
+    return true;
+}
+
+static int add_address(struct rules *rules, const char *text, struct error *err)
+{
+    struct range range;
+    char rule[ADDRESS_BYTES];
+    if (!range_parse(text, &range)) {
+        error_format(err, EINVAL, "'%s' is not an IP address or a CIDR range", text);
+        error_next(err, "write it like 192.168.1.20, 192.168.1.0/24 or fd00::/64; 0.0.0.0/0 is all of IPv4");
+        return EINVAL;
+    }
+    inet_ntop(range.family, range.bytes, rule, sizeof rule);
+    if (range.bits < full_bits(&range))
+        snprintf(rule + strlen(rule), sizeof rule - strlen(rule), "/%u", range.bits);
+    rules_add(rules, rule);
+    return 0;
+}
+
+/* tgt's management requests are split at commas and equals signs. */
+static bool is_word(const char *text, size_t size)
+{
+    for (const char *at = text; *at; at++)
+        if ((uint8_t)*at <= ' ' || *at == 0x7f || *at == ',' || *at == '=')
+            return false;
+    return strlen(text) < size;
+}
+
+static int add_name(struct rules *rules, const char *text, struct error *err)
+{
+    bool known = !strncmp(text, "iqn.", 4) || !strncmp(text, "eui.", 4) || !strncmp(text, "naa.", 4);
+    if (!known || !text[4] || !is_word(text, IQN_BYTES) || strchr(text, '*')) {
+        error_format(err, EINVAL, "'%s' is not an iSCSI initiator name", text);
+        error_next(err, "give the whole name, such as iqn.1993-08.org.debian:01:5f3a; on Linux it is in "
+                        "/etc/iscsi/initiatorname.iscsi");
+        return EINVAL;
+    }
+    rules_add(rules, text);
+    return 0;
+}
+
+static int replace(struct rules *rules, const char *const *texts, size_t count,
+                   int (*add)(struct rules *, const char *, struct error *), struct error *err)
+{
+    if (!texts)
+        return 0;
+    if (count > TARGET_RULES_MAX)
+        return error_set(err, EINVAL, "a target takes at most %d rules of each kind", TARGET_RULES_MAX);
+    rules_clear(rules);
+    int code = 0;
+    for (size_t i = 0; !code && i < count; i++)
+        code = add(rules, texts[i], err);
+    return code;
+}
+
+/* Takes the text of a file as an editor saves it. No message repeats any of it. */
+static int set_secret(struct access *access, const char *text, struct error *err)
+{
+    char secret[CHAP_SECRET_BYTES] = "";
+    if (!strncmp(text, BYTE_ORDER_MARK, strlen(BYTE_ORDER_MARK)))
+        text += strlen(BYTE_ORDER_MARK);
+    while (isspace((uint8_t)*text))
+        text++;
+    size_t length = strlen(text);
+    while (length && isspace((uint8_t)text[length - 1]))
+        length--;
+    if (!length || length >= sizeof secret)
+        return error_set(err, EINVAL, "the CHAP secret must have 1 to %zu characters (12 to 16 for Windows)",
+                         sizeof secret - 1);
+    for (size_t i = 0; i < length; i++)
+        if ((uint8_t)text[i] < ' ')
+            return error_set(err, EINVAL, "the CHAP secret must be one line of text");
+    memcpy(secret, text, length);
+    if (strcmp(secret, access->chap_secret) != 0)
+        access->secret_id = 0;
+    memcpy(access->chap_secret, secret, sizeof secret);
+    return 0;
+}
+
+static int change_chap(struct access *access, const struct access_change *change, struct error *err)
+{
+    const char *user = change->chap_user;
+    if (user && !is_word(user, CHAP_USER_BYTES))
+        return error_set(err, EINVAL, "a CHAP user name has at most %d characters, and no space, ',' or '='",
+                         CHAP_USER_BYTES - 1);
+    if (user && strcmp(user, access->chap_user) != 0) {
+        if (user[0] && !change->chap_secret)
+            return error_set(err, EINVAL, "the CHAP user %s needs a secret: add --chap-secret-file FILE",
+                             user);
+        text_copy(access->chap_user, sizeof access->chap_user, user);
+        explicit_bzero(access->chap_secret, sizeof access->chap_secret);
+        access->secret_id = 0;
+    }
+    if (change->chap_secret && !access->chap_user[0])
+        return error_set(err, EINVAL, "a CHAP secret needs a user: add --chap-user NAME");
+    return change->chap_secret ? set_secret(access, change->chap_secret, err) : 0;
+}
+
+int access_apply(struct access *access, const struct access_change *change, struct error *err)
+{
+    int code = replace(&access->addresses, change->allow, change->allow_count, add_address, err);
+    if (!code)
+        code = replace(&access->names, change->initiators, change->initiator_count, add_name, err);
+    if (!code)
+        code = change_chap(access, change, err);
+    if (!code && !access->addresses.count && !access->names.count && !access->chap_user[0]) {
+        code = error_set(err, EINVAL, "a target needs at least one access rule");
+        error_next(err,
+                   "add --allow ADDR|CIDR, --allow-initiator IQN, or --chap-user with --chap-secret-file");
+    }
+    return code;
+}
+
+bool access_lacks_secret(const struct access *access)
+{
+    return access->chap_user[0] && !access->chap_secret[0];
+}
+
+static bool range_holds(const char *rule, const char *address)
+{
+    struct range range, peer;
+    if (!range_parse(rule, &range) || !range_parse(address, &peer) || range.family != peer.family)
+        return false;
+    narrow(&peer, range.bits);
+    return !memcmp(range.bytes, peer.bytes, sizeof range.bytes);
+}
+
+bool access_admits(const struct access *access, const char *name, const char *address)
+{
+    bool in_range = !access->addresses.count;
+    RULES_EACH (rule, &access->addresses)
+        in_range |= range_holds(rule, address);
+    return in_range && (!access->names.count || rules_have(&access->names, name)) &&
+           !access_lacks_secret(access);
+}

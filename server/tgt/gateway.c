@@ -1,0 +1,211 @@
+/* The gateway's life, and the fiber that keeps tgtd running. */
+#include "server/tgt/ring.h"
+#include "server/tgt/state.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <sys/random.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define RETRY_INTERVAL SECOND
+/* The tgtd of a reod that was just killed may need a moment to let go of its ports. */
+#define PORT_TRIES 20
+#define PORT_INTERVAL (50 * MILLISECOND)
+
+void gateway_lock(struct gateway *gateway)
+{
+    while (gateway->locked)
+        waitq_wait(&gateway->changed);
+    gateway->locked = true;
+}
+
+void gateway_unlock(struct gateway *gateway)
+{
+    gateway->locked = false;
+    waitq_wake(&gateway->changed);
+}
+
+void gateway_event(struct gateway *gateway, const char *format, ...)
+{
+    char text[512];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    if (gateway->options.event)
+        gateway->options.event(gateway->options.context, text);
+}
+
+static int open_portal(struct gateway *gateway, struct portal *portal, struct error *err)
+{
+    int code = portal_probe(portal, err);
+    for (int tries = 0; code == EADDRINUSE && tries < PORT_TRIES; tries++) {
+        fiber_sleep(gateway->options.sched, PORT_INTERVAL);
+        code = portal_probe(portal, err);
+    }
+    if (!code &&
+        tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s", portal->text))
+        code =
+            error_set(err, EADDRINUSE, "tgtd cannot listen on %s: %s", portal->text, gateway->tgtd.last_line);
+    return code;
+}
+
+static int admit_logins(struct gateway *gateway)
+{
+    return tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_SYSTEM, .op = ADMIN_UPDATE}, "State=ready");
+}
+
+static int run_tgtd(struct gateway *gateway, struct error *err)
+{
+    int code = tgtd_start(&gateway->tgtd, err);
+    for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
+        code = open_portal(gateway, &gateway->portals[i], err);
+    if (!code && !links_have_private(gateway))
+        code = error_set(err, EIO, "tgtd did not load bs_reo.so: %s", gateway->tgtd.last_line);
+    if (code) {
+        tgtd_end(&gateway->tgtd);
+        return code;
+    }
+    presences_sync(gateway);
+    if (gateway->serving)
+        admit_logins(gateway); /* it fails only if tgtd has died again */
+    return 0;
+}
+
+static void bury(struct gateway *gateway)
+{
+    int status = tgtd_end(&gateway->tgtd);
+    presences_forget(gateway);
+    if (gateway->dropped)
+        return;
+    bool recent = sched_now(gateway->options.sched) - gateway->last_restart < RESTARTS_WINDOW;
+    gateway->restarts++;
+    gateway->recent_restarts = recent ? gateway->recent_restarts + 1 : 1;
+    gateway_event(gateway, "tgtd died (%s %d) and is restarted; initiators will reconnect",
+                  WIFSIGNALED(status) ? "signal" : "exit status",
+                  WIFSIGNALED(status) ? WTERMSIG(status) : WEXITSTATUS(status));
+}
+
+static void restart(struct gateway *gateway)
+{
+    if (gateway->tgtd.pid)
+        bury(gateway);
+    gateway->dropped = false;
+    gateway->last_restart = sched_now(gateway->options.sched);
+    struct error err = {0};
+    int code = run_tgtd(gateway, &err);
+    if (code && code != gateway->failure.code)
+        gateway_event(gateway, "no LUN is served: %s", err.message);
+    gateway->failure = code ? err : (struct error){0};
+}
+
+/* It restarts at once the first time, and then at most once a second. */
+static void supervise(void *argument)
+{
+    struct gateway *gateway = argument;
+    struct sched *sched = gateway->options.sched;
+    while (!gateway->stopping) {
+        gateway_lock(gateway);
+        if (gateway->tgtd.pid && !gateway->tgtd.exited)
+            presences_sync(gateway);
+        else if (!gateway->stopping)
+            restart(gateway);
+        gateway_unlock(gateway);
+        uint64_t next = sched_now(sched) + RETRY_INTERVAL;
+        bool patient = gateway->last_restart && sched_now(sched) - gateway->last_restart < RETRY_INTERVAL;
+        while (!gateway->stopping && (patient || !gateway->tgtd.exited) &&
+               waitq_wait_until(&gateway->changed, next))
+            continue;
+    }
+}
+
+void gateway_drop_sessions(struct gateway *gateway)
+{
+    links_close_private(gateway);
+    gateway->dropped = true;
+    if (gateway->tgtd.pid)
+        kill(gateway->tgtd.pid, SIGKILL);
+}
+
+static int open_directory(const char *state_dir, const char *name, int *fd, struct error *err)
+{
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/%s", state_dir, name);
+    if ((mkdir(path, 0700) == 0 || errno == EEXIST) &&
+        (*fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) >= 0)
+        return 0;
+    return error_set(err, errno, "cannot use %s: %s", path, strerror(errno));
+}
+
+static int prepare(struct gateway *gateway, const struct gateway_options *options, struct error *err)
+{
+    if (!options->portal_count || options->portal_count > GATEWAY_PORTALS_MAX)
+        return error_set(err, EINVAL, "a server has 1 to %d iSCSI portals", GATEWAY_PORTALS_MAX);
+    int code = 0;
+    for (unsigned i = 0; !code && i < options->portal_count; i++)
+        code = portal_parse(options->portals[i], &gateway->portals[i], err);
+    code = code ? code : open_directory(options->state_dir, "chap", &gateway->secrets, err);
+    code = code ? code : open_directory(options->state_dir, RING_DIRECTORY, &gateway->tgtd.directory, err);
+    code = code ? code : links_listen(gateway, err);
+    return code || options->no_tgtd ? code : run_tgtd(gateway, err);
+}
+
+int gateway_start(const struct gateway_options *options, struct gateway **started, struct error *err)
+{
+    struct gateway *gateway = must_alloc(sizeof *gateway);
+    gateway->options = *options;
+    gateway->port = 1;
+    gateway->generation = 1;
+    gateway->secrets = -1;
+    gateway->tgtd =
+        (struct tgtd){options->base, options->sched, -1, !options->no_batching, .on_exit = &gateway->changed};
+    /* Another gateway may still remember the sessions of an earlier run. */
+    REQUIRE(getrandom(&gateway->next_session, sizeof gateway->next_session, 0) ==
+            sizeof gateway->next_session);
+    gateway->next_session <<= 32;
+    list_init(&gateway->sites);
+    list_init(&gateway->presences);
+    list_init(&gateway->links);
+    waitq_init(&gateway->changed, options->sched);
+    group_init(&gateway->fibers, options->sched);
+    int code = prepare(gateway, options, err);
+    if (code) {
+        gateway_stop(gateway);
+        return code;
+    }
+    if (!options->no_tgtd)
+        group_spawn(&gateway->fibers, supervise, gateway);
+    *started = gateway;
+    return 0;
+}
+
+int gateway_serve(struct gateway *gateway, struct error *err)
+{
+    gateway_lock(gateway);
+    gateway->serving = true;
+    int code = gateway->options.no_tgtd ? 0 : admit_logins(gateway);
+    gateway_unlock(gateway);
+    return code == EINVAL ? error_set(err, code, "tgtd refuses to admit logins") : 0;
+}
+
+void gateway_stop(struct gateway *gateway)
+{
+    gateway_lock(gateway);
+    gateway->stopping = true;
+    tgtd_end(&gateway->tgtd);
+    presences_forget(gateway);
+    links_close(gateway);
+    gateway_unlock(gateway);
+    group_wait(&gateway->fibers);
+    for (struct list *node; (node = list_pop(&gateway->sites));)
+        site_remove(CONTAINER_OF(node, struct site, link));
+    if (gateway->secrets >= 0)
+        close(gateway->secrets);
+    if (gateway->tgtd.directory >= 0)
+        close(gateway->tgtd.directory);
+    free(gateway);
+}

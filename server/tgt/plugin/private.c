@@ -1,0 +1,86 @@
+/*
+ * Start-up from LD_PRELOAD, and what the plugin does only in the tgtd that reod runs. Three methods of tgt's
+ * TCP transport are replaced: buffers come from the ring, so that no data is copied between the processes,
+ * and a login has to pass both the address rules and the name rules, where tgt asks for either.
+ */
+#include "server/tgt/plugin/plugin.h"
+
+#include <signal.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+/* tgt holds a buffer for as long as its initiator dawdles, so some pages are kept for commands that can run.
+ */
+#define TGT_PAGES_MAX (RING_DATA_PAGES / 4 * 3)
+
+static struct tgt_transport hook, stock;
+static struct channel *channel;
+
+static void *alloc_buffer(struct tgt_connection *connection, size_t bytes)
+{
+    int page = arena_take(&channel->arena, bytes, TGT_PAGES_MAX);
+    return page < 0 ? stock.alloc_buffer(connection, bytes) : channel->ring->data + page;
+}
+
+static void free_buffer(struct tgt_connection *connection, void *buffer)
+{
+    size_t offset = (uintptr_t)buffer - (uintptr_t)channel->ring->data;
+    if (offset < sizeof channel->ring->data)
+        arena_give(&channel->arena, offset / PAGE_BYTES);
+    else
+        stock.free_buffer(connection, buffer);
+}
+
+/* tgt asks for the address while it holds the first login request. Without one, no address rule matches. */
+static int peer_address(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length)
+{
+    bool required = false, found = false;
+    const char *rule;
+    for (int i = 0; !found && (rule = acl_get(connection->tid, i)); i++)
+        if (!strncmp(rule, RING_REQUIRED_NAME, strlen(RING_REQUIRED_NAME))) {
+            const char *name = text_key_find(connection, "InitiatorName");
+            required = true;
+            found = name && !strcmp(name, rule + strlen(RING_REQUIRED_NAME));
+        }
+    return required && !found ? -1 : stock.peer_address(connection, address, length);
+}
+
+/* Runs as the first of the transports, once tgtd has its event loop. It is none itself, so it "fails". */
+static int start(void)
+{
+    struct tgt_transport *tcp = NULL;
+    struct list *head = hook.siblings.prev;
+    LIST_EACH (struct tgt_transport, transport, head, siblings)
+        if (!strcmp(transport->name, "iscsi") && !transport->rdma && transport->padding == 4)
+            tcp = transport;
+    if (!tcp) {
+        log_error("reo: this tgtd's transport is not that of tgt 1.0.85\n");
+        _exit(1);
+    }
+    channel = channel_for("..");
+    if (!channel->ring) {
+        log_error("reo: cannot reach reod\n");
+        _exit(1);
+    }
+    channel->private = true;
+    channel->deferred = getenv(RING_ENV_BATCHING) != NULL;
+    units_use(channel);
+    sockets_start(channel->deferred ? channel : NULL);
+    stock = *tcp;
+    tcp->alloc_buffer = alloc_buffer;
+    tcp->free_buffer = free_buffer;
+    tcp->peer_address = peer_address;
+    return 1;
+}
+
+__attribute__((constructor)) static void preload(void)
+{
+    const char *parent = getenv(RING_ENV_PARENT);
+    register_bs_module();
+    if (!parent)
+        return;
+    if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || getppid() != strtol(parent, NULL, 10))
+        _exit(1);
+    hook = (struct tgt_transport){.name = "reo", .init = start};
+    iscsi_transport_register(&hook);
+}

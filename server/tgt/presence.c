@@ -1,0 +1,306 @@
+/*
+ * Makes tgtd's targets match ours. Each step notes what it has done, so a try that fails can be taken up
+ * again. A target admits nobody while its rules are being changed.
+ */
+#include "server/tgt/ring.h"
+#include "server/tgt/state.h"
+
+#include <stdio.h>
+
+#define SETTLE_TIME (3 * SECOND)
+#define SETTLE_INTERVAL (10 * MILLISECOND)
+#define BIND_ADDRESS "initiator-address="
+#define BIND_NAME "initiator-name="
+
+/*
+ * tgt's defaults more than halve large writes. Its pings are there to put data on an idle connection, so
+ * that the kernel notices a dead peer; an initiator that is merely slow to answer them is left alone.
+ */
+static const char *const parameters[] = {
+    "MaxRecvDataSegmentLength=262144",
+    "MaxXmitDataSegmentLength=262144",
+    "FirstBurstLength=262144",
+    "MaxBurstLength=1048576",
+    "InitialR2T=No",
+    "HeaderDigest=None,CRC32C",
+    "DataDigest=None,CRC32C",
+    "nop_interval=15",
+    "nop_count=1000000",
+};
+
+struct presence *presence_of(const struct gateway *gateway, const struct target *target)
+{
+    LIST_EACH (struct presence, presence, &gateway->presences, link)
+        if (presence->target == target)
+            return presence;
+    return NULL;
+}
+
+void presence_follow(struct gateway *gateway, const struct target *old, const struct target *target)
+{
+    if (gateway->options.no_tgtd)
+        return;
+    struct presence *presence = old ? presence_of(gateway, old) : must_alloc(sizeof *presence);
+    if (!old) {
+        presence->tid = ++gateway->next_tid;
+        list_append(&gateway->presences, &presence->link);
+    }
+    presence->target = target;
+    presence->settled = false;
+}
+
+static void clear(struct presence *presence)
+{
+    free(presence->bound.text);
+    free(presence->units);
+    access_free(&presence->access);
+    *presence = (struct presence){.link = presence->link, .tid = presence->tid, .target = presence->target};
+}
+
+static void discard(struct presence *presence)
+{
+    clear(presence);
+    list_remove(&presence->link);
+    free(presence);
+}
+
+void presences_forget(struct gateway *gateway)
+{
+    LIST_EACH (struct presence, presence, &gateway->presences, link)
+        if (presence->target)
+            clear(presence);
+        else
+            discard(presence);
+}
+
+static int ask(struct gateway *gateway, const struct presence *presence, enum admin_mode mode,
+               enum admin_op op, const char *text)
+{
+    return tgtd_admin(&gateway->tgtd, (struct admin){mode, op, .tid = presence->tid}, "%s", text);
+}
+
+static int create(struct gateway *gateway, struct presence *presence)
+{
+    struct admin new_target = {ADMIN_TARGET, ADMIN_NEW, .tid = presence->tid};
+    for (; presence->steps <= COUNT_OF(parameters); presence->steps++) {
+        int code = presence->steps
+                       ? ask(gateway, presence, ADMIN_TARGET, ADMIN_UPDATE, parameters[presence->steps - 1])
+                       : tgtd_admin(&gateway->tgtd, new_target, "targetname=%s", presence->target->iqn);
+        if (code)
+            return code;
+    }
+    return 0;
+}
+
+static int bind_rule(struct gateway *gateway, struct presence *presence, const char *kind, const char *rule)
+{
+    char text[2 * IQN_BYTES];
+    snprintf(text, sizeof text, "%s%s", kind, rule);
+    int code =
+        rules_have(&presence->bound, text) ? 0 : ask(gateway, presence, ADMIN_TARGET, ADMIN_BIND, text);
+    if (!code)
+        rules_add(&presence->bound, text);
+    return code;
+}
+
+/* tgt gets a prefix of no bits wrong, so that goes as two halves. */
+static int bind_address(struct gateway *gateway, struct presence *presence, const char *rule)
+{
+    bool six = !strcmp(rule, "::/0");
+    if (!six && strcmp(rule, "0.0.0.0/0") != 0)
+        return bind_rule(gateway, presence, BIND_ADDRESS, rule);
+    int code = bind_rule(gateway, presence, BIND_ADDRESS, six ? "::/1" : "0.0.0.0/1");
+    return code ? code : bind_rule(gateway, presence, BIND_ADDRESS, six ? "8000::/1" : "128.0.0.0/1");
+}
+
+/* Required names go in before the addresses that they restrict, and come out after them. */
+static int bind_rules(struct gateway *gateway, struct presence *presence, const struct access *access)
+{
+    const char *name_kind = access->addresses.count ? BIND_ADDRESS RING_REQUIRED_NAME : BIND_NAME;
+    int code = 0;
+    if (!access->addresses.count && !access->names.count)
+        code = bind_rule(gateway, presence, BIND_ADDRESS, "ALL");
+    RULES_EACH (rule, &access->names)
+        code = code ? code : bind_rule(gateway, presence, name_kind, rule);
+    RULES_EACH (rule, &access->addresses)
+        code = code ? code : bind_address(gateway, presence, rule);
+    return code;
+}
+
+static int unbind_rules(struct gateway *gateway, struct presence *presence)
+{
+    struct rules *bound = &presence->bound;
+    presence->open = false;
+    for (; bound->count; bound->count--) {
+        const char *end = memrchr(bound->text, 0, bound->bytes - 1), *last = end ? end + 1 : bound->text;
+        int code = ask(gateway, presence, ADMIN_TARGET, ADMIN_UNBIND, last);
+        if (code)
+            return code;
+        bound->bytes = last - bound->text;
+    }
+    return 0;
+}
+
+/* tgt has one account for a user name, whichever targets use it. */
+static const struct presence *sharer(const struct gateway *gateway, const struct presence *presence,
+                                     const char *user)
+{
+    LIST_EACH (struct presence, other, &gateway->presences, link)
+        if (other != presence && !strcmp(other->chap_user, user))
+            return other;
+    return NULL;
+}
+
+static int ask_account(struct gateway *gateway, const struct presence *presence, enum admin_op op)
+{
+    struct admin admin = {ADMIN_ACCOUNT, op, .tid = presence->tid};
+    if (op == ADMIN_NEW)
+        return tgtd_admin(&gateway->tgtd, admin, "user=%s,password=%s", presence->chap_user,
+                          presence->chap_secret);
+    return tgtd_admin(&gateway->tgtd, admin, "user=%s", presence->chap_user);
+}
+
+static int drop_account(struct gateway *gateway, struct presence *presence)
+{
+    if (!presence->chap_user[0])
+        return 0;
+    int code = ask_account(gateway, presence,
+                           sharer(gateway, presence, presence->chap_user) ? ADMIN_UNBIND : ADMIN_DELETE);
+    if (code == EPIPE)
+        return code;
+    presence->chap_user[0] = 0;
+    return 0;
+}
+
+static int add_account(struct gateway *gateway, struct presence *presence, const struct access *access)
+{
+    const struct presence *other = sharer(gateway, presence, access->chap_user);
+    if (other && strcmp(other->chap_secret, access->chap_secret) != 0)
+        return EEXIST;
+    memcpy(presence->chap_user, access->chap_user, sizeof presence->chap_user);
+    memcpy(presence->chap_secret, access->chap_secret, sizeof presence->chap_secret);
+    int code = other ? 0 : ask_account(gateway, presence, ADMIN_NEW);
+    return code ? code : ask_account(gateway, presence, ADMIN_BIND);
+}
+
+/* Closes the connections that `access` does not admit, or all if that is NULL. */
+static int evict(struct gateway *gateway, const struct presence *presence, const struct access *access)
+{
+    struct connection *connections = NULL;
+    size_t count = 0;
+    int code = connections_list(gateway, presence->tid, &connections, &count);
+    for (size_t i = 0; i < count; i++)
+        if (!access || !access_admits(access, connections[i].initiator, connections[i].address)) {
+            struct admin admin = {ADMIN_CONNECTION, ADMIN_DELETE, presence->tid, connections[i].session,
+                                  .connection = connections[i].id};
+            tgtd_admin(&gateway->tgtd, admin, "%s", ""); /* it may have gone by itself */
+        }
+    free(connections);
+    return code;
+}
+
+/* A session that was not asked for a secret cannot stay once one is required. */
+static int sync_access(struct gateway *gateway, struct presence *presence)
+{
+    const struct access *access = &presence->target->access;
+    if (presence->open && access_equal(&presence->access, access))
+        return 0;
+    bool newly_locked = access->chap_user[0] && !presence->access.chap_user[0];
+    int code = unbind_rules(gateway, presence);
+    if (!code && !access_lacks_secret(access)) {
+        code = drop_account(gateway, presence);
+        if (!code && access->chap_user[0])
+            code = add_account(gateway, presence, access);
+        code = code ? code : evict(gateway, presence, newly_locked ? NULL : access);
+        code = code ? code : bind_rules(gateway, presence, access);
+    }
+    if (!code) {
+        access_free(&presence->access);
+        access_copy(&presence->access, access);
+        presence->open = true;
+    }
+    return code;
+}
+
+static bool has_export(const struct export *exports, size_t count, const struct export *export)
+{
+    for (size_t i = 0; i < count; i++)
+        if (exports[i].number == export->number && exports[i].volume_id == export->volume_id)
+            return true;
+    return false;
+}
+
+static int sync_units(struct gateway *gateway, struct presence *presence)
+{
+    const struct target *target = presence->target;
+    int failure = 0;
+    for (size_t i = presence->unit_count; i-- > 0;) {
+        if (has_export(target->exports, target->export_count, &presence->units[i]))
+            continue;
+        struct admin admin = {ADMIN_UNIT, ADMIN_DELETE, presence->tid, .lun = presence->units[i].number};
+        int code = tgtd_admin(&gateway->tgtd, admin, "%s", "");
+        if (!code)
+            presence->units[i] = presence->units[--presence->unit_count];
+        failure = failure ? failure : code;
+    }
+    for (const struct export *export = target->exports; export < target->exports + target->export_count;
+         export ++) {
+        if (has_export(presence->units, presence->unit_count, export))
+            continue;
+        struct admin admin = {ADMIN_UNIT, ADMIN_NEW, presence->tid, .lun = export->number};
+        int code = tgtd_admin(&gateway->tgtd, admin, "path=%s/%u,bstype=reo", target->iqn, export->number);
+        if (!code) {
+            presence->units = must_realloc(presence->units, (presence->unit_count + 1) * sizeof *export);
+            presence->units[presence->unit_count++] = *export;
+        }
+        failure = failure ? failure : code;
+    }
+    return failure;
+}
+
+/* tgt refuses for as long as a session has commands left. Forcing it would make tgtd exit. */
+static int take_down(struct gateway *gateway, struct presence *presence)
+{
+    if (!presence->steps)
+        return 0;
+    int code = unbind_rules(gateway, presence);
+    code = code ? code : evict(gateway, presence, NULL);
+    code = code ? code : ask(gateway, presence, ADMIN_TARGET, ADMIN_DELETE, "");
+    if (!code && presence->chap_user[0] && !sharer(gateway, presence, presence->chap_user))
+        ask_account(gateway, presence, ADMIN_DELETE);
+    return code;
+}
+
+/* New rules apply even while a busy unit cannot be removed. */
+static int bring_up(struct gateway *gateway, struct presence *presence)
+{
+    int code = create(gateway, presence);
+    if (code)
+        return code;
+    int units = sync_units(gateway, presence);
+    code = sync_access(gateway, presence);
+    return code ? code : units;
+}
+
+bool presences_sync(struct gateway *gateway)
+{
+    bool busy = false;
+    LIST_EACH (struct presence, presence, &gateway->presences, link) {
+        if (presence->settled)
+            continue;
+        int code = presence->target ? bring_up(gateway, presence) : take_down(gateway, presence);
+        busy |= code == EBUSY;
+        presence->settled = !code;
+        presence->failure = code;
+        if (!code && !presence->target)
+            discard(presence);
+    }
+    return busy;
+}
+
+void presences_settle(struct gateway *gateway)
+{
+    uint64_t deadline = sched_now(gateway->options.sched) + SETTLE_TIME;
+    while (presences_sync(gateway) && sched_now(gateway->options.sched) < deadline)
+        fiber_sleep(gateway->options.sched, SETTLE_INTERVAL);
+}

@@ -1,0 +1,107 @@
+/* A target as a value, and its record in the pool. Secrets are in the encoding only between gateways. */
+#include "server/tgt/state.h"
+
+#define RECORD_MAGIC 0x54474552 /* "REGT" */
+#define RECORD_VERSION 1
+#define FLAG_READ_ONLY 1
+
+struct target *target_new(void)
+{
+    struct target *target = must_alloc(sizeof *target);
+    list_init(&target->link);
+    return target;
+}
+
+struct target *target_clone(const struct target *target)
+{
+    struct target *copy = must_alloc(sizeof *copy);
+    *copy = *target;
+    list_init(&copy->link);
+    access_copy(&copy->access, &target->access);
+    copy->exports = must_alloc(target->export_count * sizeof *copy->exports);
+    memcpy(copy->exports, target->exports, target->export_count * sizeof *copy->exports);
+    return copy;
+}
+
+void target_free(struct target *target)
+{
+    if (!target)
+        return;
+    list_remove(&target->link);
+    access_free(&target->access);
+    free(target->exports);
+    free(target);
+}
+
+static void put_rules(struct encoder *out, const struct rules *rules)
+{
+    put_uint(out, rules->count, 2);
+    RULES_EACH (rule, rules)
+        put_text(out, rule);
+}
+
+void target_encode(struct encoder *out, const struct target *target, bool secret)
+{
+    put_uint(out, RECORD_MAGIC, 4);
+    put_uint(out, RECORD_VERSION, 2);
+    put_uint(out, target->id, 8);
+    put_text(out, target->name);
+    put_text(out, target->iqn);
+    put_rules(out, &target->access.addresses);
+    put_rules(out, &target->access.names);
+    put_text(out, target->access.chap_user);
+    put_uint(out, target->access.secret_id, 8);
+    put_text(out, secret ? target->access.chap_secret : "");
+    put_uint(out, target->export_count, 2);
+    for (size_t i = 0; i < target->export_count; i++) {
+        put_uint(out, target->exports[i].number, 2);
+        put_uint(out, target->exports[i].volume_id, 8);
+        put_uint(out, target->exports[i].read_only ? FLAG_READ_ONLY : 0, 2);
+    }
+}
+
+static void get_rules(struct decoder *in, struct rules *rules, size_t size)
+{
+    char rule[IQN_BYTES];
+    size_t count = get_uint(in, 2);
+    in->failed |= count > TARGET_RULES_MAX;
+    for (size_t i = 0; i < count && !in->failed; i++) {
+        get_text(in, rule, size);
+        rules_add(rules, rule);
+    }
+}
+
+static void get_exports(struct decoder *in, struct target *target)
+{
+    target->export_count = get_uint(in, 2);
+    target->exports = must_alloc(target->export_count * sizeof *target->exports);
+    for (size_t i = 0; i < target->export_count && !in->failed; i++) {
+        struct export *export = &target->exports[i];
+        export->number = get_uint(in, 2);
+        export->volume_id = get_uint(in, 8);
+        export->read_only = get_uint(in, 2) & FLAG_READ_ONLY;
+        in->failed |= export->number > TARGET_LUN_MAX || export->number <= (i ? export[-1].number : 0);
+    }
+}
+
+struct target *target_decode(struct decoder *in)
+{
+    if (get_uint(in, 4) != RECORD_MAGIC || get_uint(in, 2) != RECORD_VERSION)
+        return NULL;
+    struct target *target = target_new();
+    struct access *access = &target->access;
+    target->id = get_uint(in, 8);
+    get_text(in, target->name, sizeof target->name);
+    get_text(in, target->iqn, sizeof target->iqn);
+    get_rules(in, &access->addresses, ADDRESS_BYTES);
+    get_rules(in, &access->names, IQN_BYTES);
+    get_text(in, access->chap_user, sizeof access->chap_user);
+    access->secret_id = get_uint(in, 8);
+    get_text(in, access->chap_secret, sizeof access->chap_secret);
+    get_exports(in, target);
+    if (in->failed || !target->export_count || access_apply(access, &(struct access_change){0}, NULL)) {
+        target_free(target);
+        return NULL;
+    }
+    return target;
+}

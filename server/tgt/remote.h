@@ -1,0 +1,73 @@
+/*
+ * The gateway in a cluster. It keeps a pool's targets up whether or not the pool is open here, and hands
+ * every request to the cluster, which has it carried out by the gateway that owns the pool.
+ */
+#pragma once
+
+#include "server/scsi/lun.h"
+#include "server/tgt/gateway.h"
+
+enum lun_request_kind {
+    LUN_COMMAND,
+    LUN_RESET,      /* uses only command.nexus->port */
+    LUN_NEXUS_LOST, /* for the whole pool; uses only port and session, where 0 means all of the port */
+};
+
+/* Plain data, which may be sent to another process field by field. */
+struct lun_request {
+    enum lun_request_kind kind;
+    uint8_t pool_id[UUID_BYTES];
+    uint64_t volume_id;
+    struct scsi_command command;
+};
+
+struct gateway_cluster {
+    void *context;
+    /*
+     * Waits, in the request's own fiber, for a bounded time. Has the request carried out by gateway_execute,
+     * here or elsewhere, and fills in the command's outcome: SCSI_BUSY if nobody can. This is the gate that
+     * holds requests, and their answers, while a lease is in doubt.
+     */
+    void (*route)(void *context, struct lun_request *request);
+    /* The gateways through which that pool is reached, for ALUA; returns how many. Must not wait. */
+    unsigned (*port_groups)(void *context, const uint8_t pool_id[UUID_BYTES],
+                            struct port_group groups[LUN_PORT_GROUPS_MAX]);
+    /* The targets of an attached pool have changed; see gateway_describe. Must not wait. */
+    void (*targets_changed)(void *context, struct pool *pool);
+};
+
+/* Call it before any pool is attached. `port_group` is this gateway's lasting number, from 1. */
+void gateway_join(struct gateway *gateway, uint16_t port_group, const struct gateway_cluster *cluster);
+
+/*
+ * Waits. False, with nothing done, if the pool is not attached here. Requests from other gateways must have
+ * been checked against the limits in scsi/command.h. An outcome left by an earlier try
+ * is cleared.
+ */
+bool gateway_execute(struct gateway *gateway, struct lun_request *request);
+/*
+ * For a gateway that has stood still past its lease. Every request of the private tgtd that has not reached
+ * `route` is discarded, and every connection is closed.
+ */
+void gateway_drop_sessions(struct gateway *gateway);
+/* Raises the unit attention that makes initiators ask for the port groups again. */
+void gateway_paths_changed(struct gateway *gateway, struct pool *pool);
+
+/*
+ * The targets of an attached or mirrored pool as bytes, which the caller frees; NULL for another pool. With
+ * `secrets` they hold the CHAP secrets, and may go only over an encrypted link, never to etcd.
+ */
+void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool secrets,
+                       size_t *length);
+/*
+ * Waits. Makes the targets of a pool that is not attached here those of a description; sessions stay where
+ * they can. Secrets in it are stored. EBUSY if the pool is attached. A later gateway_attach takes the targets
+ * over with their sessions.
+ */
+int gateway_mirror(struct gateway *gateway, const void *description, size_t length, struct error *err);
+/* Whether a mirrored target is closed until a description with its secret comes. */
+bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES]);
+/* Waits. Like gateway_detach, but the targets and their sessions stay, as a mirror. */
+void gateway_demote(struct gateway *gateway, struct pool *pool);
+/* Waits. Takes a mirror's targets down, and with `destroyed` deletes their secrets. */
+void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool destroyed);

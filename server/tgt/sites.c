@@ -1,0 +1,360 @@
+/* Pools coming and going: attached, with their volumes open as units, or mirrored from another gateway. */
+#include "server/tgt/state.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#define DESCRIPTION_MAGIC 0x53474552 /* "REGS" */
+#define DESCRIPTION_VERSION 1
+
+struct site *site_of(struct gateway *gateway, const struct pool *pool)
+{
+    LIST_EACH (struct site, site, &gateway->sites, link)
+        if (site->pool == pool)
+            return site;
+    return NULL;
+}
+
+struct site *site_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES])
+{
+    LIST_EACH (struct site, site, &gateway->sites, link)
+        if (!memcmp(site->id, id, UUID_BYTES))
+            return site;
+    return NULL;
+}
+
+struct target *target_by_name(const struct site *site, const char *name)
+{
+    LIST_EACH (struct target, target, &site->targets, link)
+        if (!strcmp(target->name, name))
+            return target;
+    return NULL;
+}
+
+struct export *export_by_volume(const struct site *site, uint64_t volume_id, struct target **found)
+{
+    LIST_EACH (struct target, target, &site->targets, link)
+        for (size_t i = 0; i < target->export_count; i++)
+            if (target->exports[i].volume_id == volume_id) {
+                if (found)
+                    *found = target;
+                return &target->exports[i];
+            }
+    return NULL;
+}
+
+static const struct target *target_with_lun(const struct site *site, const struct lun *lun)
+{
+    LIST_EACH (struct target, target, &site->targets, link)
+        for (size_t i = 0; i < target->export_count; i++)
+            if (target->exports[i].lun == lun)
+                return target;
+    return NULL;
+}
+
+/* A copy may reach what the initiator could log in to. Its login proves a secret only for its own target. */
+static struct lun *find_for_copy(void *context, const struct lun *asking, const struct scsi_nexus *nexus,
+                                 const uint8_t naa[LUN_NAA_BYTES])
+{
+    const struct site *site = context;
+    const struct target *own = target_with_lun(site, asking);
+    LIST_EACH (struct target, target, &site->targets, link) {
+        const struct access *access = &target->access;
+        for (size_t i = 0; own && i < target->export_count; i++) {
+            struct lun *lun = target->exports[i].lun;
+            if (!lun || !lun_has_naa(lun, naa))
+                continue;
+            bool proven = !access->chap_user[0] || (!strcmp(access->chap_user, own->access.chap_user) &&
+                                                    !strcmp(access->chap_secret, own->access.chap_secret));
+            return proven && access_admits(access, nexus->name, nexus->address) ? lun : NULL;
+        }
+    }
+    return NULL;
+}
+
+static unsigned port_groups(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX])
+{
+    const struct site *site = context;
+    const struct gateway_cluster *cluster = &site->gateway->cluster;
+    return cluster->port_groups(cluster->context, site->id, groups);
+}
+
+int export_open(struct site *site, struct export *export, struct error *err)
+{
+    struct lun_host host = {.sched = site->gateway->options.sched,
+                            .context = site,
+                            .read_only = export->read_only || site->read_only,
+                            .find = find_for_copy,
+                            .port_groups = site->gateway->cluster.route ? port_groups : NULL};
+    struct volume *volume = volume_by_id(site->pool, export->volume_id);
+    if (!volume)
+        return error_set(err, ENOENT, "its volume is gone");
+    return lun_open(&host, volume, &export->lun, err);
+}
+
+void site_replace(struct site *site, struct target *old, struct target *target)
+{
+    if (target) {
+        target->site = site;
+        list_remove(&target->link);
+        list_append(old ? &old->link : &site->targets, &target->link);
+    }
+    presence_follow(site->gateway, old, target);
+    target_free(old);
+    site->gateway->generation++;
+}
+
+/* Makes the site's targets those of the list, which it empties. None of the old ones has units open. */
+static void adopt(struct site *site, struct list *targets)
+{
+    LIST_EACH (struct target, old, &site->targets, link) {
+        struct target *successor = NULL;
+        LIST_EACH (struct target, target, targets, link)
+            if (!strcmp(target->iqn, old->iqn))
+                successor = target;
+        site_replace(site, old, successor);
+    }
+    while (!list_empty(targets))
+        site_replace(site, NULL, CONTAINER_OF(targets->next, struct target, link));
+}
+
+static struct site *site_for(struct gateway *gateway, const uint8_t id[UUID_BYTES], const char *name)
+{
+    struct site *site = site_by_id(gateway, id);
+    if (!site) {
+        site = must_alloc(sizeof *site);
+        site->gateway = gateway;
+        memcpy(site->id, id, UUID_BYTES);
+        list_init(&site->targets);
+        list_append(&gateway->sites, &site->link);
+    }
+    text_copy(site->name, sizeof site->name, name);
+    site->problem[0] = 0;
+    return site;
+}
+
+static void free_targets(struct list *targets)
+{
+    for (struct list *node; (node = list_pop(targets));)
+        target_free(CONTAINER_OF(node, struct target, link));
+}
+
+/* A record that cannot be understood costs only its own target. */
+static int load_targets(struct site *site, struct pool *pool, struct list *targets, struct error *err)
+{
+    for (site->next_id = 1;; site->next_id++) {
+        void *bytes = NULL;
+        size_t length = 0;
+        uint64_t id = site->next_id;
+        int code = record_next(pool, RECORD_TARGET, &id, &bytes, &length, err);
+        if (code)
+            return code == ENOENT ? 0 : code;
+        site->next_id = id;
+        struct target *target = target_decode(&(struct decoder){.bytes = bytes, .size = length});
+        free(bytes);
+        if (target) {
+            secret_load(site, &target->access);
+            list_append(targets, &target->link);
+        } else {
+            snprintf(site->problem, sizeof site->problem,
+                     "target number %" PRIu64 " is in a format that this version cannot read", id);
+        }
+    }
+}
+
+static void open_units(struct site *site, struct list *targets)
+{
+    struct error err;
+    LIST_EACH (struct target, target, targets, link)
+        for (size_t i = 0; i < target->export_count; i++)
+            if (export_open(site, &target->exports[i], &err))
+                snprintf(site->problem, sizeof site->problem, "LUN %u of target %s is not served: %s",
+                         target->exports[i].number, target->name, err.message);
+}
+
+int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err)
+{
+    struct pool_status status;
+    struct list targets;
+    list_init(&targets);
+    pool_status(pool, &status);
+    gateway_lock(gateway);
+    bool mirrored = site_by_id(gateway, status.id);
+    struct site *site = site_for(gateway, status.id, status.name);
+    REQUIRE(!site->pool);
+    int code = load_targets(site, pool, &targets, err);
+    if (code) {
+        error_context(err, "cannot read the targets of %s", status.name);
+        free_targets(&targets);
+        if (!mirrored)
+            site_remove(site);
+    } else {
+        site->pool = pool;
+        site->read_only = status.read_only;
+        open_units(site, &targets);
+        adopt(site, &targets);
+        site->executes = true;
+        presences_settle(gateway);
+    }
+    gateway_unlock(gateway);
+    return code;
+}
+
+/* They are all out of reach before the first wait. */
+static void close_units(struct site *site)
+{
+    struct lun **luns = NULL;
+    size_t count = 0;
+    LIST_EACH (struct target, target, &site->targets, link)
+        for (size_t i = 0; i < target->export_count; i++)
+            if (target->exports[i].lun) {
+                luns = must_realloc(luns, (count + 1) * sizeof *luns);
+                luns[count++] = target->exports[i].lun;
+                target->exports[i].lun = NULL;
+            }
+    site->pool = NULL;
+    site->executes = false;
+    for (size_t i = 0; i < count; i++)
+        lun_close(luns[i]);
+    free(luns);
+}
+
+void site_remove(struct site *site)
+{
+    struct gateway *gateway = site->gateway;
+    /* The sessions go first, so that initiators send their commands again later instead of seeing errors. */
+    LIST_EACH (struct target, target, &site->targets, link)
+        presence_follow(gateway, target, NULL);
+    presences_sync(gateway);
+    close_units(site);
+    free_targets(&site->targets);
+    list_remove(&site->link);
+    free(site);
+    gateway->generation++;
+    presences_settle(gateway);
+}
+
+static void with_site(struct gateway *gateway, const struct pool *pool, void (*change)(struct site *site))
+{
+    gateway_lock(gateway);
+    struct site *site = site_of(gateway, pool);
+    if (site)
+        change(site);
+    gateway_unlock(gateway);
+}
+
+void gateway_detach(struct gateway *gateway, struct pool *pool)
+{
+    with_site(gateway, pool, site_remove);
+}
+
+void gateway_demote(struct gateway *gateway, struct pool *pool)
+{
+    with_site(gateway, pool, close_units);
+}
+
+void target_forget_secrets(struct gateway *gateway, struct pool *pool)
+{
+    struct site *site = site_of(gateway, pool);
+    if (site)
+        secrets_delete_all(site);
+}
+
+void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool destroyed)
+{
+    gateway_lock(gateway);
+    struct site *site = site_by_id(gateway, pool_id);
+    if (site && !site->pool) {
+        if (destroyed)
+            secrets_delete_all(site);
+        site_remove(site);
+    }
+    gateway_unlock(gateway);
+}
+
+void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool secrets,
+                       size_t *length)
+{
+    const struct site *site = site_by_id(gateway, pool_id);
+    if (!site)
+        return NULL;
+    struct encoder out = {.size = PAGE_BYTES};
+    do {
+        out = (struct encoder){.bytes = must_realloc(out.bytes, 2 * out.size), .size = 2 * out.size};
+        put_uint(&out, DESCRIPTION_MAGIC, 4);
+        put_uint(&out, DESCRIPTION_VERSION, 2);
+        put_bytes(&out, site->id, UUID_BYTES);
+        put_text(&out, site->name);
+        LIST_EACH (struct target, target, &site->targets, link) {
+            put_uint(&out, true, 1);
+            target_encode(&out, target, secrets);
+        }
+        put_uint(&out, false, 1);
+    } while (out.failed);
+    *length = out.used;
+    return out.bytes;
+}
+
+static bool decode_description(struct decoder *in, uint8_t id[UUID_BYTES], char name[NAME_BYTES],
+                               struct list *targets)
+{
+    if (get_uint(in, 4) != DESCRIPTION_MAGIC || get_uint(in, 2) != DESCRIPTION_VERSION)
+        return false;
+    get_bytes(in, id, UUID_BYTES);
+    get_text(in, name, NAME_BYTES);
+    while (get_uint(in, 1)) {
+        struct target *target = target_decode(in);
+        if (!target)
+            return false;
+        list_append(targets, &target->link);
+    }
+    return !in->failed;
+}
+
+static int take_secrets(const struct site *site, struct list *targets, struct error *err)
+{
+    int code = 0;
+    LIST_EACH (struct target, target, targets, link) {
+        struct access stored = target->access;
+        secret_load(site, &stored);
+        if (!target->access.chap_secret[0])
+            target->access = stored;
+        else if (!code && !stored.chap_secret[0])
+            code = secret_store(site, &target->access, err);
+    }
+    return code;
+}
+
+int gateway_mirror(struct gateway *gateway, const void *description, size_t length, struct error *err)
+{
+    uint8_t id[UUID_BYTES];
+    char name[NAME_BYTES];
+    struct list targets;
+    list_init(&targets);
+    if (!decode_description(&(struct decoder){.bytes = description, .size = length}, id, name, &targets)) {
+        free_targets(&targets);
+        return error_set(err, EINVAL,
+                         "a pool's targets are described in a form that this version cannot read");
+    }
+    gateway_lock(gateway);
+    struct site *site = site_for(gateway, id, name);
+    int code =
+        site->pool ? error_set(err, EBUSY, "%s is open here", name) : take_secrets(site, &targets, err);
+    if (!code) {
+        adopt(site, &targets);
+        presences_settle(gateway);
+    }
+    free_targets(&targets);
+    gateway_unlock(gateway);
+    return code;
+}
+
+bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES])
+{
+    const struct site *site = site_by_id(gateway, pool_id);
+    if (site)
+        LIST_EACH (struct target, target, &site->targets, link)
+            if (access_lacks_secret(&target->access))
+                return true;
+    return false;
+}

@@ -1,0 +1,171 @@
+/*
+ * What the gateway's files share. Private to server/tgt.
+ *
+ * A site's targets say what should be; a presence says what tgtd has. Changes go to the pool first, then to
+ * the targets, and presence.c makes tgtd follow, again after every restart. One fiber at a time makes
+ * changes, between gateway_lock and gateway_unlock. Others may keep a pointer to a target or an export only
+ * while `generation` stays the same.
+ */
+#pragma once
+
+#include "reo/base/codec.h"
+#include "server/tgt/access.h"
+#include "server/tgt/portal.h"
+#include "server/tgt/remote.h"
+#include "server/tgt/tgtd.h"
+
+/* Restarts of tgtd count as recent until it has run for this long. */
+#define RESTARTS_WINDOW (600 * SECOND)
+
+struct export
+{
+    unsigned number;
+    uint64_t volume_id;
+    bool read_only;
+    struct lun *lun; /* NULL in a mirror, and if it could not be opened */
+};
+
+struct target {
+    struct list link;
+    struct site *site;
+    uint64_t id; /* of its record */
+    char name[NAME_BYTES], iqn[IQN_BYTES];
+    struct access access;
+    struct export *exports; /* in order of number */
+    size_t export_count;
+};
+
+/* A pool whose targets are served. */
+struct site {
+    struct list link;
+    struct gateway *gateway;
+    uint8_t id[UUID_BYTES];
+    char name[NAME_BYTES];
+    struct pool *pool; /* NULL in a mirror */
+    bool read_only;    /* its targets are then changed in memory only */
+    bool executes;     /* its units are open */
+    struct list targets;
+    uint64_t next_id;
+    char problem[512]; /* a record or a unit that could not be loaded */
+};
+
+struct presence {
+    struct list link;
+    int tid;
+    const struct target *target; /* NULL once it should go */
+    bool settled;
+    unsigned steps;     /* of its creation that are done */
+    struct rules bound; /* its entries in tgt's access lists, as bind requests */
+    char chap_user[CHAP_USER_BYTES], chap_secret[CHAP_SECRET_BYTES];
+    struct access access; /* what it was last opened with */
+    bool open;
+    struct export *units;
+    size_t unit_count;
+    int failure; /* of the last try */
+};
+
+struct gateway {
+    struct gateway_options options;
+    struct gateway_cluster cluster; /* route is NULL outside one */
+    uint16_t port;
+    struct portal portals[GATEWAY_PORTALS_MAX];
+    int secrets; /* the state directory's chap/ */
+    struct tgtd tgtd;
+    struct list sites, presences, links;
+    uint64_t generation, next_session;
+    int next_tid;
+    bool locked, serving, stopping;
+    bool dropped;         /* tgtd was killed on purpose */
+    struct waitq changed; /* any of those, or tgtd's exit */
+    struct group fibers;
+    struct event *listener;
+    uint64_t restarts, recent_restarts, last_restart, commands_active;
+    struct error failure; /* why tgtd is not running */
+};
+
+/* gateway.c */
+void gateway_lock(struct gateway *gateway);
+void gateway_unlock(struct gateway *gateway);
+void gateway_event(struct gateway *gateway, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* record.c */
+struct target *target_new(void);
+struct target *target_clone(const struct target *target);
+void target_free(struct target *target);
+void target_encode(struct encoder *out, const struct target *target, bool secret);
+/* NULL if it is malformed or of a later version. */
+struct target *target_decode(struct decoder *in);
+
+/* secrets.c. These do not wait. */
+void secret_load(const struct site *site, struct access *access);
+/* Picks a secret_id if it has none. */
+int secret_store(const struct site *site, struct access *access, struct error *err);
+void secret_delete(const struct site *site, const struct access *access);
+/* Also those that a mirror has kept, in case a description was out of date. */
+void secrets_delete_all(const struct site *site);
+
+/* sites.c */
+struct site *site_of(struct gateway *gateway, const struct pool *pool);
+struct site *site_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES]);
+struct target *target_by_name(const struct site *site, const char *name);
+/* `target` may be NULL. */
+struct export *export_by_volume(const struct site *site, uint64_t volume_id, struct target **target);
+/* Waits. */
+int export_open(struct site *site, struct export *export, struct error *err);
+/* Puts `target` in the place of `old`, which it frees, and leaves units alone. Either may be NULL. */
+void site_replace(struct site *site, struct target *old, struct target *target);
+/* Waits. Takes it down and frees it. */
+void site_remove(struct site *site);
+
+/* presence.c */
+void presence_follow(struct gateway *gateway, const struct target *old, const struct target *target);
+struct presence *presence_of(const struct gateway *gateway, const struct target *target);
+/* Waits. One try at making tgtd match; true if something waits only for commands to end. */
+bool presences_sync(struct gateway *gateway);
+/* Waits. Tries for a little while. What is left is tried again later, and shows in status. */
+void presences_settle(struct gateway *gateway);
+/* tgtd has gone, and with it all that it had. */
+void presences_forget(struct gateway *gateway);
+
+/* sessions.c */
+struct connection {
+    uint64_t session;
+    uint32_t id;
+    char initiator[IQN_BYTES], address[ADDRESS_BYTES];
+};
+
+/* Waits. The caller frees *connections. */
+int connections_list(struct gateway *gateway, int tid, struct connection **connections, size_t *count);
+/* Waits, and needs the lock. Like gateway_sessions; a volume_id of 0 means any. */
+int sessions_find(struct gateway *gateway, struct pool *pool, uint64_t volume_id, bool recursive,
+                  struct session_info **sessions, size_t *count, struct error *err);
+/* The error of a guard, or 0 if there are none. */
+int sessions_refuse(const struct session_info *sessions, size_t count, const char *action, struct error *err);
+
+/* link.c */
+int links_listen(struct gateway *gateway, struct error *err);
+/* Stops listening and closes every link; their fibers are in gateway->fibers. */
+void links_close(struct gateway *gateway);
+void links_close_private(struct gateway *gateway);
+/* Whether the private tgtd's plugin has connected. */
+bool links_have_private(const struct gateway *gateway);
+/* Calls `each` for the sessions that come through another tgtd. */
+void links_each_foreign(struct gateway *gateway, void (*each)(void *argument, const struct scsi_nexus *nexus),
+                        void *argument);
+
+/* route.c */
+struct ring_pin;
+
+/* Where a plugin's unit leads, as of `generation`. */
+struct route {
+    uint64_t generation;
+    struct target *target; /* NULL if nowhere */
+    struct export *export;
+};
+
+void route_find(struct gateway *gateway, const char *path, bool private, struct ring_pin *pin,
+                struct route *route);
+/* Waits. `lun` may be NULL; it saves looking the unit up. */
+void route_request(struct gateway *gateway, struct lun_request *request, struct lun *lun);
+/* Waits. The answer while a unit leads nowhere. */
+void route_not_ready(struct gateway *gateway, struct scsi_command *command);

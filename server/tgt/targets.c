@@ -1,0 +1,272 @@
+/* Changes to targets. Each is made on a copy, which replaces the target once it is in the pool. */
+#include "server/tgt/state.h"
+
+#include <ctype.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#define IQN_PREFIX "iqn.2026-01.local.reo:"
+
+/* Names are folded to fit an IQN, so a hash keeps them apart, and the pools of different machines too. */
+static void make_iqn(const struct site *site, struct target *target)
+{
+    uint64_t hash = 0;
+    for (size_t i = 0; i < UUID_BYTES; i++)
+        hash = mix_u64(hash + site->id[i]);
+    for (const char *at = target->name; *at; at++)
+        hash = mix_u64(hash + (uint8_t)*at);
+    snprintf(target->iqn, sizeof target->iqn, IQN_PREFIX "%s.%s.%08" PRIx32, site->name, target->name,
+             (uint32_t)hash);
+    for (char *at = target->iqn; *at; at++)
+        *at = *at == '_' ? '-' : (char)tolower((uint8_t)*at);
+}
+
+static const char *volume_path(const struct site *site, const struct volume *volume, char separator,
+                               char text[2 * NAME_BYTES])
+{
+    const struct volume_info *info = volume_info(volume);
+    const struct volume *parent = info->parent_id ? volume_by_id(site->pool, info->parent_id) : NULL;
+    if (parent)
+        snprintf(text, 2 * NAME_BYTES, "%s%c%s", volume_info(parent)->name, separator, info->name);
+    else
+        text_copy(text, 2 * NAME_BYTES, info->name);
+    return text;
+}
+
+/* A renamed volume keeps its target, so the obvious name may be taken. */
+static void default_name(const struct site *site, const struct volume *volume, char name[NAME_BYTES])
+{
+    char path[2 * NAME_BYTES];
+    text_copy(name, NAME_BYTES, volume_path(site, volume, '.', path));
+    for (unsigned number = 2; target_by_name(site, name); number++)
+        snprintf(name, NAME_BYTES, "%.50s-%u", path, number);
+}
+
+static int check_chap_user(const struct site *own, const struct target *changed, struct error *err)
+{
+    const struct access *access = &changed->access;
+    LIST_EACH (struct site, site, &own->gateway->sites, link)
+        LIST_EACH (struct target, target, &site->targets, link)
+            if (strcmp(target->iqn, changed->iqn) != 0 && target->access.chap_secret[0] &&
+                !strcmp(target->access.chap_user, access->chap_user) &&
+                strcmp(target->access.chap_secret, access->chap_secret) != 0) {
+                error_format(err, EEXIST, "the CHAP user %s has another secret on target %s/%s",
+                             access->chap_user, site->name, target->name);
+                error_next(err,
+                           "a user name has one secret on a server: give the same secret, or another name");
+                return EEXIST;
+            }
+    return 0;
+}
+
+static int put_record(const struct site *site, const struct target *target, struct error *err)
+{
+    struct encoder out = {.bytes = must_alloc(RECORD_BYTES_MAX), .size = RECORD_BYTES_MAX};
+    if (target->export_count)
+        target_encode(&out, target, false);
+    REQUIRE(!out.failed);
+    int code =
+        site->read_only ? 0 : record_put(site->pool, RECORD_TARGET, target->id, out.bytes, out.used, err);
+    free(out.bytes);
+    return code;
+}
+
+/* Takes `target`, which goes if it has no export left. `old` may be NULL. */
+static int commit(struct site *site, struct target *old, struct target *target, struct error *err)
+{
+    struct gateway *gateway = site->gateway;
+    struct access *access = &target->access;
+    bool new_secret = access->chap_secret[0] && !access->secret_id;
+    int code = new_secret ? check_chap_user(site, target, err) : 0;
+    if (!code && new_secret && !site->read_only)
+        code = secret_store(site, access, err);
+    /* A record that failed may yet be in the pool, so the new secret's file stays. */
+    code = code ? code : put_record(site, target, err);
+    if (!code && old && !site->read_only &&
+        (old->access.secret_id != access->secret_id || !target->export_count))
+        secret_delete(site, &old->access);
+    if (code || !target->export_count) {
+        target_free(target);
+        target = NULL;
+    }
+    if (code)
+        return code;
+    site_replace(site, old, target);
+    presences_settle(gateway);
+    if (gateway->cluster.route)
+        gateway->cluster.targets_changed(gateway->cluster.context, site->pool);
+    return 0;
+}
+
+static int lock_site(struct gateway *gateway, struct pool *pool, struct site **site, struct error *err)
+{
+    gateway_lock(gateway);
+    *site = site_of(gateway, pool);
+    return *site ? 0 : error_set(err, ESHUTDOWN, "the pool is being closed");
+}
+
+/* EEXIST if the change would alter the target's rules. */
+static int keep_access(const struct target *target, const struct access_change *change, struct error *err)
+{
+    struct access access;
+    access_copy(&access, &target->access);
+    int code = access_apply(&access, change, err);
+    if (!code && !access_equal(&access, &target->access)) {
+        code = error_set(err, EEXIST, "target %s/%s exists with other access rules", target->site->name,
+                         target->name);
+        error_next(err, "leave the rules out, or change them with: reoctl target set %s/%s",
+                   target->site->name, target->name);
+    }
+    access_free(&access);
+    return code;
+}
+
+static int export_again(const struct target *target, const struct export *export, const struct export *wanted,
+                        const struct export_request *request, struct error *err)
+{
+    if ((!request->target || !strcmp(request->target, target->name)) &&
+        wanted->read_only == export->read_only && (!wanted->number || wanted->number == export->number))
+        return keep_access(target, &request->access, err);
+    error_format(err, EEXIST, "it is already exported%s, as LUN %u of target %s/%s",
+                 export->read_only ? " read-only" : "", export->number, target->site->name, target->name);
+    error_next(err, "to export it in another way, run reoctl volume unexport first");
+    return EEXIST;
+}
+
+/* Makes room for it in the right place, and gives that. */
+static int insert_export(struct target *target, struct export export, struct export **inserted,
+                         struct error *err)
+{
+    size_t at = 0;
+    while (at < target->export_count && (export.number ? target->exports[at].number < export.number
+                                                       : target->exports[at].number == at + 1))
+        at++;
+    export.number = export.number ? export.number : at + 1;
+    if (export.number > TARGET_LUN_MAX)
+        return error_set(err, EINVAL, "a target has LUNs 1 to %d", TARGET_LUN_MAX);
+    if (at < target->export_count && target->exports[at].number == export.number)
+        return error_set(err, EEXIST, "LUN %u of target %s is taken", export.number, target->name);
+    target->exports = must_realloc(target->exports, (target->export_count + 1) * sizeof export);
+    memmove(target->exports + at + 1, target->exports + at, (target->export_count++ - at) * sizeof export);
+    *inserted = &target->exports[at];
+    **inserted = export;
+    return 0;
+}
+
+static struct target *new_target(struct site *site, const struct volume *volume, const char *name)
+{
+    struct target *target = target_new();
+    target->id = site->next_id++;
+    if (name)
+        text_copy(target->name, sizeof target->name, name);
+    else
+        default_name(site, volume, target->name);
+    make_iqn(site, target);
+    return target;
+}
+
+static int add_export(struct site *site, const struct volume *volume, const struct export_request *request,
+                      struct error *err)
+{
+    const struct volume_info *info = volume_info(volume);
+    struct export wanted = {request->lun, info->id, .read_only = request->read_only || info->parent_id};
+    struct target *old = NULL;
+    struct export *export = export_by_volume(site, info->id, &old);
+    if (export)
+        return export_again(old, export, &wanted, request, err);
+    old = request->target ? target_by_name(site, request->target) : NULL;
+    struct target *target = old ? target_clone(old) : new_target(site, volume, request->target);
+    int code =
+        old ? keep_access(old, &request->access, err) : access_apply(&target->access, &request->access, err);
+    code = code ? code : insert_export(target, wanted, &export, err);
+    code = code ? code : export_open(site, export, err);
+    if (code) {
+        target_free(target);
+        return code;
+    }
+    struct lun *lun = export->lun;
+    code = commit(site, old, target, err);
+    if (code)
+        lun_close(lun);
+    return code;
+}
+
+int export_create(struct gateway *gateway, struct volume *volume, const struct export_request *request,
+                  struct error *err)
+{
+    struct site *site;
+    int code = request->target ? name_check("target", request->target, err) : 0;
+    if (code)
+        return code;
+    volume_hold(volume);
+    code = lock_site(gateway, volume_pool(volume), &site, err);
+    code = code ? code : add_export(site, volume, request, err);
+    volume_drop(volume);
+    gateway_unlock(gateway);
+    return code;
+}
+
+static int remove_export(struct site *site, const struct volume *volume, bool force, struct error *err)
+{
+    char path[2 * NAME_BYTES], action[4 * NAME_BYTES];
+    struct target *old = NULL;
+    const struct export *export = export_by_volume(site, volume_info(volume)->id, &old);
+    volume_path(site, volume, '@', path);
+    if (!export)
+        return error_set(err, ENOENT, "%s/%s is not exported", site->name, path);
+    struct session_info *sessions = NULL;
+    size_t count = 0, at = export - old->exports;
+    int code =
+        force ? 0
+              : sessions_find(site->gateway, site->pool, export->volume_id, false, &sessions, &count, err);
+    snprintf(action, sizeof action, "unexport %s/%s", site->name, path);
+    code = code ? code : sessions_refuse(sessions, count, action, err);
+    free(sessions);
+    if (code)
+        return code;
+    struct lun *lun = export->lun;
+    struct target *target = target_clone(old);
+    memmove(target->exports + at, target->exports + at + 1, (--target->export_count - at) * sizeof *export);
+    code = commit(site, old, target, err);
+    if (!code && lun)
+        lun_close(lun);
+    return code;
+}
+
+int export_remove(struct gateway *gateway, struct volume *volume, bool force, struct error *err)
+{
+    struct site *site;
+    volume_hold(volume);
+    int code = lock_site(gateway, volume_pool(volume), &site, err);
+    code = code ? code : remove_export(site, volume, force, err);
+    volume_drop(volume);
+    gateway_unlock(gateway);
+    return code;
+}
+
+static int change_access(struct site *site, const char *name, const struct access_change *change,
+                         struct error *err)
+{
+    struct target *old = target_by_name(site, name);
+    if (!old) {
+        error_format(err, ENOENT, "there is no target %s/%s", site->name, name);
+        error_next(err, "reoctl target list shows them");
+        return ENOENT;
+    }
+    struct target *target = target_clone(old);
+    int code = access_apply(&target->access, change, err);
+    if (!code)
+        return commit(site, old, target, err);
+    target_free(target);
+    return code;
+}
+
+int target_set(struct gateway *gateway, struct pool *pool, const char *name,
+               const struct access_change *change, struct error *err)
+{
+    struct site *site;
+    int code = lock_site(gateway, pool, &site, err);
+    code = code ? code : change_access(site, name, change, err);
+    gateway_unlock(gateway);
+    return code;
+}
