@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: deploy/setup.sh [run] [test] [lint] [deb] [bench]
+# Usage: deploy/setup.sh [run] [test] [lint] [cluster] [deb] [bench]
 # Installs the Debian packages that are missing for these jobs. On other systems it only lists them.
 set -euo pipefail
 
@@ -9,6 +9,7 @@ declare -A NEEDS=(
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
+    [cluster]="etcd-server"
     [deb]="dpkg-dev"
     [bench]="libiscsi-bin linux-perf libjerasure-dev"
 )

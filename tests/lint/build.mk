@@ -1,6 +1,6 @@
 FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
 C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
-SHELL_FILES = .ci/run $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
+SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
 LINT_CHECKS := lint-format lint-includes lint-shell lint-tidy
 
 .PHONY: lint format $(LINT_CHECKS)
