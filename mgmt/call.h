@@ -1,0 +1,139 @@
+/* What the handlers of routes share. Private to mgmt/. */
+#pragma once
+
+#include "mgmt/api.h"
+#include "mgmt/common/errors.h"
+#include "mgmt/common/text.h"
+#include "reo/jobs.h"
+
+#define PAGE_ITEMS_DEFAULT 1000
+#define PAGE_ITEMS_MAX 10000
+/* Keeps the loop free while a handler goes through many things. */
+#define ITEMS_PER_TURN 64
+
+struct api {
+    struct api_host host;
+    struct turnstile registry;  /* see ROUTE_REGISTRY */
+    struct turnstile computing; /* the API takes one more core at most */
+};
+
+/*
+ * `type` is "string", "integer", "number", "boolean", "object", "size", "code", "settings", "pages" or the
+ * name of a schema, with "[]" behind it for an array.
+ */
+struct field {
+    const char *name, *type, *about;
+    enum {
+        FIELD_USUAL,    /* an argument may be left out; a reply always has it */
+        FIELD_REQUIRED, /* arguments only */
+        FIELD_NULLABLE, /* replies only */
+        FIELD_OPTIONAL, /* replies only */
+    } presence;
+};
+
+struct schema {
+    const char *name;
+    const struct field *fields; /* ends with an entry that has no name, as all these tables do */
+    bool open;                  /* it has further fields, which docs/codes.md describes */
+};
+
+enum route_flag {
+    ROUTE_READ = 1,       /* the read-only token will do */
+    ROUTE_PAGED = 2,      /* a list of `reply`; takes `limit` and `cursor` */
+    ROUTE_CREATES = 4,    /* answers 201, or 200 if it was there */
+    ROUTE_STARTS_JOB = 8, /* answers 202, or 200 if there is nothing to do */
+    ROUTE_ANY_STATE = 16, /* also for a pool that is not open */
+    ROUTE_REGISTRY = 32,  /* finds, adds or removes pools: one at a time, and without holding it */
+    ROUTE_CATALOGUE = 64, /* checks, then changes volumes or exports: one at a time in a pool */
+};
+
+struct call;
+
+struct route {
+    const char *method, *path, *summary;
+    int (*handle)(struct call *call);
+    const char *reply; /* a schema's name, or "string" for plain text */
+    unsigned flags;
+    const struct field *arguments; /* may be NULL */
+};
+
+extern const struct route routes[];
+extern const struct schema schemas[];
+extern const struct field page_arguments[];
+
+/* One request. A handler sets `reply`, or returns an error with `err` filled. */
+struct call {
+    struct api *api;
+    const struct api_host *host;
+    const struct api_request *request;
+    const struct route *route;
+    json_t *path;      /* the values of the path's {parameters} */
+    json_t *arguments; /* checked against the route's */
+    struct hosted_pool *hosted;
+    struct pool *pool;     /* of {pool}, held */
+    struct volume *volume; /* of {volume} or {snapshot}, held */
+    int status;
+    json_t *reply;
+    struct error *err;
+};
+
+/* dispatch.c */
+int call_hold_pool(struct call *call, const char *name);
+/* Calls `each` for the pool that the `pool` argument names, or else for every pool of this gateway. */
+int call_each_pool(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *),
+                   void *argument);
+/* The replies of the other gateways to the same request, if it is not about one pool. */
+json_t *call_ask_peers(struct call *call);
+/* Marks the reply of a create. */
+void call_created(struct call *call, bool created);
+/* Waits while `run` runs off the loop. */
+void call_compute(struct call *call, void (*run)(void *), void *argument);
+
+/* arguments.c */
+int arguments_read(struct call *call, const char *query);
+bool method_has_body(const char *method);
+/* Leaves *bytes alone if the argument is absent. */
+int argument_size(struct call *call, const char *name, uint64_t *bytes);
+/* The caller frees the array, which borrows its text. */
+struct setting *argument_settings(struct call *call, size_t *count);
+
+/* page.c. Items have keys, which order them and serve as cursors, so a list may change between pages. */
+struct page {
+    const char *cursor;
+    size_t limit, count;
+    struct page_item *items;
+};
+
+/* Answers with the items that `each` adds for the pools of every gateway; its argument is the page. */
+int page_of_pools(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *));
+void page_begin(struct page *page, const struct call *call);
+/* Whether an item with this key would be kept. */
+bool page_wants(const struct page *page, const char *key);
+/* Takes the item. */
+void page_add(struct page *page, const char *key, json_t *item);
+/* Sets the reply, and releases the page. */
+void page_end(struct page *page, struct call *call);
+
+/* Objects that several routes give. None waits, apart from pool_json. */
+json_t *pool_json(struct call *call, struct hosted_pool *hosted);
+json_t *job_json(const struct job_status *job, const char *pool);
+json_t *volume_json(struct call *call, struct volume *volume, const char *pool);
+/* Sets "code", "layout", "width" and "strip_bytes". */
+void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes);
+/* Adds the problems and the verdict that follow from the rest of a pool's JSON. */
+void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_space, json_t *gateway_problems);
+const char *worst_verdict(const char *verdict, const json_t *problems);
+
+/* The code that the arguments name, as wide as `members` unless they say otherwise. */
+int call_code(struct call *call, const json_t *code, unsigned members, struct code **result);
+int call_find_volume(struct call *call, const char *name, struct volume **volume);
+int call_find_member(struct call *call, const char *name, struct member_status *member);
+/* Sets the reply's "job", which is null for 0. */
+void call_set_job(struct call *call, uint64_t id);
+int call_reply_pool(struct call *call);
+/* Refuses while initiators are connected to `volume` (NULL: the pool). */
+int call_guard(struct call *call, const char *verb, struct volume *volume, bool recursive);
+/* Refuses what is not a location, and any that is there twice. */
+int locations_check(const json_t *locations, struct error *err);
+/* Adds an event to the call's pool. */
+void call_note(struct call *call, const char *format, ...) __attribute__((format(printf, 2, 3)));

@@ -1,0 +1,234 @@
+/* From a request to its handler: the route, the role, and holding what the path names. */
+#include "mgmt/call.h"
+
+#include <event2/http.h>
+#include <stdarg.h>
+#include <stdio.h>
+
+struct api *api_create(const struct api_host *host)
+{
+    struct api *api = must_alloc(sizeof *api);
+    api->host = *host;
+    turnstile_init(&api->registry, host->sched);
+    turnstile_init(&api->computing, host->sched);
+    return api;
+}
+
+void api_destroy(struct api *api)
+{
+    free(api);
+}
+
+static bool take_parameter(json_t *values, const char *name, size_t name_length, const char *encoded,
+                           size_t length)
+{
+    char *segment = strndup(encoded, length);
+    REQUIRE(segment);
+    char *value = evhttp_uridecode(segment, 0, &length);
+    REQUIRE(value);
+    bool valid = length && strlen(value) == length &&
+                 json_object_setn_new(values, name, name_length, json_string(value)) == 0;
+    free(value);
+    free(segment);
+    return valid;
+}
+
+static bool path_matches(const char *pattern, const char *path, json_t *values)
+{
+    json_object_clear(values);
+    while (*pattern == '/' && *path == '/') {
+        size_t pattern_length = strcspn(++pattern, "/"), length = strcspn(++path, "/?");
+        if (*pattern == '{' ? !take_parameter(values, pattern + 1, pattern_length - 2, path, length)
+                            : length != pattern_length || strncmp(pattern, path, length) != 0)
+            return false;
+        pattern += pattern_length;
+        path += length;
+    }
+    return !*pattern && (!*path || *path == '?');
+}
+
+static int find_route(struct call *call)
+{
+    const struct api_request *request = call->request;
+    bool known_path = false;
+    for (const struct route *route = routes; route->path; route++) {
+        if (!path_matches(route->path, request->target, call->path))
+            continue;
+        known_path = true;
+        if (strcmp(route->method, request->method) == 0) {
+            call->route = route;
+            return 0;
+        }
+    }
+    int status = error_set(call->err, known_path ? API_WRONG_METHOD : ENOENT, "there is no route %s %.200s",
+                           request->method, request->target);
+    error_next(call->err, "see /v1/openapi.json");
+    return status;
+}
+
+int call_hold_pool(struct call *call, const char *name)
+{
+    call->hosted = call->host->pools->hold(call->host->context, name);
+    if (call->hosted) {
+        call->pool = call->hosted->pool;
+        return 0;
+    }
+    error_format(call->err, ENOENT, "there is no pool \"%.100s\"", name);
+    json_t *names = call->host->pools->names(call->host->context);
+    struct suggestion suggestion = {.typed = name};
+    for (size_t i = 0; i < json_array_size(names); i++)
+        suggestion_offer(&suggestion, item_text(names, i));
+    if (suggestion.best)
+        error_next(call->err, "did you mean %s?", suggestion.best);
+    else
+        error_next(call->err, "see reoctl pool list, or reoctl pool scan for pools to import");
+    json_decref(names);
+    return ENOENT;
+}
+
+static int hold_subjects(struct call *call, const char *pool)
+{
+    int status = call_hold_pool(call, pool);
+    if (status || call->pool || call->route->flags & ROUTE_ANY_STATE)
+        return status;
+    error_format(call->err, EAGAIN, "pool %s is unavailable: %s", pool, call->hosted->reason.message);
+    error_next(call->err, "%s", call->hosted->reason.next);
+    return EAGAIN;
+}
+
+static int handle_holding_volume(struct call *call)
+{
+    const char *snapshot = field_text_or_null(call->path, "snapshot");
+    const char *name = snapshot ? snapshot : field_text_or_null(call->path, "volume");
+    if (!name)
+        return call->route->handle(call);
+    if (snapshot && !strchr(snapshot, '@'))
+        return error_set(call->err, EINVAL, "\"%.100s\" does not name a snapshot, as VOL@SNAP does", name);
+    int status = call_find_volume(call, name, &call->volume);
+    if (status)
+        return status;
+    volume_hold(call->volume);
+    status = call->route->handle(call);
+    if (call->volume) /* deletion drops it first */
+        volume_drop(call->volume);
+    return status;
+}
+
+static int handle(struct call *call, const char *pool)
+{
+    struct turnstile *turnstile = NULL;
+    if (call->route->flags & ROUTE_REGISTRY) {
+        turnstile = &call->api->registry;
+    } else if (pool) {
+        int status = hold_subjects(call, pool);
+        if (status)
+            return status;
+        if (call->route->flags & ROUTE_CATALOGUE)
+            turnstile = call->hosted->catalogue;
+    }
+    if (turnstile)
+        turnstile_enter(turnstile);
+    int status = handle_holding_volume(call);
+    if (turnstile)
+        turnstile_leave(turnstile);
+    return status;
+}
+
+static int answer(struct call *call)
+{
+    const struct api_host *host = call->host;
+    int status = find_route(call);
+    if (status)
+        return status;
+    if (!call->request->admin && !(call->route->flags & ROUTE_READ))
+        return error_set(call->err, API_FORBIDDEN, "the read-only token cannot do this");
+    const char *query = strchr(call->request->target, '?');
+    status = arguments_read(call, query ? query + 1 : "");
+    if (status)
+        return status;
+
+    const char *pool = field_text_or_null(call->path, "pool");
+    pool = pool ? pool : field_text_or_null(call->arguments, "pool");
+    const char *subject =
+        pool || !(call->route->flags & ROUTE_REGISTRY) ? pool : field_text_or_null(call->arguments, "name");
+    struct api_reply forwarded;
+    if (!subject || !host->cluster || call->request->forwarded ||
+        !host->cluster->forward(host->cluster_context, subject, call->request, &forwarded))
+        return handle(call, pool);
+    call->status = forwarded.status;
+    call->reply = forwarded.body;
+    json_object_del(call->reply, "keys");
+    return 0;
+}
+
+void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply)
+{
+    struct error err = {0};
+    struct call call = {.api = api,
+                        .host = &api->host,
+                        .request = request,
+                        .path = json_object(),
+                        .status = 200,
+                        .err = &err};
+    int status = answer(&call);
+    if (call.hosted)
+        api->host.pools->drop(call.hosted);
+    if (status) {
+        json_decref(call.reply);
+        call.reply = error_to_json(status, &err, &call.status);
+    }
+    json_decref(call.path);
+    json_decref(call.arguments);
+    *reply = (struct api_reply){call.status, call.reply ? call.reply : json_object()};
+}
+
+int call_each_pool(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *),
+                   void *argument)
+{
+    const struct api_host *host = call->host;
+    if (call->hosted)
+        return each(call, call->hosted, argument);
+    json_t *names = host->pools->names(host->context);
+    int status = 0;
+    for (size_t i = 0; !status && i < json_array_size(names); i++) {
+        struct hosted_pool *hosted = host->pools->hold(host->context, item_text(names, i));
+        if (hosted) {
+            status = each(call, hosted, argument);
+            host->pools->drop(hosted);
+        }
+        fiber_yield(host->sched);
+    }
+    json_decref(names);
+    return status;
+}
+
+json_t *call_ask_peers(struct call *call)
+{
+    const struct api_host *host = call->host;
+    if (!host->cluster || call->request->forwarded || call->hosted)
+        return json_array();
+    return host->cluster->ask_all(host->cluster_context, call->request);
+}
+
+void call_created(struct call *call, bool created)
+{
+    call->status = created ? 201 : 200;
+    set_flag(call->reply, "created", created);
+}
+
+void call_compute(struct call *call, void (*run)(void *), void *argument)
+{
+    turnstile_enter(&call->api->computing);
+    worker_run(call->host->base, call->host->sched, run, argument);
+    turnstile_leave(&call->api->computing);
+}
+
+void call_note(struct call *call, const char *format, ...)
+{
+    char text[1024];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    call->host->pools->note(call->hosted, text);
+}

@@ -1,0 +1,75 @@
+/* Routes about exports, targets and sessions. */
+#include "mgmt/handlers.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+int export_volume(struct call *call)
+{
+    int status = call->host->exports->create(call->host->context, call->volume, call->arguments, call->err);
+    return status ? status : show_volume(call);
+}
+
+int unexport_volume(struct call *call)
+{
+    int status = call->host->exports->remove(call->host->context, call->volume,
+                                             field_flag(call->arguments, "force"), call->err);
+    return status ? status : show_volume(call);
+}
+
+/* Takes `items`. */
+static void add_all(struct page *page, const char *pool, json_t *items)
+{
+    for (size_t i = 0; i < json_array_size(items); i++) {
+        json_t *item = json_array_get(items, i);
+        char key[3 * NAME_BYTES];
+        snprintf(key, sizeof key, "%s/%s/%016" PRIx64, pool, field_text(item, "name"),
+                 field_number(item, "id"));
+        page_add(page, key, json_incref(item));
+    }
+    json_decref(items);
+}
+
+static int add_targets(struct call *call, struct hosted_pool *hosted, void *page)
+{
+    if (hosted->pool)
+        add_all(page, hosted->name,
+                call->host->exports->targets(call->host->context, hosted->pool, call->request->local_host));
+    return 0;
+}
+
+int list_targets(struct call *call)
+{
+    return page_of_pools(call, add_targets);
+}
+
+int set_target(struct call *call)
+{
+    const struct api_host *host = call->host;
+    const char *name = field_text(call->path, "target");
+    int status = host->exports->target_set(host->context, call->pool, name, call->arguments, call->err);
+    if (status)
+        return status;
+    call_note(call, "access rules of target %s changed", name);
+    json_t *targets = host->exports->targets(host->context, call->pool, call->request->local_host);
+    for (size_t i = 0; i < json_array_size(targets); i++)
+        if (strcmp(field_text(json_array_get(targets, i), "name"), name) == 0)
+            call->reply = json_incref(json_array_get(targets, i));
+    json_decref(targets);
+    return 0;
+}
+
+static int add_sessions(struct call *call, struct hosted_pool *hosted, void *page)
+{
+    json_t *sessions = NULL;
+    int status = hosted->pool
+                     ? call->host->exports->sessions(call->host->context, hosted->pool, &sessions, call->err)
+                     : 0;
+    add_all(page, hosted->name, sessions);
+    return status;
+}
+
+int list_sessions(struct call *call)
+{
+    return page_of_pools(call, add_sessions);
+}

@@ -1,0 +1,28 @@
+/* The handlers of mgmt/routes.c, by the file that has them. */
+#pragma once
+
+#include "mgmt/call.h"
+
+typedef int handler(struct call *call);
+
+/* gateway.c */
+handler show_server, show_status, list_events, show_cluster, drain_gateway, resume_gateway;
+/* pools.c */
+handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool,
+    list_lost_ranges, migrate_pool;
+/* members.c */
+handler add_member, add_spare, remove_spare, set_member, replace_member, pull_member, insert_member,
+    clear_member, fault_member;
+/* volumes.c */
+handler list_volumes, create_volume, show_volume, set_volume, delete_volume, rename_volume, resize_volume,
+    list_snapshots;
+/* snapshots.c */
+handler create_snapshots, roll_back, clone_snapshot, diff_snapshots;
+/* exports.c */
+handler export_volume, unexport_volume, list_targets, set_target, list_sessions;
+/* jobs.c */
+handler list_jobs, show_job, pause_job, resume_job, cancel_job, scrub_pool, settle_pool;
+/* codes.c */
+handler list_codes, show_code, plan_code, show_layout;
+/* metrics.c, openapi.c */
+handler show_metrics, show_openapi;

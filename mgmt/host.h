@@ -1,0 +1,113 @@
+/*
+ * What the API needs from the program that serves it. Any function here may wait. Conventions are in
+ * reo/pool.h; JSON that is returned is a new reference, in the shape that mgmt/schemas.c gives.
+ */
+#pragma once
+
+#include "mgmt/worker.h"
+#include "reo/volume.h"
+
+#include <jansson.h>
+
+/* A pool that the host knows, open or not. */
+struct hosted_pool {
+    char name[NAME_BYTES];
+    uint8_t id[UUID_BYTES];
+    struct pool *pool;   /* NULL if it cannot be used now. Does not change while the hosted_pool is held */
+    struct error reason; /* why not */
+    json_t *locations;   /* where its members were last seen */
+    json_t *absences;    /* by location: why a member cannot be taken back */
+    struct turnstile *catalogue; /* the API takes it to change volumes and exports */
+};
+
+struct api_request {
+    const char *method, *target; /* target: the path and the query, percent-encoded */
+    const char *body;
+    size_t body_length;
+    bool admin;             /* otherwise read-only */
+    bool forwarded;         /* by another gateway: answer for this one alone */
+    const char *local_host; /* the address that the client connected to, or NULL */
+};
+
+struct api_reply {
+    int status;
+    json_t *body; /* a string is sent as plain text */
+};
+
+struct pool_operations {
+    json_t *(*names)(void *context);
+    /* NULL if there is none. Otherwise it lasts, and its pool stays open, until it is dropped. */
+    struct hosted_pool *(*hold)(void *context, const char *name);
+    void (*drop)(struct hosted_pool *hosted);
+    /* `locations` stand in for spec->members. A dry run only fills `preview`. */
+    int (*create)(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
+                  struct layout_preview *preview, struct error *err);
+    /* `pool` is a name or an id, and `name` gets the name. `locations` may be NULL, and may name directories.
+     */
+    int (*import)(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
+                  char name[NAME_BYTES], struct error *err);
+    /* Releases or destroys a pool that the caller does not hold. One that is not open is only forgotten. */
+    int (*remove)(void *context, const char *name, enum pool_closing how, struct error *err);
+    /* `directory` may be NULL. */
+    int (*scan)(void *context, const char *directory, json_t **pools, struct error *err);
+    json_t *(*events)(struct hosted_pool *hosted); /* oldest first */
+    /* Adds to the pool's events. */
+    void (*note)(struct hosted_pool *hosted, const char *text);
+};
+
+struct member_operations {
+    /* Opens a disk that is to join the pool. */
+    int (*open)(struct hosted_pool *hosted, const char *location, bool force, bool dry_run,
+                struct member **member, struct error *err);
+    /* Reads the label at `location`, whoever holds the disk. */
+    int (*identify)(void *context, const char *location, struct member_identity *identity, struct error *err);
+    /* Finds a member that is out and attaches it. `location` (may be NULL) is where the user says it is. */
+    int (*insert)(struct hosted_pool *hosted, const struct member_status *member, const char *location,
+                  bool force, struct error *err);
+    /* These two do not wait. */
+    int (*fault)(struct member *member, const char *fault, struct error *err);
+    const char *(*faults)(const struct member *member, char *text, size_t size);
+};
+
+/* `arguments` are those of the route, already checked. `local_host` is the request's. */
+struct export_operations {
+    int (*create)(void *context, struct volume *volume, const json_t *arguments, struct error *err);
+    int (*remove)(void *context, struct volume *volume, bool force, struct error *err);
+    /* Does not wait. NULL if it is not exported. */
+    json_t *(*find)(void *context, struct volume *volume, const char *local_host);
+    /* EBUSY, naming them, while initiators are connected to `volume` or, if that is NULL, to the pool. */
+    int (*guard)(void *context, struct pool *pool, struct volume *volume, bool recursive, const char *action,
+                 struct error *err);
+    json_t *(*targets)(void *context, struct pool *pool, const char *local_host);
+    int (*target_set)(void *context, struct pool *pool, const char *name, const json_t *arguments,
+                      struct error *err);
+    int (*sessions)(void *context, struct pool *pool, json_t **sessions, struct error *err);
+    /* Does not wait. Those of one pool or, for "", of the gateway itself. */
+    json_t *(*problems)(void *context, const char *pool);
+    /* The fields of the schema "Server" that concern iSCSI. */
+    json_t *(*gateway)(void *context);
+};
+
+/* Other gateways answer with api_dispatch, and `forwarded` set. */
+struct cluster_operations {
+    /* If another gateway owns the pool, has it answer and returns true. */
+    bool (*forward)(void *context, const char *pool, const struct api_request *request,
+                    struct api_reply *reply);
+    /* Sends the request to every other gateway that is up: [{"status": N, "body": ...}, ...]. */
+    json_t *(*ask_all)(void *context, const struct api_request *request);
+    int (*status)(void *context, json_t **status, struct error *err);
+    /* Drains a gateway, or lets it own pools again. */
+    int (*drain)(void *context, const char *gateway, bool drained, struct error *err);
+};
+
+struct api_host {
+    struct event_base *base;
+    struct sched *sched;
+    const char *name; /* of this gateway */
+    void *context;
+    const struct pool_operations *pools;
+    const struct member_operations *members;
+    const struct export_operations *exports;
+    const struct cluster_operations *cluster; /* NULL for a gateway that is alone */
+    void *cluster_context;
+};

@@ -1,0 +1,232 @@
+/* Routes about members and spares. */
+#include "mgmt/handlers.h"
+
+#define ID_PREFIX_MIN 8
+
+static bool is_location(const char *text)
+{
+    return *text == '/' || strncmp(text, "reo://", 6) == 0;
+}
+
+static int location_check(const char *location, struct error *err)
+{
+    if (!is_location(location))
+        return error_set(err, EINVAL, "\"%.200s\" is neither an absolute path nor reo://HOST:PORT/DISK",
+                         location);
+    if (strlen(location) >= MEMBER_LOCATION_BYTES)
+        return error_set(err, EINVAL, "%.100s... is longer than %d bytes", location,
+                         MEMBER_LOCATION_BYTES - 1);
+    return 0;
+}
+
+int locations_check(const json_t *locations, struct error *err)
+{
+    if (json_array_size(locations) > POOL_MEMBERS_MAX)
+        return error_set(err, EINVAL, "a pool has at most %d members, spares included", POOL_MEMBERS_MAX);
+    for (size_t i = 0; i < json_array_size(locations); i++) {
+        const char *location = item_text(locations, i);
+        int status = location_check(location, err);
+        for (size_t j = 0; !status && j < i; j++)
+            if (strcmp(location, item_text(locations, j)) == 0)
+                status = error_set(err, EINVAL, "%s is given twice", location);
+        if (status)
+            return status;
+    }
+    return 0;
+}
+
+/* A new disk may sit where an absent member did. The one in service is then meant. */
+static bool find_by_name(struct pool *pool, const char *name, struct member_status *found)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    size_t length = strlen(name);
+    bool any = false;
+    for (unsigned i = 0, count = pool_members(pool, members); i < count; i++) {
+        char id[2 * UUID_BYTES + 1];
+        bool named = strcmp(members[i].location, name) == 0 ||
+                     (length >= ID_PREFIX_MIN &&
+                      strncmp(hex_format(members[i].id, UUID_BYTES, id), name, length) == 0);
+        if (named && (!any || members[i].backend))
+            *found = members[i];
+        any |= named;
+    }
+    return any;
+}
+
+/* The label decides where the name does not: for a symbolic link, or a disk that has moved. */
+static bool find_by_label(struct call *call, const char *location, struct member_status *member)
+{
+    struct member_identity identity;
+    char id[2 * UUID_BYTES + 1];
+    return is_location(location) &&
+           call->host->members->identify(call->host->context, location, &identity, NULL) == 0 &&
+           find_by_name(call->pool, hex_format(identity.member_id, UUID_BYTES, id), member);
+}
+
+int call_find_member(struct call *call, const char *name, struct member_status *member)
+{
+    if (find_by_name(call->pool, name, member) || find_by_label(call, name, member))
+        return 0;
+    error_format(call->err, ENOENT, "%.300s is not a member of %s", name, call->hosted->name);
+    error_next(call->err, "reoctl pool show %s lists their ids and locations", call->hosted->name);
+    return ENOENT;
+}
+
+static int find_subject(struct call *call, struct member_status *member)
+{
+    return call_find_member(call, field_text(call->path, "member"), member);
+}
+
+static int finish(struct call *call, int status, const char *location, const char *outcome)
+{
+    if (status)
+        return status;
+    call_note(call, "%s %s", location, outcome);
+    return call_reply_pool(call);
+}
+
+static int open_new(struct call *call, const char *location, struct member **member)
+{
+    int status = location_check(location, call->err);
+    return status ? status
+                  : call->host->members->open(call->hosted, location, field_flag(call->arguments, "force"),
+                                              false, member, call->err);
+}
+
+static int add(struct call *call, bool spare)
+{
+    const char *location = field_text(call->arguments, "location");
+    struct member_status present;
+    if (find_by_name(call->pool, location, &present) && present.backend) {
+        if (present.spare != spare)
+            return error_set(call->err, EEXIST, "%s is already a %s of %s", location,
+                             present.spare ? "spare" : "member", call->hosted->name);
+        call_reply_pool(call);
+        call_created(call, false);
+        return 0;
+    }
+    struct member *member;
+    int status = open_new(call, location, &member);
+    if (!status)
+        status = (spare ? spare_add : member_add)(call->pool, member, field_flag(call->arguments, "force"),
+                                                  call->err);
+    status = finish(call, status, location, spare ? "added as a spare" : "added");
+    if (!status)
+        call_created(call, true);
+    return status;
+}
+
+int add_member(struct call *call)
+{
+    return add(call, false);
+}
+
+int add_spare(struct call *call)
+{
+    return add(call, true);
+}
+
+int remove_spare(struct call *call)
+{
+    struct member_status member;
+    int status = find_subject(call, &member);
+    return status
+               ? status
+               : finish(call, spare_remove(call->pool, member.index, call->err), member.location, "removed");
+}
+
+int set_member(struct call *call)
+{
+    struct member_status member;
+    int status = find_subject(call, &member);
+    status = status ? status
+                    : member_set_domain(call->pool, member.index, field_text(call->arguments, "domain"),
+                                        call->err);
+    return finish(call, status, member.location, "given another failure domain");
+}
+
+int clear_member(struct call *call)
+{
+    struct member_status member;
+    int status = find_subject(call, &member);
+    return status
+               ? status
+               : finish(call, member_clear(call->pool, member.index, call->err), member.location, "cleared");
+}
+
+int pull_member(struct call *call)
+{
+    struct member_status member;
+    int status = find_subject(call, &member);
+    status = status ? status
+                    : member_pull(call->pool, member.index, field_flag(call->arguments, "force"), call->err);
+    return status ? status : call_reply_pool(call);
+}
+
+int insert_member(struct call *call)
+{
+    const char *name = field_text(call->path, "member");
+    struct member_status member;
+    int status = find_subject(call, &member);
+    if (!status && !member.backend)
+        status = call->host->members->insert(call->hosted, &member, is_location(name) ? name : NULL,
+                                             field_flag(call->arguments, "force"), call->err);
+    return status ? status : call_reply_pool(call);
+}
+
+int replace_member(struct call *call)
+{
+    const char *location = field_text(call->arguments, "with");
+    struct member_status old, spare;
+    struct member *member;
+    uint64_t job = 0;
+    int status = find_subject(call, &old);
+    if (status)
+        return status;
+    if (find_by_name(call->pool, location, &spare) && spare.spare && spare.backend) {
+        status = member_replace_with_spare(call->pool, old.index, spare.index, &job, call->err);
+    } else {
+        status = open_new(call, location, &member);
+        if (!status)
+            status = member_replace(call->pool, old.index, member, field_flag(call->arguments, "force"), &job,
+                                    call->err);
+    }
+    if (status)
+        return status;
+    call_note(call, "%s is to replace %s", location, old.location);
+    call->reply = json_object();
+    call_set_job(call, job);
+    return 0;
+}
+
+static bool drills_allowed(struct pool *pool)
+{
+    char value[SETTING_VALUE_BYTES];
+    const char *key;
+    for (size_t i = 0; (key = pool_setting(pool, i, value)); i++)
+        if (strcmp(key, "drills") == 0)
+            return strcmp(value, "on") == 0;
+    return false;
+}
+
+int fault_member(struct call *call)
+{
+    const char *fault = field_text(call->arguments, "fault");
+    struct member_status member;
+    int status = find_subject(call, &member);
+    if (status)
+        return status;
+    if (strcmp(fault, "none") != 0 && !drills_allowed(call->pool)) {
+        error_format(call->err, EINVAL, "faults need drills=on, and %s has drills=off", call->hosted->name);
+        error_next(call->err, "reoctl pool set %s drills=on", call->hosted->name);
+        return EINVAL;
+    }
+    if (member.backend)
+        status = call->host->members->fault(member.backend, fault, call->err);
+    else if (strcmp(fault, "none") != 0)
+        status = error_set(call->err, EINVAL, "%s is %s", member.location, member_state_name(member.state));
+    if (status)
+        return status;
+    call_note(call, "%s given the fault %s", member.location, fault);
+    return call_reply_pool(call);
+}

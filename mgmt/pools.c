@@ -1,0 +1,299 @@
+/* Routes that make, change and remove pools. */
+#include "mgmt/handlers.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+static int add_pool(struct call *call, struct hosted_pool *hosted, void *page)
+{
+    if (page_wants(page, hosted->name))
+        page_add(page, hosted->name, pool_json(call, hosted));
+    return 0;
+}
+
+int list_pools(struct call *call)
+{
+    return page_of_pools(call, add_pool);
+}
+
+static json_t *reply_preview(struct call *call, const struct code *code, const struct layout_preview *preview)
+{
+    call->reply = json_object();
+    json_t *object = set_object(call->reply, "preview");
+    set_layout(object, code, preview->strip_bytes);
+    set_number(object, "capacity_bytes", preview->capacity_bytes);
+    set_number(object, "survives", preview->survives);
+    set_number(object, "survives_domains", preview->survives_domains);
+    return object;
+}
+
+static bool same_code(const struct code *a, const struct code *b)
+{
+    struct encoder encoded[2];
+    for (size_t i = 0; i < 2; i++) {
+        encoded[i] =
+            (struct encoder){.bytes = must_alloc(CODE_ENCODED_BYTES_MAX), .size = CODE_ENCODED_BYTES_MAX};
+        code_encode(i ? b : a, &encoded[i]);
+    }
+    bool same = encoded[0].used == encoded[1].used &&
+                memcmp(encoded[0].bytes, encoded[1].bytes, encoded[0].used) == 0;
+    free(encoded[0].bytes);
+    free(encoded[1].bytes);
+    return same;
+}
+
+/* Whether the pool is what this create would make, as after a reply that was lost. */
+static bool made_already(struct call *call, const struct pool_spec *spec, struct layout_preview *preview)
+{
+    struct pool_status status;
+    struct member_status members[POOL_MEMBERS_MAX];
+    if (!call->pool || pool_members(call->pool, members) != spec->member_count)
+        return false;
+    for (unsigned i = 0; i < spec->member_count; i++)
+        if (!array_has_text(json_object_get(call->arguments, members[i].spare ? "spares" : "members"),
+                            members[i].location))
+            return false;
+    pool_status(call->pool, &status);
+    *preview = (struct layout_preview){.capacity_bytes = status.capacity_bytes,
+                                       .strip_bytes = status.strip_bytes,
+                                       .survives = status.survives,
+                                       .survives_domains = status.survives_domains};
+    return same_code(status.code, spec->code) &&
+           (!spec->strip_bytes || spec->strip_bytes == status.strip_bytes);
+}
+
+static int create_from_spec(struct call *call, struct pool_spec *spec, const json_t *locations)
+{
+    struct layout_preview preview = {0};
+    bool dry_run = field_flag(call->arguments, "dry_run");
+    bool exists = call_hold_pool(call, spec->name) == 0;
+    *call->err = (struct error){0};
+    if (exists && (dry_run || !made_already(call, spec, &preview)))
+        return error_set(call->err, EEXIST, "a pool named %s already exists", spec->name);
+    int status = exists ? 0
+                        : call->host->pools->create(call->host->context, spec, locations, dry_run, &preview,
+                                                    call->err);
+    if (!status && !exists && !dry_run)
+        status = call_hold_pool(call, spec->name);
+    if (status)
+        return status;
+    reply_preview(call, spec->code, &preview);
+    json_object_set_new(call->reply, "pool", dry_run ? json_null() : pool_json(call, call->hosted));
+    call_created(call, !exists && !dry_run);
+    return 0;
+}
+
+static int argument_strip(struct call *call, uint64_t *bytes)
+{
+    int status = argument_size(call, "strip", bytes);
+    if (!status && !*bytes && json_object_get(call->arguments, "strip"))
+        return error_set(call->err, EINVAL, "the strip size cannot be 0");
+    return status;
+}
+
+int create_pool(struct call *call)
+{
+    json_t *members = json_object_get(call->arguments, "members"), *locations = json_copy(members);
+    json_array_extend(locations, json_object_get(call->arguments, "spares"));
+    struct pool_spec spec = {.name = field_text(call->arguments, "name"),
+                             .member_count = json_array_size(locations),
+                             .spare_count = json_array_size(locations) - json_array_size(members),
+                             .force = field_flag(call->arguments, "force")};
+    struct code *code = NULL;
+    int status = name_check("pool", spec.name, call->err);
+    if (!status && !json_array_size(members))
+        status = error_set(call->err, EINVAL, "a pool needs at least one member");
+    status = status ? status : locations_check(locations, call->err);
+    status = status ? status : argument_strip(call, &spec.strip_bytes);
+    status = status
+                 ? status
+                 : call_code(call, json_object_get(call->arguments, "code"), json_array_size(members), &code);
+    if (!status) {
+        spec.code = code;
+        status = create_from_spec(call, &spec, locations);
+        code_free(code);
+    }
+    json_decref(locations);
+    return status;
+}
+
+int set_pool(struct call *call)
+{
+    size_t count;
+    struct setting *settings = argument_settings(call, &count);
+    int status = pool_set(call->pool, settings, count, call->err);
+    for (size_t i = 0; !status && i < count; i++)
+        call_note(call, "%s set to %s", settings[i].key, settings[i].value);
+    free(settings);
+    return status ? status : call_reply_pool(call);
+}
+
+static int remove_pool(struct call *call, enum pool_closing how)
+{
+    const char *name = field_text(call->path, "pool");
+    int status = call_hold_pool(call, name);
+    if (!status && call->pool && !field_flag(call->arguments, "force"))
+        status = call_guard(call, how == POOL_DESTROY ? "destroy" : "release", NULL, false);
+    if (status)
+        return status;
+    call->reply = json_pack("{sb}", "was_open", call->pool != NULL);
+    call->host->pools->drop(call->hosted);
+    call->hosted = NULL;
+    return call->host->pools->remove(call->host->context, name, how, call->err);
+}
+
+int destroy_pool(struct call *call)
+{
+    return remove_pool(call, POOL_DESTROY);
+}
+
+int release_pool(struct call *call)
+{
+    return remove_pool(call, POOL_RELEASE);
+}
+
+int scan_pools(struct call *call)
+{
+    const char *directory = field_text_or_null(call->arguments, "directory");
+    if (directory && *directory != '/')
+        return error_set(call->err, EINVAL, "the directory \"%.200s\" is not an absolute path", directory);
+    json_t *pools;
+    int status = call->host->pools->scan(call->host->context, directory, &pools, call->err);
+    if (!status)
+        call->reply = json_pack("{sosn}", "items", pools, "next");
+    return status;
+}
+
+int import_pool(struct call *call)
+{
+    const json_t *members = json_object_get(call->arguments, "members");
+    char name[NAME_BYTES];
+    int status = locations_check(members, call->err);
+    if (!status)
+        status = call->host->pools->import(call->host->context, field_text(call->path, "pool"), members,
+                                           field_flag(call->arguments, "read_only"),
+                                           field_flag(call->arguments, "force"), name, call->err);
+    status = status ? status : call_hold_pool(call, name);
+    return status ? status : call_reply_pool(call);
+}
+
+struct lost_listing {
+    struct pool *pool;
+    struct page page;
+};
+
+static bool add_lost_range(void *argument, const struct lost_range *range)
+{
+    struct lost_listing *listing = argument;
+    struct volume *volume = volume_by_id(listing->pool, range->volume_id);
+    char key[40], name[VOLUME_NAME_BYTES];
+    snprintf(key, sizeof key, "%016" PRIx64 "%016" PRIx64, range->volume_id, range->offset);
+    if (volume && page_wants(&listing->page, key))
+        page_add(&listing->page, key,
+                 json_pack("{sssIsI}", "volume", volume_full_name(volume, name), "offset",
+                           (json_int_t)range->offset, "length", (json_int_t)range->length));
+    return true;
+}
+
+int list_lost_ranges(struct call *call)
+{
+    struct lost_listing listing = {.pool = call->pool};
+    page_begin(&listing.page, call);
+    int status = pool_errors(call->pool, add_lost_range, &listing, call->err);
+    page_end(&listing.page, call);
+    return status;
+}
+
+static int find_leavers(struct call *call, uint64_t *mask)
+{
+    const json_t *names = json_object_get(call->arguments, "remove");
+    for (size_t i = 0; i < json_array_size(names); i++) {
+        struct member_status member;
+        int status = call_find_member(call, item_text(names, i), &member);
+        if (status)
+            return status;
+        if (*mask & BIT(member.index))
+            return error_set(call->err, EINVAL, "%s is given twice", member.location);
+        *mask |= BIT(member.index);
+    }
+    return 0;
+}
+
+static unsigned count_staying(struct pool *pool, uint64_t leaving)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    uint64_t staying = 0;
+    for (unsigned i = 0, count = pool_members(pool, members); i < count; i++) {
+        staying |= members[i].spare ? 0 : BIT(members[i].index);
+        leaving |= members[i].replaces < 0 ? 0 : BIT(members[i].replaces);
+    }
+    return bit_count(staying & ~leaving);
+}
+
+/* Sets spec->code. *made is the caller's to free, and stays NULL where the pool's present code is kept. */
+static int choose_code(struct call *call, struct migration_spec *spec, unsigned members, struct code **made)
+{
+    struct pool_status now;
+    pool_status(call->pool, &now);
+    const json_t *given = json_object_get(call->arguments, "code");
+    int64_t width = field_number(call->arguments, "width");
+    bool reshaped = json_object_get(call->arguments, "rotation") ||
+                    (width ? width : (int64_t)min_u64(members, CODE_WIDTH_MAX)) != now.code->width;
+    spec->code = now.code;
+    if (!given && !reshaped)
+        return 0;
+    json_t *present = json_text(now.code->name);
+    int status = call_code(call, given ? given : present, members, made);
+    json_decref(present);
+    if (!status)
+        spec->code = *made;
+    /* The user's own code has one width, and the pool may be wider than that. */
+    bool keep =
+        !given && !width && !json_object_get(call->arguments, "rotation") && members >= now.code->width;
+    return keep ? 0 : status;
+}
+
+static int open_joiners(struct call *call, struct migration_spec *spec, const json_t *locations)
+{
+    for (size_t i = 0; i < json_array_size(locations); i++) {
+        int status = call->host->members->open(call->hosted, item_text(locations, i), spec->force,
+                                               spec->dry_run, &spec->add[i], call->err);
+        if (status) {
+            while (i--)
+                spec->add[i]->ops->close(spec->add[i]);
+            return status;
+        }
+    }
+    spec->add_count = json_array_size(locations);
+    return 0;
+}
+
+int migrate_pool(struct call *call)
+{
+    const json_t *locations = json_object_get(call->arguments, "add");
+    struct member *joiners[POOL_MEMBERS_MAX];
+    struct migration_spec spec = {.add = joiners,
+                                  .force = field_flag(call->arguments, "force"),
+                                  .dry_run = field_flag(call->arguments, "dry_run")};
+    struct layout_preview preview = {0};
+    struct code *made = NULL;
+    uint64_t job = 0;
+    int status = locations_check(locations, call->err);
+    status = status ? status : argument_strip(call, &spec.strip_bytes);
+    status = status ? status : find_leavers(call, &spec.remove);
+    if (!status)
+        status = choose_code(call, &spec, count_staying(call->pool, spec.remove) + json_array_size(locations),
+                             &made);
+    status = status ? status : open_joiners(call, &spec, locations);
+    status = status ? status : pool_migrate(call->pool, &spec, &preview, &job, call->err);
+    if (!status) {
+        json_t *object = reply_preview(call, spec.code, &preview);
+        set_text(object, "method", preview.method ? preview.method : "copy");
+        set_number(object, "move_bytes", preview.move_bytes);
+        set_number(object, "seconds", preview.seconds);
+        call_set_job(call, job);
+    }
+    if (made)
+        code_free(made);
+    return status;
+}

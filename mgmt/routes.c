@@ -1,0 +1,140 @@
+/* Every route. Dispatch, the check of arguments and the OpenAPI document all come from this table. */
+#include "mgmt/handlers.h"
+
+// clang-format off
+#define ARGUMENTS(...) (const struct field[]){__VA_ARGS__, {0}}
+#define MAY(name, type, about) {name, type, about, FIELD_USUAL}
+#define MUST(name, type, about) {name, type, about, FIELD_REQUIRED}
+
+#define POOL "/v1/pools/{pool}"
+#define MEMBER POOL "/members/{member}"
+#define VOLUME POOL "/volumes/{volume}"
+#define SNAPSHOT POOL "/snapshots/{snapshot}"
+
+#define LIST (ROUTE_READ | ROUTE_PAGED)
+#define OF_ONE_POOL ARGUMENTS(MAY("pool", "string", "Only this pool."))
+#define DRY_RUN MAY("dry_run", "boolean", "Check and preview, and change nothing.")
+#define OVERWRITE MAY("force", "boolean", "Overwrite a file system, a partition table or another pool.")
+#define DISCONNECT MAY("force", "boolean", "Even while initiators are connected.")
+#define SPACE ARGUMENTS(MAY("space", "boolean", "Add `unique_bytes`, which reads the volume's whole map."))
+#define SETTINGS ARGUMENTS(MUST("settings", "settings", "The keys to change. All change, or none."))
+#define NEW_DISK ARGUMENTS(MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE)
+#define CODE MUST("code", "code", "A built-in code's name, or a code file as text or as an object.")
+#define SHAPE \
+    MAY("width", "integer", "Members to a stripe. For a pool the default is all of them, spares aside."), \
+    MAY("rotation", "string", "`left`, `right` or `none`, for a built-in code.")
+#define STRIP MAY("strip", "size", "What a stripe takes of each member.")
+#define ACCESS \
+    MAY("allow", "string[]", "Addresses and CIDR ranges. An empty list drops this kind of rule."), \
+    MAY("allow_initiators", "string[]", "iSCSI names, likewise."), \
+    MAY("chap_user", "string", "Empty turns CHAP off."), \
+    MAY("chap_secret", "string", "Never appears in a reply.")
+
+const struct route routes[] = {
+    {"GET", "/metrics", "Prometheus metrics of this gateway", show_metrics, "string", ROUTE_READ, NULL},
+    {"GET", "/v1/openapi.json", "This document", show_openapi, "object", ROUTE_READ, NULL},
+    {"GET", "/v1/server", "This gateway, and what the token may do", show_server, "Server", ROUTE_READ, NULL},
+    {"GET", "/v1/status", "The verdict, and every problem", show_status, "Status",
+     ROUTE_READ | ROUTE_ANY_STATE, OF_ONE_POOL},
+
+    {"GET", "/v1/pools", "List pools", list_pools, "Pool", LIST, NULL},
+    {"POST", "/v1/pools", "Create a pool", create_pool, "PoolCreation", ROUTE_CREATES | ROUTE_REGISTRY,
+     ARGUMENTS(MUST("name", "string", "The pool's name."), CODE, SHAPE, STRIP,
+               MUST("members", "string[]", "Absolute paths and reo://HOST:PORT/DISK."),
+               MAY("spares", "string[]", "Likewise."), DRY_RUN,
+               MAY("force", "boolean", "Overwrite used disks; accept not surviving one failure domain."))},
+    {"POST", "/v1/scan", "Look for pools", scan_pools, "Scan", ROUTE_REGISTRY,
+     ARGUMENTS(MAY("directory", "string", "The default is /dev and wherever members were seen before."))},
+    {"GET", POOL, "Show a pool", call_reply_pool, "Pool", ROUTE_READ | ROUTE_ANY_STATE, NULL},
+    {"PATCH", POOL, "Change a pool's settings", set_pool, "Pool", 0, SETTINGS},
+    {"DELETE", POOL, "Destroy a pool", destroy_pool, "PoolRemoval", ROUTE_REGISTRY, NULL},
+    {"GET", POOL "/layout", "Draw a pool's code", show_layout, "Code", ROUTE_READ, NULL},
+    {"POST", POOL "/release", "Close a pool and forget it, for another machine to import", release_pool,
+     "PoolRemoval", ROUTE_REGISTRY, ARGUMENTS(DISCONNECT)},
+    {"POST", POOL "/import", "Open a pool, given by name or id, from its members", import_pool, "Pool",
+     ROUTE_REGISTRY,
+     ARGUMENTS(MAY("members", "string[]", "Locations or directories. The default is where a scan looks."),
+               MAY("read_only", "boolean", "Write nothing to any member."),
+               MAY("force", "boolean", "Even if the newest writes may be on absent members."))},
+    {"POST", POOL "/scrub", "Check and repair everything", scrub_pool, "JobStart", ROUTE_STARTS_JOB, NULL},
+    {"GET", POOL "/errors", "List lost ranges", list_lost_ranges, "LostRange", LIST, NULL},
+    {"POST", POOL "/migrate", "Change a pool's layout or members", migrate_pool, "Migration", ROUTE_STARTS_JOB,
+     ARGUMENTS(MAY("code", "code", "The default is the pool's own."), SHAPE, STRIP,
+               MAY("add", "string[]", "New members."), MAY("remove", "string[]", "Members to empty and drop."),
+               DRY_RUN, MAY("force", "boolean", "Overwrite used disks; accept a lower `survives`."))},
+    {"POST", POOL "/settle", "Start cleaning the cache, and tell whether all work is done", settle_pool,
+     "Settling", 0, NULL},
+
+    {"POST", POOL "/members", "Add a member", add_member, "Pool", ROUTE_CREATES, NEW_DISK},
+    {"PATCH", MEMBER, "Set a member's failure domain", set_member, "Pool", 0,
+     ARGUMENTS(MUST("domain", "string", "Members that fail together share a name."))},
+    {"POST", MEMBER "/replace", "Replace a member", replace_member, "JobStart", ROUTE_STARTS_JOB,
+     ARGUMENTS(MUST("with", "string", "A new disk's location, or one of the pool's spares."), OVERWRITE)},
+    {"POST", MEMBER "/pull", "Take a member out, as if unplugged", pull_member, "Pool", 0,
+     ARGUMENTS(MAY("force", "boolean", "Even if data becomes unavailable."))},
+    {"POST", MEMBER "/insert", "Put a member back", insert_member, "Pool", 0, ARGUMENTS(OVERWRITE)},
+    {"POST", MEMBER "/clear", "Reset a member's error counts", clear_member, "Pool", 0, NULL},
+    {"POST", MEMBER "/fault", "Make a member misbehave; needs drills=on", fault_member, "Pool", 0,
+     ARGUMENTS(MUST("fault", "string", "delay, bad-sectors, corruption or lost-writes, with =VALUE; or none."))},
+    {"POST", POOL "/spares", "Add a spare", add_spare, "Pool", ROUTE_CREATES, NEW_DISK},
+    {"DELETE", POOL "/spares/{member}", "Remove a spare", remove_spare, "Pool", 0, NULL},
+
+    {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST, OF_ONE_POOL},
+    {"POST", POOL "/volumes", "Create a thin volume", create_volume, "Volume", ROUTE_CREATES | ROUTE_CATALOGUE,
+     ARGUMENTS(MUST("name", "string", "The volume's name."), MUST("size", "size", "May exceed the pool's."),
+               MAY("block_size", "size", "512 (the default) or 4096."))},
+    {"GET", VOLUME, "Show a volume or, as VOL@SNAP, a snapshot", show_volume, "Volume", ROUTE_READ, SPACE},
+    {"PATCH", VOLUME, "Change a volume's settings", set_volume, "Volume", ROUTE_CATALOGUE, SETTINGS},
+    {"DELETE", VOLUME, "Delete a volume, and its export", delete_volume, "Empty", ROUTE_CATALOGUE,
+     ARGUMENTS(MAY("recursive", "boolean", "Its snapshots too."))},
+    {"POST", VOLUME "/rename", "Rename a volume", rename_volume, "Volume", ROUTE_CATALOGUE,
+     ARGUMENTS(MUST("name", "string", "The new name."))},
+    {"POST", VOLUME "/resize", "Resize a volume", resize_volume, "Volume", ROUTE_CATALOGUE,
+     ARGUMENTS(MUST("size", "size", "The new size or, after a `+`, what to add."),
+               MAY("allow_shrink", "boolean", "Let it cut off the volume's end."))},
+    {"PUT", VOLUME "/export", "Export a volume or a snapshot", export_volume, "Volume", ROUTE_CATALOGUE,
+     ARGUMENTS(MAY("target", "string", "The default is a new target named after the volume."),
+               MAY("lun", "integer", "From 1. The default is the lowest free one."),
+               MAY("read_only", "boolean", "A snapshot always is."), ACCESS)},
+    {"DELETE", VOLUME "/export", "End an export", unexport_volume, "Volume", ROUTE_CATALOGUE,
+     ARGUMENTS(DISCONNECT)},
+
+    {"GET", VOLUME "/snapshots", "List a volume's snapshots, oldest first", list_snapshots, "Volume", LIST, SPACE},
+    {"POST", POOL "/snapshots", "Take snapshots of one instant", create_snapshots, "SnapshotCreation",
+     ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("snapshots", "string[]", "Each is VOL@SNAP."))},
+    {"DELETE", SNAPSHOT, "Delete a snapshot, and its export", delete_volume, "Empty", ROUTE_CATALOGUE, NULL},
+    {"POST", SNAPSHOT "/rollback", "Save a volume's state, and return it to a snapshot", roll_back, "Rollback",
+     ROUTE_CATALOGUE, NULL},
+    {"POST", SNAPSHOT "/clone", "Make a writable volume from a snapshot", clone_snapshot, "Volume",
+     ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("name", "string", "The new volume's name."))},
+    {"GET", SNAPSHOT "/diff", "List the ranges that changed", diff_snapshots, "ChangedRange", LIST,
+     ARGUMENTS(MUST("to", "string", "The other snapshot, as VOL@SNAP."))},
+
+    {"GET", "/v1/targets", "List targets", list_targets, "Target", LIST, OF_ONE_POOL},
+    {"PATCH", POOL "/targets/{target}", "Change a target's access rules", set_target, "Target", ROUTE_CATALOGUE,
+     ARGUMENTS(ACCESS)},
+    {"GET", "/v1/sessions", "List connected initiators", list_sessions, "Session", LIST, OF_ONE_POOL},
+    {"GET", "/v1/events", "List events, newest first", list_events, "Event", LIST | ROUTE_ANY_STATE, OF_ONE_POOL},
+
+    {"GET", "/v1/jobs", "List unfinished and recent jobs", list_jobs, "Job", LIST, OF_ONE_POOL},
+    {"GET", "/v1/jobs/{job}", "Show a job", show_job, "Job", ROUTE_READ, NULL},
+    {"POST", "/v1/jobs/{job}/pause", "Pause a job", pause_job, "Job", 0, NULL},
+    {"POST", "/v1/jobs/{job}/resume", "Resume a job", resume_job, "Job", 0, NULL},
+    {"POST", "/v1/jobs/{job}/cancel", "Cancel a scrub or a migration", cancel_job, "Job", 0, NULL},
+
+    {"GET", "/v1/cluster", "Show the gateways and who owns each pool", show_cluster, "Cluster", ROUTE_READ, NULL},
+    {"POST", "/v1/gateways/{gateway}/drain", "Move a gateway's pools away", drain_gateway, "Cluster", 0, NULL},
+    {"POST", "/v1/gateways/{gateway}/resume", "Let a gateway own pools again", resume_gateway, "Cluster", 0, NULL},
+
+    {"GET", "/v1/codes", "List the built-in codes", list_codes, "CodeList", ROUTE_READ, NULL},
+    {"POST", "/v1/codes/show", "Draw a code", show_code, "Code", ROUTE_READ, ARGUMENTS(CODE, SHAPE)},
+    {"POST", "/v1/codes/plan", "Plan a read or a write of one stripe", plan_code, "Plan", ROUTE_READ,
+     ARGUMENTS(CODE, SHAPE, MAY("read", "pages", "Pages to read, such as D1."),
+               MAY("write", "pages", "Pages to write."), MAY("cached", "pages", "Clean pages in the cache."),
+               MAY("blank", "pages", "Pages that count as zero."), MAY("faulty", "pages", "Unreadable pages."),
+               MAY("lost", "pages", "Lost columns, from 1."),
+               MAY("optimizer", "string", "`auto`, `gradient`, `baseline` or `exhaustive`."),
+               MAY("objective", "string", "`io` or `xor`."))},
+    {0},
+};
+// clang-format on

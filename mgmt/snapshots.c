@@ -1,0 +1,116 @@
+/* Routes about snapshots alone. */
+#include "mgmt/handlers.h"
+
+#include <inttypes.h>
+
+/* Splits VOL@SNAP, and holds the volume. */
+static int hold_source(struct call *call, const char *full_name, struct volume **volume, const char **name)
+{
+    const char *at = strchr(full_name, '@');
+    if (!at)
+        return error_set(call->err, EINVAL, "\"%.130s\" does not name a snapshot, as VOL@SNAP does",
+                         full_name);
+    char source[VOLUME_NAME_BYTES];
+    text_copy(source, min_u64(sizeof source, at - full_name + 1), full_name);
+    int status = call_find_volume(call, source, volume);
+    if (!status)
+        volume_hold(*volume);
+    *name = at + 1;
+    return status;
+}
+
+static int take_snapshots(struct call *call, const json_t *full_names)
+{
+    size_t count = json_array_size(full_names), held = 0;
+    struct volume **volumes = must_alloc(count * sizeof *volumes);
+    const char **names = must_alloc(count * sizeof *names);
+    int status = 0;
+    while (held < count &&
+           !(status = hold_source(call, item_text(full_names, held), &volumes[held], &names[held])))
+        held++;
+    status = status ? status : snapshot_create(volumes, names, count, call->err);
+    while (held--)
+        volume_drop(volumes[held]);
+    free(volumes);
+    free(names);
+    return status;
+}
+
+int create_snapshots(struct call *call)
+{
+    const json_t *names = json_object_get(call->arguments, "snapshots");
+    size_t count = json_array_size(names);
+    if (!count)
+        return error_set(call->err, EINVAL, "\"snapshots\" is empty");
+    bool exist = true;
+    for (size_t i = 0; i < count; i++)
+        exist &= strchr(item_text(names, i), '@') && volume_find(call->pool, item_text(names, i));
+    int status = exist ? 0 : take_snapshots(call, names);
+    call->reply = json_object();
+    json_t *snapshots = set_array(call->reply, "snapshots");
+    for (size_t i = 0; !status && i < count; i++) {
+        struct volume *snapshot;
+        status = call_find_volume(call, item_text(names, i), &snapshot);
+        if (!status)
+            json_array_append_new(snapshots, volume_json(call, snapshot, call->hosted->name));
+    }
+    call_created(call, !exist);
+    return status;
+}
+
+int roll_back(struct call *call)
+{
+    struct volume *volume = volume_by_id(call->pool, volume_info(call->volume)->parent_id);
+    char saved[NAME_BYTES];
+    volume_hold(volume);
+    int status = call_guard(call, "roll back", volume, false);
+    status = status ? status : snapshot_rollback(call->volume, saved, call->err);
+    if (!status) {
+        const char *name = volume_info(volume)->name;
+        call_note(call, "%s rolled back to %s; its state before is %s", name, volume_info(call->volume)->name,
+                  saved);
+        call->reply = json_pack("{soso}", "saved", json_format("%s@%s", name, saved), "volume",
+                                volume_json(call, volume, call->hosted->name));
+    }
+    volume_drop(volume);
+    return status;
+}
+
+int clone_snapshot(struct call *call)
+{
+    const char *name = field_text(call->arguments, "name");
+    struct volume *clone = volume_find(call->pool, name);
+    bool exists = clone && strcmp(volume_info(clone)->origin, field_text(call->path, "snapshot")) == 0;
+    int status = exists ? 0 : snapshot_clone(call->volume, name, call->err);
+    status = status ? status : call_find_volume(call, name, &clone);
+    if (status)
+        return status;
+    call->reply = volume_json(call, clone, call->hosted->name);
+    call_created(call, !exists);
+    return 0;
+}
+
+int diff_snapshots(struct call *call)
+{
+    const char *cursor = field_text_or_null(call->arguments, "cursor");
+    uint64_t offset = 0;
+    if (cursor && (!number_parse(cursor, &offset) || offset % PAGE_BYTES))
+        return error_set(call->err, EINVAL, "\"%.40s\" is not a cursor of this list", cursor);
+    struct volume *to;
+    int status = call_find_volume(call, field_text(call->arguments, "to"), &to);
+    if (status)
+        return status;
+    size_t count = field_number(call->arguments, "limit");
+    count = count ? count : PAGE_ITEMS_DEFAULT;
+    struct changed_range *ranges = must_alloc(count * sizeof *ranges);
+    status = snapshot_diff(call->volume, to, &offset, ranges, &count, call->err);
+    call->reply = json_object();
+    json_t *items = set_array(call->reply, "items");
+    for (size_t i = 0; !status && i < count; i++)
+        json_array_append_new(items, json_pack("{sIsIsb}", "offset", (json_int_t)ranges[i].offset, "length",
+                                               (json_int_t)ranges[i].length, "unmapped", ranges[i].unmapped));
+    json_object_set_new(call->reply, "next",
+                        offset == UINT64_MAX ? json_null() : json_format("%" PRIu64, offset));
+    free(ranges);
+    return status;
+}

@@ -1,0 +1,256 @@
+/* Routes about volumes, and what snapshots have in common with them. */
+#include "mgmt/handlers.h"
+#include "reo/base/units.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES])
+{
+    const struct volume_info *info = volume_info(volume);
+    struct volume *parent = info->parent_id ? volume_by_id(volume_pool(volume), info->parent_id) : NULL;
+    snprintf(name, VOLUME_NAME_BYTES, "%s%s%s", parent ? volume_info(parent)->name : "", parent ? "@" : "",
+             info->name);
+    return name;
+}
+
+/* The next snapshot of the volume `parent_id`, or with 0 the next volume. */
+static struct volume *child_after(struct pool *pool, uint64_t parent_id, uint64_t id)
+{
+    struct volume *volume;
+    while ((volume = volume_after(pool, id)) && volume_info(volume)->parent_id != parent_id)
+        id = volume_info(volume)->id;
+    return volume;
+}
+
+static size_t count_snapshots(struct volume *volume)
+{
+    const struct volume_info *info = volume_info(volume);
+    size_t count = 0;
+    for (struct volume *snapshot = volume;
+         !info->parent_id &&
+         (snapshot = child_after(volume_pool(volume), info->id, volume_info(snapshot)->id));)
+        count++;
+    return count;
+}
+
+json_t *volume_json(struct call *call, struct volume *volume, const char *pool)
+{
+    const struct volume_info *info = volume_info(volume);
+    char name[VOLUME_NAME_BYTES], uuid[2 * UUID_BYTES + 1];
+    json_t *object = json_object();
+    set_text(object, "pool", pool);
+    set_text(object, "name", volume_full_name(volume, name));
+    set_number(object, "id", info->id);
+    set_text(object, "uuid", hex_format(info->uuid, UUID_BYTES, uuid));
+    set_flag(object, "snapshot", info->parent_id != 0);
+    set_flag(object, "periodic", info->periodic);
+    set_text(object, "origin", info->origin[0] ? info->origin : NULL);
+    set_number(object, "created_at", info->created);
+    set_number(object, "size_bytes", info->size_bytes);
+    set_number(object, "used_bytes", info->used_bytes);
+    set_number(object, "block_bytes", info->block_bytes);
+    set_number(object, "snapshots", count_snapshots(volume));
+    json_t *settings = set_object(object, "settings");
+    set_text(settings, "sync", info->sync_always ? "always" : "standard");
+    set_text(settings, "snapshot-keep", info->snapshot_keep);
+    json_t *export = call->host->exports->find(call->host->context, volume, call->request->local_host);
+    set_text(object, "url", field_text_or_null(export, "url"));
+    json_object_set_new(object, "export", export ? export : json_null());
+    return object;
+}
+
+int call_find_volume(struct call *call, const char *name, struct volume **volume)
+{
+    if ((*volume = volume_find(call->pool, name)))
+        return 0;
+    const char *pool = call->hosted->name, *at = strchr(name, '@');
+    error_format(call->err, ENOENT, "there is no %s %s/%.130s", at ? "snapshot" : "volume", pool, name);
+    if (at)
+        error_next(call->err, "see reoctl snapshot list %s/%.*s", pool, (int)(at - name), name);
+    else
+        error_next(call->err, "see reoctl volume list");
+    return ENOENT;
+}
+
+int call_guard(struct call *call, const char *verb, struct volume *volume, bool recursive)
+{
+    char action[4 * NAME_BYTES], name[VOLUME_NAME_BYTES];
+    snprintf(action, sizeof action, "%s %s%s%s", verb, call->hosted->name, volume ? "/" : "",
+             volume ? volume_full_name(volume, name) : "");
+    return call->host->exports->guard(call->host->context, call->pool, volume, recursive, action, call->err);
+}
+
+/* Volumes go by name, and snapshots by age. */
+static void add_children(struct call *call, struct hosted_pool *hosted, uint64_t parent_id, struct page *page)
+{
+    struct volume *volume;
+    for (uint64_t id = parent_id, seen = 1; (volume = child_after(hosted->pool, parent_id, id)); seen++) {
+        char key[2 * NAME_BYTES];
+        id = volume_info(volume)->id;
+        if (parent_id)
+            snprintf(key, sizeof key, "%016" PRIx64, id);
+        else
+            snprintf(key, sizeof key, "%s/%s", hosted->name, volume_info(volume)->name);
+        if (page_wants(page, key))
+            page_add(page, key, volume_json(call, volume, hosted->name));
+        if (seen % ITEMS_PER_TURN == 0)
+            fiber_yield(call->host->sched);
+    }
+}
+
+static int add_volumes(struct call *call, struct hosted_pool *hosted, void *page)
+{
+    if (hosted->pool)
+        add_children(call, hosted, 0, page);
+    return 0;
+}
+
+int list_volumes(struct call *call)
+{
+    return page_of_pools(call, add_volumes);
+}
+
+/* Adds "unique_bytes" to each of `objects`, if it was asked for and the maps can be read. */
+static void add_space(struct call *call, const json_t *objects)
+{
+    uint64_t parent_id = volume_info(call->volume)->parent_id;
+    struct volume *family = parent_id ? volume_by_id(call->pool, parent_id) : call->volume;
+    struct volume_space *spaces;
+    size_t count;
+    if (!field_flag(call->arguments, "space") || !family || volume_space(family, &spaces, &count, NULL) != 0)
+        return;
+    for (size_t i = 0; i < json_array_size(objects); i++) {
+        json_t *object = json_array_get(objects, i);
+        for (size_t j = 0, id = field_number(object, "id"); j < count; j++)
+            if (spaces[j].id == id)
+                set_number(object, "unique_bytes", spaces[j].unique_bytes);
+    }
+    free(spaces);
+}
+
+int show_volume(struct call *call)
+{
+    call->reply = volume_json(call, call->volume, call->hosted->name);
+    json_t *alone = json_pack("[O]", call->reply);
+    add_space(call, alone);
+    json_decref(alone);
+    return 0;
+}
+
+int list_snapshots(struct call *call)
+{
+    struct page page;
+    page_begin(&page, call);
+    add_children(call, call->hosted, volume_info(call->volume)->id, &page);
+    page_end(&page, call);
+    add_space(call, json_object_get(call->reply, "items"));
+    return 0;
+}
+
+int create_volume(struct call *call)
+{
+    const char *name = field_text(call->arguments, "name");
+    uint64_t size = 0, block = SECTOR_BYTES;
+    int status = name_check("volume", name, call->err);
+    status = status ? status : argument_size(call, "size", &size);
+    status = status ? status : argument_size(call, "block_size", &block);
+    if (!status && block != SECTOR_BYTES && block != PAGE_BYTES)
+        status = error_set(call->err, EINVAL, "the block size must be 512 or 4096");
+    if (status)
+        return status;
+    struct volume *volume = volume_find(call->pool, name);
+    const struct volume_info *info = volume ? volume_info(volume) : NULL;
+    /* The engine may round a size up to whole pages. */
+    if (info && (divide_up(info->size_bytes, PAGE_BYTES) != divide_up(size, PAGE_BYTES) ||
+                 info->block_bytes != block || info->origin[0]))
+        return error_set(call->err, EEXIST, "a volume %s/%s already exists", call->hosted->name, name);
+    status = info ? 0 : volume_create(call->pool, name, size, (uint32_t)block, call->err);
+    status = status ? status : call_find_volume(call, name, &volume);
+    if (status)
+        return status;
+    call->reply = volume_json(call, volume, call->hosted->name);
+    call_created(call, !info);
+    return 0;
+}
+
+int set_volume(struct call *call)
+{
+    size_t count;
+    struct setting *settings = argument_settings(call, &count);
+    int status = volume_set(call->volume, settings, count, call->err);
+    free(settings);
+    return status ? status : show_volume(call);
+}
+
+int rename_volume(struct call *call)
+{
+    int status = volume_rename(call->volume, field_text(call->arguments, "name"), call->err);
+    return status ? status : show_volume(call);
+}
+
+int resize_volume(struct call *call)
+{
+    const char *text = field_text(call->arguments, "size");
+    bool allow_shrink = field_flag(call->arguments, "allow_shrink");
+    uint64_t size = 0, before = volume_info(call->volume)->size_bytes;
+    int status = *text == '+' ? size_parse(text + 1, &size, call->err) : argument_size(call, "size", &size);
+    size += *text == '+' ? before : 0;
+    if (!status && size < before && allow_shrink)
+        status = call_guard(call, "shrink", call->volume, false);
+    status = status ? status : volume_resize(call->volume, size, allow_shrink, call->err);
+    if (status == EPERM)
+        error_next(call->err, "to cut off its end and lose what is there, repeat with --allow-shrink");
+    if (status)
+        return status;
+    char name[VOLUME_NAME_BYTES], formatted[UNIT_TEXT_BYTES];
+    call_note(call, "%s resized to %s", volume_full_name(call->volume, name), size_format(size, formatted));
+    return show_volume(call);
+}
+
+static int unexport_if_exported(struct call *call, struct volume *volume)
+{
+    json_t *export = call->host->exports->find(call->host->context, volume, NULL);
+    if (!export)
+        return 0;
+    json_decref(export);
+    return call->host->exports->remove(call->host->context, volume, false, call->err);
+}
+
+/* An export holds its volume. Every reason to refuse has been checked, so that a refusal changes nothing. */
+static int unexport_family(struct call *call)
+{
+    uint64_t parent_id = volume_info(call->volume)->id;
+    int status = unexport_if_exported(call, call->volume);
+    struct volume *snapshot;
+    for (uint64_t id = parent_id; !status && (snapshot = child_after(call->pool, parent_id, id));) {
+        id = volume_info(snapshot)->id;
+        status = unexport_if_exported(call, snapshot);
+    }
+    return status;
+}
+
+int delete_volume(struct call *call)
+{
+    struct volume *volume = call->volume;
+    bool recursive = field_flag(call->arguments, "recursive");
+    size_t snapshots = count_snapshots(volume);
+    char name[VOLUME_NAME_BYTES];
+    volume_full_name(volume, name);
+    if (snapshots && !recursive) {
+        error_format(call->err, EBUSY, "%s/%s has %zu snapshot%s", call->hosted->name, name, snapshots,
+                     snapshots == 1 ? "" : "s");
+        error_next(call->err, "delete them first, or repeat with --recursive");
+        return EBUSY;
+    }
+    int status = call_guard(call, "delete", volume, recursive);
+    status = status ? status : unexport_family(call);
+    if (status)
+        return status;
+    call->volume = NULL;
+    volume_drop(volume);
+    status = volume_delete(volume, recursive, call->err);
+    if (!status)
+        call_note(call, "%s deleted", name);
+    return status;
+}
