@@ -1,0 +1,26 @@
+/* reod's options, from its command line and its config file. */
+#pragma once
+
+#include "server/tgt/gateway.h"
+
+#include <jansson.h>
+#include <stdio.h>
+
+#define CACHE_BYTES_MIN (16 * MIB)
+
+/* What has no default is NULL unless it was given. */
+struct config {
+    const char *state_dir, *api, *name, *key_file, *alert_command, *tls_cert, *tls_key;
+    const char *portals[GATEWAY_PORTALS_MAX];
+    unsigned portal_count;
+    uint64_t cache_bytes;
+    const char *etcd, *etcd_ca, *etcd_cert, *etcd_key, *cluster_listen;
+    bool api_no_tls, no_batching, no_tgtd, help, version;
+    json_t *values; /* owns the text */
+};
+
+/* `words` follow the program's name and end with NULL. They win over the file. Call config_free whatever it
+ * returns. */
+int config_read(char **words, struct config *config, struct error *err);
+void config_free(struct config *config);
+void config_print_help(FILE *out);

@@ -1,0 +1,84 @@
+/* One pool of the registry. Private to server/reod/. */
+#pragma once
+
+#include "mgmt/common/json.h"
+#include "server/reod/finder.h"
+#include "server/reod/journal.h"
+#include "server/reod/registry.h"
+
+struct entry {
+    struct list link;
+    struct registry *registry;
+    struct pool_place place;
+    struct fence fence;
+    bool fenced;
+
+    struct pool *pool;
+    bool serving;        /* new holds get the pool */
+    struct error reason; /* why they do not */
+    json_t *absences;
+    bool hidden;   /* being made or removed: it cannot be held */
+    bool tried;    /* the keeper has made its first attempt */
+    bool stopped;  /* by the engine */
+    bool resting;  /* the keeper is to end */
+    bool changing; /* someone is creating, importing or removing it */
+    unsigned holds, pool_holds;
+
+    struct group keeper;
+    struct waitq wake_keeper;
+    uint64_t next_wide_search;
+    struct turnstile saving, attaching, catalogue;
+    struct journal journal;
+};
+
+/* What the API holds. */
+struct hold {
+    struct hosted_pool hosted;
+    struct entry *entry;
+};
+
+static inline struct entry *entry_of(struct hosted_pool *hosted)
+{
+    return CONTAINER_OF(hosted, struct hold, hosted)->entry;
+}
+
+/* registry.c */
+struct entry *entry_find(struct registry *registry, const char *name);
+/* It starts hidden, and without a keeper. */
+struct entry *entry_create(struct registry *registry, const char *name);
+/* Waits until nobody holds it. Its pool is closed. */
+void entry_destroy(struct entry *entry);
+void entry_event(struct entry *entry, const char *kind, bool alert, const char *text);
+/* Waits. */
+int entry_save(struct entry *entry, struct error *err);
+struct pool_host entry_host(struct entry *entry);
+
+/* keeper.c. All but keeper_start wait. */
+void keeper_start(struct entry *entry);
+void keeper_stop(struct entry *entry);
+/* Opens the pool from these members, and serves it. */
+int entry_open(struct entry *entry, const json_t *locations, bool force, struct error *err);
+/* Brings up the exports and events of entry->pool, or closes it. */
+int entry_serve(struct entry *entry, struct error *err);
+int entry_close(struct entry *entry, enum pool_closing how, struct error *err);
+
+/* members.c. All but the first wait. */
+struct search search_begin(struct registry *registry);
+/* Opens the locations at once; members[i] is NULL for one that fails. Returns an error, EBUSY and ESTALE
+ * first. */
+int entry_open_members(struct entry *entry, const json_t *locations, enum member_access access,
+                       bool require_blank, struct member **members, struct error *err);
+void close_members(struct member **members, size_t count);
+/* Records why no member of the pool is at a location that `search` has looked at. */
+void entry_note_absence(struct entry *entry, struct search *search, const char *location);
+/* Attaches the absent members that can be found, and keeps the place up to date. */
+void entry_gather(struct entry *entry);
+
+/* pool_changes.c: the functions of registry_pools that add and remove pools. */
+int registry_create(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
+                    struct layout_preview *preview, struct error *err);
+int registry_import(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
+                    char name[NAME_BYTES], struct error *err);
+int registry_remove(void *context, const char *name, enum pool_closing how, struct error *err);
+int registry_scan(void *context, const char *directory, json_t **pools, struct error *err);
+#define SURROUNDINGS_FILE "seen.json"

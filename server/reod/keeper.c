@@ -1,0 +1,152 @@
+/* Opens, watches and closes one pool. Only its keeper, or whoever has stopped the keeper, does so. */
+#include "server/reod/entry.h"
+
+#include "server/tgt/targets.h"
+
+#define WATCH_PERIOD SECOND
+/* After this many failures in a row, attempts to open are further apart. */
+#define EAGER_ATTEMPTS 60
+#define PATIENT_PERIOD (5 * SECOND)
+
+int entry_serve(struct entry *entry, struct error *err)
+{
+    int status = gateway_attach(entry->registry->gateway, entry->pool, err);
+    if (status) {
+        error_context(err, "cannot bring up its exports");
+        (void)entry_close(entry, POOL_ABANDON, NULL);
+        return status;
+    }
+    json_object_clear(entry->absences);
+    entry->serving = true;
+    journal_attach(&entry->journal, entry->pool, entry->place.read_only);
+    return 0;
+}
+
+int entry_close(struct entry *entry, enum pool_closing how, struct error *err)
+{
+    struct registry *registry = entry->registry;
+    struct pool *pool = entry->pool;
+    if (!pool)
+        return 0;
+    if (entry->serving && !entry->stopped)
+        error_format(&entry->reason, ESHUTDOWN, "it is being closed");
+    entry->serving = false;
+    if (how == POOL_ABANDON)
+        pool_stop(pool);
+    while (entry->pool_holds)
+        waitq_wait(&registry->changed);
+    if (how == POOL_DESTROY)
+        target_forget_secrets(registry->gateway, pool);
+    if (registry->gateway)
+        gateway_detach(registry->gateway, pool);
+    journal_detach(&entry->journal);
+    entry->pool = NULL;
+    int status = pool_close(pool, entry->place.read_only && how == POOL_RELEASE ? POOL_CLOSE : how, err);
+    entry->stopped = false;
+    return status;
+}
+
+static int refuse_released(const char *name, struct error *err)
+{
+    error_format(err, EBUSY, "it has been released");
+    error_next(err, "take it back with reoctl pool import %s, or forget it with reoctl pool release %s", name,
+               name);
+    return EBUSY;
+}
+
+int entry_open(struct entry *entry, const json_t *locations, bool force, struct error *err)
+{
+    const struct pool_place *place = &entry->place;
+    struct member **members = must_alloc(json_array_size(locations) * sizeof *members);
+    int status = entry_open_members(entry, locations, place->read_only ? ACCESS_READ : ACCESS_WRITE, false,
+                                    members, err);
+    unsigned count = 0;
+    for (size_t i = 0; i < json_array_size(locations); i++)
+        if (members[i])
+            members[count++] = members[i];
+    /* A member that someone else holds means that the pool is theirs, however many others are free. */
+    if (status == EBUSY || status == ESTALE) {
+        close_members(members, count);
+        error_next(err, "if another reod has this pool, release it there first");
+    } else if (count) {
+        struct pool_host host = entry_host(entry);
+        struct pool_open_options options = {.pool_id = place->id,
+                                            .known_generation = place->generation,
+                                            .read_only = place->read_only,
+                                            .force = force};
+        entry->stopped = false;
+        status = pool_open(&host, members, count, &options, &entry->pool, err);
+        if (status)
+            entry->pool = NULL;
+    } else if (!status) {
+        status = error_set(err, EAGAIN, "none of its members can be found");
+    }
+    free(members);
+    return status ? status : entry_serve(entry, err);
+}
+
+static int find_and_open(struct entry *entry, struct error *err)
+{
+    const struct pool_place *place = &entry->place;
+    struct search search = search_begin(entry->registry);
+    struct member_identity newest = {0};
+    search_at(&search, place->locations);
+    json_t *found = search_members(&search, place->id, &newest);
+    if (!json_array_size(found) || json_array_size(found) < newest.member_count) {
+        search_neighbours(&search, place->locations, NULL);
+        json_decref(found);
+        found = search_members(&search, place->id, &newest);
+    }
+    json_object_clear(entry->absences);
+    for (size_t i = 0; i < json_array_size(place->locations); i++)
+        entry_note_absence(entry, &search, item_text(place->locations, i));
+    search_free(&search);
+    int status = newest.released && !place->read_only ? refuse_released(place->name, err)
+                                                      : entry_open(entry, found, place->forced, err);
+    json_decref(found);
+    return status;
+}
+
+static bool try_to_open(struct entry *entry)
+{
+    struct error err = {0};
+    bool opened = find_and_open(entry, &err) == 0;
+    if (opened)
+        entry_event(entry, "opened", false, "opened");
+    else if (strcmp(err.message, entry->reason.message) != 0)
+        entry_event(entry, "unavailable", true, err.message);
+    if (!opened)
+        entry->reason = err;
+    entry->tried = true;
+    waitq_wake(&entry->registry->changed);
+    return opened;
+}
+
+static void keep(void *argument)
+{
+    struct entry *entry = argument;
+    for (unsigned failures = 0; !entry->resting;) {
+        if (entry->pool && entry->stopped)
+            (void)entry_close(entry, POOL_ABANDON, NULL);
+        else if (!entry->pool)
+            failures = try_to_open(entry) ? 0 : failures + 1;
+        if (entry->pool && !entry->stopped && !entry->resting)
+            entry_gather(entry);
+        if (!entry->resting && !(entry->pool && entry->stopped))
+            waitq_wait_until(&entry->wake_keeper,
+                             clock_now() + (failures > EAGER_ATTEMPTS ? PATIENT_PERIOD : WATCH_PERIOD));
+    }
+}
+
+void keeper_start(struct entry *entry)
+{
+    entry->resting = false;
+    group_spawn(&entry->keeper, keep, entry);
+}
+
+void keeper_stop(struct entry *entry)
+{
+    entry->resting = true;
+    waitq_wake(&entry->wake_keeper);
+    group_wait(&entry->keeper);
+}

@@ -1,0 +1,23 @@
+#include "server/reod/log.h"
+
+#include "mgmt/common/text.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+void log_line(const char *format, ...)
+{
+    char text[2048];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(text, sizeof text, format, arguments);
+    va_end(arguments);
+    fprintf(stderr, "reod: %s\n", text_make_printable(text));
+}
+
+void log_error(const struct error *err)
+{
+    log_line("%s", err->message);
+    if (err->next[0])
+        log_line("next: %s", err->next);
+}

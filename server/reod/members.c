@@ -1,0 +1,278 @@
+/* Opens disks for a pool, and finds its members when they come back. */
+#include "server/reod/entry.h"
+
+#include "server/reod/log.h"
+
+/* Absent members are sought among their neighbours often at first, and then less. */
+#define RECENT_ABSENCE (60 * SECOND)
+#define RECENT_SEARCH_PERIOD (2 * SECOND)
+#define LATER_SEARCH_PERIOD (10 * SECOND)
+
+struct search search_begin(struct registry *registry)
+{
+    return (struct search){.loop = registry->loop, .backend = registry->backend};
+}
+
+static int open_member(struct entry *entry, const char *location, enum member_access access,
+                       bool require_blank, struct member **member, struct error *err)
+{
+    struct member_options options = {access, require_blank, entry->fenced ? &entry->fence : NULL};
+    return backend_open(entry->registry->backend, location, &options, member, err);
+}
+
+struct opening {
+    struct entry *entry;
+    const char *location;
+    enum member_access access;
+    bool require_blank;
+    struct member *member;
+    int status;
+    struct error err;
+};
+
+static void open_one(void *argument)
+{
+    struct opening *opening = argument;
+    opening->status = open_member(opening->entry, opening->location, opening->access, opening->require_blank,
+                                  &opening->member, &opening->err);
+}
+
+int entry_open_members(struct entry *entry, const json_t *locations, enum member_access access,
+                       bool require_blank, struct member **members, struct error *err)
+{
+    size_t count = json_array_size(locations);
+    struct opening *openings = must_alloc(count * sizeof *openings);
+    struct group group;
+    group_init(&group, entry->registry->loop->sched);
+    for (size_t i = 0; i < count; i++) {
+        openings[i] =
+            (struct opening){entry, item_text(locations, i), access, .require_blank = require_blank};
+        group_spawn(&group, open_one, &openings[i]);
+    }
+    group_wait(&group);
+    int status = 0;
+    for (size_t i = 0; i < count; i++) {
+        int failure = openings[i].status;
+        members[i] = failure ? NULL : openings[i].member;
+        if (failure && (!status || failure == EBUSY || failure == ESTALE)) {
+            status = failure;
+            *err = openings[i].err;
+        }
+    }
+    free(openings);
+    return status;
+}
+
+void close_members(struct member **members, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        if (members[i])
+            members[i]->ops->close(members[i]);
+}
+
+/* The messages of the backend and the engine start with the location, which status has said already. */
+static void set_absence(struct entry *entry, const char *location, const char *why)
+{
+    size_t length = strlen(location);
+    if (strncmp(why, location, length) == 0 && strncmp(why + length, ": ", 2) == 0)
+        why += length + 2;
+    set_text(entry->absences, location, why);
+}
+
+void entry_note_absence(struct entry *entry, struct search *search, const char *location)
+{
+    const struct sighting *sighting = search_one(search, location);
+    if (sighting->blank)
+        set_absence(entry, location,
+                    "the disk there has no label; if it is this member, reoctl member insert rebuilds it");
+    else if (sighting->status)
+        set_absence(entry, location, sighting->err.message);
+    else if (memcmp(sighting->identity.pool_id, entry->place.id, UUID_BYTES) != 0)
+        set_absence(entry, location, "the disk there belongs to another pool");
+}
+
+/* A disk is on record before it is in the pool, so that a crash in between cannot lose track of it. */
+static int open_joiner(struct entry *entry, const char *location, bool require_blank, struct member **member,
+                       struct error *err)
+{
+    int status = open_member(entry, location, entry->place.read_only ? ACCESS_READ : ACCESS_WRITE,
+                             require_blank, member, err);
+    if (status || !array_add_text(entry->place.locations, location))
+        return status;
+    status = entry_save(entry, err);
+    if (status)
+        close_members(member, 1);
+    return status;
+}
+
+static int attach(struct entry *entry, const char *location, bool insert, struct error *err)
+{
+    struct member *member;
+    int status = open_joiner(entry, location, false, &member, err);
+    return status ? status : member_attach(entry->pool, member, insert, -1, err);
+}
+
+static json_t *locations_in_service(struct pool *pool)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    json_t *locations = json_array();
+    for (unsigned i = 0, count = pool_members(pool, members); i < count; i++)
+        if (members[i].backend)
+            array_add_text(locations, members[i].location);
+    return locations;
+}
+
+/*
+ * Local paths in the labels are not followed: after copies of the members were imported, they lead to the
+ * originals. `wide` allows a look at the neighbours.
+ */
+static const struct sighting *seek(struct entry *entry, struct search *search,
+                                   const struct member_status *member, bool wide)
+{
+    json_t *busy = locations_in_service(entry->pool), *known = json_array();
+    for (size_t i = 0; i < json_array_size(entry->place.locations); i++)
+        if (!array_has_text(busy, item_text(entry->place.locations, i)))
+            array_add_text(known, item_text(entry->place.locations, i));
+    if (location_is_remote(member->location))
+        array_add_text(known, member->location);
+    search_at(search, known);
+    if (wide && !search_best(search, entry->place.id, member->id))
+        search_neighbours(search, entry->place.locations, busy);
+    json_decref(known);
+    json_decref(busy);
+    return search_best(search, entry->place.id, member->id);
+}
+
+static void take_back(struct entry *entry, struct search *search, const struct member_status *member,
+                      bool wide)
+{
+    const struct sighting *sighting = seek(entry, search, member, wide);
+    struct error err;
+    if (!sighting) {
+        if (array_has_text(entry->place.locations, member->location))
+            entry_note_absence(entry, search, member->location);
+        return;
+    }
+    turnstile_enter(&entry->attaching);
+    if (attach(entry, sighting->location, false, &err) == 0)
+        json_object_del(entry->absences, member->location);
+    else
+        set_absence(entry, member->location, err.message);
+    turnstile_leave(&entry->attaching);
+}
+
+/* Old locations go only when every member is in, and no request could be adding one. */
+static void update_place(struct entry *entry, size_t member_count)
+{
+    json_t *present = locations_in_service(entry->pool), *locations = entry->place.locations;
+    bool changed = false;
+    for (size_t i = 0; i < json_array_size(present); i++)
+        changed |= array_add_text(locations, item_text(present, i));
+    if (json_array_size(present) == member_count && !entry->pool_holds) {
+        changed |= json_array_size(locations) != member_count;
+        json_array_clear(locations);
+        json_array_extend(locations, present);
+        json_object_clear(entry->absences);
+    }
+    json_decref(present);
+    struct error err;
+    if (changed && entry_save(entry, &err) != 0)
+        log_error(&err);
+}
+
+void entry_gather(struct entry *entry)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    struct search search = search_begin(entry->registry);
+    unsigned count = pool_members(entry->pool, members);
+    uint64_t youngest = NEVER;
+    bool wide = clock_now() >= entry->next_wide_search;
+    update_place(entry, count);
+    for (unsigned i = 0; i < count && !entry->stopped && !entry->resting; i++) {
+        if (members[i].state != MEMBER_ABSENT)
+            continue;
+        youngest = min_u64(youngest, members[i].state_age);
+        take_back(entry, &search, &members[i], wide);
+    }
+    if (wide && youngest != NEVER)
+        entry->next_wide_search =
+            clock_now() + (youngest < RECENT_ABSENCE ? RECENT_SEARCH_PERIOD : LATER_SEARCH_PERIOD);
+    search_free(&search);
+}
+
+/* No disk carries the member's label. If the one in its place has none at all, it is taken to be the member.
+ */
+static int insert_unlabelled(struct entry *entry, const struct sighting *sighting, unsigned index, bool force,
+                             struct error *err)
+{
+    struct member *member;
+    if (!sighting->status) {
+        error_format(err, EINVAL, "%s now holds another member, of the pool %s", sighting->location,
+                     sighting->identity.pool_name);
+        error_next(err, "name the member by the location that it has now, or use reoctl member replace");
+        return EINVAL;
+    }
+    if (!sighting->blank) {
+        *err = sighting->err;
+        return sighting->status;
+    }
+    int status = open_joiner(entry, sighting->location, !force, &member, err);
+    return status ? status : member_attach(entry->pool, member, true, (int)index, err);
+}
+
+static bool in_service(struct pool *pool, unsigned index)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    for (unsigned i = 0, count = pool_members(pool, members); i < count; i++)
+        if (members[i].index == index)
+            return members[i].backend;
+    return false;
+}
+
+static int insert(struct hosted_pool *hosted, const struct member_status *member, const char *location,
+                  bool force, struct error *err)
+{
+    struct entry *entry = entry_of(hosted);
+    struct search search = search_begin(entry->registry);
+    location = location ? location : member->location;
+    search_one(&search, location);
+    const struct sighting *sighting = search_best(&search, entry->place.id, member->id);
+    sighting = sighting ? sighting : seek(entry, &search, member, true);
+    int status = 0;
+    turnstile_enter(&entry->attaching);
+    if (!in_service(hosted->pool, member->index)) /* the keeper may have been quicker */
+        status = sighting
+                     ? attach(entry, sighting->location, true, err)
+                     : insert_unlabelled(entry, search_one(&search, location), member->index, force, err);
+    turnstile_leave(&entry->attaching);
+    search_free(&search);
+    return status;
+}
+
+static int open_new(struct hosted_pool *hosted, const char *location, bool force, bool dry_run,
+                    struct member **member, struct error *err)
+{
+    struct entry *entry = entry_of(hosted);
+    return dry_run ? open_member(entry, location, ACCESS_READ, !force, member, err)
+                   : open_joiner(entry, location, !force, member, err);
+}
+
+static int identify(void *context, const char *location, struct member_identity *identity, struct error *err)
+{
+    struct search search = search_begin(context);
+    const struct sighting *sighting = search_one(&search, location);
+    int status = sighting->status;
+    *identity = sighting->identity;
+    if (err)
+        *err = sighting->err;
+    search_free(&search);
+    return status;
+}
+
+const struct member_operations registry_members = {
+    .open = open_new,
+    .identify = identify,
+    .insert = insert,
+    .fault = member_fault_set,
+    .faults = member_fault_describe,
+};

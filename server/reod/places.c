@@ -1,0 +1,100 @@
+#include "server/reod/places.h"
+
+#include "mgmt/common/json.h"
+#include "mgmt/common/state_dir.h"
+#include "mgmt/common/text.h"
+#include "reo/pool.h"
+
+#include <dirent.h>
+#include <stdio.h>
+
+#define PLACE_VERSION 1
+#define PLACES_DIRECTORY "pools"
+#define PLACE_SUFFIX ".json"
+#define FILE_NAME_BYTES (2 * NAME_BYTES)
+
+json_t *place_to_json(const struct pool_place *place)
+{
+    char id[2 * UUID_BYTES + 1];
+    return json_pack("{si ss ss sI sb sb so}", "version", PLACE_VERSION, "name", place->name, "id",
+                     hex_format(place->id, UUID_BYTES, id), "generation", (json_int_t)place->generation,
+                     "read_only", place->read_only, "forced", place->forced, "members",
+                     json_copy(place->locations));
+}
+
+int place_from_json(const json_t *json, struct pool_place *place, struct error *err)
+{
+    *place = (struct pool_place){.generation = field_number(json, "generation"),
+                                 .read_only = field_flag(json, "read_only"),
+                                 .forced = field_flag(json, "forced"),
+                                 .locations = json_object_get(json, "members")};
+    text_copy(place->name, sizeof place->name, field_text(json, "name"));
+    if (field_number(json, "version") > PLACE_VERSION)
+        return error_set(err, ENOTSUP, "its record was written by a newer version of REO");
+    if (!hex_parse(field_text(json, "id"), place->id, UUID_BYTES) || !json_is_array(place->locations) ||
+        !json_is_integer(json_object_get(json, "generation")) || name_check("pool", place->name, NULL) != 0)
+        return error_set(err, EINVAL, "its record is damaged");
+    return 0;
+}
+
+static const char *file_name(const char *pool, char name[FILE_NAME_BYTES])
+{
+    snprintf(name, FILE_NAME_BYTES, PLACES_DIRECTORY "/%s" PLACE_SUFFIX, pool);
+    return name;
+}
+
+static int save(void *state, const struct pool_place *place, struct error *err)
+{
+    char name[FILE_NAME_BYTES];
+    json_t *json = place_to_json(place);
+    int status = state_write_json(state, file_name(place->name, name), json, err);
+    json_decref(json);
+    return status;
+}
+
+static int forget(void *state, const char *pool, struct error *err)
+{
+    char name[FILE_NAME_BYTES];
+    return state_write(state, file_name(pool, name), NULL, err);
+}
+
+struct place_store place_files(struct state *state)
+{
+    return (struct place_store){.context = state, .save = save, .forget = forget};
+}
+
+/* Whether the file is a pool's, and if so, which. */
+static bool pool_of_file(const char *file, char pool[NAME_BYTES])
+{
+    const char *suffix = strrchr(file, '.');
+    if (!suffix || strcmp(suffix, PLACE_SUFFIX) != 0 || suffix - file >= NAME_BYTES)
+        return false;
+    text_copy(pool, suffix - file + 1, file);
+    return name_check("pool", pool, NULL) == 0;
+}
+
+void place_files_load(struct state *state,
+                      void (*each)(void *argument, const struct pool_place *place,
+                                   const struct error *problem),
+                      void *argument)
+{
+    char path[PATH_MAX], pool[NAME_BYTES], name[FILE_NAME_BYTES];
+    DIR *directory = opendir(path_join(path, state->path, PLACES_DIRECTORY));
+    if (!directory)
+        return;
+    for (const struct dirent *file; (file = readdir(directory));) {
+        if (!pool_of_file(file->d_name, pool))
+            continue;
+        struct pool_place place;
+        struct error err;
+        json_t *json = NULL;
+        int status = state_read_json(state, file_name(pool, name), &json, &err);
+        if (status || (status = place_from_json(json, &place, &err)))
+            place = (struct pool_place){0};
+        text_copy(place.name, sizeof place.name, pool);
+        error_next(&err, "reoctl pool import %s MEMBER...", pool);
+        each(argument, &place, status ? &err : NULL);
+        json_decref(json);
+    }
+    closedir(directory);
+}

@@ -1,0 +1,38 @@
+/* Where to look for each pool, and how new it must be. A gateway that is alone keeps that in files. */
+#pragma once
+
+#include "backend/backend.h"
+#include "reo/host.h"
+#include "server/reod/state.h"
+
+struct pool_place {
+    char name[NAME_BYTES];
+    uint8_t id[UUID_BYTES];
+    uint64_t generation; /* the last one that the engine asked to confirm */
+    bool read_only;
+    bool forced; /* kept for a read-only import, which cannot record that in the labels */
+    json_t *locations;
+};
+
+/* All of these may wait. A pool has one call in progress at a time. */
+struct place_store {
+    void *context;
+    /* Before a create or an import: claims the name and gives the fence. NULL where there are no fences. */
+    int (*reserve)(void *context, const char *name, struct fence *fence, struct error *err);
+    /* Durably. When the generation has changed the pool waits for it, and an error stops the pool. */
+    int (*save)(void *context, const struct pool_place *place, struct error *err);
+    /* After a release, a destroy, or a create or first import that failed. */
+    int (*forget)(void *context, const char *name, struct error *err);
+};
+
+json_t *place_to_json(const struct pool_place *place);
+/* place->locations is borrowed from `json`. */
+int place_from_json(const json_t *json, struct pool_place *place, struct error *err);
+
+struct place_store place_files(struct state *state);
+/* Calls `each` for every pool in the state directory. A file that cannot be read gives `problem` and a name.
+ */
+void place_files_load(struct state *state,
+                      void (*each)(void *argument, const struct pool_place *place,
+                                   const struct error *problem),
+                      void *argument);

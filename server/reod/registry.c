@@ -1,0 +1,302 @@
+#include "server/reod/entry.h"
+
+#include "server/reod/config.h"
+#include "server/reod/log.h"
+
+#include <time.h>
+
+void registry_init(struct registry *registry)
+{
+    list_init(&registry->entries);
+    waitq_init(&registry->changed, registry->loop->sched);
+    if (state_read_json(registry->state, SURROUNDINGS_FILE, &registry->surroundings, NULL) != 0)
+        registry->surroundings = json_array();
+}
+
+struct entry *entry_find(struct registry *registry, const char *name)
+{
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        if (strcmp(entry->place.name, name) == 0)
+            return entry;
+    return NULL;
+}
+
+struct entry *entry_create(struct registry *registry, const char *name)
+{
+    struct sched *sched = registry->loop->sched;
+    struct entry *entry = must_alloc(sizeof *entry);
+    REQUIRE(!entry_find(registry, name));
+    entry->registry = registry;
+    text_copy(entry->place.name, NAME_BYTES, name);
+    entry->place.locations = json_array();
+    entry->absences = json_object();
+    entry->hidden = true;
+    group_init(&entry->keeper, sched);
+    waitq_init(&entry->wake_keeper, sched);
+    turnstile_init(&entry->saving, sched);
+    turnstile_init(&entry->attaching, sched);
+    turnstile_init(&entry->catalogue, sched);
+    journal_init(&entry->journal, sched, name);
+    struct list *after = registry->entries.next;
+    while (after != &registry->entries &&
+           strcmp(CONTAINER_OF(after, struct entry, link)->place.name, name) < 0)
+        after = after->next;
+    list_append(after, &entry->link);
+    return entry;
+}
+
+void entry_destroy(struct entry *entry)
+{
+    struct registry *registry = entry->registry;
+    entry->hidden = true;
+    while (entry->holds)
+        waitq_wait(&registry->changed);
+    list_remove(&entry->link);
+    journal_free(&entry->journal);
+    json_decref(entry->absences);
+    json_decref(entry->place.locations);
+    free(entry);
+    waitq_wake(&registry->changed);
+}
+
+void entry_event(struct entry *entry, const char *kind, bool alert, const char *text)
+{
+    log_line("%s: %s", entry->place.name, text);
+    journal_add(&entry->journal, kind, text);
+    if (alert)
+        alerts_send(entry->registry->alerts, kind, entry->place.name, text);
+}
+
+void registry_announce(struct registry *registry, const char *text)
+{
+    log_line("%s", text);
+    alerts_send(registry->alerts, "gateway", "", text);
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        journal_add(&entry->journal, "gateway", text);
+}
+
+int entry_save(struct entry *entry, struct error *err)
+{
+    const struct place_store *store = &entry->registry->store;
+    turnstile_enter(&entry->saving);
+    int status = store->save(store->context, &entry->place, err);
+    turnstile_leave(&entry->saving);
+    return status;
+}
+
+static void host_random(void *context, void *bytes, size_t length)
+{
+    (void)context;
+    random_bytes(bytes, length);
+}
+
+static uint64_t host_unix_seconds(void *context)
+{
+    (void)context;
+    return (uint64_t)time(NULL);
+}
+
+static int host_confirm(void *context, const uint8_t pool_id[UUID_BYTES], uint64_t generation)
+{
+    struct entry *entry = context;
+    struct error err;
+    memcpy(entry->place.id, pool_id, UUID_BYTES);
+    entry->place.generation = generation;
+    int status = entry_save(entry, &err);
+    if (status)
+        entry_event(entry, "stopped", false, err.message);
+    return status;
+}
+
+static void host_event(void *context, enum pool_event event, const char *text)
+{
+    static const struct {
+        const char *kind;
+        bool alert;
+    } kinds[] = {
+        [EVENT_MEMBER_OUT] = {"member-out", true},    [EVENT_MEMBER_BACK] = {"member-back", false},
+        [EVENT_MEMBER_SLOW] = {"member-slow", true},  [EVENT_MEMBER_ERRORS] = {"member-errors", true},
+        [EVENT_DATA_LOST] = {"data-lost", true},      [EVENT_LOW_SPACE] = {"low-space", true},
+        [EVENT_JOB_STARTED] = {"job-started", false}, [EVENT_JOB_DONE] = {"job-done", true},
+        [EVENT_JOB_FAILED] = {"job-failed", true},    [EVENT_STOPPED] = {"stopped", true},
+    };
+    struct entry *entry = context;
+    REQUIRE(event < COUNT_OF(kinds));
+    entry_event(entry, kinds[event].kind, kinds[event].alert, text);
+    if (event == EVENT_STOPPED) {
+        entry->stopped = true;
+        error_format(&entry->reason, ESHUTDOWN, "%s", text);
+        waitq_wake(&entry->wake_keeper);
+    }
+}
+
+struct pool_host entry_host(struct entry *entry)
+{
+    struct registry *registry = entry->registry;
+    size_t pools = 1;
+    LIST_EACH (struct entry, other, &registry->entries, link)
+        pools += other != entry;
+    return (struct pool_host){.sched = registry->loop->sched,
+                              .context = entry,
+                              .cache_bytes = max_u64(registry->cache_bytes / pools, CACHE_BYTES_MIN),
+                              .random = host_random,
+                              .unix_seconds = host_unix_seconds,
+                              .confirm = host_confirm,
+                              .event = host_event};
+}
+
+void registry_start_pool(struct registry *registry, const struct pool_place *place, const struct fence *fence)
+{
+    struct entry *entry = entry_create(registry, place->name);
+    json_decref(entry->place.locations);
+    entry->place = *place;
+    entry->place.locations = json_copy(place->locations);
+    entry->fenced = fence != NULL;
+    if (fence)
+        entry->fence = *fence;
+    entry->hidden = false;
+    error_format(&entry->reason, EAGAIN, "it is being opened");
+    error_next(&entry->reason, "wait a moment");
+    keeper_start(entry);
+}
+
+void registry_show_problem(struct registry *registry, const char *name, const struct error *problem)
+{
+    struct entry *entry = entry_create(registry, name);
+    entry->hidden = false;
+    entry->tried = true;
+    entry->reason = *problem;
+    entry_event(entry, "unavailable", true, problem->message);
+}
+
+int registry_stop_pool(struct registry *registry, const char *name, enum pool_closing how, struct error *err)
+{
+    struct entry *entry;
+    while ((entry = entry_find(registry, name)) && entry->changing) {
+        if (how == POOL_ABANDON && entry->serving)
+            pool_stop(entry->pool);
+        waitq_wait(&registry->changed);
+    }
+    if (!entry)
+        return 0;
+    entry->changing = true;
+    if (how == POOL_ABANDON && entry->serving)
+        pool_stop(entry->pool);
+    keeper_stop(entry);
+    int status = entry_close(entry, how, err);
+    entry_destroy(entry);
+    return status;
+}
+
+static void close_next_pool(void *argument)
+{
+    struct registry *registry = argument;
+    LIST_EACH (struct entry, entry, &registry->entries, link) {
+        if (entry->changing)
+            continue;
+        struct error err;
+        char name[NAME_BYTES];
+        text_copy(name, sizeof name, entry->place.name);
+        if (registry_stop_pool(registry, name, POOL_CLOSE, &err) != 0)
+            log_line("%s: not closed cleanly, so its log will be replayed: %s", name, err.message);
+        return;
+    }
+}
+
+static struct entry *first_kept(struct registry *registry)
+{
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        if (entry->keeper.pending || entry->changing)
+            return entry;
+    return NULL;
+}
+
+void registry_close(struct registry *registry)
+{
+    struct group closing;
+    group_init(&closing, registry->loop->sched);
+    for (struct entry *entry; (entry = first_kept(registry));) {
+        if (entry->changing)
+            waitq_wait(&registry->changed);
+        else
+            keeper_stop(entry);
+    }
+    /* First, so that initiators lose their connection and keep trying, and never hear that a LUN is gone. */
+    if (registry->gateway)
+        gateway_stop(registry->gateway);
+    registry->gateway = NULL;
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        group_spawn(&closing, close_next_pool, registry);
+    group_wait(&closing);
+    json_decref(registry->surroundings);
+}
+
+bool registry_wait_tried(struct registry *registry, uint64_t deadline)
+{
+    for (;;) {
+        bool tried = true;
+        LIST_EACH (struct entry, entry, &registry->entries, link)
+            tried &= entry->tried || entry->hidden;
+        if (tried || !waitq_wait_until(&registry->changed, deadline))
+            return tried;
+    }
+}
+
+static json_t *names(void *context)
+{
+    json_t *list = json_array();
+    LIST_EACH (struct entry, entry, &((struct registry *)context)->entries, link)
+        if (!entry->hidden)
+            json_array_append_new(list, json_text(entry->place.name));
+    return list;
+}
+
+static struct hosted_pool *hold_pool(void *context, const char *name)
+{
+    struct entry *entry = entry_find(context, name);
+    if (!entry || entry->hidden)
+        return NULL;
+    struct hold *hold = must_alloc(sizeof *hold);
+    hold->entry = entry;
+    hold->hosted = (struct hosted_pool){.pool = entry->serving && !entry->stopped ? entry->pool : NULL,
+                                        .reason = entry->reason,
+                                        .locations = entry->place.locations,
+                                        .absences = entry->absences,
+                                        .catalogue = &entry->catalogue};
+    text_copy(hold->hosted.name, NAME_BYTES, name);
+    memcpy(hold->hosted.id, entry->place.id, UUID_BYTES);
+    entry->holds++;
+    entry->pool_holds += hold->hosted.pool != NULL;
+    return &hold->hosted;
+}
+
+static void drop_pool(struct hosted_pool *hosted)
+{
+    struct entry *entry = entry_of(hosted);
+    entry->holds--;
+    entry->pool_holds -= hosted->pool != NULL;
+    waitq_wake(&entry->registry->changed);
+    free(CONTAINER_OF(hosted, struct hold, hosted));
+}
+
+static json_t *events(struct hosted_pool *hosted)
+{
+    return json_copy(entry_of(hosted)->journal.events);
+}
+
+static void note(struct hosted_pool *hosted, const char *text)
+{
+    entry_event(entry_of(hosted), "admin", false, text);
+}
+
+const struct pool_operations registry_pools = {
+    .names = names,
+    .hold = hold_pool,
+    .drop = drop_pool,
+    .create = registry_create,
+    .import = registry_import,
+    .remove = registry_remove,
+    .scan = registry_scan,
+    .events = events,
+    .note = note,
+};

@@ -1,0 +1,48 @@
+/*
+ * The pools that this gateway serves. Each has a keeper, a fiber that opens it as soon as it can, takes back
+ * members that return, and opens it again if the engine stops it.
+ */
+#pragma once
+
+#include "mgmt/host.h"
+#include "server/reod/alerts.h"
+#include "server/reod/places.h"
+#include "server/tgt/gateway.h"
+
+struct registry {
+    struct event_loop *loop;
+    struct state *state;
+    struct backend *backend;
+    struct gateway *gateway;
+    struct alerts *alerts;
+    struct place_store store;
+    uint64_t cache_bytes; /* of all pools together */
+
+    struct list entries;  /* in order of name */
+    struct waitq changed; /* an entry was dropped, tried or opened */
+    json_t *surroundings; /* where members were seen before, latest first */
+};
+
+/* The fields above the gap are filled in. */
+void registry_init(struct registry *registry);
+/* Waits. Stops the gateway and closes every pool, but forgets none. Nobody else may call after it has begun.
+ */
+void registry_close(struct registry *registry);
+
+/* Serves a pool from now on, which must not be here yet. Copies `place` and `fence` (NULL for a lone
+ * gateway). */
+void registry_start_pool(struct registry *registry, const struct pool_place *place,
+                         const struct fence *fence);
+/* Lists a pool as unavailable for this reason, and does not try to open it. It must not be here yet. */
+void registry_show_problem(struct registry *registry, const char *name, const struct error *problem);
+/* Waits. Stops serving a pool, if it is here, and leaves the store alone. */
+int registry_stop_pool(struct registry *registry, const char *name, enum pool_closing how, struct error *err);
+/* Waits, until `deadline` at most, and tells whether each pool has had one attempt to open it. */
+bool registry_wait_tried(struct registry *registry, uint64_t deadline);
+/* Adds an event of the gateway to every pool, and raises an alert. Does not wait. */
+void registry_announce(struct registry *registry, const char *text);
+
+/* The API's view. Their context is the registry. */
+extern const struct pool_operations registry_pools;
+extern const struct member_operations registry_members;
+extern const struct export_operations registry_exports;

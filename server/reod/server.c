@@ -1,0 +1,227 @@
+#include "server/reod/server.h"
+
+#include "mgmt/common/state_dir.h"
+#include "mgmt/http.h"
+#include "server/reod/log.h"
+#include "server/reod/ports.h"
+#include "server/reod/registry.h"
+
+#include <signal.h>
+#include <unistd.h>
+
+/* Clients are kept waiting this long, and not told that a pool is unavailable or that a target is gone. */
+#define API_PATIENCE (10 * SECOND)
+#define PORTAL_PATIENCE (120 * SECOND)
+#define STOP_PATIENCE (60 * SECOND)
+
+struct server {
+    const struct config *config;
+    struct event_loop loop;
+    struct state state;
+    struct alerts alerts;
+    struct registry registry;
+    struct listening api_port; /* its socket is -1 once `http` has it */
+    struct http_server *http;
+    struct api *api;
+    char name[NAME_BYTES];
+    struct event *stop_timer;
+    struct waitq signalled;
+    bool stopping;
+    int exit_status;
+};
+
+/* Ending at once is safe: it is the crash that the log is there for. */
+static void end_now(evutil_socket_t fd, short what, void *argument)
+{
+    (void)fd, (void)what, (void)argument;
+    log_line("ending without closing the pools; the next start replays their logs");
+    _exit(EXIT_FAILURE);
+}
+
+static void on_signal(evutil_socket_t number, short what, void *argument)
+{
+    (void)number, (void)what;
+    struct server *server = argument;
+    if (server->stopping)
+        return;
+    log_line("stopping");
+    server->stopping = true;
+    timer_start(server->stop_timer, STOP_PATIENCE);
+    waitq_wake(&server->signalled);
+}
+
+static int listen_for_api(struct server *server, struct error *err)
+{
+    const struct config *config = server->config;
+    struct http_options options = {server->loop.events,           server->loop.sched, server->state.token,
+                                   server->state.read_only_token, config->tls_cert,   config->tls_key};
+    int status = http_create(&options, &server->http, err);
+    status = status ? status : port_listen(&server->state, "api", 0, config->api, &server->api_port, err);
+    if (status || server->api_port.loopback || config->tls_cert || config->api_no_tls)
+        return status;
+    error_format(err, EINVAL, "--api %s is not on loopback, so it needs TLS", config->api);
+    error_next(err, "give --tls-cert and --tls-key, or accept tokens in the clear with --api-no-tls");
+    return EINVAL;
+}
+
+static void on_gateway_event(void *registry, const char *text)
+{
+    registry_announce(registry, text);
+}
+
+static int start_gateway(struct server *server, struct error *err)
+{
+    const struct config *config = server->config;
+    struct listening picked[GATEWAY_PORTALS_MAX];
+    const char *portals[GATEWAY_PORTALS_MAX];
+    for (unsigned i = 0; i < config->portal_count; i++) {
+        portals[i] = config->portals[i];
+        if (!port_is_open_choice(portals[i]))
+            continue;
+        int status = port_listen(&server->state, "iscsi", i, portals[i], &picked[i], err);
+        if (status)
+            return status;
+        close(picked[i].socket);
+        portals[i] = picked[i].address;
+    }
+    struct gateway_options options = {.base = server->loop.events,
+                                      .sched = server->loop.sched,
+                                      .state_dir = server->state.path,
+                                      .portals = portals,
+                                      .portal_count = config->portal_count,
+                                      .no_batching = config->no_batching,
+                                      .no_tgtd = config->no_tgtd,
+                                      .context = &server->registry,
+                                      .event = on_gateway_event};
+    return gateway_start(&options, &server->registry.gateway, err);
+}
+
+static void start_remembered_pool(void *registry, const struct pool_place *place, const struct error *problem)
+{
+    if (problem)
+        registry_show_problem(registry, place->name, problem);
+    else
+        registry_start_pool(registry, place, NULL);
+}
+
+static void wait_for_pools(struct server *server, uint64_t patience)
+{
+    uint64_t deadline = clock_now() + patience;
+    while (!server->stopping && clock_now() < deadline &&
+           !registry_wait_tried(&server->registry, clock_now() + 100 * MILLISECOND))
+        continue;
+}
+
+static void serve_api(struct server *server)
+{
+    http_serve(server->http, server->api, server->api_port.socket);
+    server->api_port.socket = -1;
+}
+
+/* Whoever gets an answer from the API, in the usual case, finds the exports up. */
+static int open_doors(struct server *server, struct error *err)
+{
+    wait_for_pools(server, API_PATIENCE);
+    if (!registry_wait_tried(&server->registry, 0)) {
+        serve_api(server);
+        wait_for_pools(server, PORTAL_PATIENCE);
+    }
+    int status = server->stopping ? 0 : gateway_serve(server->registry.gateway, err);
+    if (!status && server->api_port.socket >= 0)
+        serve_api(server);
+    return status;
+}
+
+static int serve(struct server *server, struct error *err)
+{
+    struct api_host host = {.base = server->loop.events,
+                            .sched = server->loop.sched,
+                            .name = server->name,
+                            .context = &server->registry,
+                            .pools = &registry_pools,
+                            .members = &registry_members,
+                            .exports = &registry_exports};
+    char url[HOST_PORT_BYTES + 8];
+    snprintf(url, sizeof url, "%s://%s", server->config->tls_cert ? "https" : "http",
+             server->api_port.reachable);
+    int status = state_write(&server->state, STATE_API_PIN, http_key_pin(server->http), err);
+    status = status ? status : state_write(&server->state, STATE_API_URL, url, err);
+    if (status)
+        return status;
+    server->api = api_create(&host);
+    place_files_load(&server->state, start_remembered_pool, &server->registry);
+    status = open_doors(server, err);
+    if (!status && !server->stopping)
+        log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
+                 gateway_portal(server->registry.gateway, 0), server->state.path,
+                 backend_io_method(server->registry.backend));
+    while (!status && !server->stopping)
+        waitq_wait(&server->signalled);
+    return status;
+}
+
+static int start_and_serve(struct server *server, struct error *err)
+{
+    struct registry *registry = &server->registry;
+    const struct config *config = server->config;
+    *registry = (struct registry){.loop = &server->loop,
+                                  .state = &server->state,
+                                  .alerts = &server->alerts,
+                                  .store = place_files(&server->state),
+                                  .cache_bytes = config->cache_bytes};
+    registry_init(registry);
+    struct backend_options options = {
+        .events = server->loop.events, .sched = server->loop.sched, .key_file = config->key_file};
+    int status = backend_create(&options, &registry->backend, err);
+    status = status ? status : listen_for_api(server, err);
+    status = status ? status : start_gateway(server, err);
+    status = status ? status : serve(server, err);
+
+    if (server->api_port.socket >= 0)
+        close(server->api_port.socket);
+    if (server->http)
+        http_stop(server->http);
+    registry_close(registry);
+    if (server->api)
+        api_destroy(server->api);
+    if (registry->backend)
+        backend_destroy(registry->backend);
+    return status;
+}
+
+static void main_fiber(void *argument)
+{
+    struct server *server = argument;
+    struct error err = {0};
+    int status = alerts_init(&server->alerts, server->loop.sched, server->config->alert_command, &err);
+    if (!status) {
+        status = state_open(&server->state, &server->loop, server->config->state_dir, &err);
+        status = status ? status : start_and_serve(server, &err);
+        state_close(&server->state);
+    }
+    alerts_stop(&server->alerts);
+    if (status)
+        log_error(&err);
+    server->exit_status = status ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+int server_run(const struct config *config)
+{
+    struct server server = {.config = config, .api_port.socket = -1};
+    char host[HOST_NAME_MAX + 1] = "";
+    gethostname(host, HOST_NAME_MAX);
+    text_copy(server.name, sizeof server.name, config->name ? config->name : host);
+    event_loop_init(&server.loop);
+    waitq_init(&server.signalled, server.loop.sched);
+    server.stop_timer = timer_new(server.loop.events, end_now, NULL);
+    struct event *signals[] = {evsignal_new(server.loop.events, SIGTERM, on_signal, &server),
+                               evsignal_new(server.loop.events, SIGINT, on_signal, &server)};
+    for (size_t i = 0; i < COUNT_OF(signals); i++)
+        REQUIRE(signals[i] && event_add(signals[i], NULL) == 0);
+    event_loop_run(&server.loop, main_fiber, &server);
+    for (size_t i = 0; i < COUNT_OF(signals); i++)
+        event_free(signals[i]);
+    event_free(server.stop_timer);
+    event_loop_free(&server.loop);
+    return server.exit_status;
+}
