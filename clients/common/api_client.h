@@ -1,9 +1,7 @@
 /* A blocking client of reod's API (docs/api.md). Link with $(LIBCLIENT) $(LIBREO) $(LIBCLIENT_LIBS). */
 #pragma once
 
-#include "reo/base/base.h"
-
-#include <jansson.h>
+#include "mgmt/common/json.h"
 
 /* Any may be NULL. Without `url` or `token_file`, the state directory gives them. */
 struct api_address {
@@ -29,8 +27,3 @@ int api_call(struct api_client *client, const char *method, json_t *arguments, j
 /* A GET of every page of a list, joined into one. */
 int api_list(struct api_client *client, json_t *arguments, json_t **reply, struct error *err,
              const char *path, ...);
-
-/* Fields of a reply: "", 0 or false if there is none. */
-const char *field_text(const json_t *object, const char *key);
-int64_t field_number(const json_t *object, const char *key);
-bool field_flag(const json_t *object, const char *key);

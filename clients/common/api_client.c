@@ -1,0 +1,255 @@
+#include "clients/common/api_client.h"
+
+#include "mgmt/common/errors.h"
+#include "mgmt/common/state_dir.h"
+#include "mgmt/common/text.h"
+
+#include <curl/curl.h>
+#include <stdarg.h>
+#include <unistd.h>
+
+#define CONNECT_SECONDS 10L
+#define LOOK_SECONDS 30L
+#define WORK_SECONDS 900L
+#define LIST_PAGE_ITEMS 1000
+
+struct api_client {
+    CURL *curl;
+    struct curl_slist *headers;
+    char *url;
+};
+
+/* An administrator who has no reod of their own means the system's. */
+static const char *find_state_dir(const char *given, char directory[PATH_MAX])
+{
+    if (given)
+        return given;
+    state_dir_default(directory);
+    bool system =
+        !getenv("REO_STATE_DIR") && access(directory, F_OK) != 0 && access(SYSTEM_STATE_DIR, F_OK) == 0;
+    return system ? SYSTEM_STATE_DIR : directory;
+}
+
+static int read_state(const char *directory, const char *name, char **word, struct error *err)
+{
+    char path[PATH_MAX];
+    int status = word_file_read(path_join(path, directory, name), word, err);
+    if (status == ENOENT)
+        error_next(err, "start reod, or say where it is with --state-dir, or with --api and --token-file");
+    else if (status == EACCES)
+        error_next(err, "run this as reod's user or as root, or use --api and --token-file");
+    return status;
+}
+
+static void add_header(struct api_client *client, const char *name, const char *value)
+{
+    json_t *header = json_format("%s:%s", name, value);
+    client->headers = curl_slist_append(client->headers, json_string_value(header));
+    REQUIRE(client->headers);
+    json_decref(header);
+}
+
+static int read_address(struct api_client *client, const struct api_address *address, const char *directory,
+                        struct error *err)
+{
+    char *pin;
+    if (address->ca_file)
+        curl_easy_setopt(client->curl, CURLOPT_CAINFO, address->ca_file);
+    if (address->url) {
+        client->url = strdup(address->url);
+        REQUIRE(client->url);
+        for (size_t end = strlen(client->url); end && client->url[end - 1] == '/'; end--)
+            client->url[end - 1] = 0;
+        return 0;
+    }
+    if (read_state(directory, STATE_API_PIN, &pin, NULL) == 0) {
+        curl_easy_setopt(client->curl, CURLOPT_PINNEDPUBLICKEY, pin);
+        curl_easy_setopt(client->curl, CURLOPT_SSL_VERIFYPEER, 0L);
+        curl_easy_setopt(client->curl, CURLOPT_SSL_VERIFYHOST, 0L);
+        free(pin);
+    }
+    return read_state(directory, STATE_API_URL, &client->url, err);
+}
+
+int api_open(const struct api_address *address, struct api_client **result, struct error *err)
+{
+    char buffer[PATH_MAX], *token;
+    const char *directory = find_state_dir(address->state_dir, buffer);
+    struct api_client *client = must_alloc(sizeof *client);
+    client->curl = curl_easy_init();
+    REQUIRE(client->curl);
+    int status = read_address(client, address, directory, err);
+    if (!status)
+        status = address->token_file ? word_file_read(address->token_file, &token, err)
+                                     : read_state(directory, STATE_TOKEN, &token, err);
+    if (status) {
+        api_close(client);
+        return status;
+    }
+    add_header(client, "Content-Type", " application/json");
+    add_header(client, "Expect", "");
+    curl_easy_setopt(client->curl, CURLOPT_HTTPHEADER, client->headers);
+    curl_easy_setopt(client->curl, CURLOPT_HTTPAUTH, CURLAUTH_BEARER);
+    curl_easy_setopt(client->curl, CURLOPT_XOAUTH2_BEARER, token);
+    curl_easy_setopt(client->curl, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(client->curl, CURLOPT_NOPROXY, "*"); /* a proxy would see the token */
+    curl_easy_setopt(client->curl, CURLOPT_PATH_AS_IS, 1L);
+    curl_easy_setopt(client->curl, CURLOPT_CONNECTTIMEOUT, CONNECT_SECONDS);
+    free(token);
+    *result = client;
+    return 0;
+}
+
+void api_close(struct api_client *client)
+{
+    curl_easy_cleanup(client->curl);
+    curl_slist_free_all(client->headers);
+    free(client->url);
+    free(client);
+}
+
+static void print_encoded(FILE *out, const char *text)
+{
+    char *encoded = curl_easy_escape(NULL, text, 0);
+    REQUIRE(encoded);
+    fputs(encoded, out);
+    curl_free(encoded);
+}
+
+static char *expand_path(const struct api_client *client, const char *path, va_list parts)
+{
+    char *url;
+    size_t length;
+    FILE *out = open_memstream(&url, &length);
+    REQUIRE(out);
+    fputs(client->url, out);
+    for (const char *hole; (hole = strstr(path, "{}")); path = hole + 2) {
+        fwrite(path, 1, hole - path, out);
+        print_encoded(out, va_arg(parts, const char *));
+    }
+    fputs(path, out);
+    REQUIRE(fclose(out) == 0);
+    return url;
+}
+
+static char *add_query(const char *base, json_t *arguments)
+{
+    char *url, separator = '?';
+    size_t length;
+    FILE *out = open_memstream(&url, &length);
+    REQUIRE(out);
+    fputs(base, out);
+    const char *name;
+    json_t *value;
+    json_object_foreach (arguments, name, value) {
+        fprintf(out, "%c%s=", separator, name);
+        if (json_is_string(value))
+            print_encoded(out, json_string_value(value));
+        else
+            json_dumpf(value, out, JSON_ENCODE_ANY);
+        separator = '&';
+    }
+    REQUIRE(fclose(out) == 0);
+    return url;
+}
+
+static int explain_failure(const struct api_client *client, CURLcode code, const char *detail,
+                           struct error *err)
+{
+    error_format(err, ECONNREFUSED, "no answer from reod at %s: %s", client->url,
+                 *detail ? detail : curl_easy_strerror(code));
+    if (code == CURLE_PEER_FAILED_VERIFICATION)
+        error_next(err, "give the authority that signed its certificate with --ca-file");
+    else
+        error_next(err, "check that reod is running, and that this is its address");
+    return ECONNREFUSED;
+}
+
+static int read_reply(const struct api_client *client, const char *text, size_t length, json_t **reply,
+                      struct error *err)
+{
+    long http_status = 0;
+    curl_easy_getinfo(client->curl, CURLINFO_RESPONSE_CODE, &http_status);
+    *reply = json_loadb(text, length, 0, NULL);
+    if (http_status / 100 != 2)
+        return error_from_json(*reply, http_status, err);
+    return json_is_object(*reply)
+               ? 0
+               : error_set(err, EPROTO, "%s did not answer in JSON; is it reod?", client->url);
+}
+
+static int exchange(struct api_client *client, const char *method, const char *base, json_t *arguments,
+                    json_t **reply, struct error *err)
+{
+    bool get = strcmp(method, "GET") == 0, has_body = !get && strcmp(method, "DELETE") != 0;
+    /* A look at one thing is quick, so that a monitor soon learns of a frozen reod. */
+    bool quick = get && !field_flag(arguments, "space") && !json_object_get(arguments, "limit");
+    char *url = add_query(base, has_body ? NULL : arguments), *text, detail[CURL_ERROR_SIZE] = "";
+    char *body = has_body && arguments ? json_dumps(arguments, JSON_COMPACT) : NULL;
+    size_t length;
+    FILE *out = open_memstream(&text, &length);
+    REQUIRE(out);
+    if (has_body)
+        curl_easy_setopt(client->curl, CURLOPT_POSTFIELDS, body ? body : "{}");
+    else
+        curl_easy_setopt(client->curl, CURLOPT_HTTPGET, 1L);
+    curl_easy_setopt(client->curl, CURLOPT_CUSTOMREQUEST, method);
+    curl_easy_setopt(client->curl, CURLOPT_URL, url);
+    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT, quick ? LOOK_SECONDS : WORK_SECONDS);
+    curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, out);
+    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
+    CURLcode code = curl_easy_perform(client->curl);
+    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, NULL);
+    REQUIRE(fclose(out) == 0);
+    *reply = NULL;
+    int status =
+        code ? explain_failure(client, code, detail, err) : read_reply(client, text, length, reply, err);
+    free(text);
+    free(body);
+    free(url);
+    return status;
+}
+
+int api_call(struct api_client *client, const char *method, json_t *arguments, json_t **reply,
+             struct error *err, const char *path, ...)
+{
+    va_list parts;
+    va_start(parts, path);
+    char *url = expand_path(client, path, parts);
+    va_end(parts);
+    json_t *answer;
+    int status = exchange(client, method, url, arguments, &answer, err);
+    free(url);
+    json_decref(arguments);
+    if (reply)
+        *reply = answer;
+    else
+        json_decref(answer);
+    return status;
+}
+
+int api_list(struct api_client *client, json_t *arguments, json_t **reply, struct error *err,
+             const char *path, ...)
+{
+    va_list parts;
+    va_start(parts, path);
+    char *url = expand_path(client, path, parts);
+    va_end(parts);
+    json_t *items = json_array();
+    arguments = arguments ? arguments : json_object();
+    set_number(arguments, "limit", LIST_PAGE_ITEMS);
+    int status;
+    while (!(status = exchange(client, "GET", url, arguments, reply, err))) {
+        json_array_extend(items, json_object_get(*reply, "items"));
+        if (!field_text_or_null(*reply, "next")) {
+            json_object_set(*reply, "items", items);
+            break;
+        }
+        set_text(arguments, "cursor", field_text(*reply, "next"));
+        json_decref(*reply);
+    }
+    json_decref(items);
+    json_decref(arguments);
+    free(url);
+    return status;
+}

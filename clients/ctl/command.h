@@ -1,0 +1,96 @@
+/* reoctl's commands as data. Parsing, the request, help, completion and the manual all come from this. */
+#pragma once
+
+#include "clients/common/api_client.h"
+
+enum option_kind {
+    OPTION_FLAG,
+    OPTION_TEXT,
+    OPTION_NUMBER,
+    OPTION_LIST,       /* may be repeated */
+    OPTION_MEMBERS,    /* likewise, and relative paths are made absolute */
+    OPTION_CODE,       /* @FILE stands for the file's content */
+    OPTION_FILE,       /* the file's content */
+    OPTION_EMPTY_LIST, /* these two take no value, and send an empty one */
+    OPTION_EMPTY_TEXT,
+};
+
+struct option {
+    const char *name, *value; /* `value` is NULL if it takes none */
+    enum option_kind kind;
+    const char *field; /* of the request; NULL for an option that reoctl acts on */
+    const char *help;
+    bool required;
+};
+
+#define OPERAND_KINDS_MAX 3
+
+struct invocation;
+
+struct command {
+    const char *words;                        /* "pool create" */
+    const char *operands;                     /* as help shows them; parse.c knows what each word means */
+    const char *summary, *details, *examples; /* the last two may have several lines */
+    /* The first {} of the path is the first operand, or its pool. The second is its name, or the next
+     * operand. */
+    const char *method, *path;
+    const char
+        *fields[OPERAND_KINDS_MAX]; /* the request's field for each operand, if any; "." merges KEY=VALUE */
+    const struct option *options;   /* may be NULL; ends with an entry that has no name */
+    bool paged, measures_space;
+    /* Shows a reply to people. Without it, `done` is shown, with its {} filled as the path's are. */
+    void (*print)(const struct invocation *invocation, const json_t *reply);
+    const char *done;
+    /* Takes the place of the one request. Returns the exit status. */
+    int (*run)(struct invocation *invocation);
+};
+
+extern const struct command commands[]; /* ends with an entry that has no words */
+extern const struct option global_options[];
+
+struct invocation {
+    const struct command *command; /* NULL if the words named only a group, or nothing */
+    const char *group;
+    json_t *request, *local; /* `local` has the options without a field, by name */
+    json_t *path;            /* the values of the {} */
+    char **rest;             /* the words that follow `help` or `complete` */
+    struct api_client *client;
+};
+
+#define EXIT_USAGE 2
+#define EXIT_CANNOT_TELL 3
+
+/* parse.c */
+int parse_command_line(char **words, struct invocation *invocation, struct error *err);
+/* Takes one or two words, unless they are not a command's or a group's. */
+int parse_command_words(char ***words, struct invocation *invocation, struct error *err);
+const struct option *find_option(const struct command *command, const char *name, size_t length);
+bool command_in_group(const struct command *command, const char *group);
+
+/* operands.c */
+int read_operands(struct invocation *invocation, const json_t *words, struct error *err);
+/* A member's location for reod, whose working directory is not ours. If `may_be_id`, an id stays as it is. */
+json_t *member_value(const char *word, bool may_be_id);
+int code_value(const char *word, json_t **value, struct error *err);
+int file_value(const char *path, json_t **value, struct error *err);
+
+/* request.c */
+int connect_to_reod(struct invocation *invocation, struct error *err);
+int send_request(struct invocation *invocation, json_t **reply, struct error *err);
+void show_reply(const struct invocation *invocation, const json_t *reply);
+/* Shows the error, takes the reply (which may be NULL), and returns `exit_status`. */
+int fail(const struct invocation *invocation, json_t *reply, const struct error *err, int exit_status);
+int run_request(struct invocation *invocation);
+int run_status(struct invocation *invocation);
+
+/* wait.c */
+/* Updates `job` until it has ended. Fails unless it is done. */
+int wait_for_job(struct invocation *invocation, json_t *job, struct error *err);
+int run_pool_wait(struct invocation *invocation);
+
+/* help.c, completion.c */
+void print_help(const struct invocation *invocation);
+int run_help(struct invocation *invocation);
+int run_manual(struct invocation *invocation);
+int run_completion(struct invocation *invocation);
+int run_complete(struct invocation *invocation);

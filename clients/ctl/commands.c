@@ -1,0 +1,239 @@
+#include "clients/ctl/print.h"
+
+// clang-format off
+#define OPTIONS(...) .options = (const struct option[]){__VA_ARGS__, {0}}
+#define FLAG(name, field, help) {name, NULL, OPTION_FLAG, field, help, false}
+#define VALUE(name, value, kind, field, help) {name, value, OPTION_##kind, field, help, false}
+#define NEEDS(name, value, kind, field, help) {name, value, OPTION_##kind, field, help, true}
+
+#define YES(consequence) NEEDS("yes", NULL, FLAG, NULL, consequence)
+#define WAIT FLAG("wait", NULL, "show progress until the job ends, and fail if it does")
+#define IF_ABSENT FLAG("if-absent", NULL, "succeed if just this is there already")
+#define DRY_RUN FLAG("dry-run", "dry_run", "show the result and change nothing")
+#define OVERWRITE FLAG("force", "force", "overwrite a file system, a partition table or another pool")
+#define DISCONNECT FLAG("force", "force", "even while initiators are connected")
+#define NO_SPACE FLAG("no-space", NULL, "do not work out what deleting would free, which reads the whole map")
+#define ROTATION VALUE("rotation", "left|right|none", TEXT, "rotation", "how a built-in code moves its parity along")
+#define SHAPE \
+    VALUE("width", "N", NUMBER, "width", "members to a stripe (default: all, spares aside)"), ROTATION, \
+    VALUE("strip", "SIZE", TEXT, "strip", "what a stripe takes of each member")
+#define CODE_SHAPE VALUE("width", "N", NUMBER, "width", "members to a stripe"), ROTATION
+#define PAGES \
+    VALUE("limit", "N", NUMBER, "limit", "one page of at most N, not everything"), \
+    VALUE("cursor", "CURSOR", TEXT, "cursor", "go on where an earlier page ended")
+#define ACCESS \
+    VALUE("allow", "ADDR/CIDR", LIST, "allow", "admit this address or range; may be repeated"), \
+    VALUE("allow-initiator", "IQN", LIST, "allow_initiators", "admit this initiator name; may be repeated"), \
+    VALUE("chap-user", "NAME", TEXT, "chap_user", "require CHAP with this user"), \
+    VALUE("chap-secret-file", "FILE", FILE, "chap_secret", "and the secret in this file")
+
+#define POOL "/v1/pools/{}"
+#define MEMBER POOL "/members/{}"
+#define VOLUME POOL "/volumes/{}"
+#define SNAPSHOT POOL "/snapshots/{}"
+#define TO(verb, where) .method = #verb, .path = where
+#define LIST_OF(where, printer) TO(GET, where), .paged = true, .print = printer
+
+const struct option global_options[] = {
+    VALUE("state-dir", "DIR", TEXT, NULL, "that of a reod on this machine (default: $REO_STATE_DIR, or as reod)"),
+    VALUE("api", "URL", TEXT, NULL, "or the address of any reod"),
+    VALUE("token-file", "FILE", TEXT, NULL, "and a copy of one of its tokens"),
+    VALUE("ca-file", "FILE", TEXT, NULL, "the authority that signed its certificate"),
+    FLAG("json", NULL, "print the API's reply"),
+    FLAG("help", NULL, "show a command's options and examples"),
+    FLAG("version", NULL, "show the version"),
+    {0},
+};
+
+const struct command commands[] = {
+    {"status", "[POOL]", "Show the verdict, and every problem with its next step",
+     .details = "Exits with 0 if healthy, 1 on any warning, 2 if data is unavailable or lost, and 3 if it cannot tell.",
+     .examples = "status\n--json status tank", TO(GET, "/v1/status"), .fields = {"pool"},
+     .print = print_status, .run = run_status},
+
+    {"pool create", "POOL MEMBER...", "Make a pool of disks or files",
+     .examples = "pool create tank --code rdp /dev/sd[b-g] --spare /dev/sdh\n"
+                 "pool create tank --code cauchy:4+3 --dry-run reo://n{1..7}:7361/d0",
+     TO(POST, "/v1/pools"), .fields = {"name", "members"}, .print = print_creation,
+     OPTIONS(NEEDS("code", "CODE", CODE, "code", "see reoctl code list; @FILE for your own"), SHAPE,
+             VALUE("spare", "MEMBER", MEMBERS, "spares", "a hot spare; may be repeated"), DRY_RUN,
+             FLAG("force", "force", "overwrite used disks; accept not surviving one failure domain"), IF_ABSENT)},
+    {"pool list", "", "List the pools", .examples = "pool list", LIST_OF("/v1/pools", print_pool_list)},
+    {"pool show", "POOL", "Show a pool's members, jobs and settings", .examples = "pool show tank",
+     TO(GET, POOL), .print = print_pool},
+    {"pool set", "POOL KEY=VALUE...", "Change a pool's settings",
+     .details = "rebuild-min, rebuild-max, scrub-max and migrate-max are sizes a second. rebuild-order is popular or\n"
+                "sequential. rebuild-delay and scrub-every are durations. warn-at is a percentage. drills is on or off.\n"
+                "spp is off, half, third or fourth. optimizer is auto, gradient, baseline or exhaustive, with\n"
+                "optimizer-objective (io or xor) and optimizer-window. reoctl pool show lists the present values.",
+     .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",
+     TO(PATCH, POOL), .fields = {NULL, "settings"}, .done = "The settings of {} are changed."},
+    {"pool destroy", "POOL", "Erase a pool's labels, and with them all its data", .examples = "pool destroy tank --yes",
+     TO(DELETE, POOL), .print = print_removal, OPTIONS(YES("every volume and snapshot is lost for good"))},
+    {"pool release", "POOL", "Close a pool and forget it, so that another machine can import it",
+     .examples = "pool release tank", TO(POST, POOL "/release"), .print = print_removal, OPTIONS(DISCONNECT)},
+    {"pool scan", "[DIR]", "Look for pools by reading labels",
+     .details = "Without DIR it looks in /dev and wherever it has seen members before.",
+     .examples = "pool scan\npool scan /dev/disk/by-id", TO(POST, "/v1/scan"), .fields = {"directory"},
+     .print = print_scan},
+    {"pool import", "POOL [MEMBER...]", "Open a pool from its members, with its volumes and exports",
+     .details = "POOL is a name or an id. A MEMBER may be a directory. Without any, it looks where reoctl pool scan does.",
+     .examples = "pool import tank\npool import tank --read-only /mnt/images",
+     TO(POST, POOL "/import"), .fields = {NULL, "members"}, .print = print_pool_summary,
+     OPTIONS(FLAG("read-only", "read_only", "write nothing to any member"),
+             FLAG("force", "force", "even if the newest writes may be on members that are absent"))},
+    {"pool scrub", "POOL", "Check every checksum and parity, and repair what is wrong",
+     .examples = "pool scrub tank --wait", TO(POST, POOL "/scrub"), .print = print_job_start, OPTIONS(WAIT)},
+    {"pool errors", "POOL", "List the lost ranges, by volume and snapshot", .examples = "pool errors tank",
+     LIST_OF(POOL "/errors", print_lost_ranges), OPTIONS(PAGES)},
+    {"pool migrate", "POOL", "Change a pool's code, width, strip size or members, online",
+     .details = "Pause, resume or cancel it with reoctl job. To reverse it, migrate to the layout that it came from.",
+     .examples = "pool migrate tank --code rdp --add /dev/sdf --dry-run\npool migrate tank --remove /dev/sdb --wait",
+     TO(POST, POOL "/migrate"), .print = print_migration,
+     OPTIONS(VALUE("code", "CODE", CODE, "code", "the new code (default: the present one)"), SHAPE,
+             VALUE("add", "MEMBER", MEMBERS, "add", "a new member; may be repeated"),
+             VALUE("remove", "MEMBER", MEMBERS, "remove", "a member to empty and drop; may be repeated"), DRY_RUN,
+             FLAG("force", "force", "overwrite used disks; accept surviving fewer failures"), WAIT)},
+    {"pool wait", "POOL", "Wait until the cache is clean and no job is left", .examples = "pool wait tank",
+     TO(POST, POOL "/settle"), .done = "{} has a clean cache and no job left.", .run = run_pool_wait},
+
+    {"member add", "POOL MEMBER", "Give a pool another disk",
+     .details = "To spread the data that is there over it as well, use reoctl pool migrate --add.",
+     .examples = "member add tank /dev/sdh", TO(POST, POOL "/members"), .fields = {NULL, "location"},
+     .print = print_pool_summary, OPTIONS(OVERWRITE, IF_ABSENT)},
+    {"member replace", "POOL OLD NEW", "Rebuild a member onto a new disk or a spare",
+     .details = "An old member that still works stays in service until the end.",
+     .examples = "member replace tank /dev/sdc /dev/sdh --wait", TO(POST, MEMBER "/replace"),
+     .fields = {NULL, NULL, "with"}, .print = print_job_start, OPTIONS(WAIT, OVERWRITE)},
+    {"member set", "POOL MEMBER domain=NAME", "Say which members fail together",
+     .examples = "member set tank /dev/sdb domain=shelf1", TO(PATCH, MEMBER), .fields = {NULL, NULL, "."},
+     .print = print_pool_summary},
+    {"member clear", "POOL MEMBER", "Reset a member's error counts, and let a failed one return",
+     .examples = "member clear tank /dev/sdc", TO(POST, MEMBER "/clear"), .print = print_pool_summary},
+    {"member pull", "POOL MEMBER", "Take a member out, as if it were unplugged",
+     .examples = "member pull tank /dev/sdc", TO(POST, MEMBER "/pull"), .print = print_pool_summary,
+     OPTIONS(FLAG("force", "force", "even if data becomes unavailable"))},
+    {"member insert", "POOL MEMBER", "Put a member back, as if it were plugged in again",
+     .details = "It catches up on what it missed. If its labels were destroyed, it is rebuilt in full.",
+     .examples = "member insert tank /dev/sdc", TO(POST, MEMBER "/insert"), .print = print_pool_summary,
+     OPTIONS(OVERWRITE)},
+    {"member fault", "POOL MEMBER KIND[=VALUE]", "Make a member misbehave, for a drill",
+     .details = "The pool needs drills=on. KIND is delay[=TIME], bad-sectors[=WHERE], corruption[=WHERE],\n"
+                "lost-writes[=WHERE] or none. WHERE is a share, such as 5%, or a range, such as 16M+64K.",
+     .examples = "member fault tank /dev/sdc delay=500ms\nmember fault tank /dev/sdc none",
+     TO(POST, MEMBER "/fault"), .fields = {NULL, NULL, "fault"}, .done = "{}: the faults of {} are changed."},
+    {"spare add", "POOL MEMBER", "Give a pool a disk to rebuild onto by itself", .examples = "spare add tank /dev/sdh",
+     TO(POST, POOL "/spares"), .fields = {NULL, "location"}, .done = "{} has the spare {}.",
+     OPTIONS(OVERWRITE, IF_ABSENT)},
+    {"spare remove", "POOL MEMBER", "Take a spare away", .examples = "spare remove tank /dev/sdh",
+     TO(DELETE, POOL "/spares/{}"), .done = "{} no longer has the spare {}."},
+
+    {"volume create", "POOL/VOL", "Make a thin volume", .examples = "volume create tank/db --size 500G",
+     TO(POST, POOL "/volumes"), .fields = {"name"}, .print = print_volume_line,
+     OPTIONS(NEEDS("size", "SIZE", TEXT, "size", "may be more than the pool has"),
+             VALUE("block-size", "512|4096", TEXT, "block_size", "the sector size that initiators see (default: 512)"),
+             IF_ABSENT)},
+    {"volume list", "[POOL]", "List the volumes", .examples = "volume list", .fields = {"pool"},
+     LIST_OF("/v1/volumes", print_volume_list), OPTIONS(PAGES)},
+    {"volume show", "POOL/VOL[@SNAP]", "Show a volume or a snapshot", .examples = "volume show tank/db",
+     TO(GET, VOLUME), .measures_space = true, .print = print_volume, OPTIONS(NO_SPACE)},
+    {"volume set", "POOL/VOL KEY=VALUE...", "Change a volume's settings",
+     .details = "sync is always (durable when acknowledged) or standard (durable after a flush).\n"
+                "snapshot-keep is a list of INTERVAL:COUNT for periodic snapshots.",
+     .examples = "volume set tank/db snapshot-keep=1h:24,1d:14\nvolume set tank/scratch sync=standard",
+     TO(PATCH, VOLUME), .fields = {NULL, "settings"}, .done = "The settings of {}/{} are changed."},
+    {"volume rename", "POOL/VOL POOL/NEW", "Rename a volume; its export keeps its URL",
+     .examples = "volume rename tank/db tank/db-old", TO(POST, VOLUME "/rename"), .fields = {NULL, "name"},
+     .print = print_volume_line},
+    {"volume delete", "POOL/VOL", "Delete a volume, and end its export", .examples = "volume delete tank/db --yes",
+     TO(DELETE, VOLUME), .done = "{}/{} is deleted.",
+     OPTIONS(YES("the volume's data is lost for good"), FLAG("recursive", "recursive", "its snapshots too"))},
+    {"volume resize", "POOL/VOL", "Grow or shrink a volume", .examples = "volume resize tank/db --size +100G",
+     TO(POST, VOLUME "/resize"), .print = print_volume_line,
+     OPTIONS(NEEDS("size", "[+]SIZE", TEXT, "size", "the new size or, after a +, what to add"),
+             FLAG("allow-shrink", "allow_shrink", "let it cut off the volume's end"))},
+    {"volume export", "POOL/VOL[@SNAP]", "Serve a volume or a snapshot as an iSCSI LUN, and print its URL",
+     .details = "A new target needs at least one access rule. An initiator must pass every kind that is set.",
+     .examples = "volume export tank/db --allow 10.0.0.0/24\n"
+                 "volume export tank/db --chap-user db --chap-secret-file secret.txt\n"
+                 "volume export tank/db@monday --target db --lun 2",
+     TO(PUT, VOLUME "/export"), .print = print_export,
+     OPTIONS(VALUE("target", "NAME", TEXT, "target", "a target to share (default: a new one named after the volume)"),
+             VALUE("lun", "N", NUMBER, "lun", "from 1 (default: the lowest free one)"),
+             FLAG("read-only", "read_only", "refuse writes, as a snapshot always does"), ACCESS)},
+    {"volume unexport", "POOL/VOL[@SNAP]", "Stop serving a volume or a snapshot", .examples = "volume unexport tank/db",
+     TO(DELETE, VOLUME "/export"), .done = "{}/{} is no longer exported.", OPTIONS(DISCONNECT)},
+
+    {"target list", "[POOL]", "List the targets, with their LUNs and access rules", .examples = "target list",
+     .fields = {"pool"}, LIST_OF("/v1/targets", print_target_list)},
+    {"target set", "POOL/NAME", "Change a target's access rules",
+     .details = "Each kind of rule that is given replaces that kind. At least one rule must remain.",
+     .examples = "target set tank/db --allow 10.0.0.7 --allow 10.0.0.8\ntarget set tank/db --chap-secret-file secret.txt",
+     TO(PATCH, POOL "/targets/{}"), .print = print_target,
+     OPTIONS(ACCESS, VALUE("any-address", NULL, EMPTY_LIST, "allow", "drop the address rules"),
+             VALUE("any-initiator", NULL, EMPTY_LIST, "allow_initiators", "drop the name rules"),
+             VALUE("no-chap", NULL, EMPTY_TEXT, "chap_user", "turn CHAP off"))},
+    {"session list", "[POOL]", "List the connected initiators", .examples = "session list", .fields = {"pool"},
+     LIST_OF("/v1/sessions", print_session_list)},
+    {"event list", "[POOL]", "List what has happened, newest first", .examples = "event list tank --limit 20",
+     .fields = {"pool"}, LIST_OF("/v1/events", print_event_list), OPTIONS(PAGES)},
+
+    {"snapshot create", "POOL/VOL@SNAP...", "Take snapshots, all of the same instant",
+     .examples = "snapshot create tank/db@monday\nsnapshot create tank/db@upgrade tank/db-log@upgrade",
+     TO(POST, POOL "/snapshots"), .fields = {"snapshots"}, .print = print_new_snapshots, OPTIONS(IF_ABSENT)},
+    {"snapshot list", "POOL/VOL", "List a volume's snapshots, oldest first", .examples = "snapshot list tank/db",
+     LIST_OF(VOLUME "/snapshots", print_snapshot_list), .measures_space = true, OPTIONS(NO_SPACE, PAGES)},
+    {"snapshot delete", "POOL/VOL@SNAP", "Delete a snapshot; its clones go on working",
+     .examples = "snapshot delete tank/db@monday --yes", TO(DELETE, SNAPSHOT), .done = "{}/{} is deleted.",
+     OPTIONS(YES("what only the snapshot holds is lost for good"))},
+    {"snapshot rollback", "POOL/VOL@SNAP", "Return a volume to a snapshot",
+     .details = "Newer snapshots stay, and the present state is saved as a snapshot first.",
+     .examples = "snapshot rollback tank/db@monday --yes", TO(POST, SNAPSHOT "/rollback"), .print = print_rollback,
+     OPTIONS(YES("the volume's content is replaced"))},
+    {"snapshot clone", "POOL/VOL@SNAP POOL/NEW", "Make a writable volume from a snapshot, without copying",
+     .examples = "snapshot clone tank/db@monday tank/db-test", TO(POST, SNAPSHOT "/clone"), .fields = {NULL, "name"},
+     .print = print_volume_line, OPTIONS(IF_ABSENT)},
+    {"snapshot diff", "POOL/VOL@A POOL/VOL@B", "List the byte ranges that changed between two snapshots",
+     .examples = "--json snapshot diff tank/db@monday tank/db@tuesday", .fields = {NULL, "to"},
+     LIST_OF(SNAPSHOT "/diff", print_diff), OPTIONS(PAGES)},
+
+    {"job list", "[POOL]", "List unfinished and recent jobs", .examples = "job list", .fields = {"pool"},
+     LIST_OF("/v1/jobs", print_job_list)},
+    {"job pause", "ID", "Pause a job", .examples = "job pause 4711", TO(POST, "/v1/jobs/{}/pause"), .print = print_job},
+    {"job resume", "ID", "Resume a paused job", .examples = "job resume 4711", TO(POST, "/v1/jobs/{}/resume"),
+     .print = print_job},
+    {"job cancel", "ID", "Cancel a scrub or a migration; the pool stays sound", .examples = "job cancel 4711",
+     TO(POST, "/v1/jobs/{}/cancel"), .print = print_job},
+
+    {"cluster status", "", "Show the gateways, and which owns each pool", .examples = "cluster status",
+     TO(GET, "/v1/cluster"), .print = print_cluster},
+    {"gateway drain", "NAME", "Move a gateway's pools to the others, for maintenance", .examples = "gateway drain gw1",
+     TO(POST, "/v1/gateways/{}/drain"), .print = print_cluster},
+    {"gateway resume", "NAME", "Let a drained gateway own pools again", .examples = "gateway resume gw1",
+     TO(POST, "/v1/gateways/{}/resume"), .print = print_cluster},
+
+    {"code list", "", "List the built-in codes", .examples = "code list", TO(GET, "/v1/codes"), .print = print_code_list},
+    {"code show", "CODE", "Draw a code's layout and equations",
+     .examples = "code show rdp --width 6\ncode show @my-code.json", TO(POST, "/v1/codes/show"), .fields = {"code"},
+     .print = print_drawing, OPTIONS(CODE_SHAPE)},
+    {"code plan", "CODE", "Show the plan and cost of a read or a write of one stripe",
+     .details = "PAGES are names from reoctl code show, with commas between.",
+     .examples = "code plan rdp --width 6 --write D1\ncode plan rdp --width 6 --read D1,D2 --lost 1,2",
+     TO(POST, "/v1/codes/plan"), .fields = {"code"}, .print = print_drawing,
+     OPTIONS(CODE_SHAPE, VALUE("read", "PAGES", TEXT, "read", "pages to read"),
+             VALUE("write", "PAGES", TEXT, "write", "pages to write"),
+             VALUE("cached", "PAGES", TEXT, "cached", "clean pages in the cache"),
+             VALUE("blank", "PAGES", TEXT, "blank", "pages that were never written"),
+             VALUE("faulty", "PAGES", TEXT, "faulty", "pages that cannot be read"),
+             VALUE("lost", "COLUMNS", TEXT, "lost", "lost members, numbered from 1"),
+             VALUE("optimizer", "auto|gradient|baseline|exhaustive", TEXT, "optimizer", "how to search"),
+             VALUE("objective", "io|xor", TEXT, "objective", "what to save first"))},
+
+    {"help", "[COMMAND]", "Show a command's options and examples", .examples = "help pool create", .run = run_help},
+    {"manual", "", "Print the man page", .examples = "manual | man -l -", .run = run_manual},
+    {"completion", "", "Print the script for bash completion",
+     .examples = "completion >/etc/bash_completion.d/reoctl", .run = run_completion},
+    {"complete", "", .run = run_complete},
+    {0},
+};
+// clang-format on

@@ -1,0 +1,190 @@
+/* Bash completion. The script hands the words to `reoctl complete`, which knows the commands and asks reod.
+ */
+#include "clients/ctl/print.h"
+
+#include <inttypes.h>
+
+/* Bash cuts words at ':', '=' and '@', so the script reads the line itself and trims what bash keeps. */
+static const char script[] = "_reoctl() {\n"
+                             "    local line=${COMP_LINE:0:COMP_POINT} words kept\n"
+                             "    read -ra words <<<\"$line\"\n"
+                             "    [[ $line != *' ' ]] || words+=('')\n"
+                             "    kept=${words[-1]%\"$2\"}\n"
+                             "    mapfile -t COMPREPLY < <(\"$1\" complete \"${words[@]:1}\" 2>/dev/null)\n"
+                             "    COMPREPLY=(\"${COMPREPLY[@]#\"$kept\"}\")\n"
+                             "    [[ ${COMPREPLY[0]:-} != *[/=@] ]] || compopt -o nospace 2>/dev/null\n"
+                             "    return 0\n"
+                             "}\n"
+                             "complete -o default -F _reoctl reoctl\n";
+
+int run_completion(struct invocation *invocation)
+{
+    (void)invocation;
+    fputs(script, stdout);
+    return EXIT_SUCCESS;
+}
+
+struct completion {
+    struct invocation line; /* as far as it has been typed */
+    const char *typed, *first_operand;
+    json_t *offers;
+};
+
+static void offer(struct completion *completion, struct phrase word)
+{
+    if (strncmp(word.text, completion->typed, strlen(completion->typed)) == 0)
+        array_add_text(completion->offers, word.text);
+}
+
+static void offer_options(struct completion *completion, const struct option *option)
+{
+    for (; option && option->name; option++)
+        offer(completion, phrase("--%s", option->name));
+}
+
+static void offer_commands(struct completion *completion)
+{
+    const char *group = completion->line.group;
+    for (const struct command *command = commands; command->words; command++) {
+        if (command->summary && !group)
+            offer(completion, phrase("%.*s", (int)strcspn(command->words, " "), command->words));
+        else if (group && command_in_group(command, group))
+            offer(completion, phrase("%s", command->words + strlen(group) + 1));
+    }
+}
+
+/* NULL if reod does not tell. */
+static json_t *ask(struct completion *completion, const char *path, const char *first, const char *second)
+{
+    json_t *reply = NULL;
+    if (connect_to_reod(&completion->line, NULL) == 0)
+        (void)api_call(completion->line.client, "GET", NULL, &reply, NULL, path, first, second);
+    return reply;
+}
+
+/* Offers a field of each item of one list of the reply, which it takes. */
+static void offer_each(struct completion *completion, json_t *reply, const char *list, const char *key,
+                       bool in_pool, const char *suffix)
+{
+    const json_t *items = json_object_get(reply, list);
+    for (size_t i = 0; i < json_array_size(items); i++) {
+        const json_t *item = json_array_get(items, i);
+        struct phrase value = field_text_or_null(item, key) ? phrase("%s", field_text(item, key))
+                                                            : phrase("%" PRId64, field_number(item, key));
+        offer(completion, phrase("%s%s%s%s", in_pool ? field_text(item, "pool") : "", in_pool ? "/" : "",
+                                 value.text, suffix));
+    }
+    json_decref(reply);
+}
+
+static void offer_in_pool(struct completion *completion, const char *form)
+{
+    const char *typed = completion->typed, *slash = strchr(typed, '/'),
+               *at = slash ? strchr(slash, '@') : NULL;
+    if (strcmp(form, "POOL/NAME") == 0)
+        offer_each(completion, ask(completion, "/v1/targets", "", ""), "items", "name", true, "");
+    else if (!slash || strcmp(form, "POOL/NEW") == 0)
+        offer_each(completion, ask(completion, "/v1/pools", "", ""), "items", "name", false, "/");
+    else if (at)
+        offer_each(completion,
+                   ask(completion, "/v1/pools/{}/volumes/{}/snapshots",
+                       phrase("%.*s", (int)(slash - typed), typed).text,
+                       phrase("%.*s", (int)(at - slash - 1), slash + 1).text),
+                   "items", "name", true, "");
+    else
+        offer_each(completion, ask(completion, "/v1/volumes", "", ""), "items", "name", true,
+                   strstr(form, "VOL@") ? "@" : "");
+}
+
+static void offer_settings(struct completion *completion)
+{
+    const char *subject = completion->first_operand, *slash = strchr(subject, '/'), *key;
+    json_t *value, *reply = slash ? ask(completion, "/v1/pools/{}/volumes/{}",
+                                        phrase("%.*s", (int)(slash - subject), subject).text, slash + 1)
+                                  : ask(completion, "/v1/pools/{}", subject, "");
+    json_object_foreach (json_object_get(reply, "settings"), key, value)
+        offer(completion, phrase("%s=", key));
+    json_decref(reply);
+}
+
+/* With no offers, bash completes file names. */
+static void offer_values(struct completion *completion, const char *form)
+{
+    bool new_disk = completion->line.command && completion->line.command->fields[1] && strstr(form, "MEMBER");
+    if (strcmp(form, "POOL") == 0 || strcmp(form, "[POOL]") == 0)
+        offer_each(completion, ask(completion, "/v1/pools", "", ""), "items", "name", false, "");
+    else if (strncmp(form, "POOL/", 5) == 0)
+        offer_in_pool(completion, form);
+    else if (!new_disk && (strcmp(form, "MEMBER") == 0 || strcmp(form, "OLD") == 0))
+        offer_each(completion, ask(completion, "/v1/pools/{}", completion->first_operand, ""), "members",
+                   "location", false, "");
+    else if (strcmp(form, "CODE") == 0)
+        offer_each(completion, ask(completion, "/v1/codes", "", ""), "items", "name", false, "");
+    else if (strcmp(form, "ID") == 0)
+        offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");
+    else if (strcmp(form, "KEY=VALUE...") == 0)
+        offer_settings(completion);
+    for (const char *choice = form; strchr(form, '|') && *choice; choice += *choice == '|') {
+        offer(completion, phrase("%.*s", (int)strcspn(choice, "|"), choice));
+        choice += strcspn(choice, "|");
+    }
+}
+
+static struct phrase operand_form(const struct command *command, size_t index)
+{
+    const char *usage = command->operands;
+    for (; index && strchr(usage, ' '); index--)
+        usage = strchr(usage, ' ') + 1;
+    return phrase("%.*s", index && !strstr(usage, "...") ? 0 : (int)strcspn(usage, " "), usage);
+}
+
+static void offer_for_line(struct completion *completion, char **words)
+{
+    struct invocation *line = &completion->line;
+    if (*words && strcmp(*words, "help") == 0)
+        words++;
+    if (parse_command_words(&words, line, NULL) != 0)
+        return;
+    size_t operands = 0;
+    const struct option *open = NULL; /* one that still needs its value */
+    for (; *words; words++) {
+        bool is_value = open, is_option = !open && strncmp(*words, "--", 2) == 0;
+        if (open && !open->field)
+            set_text(line->local, open->name, *words);
+        open = is_option ? find_option(line->command, *words + 2, strlen(*words + 2)) : NULL;
+        open = open && open->value ? open : NULL;
+        if (!is_value && !is_option && !operands++)
+            completion->first_operand = *words;
+    }
+    if (open) {
+        offer_values(completion, open->value);
+    } else if (*completion->typed == '-') {
+        offer_options(completion, line->command ? line->command->options : NULL);
+        offer_options(completion, global_options);
+    } else if (line->command) {
+        offer_values(completion, operand_form(line->command, operands).text);
+    } else {
+        offer_commands(completion);
+    }
+}
+
+int run_complete(struct invocation *invocation)
+{
+    struct completion completion = {.line = {.request = invocation->request, .local = invocation->local},
+                                    .typed = "",
+                                    .first_operand = "",
+                                    .offers = json_array()};
+    for (char **word = invocation->rest; *word; word++) {
+        if (!word[1]) {
+            completion.typed = *word;
+            *word = NULL;
+            break;
+        }
+    }
+    offer_for_line(&completion, invocation->rest);
+    for (size_t i = 0; i < json_array_size(completion.offers); i++)
+        say("%s", item_text(completion.offers, i));
+    json_decref(completion.offers);
+    invocation->client = completion.line.client;
+    return EXIT_SUCCESS;
+}

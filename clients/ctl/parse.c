@@ -1,0 +1,212 @@
+/* From the words of a command line to a command and its request. Options may come anywhere. */
+#include "clients/ctl/command.h"
+#include "mgmt/common/text.h"
+
+bool command_in_group(const struct command *command, const char *group)
+{
+    size_t length = strlen(group);
+    return strncmp(command->words, group, length) == 0 && command->words[length] == ' ';
+}
+
+static const struct option *find_among(const struct option *option, const char *name, size_t length)
+{
+    for (; option && option->name; option++)
+        if (strlen(option->name) == length && strncmp(option->name, name, length) == 0)
+            return option;
+    return NULL;
+}
+
+const struct option *find_option(const struct command *command, const char *name, size_t length)
+{
+    const struct option *option = command ? find_among(command->options, name, length) : NULL;
+    return option ? option : find_among(global_options, name, length);
+}
+
+static int refuse_option(const struct command *command, const char *word, struct error *err)
+{
+    char name[64];
+    word += strspn(word, "-");
+    text_copy(name, min_u64(sizeof name, strcspn(word, "=") + 1), word);
+    struct suggestion suggestion = {.typed = name};
+    for (const struct option *option = command ? command->options : NULL; option && option->name; option++)
+        suggestion_offer(&suggestion, option->name);
+    for (const struct option *option = global_options; option->name; option++)
+        suggestion_offer(&suggestion, option->name);
+    error_format(err, EINVAL, "unknown option \"%s%s\"", name[0] && name[1] ? "--" : "-", name);
+    if (suggestion.best)
+        error_next(err, "did you mean --%s?", suggestion.best);
+    return EINVAL;
+}
+
+static int option_value(const struct option *option, const char *text, json_t **value, struct error *err)
+{
+    uint64_t number;
+    switch (option->kind) {
+    case OPTION_NUMBER:
+        if (!number_parse(text, &number))
+            return error_set(err, EINVAL, "--%s takes a whole number, not \"%.64s\"", option->name, text);
+        *value = json_integer((json_int_t)number);
+        return 0;
+    case OPTION_CODE:
+        return code_value(text, value, err);
+    case OPTION_FILE:
+        return file_value(text, value, err);
+    case OPTION_MEMBERS:
+        *value = member_value(text, strcmp(option->name, "remove") == 0);
+        break;
+    default:
+        *value = option->field ? json_string(text) : json_string_nocheck(text);
+    }
+    return *value ? 0 : error_set(err, EINVAL, "the value of --%s is not UTF-8", option->name);
+}
+
+static int store_option(struct invocation *invocation, const struct option *option, const char *text,
+                        struct error *err)
+{
+    json_t *object = option->field ? invocation->request : invocation->local, *value = NULL;
+    const char *key = option->field ? option->field : option->name;
+    json_t *earlier = json_object_get(object, key);
+    bool repeats = option->kind == OPTION_LIST || option->kind == OPTION_MEMBERS;
+    if (earlier && option->kind != OPTION_FLAG && option->field && !(repeats && json_array_size(earlier)))
+        return error_set(err, EINVAL, "--%s repeats or contradicts an earlier option", option->name);
+    if (!option->value)
+        value = option->kind == OPTION_FLAG         ? json_true()
+                : option->kind == OPTION_EMPTY_LIST ? json_array()
+                                                    : json_string("");
+    int status = value ? 0 : option_value(option, text, &value, err);
+    if (!status && repeats)
+        json_array_append_new(earlier ? earlier : set_array(object, key), value);
+    else if (!status)
+        json_object_set_new(object, key, value);
+    return status;
+}
+
+static bool is_option(const char *word)
+{
+    return word && word[0] == '-' && word[1];
+}
+
+/* Takes the option at *words, and its value. */
+static int take_option(char ***words, struct invocation *invocation, struct error *err)
+{
+    const char *word = *(*words)++;
+    word = strcmp(word, "-h") == 0 ? "--help" : word;
+    size_t length = strcspn(word, "=");
+    const struct option *option =
+        word[1] == '-' ? find_option(invocation->command, word + 2, length - 2) : NULL;
+    if (!option)
+        return refuse_option(invocation->command, word, err);
+    const char *text = word[length] ? word + length + 1 : NULL;
+    if (text && !option->value)
+        return error_set(err, EINVAL, "--%s takes no value", option->name);
+    if (!text && option->value && (!**words || strncmp(**words, "--", 2) == 0))
+        return error_set(err, EINVAL, "--%s needs a value: %s", option->name, option->value);
+    if (!text && option->value)
+        text = *(*words)++;
+    return store_option(invocation, option, text, err);
+}
+
+static int take_leading_options(char ***words, struct invocation *invocation, struct error *err)
+{
+    int status = 0;
+    while (!status && is_option(**words))
+        status = take_option(words, invocation, err);
+    return status;
+}
+
+/* Words of other tools that mean one of ours. */
+static const char *synonym(const char *word, const char *group)
+{
+    static const char *const pairs[][2] = {
+        {"ls", "list"},        {"info", "show"},      {"status", "show"},
+        {"rm", "delete"},      {"remove", "delete"},  {"destroy", "delete"},
+        {"delete", "destroy"}, {"export", "release"}, {"add", "create"}};
+    for (size_t i = 0; group && i < COUNT_OF(pairs); i++)
+        for (const struct command *command = commands; command->words; command++)
+            if (strcmp(word, pairs[i][0]) == 0 && command_in_group(command, group) &&
+                strcmp(command->words + strlen(group) + 1, pairs[i][1]) == 0)
+                return pairs[i][1];
+    return NULL;
+}
+
+static int refuse_word(const char *group, const char *word, struct error *err)
+{
+    struct suggestion suggestion = {.typed = word, .best = synonym(word, group)};
+    json_t *known = json_array();
+    for (const struct command *command = commands; command->words; command++) {
+        if (!group)
+            json_array_append_new(known, json_stringn(command->words, strcspn(command->words, " ")));
+        else if (command_in_group(command, group))
+            array_add_text(known, command->words + strlen(group) + 1);
+    }
+    for (size_t i = 0; i < json_array_size(known); i++)
+        suggestion_offer(&suggestion, item_text(known, i));
+    const char *space = group ? " " : "";
+    group = group ? group : "";
+    error_format(err, EINVAL, "unknown command \"%s%s%.64s\"", group, space, word);
+    if (suggestion.best)
+        error_next(err, "did you mean %s%s%s?", group, space, suggestion.best);
+    json_decref(known);
+    return EINVAL;
+}
+
+int parse_command_words(char ***words, struct invocation *invocation, struct error *err)
+{
+    while (!invocation->command) {
+        int status = take_leading_options(words, invocation, err);
+        if (status || !**words)
+            return status;
+        const char *word = *(*words)++, *group = invocation->group;
+        for (const struct command *command = commands; command->words; command++) {
+            if (!group && command_in_group(command, word))
+                invocation->group = word;
+            else if (group ? command_in_group(command, group) &&
+                                 strcmp(command->words + strlen(group) + 1, word) == 0
+                           : strcmp(command->words, word) == 0)
+                invocation->command = command;
+        }
+        if (!invocation->command && invocation->group == group)
+            return refuse_word(group, word, err);
+    }
+    return 0;
+}
+
+static int check_required(const struct invocation *invocation, struct error *err)
+{
+    for (const struct option *option = invocation->command->options; option && option->name; option++) {
+        if (!option->required || json_object_get(invocation->request, option->field ? option->field : "") ||
+            json_object_get(invocation->local, option->name))
+            continue;
+        if (option->value)
+            return error_set(err, EINVAL, "%s needs --%s %s", invocation->command->words, option->name,
+                             option->value);
+        error_format(err, EINVAL, "%s needs --%s: %s", invocation->command->words, option->name,
+                     option->help);
+        error_next(err, "if you are sure, repeat it with --%s", option->name);
+        return EINVAL;
+    }
+    return 0;
+}
+
+int parse_command_line(char **words, struct invocation *invocation, struct error *err)
+{
+    int status = parse_command_words(&words, invocation, err);
+    invocation->rest = words;
+    if (status || !invocation->command || !invocation->command->path)
+        return status;
+    json_t *operands = json_array();
+    for (bool only_operands = false; !status && *words;) {
+        if (!only_operands && strcmp(*words, "--") == 0)
+            only_operands = *words++;
+        else if (!only_operands && is_option(*words))
+            status = take_option(&words, invocation, err);
+        else if (json_array_append_new(operands, json_string(*words++)) != 0)
+            status = error_set(err, EINVAL, "\"%.100s\" is not UTF-8", words[-1]);
+    }
+    if (!status && !field_flag(invocation->local, "help")) {
+        status = read_operands(invocation, operands, err);
+        status = status ? status : check_required(invocation, err);
+    }
+    json_decref(operands);
+    return status;
+}

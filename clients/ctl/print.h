@@ -1,0 +1,23 @@
+/* How replies are shown to people. */
+#pragma once
+
+#include "clients/ctl/command.h"
+#include "clients/ctl/output.h"
+
+typedef void printer(const struct invocation *invocation, const json_t *reply);
+
+/* print_pools.c */
+printer print_status, print_pool, print_pool_summary, print_pool_list, print_creation, print_migration,
+    print_removal, print_scan, print_job_start, print_job, print_job_list;
+/* print_volumes.c */
+printer print_volume, print_volume_line, print_export, print_volume_list, print_snapshot_list,
+    print_new_snapshots, print_rollback, print_diff, print_lost_ranges, print_target, print_target_list,
+    print_session_list;
+/* print_other.c */
+printer print_event_list, print_cluster, print_code_list, print_drawing;
+
+/* A table of the reply's "items", or else the text `if_none`. */
+void print_items(const json_t *reply, const char *header, void (*add_row)(json_t *table, const json_t *item),
+                 const char *if_none);
+/* Adds a row for each of the object's "settings". */
+void add_settings(json_t *table, const json_t *object);

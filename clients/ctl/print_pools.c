@@ -1,0 +1,301 @@
+#include "clients/ctl/print.h"
+
+#include <inttypes.h>
+
+static const char *headline(const json_t *pool)
+{
+    if (field_is(pool, "state", "unavailable"))
+        return "UNAVAILABLE";
+    if (field_number(pool, "lost_bytes"))
+        return "DATA LOST";
+    if (field_is(pool, "state", "degraded"))
+        return "DEGRADED";
+    return field_is(pool, "verdict", "ok") ? "HEALTHY" : "WARNING";
+}
+
+/* "3.1 of 8.0 TiB" */
+static struct phrase usage_phrase(const json_t *pool)
+{
+    struct phrase used = size_phrase(pool, "used_bytes"), capacity = size_phrase(pool, "capacity_bytes");
+    char *unit = strchr(used.text, ' ');
+    if (unit && strstr(capacity.text, unit))
+        *unit = 0;
+    return phrase("%s of %s", used.text, capacity.text);
+}
+
+/* The layout for new data, after any others that still hold some. */
+static struct phrase layouts_phrase(const json_t *pool)
+{
+    const json_t *layouts = json_object_get(pool, "layouts");
+    struct phrase others = {""};
+    for (size_t i = 0; json_array_size(layouts) > 1 && i < json_array_size(layouts); i++) {
+        const json_t *layout = json_array_get(layouts, i);
+        if (!field_is(layout, "layout", field_text(pool, "layout")) ||
+            field_number(layout, "strip_bytes") != field_number(pool, "strip_bytes"))
+            others = phrase("%s%s%s (%s)", others.text, others.text[0] ? " and " : "",
+                            field_text(layout, "layout"), size_phrase(layout, "used_bytes").text);
+    }
+    return phrase("%s%s%s", others.text, others.text[0] ? " -> " : "", field_text(pool, "layout"));
+}
+
+static struct phrase survival_phrase(const json_t *object, const char *noun)
+{
+    int64_t members = field_number(object, "survives"), domains = field_number(object, "survives_domains");
+    struct phrase failures = members > 0 ? count_phrase(members, noun) : phrase("no %s", noun);
+    if (domains >= members)
+        return phrase("survives %s", failures.text);
+    return phrase("survives %s (%s)", failures.text, count_phrase(domains, "whole domain").text);
+}
+
+static void print_two_lines(const json_t *pool)
+{
+    const char *name = field_text(pool, "name");
+    if (field_is(pool, "state", "unavailable"))
+        say("%s  %s  serving nothing", name, headline(pool));
+    else
+        say("%s  %s  serving reads%s, %s", name, headline(pool),
+            field_flag(pool, "read_only") ? " only" : " and writes",
+            survival_phrase(pool, "more failure").text);
+    if (field_number(pool, "width"))
+        say("%*s  %s, %s used, %s, %s", (int)strlen(name), "", layouts_phrase(pool).text,
+            usage_phrase(pool).text, count_phrase(field_number(pool, "volumes"), "volume").text,
+            count_phrase(field_number(pool, "initiators"), "initiator").text);
+}
+
+static void print_unfinished_jobs(const json_t *pool)
+{
+    const json_t *jobs = json_object_get(pool, "jobs");
+    for (size_t i = 0, shown = 0; i < json_array_size(jobs); i++) {
+        if (job_has_ended(json_array_get(jobs, i)))
+            continue;
+        if (!shown++)
+            putchar('\n');
+        say("%s", progress_phrase(json_array_get(jobs, i)).text);
+    }
+}
+
+static struct phrase errors_phrase(const json_t *member)
+{
+    const json_t *errors = json_object_get(member, "errors");
+    return phrase("%" PRId64 "/%" PRId64 "/%" PRId64, field_number(errors, "read"),
+                  field_number(errors, "write"), field_number(errors, "checksum"));
+}
+
+static struct phrase latency_phrase(const json_t *member)
+{
+    double milliseconds = (double)field_number(member, "p99_ns") / MILLISECOND;
+    return milliseconds > 0 ? phrase("%.*f ms", milliseconds < 1, milliseconds) : phrase("-");
+}
+
+static struct phrase remarks_phrase(const json_t *member)
+{
+    const char *replaces = field_text(member, "replaces");
+    bool faulty = !field_is(member, "faults", "none");
+    return phrase("%s%s%s%s", *replaces ? "   replaces " : "", replaces, faulty ? "   faults: " : "",
+                  faulty ? field_text(member, "faults") : "");
+}
+
+static void print_members(const json_t *pool, bool in_full)
+{
+    const json_t *members = json_object_get(pool, "members");
+    json_t *table = json_array();
+    table_row(table, "MEMBER\t%sSTATE\tP99\tERRORS read/write/checksum",
+              in_full ? "ID\tSIZE\tDOMAIN\tSERIAL\t" : "");
+    for (size_t i = 0; i < json_array_size(members); i++) {
+        const json_t *member = json_array_get(members, i);
+        const char *domain = field_text(member, "domain"), *serial = field_text(member, "serial");
+        struct phrase facts =
+            phrase("%.8s\t%s\t%s\t%s\t", field_text(member, "id"), size_phrase(member, "size_bytes").text,
+                   *domain ? domain : "-", *serial ? serial : "-");
+        table_row(table, "%s\t%s%s\t%s\t%s%s", field_text(member, "location"), in_full ? facts.text : "",
+                  field_text(member, "state"), latency_phrase(member).text, errors_phrase(member).text,
+                  remarks_phrase(member).text);
+    }
+    putchar('\n');
+    table_print(table);
+}
+
+static bool any_member_stands_out(const json_t *pool)
+{
+    const json_t *members = json_object_get(pool, "members");
+    for (size_t i = 0; i < json_array_size(members); i++) {
+        const json_t *member = json_array_get(members, i);
+        if ((!field_is(member, "state", "ok") && !field_is(member, "state", "spare")) ||
+            strcmp(errors_phrase(member).text, "0/0/0") != 0)
+            return true;
+    }
+    return false;
+}
+
+static void print_problems(const json_t *object)
+{
+    const json_t *problems = json_object_get(object, "problems");
+    for (size_t i = 0; i < json_array_size(problems); i++) {
+        const json_t *problem = json_array_get(problems, i);
+        if (!i)
+            putchar('\n');
+        say("%s", field_text(problem, "text"));
+        if (*field_text(problem, "next"))
+            say("  Next: %s", field_text(problem, "next"));
+    }
+}
+
+static void print_pool_status(const json_t *pool)
+{
+    print_two_lines(pool);
+    print_unfinished_jobs(pool);
+    if (any_member_stands_out(pool))
+        print_members(pool, false);
+    print_problems(pool);
+}
+
+void print_status(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    static const char *const verdicts[] = {"critical", "warning", "ok"};
+    const json_t *pools = json_object_get(reply, "pools");
+    size_t shown = 0;
+    for (size_t verdict = 0; verdict < COUNT_OF(verdicts); verdict++) {
+        for (size_t i = 0; i < json_array_size(pools); i++) {
+            if (!field_is(json_array_get(pools, i), "verdict", verdicts[verdict]))
+                continue;
+            if (shown++)
+                putchar('\n');
+            print_pool_status(json_array_get(pools, i));
+        }
+    }
+    if (!shown)
+        say("There are no pools. Make one with reoctl pool create, or look for one with reoctl pool scan.");
+    print_problems(reply);
+}
+
+void print_pool_summary(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_pool_status(reply);
+}
+
+void print_pool(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_two_lines(reply);
+    print_unfinished_jobs(reply);
+    print_members(reply, true);
+    json_t *table = json_array();
+    table_row(table, "id\t%s", field_text(reply, "id"));
+    table_row(table, "owner\t%s", field_text(reply, "owner"));
+    table_row(table, "strip\t%s", size_phrase(reply, "strip_bytes").text);
+    add_settings(table, reply);
+    putchar('\n');
+    table_print(table);
+    print_problems(reply);
+}
+
+static void add_pool_row(json_t *table, const json_t *pool)
+{
+    int64_t survives = field_number(pool, "survives");
+    table_row(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s", field_text(pool, "name"), field_text(pool, "state"),
+              survives < 0 ? "-" : phrase("%" PRId64, survives).text,
+              field_number(pool, "width") ? layouts_phrase(pool).text : "-",
+              size_phrase(pool, "used_bytes").text, size_phrase(pool, "capacity_bytes").text,
+              field_text(pool, "owner"));
+}
+
+void print_pool_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "POOL\tSTATE\tSURVIVES\tLAYOUT\tUSED\tCAPACITY\tOWNER", add_pool_row,
+                "There are no pools.");
+}
+
+static void print_preview(const struct invocation *invocation, const json_t *reply, const char *verb)
+{
+    const json_t *preview = json_object_get(reply, "preview");
+    say("%s %s: %s, strips of %s, capacity %s, %s.", item_text(invocation->path, 0), verb,
+        field_text(preview, "layout"), size_phrase(preview, "strip_bytes").text,
+        size_phrase(preview, "capacity_bytes").text, survival_phrase(preview, "failure").text);
+}
+
+void print_creation(const struct invocation *invocation, const json_t *reply)
+{
+    bool dry_run = field_flag(invocation->request, "dry_run");
+    print_preview(invocation, reply,
+                  dry_run                        ? "would be"
+                  : field_flag(reply, "created") ? "created"
+                                                 : "exists");
+    if (dry_run)
+        say("This was a dry run; nothing was changed.");
+}
+
+void print_job_start(const struct invocation *invocation, const json_t *reply)
+{
+    const json_t *job = json_object_get(reply, "job");
+    if (!json_is_object(job))
+        say("Done: there was nothing to move.");
+    else if (!field_flag(invocation->local, "wait"))
+        say("The %s is job %" PRId64 ". Follow it with reoctl status, or reoctl pool wait %s.",
+            field_text(job, "kind"), field_number(job, "id"), field_text(job, "pool"));
+}
+
+void print_migration(const struct invocation *invocation, const json_t *reply)
+{
+    const json_t *preview = json_object_get(reply, "preview");
+    bool dry_run = field_flag(invocation->request, "dry_run");
+    print_preview(invocation, reply, dry_run ? "would become" : "becomes");
+    say("Method: %s, with %s to move in about %s.", field_text(preview, "method"),
+        size_phrase(preview, "move_bytes").text, duration_phrase(field_number(preview, "seconds")).text);
+    if (dry_run)
+        say("This was a dry run; nothing was changed.");
+    else
+        print_job_start(invocation, reply);
+}
+
+void print_removal(const struct invocation *invocation, const json_t *reply)
+{
+    const char *name = item_text(invocation->path, 0);
+    if (!field_flag(reply, "was_open"))
+        say("%s was not open. It is forgotten here, and its members keep their labels.", name);
+    else if (field_flag(invocation->local, "yes"))
+        say("%s is destroyed.", name);
+    else
+        say("%s is released. Import it here or elsewhere with reoctl pool import %s.", name, name);
+}
+
+static void add_found_row(json_t *table, const json_t *pool)
+{
+    const json_t *members = json_object_get(pool, "members");
+    table_row(table, "%s\t%s\t%s\t%zu of %" PRId64 "\t%s", field_text(pool, "name"), field_text(pool, "id"),
+              field_text(pool, "state"), json_array_size(members), field_number(pool, "member_count"),
+              item_text(members, 0));
+    for (size_t i = 1; i < json_array_size(members); i++)
+        table_row(table, "\t\t\t\t%s", item_text(members, i));
+}
+
+void print_scan(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "POOL\tID\tSTATE\tFOUND\tMEMBERS", add_found_row, "No pool was found.");
+}
+
+void print_job(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    say("%s", progress_phrase(reply).text);
+}
+
+static void add_job_row(json_t *table, const json_t *job)
+{
+    bool running = field_is(job, "state", "running") && field_number(job, "bytes_per_second");
+    struct phrase pace = phrase("%s/s, %s left", size_phrase(job, "bytes_per_second").text,
+                                duration_phrase(field_number(job, "seconds_left")).text);
+    table_row(table, "%" PRId64 "\t%s\t%s\t%s\t%s\t%d%% of %s\t%s", field_number(job, "id"),
+              field_text(job, "pool"), field_text(job, "kind"), field_text(job, "state"),
+              time_phrase(job, "started").text, job_percent(job), size_phrase(job, "total_bytes").text,
+              running ? pace.text : field_text(job, "message"));
+}
+
+void print_job_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "ID\tPOOL\tKIND\tSTATE\tSTARTED\tPROGRESS", add_job_row, "There are no jobs.");
+}

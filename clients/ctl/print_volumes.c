@@ -1,0 +1,158 @@
+#include "clients/ctl/print.h"
+
+#include <inttypes.h>
+
+static struct phrase full_name(const json_t *volume)
+{
+    return phrase("%s/%s", field_text(volume, "pool"), field_text(volume, "name"));
+}
+
+static const char *or_dash(const json_t *object, const char *key)
+{
+    return *field_text(object, key) ? field_text(object, key) : "-";
+}
+
+void print_volume(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    const json_t *export = json_object_get(reply, "export");
+    json_t *table = json_array();
+    table_row(table, "name\t%s", full_name(reply).text);
+    table_row(table, "size\t%s", size_phrase(reply, "size_bytes").text);
+    table_row(table, "used\t%s", size_phrase(reply, "used_bytes").text);
+    table_row(table, "only its own\t%s", size_phrase(reply, "unique_bytes").text);
+    table_row(table, "block size\t%" PRId64, field_number(reply, "block_bytes"));
+    table_row(table, "created\t%s", time_phrase(reply, "created_at").text);
+    table_row(table, "uuid\t%s", field_text(reply, "uuid"));
+    if (!field_flag(reply, "snapshot")) {
+        table_row(table, "cloned from\t%s", or_dash(reply, "origin"));
+        table_row(table, "snapshots\t%" PRId64, field_number(reply, "snapshots"));
+        add_settings(table, reply);
+    }
+    table_row(table, "url\t%s%s", or_dash(reply, "url"),
+              field_flag(export, "read_only") ? " (read-only)" : "");
+    table_print(table);
+}
+
+void print_volume_line(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    say("%s: %s, %s used.", full_name(reply).text, size_phrase(reply, "size_bytes").text,
+        size_phrase(reply, "used_bytes").text);
+}
+
+void print_export(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    say("%s", field_text(reply, "url"));
+}
+
+static void add_volume_row(json_t *table, const json_t *volume)
+{
+    table_row(table, "%s\t%s\t%s\t%" PRId64 "\t%s", full_name(volume).text,
+              size_phrase(volume, "size_bytes").text, size_phrase(volume, "used_bytes").text,
+              field_number(volume, "snapshots"), or_dash(volume, "url"));
+}
+
+void print_volume_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "VOLUME\tSIZE\tUSED\tSNAPSHOTS\tURL", add_volume_row, "There are no volumes.");
+}
+
+static void add_snapshot_row(json_t *table, const json_t *snapshot)
+{
+    table_row(
+        table, "%s\t%s\t%s\t%s\t%s\t%s", full_name(snapshot).text, time_phrase(snapshot, "created_at").text,
+        field_flag(snapshot, "periodic") ? "periodic" : "manual", size_phrase(snapshot, "used_bytes").text,
+        size_phrase(snapshot, "unique_bytes").text, or_dash(snapshot, "url"));
+}
+
+void print_snapshot_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "SNAPSHOT\tTAKEN\tKIND\tUSED\tDELETING FREES\tURL", add_snapshot_row,
+                "There are no snapshots.");
+}
+
+void print_new_snapshots(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    const json_t *snapshots = json_object_get(reply, "snapshots");
+    for (size_t i = 0; i < json_array_size(snapshots); i++)
+        say("%s taken at %s.", full_name(json_array_get(snapshots, i)).text,
+            time_phrase(json_array_get(snapshots, i), "created_at").text);
+}
+
+void print_rollback(const struct invocation *invocation, const json_t *reply)
+{
+    const char *pool = item_text(invocation->path, 0);
+    say("Rolled back to %s/%s. The state before is kept as %s/%s.", pool, item_text(invocation->path, 1),
+        pool, field_text(reply, "saved"));
+}
+
+static void add_change_row(json_t *table, const json_t *range)
+{
+    table_row(table, "%" PRId64 "\t%" PRId64 "\t%s", field_number(range, "offset"),
+              field_number(range, "length"), field_flag(range, "unmapped") ? "unmapped" : "written");
+}
+
+void print_diff(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "OFFSET\tLENGTH\tCHANGE", add_change_row, "Nothing changed.");
+}
+
+static void add_lost_row(json_t *table, const json_t *range)
+{
+    table_row(table, "%s\t%" PRId64 "\t%" PRId64, field_text(range, "volume"), field_number(range, "offset"),
+              field_number(range, "length"));
+}
+
+void print_lost_ranges(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "VOLUME\tOFFSET\tLENGTH", add_lost_row, "No data is lost.");
+}
+
+void print_target(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    const json_t *luns = json_object_get(reply, "luns");
+    json_t *table = json_array(), *addresses = joined(json_object_get(reply, "allow"));
+    json_t *initiators = joined(json_object_get(reply, "allow_initiators"));
+    say("%s  %s", full_name(reply).text, field_text(reply, "iqn"));
+    table_row(table, "  addresses\t%s", json_string_value(addresses));
+    table_row(table, "  initiators\t%s", json_string_value(initiators));
+    table_row(table, "  CHAP user\t%s%s", or_dash(reply, "chap_user"),
+              field_flag(reply, "secret_missing") ? " (closed: its secret is missing)" : "");
+    for (size_t i = 0; i < json_array_size(luns); i++) {
+        const json_t *lun = json_array_get(luns, i);
+        table_row(table, "  LUN %" PRId64 "\t%s%s\t%s", field_number(lun, "lun"), field_text(lun, "volume"),
+                  field_flag(lun, "read_only") ? " (read-only)" : "", field_text(lun, "url"));
+    }
+    table_print(table);
+    json_decref(addresses);
+    json_decref(initiators);
+}
+
+void print_target_list(const struct invocation *invocation, const json_t *reply)
+{
+    const json_t *targets = json_object_get(reply, "items");
+    for (size_t i = 0; i < json_array_size(targets); i++)
+        print_target(invocation, json_array_get(targets, i));
+    if (!json_array_size(targets))
+        say("There are no targets. reoctl volume export makes one.");
+}
+
+static void add_session_row(json_t *table, const json_t *session)
+{
+    table_row(table, "%s/%s\t%s\t%s", field_text(session, "pool"), field_text(session, "target"),
+              field_text(session, "initiator"), field_text(session, "address"));
+}
+
+void print_session_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "TARGET\tINITIATOR\tADDRESS", add_session_row, "No initiator is connected.");
+}
