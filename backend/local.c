@@ -20,7 +20,6 @@
 #define DEPTH_THREADS 8
 #define SYNC_DEADLINES 4 /* a sync of a file may have gigabytes to write */
 #define PRESENCE_INTERVAL MILLISECOND
-#define TURNS_PER_POLL 4
 
 struct local {
     struct member member;
@@ -43,17 +42,6 @@ struct flight {
     uint64_t deadline;
     struct list link;
 };
-
-/* libevent runs activated events before it polls again, so now and then a timer has to break the chain. */
-static void request_turn(struct local *local)
-{
-    if (event_pending(local->turn, EV_TIMEOUT, NULL))
-        return;
-    if (++local->turns % TURNS_PER_POLL)
-        event_active(local->turn, EV_TIMEOUT, 0);
-    else
-        timer_start(local->turn, 0);
-}
 
 static void finish(struct local *local, struct member_io *io, int status)
 {
@@ -153,7 +141,7 @@ static void transfer_done(struct transfer *transfer)
     free(transfer->buffer);
     free(flight);
     if (!local->closed)
-        request_turn(local);
+        timer_fire_soon(local->turn, &local->turns);
     else if (!local->flight_count)
         release(local);
 }
@@ -210,7 +198,7 @@ static void watch(evutil_socket_t fd, short what, void *argument)
     LIST_EACH (struct flight, flight, &local->flights, link) {
         if (flight->deadline <= now) {
             fail(local, ETIMEDOUT);
-            request_turn(local);
+            timer_fire_soon(local->turn, &local->turns);
             return;
         }
     }
@@ -222,7 +210,7 @@ static void local_submit(struct member *member, struct member_io *io)
 {
     struct local *local = CONTAINER_OF(member, struct local, member);
     list_append(&local->queued, &io->link);
-    request_turn(local);
+    timer_fire_soon(local->turn, &local->turns);
 }
 
 static void local_close(struct member *member)

@@ -2,6 +2,8 @@
 
 #include <time.h>
 
+#define FIRINGS_PER_POLL 4
+
 uint64_t clock_now(void)
 {
     struct timespec now;
@@ -23,6 +25,16 @@ void timer_start(struct event *timer, uint64_t delay)
     REQUIRE(evtimer_add(timer, &after) == 0);
 }
 
+void timer_fire_soon(struct event *timer, unsigned *count)
+{
+    if (event_pending(timer, EV_TIMEOUT, NULL))
+        return;
+    if (++*count % FIRINGS_PER_POLL)
+        event_active(timer, EV_TIMEOUT, 0);
+    else
+        timer_start(timer, 0);
+}
+
 static uint64_t read_clock(void *context)
 {
     (void)context;
@@ -31,7 +43,8 @@ static uint64_t read_clock(void *context)
 
 static void kick(void *context)
 {
-    event_active(((struct event_loop *)context)->kicked, 0, 0);
+    struct event_loop *loop = context;
+    timer_fire_soon(loop->kicked, &loop->kicks);
 }
 
 static void run_fibers(evutil_socket_t fd, short what, void *argument)
@@ -39,13 +52,15 @@ static void run_fibers(evutil_socket_t fd, short what, void *argument)
     (void)fd, (void)what;
     struct event_loop *loop = argument;
     uint64_t next = sched_run(loop->sched);
-    if (next != NEVER)
-        timer_start(loop->due, next - min_u64(next, clock_now()));
+    if (next == NEVER || (next == loop->due_at && event_pending(loop->due, EV_TIMEOUT, NULL)))
+        return;
+    loop->due_at = next;
+    timer_start(loop->due, next - min_u64(next, clock_now()));
 }
 
 void event_loop_init(struct event_loop *loop)
 {
-    loop->events = event_base_new();
+    *loop = (struct event_loop){.events = event_base_new()};
     REQUIRE(loop->events);
     loop->sched = sched_create(read_clock, kick, loop);
     loop->kicked = timer_new(loop->events, run_fibers, loop);

@@ -9,6 +9,8 @@ struct event_loop {
     struct event_base *events;
     struct sched *sched;
     struct event *kicked, *due;
+    unsigned kicks;
+    uint64_t due_at;
 };
 
 /* The loop must not move afterwards. */
@@ -23,3 +25,8 @@ uint64_t clock_now(void);
 struct event *timer_new(struct event_base *events, event_callback_fn expired, void *argument);
 /* Even with a delay of 0, the loop polls for I/O first. */
 void timer_start(struct event *timer, uint64_t delay);
+/*
+ * Usually without a poll. libevent runs activated events before it polls again, so every few firings, as kept
+ * in `count`, wait for one: otherwise a chain of them would starve the sockets.
+ */
+void timer_fire_soon(struct event *timer, unsigned *count);
