@@ -1,0 +1,199 @@
+/*
+ * What the files of server/cluster/ share.
+ *
+ * etcd holds these keys under KEY_PREFIX, each with a JSON value:
+ *   roster/GATEWAY    every gateway that has ever joined: its port group, and whether it is drained
+ *   gateways/GATEWAY  under its lease: where the others reach it
+ *   pools/POOL        members, label generation and fence authority; written only by the owner
+ *   owners/POOL       under the owner's lease; the revision that created the key is the epoch
+ *   heirs/POOL        whom the last owner handed it to
+ *
+ * Nodes refuse an old epoch and etcd refuses its membership changes, so writes are safe whatever the clocks
+ * do. The lease is what keeps an old owner from answering reads: it must hold both before and after a
+ * command.
+ */
+#pragma once
+
+#include "backend/dial.h"
+#include "mgmt/common/json.h"
+#include "proto/loop.h"
+#include "server/cluster/cluster.h"
+#include "server/cluster/etcd.h"
+#include "server/reod/log.h"
+#include "server/reod/registry.h"
+#include "server/tgt/remote.h"
+
+#define KEY_PREFIX "/reo/"
+#define LEASE_SECONDS 4
+/* How long after asking for a renewal the lease is trusted. The rest allows for clocks that differ in speed.
+ */
+#define LEASE_TRUST (LEASE_SECONDS * SECOND - 300 * MILLISECOND)
+#define ROUND_PERIOD (250 * MILLISECOND)
+#define QUESTION_PATIENCE SECOND /* for what a gateway answers from memory */
+
+/* A gateway of the roster, this one included. It is never freed before the cluster. */
+struct peer {
+    struct list link;
+    char name[NAME_BYTES], address[ENDPOINT_TEXT_BYTES];
+    uint16_t port_group;
+    uint64_t lease; /* 0 while it is down */
+    uint64_t up_since;
+    bool listed, drained;
+    unsigned load; /* placement.c counts it afresh for each decision */
+
+    struct rpc_client *client;
+    struct turnstile dialling;
+    uint64_t next_dial;
+    bool unreachable;
+
+    uint64_t newest_visit;    /* its latest connection to us */
+    unsigned active_commands; /* that it has sent us */
+};
+
+/* A pool of the cluster. Its steward, a fiber, frees it once it has left etcd and nobody holds it. */
+struct shared_pool {
+    struct list link;
+    struct cluster *cluster;
+    char name[NAME_BYTES];
+    unsigned holds;
+
+    /* As etcd had it in the last round. */
+    json_t *record; /* NULL before its first save and after its removal */
+    uint64_t record_revision;
+    uint8_t id[UUID_BYTES];
+    struct peer *owner, *heir;
+    uint64_t owner_epoch, owner_lease, owner_since; /* since: also of having none */
+
+    /* While it is ours. fence.epoch is 0 otherwise. */
+    struct fence fence;
+    uint64_t lease, saved_revision;
+    bool claiming;
+    uint64_t targets_version, next_survey, next_move;
+
+    /* While its targets are up here, for the pool `mirror_id`. */
+    bool has_targets, asked_for_targets;
+    uint8_t mirror_id[UUID_BYTES];
+    uint64_t mirror_version;
+    struct turnstile mirroring;
+    struct list users;
+    unsigned guesses;
+};
+
+struct cluster {
+    struct sched *sched;
+    struct registry *registry;
+    struct gateway *gateway;
+    struct api *api;
+    struct etcd *etcd;
+    struct rpc_options rpc;
+    struct rpc_server *server;
+    struct peer *self;
+    char address[ENDPOINT_TEXT_BYTES];
+
+    uint64_t lease, trusted_until, revision;
+    bool registered;      /* under this lease */
+    struct error trouble; /* why the last round failed */
+    uint64_t rounds_begun, rounds_ended;
+    bool round_wanted, leaving, left;
+    uint64_t last_awake, freezes, visits;
+
+    struct list peers, pools; /* in order of name */
+    struct waitq changed, wake_rounds;
+    struct group stewards, background;
+};
+
+static inline bool cluster_has_lease(const struct cluster *cluster)
+{
+    return clock_now() < cluster->trusted_until;
+}
+
+static inline bool pool_is_ours(const struct shared_pool *pool)
+{
+    return pool->fence.epoch && pool->lease == pool->cluster->lease;
+}
+
+/* view.c */
+const char *key_of(const char *folder, const char *name, char key[ETCD_KEY_BYTES]);
+struct peer *peer_find(const struct cluster *cluster, const char *name);
+struct peer *peer_add(struct cluster *cluster, const char *name);
+struct shared_pool *pool_find(const struct cluster *cluster, const char *name);
+struct shared_pool *pool_find_by_id(const struct cluster *cluster, const uint8_t id[UUID_BYTES]);
+struct shared_pool *pool_add(struct cluster *cluster, const char *name);
+/* The engine's pool if it is being served here, until the next wait. */
+struct pool *pool_open_here(const struct shared_pool *pool);
+bool locations_are_remote(const json_t *locations);
+bool pool_has_local_members(const struct shared_pool *pool);
+void view_apply(struct cluster *cluster, const json_t *entries);
+
+/* lease.c */
+void lease_keep(void *cluster);
+void freeze_watch(void *cluster);
+/* Drops the sessions, and counts a freeze, if the process has just been stopped for longer than a lease. */
+void freeze_check(struct cluster *cluster);
+/* Waits until etcd has been asked again, whether or not it answered, or until `deadline`. */
+void round_await(struct cluster *cluster, uint64_t deadline);
+/* Waits. */
+int roster_set(struct cluster *cluster, const struct peer *peer, bool drained, struct error *err);
+
+/* placement.c */
+/* Of the gateways that are up and not drained, apart from `except` (may be NULL). Ties go to this one. */
+struct peer *placement_least_loaded(const struct cluster *cluster, const struct peer *except);
+bool placement_should_claim(const struct shared_pool *pool, uint64_t now);
+/* The gateway to which one of our pools should move, or NULL. */
+struct peer *placement_heir(const struct shared_pool *pool, uint64_t now);
+
+/* steward.c. All but the first wait. */
+void pool_halt(struct shared_pool *pool);
+void steward_run(void *pool);
+/* Takes a pool that has no owner, if its record is still as the last round saw it. ESTALE otherwise. */
+int pool_claim(struct shared_pool *pool, struct error *err);
+unsigned pool_reach(struct shared_pool *pool);
+
+/* store.c */
+struct place_store cluster_store(struct cluster *cluster);
+
+/* peers.c */
+/* Waits. As rpc_call, and also EHOSTUNREACH if the request was never sent. */
+int peer_call(struct cluster *cluster, struct peer *peer, Wire__Request *request, const struct iovec *bulk,
+              uint64_t patience, struct rpc_reply *reply, struct error *err);
+/* Waits. Afterwards peer_call sends at once. */
+int peer_connect(struct cluster *cluster, struct peer *peer, struct error *err);
+void peer_hang_up(struct peer *peer);
+struct rpc_service peers_service(struct cluster *cluster);
+
+/* mirror.c. All but the last wait. */
+void mirror_refresh(struct shared_pool *pool);
+/* Whether that gateway owns the pool and has it open. */
+bool peer_serves(struct shared_pool *pool, struct peer *peer);
+void mirror_drop(struct shared_pool *pool);
+int serve_targets(struct cluster *cluster, struct rpc_exchange *exchange);
+void mirror_targets_changed(void *cluster, struct pool *open);
+
+/* commands.c */
+void route_command(void *cluster, struct lun_request *request);
+int serve_scsi(struct cluster *cluster, struct rpc_exchange *exchange);
+
+/* paths.c */
+unsigned paths_list(void *cluster, const uint8_t pool_id[UUID_BYTES],
+                    struct port_group groups[LUN_PORT_GROUPS_MAX]);
+/* The sessions through that gateway are taken to have ended. */
+void paths_lost(struct cluster *cluster, const struct peer *peer);
+
+/* users.c */
+/* `wire` borrows from `nexus`. */
+void nexus_to_wire(const struct scsi_nexus *nexus, Wire__Nexus *wire);
+bool nexus_from_wire(const Wire__Nexus *wire, struct scsi_nexus *nexus);
+void users_note(struct shared_pool *pool, const struct lun_request *request);
+void users_clear(struct shared_pool *pool);
+int serve_users(struct cluster *cluster, struct rpc_exchange *exchange);
+void users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES],
+                     void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
+                     void *argument);
+
+/* requests.c */
+bool api_forward(void *cluster, const char *pool, const struct api_request *request, struct api_reply *reply);
+json_t *api_ask_all(void *cluster, const struct api_request *request);
+int serve_api(struct cluster *cluster, struct rpc_exchange *exchange);
+
+/* admin.c */
+int refuse_without_lease(const struct cluster *cluster, struct error *err);

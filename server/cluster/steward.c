@@ -1,0 +1,238 @@
+/* One fiber for each pool: it claims the pool, hands it over or gives it up, and otherwise mirrors its
+ * targets. */
+#include "server/cluster/state.h"
+
+#include "mgmt/common/text.h"
+#include "server/reod/finder.h"
+
+#include <inttypes.h>
+
+#define SURVEY_PERIOD SECOND
+#define SURVEY_PATIENCE (10 * SECOND)
+#define MOVE_RETRY (20 * SECOND)
+
+/* Stops the engine at once, whatever the steward is waiting for. */
+void pool_halt(struct shared_pool *pool)
+{
+    struct pool *open = pool_open_here(pool);
+    pool->lease = UINT64_MAX;
+    if (open)
+        pool_stop(open);
+}
+
+int pool_claim(struct shared_pool *pool, struct error *err)
+{
+    struct cluster *cluster = pool->cluster;
+    struct etcd_transaction transaction = {0};
+    uint64_t lease = cluster->lease, record_revision = pool->record_revision, epoch;
+    char key[ETCD_KEY_BYTES];
+    json_t *owner = json_pack("{ss}", "gateway", cluster->self->name);
+    etcd_if_modified(&transaction, key_of("pools", pool->name, key), record_revision);
+    etcd_if_created(&transaction, key_of("owners", pool->name, key), 0);
+    etcd_put(&transaction, key, owner, lease);
+    etcd_delete(&transaction, key_of("heirs", pool->name, key));
+    json_decref(owner);
+    pool->claiming = true;
+    int status = etcd_commit(cluster->etcd, &transaction, &epoch, err);
+    pool->claiming = false;
+    if (status)
+        return status;
+    pool->fence.epoch = epoch;
+    pool->lease = lease;
+    pool->saved_revision = record_revision;
+    pool->targets_version = random_id();
+    pool->mirror_version = pool->next_move = 0;
+    pool->next_survey = clock_now() + SURVEY_PERIOD;
+    cluster->round_wanted = true;
+    waitq_wake(&cluster->wake_rounds);
+    return 0;
+}
+
+static void note_targets(struct shared_pool *pool)
+{
+    pool->has_targets = true;
+    memcpy(pool->mirror_id, pool->id, UUID_BYTES);
+}
+
+static void take(struct shared_pool *pool)
+{
+    struct registry *registry = pool->cluster->registry;
+    json_t *record = json_incref(pool->record);
+    struct pool_place place;
+    struct error err;
+    int unusable = place_from_json(record, &place, &err);
+    if (!unusable &&
+        (strcmp(place.name, pool->name) != 0 ||
+         !hex_parse(field_text(record, "authority"), pool->fence.authority, FENCE_AUTHORITY_BYTES)))
+        unusable = error_set(&err, EINVAL, "its record in etcd is damaged");
+    if (pool_claim(pool, NULL) == 0) {
+        log_line("%s: taken over, in epoch %" PRIu64, pool->name, pool->fence.epoch);
+        registry_stop_pool(registry, pool->name, POOL_ABANDON, NULL); /* waits for a dry run of that name */
+        if (unusable)
+            registry_show_problem(registry, pool->name, &err);
+        else
+            registry_start_pool(registry, &place, &pool->fence);
+    }
+    json_decref(record);
+}
+
+/* If this fails, a later step finds the key still ours and tries again. */
+static void release(struct shared_pool *pool, uint64_t epoch, const struct peer *heir)
+{
+    struct etcd_transaction transaction = {0};
+    char key[ETCD_KEY_BYTES];
+    etcd_if_created(&transaction, key_of("owners", pool->name, key), epoch);
+    etcd_delete(&transaction, key);
+    if (heir) {
+        json_t *value = json_pack("{ss}", "gateway", heir->name);
+        etcd_put(&transaction, key_of("heirs", pool->name, key), value, 0);
+        json_decref(value);
+    }
+    etcd_commit(pool->cluster->etcd, &transaction, NULL, NULL);
+    round_await(pool->cluster, clock_now() + SECOND);
+}
+
+static void give_up(struct shared_pool *pool, enum pool_closing how, const struct peer *heir)
+{
+    struct cluster *cluster = pool->cluster;
+    struct error err;
+    if (heir)
+        log_line("%s: handing it over to %s", pool->name, heir->name);
+    if (how == POOL_ABANDON)
+        pool_halt(pool); /* so that nothing waits for etcd on its behalf */
+    if (registry_stop_pool(cluster->registry, pool->name, how, &err) != 0 && how != POOL_ABANDON)
+        log_line("%s: not closed cleanly, so the next owner replays its log: %s", pool->name, err.message);
+    uint64_t epoch = pool->fence.epoch;
+    pool->fence.epoch = 0;
+    waitq_wake(&cluster->changed);
+    if (epoch && cluster_has_lease(cluster))
+        release(pool, epoch, heir);
+}
+
+unsigned pool_reach(struct shared_pool *pool)
+{
+    struct registry *registry = pool->cluster->registry;
+    struct search search = {.loop = registry->loop, .backend = registry->backend};
+    struct member_identity newest = {0};
+    json_t *locations = json_incref(json_object_get(pool->record, "members"));
+    search_at(&search, locations);
+    json_t *found = search_members(&search, pool->id, &newest);
+    unsigned count = json_array_size(found);
+    json_decref(found);
+    json_decref(locations);
+    search_free(&search);
+    return count;
+}
+
+static unsigned ask_reach(struct shared_pool *pool, struct peer *peer)
+{
+    Wire__Request request = WIRE__REQUEST__INIT;
+    Wire__Reach reach = WIRE__REACH__INIT;
+    struct rpc_reply reply;
+    reach.pool = pool->name;
+    request.body_case = WIRE__REQUEST__BODY_REACH;
+    request.reach = &reach;
+    if (peer_call(pool->cluster, peer, &request, NULL, SURVEY_PATIENCE, &reply, NULL))
+        return 0;
+    unsigned count = reply.message->members_reached;
+    rpc_reply_free(&reply);
+    return count;
+}
+
+static enum pool_state state_here(const struct shared_pool *pool)
+{
+    struct pool *open = pool_open_here(pool);
+    struct pool_status status = {.state = POOL_UNAVAILABLE};
+    if (open)
+        pool_status(open, &status);
+    return status.state;
+}
+
+/* We count last, so that a node that returns in between cannot make the other look better than it is. */
+static struct peer *find_better_placed(struct shared_pool *pool)
+{
+    struct cluster *cluster = pool->cluster;
+    struct peer *best = NULL;
+    unsigned most = 0;
+    LIST_EACH (struct peer, peer, &cluster->peers, link) {
+        unsigned count = peer != cluster->self && peer->lease && !peer->drained ? ask_reach(pool, peer) : 0;
+        if (count > most) {
+            most = count;
+            best = peer;
+        }
+    }
+    return best && most > pool_reach(pool) ? best : NULL;
+}
+
+static bool is_struggling(const struct shared_pool *pool)
+{
+    enum pool_state state = state_here(pool);
+    return state == POOL_UNAVAILABLE || (state == POOL_DEGRADED && pool_has_local_members(pool));
+}
+
+/* A pool that is being opened counts as struggling too, but no one is better placed unless we lack members.
+ */
+static void look_after(struct shared_pool *pool)
+{
+    struct peer *heir = clock_now() >= pool->next_move ? placement_heir(pool, clock_now()) : NULL;
+    if (heir && !pool->cluster->self->drained && ask_reach(pool, heir) < pool_reach(pool)) {
+        pool->next_move = clock_now() + MOVE_RETRY;
+        heir = NULL;
+    }
+    if (!heir && pool->record && clock_now() >= pool->next_survey && is_struggling(pool)) {
+        heir = find_better_placed(pool);
+        heir = is_struggling(pool) ? heir : NULL;
+        pool->next_survey = clock_now() + SURVEY_PERIOD;
+    }
+    if (heir && pool_is_ours(pool))
+        give_up(pool, state_here(pool) == POOL_UNAVAILABLE ? POOL_ABANDON : POOL_CLOSE, heir);
+}
+
+static void step(struct shared_pool *pool)
+{
+    struct cluster *cluster = pool->cluster;
+    bool trusted = cluster_has_lease(cluster);
+    if (pool->has_targets && !pool->fence.epoch &&
+        (!pool->record || memcmp(pool->id, pool->mirror_id, UUID_BYTES) != 0))
+        mirror_drop(pool);
+    if (pool->fence.epoch)
+        note_targets(pool);
+    if (pool->fence.epoch && !pool_is_ours(pool))
+        give_up(pool, POOL_ABANDON, NULL);
+    else if (pool->fence.epoch && trusted)
+        look_after(pool);
+    else if (pool->fence.epoch || pool->claiming)
+        return;
+    else if (trusted && pool->owner &&
+             pool->owner_lease == cluster->lease) /* a claim whose answer was lost */
+        release(pool, pool->owner_epoch, NULL);
+    else if (trusted && pool->record && !pool->owner && placement_should_claim(pool, clock_now()))
+        take(pool);
+    else
+        mirror_refresh(pool);
+}
+
+static bool is_gone(const struct shared_pool *pool)
+{
+    return !pool->record && !pool->owner && !pool->fence.epoch && !pool->has_targets && !pool->holds;
+}
+
+void steward_run(void *argument)
+{
+    struct shared_pool *pool = argument;
+    struct cluster *cluster = pool->cluster;
+    while (!cluster->leaving) {
+        step(pool);
+        if (is_gone(pool)) {
+            list_remove(&pool->link);
+            users_clear(pool);
+            free(pool);
+            return;
+        }
+        for (uint64_t round = cluster->rounds_ended; round == cluster->rounds_ended && !cluster->leaving;)
+            waitq_wait(&cluster->changed);
+    }
+    if (pool->fence.epoch)
+        give_up(pool, pool_is_ours(pool) && cluster_has_lease(cluster) ? POOL_CLOSE : POOL_ABANDON,
+                pool_has_local_members(pool) ? NULL : placement_least_loaded(cluster, cluster->self));
+}

@@ -1,0 +1,109 @@
+/* The registry's records in etcd. Every change is conditional on the epoch, so an old owner can make none. */
+#include "server/cluster/state.h"
+
+#include "mgmt/common/text.h"
+
+#define ROUND_PATIENCE (5 * SECOND)
+
+static int refuse_taken(const char *name, struct error *err)
+{
+    return error_set(err, EEXIST, "a pool named %s already exists in the cluster", name);
+}
+
+static int reserve(void *context, const char *name, struct fence *fence, struct error *err)
+{
+    struct cluster *cluster = context;
+    round_await(cluster, clock_now() + ROUND_PATIENCE);
+    if (!cluster_has_lease(cluster) || cluster->leaving)
+        return refuse_without_lease(cluster, err);
+    struct shared_pool *pool = pool_find(cluster, name);
+    pool = pool ? pool : pool_add(cluster, name);
+    if (pool->record || pool->owner || pool->fence.epoch || pool->claiming)
+        return refuse_taken(name, err);
+    pool->holds++;
+    mirror_drop(pool); /* of an earlier pool of that name */
+    random_fill(pool->fence.authority, sizeof pool->fence.authority);
+    int status = pool_claim(pool, err);
+    pool->holds--;
+    *fence = pool->fence;
+    return status == ESTALE ? refuse_taken(name, err) : status;
+}
+
+/* NULL removes the pool. The second condition keeps an attempt that timed out from landing after a later one.
+ */
+static int try_change(struct shared_pool *pool, const json_t *record, struct error *err)
+{
+    struct etcd_transaction transaction = {0};
+    char owner[ETCD_KEY_BYTES], key[ETCD_KEY_BYTES];
+    etcd_if_created(&transaction, key_of("owners", pool->name, owner), pool->fence.epoch);
+    etcd_if_modified(&transaction, key_of("pools", pool->name, key), pool->saved_revision);
+    if (record) {
+        etcd_put(&transaction, key, record, 0);
+    } else {
+        etcd_delete(&transaction, key);
+        etcd_delete(&transaction, owner);
+    }
+    return etcd_commit(pool->cluster->etcd, &transaction, &pool->saved_revision, err);
+}
+
+/* Without a quorum this waits, and with it the pool's I/O, until etcd is back or the gateway stops. */
+static int change(struct shared_pool *pool, const json_t *record, struct error *err)
+{
+    struct cluster *cluster = pool->cluster;
+    while (pool_is_ours(pool)) {
+        int status = try_change(pool, record, err);
+        if (!status || (cluster->leaving && !cluster_has_lease(cluster)))
+            return status;
+        round_await(cluster, clock_now() + ROUND_PATIENCE);
+        if (cluster->trouble.code || cluster->revision < pool->fence.epoch)
+            continue;
+        if (pool->owner_epoch != pool->fence.epoch) {
+            if (!record && !pool->record)
+                return 0;
+            break;
+        }
+        pool->saved_revision = pool->record_revision;
+    }
+    return error_set(err, ESTALE, "%s is no longer this gateway's", pool->name);
+}
+
+static int save(void *context, const struct pool_place *place, struct error *err)
+{
+    struct cluster *cluster = context;
+    struct shared_pool *pool = pool_find(cluster, place->name);
+    char authority[2 * FENCE_AUTHORITY_BYTES + 1];
+    if (!pool)
+        return error_set(err, ESTALE, "%s is no longer in the cluster", place->name);
+    json_t *record = place_to_json(place);
+    set_text(record, "authority", hex_format(pool->fence.authority, FENCE_AUTHORITY_BYTES, authority));
+    set_text(record, "gateway", cluster->self->name);
+    memcpy(pool->id, place->id, UUID_BYTES);
+    pool->holds++;
+    int status = change(pool, record, err);
+    pool->holds--;
+    json_decref(record);
+    return status;
+}
+
+static int forget(void *context, const char *name, struct error *err)
+{
+    struct cluster *cluster = context;
+    struct shared_pool *pool = pool_find(cluster, name);
+    if (!pool)
+        return 0;
+    pool->holds++;
+    int status = change(pool, NULL, err);
+    if (!status) {
+        pool->fence.epoch = 0;
+        round_await(cluster, clock_now() + ROUND_PATIENCE);
+    } else if (pool->fence.epoch) {
+        pool_halt(pool);
+    }
+    pool->holds--;
+    return status;
+}
+
+struct place_store cluster_store(struct cluster *cluster)
+{
+    return (struct place_store){cluster, reserve, save, forget};
+}
