@@ -271,6 +271,6 @@ void scsi_synchronize_cache(struct task *task)
 void scsi_start_stop(struct task *task)
 {
     bool start = task->cdb[4] & 1, no_flush = task->cdb[4] & 4;
-    if (!start && task_may(task, task->lun, ACCESS_CHANGE) && !no_flush && !task->lun->host.read_only)
+    if (!start && task_may(task, task->lun, USE_CHANGE) && !no_flush && !task->lun->host.read_only)
         flush(task);
 }

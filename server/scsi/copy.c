@@ -81,7 +81,7 @@ static bool add_segment(struct copy *copy, const uint8_t *descriptor, size_t roo
     if (!locate(segment->from, descriptor + 12, segment->length, &segment->from_offset) ||
         !locate(segment->to, descriptor + 20, segment->length, &segment->to_offset))
         return task_fail(task, SENSE_COPY_OUT_OF_RANGE);
-    return task_may(task, segment->from, ACCESS_READ) && task_may(task, segment->to, ACCESS_WRITE);
+    return task_may(task, segment->from, USE_READ) && task_may(task, segment->to, USE_WRITE);
 }
 
 static bool parse(struct copy *copy, const uint8_t *list, size_t length)

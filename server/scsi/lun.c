@@ -197,14 +197,14 @@ void lun_close(struct lun *lun)
     free(lun);
 }
 
-bool task_may(struct task *task, const struct lun *lun, enum access access)
+bool task_may(struct task *task, const struct lun *lun, enum use use)
 {
     const struct scsi_nexus *nexus = task->command->nexus;
-    if (access >= ACCESS_STATUS && lun->reserver && !same_port(&lun->reserver->nexus, nexus))
+    if (use >= USE_STATUS && lun->reserver && !same_port(&lun->reserver->nexus, nexus))
         return task_conflict(task);
-    if (access >= ACCESS_READ && !reservation_allows(&lun->reservations, nexus, access == ACCESS_READ))
+    if (use >= USE_READ && !reservation_allows(&lun->reservations, nexus, use == USE_READ))
         return task_conflict(task);
-    return access != ACCESS_WRITE || !lun_protected(lun) || task_fail(task, SENSE_WRITE_PROTECTED);
+    return use != USE_WRITE || !lun_protected(lun) || task_fail(task, SENSE_WRITE_PROTECTED);
 }
 
 void scsi_request_sense(struct task *task)
@@ -222,9 +222,9 @@ static void dispatch(struct task *task)
         return;
     }
     const struct operation *operation = operation_find(task);
-    if (!operation || !task_may(task, task->lun, operation->access))
+    if (!operation || !task_may(task, task->lun, operation->use))
         return;
-    bool medium = operation->access >= ACCESS_READ;
+    bool medium = operation->use >= USE_READ;
     visitor->running += medium;
     operation->run(task);
     visitor->running -= medium;

@@ -275,7 +275,7 @@ void scsi_reserve(struct task *task)
 {
     struct lun *lun = task->lun;
     lock(lun);
-    if (task_may(task, lun, ACCESS_STATUS) && old_style_applies(task) && note_reserve6(task))
+    if (task_may(task, lun, USE_STATUS) && old_style_applies(task) && note_reserve6(task))
         lun->reserver = task->visitor;
     lun->saving = false;
 }

@@ -55,19 +55,19 @@ struct task {
 };
 
 /* Which reservations of others stop a command. */
-enum access {
-    ACCESS_ALWAYS,
-    ACCESS_STATUS, /* RESERVE(6) only */
-    ACCESS_READ,   /* and the exclusive-access types */
-    ACCESS_CHANGE, /* all */
-    ACCESS_WRITE,  /* all, and write protection */
+enum use {
+    USE_ALWAYS,
+    USE_STATUS, /* RESERVE(6) only */
+    USE_READ,   /* and the exclusive-access types */
+    USE_CHANGE, /* all */
+    USE_WRITE,  /* all, and write protection */
 };
 
 struct operation {
     /* As in REPORT SUPPORTED OPERATION CODES: the opcode, any service action, and the bits that are used. */
     uint8_t usage[SCSI_CDB_BYTES];
     bool has_action;
-    enum access access;
+    enum use use;
     void (*run)(struct task *task);
 };
 
@@ -92,8 +92,8 @@ void visitor_alert(struct visitor *visitor, enum scsi_sense sense);
 /* `except` may be NULL. */
 void lun_alert(struct lun *lun, const struct visitor *except, enum scsi_sense sense);
 bool lun_protected(const struct lun *lun);
-/* Fails the task and returns false if `access` to `lun`, which may be another than its own, is barred. */
-bool task_may(struct task *task, const struct lun *lun, enum access access);
+/* Fails the task and returns false if that `use` of `lun`, which may be another than its own, is barred. */
+bool task_may(struct task *task, const struct lun *lun, enum use use);
 
 /* reply.c. Those that return bool return false, having failed the task, unless they say otherwise. */
 size_t sense_encode(uint8_t *out, bool descriptor, enum scsi_sense sense, const uint64_t *information);

@@ -18,7 +18,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
-#define STALL_MS 4000
+#define STALL_MS 3500
 #define BUFFER_BYTES (64 * KIB)
 #define BULK_BYTES (16 * KIB)
 #define TURNS_MAX 256 /* between two looks at the kernel */
