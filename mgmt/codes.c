@@ -26,24 +26,14 @@ static int read_rotation(struct call *call, enum code_rotation *rotation)
     return 0;
 }
 
-static int build_builtin(struct code_work *work, const char *name)
-{
-    unsigned width = work->width ? work->width : (unsigned)min_u64(work->members, CODE_WIDTH_MAX);
-    int status = code_builtin(name, width, work->rotation, &work->made, work->call->err);
-    /* A name such as cauchy:4+3 fixes the width, and a pool may be wider than its code. */
-    if (!status || work->width || !strchr(name, ':') ||
-        code_builtin(name, 0, work->rotation, &work->made, NULL))
-        return status;
-    return 0;
-}
-
 static void build(void *argument)
 {
     struct code_work *work = argument;
     struct error *err = work->call->err;
     const char *text = json_string_value(work->given);
+    unsigned width = work->width ? work->width : (unsigned)min_u64(work->members, CODE_WIDTH_MAX);
     if (text && !text[strcspn(text, "{[\n")] && strlen(text) < CODE_NAME_BYTES)
-        work->status = build_builtin(work, text);
+        work->status = code_builtin(text, width, work->rotation, &work->made, err);
     else if (work->rotation != ROTATE_DEFAULT)
         work->status = error_set(err, EINVAL, "a code file gives its own rotation");
     else if (text)

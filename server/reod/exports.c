@@ -1,6 +1,7 @@
 /* The gateway's targets and sessions, as the API sees them. */
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
+#include "server/cluster/cluster.h"
 #include "server/reod/registry.h"
 #include "server/tgt/targets.h"
 
@@ -169,6 +170,9 @@ static json_t *problems(void *context, const char *pool)
         set_text(object, "text", found[i].text);
         set_text(object, "next", found[i].next);
     }
+    const struct cluster *cluster = ((struct registry *)context)->cluster;
+    if (cluster && !pool[0])
+        cluster_add_problems(cluster, list);
     return list;
 }
 

@@ -1,6 +1,7 @@
 /* Opens, watches and closes one pool. Only its keeper, or whoever has stopped the keeper, does so. */
 #include "server/reod/entry.h"
 
+#include "server/tgt/remote.h"
 #include "server/tgt/targets.h"
 
 #define WATCH_PERIOD SECOND
@@ -37,7 +38,9 @@ int entry_close(struct entry *entry, enum pool_closing how, struct error *err)
         waitq_wait(&registry->changed);
     if (how == POOL_DESTROY)
         target_forget_secrets(registry->gateway, pool);
-    if (registry->gateway)
+    if (registry->gateway && registry->cluster && (how == POOL_CLOSE || how == POOL_ABANDON))
+        gateway_demote(registry->gateway, pool); /* its sessions stay, for the next owner */
+    else if (registry->gateway)
         gateway_detach(registry->gateway, pool);
     journal_detach(&entry->journal);
     entry->pool = NULL;

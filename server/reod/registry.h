@@ -15,6 +15,7 @@ struct registry {
     struct backend *backend;
     struct gateway *gateway;
     struct alerts *alerts;
+    struct cluster *cluster; /* NULL for a gateway that is alone */
     struct place_store store;
     uint64_t cache_bytes; /* of all pools together */
 

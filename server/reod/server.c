@@ -2,6 +2,7 @@
 
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
+#include "server/cluster/cluster.h"
 #include "server/reod/log.h"
 #include "server/reod/ports.h"
 #include "server/reod/registry.h"
@@ -121,6 +122,7 @@ static void serve_api(struct server *server)
 /* Whoever gets an answer from the API, in the usual case, finds the exports up. */
 static int open_doors(struct server *server, struct error *err)
 {
+    place_files_load(&server->state, start_remembered_pool, &server->registry);
     wait_for_pools(server, API_PATIENCE);
     if (!registry_wait_tried(&server->registry, 0)) {
         serve_api(server);
@@ -132,6 +134,17 @@ static int open_doors(struct server *server, struct error *err)
     return status;
 }
 
+/* etcd may start later than we do, and meanwhile the API can say so. */
+static int join_cluster(struct server *server, struct error *err)
+{
+    uint64_t deadline = clock_now() + PORTAL_PATIENCE;
+    cluster_start(server->registry.cluster, server->api);
+    serve_api(server);
+    while (!server->stopping && !cluster_is_settled(server->registry.cluster) && clock_now() < deadline)
+        fiber_sleep(server->loop.sched, 20 * MILLISECOND);
+    return server->stopping ? 0 : gateway_serve(server->registry.gateway, err);
+}
+
 static int serve(struct server *server, struct error *err)
 {
     struct api_host host = {.base = server->loop.events,
@@ -140,7 +153,9 @@ static int serve(struct server *server, struct error *err)
                             .context = &server->registry,
                             .pools = &registry_pools,
                             .members = &registry_members,
-                            .exports = &registry_exports};
+                            .exports = &registry_exports,
+                            .cluster = server->registry.cluster ? &cluster_operations : NULL,
+                            .cluster_context = server->registry.cluster};
     char url[HOST_PORT_BYTES + 8];
     snprintf(url, sizeof url, "%s://%s", server->config->tls_cert ? "https" : "http",
              server->api_port.reachable);
@@ -149,8 +164,7 @@ static int serve(struct server *server, struct error *err)
     if (status)
         return status;
     server->api = api_create(&host);
-    place_files_load(&server->state, start_remembered_pool, &server->registry);
-    status = open_doors(server, err);
+    status = server->registry.cluster ? join_cluster(server, err) : open_doors(server, err);
     if (!status && !server->stopping)
         log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
                  gateway_portal(server->registry.gateway, 0), server->state.path,
@@ -175,13 +189,19 @@ static int start_and_serve(struct server *server, struct error *err)
     int status = backend_create(&options, &registry->backend, err);
     status = status ? status : listen_for_api(server, err);
     status = status ? status : start_gateway(server, err);
+    if (!status && config->etcd)
+        status = cluster_create(config, registry, &registry->cluster, err);
     status = status ? status : serve(server, err);
 
     if (server->api_port.socket >= 0)
         close(server->api_port.socket);
+    if (registry->cluster)
+        cluster_leave(registry->cluster);
     if (server->http)
         http_stop(server->http);
     registry_close(registry);
+    if (registry->cluster)
+        cluster_destroy(registry->cluster);
     if (server->api)
         api_destroy(server->api);
     if (registry->backend)
