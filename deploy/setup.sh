@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: deploy/setup.sh [run] [test] [lint] [cluster] [deb] [bench]
+# Usage: deploy/setup.sh [JOB]...     with the jobs of NEEDS below
 # Installs the Debian packages that are missing for these jobs. On other systems it only lists them.
 set -euo pipefail
 
@@ -10,6 +10,7 @@ declare -A NEEDS=(
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
     [cluster]="etcd-server"
+    [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1"
     [deb]="dpkg-dev"
     [bench]="libiscsi-bin linux-perf libjerasure-dev"
 )
