@@ -85,6 +85,9 @@ void pool_stop(struct pool *pool);
  * members, always. */
 int pool_close(struct pool *pool, enum pool_closing how, struct error *err);
 
+/* Changes host->cache_bytes. A smaller cache shrinks as it is used. */
+void pool_set_cache(struct pool *pool, uint64_t bytes);
+
 enum pool_state {
     POOL_HEALTHY,
     POOL_DEGRADED,

@@ -41,6 +41,7 @@ void segment_reshape(struct segment *segment, struct layout *layout)
         segment->columns[i].born = segment->shape;
     }
     segment->layout = layout;
+    segment->base = layout->code->optional ? segment->base : layout;
     segment->no_band = segment->no_chunk = 0;
 }
 
@@ -63,11 +64,12 @@ static void segment_free(struct segment *segment)
 static void summarise(struct segment *segment)
 {
     segment->disks = 0;
-    segment->moving = false;
+    segment->moving = segment->marked = false;
     for (unsigned i = 0; i < segment->layout->code->width; i++) {
         const struct column *column = &segment->columns[i];
         segment->disks |= disk_bit(column->home.disk) | disk_bit(column->old.disk);
         segment->moving |= column->unbuilt != 0;
+        segment->marked |= column->behind || column->suspect;
     }
 }
 
@@ -93,6 +95,7 @@ void segment_put(struct segments *segments, struct segment *segment)
         struct value value;
         struct encoder out = value_encoder(&value);
         put_uint(&out, segment->layout->id, 4);
+        put_uint(&out, segment->base->id, 4);
         put_uint(&out, segment->shape, 4);
         for (unsigned i = first; i < min_u64(width, first + PIECE_COLUMNS); i++) {
             const struct column *column = &segment->columns[i];
@@ -177,7 +180,7 @@ static int load_columns(struct store *store, struct segment *segment)
         if (status)
             return status == ENOENT ? EBADMSG : status;
         struct decoder in = value_decoder(&value);
-        get_span(&in, 4);
+        get_span(&in, 8);
         segment->shape = (uint32_t)get_uint(&in, 4);
         for (unsigned i = first; i < min_u64(width, first + PIECE_COLUMNS); i++) {
             struct column *column = &segment->columns[i];
@@ -212,9 +215,13 @@ int segments_load(struct segments *segments, struct error *err)
          key = key_make(KEY_SEGMENT, 0, key.b + 1, 0)) {
         struct decoder in = value_decoder(&value);
         struct layout *layout = layout_find(segments, get_uint(&in, 4));
-        status = layout && key.b <= SEGMENT_ID_MAX
-                     ? load_columns(store, segment_create(segments, key.b, layout))
-                     : EBADMSG;
+        struct layout *base = layout_find(segments, get_uint(&in, 4));
+        status = EBADMSG;
+        if (layout && base && key.b <= SEGMENT_ID_MAX) {
+            struct segment *segment = segment_create(segments, key.b, layout);
+            segment->base = base;
+            status = load_columns(store, segment);
+        }
         if (status == EBADMSG)
             return error_set(err, EIO, "segment %" PRIu64 " of pool %s is malformed", key.b,
                              store->label.name);

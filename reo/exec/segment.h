@@ -60,15 +60,15 @@ struct column {
 };
 
 struct segment {
-    struct hash_node node; /* its id */
-    struct layout *layout;
-    struct column *columns; /* by position; never shrinks */
+    struct hash_node node;        /* its id */
+    struct layout *layout, *base; /* the base has no optional columns */
+    struct column *columns;       /* by position; never shrinks */
     unsigned column_capacity;
     uint32_t shape; /* rises when columns are appended or dropped */
     uint64_t used_chunks, held_chunks;
     /* Not stored: */
-    uint64_t disks; /* that hold any of it */
-    bool moving;
+    uint64_t disks;                   /* that hold any of it */
+    bool moving, marked;              /* some region is unbuilt; or behind or suspect */
     bool closed;                      /* no chunk is handed out */
     uint32_t no_band, no_chunk;       /* groups below these have no empty band, or no free chunk */
     uint32_t *read_heat;              /* by region, while it is being rebuilt */

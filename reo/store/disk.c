@@ -160,6 +160,7 @@ void disk_suspect(struct store *store, unsigned index)
     entry->flags = (entry->flags | MEMBER_IS_SUSPECT) & ~(uint32_t)MEMBER_WHOLE_LOG;
     extents_mark_stale(store, index, 0);
     store->disks[index].labelled = false;
+    store->disks[index].recent_damage = DAMAGE_MAX;
     store->label_dirty = true;
     checkpoint_request(store);
     store->hooks.changed(store->hooks.context);

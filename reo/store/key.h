@@ -14,7 +14,7 @@ enum key_kind {
     KEY_SEGMENT_USE = 3, /* 0; segment */
     KEY_GROUP = 4,       /* segment; group */
     KEY_ROW = 5,         /* segment; row, piece */
-    KEY_OWNER = 6,       /* chunk address / 16; line and epoch, chunk */
+    KEY_OWNER = 6,       /* chunk address, chunk number, line and epoch */
     KEY_LOST = 7,        /* 0; chunk address */
     KEY_VOLUME = 8,      /* 0; volume */
     KEY_VOLUME_USE = 9,  /* 0; volume */

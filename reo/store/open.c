@@ -51,6 +51,7 @@ void store_admit(struct store *store, struct member *member, const struct found_
     struct disk *disk = &store->disks[found->index];
     disk->label_slot = !found->slot;
     disk->labelled = true;
+    entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
     disk_attach(store, found->index, member);
     if (found->label.generation < entry->generation) {
         entry->checksum_errors++;
@@ -77,13 +78,13 @@ static void adopt(struct store *store, const struct label *label)
 
 /* Of two disks that claim to be one member, the one with the newer label is it. */
 static bool eligible(const struct store *store, const struct candidate *candidates, unsigned count,
-                     unsigned index)
+                     unsigned index, bool force)
 {
     const struct found_label *found = candidates[index].found;
     if (!found || label_belongs(&store->label, found, NULL) || store->live & BIT(found->index))
         return false;
     const struct label_member *entry = &store->label.members[found->index];
-    if (entry->flags & (MEMBER_IS_PULLED | MEMBER_HAS_FAILED) ||
+    if ((entry->flags & (MEMBER_IS_PULLED | MEMBER_HAS_FAILED) && !force) ||
         slabs_in(&store->label, candidates[index].member->size_bytes) < entry->slabs)
         return false;
     for (unsigned i = index + 1; i < count; i++) {
@@ -95,11 +96,11 @@ static bool eligible(const struct store *store, const struct candidate *candidat
     return true;
 }
 
-static void admit_all(struct store *store, struct candidate *candidates, unsigned count)
+static void admit_all(struct store *store, struct candidate *candidates, unsigned count, bool force)
 {
     uint64_t expected = disks_with(store, MEMBER_IN_SERVICE);
     for (unsigned i = 0; i < count; i++) {
-        if (eligible(store, candidates, count, i)) {
+        if (eligible(store, candidates, count, i, force)) {
             store_admit(store, candidates[i].member, candidates[i].found);
             candidates[i].member = NULL;
         }
@@ -171,7 +172,7 @@ int store_load(struct store *store, struct member **members, unsigned count, con
     int status = choose_newest(candidates, count, pool_id, &newest, err);
     if (!status) {
         adopt(store, newest);
-        admit_all(store, candidates, count);
+        admit_all(store, candidates, count, force);
     }
     for (unsigned i = 0; i < count; i++) {
         found_label_free(candidates[i].found);

@@ -188,6 +188,7 @@ int log_replay(struct store *store, bool force, struct error *err)
                              "batch %" PRIu64 " of the log of pool %s is on no member that is present",
                              log->next, store->label.name);
         log->next = log->durable = replay.proven;
+        store->forked = true;
     }
     log->written = log->next;
     log_measure(store);

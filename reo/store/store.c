@@ -4,13 +4,19 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+void store_set_cache(struct store *store, uint64_t bytes)
+{
+    store->host.cache_bytes = bytes;
+    store->delta_limit = max_u64(bytes / 32, 256 * KIB);
+    store->cache.limit = max_u64(bytes / 8 / PAGE_BYTES, 8);
+}
+
 void store_init(struct store *store, const struct pool_host *host, const struct store_hooks *hooks)
 {
     store->host = *host;
     store->sched = host->sched;
     store->hooks = *hooks;
-    store->delta_limit = max_u64(host->cache_bytes / 16, 256 * KIB);
-    store->cache.limit = max_u64(host->cache_bytes / 8 / PAGE_BYTES, 8);
+    store_set_cache(store, host->cache_bytes);
     store->last_checkpoint = sched_now(store->sched);
     list_init(&store->cache.by_age);
     locks_init(&store->locks, store->sched);

@@ -115,6 +115,8 @@ enum store_lock {
 
 /* store.c */
 void store_init(struct store *store, const struct pool_host *host, const struct store_hooks *hooks);
+/* The tree and the deltas take up to a quarter of the whole cache. */
+void store_set_cache(struct store *store, uint64_t bytes);
 /* Starts the background fibers. */
 void store_start(struct store *store);
 /* With a reason, tells the host. */

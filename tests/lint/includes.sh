@@ -3,7 +3,7 @@
 # Includes run one way only: see the folders and layers in docs/architecture.md.
 set -euo pipefail
 
-LAYERS=(base code plan store exec pool volume jobs)
+LAYERS=(base code plan store exec pool volume jobs admin)
 PUBLIC='reo/[a-z_]+\.h'
 
 # Prints a pattern for the project's headers that the file may include.

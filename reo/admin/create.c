@@ -1,0 +1,123 @@
+/* Creating a pool. Nothing is initialised but the labels and the first checkpoint. */
+#include "reo/admin/admin.h"
+
+#define SLAB_BYTES_MAX GIB
+#define SLABS_WANTED 256 /* on the smallest member, so that reserves and rounding are a small share */
+#define STRIP_BYTES_DEFAULT (64 * KIB)
+
+static uint64_t clamp_to_power_of_two(uint64_t value, uint64_t least, uint64_t most)
+{
+    return BIT(63 - __builtin_clzll(min_u64(max_u64(value, least), most)));
+}
+
+static void choose_sizes(const struct pool_spec *spec, struct label *label)
+{
+    uint64_t smallest = UINT64_MAX, largest = 0;
+    for (unsigned i = 0; i < spec->member_count; i++) {
+        smallest = min_u64(smallest, spec->members[i]->size_bytes);
+        largest = max_u64(largest, spec->members[i]->size_bytes);
+    }
+    /* A far larger member needs larger slabs to be used whole. */
+    uint64_t slab = max_u64(smallest / SLABS_WANTED, min_u64(2 * largest / MEMBER_SLABS_MAX, smallest / 32));
+    label->slab_bytes =
+        spec->slab_bytes ? spec->slab_bytes : clamp_to_power_of_two(slab, SLAB_BYTES_MIN, SLAB_BYTES_MAX);
+    label->log_bytes =
+        spec->log_bytes ? spec->log_bytes : clamp_to_power_of_two(smallest / 16, 16 * MIB, 64 * MIB);
+}
+
+static int check_members(struct pool *pool, const struct pool_spec *spec, struct error *err)
+{
+    int status = 0;
+    for (unsigned i = 0; i < spec->member_count && !status; i++) {
+        struct member *member = spec->members[i];
+        for (unsigned j = 0; j < i; j++) {
+            if (member == spec->members[j] ||
+                (member->location[0] && strcmp(member->location, spec->members[j]->location) == 0))
+                return error_set(err, EINVAL, "%s is named twice", member->location);
+        }
+        unsigned index;
+        if (!(status = newcomer_check(pool, member, spec->force, err)))
+            status = newcomer_enlist(
+                pool, member, i + spec->spare_count >= spec->member_count ? MEMBER_IS_SPARE : 0, &index, err);
+    }
+    return status;
+}
+
+/* Makes the pool in memory, with every member listed and none attached. */
+static int design(struct pool *pool, const struct pool_spec *spec, struct layout_preview *preview,
+                  struct error *err)
+{
+    struct store *store = &pool->store;
+    struct label *label = &store->label;
+    const struct code *code = spec->code;
+    int status = name_check("pool", spec->name, err);
+    if (status)
+        return status;
+    if (spec->member_count < spec->spare_count + code->width)
+        return error_set(err, EINVAL, "code %s at width %u needs %u members, and there are %d", code->name,
+                         code->width, code->width, (int)spec->member_count - (int)spec->spare_count);
+    text_copy(label->name, sizeof label->name, spec->name);
+    store->host.random(store->host.context, label->pool_id, UUID_BYTES);
+    label->secret = store_random(store);
+    label->history = store_random(store);
+    label->copies = label->log_copies_wanted = label->log_copies = label->log_domains =
+        (uint8_t)(code->tolerance + 1);
+    choose_sizes(spec, label);
+    struct layout *layout;
+    if ((status = check_members(pool, spec, err)) ||
+        (status = layout_create(code, spec->strip_bytes ? spec->strip_bytes : STRIP_BYTES_DEFAULT,
+                                label->slab_bytes, &layout, err)))
+        return status;
+    pool->layout = layout_intern(&pool->exec.segments, layout);
+    return placement_preview(pool, pool->layout, data_disks(store), spec->force, &pool->domain_limit, preview,
+                             err);
+}
+
+int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,
+                 struct error *err)
+{
+    struct pool *pool = pool_new(host);
+    int status = design(pool, spec, preview, err);
+    pool_close(pool, POOL_ABANDON, NULL);
+    return status;
+}
+
+static int write_first_state(struct pool *pool, struct error *err)
+{
+    struct store *store = &pool->store;
+    pool->jobs->last_scrub = store_unix_seconds(store);
+    int status = pool_start(pool);
+    if (status)
+        return store_error(store, status, err);
+    pool_put(pool);
+    jobs_put(pool);
+    store_commit(store);
+    if ((status = checkpoint_wait(store)))
+        return store_error(store, status, err);
+    BITS_EACH (i, disks_with(store, MEMBER_LISTED) & ~store->live)
+        return error_set(err, EIO, "%s failed while the pool was being created",
+                         store->label.members[i].location);
+    return 0;
+}
+
+int pool_create(const struct pool_host *host, const struct pool_spec *spec, struct pool **result,
+                struct error *err)
+{
+    struct pool *pool = pool_new(host);
+    struct layout_preview preview;
+    int status = design(pool, spec, &preview, err);
+    for (unsigned i = 0; i < spec->member_count && !status; i++)
+        status = newcomer_erase(pool, spec->members[i], err);
+    if (status) {
+        members_close(spec->members, spec->member_count);
+        pool_close(pool, POOL_ABANDON, NULL);
+        return status;
+    }
+    for (unsigned i = 0; i < spec->member_count; i++)
+        disk_attach(&pool->store, i, spec->members[i]);
+    if ((status = write_first_state(pool, err)))
+        pool_close(pool, POOL_DESTROY, NULL);
+    else
+        *result = pool;
+    return status;
+}

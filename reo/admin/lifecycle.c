@@ -1,0 +1,167 @@
+/* Opening and closing a pool. */
+#include "reo/admin/admin.h"
+
+struct pool *pool_new(const struct pool_host *host)
+{
+    struct pool *pool = pool_state_create(host);
+    catalogue_create(pool);
+    jobs_create(pool);
+    return pool;
+}
+
+void members_close(struct member **members, unsigned count)
+{
+    for (unsigned i = 0; i < count; i++) {
+        bool repeated = false;
+        for (unsigned j = i + 1; j < count; j++)
+            repeated |= members[j] == members[i];
+        if (!repeated)
+            members[i]->ops->close(members[i]);
+    }
+}
+
+struct redo {
+    struct pool *pool;
+    uint64_t disks; /* not yet begun */
+};
+
+static void redo_run(void *argument)
+{
+    struct redo *redo = argument;
+    struct store *store = &redo->pool->store;
+    unsigned disk = (unsigned)__builtin_ctzll(redo->disks);
+    redo->disks &= ~BIT(disk);
+    if (images_redo(&redo->pool->exec, disk) && store->live & BIT(disk))
+        disk_drop(store, disk, "its parity log could not be redone");
+}
+
+/* Nobody can bring a member back before the pool is open or once it is closing, so waiting for one would
+ * never end. */
+static void watchdog_run(void *argument)
+{
+    struct pool *pool = argument;
+    while (pool->watched && log_disks(&pool->store) && store_pause(&pool->store, NEVER))
+        continue;
+    if (pool->watched)
+        store_stop(&pool->store, NULL);
+}
+
+static void watch(struct pool *pool, bool watched)
+{
+    pool->watched = watched;
+    waitq_wake(&pool->store.events);
+    if (watched)
+        group_spawn(&pool->store.fibers, watchdog_run, pool);
+}
+
+static int recover(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    struct group group;
+    int status = store_recover(store);
+    struct redo redo = {pool, status ? 0 : store->redoing};
+    group_init(&group, store->sched);
+    for (unsigned i = bit_count(redo.disks); i > 0; i--)
+        group_spawn(&group, redo_run, &redo);
+    group_wait(&group);
+    for (unsigned i = 0; i < IMAGE_SLOTS; i++)
+        group_spawn(&store->fibers, destage_run, pool);
+    /* We do not know where an absent member's log ends, or ours has a gap: leave the old log behind before
+     * going on. */
+    if (!status && (store->forked || disks_with(store, MEMBER_HOLDS_LOG) & ~store->live) &&
+        pool_available(pool))
+        checkpoint_wait(store);
+    return store->stopped ? ESHUTDOWN : status;
+}
+
+int pool_start(struct pool *pool)
+{
+    int status = 0;
+    if (pool->store.read_only) {
+        store_start(&pool->store);
+    } else {
+        watch(pool, true);
+        status = recover(pool);
+        watch(pool, false);
+        group_spawn(&pool->fibers, jobs_run, pool);
+    }
+    group_spawn(&pool->fibers, upkeep_run, pool);
+    return status;
+}
+
+int pool_open(const struct pool_host *host, struct member **members, unsigned count,
+              const struct pool_open_options *options, struct pool **result, struct error *err)
+{
+    struct pool *pool = pool_new(host);
+    struct store *store = &pool->store;
+    store->read_only = options->read_only;
+    int status =
+        store_load(store, members, count, options->pool_id, options->known_generation, options->force, err);
+    if (!status && !(status = pool_load(pool, err)) && !(status = catalogue_load(pool, err)) &&
+        !(status = jobs_load(pool, err))) {
+        uint64_t current = store->label.flags & LABEL_CLEAN ? disks_with(store, MEMBER_WHOLE_LOG) : 0;
+        store->redoing = store->read_only ? 0 : store->live & ~current;
+        pool->exec.lost_changes++;
+        status = store_error(store, pool_start(pool), err);
+    }
+    if (status)
+        pool_close(pool, POOL_ABANDON, NULL);
+    else
+        *result = pool;
+    return status;
+}
+
+void pool_stop(struct pool *pool)
+{
+    store_stop(&pool->store, NULL);
+}
+
+/* The first checkpoint destages, which logs more; the second leaves the log empty. */
+static int write_last_state(struct pool *pool, enum pool_closing how)
+{
+    struct store *store = &pool->store;
+    jobs_put(pool);
+    int status = store_sync(store);
+    for (int i = 0; i < 3 && !status && log_seal(store) > store->label.log_start; i++)
+        status = checkpoint_wait(store);
+    if (store->stopped)
+        return ESHUTDOWN;
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    store->label.flags |= log_seal(store) == store->label.log_start ? LABEL_CLEAN : 0;
+    store->label.flags |= how == POOL_RELEASE ? LABEL_RELEASED : 0;
+    store->label_dirty = true;
+    int written = label_settle(store);
+    pool_stop(pool);
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    /* What could not be destaged is safe in the log. */
+    return status == EAGAIN || !status ? written : status;
+}
+
+int pool_close(struct pool *pool, enum pool_closing how, struct error *err)
+{
+    struct store *store = &pool->store;
+    int status = how == POOL_ABANDON || !store->stopped ? 0 : ESHUTDOWN;
+    if (how == POOL_DESTROY && store->read_only)
+        status = EROFS;
+    pool->quiet = true;
+    watch(pool, true);
+    if (how == POOL_ABANDON || store->read_only)
+        pool_stop(pool);
+    group_wait(&pool->calls);
+    group_wait(&pool->fibers);
+    if (!store->stopped && how == POOL_DESTROY) {
+        lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
+        label_erase(store, store->live);
+        pool_stop(pool);
+        lock_release(&store->locks, LOCK_LABEL);
+    } else if (!store->stopped) {
+        status = write_last_state(pool, how);
+    }
+    store_error(store, status, err);
+    pool_stop(pool);
+    group_wait(&pool->calls);
+    jobs_free(pool);
+    catalogue_free(pool);
+    pool_state_free(pool);
+    return status;
+}

@@ -1,0 +1,176 @@
+/* Checking and starting a migration. The job itself is in jobs/migrate.c. */
+#include "reo/admin/admin.h"
+
+#include "reo/base/units.h"
+
+#define ASSUMED_RATE (100 * MIB) /* for the estimate, where migrate-max sets none */
+
+struct proposal {
+    struct layout *layout;
+    unsigned domain_limit, last_disk;
+    uint64_t added, remaining; /* disks */
+};
+
+/* The built-in code that was asked for, in the form that the present segments can take without moving. */
+static struct layout *shortcut_layout(struct pool *pool, const struct migration_spec *spec,
+                                      const struct layout *asked, struct proposal *proposal)
+{
+    struct layout *from = pool->layout, *to = NULL;
+    const struct code *code = asked->code;
+    if (spec->add_count == 1 && !spec->remove && bit_count(proposal->remaining) == code->width) {
+        to = layout_changed(pool, from, CODE_ADD_DIAGONAL);
+        proposal->last_disk = (unsigned)__builtin_ctzll(proposal->added);
+    } else if (!spec->add_count && (!spec->remove || spec->remove == disk_bit(pool->last_disk))) {
+        to = code->width == from->code->width ? from : layout_changed(pool, from, CODE_DROP_DIAGONAL);
+    }
+    struct code *builtin = NULL;
+    struct layout *plain = NULL;
+    bool same = to && to->strip_bytes == asked->strip_bytes && to->code->width == code->width &&
+                strcmp(to->code->name, code->name) == 0 &&
+                !code_builtin(code->name, code->width, ROTATE_DEFAULT, &builtin, NULL) &&
+                !layout_create(builtin, asked->strip_bytes, pool->store.label.slab_bytes, &plain, NULL) &&
+                layout_intern(&pool->exec.segments, plain) == asked &&
+                (to != from || from->code->rotated < from->code->width);
+    code_free(builtin);
+    return same ? to : NULL;
+}
+
+static void estimate(struct pool *pool, const struct migration_spec *spec, const struct proposal *proposal,
+                     struct layout_preview *preview)
+{
+    static const char *const methods[] = {[CODE_ADD_DIAGONAL] = "add-diagonal",
+                                          [CODE_DROP_DIAGONAL] = "drop-diagonal",
+                                          [CODE_ADD_DATA] = "add-column"};
+    int overall = shortcut_for(pool, pool->layout, proposal->layout);
+    preview->method = overall >= 0 ? methods[overall] : "copy";
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        int change = shortcut_for(pool, segment->base, proposal->layout);
+        if (change == CODE_ADD_DIAGONAL)
+            preview->move_bytes += region_bytes(segment, layout_regions(segment->layout));
+        else if (change < 0 &&
+                 (segment->base != proposal->layout || segment->disks & spec->remove || spec->add_count))
+            preview->move_bytes += segment->used_chunks * CHUNK_BYTES;
+    }
+    preview->seconds = divide_up(preview->move_bytes,
+                                 pool->settings.migrate_max ? pool->settings.migrate_max : ASSUMED_RATE);
+}
+
+static int check_outcome(struct pool *pool, const struct migration_spec *spec,
+                         const struct layout_preview *preview, struct error *err)
+{
+    uint64_t used = pool->space.used_chunks * CHUNK_BYTES;
+    char texts[3][UNIT_TEXT_BYTES];
+    if (preview->capacity_bytes < used) {
+        error_format(err, ENOSPC,
+                     "the data would not fit: %s are in use, the new layout holds %s, and %s are missing",
+                     size_format(used, texts[0]), size_format(preview->capacity_bytes, texts[1]),
+                     size_format(used - preview->capacity_bytes, texts[2]));
+        error_next(err, "add members, or delete snapshots or volumes");
+        return ENOSPC;
+    }
+    if (preview->survives < (int)pool->layout->code->tolerance && !spec->force && !spec->dry_run) {
+        error_format(err, EPERM, "the pool would survive %d failures where its code now survives %u",
+                     preview->survives, pool->layout->code->tolerance);
+        error_next(err, "use --force if that is what you want");
+        return EPERM;
+    }
+    return 0;
+}
+
+/* The new members are listed meanwhile, so this must not wait. */
+static int propose(struct pool *pool, const struct migration_spec *spec, struct proposal *proposal,
+                   struct layout_preview *preview, struct error *err)
+{
+    struct store *store = &pool->store;
+    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    if (spec->remove & ~members)
+        return error_set(err, EINVAL, "only members can be removed by a migration, not spares");
+    if (disks_with(store, MEMBER_IS_LEAVING) & members & ~spec->remove &&
+        pool->jobs->active[JOB_REBUILD].status.id) {
+        error_format(err, EBUSY, "a member of pool %s is being replaced", store->label.name);
+        error_next(err, "wait for the rebuild with reoctl pool wait %s", store->label.name);
+        return EBUSY;
+    }
+    struct layout *layout;
+    int status = layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->layout->strip_bytes,
+                               store->label.slab_bytes, &layout, err);
+    if (status)
+        return status;
+    layout = layout_intern(&pool->exec.segments, layout);
+    proposal->remaining = members & ~spec->remove & ~disks_with(store, MEMBER_IS_LEAVING);
+    proposal->last_disk = pool->last_disk;
+    struct layout *shortcut = shortcut_layout(pool, spec, layout, proposal);
+    proposal->layout = shortcut ? shortcut : layout;
+    if ((status = placement_preview(pool, proposal->layout, proposal->remaining, spec->force,
+                                    &proposal->domain_limit, preview, err)))
+        return status;
+    estimate(pool, spec, proposal, preview);
+    if (bit_count(proposal->remaining & ~proposal->added & ~store->live) > (unsigned)preview->survives)
+        return error_set(err, EAGAIN, "too many of the members that would remain are absent");
+    return check_outcome(pool, spec, preview, err);
+}
+
+static int rehearse(struct pool *pool, const struct migration_spec *spec, struct proposal *proposal,
+                    struct layout_preview *preview, struct error *err)
+{
+    int status = pool_available(pool) ? 0 : store_error(&pool->store, EAGAIN, err);
+    for (unsigned i = 0; i < spec->add_count && !status; i++)
+        status = newcomer_check(pool, spec->add[i], spec->force, err);
+    for (unsigned i = 0, index; i < spec->add_count && !status; i++) {
+        if (!(status = newcomer_enlist(pool, spec->add[i], 0, &index, err)))
+            proposal->added |= BIT(index);
+    }
+    if (!status)
+        status = propose(pool, spec, proposal, preview, err);
+    BITS_EACH (i, proposal->added)
+        newcomer_unlist(pool, (unsigned)i);
+    return status;
+}
+
+/* The job is durable before any member is marked to go, so no mark is ever left without one. */
+static int launch(struct pool *pool, const struct migration_spec *spec, struct proposal *proposal,
+                  uint64_t *job, struct error *err)
+{
+    struct store *store = &pool->store;
+    int status = 0;
+    for (unsigned i = 0, index; i < spec->add_count; i++) {
+        if (status)
+            spec->add[i]->ops->close(spec->add[i]);
+        else if (!(status = newcomer_join(pool, spec->add[i], 0, true, &index, err)) &&
+                 proposal->added & disk_bit(proposal->last_disk))
+            proposal->last_disk = index;
+    }
+    if (status || (status = labels_update(pool, err)))
+        return status;
+    if (pool->jobs->active[JOB_MIGRATE].status.id)
+        job_end(pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED, "a newer migration took its place");
+    pool->layout = proposal->layout;
+    pool->domain_limit = proposal->domain_limit;
+    pool->last_disk = proposal->last_disk;
+    pool_put(pool);
+    *job = job_start(pool, JOB_MIGRATE)->status.id;
+    if ((status = pool_sync(pool, err)))
+        return status;
+    BITS_EACH (i, spec->remove)
+        store->label.members[i].flags =
+            (store->label.members[i].flags & ~(uint32_t)MEMBER_IS_LEAVING) | MEMBER_UNWANTED;
+    return labels_update(pool, err);
+}
+
+int pool_migrate(struct pool *pool, const struct migration_spec *spec, struct layout_preview *preview,
+                 uint64_t *job, struct error *err)
+{
+    struct proposal proposal = {0};
+    *job = 0;
+    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    if (status) {
+        members_close(spec->add, spec->add_count);
+        return status;
+    }
+    if ((status = rehearse(pool, spec, &proposal, preview, err)) || spec->dry_run)
+        members_close(spec->add, spec->add_count);
+    else
+        status = launch(pool, spec, &proposal, job, err);
+    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+}

@@ -1,0 +1,105 @@
+#include "reo/admin/admin.h"
+
+#include "reo/base/units.h"
+
+#define SIGNATURE_BYTES (64 * KIB) /* where partition tables and most file systems identify themselves */
+#define SLABS_MIN 8
+
+int member_identify(struct sched *sched, struct member *member, struct member_identity *identity,
+                    struct error *err)
+{
+    struct found_label *found;
+    int status = label_read(sched, member, &found, err);
+    if (status)
+        return status;
+    const struct label *label = &found->label;
+    *identity =
+        (struct member_identity){.generation = label->generation, .released = label->flags & LABEL_RELEASED};
+    memcpy(identity->pool_id, label->pool_id, UUID_BYTES);
+    memcpy(identity->member_id, label->members[found->index].id, UUID_BYTES);
+    text_copy(identity->pool_name, sizeof identity->pool_name, label->name);
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+        identity->member_count += label->members[i].flags != 0;
+    found_label_free(found);
+    return 0;
+}
+
+static int check_label(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    struct found_label *found;
+    int status = label_read(pool->store.sched, member, &found, err);
+    if (status && status != ENOTSUP)
+        return status == ENOENT ? 0 : status;
+    int belongs = found ? label_belongs(&pool->store.label, found, NULL) : EINVAL;
+    status = 0;
+    if (!belongs && (!force || pool->store.live & BIT(found->index))) {
+        status = error_set(err, EEXIST, "%s is already a member of pool %s", member->location,
+                           pool->store.label.name);
+        error_next(err, "to bring an absent member back, use reoctl member insert");
+    } else if (belongs && belongs != ENOENT && !force) {
+        status = error_set(err, EPERM, "%s holds pool %s", member->location,
+                           found ? found->label.name : "of a later release");
+        error_next(err, "import that pool, or overwrite it with --force");
+    }
+    found_label_free(found);
+    return status;
+}
+
+int newcomer_check(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    const struct label *label = &pool->store.label;
+    char has[UNIT_TEXT_BYTES], needs[UNIT_TEXT_BYTES];
+    uint64_t least = max_u64(slab_offset(label, SLABS_MIN),
+                             label->slab_bytes >= SLAB_BYTES_MIN ? POOL_MEMBER_BYTES_MIN : 0);
+    if (member->size_bytes < least)
+        return error_set(err, EINVAL, "%s is too small: it has %s, and a member needs %s", member->location,
+                         size_format(member->size_bytes, has), size_format(least, needs));
+    return check_label(pool, member, force, err);
+}
+
+int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t flags, unsigned *index,
+                    struct error *err)
+{
+    int disk = disk_enlist(&pool->store, member->size_bytes, flags);
+    if (disk < 0)
+        return error_set(err, EINVAL, "a pool has at most %d members", POOL_MEMBERS_MAX);
+    struct label_member *entry = &pool->store.label.members[disk];
+    text_copy(entry->domain, sizeof entry->domain, member->domain);
+    pool->store.redoing &= ~BIT(disk);
+    *index = (unsigned)disk;
+    return 0;
+}
+
+void newcomer_unlist(struct pool *pool, unsigned index)
+{
+    pool->store.label.members[index] = (struct label_member){0};
+    pool->store.disks[index].free_slabs = 0;
+    pool->health.valid = false;
+}
+
+int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
+{
+    struct sched *sched = pool->store.sched;
+    uint8_t *zeros = memset(must_alloc_pages(SIGNATURE_BYTES / PAGE_BYTES), 0, SIGNATURE_BYTES);
+    int status = member_transfer(sched, member, MEMBER_WRITE, 0, zeros, SIGNATURE_BYTES);
+    for (unsigned slot = 0; slot < 2 && !status; slot++)
+        status = member_transfer(sched, member, MEMBER_WRITE, LABEL_OFFSET + slot * LABEL_BYTES_MAX, zeros,
+                                 PAGE_BYTES);
+    free(zeros);
+    return status ? error_set(err, status, "cannot write to %s: %s", member->location, strerror(status)) : 0;
+}
+
+int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,
+                  struct error *err)
+{
+    int status = newcomer_check(pool, member, force, err);
+    if (!status && !(status = newcomer_enlist(pool, member, flags, index, err)))
+        newcomer_unlist(pool, *index); /* there is room; no label may list it before it is ready */
+    if (!status && !(status = newcomer_erase(pool, member, err)))
+        status = newcomer_enlist(pool, member, flags, index, err);
+    if (status)
+        member->ops->close(member);
+    else
+        disk_attach(&pool->store, *index, member);
+    return status;
+}

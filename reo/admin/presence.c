@@ -1,0 +1,179 @@
+/* Members that go away and come back. These calls take no pool lock: a job may be waiting for the very member
+ * they bring. */
+#include "reo/admin/admin.h"
+
+int member_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
+{
+    if (index >= POOL_MEMBERS_MAX || !pool->store.label.members[index].flags)
+        return error_set(err, ENOENT, "pool %s has no such member", pool->store.label.name);
+    *entry = &pool->store.label.members[index];
+    return 0;
+}
+
+int labels_update(struct pool *pool, struct error *err)
+{
+    struct store *store = &pool->store;
+    store->label_dirty = true;
+    store->hooks.changed(store->hooks.context);
+    return store->live ? store_error(store, label_settle(store), err) : 0;
+}
+
+static int pull(struct pool *pool, unsigned index, bool force, struct error *err)
+{
+    struct store *store = &pool->store;
+    struct label_member *entry;
+    int status = member_entry(pool, index, &entry, err);
+    if (status)
+        return status;
+    if (store->live & BIT(index) && !(entry->flags & MEMBER_IS_SPARE) && !force &&
+        !pool_survives_without(pool, BIT(index))) {
+        error_format(err, EPERM, "without %s, data of pool %s could not be read", entry->location,
+                     store->label.name);
+        error_next(err, "restore redundancy first, or use --force");
+        return EPERM;
+    }
+    entry->flags |= MEMBER_IS_PULLED;
+    if (store->live & BIT(index))
+        disk_drop(store, index, NULL);
+    status = labels_update(pool, err);
+    /* Its I/O ends within a deadline, and only then can it be opened again. */
+    while (store->disks[index].member && !(store->live & BIT(index)) && store_pause(store, 10 * MILLISECOND))
+        disk_release_if_idle(store, index);
+    return status;
+}
+
+int member_pull(struct pool *pool, unsigned index, bool force, struct error *err)
+{
+    int status = pool_enter(pool, true, err);
+    if (status)
+        return status;
+    status = pull(pool, index, force, err);
+    pool_leave(pool);
+    return status;
+}
+
+static int check_vacancy(struct pool *pool, unsigned index, const struct member *member, bool insert,
+                         struct error *err)
+{
+    struct store *store = &pool->store;
+    struct label_member *entry;
+    int status = member_entry(pool, index, &entry, err);
+    if (status)
+        return status;
+    if (store->live & BIT(index))
+        return error_set(err, EEXIST, "that member is already in service as %s", entry->location);
+    if (entry->flags & (MEMBER_IS_PULLED | MEMBER_HAS_FAILED) && !insert)
+        return error_set(err, EPERM, "it %s",
+                         entry->flags & MEMBER_IS_PULLED ? "was pulled" : "has failed too often");
+    if (slabs_in(&store->label, member->size_bytes) < entry->slabs)
+        return error_set(err, EINVAL, "it is smaller than it was");
+    disk_release_if_idle(store, index);
+    /* A write that has not ended could land on top of a newer one. */
+    return store->disks[index].member ? error_set(err, EBUSY, "earlier I/O to it has not ended yet") : 0;
+}
+
+/* Takes the member on success. */
+static int admit(struct pool *pool, struct member *member, bool insert, int as_index, unsigned *index,
+                 struct error *err)
+{
+    struct store *store = &pool->store;
+    struct found_label *found;
+    int status = label_read(store->sched, member, &found, err);
+    if (status && !((status == ENOENT || status == EIO) && as_index >= 0))
+        return status;
+    *index = found ? found->index : (unsigned)as_index;
+    status = found ? label_belongs(&store->label, found, err) : 0;
+    if (status || (status = check_vacancy(pool, *index, member, insert, err))) {
+        error_context(err, "%s", member->location);
+        found_label_free(found);
+        return status;
+    }
+    struct label_member *entry = &store->label.members[*index];
+    entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
+    if (!(entry->flags & MEMBER_IS_SPARE) && replacement_of(store, *index) < 0)
+        entry->flags &= ~(uint32_t)MEMBER_IS_LEAVING; /* it was only being rebuilt around */
+    store->redoing |= store->read_only ? 0 : BIT(*index);
+    if (found) {
+        store_admit(store, member, found);
+    } else {
+        disk_attach(store, *index, member);
+        entry->checksum_errors++;
+        disk_suspect(store, *index);
+    }
+    found_label_free(found);
+    return 0;
+}
+
+static int attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
+{
+    struct store *store = &pool->store;
+    unsigned index;
+    int status = admit(pool, member, insert, as_index, &index, err);
+    if (status) {
+        member->ops->close(member);
+        return status;
+    }
+    uint64_t since = store->changes;
+    store_reached(store, "member back");
+    store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
+    pool->jobs->retry_at[JOB_REBUILD] = 0;
+    if (store->read_only)
+        return 0;
+    status = images_redo(&pool->exec, index);
+    if (status && disks_intact(store, since) & BIT(index))
+        disk_drop(store, index, "its parity log could not be redone");
+    return store_error(store, status || !store->live ? status : label_settle(store), err);
+}
+
+int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
+{
+    int status = pool_enter(pool, false, err);
+    if (status) {
+        member->ops->close(member);
+        return status;
+    }
+    status = attach(pool, member, insert, as_index, err);
+    pool_leave(pool);
+    return status;
+}
+
+int member_clear(struct pool *pool, unsigned index, struct error *err)
+{
+    struct label_member *entry;
+    int status = member_entry(pool, index, &entry, err);
+    if (status || (status = pool_enter(pool, true, err)))
+        return status;
+    entry->flags &= ~(uint32_t)MEMBER_HAS_FAILED;
+    entry->read_errors = entry->write_errors = entry->checksum_errors = 0;
+    pool->store.disks[index].drops = 0;
+    status = labels_update(pool, err);
+    pool_leave(pool);
+    return status;
+}
+
+int member_set_domain(struct pool *pool, unsigned index, const char *domain, struct error *err)
+{
+    struct label_member *entry;
+    if (strlen(domain) >= MEMBER_NAME_BYTES)
+        return error_set(err, EINVAL, "the domain name is longer than %d characters", MEMBER_NAME_BYTES - 1);
+    int status = member_entry(pool, index, &entry, err);
+    if (status || (status = pool_enter(pool, true, err)))
+        return status;
+    struct store *store = &pool->store;
+    text_copy(entry->domain, sizeof entry->domain, domain);
+    entry->flags |= MEMBER_DOMAIN_SET;
+    store->label.log_domains = store->log.least_domains =
+        1; /* the log's spread was counted in the old domains */
+    store->log.current = 0;
+    checkpoint_request(store);
+    struct layout_preview preview;
+    if (!placement_preview(pool, pool->layout, data_disks(store), true, &pool->domain_limit, &preview,
+                           NULL)) {
+        pool_put(pool);
+        store_commit(store);
+    }
+    if (!(status = labels_update(pool, err)))
+        status = pool_sync(pool, err);
+    pool_leave(pool);
+    return status;
+}

@@ -1,0 +1,131 @@
+/* What a pool and its members look like from outside. */
+#include "reo/admin/admin.h"
+
+static void count_layout(struct pool_status *status, const struct layout *layout,
+                         const struct segment *segment)
+{
+    unsigned i = 0;
+    while (i < status->layout_count && status->layouts[i].code != layout->code)
+        i++;
+    if (i == COUNT_OF(status->layouts))
+        return;
+    status->layout_count = (unsigned)max_u64(status->layout_count, i + 1);
+    status->layouts[i].code = layout->code;
+    status->layouts[i].strip_bytes = layout->strip_bytes;
+    status->layouts[i].used_bytes += segment ? segment->used_chunks * CHUNK_BYTES : 0;
+    status->layouts[i].segments += segment != NULL;
+}
+
+void pool_status(struct pool *pool, struct pool_status *status)
+{
+    const struct store *store = &pool->store;
+    const struct health *health = pool_health(pool);
+    bool available = pool_available(pool);
+    *status = (struct pool_status){
+        .state = !available         ? POOL_UNAVAILABLE
+                 : health->degraded ? POOL_DEGRADED
+                                    : POOL_HEALTHY,
+        .read_only = store->read_only,
+        .stopped = store->stopped,
+        .survives = available ? health->survives : -1,
+        .survives_domains = available ? pool_domain_margin(pool) : -1,
+        .code = pool->layout->code,
+        .strip_bytes = pool->layout->strip_bytes,
+        .capacity_bytes = pool_capacity(pool),
+        .used_bytes = pool->space.used_chunks * CHUNK_BYTES,
+        .lost_bytes = pool->lost_bytes,
+        .generation = store->label.generation,
+        .cache_bytes = pool->cache.pages.count * PAGE_BYTES,
+        .dirty_bytes = pool->cache.dirty_count * PAGE_BYTES,
+        .reads = pool->reads,
+        .writes = pool->writes,
+        .read_bytes = pool->read_bytes,
+        .written_bytes = pool->written_bytes,
+        .read_time = pool->read_time,
+        .write_time = pool->write_time,
+        .healed_pages = store->healed_pages,
+        .repaired_checksums = pool->exec.repaired_checksums,
+    };
+    status->low_space = pool_low_on_space(pool, status->capacity_bytes);
+    text_copy(status->name, sizeof status->name, store->label.name);
+    memcpy(status->id, store->label.pool_id, UUID_BYTES);
+    count_layout(status, pool->layout, NULL);
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        if (segment->used_chunks)
+            count_layout(status, segment->base, segment);
+    }
+}
+
+const char *member_state_name(enum member_state state)
+{
+    static const char *const names[] = {"ok",    "slow",   "rebuilding", "leaving",
+                                        "spare", "absent", "pulled",     "failed"};
+    return names[state];
+}
+
+static uint64_t incomplete_disks(const struct pool *pool)
+{
+    uint64_t disks = pool->store.redoing | disks_with(&pool->store, MEMBER_IS_SUSPECT);
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        for (unsigned position = 0;
+             (segment->moving || segment->marked) && position < layout_required(segment->layout);
+             position++) {
+            const struct column *column = &segment->columns[position];
+            disks |= column->unbuilt || column->behind || column->suspect ? BIT(column->home.disk) : 0;
+        }
+    }
+    return disks;
+}
+
+static enum member_state state_of(const struct store *store, unsigned index, uint64_t incomplete)
+{
+    const struct label_member *entry = &store->label.members[index];
+    if (!(store->live & BIT(index)))
+        return entry->flags & MEMBER_IS_PULLED    ? MEMBER_PULLED
+               : entry->flags & MEMBER_HAS_FAILED ? MEMBER_FAILED
+                                                  : MEMBER_ABSENT;
+    if (entry->flags & (MEMBER_IS_LEAVING | MEMBER_UNWANTED))
+        return MEMBER_LEAVING;
+    if (entry->flags & MEMBER_IS_SPARE)
+        return MEMBER_SPARE;
+    if (incomplete & BIT(index) || entry->replaces != NO_DISK)
+        return MEMBER_REBUILDING;
+    return store->slow & BIT(index) ? MEMBER_SLOW : MEMBER_OK;
+}
+
+unsigned pool_members(struct pool *pool, struct member_status *members)
+{
+    const struct store *store = &pool->store;
+    uint64_t incomplete = incomplete_disks(pool);
+    unsigned count = 0;
+    BITS_EACH (i, disks_with(store, MEMBER_LISTED)) {
+        const struct label_member *entry = &store->label.members[i];
+        const struct disk *disk = &store->disks[i];
+        struct member_status *member = &members[count++];
+        *member = (struct member_status){
+            .index = (unsigned)i,
+            .state = state_of(store, (unsigned)i, incomplete),
+            .spare = entry->flags & MEMBER_IS_SPARE && !(entry->flags & MEMBER_IS_LEAVING),
+            .state_age = sched_now(store->sched) - disk->state_since,
+            .replaces = entry->replaces == NO_DISK ? -1 : entry->replaces,
+            .size_bytes = slab_offset(&store->label, entry->slabs),
+            .allocated_bytes = slabs_to_move(pool, (unsigned)i) * store->label.slab_bytes,
+            .read_bytes = disk->read_bytes,
+            .written_bytes = disk->written_bytes,
+            .read_ios = disk->read_ios,
+            .write_ios = disk->write_ios,
+            .p99 = disk_p99(disk),
+            .read_errors = entry->read_errors,
+            .write_errors = entry->write_errors,
+            .checksum_errors = entry->checksum_errors,
+            .backend = store->live & BIT(i) ? disk->member : NULL,
+        };
+        memcpy(member->id, entry->id, UUID_BYTES);
+        text_copy(member->location, sizeof member->location, entry->location);
+        text_copy(member->domain, sizeof member->domain, entry->domain);
+        text_copy(member->serial, sizeof member->serial, entry->serial);
+    }
+    return count;
+}

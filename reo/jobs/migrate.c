@@ -1,0 +1,194 @@
+/*
+ * Migration: until every segment has the pool's layout and none lies on a member that is to go. A segment
+ * gets there by gaining or losing its last column if its code allows, and otherwise by being emptied into new
+ * segments.
+ *
+ * The job's cursor is a pool address in the segment at hand. Its mark is the first segment that is younger
+ * than the job.
+ */
+#include "reo/jobs/scheduler.h"
+
+#define STEP_CHUNKS_MAX 64
+
+int shortcut_for(struct pool *pool, const struct layout *from, const struct layout *to)
+{
+    static const enum code_change changes[] = {CODE_ADD_DIAGONAL, CODE_DROP_DIAGONAL, CODE_ADD_DATA};
+    for (size_t i = 0; from != to && i < COUNT_OF(changes); i++) {
+        if (layout_changed(pool, from, changes[i]) == to)
+            return (int)changes[i];
+    }
+    return -1;
+}
+
+bool migration_builds(const struct pool *pool, const struct segment *segment)
+{
+    const struct job *job = &pool->jobs->active[JOB_MIGRATE];
+    if (!job->status.id || address_segment(job->cursor) != segment->node.key ||
+        segment->base != pool->layout || segment->moving)
+        return false;
+    unsigned last = layout_required(segment->layout) - 1;
+    for (unsigned i = 0; i <= last; i++) {
+        if (segment->columns[i].suspect || (segment->columns[i].behind && i < last))
+            return false;
+    }
+    return segment->columns[last].born && segment->columns[last].behind & ~segment->stuck &&
+           exec_disks(&pool->exec) & BIT(segment->columns[last].home.disk);
+}
+
+static uint64_t required_disks(const struct segment *segment, unsigned columns)
+{
+    uint64_t disks = 0;
+    for (unsigned i = 0; i < columns; i++)
+        disks |= disk_bit(segment->columns[i].home.disk) | disk_bit(segment->columns[i].old.disk);
+    return disks;
+}
+
+/* Whether the way segments are spread wastes room that an even spread would offer. */
+static bool unbalanced(struct pool *pool)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    uint64_t segments = segments_that_fit(&pool->store, room, pool->layout->code->width, pool->domain_limit);
+    return pool_capacity(pool) < segments * layout_chunks(pool->layout) * CHUNK_BYTES;
+}
+
+struct survey {
+    struct segment *next; /* the emptiest, since that frees the most room for the least work */
+    uint64_t bytes;
+};
+
+static struct survey survey(struct pool *pool, const struct job *job)
+{
+    const struct segments *segments = &pool->exec.segments;
+    uint64_t unwanted = disks_with(&pool->store, MEMBER_UNWANTED);
+    struct survey result = {0};
+    for (int balancing = 0; balancing < 2 && !result.next && (!balancing || unbalanced(pool)); balancing++) {
+        for (size_t i = 0; i < segments->all.count; i++) {
+            struct segment *segment = segments->all.at[i];
+            if (balancing ? segment->node.key >= job->mark
+                          : segment->base == pool->layout && !(segment->disks & unwanted))
+                continue;
+            result.bytes += segment->used_chunks * CHUNK_BYTES;
+            if (!result.next || segment->used_chunks < result.next->used_chunks)
+                result.next = segment;
+        }
+    }
+    return result;
+}
+
+static uint64_t migrate_remaining(struct pool *pool, const struct job *job)
+{
+    const struct segment *segment = segment_find(&pool->exec.segments, address_segment(job->cursor));
+    uint64_t bytes = survey(pool, job).bytes;
+    if (segment && migration_builds(pool, segment))
+        bytes += segment->used_chunks * CHUNK_BYTES *
+                 bit_count(segment->columns[layout_required(segment->layout) - 1].behind) /
+                 segment->layout->regions;
+    return bytes;
+}
+
+static bool takes_shortcut(struct pool *pool, const struct segment *segment)
+{
+    const struct store *store = &pool->store;
+    int change = shortcut_for(pool, segment->base, pool->layout);
+    if (change < 0 || segment->moving)
+        return false;
+    uint64_t staying =
+        required_disks(segment, (unsigned)min_u64(segment->base->code->width, pool->layout->code->width));
+    if (staying & disks_with(store, MEMBER_UNWANTED))
+        return false;
+    if (change == CODE_DROP_DIAGONAL) /* the rest must be whole without it */
+        return segment_margin(pool, segment, BIT(segment->columns[pool->layout->code->width].home.disk)) >=
+               (int)pool->layout->code->tolerance;
+    return data_disks(store) & exec_disks(&pool->exec) & ~staying & disk_bit(pool->last_disk) &&
+           store->disks[pool->last_disk].free_slabs > reserved_slabs(store, pool->last_disk, CLAIM_RESERVE);
+}
+
+static int build_last_column(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
+{
+    uint64_t behind = segment->columns[layout_required(segment->layout) - 1].behind & ~segment->stuck;
+    struct repair repair = {0};
+    int status = sweep(pool, job, segment,
+                       region_run(segment, behind, (unsigned)__builtin_ctzll(behind), step->budget), &repair);
+    step->moved = repair.moved_pages * PAGE_BYTES;
+    return status;
+}
+
+static int evacuate(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
+{
+    size_t band = pool->layout->band_chunks, moved = 0;
+    size_t chunks = max_u64(min_u64(step->budget / CHUNK_BYTES, STEP_CHUNKS_MAX), 1);
+    chunks = band <= 2 * STEP_CHUNKS_MAX ? max_u64(chunks / band, 1) * band : chunks;
+    segment->closed = true;
+    int status = relocate_step(pool, &job->cursor, chunks, &moved);
+    step->moved = moved * CHUNK_BYTES;
+    if (status == ENOSPC)
+        step->why = "the pool has run out of room for the new layout";
+    if (status != ENOENT)
+        return status;
+    /* A write that began before the segment closed may still add a chunk behind the cursor. */
+    uint64_t id = segment->node.key;
+    job->cursor = address_make(id, 0, 0);
+    if ((status = segment_delete(pool, id)) || !segment_find(&pool->exec.segments, id))
+        return status;
+    fiber_sleep(pool->store.sched, MILLISECOND);
+    return 0;
+}
+
+/* The log and the metadata take on the new tolerance, and leave the members that go. */
+static int finish(struct pool *pool, struct step *step)
+{
+    struct store *store = &pool->store;
+    uint64_t unwanted = disks_with(store, MEMBER_UNWANTED);
+    store->label.copies = (uint8_t)(pool->layout->code->tolerance + 1);
+    store->label.log_copies_wanted = (uint8_t)min_u64(store->label.log_copies_wanted, store->label.copies);
+    store->log.least_wanted = (uint8_t)min_u64(store->log.least_wanted, store->label.copies);
+    store->log.current = 0;
+    store->label_dirty = true;
+    int status = mirrors_repair(store, unwanted | disks_with(store, MEMBER_IS_LEAVING));
+    BITS_EACH (i, status ? 0 : unwanted) {
+        if (slabs_to_move(pool, (unsigned)i)) {
+            step->why = "metadata has no other member to go to yet";
+            return EAGAIN;
+        }
+        if ((status = disk_delist(store, (unsigned)i)))
+            return status;
+    }
+    return status || (status = checkpoint_wait(store)) ? status : JOB_COMPLETE;
+}
+
+static int migrate_step(struct pool *pool, struct job *job, struct step *step)
+{
+    if (!pool_available(pool))
+        return EAGAIN;
+    struct segment *segment = segment_find(&pool->exec.segments, address_segment(job->cursor));
+    if (segment && migration_builds(pool, segment))
+        return build_last_column(pool, job, segment, step);
+    if (segment && segment->closed)
+        return evacuate(pool, job, segment, step);
+    if (!(segment = survey(pool, job).next))
+        return finish(pool, step);
+    job->cursor = address_make(segment->node.key, 0, 0);
+    if (segment->layout != segment->base)
+        return segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+    if (!takes_shortcut(pool, segment))
+        return evacuate(pool, job, segment, step);
+    store_reached(&pool->store, "segment changed in place");
+    jobs_put(pool);
+    return segment_change(pool, segment->node.key, segment->layout, pool->layout,
+                          &(uint8_t){(uint8_t)pool->last_disk});
+}
+
+/* After a cancellation or a failure the pool keeps both layouts, and all its members. */
+static void migrate_ended(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
+        pool->exec.segments.all.at[i]->closed = false;
+    BITS_EACH (i, disks_with(store, MEMBER_UNWANTED)) {
+        store->label.members[i].flags &= ~(uint32_t)MEMBER_UNWANTED;
+        store->label_dirty = true;
+    }
+}
+
+const struct job_type migrate_job = {"migrate", NULL, migrate_remaining, migrate_step, migrate_ended, false};

@@ -1,0 +1,253 @@
+/*
+ * Rebuild, catch-up and replacement. The work is whatever the segments' marks say: regions that are unbuilt,
+ * behind or suspect. Segments with the least redundancy go first, and among those the regions that are read
+ * most (PRO).
+ */
+#include "reo/jobs/scheduler.h"
+
+#define HEAT_HALF_LIFE (10 * SECOND)
+
+/* By position: the regions to move, and those to check. */
+struct work {
+    uint64_t move[CODE_WIDTH_MAX], verify[CODE_WIDTH_MAX];
+    uint64_t pending, bytes;
+};
+
+static void find_work(struct pool *pool, const struct segment *segment, struct work *work)
+{
+    uint64_t usable = exec_disks(&pool->exec);
+    work->pending = work->bytes = 0;
+    if ((!segment->moving && !segment->marked) || migration_builds(pool, segment))
+        return;
+    for (unsigned i = 0; i < layout_required(segment->layout); i++) {
+        const struct column *column = &segment->columns[i];
+        uint64_t on_old = column->old.disk == NO_DISK ? 0 : column->unbuilt;
+        bool home = usable & BIT(column->home.disk);
+        uint64_t reachable = (home ? ~on_old : 0) | (usable & disk_bit(column->old.disk) ? on_old : 0);
+        work->move[i] = home && pool_available(pool) ? column->unbuilt : 0;
+        work->verify[i] = column->suspect & reachable;
+        uint64_t regions = work->move[i] | work->verify[i] | (column->behind & reachable & ~segment->stuck);
+        work->pending |= regions;
+        work->bytes += region_bytes(segment, regions | column->unbuilt);
+    }
+}
+
+static void forget_stuck(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    uint64_t state = pool->store.changes + bit_count(exec_disks(&pool->exec));
+    for (size_t i = 0; pool->jobs->stuck_since != state && i < segments->all.count; i++)
+        segments->all.at[i]->stuck = 0;
+    pool->jobs->stuck_since = state;
+}
+
+struct choice {
+    struct segment *segment;
+    unsigned region;
+    int margin;
+    uint32_t heat;
+};
+
+static void consider(struct pool *pool, struct segment *segment, uint64_t pending, bool cool,
+                     struct choice *best)
+{
+    struct choice choice = {segment, (unsigned)__builtin_ctzll(pending), segment_margin(pool, segment, 0), 0};
+    if (!segment->read_heat && !pool->settings.rebuild_sequential)
+        segment->read_heat = must_alloc(64 * sizeof *segment->read_heat);
+    BITS_EACH (region, pool->settings.rebuild_sequential ? 0 : pending) {
+        segment->read_heat[region] >>= cool;
+        if (segment->read_heat[region] > choice.heat) {
+            choice.heat = segment->read_heat[region];
+            choice.region = (unsigned)region;
+        }
+    }
+    if (!best->segment || choice.margin < best->margin ||
+        (choice.margin == best->margin && choice.heat > best->heat))
+        *best = choice;
+}
+
+static struct choice choose(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    struct choice best = {0};
+    uint64_t now = sched_now(pool->store.sched);
+    bool cool = now - pool->jobs->heat_cooled >= HEAT_HALF_LIFE;
+    pool->jobs->heat_cooled = cool ? now : pool->jobs->heat_cooled;
+    forget_stuck(pool);
+    for (size_t i = 0; i < segments->all.count; i++) {
+        struct work work;
+        find_work(pool, segments->all.at[i], &work);
+        if (work.pending)
+            consider(pool, segments->all.at[i], work.pending, cool, &best);
+    }
+    return best;
+}
+
+/* One time slice: the chosen region, and as many of its neighbours as need the same done. */
+static int rebuild_slice(struct pool *pool, struct job *job, struct choice choice, struct step *step)
+{
+    struct segment *segment = choice.segment;
+    struct work work;
+    struct repair repair = {0};
+    find_work(pool, segment, &work);
+    uint64_t alike = work.pending;
+    for (unsigned i = 0; i < layout_required(segment->layout); i++) {
+        bool move = work.move[i] >> choice.region & 1, verify = work.verify[i] >> choice.region & 1;
+        repair.move |= (uint32_t)move << i;
+        repair.verify |= (uint32_t)verify << i;
+        alike &= (move ? work.move[i] : ~work.move[i]) & (verify ? work.verify[i] : ~work.verify[i]);
+    }
+    int status =
+        sweep(pool, job, segment,
+              region_run(segment, alike, choice.region, step->budget / max_u64(bit_count(repair.move), 1)),
+              &repair);
+    const struct code *code = segment->base->code;
+    step->moved =
+        (repair.verify ? max_u64(repair.read_pages, repair.moved_pages) : repair.moved_pages) * PAGE_BYTES;
+    step->effort = (repair.read_pages - min_u64(repair.read_pages, repair.moved_pages)) * PAGE_BYTES *
+                   code->height / code->data_pages;
+    return status;
+}
+
+static uint64_t suspect_disks(const struct pool *pool)
+{
+    return disks_with(&pool->store, MEMBER_IS_SUSPECT) & exec_disks(&pool->exec);
+}
+
+/* Suspicion moves from the label to the segments, where it can be worked off region by region. */
+static int mark_suspects(struct pool *pool, uint64_t disks)
+{
+    struct store *store = &pool->store;
+    const struct segments *segments = &pool->exec.segments;
+    uint64_t since = store->changes;
+    for (size_t i = 0; i < segments->all.count; i++) {
+        struct segment *segment = segments->all.at[i];
+        if (!(segment->disks & disks))
+            continue;
+        for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+            struct column *column = &segment->columns[position];
+            if (disks & (disk_bit(column->home.disk) | disk_bit(column->old.disk)))
+                column->suspect = layout_regions(segment->layout);
+        }
+        segment_put(&pool->exec.segments, segment);
+        store_commit(store);
+    }
+    int status = store_sync(store);
+    BITS_EACH (i, status ? 0 : disks & disks_intact(store, since))
+        store->label.members[i].flags &= ~(uint32_t)MEMBER_IS_SUSPECT;
+    pool->health.valid = false;
+    return status ? status : label_write(store);
+}
+
+static uint64_t to_vacate(const struct pool *pool)
+{
+    return disks_with(&pool->store, MEMBER_IS_LEAVING);
+}
+
+static bool metadata_due(struct pool *pool)
+{
+    return pool_available(pool) && mirrors_need_repair(&pool->store, to_vacate(pool));
+}
+
+static uint64_t emptied_disks(const struct pool *pool)
+{
+    uint64_t disks = to_vacate(pool);
+    BITS_EACH (i, disks)
+        disks &= slabs_to_move(pool, (unsigned)i) ? ~BIT(i) : UINT64_MAX;
+    return disks;
+}
+
+static bool rebuild_due(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    forget_stuck(pool);
+    for (size_t i = 0; i < segments->all.count; i++) {
+        struct work work;
+        find_work(pool, segments->all.at[i], &work);
+        if (work.pending)
+            return true;
+    }
+    return suspect_disks(pool) || metadata_due(pool) ||
+           (pool_available(pool) && (assignments_due(pool) || emptied_disks(pool)));
+}
+
+static uint64_t rebuild_remaining(struct pool *pool, const struct job *job)
+{
+    (void)job;
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        struct work work;
+        find_work(pool, pool->exec.segments.all.at[i], &work);
+        bytes += work.bytes;
+    }
+    return bytes;
+}
+
+/* Partial parity that has lent its slab to the rebuild, or lies on a member that leaves. Returns ENOENT if
+ * there is none. */
+static int drop_spent_parity(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    for (size_t i = 0; i < segments->all.count; i++) {
+        struct segment *segment = segments->all.at[i];
+        for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
+             position++) {
+            if (column_donated(segment, position) ||
+                to_vacate(pool) & BIT(segment->columns[position].home.disk))
+                return segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+        }
+    }
+    return ENOENT;
+}
+
+static int finish(struct pool *pool, struct step *step)
+{
+    struct store *store = &pool->store;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        if (pool->exec.segments.all.at[i]->moving) {
+            step->why = "the member that it rebuilds onto is absent";
+            return EAGAIN;
+        }
+    }
+    int status = drop_spent_parity(pool);
+    if (status != ENOENT)
+        return status;
+    if (emptied_disks(pool))
+        return disk_delist(store, (unsigned)__builtin_ctzll(emptied_disks(pool)));
+    BITS_EACH (i, to_vacate(pool)) {
+        int replacement = replacement_of(store, (unsigned)i);
+        bool away = replacement >= 0 && !(store->live & BIT(replacement));
+        step->why = away ? "the member that it rebuilds onto is absent"
+                         : "no other member has room for all of it; add a spare";
+        return away ? EAGAIN : ENOSPC;
+    }
+    /* The log is whole again only after one. */
+    return (status = checkpoint_wait(store)) ? status : rebuild_due(pool) ? 0 : JOB_COMPLETE;
+}
+
+static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
+{
+    if (suspect_disks(pool))
+        return mark_suspects(pool, suspect_disks(pool));
+    if (pool_available(pool) && assignments_due(pool))
+        return assign_columns(pool, false);
+    if (metadata_due(pool))
+        return mirrors_repair(&pool->store, to_vacate(pool));
+    struct choice choice = choose(pool);
+    if (choice.segment)
+        return rebuild_slice(pool, job, choice, step);
+    return pool_available(pool) ? finish(pool, step) : EAGAIN;
+}
+
+static void rebuild_ended(struct pool *pool)
+{
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        free(pool->exec.segments.all.at[i]->read_heat);
+        pool->exec.segments.all.at[i]->read_heat = NULL;
+    }
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+        pool->store.disks[i].recent_damage = 0;
+}
+
+const struct job_type rebuild_job = {"rebuild",    rebuild_due,   rebuild_remaining,
+                                     rebuild_step, rebuild_ended, false};

@@ -1,0 +1,307 @@
+#include "reo/jobs/scheduler.h"
+
+#define STEP_BYTES_MAX (4 * MIB)
+#define STEP_BYTES_LOADED MIB
+#define STEPS_PER_SECOND_MIN 8 /* under a rate limit, so that progress is smooth */
+#define LOAD_MEMORY (200 * MILLISECOND)
+#define LOADED_REST 3 /* times a step's own duration */
+#define WAIT_INTERVAL (250 * MILLISECOND)
+#define RETRY_AFTER_FAILURE (600 * SECOND)
+
+/* In order of urgency. */
+static const struct job_type *const types[JOB_KINDS] = {
+    [JOB_REBUILD] = &rebuild_job,
+    [JOB_MIGRATE] = &migrate_job,
+    [JOB_PURGE] = &purge_job,
+    [JOB_SCRUB] = &scrub_job,
+    [JOB_PARTIAL_PARITY] = &partial_parity_job,
+};
+
+const char *job_kind_name(enum job_kind kind)
+{
+    return types[kind]->name;
+}
+
+const char *job_state_name(enum job_state state)
+{
+    static const char *const names[] = {"running", "waiting", "paused", "done", "failed", "cancelled"};
+    return names[state];
+}
+
+void jobs_create(struct pool *pool)
+{
+    pool->jobs = must_alloc(sizeof *pool->jobs);
+}
+
+void jobs_free(struct pool *pool)
+{
+    free(pool->jobs->derived.at);
+    free(pool->jobs);
+}
+
+/* Work that turns up late adds to the total, so progress never runs backwards. */
+static void measure(struct pool *pool, struct job *job)
+{
+    struct job_status *status = &job->status;
+    uint64_t remaining = types[status->kind]->remaining(pool, job), now = sched_now(pool->store.sched);
+    status->total_bytes = max_u64(status->total_bytes, status->done_bytes + remaining);
+    status->done_bytes = status->total_bytes - remaining;
+    uint64_t elapsed = now - job->rate_time,
+             done = status->done_bytes - min_u64(job->rate_bytes, status->done_bytes);
+    if (job->rate_time && done && (elapsed >= SECOND || !status->bytes_per_second))
+        status->bytes_per_second =
+            (uint64_t)((double)done * (double)SECOND / (double)max_u64(elapsed, MILLISECOND));
+    if (!job->rate_time || elapsed >= 2 * SECOND) {
+        job->rate_time = now | 1;
+        job->rate_bytes = status->done_bytes;
+    }
+    status->seconds_left = status->bytes_per_second ? divide_up(remaining, status->bytes_per_second) : 0;
+}
+
+struct job *job_start(struct pool *pool, enum job_kind kind)
+{
+    struct store *store = &pool->store;
+    struct job *job = &pool->jobs->active[kind];
+    if (job->status.id)
+        return job;
+    *job = (struct job){.status = {.id = store_random(store) % 900000000 + 100000000,
+                                   .kind = kind,
+                                   .started = store_unix_seconds(store)},
+                        .mark = pool->space.next_segment};
+    measure(pool, job);
+    jobs_put(pool);
+    waitq_wake(&store->events);
+    if (!types[kind]->routine)
+        store_event(store, EVENT_JOB_STARTED, "%s of pool %s has started", types[kind]->name,
+                    store->label.name);
+    return job;
+}
+
+void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message)
+{
+    struct jobs *jobs = pool->jobs;
+    const struct job_type *type = types[job->status.kind];
+    struct job_status status = job->status;
+    status.state = state;
+    status.ended = store_unix_seconds(&pool->store);
+    status.done_bytes = state == JOB_DONE ? status.total_bytes : status.done_bytes;
+    status.seconds_left = 0;
+    text_copy(status.message, sizeof status.message, message);
+    size_t last = 0;
+    while (last < JOB_HISTORY - 1 && !(type->routine && jobs->history[last].kind == status.kind))
+        last++;
+    memmove(jobs->history + 1, jobs->history, last * sizeof *jobs->history);
+    jobs->history[0] = status;
+    *job = (struct job){0};
+    if (type->ended)
+        type->ended(pool);
+    jobs_put(pool);
+    if (state == JOB_FAILED)
+        store_event(&pool->store, EVENT_JOB_FAILED, "%s of pool %s has failed: %s", type->name,
+                    pool->store.label.name, message);
+    else if (state == JOB_DONE && !type->routine)
+        store_event(&pool->store, EVENT_JOB_DONE, "%s of pool %s is done", type->name,
+                    pool->store.label.name);
+}
+
+static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
+{
+    const struct settings *settings = &pool->settings;
+    const uint64_t limits[JOB_KINDS] = {settings->rebuild_max, settings->migrate_max, settings->scrub_max,
+                                        settings->scrub_max, settings->rebuild_max};
+    return limits[kind];
+}
+
+static bool loaded(const struct pool *pool)
+{
+    return pool->last_io && sched_now(pool->store.sched) - pool->last_io < LOAD_MEMORY;
+}
+
+static uint64_t time_for(uint64_t bytes, uint64_t rate)
+{
+    return (uint64_t)((double)bytes * (double)SECOND / (double)rate);
+}
+
+/* Under load a job rests most of the time, unless that would take a rebuild below its least rate. */
+static void throttle(struct pool *pool, struct job *job, const struct step *step, uint64_t began)
+{
+    uint64_t took = sched_now(pool->store.sched) - began, limit = rate_limit(pool, job->status.kind);
+    uint64_t period = loaded(pool) ? took * (1 + LOADED_REST) : 0;
+    if (job->status.kind == JOB_REBUILD && pool->settings.rebuild_min)
+        period =
+            min_u64(period, time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min));
+    job->not_before = began + max_u64(period, limit ? time_for(step->moved, limit) : 0);
+}
+
+static void conclude(struct pool *pool, struct job *job, int status, const struct step *step)
+{
+    uint64_t now = sched_now(pool->store.sched);
+    struct error err;
+    store_error(&pool->store, status > 0 ? status : EAGAIN, &err);
+    const char *message = step->why ? step->why : err.message;
+    if (status == JOB_COMPLETE) {
+        job_end(pool, job, JOB_DONE, "");
+    } else if (status == EAGAIN || status == ETIMEDOUT) {
+        job->status.state = JOB_WAITING;
+        job->not_before = now + WAIT_INTERVAL;
+        text_copy(job->status.message, sizeof job->status.message, message);
+    } else if (status) {
+        pool->jobs->retry_at[job->status.kind] = now + RETRY_AFTER_FAILURE;
+        job_end(pool, job, JOB_FAILED, message);
+    } else {
+        job->status.state = JOB_RUNNING;
+        job->status.message[0] = 0;
+        measure(pool, job);
+        if (now - pool->jobs->saved_at >= SECOND)
+            jobs_put(pool);
+    }
+    store_commit(&pool->store);
+}
+
+static void run_step(struct pool *pool, struct job *job)
+{
+    struct store *store = &pool->store;
+    uint64_t limit = rate_limit(pool, job->status.kind), began = sched_now(store->sched),
+             since = store->changes;
+    struct step step = {.budget = min_u64(loaded(pool) ? STEP_BYTES_LOADED : STEP_BYTES_MAX,
+                                          limit ? limit / STEPS_PER_SECOND_MIN : UINT64_MAX)};
+    measure(pool, job);
+    int status = types[job->status.kind]->step(pool, job, &step);
+    if (store->stopped)
+        return;
+    throttle(pool, job, &step, began);
+    conclude(pool, job, status == EAGAIN && store->changes != since ? 0 : status, &step);
+}
+
+static bool due(struct pool *pool, enum job_kind kind)
+{
+    return types[kind]->due && sched_now(pool->store.sched) >= pool->jobs->retry_at[kind] &&
+           types[kind]->due(pool);
+}
+
+/* While redundancy is being restored, only a purge (which may be what makes room) runs beside it. */
+static struct job *next_job(struct pool *pool, uint64_t *wake)
+{
+    struct job *active = pool->jobs->active, *next = NULL;
+    uint64_t now = sched_now(pool->store.sched);
+    for (enum job_kind kind = 0; kind < JOB_KINDS; kind++) {
+        struct job *job = &active[kind];
+        if (!job->status.id && due(pool, kind)) {
+            job_start(pool, kind);
+            store_commit(&pool->store);
+        }
+        if (!job->status.id || job->paused)
+            continue;
+        const struct job *rebuild = &active[JOB_REBUILD];
+        if (kind != JOB_REBUILD && kind != JOB_PURGE && rebuild->status.id && !rebuild->paused &&
+            rebuild->status.state == JOB_RUNNING) {
+            job->status.state = JOB_WAITING;
+            text_copy(job->status.message, sizeof job->status.message, "the rebuild goes first");
+        } else if (!next || job->not_before < next->not_before) {
+            next = job;
+        }
+    }
+    *wake = next ? min_u64(next->not_before - min_u64(now, next->not_before), SECOND) : SECOND;
+    return *wake ? NULL : next;
+}
+
+void jobs_run(void *argument)
+{
+    struct pool *pool = argument;
+    for (uint64_t wake = 0; !pool->quiet && !pool->store.stopped;) {
+        lock_take(&pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+        struct job *job = next_job(pool, &wake);
+        if (job)
+            run_step(pool, job);
+        lock_release(&pool->locks, POOL_LOCK_MEMBERS);
+        if (job)
+            fiber_yield(pool->store.sched);
+        else
+            pool_pause(pool, wake);
+    }
+}
+
+unsigned pool_jobs(struct pool *pool, struct job_status *jobs)
+{
+    unsigned count = 0;
+    for (enum job_kind kind = 0; kind < JOB_KINDS; kind++) {
+        const struct job *job = &pool->jobs->active[kind];
+        if (!job->status.id)
+            continue;
+        jobs[count] = job->status;
+        jobs[count].state = job->paused ? JOB_PAUSED : job->status.state;
+        if (jobs[count].state != JOB_RUNNING)
+            jobs[count].bytes_per_second = jobs[count].seconds_left = 0;
+        count++;
+    }
+    for (size_t i = 0; i < JOB_HISTORY && pool->jobs->history[i].id; i++)
+        jobs[count++] = pool->jobs->history[i];
+    return count;
+}
+
+bool pool_settled(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    if (store->read_only)
+        return true;
+    bool settled = pool->cache.dirty_count == 0 &&
+                   store->checkpoints_done >= max_u64(store->checkpoints_wanted, store->checkpoints_begun) &&
+                   !(store->live & store->redoing) && pool->lost_counted == pool->exec.lost_changes;
+    pool->cache.destage_below = store->log.next + 1;
+    waitq_wake(&pool->cache.work);
+    for (enum job_kind kind = 0; kind < JOB_KINDS && settled; kind++)
+        settled = !pool->jobs->active[kind].status.id && !due(pool, kind);
+    return settled;
+}
+
+enum control {
+    PAUSE,
+    RESUME,
+    CANCEL
+};
+
+static int control_job(struct pool *pool, uint64_t id, enum control control, struct error *err)
+{
+    struct job *job = NULL;
+    for (enum job_kind kind = 0; kind < JOB_KINDS; kind++)
+        job = id && pool->jobs->active[kind].status.id == id ? &pool->jobs->active[kind] : job;
+    for (size_t i = 0; !job && i < JOB_HISTORY; i++) {
+        if (id && pool->jobs->history[i].id == id)
+            return error_set(err, EINVAL, "job %llu has already ended", (unsigned long long)id);
+    }
+    if (!job)
+        return error_set(err, ENOENT, "there is no job %llu", (unsigned long long)id);
+    if (control == CANCEL && job->status.kind != JOB_SCRUB && job->status.kind != JOB_MIGRATE) {
+        error_format(err, EINVAL, "a %s job cannot be cancelled", job_kind_name(job->status.kind));
+        error_next(err, "pause it instead");
+        return EINVAL;
+    }
+    job->paused = control == PAUSE;
+    job->rate_time = 0;
+    if (control == CANCEL)
+        job_end(pool, job, JOB_CANCELLED, "");
+    else
+        jobs_put(pool);
+    return pool_sync(pool, err);
+}
+
+static int control(struct pool *pool, uint64_t id, enum control what, struct error *err)
+{
+    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    return status ? status : pool_finish(pool, POOL_LOCK_MEMBERS, control_job(pool, id, what, err));
+}
+
+int job_pause(struct pool *pool, uint64_t id, struct error *err)
+{
+    return control(pool, id, PAUSE, err);
+}
+
+int job_resume(struct pool *pool, uint64_t id, struct error *err)
+{
+    return control(pool, id, RESUME, err);
+}
+
+int job_cancel(struct pool *pool, uint64_t id, struct error *err)
+{
+    return control(pool, id, CANCEL, err);
+}

@@ -1,0 +1,106 @@
+/*
+ * Long work. One fiber runs all jobs a step at a time, under the pool's members lock, with one throttle and
+ * one record. A job finds its work in the pool's own marks, so resuming it needs little more than knowing
+ * that it exists.
+ */
+#pragma once
+
+#include "reo/jobs.h"
+#include "reo/volume/catalogue.h"
+
+#define JOB_COMPLETE (-1)
+#define JOB_HISTORY 16
+
+struct job {
+    struct job_status status; /* the id is 0 if there is no such job */
+    bool paused;
+    uint64_t cursor, mark; /* stored for the job's own use */
+    /* Not stored: */
+    uint64_t not_before;
+    uint64_t rate_time, rate_bytes; /* where the present measurement began */
+};
+
+struct step {
+    uint64_t budget; /* bytes that it should move, roughly */
+    uint64_t moved;  /* counts against the most that is allowed */
+    uint64_t effort; /* counts toward the least; 0 for the same */
+    const char *why; /* with EAGAIN or a failure */
+};
+
+struct job_type {
+    const char *name;
+    bool (*due)(struct pool *pool); /* whether it should start by itself; NULL for never */
+    uint64_t (*remaining)(struct pool *pool, const struct job *job);
+    /* Waits. Returns 0, JOB_COMPLETE, EAGAIN to wait, or the error that ends the job. */
+    int (*step)(struct pool *pool, struct job *job, struct step *step);
+    void (*ended)(struct pool *pool); /* may be NULL */
+    bool routine;                     /* it raises no events, and only its last run is remembered */
+};
+
+extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job;
+
+/* A layout and what was derived from it. */
+struct derived {
+    const struct layout *from;
+    uint64_t how;
+    struct layout *layout; /* NULL if it cannot be */
+};
+
+struct jobs {
+    struct job active[JOB_KINDS];
+    struct job_status history[JOB_HISTORY]; /* newest first */
+    uint64_t last_scrub;                    /* Unix seconds */
+    uint64_t saved_at, history_saved;
+    uint64_t retry_at[JOB_KINDS]; /* after a failure */
+    uint64_t stuck_since;         /* store->changes when regions were last found stuck */
+    uint64_t heat_cooled;
+    struct tree_walk walk; /* the scrub's */
+    ARRAY(struct derived) derived;
+    bool low_space;
+};
+
+/* scheduler.c */
+void jobs_create(struct pool *pool);
+void jobs_free(struct pool *pool);
+void jobs_run(void *pool);
+/* Part of a transaction, as is job_end. Gives the active job of that kind, started if need be. */
+struct job *job_start(struct pool *pool, enum job_kind kind);
+void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message);
+
+/* record.c */
+void jobs_put(struct pool *pool);
+int jobs_load(struct pool *pool, struct error *err);
+
+/* sweep.c */
+/* The run of regions from `first` that are all in `pending`, and within the budget. */
+uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned first, uint64_t budget);
+/* What these regions hold on one member, if the segment is evenly filled. */
+uint64_t region_bytes(const struct segment *segment, uint64_t regions);
+/* Waits. Repairs every used row of a run of regions, and clears the marks that this settles. */
+int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t regions,
+          struct repair *repair);
+/* The layout that `change` makes of `from`, or the one with the partial parity that is set; NULL if there is
+ * none. */
+struct layout *layout_changed(struct pool *pool, const struct layout *from, enum code_change change);
+struct layout *layout_with_partial_parity(struct pool *pool, const struct layout *from);
+
+/* assign.c: finding new homes for the columns of members that leave. */
+/* The member that takes this one's place, or -1. */
+int replacement_of(const struct store *store, unsigned disk);
+uint32_t slabs_to_move(const struct pool *pool, unsigned disk);
+/* `with` is in the pool; -1 to use free room. */
+void begin_replacement(struct pool *pool, unsigned disk, int with);
+bool columns_left_on(const struct pool *pool, unsigned disk);
+bool assignments_due(struct pool *pool);
+/* Waits. With `give_up`, what absent members hold is no longer waited for. */
+int assign_columns(struct pool *pool, bool give_up);
+
+/* migrate.c */
+/* How the segment reaches the pool's layout without moving data, or -1. */
+int shortcut_for(struct pool *pool, const struct layout *from, const struct layout *to);
+/* Whether only the running migration has work in this segment. */
+bool migration_builds(const struct pool *pool, const struct segment *segment);
+
+/* upkeep.c */
+void upkeep_run(void *pool);
+bool pool_low_on_space(const struct pool *pool, uint64_t capacity);

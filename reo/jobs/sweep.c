@@ -1,0 +1,154 @@
+/* What the jobs that go through rows have in common. */
+#include "reo/jobs/scheduler.h"
+
+#define PIECE_PAGES 2048 /* in memory at once */
+
+uint64_t region_bytes(const struct segment *segment, uint64_t regions)
+{
+    const struct layout *layout = segment->layout;
+    uint64_t column = (uint64_t)layout->bands * layout->band_rows * layout->code->height * PAGE_BYTES;
+    return column * segment->used_chunks / layout_chunks(layout) * bit_count(regions) / layout->regions;
+}
+
+uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned first, uint64_t budget)
+{
+    const struct layout *layout = segment->layout;
+    uint64_t run = BIT(first),
+             each = (uint64_t)layout->region_bands * layout->band_rows * layout->code->height * PAGE_BYTES;
+    for (unsigned next = first + 1;
+         next < layout->regions && pending & BIT(next) && (next - first + 1) * each <= budget; next++)
+        run |= BIT(next);
+    return run;
+}
+
+static int repair_rows(struct pool *pool, struct segment *segment, uint32_t number, uint32_t end,
+                       struct repair *repair)
+{
+    struct exec *exec = &pool->exec;
+    int status = 0;
+    while (!status) {
+        row_array rows = {0};
+        while (rows.count * segment->layout->code->pages < PIECE_PAGES &&
+               !(status = row_next(exec, segment->node.key, &number, end)))
+            *ARRAY_ADD(&rows) = row_create(exec, segment, number++);
+        int repaired = rows.count ? rows_repair(exec, rows.at, rows.count, repair) : 0;
+        status = repaired ? repaired : status;
+        rows_free(exec, &rows);
+    }
+    return status == ENOENT ? 0 : status;
+}
+
+/* Returns how many slabs are no longer needed. */
+static size_t clear_marks(struct pool *pool, struct segment *segment, uint64_t regions,
+                          const struct repair *repair, uint64_t usable, struct place *freed)
+{
+    size_t count = 0;
+    bool changed = false, everyone = !(segment->disks & ~usable);
+    for (unsigned i = 0;
+         i < (repair->optional ? segment->layout->code->width : layout_required(segment->layout)); i++) {
+        struct column *column = &segment->columns[i], before = *column;
+        bool moved = repair->move >> i & 1;
+        column->unbuilt &= moved ? ~regions : UINT64_MAX;
+        BITS_EACH (region, regions) {
+            if (!(usable & BIT(column_place(column, (unsigned)region).disk)))
+                continue;
+            column->suspect &= moved || repair->verify >> i & 1 ? ~BIT(region) : UINT64_MAX;
+            if (moved || everyone || !(repair->unfinished >> i & 1))
+                column->behind &= ~BIT(region);
+            else
+                segment->stuck |= BIT(region);
+        }
+        if (!column->unbuilt && column->old.disk != NO_DISK) {
+            freed[count++] = column->old;
+            column->old.disk = NO_DISK;
+        }
+        changed |= column->unbuilt != before.unbuilt || column->behind != before.behind ||
+                   column->suspect != before.suspect;
+    }
+    if (changed)
+        segment_put(&pool->exec.segments, segment);
+    return count;
+}
+
+static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t regions, uint32_t first,
+                        uint32_t end, struct repair *repair)
+{
+    struct store *store = &pool->store;
+    uint64_t since = store->changes, usable = exec_disks(&pool->exec);
+    int status = repair_rows(pool, segment, first * segment->layout->band_rows,
+                             end * segment->layout->band_rows, repair);
+    disks_sync(store, repair->written_disks);
+    if (status || store->stopped || store->changes != since)
+        return status ? status : EAGAIN;
+    struct place freed[CODE_WIDTH_MAX];
+    size_t count = clear_marks(pool, segment, regions, repair, usable, freed);
+    uint64_t ticket = store_commit(store);
+    /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
+     * begin. */
+    status = repair->move ? log_wait(store, ticket, true, NEVER) : 0;
+    for (size_t i = 0; i < count && !status; i++)
+        slab_free(store, freed[i]);
+    return status;
+}
+
+int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t regions,
+          struct repair *repair)
+{
+    const struct layout *layout = segment->layout;
+    uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
+    uint32_t end = (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands);
+    int status = pool_available(pool) ? store_wait_for_room(&pool->store, request_deadline(&pool->store)) : 0;
+    if (status)
+        return status;
+    uint64_t *locks = must_alloc((end - first) * sizeof *locks);
+    for (uint32_t band = first; band < end; band++)
+        locks[band - first] = band_lock(segment->node.key, band);
+    bands_lock(&pool->exec, locks, end - first);
+    repair->thorough = repair->caller_syncs = true;
+    status = sweep_locked(pool, segment, regions, first, end, repair);
+    bands_unlock(&pool->exec, locks, end - first);
+    free(locks);
+    job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;
+    job->status.lost_bytes += status ? 0 : repair->lost_pages * PAGE_BYTES;
+    return status;
+}
+
+#define HOW_PARTIAL_PARITY 256
+
+static struct layout *derive(struct pool *pool, const struct layout *from, uint64_t how)
+{
+    struct jobs *jobs = pool->jobs;
+    for (size_t i = 0; i < jobs->derived.count; i++) {
+        if (jobs->derived.at[i].from == from && jobs->derived.at[i].how == how)
+            return jobs->derived.at[i].layout;
+    }
+    struct code *code = NULL;
+    struct layout *layout = NULL;
+    int status =
+        how < HOW_PARTIAL_PARITY
+            ? code_change(from->code, (enum code_change)how, &code)
+            : code_add_partial_parity(from->code, (unsigned)(how / HOW_PARTIAL_PARITY), how & 1, &code, NULL);
+    if (!status && !layout_create(code, from->strip_bytes, pool->store.label.slab_bytes, &layout, NULL))
+        layout = layout_intern(&pool->exec.segments, layout);
+    if (!status)
+        code_free(code);
+    /* Pool addresses must keep their meaning. */
+    if (layout && (layout->band_rows != from->band_rows || layout->band_slots != from->band_slots ||
+                   (layout->code->data_pages != from->code->data_pages && from->rows < CHUNK_PAGES)))
+        layout = NULL;
+    *ARRAY_ADD(&jobs->derived) = (struct derived){from, how, layout};
+    return layout;
+}
+
+struct layout *layout_changed(struct pool *pool, const struct layout *from, enum code_change change)
+{
+    return derive(pool, from, change);
+}
+
+struct layout *layout_with_partial_parity(struct pool *pool, const struct layout *from)
+{
+    const struct settings *settings = &pool->settings;
+    return settings->spp
+               ? derive(pool, from, (settings->spp + 1) * HOW_PARTIAL_PARITY + settings->spp_vertical)
+               : NULL;
+}

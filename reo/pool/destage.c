@@ -1,0 +1,163 @@
+/* Writing dirty pages in place: the oldest are the victims, and each takes its W-neighbourhood along. */
+#include "reo/pool/state.h"
+
+#define BATCH_VICTIMS 512
+#define BATCH_PAGES 2048
+#define IDLE_AFTER SECOND
+#define RETRY_AFTER SECOND
+
+struct dirty_row {
+    uint64_t row;
+    struct cached_page *cached;
+};
+
+struct destage {
+    struct pool *pool;
+    ARRAY(uint64_t) locks;
+    ARRAY(struct page_io) writes;
+    page_array pages; /* behind the writes */
+    ARRAY(struct dirty_row) band;
+    ARRAY(uint32_t) rows;
+};
+
+static struct cached_page *oldest_dirty(const struct cache *cache)
+{
+    return list_empty(&cache->dirty) ? NULL : CONTAINER_OF(cache->dirty.next, struct cached_page, age);
+}
+
+static bool idle(const struct pool *pool)
+{
+    return sched_now(pool->store.sched) - pool->cache.last_write >= IDLE_AFTER;
+}
+
+/* Claims the bands of the oldest pages that are due. Waiting otherwise lets neighbours and rewrites gather.
+ */
+static void choose_victims(struct destage *destage)
+{
+    struct cache *cache = &destage->pool->cache;
+    bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
+    size_t victims = 0;
+    LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
+        if (victims == BATCH_VICTIMS || (!all && cached->sequence >= cache->destage_below))
+            break;
+        if (cached->band->claimed)
+            continue;
+        cached->victim = true;
+        *ARRAY_ADD(&destage->locks) = cached->band->node.key;
+        victims++;
+    }
+    for (size_t i = 0; i < destage->locks.count; i++)
+        HASH_FIND(struct dirty_band, &cache->bands, destage->locks.at[i])->claimed = true;
+}
+
+static void take_page(struct destage *destage, struct cached_page *cached)
+{
+    *ARRAY_ADD(&destage->pages) = page_share(cached->page);
+    *ARRAY_ADD(&destage->writes) =
+        (struct page_io){.address = cached->node.key, .bytes = cached->page->bytes, .crc = cached->page->crc};
+}
+
+/* Lists the band's dirty pages by row, and the distinct rows. */
+static void list_band(struct destage *destage, const struct dirty_band *band)
+{
+    const struct segment *segment = segment_find(&destage->pool->exec.segments, band->node.key >> 32);
+    destage->band.count = destage->rows.count = 0;
+    LIST_EACH (struct cached_page, cached, &band->pages, sibling) {
+        uint32_t row = 0;
+        unsigned page;
+        if (segment)
+            layout_split(segment->layout, cached->node.key, &row, &page);
+        *ARRAY_ADD(&destage->band) = (struct dirty_row){row, cached};
+    }
+    if (destage->band.count > 1)
+        qsort(destage->band.at, destage->band.count, sizeof *destage->band.at, compare_leading_u64);
+    for (size_t i = 0; i < destage->band.count; i++) {
+        if (i == 0 || destage->band.at[i].row != destage->band.at[i - 1].row)
+            *ARRAY_ADD(&destage->rows) = (uint32_t)destage->band.at[i].row;
+    }
+}
+
+static void take_neighbourhoods(struct destage *destage, const struct dirty_band *band)
+{
+    list_band(destage, band);
+    const struct dirty_row *dirty = destage->band.at;
+    for (size_t i = 0, row = 0, next = 0; i < destage->band.count; i++) {
+        row += destage->rows.at[row] != dirty[i].row;
+        if (!dirty[i].cached->victim)
+            continue;
+        dirty[i].cached->victim = false;
+        size_t first, end;
+        plan_neighbourhood(destage->rows.at, destage->rows.count, row,
+                           (unsigned)destage->pool->settings.window, &first, &end);
+        for (; next < destage->band.count && dirty[next].row <= destage->rows.at[end - 1]; next++) {
+            if (dirty[next].row >= destage->rows.at[first])
+                take_page(destage, dirty[next].cached);
+        }
+    }
+}
+
+static int destage_batch(struct destage *destage)
+{
+    struct pool *pool = destage->pool;
+    size_t count = bands_lock(&pool->exec, destage->locks.at, destage->locks.count);
+    for (size_t i = 0; i < count && destage->writes.count < BATCH_PAGES; i++)
+        take_neighbourhoods(destage, HASH_FIND(struct dirty_band, &pool->cache.bands, destage->locks.at[i]));
+    int status = exec_write(&pool->exec, destage->writes.at, destage->writes.count);
+    for (size_t i = 0; i < destage->writes.count; i++) {
+        if (!status)
+            cache_cleaned(pool, destage->writes.at[i].address, destage->pages.at[i]);
+        page_drop(&pool->store.pages, destage->pages.at[i]);
+    }
+    for (size_t i = 0; i < count; i++) {
+        struct dirty_band *band = HASH_FIND(struct dirty_band, &pool->cache.bands, destage->locks.at[i]);
+        band->claimed = false;
+        dirty_band_release(pool, band);
+    }
+    bands_unlock(&pool->exec, destage->locks.at, count);
+    destage->locks.count = destage->writes.count = destage->pages.count = 0;
+    waitq_wake(&pool->store.room);
+    waitq_wake(&pool->cache.work);
+    return status;
+}
+
+void destage_run(void *argument)
+{
+    struct pool *pool = argument;
+    struct cache *cache = &pool->cache;
+    struct destage destage = {.pool = pool};
+    while (!pool->store.stopped) {
+        if (pool_available(pool))
+            choose_victims(&destage);
+        if (!destage.locks.count) {
+            waitq_wait_until(&cache->work,
+                             cache->dirty_count ? sched_now(pool->store.sched) + IDLE_AFTER : NEVER);
+            continue;
+        }
+        uint64_t since = pool->store.changes;
+        int status = destage_batch(&destage);
+        if (status && since == pool->store.changes) {
+            cache->failure = status;
+            cache->failures++;
+            store_pause(&pool->store, RETRY_AFTER);
+        }
+    }
+    free(destage.locks.at);
+    free(destage.writes.at);
+    free(destage.pages.at);
+    free(destage.band.at);
+    free(destage.rows.at);
+}
+
+int destage_below(struct pool *pool, uint64_t sequence)
+{
+    struct cache *cache = &pool->cache;
+    uint64_t failures = cache->failures;
+    cache->destage_below = max_u64(cache->destage_below, sequence);
+    waitq_wake(&cache->work);
+    while (!pool->store.stopped && oldest_dirty(cache) && oldest_dirty(cache)->sequence < sequence) {
+        if (!pool_available(pool) || cache->failures != failures)
+            return pool_available(pool) ? cache->failure : EAGAIN;
+        waitq_wait(&pool->store.room);
+    }
+    return pool->store.stopped ? ESHUTDOWN : 0;
+}

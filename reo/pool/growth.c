@@ -1,0 +1,155 @@
+/* Adding, deleting and reshaping segments. A slab is reused only once the change that freed it is durable. */
+#include "reo/pool/state.h"
+
+static bool place_new(struct pool *pool, enum claim claim, struct placement *placement)
+{
+    const struct store *store = &pool->store;
+    const struct code *code = pool->layout->code;
+    uint64_t room[POOL_MEMBERS_MAX] = {0};
+    BITS_EACH (i, data_disks(store)) {
+        uint32_t reserved = reserved_slabs(store, (unsigned)i, claim),
+                 free_slabs = store->disks[i].free_slabs;
+        room[i] = free_slabs > reserved ? free_slabs - reserved : 0;
+    }
+    if (!place_segment(pool, code, room, placement) || placement->most_in_domain > pool->domain_limit)
+        return false;
+    uint32_t absent = 0;
+    for (unsigned i = 0; i < code->width; i++)
+        absent |= exec_disks(&pool->exec) & BIT(placement->disks[i]) ? 0 : 1u << i;
+    return code_survives(code, absent);
+}
+
+/* Partial parity in free room gives way to data. Returns ENOSPC if there is none. */
+static int yield_room(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    uint64_t disks = data_disks(&pool->store);
+    for (size_t i = segments->all.count; i-- > 0;) {
+        struct segment *segment = segments->all.at[i];
+        for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
+             position++) {
+            if (!(disks & BIT(segment->columns[position].home.disk)) || column_donated(segment, position))
+                continue;
+            store_reached(&pool->store, "partial parity yields");
+            int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+            return status == EAGAIN ? 0 : status;
+        }
+    }
+    return ENOSPC;
+}
+
+int segment_add(struct pool *pool, enum claim claim)
+{
+    struct placement placement;
+    while (!place_new(pool, claim, &placement)) {
+        int status = pool_available(pool) ? yield_room(pool) : EAGAIN;
+        if (status)
+            return status;
+    }
+    if (pool->space.next_segment > SEGMENT_ID_MAX)
+        return ENOSPC;
+    struct segment *segment = segment_create(&pool->exec.segments, pool->space.next_segment++, pool->layout);
+    for (unsigned i = 0; i < pool->layout->code->width; i++)
+        segment->columns[i].home = slab_take(&pool->store, placement.disks[i]);
+    segment_put(&pool->exec.segments, segment);
+    store_commit(&pool->store);
+    pool->space.cursor = segment->node.key;
+    return 0;
+}
+
+static int free_slabs(struct pool *pool, const struct place *places, size_t count)
+{
+    int status = store_sync(&pool->store);
+    for (size_t i = 0; i < count && !status; i++)
+        slab_free(&pool->store, places[i]);
+    return status;
+}
+
+/* Rows that were written for chunks that never came into use. */
+static int delete_rows(struct pool *pool, uint64_t id)
+{
+    struct store *store = &pool->store;
+    struct value value;
+    int status;
+    for (struct key key = key_make(KEY_ROW, id, 0, 0);
+         !(status = store_seek(store, &key, key_scope_end(key), &value));) {
+        store_delete(store, key);
+        store_commit(store);
+    }
+    return status == ENOENT ? 0 : status;
+}
+
+int segment_delete(struct pool *pool, uint64_t id)
+{
+    struct place places[2 * CODE_WIDTH_MAX];
+    size_t count = 0;
+    int status = 0;
+    lock_take(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
+    struct segment *segment = segment_find(&pool->exec.segments, id);
+    if (segment && segment->used_chunks + segment->held_chunks == 0) {
+        bool closed = segment->closed;
+        segment->closed = true;
+        status = delete_rows(pool, id);
+        segment->closed = closed;
+        if (!status && space_forget(pool, segment)) {
+            count = segment_slabs(segment, places);
+            segment_remove(&pool->exec.segments, segment);
+        }
+    }
+    lock_release(&pool->exec.locks, segment_lock(id));
+    if (!count)
+        return status;
+    /* A writer that finds no room meanwhile waits here for these slabs. */
+    lock_take(&pool->locks, POOL_LOCK_GROWTH, LOCK_EXCLUSIVE);
+    status = free_slabs(pool, places, count);
+    lock_release(&pool->locks, POOL_LOCK_GROWTH);
+    return status;
+}
+
+static bool can_append(const struct pool *pool, const struct segment *segment, const struct layout *to,
+                       const uint8_t *disks)
+{
+    for (unsigned i = segment->layout->code->width; i < to->code->width; i++) {
+        unsigned disk = *disks++;
+        if (!pool->store.disks[disk].free_slabs || pool->store.label.members[disk].flags & MEMBER_IS_LEAVING)
+            return false;
+    }
+    return true;
+}
+
+static size_t reshape(struct pool *pool, struct segment *segment, struct layout *to, const uint8_t *disks,
+                      struct place *freed)
+{
+    size_t count = 0;
+    unsigned before = segment->layout->code->width;
+    for (unsigned i = to->code->width; i < before; i++) {
+        if (!column_donated(segment, i))
+            freed[count++] = segment->columns[i].home;
+        if (segment->columns[i].old.disk != NO_DISK)
+            freed[count++] = segment->columns[i].old;
+    }
+    segment_reshape(segment, to);
+    for (unsigned i = before; i < to->code->width; i++) {
+        segment->columns[i].home = slab_take(&pool->store, disks[i - before]);
+        if (page_set_has(&to->code->parity, i * to->code->height))
+            segment->columns[i].behind = layout_regions(to);
+    }
+    segment_put(&pool->exec.segments, segment);
+    store_commit(&pool->store);
+    return count;
+}
+
+int segment_change(struct pool *pool, uint64_t id, const struct layout *from, struct layout *to,
+                   const uint8_t *disks)
+{
+    struct place freed[2 * CODE_WIDTH_MAX];
+    lock_take(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
+    struct segment *segment = segment_find(&pool->exec.segments, id);
+    bool possible = segment && segment->layout == from && can_append(pool, segment, to, disks);
+    size_t count = possible ? reshape(pool, segment, to, disks, freed) : 0;
+    /* A new column's blank pages are written with no commit before them, which is safe only once it exists
+     * for good. */
+    int status = possible ? free_slabs(pool, freed, count) : EAGAIN;
+    lock_release(&pool->exec.locks, segment_lock(id));
+    return status;
+}

@@ -1,0 +1,160 @@
+/* How many more failures the pool survives, from who is absent and which regions are not whole. */
+#include "reo/pool/state.h"
+
+/* By position, the regions that cannot be read at all, and those that cannot be relied on. */
+struct gaps {
+    uint64_t absent[CODE_WIDTH_MAX], doubtful[CODE_WIDTH_MAX];
+    bool uniform; /* all regions are alike */
+};
+
+static void find_gaps(const struct pool *pool, const struct segment *segment, uint64_t gone,
+                      struct gaps *gaps)
+{
+    uint64_t usable = exec_disks(&pool->exec) & ~gone, all = layout_regions(segment->layout);
+    gaps->uniform = true;
+    for (unsigned i = 0; i < layout_required(segment->layout); i++) {
+        const struct column *column = &segment->columns[i];
+        uint64_t on_old = column->old.disk == NO_DISK ? 0 : column->unbuilt;
+        gaps->absent[i] = (usable & disk_bit(column->old.disk) ? 0 : on_old) |
+                          (usable & BIT(column->home.disk) ? 0 : all & ~on_old);
+        gaps->doubtful[i] = column->behind | column->suspect | (column->unbuilt & ~on_old);
+        if (pool->store.label.members[column->home.disk].flags & MEMBER_IS_SUSPECT)
+            gaps->doubtful[i] = all;
+        gaps->uniform &=
+            (!gaps->absent[i] || gaps->absent[i] == all) && (!gaps->doubtful[i] || gaps->doubtful[i] == all);
+    }
+}
+
+static uint32_t positions_with(const struct segment *segment, const uint64_t *regions, unsigned region)
+{
+    uint32_t positions = 0;
+    for (unsigned i = 0; i < layout_required(segment->layout); i++)
+        positions |= (uint32_t)(regions[i] >> region & 1) << i;
+    return positions;
+}
+
+/*
+ * A region with too many gaps is unavailable only if a member is absent: its return may complete the rows.
+ * With everyone there, whatever cannot be read now is lost, and only those blocks fail.
+ */
+int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone)
+{
+    struct gaps gaps;
+    find_gaps(pool, segment, gone, &gaps);
+    int least = CODE_WIDTH_MAX;
+    for (unsigned region = 0; region < (gaps.uniform ? 1 : segment->layout->regions); region++) {
+        uint32_t absent = positions_with(segment, gaps.absent, region),
+                 missing = absent | positions_with(segment, gaps.doubtful, region);
+        int margin =
+            missing ? code_margin(segment->base->code, missing) : (int)segment->base->code->tolerance;
+        margin = margin < 0 && !absent ? 0 : margin;
+        least = margin < least ? margin : least;
+    }
+    return least;
+}
+
+/* What a segment that was made now would survive. */
+static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
+{
+    const struct code *code = pool->layout->code;
+    uint64_t members = disks_with(&pool->store, MEMBER_LISTED) & ~disks_with(&pool->store, MEMBER_IS_SPARE);
+    int lacking = (int)code->width - (int)bit_count(members & exec_disks(&pool->exec) & ~gone);
+    int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
+    return margin >= 0 ? margin : pool->exec.segments.all.count ? 0 : -1;
+}
+
+static int least_margin(const struct pool *pool, uint64_t gone)
+{
+    const struct segments *segments = &pool->exec.segments;
+    int least = margin_of_new_segments(pool, gone), metadata = extents_margin(&pool->store, gone, false);
+    for (size_t i = 0; i < segments->all.count; i++) {
+        int margin = segment_margin(pool, segments->all.at[i], gone);
+        least = margin < least ? margin : least;
+    }
+    /* Its pages have checksums, so a stale copy may still serve; what it cannot supply fails by itself. */
+    metadata = metadata < 0 ? 0 : metadata;
+    return metadata < least ? metadata : least;
+}
+
+static bool anything_missing(const struct pool *pool)
+{
+    const struct store *store = &pool->store;
+    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    if (members & (~exec_disks(&pool->exec) | disks_with(store, MEMBER_IS_SUSPECT)))
+        return true;
+    unsigned weakest = pool->layout->code->tolerance;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
+        weakest = (unsigned)min_u64(weakest, pool->exec.segments.all.at[i]->base->code->tolerance);
+    /* While a migration adds redundancy, the log and the metadata get theirs last. */
+    return pool->health.survives < (int)min_u64(weakest, store->label.log_copies_wanted - 1u);
+}
+
+const struct health *pool_health(struct pool *pool)
+{
+    struct health *health = &pool->health;
+    if (health->valid && health->members_seen == pool->store.changes &&
+        health->segments_seen == pool->exec.segments.changes)
+        return health;
+    int margin = least_margin(pool, 0), log = log_margin(&pool->store);
+    *health = (struct health){.members_seen = pool->store.changes,
+                              .segments_seen = pool->exec.segments.changes,
+                              .valid = true,
+                              .available = margin >= 0,
+                              .survives = log < margin ? log : margin};
+    health->degraded = anything_missing(pool);
+    return health;
+}
+
+bool pool_available(struct pool *pool)
+{
+    return pool_health(pool)->available && !pool->store.stopped;
+}
+
+bool pool_survives_without(struct pool *pool, uint64_t gone)
+{
+    return least_margin(pool, gone) >= 0 && extents_margin(&pool->store, gone, false) >= 0;
+}
+
+/* The worst case is the domains that hold the most of a segment. */
+static int segment_domain_margin(const struct pool *pool, const struct segment *segment)
+{
+    const struct store *store = &pool->store;
+    uint64_t shares[POOL_MEMBERS_MAX], disks = 0;
+    size_t count = 0;
+    for (unsigned i = 0; i < layout_required(segment->layout); i++)
+        disks |= BIT(column_place(&segment->columns[i], segment->layout->regions - 1).disk);
+    bool survives_each = true;
+    for (uint64_t rest = disks & store->live, domain; rest; rest &= ~domain) {
+        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest));
+        shares[count++] = bit_count(domain & rest);
+        survives_each &= bit_count(domain) > 1 && segment_margin(pool, segment, domain) >= 0;
+    }
+    qsort(shares, count, sizeof *shares, compare_leading_u64);
+    int margin = segment_margin(pool, segment, 0), domains = 0;
+    while (count && (margin -= (int)shares[--count]) >= 0)
+        domains++;
+    return domains ? domains : survives_each;
+}
+
+int pool_domain_margin(struct pool *pool)
+{
+    const struct store *store = &pool->store;
+    int survives = pool_health(pool)->survives;
+    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    if (survives <= 0 || domain_count(store, members) == bit_count(members))
+        return survives;
+    int least = (int)min_u64((uint64_t)survives, domain_count(store, log_disks(store)) - 1);
+    int metadata = extents_margin(store, 0, true);
+    least = metadata < least ? metadata : least;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        int margin = segment_domain_margin(pool, pool->exec.segments.all.at[i]);
+        least = margin < least ? margin : least;
+    }
+    unsigned domain_limit;
+    struct layout_preview fresh = {0};
+    if (!pool->exec.segments.all.count) {
+        placement_preview(pool, pool->layout, members & store->live, true, &domain_limit, &fresh, NULL);
+        least = fresh.survives_domains < least ? fresh.survives_domains : least;
+    }
+    return least < 0 ? 0 : least;
+}

@@ -1,0 +1,170 @@
+/* Which members a segment goes on, and so how much a pool can hold. */
+#include "reo/pool/state.h"
+
+#define METADATA_PERCENT 4 /* about 2% in use, and as much again while a checkpoint copies it */
+#define MIGRATION_SLABS 2  /* the segment that is being emptied, and the one that is being filled */
+
+uint64_t data_disks(const struct store *store)
+{
+    return disks_with(store, MEMBER_LISTED) &
+           ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
+}
+
+static uint32_t metadata_slabs(const struct store *store, unsigned disk)
+{
+    return (uint32_t)max_u64(divide_up(store->label.members[disk].slabs * METADATA_PERCENT, 100) + 1,
+                             store->disks[disk].meta_slabs);
+}
+
+uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim)
+{
+    uint32_t unused = metadata_slabs(store, disk) - store->disks[disk].meta_slabs;
+    return claim == CLAIM_USER ? unused + MIGRATION_SLABS : unused > 0;
+}
+
+void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room)
+{
+    memset(room, 0, POOL_MEMBERS_MAX * sizeof *room);
+    BITS_EACH (i, disks) {
+        uint32_t slabs = store->label.members[i].slabs,
+                 reserved = metadata_slabs(store, (unsigned)i) + MIGRATION_SLABS;
+        room[i] = slabs > reserved ? slabs - reserved : 0;
+    }
+}
+
+static bool survives_any_domain(const struct store *store, const struct code *code, const uint8_t *disks)
+{
+    for (unsigned i = 0; i < code->width; i++) {
+        uint64_t domain = disk_domain(store, disks[i]);
+        uint32_t lost = 0;
+        for (unsigned position = 0; position < code->width; position++)
+            lost |= domain & BIT(disks[position]) ? 1u << position : 0;
+        if (!code_survives(code, lost))
+            return false;
+    }
+    return true;
+}
+
+/*
+ * Members keep their order, so that a column that does not rotate stays on one member. Where that would put
+ * both halves of a mirror in one domain, the order of choosing (which alternates domains) or the order by
+ * domain may do better.
+ */
+static void arrange(const struct pool *pool, const struct code *code, uint64_t taken,
+                    struct placement *placement)
+{
+    const struct store *store = &pool->store;
+    uint8_t orders[3][CODE_WIDTH_MAX];
+    uint64_t last = code->rotated < code->width ? taken & disk_bit(pool->last_disk) : 0;
+    unsigned count = 0;
+    BITS_EACH (i, taken & ~last)
+        orders[0][count++] = (uint8_t)i;
+    if (last)
+        orders[0][count] = (uint8_t)pool->last_disk;
+    memcpy(orders[1], placement->disks, code->width);
+    count = placement->most_in_domain = 0;
+    for (uint64_t rest = taken, domain; rest; rest &= ~domain) {
+        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest)) & rest;
+        placement->most_in_domain = (unsigned)max_u64(placement->most_in_domain, bit_count(domain));
+        BITS_EACH (i, domain)
+            orders[2][count++] = (uint8_t)i;
+    }
+    size_t order = 0;
+    while (order < COUNT_OF(orders) && !survives_any_domain(store, code, orders[order]))
+        order++;
+    placement->survives_domain = order < COUNT_OF(orders);
+    memcpy(placement->disks, orders[order % COUNT_OF(orders)], code->width);
+}
+
+bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
+                   struct placement *placement)
+{
+    uint64_t candidates = 0, taken = 0;
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+        candidates |= room[i] ? BIT(i) : 0;
+    for (unsigned position = 0; position < code->width; position++) {
+        int disk = disk_choose(&pool->store, candidates, taken, room);
+        if (disk < 0)
+            return false;
+        taken |= BIT(disk);
+        placement->disks[position] = (uint8_t)disk;
+    }
+    arrange(pool, code, taken, placement);
+    return true;
+}
+
+/* A member gives a segment one slab at most, and a domain `domain_limit`. */
+static bool fit(const struct store *store, const uint64_t *room, unsigned width, unsigned domain_limit,
+                uint64_t segments)
+{
+    uint64_t total = 0;
+    for (uint64_t rest = disks_with(store, MEMBER_LISTED), domain; rest; rest &= ~domain) {
+        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest));
+        uint64_t sum = 0;
+        BITS_EACH (i, domain)
+            sum += min_u64(room[i], segments);
+        total += min_u64(sum, segments * domain_limit);
+    }
+    return total >= segments * width;
+}
+
+uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
+                           unsigned domain_limit)
+{
+    uint64_t low = 0, high = (uint64_t)MEMBER_SLABS_MAX * POOL_MEMBERS_MAX;
+    while (low < high) {
+        uint64_t middle = (low + high + 1) / 2;
+        if (fit(store, room, width, domain_limit, middle))
+            low = middle;
+        else
+            high = middle - 1;
+    }
+    return low;
+}
+
+uint64_t pool_capacity(struct pool *pool)
+{
+    const struct segments *segments = &pool->exec.segments;
+    uint64_t room[POOL_MEMBERS_MAX], chunks = 0;
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    for (size_t i = 0; i < segments->all.count; i++) {
+        const struct segment *segment = segments->all.at[i];
+        chunks += layout_chunks(segment->layout);
+        for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+            unsigned disk = segment->columns[position].home.disk;
+            room[disk] -= room[disk] > 0;
+        }
+    }
+    chunks += segments_that_fit(&pool->store, room, pool->layout->code->width, pool->domain_limit) *
+              layout_chunks(pool->layout);
+    return chunks * CHUNK_PAGES * PAGE_BYTES;
+}
+
+int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+                      unsigned *domain_limit, struct layout_preview *preview, struct error *err)
+{
+    const struct code *code = layout->code;
+    uint64_t room[POOL_MEMBERS_MAX];
+    struct placement placement;
+    room_when_empty(&pool->store, disks, room);
+    if (!place_segment(pool, code, room, &placement))
+        return error_set(err, EINVAL, "code %s at width %u needs %u members with room, and there are %u",
+                         code->name, code->width, code->width, bit_count(disks));
+    if (!placement.survives_domain && code->tolerance && !force) {
+        error_format(err, EPERM,
+                     "the pool would not survive the loss of one failure domain: %u of a stripe's %u members "
+                     "would share one",
+                     placement.most_in_domain, code->width);
+        error_next(err, "spread the members over more nodes, choose a stronger code, or use --force");
+        return EPERM;
+    }
+    *domain_limit = placement.survives_domain ? placement.most_in_domain : code->width;
+    *preview = (struct layout_preview){
+        .capacity_bytes = segments_that_fit(&pool->store, room, code->width, *domain_limit) *
+                          layout_chunks(layout) * CHUNK_PAGES * PAGE_BYTES,
+        .strip_bytes = layout->strip_bytes,
+        .survives = (int)code->tolerance,
+        .survives_domains =
+            (int)max_u64(code->tolerance / placement.most_in_domain, placement.survives_domain)};
+    return 0;
+}

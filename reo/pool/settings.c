@@ -1,0 +1,205 @@
+/* Pool settings: one table says how each is written, and they are stored as that text. */
+#include "reo/pool/state.h"
+
+#include "reo/base/units.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+enum setting_type {
+    RATE,     /* a size each second; 0 or "off" for none */
+    DURATION, /* "off" is 0 */
+    NUMBER,
+    CHOICE,
+};
+
+static const struct definition {
+    const char *key;
+    size_t field;
+    enum setting_type type;
+    const char *initial;
+    uint64_t most;
+    const char *choices[5];
+} definitions[] = {
+#define FIELD(name) offsetof(struct settings, name)
+    {"rebuild-min", FIELD(rebuild_min), RATE, "32M", 0, {0}},
+    {"rebuild-max", FIELD(rebuild_max), RATE, "0", 0, {0}},
+    {"scrub-max", FIELD(scrub_max), RATE, "0", 0, {0}},
+    {"migrate-max", FIELD(migrate_max), RATE, "0", 0, {0}},
+    {"rebuild-order", FIELD(rebuild_sequential), CHOICE, "popular", 0, {"popular", "sequential"}},
+    {"rebuild-delay", FIELD(rebuild_delay), DURATION, "5m", 0, {0}},
+    {"scrub-every", FIELD(scrub_every), DURATION, "30d", 0, {0}},
+    {"warn-at", FIELD(warn_at), NUMBER, "80", 100, {0}},
+    {"drills", FIELD(drills), CHOICE, "off", 0, {"off", "on"}},
+    {"spp", FIELD(spp), CHOICE, "off", 0, {"off", "half", "third", "fourth"}},
+    {"spp-coverage", FIELD(spp_vertical), CHOICE, "diagonal", 0, {"diagonal", "vertical"}},
+    {"spp-update", FIELD(spp_idle), CHOICE, "sync", 0, {"sync", "idle"}},
+    {"spp-level", FIELD(spp_level), CHOICE, "fixed", 0, {"fixed", "cold", "free-space"}},
+    {"optimizer", FIELD(optimizer), CHOICE, "auto", 0, {"auto", "gradient", "baseline", "exhaustive"}},
+    {"optimizer-objective", FIELD(objective), CHOICE, "io", 0, {"io", "xor"}},
+    {"optimizer-window", FIELD(window), NUMBER, "16", 4096, {0}},
+#undef FIELD
+};
+
+static uint64_t *field(struct settings *settings, const struct definition *definition)
+{
+    return (uint64_t *)((char *)settings + definition->field);
+}
+
+static int parse_choice(const struct definition *definition, const char *text, uint64_t *value,
+                        struct error *err)
+{
+    char list[128] = "";
+    for (*value = 0; definition->choices[*value]; ++*value) {
+        if (strcmp(text, definition->choices[*value]) == 0)
+            return 0;
+        snprintf(list + strlen(list), sizeof list - strlen(list), "%s%s", *value ? ", " : "",
+                 definition->choices[*value]);
+    }
+    return error_set(err, EINVAL, "\"%.64s\" is not one of %s", text, list);
+}
+
+static int parse_number(const struct definition *definition, const char *text, uint64_t *value,
+                        struct error *err)
+{
+    size_t digits = strspn(text, "0123456789");
+    bool percent = definition->most == 100 && strcmp(text + digits, "%") == 0;
+    *value = strtoull(text, NULL, 10);
+    if (!digits || (text[digits] && !percent) || *value > definition->most)
+        return error_set(err, EINVAL, "\"%.64s\" is not a number from 0 to %" PRIu64, text, definition->most);
+    return 0;
+}
+
+static int parse_rate(const char *text, uint64_t *value, struct error *err)
+{
+    char size[SETTING_VALUE_BYTES];
+    text_copy(size, sizeof size, text);
+    size_t length = strlen(size);
+    if (length > 2 && strcmp(size + length - 2, "/s") == 0)
+        size[length - 2] = 0;
+    return size_parse(size, value, err);
+}
+
+static int parse(const struct definition *definition, const char *text, uint64_t *value, struct error *err)
+{
+    if (definition->type == CHOICE)
+        return parse_choice(definition, text, value, err);
+    if (definition->type == NUMBER)
+        return parse_number(definition, text, value, err);
+    *value = 0;
+    if (strcmp(text, "off") == 0 && definition->field != offsetof(struct settings, rebuild_delay))
+        return 0;
+    return definition->type == RATE ? parse_rate(text, value, err) : duration_parse(text, value, err);
+}
+
+static int change(struct settings *settings, const char *key, const char *text, struct error *err)
+{
+    for (size_t i = 0; i < COUNT_OF(definitions); i++) {
+        if (strcmp(key, definitions[i].key) != 0)
+            continue;
+        int status = parse(&definitions[i], text, field(settings, &definitions[i]), err);
+        if (status)
+            error_context(err, "%s", key);
+        return status;
+    }
+    error_format(err, EINVAL, "there is no pool setting \"%.64s\"", key);
+    error_next(err, "reoctl pool show lists the settings");
+    return EINVAL;
+}
+
+static void apply(struct pool *pool)
+{
+    pool->exec.optimizer = (enum optimizer)pool->settings.optimizer;
+    pool->exec.objective = (enum objective)pool->settings.objective;
+    pool->exec.defer_optional = pool->settings.spp_idle || pool->settings.spp_level != SPP_FIXED;
+}
+
+void settings_default(struct pool *pool)
+{
+    for (size_t i = 0; i < COUNT_OF(definitions); i++)
+        REQUIRE(change(&pool->settings, definitions[i].key, definitions[i].initial, NULL) == 0);
+    apply(pool);
+}
+
+const char *pool_setting(struct pool *pool, size_t index, char value[SETTING_VALUE_BYTES])
+{
+    if (index >= COUNT_OF(definitions))
+        return NULL;
+    const struct definition *definition = &definitions[index];
+    uint64_t number = *field(&pool->settings, definition);
+    unsigned power = 0;
+    while (definition->type == RATE && number && power < 3 && number % KIB == 0) {
+        number /= KIB;
+        power++;
+    }
+    if (definition->type == CHOICE)
+        text_copy(value, SETTING_VALUE_BYTES, definition->choices[number]);
+    else if (definition->type == DURATION)
+        duration_format(number, value);
+    else
+        snprintf(value, SETTING_VALUE_BYTES, "%" PRIu64 "%s", number,
+                 (const char *[]){"", "K", "M", "G"}[power]);
+    return definition->key;
+}
+
+int settings_load(struct pool *pool, struct error *err)
+{
+    uint64_t id = 0;
+    uint8_t *bytes;
+    size_t length;
+    int status = blob_next(&pool->store, BLOB_SETTINGS, &id, &bytes, &length);
+    if (status)
+        return status == ENOENT ? 0 : store_error(&pool->store, status, err);
+    for (struct decoder in = {.bytes = bytes, .size = length}; in.used < length && !in.failed;) {
+        char key[NAME_BYTES], value[SETTING_VALUE_BYTES];
+        get_text(&in, key, sizeof key);
+        get_text(&in, value, sizeof value);
+        struct settings next = pool->settings;
+        if (!change(&next, key, value, NULL)) /* one from a later release keeps its default */
+            pool->settings = next;
+    }
+    free(bytes);
+    apply(pool);
+    return 0;
+}
+
+static void settings_put(struct pool *pool)
+{
+    uint8_t bytes[COUNT_OF(definitions) * (NAME_BYTES + SETTING_VALUE_BYTES)];
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    char value[SETTING_VALUE_BYTES];
+    for (size_t i = 0; i < COUNT_OF(definitions); i++) {
+        put_text(&out, pool_setting(pool, i, value));
+        put_text(&out, value);
+    }
+    blob_put(&pool->store, BLOB_SETTINGS, 0, bytes, out.used);
+}
+
+static int check_partial_parity(const struct pool *pool, const struct settings *next, struct error *err)
+{
+    if (!next->spp || (next->spp == pool->settings.spp && next->spp_vertical == pool->settings.spp_vertical))
+        return 0;
+    struct code *code;
+    int status =
+        code_add_partial_parity(pool->layout->code, (unsigned)next->spp + 1, next->spp_vertical, &code, err);
+    if (!status)
+        code_free(code);
+    return status ? EINVAL : 0;
+}
+
+int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err)
+{
+    int status = pool_begin(pool, POOL_LOCK_CATALOGUE, err);
+    if (status)
+        return status;
+    struct settings next = pool->settings;
+    for (size_t i = 0; i < count && !status; i++)
+        status = change(&next, settings[i].key, settings[i].value, err);
+    if (!status && !(status = check_partial_parity(pool, &next, err))) {
+        pool->settings = next;
+        apply(pool);
+        settings_put(pool);
+        status = pool_sync(pool, err);
+    }
+    return pool_finish(pool, POOL_LOCK_CATALOGUE, status);
+}

@@ -1,0 +1,180 @@
+/* Wiring a pool's parts together, and the few facts that describe it as a whole. */
+#include "reo/pool/state.h"
+
+#include <ctype.h>
+
+static void replay_page(void *context, uint64_t address, struct page *page, uint64_t sequence)
+{
+    cache_dirty(context, address, page, sequence);
+}
+
+static void replay_discard(void *context, uint64_t address, size_t pages)
+{
+    cache_discard(context, address, pages);
+}
+
+static int destage_hook(void *context, uint64_t sequence)
+{
+    return destage_below(context, sequence);
+}
+
+static void changed_hook(void *context)
+{
+    struct pool *pool = context;
+    pool->health.valid = false;
+    waitq_wake(&pool->cache.work);
+    waitq_wake(&pool->store.events);
+}
+
+static struct page *clean_page(void *context, uint64_t address)
+{
+    const struct pool *pool = context;
+    const struct cached_page *cached = HASH_FIND(struct cached_page, &pool->cache.pages, address);
+    return cached && !cached->band ? cached->page : NULL;
+}
+
+static bool available_hook(void *context)
+{
+    return pool_available(context);
+}
+
+struct pool *pool_state_create(const struct pool_host *host)
+{
+    struct pool *pool = must_alloc(sizeof *pool);
+    struct pool_host sized = *host;
+    sized.cache_bytes = host->cache_bytes ? host->cache_bytes : POOL_CACHE_BYTES_DEFAULT;
+    store_init(&pool->store, &sized,
+               &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, changed_hook});
+    exec_init(&pool->exec, &pool->store);
+    pool->exec.context = pool;
+    pool->exec.clean_page = clean_page;
+    pool->exec.available = available_hook;
+    pool->last_disk = NO_DISK;
+    pool->next_volume = pool->next_line = 1;
+    locks_init(&pool->locks, host->sched);
+    group_init(&pool->calls, host->sched);
+    group_init(&pool->fibers, host->sched);
+    list_init(&pool->direct.waiting);
+    waitq_init(&pool->direct.done, host->sched);
+    cache_init(pool);
+    space_init(pool);
+    settings_default(pool);
+    return pool;
+}
+
+void pool_state_free(struct pool *pool)
+{
+    group_wait(&pool->store.fibers);
+    cache_free(pool);
+    space_free(pool);
+    exec_free(&pool->exec);
+    locks_free(&pool->locks);
+    store_free(&pool->store);
+    free(pool);
+}
+
+void pool_set_cache(struct pool *pool, uint64_t bytes)
+{
+    store_set_cache(&pool->store, bytes);
+    cache_set_limits(pool);
+}
+
+void pool_put(struct pool *pool)
+{
+    uint8_t bytes[32];
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    layout_put(&pool->exec.segments, pool->layout);
+    put_uint(&out, pool->layout->id, 4);
+    put_uint(&out, pool->domain_limit, 1);
+    put_uint(&out, pool->last_disk, 1);
+    put_uint(&out, pool->next_volume, 8);
+    put_uint(&out, pool->next_line, 8);
+    blob_put(&pool->store, BLOB_POOL, 0, bytes, out.used);
+    pool->health.valid = false;
+    cache_set_limits(pool);
+}
+
+int pool_load(struct pool *pool, struct error *err)
+{
+    struct segments *segments = &pool->exec.segments;
+    uint64_t id = 0;
+    uint8_t *bytes;
+    size_t length;
+    int status = segments_load(segments, err);
+    if (status ||
+        (status = store_error(&pool->store, blob_next(&pool->store, BLOB_POOL, &id, &bytes, &length), err)))
+        return status == ENOENT
+                   ? error_set(err, ENOENT, "pool %s was never completely created", pool->store.label.name)
+                   : status;
+    struct decoder in = {.bytes = bytes, .size = length};
+    pool->layout = layout_find(segments, get_uint(&in, 4));
+    pool->domain_limit = (unsigned)get_uint(&in, 1);
+    pool->last_disk = (unsigned)get_uint(&in, 1);
+    pool->next_volume = get_uint(&in, 8);
+    pool->next_line = get_uint(&in, 8);
+    free(bytes);
+    if (in.failed || !pool->layout)
+        return error_set(err, EIO, "the description of pool %s is malformed", pool->store.label.name);
+    for (size_t i = 0; i < segments->all.count; i++) {
+        pool->space.used_chunks += segments->all.at[i]->used_chunks;
+        pool->space.next_segment = segments->all.at[i]->node.key + 1;
+    }
+    pool->health.valid = false;
+    cache_set_limits(pool);
+    return settings_load(pool, err);
+}
+
+int pool_enter(struct pool *pool, bool changes, struct error *err)
+{
+    int status = pool->store.stopped ? ESHUTDOWN : changes && pool->store.read_only ? EROFS : 0;
+    if (status)
+        store_error(&pool->store, status, err);
+    else
+        group_add(&pool->calls);
+    return status;
+}
+
+void pool_leave(struct pool *pool)
+{
+    group_done(&pool->calls);
+}
+
+int pool_begin(struct pool *pool, enum pool_lock lock, struct error *err)
+{
+    int status = pool_enter(pool, true, err);
+    if (!status)
+        lock_take(&pool->locks, lock, LOCK_EXCLUSIVE);
+    return status;
+}
+
+int pool_finish(struct pool *pool, enum pool_lock lock, int status)
+{
+    lock_release(&pool->locks, lock);
+    waitq_wake(&pool->store.events); /* there may be work for a job now */
+    pool_leave(pool);
+    return status;
+}
+
+int pool_sync(struct pool *pool, struct error *err)
+{
+    struct store *store = &pool->store;
+    return store_error(store, log_wait(store, store_commit(store), true, request_deadline(store)), err);
+}
+
+bool pool_pause(struct pool *pool, uint64_t duration)
+{
+    return !pool->quiet && store_pause(&pool->store, duration) && !pool->quiet;
+}
+
+int name_check(const char *what, const char *name, struct error *err)
+{
+    static const char allowed[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.";
+    if (strlen(name) >= NAME_BYTES)
+        return error_set(err, EINVAL, "the %s name is longer than %d characters", what, NAME_BYTES - 1);
+    if (name[strspn(name, allowed)] || !isalnum((unsigned char)name[0])) {
+        error_format(err, EINVAL, "\"%s\" is not a valid %s name", name, what);
+        error_next(err, "use letters, digits, '-', '_' and '.', and begin with a letter or digit");
+        return EINVAL;
+    }
+    return 0;
+}

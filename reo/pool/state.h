@@ -1,0 +1,219 @@
+/* A pool from the inside: the write-back cache, free space and health, over the store and the execution
+ * engine. */
+#pragma once
+
+#include "reo/exec/exec.h"
+#include "reo/pool.h"
+
+struct cached_page {
+    struct hash_node node; /* its address */
+    struct list age;       /* in cache.clean or cache.dirty */
+    struct list sibling;   /* in its band, while dirty */
+    struct dirty_band *band;
+    struct page *page;
+    uint64_t sequence; /* of the batch that logged it */
+    bool victim;
+};
+
+struct dirty_band {
+    struct hash_node node; /* its band lock */
+    struct list pages;
+    bool claimed; /* by a destager */
+};
+
+struct cache {
+    struct hash pages, bands;
+    struct list clean, dirty; /* oldest first */
+    struct list spare;
+    size_t dirty_count, limit, dirty_limit;
+    uint64_t destage_below; /* a sequence number */
+    uint64_t last_write;
+    uint64_t failures; /* of destaging, for a cause that waiting will not cure */
+    int failure;
+    struct waitq work;
+};
+
+struct space {
+    struct hash groups;
+    struct list idle_groups; /* oldest first */
+    size_t idle_count;
+    uint64_t cursor;     /* the segment that allocation is in */
+    uint64_t last_chunk; /* the next single chunk follows it if it can */
+    uint64_t next_segment;
+    uint64_t used_chunks;
+};
+
+struct health {
+    uint64_t members_seen, segments_seen;
+    bool valid, available, degraded;
+    int survives;
+};
+
+struct direct {
+    struct list waiting;
+    unsigned writers;
+    struct waitq done;
+};
+
+/* Each is a number; settings.c knows how users write it. */
+struct settings {
+    uint64_t rebuild_min, rebuild_max, scrub_max, migrate_max; /* bytes a second; 0: no limit */
+    uint64_t rebuild_sequential, rebuild_delay, scrub_every, warn_at, drills;
+    uint64_t spp, spp_vertical, spp_idle, spp_level;
+    uint64_t optimizer, objective, window;
+};
+
+enum spp_level {
+    SPP_FIXED,
+    SPP_COLD,       /* only regions that are rarely written */
+    SPP_FREE_SPACE, /* the same, and in the pool's free room where there is no spare */
+};
+
+enum pool_lock {
+    POOL_LOCK_GATE,      /* shared by I/O on volumes; exclusive to change what a volume's epochs mean */
+    POOL_LOCK_CATALOGUE, /* one change to volumes at a time */
+    POOL_LOCK_MEMBERS,   /* one change to members or layouts at a time */
+    POOL_LOCK_SHARING,   /* from counting a shared chunk's owners until the transaction that changes them */
+    POOL_LOCK_GROWTH,    /* adding a segment */
+};
+
+struct pool {
+    struct store store;
+    struct exec exec;
+    struct cache cache;
+    struct space space;
+    struct health health;
+    struct direct direct;
+    struct settings settings;
+    struct locks locks; /* by enum pool_lock */
+    struct group calls, fibers;
+    /* Stored by pool_put: */
+    struct layout *layout; /* of new segments */
+    unsigned domain_limit; /* the most columns of a segment in one failure domain */
+    unsigned last_disk;    /* takes the last column where that does not rotate; or NO_DISK */
+    uint64_t next_volume, next_line;
+    /* Not stored: */
+    uint64_t reads, writes, read_bytes, written_bytes, read_time, write_time, last_io;
+    uint64_t lost_bytes, lost_counted; /* exec.lost_changes at that count */
+    bool quiet;                        /* the background fibers of the upper layers are to end */
+    bool watched;                      /* opening or closing: it stops if no member is left */
+    struct catalogue *catalogue;
+    struct jobs *jobs;
+};
+
+/* state.c */
+struct pool *pool_state_create(const struct pool_host *host);
+void pool_state_free(struct pool *pool);
+/* Part of a transaction. */
+void pool_put(struct pool *pool);
+int pool_load(struct pool *pool, struct error *err);
+/* Brackets every call that waits. Fails if the pool has stopped, or with `changes` if it is read-only. */
+int pool_enter(struct pool *pool, bool changes, struct error *err);
+void pool_leave(struct pool *pool);
+/* The same, and takes one of the pool's locks exclusively. pool_finish passes `status` on. */
+int pool_begin(struct pool *pool, enum pool_lock lock, struct error *err);
+int pool_finish(struct pool *pool, enum pool_lock lock, int status);
+/* Commits, and waits until that is durable or a request's deadline has passed. */
+int pool_sync(struct pool *pool, struct error *err);
+/* For background fibers above the cache: waits for an event, and returns whether to go on. */
+bool pool_pause(struct pool *pool, uint64_t duration);
+
+/* cache.c */
+void cache_init(struct pool *pool);
+void cache_free(struct pool *pool);
+void cache_set_limits(struct pool *pool);
+struct cached_page *cache_find(struct pool *pool, uint64_t address);
+/* Shares the page, which is logged in batch `sequence`. */
+void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence);
+void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
+void cache_discard(struct pool *pool, uint64_t address, size_t pages);
+void dirty_band_release(struct pool *pool, struct dirty_band *band);
+/* Part of a transaction: logs the page and keeps it dirty. */
+void pool_write_page(struct pool *pool, uint64_t address, struct page *page);
+/* Waits; through the cache. With `keep`, what it reads stays there. */
+int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep);
+/* The last wait before a transaction that writes pages. */
+int pool_wait_for_room(struct pool *pool, uint64_t deadline);
+
+/* destage.c */
+void destage_run(void *pool);
+/* Waits until every page that was logged below `sequence` is in place. */
+int destage_below(struct pool *pool, uint64_t sequence);
+
+/* space.c. A chunk is free, held by whoever is filling it, or used. */
+enum claim {
+    CLAIM_USER,
+    CLAIM_RESERVE, /* a migration: only the present layout, and the reserved room too */
+};
+
+void space_init(struct pool *pool);
+void space_free(struct pool *pool);
+/* Wait. Hold one chunk, or the first `*count` chunks of an empty band (all of it, if that is fewer). */
+int chunk_hold(struct pool *pool, enum claim claim, uint64_t *address);
+int band_hold(struct pool *pool, enum claim claim, uint64_t *address, size_t *count);
+/* Parts of a transaction, for a held chunk. */
+void chunk_use(struct pool *pool, uint64_t address);
+void chunk_abandon(struct pool *pool, uint64_t address);
+/* Waits. Makes chunk_release possible without a wait, until chunk_unpin. */
+int chunk_pin(struct pool *pool, uint64_t address);
+void chunk_unpin(struct pool *pool, uint64_t address);
+void chunk_release(struct pool *pool, uint64_t address);
+/* Drops what is cached of an empty segment's free space. False if someone is still using it. */
+bool space_forget(struct pool *pool, const struct segment *segment);
+
+/* placement.c */
+struct placement {
+    uint8_t disks[CODE_WIDTH_MAX];
+    unsigned most_in_domain;
+    bool survives_domain;
+};
+
+/* Members that may take new segments. */
+uint64_t data_disks(const struct store *store);
+/* The slabs of a member that segments may not take. */
+uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim);
+/* Chooses members for a segment, given how many slabs each can give. */
+bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
+                   struct placement *placement);
+/* How many segments of this width fit. */
+uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
+                           unsigned domain_limit);
+/* What `disks` could give to segments if they held none. */
+void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room);
+uint64_t pool_capacity(struct pool *pool);
+/* Checks that `layout` can be placed on `disks`, and finds its domain limit and what it would offer. */
+int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+                      unsigned *domain_limit, struct layout_preview *preview, struct error *err);
+
+/* growth.c: segments come, go and change shape. All of these wait. */
+int segment_add(struct pool *pool, enum claim claim);
+/* If it is still empty. */
+int segment_delete(struct pool *pool, uint64_t id);
+/* Gives the segment a layout that differs only in its last columns. New ones go on `disks`. EAGAIN if it has
+ * changed. */
+int segment_change(struct pool *pool, uint64_t id, const struct layout *from, struct layout *to,
+                   const uint8_t *disks);
+
+/* health.c */
+bool pool_available(struct pool *pool);
+const struct health *pool_health(struct pool *pool);
+/* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
+int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
+bool pool_survives_without(struct pool *pool, uint64_t gone);
+int pool_domain_margin(struct pool *pool);
+
+/* direct.c */
+struct chunk_write {
+    uint8_t *bytes;
+    uint16_t pages;   /* a bit for each page to write */
+    uint64_t address; /* the held chunk that has them for good; 0 if it was not placed */
+};
+
+/* Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays. */
+void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count);
+/* Waits. Places every chunk for a migration, or none. */
+int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count);
+
+/* settings.c */
+void settings_default(struct pool *pool);
+int settings_load(struct pool *pool, struct error *err);

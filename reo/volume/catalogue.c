@@ -1,0 +1,293 @@
+/* The list of lines, volumes and snapshots, in memory and in the tree. */
+#include "reo/volume/catalogue.h"
+
+#include <inttypes.h>
+
+enum {
+    FLAG_SYNC_ALWAYS = 1,
+    FLAG_PERIODIC = 2,
+};
+
+void catalogue_create(struct pool *pool)
+{
+    pool->catalogue = must_alloc(sizeof *pool->catalogue);
+    locks_init(&pool->catalogue->chunks, pool->store.sched);
+}
+
+void catalogue_free(struct pool *pool)
+{
+    struct catalogue *catalogue = pool->catalogue;
+    for (size_t i = 0; i < catalogue->volumes.count; i++)
+        free(catalogue->volumes.at[i]);
+    for (size_t i = 0; i < catalogue->lines.count; i++)
+        free(catalogue->lines.at[i]);
+    free(catalogue->volumes.at);
+    free(catalogue->lines.at);
+    locks_free(&catalogue->chunks);
+    free(catalogue);
+}
+
+struct line *line_find(const struct pool *pool, uint64_t id)
+{
+    for (size_t i = 0; i < pool->catalogue->lines.count; i++) {
+        if (pool->catalogue->lines.at[i]->id == id)
+            return pool->catalogue->lines.at[i];
+    }
+    return NULL;
+}
+
+void line_refresh(struct pool *pool, struct line *line)
+{
+    const struct catalogue *catalogue = pool->catalogue;
+    line->frozen = 0;
+    for (size_t i = 0; i < catalogue->volumes.count; i++) {
+        const struct volume *volume = catalogue->volumes.at[i];
+        if (volume->line == line && is_snapshot(volume))
+            line->frozen = (uint32_t)max_u64(line->frozen, volume->epoch);
+    }
+    for (size_t i = 0; i < catalogue->lines.count; i++) {
+        if (catalogue->lines.at[i]->parent == line)
+            line->frozen = (uint32_t)max_u64(line->frozen, catalogue->lines.at[i]->fork);
+    }
+}
+
+void line_put(struct pool *pool, const struct line *line)
+{
+    struct value value;
+    struct encoder out = value_encoder(&value);
+    put_uint(&out, line->parent ? line->parent->id : 0, 4);
+    put_uint(&out, line->fork, 4);
+    put_uint(&out, line->epoch, 4);
+    put_uint(&out, line->purge | line->purge_again << 1, 1);
+    put_uint(&out, line->purge_from, 8);
+    store_put(&pool->store, key_make(KEY_LINE, 0, line->id, 0), &out);
+}
+
+static struct line *line_append(struct pool *pool, uint32_t id, struct line *parent, uint32_t fork)
+{
+    struct line *line = *ARRAY_ADD(&pool->catalogue->lines) = must_alloc(sizeof *line);
+    *line = (struct line){
+        .id = id, .family = parent ? parent->family : id, .parent = parent, .fork = fork, .epoch = 1};
+    return line;
+}
+
+struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork)
+{
+    struct line *line = line_append(pool, (uint32_t)pool->next_line++, parent, fork);
+    line_put(pool, line);
+    pool_put(pool);
+    return line;
+}
+
+void line_needs_purge(struct pool *pool, struct line *line)
+{
+    for (; line; line = line->parent) {
+        line->purge_again = line->purge;
+        line->purge = true;
+        line_put(pool, line);
+    }
+}
+
+void line_remove(struct pool *pool, struct line *line)
+{
+    struct catalogue *catalogue = pool->catalogue;
+    size_t index = 0;
+    while (catalogue->lines.at[index] != line)
+        index++;
+    ARRAY_REMOVE(&catalogue->lines, index);
+    store_delete(&pool->store, key_make(KEY_LINE, 0, line->id, 0));
+    if (line->parent) {
+        line_refresh(pool, line->parent);
+        line_needs_purge(pool, line->parent);
+    }
+    free(line);
+}
+
+void volume_put_use(const struct volume *volume)
+{
+    store_put_number(&volume->pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0),
+                     volume->info.used_bytes);
+}
+
+void volume_put(const struct volume *volume)
+{
+    const struct volume_info *info = &volume->info;
+    struct value value;
+    struct encoder out = value_encoder(&value);
+    put_uint(&out, info->parent_id, 8);
+    put_uint(&out, volume->line->id, 4);
+    put_uint(&out, volume->epoch, 4);
+    put_bytes(&out, info->uuid, UUID_BYTES);
+    put_uint(&out, info->size_bytes, 8);
+    put_uint(&out, info->created, 8);
+    put_uint(&out, info->block_bytes, 4);
+    put_uint(&out, (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (info->periodic ? FLAG_PERIODIC : 0), 4);
+    put_text(&out, info->name);
+    put_text(&out, info->origin);
+    put_text(&out, info->snapshot_keep);
+    store_put(&volume->pool->store, key_make(KEY_VOLUME, 0, info->id, 0), &out);
+    volume_put_use(volume);
+    volume->pool->catalogue->changes++;
+}
+
+struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name)
+{
+    struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
+    *volume = (struct volume){.info = like->info, .pool = pool, .line = like->line};
+    volume->info.id = pool->next_volume++;
+    volume->info.created = store_unix_seconds(&pool->store);
+    volume->info.snapshot_keep[0] = 0;
+    text_copy(volume->info.name, sizeof volume->info.name, name);
+    pool->store.host.random(pool->store.host.context, volume->info.uuid, UUID_BYTES);
+    pool_put(pool);
+    return volume;
+}
+
+static size_t index_from(const struct catalogue *catalogue, uint64_t id)
+{
+    size_t low = 0, high = catalogue->volumes.count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (catalogue->volumes.at[middle]->info.id < id)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+void volume_remove(struct volume *volume)
+{
+    struct pool *pool = volume->pool;
+    size_t index = index_from(pool->catalogue, volume->info.id);
+    ARRAY_REMOVE(&pool->catalogue->volumes, index);
+    store_delete(&pool->store, key_make(KEY_VOLUME, 0, volume->info.id, 0));
+    store_delete(&pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
+    blob_put(&pool->store, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
+    line_refresh(pool, volume->line);
+    line_needs_purge(pool, volume->line);
+    pool->catalogue->changes++;
+    free(volume);
+}
+
+static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
+{
+    uint64_t parent_id = get_uint(in, 4);
+    struct line *parent = line_find(pool, parent_id),
+                *line = line_append(pool, (uint32_t)id, parent, (uint32_t)get_uint(in, 4));
+    line->epoch = (uint32_t)get_uint(in, 4);
+    uint64_t flags = get_uint(in, 1);
+    line->purge = flags & 1;
+    line->purge_again = flags & 2;
+    line->purge_from = get_uint(in, 8);
+    return in->failed || (parent_id && !parent) ? EBADMSG : 0;
+}
+
+static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
+{
+    struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
+    struct volume_info *info = &volume->info;
+    volume->pool = pool;
+    info->id = id;
+    info->parent_id = get_uint(in, 8);
+    volume->line = line_find(pool, get_uint(in, 4));
+    volume->epoch = (uint32_t)get_uint(in, 4);
+    get_bytes(in, info->uuid, UUID_BYTES);
+    info->size_bytes = get_uint(in, 8);
+    info->created = get_uint(in, 8);
+    info->block_bytes = (uint32_t)get_uint(in, 4);
+    uint64_t flags = get_uint(in, 4);
+    info->sync_always = flags & FLAG_SYNC_ALWAYS;
+    info->periodic = flags & FLAG_PERIODIC;
+    get_text(in, info->name, sizeof info->name);
+    get_text(in, info->origin, sizeof info->origin);
+    get_text(in, info->snapshot_keep, sizeof info->snapshot_keep);
+    if (in->failed || !volume->line || !info->block_bytes ||
+        (info->parent_id && !volume_by_id(pool, info->parent_id)))
+        return EBADMSG;
+    return store_get_number(&pool->store, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
+}
+
+static int load_all(struct pool *pool, enum key_kind kind,
+                    int (*load)(struct pool *, uint64_t, struct decoder *), struct error *err)
+{
+    struct value value;
+    int status;
+    for (struct key key = key_make(kind, 0, 0, 0);
+         !(status = store_seek(&pool->store, &key, key_scope_end(key), &value)); key = key_after(key)) {
+        struct decoder in = value_decoder(&value);
+        if ((status = load(pool, key.b, &in)) == EBADMSG)
+            return error_set(err, EIO, "entry %" PRIu64 " in the list of volumes of pool %s is malformed",
+                             key.b, pool->store.label.name);
+        if (status)
+            break;
+    }
+    return status == ENOENT ? 0 : store_error(&pool->store, status, err);
+}
+
+int catalogue_load(struct pool *pool, struct error *err)
+{
+    int status = load_all(pool, KEY_LINE, load_line, err);
+    if (!status)
+        status = load_all(pool, KEY_VOLUME, load_volume, err);
+    for (size_t i = 0; i < pool->catalogue->lines.count && !status; i++)
+        line_refresh(pool, pool->catalogue->lines.at[i]);
+    return status;
+}
+
+const struct volume_info *volume_info(const struct volume *volume)
+{
+    return &volume->info;
+}
+
+struct pool *volume_pool(const struct volume *volume)
+{
+    return volume->pool;
+}
+
+struct volume *volume_after(struct pool *pool, uint64_t id)
+{
+    size_t index = index_from(pool->catalogue, id + 1);
+    return index < pool->catalogue->volumes.count && id != UINT64_MAX ? pool->catalogue->volumes.at[index]
+                                                                      : NULL;
+}
+
+struct volume *volume_by_id(struct pool *pool, uint64_t id)
+{
+    struct volume *volume = volume_after(pool, id - 1);
+    return volume && volume->info.id == id ? volume : NULL;
+}
+
+static struct volume *find_named(const struct pool *pool, uint64_t parent_id, const char *name, size_t length)
+{
+    for (size_t i = 0; i < pool->catalogue->volumes.count; i++) {
+        struct volume *volume = pool->catalogue->volumes.at[i];
+        if (volume->info.parent_id == parent_id && strlen(volume->info.name) == length &&
+            memcmp(volume->info.name, name, length) == 0)
+            return volume;
+    }
+    return NULL;
+}
+
+struct volume *snapshot_find(const struct volume *volume, const char *name)
+{
+    return find_named(volume->pool, volume->info.id, name, strlen(name));
+}
+
+struct volume *volume_find(struct pool *pool, const char *name)
+{
+    size_t length = strcspn(name, "@");
+    struct volume *volume = find_named(pool, 0, name, length);
+    return volume && name[length] ? snapshot_find(volume, name + length + 1) : volume;
+}
+
+void volume_hold(struct volume *volume)
+{
+    volume->holds++;
+}
+
+void volume_drop(struct volume *volume)
+{
+    REQUIRE(volume->holds > 0);
+    volume->holds--;
+}

@@ -1,0 +1,217 @@
+/*
+ * Volumes, snapshots and their maps.
+ *
+ * A volume writes to a line. A line's map holds an entry for each chunk and each epoch in which that chunk
+ * was given a new place. A snapshot is only an epoch of a line, and sees the newest entries up to it; taking
+ * one starts the next epoch. A clone or a rollback starts a new line, which sees its parent as of the fork
+ * wherever it has no entry itself.
+ *
+ * Each entry that maps a chunk has an owner key under the chunk's address, so a pool address leads back to
+ * volumes.
+ */
+#pragma once
+
+#include "reo/pool/state.h"
+#include "reo/volume.h"
+
+#define CHUNK_NUMBER_BITS 44
+#define ALL_PAGES 0xffffu
+#define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
+
+struct line {
+    uint32_t id, family; /* family: the first line of its ancestry */
+    struct line *parent;
+    uint32_t fork;       /* the parent's epoch */
+    uint32_t epoch;      /* the one that is being written */
+    bool purge;          /* some entries may be seen by nobody */
+    uint64_t purge_from; /* the chunk that the purge has reached */
+    bool purge_again;    /* more became unseen behind that */
+    /* Not stored: */
+    uint32_t frozen; /* the newest epoch that a snapshot or a fork sees */
+};
+
+struct volume {
+    struct volume_info info;
+    struct pool *pool;
+    struct line *line;
+    uint32_t epoch; /* a snapshot's */
+    uint64_t holds;
+    uint64_t next_read, next_write; /* where a sequential stream would go on */
+    unsigned read_streak;
+    uint64_t read_ahead_end;
+    bool reading_ahead;
+};
+
+struct catalogue {
+    ARRAY(struct volume *) volumes; /* by id */
+    ARRAY(struct line *) lines;     /* by id */
+    struct locks chunks;            /* by chunk_lock */
+    uint64_t changes;
+};
+
+struct map_entry {
+    uint64_t address;          /* 0: unmapped, whatever older entries say */
+    uint16_t written;          /* the other pages read as zero */
+    bool shared;               /* the address may have other owners */
+    uint8_t lost[CHUNK_PAGES]; /* by page, the sectors that were already lost when it was written */
+};
+
+/* An entry with its place in the map. */
+struct mapping {
+    struct line *line; /* NULL if there is none */
+    uint32_t epoch;
+    uint64_t chunk;
+    struct map_entry entry;
+};
+
+typedef ARRAY(struct mapping) mapping_array;
+
+static inline bool is_snapshot(const struct volume *volume)
+{
+    return volume->info.parent_id != 0;
+}
+
+static inline uint32_t volume_epoch(const struct volume *volume)
+{
+    return is_snapshot(volume) ? volume->epoch : volume->line->epoch;
+}
+
+/* One lock covers a chunk number in all the lines of a family, since they share entries. */
+static inline uint64_t chunk_lock(const struct line *line, uint64_t chunk)
+{
+    return (uint64_t)line->family << CHUNK_NUMBER_BITS | chunk;
+}
+
+/* catalogue.c. The put and remove functions are parts of a transaction. */
+void catalogue_create(struct pool *pool);
+int catalogue_load(struct pool *pool, struct error *err);
+void catalogue_free(struct pool *pool);
+struct line *line_find(const struct pool *pool, uint64_t id);
+struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork);
+void line_put(struct pool *pool, const struct line *line);
+void line_remove(struct pool *pool, struct line *line);
+/* Call when its snapshots or forks have changed. */
+void line_refresh(struct pool *pool, struct line *line);
+/* Marks it and its ancestors. */
+void line_needs_purge(struct pool *pool, struct line *line);
+/* A copy of `like` with an identity of its own. */
+struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name);
+void volume_put(const struct volume *volume);
+void volume_put_use(const struct volume *volume);
+void volume_remove(struct volume *volume);
+struct volume *snapshot_find(const struct volume *volume, const char *name);
+
+/* map.c. Those that return a status wait. */
+int map_find(struct pool *pool, struct line *line, uint32_t epoch, uint64_t chunk, struct mapping *found);
+/* The first chunk from *chunk on that has an entry in the line, or with `ancestors` in any of those; or
+ * ENOENT. */
+int map_next(struct pool *pool, const struct line *line, bool ancestors, uint64_t *chunk);
+/* All of one line's entries for a chunk, newest first. */
+int map_versions(struct pool *pool, struct line *line, uint64_t chunk, mapping_array *versions);
+int map_owners(struct pool *pool, uint64_t address, mapping_array *owners);
+/* The first address from *address to `last` that has an owner; or ENOENT. */
+int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last);
+/* Parts of a transaction. They keep the owner keys in step; `was` is the address that this entry had before.
+ */
+void map_put(struct pool *pool, const struct mapping *mapping, uint64_t was);
+void map_delete(struct pool *pool, const struct mapping *mapping);
+/* Whether only the volume sees this entry, so that it may change in place. */
+bool mapping_private(const struct volume *volume, const struct mapping *mapping);
+bool entry_has_lost(const struct map_entry *entry);
+
+/* An entry is about to stop owning its chunk. */
+struct disowning {
+    uint64_t address;
+    bool last, locked;
+};
+
+/* Waits. Afterwards the transaction can be made with no further lookup. */
+int disown_prepare(struct pool *pool, const struct map_entry *entry, struct disowning *disowning);
+/* With `commit`, part of the transaction: frees the chunk if this was its last owner. */
+void disown_finish(struct pool *pool, struct disowning *disowning, bool commit);
+/*
+ * Waits for room, and begins a transaction that makes `entry` what the volume sees in place of `found`. On
+ * success the caller adds to it and commits without waiting.
+ */
+int map_replace(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
+                uint64_t deadline);
+
+/* access.c: what every request does first and last. */
+struct access {
+    struct volume *volume;
+    uint64_t offset, length, started, deadline;
+};
+
+int access_begin(struct access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes);
+/* Passes `status` on. For a write it first waits for the log. */
+int access_end(struct access *access, int status);
+int access_end_write(struct access *access, int status, bool fua);
+/* Take and release the gate and the chunks that a byte range touches. Locking fails if it is outside the
+ * volume. */
+int range_lock(struct volume *volume, uint64_t offset, uint64_t length, enum lock_mode mode, bool beyond_end);
+void range_unlock(struct volume *volume, uint64_t offset, uint64_t length);
+/* Sorts the keys, removes repeats and takes them exclusively. The gate is held. Returns how many are left. */
+size_t chunks_lock(struct pool *pool, uint64_t *keys, size_t count);
+void chunks_unlock(struct pool *pool, const uint64_t *keys, size_t count);
+
+/* read.c, write.c: the range is locked. */
+int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *buffer, bool keep,
+               uint64_t *bad_offset);
+int range_write(struct volume *volume, uint64_t offset, size_t length, const uint8_t *buffer,
+                uint64_t deadline);
+
+/* unmap.c. Takes its own locks. */
+int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end);
+
+/* purge.c */
+struct view {
+    uint64_t epoch;
+    struct volume *volume; /* or */
+    struct line *fork;
+};
+
+typedef ARRAY(struct view) view_array;
+typedef ARRAY(struct volume *) volume_array;
+
+/* Everything that sees the line directly, oldest first. */
+void line_views(const struct pool *pool, const struct line *line, view_array *views);
+/* Waits. Adds, up to `most` in all, those who see the entry for `chunk` that holds from epoch `from` until
+ * `end`. */
+int viewers_between(struct pool *pool, const view_array *views, uint64_t from, uint64_t end, uint64_t chunk,
+                    size_t most, volume_array *viewers);
+struct line *line_to_purge(const struct pool *pool);
+/* Waits. Frees what nobody sees among the line's next chunks, and counts the chunks that it looked at. */
+int purge_step(struct pool *pool, struct line *line, uint64_t *chunks);
+
+/* relocate.c */
+typedef ARRAY(uint64_t) key_array;
+
+/* Wait. From an address to its owners: list their locks, take them, and list the owners again. EBUSY if it
+ * has others by then. */
+int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks);
+int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, mapping_array *owners);
+/* Waits. Moves up to `most` used chunks of a segment, from *address on, to the present layout. ENOENT after
+ * the last. */
+int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved);
+
+/* manage.c. A change to the catalogue runs between these two; the second makes it durable and passes `status`
+ * on. */
+int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err);
+int catalogue_end(struct pool *pool, int status, struct error *err);
+int volume_name_free(struct pool *pool, const char *name, struct error *err);
+
+/* snapshot.c */
+int snapshots_take(struct volume *const *volumes, const char *const *names, size_t count, bool periodic,
+                   struct error *err);
+/* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
+void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);
+
+/* retention.c */
+int retention_check(const char *policy, struct error *err);
+/* Waits. Takes and deletes periodic snapshots. */
+void retention_tick(struct pool *pool);
+
+/* lost.c */
+/* Waits. Updates pool->lost_bytes. With `retry`, it first reads the lost pages again, which heals those that
+ * it can. */
+int lost_recount(struct pool *pool, bool retry);

@@ -1,0 +1,171 @@
+/*
+ * What has been lost, in the volumes' terms. A KEY_LOST entry only says that a chunk may have lost sectors;
+ * the row records and the map entries say which, and whether anyone still sees them.
+ */
+#include "reo/volume/catalogue.h"
+
+struct survey {
+    struct pool *pool;
+    bool retry, stop;
+    bool (*each)(void *argument, const struct lost_range *range);
+    void *argument;
+    uint64_t bytes;
+    mapping_array owners, versions;
+    view_array views;
+    volume_array viewers;
+};
+
+/* Pages whose rows cannot supply them, unless the cache can. */
+static int unreadable_pages(struct pool *pool, uint64_t address, unsigned *pages)
+{
+    *pages = 0;
+    for (unsigned i = 0; i < CHUNK_PAGES; i++) {
+        struct segment *segment = segment_find(&pool->exec.segments, address_segment(address));
+        if (!segment)
+            return 0;
+        uint32_t number;
+        unsigned page;
+        layout_split(segment->layout, address + i, &number, &page);
+        struct row *row = row_create(&pool->exec, segment, number);
+        int status = row_read_record(&pool->exec, row);
+        *pages |= row->pages[page].lost && !cache_find(pool, address + i) ? 1u << i : 0;
+        row_free(&pool->exec, row);
+        if (status)
+            return status;
+    }
+    return 0;
+}
+
+static void read_again(struct pool *pool, uint64_t address, unsigned pages)
+{
+    struct page *page = page_take(&pool->store.pages);
+    BITS_EACH (i, pages)
+        pool_read(pool, &(struct page_io){.address = address + i, .bytes = page->bytes}, 1, false);
+    page_drop(&pool->store.pages, page);
+}
+
+static void report(struct survey *survey, const struct volume *volume, uint64_t chunk, const uint8_t *sectors)
+{
+    struct lost_range range = {.volume_id = volume->info.id};
+    for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
+        uint64_t offset = chunk * CHUNK_BYTES + (uint64_t)sector * SECTOR_BYTES;
+        if (sector < CHUNK_PAGES * SECTORS_PER_PAGE && offset < volume->info.size_bytes &&
+            sectors[sector / SECTORS_PER_PAGE] >> sector % SECTORS_PER_PAGE & 1) {
+            range.offset = range.length ? range.offset : offset;
+            range.length += SECTOR_BYTES;
+        } else if (range.length) {
+            survey->stop = !survey->each(survey->argument, &range);
+            range.length = 0;
+        }
+    }
+}
+
+static int list_viewers(struct survey *survey, const struct mapping *owner)
+{
+    uint64_t end = UINT64_MAX;
+    int status = map_versions(survey->pool, owner->line, owner->chunk, &survey->versions);
+    for (size_t i = 0; i < survey->versions.count && survey->versions.at[i].epoch > owner->epoch; i++)
+        end = survey->versions.at[i].epoch;
+    line_views(survey->pool, owner->line, &survey->views);
+    survey->viewers.count = 0;
+    return status ? status
+                  : viewers_between(survey->pool, &survey->views, owner->epoch, end, owner->chunk, SIZE_MAX,
+                                    &survey->viewers);
+}
+
+/* The owners' chunk locks are held. Sets *matters if the hint is still needed. */
+static int survey_owners(struct survey *survey, uint64_t address, bool *matters)
+{
+    unsigned pages;
+    uint8_t all[CHUNK_PAGES] = {0};
+    int status = unreadable_pages(survey->pool, address, &pages);
+    if (!status && pages && survey->retry) {
+        read_again(survey->pool, address, pages);
+        status = unreadable_pages(survey->pool, address, &pages);
+    }
+    for (size_t i = 0; i < survey->owners.count && !status; i++) {
+        const struct mapping *owner = &survey->owners.at[i];
+        uint8_t sectors[CHUNK_PAGES];
+        for (unsigned page = 0; page < CHUNK_PAGES; page++)
+            sectors[page] = (pages & owner->entry.written) >> page & 1 ? 0xff : owner->entry.lost[page];
+        *matters |= memcmp(sectors, zero_page, sizeof sectors) != 0;
+        status = list_viewers(survey, owner);
+        for (unsigned page = 0; page < CHUNK_PAGES && survey->viewers.count; page++)
+            all[page] |= sectors[page];
+        for (size_t viewer = 0; viewer < survey->viewers.count && survey->each; viewer++)
+            report(survey, survey->viewers.at[viewer], owner->chunk, sectors);
+    }
+    for (unsigned page = 0; page < CHUNK_PAGES; page++) {
+        survey->bytes += bit_count(all[page]) * SECTOR_BYTES;
+        *matters |= survey->owners.count && cache_find(survey->pool, address + page);
+    }
+    return status;
+}
+
+static int survey_chunk(struct survey *survey, uint64_t address)
+{
+    struct pool *pool = survey->pool;
+    key_array locks = {0};
+    uint64_t changes = pool->exec.lost_changes;
+    bool matters = false;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    int status = owners_add_locks(pool, address, &locks);
+    locks.count = chunks_lock(pool, locks.at, locks.count);
+    if (!status && !(status = owners_locked(pool, address, &locks, &survey->owners)) && survey->owners.count)
+        status = survey_owners(survey, address, &matters);
+    if (!status && !matters && !pool->store.read_only && changes == pool->exec.lost_changes) {
+        store_delete(&pool->store, key_make(KEY_LOST, 0, address, 0));
+        store_commit(&pool->store);
+    }
+    chunks_unlock(pool, locks.at, locks.count);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    free(locks.at);
+    return status == EBUSY ? 0 : status;
+}
+
+static int survey_all(struct survey *survey)
+{
+    struct value value;
+    int status = 0;
+    for (struct key key = key_make(KEY_LOST, 0, 0, 0); !status && !survey->stop; key = key_after(key)) {
+        if (!(status = store_seek(&survey->pool->store, &key, key_scope_end(key), &value)))
+            status = survey_chunk(survey, key.b);
+        fiber_yield(survey->pool->store.sched);
+    }
+    free(survey->owners.at);
+    free(survey->versions.at);
+    free(survey->views.at);
+    free(survey->viewers.at);
+    return status == ENOENT ? 0 : status;
+}
+
+static void publish(struct pool *pool, uint64_t bytes)
+{
+    if (bytes > pool->lost_bytes)
+        store_event(&pool->store, EVENT_DATA_LOST,
+                    "pool %s has lost %llu bytes; reoctl pool errors lists them", pool->store.label.name,
+                    (unsigned long long)bytes);
+    pool->lost_bytes = bytes;
+}
+
+int lost_recount(struct pool *pool, bool retry)
+{
+    struct survey survey = {.pool = pool, .retry = retry};
+    int status = survey_all(&survey);
+    if (!status)
+        publish(pool, survey.bytes);
+    return status;
+}
+
+int pool_errors(struct pool *pool, bool (*each)(void *argument, const struct lost_range *range),
+                void *argument, struct error *err)
+{
+    int status = pool_enter(pool, false, err);
+    if (status)
+        return status;
+    struct survey survey = {.pool = pool, .each = each, .argument = argument};
+    if (!(status = store_error(&pool->store, survey_all(&survey), err)) && !survey.stop)
+        publish(pool, survey.bytes);
+    pool_leave(pool);
+    return status;
+}

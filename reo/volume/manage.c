@@ -1,0 +1,205 @@
+/* Creating, changing and deleting volumes. */
+#include "reo/volume/catalogue.h"
+
+#include "reo/base/units.h"
+
+int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err)
+{
+    for (size_t i = 0; i < count; i++)
+        volume_hold(volumes[i]);
+    int status = pool_begin(pool, POOL_LOCK_CATALOGUE, err);
+    if (!status &&
+        (status = store_error(&pool->store, store_wait_for_room(&pool->store, request_deadline(&pool->store)),
+                              err)))
+        pool_finish(pool, POOL_LOCK_CATALOGUE, status);
+    /* From here on the lock keeps them from being deleted. */
+    for (size_t i = 0; i < count; i++)
+        volume_drop(volumes[i]);
+    return status;
+}
+
+int catalogue_end(struct pool *pool, int status, struct error *err)
+{
+    return pool_finish(pool, POOL_LOCK_CATALOGUE, status ? status : pool_sync(pool, err));
+}
+
+int volume_name_free(struct pool *pool, const char *name, struct error *err)
+{
+    int status = name_check("volume", name, err);
+    if (!status && volume_find(pool, name))
+        return error_set(err, EEXIST, "volume %s/%s already exists", pool->store.label.name, name);
+    return status;
+}
+
+static int check_not_snapshot(const struct volume *volume, struct error *err)
+{
+    return is_snapshot(volume)
+               ? error_set(err, EINVAL, "%s is a snapshot, which cannot be changed", volume->info.name)
+               : 0;
+}
+
+/* Rounds up to whole blocks. */
+static int check_size(uint64_t *size_bytes, uint32_t block_bytes, struct error *err)
+{
+    if (*size_bytes == 0 || *size_bytes > VOLUME_BYTES_MAX)
+        return error_set(err, EINVAL, "a volume's size must be more than 0 and at most 1 EiB");
+    *size_bytes = divide_up(*size_bytes, block_bytes) * block_bytes;
+    return 0;
+}
+
+int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint32_t block_bytes,
+                  struct error *err)
+{
+    if (block_bytes != SECTOR_BYTES && block_bytes != PAGE_BYTES)
+        return error_set(err, EINVAL, "the block size must be 512 or 4096, not %u", block_bytes);
+    int status = check_size(&size_bytes, block_bytes, err);
+    if (status || (status = catalogue_begin(pool, NULL, 0, err)))
+        return status;
+    if (!(status = volume_name_free(pool, name, err))) {
+        struct volume like = {
+            .info = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true},
+            .line = line_add(pool, NULL, 0)};
+        volume_put(volume_add(pool, &like, name));
+    }
+    return catalogue_end(pool, status, err);
+}
+
+int volume_rename(struct volume *volume, const char *name, struct error *err)
+{
+    struct pool *pool = volume->pool;
+    int status = check_not_snapshot(volume, err);
+    if (status || (status = catalogue_begin(pool, &volume, 1, err)))
+        return status;
+    if (!(status = volume_name_free(pool, name, err))) {
+        text_copy(volume->info.name, sizeof volume->info.name, name);
+        volume_put(volume);
+    }
+    return catalogue_end(pool, status, err);
+}
+
+static void set_size(struct volume *volume, uint64_t size_bytes)
+{
+    lock_take(&volume->pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    volume->info.size_bytes = size_bytes;
+    volume_put(volume);
+    store_commit(&volume->pool->store);
+    lock_release(&volume->pool->locks, POOL_LOCK_GATE);
+}
+
+/* The tail is unmapped after a shrink to free it, and again before growth, in case that was cut short. */
+static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
+{
+    char text[UNIT_TEXT_BYTES];
+    uint64_t before = volume->info.size_bytes;
+    if (size_bytes < before && !allow_shrink) {
+        error_format(err, EPERM, "volume %s is %s, and shrinking it would discard its end", volume->info.name,
+                     size_format(before, text));
+        error_next(err, "shrink the file system first, then use --allow-shrink");
+        return EPERM;
+    }
+    if (!pool_available(volume->pool))
+        return store_error(&volume->pool->store, EAGAIN, err);
+    if (size_bytes < before) {
+        uint64_t tail = divide_up(size_bytes, PAGE_BYTES) * PAGE_BYTES;
+        set_size(volume, size_bytes);
+        return store_error(&volume->pool->store, range_unmap(volume, tail, VOLUME_BYTES_MAX - tail, true),
+                           err);
+    }
+    int status = range_unmap(volume, before, VOLUME_BYTES_MAX - before, true);
+    if (!status)
+        set_size(volume, size_bytes);
+    return store_error(&volume->pool->store, status, err);
+}
+
+int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
+{
+    struct pool *pool = volume->pool;
+    int status = check_not_snapshot(volume, err);
+    if (status || (status = check_size(&size_bytes, volume->info.block_bytes, err)) ||
+        (status = catalogue_begin(pool, &volume, 1, err)))
+        return status;
+    return catalogue_end(pool, resize(volume, size_bytes, allow_shrink, err), err);
+}
+
+static int change_setting(struct volume_info *info, const struct setting *setting, struct error *err)
+{
+    if (strcmp(setting->key, "sync") == 0) {
+        info->sync_always = strcmp(setting->value, "always") == 0;
+        if (!info->sync_always && strcmp(setting->value, "standard") != 0)
+            return error_set(err, EINVAL, "sync: \"%.64s\" is not one of always, standard", setting->value);
+        return 0;
+    }
+    if (strcmp(setting->key, "snapshot-keep") != 0)
+        return error_set(err, EINVAL,
+                         "there is no volume setting \"%.64s\"; there are sync and snapshot-keep",
+                         setting->key);
+    bool off = strcmp(setting->value, "off") == 0 || strcmp(setting->value, "none") == 0;
+    text_copy(info->snapshot_keep, sizeof info->snapshot_keep, off ? "" : setting->value);
+    return off ? 0 : retention_check(setting->value, err);
+}
+
+int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err)
+{
+    struct pool *pool = volume->pool;
+    int status = check_not_snapshot(volume, err);
+    if (status || (status = catalogue_begin(pool, &volume, 1, err)))
+        return status;
+    struct volume_info next = volume->info;
+    for (size_t i = 0; i < count && !status; i++)
+        status = change_setting(&next, &settings[i], err);
+    if (!status) {
+        volume->info = next;
+        volume_put(volume);
+    }
+    return catalogue_end(pool, status, err);
+}
+
+static bool goes_with(const struct volume *other, const struct volume *volume)
+{
+    return other == volume || other->info.parent_id == volume->info.id;
+}
+
+static int check_deletable(const struct volume *volume, bool recursive, struct error *err)
+{
+    const struct catalogue *catalogue = volume->pool->catalogue;
+    for (size_t i = 0; i < catalogue->volumes.count; i++) {
+        const struct volume *other = catalogue->volumes.at[i];
+        if (!goes_with(other, volume))
+            continue;
+        if (other != volume && !recursive) {
+            error_format(err, EBUSY, "volume %s has snapshots, such as %s", volume->info.name,
+                         other->info.name);
+            error_next(err, "delete them first, or use --recursive");
+            return EBUSY;
+        }
+        if (other->holds) {
+            error_format(err, EBUSY, "%s %s is exported or in use",
+                         is_snapshot(other) ? "snapshot" : "volume", other->info.name);
+            error_next(err, "unexport it first");
+            return EBUSY;
+        }
+    }
+    return 0;
+}
+
+int volume_delete(struct volume *volume, bool recursive, struct error *err)
+{
+    struct pool *pool = volume->pool;
+    int status = catalogue_begin(pool, &volume, 1, err);
+    if (status)
+        return status;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    status = check_deletable(volume, recursive, err);
+    /* Snapshots are younger than their volume, so it goes last. Each is a transaction, since there may be
+     * thousands. */
+    for (size_t i = status ? 0 : pool->catalogue->volumes.count; i-- > 0;) {
+        struct volume *other = pool->catalogue->volumes.at[i];
+        if (!goes_with(other, volume))
+            continue;
+        i = other == volume ? 0 : i;
+        volume_remove(other);
+        store_commit(&pool->store);
+    }
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return catalogue_end(pool, status, err);
+}

@@ -1,0 +1,150 @@
+/* Moving chunks to other segments, under the volumes that map them. Each move is one transaction. */
+#include "reo/volume/catalogue.h"
+
+int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks)
+{
+    mapping_array owners = {0};
+    int status = map_owners(pool, address, &owners);
+    for (size_t i = 0; i < owners.count; i++)
+        *ARRAY_ADD(locks) = chunk_lock(owners.at[i].line, owners.at[i].chunk);
+    free(owners.at);
+    return status;
+}
+
+/* A chunk gains an owner only through one that it has, so once all of those are locked the list stands. */
+int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, mapping_array *owners)
+{
+    lock_take(&pool->locks, POOL_LOCK_SHARING, LOCK_EXCLUSIVE);
+    int status = map_owners(pool, address, owners);
+    lock_release(&pool->locks, POOL_LOCK_SHARING);
+    for (size_t i = 0; i < owners->count && !status; i++) {
+        uint64_t key = chunk_lock(owners->at[i].line, owners->at[i].chunk);
+        status = locks->count && bsearch(&key, locks->at, locks->count, sizeof key, compare_leading_u64)
+                     ? 0
+                     : EBUSY;
+    }
+    return status;
+}
+
+struct move {
+    uint64_t address;
+    mapping_array owners;
+    unsigned unreadable;
+};
+
+struct relocation {
+    struct pool *pool;
+    struct move *moves;
+    struct chunk_write *writes;
+    size_t count;
+    uint8_t *bytes;
+};
+
+/* Keeps the chunks that are still in use, and whose owners are all locked. */
+static int confirm(struct relocation *relocation, const key_array *locks)
+{
+    size_t kept = 0;
+    int status = 0;
+    for (size_t i = 0; i < relocation->count && !status; i++) {
+        struct move *move = &relocation->moves[kept];
+        move->address = relocation->moves[i].address;
+        status = owners_locked(relocation->pool, move->address, locks, &move->owners);
+        kept += !status && move->owners.count;
+        status = status == EBUSY ? 0 : status;
+    }
+    relocation->count = kept;
+    return status;
+}
+
+static int read_chunks(struct relocation *relocation)
+{
+    struct pool *pool = relocation->pool;
+    struct page_io *reads = must_alloc(relocation->count * CHUNK_PAGES * sizeof *reads);
+    size_t count = 0;
+    for (size_t i = 0; i < relocation->count; i++) {
+        struct chunk_write *write = &relocation->writes[i];
+        write->bytes = relocation->bytes + i * CHUNK_BYTES;
+        for (size_t owner = 0; owner < relocation->moves[i].owners.count; owner++)
+            write->pages |= relocation->moves[i].owners.at[owner].entry.written;
+        BITS_EACH (page, write->pages)
+            reads[count++] = (struct page_io){.address = relocation->moves[i].address + page,
+                                              .bytes = write->bytes + page * PAGE_BYTES};
+    }
+    int status = 0;
+    pool_read(pool, reads, count, false);
+    /* Moving a lost page makes the loss final, so that waits for any member that may still bring it back. */
+    bool hope = data_disks(&pool->store) & ~pool->store.live;
+    for (size_t i = 0; i < count && !status; i++) {
+        if (!reads[i].status)
+            continue;
+        status = reads[i].status != EIO ? reads[i].status : hope ? EAGAIN : 0;
+        memset(reads[i].bytes, 0, PAGE_BYTES);
+        relocation->moves[(size_t)(reads[i].bytes - relocation->bytes) / CHUNK_BYTES].unreadable |=
+            1u << reads[i].address % CHUNK_PAGES;
+    }
+    free(reads);
+    return status;
+}
+
+static int switch_owners(struct pool *pool, struct move *move, uint64_t address, int status)
+{
+    bool pinned = !status && !(status = chunk_pin(pool, move->address));
+    if (!status)
+        status = store_wait_for_room(&pool->store, request_deadline(&pool->store));
+    for (size_t i = 0; i < move->owners.count && !status; i++) {
+        struct mapping *owner = &move->owners.at[i];
+        owner->entry.address = address;
+        BITS_EACH (page, move->unreadable & owner->entry.written)
+            owner->entry.lost[page] = 0xff;
+        map_put(pool, owner, move->address);
+    }
+    (status ? chunk_abandon : chunk_use)(pool, address);
+    if (!status)
+        chunk_release(pool, move->address);
+    if (pinned)
+        chunk_unpin(pool, move->address);
+    store_commit(&pool->store);
+    return status;
+}
+
+static int move_locked(struct relocation *relocation)
+{
+    relocation->bytes = must_alloc_pages(relocation->count * CHUNK_PAGES);
+    int status = read_chunks(relocation);
+    if (!status && !(status = relocation_write(relocation->pool, relocation->writes, relocation->count))) {
+        store_reached(&relocation->pool->store, "chunk relocated");
+        for (size_t i = 0; i < relocation->count; i++)
+            status =
+                switch_owners(relocation->pool, &relocation->moves[i], relocation->writes[i].address, status);
+    }
+    free(relocation->bytes);
+    return status;
+}
+
+int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved)
+{
+    struct relocation relocation = {pool, must_alloc(most * sizeof *relocation.moves),
+                                    must_alloc(most * sizeof *relocation.writes), 0, NULL};
+    key_array locks = {0};
+    uint64_t next = *address, last = address_make(address_segment(next) + 1, 0, 0) - 1;
+    int status = 0;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    for (; relocation.count < most && !status && !(status = map_next_owned(pool, &next, last)); next++) {
+        relocation.moves[relocation.count++].address = next;
+        status = owners_add_locks(pool, next, &locks);
+    }
+    status = status == ENOENT && relocation.count ? 0 : status;
+    locks.count = chunks_lock(pool, locks.at, locks.count);
+    if (!status && !(status = confirm(&relocation, &locks)) && relocation.count)
+        status = move_locked(&relocation);
+    chunks_unlock(pool, locks.at, locks.count);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    *moved = status ? 0 : relocation.count;
+    *address = status ? *address : next;
+    for (size_t i = 0; i < most; i++)
+        free(relocation.moves[i].owners.at);
+    free(relocation.moves);
+    free(relocation.writes);
+    free(locks.at);
+    return status;
+}

@@ -1,0 +1,118 @@
+/* Snapshots, clones and rollback. None of them touches a map, so they take the same time at any size. */
+#include "reo/volume/catalogue.h"
+
+#include <stdio.h>
+#include <time.h>
+
+#define SNAPSHOTS_AT_ONCE_MAX 256
+
+static void freeze(struct volume *volume, const char *name, bool periodic)
+{
+    struct line *line = volume->line;
+    struct volume *snapshot = volume_add(volume->pool, volume, name);
+    snapshot->info.parent_id = volume->info.id;
+    snapshot->info.periodic = periodic;
+    snapshot->info.origin[0] = 0;
+    line->frozen = snapshot->epoch = line->epoch++;
+    line_put(volume->pool, line);
+    volume_put(snapshot);
+}
+
+static int check_snapshot(struct volume *const *volumes, const char *const *names, size_t index,
+                          struct error *err)
+{
+    const struct volume *volume = volumes[index];
+    int status = name_check("snapshot", names[index], err);
+    if (status)
+        return status;
+    if (volume->pool != volumes[0]->pool)
+        return error_set(err, EINVAL, "one snapshot can cover volumes of only one pool");
+    if (is_snapshot(volume))
+        return error_set(err, EINVAL, "%s is itself a snapshot", volume->info.name);
+    bool exists = snapshot_find(volume, names[index]);
+    for (size_t i = 0; i < index; i++)
+        exists |= volumes[i] == volume && strcmp(names[i], names[index]) == 0;
+    if (exists)
+        return error_set(err, EEXIST, "snapshot %s@%s already exists", volume->info.name, names[index]);
+    return 0;
+}
+
+int snapshots_take(struct volume *const *volumes, const char *const *names, size_t count, bool periodic,
+                   struct error *err)
+{
+    if (count == 0 || count > SNAPSHOTS_AT_ONCE_MAX)
+        return error_set(err, EINVAL, "one snapshot can cover 1 to %d volumes", SNAPSHOTS_AT_ONCE_MAX);
+    struct pool *pool = volumes[0]->pool;
+    int status = catalogue_begin(pool, volumes, count, err);
+    if (status)
+        return status;
+    for (size_t i = 0; i < count && !status; i++)
+        status = check_snapshot(volumes, names, i, err);
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    for (size_t i = 0; i < count && !status; i++)
+        freeze(volumes[i], names[i], periodic);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return catalogue_end(pool, status, err);
+}
+
+int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err)
+{
+    return snapshots_take(volumes, names, count, false, err);
+}
+
+void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES])
+{
+    time_t now = (time_t)store_unix_seconds(&volume->pool->store);
+    struct tm parts = {0};
+    char stamp[32];
+    gmtime_r(&now, &parts);
+    strftime(stamp, sizeof stamp, "%Y%m%d-%H%M%S", &parts);
+    snprintf(name, NAME_BYTES, "%s-%s", prefix, stamp);
+    for (unsigned number = 2; snapshot_find(volume, name); number++)
+        snprintf(name, NAME_BYTES, "%s-%s-%u", prefix, stamp, number);
+}
+
+static int begin_from_snapshot(struct volume *snapshot, struct error *err)
+{
+    if (!is_snapshot(snapshot))
+        return error_set(err, EINVAL, "%s is a volume, not a snapshot", snapshot->info.name);
+    return catalogue_begin(snapshot->pool, &snapshot, 1, err);
+}
+
+int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
+{
+    struct pool *pool = snapshot->pool;
+    int status = begin_from_snapshot(snapshot, err);
+    if (status)
+        return status;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    if (!(status = volume_name_free(pool, name, err))) {
+        struct volume *clone = volume_add(pool, snapshot, name);
+        snprintf(clone->info.origin, sizeof clone->info.origin, "%s@%s",
+                 volume_by_id(pool, snapshot->info.parent_id)->info.name, snapshot->info.name);
+        clone->info.parent_id = 0;
+        clone->info.periodic = false;
+        clone->line = line_add(pool, snapshot->line, snapshot->epoch);
+        volume_put(clone);
+    }
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return catalogue_end(pool, status, err);
+}
+
+int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct error *err)
+{
+    struct pool *pool = snapshot->pool;
+    int status = begin_from_snapshot(snapshot, err);
+    if (status)
+        return status;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
+    snapshot_name(volume, "before-rollback", saved);
+    freeze(volume, saved, false);
+    volume->line = line_add(pool, snapshot->line, snapshot->epoch);
+    volume->info.size_bytes = snapshot->info.size_bytes;
+    volume->info.used_bytes = snapshot->info.used_bytes;
+    volume_put(volume);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return catalogue_end(pool, 0, err);
+}

@@ -1,0 +1,214 @@
+/* Requests that change only the map: unmapping, copying by sharing, and asking what is mapped. */
+#include "reo/volume/catalogue.h"
+
+#define STEP_BYTES (MIB + CHUNK_BYTES) /* any 1 MiB is one step */
+#define EXTENT_CHUNKS_MAX 1024
+
+/* Makes the volume a further owner of the chunk that `source` maps. */
+static int share(struct volume *volume, const struct mapping *found, struct mapping *source,
+                 struct map_entry entry, uint64_t deadline)
+{
+    struct pool *pool = volume->pool;
+    if (!source->entry.shared) {
+        source->entry.shared = true;
+        map_put(pool, source, source->entry.address);
+        store_commit(&pool->store);
+    }
+    store_reached(&pool->store, "chunk shared");
+    entry.shared = true;
+    return map_replace(volume, found, &entry, deadline);
+}
+
+/* Whole pages need no room even under a snapshot: a second entry shares the chunk and shows less of it. */
+static int unmap_pages(struct volume *volume, struct mapping *found, unsigned pages, uint64_t deadline)
+{
+    struct map_entry entry = found->entry;
+    if (!(entry.written & pages))
+        return 0;
+    entry.written &= ~pages;
+    BITS_EACH (page, pages)
+        entry.lost[page] = 0;
+    int status;
+    if (!entry.written)
+        status = map_replace(volume, found, &(struct map_entry){0}, deadline);
+    else if (mapping_private(volume, found))
+        status = map_replace(volume, found, &entry, deadline);
+    else
+        status = share(volume, found, found, entry, deadline);
+    store_commit(&volume->pool->store);
+    return status;
+}
+
+static int unmap_in_chunk(struct volume *volume, uint64_t offset, uint64_t end, uint64_t deadline)
+{
+    struct mapping found;
+    int status = map_find(volume->pool, volume->line, volume->line->epoch, offset / CHUNK_BYTES, &found);
+    if (status)
+        return status;
+    unsigned whole = 0, written = found.entry.written;
+    for (uint64_t page = divide_up(offset, PAGE_BYTES); page < end / PAGE_BYTES; page++)
+        whole |= 1u << page % CHUNK_PAGES;
+    status = unmap_pages(volume, &found, whole, deadline);
+    for (uint64_t at = offset, part; at < end && !status; at += part) {
+        part = min_u64(end - at, PAGE_BYTES - at % PAGE_BYTES);
+        if (part < PAGE_BYTES && written >> (at / PAGE_BYTES % CHUNK_PAGES) & 1)
+            status = range_write(volume, at, part, zero_page, deadline);
+    }
+    return status;
+}
+
+/* Moves *offset past chunks that were never mapped. */
+static int skip_unmapped(struct volume *volume, uint64_t *offset)
+{
+    struct pool *pool = volume->pool;
+    uint64_t chunk = *offset / CHUNK_BYTES;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    int status = map_next(pool, volume->line, true, &chunk);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    *offset = status == ENOENT ? UINT64_MAX : status ? *offset : max_u64(*offset, chunk * CHUNK_BYTES);
+    return status == ENOENT ? 0 : status;
+}
+
+int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end)
+{
+    int status = 0;
+    for (uint64_t end = offset + length, step; !status && offset < end; offset += step) {
+        if (length > MIB && ((status = skip_unmapped(volume, &offset)) || offset >= end))
+            break;
+        step = min_u64(end - offset, STEP_BYTES - offset % CHUNK_BYTES);
+        if ((status = range_lock(volume, offset, step, LOCK_EXCLUSIVE, beyond_end)))
+            break;
+        uint64_t deadline = request_deadline(&volume->pool->store);
+        for (uint64_t at = offset, next; at < offset + step && !status; at = next) {
+            next = min_u64(offset + step, (at / CHUNK_BYTES + 1) * CHUNK_BYTES);
+            status = unmap_in_chunk(volume, at, next, deadline);
+        }
+        range_unlock(volume, offset, step);
+        if (length > MIB)
+            fiber_yield(volume->pool->store.sched);
+    }
+    return status;
+}
+
+int volume_unmap(struct volume *volume, uint64_t offset, uint64_t length)
+{
+    struct access access;
+    int status = access_begin(&access, volume, offset, length, true);
+    return status ? status : access_end_write(&access, range_unmap(volume, offset, length, false), false);
+}
+
+static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
+                      uint64_t deadline)
+{
+    struct pool *pool = to->pool;
+    struct mapping source, found;
+    int status = map_find(pool, from->line, volume_epoch(from), from_chunk, &source);
+    if (status || (status = map_find(pool, to->line, to->line->epoch, to_chunk, &found)))
+        return status;
+    if (!source.entry.address)
+        return unmap_pages(to, &found, ALL_PAGES, deadline);
+    if (source.line == found.line && source.epoch == found.epoch && from_chunk == to_chunk)
+        return 0;
+    status = share(to, &found, &source, source.entry, deadline);
+    store_commit(&pool->store);
+    return status;
+}
+
+static int copy_locked(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
+                       size_t length, uint8_t *buffer)
+{
+    uint64_t deadline = request_deadline(&to->pool->store);
+    if (from_offset + length > from->info.size_bytes || to_offset + length > to->info.size_bytes)
+        return ERANGE;
+    int status = 0;
+    for (size_t done = 0, part; done < length && !status; done += part) {
+        uint64_t source = from_offset + done, target = to_offset + done;
+        bool aligned = source % CHUNK_BYTES == target % CHUNK_BYTES;
+        part = aligned ? min_u64(length - done, CHUNK_BYTES - target % CHUNK_BYTES) : length;
+        if (aligned && part == CHUNK_BYTES)
+            status = copy_chunk(from, source / CHUNK_BYTES, to, target / CHUNK_BYTES, deadline);
+        else if (!(status = range_read(from, source, part, buffer, false, NULL)))
+            status = range_write(to, target, part, buffer, deadline);
+    }
+    return status;
+}
+
+static int copy_step(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
+                     size_t length, uint8_t *buffer)
+{
+    struct pool *pool = to->pool;
+    uint64_t keys[2 * (STEP_BYTES / CHUNK_BYTES + 1)];
+    size_t count = 0;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    for (uint64_t chunk = from_offset / CHUNK_BYTES; chunk < divide_up(from_offset + length, CHUNK_BYTES);
+         chunk++)
+        keys[count++] = chunk_lock(from->line, chunk);
+    for (uint64_t chunk = to_offset / CHUNK_BYTES; chunk < divide_up(to_offset + length, CHUNK_BYTES);
+         chunk++)
+        keys[count++] = chunk_lock(to->line, chunk);
+    count = chunks_lock(pool, keys, count);
+    int status = copy_locked(from, from_offset, to, to_offset, length, buffer);
+    chunks_unlock(pool, keys, count);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return status;
+}
+
+int volume_copy(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
+                uint64_t length)
+{
+    struct access reading, writing;
+    bool overlap = from == to && from_offset < to_offset + length && to_offset < from_offset + length;
+    int status =
+        from->pool != to->pool || overlap ? EINVAL : access_begin(&reading, from, from_offset, length, false);
+    if (status)
+        return status;
+    if ((status = access_begin(&writing, to, to_offset, length, true)))
+        return access_end(&reading, status);
+    uint8_t *buffer = must_alloc_pages(STEP_BYTES / PAGE_BYTES);
+    for (uint64_t done = 0, step; done < length && !status; done += step) {
+        step = min_u64(length - done, STEP_BYTES - (to_offset + done) % CHUNK_BYTES);
+        status = copy_step(from, from_offset + done, to, to_offset + done, step, buffer);
+        fiber_yield(to->pool->store.sched);
+    }
+    free(buffer);
+    return access_end(&reading, access_end_write(&writing, status, false));
+}
+
+static int measure_extent(struct volume *volume, uint64_t offset, bool *mapped, uint64_t *end)
+{
+    *end = offset;
+    for (int chunks = 0; chunks < EXTENT_CHUNKS_MAX && *end < volume->info.size_bytes; chunks++) {
+        struct mapping found;
+        int status = map_find(volume->pool, volume->line, volume_epoch(volume), *end / CHUNK_BYTES, &found);
+        if (status)
+            return status;
+        do {
+            bool written = found.entry.written >> (*end / PAGE_BYTES % CHUNK_PAGES) & 1;
+            if (*end != offset && written != *mapped)
+                return 0;
+            *mapped = written;
+            *end = (*end / PAGE_BYTES + 1) * PAGE_BYTES;
+        } while (*end % CHUNK_BYTES);
+        uint64_t next = *end / CHUNK_BYTES;
+        if (!*mapped && (status = map_next(volume->pool, volume->line, true, &next)) && status != ENOENT)
+            return status;
+        *end = status ? UINT64_MAX : next * CHUNK_BYTES;
+    }
+    return 0;
+}
+
+int volume_extent(struct volume *volume, uint64_t offset, bool *mapped, uint64_t *length)
+{
+    struct access access;
+    struct pool *pool = volume->pool;
+    int status = access_begin(&access, volume, offset, SECTOR_BYTES, false);
+    if (status)
+        return status;
+    uint64_t end;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    status = offset < volume->info.size_bytes ? measure_extent(volume, offset, mapped, &end) : ERANGE;
+    if (!status)
+        *length = min_u64(end, volume->info.size_bytes) - offset;
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    return access_end(&access, status);
+}

@@ -1,0 +1,208 @@
+/* Writing volumes. Each chunk is one transaction: its pages, and its new place if it needs one. */
+#include "reo/volume/catalogue.h"
+
+#define REMAP_CHUNKS_MIN 4 /* a smaller overwrite stays in place, unless it continues a stream */
+#define UPDATE_BYTES_MAX MIB
+
+/* The part of a write that falls in one chunk. */
+struct piece {
+    struct volume *volume;
+    struct mapping found;
+    struct map_entry entry;          /* as it will be */
+    uint8_t sectors[CHUNK_PAGES];    /* by page, those that the write brings */
+    struct page *pages[CHUNK_PAGES]; /* to be logged */
+};
+
+/* Fills the pages in `mask` with what they hold now. What cannot be read stays lost, by the sector. */
+static int fetch_old(struct piece *piece, unsigned mask)
+{
+    struct page_io reads[CHUNK_PAGES];
+    size_t count = 0;
+    BITS_EACH (page, mask) {
+        if (piece->found.entry.written >> page & 1)
+            reads[count++] = (struct page_io){.address = piece->found.entry.address + page,
+                                              .bytes = piece->pages[page]->bytes};
+        else
+            memset(piece->pages[page]->bytes, 0, PAGE_BYTES);
+    }
+    if (!count || !pool_read(piece->volume->pool, reads, count, false))
+        return 0;
+    for (size_t i = 0; i < count; i++) {
+        if (reads[i].status && reads[i].status != EIO)
+            return reads[i].status;
+        if (reads[i].status) {
+            memset(reads[i].bytes, 0, PAGE_BYTES);
+            piece->entry.lost[reads[i].address % CHUNK_PAGES] = 0xff;
+        }
+    }
+    return 0;
+}
+
+static int build_pages(struct piece *piece, bool remap, size_t start, size_t length, const uint8_t *bytes)
+{
+    unsigned mask = remap ? piece->found.entry.written : 0, partial = 0;
+    for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++) {
+        piece->sectors[sector / SECTORS_PER_PAGE] |= 1 << sector % SECTORS_PER_PAGE;
+        mask |= 1u << sector / SECTORS_PER_PAGE;
+    }
+    BITS_EACH (page, mask) {
+        piece->pages[page] = page_take(&piece->volume->pool->store.pages);
+        partial |= piece->sectors[page] == 0xff ? 0 : 1u << page;
+    }
+    int status = fetch_old(piece, partial);
+    BITS_EACH (page, status ? 0 : mask) {
+        size_t from = max_u64(start, page * PAGE_BYTES),
+               to = min_u64(start + length, (page + 1) * PAGE_BYTES);
+        if (from < to)
+            memcpy(piece->pages[page]->bytes + from % PAGE_BYTES, bytes + (from - start), to - from);
+        piece->pages[page]->crc = page_crc(piece->pages[page]->bytes);
+        piece->entry.lost[page] &= ~piece->sectors[page];
+    }
+    piece->entry.written |= mask;
+    return status;
+}
+
+/* Whether the chunk may be overwritten where it is. A `shared` mark that no longer holds is dropped. */
+static int check_in_place(struct piece *piece, bool *in_place)
+{
+    *in_place = piece->found.entry.address && mapping_private(piece->volume, &piece->found);
+    if (!*in_place || !piece->found.entry.shared)
+        return 0;
+    mapping_array owners = {0};
+    struct pool *pool = piece->volume->pool;
+    lock_take(&pool->locks, POOL_LOCK_SHARING, LOCK_EXCLUSIVE);
+    int status = map_owners(pool, piece->found.entry.address, &owners);
+    lock_release(&pool->locks, POOL_LOCK_SHARING);
+    *in_place = owners.count == 1;
+    free(owners.at);
+    return status;
+}
+
+static bool same_entry(const struct map_entry *a, const struct map_entry *b)
+{
+    return a->address == b->address && a->written == b->written && a->shared == b->shared &&
+           memcmp(a->lost, b->lost, sizeof a->lost) == 0;
+}
+
+static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
+{
+    struct pool *pool = piece->volume->pool;
+    int status = in_place ? 0 : chunk_hold(pool, CLAIM_USER, &piece->entry.address);
+    if (status)
+        return status;
+    status = same_entry(&piece->entry, &piece->found.entry)
+                 ? pool_wait_for_room(pool, deadline)
+                 : map_replace(piece->volume, &piece->found, &piece->entry, deadline);
+    if (!in_place)
+        (status ? chunk_abandon : chunk_use)(pool, piece->entry.address);
+    for (unsigned page = 0; page < CHUNK_PAGES && !status; page++) {
+        if (piece->pages[page])
+            pool_write_page(pool, piece->entry.address + page, piece->pages[page]);
+    }
+    store_commit(&pool->store);
+    return status;
+}
+
+static int write_logged(struct volume *volume, uint64_t offset, size_t length, const uint8_t *bytes,
+                        uint64_t deadline)
+{
+    struct pool *pool = volume->pool;
+    struct piece piece = {.volume = volume};
+    bool in_place;
+    int status = map_find(pool, volume->line, volume->line->epoch, offset / CHUNK_BYTES, &piece.found);
+    if (status || (status = check_in_place(&piece, &in_place)))
+        return status;
+    if (!in_place && piece.found.entry.address)
+        store_reached(&pool->store, "remap on write");
+    piece.entry = piece.found.entry;
+    piece.entry.shared = false;
+    if (!(status = build_pages(&piece, !in_place, offset % CHUNK_BYTES, length, bytes)))
+        status = commit_piece(&piece, in_place, deadline);
+    for (unsigned page = 0; page < CHUNK_PAGES; page++)
+        page_drop(&pool->store.pages, piece.pages[page]);
+    return status;
+}
+
+/* The chunk at `address` is held, and already has the data for good. */
+static int adopt_chunk(struct volume *volume, uint64_t chunk, uint64_t address, int status, uint64_t deadline)
+{
+    struct pool *pool = volume->pool;
+    struct mapping found;
+    if (!status && !(status = map_find(pool, volume->line, volume->line->epoch, chunk, &found)))
+        status = map_replace(volume, &found, &(struct map_entry){.address = address, .written = ALL_PAGES},
+                             deadline);
+    (status ? chunk_abandon : chunk_use)(pool, address);
+    store_commit(&pool->store);
+    return status;
+}
+
+/* Small scattered overwrites stay in place: moving them would leave no band empty. */
+static int worth_direct(struct volume *volume, uint64_t offset, size_t whole, bool *worth)
+{
+    struct mapping found = {0};
+    *worth = whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->layout->band_chunks) ||
+             (whole && offset == volume->next_write);
+    int status = whole && !*worth ? map_find(volume->pool, volume->line, volume->line->epoch,
+                                             divide_up(offset, CHUNK_BYTES), &found)
+                                  : 0;
+    *worth |= whole && !mapping_private(volume, &found);
+    return status;
+}
+
+int range_write(struct volume *volume, uint64_t offset, size_t length, const uint8_t *buffer,
+                uint64_t deadline)
+{
+    uint64_t first = divide_up(offset, CHUNK_BYTES), end = (offset + length) / CHUNK_BYTES;
+    size_t whole = end > first ? end - first : 0;
+    bool direct;
+    int status = worth_direct(volume, offset, whole, &direct);
+    if (status)
+        return status;
+    volume->next_write = offset + length;
+    struct chunk_write chunks[VOLUME_IO_BYTES_MAX / CHUNK_BYTES];
+    for (size_t i = 0; i < whole; i++)
+        chunks[i] = (struct chunk_write){.bytes = (uint8_t *)buffer + ((first + i) * CHUNK_BYTES - offset),
+                                         .pages = ALL_PAGES};
+    if (direct)
+        direct_write(volume->pool, chunks, whole);
+    for (size_t done = 0, part; done < length; done += part) {
+        uint64_t at = offset + done, chunk = at / CHUNK_BYTES;
+        part = min_u64(length - done, CHUNK_BYTES - at % CHUNK_BYTES);
+        if (chunk >= first && chunk - first < whole && chunks[chunk - first].address)
+            status = adopt_chunk(volume, chunk, chunks[chunk - first].address, status, deadline);
+        else if (!status)
+            status = write_logged(volume, at, part, buffer + done, deadline);
+    }
+    volume->pool->written_bytes += length;
+    return status;
+}
+
+int volume_write(struct volume *volume, uint64_t offset, size_t length, const void *buffer, bool fua)
+{
+    struct access access;
+    int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
+    if (status)
+        return status;
+    if (!(status = range_lock(volume, offset, length, LOCK_EXCLUSIVE, false))) {
+        status = range_write(volume, offset, length, buffer, access.deadline);
+        range_unlock(volume, offset, length);
+    }
+    return access_end_write(&access, status, fua);
+}
+
+int volume_update(struct volume *volume, uint64_t offset, size_t length,
+                  bool (*change)(void *argument, uint8_t *bytes), void *argument, bool fua)
+{
+    struct access access;
+    int status = length > UPDATE_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
+    if (status)
+        return status;
+    if (!(status = range_lock(volume, offset, length, LOCK_EXCLUSIVE, false))) {
+        uint8_t *bytes = must_alloc_pages(divide_up(length, PAGE_BYTES));
+        if (!(status = range_read(volume, offset, length, bytes, true, NULL)) && change(argument, bytes))
+            status = range_write(volume, offset, length, bytes, access.deadline);
+        free(bytes);
+        range_unlock(volume, offset, length);
+    }
+    return access_end_write(&access, status, fua);
+}
