@@ -37,9 +37,9 @@ static bool add_cscd(struct copy *copy, const uint8_t *descriptor)
         return task_fail(task, SENSE_BAD_CSCD_TYPE);
     bool disk = (descriptor[1] & 0x3f) == 0,
          naa = (descriptor[5] & 0x3f) == 3 && descriptor[7] == LUN_NAA_BYTES;
-    struct lun *lun = lun_has_naa(task->lun, descriptor + 8) ? task->lun : NULL;
-    if (!lun && host->find)
-        lun = host->find(host->context, task->lun, task->command->nexus, descriptor + 8);
+    struct lun *lun = task->lun;
+    if (!lun_has_naa(lun, descriptor + 8))
+        lun = host->find ? host->find(host->context, lun, task->command->nexus, descriptor + 8) : NULL;
     if (!disk || !naa || !lun)
         return task_fail(task, SENSE_COPY_UNREACHABLE);
     uint32_t block_bytes = get_be(descriptor + 29, 3);

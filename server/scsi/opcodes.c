@@ -138,7 +138,7 @@ static size_t describe_all(uint8_t *out, bool timeouts)
         uint8_t *entry = out + used;
         entry[0] = operation->usage[0];
         entry[3] = operation->has_action ? operation->usage[1] : 0;
-        entry[5] = timeouts << 1 | operation->has_action;
+        entry[5] = (timeouts ? 2 : 0) | operation->has_action;
         entry[7] = cdb_bytes(entry[0]);
         used += 8 + (timeouts ? put_timeouts(entry + 8) : 0);
     }
@@ -153,7 +153,7 @@ static size_t describe_one(uint8_t *out, const struct operation *operation, bool
         return 4;
     }
     size_t length = cdb_bytes(operation->usage[0]);
-    out[1] = timeouts << 7 | 3; /* supported as the standard says */
+    out[1] = (timeouts ? 0x80 : 0) | 3; /* supported as the standard says */
     out[3] = length;
     memcpy(out + 4, operation->usage, length);
     return 4 + length + (timeouts ? put_timeouts(out + 4 + length) : 0);

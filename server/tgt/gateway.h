@@ -53,8 +53,8 @@ struct session_info {
 };
 
 /*
- * Waits. The sessions on this gateway: all, those of `pool`, or those that reach `volume` (each may be NULL).
- * The caller frees *sessions.
+ * Waits. The sessions on this gateway, and on others for the pools that it owns: all, those of `pool`, or
+ * those that reach `volume` (each may be NULL). The caller frees *sessions.
  */
 int gateway_sessions(struct gateway *gateway, struct pool *pool, struct volume *volume,
                      struct session_info **sessions, size_t *count, struct error *err);

@@ -34,6 +34,13 @@ struct gateway_cluster {
                             struct port_group groups[LUN_PORT_GROUPS_MAX]);
     /* The targets of an attached pool have changed; see gateway_describe. Must not wait. */
     void (*targets_changed)(void *context, struct pool *pool);
+    /*
+     * Waits briefly, with the gateway's lock held. For guards and session lists: calls `visit` for each
+     * session on another gateway and each volume of the pool that it has used.
+     */
+    void (*remote_users)(void *context, const uint8_t pool_id[UUID_BYTES],
+                         void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
+                         void *argument);
 };
 
 /* Call it before any pool is attached. `port_group` is this gateway's lasting number, from 1. */

@@ -51,6 +51,7 @@ struct search {
     struct pool *pool;
     uint64_t volume_id; /* 0: any */
     bool recursive;
+    const struct site *site; /* that other gateways are being asked about */
     struct session_info *sessions;
     size_t count;
 };
@@ -99,6 +100,31 @@ static void add_foreign(void *argument, const struct scsi_nexus *nexus)
                 add(search, target, nexus->name, nexus->address, (uint32_t)nexus->session);
 }
 
+/* The id keeps the sessions of different gateways apart. */
+static void add_remote(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id)
+{
+    struct search *search = argument;
+    struct target *target = NULL;
+    const struct export *export = export_by_volume(search->site, volume_id, &target);
+    uint64_t id = (uint64_t)nexus->port << 32 | (uint32_t)nexus->session;
+    if (!export || !concerns(search, search->site, export))
+        return;
+    for (size_t i = 0; i < search->count; i++)
+        if (search->sessions[i].id == id && !strcmp(search->sessions[i].iqn, target->iqn))
+            return;
+    add(search, target, nexus->name, nexus->address, id);
+}
+
+static void search_other_gateways(struct search *search)
+{
+    const struct gateway_cluster *cluster = &search->gateway->cluster;
+    LIST_EACH (struct site, site, &search->gateway->sites, link)
+        if (cluster->remote_users && site->pool && (!search->pool || site->pool == search->pool)) {
+            search->site = site;
+            cluster->remote_users(cluster->context, site->id, add_remote, search);
+        }
+}
+
 int sessions_find(struct gateway *gateway, struct pool *pool, uint64_t volume_id, bool recursive,
                   struct session_info **sessions, size_t *count, struct error *err)
 {
@@ -115,6 +141,7 @@ int sessions_find(struct gateway *gateway, struct pool *pool, uint64_t volume_id
         free(connections);
     }
     links_each_foreign(gateway, add_foreign, &search);
+    search_other_gateways(&search);
     if (code) {
         free(search.sessions);
         error_format(err, EAGAIN, "cannot tell who is connected, because tgtd is restarting");

@@ -175,8 +175,8 @@ static int spawn(struct tgtd *tgtd, int plugin, int log)
     char parent[64];
     snprintf(parent, sizeof parent, RING_ENV_PARENT "=%d", (int)getpid());
     char *arguments[] = {"tgtd", "--foreground", "--iscsi", "portal=127.0.0.1:0", NULL};
-    char *environment[] = {"LD_PRELOAD=/proc/self/fd/3", "TGT_IPC_SOCKET=" ADMIN_SOCKET, parent,
-                           tgtd->batching ? RING_ENV_BATCHING "=1" : NULL, NULL};
+    char *environment[] = {"LD_PRELOAD=/proc/self/fd/3", ("TGT_IPC_SOCKET=" ADMIN_SOCKET), parent,
+                           tgtd->batching ? (RING_ENV_BATCHING "=1") : NULL, NULL};
     posix_spawn_file_actions_t files;
     posix_spawn_file_actions_init(&files);
     posix_spawn_file_actions_addfchdir_np(&files, tgtd->directory);

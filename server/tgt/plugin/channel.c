@@ -251,7 +251,8 @@ struct channel *channel_for(const char *state_dir)
         if (!strcmp(channel->directory, state_dir))
             return channel;
     struct channel *channel = must_alloc(sizeof *channel);
-    channel->directory = strcpy(must_alloc(strlen(state_dir) + 1), state_dir);
+    channel->directory = strdup(state_dir);
+    REQUIRE(channel->directory);
     list_init(&channel->waiting);
     list_init(&channel->units);
     list_init(&channel->nexuses);
