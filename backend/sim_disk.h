@@ -33,7 +33,7 @@ void sim_trace(struct sim *sim, bool on);
  * Runs `body` in a fiber, and everything else, until it returns. Other fibers may remain for a later call.
  * False if it hangs: nothing can wake it, or SIM_RUN_TIME_MAX has passed.
  */
-#define SIM_RUN_TIME_MAX (SECOND * 3600 * 48)
+#define SIM_RUN_TIME_MAX (SECOND * 3600 * 6)
 bool sim_run(struct sim *sim, void (*body)(void *), void *argument);
 
 /* Calls `strike` once, outside any fiber, when `ios` more writes and syncs are done and the next is about to

@@ -1,0 +1,227 @@
+/* A history is a few rounds of load and trouble, and then a reckoning. */
+#include "tests/sim/world.h"
+
+#define LONG_HISTORY_ODDS 50
+
+static void choose_features(struct world *world)
+{
+    world->features = sim_random(world->sim) & (BIT(WITH_MIGRATION) - 1);
+    if (!one_in(world, 4))
+        world->features |= BIT(WITH_CRASHES);
+    if (world->seed / FAMILIES / FAMILIES % 3 == 0) {
+        world->features |= BIT(WITH_MIGRATION);
+        world->migrations_wanted = one_in(world, 4) ? 3 : 1;
+    } else if (one_in(world, 25)) {
+        world->features |= BIT(WITH_FULL_POOL);
+    }
+}
+
+static bool migration_due(const struct world *world)
+{
+    return world->migrations < world->migrations_wanted && world->drive_count < DRIVES_MAX - 16;
+}
+
+static void make_trouble(void *argument)
+{
+    struct process *process = argument;
+    struct world *world = process->world;
+    for (unsigned left = below(world, 6); left; left--) {
+        pause_briefly(world);
+        if (!alive(process))
+            return;
+        if (migration_due(world) && one_in(world, 2))
+            migrate(process);
+        else if (one_in(world, 2))
+            inject_fault(process);
+        else
+            operate(process);
+        verify_redundancy(process);
+    }
+}
+
+static void start_load(struct world *world)
+{
+    unsigned clients = any_magnitude(world, 3);
+    clients_start(world->process, clients, 2 + below(world, 50) / clients);
+}
+
+static void (*any_crash(const struct world *world))(void *)
+{
+    return one_in(world, 3) ? kill_process : cut_power;
+}
+
+static void ordinary_round(struct world *world)
+{
+    struct process *process = world->process;
+    bool crashes = with(world, WITH_CRASHES) && !one_in(world, 3);
+    if (crashes)
+        sim_strike_after(world->sim, below(world, 60 << below(world, 4)), any_crash(world), world);
+    start_load(world);
+    group_spawn(&process->work, change_catalogue, process);
+    group_spawn(&process->work, make_trouble, process);
+    group_wait(&process->work);
+    if (!faulty_drives(world) && one_in(world, 3))
+        wait_until_settled(process);
+    if (crashes && alive(process) && one_in(world, 2))
+        any_crash(world)(world);
+    if (crashes || one_in(world, 4))
+        restart(world);
+}
+
+static void takeover_round(struct world *world)
+{
+    start_load(world);
+    pause_briefly(world);
+    take_over(world);
+}
+
+static bool has_stopped(const struct process *process)
+{
+    struct pool_status status;
+    pool_status(process->pool, &status);
+    return status.stopped;
+}
+
+/* Any number of drives are away for a while, unharmed. Once they are back, nothing may be missing. */
+static void outage_round(struct world *world)
+{
+    heal(world->process);
+    start_load(world);
+    pause_briefly(world);
+    bool with_crash = one_in(world, 2);
+    if (with_crash) {
+        any_crash(world)(world);
+        process_end(world->process, POOL_ABANDON);
+    }
+    note(world, "OUTAGE");
+    reached("sim: outage");
+    world->beyond = true;
+    for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
+        if (drive->in_pool && !one_in(world, 3)) {
+            note(world, "%s is away", drive->disk->name);
+            drive->faulty = true;
+            take_away(drive);
+        }
+    }
+    if (with_crash && process_start(world, false))
+        verify_volumes(world->process);
+    fiber_sleep(world->sched, any_magnitude(world, 12) * MILLISECOND);
+    if (world->process->pool && !has_stopped(world->process))
+        bring_back_members(world->process);
+    group_wait(&world->process->work);
+    if (!world->process->pool || has_stopped(world->process)) {
+        process_end(world->process, POOL_ABANDON);
+        for (unsigned i = 0; i < world->drive_count; i++)
+            world->drives[i].away = world->drives[i].destroyed;
+        world->beyond = false;
+        process_start(world, false);
+    }
+    world->beyond = false;
+    heal(world->process);
+}
+
+static void create_volumes(struct world *world)
+{
+    struct process *process = world->process;
+    for (unsigned left = 1 + one_in(world, 2); left; left--) {
+        struct model_volume *volume = create_volume(process, world->volume_sectors);
+        if (one_in(world, 2))
+            fill_volume(process, volume);
+    }
+    if (with(world, WITH_PARTIAL_PARITY))
+        change_partial_parity(process);
+    if (with(world, WITH_FULL_POOL)) {
+        struct pool_status status;
+        pool_status(process->pool, &status);
+        fill_volume(process, create_volume(process, (status.capacity_bytes / MIB + 2) * MIB / SECTOR_BYTES));
+    }
+}
+
+/*
+ * Far more damage than the code tolerates. No crash comes with it: a log whose end is damaged on every copy
+ * looks like one whose end was never written.
+ */
+static void end_in_ruin(struct world *world)
+{
+    bool while_down = one_in(world, 2);
+    if (while_down)
+        process_end(world->process, POOL_CLOSE);
+    note(world, "RUIN");
+    reached("sim: damage beyond tolerance");
+    world->beyond = true;
+    unsigned pages = any_magnitude(world, 6);
+    for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
+        if (one_in(world, 8))
+            take_away(drive);
+        else if (one_in(world, 16))
+            sim_disk_fill_noise(drive->disk);
+        else
+            damage_pages(world, drive, pages);
+    }
+    if (!while_down || process_start(world, false)) {
+        start_load(world);
+        group_wait(&world->process->work);
+        verify_volumes(world->process);
+    }
+    if (process_end(world->process, POOL_CLOSE)) {
+        if (process_start(world, false))
+            verify_volumes(world->process);
+        process_end(world->process, POOL_CLOSE);
+    }
+}
+
+static void end_empty(struct world *world)
+{
+    delete_everything(world->process);
+    wait_until_settled(world->process);
+    struct pool_status status;
+    pool_status(world->process->pool, &status);
+    if (status.used_bytes != world->empty_used_bytes)
+        violation(world, "%" PRIu64 " bytes are used after everything was deleted", status.used_bytes);
+    reached("sim: all space returned");
+    process_end(world->process, POOL_CLOSE);
+}
+
+/* The pool has said that it is whole again. This holds it to that. */
+static void lose_all_and_verify(struct world *world)
+{
+    cut_power(world);
+    process_end(world->process, POOL_ABANDON);
+    lose_all_tolerated(world);
+    process_start(world, false);
+    verify_volumes(world->process);
+}
+
+static void live(void *argument)
+{
+    struct world *world = argument;
+    choose_features(world);
+    world_create_pool(world);
+    create_volumes(world);
+    for (unsigned rounds = one_in(world, LONG_HISTORY_ODDS) ? 30 : 2 + below(world, 3); rounds; rounds--) {
+        if (with(world, WITH_TAKEOVER) && one_in(world, 4))
+            takeover_round(world);
+        else if (with(world, WITH_OUTAGE) && one_in(world, 5))
+            outage_round(world);
+        else
+            ordinary_round(world);
+        if (one_in(world, 3))
+            verify_volumes(world->process);
+    }
+    if (migration_due(world) && !world->migrations)
+        migrate(world->process);
+    heal(world->process);
+    group_wait(&world->deposed);
+    if (one_in(world, 6)) {
+        end_in_ruin(world);
+        return;
+    }
+    lose_all_and_verify(world);
+    heal(world->process);
+    end_empty(world);
+}
+
+void run_history(struct world *world)
+{
+    world_run(world, live, world);
+}

@@ -1,0 +1,78 @@
+/* Migrations. The seed names the pair of families for a history's first one, so that every pair gets its
+ * turn. */
+#include "tests/sim/world.h"
+
+static unsigned target_family(const struct world *world)
+{
+    return world->migrations ? below(world, FAMILIES) : world->seed / FAMILIES % FAMILIES;
+}
+
+/* Adds and removes members so that those that stay are as many as the code is wide, or a few more. */
+static void choose_members(struct process *process, struct migration_spec *spec)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    struct world *world = process->world;
+    unsigned count = survey(process, members), staying = 0;
+    bool exact = !one_in(world, 3);
+    for (unsigned i = 0, first = below(world, count); i < count; i++) {
+        const struct member_status *member = &members[(first + i) % count];
+        if (member->spare)
+            continue;
+        if (member->state == MEMBER_LEAVING || (exact && staying == spec->code->width) || one_in(world, 12))
+            spec->remove |= BIT(member->index);
+        else
+            staying++;
+    }
+    for (; staying < spec->code->width; staying++)
+        spec->add[spec->add_count++] = sim_disk_open(drive_create(world, 0)->disk);
+}
+
+void migrate(struct process *process)
+{
+    struct world *world = process->world;
+    unsigned family = target_family(world);
+    struct code *code = family_code(world, family);
+    if (faulty_drives(world) > code->tolerance && !heal(process)) {
+        code_free(code);
+        return;
+    }
+    struct member *added[CODE_WIDTH_MAX];
+    struct migration_spec spec = {.code = code, .add = added, .force = true};
+    spec.strip_bytes = one_in(world, 2) ? any_strip_bytes(world) : 0;
+    choose_members(process, &spec);
+    note(world, "MIGRATE to %s, width %u, adding %u, removing %#" PRIx64, code->name, code->width,
+         spec.add_count, spec.remove);
+    world->tolerance = min_u64(world->tolerance, code->tolerance);
+    world->family = family;
+    world->migrations++;
+
+    struct layout_preview preview;
+    struct error err;
+    uint64_t job;
+    int status = pool_migrate(process->pool, &spec, &preview, &job, &err);
+    /* An absent member that is being rebuilt around no longer counts, and its status does not show that. */
+    bool refused = (status == ENOSPC && short_of_room(process)) || status == EBUSY ||
+                   (status == EINVAL && faulty_drives(world));
+    if (refused)
+        note(world, "refused: %s", err.message);
+    else if (succeeded(process, "pool_migrate", status, &err))
+        reached(preview.method);
+    if ((refused || process->dead) && world->migrations == 1 && world->drive_count < DRIVES_MAX / 2)
+        world->migrations = 0; /* the pair gets another chance */
+    code_free(code);
+}
+
+void migration_ended(struct process *process)
+{
+    struct world *world = process->world;
+    struct pool_status status;
+    pool_status(process->pool, &status);
+    if (status.layout_count != 1)
+        return;
+    world->tolerance = status.code->tolerance;
+    const char *name = family_name(world->family);
+    if (world->migrations == 1 && strcspn(status.code->name, ":") == strlen(name) &&
+        !strncmp(status.code->name, name, strlen(name)))
+        reached_migration(world->first_family, world->family);
+    verify_redundancy(process);
+}

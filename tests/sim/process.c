@@ -1,0 +1,217 @@
+/* The lives and deaths of the program that runs the pool. */
+#include "tests/sim/world.h"
+
+#include <stdio.h>
+
+static void host_random(void *process, void *bytes, size_t length)
+{
+    struct sim *sim = ((struct process *)process)->world->sim;
+    sim_host(sim).random(sim, bytes, length);
+}
+
+static uint64_t host_unix_seconds(void *process)
+{
+    struct sim *sim = ((struct process *)process)->world->sim;
+    return sim_host(sim).unix_seconds(sim);
+}
+
+static int host_confirm(void *context, const uint8_t pool_id[UUID_BYTES], uint64_t generation)
+{
+    (void)pool_id;
+    struct process *process = context;
+    fiber_sleep(process->world->sched, below(process->world, MILLISECOND));
+    if (alive(process))
+        process->world->generation = generation;
+    fiber_sleep(process->world->sched, below(process->world, MILLISECOND));
+    return alive(process) ? 0 : ESTALE;
+}
+
+static void host_event(void *context, enum pool_event event, const char *text)
+{
+    struct process *process = context;
+    note(process->world, "event: %s", text);
+    bool fatal = event == EVENT_DATA_LOST || event == EVENT_STOPPED;
+    if (fatal && alive(process) && !process->world->beyond)
+        violation(process->world, "within the fault budget, the pool reports: %s", text);
+}
+
+static void host_reached(void *process, const char *path)
+{
+    note(((struct process *)process)->world, "reached: %s", path);
+    reached(path);
+}
+
+struct process *process_create(struct world *world)
+{
+    world->process = must_alloc(sizeof *world->process);
+    world->process->world = world;
+    group_init(&world->process->work, world->sched);
+    return world->process;
+}
+
+struct pool_host process_host(struct process *process)
+{
+    const struct world *world = process->world;
+    return (struct pool_host){world->sched,    process,     world->cache_bytes,
+                              world->sabotage, host_random, host_unix_seconds,
+                              host_confirm,    host_event,  host_reached};
+}
+
+static void crash(struct world *world, bool power)
+{
+    struct process *process = world->process;
+    note(world, "%s", power ? "POWER CUT" : "KILL");
+    reached(power ? "sim: power cut" : "sim: kill");
+    process->dead = true;
+    if (process->pool)
+        pool_stop(process->pool);
+    for (unsigned i = 0; i < world->drive_count; i++) {
+        if (!power)
+            sim_disk_sever(world->drives[i].disk, ENODEV);
+        else if (sim_disk_cut_power(world->drives[i].disk))
+            reached("sim: unsynced writes lost");
+    }
+    model_crash(&world->model, power);
+}
+
+void kill_process(void *world)
+{
+    crash(world, false);
+}
+
+void cut_power(void *world)
+{
+    crash(world, true);
+}
+
+bool process_end(struct process *process, enum pool_closing how)
+{
+    struct world *world = process->world;
+    group_wait(&process->work);
+    bool clean = alive(process) && process->pool;
+    if (process->pool) {
+        struct pool *pool = process->pool;
+        struct error err;
+        note(world, "close");
+        process->pool = NULL; /* a crash from here on only takes its members away */
+        int status = pool_close(pool, clean ? how : POOL_ABANDON, &err);
+        clean = succeeded(process, "pool_close", status, &err) && clean;
+    }
+    if (world->process == process) {
+        sim_strike_after(world->sim, 0, NULL, NULL);
+        world->process = NULL;
+    }
+    free(process);
+    return clean;
+}
+
+bool process_start(struct world *world, bool read_only)
+{
+    struct member *members[DRIVES_MAX];
+    unsigned count = 0;
+    for (unsigned i = 0; i < world->drive_count; i++) {
+        struct drive *drive = &world->drives[i];
+        drive->severed = false;
+        if (drive->away)
+            continue;
+        sim_disk_sever(drive->disk, ESTALE);
+        unsigned place = below(world, count + 1);
+        members[count] = sim_disk_open(drive->disk);
+        struct member *other = members[place];
+        members[place] = members[count];
+        members[count++] = other;
+    }
+    note(world, "open with %u drives%s, generation %" PRIu64, count, read_only ? ", read-only" : "",
+         world->generation);
+    struct process *process = process_create(world);
+    struct pool_host host = process_host(process);
+    struct pool_open_options options = {world->pool_id, world->generation, .read_only = read_only};
+    struct pool *pool;
+    struct error err;
+    int status = pool_open(&host, members, count, &options, &pool, &err);
+    sim_strike_after(world->sim, 0, NULL, NULL);
+    process->pool = status ? NULL : pool;
+    if (!succeeded(process, "pool_open", status, &err))
+        return false;
+    note(world, "opened");
+    if (read_only)
+        return true;
+    model_recovered(&world->model);
+    verify_catalogue(process);
+    verify_redundancy(process);
+    return true;
+}
+
+static uint64_t writes_to_drives(const struct world *world)
+{
+    uint64_t writes = 0;
+    for (unsigned i = 0; i < world->drive_count; i++)
+        writes += world->drives[i].disk->counters.writes;
+    return writes;
+}
+
+static void look_without_writing(struct world *world)
+{
+    uint64_t writes = writes_to_drives(world);
+    process_start(world, true);
+    verify_volumes(world->process);
+    process_end(world->process, POOL_CLOSE);
+    if (writes_to_drives(world) != writes)
+        violation(world, "a read-only pool wrote to its members");
+    reached("sim: read-only open");
+}
+
+void restart(struct world *world)
+{
+    process_end(world->process, one_in(world, 2) ? POOL_CLOSE : POOL_RELEASE);
+    for (;;) {
+        inject_fault_while_down(world);
+        if (!world->undecided && !world->deposed.pending && one_in(world, 16))
+            look_without_writing(world);
+        if (with(world, WITH_CRASHES) && one_in(world, 4))
+            sim_strike_after(world->sim, any_magnitude(world, 6) - 1,
+                             one_in(world, 3) ? kill_process : cut_power, world);
+        if (process_start(world, false))
+            return;
+        reached("sim: crash during recovery");
+        process_end(world->process, POOL_ABANDON);
+    }
+}
+
+/* An owner that does not know that it is deposed. The model never learns of its write, so none may read it.
+ */
+static void linger(void *argument)
+{
+    struct process *process = argument;
+    struct world *world = process->world;
+    struct volume *volume = volume_after(process->pool, 0);
+    if (volume && !volume_info(volume)->parent_id) {
+        size_t length =
+            min_u64(volume_info(volume)->size_bytes - world->origin, any_magnitude(world, 7) * PAGE_BYTES);
+        uint8_t *bytes = must_alloc(length);
+        memset(bytes, 0xdd, length);
+        if (!volume_write(volume, world->origin, length, bytes, false))
+            violation(world, "a fenced owner acknowledged a write");
+        free(bytes);
+        reached("sim: write by a fenced owner");
+    }
+    pause_briefly(world);
+    process_end(process, POOL_ABANDON);
+}
+
+void take_over(struct world *world)
+{
+    /* Drives that the new owner cannot reach stay unfenced, and the old owner's writes reach them late. */
+    for (struct drive *drive; !one_in(world, 3) && (drive = spend_fault(world));) {
+        drive->away = true;
+        drive->disk->delay = any_magnitude(world, 9) * MILLISECOND;
+        note(world, "%s stays with the old owner", drive->disk->name);
+    }
+    pause_briefly(world);
+    note(world, "TAKEOVER");
+    reached("sim: takeover");
+    world->process->deposed = true;
+    model_crash(&world->model, false);
+    group_spawn(&world->deposed, linger, world->process);
+    process_start(world, false);
+}

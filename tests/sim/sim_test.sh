@@ -1,0 +1,30 @@
+#!/bin/bash
+# The simulator's share of the test suite. See docs/simulator.md.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/../e2e/lib.sh"
+
+test_histories() {
+    if [[ -n ${SANITIZE:-} ]]; then
+        simulator --seed 1000 --count 150
+    else
+        simulator --count 1000 --coverage
+    fi
+}
+
+test_a_small_write_cut_at_every_io() {
+    local series=48
+    [[ -z ${SANITIZE:-} ]] || series=12
+    simulator --cuts --count "$series"
+}
+
+# The seeds are those that pass above, and it must be the model that objects: a crash names no code.
+caught_without() {
+    expect_failure '^seed [0-9]+ \([a-z0-9]+\): ' simulator --count 1000 --sabotage "$1"
+}
+
+test_the_parity_log_is_missed() { caught_without parity-log; }
+test_the_log_sync_is_missed() { caught_without log-sync; }
+test_the_checkpoint_sync_is_missed() { caught_without checkpoint-sync; }
+test_the_checksum_check_is_missed() { caught_without checksum; }
+
+run_tests "$@"

@@ -1,0 +1,224 @@
+/*
+ * One simulated history: the real engine on simulated disks, beside a model of what it must hold.
+ *
+ * The fault budget: `tolerance` drives may be faulty at once, and a drive stays faulty until heal() has seen
+ * the pool whole. Within the budget every call must succeed. With `beyond` set any call may fail, and a read
+ * that succeeds must still be right.
+ */
+#pragma once
+
+#include "backend/sim_disk.h"
+#include "reo/jobs.h"
+#include "tests/sim/model.h"
+
+#include <inttypes.h>
+
+#define FAMILIES 12
+#define DRIVES_MAX 48
+#define VOLUMES_MAX 12
+#define RECORDS 2
+#define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
+#define SECTORS_PER_CHUNK ((uint32_t)(CHUNK_BYTES / SECTOR_BYTES))
+
+/* Each history has a random set of these, because a bug that needs few features hides among many. */
+enum feature {
+    WITH_UNMAP,
+    WITH_COPY,
+    WITH_SNAPSHOTS,
+    WITH_CATALOGUE,
+    WITH_CRASHES,
+    WITH_ABSENCE,
+    WITH_DAMAGE,
+    WITH_SLOWNESS,
+    WITH_MEMBERSHIP,
+    WITH_PARTIAL_PARITY,
+    WITH_TAKEOVER,
+    WITH_OUTAGE,
+    WITH_MIGRATION,
+    WITH_FULL_POOL,
+    FEATURES,
+};
+
+struct drive {
+    struct sim_disk *disk, *old_image;
+    uint8_t member_id[UUID_BYTES];
+    bool in_pool;
+    bool faulty;    /* it counts against the budget */
+    bool away;      /* it cannot be opened */
+    bool destroyed; /* and never will be */
+    bool severed;   /* the pool may hold a dead member for it, and not know yet */
+    bool damaged;   /* silently, so that only a scrub makes it sound */
+};
+
+/* One life of the program that runs the pool. */
+struct process {
+    struct world *world;
+    struct pool *pool;
+    struct group work; /* the fibers that call it */
+    bool dead;
+    bool deposed; /* it runs on, but another owns the pool */
+};
+
+struct model_volume {
+    uint64_t id; /* 0: the slot is free */
+    uint64_t parent_id;
+    char name[NAME_BYTES];
+    struct content content;
+    bool sync_always;
+    bool closed;         /* to new requests, for a change that needs it idle */
+    unsigned users;      /* requests in progress */
+    unsigned copies_out; /* while it is the source of a copy, nothing begins to write it */
+};
+
+struct world {
+    struct sim *sim;
+    struct sched *sched;
+    uint64_t seed, features;
+    unsigned sabotage;
+    bool trace;
+
+    uint64_t drive_bytes, slab_bytes, log_bytes, cache_bytes;
+    uint64_t origin; /* the offset of the model's sector 0 in every volume; nothing is written below it */
+    uint32_t volume_sectors, stripe_sectors;
+    unsigned first_family, family; /* the pool's first code, and the one that it has or is migrating to */
+    unsigned migrations, migrations_wanted;
+
+    struct drive drives[DRIVES_MAX];
+    unsigned drive_count, tolerance;
+    bool beyond;
+
+    struct process *process;
+    struct group deposed; /* earlier owners that have not ended yet */
+    uint8_t pool_id[UUID_BYTES];
+    uint64_t generation, empty_used_bytes;
+
+    struct model model;
+    struct model_volume volumes[VOLUMES_MAX];
+    struct waitq volume_idle;
+    uint32_t records[RECORDS]; /* their lengths, from which their bytes follow */
+    unsigned names;
+    struct change *undecided; /* a change to the catalogue that a crash interrupted */
+};
+
+/* tally.c: counts of the paths taken, shared by all worker processes. `path` is a string literal. */
+void tally_init(void);
+void reached(const char *path);
+void reached_migration(unsigned from_family, unsigned to_family);
+void tally_print(void);
+/* Names what a run of the default size should have reached, and did not. */
+bool tally_complete(void);
+
+/* world.c */
+_Noreturn void violation(const struct world *world, const char *format, ...)
+    __attribute__((format(printf, 2, 3)));
+void note(const struct world *world, const char *format, ...) __attribute__((format(printf, 2, 3)));
+/* True if `status` is 0 and the process lives. False if it may fail now. Otherwise a violation. */
+bool succeeded(const struct process *process, const char *what, int status, const struct error *err);
+/* Whether ENOSPC is a fair answer now. */
+bool short_of_room(const struct process *process);
+
+static inline uint64_t below(const struct world *world, uint64_t limit)
+{
+    return sim_below(world->sim, limit);
+}
+
+static inline bool one_in(const struct world *world, uint64_t odds)
+{
+    return below(world, odds) == 0;
+}
+
+static inline bool with(const struct world *world, enum feature feature)
+{
+    return world->features & BIT(feature);
+}
+
+static inline bool alive(const struct process *process)
+{
+    return !process->dead && !process->deposed;
+}
+
+/* From 1 to 2^bits, each order of magnitude as likely as the next. */
+uint64_t any_magnitude(const struct world *world, unsigned bits);
+void pause_briefly(const struct world *world);
+const char *family_name(unsigned family);
+struct code *family_code(const struct world *world, unsigned family);
+uint64_t any_strip_bytes(const struct world *world);
+/* NULL if there are too many. */
+struct drive *drive_create(struct world *world, uint64_t least_bytes);
+/* Chooses a geometry, and creates the pool with the code of world->family. */
+void world_create_pool(struct world *world);
+
+/* process.c */
+struct process *process_create(struct world *world);
+struct pool_host process_host(struct process *process);
+/* These two are strikes for sim_strike_after, and take the world. */
+void kill_process(void *world);
+void cut_power(void *world);
+/* Waits for its fibers and closes its pool, as `how` unless it is dead. True if that went well. */
+bool process_end(struct process *process, enum pool_closing how);
+/* A new process opens the pool on the drives that are not away. False if it died or may fail. */
+bool process_start(struct world *world, bool read_only);
+/* Ends the process, and starts new ones until one has recovered. More faults may strike meanwhile. */
+void restart(struct world *world);
+void take_over(struct world *world);
+
+/* clients.c */
+void clients_start(struct process *process, unsigned count, unsigned requests);
+uint64_t volume_offset(const struct world *world, uint32_t sector);
+struct volume *engine_volume(const struct process *process, const struct model_volume *volume);
+/* These give the engine's status. `bytes` has room for the span. */
+int checked_read(struct process *process, struct model_volume *volume, struct span span, uint8_t *bytes);
+int checked_write(struct process *process, struct model_volume *volume, struct span span, uint8_t *bytes,
+                  bool fua);
+/* Writes all of it, or until a write fails. */
+void fill_volume(struct process *process, struct model_volume *volume);
+void verify_volumes(struct process *process);
+
+/* catalogue.c */
+/* NULL if the model is full or the engine had an excuse. */
+struct model_volume *create_volume(struct process *process, uint32_t sectors);
+/* A random one that takes requests, or NULL. */
+struct model_volume *any_volume(struct world *world, bool snapshots, bool volumes);
+/* A fiber that makes a few changes; takes the process. */
+void change_catalogue(void *process);
+/* Finds out how an interrupted change ended, and compares the catalogue with the model. */
+void verify_catalogue(struct process *process);
+void delete_everything(struct process *process);
+
+/* diff.c */
+void verify_diff(struct process *process, struct model_volume *from, struct model_volume *to);
+
+/* faults.c */
+unsigned faulty_drives(const struct world *world);
+/* A drive of the pool that the budget lets fail, now marked faulty; or NULL. */
+struct drive *spend_fault(struct world *world);
+void take_away(struct drive *drive);
+/* Takes drives away until the budget is spent. */
+void lose_all_tolerated(struct world *world);
+void inject_fault(struct process *process);
+void inject_fault_while_down(struct world *world);
+void damage_pages(struct world *world, struct drive *drive, unsigned count);
+void disarm(struct drive *drive);
+
+/* operator.c */
+/* Learns which drive is which member. Fills `members` and returns how many. */
+unsigned survey(struct process *process, struct member_status *members);
+struct drive *drive_of(struct world *world, const struct member_status *member);
+void verify_redundancy(struct process *process);
+void bring_back_members(struct process *process);
+/* These return false if the process died first. */
+bool wait_until_settled(struct process *process);
+bool heal(struct process *process);
+void change_partial_parity(struct process *process);
+void operate(struct process *process);
+
+/* migrate.c */
+void migrate(struct process *process);
+/* Call when no job is left. */
+void migration_ended(struct process *process);
+
+/* history.c and cuts.c */
+void run_history(struct world *world);
+void run_cuts(struct world *world);
+/* Resets everything but the options, and runs `body` on the virtual clock. */
+void world_run(struct world *world, void (*body)(void *), void *argument);

@@ -1,0 +1,206 @@
+/* Changes of code and width. The simulator tries every pair; these measure the promises. */
+#include "tests/unit/engine/rig.h"
+
+struct plan {
+    const char *code;
+    unsigned width, add;
+    uint64_t remove; /* a bit for each disk */
+    bool force, dry_run;
+    struct layout_preview preview;
+};
+
+static int try_migrate(struct rig *rig, struct plan *plan)
+{
+    struct member *added[RIG_DISKS_MAX];
+    struct code *code = builtin(rig, plan->code, plan->width);
+    struct migration_spec spec = {code, 0, added, plan->add, 0, plan->force, plan->dry_run};
+    for (unsigned i = 0; i < plan->add; i++)
+        added[i] = new_member(rig);
+    BITS_EACH (disk, plan->remove)
+        spec.remove |= BIT(member_on(rig, disk).index);
+    uint64_t job;
+    int status = pool_migrate(rig->pool, &spec, &plan->preview, &job, &rig->err);
+    code_free(code);
+    return status;
+}
+
+static void check_layout(struct rig *rig, const char *code, unsigned width)
+{
+    struct pool_status status = status_of(rig);
+    CU_ASSERT(status.layout_count == 1 && status.layouts[0].code->width == width);
+    CU_ASSERT_STRING_EQUAL(status.layouts[0].code->name, code);
+}
+
+SCENARIO(raid5_becomes_rdp_by_writing_the_new_member_and_goes_back_for_free)
+{
+    create_pool(rig, "raid5", 5, 0);
+    create_full_lun(rig, "v", 64 * MIB);
+    close_pool(rig);
+    open_pool(rig, 0);
+    reset_counters(rig);
+    struct plan plan = {"rdp", 6, .add = 1};
+    OK(try_migrate(rig, &plan));
+    CU_ASSERT_STRING_EQUAL(plan.preview.method, "add-diagonal");
+    settle(rig);
+    CU_ASSERT(measured("old over new", (double)counters(rig, BIT(5) - 1).written_bytes /
+                                           counters(rig, BIT(5)).written_bytes) <= 0.1);
+    check_layout(rig, "rdp", 6);
+    CU_ASSERT_EQUAL(status_of(rig).survives, 2);
+    close_pool(rig);
+    OK(try_open_pool(rig, BIT(0) | BIT(1), (struct pool_open_options){.read_only = true}));
+    verify(rig);
+    close_pool(rig);
+
+    open_pool(rig, 0);
+    reset_counters(rig);
+    plan = (struct plan){"raid5", 5, .remove = BIT(5)};
+    GIVES(EPERM, try_migrate(rig, &plan));
+    plan.force = true;
+    OK(try_migrate(rig, &plan));
+    CU_ASSERT_STRING_EQUAL(plan.preview.method, "drop-diagonal");
+    settle(rig);
+    CU_ASSERT(plan.preview.move_bytes == 0 && counters(rig, ~0).written_bytes < 2 * MIB);
+    check_layout(rig, "raid5", 5);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(an_added_member_widens_rdp_with_a_blank_column)
+{
+    create_pool(rig, "rdp", 5, 0);
+    struct lun *lun = create_full_lun(rig, "v", 32 * MIB);
+    uint64_t capacity = status_of(rig).capacity_bytes;
+    reset_counters(rig);
+    sim_disk_fill_noise(add_disk(rig));
+    OK(member_add(rig->pool, sim_disk_open(rig->disks[5]), false, &rig->err));
+    settle(rig);
+    CU_ASSERT(counters(rig, ~0).written_bytes < 2 * MIB);
+    CU_ASSERT(status_of(rig).capacity_bytes > capacity / 4 * 5);
+    check_layout(rig, "rdp", 6);
+    fill(rig, lun, 0, 16 * MIB);
+    verify_whole(rig, 2);
+}
+
+SCENARIO(each_growth_makes_its_capacity_usable)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_lun(rig, "v", 80 * MIB);
+    uint64_t filled = 0, first_capacity = status_of(rig).capacity_bytes;
+    for (unsigned width = 3; width <= 6; width++) {
+        if (width > 3)
+            OK(try_migrate(rig, &(struct plan){"raid5", width, .add = 1}));
+        settle(rig);
+        check_layout(rig, "raid5", width);
+        uint64_t capacity = status_of(rig).capacity_bytes, target = capacity / 100 * 95 / MIB * MIB;
+        CU_ASSERT(capacity >= first_capacity / 2 * (width - 1) / 100 * 95);
+        fill(rig, lun, filled, target - filled);
+        filled = target;
+    }
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_degraded_pool_that_is_nine_tenths_full_migrates)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "rdp", 5, 0);
+    create_full_lun(rig, "v", status_of(rig).capacity_bytes / 10 * 9 / CHUNK_BYTES * CHUNK_BYTES);
+    pull(rig, 4);
+    OK(try_migrate(rig, &(struct plan){"cauchy:3+2", 5, .add = 1, .remove = BIT(4)}));
+    settle(rig);
+    check_layout(rig, "cauchy:3+2", 5);
+    verify_whole(rig, 2);
+}
+
+SCENARIO(a_pool_that_is_nine_tenths_full_migrates_on_the_same_disks)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "rdp", 5, 0);
+    struct lun *lun =
+        create_full_lun(rig, "v", status_of(rig).capacity_bytes / 10 * 9 / CHUNK_BYTES * CHUNK_BYTES);
+    start_load(rig, lun);
+    OK(try_migrate(rig, &(struct plan){"evenodd", 5, .add = 0}));
+    wait_for_progress(rig, JOB_MIGRATE, 50);
+    stop_load(rig);
+    settle(rig);
+    check_layout(rig, "evenodd", 5);
+    verify_whole(rig, 2);
+}
+
+SCENARIO(a_dry_run_and_a_migration_that_cannot_fit_change_nothing)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid5", 4, 0);
+    create_full_lun(rig, "v", status_of(rig).capacity_bytes / 10 * 8 / MIB * MIB);
+    close_pool(rig);
+    open_pool(rig, 0);
+    settle(rig);
+    reset_counters(rig);
+    struct plan plan = {"cauchy:4+3", 7, .add = 3, .dry_run = true};
+    OK(try_migrate(rig, &plan));
+    CU_ASSERT(plan.preview.survives == 3 && plan.preview.capacity_bytes > status_of(rig).capacity_bytes);
+    CU_ASSERT(plan.preview.move_bytes >= status_of(rig).used_bytes && plan.preview.seconds > 0);
+    REFUSED(ENOSPC, "MiB", try_migrate(rig, &(struct plan){"raid10", 4, .force = true}));
+    CU_ASSERT_EQUAL(counters(rig, ~0).writes, 0);
+    check_layout(rig, "raid5", 4);
+}
+
+/* A mirror with a snapshot, under load, half way to being raid5. */
+static void migrate_half(struct rig *rig)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 24 * MIB);
+    take_snapshot(rig, lun, "s");
+    set(rig, "migrate-max", "4M");
+    start_load(rig, lun);
+    OK(try_migrate(rig, &(struct plan){"raid5", 4, .add = 2}));
+    wait_for_progress(rig, JOB_MIGRATE, 50);
+    stop_load(rig);
+    CU_ASSERT_EQUAL(status_of(rig).layout_count, 2);
+}
+
+SCENARIO(a_migration_pauses_and_resumes_by_itself_after_a_crash)
+{
+    migrate_half(rig);
+    OK(job_pause(rig->pool, job_of(rig, JOB_MIGRATE).id, &rig->err));
+    fiber_sleep(rig->sched, 5 * SECOND);
+    struct job_status paused = job_of(rig, JOB_MIGRATE);
+    fiber_sleep(rig->sched, 60 * SECOND);
+    CU_ASSERT(paused.state == JOB_PAUSED && job_of(rig, JOB_MIGRATE).done_bytes == paused.done_bytes);
+    OK(job_resume(rig->pool, paused.id, &rig->err));
+    cut_power(rig);
+    open_pool(rig, 0);
+    settle(rig);
+    check_layout(rig, "raid5", 4);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_cancelled_migration_leaves_a_sound_pool_of_both_layouts)
+{
+    migrate_half(rig);
+    OK(job_cancel(rig->pool, job_of(rig, JOB_MIGRATE).id, &rig->err));
+    settle(rig);
+    CU_ASSERT(job_of(rig, JOB_MIGRATE).state == JOB_CANCELLED && status_of(rig).layout_count == 2);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_migration_is_reversed_half_way)
+{
+    migrate_half(rig);
+    OK(try_migrate(rig, &(struct plan){"mirror", 2, .remove = BIT(2) | BIT(3)}));
+    settle(rig);
+    check_layout(rig, "mirror", 2);
+    close_pool(rig);
+    open_pool(rig, BIT(2) | BIT(3));
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_member_that_fails_in_mid_migration_is_rebuilt_first)
+{
+    migrate_half(rig);
+    pull(rig, 1);
+    replace(rig, 1);
+    while (job_of(rig, JOB_REBUILD).state < JOB_DONE)
+        fiber_sleep(rig->sched, MILLISECOND);
+    CU_ASSERT(job_of(rig, JOB_MIGRATE).state < JOB_DONE);
+    verify_whole(rig, 1);
+}
