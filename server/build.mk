@@ -2,7 +2,7 @@ LIBSERVER := $(BUILD)/lib/libserver.a
 $(LIBSERVER): $(call objects,$(filter-out server/reod/main.c, \
 	$(call sources,server/scsi server/cluster server/reod) $(wildcard server/tgt/*.c)))
 
-PROGRAMS += $(if $(wildcard reo/jobs/*.c),$(BUILD)/bin/reod)
+PROGRAMS += $(BUILD)/bin/reod
 $(BUILD)/bin/reod: $(call objects,server/reod/main.c) $(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBREO)
 	$(link) $(LIBMGMT_LIBS) $(LIBBACKEND_LIBS) $(LIBPROTO_LIBS) $(LIBREO_LIBS) -lcurl -lpthread -lm
 

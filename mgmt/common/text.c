@@ -9,8 +9,10 @@
 int text_file_read(const char *path, size_t bytes_max, char **text, struct error *err)
 {
     FILE *file = fopen(path, "re");
-    if (!file)
+    if (!file) {
+        REQUIRE(errno);
         return error_set(err, errno, "cannot read %s: %s", path, strerror(errno));
+    }
     char *bytes = must_alloc(bytes_max + 2);
     size_t length = fread(bytes, 1, bytes_max + 1, file);
     int status = 0;

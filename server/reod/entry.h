@@ -14,8 +14,9 @@ struct entry {
     bool fenced;
 
     struct pool *pool;
-    bool serving;        /* new holds get the pool */
-    struct error reason; /* why they do not */
+    bool serving;         /* new holds get the pool */
+    struct error reason;  /* why they do not */
+    struct error refusal; /* why the last generation could not be kept, if it could not */
     json_t *absences;
     bool hidden;   /* being made or removed: it cannot be held */
     bool tried;    /* the keeper has made its first attempt */
@@ -43,6 +44,8 @@ static inline struct entry *entry_of(struct hosted_pool *hosted)
 }
 
 /* registry.c */
+/* Divides the cache equally among the pools. */
+void registry_share_cache(struct registry *registry);
 struct entry *entry_find(struct registry *registry, const char *name);
 /* It starts hidden, and without a keeper. */
 struct entry *entry_create(struct registry *registry, const char *name);

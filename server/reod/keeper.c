@@ -19,6 +19,7 @@ int entry_serve(struct entry *entry, struct error *err)
     }
     json_object_clear(entry->absences);
     entry->serving = true;
+    registry_share_cache(entry->registry);
     journal_attach(&entry->journal, entry->pool, entry->place.read_only);
     return 0;
 }
@@ -78,9 +79,12 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
                                             .read_only = place->read_only,
                                             .force = force};
         entry->stopped = false;
+        entry->refusal.code = 0;
         status = pool_open(&host, members, count, &options, &entry->pool, err);
         if (status)
             entry->pool = NULL;
+        if (status && entry->refusal.code)
+            *err = entry->refusal;
     } else if (!status) {
         status = error_set(err, EAGAIN, "none of its members can be found");
     }

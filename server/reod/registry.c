@@ -21,6 +21,21 @@ struct entry *entry_find(struct registry *registry, const char *name)
     return NULL;
 }
 
+static uint64_t cache_share(struct registry *registry)
+{
+    uint64_t pools = 0;
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        pools++;
+    return max_u64(registry->cache_bytes / max_u64(pools, 1), CACHE_BYTES_MIN);
+}
+
+void registry_share_cache(struct registry *registry)
+{
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        if (entry->serving)
+            pool_set_cache(entry->pool, cache_share(registry));
+}
+
 struct entry *entry_create(struct registry *registry, const char *name)
 {
     struct sched *sched = registry->loop->sched;
@@ -56,6 +71,7 @@ void entry_destroy(struct entry *entry)
     json_decref(entry->absences);
     json_decref(entry->place.locations);
     free(entry);
+    registry_share_cache(registry);
     waitq_wake(&registry->changed);
 }
 
@@ -99,13 +115,10 @@ static uint64_t host_unix_seconds(void *context)
 static int host_confirm(void *context, const uint8_t pool_id[UUID_BYTES], uint64_t generation)
 {
     struct entry *entry = context;
-    struct error err;
     memcpy(entry->place.id, pool_id, UUID_BYTES);
     entry->place.generation = generation;
-    int status = entry_save(entry, &err);
-    if (status)
-        entry_event(entry, "stopped", false, err.message);
-    return status;
+    entry->refusal.code = 0;
+    return entry_save(entry, &entry->refusal);
 }
 
 static void host_event(void *context, enum pool_event event, const char *text)
@@ -122,23 +135,22 @@ static void host_event(void *context, enum pool_event event, const char *text)
     };
     struct entry *entry = context;
     REQUIRE(event < COUNT_OF(kinds));
-    entry_event(entry, kinds[event].kind, kinds[event].alert, text);
-    if (event == EVENT_STOPPED) {
-        entry->stopped = true;
+    if (event != EVENT_STOPPED || entry->serving) /* a failure to open is the keeper's to report, once */
+        entry_event(entry, kinds[event].kind, kinds[event].alert, text);
+    if (event != EVENT_STOPPED)
+        return;
+    entry->stopped = true;
+    if (entry->serving)
         error_format(&entry->reason, ESHUTDOWN, "%s", text);
-        waitq_wake(&entry->wake_keeper);
-    }
+    waitq_wake(&entry->wake_keeper);
 }
 
 struct pool_host entry_host(struct entry *entry)
 {
     struct registry *registry = entry->registry;
-    size_t pools = 1;
-    LIST_EACH (struct entry, other, &registry->entries, link)
-        pools += other != entry;
     return (struct pool_host){.sched = registry->loop->sched,
                               .context = entry,
-                              .cache_bytes = max_u64(registry->cache_bytes / pools, CACHE_BYTES_MIN),
+                              .cache_bytes = cache_share(registry),
                               .random = host_random,
                               .unix_seconds = host_unix_seconds,
                               .confirm = host_confirm,
