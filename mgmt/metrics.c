@@ -39,7 +39,7 @@ static const struct metric {
     {OF_POOL, "pool_capacity_bytes", "capacity_bytes", "Room for data, after parity.", NULL},
     {OF_POOL, "pool_used_bytes", "used_bytes", "Room in use, snapshots included.", NULL},
     {OF_POOL, "pool_lost_bytes", "lost_bytes", "Data that cannot be recovered.", NULL},
-    {OF_POOL, "pool_cache_bytes", "cache_bytes", "Size of the cache.", NULL},
+    {OF_POOL, "pool_cache_bytes", "cache_bytes", "Data in the cache.", NULL},
     {OF_POOL, "pool_dirty_bytes", "dirty_bytes", "Logged data that is not in its stripe yet.", NULL},
     {OF_POOL, "pool_initiators", "initiators", "Connected initiators.", NULL},
     {OF_POOL, "pool_healed_pages_total", "healed_pages", "Bad pages written again from redundancy.", NULL},

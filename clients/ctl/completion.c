@@ -12,8 +12,7 @@ static const char script[] = "_reoctl() {\n"
                              "    kept=${words[-1]%\"$2\"}\n"
                              "    mapfile -t COMPREPLY < <(\"$1\" complete \"${words[@]:1}\" 2>/dev/null)\n"
                              "    COMPREPLY=(\"${COMPREPLY[@]#\"$kept\"}\")\n"
-                             "    [[ ${COMPREPLY[0]:-} != *[/=@] ]] || compopt -o nospace 2>/dev/null\n"
-                             "    return 0\n"
+                             "    [[ ${COMPREPLY[0]:-} != *[/=@] ]] || compopt -o nospace\n"
                              "}\n"
                              "complete -o default -F _reoctl reoctl\n";
 

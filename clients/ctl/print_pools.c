@@ -41,7 +41,7 @@ static struct phrase layouts_phrase(const json_t *pool)
 static struct phrase survival_phrase(const json_t *object, const char *noun)
 {
     int64_t members = field_number(object, "survives"), domains = field_number(object, "survives_domains");
-    struct phrase failures = members > 0 ? count_phrase(members, noun) : phrase("no %s", noun);
+    struct phrase failures = members > 0 ? count_phrase(members, noun) : phrase("no %ss", noun);
     if (domains >= members)
         return phrase("survives %s", failures.text);
     return phrase("survives %s (%s)", failures.text, count_phrase(domains, "whole domain").text);

@@ -1,0 +1,255 @@
+#!/bin/bash
+# The HTTP API itself: its document, tokens, TLS, limits, paging and metrics.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/api.sh
+source "$ROOT/tests/e2e/api.sh"
+
+P=/v1/pools/tank
+
+member_path() {
+    echo "$P/members/$(jq -rn '$location | @uri' --arg location "$1")"
+}
+
+settle() {
+    ctl pool wait tank >/dev/null
+}
+
+visit_pool_routes() {
+    local create
+    create="\"name\": \"tank\", \"code\": \"raid5\", \"members\": $(json_list "${DISKS[@]:0:3}")"
+    api 200 POST /v1/pools "{$create, \"dry_run\": true}"
+    api 201 POST /v1/pools "{$create, \"rotation\": \"left\", \"strip\": \"64K\"}"
+    for path in /healthz /metrics /v1/server '/v1/status?pool=tank' /v1/pools $P $P/layout $P/errors /v1/cluster; do
+        api 200 GET "$path"
+    done
+    api 200 PATCH $P '{"settings": {"drills": "on"}}'
+    api 400 POST /v1/gateways/other/drain
+    api 400 POST /v1/gateways/other/resume
+    api 200 GET /v1/codes
+    api 200 POST /v1/codes/show '{"code": "rdp", "width": 6}'
+    api 200 POST /v1/codes/plan '{"code": "rdp", "width": 6, "write": ["D1"], "lost": "2"}'
+}
+
+visit_volume_routes() {
+    api 201 POST $P/volumes '{"name": "first", "size": 33554432, "block_size": 512}'
+    api 200 POST $P/volumes/first/rename '{"name": "vol"}'
+    api 200 POST $P/volumes/vol/resize '{"size": "+32M"}'
+    api 200 PATCH $P/volumes/vol '{"settings": {"sync": "standard"}}'
+    api 200 PUT $P/volumes/vol/export '{"allow": ["127.0.0.1"], "target": "shared", "lun": 3}'
+    URL=$(jq -r .url <<<"$REPLY")
+    api 201 POST $P/snapshots '{"snapshots": ["vol@a"]}'
+    start_load --size 16M --fill "$URL"
+    api 200 GET /v1/sessions
+    expect_json "$REPLY" '.items | length == 1'
+    stop_load
+    api 201 POST $P/snapshots '{"snapshots": ["vol@b"]}'
+    for path in /v1/volumes "$P/volumes/vol?space=true" $P/volumes/vol/snapshots /v1/targets /v1/events \
+        "$P/snapshots/vol@a/diff?to=vol@b&limit=1"; do
+        api 200 GET "$path"
+        expect_json "$REPLY" '.items // [.] | length > 0'
+    done
+    api 200 PATCH $P/targets/shared '{"allow": ["127.0.0.0/8"]}'
+    api 200 DELETE "$P/volumes/vol/export?force=true"
+    api 201 POST $P/snapshots/vol@a/clone '{"name": "copy"}'
+    api 200 POST $P/snapshots/vol@b/rollback
+    api 200 DELETE $P/snapshots/vol@a
+    api 200 DELETE "$P/volumes/copy?recursive=true"
+}
+
+visit_member_and_job_routes() {
+    local member job action
+    member=$(member_path "${DISKS[0]}")
+    api 200 PATCH "$member" '{"domain": "shelf"}'
+    api 200 POST "$member/fault" '{"fault": "none"}'
+    for action in pull insert clear; do api 200 POST "$member/$action"; done
+    settle
+    api 201 POST $P/spares "{\"location\": \"${DISKS[3]}\"}"
+    api 200 DELETE "${member%%/members/*}/spares/$(jq -r '.members[] | select(.spare).id' <<<"$REPLY")"
+    api 202 POST "$member/replace" "{\"with\": \"${DISKS[4]}\"}"
+    settle
+    api 201 POST $P/members "{\"location\": \"${DISKS[5]}\"}"
+    api 200 POST $P/migrate '{"code": "rdp", "dry_run": true}'
+    api 200 PATCH $P '{"settings": {"scrub-max": "1M"}}'
+    api 202 POST $P/scrub
+    job=/v1/jobs/$(jq .job.id <<<"$REPLY")
+    api 200 GET /v1/jobs
+    api 200 GET "$job"
+    for action in pause resume cancel; do api 200 POST "$job/$action"; done
+    api 200 POST $P/settle
+}
+
+test_every_route_matches_the_openapi_document() {
+    start_reod --cache 32M
+    make_disks 6
+    visit_pool_routes
+    visit_volume_routes
+    visit_member_and_job_routes
+    api 200 POST $P/release
+    api 200 POST /v1/scan "{\"directory\": \"$T\"}"
+    api 200 POST $P/import "{\"members\": [\"$T\"]}"
+    api 200 DELETE $P
+    api 404 GET $P
+    api 200 GET /v1/openapi.json
+    cp body openapi.json
+    local check=(/usr/bin/python3 "$ROOT/tests/e2e/openapi_check.py")
+    "${check[@]}" openapi.json exchanges /v1/gateways/
+
+    jq 'del(.components.schemas.Member.properties.serial) | .paths["/v1/new"] = .paths["/healthz"]' openapi.json >wrong.json
+    expect_exit 1 "${check[@]}" wrong.json exchanges /v1/gateways/
+    expect_match "$SAID" "'serial' was unexpected"
+    expect_match "$SAID" 'GET /v1/new never succeeded'
+}
+
+test_every_route_needs_a_token_and_the_read_only_one_changes_nothing() {
+    local method path readable
+    start_reod
+    expect_equal "$(stat -c %a reod reod/token reod/token-read-only | xargs)" '700 600 600'
+    echo 0123456789abcdef0123456789abcdef >reod/wrong
+    api 200 GET /v1/openapi.json
+    jq -r '.paths | del(."/healthz") | to_entries[] | .key as $path | .value | to_entries[] |
+        "\(.key | ascii_upcase) \($path | gsub("{[a-z]+}"; "x")) \(.value."x-read-only-token")"' <<<"$REPLY" >routes
+    (($(wc -l <routes) > 40)) || fail 'routes are missing'
+    while read -r method path readable; do
+        expect_equal "$(http -X "$method" "$path")" 401
+        if [[ $readable == false ]]; then
+            TOKEN=token-read-only api 403 "$method" "$path"
+        else
+            expect_match "$method $path" '^GET |^POST /v1/codes/'
+        fi
+    done <routes
+    TOKEN=wrong refused 401 unauthorized token GET /v1/status
+    TOKEN=token-read-only api 200 GET /v1/server
+    expect_json "$REPLY" '.role == "read-only"'
+    expect_equal "$(http /healthz)" 200
+    expect_equal "$(http -D headers /)" 200
+    expect_match "$(<headers)" "Content-Security-Policy: default-src 'self'"
+    expect_equal "$(http --path-as-is /../token)" 401
+}
+
+test_off_loopback_needs_tls_unless_it_is_turned_off_by_name() {
+    local url
+    expect_failure 'needs TLS' reod --api 0.0.0.0:0 --iscsi 127.0.0.1:0
+    start reod reod --api 0.0.0.0:0 --iscsi 127.0.0.1:0 --api-no-tls
+    wait_until_ready reod ctl status
+    stop reod
+
+    openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=reo \
+        -addext subjectAltName=IP:127.0.0.1 2>/dev/null
+    expect_failure 'cannot use cert.pem for TLS' reod --api 127.0.0.1:0 --tls-cert cert.pem --tls-key cert.pem
+    start reod reod --api 0.0.0.0:0 --iscsi 127.0.0.1:0 --tls-cert cert.pem --tls-key key.pem
+    wait_until_ready reod ctl status
+    url=$(<reod/api-url)
+    expect_match "$url" '^https://127.0.0.1:'
+    reoctl --api "$url" --token-file reod/token --ca-file cert.pem status
+    expect_failure '--ca-file' reoctl --api "$url" --token-file reod/token status
+    expect_failure 'no answer' reoctl --api "${url/https/http}" --token-file reod/token status
+    echo "sha256//$(head -c 32 /dev/zero | base64)" >reod/api-pin
+    expect_failure 'pinned' ctl status
+}
+
+test_malformed_requests_get_a_clear_error_and_change_nothing() {
+    serve raid5 3
+    refused 400 invalid 'malformed JSON at line 1' POST $P/volumes '{"name": "a", "size": '
+    refused 400 invalid 'duplicate' POST $P/volumes '{"name": "a", "name": "b", "size": "1G"}'
+    refused 400 invalid 'JSON object' POST $P/volumes '["a"]'
+    refused 400 invalid '"size" is missing' POST $P/volumes '{"name": "a"}'
+    refused 400 invalid '"size" must be' POST $P/volumes '{"name": "a", "size": -1}'
+    refused 400 invalid 'unknown argument "dryrun"' POST $P/migrate '{"dryrun": true}'
+    refused 400 invalid 'go in its body' POST "$P/migrate?dry_run=true"
+    refused 400 invalid 'nests deeper' POST $P/volumes "$(printf '[%.0s' {1..5000})"
+    refused 404 not_found 'no route' GET $P/volumes/vol%00x
+    refused 405 method_not_allowed 'no route PUT' PUT /v1/pools
+    head -c 1500000 /dev/zero | tr '\0' ' ' >large
+    refused 413 too_large '1 MiB' POST $P/volumes @large
+    expect_equal "$(http -H 'Content-Length: 9999999999' -d x $P/volumes)" 413
+    expect_equal "$(query '[.items[].name] | join(",")' volume list)" vol
+    expect_pool tank '.jobs == []'
+}
+
+test_a_retried_create_does_no_harm() {
+    local request path body
+    serve raid5 3
+    truncate -s 256M spare
+    load --size 4M --fill "$URL"
+    api 200 POST /v1/pools "{\"name\": \"tank\", \"code\": \"raid5\", \"members\": $(json_list "${DISKS[@]}")}"
+    refused 409 exists tank POST /v1/pools "{\"name\": \"tank\", \"code\": \"raid0\", \"force\": true,
+        \"members\": $(json_list "${DISKS[@]}")}"
+    api 200 POST $P/volumes '{"name": "vol", "size": "64M"}'
+    refused 409 exists vol POST $P/volumes '{"name": "vol", "size": "32M"}'
+    for request in 'snapshots {"snapshots": ["vol@a"]}' 'snapshots/vol@a/clone {"name": "copy"}' \
+        "spares {\"location\": \"$T/spare\"}"; do
+        read -r path body <<<"$request"
+        api 201 POST "$P/$path" "$body"
+        api 200 POST "$P/$path" "$body"
+        expect_json "$REPLY" '.created == false'
+    done
+    expect_equal "$(export_url tank/vol)" "$URL"
+
+    # The retry may also arrive while the first request is still at work.
+    curl -sS --parallel --parallel-immediate -H "Authorization: Bearer $(<reod/token)" -d '{"name": "new", "size": "1G"}' \
+        -o 'reply#1' -w '%{http_code}\n' "$(<reod/api-url)$P/volumes#[1-4]" >statuses
+    expect_equal "$(sort statuses | xargs)" '200 200 200 201'
+    load "$URL"
+}
+
+test_pages_neither_skip_nor_repeat_while_the_list_changes() {
+    local name
+    serve raid5 3
+    for name in a b c d e; do ctl volume create "tank/$name" --size 1G; done
+    api 200 GET '/v1/volumes?limit=3'
+    expect_json "$REPLY" '[.items[].name] == ["a", "b", "c"]'
+    ctl volume delete tank/a --yes
+    ctl volume delete tank/c --yes
+    api 200 GET "/v1/volumes?limit=3&cursor=$(jq -r '.next | @uri' <<<"$REPLY")"
+    expect_json "$REPLY" '[.items[].name] == ["d", "e", "vol"] and .next == null'
+    refused 400 invalid limit GET '/v1/volumes?limit=0'
+}
+
+test_slow_and_many_clients_are_cut_off_and_io_goes_on() {
+    local drip idle i
+    serve raid5 3
+    start_load --size 16M --fill "$URL"
+    for ((i = 0; i < 300; i++)); do exec {idle}<>"/dev/tcp/127.0.0.1/${API_PORT[reod]}"; done
+    exec {drip}<>"/dev/tcp/127.0.0.1/${API_PORT[reod]}"
+    start flood curl -sS --parallel --parallel-max 32 -H "Authorization: Bearer $(<reod/token)" -o /dev/null \
+        "$(<reod/api-url)/v1/status#[1-1000]"
+    wait_for_load 500
+    ctl status
+    finish flood
+    stop_load
+    expect_json "$(<load.json)" '.errors == 0 and .reconnects == 0'
+
+    # A byte each time that the read times out: never silent for long, and never done.
+    trap '' PIPE
+    for ((i = 0; ; i++)); do
+        ((i < 100)) || fail 'a client that never finishes its request was kept'
+        printf G 2>/dev/null 1>&"$drip" || break
+        read -r -t 0.3 -u "$drip" || (($? > 128)) || break
+    done
+    read -r -t 30 -u "$idle" || (($? == 1)) || fail 'an idle client was kept'
+}
+
+test_metrics_pass_promtool_and_feed_the_example_rules() {
+    local name odd='odd "name\x'
+    start_reod --cache 32M
+    make_disks 2
+    truncate -s 256M "$odd"
+    ctl pool create tank --code raid5 "${DISKS[@]}" "$odd"
+    ctl volume create tank/vol --size 64M
+    load --size 4M --fill "$(export_url tank/vol)"
+    ctl pool scrub tank --wait
+    ctl member pull tank "${DISKS[0]}"
+    TOKEN=token-read-only api 200 GET /metrics
+    promtool check metrics <body
+    expect_match "$REPLY" '^reo_pool_state\{pool="tank",state="degraded"\} 1$'
+    expect_match "$REPLY" '^reo_pool_survives\{pool="tank"\} 0$'
+    expect_match "$REPLY" '^reo_volume_written_bytes_total\{pool="tank",volume="vol"\} 4194304$'
+    promtool test rules "$ROOT/deploy/prometheus/alerts_test.yml"
+    promtool check config --syntax-only "$ROOT/deploy/prometheus/prometheus.yml"
+    while read -r name; do
+        expect_match "$REPLY" "^$name\{"
+    done < <(grep -o 'reo_[a-z0-9_]*' "$ROOT/deploy/prometheus/alerts.yml")
+}
+
+run_tests "$@"
