@@ -1,0 +1,139 @@
+#include "tests/scsi/rig.h"
+
+#include <stdio.h>
+
+#define DISK_BYTES (256 * MIB)
+
+struct call {
+    struct rig *rig;
+    void (*body)(struct rig *rig);
+    unsigned unit;
+    struct scsi_command *command;
+};
+
+static void make_call(void *argument)
+{
+    struct call *call = argument;
+    if (call->body)
+        call->body(call->rig);
+    else
+        lun_execute(call->rig->luns[call->unit], call->command);
+}
+
+void rig_run(struct rig *rig, void (*body)(struct rig *rig))
+{
+    REQUIRE(sim_run(rig->sim, make_call, &(struct call){.rig = rig, .body = body}));
+}
+
+void rig_execute(struct rig *rig, unsigned unit, struct scsi_command *command)
+{
+    REQUIRE(sim_run(rig->sim, make_call, &(struct call){.rig = rig, .unit = unit, .command = command}));
+}
+
+static struct lun *find(void *context, const struct lun *asking, const struct scsi_nexus *nexus,
+                        const uint8_t naa[LUN_NAA_BYTES])
+{
+    (void)nexus;
+    struct rig *rig = context;
+    struct lun *other = rig->luns[asking == rig->luns[0]];
+    return lun_has_naa(other, naa) ? other : NULL;
+}
+
+static void must(int code, const struct error *err)
+{
+    if (code)
+        fprintf(stderr, "%s\n", err->message);
+    REQUIRE(!code);
+}
+
+static void open_units(struct rig *rig)
+{
+    struct error err;
+    for (unsigned i = 0; i < RIG_UNITS; i++) {
+        rig->volumes[i] = volume_find(rig->pool, i ? "second" : "first");
+        must(lun_open(&rig->host, rig->volumes[i], &rig->luns[i], &err), &err);
+    }
+}
+
+static struct pool_host open_disks(struct rig *rig, struct member **members)
+{
+    struct pool_host host = sim_host(rig->sim);
+    host.cache_bytes = 32 * MIB;
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        members[i] = sim_disk_open(rig->disks[i]);
+    return host;
+}
+
+static void create_pool(struct rig *rig)
+{
+    struct error err;
+    struct member *members[RIG_DISKS];
+    struct pool_host host = open_disks(rig, members);
+    struct code *code;
+    must(code_builtin("raid5", RIG_DISKS, ROTATE_NONE, &code, &err), &err);
+    struct pool_spec spec = {.name = "tank", .code = code, .members = members, .member_count = RIG_DISKS};
+    must(pool_create(&host, &spec, &rig->pool, &err), &err);
+    code_free(code);
+    must(volume_create(rig->pool, "first", rig->size_bytes, rig->block_bytes, &err), &err);
+    must(volume_create(rig->pool, "second", 16 * MIB, SECTOR_BYTES, &err), &err);
+    open_units(rig);
+}
+
+static void open_pool(struct rig *rig)
+{
+    struct error err;
+    struct member *members[RIG_DISKS];
+    struct pool_host host = open_disks(rig, members);
+    must(pool_open(&host, members, RIG_DISKS, &(struct pool_open_options){0}, &rig->pool, &err), &err);
+    open_units(rig);
+}
+
+static void close_units(struct rig *rig)
+{
+    for (unsigned i = 0; i < RIG_UNITS; i++)
+        lun_close(rig->luns[i]);
+}
+
+static void abandon_pool(struct rig *rig)
+{
+    pool_stop(rig->pool);
+    close_units(rig);
+    pool_close(rig->pool, POOL_ABANDON, NULL);
+}
+
+void rig_restart(struct rig *rig)
+{
+    struct error err;
+    close_units(rig);
+    must(pool_close(rig->pool, POOL_CLOSE, &err), &err);
+    open_pool(rig);
+}
+
+struct rig *rig_create(uint64_t size_bytes, uint32_t block_bytes)
+{
+    struct rig *rig = must_alloc(sizeof *rig);
+    rig->sim = sim_create(1);
+    rig->size_bytes = size_bytes;
+    rig->block_bytes = block_bytes;
+    rig->host = (struct lun_host){.sched = sim_sched(rig->sim), .context = rig, .find = find};
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        rig->disks[i] = sim_disk_create(rig->sim, (char[]){'d', (char)('0' + i), 0}, DISK_BYTES);
+    rig_run(rig, create_pool);
+    return rig;
+}
+
+void rig_power_cycle(struct rig *rig)
+{
+    pool_stop(rig->pool);
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        sim_disk_cut_power(rig->disks[i]);
+    rig_run(rig, abandon_pool);
+    rig_run(rig, open_pool);
+}
+
+void rig_destroy(struct rig *rig)
+{
+    rig_run(rig, abandon_pool);
+    sim_destroy(rig->sim);
+    free(rig);
+}

@@ -1,0 +1,30 @@
+/* Two SCSI units on a real pool on simulated disks. Its functions are called from outside any fiber. */
+#pragma once
+
+#include "backend/sim_disk.h"
+#include "server/scsi/lun.h"
+
+#define RIG_DISKS 3
+#define RIG_UNITS 2
+
+struct rig {
+    struct sim *sim;
+    struct sim_disk *disks[RIG_DISKS];
+    struct pool *pool;
+    uint64_t size_bytes; /* of the first volume, when it was made */
+    uint32_t block_bytes;
+    struct volume *volumes[RIG_UNITS];
+    struct lun *luns[RIG_UNITS];
+    struct lun_host host; /* takes effect when the units are next opened */
+};
+
+/* A raid5 pool. The first volume is as given; the second has 16 MiB in blocks of 512. */
+struct rig *rig_create(uint64_t size_bytes, uint32_t block_bytes);
+void rig_destroy(struct rig *rig);
+/* Cuts the power, and opens the pool and the units again. */
+void rig_power_cycle(struct rig *rig);
+/* For rig_run. Closes the pool cleanly and opens it again, so that its cache and log are empty. */
+void rig_restart(struct rig *rig);
+/* Runs `body` in a fiber until it returns. */
+void rig_run(struct rig *rig, void (*body)(struct rig *rig));
+void rig_execute(struct rig *rig, unsigned unit, struct scsi_command *command);

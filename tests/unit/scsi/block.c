@@ -1,0 +1,188 @@
+#include "tests/unit/scsi/host.h"
+
+#define BLOCKS_PER_GIB (GIB / SECTOR_BYTES)
+
+TEST(every_form_of_read_and_write_agrees)
+{
+    begin(16 * MIB, 512);
+    memset(data, 6, 512);
+    GOOD(send_cdb(CDB(0x0a, 0, 0, 1, 1), SCSI_DATA_OUT, 512));
+    memset(data, 10, 512);
+    GOOD(send_cdb(CDB(0x2a, 0x08, 0, 0, 0, 2, 0, 0, 1), SCSI_DATA_OUT, 512));
+    memset(data, 12, 512);
+    GOOD(send_cdb(CDB(0xaa, 0, 0, 0, 0, 3, 0, 0, 0, 1), SCSI_DATA_OUT, 512));
+    CU_ASSERT(holds(0, 1, 0) && holds(1, 1, 6) && holds(2, 1, 10) && holds(3, 1, 12) && holds(4, 4, 0));
+    GOOD(send_cdb(CDB(0x08), SCSI_DATA_IN, 256 * 512));
+    CU_ASSERT(last.wanted_bytes == 256 * 512 && data[512] == 6);
+    CU_ASSERT(lun_counters(rig->luns[0])->writes == 3 && lun_counters(rig->luns[0])->written_bytes == 1536);
+}
+
+TEST(limits_are_those_advertised)
+{
+    for (uint32_t block = 512; block <= 4096; block *= 8) {
+        begin(64 * GIB, block);
+        GOOD(send_cdb(cdb16(0x9e, 0x10, 0, 32), SCSI_DATA_IN, 32));
+        uint64_t end = get_be(data, 8) + 1;
+        CU_ASSERT(end == 64 * GIB / block && get_be(data + 8, 4) == block && block << data[13] == 4096);
+        GOOD(send_cdb(CDB(0x12, 1, 0xb0, 0, 64), SCSI_DATA_IN, 64));
+        uint32_t transfer = get_be(data + 8, 4), same = get_be(data + 36, 8), compare = data[5];
+        GOOD(write_blocks(end - transfer, transfer, 7));
+        CU_ASSERT(holds(end - transfer, transfer, 7));
+        EXPECT(send_cdb(cdb16(0x88, 0, 0, transfer + 1), SCSI_DATA_IN, 512), SENSE_BAD_CDB);
+        EXPECT(read_blocks(end - 1, 2), SENSE_OUT_OF_RANGE);
+        EXPECT(read_blocks(UINT64_MAX, 2), SENSE_OUT_OF_RANGE);
+        memset(data, 0, 2 * compare * block);
+        GOOD(send_cdb(cdb16(0x89, 0, 1, compare), SCSI_DATA_OUT, 2 * compare * block));
+        GOOD(send_cdb(cdb16(0x93, 0x08, 0, same), SCSI_DATA_OUT, block));
+        EXPECT(send_cdb(cdb16(0x93, 0x08, 0, same + 1), SCSI_DATA_OUT, block), SENSE_BAD_CDB);
+    }
+}
+
+TEST(io_beyond_2_tib)
+{
+    begin(100 * TIB, 512);
+    uint64_t far = BIT(36) + 5;
+    GOOD(write_blocks(far, 9, 0xfa));
+    CU_ASSERT(holds(far, 9, 0xfa) && holds(5, 9, 0));
+    GOOD(send_cdb(CDB(0x25), SCSI_DATA_IN, 8));
+    CU_ASSERT(get_be(data, 4) == UINT32_MAX);
+}
+
+TEST(write_with_too_little_data_touches_only_what_came)
+{
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 8, 1));
+    memset(data, 2, 4096);
+    GOOD(send_cdb(cdb16(0x8a, 0, 0, 8), SCSI_DATA_OUT, 1024));
+    CU_ASSERT(last.wanted_bytes == 4096);
+    EXPECT(send_cdb(cdb16(0x8a, 0, 2, 2), SCSI_DATA_OUT, 700), SENSE_BAD_INFORMATION_UNIT);
+    EXPECT(send_cdb(cdb16(0x8a, 0, 2, 2), SCSI_NO_DATA, 0), SENSE_BAD_INFORMATION_UNIT);
+    EXPECT(send_cdb(cdb16(0x8a, 0, 2, 2), SCSI_DATA_IN, 1024), SENSE_BAD_INFORMATION_UNIT);
+    CU_ASSERT(last.wanted_bytes == 0);
+    EXPECT(send_cdb(cdb16(0x93, 0, 2, 2), SCSI_DATA_OUT, 256), SENSE_BAD_CDB);
+    EXPECT(send_cdb(cdb16(0x89, 0, 2, 1), SCSI_DATA_OUT, 512), SENSE_BAD_CDB);
+    CU_ASSERT(holds(0, 2, 2) && holds(2, 6, 1));
+}
+
+static uint32_t unmap(uint64_t lba, uint32_t blocks, uint64_t second_lba)
+{
+    memset(data, 0, 40);
+    data[1] = 38;
+    data[3] = 32;
+    put_be(data + 8, lba, 8);
+    put_be(data + 16, blocks, 4);
+    put_be(data + 24, second_lba, 8);
+    return send_cdb(CDB(0x42, 0, 0, 0, 0, 0, 0, 0, 40), SCSI_DATA_OUT, 40);
+}
+
+TEST(unmap_and_write_same_beyond_4_gib)
+{
+    begin(8 * GIB, 512);
+    uint32_t length = 5 * BLOCKS_PER_GIB;
+    for (int by_unmap = 0; by_unmap < 2; by_unmap++) {
+        GOOD(write_blocks(0, 4, 1));
+        GOOD(write_blocks(4 * BLOCKS_PER_GIB + 8, 8, 2));
+        GOOD(write_blocks(length, 4, 3));
+        memset(data, 0, 512);
+        GOOD(by_unmap ? unmap(2, length, 0) : send_cdb(cdb16(0x93, 0, 2, length), SCSI_DATA_OUT, 512));
+        CU_ASSERT(holds(0, 2, 1) && holds(2, 2, 0) && holds(4 * BLOCKS_PER_GIB + 8, 8, 0));
+        CU_ASSERT(holds(length, 2, 0) && holds(length + 2, 2, 3));
+    }
+    EXPECT(unmap(0, 2, 9 * BLOCKS_PER_GIB), SENSE_OUT_OF_RANGE);
+    CU_ASSERT(holds(0, 2, 1));
+}
+
+TEST(write_same_writes_a_pattern_even_with_the_unmap_bit)
+{
+    begin(32 * MIB, 512);
+    memset(data, 9, 512);
+    GOOD(send_cdb(cdb16(0x93, 0x08, 3, 20000), SCSI_DATA_OUT, 512));
+    CU_ASSERT(holds(0, 3, 0) && holds(3, 16384, 9) && holds(16000, 4003, 9) && holds(20003, 1, 0));
+}
+
+TEST(lba_status_follows_the_map)
+{
+    begin(4 * TIB, 512);
+    GOOD(write_blocks(1024, 256, 1));
+    GOOD(send_cdb(cdb16(0x9e, 0x12, 3, 4096), SCSI_DATA_IN, 4096));
+    MUST(get_be(data, 4) >= 4 + 3 * 16);
+    CU_ASSERT(get_be(data + 8, 8) == 3 && get_be(data + 16, 4) == 1021 && data[20] == 1);
+    CU_ASSERT(get_be(data + 24, 8) == 1024 && get_be(data + 32, 4) == 256 && data[36] == 0);
+    CU_ASSERT(get_be(data + 40, 8) == 1280 && data[52] == 1);
+}
+
+TEST(verify_and_orwrite)
+{
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 4, 0x0f));
+    memset(data, 0xa0, 2048);
+    GOOD(send_cdb(cdb16(0x8b, 0, 0, 4), SCSI_DATA_OUT, 2048));
+    memset(data, 0xaf, 2048);
+    GOOD(send_cdb(cdb16(0x8f, 0x02, 0, 4), SCSI_DATA_OUT, 2048));
+    GOOD(send_cdb(cdb16(0x8f, 0x06, 0, 4), SCSI_DATA_OUT, 512));
+    EXPECT(send_cdb(cdb16(0x8f, 0x06, 0, 5), SCSI_DATA_OUT, 512), SENSE_MISCOMPARE);
+    data[777] = 0;
+    EXPECT(send_cdb(cdb16(0x8f, 0x02, 0, 4), SCSI_DATA_OUT, 2048), SENSE_MISCOMPARE);
+    CU_ASSERT(sense_information() == 777);
+}
+
+TEST(one_of_many_racing_compare_and_writes_wins)
+{
+    static uint8_t buffers[8][1024];
+    struct background racers[8];
+    begin(16 * MIB, 512);
+    for (size_t i = 0; i < COUNT_OF(racers); i++) {
+        memset(buffers[i] + 512, (int)i + 1, 512);
+        start_background(&racers[i], cdb16(0x89, 0, 7, 1), buffers[i], 1024);
+    }
+    unsigned winners = 0;
+    for (size_t i = 0; i < COUNT_OF(racers); i++) {
+        finish_background(&racers[i]);
+        uint32_t outcome = outcome_of(&racers[i].command);
+        CU_ASSERT(outcome ? outcome == SENSE_MISCOMPARE : holds(7, 1, i + 1));
+        winners += !outcome;
+    }
+    CU_ASSERT(winners == 1);
+}
+
+TEST(full_pool_refuses_only_writes_that_need_room)
+{
+    begin(4 * GIB, 512);
+    uint64_t lba = 0;
+    uint32_t outcome;
+    while (!(outcome = write_blocks(lba, 16384, 1)))
+        lba += 16384;
+    EXPECT(outcome, SENSE_NO_SPACE);
+    CU_ASSERT(holds(0, 16384, 1));
+    GOOD(unmap(0, lba / 2, 0));
+    CU_ASSERT(holds(0, 8, 0));
+}
+
+TEST(lost_blocks_give_a_medium_error_with_their_address)
+{
+    for (uint64_t lba = 4096; lba < BIT(40); lba += BIT(39) - 8) {
+        begin(lba < BIT(32) ? 16 * MIB : 512 * TIB, 512);
+        GOOD(write_blocks(lba, 8, 0xe7));
+        rig_run(rig, rig_restart);
+        for (unsigned disk = 0; disk < RIG_DISKS; disk++)
+            for (size_t i = 0; i < sim_disk_page_count(rig->disks[disk]); i++) {
+                uint64_t page = sim_disk_page_number(rig->disks[disk], i);
+                const uint8_t *bytes = sim_disk_peek(rig->disks[disk], page);
+                if (bytes[0] == 0xe7 && !memcmp(bytes, bytes + 1, PAGE_BYTES - 1))
+                    sim_disk_spoil(rig->disks[disk], page);
+            }
+        EXPECT(read_blocks(lba - 16, 32), SENSE_UNRECOVERED_READ);
+        CU_ASSERT(sense_information() == lba && last.wanted_bytes == 0);
+        CU_ASSERT(holds(lba - 16, 16, 0));
+        GOOD(write_blocks(lba, 8, 1));
+        CU_ASSERT(holds(lba, 8, 1));
+    }
+}
+
+TEST(stopped_pool_asks_for_a_retry)
+{
+    begin(16 * MIB, 512);
+    pool_stop(rig->pool);
+    EXPECT(write_blocks(0, 1, 1), BUSY);
+    EXPECT(read_blocks(0, 1), BUSY);
+}

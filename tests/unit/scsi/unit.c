@@ -1,0 +1,177 @@
+/* What a unit says about itself, and when it says that this has changed. */
+#include "tests/unit/scsi/host.h"
+
+static void identify(uint8_t serial[32], uint8_t naa[LUN_NAA_BYTES])
+{
+    GOOD(send_cdb(CDB(0x12, 1, 0x80, 0, 255), SCSI_DATA_IN, 255));
+    memcpy(serial, data + 4, 32);
+    GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
+    memcpy(naa, data + 8, LUN_NAA_BYTES);
+}
+
+TEST(identity_belongs_to_the_volume)
+{
+    uint8_t serials[3][32], ids[3][LUN_NAA_BYTES];
+    begin(16 * MIB, 512);
+    identify(serials[0], ids[0]);
+    rig_power_cycle(rig);
+    identify(serials[1], ids[1]);
+    unit = 1;
+    identify(serials[2], ids[2]);
+    CU_ASSERT(!memcmp(serials[0], serials[1], 32) && memcmp(serials[0], serials[2], 32) != 0);
+    CU_ASSERT(!memcmp(ids[0], ids[1], LUN_NAA_BYTES) && memcmp(ids[0], ids[2], LUN_NAA_BYTES) != 0);
+    CU_ASSERT(ids[0][0] >> 4 == 6);
+}
+
+static void grow(struct rig *own)
+{
+    REQUIRE(volume_resize(own->volumes[0], 32 * MIB, false, NULL) == 0);
+}
+
+TEST(resize_tells_each_initiator_once)
+{
+    begin(16 * MIB, 512);
+    EXPECT(write_blocks(40000, 1, 1), SENSE_OUT_OF_RANGE);
+    sender = &bob;
+    GOOD(ready());
+    rig_run(rig, grow);
+    GOOD(send_cdb(CDB(0x12, 0, 0, 0, 36), SCSI_DATA_IN, 36));
+    GOOD(send_cdb(CDB(0x03, 0, 0, 0, 18), SCSI_DATA_IN, 18));
+    CU_ASSERT(data[2] == 6 && get_be(data + 12, 2) == 0x2a09);
+    GOOD(ready());
+    sender = &alice;
+    EXPECT(ready(), SENSE_CAPACITY_CHANGED);
+    GOOD(write_blocks(40000, 1, 1));
+}
+
+static void relax_sync(struct rig *own)
+{
+    REQUIRE(volume_set(own->volumes[0], &(struct setting){"sync", "standard"}, 1, NULL) == 0);
+}
+
+static bool write_cache_on(void)
+{
+    GOOD(send_cdb(CDB(0x1a, 0x08, 0x08, 0, 255), SCSI_DATA_IN, 255));
+    return data[4 + 2] & 0x04;
+}
+
+static uint64_t syncs(void)
+{
+    uint64_t count = 0;
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        count += rig->disks[i]->counters.syncs;
+    return count;
+}
+
+TEST(caching_page_follows_sync_and_flushes_are_kept)
+{
+    begin(16 * MIB, 512);
+    CU_ASSERT(!write_cache_on());
+    rig_run(rig, relax_sync);
+    EXPECT(ready(), SENSE_MODE_CHANGED);
+    uint64_t before = syncs();
+    GOOD(write_blocks(0, 8, 1));
+    CU_ASSERT(syncs() > before); /* it has not seen the new page yet */
+    CU_ASSERT(write_cache_on());
+    before = syncs();
+    GOOD(write_blocks(8, 8, 2));
+    CU_ASSERT(syncs() == before);
+    GOOD(send_cdb(CDB(0x35), SCSI_NO_DATA, 0));
+    CU_ASSERT(syncs() > before);
+    before = syncs();
+    memset(data, 3, 4096);
+    GOOD(send_cdb(cdb16(0x8a, 0x08, 16, 8), SCSI_DATA_OUT, 4096));
+    CU_ASSERT(syncs() > before);
+    rig_power_cycle(rig);
+    CU_ASSERT(holds(0, 8, 1) && holds(8, 8, 2) && holds(16, 8, 3));
+}
+
+static uint32_t select_changed(uint8_t page, size_t byte, uint8_t bits)
+{
+    GOOD(send_cdb(CDB(0x1a, 0, page, 0, 255), SCSI_DATA_IN, 255));
+    uint8_t length = last.wanted_bytes;
+    data[0] = 0;
+    data[12 + byte] ^= bits;
+    return send_cdb(CDB(0x15, 0x10, 0, 0, length), SCSI_DATA_OUT, length);
+}
+
+TEST(only_write_protection_can_be_selected)
+{
+    begin(16 * MIB, 512);
+    EXPECT(select_changed(0x08, 2, 0x04), SENSE_BAD_PARAMETER);
+    GOOD(select_changed(0x0a, 4, 0x08));
+    EXPECT(write_blocks(0, 1, 1), SENSE_WRITE_PROTECTED);
+    lun_reset(rig->luns[0], alice.port);
+    GOOD(write_blocks(0, 1, 1));
+}
+
+TEST(read_only_unit_refuses_every_write)
+{
+    static const uint8_t writers[] = {0x0a, 0x2a, 0x2e, 0x41, 0x42, 0x89, 0x8a, 0x8b, 0x8e, 0x93, 0xaa, 0xae};
+    begin(16 * MIB, 512);
+    rig->host.read_only = true;
+    rig_power_cycle(rig);
+    for (size_t i = 0; i < COUNT_OF(writers); i++)
+        EXPECT(send_cdb(CDB(writers[i]), SCSI_DATA_OUT, 512), SENSE_WRITE_PROTECTED);
+    GOOD(send_cdb(CDB(0x1a, 0, 0x3f, 0, 255), SCSI_DATA_IN, 255));
+    CU_ASSERT(data[2] & 0x80);
+}
+
+TEST(reported_opcodes_are_exactly_those_that_work)
+{
+    bool listed[256] = {0};
+    begin(16 * MIB, 512);
+    GOOD(send_cdb(CDB(0xa3, 0x0c, 0, 0, 0, 0, 0, 0, 0x10), SCSI_DATA_IN, 4096));
+    for (size_t at = 4; at < 4 + get_be(data, 4); at += 8)
+        listed[data[at]] = data[at] != 0xa0;
+    for (unsigned opcode = 0; opcode < 256; opcode++)
+        CU_ASSERT(listed[opcode] == (send_cdb(CDB(opcode), SCSI_NO_DATA, 0) != SENSE_BAD_OPCODE));
+}
+
+static unsigned two_gateways(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX])
+{
+    (void)context;
+    groups[0] = (struct port_group){1, PATH_NON_OPTIMIZED};
+    groups[1] = (struct port_group){2, PATH_OPTIMIZED};
+    return 2;
+}
+
+TEST(cluster_reports_paths_and_keeps_reservations)
+{
+    begin(16 * MIB, 512);
+    rig->host.port_groups = two_gateways;
+    rig_power_cycle(rig);
+    sender = &carol;
+    GOOD(send_cdb(CDB(0x12, 0, 0, 0, 36), SCSI_DATA_IN, 36));
+    CU_ASSERT((data[5] & 0x30) == 0x10);
+    GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
+    CU_ASSERT(data[33] == 0x15 && data[39] == carol.port);
+    lun_paths_changed(rig->luns[0]);
+    EXPECT(ready(), SENSE_PATHS_CHANGED);
+    GOOD(send_cdb(CDB(0xa3, 0x0a, 0, 0, 0, 0, 0, 0, 1), SCSI_DATA_IN, 256));
+    CU_ASSERT(get_be(data, 4) == 24 && data[4] == 1 && data[7] == 1 && data[16] == 0 && data[27] == 2);
+    GOOD(reserve_out(0, 0, 0, 7, 0));
+    GOOD(reserve_out(1, WRITE_EXCLUSIVE, 7, 0, 0));
+    unit = 1;
+    GOOD(send_cdb(CDB(0x16), SCSI_NO_DATA, 0));
+    rig_power_cycle(rig);
+    EXPECT(ready(), SENSE_POWER_ON);
+    unit = 0;
+    sender = &alice;
+    EXPECT(write_blocks(0, 1, 1), CONFLICT);
+}
+
+TEST(reconnected_initiator_waits_for_its_old_writes)
+{
+    struct background old;
+    struct scsi_nexus again = alice;
+    static uint8_t pattern[512] = {1};
+    begin(64 * MIB, 512);
+    start_background(&old, cdb16(0x93, 0, 0, 65536), pattern, sizeof pattern);
+    again.session = 99;
+    sender = &again;
+    GOOD(write_blocks(65535, 1, 2));
+    CU_ASSERT(old.done);
+    finish_background(&old);
+    CU_ASSERT(holds(65535, 1, 2));
+}
