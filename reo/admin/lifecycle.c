@@ -79,6 +79,8 @@ int pool_start(struct pool *pool)
     int status = 0;
     if (pool->store.read_only) {
         store_start(&pool->store);
+        BITS_EACH (disk, pool->store.live)
+            images_redo(&pool->exec, (unsigned)disk);
     } else {
         watch(pool, true);
         status = recover(pool);

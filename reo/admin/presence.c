@@ -117,9 +117,9 @@ static int attach(struct pool *pool, struct member *member, bool insert, int as_
     store_reached(store, "member back");
     store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
-    if (store->read_only)
-        return 0;
     status = images_redo(&pool->exec, index);
+    if (store->read_only)
+        return store_error(store, status, err);
     if (status && disks_intact(store, since) & BIT(index))
         disk_drop(store, index, "its parity log could not be redone");
     return store_error(store, status || !store->live ? status : label_settle(store), err);

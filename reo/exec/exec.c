@@ -18,6 +18,10 @@ void exec_free(struct exec *exec)
     locks_free(&exec->locks);
     locks_free(&exec->slots);
     free(exec->activity);
+    for (size_t i = 0; i < exec->overlay_pages.count; i++)
+        free(exec->overlay_pages.at[i]);
+    free(exec->overlay_pages.at);
+    hash_free(&exec->overlay);
 }
 
 static bool first_of_segment(const uint64_t *locks, size_t index)

@@ -57,6 +57,8 @@ struct exec {
     struct locks locks; /* by segment_lock and band_lock */
     struct locks slots;
     unsigned next_slot;
+    struct hash overlay; /* in a read-only pool, the images that it would have redone */
+    ARRAY(struct overlay_page *) overlay_pages;
     enum optimizer optimizer;
     enum objective objective;
     bool defer_optional;  /* partial parity waits for idle time */
@@ -179,6 +181,8 @@ void images_transfers(struct store *store, unsigned slot, image_array *images, t
 /* Waits. Finishes the committed updates that a disk in store->redoing may have missed, and takes it out of
  * that set. */
 int images_redo(struct exec *exec, unsigned disk);
+/* Gives a page that has just been read the content of its image, if the overlay has one. */
+void images_overlay(const struct exec *exec, struct transfer *transfer);
 
 /* repair.c */
 struct repair {

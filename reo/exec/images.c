@@ -96,22 +96,41 @@ void images_transfers(struct store *store, unsigned slot, image_array *images, t
     }
 }
 
-/* `image->bytes` is NULL if the image itself is damaged. */
-static void redo_page(struct exec *exec, struct row *row, const struct image *image)
+struct overlay_page {
+    struct hash_node node;
+    uint8_t bytes[PAGE_BYTES];
+};
+
+static uint64_t overlay_key(unsigned disk, uint64_t offset)
+{
+    return offset | disk;
+}
+
+static void overlay_put(struct exec *exec, struct location home, const uint8_t *bytes)
+{
+    uint64_t key = overlay_key(home.disk, home.offset);
+    if (HASH_FIND(struct overlay_page, &exec->overlay, key))
+        return;
+    struct overlay_page *page = *ARRAY_ADD(&exec->overlay_pages) = must_alloc(sizeof *page);
+    memcpy(page->bytes, bytes, PAGE_BYTES);
+    hash_insert(&exec->overlay, &page->node, key);
+}
+
+void images_overlay(const struct exec *exec, struct transfer *transfer)
+{
+    const struct overlay_page *page =
+        HASH_FIND(struct overlay_page, &exec->overlay, overlay_key(transfer->disk, transfer->offset));
+    if (page) {
+        memcpy(transfer->bytes, page->bytes, PAGE_BYTES);
+        transfer->status = 0;
+    }
+}
+
+/* The row has changed since, or the image is gone. Whether the write arrived shows on the page itself. */
+static void check_arrival(struct exec *exec, struct row *row, const struct image *image, struct location home)
 {
     struct store *store = exec->store;
     struct row_page *state = &row->pages[image->page];
-    struct location home = row_locate(exec, row, image->page);
-    if (home.disk != image->disk || (state->state != PAGE_LIVE && state->state != PAGE_STALE) ||
-        state->checksum != row_checksum(row, image->page, image->crc) ||
-        column_donated(row->segment, row_position(row, image->page)))
-        return;
-    if (image->bytes && row->stamp == image->stamp) {
-        store_reached(store, "image redone");
-        disk_transfer(store, MEMBER_WRITE, home.disk, home.offset, image->bytes, 1);
-        return;
-    }
-    /* The row has changed since, or the image is gone. Whether the write arrived shows on the page itself. */
     struct page *page = page_take(&store->pages);
     bool arrived = !disk_transfer(store, MEMBER_READ, home.disk, home.offset, page->bytes, 1) &&
                    page_crc(page->bytes) == image->crc;
@@ -124,7 +143,33 @@ static void redo_page(struct exec *exec, struct row *row, const struct image *im
     }
 }
 
-static int redo_image(struct exec *exec, const struct image *image)
+/*
+ * `image->bytes` is NULL if the image itself is damaged. One that cannot be used goes to `unsure`, to be
+ * checked after all others, with `unsure` NULL: an update that was tried again leaves the same page in both
+ * slots.
+ */
+static void redo_page(struct exec *exec, struct row *row, const struct image *image, image_array *unsure)
+{
+    struct store *store = exec->store;
+    const struct row_page *state = &row->pages[image->page];
+    struct location home = row_locate(exec, row, image->page);
+    if (home.disk != image->disk || (state->state != PAGE_LIVE && state->state != PAGE_STALE) ||
+        state->checksum != row_checksum(row, image->page, image->crc) ||
+        column_donated(row->segment, row_position(row, image->page)))
+        return;
+    if (!unsure) {
+        check_arrival(exec, row, image, home);
+    } else if (!image->bytes || row->stamp != image->stamp) {
+        *ARRAY_ADD(unsure) = *image;
+    } else if (store->read_only) {
+        overlay_put(exec, home, image->bytes);
+    } else {
+        store_reached(store, "image redone");
+        disk_transfer(store, MEMBER_WRITE, home.disk, home.offset, image->bytes, 1);
+    }
+}
+
+static int redo_image(struct exec *exec, const struct image *image, image_array *unsure)
 {
     struct segment *segment = segment_find(&exec->segments, image->segment);
     if (!segment || image->row >= segment->layout->bands * segment->layout->band_rows)
@@ -136,14 +181,15 @@ static int redo_image(struct exec *exec, const struct image *image)
         image->page < segment->layout->code->pages) {
         struct row *row = row_create(exec, segment, image->row);
         if (!(status = row_read_record(exec, row)))
-            redo_page(exec, row, image);
+            redo_page(exec, row, image, unsure);
         row_free(exec, row);
     }
     bands_unlock(exec, &lock, 1);
     return status == EIO ? 0 : status;
 }
 
-static int redo_group(struct exec *exec, unsigned disk, uint64_t offset, size_t room, uint8_t *bytes)
+static int redo_group(struct exec *exec, unsigned disk, uint64_t offset, size_t room, uint8_t *bytes,
+                      image_array *unsure)
 {
     struct image images[GROUP_IMAGES];
     struct transfer transfers[GROUP_IMAGES];
@@ -161,7 +207,7 @@ static int redo_group(struct exec *exec, unsigned disk, uint64_t offset, size_t 
         images[i].disk = (uint8_t)disk;
         images[i].bytes =
             !transfers[i].status && page_crc(transfers[i].bytes) == images[i].crc ? transfers[i].bytes : NULL;
-        status = redo_image(exec, &images[i]);
+        status = redo_image(exec, &images[i], unsure);
     }
     return status;
 }
@@ -171,13 +217,19 @@ int images_redo(struct exec *exec, unsigned disk)
     struct store *store = exec->store;
     uint64_t since = store->changes;
     uint8_t *bytes = must_alloc_pages(GROUP_IMAGES);
+    image_array unsure = {0};
     int status = 0;
     for (unsigned slot = 0; slot < IMAGE_SLOTS; slot++) {
         for (size_t page = 0; page < slot_pages(store) && !status; page += GROUP_PAGES)
             status = redo_group(exec, disk, slot_offset(store, slot) + page * PAGE_BYTES,
-                                slot_pages(store) - page, bytes);
+                                slot_pages(store) - page, bytes, &unsure);
     }
+    for (size_t i = 0; i < unsure.count && !status && !store->read_only; i++)
+        status = redo_image(exec, &unsure.at[i], NULL);
+    free(unsure.at);
     free(bytes);
+    if (store->read_only)
+        return status;
     disks_sync(store, BIT(disk));
     if (!status)
         status = store_sync(store); /* the marks, before the slots are used again */

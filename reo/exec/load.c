@@ -189,7 +189,9 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
             break;
         transfers_run(exec->store, MEMBER_READ, transfers.at, transfers.count);
         for (size_t i = 0; i < transfers.count; i++) {
-            const struct transfer *transfer = &transfers.at[i];
+            struct transfer *transfer = &transfers.at[i];
+            if (exec->overlay.count)
+                images_overlay(exec, transfer);
             verify(exec, rows[transfer->tag / CODE_PAGES_MAX], transfer->tag % CODE_PAGES_MAX, transfer,
                    locked);
         }
