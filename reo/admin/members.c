@@ -124,8 +124,7 @@ int member_add(struct pool *pool, struct member *member, bool force, struct erro
     int status = begin_with(pool, member, err);
     if (status)
         return status;
-    if (!(status = newcomer_join(pool, member, 0, force, &index, err)) &&
-        !(status = labels_update(pool, err)))
+    if (!(status = newcomer_join(pool, member, 0, force, &index, err)))
         status = widen(pool, index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
@@ -137,8 +136,7 @@ int spare_add(struct pool *pool, struct member *member, bool force, struct error
     int status = begin_with(pool, member, err);
     if (status)
         return status;
-    if (!(status = newcomer_join(pool, member, MEMBER_IS_SPARE, force, &index, err)))
-        status = labels_update(pool, err);
+    status = newcomer_join(pool, member, MEMBER_IS_SPARE, force, &index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }

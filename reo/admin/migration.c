@@ -141,7 +141,7 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
                  proposal->added & disk_bit(proposal->last_disk))
             proposal->last_disk = index;
     }
-    if (status || (status = labels_update(pool, err)))
+    if (status)
         return status;
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         job_end(pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED, "a newer migration took its place");

@@ -82,9 +82,8 @@ int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
     struct sched *sched = pool->store.sched;
     uint8_t *zeros = memset(must_alloc_pages(SIGNATURE_BYTES / PAGE_BYTES), 0, SIGNATURE_BYTES);
     int status = member_transfer(sched, member, MEMBER_WRITE, 0, zeros, SIGNATURE_BYTES);
-    for (unsigned slot = 0; slot < 2 && !status; slot++)
-        status = member_transfer(sched, member, MEMBER_WRITE, LABEL_OFFSET + slot * LABEL_BYTES_MAX, zeros,
-                                 PAGE_BYTES);
+    if (!status)
+        status = label_blank(sched, member);
     free(zeros);
     return status ? error_set(err, status, "cannot write to %s: %s", member->location, strerror(status)) : 0;
 }
@@ -97,9 +96,10 @@ int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool
         newcomer_unlist(pool, *index); /* there is room; no label may list it before it is ready */
     if (!status && !(status = newcomer_erase(pool, member, err)))
         status = newcomer_enlist(pool, member, flags, index, err);
-    if (status)
+    if (status) {
         member->ops->close(member);
-    else
-        disk_attach(&pool->store, *index, member);
-    return status;
+        return status;
+    }
+    disk_attach(&pool->store, *index, member);
+    return labels_update(pool, err);
 }

@@ -15,7 +15,9 @@ int labels_update(struct pool *pool, struct error *err)
     struct store *store = &pool->store;
     store->label_dirty = true;
     store->hooks.changed(store->hooks.context);
-    return store->live ? store_error(store, label_settle(store), err) : 0;
+    int status = label_try_settle(store);
+    return status == EAGAIN ? 0
+                            : store_error(store, status, err); /* the first member to return will have it */
 }
 
 static int pull(struct pool *pool, unsigned index, bool force, struct error *err)
@@ -122,7 +124,7 @@ static int attach(struct pool *pool, struct member *member, bool insert, int as_
         return store_error(store, status, err);
     if (status && disks_intact(store, since) & BIT(index))
         disk_drop(store, index, "its parity log could not be redone");
-    return store_error(store, status || !store->live ? status : label_settle(store), err);
+    return store_error(store, status ? status : label_try_settle(store), err);
 }
 
 int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)

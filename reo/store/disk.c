@@ -89,7 +89,8 @@ int disk_delist(struct store *store, unsigned index)
     if (status)
         return status;
     lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
-    label_erase(store, BIT(index));
+    struct member *leaver = store->live & BIT(index) ? store->disks[index].member : NULL;
+    store->disks[index].outstanding++; /* keeps it open */
     store->live &= ~BIT(index);
     member->flags = member->slabs = store->disks[index].free_slabs = 0;
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
@@ -97,9 +98,14 @@ int disk_delist(struct store *store, unsigned index)
             store->label.members[i].replaces = NO_DISK;
     }
     changed(store, index);
-    disk_release_if_idle(store, index);
     lock_release(&store->locks, LOCK_LABEL);
-    return label_settle(store);
+    /* Only now, or a crash could leave it listed and impossible to recognise. */
+    status = label_settle(store);
+    if (leaver && !status && !label_blank(store->sched, leaver))
+        member_transfer(store->sched, leaver, MEMBER_SYNC, 0, NULL, 0);
+    store->disks[index].outstanding--;
+    disk_release_if_idle(store, index);
+    return status;
 }
 
 void disk_attach(struct store *store, unsigned index, struct member *member)

@@ -89,11 +89,10 @@ static void add_transfer(transfer_array *transfers, uint64_t disk, uint64_t offs
 }
 
 /* Returns the disks that have it for good. */
-static uint64_t write_everywhere(struct store *store)
+static uint64_t write_to(struct store *store, uint64_t disks, uint64_t since, const uint8_t *bytes,
+                         size_t pages)
 {
-    uint64_t disks = store->live, since = store->changes;
-    uint8_t *bytes = must_alloc_pages(LABEL_BYTES_MAX / PAGE_BYTES);
-    size_t pages = label_encode(&store->label, bytes) / PAGE_BYTES;
+    disks &= disks_intact(store, since);
     struct page *first_pages[POOL_MEMBERS_MAX];
     transfer_array transfers = {0};
     BITS_EACH (i, disks) {
@@ -109,8 +108,21 @@ static uint64_t write_everywhere(struct store *store)
     BITS_EACH (i, disks)
         page_drop(&store->pages, first_pages[i]);
     free(transfers.at);
+    return store->stopped ? 0 : disks & disks_intact(store, since);
+}
+
+/* A new member gets the label first, or a crash could leave it listed and impossible to recognise. */
+static uint64_t write_everywhere(struct store *store)
+{
+    uint64_t disks = store->live, since = store->changes, fresh = 0;
+    uint8_t *bytes = must_alloc_pages(LABEL_BYTES_MAX / PAGE_BYTES);
+    size_t pages = label_encode(&store->label, bytes) / PAGE_BYTES;
+    BITS_EACH (i, disks)
+        fresh |= store->label.members[i].generation ? 0 : BIT(i);
+    uint64_t reached = write_to(store, fresh, since, bytes, pages);
+    reached |= write_to(store, disks & ~fresh, since, bytes, pages);
     free(bytes);
-    return store->stopped ? 0 : disks_intact(store, since);
+    return reached & disks_intact(store, since);
 }
 
 /* One generation. A member that had no label of ours gets a second, so that both of its slots are ours. */
@@ -128,15 +140,18 @@ static bool write_generation(struct store *store)
     return reached;
 }
 
+/* EAGAIN if there is no member to write to; the label is then still dirty. */
 static int write_locked(struct store *store)
 {
     do {
-        while (!store->live && store_pause(store, NEVER))
-            continue;
         if (store->stopped)
             return ESHUTDOWN;
+        store->label_dirty |= !store->live;
+        if (!store->live)
+            return EAGAIN;
         store->label_unconfirmed |= store->label_dirty;
-        store->label_dirty |= !write_generation(store);
+        bool reached = write_generation(store);
+        store->label_dirty |= !reached;
     } while (store->label_dirty);
     if (store->label_unconfirmed && store->host.confirm &&
         store->host.confirm(store->host.context, store->label.pool_id, store->label.generation))
@@ -150,18 +165,37 @@ int label_write(struct store *store)
     lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
     int status = write_locked(store);
     lock_release(&store->locks, LOCK_LABEL);
-    return status;
+    return status == EAGAIN ? label_settle(store) : status;
+}
+
+int label_try_settle(struct store *store)
+{
+    int status = 0;
+    while (!status && !store->stopped && (store->label_dirty || store->label_unconfirmed)) {
+        lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
+        status = store->label_dirty ? write_locked(store) : 0;
+        lock_release(&store->locks, LOCK_LABEL);
+    }
+    return store->stopped ? ESHUTDOWN : status;
 }
 
 int label_settle(struct store *store)
 {
-    while (!store->stopped && (store->label_dirty || store->label_unconfirmed)) {
-        lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
-        if (store->label_dirty)
-            write_locked(store);
-        lock_release(&store->locks, LOCK_LABEL);
+    int status;
+    while ((status = label_try_settle(store)) == EAGAIN) {
+        if (!store->live)
+            store_pause(store, NEVER);
     }
-    return store->stopped ? ESHUTDOWN : 0;
+    return status;
+}
+
+int label_blank(struct sched *sched, struct member *member)
+{
+    int status = 0;
+    for (unsigned slot = 0; slot < 2 && !status; slot++)
+        status = member_transfer(sched, member, MEMBER_WRITE, LABEL_OFFSET + slot * LABEL_BYTES_MAX,
+                                 (void *)zero_page, PAGE_BYTES);
+    return status;
 }
 
 void label_erase(struct store *store, uint64_t disks)

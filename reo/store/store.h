@@ -211,7 +211,11 @@ void found_label_free(struct found_label *found);
 int label_write(struct store *store);
 /* The same, if membership has changed. Whoever acknowledges anything calls this first. */
 int label_settle(struct store *store);
+/* Gives EAGAIN where that would wait for a member to come back. */
+int label_try_settle(struct store *store);
 void label_erase(struct store *store, uint64_t disks);
+/* Waits. The same for a member that is not in service, without a sync. */
+int label_blank(struct sched *sched, struct member *member);
 /* Whether `found` is a member of this pool, from this history. */
 int label_belongs(const struct label *label, const struct found_label *found, struct error *err);
 
