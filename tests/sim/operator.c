@@ -225,7 +225,7 @@ bool heal(struct process *process)
     struct pool_status status;
     for (unsigned pass = 0; pass < HEAL_PASSES_MAX; pass++) {
         bring_back_members(process);
-        if (!wait_for(process, false) || (damaged && !(start_scrub(process) && wait_for(process, false))))
+        if (!wait_for(process, pass > 0) || (damaged && !(start_scrub(process) && wait_for(process, false))))
             return false;
         pool_status(process->pool, &status);
         if (members_that(process, is_out) || status.state != POOL_HEALTHY ||
