@@ -66,10 +66,11 @@ static int recover(struct pool *pool)
     group_wait(&group);
     for (unsigned i = 0; i < IMAGE_SLOTS; i++)
         group_spawn(&store->fibers, destage_run, pool);
-    /* We do not know where an absent member's log ends, or ours has a gap: leave the old log behind before
-     * going on. */
-    if (!status && (store->forked || disks_with(store, MEMBER_HOLDS_LOG) & ~store->live) &&
-        pool_available(pool))
+    /* We do not know where an absent member's log ends or what a newer one lacks, or ours has a gap: leave
+     * the old log behind before going on. */
+    uint64_t unknown =
+        disks_with(store, MEMBER_HOLDS_LOG) & ~(store->live & disks_with(store, MEMBER_WHOLE_LOG));
+    if (!status && (store->forked || unknown) && pool_available(pool))
         checkpoint_wait(store);
     return store->stopped ? ESHUTDOWN : status;
 }
