@@ -3,6 +3,8 @@
 #include <unistd.h>
 
 #define PEER_BULK_BYTES_MAX (64 * MIB)
+/* Longer than a lease, so that a dead owner is replaced before anyone waits on dialling it again. */
+#define PEER_PATIENCE ((LEASE_SECONDS + 2) * SECOND)
 
 /* It follows from the name, because initiators are told it before etcd can be asked. */
 static uint16_t port_group_of(const char *name)
@@ -40,6 +42,7 @@ int cluster_create(const struct config *config, struct registry *registry, struc
     cluster->registry = registry;
     cluster->gateway = registry->gateway;
     cluster->rpc = backend_rpc_options(registry->backend, PEER_BULK_BYTES_MAX);
+    cluster->rpc.patience = PEER_PATIENCE;
     list_init(&cluster->peers);
     list_init(&cluster->pools);
     waitq_init(&cluster->changed, cluster->sched);
@@ -59,7 +62,8 @@ int cluster_create(const struct config *config, struct registry *registry, struc
                  &(struct gateway_cluster){.context = cluster,
                                            .route = route_command,
                                            .port_groups = paths_list,
-                                           .targets_changed = mirror_targets_changed});
+                                           .targets_changed = mirror_targets_changed,
+                                           .remote_users = users_elsewhere});
     *created = cluster;
     return 0;
 }
