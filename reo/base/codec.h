@@ -34,6 +34,14 @@ static inline void put_uint(struct encoder *out, uint64_t value, size_t length)
     put_bytes(out, &value, length);
 }
 
+/* Seven bits a byte, lowest first; the top bit says that more follow. */
+static inline void put_varint(struct encoder *out, uint64_t value)
+{
+    for (; value >= 0x80; value >>= 7)
+        put_uint(out, value | 0x80, 1);
+    put_uint(out, value, 1);
+}
+
 static inline void put_text(struct encoder *out, const char *text)
 {
     put_uint(out, strlen(text), 2);
@@ -65,6 +73,19 @@ static inline uint64_t get_uint(struct decoder *in, size_t length)
     uint64_t value = 0;
     get_bytes(in, &value, length);
     return le64toh(value);
+}
+
+static inline uint64_t get_varint(struct decoder *in)
+{
+    uint64_t value = 0;
+    for (unsigned shift = 0; shift < 64; shift += 7) {
+        uint64_t byte = get_uint(in, 1);
+        value |= (byte & 0x7f) << shift;
+        if (byte < 0x80)
+            return value;
+    }
+    in->failed = true;
+    return 0;
 }
 
 static inline void get_text(struct decoder *in, char *text, size_t size)

@@ -56,17 +56,36 @@ bool batch_valid(const struct batch_header *header, const uint8_t *bytes)
     return !in.failed && pages == header->data_pages;
 }
 
+/* Most keys are three small numbers. */
+static void put_short_key(struct encoder *out, struct key key)
+{
+    put_uint(out, key.a >> 56, 1);
+    put_varint(out, key.a & KEY_SCOPE_MASK);
+    put_varint(out, key.b);
+    put_varint(out, key.c);
+}
+
+static struct key get_short_key(struct decoder *in)
+{
+    struct key key = {.a = get_uint(in, 1) << 56};
+    key.a |= get_varint(in) & KEY_SCOPE_MASK;
+    key.b = get_varint(in);
+    key.c = get_varint(in);
+    in->failed |= key.a == UINT64_MAX; /* that is above every key */
+    return key;
+}
+
 void operation_encode(struct encoder *out, const struct operation *operation)
 {
     put_uint(out, operation->kind, 1);
     switch (operation->kind) {
     case OPERATION_PUT:
-        put_key(out, operation->key);
+        put_short_key(out, operation->key);
         put_uint(out, operation->length, 2);
         put_bytes(out, operation->value, operation->length);
         break;
     case OPERATION_DELETE:
-        put_key(out, operation->key);
+        put_short_key(out, operation->key);
         break;
     case OPERATION_PAGE:
         put_uint(out, operation->address, 8);
@@ -86,13 +105,13 @@ bool operation_decode(struct decoder *in, struct operation *operation)
     *operation = (struct operation){.kind = (enum operation_kind)get_uint(in, 1)};
     switch (operation->kind) {
     case OPERATION_PUT:
-        operation->key = get_key(in);
+        operation->key = get_short_key(in);
         operation->length = get_uint(in, 2);
         operation->value = get_span(in, operation->length);
         in->failed |= operation->length > VALUE_BYTES_MAX;
         break;
     case OPERATION_DELETE:
-        operation->key = get_key(in);
+        operation->key = get_short_key(in);
         break;
     case OPERATION_PAGE:
         operation->address = get_uint(in, 8);

@@ -29,7 +29,7 @@ struct operation {
     uint32_t crc;
 };
 
-#define OPERATION_BYTES_MAX (3 + KEY_BYTES + VALUE_BYTES_MAX)
+#define OPERATION_BYTES_MAX (32 + VALUE_BYTES_MAX)
 
 static inline size_t batch_header_pages(const struct batch_header *header)
 {

@@ -96,8 +96,9 @@ uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS
     uint64_t disks = disks_with(store, MEMBER_LISTED) &
                      ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
     BITS_EACH (i, disks) {
-        /* Evenly by size, since each member keeps the same share of its slabs for this. */
-        room[i] = (uint64_t)store->label.members[i].slabs * 1024 / (store->disks[i].meta_slabs + 1);
+        /* Evenly by size, since each member keeps the same share of its slabs for this; later members first.
+         */
+        room[i] = (uint64_t)store->label.members[i].slabs * 1024 / (store->disks[i].meta_slabs + 1) + i;
         disks &= store->disks[i].free_slabs ? UINT64_MAX : ~BIT(i);
     }
     return disks;

@@ -74,12 +74,6 @@ static inline struct key key_load(const uint8_t *bytes)
     return (struct key){le64toh(words[0]), le64toh(words[1]), le64toh(words[2])};
 }
 
-static inline struct key get_key(struct decoder *in)
-{
-    const uint8_t *bytes = get_span(in, KEY_BYTES);
-    return bytes ? key_load(bytes) : (struct key){0};
-}
-
 static inline struct encoder value_encoder(struct value *value)
 {
     return (struct encoder){.bytes = value->bytes, .size = sizeof value->bytes};
