@@ -7,11 +7,11 @@ const HEIGHT = 168;
 const ROWS_MAX = 32;
 const LABEL_HEIGHT_MIN = 13;
 
-const kindOf = (page) => (page.startsWith('D') ? 'data' : 'parity');
+const isParity = (code, page) => Object.hasOwn(code.parity, page) || Object.hasOwn(code.parity, `${page}.0`);
 
-function cell(page, x, y, width, height) {
+function cell(code, page, x, y, width, height) {
   const labelled = height >= LABEL_HEIGHT_MIN && width > 8 * page.length;
-  return svg('g', { class: kindOf(page) }, svg('title', {}, page),
+  return svg('g', { class: isParity(code, page) ? 'parity' : 'data' }, svg('title', {}, page),
     svg('rect', { x, y, width: width - 3, height: height - 1, rx: 2 }),
     labelled && svg('text', { x: x + (width - 3) / 2, y: y + height / 2 }, page));
 }
@@ -22,8 +22,8 @@ function picture(code) {
   const stripeHeight = HEIGHT / stripes.length;
   const height = (stripeHeight - 2) / code.height;
   return svg('svg', { class: 'stripes', viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: 'img', 'aria-label': 'Stripe layout' },
-    stripes.map((columns, stripe) => columns.map((column, member) => code.columns[column].map((page, line) =>
-      cell(page, member * width, stripe * stripeHeight + line * height, width, height)))));
+    stripes.map((columns, stripe) => columns.map((column, member) => code.columns[column - 1].map((page, line) =>
+      cell(code, page, member * width, stripe * stripeHeight + line * height, width, height)))));
 }
 
 export const layoutView = (pool, code) => [

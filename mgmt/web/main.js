@@ -75,26 +75,29 @@ function setSignedIn(signedIn, complaint = '') {
   offline.hidden = true;
 }
 
+async function fetchAll() {
+  const [server, status] = await Promise.all([get('server'), get('status')]);
+  const chosen = status.pools.find((pool) => `#${pool.name}` === location.hash) ?? status.pools[0];
+  return { server, status, chosen, details: chosen ? await fetchDetails(chosen) : NO_DETAILS };
+}
+
 async function refresh() {
   const mine = ++turn;
   clearTimeout(timer);
   if (!token.get()) return setSignedIn(false);
-  try {
-    const [server, status] = await Promise.all([get('server'), get('status')]);
-    const chosen = status.pools.find((pool) => `#${pool.name}` === location.hash) ?? status.pools[0];
-    const fetched = chosen ? await fetchDetails(chosen) : NO_DETAILS;
-    if (mine !== turn) return;
-    details = fetched;
-    setSignedIn(true);
-    draw(server, status, chosen);
-  } catch (error) {
-    if (mine !== turn) return;
-    if (error.code === 'unauthorized') return setSignedIn(false, 'That token is not valid.');
+  const { error, ...state } = await fetchAll().catch((failure) => ({ error: failure }));
+  if (mine !== turn) return;
+  if (error?.code === 'unauthorized') return setSignedIn(false, 'That token is not valid.');
+  timer = setTimeout(refresh, REFRESH_MS);
+  if (error) {
     document.title = 'REO: no answer';
     offline.textContent = `No answer from the gateway (${error.message}). Anything shown below is out of date.`;
     offline.hidden = false;
+    return;
   }
-  timer = setTimeout(refresh, REFRESH_MS);
+  details = state.details;
+  setSignedIn(true);
+  draw(state.server, state.status, state.chosen);
 }
 
 signIn.onsubmit = (event) => {
