@@ -161,14 +161,15 @@ test_the_event_history_is_bounded() {
 }
 
 test_the_cache_is_shared_among_the_pools() {
+    local small_writes=(qemu-img bench -f raw -w -s 16k -S 32k -c 2000 -d 32)
     start_reod --cache 32M
     serve raid0 1
     truncate -s 256M other
     ctl pool create second --code raid0 other
-    load --size 32M --fill --requests 500 "$URL"
+    "${small_writes[@]}" "$URL"
     expect_pool tank '.cache_bytes <= 16 * pow(2; 20)'
     ctl pool destroy second --yes
-    load --requests 2000 "$URL"
+    "${small_writes[@]}" "$URL"
     expect_pool tank '.cache_bytes > 16 * pow(2; 20)'
 }
 
