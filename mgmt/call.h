@@ -9,7 +9,7 @@
 #define PAGE_ITEMS_DEFAULT 1000
 #define PAGE_ITEMS_MAX 10000
 /* Keeps the loop free while a handler goes through many things. */
-#define ITEMS_PER_TURN 64
+#define ITEMS_PER_TURN 16
 
 struct api {
     struct api_host host;

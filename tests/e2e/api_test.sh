@@ -212,7 +212,7 @@ test_slow_and_many_clients_are_cut_off_and_io_goes_on() {
     start_load --size 16M --fill "$URL"
     for ((i = 0; i < 300; i++)); do exec {idle}<>"/dev/tcp/127.0.0.1/${API_PORT[reod]}"; done
     exec {drip}<>"/dev/tcp/127.0.0.1/${API_PORT[reod]}"
-    start flood curl -sS --parallel --parallel-max 32 -H "Authorization: Bearer $(<reod/token)" -o /dev/null \
+    start flood curl -sS --fail --parallel --parallel-max 32 -H "Authorization: Bearer $(<reod/token)" -o /dev/null \
         "$(<reod/api-url)/v1/status#[1-1000]"
     wait_for_load 500
     ctl status
