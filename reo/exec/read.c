@@ -74,6 +74,10 @@ static void reading_end(struct reading *reading)
 
 static void deliver(struct page_io *io, const struct row *row, unsigned page)
 {
+    /* Chunks that a copy shares can bring one page into a request twice, and the row fills only one buffer.
+     */
+    if (row->old[page] != io->bytes)
+        memcpy(io->bytes, row->old[page], PAGE_BYTES);
     io->crc = row_checksum(row, page, row->pages[page].checksum);
     io->status = 0;
 }
@@ -99,7 +103,7 @@ static int read_unlocked(struct reading *reading)
 
 static void conclude(struct exec *exec, struct page_io *io, struct row *row, unsigned page, uint64_t since)
 {
-    if (row && (delivered(row, page) || row_read_detached(exec, row, page, io->bytes))) {
+    if (row && (delivered(row, page) || row_read_detached(exec, row, page, row->old[page]))) {
         deliver(io, row, page);
         row_set_lost(exec, row, page, false);
     } else if (exec->store->changes != since || !exec->available(exec->context)) {

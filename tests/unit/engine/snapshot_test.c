@@ -43,6 +43,16 @@ SCENARIO(applying_a_diff_to_the_older_snapshot_gives_the_newer)
     verify(rig);
 }
 
+SCENARIO(one_read_returns_a_shared_chunk_at_both_its_places)
+{
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    OK(volume_copy(volume_of(rig, lun), 0, volume_of(rig, lun), MIB / 2, MIB / 2));
+    uint8_t *bytes = read_all(rig, lun);
+    CU_ASSERT(bytes[0] && !memcmp(bytes, bytes + MIB / 2, MIB / 2));
+    free(bytes);
+}
+
 SCENARIO(a_block_that_only_a_snapshot_holds_is_scrubbed_healed_and_rebuilt)
 {
     create_pool(rig, "raid5", 4, 0);
