@@ -231,8 +231,10 @@ int images_redo(struct exec *exec, unsigned disk)
     if (store->read_only)
         return status;
     disks_sync(store, BIT(disk));
+    /* The marks, before the slots are used again. A spare may be back while no member is there to take the
+     * log. */
     if (!status)
-        status = store_sync(store); /* the marks, before the slots are used again */
+        status = log_wait(store, store_commit(store), true, request_deadline(store));
     if (!status && !(disks_intact(store, since) & BIT(disk)))
         status = EAGAIN;
     if (!status) {
