@@ -7,15 +7,17 @@ static unsigned target_family(const struct world *world)
     return world->migrations ? below(world, FAMILIES) : world->seed / FAMILIES % FAMILIES;
 }
 
-/* Adds and removes members so that those that stay are as many as the code is wide, or a few more. */
-static void choose_members(struct process *process, struct migration_spec *spec)
+/* Adds and removes members so that those that stay are as many as the code is wide, or a few more. Returns
+ * whether a member is on its way out, so that the choice may be out of date before the pool sees it. */
+static bool choose_members(struct process *process, struct migration_spec *spec)
 {
     static struct member_status members[POOL_MEMBERS_MAX];
     struct world *world = process->world;
     unsigned count = survey(process, members), staying = 0;
-    bool exact = !one_in(world, 3);
+    bool exact = !one_in(world, 3), changing = false;
     for (unsigned i = 0, first = below(world, count); i < count; i++) {
         const struct member_status *member = &members[(first + i) % count];
+        changing |= member->state == MEMBER_LEAVING || !member->backend;
         if (member->spare)
             continue;
         if (member->state == MEMBER_LEAVING || (exact && staying == spec->code->width) || one_in(world, 12))
@@ -25,6 +27,7 @@ static void choose_members(struct process *process, struct migration_spec *spec)
     }
     for (; staying < spec->code->width; staying++)
         spec->add[spec->add_count++] = sim_disk_open(drive_create(world, 0)->disk);
+    return changing;
 }
 
 void migrate(struct process *process)
@@ -39,7 +42,7 @@ void migrate(struct process *process)
     struct member *added[CODE_WIDTH_MAX];
     struct migration_spec spec = {.code = code, .add = added, .force = true};
     spec.strip_bytes = one_in(world, 2) ? any_strip_bytes(world) : 0;
-    choose_members(process, &spec);
+    bool changing = choose_members(process, &spec);
     note(world, "MIGRATE to %s, width %u, adding %u, removing %#" PRIx64, code->name, code->width,
          spec.add_count, spec.remove);
     world->tolerance = min_u64(world->tolerance, code->tolerance);
@@ -50,9 +53,8 @@ void migrate(struct process *process)
     struct error err;
     uint64_t job;
     int status = pool_migrate(process->pool, &spec, &preview, &job, &err);
-    /* An absent member that is being rebuilt around no longer counts, and its status does not show that. */
-    bool refused = (status == ENOSPC && short_of_room(process)) || status == EBUSY ||
-                   (status == EINVAL && faulty_drives(world));
+    bool refused =
+        (status == ENOSPC && short_of_room(process)) || (changing && (status == EBUSY || status == EINVAL));
     if (refused)
         note(world, "refused: %s", err.message);
     else if (succeeded(process, "pool_migrate", status, &err))

@@ -133,8 +133,10 @@ static void bring_back(struct process *process, const struct member_status *memb
     if (member->state == MEMBER_FAILED &&
         !succeeded(process, "member_clear", member_clear(process->pool, member->index, &err), &err))
         return;
-    sim_disk_sever(drive->disk, ESTALE);
-    drive->away = drive->severed = false;
+    if (drive->unfenced)
+        sim_disk_sever(drive->disk, ESTALE);
+    drive->away = drive->severed = drive->unfenced = false;
+    /* With a fault to come, or its old I/O still in flight, it may be turned away. */
     bool armed = drive->disk->fail_writes || drive->disk->fail_syncs;
     int status = member_attach(process->pool, sim_disk_open(drive->disk), true,
                                drive->damaged ? (int)member->index : -1, &err);

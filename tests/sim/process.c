@@ -115,6 +115,7 @@ bool process_start(struct world *world, bool read_only)
         if (drive->away)
             continue;
         sim_disk_sever(drive->disk, ESTALE);
+        drive->unfenced = false;
         unsigned place = below(world, count + 1);
         members[count] = sim_disk_open(drive->disk);
         struct member *other = members[place];
@@ -203,7 +204,7 @@ void take_over(struct world *world)
 {
     /* Drives that the new owner cannot reach stay unfenced, and the old owner's writes reach them late. */
     for (struct drive *drive; !one_in(world, 3) && (drive = spend_fault(world));) {
-        drive->away = true;
+        drive->away = drive->unfenced = true;
         drive->disk->delay = any_magnitude(world, 9) * MILLISECOND;
         note(world, "%s stays with the old owner", drive->disk->name);
     }

@@ -46,6 +46,7 @@ struct drive {
     bool faulty;    /* it counts against the budget */
     bool away;      /* it cannot be opened */
     bool destroyed; /* and never will be */
+    bool unfenced;  /* a deposed owner can still write to it */
     bool severed;   /* the pool may hold a dead member for it, and not know yet */
     bool damaged;   /* silently, so that only a scrub makes it sound */
 };
