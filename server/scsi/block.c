@@ -77,20 +77,24 @@ static bool take_data(struct task *task, struct extent *extent)
     return true;
 }
 
-static bool read_extent(struct task *task, struct extent extent, void *buffer)
+static bool read_extent(struct task *task, struct extent extent, uint8_t *buffer)
 {
     uint64_t bad = extent.offset;
-    int code = extent.length ? volume_read(task->lun->volume, extent.offset, extent.length, buffer, &bad) : 0;
+    int code = 0;
+    for (uint64_t done = 0; !code && done < extent.length; done += STEP_BYTES)
+        code = volume_read(task->lun->volume, extent.offset + done, min_u64(extent.length - done, STEP_BYTES),
+                           buffer + done, &bad);
     return task_check(task, code, SENSE_UNRECOVERED_READ, bad);
 }
 
 static bool write_extent(struct task *task, struct extent extent, bool fua)
 {
     struct lun *lun = task->lun;
-    if (!extent.length)
-        return true;
     uint64_t began = sched_now(lun->host.sched);
-    int code = volume_write(lun->volume, extent.offset, extent.length, task->command->data, fua);
+    int code = 0;
+    for (uint64_t done = 0; !code && done < extent.length; done += STEP_BYTES)
+        code = volume_write(lun->volume, extent.offset + done, min_u64(extent.length - done, STEP_BYTES),
+                            task->command->data + done, fua);
     lun->counters.writes++;
     lun->counters.written_bytes += code ? 0 : extent.length;
     lun->counters.write_time += sched_now(lun->host.sched) - began;
@@ -109,6 +113,21 @@ void task_settle(struct task *task)
         flush(task);
 }
 
+/* The initiator may have left room for less than the extent, down to part of a block. */
+static bool read_what_fits(struct task *task, struct extent extent)
+{
+    struct scsi_command *command = task->command;
+    uint32_t fits = min_u64(extent.length, command->data_bytes), part = fits % SECTOR_BYTES,
+             whole = fits - part;
+    uint8_t sector[SECTOR_BYTES];
+    if (!read_extent(task, (struct extent){extent.offset, whole}, command->data) ||
+        (part && !read_extent(task, (struct extent){extent.offset + whole, SECTOR_BYTES}, sector)))
+        return false;
+    if (part)
+        memcpy(command->data + whole, sector, part);
+    return true;
+}
+
 void scsi_read(struct task *task)
 {
     struct scsi_command *command = task->command;
@@ -119,14 +138,8 @@ void scsi_read(struct task *task)
     if ((cdb_flags(task) & FLAG_FUA) && lun->write_cache && !lun->host.read_only && !flush(task))
         return;
     uint64_t began = sched_now(lun->host.sched);
-    if (extent.length > command->data_bytes) {
-        uint8_t *whole = must_alloc_pages(divide_up(extent.length, PAGE_BYTES));
-        if (read_extent(task, extent, whole))
-            task_reply(task, whole, extent.length, extent.length);
-        free(whole);
-    } else if (read_extent(task, extent, command->data)) {
+    if (read_what_fits(task, extent))
         command->wanted_bytes = extent.length;
-    }
     lun->counters.reads++;
     lun->counters.read_bytes += command->wanted_bytes;
     lun->counters.read_time += sched_now(lun->host.sched) - began;
@@ -147,19 +160,30 @@ static size_t first_difference(const uint8_t *a, const uint8_t *b, size_t length
     return at;
 }
 
+/* `stored` holds the bytes from `done` on. */
+static bool compare(struct task *task, const uint8_t *stored, size_t length, uint64_t done,
+                    enum byte_check check)
+{
+    size_t block = task->lun->block_bytes;
+    for (size_t at = 0; check != CHECK_MEDIUM && at < length; at += block) {
+        size_t given = check == CHECK_ALL ? done + at : 0;
+        size_t same = first_difference(stored + at, task->command->data + given, block);
+        if (same < block)
+            return task_fail_at(task, SENSE_MISCOMPARE, given + same);
+    }
+    return true;
+}
+
 static void verify(struct task *task, struct extent extent, enum byte_check check)
 {
-    uint8_t *stored = must_alloc_pages(divide_up(extent.length, PAGE_BYTES));
-    size_t step = check == CHECK_ONE_BLOCK ? task->lun->block_bytes : extent.length;
-    if (read_extent(task, extent, stored) && check != CHECK_MEDIUM)
-        for (size_t at = 0; at < extent.length; at += step) {
-            size_t same = first_difference(stored + at, task->command->data, step);
-            if (same < step) {
-                task_fail_at(task, SENSE_MISCOMPARE, same);
-                break;
-            }
-        }
-    free(stored);
+    size_t size = min_u64(extent.length, STEP_BYTES);
+    uint8_t *stored = lun_borrow(task->lun, size);
+    for (uint64_t done = 0; done < extent.length; done += size) {
+        struct extent step = {extent.offset + done, min_u64(size, extent.length - done)};
+        if (!read_extent(task, step, stored) || !compare(task, stored, step.length, done, check))
+            break;
+    }
+    lun_return(task->lun, stored, size);
 }
 
 /* Commands whose data is not simply the blocks need exactly their own amount. */
@@ -225,9 +249,9 @@ void scsi_orwrite(struct task *task)
     struct extent extent;
     if (!transfer_extent(task, &extent) || !take_data(task, &extent))
         return;
-    for (uint64_t done = 0; done < extent.length; done += BOUNCE_BYTES) {
+    for (uint64_t done = 0; done < extent.length; done += UPDATE_BYTES_MAX) {
         struct edit edit = {.data = task->command->data + done,
-                            .length = min_u64(extent.length - done, BOUNCE_BYTES)};
+                            .length = min_u64(extent.length - done, UPDATE_BYTES_MAX)};
         if (!update(task, extent.offset + done, or_bytes, &edit))
             return;
     }
@@ -235,7 +259,7 @@ void scsi_orwrite(struct task *task)
 
 void scsi_compare_and_write(struct task *task)
 {
-    _Static_assert(COMPARE_BLOCKS_MAX * PAGE_BYTES <= BOUNCE_BYTES, "it has to be one atomic update");
+    _Static_assert(COMPARE_BLOCKS_MAX * PAGE_BYTES <= UPDATE_BYTES_MAX, "it has to be one atomic update");
     struct extent extent;
     if (!task_extent(task, get_be(task->cdb + 2, 8), task->cdb[13], &extent))
         return;
@@ -256,7 +280,7 @@ void scsi_prefetch(struct task *task)
     struct extent extent;
     if (!any_extent(task, &extent) || immediate)
         return;
-    extent.length = min_u64(extent.length, SCSI_TRANSFER_BYTES_MAX);
+    extent.length = min_u64(extent.length, STEP_BYTES);
     verify(task, extent, CHECK_MEDIUM);
 }
 

@@ -109,16 +109,17 @@ static bool parse(struct copy *copy, const uint8_t *list, size_t length)
 static int move(const struct segment *segment)
 {
     struct volume *volume = segment->to->volume;
-    uint8_t *buffer = must_alloc_pages(BOUNCE_BYTES / PAGE_BYTES);
+    size_t size = min_u64(segment->length, STEP_BYTES);
+    uint8_t *buffer = lun_borrow(segment->to, size);
     int code = 0;
-    for (uint64_t done = 0; !code && done < segment->length; done += BOUNCE_BYTES) {
-        size_t length = min_u64(BOUNCE_BYTES, segment->length - done);
+    for (uint64_t done = 0; !code && done < segment->length; done += size) {
+        size_t length = min_u64(size, segment->length - done);
         uint64_t at = segment->to_offset > segment->from_offset ? segment->length - done - length : done;
         code = volume_read(volume, segment->from_offset + at, length, buffer, NULL);
         if (!code)
             code = volume_write(volume, segment->to_offset + at, length, buffer, false);
     }
-    free(buffer);
+    lun_return(segment->to, buffer, size);
     return code;
 }
 

@@ -35,6 +35,7 @@ static size_t identification(const struct task *task, uint8_t *page)
 static size_t block_limits(const struct task *task, uint8_t *page)
 {
     uint32_t block = task->lun->block_bytes;
+    page[4] = 1; /* WSNZ: a WRITE SAME of no blocks is refused, and does not mean "to the end" */
     page[5] = COMPARE_BLOCKS_MAX;
     put_be(page + 6, PAGE_BYTES / block, 2);
     put_be(page + 8, SCSI_TRANSFER_BYTES_MAX / block, 4);

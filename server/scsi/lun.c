@@ -149,6 +149,21 @@ bool lun_protected(const struct lun *lun)
     return lun->host.read_only || lun->software_protect;
 }
 
+uint8_t *lun_borrow(struct lun *lun, size_t bytes)
+{
+    while (lun->lent_bytes >= STEP_BYTES)
+        waitq_wait(&lun->changed);
+    lun->lent_bytes += bytes;
+    return must_alloc_pages(divide_up(bytes, PAGE_BYTES));
+}
+
+void lun_return(struct lun *lun, uint8_t *buffer, size_t bytes)
+{
+    free(buffer);
+    lun->lent_bytes -= bytes;
+    waitq_wake(&lun->changed);
+}
+
 static void follow_volume(struct lun *lun)
 {
     const struct volume_info *info = volume_info(lun->volume);

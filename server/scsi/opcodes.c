@@ -172,7 +172,7 @@ static void report_opcodes(struct task *task)
     unsigned option = task->cdb[2] & 7;
     const struct operation *first = by_opcode(task->cdb[3]);
     if (option > BY_EITHER || (first && option == (first->has_action ? BY_OPCODE : BY_ACTION))) {
-        task_fail(task, SENSE_BAD_CDB);
+        task_fail_field(task, 2); /* without the pointer, this would mean that the action is unknown */
         return;
     }
     size_t length = option == ALL ? describe_all(out, timeouts)

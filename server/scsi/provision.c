@@ -1,21 +1,22 @@
 /* Thin provisioning: WRITE SAME, UNMAP and GET LBA STATUS. Unmapped blocks read as zero. */
 #include "server/scsi/task.h"
 
+#define UNMAP_HELPERS_MAX 15 /* fibers for each unit */
 #define STATUS_DESCRIPTORS_MAX 256
 #define STATUS_LOOKUPS_MAX 4096
 
-static bool unmap(struct task *task, struct extent extent)
+static void unmap(struct task *task, struct extent extent)
 {
-    int code = extent.length ? volume_unmap(task->lun->volume, extent.offset, extent.length) : 0;
     task->lun->counters.unmaps++;
-    return task_check(task, code, SENSE_WRITE_ERROR, extent.offset);
+    task_check(task, volume_unmap(task->lun->volume, extent.offset, extent.length), SENSE_WRITE_ERROR,
+               extent.offset);
 }
 
 static void fill(struct task *task, struct extent extent, const uint8_t *block)
 {
     struct lun *lun = task->lun;
-    size_t size = min_u64(extent.length, SCSI_TRANSFER_BYTES_MAX);
-    uint8_t *pattern = must_alloc_pages(divide_up(size, PAGE_BYTES));
+    size_t size = min_u64(extent.length, STEP_BYTES);
+    uint8_t *pattern = lun_borrow(lun, size);
     for (size_t at = 0; at < size; at += lun->block_bytes)
         memcpy(pattern + at, block, lun->block_bytes);
     for (uint64_t done = 0; done < extent.length && task_goes_on(task); done += size) {
@@ -25,7 +26,7 @@ static void fill(struct task *task, struct extent extent, const uint8_t *block)
             break;
         lun->counters.written_bytes += length;
     }
-    free(pattern);
+    lun_return(lun, pattern, size);
 }
 
 /* Zeros are unmapped with or without the UNMAP bit, as LBPRZ allows; any other pattern is always written. */
@@ -38,10 +39,9 @@ void scsi_write_same(struct task *task)
     uint64_t lba, blocks;
     struct extent extent;
     cdb_range(task->cdb, &lba, &blocks);
-    if (!task_extent(task, lba, blocks || lba >= lun->blocks ? max_u64(blocks, 1) : lun->blocks - lba,
-                     &extent))
+    if (!task_extent(task, lba, blocks, &extent))
         return;
-    if ((task->cdb[1] & ~known) || extent.length > WRITE_SAME_BYTES_MAX ||
+    if ((task->cdb[1] & ~known) || !blocks || extent.length > WRITE_SAME_BYTES_MAX ||
         task->command->data_bytes != data_bytes) {
         task_fail(task, SENSE_BAD_CDB);
         return;
@@ -55,23 +55,70 @@ void scsi_write_same(struct task *task)
     task_settle(task);
 }
 
+struct unmapping {
+    struct task *task;
+    struct extent extents[UNMAP_DESCRIPTORS_MAX];
+    size_t count, next;
+};
+
+static int by_offset(const void *a, const void *b)
+{
+    uint64_t x = ((const struct extent *)a)->offset, y = ((const struct extent *)b)->offset;
+    return (x > y) - (x < y);
+}
+
+/* Neighbours that share a page free it only if they are unmapped as one. */
+static void merge(struct unmapping *work)
+{
+    size_t kept = 0;
+    qsort(work->extents, work->count, sizeof *work->extents, by_offset);
+    for (size_t i = 0; i < work->count; i++) {
+        struct extent next = work->extents[i], *last = kept ? &work->extents[kept - 1] : NULL;
+        if (last && next.offset <= last->offset + last->length)
+            last->length = max_u64(last->length, next.offset + next.length - last->offset);
+        else if (next.length)
+            work->extents[kept++] = next;
+    }
+    work->count = kept;
+}
+
+static void unmap_some(void *argument)
+{
+    struct unmapping *work = argument;
+    while (work->next < work->count && work->task->command->status == SCSI_GOOD && task_goes_on(work->task))
+        unmap(work->task, work->extents[work->next++]);
+}
+
+/* Extents are unmapped side by side, so that they share the log's syncs. */
+static void unmap_all(struct unmapping *work)
+{
+    struct lun *lun = work->task->lun;
+    size_t helpers = min_u64(work->count ? work->count - 1 : 0, UNMAP_HELPERS_MAX - lun->unmap_helpers);
+    struct group group;
+    group_init(&group, lun->host.sched);
+    lun->unmap_helpers += helpers;
+    for (size_t i = 0; i < helpers; i++)
+        group_spawn(&group, unmap_some, work);
+    unmap_some(work);
+    group_wait(&group);
+    lun->unmap_helpers -= helpers;
+}
+
 /* Nothing is unmapped unless the whole list is good. */
 static void unmap_list(struct task *task, const uint8_t *list, size_t length)
 {
-    struct extent extents[UNMAP_DESCRIPTORS_MAX];
-    size_t count = min_u64(get_be(list + 2, 2), length - 8) / 16;
-    if (count > UNMAP_DESCRIPTORS_MAX) {
+    struct unmapping work = {task, .count = min_u64(get_be(list + 2, 2), length - 8) / 16};
+    if (work.count > UNMAP_DESCRIPTORS_MAX) {
         task_fail(task, SENSE_BAD_PARAMETER);
         return;
     }
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < work.count; i++) {
         const uint8_t *descriptor = list + 8 + 16 * i;
-        if (!task_extent(task, get_be(descriptor, 8), get_be(descriptor + 8, 4), &extents[i]))
+        if (!task_extent(task, get_be(descriptor, 8), get_be(descriptor + 8, 4), &work.extents[i]))
             return;
     }
-    for (size_t i = 0; i < count; i++)
-        if (!task_goes_on(task) || !unmap(task, extents[i]))
-            return;
+    merge(&work);
+    unmap_all(&work);
     task_settle(task);
 }
 

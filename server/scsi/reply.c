@@ -57,6 +57,19 @@ bool task_fail_at(struct task *task, enum scsi_sense sense, uint64_t information
     return check_condition(task->command, lun_descriptor_sense(task->lun), sense, &information);
 }
 
+bool task_fail_field(struct task *task, uint8_t byte)
+{
+    struct scsi_command *command = task->command;
+    bool descriptor = lun_descriptor_sense(task->lun);
+    task_fail(task, SENSE_BAD_CDB);
+    if (descriptor) {
+        put_be(command->sense + 7, 0x080206, 3); /* one more descriptor: sense-key specific */
+        command->sense_bytes += 8;
+    }
+    put_be(command->sense + (descriptor ? 12 : 15), 0xc00000 | byte, 3);
+    return false;
+}
+
 bool task_conflict(struct task *task)
 {
     task->command->status = SCSI_RESERVATION_CONFLICT;
@@ -80,6 +93,7 @@ bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t of
     default:
         fiber_sleep(task->lun->host.sched, BUSY_DELAY);
         task->command->status = SCSI_BUSY;
+        task->command->sense_bytes = 0;
         return false;
     }
 }

@@ -9,7 +9,8 @@
 #define WRITE_SAME_BYTES_MAX (16 * GIB)
 #define UNMAP_DESCRIPTORS_MAX 256
 
-#define BOUNCE_BYTES MIB
+#define UPDATE_BYTES_MAX MIB /* of one volume_update */
+#define STEP_BYTES VOLUME_IO_BYTES_MAX
 
 /* What a unit remembers of one session. It lasts until the session has ended and its commands with it. */
 struct visitor {
@@ -43,6 +44,7 @@ struct lun {
     struct reservations reservations;
     bool saving;   /* a command is changing them */
     bool announce; /* a RESERVE(6) may have been lost in a failover */
+    size_t lent_bytes, unmap_helpers;
     struct lun_counters counters;
 };
 
@@ -95,11 +97,18 @@ bool lun_protected(const struct lun *lun);
 /* Fails the task and returns false if that `use` of `lun`, which may be another than its own, is barred. */
 bool task_may(struct task *task, const struct lun *lun, enum use use);
 
+/* Waits. A buffer of up to STEP_BYTES. They are rationed, because the commands that need one bring no data.
+ */
+uint8_t *lun_borrow(struct lun *lun, size_t bytes);
+void lun_return(struct lun *lun, uint8_t *buffer, size_t bytes);
+
 /* reply.c. Those that return bool return false, having failed the task, unless they say otherwise. */
 size_t sense_encode(uint8_t *out, bool descriptor, enum scsi_sense sense, const uint64_t *information);
 bool lun_descriptor_sense(const struct lun *lun);
 bool task_fail(struct task *task, enum scsi_sense sense);
 bool task_fail_at(struct task *task, enum scsi_sense sense, uint64_t information);
+/* INVALID FIELD IN CDB, pointing at that byte. */
+bool task_fail_field(struct task *task, uint8_t byte);
 bool task_conflict(struct task *task);
 /* True if the engine's `code` is 0. EIO becomes `medium` at byte `offset`. */
 bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t offset);

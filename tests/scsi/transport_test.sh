@@ -33,9 +33,9 @@ test_long_ranges_and_short_data() {
     answers a "$(cdb16 8a00 1 4) fill 700 ef" '^02 050e03'
     holds a 0 cd
     holds a 1 00
-    answers a "$(cdb16 8a00 0 16384) fill 8388608 12" '^00 000000 -0'
-    answers a "$(cdb16 8a00 0 16385) fill 8389120 34" '^02 052400'
-    holds a 16383 12
+    answers a "$(cdb16 8a00 0 65536) fill 33554432 12" '^00 000000 -0'
+    answers a "$(cdb16 8a00 0 65537) fill 33554944 34" '^02 052400'
+    holds a 65535 12
 }
 
 test_resize_raises_the_unit_attention() {

@@ -92,6 +92,23 @@ TEST(unmap_and_write_same_beyond_4_gib)
     CU_ASSERT(holds(0, 2, 1));
 }
 
+TEST(unmap_takes_scattered_and_touching_ranges_in_any_order)
+{
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 4096, 1));
+    memset(data, 0, 8 + 256 * 16);
+    put_be(data + 2, 256 * 16, 2);
+    for (size_t i = 0; i < 256; i++) {
+        put_be(data + 8 + 16 * (255 - i), i / 2 * 32 + i % 2 * 3, 8);
+        put_be(data + 16 + 16 * (255 - i), 5, 4);
+    }
+    GOOD(send_cdb(CDB(0x42, 0, 0, 0, 0, 0, 0, 0x10, 8), SCSI_DATA_OUT, 8 + 256 * 16));
+    for (uint64_t lba = 0; lba < 4096; lba += 32)
+        CU_ASSERT(holds(lba, 8, 0) && holds(lba + 8, 24, 1));
+    GOOD(send_cdb(cdb16(0x9e, 0x12, 32, 24), SCSI_DATA_IN, 24));
+    CU_ASSERT(get_be(data + 16, 4) == 8 && data[20] == 1);
+}
+
 TEST(write_same_writes_a_pattern_even_with_the_unmap_bit)
 {
     begin(32 * MIB, 512);

@@ -45,12 +45,12 @@ TEST(copy_between_units_shares_chunks)
 TEST(overlapping_copy_acts_like_memmove)
 {
     begin(16 * MIB, 512);
-    GOOD(write_blocks(0, 3000, 1));
-    GOOD(write_blocks(3000, 3000, 2));
-    GOOD(copy(0, 0, 1001, 6000));
-    CU_ASSERT(holds(0, 4001, 1) && holds(4001, 3000, 2));
-    GOOD(copy(0, 1001, 3, 6000));
-    CU_ASSERT(holds(0, 3003, 1) && holds(3003, 3998, 2));
+    GOOD(write_blocks(0, 12000, 1));
+    GOOD(write_blocks(12000, 12000, 2));
+    GOOD(copy(0, 0, 1001, 24000));
+    CU_ASSERT(holds(0, 13001, 1) && holds(13001, 12000, 2));
+    GOOD(copy(0, 1001, 3, 24000));
+    CU_ASSERT(holds(0, 12003, 1) && holds(12003, 12998, 2));
 }
 
 TEST(copy_heeds_the_other_unit)

@@ -93,7 +93,7 @@ TEST(preempt_and_abort_outlasts_the_writes_of_the_fenced)
     static uint8_t pattern[512] = {1};
     begin(256 * MIB, 512);
     reserve_as_alice(WRITE_EXCLUSIVE_REGISTRANTS, 0);
-    start_background(&doomed, cdb16(0x93, 0, 0, 0), pattern, sizeof pattern);
+    start_background(&doomed, cdb16(0x93, 0, 0, 256 * MIB / 512), pattern, sizeof pattern);
     sender = &bob;
     EXPECT(reserve_out(PREEMPT_AND_ABORT, WRITE_EXCLUSIVE, 2, 9, 0), CONFLICT);
     GOOD(reserve_out(PREEMPT_AND_ABORT, WRITE_EXCLUSIVE, 2, 1, 0));
