@@ -114,7 +114,7 @@ void disk_attach(struct store *store, unsigned index, struct member *member)
     struct label_member *entry = &store->label.members[index];
     REQUIRE(!disk->member);
     disk->member = member;
-    disk->read_latency = 0;
+    disk->read_latency = disk->latest_latency = disk->strikes = 0;
     disk->last_read = sched_now(store->sched);
     disk->writes_done++; /* what an earlier owner wrote may not be synced */
     memset(disk->latencies, 0, sizeof disk->latencies);

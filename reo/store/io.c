@@ -17,6 +17,7 @@ static void measure(struct disk *disk, const struct request *request, uint64_t n
     disk->latencies[min_u64(64 - (unsigned)__builtin_clzll(latency | 1), LATENCY_BUCKETS - 1)]++;
     if (request->io.op == MEMBER_READ) {
         disk->read_latency = disk->read_latency - disk->read_latency / 4 + latency / 4;
+        disk->latest_latency = latency;
         disk->last_read = now;
     }
 }

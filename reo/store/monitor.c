@@ -5,6 +5,7 @@
 #define PROBE_AFTER (2 * SECOND)
 #define SLOW_FLOOR (50 * MILLISECOND)
 #define SLOW_FACTOR 8 /* times the median member */
+#define STRIKES_MAX 5 /* one stall, of the disk or of our own process, is not slowness */
 #define HISTOGRAM_HALF_LIFE (10 * SECOND)
 
 struct probe {
@@ -20,11 +21,15 @@ static void probe_run(void *argument)
     free(probe);
 }
 
+/* While any member is in doubt all are probed, so that it is compared with the others at the same moment. */
 static void probe_idle_disks(struct store *store, uint64_t now)
 {
+    bool doubt = store->slow;
+    BITS_EACH (i, store->live)
+        doubt |= store->disks[i].strikes > 0;
     BITS_EACH (i, store->live) {
         struct disk *disk = &store->disks[i];
-        if (disk->probing || (now - disk->last_read < PROBE_AFTER && !(store->slow & BIT(i))))
+        if (disk->probing || now - disk->last_read < (doubt ? TICK / 2 : PROBE_AFTER))
             continue;
         struct probe *probe = must_alloc(sizeof *probe);
         *probe = (struct probe){store, (unsigned)i};
@@ -46,10 +51,14 @@ static void judge_speeds(struct store *store, uint64_t now)
     uint64_t limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[(count - 1) / 2]);
     BITS_EACH (i, store->live) {
         bool was = store->slow & BIT(i);
-        if (was == (store->disks[i].read_latency > (was ? limit / 2 : limit)))
+        struct disk *disk = &store->disks[i];
+        bool strike = min_u64(disk->read_latency, disk->latest_latency) > limit;
+        disk->strikes =
+            strike ? (unsigned)min_u64(disk->strikes + 1, STRIKES_MAX) : disk->strikes - (disk->strikes > 0);
+        if (was ? disk->strikes > 0 : disk->strikes < STRIKES_MAX)
             continue;
         store->slow ^= BIT(i);
-        store->disks[i].state_since = now;
+        disk->state_since = now;
         store->log.current = 0;
         if (!was) {
             store_reached(store, "member slow");

@@ -35,6 +35,8 @@ struct disk {
     uint64_t read_bytes, written_bytes, read_ios, write_ios;
     uint64_t read_latency, last_read;    /* a moving average, and when it last moved */
     uint32_t latencies[LATENCY_BUCKETS]; /* by powers of two, halved now and then */
+    uint64_t latest_latency;
+    unsigned strikes; /* ticks in which it looked slow, less those in which it did not */
     bool probing;
 };
 

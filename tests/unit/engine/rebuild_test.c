@@ -295,3 +295,14 @@ SCENARIO(a_wide_pool_spreads_data_log_and_metadata_over_domains)
         close_pool(rig);
     }
 }
+
+SCENARIO(a_member_that_stalls_once_is_not_called_slow)
+{
+    create_pool(rig, "raid5", 4, 0);
+    struct lun *lun = create_full_lun(rig, "v", 4 * MIB);
+    rig->disks[1]->delay = SECOND;
+    OK(try_read(rig, lun, 0, MIB));
+    rig->disks[1]->delay = 0;
+    fiber_sleep(rig->sched, 20 * SECOND);
+    CU_ASSERT_EQUAL(rig->events[EVENT_MEMBER_SLOW], 0);
+}
