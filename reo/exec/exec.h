@@ -35,6 +35,7 @@ struct row {
     uint32_t number;
     uint64_t stamp; /* of the update that last changed it */
     bool exists;    /* it has a record */
+    bool swept;     /* read with its neighbours, so a page from the cache would only split a long read */
     bool record_read, loaded, changed;
     uint32_t quiet_since;              /* see row_activity */
     struct page_set written, outdated; /* by an update */

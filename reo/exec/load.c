@@ -55,7 +55,7 @@ static void borrow_clean_pages(struct exec *exec, struct row *row)
         unsigned page = code->data_page[index];
         if (page_set_has(&request->cached, page) || page_set_has(&request->blank, page) ||
             page_set_has(&request->dirty, page) ||
-            (page_set_has(&request->want, page) && !page_set_has(&request->faulty, page)))
+            ((row->swept || page_set_has(&request->want, page)) && !page_set_has(&request->faulty, page)))
             continue;
         struct page *clean = exec->clean_page(
             exec->context, layout_address(row->layout, row->segment->node.key, row->number, index));

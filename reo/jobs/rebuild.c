@@ -97,10 +97,12 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct choice choic
         repair.verify |= (uint32_t)verify << i;
         alike &= (move ? work.move[i] : ~work.move[i]) & (verify ? work.verify[i] : ~work.verify[i]);
     }
-    int status =
-        sweep(pool, job, segment,
-              region_run(segment, alike, choice.region, step->budget / max_u64(bit_count(repair.move), 1)),
-              &repair);
+    /* Zones are aligned, or the hot ones would leave slivers that each take a step. */
+    uint64_t budget = step->budget / max_u64(bit_count(repair.move), 1);
+    unsigned zone = bit_count(region_run(segment, UINT64_MAX, 0, budget)), first = choice.region;
+    while (first % zone && alike & BIT(first - 1))
+        first--;
+    int status = sweep(pool, job, segment, region_run(segment, alike, first, budget), &repair);
     const struct code *code = segment->base->code;
     step->moved =
         (repair.verify ? max_u64(repair.read_pages, repair.moved_pages) : repair.moved_pages) * PAGE_BYTES;

@@ -2,6 +2,7 @@
 
 #define STEP_BYTES_MAX (4 * MIB)
 #define STEP_BYTES_LOADED MIB
+#define STEP_BYTES_TOO_SLOW (16 * MIB)
 #define STEPS_PER_SECOND_MIN 8 /* under a rate limit, so that progress is smooth */
 #define LOAD_MEMORY (200 * MILLISECOND)
 #define LOADED_REST 3 /* times a step's own duration */
@@ -130,6 +131,7 @@ static void throttle(struct pool *pool, struct job *job, const struct step *step
     if (job->status.kind == JOB_REBUILD && pool->settings.rebuild_min)
         period =
             min_u64(period, time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min));
+    job->too_slow = loaded(pool) && period < took;
     job->not_before = began + max_u64(period, limit ? time_for(step->moved, limit) : 0);
 }
 
@@ -163,7 +165,9 @@ static void run_step(struct pool *pool, struct job *job)
     struct store *store = &pool->store;
     uint64_t limit = rate_limit(pool, job->status.kind), began = sched_now(store->sched),
              since = store->changes;
-    struct step step = {.budget = min_u64(loaded(pool) ? STEP_BYTES_LOADED : STEP_BYTES_MAX,
+    struct step step = {.budget = min_u64(job->too_slow  ? STEP_BYTES_TOO_SLOW
+                                          : loaded(pool) ? STEP_BYTES_LOADED
+                                                         : STEP_BYTES_MAX,
                                           limit ? limit / STEPS_PER_SECOND_MIN : UINT64_MAX)};
     measure(pool, job);
     int status = types[job->status.kind]->step(pool, job, &step);

@@ -1,7 +1,8 @@
 /* What the jobs that go through rows have in common. */
 #include "reo/jobs/scheduler.h"
 
-#define PIECE_PAGES 2048 /* in memory at once */
+#define PIECE_PAGES 8192 /* in memory at once */
+#define PREFETCHES 48
 
 uint64_t region_bytes(const struct segment *segment, uint64_t regions)
 {
@@ -21,6 +22,32 @@ uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned fi
     return run;
 }
 
+struct record_fetch {
+    struct exec *exec;
+    uint64_t segment;
+    uint32_t number;
+};
+
+static void fetch_record(void *argument)
+{
+    struct record_fetch *fetch = argument;
+    row_next(fetch->exec, fetch->segment, &fetch->number, fetch->number + 1);
+}
+
+/* Brings in the tree pages of a piece's records together. In turn, each would wait in a busy disk's queue. */
+static void prefetch_records(struct exec *exec, const struct segment *segment, uint32_t first, uint32_t end)
+{
+    struct record_fetch fetches[PREFETCHES];
+    struct group group;
+    group_init(&group, exec->store->sched);
+    for (unsigned i = 0; i < PREFETCHES; i++) {
+        fetches[i] =
+            (struct record_fetch){exec, segment->node.key, first + (end - 1 - first) * i / (PREFETCHES - 1)};
+        group_spawn(&group, fetch_record, &fetches[i]);
+    }
+    group_wait(&group);
+}
+
 static int repair_rows(struct pool *pool, struct segment *segment, uint32_t number, uint32_t end,
                        struct repair *repair)
 {
@@ -28,6 +55,9 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
     int status = 0;
     while (!status) {
         row_array rows = {0};
+        if (number < end)
+            prefetch_records(exec, segment, number,
+                             min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages)));
         while (rows.count * segment->layout->code->pages < PIECE_PAGES &&
                !(status = row_next(exec, segment->node.key, &number, end)))
             *ARRAY_ADD(&rows) = row_create(exec, segment, number++);

@@ -3,6 +3,41 @@
 
 #define WALK_STEP_PAGES 64
 
+static int walk_node(struct store *store, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
+                     uint64_t limit);
+
+struct leaf_visit {
+    struct store *store;
+    struct tree_walk *walk;
+    struct node_pointer pointer;
+    int status;
+};
+
+static void visit_leaf(void *argument)
+{
+    struct leaf_visit *visit = argument;
+    visit->status = walk_node(visit->store, visit->walk, visit->pointer, 0, 0);
+}
+
+/* All at once: in turn, each leaf would wait in a busy disk's queue, and miss a turn of an idle one. */
+static int walk_leaves(struct store *store, struct tree_walk *walk, const uint8_t *node, size_t first)
+{
+    size_t count = node_count(node) - first;
+    struct leaf_visit *visits = must_alloc(count * sizeof *visits);
+    struct group group;
+    group_init(&group, store->sched);
+    for (size_t i = 0; i < count; i++) {
+        visits[i] = (struct leaf_visit){store, walk, node_child(node, first + i), 0};
+        group_spawn(&group, visit_leaf, &visits[i]);
+    }
+    group_wait(&group);
+    int status = 0;
+    for (size_t i = 0; i < count && !status; i++)
+        status = visits[i].status;
+    free(visits);
+    return status;
+}
+
 /* Visits what lies from walk->next on, until the budget is spent. */
 static int walk_node(struct store *store, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
                      uint64_t limit)
@@ -18,7 +53,9 @@ static int walk_node(struct store *store, struct tree_walk *walk, struct node_po
     }
     const uint8_t *node = page->bytes;
     size_t first = level ? max_u64(node_find(node, key_after(walk->next)), 1) - 1 : node_count(node);
-    for (size_t i = first; i < node_count(node) && walk->done && !status; i++) {
+    if (level == 1)
+        status = walk_leaves(store, walk, node, first);
+    for (size_t i = first; level > 1 && i < node_count(node) && walk->done && !status; i++) {
         if (i > first && walk->pages >= limit) {
             walk->next = node_entry(node, i).key;
             walk->done = false;
