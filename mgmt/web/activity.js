@@ -8,10 +8,12 @@ const HEIGHT = 64;
 const histories = new Map(); // by pool id
 
 export function recordActivity(pool) {
-  const history = histories.get(pool.id) ?? { points: [] };
+  let history = histories.get(pool.id);
   const now = performance.now() / 1000;
   // The counters start again when the pool is reopened.
-  if (history.io && pool.io.reads >= history.io.reads && pool.io.writes >= history.io.writes) {
+  if (!history || pool.io.reads < history.io.reads || pool.io.writes < history.io.writes) {
+    history = { points: [] };
+  } else {
     const grown = (key) => pool.io[key] - history.io[key];
     const side = (name) => ({
       iops: grown(`${name}s`) / (now - history.time),

@@ -60,7 +60,7 @@ function memberRow(pool, member, admin) {
   return row([
     [member.location, member.replaces && quiet(` replaces ${member.replaces}`)],
     badge(member.state),
-    `${size(member.allocated_bytes)} of ${size(member.size_bytes)}`,
+    member.size_bytes > 0 && `${size(member.allocated_bytes)} of ${size(member.size_bytes)}`,
     member.p99_ns ? latency(member.p99_ns) : '',
     h('span', { class: errors.some(Boolean) && 'error' }, errors.join(' / ')),
     admin && !member.spare && buttons(
@@ -97,8 +97,8 @@ const volumeRow = (pool, volume, admin) => row([
 // `volumes` have their snapshots, oldest first, in `history`.
 export function volumesView(pool, volumes, admin) {
   const older = (volume) => volume.history.length - SNAPSHOTS_SHOWN;
-  return [h('h2', {}, 'Volumes and snapshots'),
-    volumes.length === 0 ? quiet(`None to show. To make one: reoctl volume create ${pool.name}/NAME --size 100G`)
+  return (volumes.length > 0 || pool.state !== 'unavailable') && [h('h2', {}, 'Volumes and snapshots'),
+    volumes.length === 0 ? quiet(`None yet. To make one: reoctl volume create ${pool.name}/NAME --size 100G`)
       : table(['Name', 'Size', 'Used', 'Created', 'URL', ''], volumes.map((volume) => [
         [volume, ...volume.history.slice(-SNAPSHOTS_SHOWN).reverse()].map((each) => volumeRow(pool, each, admin)),
         older(volume) > 0 && h('tr', { class: 'snapshot' }, h('td', { colspan: 6 },

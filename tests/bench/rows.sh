@@ -75,6 +75,14 @@ row_nodes() {
     for node in 1 2 3 4; do stop "node$node"; done
 }
 
+# Ends with the log's line, since --wait polls too rarely to time so short a job.
+rebuild() {
+    local logged
+    logged=$(stat -c %s "$T/reod.log")
+    ctl member replace main "$1" "$2"
+    timeout 600 grep -q 'rebuild of pool main is done' < <(tail -f -c "+$((logged + 1))" "$T/reod.log")
+}
+
 # Two yardsticks: dd copying what the new member receives, and dd also reading what the other members give.
 row_rebuild() {
     local round old new bytes before read_bytes ours copy reading
@@ -85,8 +93,8 @@ row_rebuild() {
         truncate -r "$old" "$new"
         ctl member pull main "$old" >/dev/null
         before=$(query '[.members[] | select(.state == "ok").read_bytes] | add' pool show main)
-        ours=$(timed ctl member replace main "$old" "$new" --wait)
-        bytes=$(query ".members[] | select(.location == \"$new\").written_bytes" pool show main)
+        ours=$(timed rebuild "$old" "$new")
+        bytes=$(member_field main "$new" .written_bytes)
         read_bytes=$(($(query "[.members[] | select(.location != \"$new\").read_bytes] | add" pool show main) - before))
         rm "$old"
         head -c "$bytes" /dev/urandom >"$T/source"
