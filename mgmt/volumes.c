@@ -5,6 +5,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#define DELETE_PATIENCE (5 * SECOND)
+
 const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES])
 {
     const struct volume_info *info = volume_info(volume);
@@ -230,13 +232,32 @@ static int unexport_family(struct call *call)
     return status;
 }
 
+/* Other requests hold a volume for a moment, as when a dashboard asks for its space. */
+static int delete_when_free(struct call *call, bool recursive)
+{
+    uint64_t id = volume_info(call->volume)->id, deadline = sched_now(call->host->sched) + DELETE_PATIENCE;
+    volume_drop(call->volume);
+    call->volume = NULL;
+    for (struct volume *volume; (volume = volume_by_id(call->pool, id));) {
+        int status = volume_delete(volume, recursive, call->err);
+        if (status != EBUSY || sched_now(call->host->sched) > deadline)
+            return status;
+        fiber_sleep(call->host->sched, 20 * MILLISECOND);
+    }
+    return 0;
+}
+
 int delete_volume(struct call *call)
 {
     struct volume *volume = call->volume;
     bool recursive = field_flag(call->arguments, "recursive");
     size_t snapshots = count_snapshots(volume);
     char name[VOLUME_NAME_BYTES];
+    struct pool_status pool;
     volume_full_name(volume, name);
+    pool_status(call->pool, &pool);
+    if (pool.read_only)
+        return error_set(call->err, EROFS, "%s is imported read-only", pool.name);
     if (snapshots && !recursive) {
         error_format(call->err, EBUSY, "%s/%s has %zu snapshot%s", call->hosted->name, name, snapshots,
                      snapshots == 1 ? "" : "s");
@@ -245,11 +266,7 @@ int delete_volume(struct call *call)
     }
     int status = call_guard(call, "delete", volume, recursive);
     status = status ? status : unexport_family(call);
-    if (status)
-        return status;
-    call->volume = NULL;
-    volume_drop(volume);
-    status = volume_delete(volume, recursive, call->err);
+    status = status ? status : delete_when_free(call, recursive);
     if (!status)
         call_note(call, "%s deleted", name);
     return status;

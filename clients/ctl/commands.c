@@ -65,7 +65,7 @@ const struct command commands[] = {
      .details = "rebuild-min, rebuild-max, scrub-max and migrate-max are sizes a second. rebuild-order is popular or\n"
                 "sequential. rebuild-delay and scrub-every are durations. warn-at is a percentage. drills is on or off.\n"
                 "spp is off, half, third or fourth. optimizer is auto, gradient, baseline or exhaustive, with\n"
-                "optimizer-objective (io or xor) and optimizer-window. reoctl pool show lists the present values.",
+                "optimizer-objective (io or xor) and optimizer-window. reoctl pool show lists every key and its value.",
      .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",
      TO(PATCH, POOL), .fields = {NULL, "settings"}, .done = "The settings of {} are changed."},
     {"pool destroy", "POOL", "Erase a pool's labels, and with them all its data", .examples = "pool destroy tank --yes",

@@ -66,6 +66,8 @@ test_a_read_only_import_writes_nothing() {
     before=$(stat -c %y "${DISKS[@]}")
     ctl pool import tank --read-only
     expect_failure 'read-only' ctl volume create tank/new --size 1G
+    expect_failure 'read-only' ctl volume delete tank/vol --yes
+    load "$URL"
     expect_failure 'read-only' ctl pool destroy tank --yes
     expect_failure 'imported already, read-only' ctl pool import tank
     stop reod
