@@ -351,9 +351,11 @@ static void change_snapshots(struct process *process)
         change.second = model_volume_by_id(world, change.subject->parent_id);
         make(&change, &rollback, change.second);
     } else if (choice == 3) {
-        struct model_volume *other = any_volume(world, true, false);
-        if (other != change.subject && other->parent_id == change.subject->parent_id)
-            verify_diff(process, change.subject, other);
+        for (struct model_volume *other = world->volumes;
+             other < world->volumes + VOLUMES_MAX && alive(process); other++)
+            if (other->id && other != change.subject && other->parent_id == change.subject->parent_id &&
+                one_in(world, 2))
+                verify_diff(process, change.subject, other);
     } else if ((change.subject = any_volume(world, false, true))) {
         struct model_volume *other = any_volume(world, false, true);
         change.second = other != change.subject ? other : NULL;
@@ -382,7 +384,7 @@ void change_catalogue(void *argument)
 {
     struct process *process = argument;
     struct world *world = process->world;
-    for (unsigned left = below(world, 6); left && !world->undecided; left--) {
+    for (unsigned left = below(world, 9); left && !world->undecided; left--) {
         pause_briefly(world);
         if (!alive(process))
             return;

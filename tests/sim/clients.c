@@ -92,6 +92,16 @@ static void do_read(struct client *client)
     checked_read(client->process, client->volume, client->span, client->bytes);
 }
 
+/* Enough in a row to start read-ahead, which then races with the other clients. */
+static void do_stream(struct client *client)
+{
+    struct span span = client->span;
+    for (int i = 0;
+         i < 5 && span.first + span.count <= client->volume->content.count && alive(client->process);
+         i++, span.first += span.count)
+        checked_read(client->process, client->volume, span, client->bytes);
+}
+
 static void do_write(struct client *client)
 {
     checked_write(client->process, client->volume, client->span, client->bytes,
@@ -234,7 +244,7 @@ static void request(struct client *client)
         {do_write, true, 0},
         {do_read, false, 0},
         {do_read, false, 0},
-        {do_read, false, 0},
+        {do_stream, false, 0},
         {do_flush, true, 0},
         {do_update, true, 0},
         {do_extent, false, BIT(WITH_UNMAP)},

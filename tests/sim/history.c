@@ -75,6 +75,51 @@ static void takeover_round(struct world *world)
     take_over(world);
 }
 
+/* Whether the pool knows of every fault, so that its `survives` can be held to. */
+static bool faults_are_known(struct process *process)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    struct world *world = process->world;
+    for (unsigned i = survey(process, members); i-- > 0;) {
+        const struct drive *drive = drive_of(world, &members[i]);
+        if (drive->damaged || drive->disk->fail_writes || drive->disk->fail_syncs ||
+            (drive->severed && members[i].backend))
+            return false;
+    }
+    return true;
+}
+
+/* In the middle of whatever is going on, the power fails and takes as many more members as the pool says it
+ * survives. */
+static void dare_round(struct world *world)
+{
+    struct process *process = world->process;
+    start_load(world);
+    group_spawn(&process->work, make_trouble, process);
+    for (unsigned left = below(world, 8); left; left--)
+        pause_briefly(world);
+    struct pool_status status;
+    pool_status(process->pool, &status);
+    if (!faults_are_known(process) || world->deposed.pending) {
+        group_wait(&process->work);
+        return;
+    }
+    note(world, "DARE: it survives %d", status.survives);
+    cut_power(world);
+    process_end(process, POOL_ABANDON);
+    if (status.survives > (int)world->tolerance - (int)faulty_drives(world))
+        reached("sim: survives held to beyond the budget");
+    for (int left = status.survives; left > 0; left--) {
+        struct drive *drive = &world->drives[below(world, world->drive_count)];
+        note(world, "%s is lost", drive->disk->name);
+        drive->faulty = true;
+        take_away(drive);
+    }
+    process_start(world, false);
+    verify_volumes(world->process);
+    heal(world->process);
+}
+
 static bool has_stopped(const struct process *process)
 {
     struct pool_status status;
@@ -128,8 +173,14 @@ static void create_volumes(struct world *world)
         if (one_in(world, 2))
             fill_volume(process, volume);
     }
+    if (one_in(world, 3)) /* so that spares and free room are taken while the history lasts */
+        set_one(process, "rebuild-delay", "0s");
     if (with(world, WITH_PARTIAL_PARITY))
         change_partial_parity(process);
+    if (with(world, WITH_PARTIAL_PARITY) && with(world, WITH_FULL_POOL)) {
+        set_one(process, "spp-level", "free-space");
+        wait_until_settled(process);
+    }
     if (with(world, WITH_FULL_POOL)) {
         struct pool_status status;
         pool_status(process->pool, &status);
@@ -203,6 +254,8 @@ static void live(void *argument)
             takeover_round(world);
         else if (with(world, WITH_OUTAGE) && one_in(world, 5))
             outage_round(world);
+        else if (with(world, WITH_CRASHES) && one_in(world, 6))
+            dare_round(world);
         else
             ordinary_round(world);
         if (one_in(world, 3))

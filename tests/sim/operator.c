@@ -256,12 +256,24 @@ static void set_any(struct process *process, const struct setting *choices, size
         request_ended(process, "pool_set", status, &err);
 }
 
+void set_one(struct process *process, const char *key, const char *value)
+{
+    set_any(process, &(struct setting){key, value}, 1);
+}
+
 static void change_setting(struct process *process)
 {
     static const struct setting settings[] = {
-        {"rebuild-order", "sequential"}, {"rebuild-order", "popular"}, {"rebuild-delay", "1s"},
-        {"rebuild-max", "8M"},           {"migrate-max", "8M"},        {"scrub-max", "8M"},
-        {"optimizer", "gradient"},       {"optimizer", "baseline"},    {"optimizer-objective", "xor"},
+        {"rebuild-order", "sequential"},
+        {"rebuild-order", "popular"},
+        {"rebuild-delay", "1s"},
+        {"optimizer-window", "0"},
+        {"rebuild-max", "8M"},
+        {"migrate-max", "8M"},
+        {"scrub-max", "8M"},
+        {"optimizer", "gradient"},
+        {"optimizer", "baseline"},
+        {"optimizer-objective", "xor"},
     };
     set_any(process, settings, COUNT_OF(settings));
 }

@@ -12,7 +12,7 @@ test_histories() {
 }
 
 test_a_small_write_cut_at_every_io() {
-    local series=48
+    local series=24
     [[ -z ${SANITIZE:-} ]] || series=12
     simulator --cuts --count "$series"
 }

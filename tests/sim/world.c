@@ -119,6 +119,8 @@ struct drive *drive_create(struct world *world, uint64_t least_bytes)
     struct drive *drive = &world->drives[world->drive_count++];
     uint64_t bytes = world->drive_bytes + (one_in(world, 4) ? 2 * MIB : 0);
     drive->disk = sim_disk_create(world->sim, name, max_u64(bytes, least_bytes));
+    if (world->domains)
+        snprintf(drive->disk->domain, sizeof drive->disk->domain, "n%u", world->drive_count % world->domains);
     if (one_in(world, 2))
         sim_disk_fill_noise(drive->disk);
     return drive;
@@ -130,8 +132,9 @@ static void choose_geometry(struct world *world)
     bool tall = with(world, WITH_MIGRATION) || !strcmp(family_name(world->family), "xcode");
     world->slab_bytes = (256 * KIB) << (tall || one_in(world, 4));
     world->log_bytes = MIB << one_in(world, 4);
-    world->cache_bytes = MIB << below(world, 3);
+    world->cache_bytes = MIB << below(world, 4);
     world->drive_bytes = (with(world, WITH_FULL_POOL) ? 10 : 24) * MIB + world->log_bytes;
+    world->domains = one_in(world, 5) ? 2 + below(world, 4) : 0;
     world->origin = one_in(world, 4) ? 5 * TIB : 0;
     world->volume_sectors = SECTORS_PER_CHUNK * (4 << below(world, 3));
 }
@@ -145,6 +148,7 @@ void world_create_pool(struct world *world)
                              .code = code,
                              .strip_bytes = any_strip_bytes(world),
                              .members = members,
+                             .force = world->domains > 0,
                              .slab_bytes = world->slab_bytes,
                              .log_bytes = world->log_bytes};
     if (with(world, WITH_PARTIAL_PARITY) || with(world, WITH_MEMBERSHIP))

@@ -79,7 +79,8 @@ struct world {
     bool trace;
 
     uint64_t drive_bytes, slab_bytes, log_bytes, cache_bytes;
-    uint64_t origin; /* the offset of the model's sector 0 in every volume; nothing is written below it */
+    uint64_t origin;  /* the offset of the model's sector 0 in every volume; nothing is written below it */
+    unsigned domains; /* 0: each drive is its own */
     uint32_t volume_sectors, stripe_sectors;
     unsigned first_family, family; /* the pool's first code, and the one that it has or is migrating to */
     unsigned migrations, migrations_wanted;
@@ -210,6 +211,7 @@ void bring_back_members(struct process *process);
 /* These return false if the process died first. */
 bool wait_until_settled(struct process *process);
 bool heal(struct process *process);
+void set_one(struct process *process, const char *key, const char *value);
 void change_partial_parity(struct process *process);
 void operate(struct process *process);
 
