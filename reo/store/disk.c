@@ -82,6 +82,8 @@ int disk_delist(struct store *store, unsigned index)
     REQUIRE(store->disks[index].free_slabs == member->slabs);
     /* As a spare it takes no more batches, and after a checkpoint none of those that it has counts. */
     member->flags |= MEMBER_IS_SPARE | MEMBER_IS_LEAVING;
+    store->log.newcomers |=
+        member->flags & MEMBER_WHOLE_LOG ? BIT(index) : 0; /* it misses none that it was given */
     store->log.current = 0;
     int status = 0;
     while (!status && member->flags & MEMBER_HOLDS_LOG)
