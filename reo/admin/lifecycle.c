@@ -86,6 +86,7 @@ int pool_start(struct pool *pool)
         watch(pool, true);
         status = recover(pool);
         watch(pool, false);
+        raise_copies(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
     }
     group_spawn(&pool->fibers, upkeep_run, pool);

@@ -179,6 +179,17 @@ static int migrate_step(struct pool *pool, struct job *job, struct step *step)
                           &(uint8_t){(uint8_t)pool->last_disk});
 }
 
+void raise_copies(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    if (pool->jobs->active[JOB_MIGRATE].status.id || store->label.copies > pool->layout->code->tolerance)
+        return;
+    store->label.copies = (uint8_t)(pool->layout->code->tolerance + 1);
+    store->log.current = 0;
+    store->label_dirty = true;
+    checkpoint_request(store);
+}
+
 /* After a cancellation or a failure the pool keeps both layouts, and all its members. */
 static void migrate_ended(struct pool *pool)
 {
@@ -189,6 +200,7 @@ static void migrate_ended(struct pool *pool)
         store->label.members[i].flags &= ~(uint32_t)MEMBER_UNWANTED;
         store->label_dirty = true;
     }
+    raise_copies(pool);
 }
 
 const struct job_type migrate_job = {"migrate", NULL, migrate_remaining, migrate_step, migrate_ended, false};

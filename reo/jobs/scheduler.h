@@ -102,6 +102,10 @@ int shortcut_for(struct pool *pool, const struct layout *from, const struct layo
 /* Whether only the running migration has work in this segment. */
 bool migration_builds(const struct pool *pool, const struct segment *segment);
 
+/* After a migration that was cut short, the log and the metadata still take on the tolerance of new segments.
+ */
+void raise_copies(struct pool *pool);
+
 /* upkeep.c */
 void upkeep_run(void *pool);
 bool pool_low_on_space(const struct pool *pool, uint64_t capacity);
