@@ -48,7 +48,8 @@ static bool unbalanced(struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
     room_when_empty(&pool->store, data_disks(&pool->store), room);
-    uint64_t segments = segments_that_fit(&pool->store, room, pool->layout->code->width, pool->domain_limit);
+    uint64_t segments =
+        segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
     return pool_capacity(pool) < segments * layout_chunks(pool->layout) * CHUNK_BYTES;
 }
 

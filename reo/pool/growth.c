@@ -11,7 +11,7 @@ static bool place_new(struct pool *pool, enum claim claim, struct placement *pla
                  free_slabs = store->disks[i].free_slabs;
         room[i] = free_slabs > reserved ? free_slabs - reserved : 0;
     }
-    if (!place_segment(pool, code, room, placement) || placement->most_in_domain > pool->domain_limit)
+    if (!place_segment(pool, code, room, placement) || placement->most_in_domain > pool_domain_limit(pool))
         return false;
     uint32_t absent = 0;
     for (unsigned i = 0; i < code->width; i++)

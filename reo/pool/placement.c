@@ -122,6 +122,16 @@ uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsi
     return low;
 }
 
+unsigned pool_domain_limit(const struct pool *pool)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    unsigned limit = pool->domain_limit, width = pool->layout->code->width;
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    while (limit < width && !fit(&pool->store, room, width, limit, 1))
+        limit++;
+    return limit;
+}
+
 uint64_t pool_capacity(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
@@ -135,7 +145,7 @@ uint64_t pool_capacity(struct pool *pool)
             room[disk] -= room[disk] > 0;
         }
     }
-    chunks += segments_that_fit(&pool->store, room, pool->layout->code->width, pool->domain_limit) *
+    chunks += segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool)) *
               layout_chunks(pool->layout);
     return chunks * CHUNK_PAGES * PAGE_BYTES;
 }

@@ -180,6 +180,8 @@ uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsi
                            unsigned domain_limit);
 /* What `disks` could give to segments if they held none. */
 void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room);
+/* pool->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
+unsigned pool_domain_limit(const struct pool *pool);
 uint64_t pool_capacity(struct pool *pool);
 /* Checks that `layout` can be placed on `disks`, and finds its domain limit and what it would offer. */
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
