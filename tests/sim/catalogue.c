@@ -333,7 +333,7 @@ struct model_volume *create_volume(struct process *process, uint32_t sectors)
     if (!free_slots(process->world) || !make(&change, &creation, NULL))
         return NULL;
     if (one_in(process->world, 2))
-        make(&change, &sync_mode, NULL);
+        make(&change, &sync_mode, change.subject);
     return change.subject;
 }
 

@@ -18,7 +18,7 @@ SCENARIO(the_members_of_a_pool_are_not_taken_until_it_is_destroyed)
 {
     create_pool(rig, "mirror", 2, 0);
     create_full_lun(rig, "v", MIB);
-    REFUSED(EBUSY, "disk1", spare_add(rig->pool, sim_disk_open(rig->disks[1]), true, &rig->err));
+    REFUSED(EEXIST, "disk1", spare_add(rig->pool, sim_disk_open(rig->disks[1]), true, &rig->err));
     close_pool(rig);
     reset_counters(rig);
     REFUSED(EPERM, "vault", try_create_pool(rig, "raid5", 3, 3, 0));

@@ -121,7 +121,8 @@ SCENARIO(a_scrub_heals_every_page_of_a_member_metadata_and_parity_included)
     create_full_lun(rig, "v", 8 * MIB);
     for (size_t i = 0; i < sim_disk_page_count(rig->disks[3]); i++)
         (i % 2 ? sim_disk_flip_bit : sim_disk_spoil)(rig->disks[3], sim_disk_page_number(rig->disks[3], i));
-    CU_ASSERT(scrub(rig).repaired_bytes >= 2 * MIB);
+    CU_ASSERT_EQUAL(scrub(rig).lost_bytes, 0);
+    CU_ASSERT(status_of(rig).healed_pages >= 2 * MIB / PAGE_BYTES);
     verify_whole(rig, 1);
 }
 

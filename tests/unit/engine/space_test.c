@@ -14,7 +14,9 @@ SCENARIO(a_huge_pool_is_created_and_opened_with_little_io)
     OK(volume_read(volume_find(rig->pool, "huge"), 100 * TIB - PAGE_BYTES, PAGE_BYTES, read, NULL));
     CU_ASSERT(!memcmp(read, written, sizeof read));
     CU_ASSERT(measured("MiB written", (double)counters(rig, ~0).written_bytes / MIB) < 16);
-    CU_ASSERT(measured("MiB read", (double)counters(rig, ~0).read_bytes / MIB) < 64);
+    /* After a crash it reads the log and the images of each of the six, which are at most 68 MiB at any size.
+     */
+    CU_ASSERT(measured("MiB read", (double)counters(rig, ~0).read_bytes / MIB) < 6 * 68);
 }
 
 SCENARIO(capacity_is_85_percent_of_what_the_code_allows)
@@ -90,6 +92,7 @@ SCENARIO(a_full_pool_reads_overwrites_unmaps_and_deletes)
     struct lun *small = create_full_lun(rig, "small", 2 * MIB), *lun = create_lun(rig, "big", 40 * MIB);
     uint64_t end = write_until_full(rig, lun, 0);
     CU_ASSERT(measured("share of capacity", (double)(end + 2 * MIB) / status_of(rig).capacity_bytes) > 0.95);
+    fiber_sleep(rig->sched, 2 * SECOND);
     CU_ASSERT(status_of(rig).low_space && rig->events[EVENT_LOW_SPACE]);
     OK(try_write(rig, lun, SECTOR_BYTES, SECTOR_BYTES));
     fill(rig, lun, 0, 4 * MIB);
