@@ -46,6 +46,21 @@ static void watchdog_run(void *argument)
         store_stop(&pool->store, NULL);
 }
 
+/* With no member at all, calls wait on the log, or on locks that do. Stopping is what gives them a deadline.
+ */
+static void deadline_run(void *argument)
+{
+    struct pool *pool = argument;
+    struct store *store = &pool->store;
+    uint64_t since = 0;
+    while (pool_pause(pool, log_disks(store) ? NEVER : SECOND)) {
+        uint64_t now = sched_now(store->sched);
+        since = log_disks(store) || !pool->calls.pending ? 0 : since ? since : now;
+        if (since && now - since > REQUEST_DEADLINE + SECOND)
+            store_stop(store, "requests are waiting, and none of its members is there");
+    }
+}
+
 static void watch(struct pool *pool, bool watched)
 {
     pool->watched = watched;
@@ -88,6 +103,7 @@ int pool_start(struct pool *pool)
         watch(pool, false);
         raise_copies(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
+        group_spawn(&pool->fibers, deadline_run, pool);
     }
     group_spawn(&pool->fibers, upkeep_run, pool);
     return status;

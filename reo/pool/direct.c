@@ -26,9 +26,11 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
     for (size_t i = 0; i < count; i++) {
         locks[i] = address_lock(chunks[i]->address);
         BITS_EACH (page, chunks[i]->pages) {
-            uint8_t *bytes = chunks[i]->bytes + page * PAGE_BYTES;
-            pages[page_count++] = (struct page_io){
-                .address = chunks[i]->address + page, .bytes = bytes, .crc = page_crc(bytes)};
+            const struct page *buffer = chunks[i]->buffers ? chunks[i]->buffers[page] : NULL;
+            uint8_t *bytes = buffer ? buffer->bytes : chunks[i]->bytes + page * PAGE_BYTES;
+            pages[page_count++] = (struct page_io){.address = chunks[i]->address + page,
+                                                   .bytes = bytes,
+                                                   .crc = buffer ? buffer->crc : page_crc(bytes)};
         }
     }
     size_t lock_count = bands_lock(&pool->exec, locks, count);

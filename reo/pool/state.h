@@ -207,8 +207,9 @@ int pool_domain_margin(struct pool *pool);
 /* direct.c */
 struct chunk_write {
     uint8_t *bytes;
-    uint16_t pages;   /* a bit for each page to write */
-    uint64_t address; /* the held chunk that has them for good; 0 if it was not placed */
+    struct page *const *buffers; /* in place of `bytes`: by page, with their CRCs */
+    uint16_t pages;              /* a bit for each page to write */
+    uint64_t address;            /* the held chunk that has them for good; 0 if it was not placed */
 };
 
 /* Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays. */

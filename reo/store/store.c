@@ -8,7 +8,7 @@ void store_set_cache(struct store *store, uint64_t bytes)
 {
     store->host.cache_bytes = bytes;
     store->delta_limit = max_u64(bytes / 32, 256 * KIB);
-    store->cache.limit = max_u64(bytes / 8 / PAGE_BYTES, 8);
+    store->cache.limit = max_u64(bytes / 8 / PAGE_BYTES, 1);
 }
 
 void store_init(struct store *store, const struct pool_host *host, const struct store_hooks *hooks)

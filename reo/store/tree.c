@@ -32,6 +32,8 @@ struct descent {
     struct key beyond; /* the first key of the next leaf; KEY_LAST if there is none */
 };
 
+/* ERESTART once it has taken the lock: a checkpoint may have moved keys from the frozen delta into the tree.
+ */
 static int descend(struct descent *descent, struct key key, const uint8_t **leaf)
 {
     struct store *store = descent->store;
@@ -42,7 +44,7 @@ static int descend(struct descent *descent, struct key key, const uint8_t **leaf
         if (!node && !descent->locked) {
             lock_take(&store->locks, LOCK_ROOT, LOCK_SHARED);
             descent->locked = true;
-            return descend(descent, key, leaf);
+            return ERESTART;
         }
         if (!node) {
             page_drop(&store->pages, descent->held);
@@ -93,6 +95,8 @@ static int seek_once(struct descent *descent, struct key key, struct key last, s
     const struct change *change = first_change(descent->store, key, last);
     if (!change || key_compare(change->key, key) != 0) {
         int status = tree_seek(descent, key, last, entry);
+        if (status == ERESTART)
+            status = tree_seek(descent, key, last, entry);
         if (status && status != ENOENT)
             return status;
         if (descent->locked)

@@ -2,6 +2,7 @@
 #include "reo/volume/catalogue.h"
 
 #define REMAP_CHUNKS_MIN 4 /* a smaller overwrite stays in place, unless it continues a stream */
+#define DIRECT_COPY_PAGES_MIN 8
 #define UPDATE_BYTES_MAX MIB
 
 /* The part of a write that falls in one chunk. */
@@ -103,6 +104,31 @@ static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
     return status;
 }
 
+/* The entry's chunk is held, and already has the data for good. With a `status`, it is given up. */
+static int commit_placed(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
+                         int status, uint64_t deadline)
+{
+    if (!status)
+        status = map_replace(volume, found, entry, deadline);
+    (status ? chunk_abandon : chunk_use)(volume->pool, entry->address);
+    store_commit(&volume->pool->store);
+    return status;
+}
+
+/* The copy of a chunk that a snapshot keeps is mostly old data, which need not pass through the log. */
+static int commit_copy(struct piece *piece, uint64_t deadline)
+{
+    struct pool *pool = piece->volume->pool;
+    struct chunk_write copy = {.buffers = piece->pages, .pages = piece->entry.written};
+    if (bit_count(copy.pages) >= DIRECT_COPY_PAGES_MIN)
+        direct_write(pool, &copy, 1);
+    if (!copy.address)
+        return commit_piece(piece, false, deadline);
+    store_reached(&pool->store, "remap past the log");
+    piece->entry.address = copy.address;
+    return commit_placed(piece->volume, &piece->found, &piece->entry, 0, deadline);
+}
+
 static int write_logged(struct volume *volume, uint64_t offset, size_t length, const uint8_t *bytes,
                         uint64_t deadline)
 {
@@ -117,23 +143,20 @@ static int write_logged(struct volume *volume, uint64_t offset, size_t length, c
     piece.entry = piece.found.entry;
     piece.entry.shared = false;
     if (!(status = build_pages(&piece, !in_place, offset % CHUNK_BYTES, length, bytes)))
-        status = commit_piece(&piece, in_place, deadline);
+        status = in_place || !piece.found.entry.address ? commit_piece(&piece, in_place, deadline)
+                                                        : commit_copy(&piece, deadline);
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
         page_drop(&pool->store.pages, piece.pages[page]);
     return status;
 }
 
-/* The chunk at `address` is held, and already has the data for good. */
 static int adopt_chunk(struct volume *volume, uint64_t chunk, uint64_t address, int status, uint64_t deadline)
 {
-    struct pool *pool = volume->pool;
     struct mapping found;
-    if (!status && !(status = map_find(pool, volume->line, volume->line->epoch, chunk, &found)))
-        status = map_replace(volume, &found, &(struct map_entry){.address = address, .written = ALL_PAGES},
-                             deadline);
-    (status ? chunk_abandon : chunk_use)(pool, address);
-    store_commit(&pool->store);
-    return status;
+    if (!status)
+        status = map_find(volume->pool, volume->line, volume->line->epoch, chunk, &found);
+    return commit_placed(volume, &found, &(struct map_entry){.address = address, .written = ALL_PAGES},
+                         status, deadline);
 }
 
 /* Small scattered overwrites stay in place: moving them would leave no band empty. */
