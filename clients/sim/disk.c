@@ -79,6 +79,7 @@ static void transfer(struct disk *disk, const struct member_io *io)
     disk->totals->ios++;
     disk->totals->bytes += io->length;
     disk->totals->access_time += time;
+    disk->totals->read_time += io->op == MEMBER_READ ? time : 0;
 }
 
 static void free_if_unused(struct disk *disk)

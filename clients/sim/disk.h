@@ -8,6 +8,7 @@
 struct disk_totals {
     uint64_t ios, bytes;
     uint64_t access_time; /* positioning and transfer */
+    uint64_t read_time;   /* the part of that for reads */
 };
 
 /* Reads as zeros. Pages of zeros take no memory. */

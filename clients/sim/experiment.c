@@ -4,6 +4,7 @@
 #include "reo/plan/plan.h"
 #include "reo/volume.h"
 
+#define SLABS_PER_DISK 32
 #define FILL_PERCENT 80
 #define FILL_BYTES VOLUME_IO_BYTES_MAX
 #define POLL_TIME (20 * MILLISECOND)
@@ -76,6 +77,8 @@ static int create_pool(struct run *run)
                              .strip_bytes = experiment->strip_bytes,
                              .members = members,
                              .spare_count = experiment->spares + experiment->rebuild};
+    /* The engine would give such small disks tiny slabs, and a rebuild's steps end with the slab. */
+    spec.slab_bytes = min_u64(BIT(63 - __builtin_clzll(experiment->disk_bytes / SLABS_PER_DISK)), GIB);
     spec.member_count = experiment->code->width + spec.spare_count;
     for (unsigned i = 0; i < spec.member_count; i++)
         members[i] = seeking_disk_create(run->sched, i, experiment->disk_bytes, &run->so_far.disks);

@@ -239,7 +239,8 @@ static void print_outcome(const struct experiment *experiment, const struct outc
            (double)outcome->duration / SECOND);
     printf("disk I/Os       %llu, %s\n", (unsigned long long)outcome->disks.ios,
            size_format(outcome->disks.bytes, text));
-    printf("access time     %.2f s\n", (double)outcome->disks.access_time / SECOND);
+    printf("access time     %.2f s, %.2f s of it reading\n", (double)outcome->disks.access_time / SECOND,
+           (double)outcome->disks.read_time / SECOND);
     printf("memory traffic  %s\n", size_format((uint64_t)memory_bytes(outcome), text));
 }
 
