@@ -10,8 +10,9 @@ int text_file_read(const char *path, size_t bytes_max, char **text, struct error
 {
     FILE *file = fopen(path, "re");
     if (!file) {
-        REQUIRE(errno);
-        return error_set(err, errno, "cannot read %s: %s", path, strerror(errno));
+        int cause = errno;
+        REQUIRE(cause);
+        return error_set(err, cause, "cannot read %s: %s", path, strerror(cause));
     }
     char *bytes = must_alloc(bytes_max + 2);
     size_t length = fread(bytes, 1, bytes_max + 1, file);
