@@ -49,6 +49,7 @@ static int start_replacement(struct pool *pool, unsigned index, unsigned with, b
     return pool_sync(pool, err);
 }
 
+/* It joins as a spare, so that no new segment gets both it and the member that it replaces. */
 int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
                    struct error *err)
 {
@@ -59,7 +60,7 @@ int member_replace(struct pool *pool, unsigned index, struct member *member, boo
     if ((status = check_replaceable(pool, index, slabs_in(&pool->store.label, member->size_bytes),
                                     member->location, err)))
         member->ops->close(member);
-    else if (!(status = newcomer_join(pool, member, 0, force, &with, err)))
+    else if (!(status = newcomer_join(pool, member, MEMBER_IS_SPARE, force, &with, err)))
         status = start_replacement(pool, index, with, force, job, err);
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }

@@ -118,8 +118,8 @@ static int attach(struct pool *pool, struct member *member, bool insert, int as_
     uint64_t since = store->changes;
     store_reached(store, "member back");
     store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
-    pool->jobs->retry_at[JOB_REBUILD] = 0;
     status = images_redo(&pool->exec, index);
+    pool->jobs->retry_at[JOB_REBUILD] = 0; /* only now can a rebuild use it */
     if (store->read_only)
         return store_error(store, status, err);
     if (status && disks_intact(store, since) & BIT(index))
