@@ -103,18 +103,25 @@ static void replace(struct process *process, const struct member_status *member)
     uint64_t spares = members_that(process, is_idle_spare), job;
     struct error err;
     struct drive *drive;
+    const char *what = "spare_remove";
+    int status;
     note(world, "replace %s", member->location);
     if (member->spare) {
-        request_ended(process, "spare_remove", spare_remove(process->pool, member->index, &err), &err);
+        status = spare_remove(process->pool, member->index, &err);
     } else if (spares && one_in(world, 2)) {
-        int status =
-            member_replace_with_spare(process->pool, member->index, __builtin_ctzll(spares), &job, &err);
-        request_ended(process, "member_replace_with_spare", status, &err);
+        what = "member_replace_with_spare";
+        status = member_replace_with_spare(process->pool, member->index, __builtin_ctzll(spares), &job, &err);
     } else if ((drive = drive_create(world, member->size_bytes))) {
-        int status =
-            member_replace(process->pool, member->index, sim_disk_open(drive->disk), false, &job, &err);
-        request_ended(process, "member_replace", status, &err);
+        what = "member_replace";
+        status = member_replace(process->pool, member->index, sim_disk_open(drive->disk), false, &job, &err);
+    } else {
+        return;
     }
+    /* While a member is out, the pool may get there first: take the spare, or let the member go. */
+    if ((status == EINVAL || status == ENOENT) && faulty_drives(world))
+        note(world, "%s came too late: %s", what, err.message);
+    else
+        request_ended(process, what, status, &err);
 }
 
 static void bring_back(struct process *process, const struct member_status *member)

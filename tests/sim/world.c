@@ -132,7 +132,8 @@ static void choose_geometry(struct world *world)
     bool tall = with(world, WITH_MIGRATION) || !strcmp(family_name(world->family), "xcode");
     world->slab_bytes = (256 * KIB) << (tall || one_in(world, 4));
     world->log_bytes = MIB << one_in(world, 4);
-    world->cache_bytes = MIB << below(world, 4);
+    /* The smallest holds one page of the tree, so that every lookup waits. */
+    world->cache_bytes = one_in(world, 3) ? 32 * KIB : MIB << below(world, 4);
     world->drive_bytes = (with(world, WITH_FULL_POOL) ? 10 : 24) * MIB + world->log_bytes;
     world->domains = one_in(world, 5) ? 2 + below(world, 4) : 0;
     world->origin = one_in(world, 4) ? 5 * TIB : 0;
