@@ -163,7 +163,7 @@ void inject_fault(struct process *process)
     if (with(world, WITH_DAMAGE) && drive->in_pool && !drive->old_image)
         drive->old_image = sim_disk_clone(drive->disk, "image");
     if (with(world, WITH_SLOWNESS) && one_in(world, 4)) {
-        drive->disk->delay = drive->disk->delay ? 0 : any_magnitude(world, 10) * MILLISECOND;
+        drive->disk->delay = drive->disk->delay ? 0 : any_delay(world);
         note(world, "%s is delayed by %" PRIu64 " ms", drive->disk->name, drive->disk->delay / MILLISECOND);
         reached("sim: slow drive");
     } else if (with(world, WITH_ABSENCE) && one_in(world, 8)) {

@@ -205,7 +205,7 @@ void take_over(struct world *world)
     /* Drives that the new owner cannot reach stay unfenced, and the old owner's writes reach them late. */
     for (struct drive *drive; !one_in(world, 3) && (drive = spend_fault(world));) {
         drive->away = drive->unfenced = true;
-        drive->disk->delay = any_magnitude(world, 9) * MILLISECOND;
+        drive->disk->delay = any_delay(world);
         note(world, "%s stays with the old owner", drive->disk->name);
     }
     pause_briefly(world);

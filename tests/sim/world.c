@@ -74,6 +74,12 @@ uint64_t any_magnitude(const struct world *world, unsigned bits)
     return 1 + below(world, BIT(below(world, bits + 1)));
 }
 
+uint64_t any_delay(const struct world *world)
+{
+    /* Without a cache a request is hundreds of I/Os in a row, and must still meet its deadline. */
+    return any_magnitude(world, world->cache_bytes < MIB ? 5 : 9) * MILLISECOND;
+}
+
 void pause_briefly(const struct world *world)
 {
     fiber_sleep(world->sched, any_magnitude(world, 10) * MILLISECOND / 32);

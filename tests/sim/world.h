@@ -141,6 +141,8 @@ static inline bool alive(const struct process *process)
 
 /* From 1 to 2^bits, each order of magnitude as likely as the next. */
 uint64_t any_magnitude(const struct world *world, unsigned bits);
+/* For a slow drive. */
+uint64_t any_delay(const struct world *world);
 void pause_briefly(const struct world *world);
 const char *family_name(unsigned family);
 struct code *family_code(const struct world *world, unsigned family);
