@@ -71,6 +71,11 @@ static enum workload_step next_request(struct workload *workload, struct lun_req
 {
     struct bench *bench = CONTAINER_OF(workload, struct bench, workload);
     uint64_t now = clock_now();
+    if (!bench->began) { /* only now, so that making the buffers is not counted */
+        bench->began = now;
+        bench->counts_from = now + bench->what->warmup_seconds * SECOND;
+        bench->ends = bench->what->seconds ? bench->counts_from + bench->what->seconds * SECOND : UINT64_MAX;
+    }
     if (now >= bench->ends || interrupted() || bench->total.errors)
         return WORKLOAD_END;
     return bench->what->pattern ? next_of_pattern(bench, request) : next_of_trace(bench, request, now);
@@ -122,9 +127,6 @@ int measure(struct lun *lun, const struct measurement *what, json_t **report, st
     if (what->pattern)
         bench.workload.request_bytes_max = max_u64(pattern_size(what->pattern, 99), bench.block_bytes);
     bench.timeline = what->timeline ? json_array() : NULL;
-    bench.began = clock_now();
-    bench.counts_from = bench.began + what->warmup_seconds * SECOND;
-    bench.ends = what->seconds ? bench.counts_from + what->seconds * SECOND : UINT64_MAX;
     status = workload_run(lun, &bench.workload, err);
     *report = tally_json(&bench.total);
     if (bench.timeline)

@@ -19,6 +19,7 @@ struct lun {
     struct lun_info info;
     struct iscsi_context *iscsi;
     int number;
+    struct scsi_task *probe; /* the latest TEST UNIT READY of this path */
     unsigned next_url;
     enum path_state state;
     uint64_t last_heard, retry_at;
@@ -61,6 +62,9 @@ static void drop_path(struct lun *lun)
     if (lun->iscsi)
         iscsi_destroy_context(lun->iscsi);
     lun->iscsi = NULL;
+    if (lun->probe)
+        scsi_free_scsi_task(lun->probe);
+    lun->probe = NULL;
     LIST_EACH (struct lun_request, request, &lun->requests, link) {
         if (request->task)
             scsi_free_scsi_task(request->task);
@@ -69,14 +73,42 @@ static void drop_path(struct lun *lun)
     lun->unsent = true;
 }
 
-static void logged_in(struct iscsi_context *iscsi, int status, void *unused, void *argument)
+static void send_probe(struct lun *lun);
+
+static void probed(struct iscsi_context *iscsi, int status, void *unused, void *argument)
 {
     struct lun *lun = argument;
     (void)unused;
-    if (status != SCSI_STATUS_GOOD)
+    if (status == SCSI_STATUS_CHECK_CONDITION && lun->probe->sense.key == SCSI_SENSE_UNIT_ATTENTION)
+        send_probe(lun);
+    else if (status != SCSI_STATUS_GOOD && status != SCSI_STATUS_RESERVATION_CONFLICT)
         break_path(lun, iscsi_get_error(iscsi));
     else if (lun->state == PATH_CONNECTING)
         lun->state = PATH_UP;
+}
+
+static void send_probe(struct lun *lun)
+{
+    if (lun->probe)
+        scsi_free_scsi_task(lun->probe);
+    lun->probe = iscsi_testunitready_task(lun->iscsi, lun->number, probed, lun);
+}
+
+static void logged_in(struct iscsi_context *iscsi, int status, void *unused, void *lun)
+{
+    (void)unused;
+    if (status == SCSI_STATUS_GOOD)
+        send_probe(lun);
+    else
+        break_path(lun, iscsi_get_error(iscsi));
+}
+
+/* iscsi_full_connect_async takes the same three steps, but in libiscsi 1.19 it leaks when one fails. */
+static void connected(struct iscsi_context *iscsi, int status, void *unused, void *lun)
+{
+    (void)unused;
+    if (status != SCSI_STATUS_GOOD || iscsi_login_async(iscsi, logged_in, lun))
+        break_path(lun, iscsi_get_error(iscsi));
 }
 
 static void connect_next_path(struct lun *lun)
@@ -94,7 +126,7 @@ static void connect_next_path(struct lun *lun)
     lun->number = url->lun;
     iscsi_set_session_type(lun->iscsi, ISCSI_SESSION_NORMAL);
     iscsi_set_noautoreconnect(lun->iscsi, 1);
-    if (iscsi_full_connect_async(lun->iscsi, url->portal, url->lun, logged_in, lun))
+    if (iscsi_connect_async(lun->iscsi, url->portal, connected, lun))
         break_path(lun, iscsi_get_error(lun->iscsi));
     iscsi_destroy_url(url);
     for (uint64_t deadline = clock_now() + LOGIN_TIMEOUT; lun->state == PATH_CONNECTING;) {

@@ -25,6 +25,7 @@ test_load_outlives_its_server() {
     start_plain_tgt "$T/lun"
     start_load "$PLAIN_URL"
     crash tgt
+    expect_failure 'cannot log in' load "$PLAIN_URL"
     start_plain_tgt "$T/lun"
     wait_for_load
     stop_load
