@@ -17,7 +17,6 @@ int entry_serve(struct entry *entry, struct error *err)
         (void)entry_close(entry, POOL_ABANDON, NULL);
         return status;
     }
-    json_object_clear(entry->absences);
     entry->serving = true;
     registry_share_cache(entry->registry);
     journal_attach(&entry->journal, entry->pool, entry->place.read_only);

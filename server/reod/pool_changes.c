@@ -261,14 +261,19 @@ static int find_pool(struct registry *registry, const char *wanted, const json_t
     return status;
 }
 
+static void add_locations(struct entry *entry, const json_t *locations)
+{
+    for (size_t i = 0; i < json_array_size(locations); i++)
+        array_add_text(entry->place.locations, item_text(locations, i));
+}
+
 static int import_into(struct entry *entry, const json_t *found, bool read_only, bool force,
                        struct error *err)
 {
     const json_t *members = json_object_get(found, "members");
     struct pool_place *place = &entry->place;
     REQUIRE(hex_parse(field_text(found, "id"), place->id, UUID_BYTES));
-    for (size_t i = 0; i < json_array_size(members); i++)
-        array_add_text(place->locations, item_text(members, i));
+    add_locations(entry, members);
     place->read_only = read_only;
     place->forced = read_only && force;
     int status = entry_open(entry, members, force, err);
@@ -279,7 +284,7 @@ static int import_into(struct entry *entry, const json_t *found, bool read_only,
     return status;
 }
 
-/* The pool is known here. If it is not open, the user is helping: with locations, or by accepting a loss. */
+/* The pool is known here. The user is helping: with new locations, or by accepting a loss. */
 static int import_again(struct entry *entry, const json_t *found, bool read_only, bool force,
                         struct error *err)
 {
@@ -291,13 +296,21 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
     entry->changing = true;
     keeper_stop(entry);
     int status = 0;
-    if (!entry->pool && (status = import_into(entry, found, read_only, force, err))) {
-        place->read_only = was_read_only;
-        place->forced = was_forced;
+    if (!entry->pool) {
+        status = import_into(entry, found, read_only, force, err);
     } else if (read_only != place->read_only) {
         status = error_set(err, EEXIST, "%s is imported already, %s", place->name,
                            read_only ? "for writing" : "read-only");
         error_next(err, "reoctl pool release %s, then import it again", place->name);
+    } else {
+        add_locations(entry, json_object_get(found, "members"));
+        entry->resting = false; /* we stand in for the keeper */
+        entry_gather(entry);
+        status = entry_save(entry, err);
+    }
+    if (status) {
+        place->read_only = was_read_only;
+        place->forced = was_forced;
     }
     publish(entry);
     return status;

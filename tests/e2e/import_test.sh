@@ -58,6 +58,20 @@ test_two_reods_never_open_one_pool() {
     load "$URL"
 }
 
+test_import_tells_a_known_pool_where_its_members_went() {
+    serve raid5 3
+    load --size 4M --fill "$URL"
+    stop reod
+    mkdir new && mv d0 d1 new
+    start_reod
+    expect_pool tank '.state == "unavailable"'
+    ctl pool import tank new
+    stop reod
+    start_reod
+    wait_for pool_is tank '.state == "healthy"'
+    load "$URL"
+}
+
 test_a_read_only_import_writes_nothing() {
     local before
     serve raid5 3

@@ -50,13 +50,17 @@ test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     load --size 4M --fill "$URL"
     stop reod
     mkdir away
-    mv d0 d1 away
+    mv d0 d1 d2 away
     start_reod
     expect_exit 2 ctl status
     expect_match "$SAID" '^tank  UNAVAILABLE'
     expect_match "$SAID" "$T/d0 is absent: .*No such file"
     expect_pool tank '.state == "unavailable" and .survives == -1'
     expect_failure 'pool tank is unavailable' ctl volume create tank/new --size 1G
+    mv away/d2 .
+    wait_for pool_is tank 'any(.members[]; .state != "absent")'
+    expect_exit 2 ctl status
+    expect_match "$SAID" "$T/d0 .*absent.*No such file"
     mv away/* .
     wait_for ctl status
     load "$URL"
