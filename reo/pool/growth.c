@@ -110,6 +110,7 @@ static bool can_append(const struct pool *pool, const struct segment *segment, c
                        const uint8_t *disks)
 {
     for (unsigned i = segment->layout->code->width; i < to->code->width; i++) {
+        REQUIRE(disks);
         unsigned disk = *disks++;
         if (!pool->store.disks[disk].free_slabs || pool->store.label.members[disk].flags & MEMBER_IS_LEAVING)
             return false;
@@ -130,6 +131,7 @@ static size_t reshape(struct pool *pool, struct segment *segment, struct layout 
     }
     segment_reshape(segment, to);
     for (unsigned i = before; i < to->code->width; i++) {
+        REQUIRE(disks);
         segment->columns[i].home = slab_take(&pool->store, disks[i - before]);
         if (page_set_has(&to->code->parity, i * to->code->height))
             segment->columns[i].behind = layout_regions(to);

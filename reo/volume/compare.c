@@ -14,6 +14,7 @@ struct diff {
 
 static void add_page(struct diff *diff, uint64_t offset, bool unmapped)
 {
+    REQUIRE(diff->ranges);
     struct changed_range *last = diff->count ? &diff->ranges[diff->count - 1] : NULL;
     uint64_t length = min_u64(PAGE_BYTES, diff->to->info.size_bytes - offset);
     if (last && last->offset + last->length == offset && last->unmapped == unmapped)

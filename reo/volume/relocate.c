@@ -19,9 +19,8 @@ int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, m
     lock_release(&pool->locks, POOL_LOCK_SHARING);
     for (size_t i = 0; i < owners->count && !status; i++) {
         uint64_t key = chunk_lock(owners->at[i].line, owners->at[i].chunk);
-        status = locks->count && bsearch(&key, locks->at, locks->count, sizeof key, compare_leading_u64)
-                     ? 0
-                     : EBUSY;
+        status =
+            locks->at && bsearch(&key, locks->at, locks->count, sizeof key, compare_leading_u64) ? 0 : EBUSY;
     }
     return status;
 }
