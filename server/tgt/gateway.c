@@ -15,6 +15,7 @@
 /* The tgtd of a reod that was just killed may need a moment to let go of its ports. */
 #define PORT_TRIES 20
 #define PORT_INTERVAL (50 * MILLISECOND)
+#define PLUGIN_TURNS 1000
 
 void gateway_lock(struct gateway *gateway)
 {
@@ -59,12 +60,20 @@ static int admit_logins(struct gateway *gateway)
     return tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_SYSTEM, .op = ADMIN_UPDATE}, "State=ready");
 }
 
+/* The plugin connects before tgtd answers anything, but the event loop may not have got to that yet. */
+static bool plugin_connects(struct gateway *gateway)
+{
+    for (int turns = 0; turns < PLUGIN_TURNS && !links_have_private(gateway); turns++)
+        fiber_sleep(gateway->options.sched, MILLISECOND);
+    return links_have_private(gateway);
+}
+
 static int run_tgtd(struct gateway *gateway, struct error *err)
 {
     int code = tgtd_start(&gateway->tgtd, err);
     for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
         code = open_portal(gateway, &gateway->portals[i], err);
-    if (!code && !links_have_private(gateway))
+    if (!code && !plugin_connects(gateway))
         code = error_set(err, EIO, "tgtd did not load bs_reo.so: %s", gateway->tgtd.last_line);
     if (code) {
         tgtd_end(&gateway->tgtd);
