@@ -1,0 +1,67 @@
+/*
+ * CDBs and parameter lists, from three initiators, against two units on the real engine. An input is a series
+ * of: a byte that picks sender, unit and direction; a CDB; the data's length; how many bytes of it follow.
+ */
+#include "reo/base/codec.h"
+#include "server/scsi/task.h"
+#include "tests/scsi/rig.h"
+
+#define COMMANDS_MAX 8
+
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size);
+
+static const struct scsi_nexus senders[] = {
+    {"iqn.2026-01.test:a", {1}, 1, .session = 1},
+    {"iqn.2026-01.test:b", {2}, 1, .session = 2},
+    {"iqn.2026-01.test:a", {1}, 2, .session = 1},
+};
+
+/* The pool lasts, because making one is slow; the units start afresh for each input. */
+static void reopen_units(struct rig *rig)
+{
+    for (unsigned i = 0; i < RIG_UNITS; i++) {
+        bool stored = rig->luns[i]->reservations.aptpl;
+        lun_close(rig->luns[i]);
+        REQUIRE(!stored ||
+                !record_put(rig->pool, RECORD_RESERVATION, volume_info(rig->volumes[i])->id, NULL, 0, NULL));
+        REQUIRE(lun_open(&rig->host, rig->volumes[i], &rig->luns[i], NULL) == 0);
+    }
+}
+
+/* No mutation would guess an identifier, so "UNIT0" and "UNIT1" stand for them. */
+static void name_units(const struct rig *rig, uint8_t *data, size_t length)
+{
+    for (size_t at = 0; at + LUN_NAA_BYTES <= length; at++)
+        if (!memcmp(data + at, "UNIT", 4))
+            memcpy(data + at, rig->luns[data[at + 4] & 1]->naa, LUN_NAA_BYTES);
+}
+
+static void run_command(struct rig *rig, struct decoder *in)
+{
+    unsigned choice = get_uint(in, 1);
+    struct scsi_command command = {&senders[choice % 3], .direction = choice / 3 % 3};
+    get_bytes(in, command.cdb, SCSI_CDB_BYTES);
+    uint32_t length = get_uint(in, 2), given = min_u64(get_uint(in, 1), length);
+    command.data_bytes = command.direction == SCSI_NO_DATA ? 0 : length;
+    command.data = must_alloc(command.data_bytes);
+    given = min_u64(given, command.data_bytes);
+    get_bytes(in, command.data, given);
+    name_units(rig, command.data, given);
+    rig_execute(rig, choice / 9 % 2, &command);
+    free(command.data);
+    REQUIRE(command.status != SCSI_BUSY &&
+            (command.status == SCSI_CHECK_CONDITION) == (command.sense_bytes != 0));
+    REQUIRE(command.direction != SCSI_DATA_IN || command.status == SCSI_GOOD || !command.wanted_bytes);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
+{
+    static struct rig *rig;
+    if (!rig)
+        rig = rig_create(MIB, PAGE_BYTES);
+    struct decoder in = {.bytes = bytes, .size = size};
+    for (int i = 0; i < COMMANDS_MAX && !in.failed && in.used < size; i++)
+        run_command(rig, &in);
+    rig_run(rig, reopen_units);
+    return 0;
+}
