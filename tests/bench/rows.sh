@@ -152,6 +152,7 @@ row_amplification() {
 # All eight members share one disk, so this shows the cost of real syncs and not what eight disks would give.
 row_disk() {
     local load
+    [[ -z ${URLS[main]:-} ]] || discard main # pools share the cache
     ELSEWHERE+=("$(mktemp -d "$DISK_DIR/bench.XXXXXX")")
     member_files "${ELSEWHERE[-1]}/disk" 8
     filled_pool disk rdp "${DISKS[@]}"
