@@ -102,12 +102,21 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
     return batch;
 }
 
-static void keep_room(struct store *store, const struct sighting *seen)
+/*
+ * False for a copy that lies far beyond the rest of its member's log, where a misdirected write put it.
+ * Keeping that would leave the area too full for the checkpoint that empties it.
+ */
+static bool keep_room(struct store *store, const struct sighting *seen)
 {
     struct disk *disk = &store->disks[seen->disk];
     uint64_t size = store->label.log_bytes, distance = (seen->position + size - disk->log_tail % size) % size;
-    disk->log_head = max_u64(
-        disk->log_head, disk->log_tail + min_u64(distance + batch_pages(&seen->header) * PAGE_BYTES, size));
+    uint64_t end = min_u64(distance + batch_pages(&seen->header) * PAGE_BYTES, size);
+    if (end > size / 8 * 5 && disk->log_tail + distance > disk->log_head + size / 8) {
+        store_reached(store, "stray copy of a batch");
+        return false;
+    }
+    disk->log_head = max_u64(disk->log_head, disk->log_tail + end);
+    return true;
 }
 
 /* Applies the batch of which these are the copies. One that may never have been durable is kept to be
@@ -123,8 +132,7 @@ static bool accept(struct replay *replay, const struct sighting *copies, size_t 
             continue;
         }
         batch = batch ? batch : apply(replay, &copies[i].header);
-        batch->holders |= BIT(copies[i].disk);
-        keep_room(store, &copies[i]);
+        batch->holders |= keep_room(store, &copies[i]) ? BIT(copies[i].disk) : 0;
     }
     if (!batch)
         return false;

@@ -1,4 +1,5 @@
 /* Right data or an error, whatever the members hold. */
+#include "reo/store/label.h"
 #include "tests/unit/engine/rig.h"
 
 #include <stdio.h>
@@ -53,6 +54,26 @@ SCENARIO(a_member_put_back_from_an_old_copy_is_named_and_healed)
     open_pool(rig, 0);
     check_that_only_this_is_named(rig, 3);
     verify(rig);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_batch_misdirected_to_the_far_end_of_the_log_does_not_block_recovery)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_lun(rig, "v", MIB);
+    struct label geometry = {.log_bytes = rig->log_bytes};
+    uint64_t first = log_offset(&geometry) / PAGE_BYTES, last = first + rig->log_bytes / PAGE_BYTES - 1,
+             newest = first;
+    OK(try_write(rig, lun, 0, PAGE_BYTES)); /* destaging it will need room in the log */
+    create_lun(rig, "one-page-batch", MIB);
+    cut_power(rig);
+    for (uint64_t page = first; page < last; page++)
+        newest = memcmp(sim_disk_peek(rig->disks[1], page), "REOG", 4) == 0 ? page : newest;
+    sim_disk_poke(rig->disks[1], last, sim_disk_peek(rig->disks[1], newest));
+    open_pool(rig, 0);
+    for (uint64_t offset = 0; offset < MIB; offset += 8 * PAGE_BYTES)
+        OK(try_write(rig, lun, offset, 4 * PAGE_BYTES));
     verify_whole(rig, 1);
 }
 
