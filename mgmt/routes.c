@@ -133,6 +133,7 @@ const struct route routes[] = {
                MAY("write", "pages", "Pages to write."), MAY("cached", "pages", "Clean pages in the cache."),
                MAY("blank", "pages", "Pages that count as zero."), MAY("faulty", "pages", "Unreadable pages."),
                MAY("lost", "pages", "Lost columns, from 1."),
+               MAY("compute", "pages", "Parity pages to compute; the others are incremented."),
                MAY("optimizer", "string", "`auto`, `gradient`, `baseline` or `exhaustive`."),
                MAY("objective", "string", "`io` or `xor`."))},
     {0},

@@ -226,6 +226,7 @@ const struct command commands[] = {
              VALUE("blank", "PAGES", TEXT, "blank", "pages that were never written"),
              VALUE("faulty", "PAGES", TEXT, "faulty", "pages that cannot be read"),
              VALUE("lost", "COLUMNS", TEXT, "lost", "lost members, numbered from 1"),
+             VALUE("compute", "PAGES", TEXT, "compute", "compute these parity pages and increment the rest"),
              VALUE("optimizer", "auto|gradient|baseline|exhaustive", TEXT, "optimizer", "how to search"),
              VALUE("objective", "io|xor", TEXT, "objective", "what to save first"))},
 

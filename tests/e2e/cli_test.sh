@@ -122,6 +122,7 @@ test_codes_are_drawn_and_chosen_with_their_rotation() {
     expect_match "$(ctl code list)" '^weaver3 '
     expect_match "$(ctl code show raid6 --width 6)" rdp
     expect_equal "$(query '"\(.read | length) \(.write | length)"' code plan rdp --width 6 --write D1)" '3 3'
+    expect_equal "$(query .xor_cost code plan evenodd:3 --width 5 --write D1,D3 --compute P1,Q1)" 13
     make_disks 7
     ctl pool create turned --code raid5 --rotation right d0 d1 d2
     api 200 GET /v1/pools/turned/layout
