@@ -9,7 +9,7 @@
 #define RETRY_INTERVAL SECOND
 
 struct checkpoint {
-    uint64_t log_start, tree_end;
+    uint64_t log_floor, log_start, tree_end;
     uint64_t since; /* store->changes at log_start */
     uint64_t heads[POOL_MEMBERS_MAX];
     uint64_t loggers; /* at log_start */
@@ -38,6 +38,7 @@ int checkpoint_wait(struct store *store)
 static void choose_start(struct store *store, struct checkpoint *checkpoint)
 {
     struct log *log = &store->log;
+    checkpoint->log_floor = log->durable;
     checkpoint->log_start = log_seal(store);
     checkpoint->since = store->changes;
     checkpoint->loggers = log_disks(store);
@@ -95,6 +96,7 @@ static int write_tree(struct store *store)
 static void describe_log(struct store *store, const struct checkpoint *checkpoint)
 {
     struct label *label = &store->label;
+    label->log_floor = checkpoint->log_floor;
     label->log_start = checkpoint->log_start;
     label->tree_end = checkpoint->tree_end;
     label->log_copies_wanted = (uint8_t)min_u64(store->log.least_wanted, label->copies);

@@ -114,6 +114,7 @@ size_t label_encode(const struct label *label, uint8_t *bytes)
     put_uint(&out, label->extents.count, 4);
     for (size_t i = 0; i < label->extents.count; i++)
         encode_extent(&out, &label->extents.at[i]);
+    put_uint(&out, label->log_floor, 8);
     REQUIRE(!out.failed);
 
     struct encoder header = {.bytes = bytes, .size = HEADER_BYTES};
@@ -182,6 +183,7 @@ static void decode_body(struct decoder *in, struct label *label)
     in->failed |= extents > EXTENTS_MAX;
     for (uint64_t i = 0; i < extents && !in->failed; i++)
         decode_extent(in, label, ARRAY_ADD(&label->extents));
+    label->log_floor = in->used < in->size ? get_uint(in, 8) : 0;
 }
 
 int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsigned *index, struct error *err)

@@ -83,6 +83,7 @@ struct label {
     uint64_t epoch, epoch_start; /* batches from epoch_start on count only if they are of this epoch */
     uint64_t log_start;          /* the first batch whose pages replay */
     uint64_t tree_end;           /* the first batch whose changes the tree lacks */
+    uint64_t log_floor;          /* the oldest batch that may lie beyond a member's tail */
     uint8_t copies;              /* wanted, of log and metadata */
     uint8_t log_copies_wanted;   /* the least since log_start, as are the next two */
     uint8_t log_copies, log_domains;
@@ -96,6 +97,12 @@ struct label {
 static inline uint64_t images_bytes(const struct label *label)
 {
     return min_u64(label->log_bytes / 4, 4 * MIB);
+}
+
+/* A batch is closed by the transaction that takes it past this. */
+static inline uint64_t batch_bytes_wanted(const struct label *label)
+{
+    return min_u64(label->log_bytes / 32, MIB);
 }
 
 static inline uint64_t log_offset(const struct label *label)

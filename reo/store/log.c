@@ -124,7 +124,7 @@ uint64_t log_seal(struct store *store)
 uint64_t store_commit(struct store *store)
 {
     struct log *log = &store->log;
-    if (log->operations.count == 0 || open_bytes(log) >= min_u64(store->label.log_bytes / 32, MIB))
+    if (log->operations.count == 0 || open_bytes(log) >= batch_bytes_wanted(&store->label))
         return log_seal(store);
     waitq_wake(&log->to_write);
     return log->next + 1;

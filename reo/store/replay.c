@@ -4,6 +4,7 @@
 #include <inttypes.h>
 
 #define WINDOW_PAGES 256
+#define TRANSACTION_BYTES_MAX (320 * KIB)
 
 struct sighting {
     struct batch_header header;
@@ -19,12 +20,15 @@ struct replay {
     uint8_t *bytes;
 };
 
-static void scan_window(struct replay *replay, unsigned disk, uint64_t position, uint8_t *window)
+/* Returns where the last batch that was written since the tail ends, from `position`; 0 if none begins here.
+ */
+static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
+                            uint8_t *window)
 {
     struct store *store = replay->store;
     const struct label *label = &store->label;
     struct transfer transfers[WINDOW_PAGES];
-    size_t pages = min_u64(WINDOW_PAGES, (label->log_bytes - position) / PAGE_BYTES);
+    uint64_t end = 0;
     for (size_t i = 0; i < pages; i++)
         transfers[i] = (struct transfer){.disk = (uint8_t)disk,
                                          .offset = log_offset(label) + position + i * PAGE_BYTES,
@@ -35,6 +39,8 @@ static void scan_window(struct replay *replay, unsigned disk, uint64_t position,
         struct sighting seen = {.position = position + i * PAGE_BYTES, .disk = disk};
         if (transfers[i].status || !batch_header_decode(label, transfers[i].bytes, &seen.header))
             continue;
+        if (seen.header.sequence >= label->log_floor)
+            end = max_u64(end, (i + batch_pages(&seen.header)) * PAGE_BYTES);
         /* An earlier epoch's batch beyond the end that its recovery found was never accepted. */
         if (seen.header.sequence < label->log_start ||
             (seen.header.sequence >= label->epoch_start && seen.header.epoch < label->epoch))
@@ -44,17 +50,31 @@ static void scan_window(struct replay *replay, unsigned disk, uint64_t position,
         *ARRAY_ADD(&replay->sightings) = seen;
         replay->proven = max_u64(replay->proven, seen.header.durable);
     }
+    return end;
 }
 
+/*
+ * A member that was in service all along has its batches one after another from its tail, but for the end of
+ * the ring that one did not fit. So the scan ends after a stretch that two of the largest could fill. Others
+ * may have any gap.
+ */
 static void scan_run(void *argument)
 {
     struct replay *replay = argument;
     unsigned disk = (unsigned)__builtin_ctzll(replay->unscanned);
     replay->unscanned &= ~BIT(disk);
     uint8_t *window = must_alloc_pages(WINDOW_PAGES);
-    for (uint64_t position = 0; position < replay->store->label.log_bytes;
-         position += WINDOW_PAGES * PAGE_BYTES)
-        scan_window(replay, disk, position, window);
+    const struct label *label = &replay->store->label;
+    uint64_t size = label->log_bytes;
+    uint64_t gap = label->members[disk].flags & MEMBER_WHOLE_LOG
+                       ? 2 * (batch_bytes_wanted(label) + TRANSACTION_BYTES_MAX)
+                       : size;
+    for (uint64_t done = 0, end = 0, bytes; done < min_u64(end + gap, size); done += bytes) {
+        uint64_t position = (label->members[disk].log_tail + done) % size;
+        bytes = min_u64(min_u64(WINDOW_PAGES * PAGE_BYTES, size / 16), size - max_u64(position, done));
+        uint64_t reach = scan_window(replay, disk, position, bytes / PAGE_BYTES, window);
+        end = reach ? max_u64(end, done + reach) : end;
+    }
     free(window);
 }
 

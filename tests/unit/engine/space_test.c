@@ -14,9 +14,8 @@ SCENARIO(a_huge_pool_is_created_and_opened_with_little_io)
     OK(volume_read(volume_find(rig->pool, "huge"), 100 * TIB - PAGE_BYTES, PAGE_BYTES, read, NULL));
     CU_ASSERT(!memcmp(read, written, sizeof read));
     CU_ASSERT(measured("MiB written", (double)counters(rig, ~0).written_bytes / MIB) < 16);
-    /* After a crash it reads the log and the images of each of the six, which are at most 68 MiB at any size.
-     */
-    CU_ASSERT(measured("MiB read", (double)counters(rig, ~0).read_bytes / MIB) < 6 * 68);
+    /* After a crash it reads only the live part of each 64 MiB log area. */
+    CU_ASSERT(measured("MiB read", (double)counters(rig, ~0).read_bytes / MIB) < 32);
 }
 
 SCENARIO(capacity_is_85_percent_of_what_the_code_allows)
