@@ -32,13 +32,13 @@ static int say_hello(const struct fake *fake, const int fds[RING_FDS])
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     snprintf(address.sun_path, sizeof address.sun_path, "%s/" RING_DIRECTORY "/" RING_SOCKET, directory);
     int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK, 0);
-    struct {
-        struct cmsghdr header;
-        int fds[RING_FDS + 1];
-    } control = {{CMSG_LEN(RING_FDS * sizeof(int)), SOL_SOCKET, SCM_RIGHTS}, {fds[0], fds[1], fds[2]}};
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(RING_FDS * sizeof(int))] = {0};
+    struct cmsghdr *rights = (struct cmsghdr *)control;
+    *rights = (struct cmsghdr){CMSG_LEN(RING_FDS * sizeof(int)), SOL_SOCKET, SCM_RIGHTS};
+    memcpy(CMSG_DATA(rights), fds, RING_FDS * sizeof(int));
     struct iovec hello = {&(struct ring_hello){RING_MAGIC, fake->version}, sizeof(struct ring_hello)};
     struct msghdr message = {
-        .msg_iov = &hello, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+        .msg_iov = &hello, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
     REQUIRE(connect(fd, (struct sockaddr *)&address, sizeof address) == 0 && sendmsg(fd, &message, 0) > 0);
     return fd;
 }
