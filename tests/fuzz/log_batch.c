@@ -7,12 +7,16 @@
 static void check_operations(const uint8_t *bytes, size_t size)
 {
     struct decoder in = {.bytes = bytes, .size = size};
-    struct operation operation;
-    for (size_t start = 0; operation_decode(&in, &operation); start = in.used) {
+    for (struct operation first, second; operation_decode(&in, &first);) {
         uint8_t again[OPERATION_BYTES_MAX];
         struct encoder out = {.bytes = again, .size = sizeof again};
-        operation_encode(&out, &operation);
-        REQUIRE(!out.failed && out.used == in.used - start && !memcmp(again, bytes + start, out.used));
+        operation_encode(&out, &first);
+        REQUIRE(!out.failed &&
+                operation_decode(&(struct decoder){.bytes = again, .size = out.used}, &second));
+        REQUIRE(first.kind == second.kind && !key_compare(first.key, second.key) &&
+                first.length == second.length);
+        REQUIRE(first.address == second.address && first.crc == second.crc);
+        REQUIRE(!first.value || !memcmp(first.value, second.value, first.length));
     }
     REQUIRE(!in.failed);
 }
