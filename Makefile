@@ -3,7 +3,7 @@ SANITIZE ?=
 BUILD ?= $(if $(SANITIZE),build/asan,build)
 CFLAGS ?= $(if $(SANITIZE),-O1,-O2) -g
 DEMO_DIR ?= $(BUILD)/demo
-VERSION := 0.1.0
+VERSION := $(shell cut -s -d'"' -f2 mgmt/common/version.h)
 
 override CFLAGS += -std=gnu11 -Wall -Wextra -Werror -Wshadow -Wformat=2 -Wno-format-truncation -fPIC -MMD -MP
 override CPPFLAGS += -D_GNU_SOURCE -I. -I$(BUILD)/gen
