@@ -102,7 +102,7 @@ static void try_lies(void *argument)
 
 TEST(lying_plugin_loses_its_link_and_nothing_else)
 {
-    static const char *const left[] = {"/" RING_DIRECTORY "/" RING_SOCKET, "/" RING_DIRECTORY, "/chap", ""};
+    static const char *const left[] = {(RING_DIRECTORY "/" RING_SOCKET), RING_DIRECTORY, "chap", ""};
     text_copy(directory, sizeof directory, "/tmp/reo-ring.XXXXXX");
     MUST(mkdtemp(directory));
     event_loop_init(&loop);
@@ -110,7 +110,7 @@ TEST(lying_plugin_loses_its_link_and_nothing_else)
     event_loop_free(&loop);
     for (size_t i = 0; i < COUNT_OF(left); i++) {
         char path[64];
-        snprintf(path, sizeof path, "%s%s", directory, left[i]);
+        snprintf(path, sizeof path, "%s/%s", directory, left[i]);
         CU_ASSERT(remove(path) == 0);
     }
 }
