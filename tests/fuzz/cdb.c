@@ -6,7 +6,7 @@
 #include "server/scsi/task.h"
 #include "tests/scsi/rig.h"
 
-#define COMMANDS_MAX 8
+#define COMMANDS_MAX 32
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size);
 
@@ -15,18 +15,6 @@ static const struct scsi_nexus senders[] = {
     {"iqn.2026-01.test:b", {2}, 1, .session = 2},
     {"iqn.2026-01.test:a", {1}, 2, .session = 1},
 };
-
-/* The pool lasts, because making one is slow; the units start afresh for each input. */
-static void reopen_units(struct rig *rig)
-{
-    for (unsigned i = 0; i < RIG_UNITS; i++) {
-        bool stored = rig->luns[i]->reservations.aptpl;
-        lun_close(rig->luns[i]);
-        REQUIRE(!stored ||
-                !record_put(rig->pool, RECORD_RESERVATION, volume_info(rig->volumes[i])->id, NULL, 0, NULL));
-        REQUIRE(lun_open(&rig->host, rig->volumes[i], &rig->luns[i], NULL) == 0);
-    }
-}
 
 /* No mutation would guess an identifier, so "UNIT0" and "UNIT1" stand for them. */
 static void name_units(const struct rig *rig, uint8_t *data, size_t length)
@@ -56,12 +44,10 @@ static void run_command(struct rig *rig, struct decoder *in)
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
-    static struct rig *rig;
-    if (!rig)
-        rig = rig_create(MIB, PAGE_BYTES);
+    struct rig *rig = rig_create(MIB, PAGE_BYTES);
     struct decoder in = {.bytes = bytes, .size = size};
     for (int i = 0; i < COMMANDS_MAX && !in.failed && in.used < size; i++)
         run_command(rig, &in);
-    rig_run(rig, reopen_units);
+    rig_destroy(rig);
     return 0;
 }
