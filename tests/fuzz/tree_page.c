@@ -9,6 +9,7 @@ static void check_node(const uint8_t *node, unsigned level)
     static const uint8_t pool_id[UUID_BYTES];
     struct node_entry entries[NODE_ROOM / NODE_ENTRY_BYTES(0)];
     size_t count = node_count(node);
+    REQUIRE(count > 0 && count <= COUNT_OF(entries));
     for (size_t i = 0; i < count; i++) {
         entries[i] = node_entry(node, i);
         REQUIRE(node_find(node, entries[i].key) == i);
