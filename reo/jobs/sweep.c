@@ -111,11 +111,15 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     if (status || store->stopped || store->changes != since)
         return status ? status : EAGAIN;
     struct place freed[CODE_WIDTH_MAX];
+    uint64_t changes = pool->exec.segments.changes;
+    survives_hold(pool);
     size_t count = clear_marks(pool, segment, regions, repair, usable, freed);
     uint64_t ticket = store_commit(store);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */
-    status = repair->move ? log_wait(store, ticket, true, NEVER) : 0;
+    status =
+        repair->move || changes != pool->exec.segments.changes ? log_wait(store, ticket, true, NEVER) : 0;
+    survives_release(pool);
     for (size_t i = 0; i < count && !status; i++)
         slab_free(store, freed[i]);
     return status;

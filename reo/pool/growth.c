@@ -93,6 +93,7 @@ int segment_delete(struct pool *pool, uint64_t id)
         segment->closed = closed;
         if (!status && space_forget(pool, segment)) {
             count = segment_slabs(segment, places);
+            survives_hold(pool);
             segment_remove(&pool->exec.segments, segment);
         }
     }
@@ -102,6 +103,7 @@ int segment_delete(struct pool *pool, uint64_t id)
     /* A writer that finds no room meanwhile waits here for these slabs. */
     lock_take(&pool->locks, POOL_LOCK_GROWTH, LOCK_EXCLUSIVE);
     status = free_slabs(pool, places, count);
+    survives_release(pool);
     lock_release(&pool->locks, POOL_LOCK_GROWTH);
     return status;
 }

@@ -101,8 +101,22 @@ const struct health *pool_health(struct pool *pool)
                               .valid = true,
                               .available = margin >= 0,
                               .survives = log < margin ? log : margin};
+    if (pool->survives_held && health->survives > pool->survives_ceiling)
+        health->survives = pool->survives_ceiling;
     health->degraded = anything_missing(pool);
     return health;
+}
+
+void survives_hold(struct pool *pool)
+{
+    int survives = pool_health(pool)->survives;
+    pool->survives_ceiling = survives < 0 ? 0 : survives;
+    pool->survives_held = true;
+}
+
+void survives_release(struct pool *pool)
+{
+    pool->survives_held = pool->health.valid = false;
 }
 
 bool pool_available(struct pool *pool)

@@ -83,6 +83,8 @@ struct pool {
     struct cache cache;
     struct space space;
     struct health health;
+    bool survives_held; /* see survives_hold */
+    int survives_ceiling;
     struct direct direct;
     struct settings settings;
     struct locks locks; /* by enum pool_lock */
@@ -201,6 +203,10 @@ bool pool_available(struct pool *pool);
 const struct health *pool_health(struct pool *pool);
 /* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
 int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
+/* Between these, `survives` does not rise: for a transaction that raises it and is not durable yet. The
+ * members lock is held. */
+void survives_hold(struct pool *pool);
+void survives_release(struct pool *pool);
 bool pool_survives_without(struct pool *pool, uint64_t gone);
 int pool_domain_margin(struct pool *pool);
 
