@@ -71,7 +71,10 @@ void migration_ended(struct process *process)
     pool_status(process->pool, &status);
     if (status.layout_count != 1)
         return;
-    world->tolerance = status.code->tolerance;
+    if (status.survives <
+        (int)status.code->tolerance) /* an empty segment of the old layout lasts a little longer */
+        fiber_sleep(world->sched, 15 * SECOND);
+    world->tolerance = alive(process) ? status.code->tolerance : world->tolerance;
     const char *name = family_name(world->family);
     if (world->migrations == 1 && strcspn(status.code->name, ":") == strlen(name) &&
         !strncmp(status.code->name, name, strlen(name)))

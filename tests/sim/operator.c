@@ -244,7 +244,7 @@ bool heal(struct process *process)
             drive->faulty = drive->damaged = false;
         note(world, "healed");
         migration_ended(process);
-        return true;
+        return alive(process);
     }
     violation(world, "the pool does not heal: state %d, survives %d of %u", status.state, status.survives,
               world->tolerance);
