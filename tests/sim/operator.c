@@ -233,6 +233,8 @@ bool heal(struct process *process)
     }
     struct pool_status status;
     for (unsigned pass = 0; pass < HEAL_PASSES_MAX; pass++) {
+        if (pass > 1) /* a member is turned away until its old I/O has ended */
+            fiber_sleep(world->sched, SECOND);
         bring_back_members(process);
         if (!wait_for(process, pass > 0) || (damaged && !(start_scrub(process) && wait_for(process, false))))
             return false;
