@@ -230,6 +230,7 @@ static struct member *local_create(struct backend *backend, const char *path, co
     struct local *local = must_alloc(sizeof *local);
     local->member.ops = &ops;
     local->member.size_bytes = disk->size_bytes;
+    local->member.in_memory = disk->kind == DISK_MEMORY;
     text_copy(local->member.location, sizeof local->member.location, path);
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
     local->backend = backend;

@@ -50,6 +50,7 @@ struct member_ops {
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
+    bool in_memory; /* its I/O is a copy by our own processor, and waits for nothing */
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
     char serial[MEMBER_NAME_BYTES];

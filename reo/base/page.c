@@ -1,8 +1,11 @@
 #include "reo/base/page.h"
 
 #include <isa-l/crc.h>
+#include <sys/mman.h>
 
-#define ARENA_PAGES 128
+#define ARENA_PAGES \
+    512 /* one huge page: buffers are used in no order, and each would otherwise miss the TLB */
+#define SMALL_ARENAS 4 /* so that a small pool stays small */
 
 struct page_arena {
     struct page_arena *next;
@@ -15,7 +18,10 @@ const uint8_t zero_page[PAGE_BYTES] __attribute__((aligned(PAGE_BYTES)));
 static void grow(struct page_pool *pool)
 {
     struct page_arena *arena = must_alloc(sizeof *arena);
-    arena->bytes = must_alloc_pages(ARENA_PAGES);
+    arena->bytes = aligned_alloc(ARENA_PAGES * PAGE_BYTES, ARENA_PAGES * PAGE_BYTES);
+    REQUIRE(arena->bytes);
+    if (pool->taken >= SMALL_ARENAS * ARENA_PAGES)
+        madvise(arena->bytes, ARENA_PAGES * PAGE_BYTES, MADV_HUGEPAGE);
     arena->next = pool->arenas;
     pool->arenas = arena;
     for (size_t i = ARENA_PAGES; i-- > 0;) {

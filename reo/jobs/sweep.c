@@ -2,6 +2,7 @@
 #include "reo/jobs/scheduler.h"
 
 #define PIECE_PAGES 8192 /* in memory at once */
+#define PIECE_PAGES_IN_MEMORY 128
 #define PREFETCHES 48
 
 uint64_t region_bytes(const struct segment *segment, uint64_t regions)
@@ -52,13 +53,15 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
                        struct repair *repair)
 {
     struct exec *exec = &pool->exec;
+    bool in_memory = disks_in_memory(&pool->store);
+    size_t piece = in_memory ? PIECE_PAGES_IN_MEMORY : PIECE_PAGES;
     int status = 0;
     while (!status) {
         row_array rows = {0};
-        if (number < end)
+        if (number < end && !in_memory)
             prefetch_records(exec, segment, number,
                              min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages)));
-        while (rows.count * segment->layout->code->pages < PIECE_PAGES &&
+        while (rows.count * segment->layout->code->pages < piece &&
                !(status = row_next(exec, segment->node.key, &number, end)))
             *ARRAY_ADD(&rows) = row_create(exec, segment, number++);
         int repaired = rows.count ? rows_repair(exec, rows.at, rows.count, repair) : 0;

@@ -2,6 +2,7 @@
 #include "reo/pool/state.h"
 
 #define BATCH_VICTIMS 512
+#define BATCH_VICTIMS_IN_MEMORY 32
 #define BATCH_PAGES 2048
 #define IDLE_AFTER SECOND
 #define RETRY_AFTER SECOND
@@ -36,9 +37,10 @@ static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
     bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
-    size_t victims = 0;
+    size_t victims = 0,
+           most = disks_in_memory(&destage->pool->store) ? BATCH_VICTIMS_IN_MEMORY : BATCH_VICTIMS;
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
-        if (victims == BATCH_VICTIMS || (!all && cached->sequence >= cache->destage_below))
+        if (victims == most || (!all && cached->sequence >= cache->destage_below))
             break;
         if (cached->band->claimed)
             continue;

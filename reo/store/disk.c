@@ -23,6 +23,15 @@ uint64_t disks_intact(const struct store *store, uint64_t since)
     return disks;
 }
 
+bool disks_in_memory(const struct store *store)
+{
+    BITS_EACH (i, store->live) {
+        if (!store->disks[i].member->in_memory)
+            return false;
+    }
+    return true;
+}
+
 uint64_t disk_domain(const struct store *store, unsigned index)
 {
     const struct label_member *members = store->label.members;

@@ -58,6 +58,9 @@ size_t node_find(const uint8_t *node, struct key key)
     size_t low = 0, high = node_count(node);
     while (low < high) {
         size_t middle = (low + high) / 2;
+        /* Most of a search is waiting for memory, so both possible next keys are fetched now. */
+        __builtin_prefetch(node + entry_start(node, (low + middle) / 2));
+        __builtin_prefetch(node + entry_start(node, (middle + high) / 2));
         if (key_compare(key_load(node + entry_start(node, middle)), key) < 0)
             low = middle + 1;
         else

@@ -169,6 +169,11 @@ void disk_probe(struct store *store, unsigned index);
 uint64_t disks_with(const struct store *store, uint32_t flags);
 /* The disks that have been in service without a break since store->changes was `since`. */
 uint64_t disks_intact(const struct store *store, uint64_t since);
+/*
+ * Whether all live members are in memory. Large batches pay by sharing seeks and syncs; where there are none,
+ * small ones pay by staying in the processor's cache.
+ */
+bool disks_in_memory(const struct store *store);
 /* The disks in the same failure domain as `index`, itself included. */
 uint64_t disk_domain(const struct store *store, unsigned index);
 unsigned domain_count(const struct store *store, uint64_t disks);
