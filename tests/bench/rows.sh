@@ -149,18 +149,32 @@ row_amplification() {
     done
 }
 
+detach_loops() {
+    [[ ! -s $T/loops ]] || xargs losetup --detach <"$T/loops"
+    : >"$T/loops"
+}
+
 # All eight members share one disk, so this shows the cost of real syncs and not what eight disks would give.
+# Loop devices make the I/O direct; without the right to make them, the files go through the page cache.
 row_disk() {
-    local load
+    local load file how='page cache'
     [[ -z ${URLS[main]:-} ]] || discard main # pools share the cache
     ELSEWHERE+=("$(mktemp -d "$DISK_DIR/bench.XXXXXX")")
     member_files "${ELSEWHERE[-1]}/disk" 8
-    filled_pool disk rdp "${DISKS[@]}"
+    local members=("${DISKS[@]}")
+    if [[ -w /dev/loop-control ]]; then
+        AT_EXIT+=(detach_loops)
+        for file in "${DISKS[@]}"; do losetup --find --show --direct-io=on "$file"; done >"$T/loops"
+        mapfile -t members <"$T/loops"
+        how=O_DIRECT
+    fi
+    filled_pool disk rdp "${members[@]}"
     for load in randread:IOPS randwrite:IOPS seqread:MB/s seqwrite:MB/s; do
-        show "On disk, sync=always: ${load%:*}" \
+        show "On disk, $how, sync=always: ${load%:*}" \
             "$(printf '%.0f %s' "$(speed_with_sync_always "${load#*:}" disk --pattern "${load%:*}")" "${load#*:}")"
     done
     discard disk
+    detach_loops
     rm "${DISKS[@]}"
 }
 

@@ -35,7 +35,7 @@ expect_status_names() {
     local said status=0
     said=$(ctl status tank) || status=$?
     expect_equal "$status" 1
-    expect_match "$said" "$1 .*[a-z]+ [a-z]+ [a-z]+"
+    expect_match "$said" "$1 (has|is|was) [a-z]+"
 }
 
 test_member_overwritten_by_noise() {

@@ -59,7 +59,8 @@ test_shows_the_pool_and_keeps_names_as_text() {
     expect_quiet_console
 }
 
-test_actions() {
+# Its time is the browser's, and the API tests take the same routes through a sanitized reod.
+[[ -n ${SANITIZE:-} ]] || test_actions() {
     serve raid5 4
     load --fill "$URL"
     start_load --rate 300 "$URL"

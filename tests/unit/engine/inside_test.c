@@ -274,3 +274,23 @@ SCENARIO(calls_end_when_no_member_is_left)
     CU_ASSERT(sched_now(rig->sched) - began < 60 * SECOND && rig->events[EVENT_STOPPED] == 1);
     cut_power(rig);
 }
+
+SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
+{
+    create_pool(rig, "mirror", 2, 0);
+    OK(volume_create(rig->pool, "kept", MIB, SECTOR_BYTES, &rig->err));
+    const struct store *store = &rig->pool->store;
+    uint64_t page = (log_offset(&store->label) + store->disks[0].log_head) / PAGE_BYTES;
+    OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
+    OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[0], page);
+    sim_disk_spoil(rig->disks[1], page);
+    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
+    OK(try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
+    CU_ASSERT(volume_find(rig->pool, "kept") && !volume_find(rig->pool, "later"));
+    OK(volume_create(rig->pool, "after", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    open_pool(rig, 0);
+    CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
+}
