@@ -83,10 +83,11 @@ static struct peer *place_new_pool(const struct cluster *cluster, const struct a
     return peer && peer != cluster->self && !peer->unreachable ? peer : NULL;
 }
 
-/* Once the client has its answer, this gateway serves what the request made. */
-static void catch_up(struct cluster *cluster, const char *name)
+/* Once the client has its answer, this gateway serves what the request made, and any URL that it names. */
+static void catch_up(struct cluster *cluster, const char *name, bool changed)
 {
-    round_await(cluster, clock_now() + LEASE_PATIENCE);
+    if (changed)
+        round_await(cluster, clock_now() + LEASE_PATIENCE);
     struct shared_pool *pool = pool_find(cluster, name);
     if (!pool)
         return;
@@ -140,8 +141,8 @@ bool api_forward(void *context, const char *name, const struct api_request *requ
         return false;
     if (status)
         reply->body = error_to_json(status, &err, &reply->status);
-    else if (!is_read(request))
-        catch_up(cluster, name);
+    else
+        catch_up(cluster, name, !is_read(request));
     return true;
 }
 
