@@ -2,6 +2,7 @@
 #include "reo/volume/catalogue.h"
 
 #define STEP_BYTES (MIB + CHUNK_BYTES) /* any 1 MiB is one step */
+#define COPY_OWNERS_MAX 64             /* moving a chunk changes all its owners in one transaction */
 #define EXTENT_CHUNKS_MAX 1024
 
 /* Makes the volume a further owner of the chunk that `source` maps. */
@@ -97,6 +98,7 @@ int volume_unmap(struct volume *volume, uint64_t offset, uint64_t length)
     return status ? status : access_end_write(&access, range_unmap(volume, offset, length, false), false);
 }
 
+/* EMLINK if the chunk has owners enough, and must be copied after all. */
 static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
                       uint64_t deadline)
 {
@@ -109,6 +111,11 @@ static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *t
         return unmap_pages(to, &found, ALL_PAGES, deadline);
     if (source.line == found.line && source.epoch == found.epoch && from_chunk == to_chunk)
         return 0;
+    mapping_array owners = {0};
+    status = source.entry.shared ? map_owners(pool, source.entry.address, &owners) : 0;
+    free(owners.at);
+    if (status || owners.count >= COPY_OWNERS_MAX)
+        return status ? status : EMLINK;
     status = share(to, &found, &source, source.entry, deadline);
     store_commit(&pool->store);
     return status;
@@ -125,9 +132,10 @@ static int copy_locked(struct volume *from, uint64_t from_offset, struct volume 
         uint64_t source = from_offset + done, target = to_offset + done;
         bool aligned = source % CHUNK_BYTES == target % CHUNK_BYTES;
         part = aligned ? min_u64(length - done, CHUNK_BYTES - target % CHUNK_BYTES) : length;
-        if (aligned && part == CHUNK_BYTES)
-            status = copy_chunk(from, source / CHUNK_BYTES, to, target / CHUNK_BYTES, deadline);
-        else if (!(status = range_read(from, source, part, buffer, false, NULL)))
+        status = aligned && part == CHUNK_BYTES
+                     ? copy_chunk(from, source / CHUNK_BYTES, to, target / CHUNK_BYTES, deadline)
+                     : EMLINK;
+        if (status == EMLINK && !(status = range_read(from, source, part, buffer, false, NULL)))
             status = range_write(to, target, part, buffer, deadline);
     }
     return status;

@@ -294,3 +294,18 @@ SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
     open_pool(rig, 0);
     CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
 }
+
+SCENARIO(a_chunk_that_is_copied_again_and_again_keeps_few_owners)
+{
+    create_pool(rig, "raid5", 3, 0);
+    OK(volume_create(rig->pool, "v", 8 * MIB, SECTOR_BYTES, &rig->err));
+    struct volume *volume = volume_find(rig->pool, "v");
+    uint8_t written[PAGE_BYTES] = {1, 2, 3}, read[PAGE_BYTES];
+    OK(volume_write(volume, 0, PAGE_BYTES, written, false));
+    for (uint64_t offset = CHUNK_BYTES; offset < 100 * CHUNK_BYTES; offset += CHUNK_BYTES) {
+        OK(volume_copy(volume, offset - CHUNK_BYTES, volume, offset, CHUNK_BYTES));
+        OK(volume_read(volume, offset, PAGE_BYTES, read, NULL));
+        MUST(!memcmp(read, written, PAGE_BYTES));
+    }
+    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 2 * CHUNK_BYTES);
+}
