@@ -84,6 +84,14 @@ bool cluster_is_settled(const struct cluster *cluster)
     return cluster->revision && registry_wait_tried(cluster->registry, 0);
 }
 
+bool cluster_awaits_pool(const struct cluster *cluster)
+{
+    LIST_EACH (struct shared_pool, pool, &cluster->pools, link)
+        if (pool->record && !gateway_has_targets(cluster->gateway, pool->id))
+            return true;
+    return !cluster->revision;
+}
+
 void cluster_leave(struct cluster *cluster)
 {
     cluster->leaving = true;

@@ -17,6 +17,8 @@ int cluster_create(const struct config *config, struct registry *registry, struc
 void cluster_start(struct cluster *cluster, struct api *api);
 /* Whether the targets of every pool are up here, as far as they can be. */
 bool cluster_is_settled(const struct cluster *cluster);
+/* Whether there may be a pool whose targets this gateway does not have. */
+bool cluster_awaits_pool(const struct cluster *cluster);
 /* Waits. Closes this gateway's pools and hands them over. Commands are still forwarded afterwards. */
 void cluster_leave(struct cluster *cluster);
 /* The gateway has stopped. */

@@ -254,6 +254,14 @@ bool registry_wait_tried(struct registry *registry, uint64_t deadline)
     }
 }
 
+bool registry_awaits_pool(const struct registry *registry)
+{
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        if (!entry->changing && (!entry->pool || entry->stopped))
+            return true;
+    return false;
+}
+
 static json_t *names(void *context)
 {
     json_t *list = json_array();

@@ -40,6 +40,8 @@ void registry_show_problem(struct registry *registry, const char *name, const st
 int registry_stop_pool(struct registry *registry, const char *name, enum pool_closing how, struct error *err);
 /* Waits, until `deadline` at most, and tells whether each pool has had one attempt to open it. */
 bool registry_wait_tried(struct registry *registry, uint64_t deadline);
+/* Whether any pool should be open and is not. */
+bool registry_awaits_pool(const struct registry *registry);
 /* Adds an event of the gateway to every pool, and raises an alert. Does not wait. */
 void registry_announce(struct registry *registry, const char *text);
 

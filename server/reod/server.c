@@ -70,6 +70,12 @@ static void on_gateway_event(void *registry, const char *text)
     registry_announce(registry, text);
 }
 
+static bool awaits_pool(void *context)
+{
+    const struct registry *registry = context;
+    return registry->cluster ? cluster_awaits_pool(registry->cluster) : registry_awaits_pool(registry);
+}
+
 static int start_gateway(struct server *server, struct error *err)
 {
     const struct config *config = server->config;
@@ -93,7 +99,8 @@ static int start_gateway(struct server *server, struct error *err)
                                       .no_batching = config->no_batching,
                                       .no_tgtd = config->no_tgtd,
                                       .context = &server->registry,
-                                      .event = on_gateway_event};
+                                      .event = on_gateway_event,
+                                      .awaits_pool = awaits_pool};
     return gateway_start(&options, &server->registry.gateway, err);
 }
 

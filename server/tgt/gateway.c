@@ -196,6 +196,7 @@ int gateway_serve(struct gateway *gateway, struct error *err)
 {
     gateway_lock(gateway);
     gateway->serving = true;
+    presences_sync(gateway);
     int code = gateway->options.no_tgtd ? 0 : admit_logins(gateway);
     gateway_unlock(gateway);
     return code == EINVAL ? error_set(err, code, "tgtd refuses to admit logins") : 0;

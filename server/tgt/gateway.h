@@ -25,6 +25,8 @@ struct gateway_options {
     void *context;
     /* Something for the event list, such as a restart of tgtd. Must not wait. May be NULL. */
     void (*event)(void *context, const char *text);
+    /* Whether a pool is known but not open, so that an unknown target may yet come. Likewise. */
+    bool (*awaits_pool)(void *context);
 };
 
 /* Waits. Copies the options. A portal that is malformed or taken, and a missing tgtd, are named. */

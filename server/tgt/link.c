@@ -176,6 +176,13 @@ void links_close_private(struct gateway *gateway)
             link_close(link, NULL);
 }
 
+void links_note_missing(struct gateway *gateway, bool missing)
+{
+    LIST_EACH (struct link, link, &gateway->links, link)
+        if (link->ring)
+            atomic_store(&link->ring->targets_missing, missing);
+}
+
 bool links_have_private(const struct gateway *gateway)
 {
     LIST_EACH (struct link, link, &gateway->links, link)

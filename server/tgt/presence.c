@@ -282,9 +282,16 @@ static int bring_up(struct gateway *gateway, struct presence *presence)
     return code ? code : units;
 }
 
+static bool awaits_pool(const struct gateway *gateway)
+{
+    return gateway->options.awaits_pool && gateway->options.awaits_pool(gateway->options.context);
+}
+
 bool presences_sync(struct gateway *gateway)
 {
     bool busy = false;
+    if (awaits_pool(gateway)) /* before its targets go */
+        links_note_missing(gateway, true);
     LIST_EACH (struct presence, presence, &gateway->presences, link) {
         if (presence->settled)
             continue;
@@ -295,6 +302,7 @@ bool presences_sync(struct gateway *gateway)
         if (!code && !presence->target)
             discard(presence);
     }
+    links_note_missing(gateway, awaits_pool(gateway));
     return busy;
 }
 

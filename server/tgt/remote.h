@@ -78,3 +78,5 @@ bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_B
 void gateway_demote(struct gateway *gateway, struct pool *pool);
 /* Waits. Takes a mirror's targets down, and with `destroyed` deletes their secrets. */
 void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool destroyed);
+/* Whether the pool is attached or mirrored. */
+bool gateway_has_targets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES]);

@@ -93,6 +93,7 @@ struct ring_queue {
 
 struct ring {
     struct ring_queue request_queue, reply_queue;
+    _Atomic uint32_t targets_missing; /* from reod: it knows of a pool whose targets are not up */
     struct ring_request requests[RING_SLOTS];
     struct ring_reply replies[RING_SLOTS];
     struct ring_unit units[RING_UNITS];

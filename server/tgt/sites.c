@@ -349,6 +349,11 @@ int gateway_mirror(struct gateway *gateway, const void *description, size_t leng
     return code;
 }
 
+bool gateway_has_targets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES])
+{
+    return site_by_id(gateway, pool_id);
+}
+
 bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES])
 {
     const struct site *site = site_by_id(gateway, pool_id);

@@ -147,6 +147,7 @@ int links_listen(struct gateway *gateway, struct error *err);
 /* Stops listening and closes every link; their fibers are in gateway->fibers. */
 void links_close(struct gateway *gateway);
 void links_close_private(struct gateway *gateway);
+void links_note_missing(struct gateway *gateway, bool missing);
 /* Whether the private tgtd's plugin has connected. */
 bool links_have_private(const struct gateway *gateway);
 /* Calls `each` for the sessions that come through another tgtd. */

@@ -131,6 +131,62 @@ test_pools_spread_and_a_drained_gateway_hands_them_over() {
     cluster_is g1 '[.pools[].name] == ["tank"]'
 }
 
+test_a_gateway_that_joins_takes_its_share_once() {
+    local owners='[.pools[] | .name + "@" + .owner] == ["tank@g1", "vault@g2"]' epochs
+    plan_etcd e1
+    etcd_up e1
+    nodes_up
+    gateway_up g1
+    wait_for gateways_are_up g1 1
+    on g1 ctl pool create tank --code raid5 "${MEMBERS[0]}" "${MEMBERS[2]}" "${MEMBERS[4]}"
+    on g1 ctl pool create vault --code raid5 "${MEMBERS[1]}" "${MEMBERS[3]}" "${MEMBERS[5]}"
+    on g1 ctl volume create vault/vol --size 16M
+    URL=$(on g1 export_url vault/vol)
+    start_load --rate 100 "$URL"
+    gateway_up g2
+    wait_for cluster_is g1 "$owners"
+    epochs=$(on g1 query '[.pools[].epoch]' cluster status)
+    wait_for_load 300
+    stop_load_without_stall
+    cluster_is g2 "$owners and [.pools[].epoch] == $epochs"
+}
+
+test_a_pool_with_a_local_member_fails_over_without_it() {
+    plan_etcd e1
+    etcd_up e1
+    nodes_up
+    gateway_up g1
+    gateway_up g2
+    wait_for gateways_are_up g1 2
+    mkdir at_g1
+    MEMBERS=("$(new_disk at_g1/disk)" "${MEMBERS[0]}" "${MEMBERS[2]}" "${MEMBERS[4]}")
+    make_tank g1 g2
+    load --fill "${PATH_TO[g2]}"
+    crash g1
+    mv at_g1 out_of_reach
+    wait_for owner_is g2
+    on g2 expect_pool tank '.state == "degraded" and .survives == 1'
+    load --requests 300 "${PATH_TO[g2]}"
+}
+
+test_a_target_is_unavailable_and_not_gone_while_its_nodes_are_down() {
+    local name
+    cluster_up
+    on g1 serve_other_pool
+    load --fill "${PATH_TO[g1]}"
+    for name in g2 g1 n1 n2 n3; do stop "$name"; done
+    gateway_up g1
+    gateway_up g2
+    for name in g1 g2; do wait_for login_is_told "$name" 'Service unavailable'; done
+    for name in 1 2 3; do node_up "$name"; done
+    for name in g1 g2; do wait_for_lun "${PATH_TO[$name]}"; done
+    load "${PATH_TO[g2]}"
+}
+
+login_is_told() {
+    [[ $(iscsi-inq "${PATH_TO[$1]}" 2>&1) == *"$2"* ]]
+}
+
 test_without_a_quorum_io_pauses_and_then_resumes() {
     local seen
     plan_etcd e1 e2 e3

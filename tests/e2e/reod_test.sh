@@ -47,6 +47,7 @@ test_config_and_token_files_work_as_editors_save_them() {
 
 test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     serve raid5 3
+    serve_other_pool
     load --size 4M --fill "$URL"
     stop reod
     mkdir away
@@ -57,6 +58,7 @@ test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     expect_match "$SAID" "$T/d0 is absent: .*No such file"
     expect_pool tank '.state == "unavailable" and .survives == -1'
     expect_failure 'pool tank is unavailable' ctl volume create tank/new --size 1G
+    expect_failure 'Service unavailable' iscsi-inq "$URL"
     mv away/d2 .
     wait_for pool_is tank 'any(.members[]; .state != "absent")'
     expect_exit 2 ctl status
@@ -64,6 +66,7 @@ test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     mv away/* .
     wait_for ctl status
     load "$URL"
+    expect_failure 'Target not found' iscsi-inq "${URL%/*}-other/1"
 }
 
 test_members_are_known_by_label_when_their_paths_move() {

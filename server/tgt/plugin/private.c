@@ -1,7 +1,8 @@
 /*
- * Start-up from LD_PRELOAD, and what the plugin does only in the tgtd that reod runs. Three methods of tgt's
- * TCP transport are replaced: buffers come from the ring, so that no data is copied between the processes,
- * and a login has to pass both the address rules and the name rules, where tgt asks for either.
+ * Start-up from LD_PRELOAD, and what the plugin does only in the tgtd that reod runs. Methods of tgt's TCP
+ * transport are replaced: buffers come from the ring, so that no data is copied between the processes; a
+ * login has to pass both the address rules and the name rules, where tgt asks for either; and the target of a
+ * pool that is not open is not reported as gone.
  */
 #include "server/tgt/plugin/plugin.h"
 
@@ -12,6 +13,9 @@
 /* tgt holds a buffer for as long as its initiator dawdles, so some pages are kept for commands that can run.
  */
 #define TGT_PAGES_MAX (RING_DATA_PAGES / 4 * 3)
+#define PDU_HEADER_BYTES 48
+#define PDU_LOGIN_RESPONSE 0x23
+#define LOGIN_STATUS_AT 36
 
 static struct tgt_transport hook, stock;
 static struct channel *channel;
@@ -45,6 +49,18 @@ static int peer_address(struct tgt_connection *connection, struct sockaddr *addr
     return required && !found ? -1 : stock.peer_address(connection, address, length);
 }
 
+/* Initiators give up on a target that is not found, and keep trying one that is unavailable. */
+static size_t write_bytes(struct tgt_connection *connection, void *bytes, size_t length)
+{
+    static const uint8_t not_found[] = {2, 3}, unavailable[] = {3, 1};
+    uint8_t *header = bytes;
+    if (!connection->session && length == PDU_HEADER_BYTES && header[0] == PDU_LOGIN_RESPONSE &&
+        !memcmp(header + LOGIN_STATUS_AT, not_found, sizeof not_found) &&
+        atomic_load(&channel->ring->targets_missing))
+        memcpy(header + LOGIN_STATUS_AT, unavailable, sizeof unavailable);
+    return stock.write(connection, bytes, length);
+}
+
 /* Runs as the first of the transports, once tgtd has its event loop. It is none itself, so it "fails". */
 static int start(void)
 {
@@ -70,6 +86,7 @@ static int start(void)
     tcp->alloc_buffer = alloc_buffer;
     tcp->free_buffer = free_buffer;
     tcp->peer_address = peer_address;
+    tcp->write = write_bytes;
     return 1;
 }
 

@@ -117,7 +117,9 @@ struct tgt_transport {
     const char *name;
     int rdma, padding;
     int (*init)(void);
-    void *methods[14];
+    void *methods[5];
+    size_t (*write)(struct tgt_connection *connection, void *bytes, size_t length);
+    void *later_methods[8];
     void *(*alloc_buffer)(struct tgt_connection *connection, size_t bytes);
     void (*free_buffer)(struct tgt_connection *connection, void *buffer);
     void *local_address;
