@@ -69,6 +69,12 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
         error_next(err, "add members, or delete snapshots or volumes");
         return ENOSPC;
     }
+    if (!extents_fit_label(pool->store.label.extents.count, (unsigned)preview->survives + 1)) {
+        error_format(err, ENOSPC, "the pool has too much metadata to keep %d copies of it",
+                     preview->survives + 1);
+        error_next(err, "choose a code that tolerates fewer failures");
+        return ENOSPC;
+    }
     if (preview->survives < (int)pool->layout->code->tolerance && !spec->force && !spec->dry_run) {
         error_format(err, EPERM, "the pool would survive %d failures where its code now survives %u",
                      preview->survives, pool->layout->code->tolerance);

@@ -79,6 +79,13 @@ void pool_set_cache(struct pool *pool, uint64_t bytes)
     cache_set_limits(pool);
 }
 
+static void layout_adopted(struct pool *pool)
+{
+    pool->store.coming_copies = pool->layout->code->tolerance + 1;
+    pool->health.valid = false;
+    cache_set_limits(pool);
+}
+
 void pool_put(struct pool *pool)
 {
     uint8_t bytes[32];
@@ -90,8 +97,7 @@ void pool_put(struct pool *pool)
     put_uint(&out, pool->next_volume, 8);
     put_uint(&out, pool->next_line, 8);
     blob_put(&pool->store, BLOB_POOL, 0, bytes, out.used);
-    pool->health.valid = false;
-    cache_set_limits(pool);
+    layout_adopted(pool);
 }
 
 int pool_load(struct pool *pool, struct error *err)
@@ -119,8 +125,7 @@ int pool_load(struct pool *pool, struct error *err)
         pool->space.used_chunks += segments->all.at[i]->used_chunks;
         pool->space.next_segment = segments->all.at[i]->node.key + 1;
     }
-    pool->health.valid = false;
-    cache_set_limits(pool);
+    layout_adopted(pool);
     return settings_load(pool, err);
 }
 

@@ -110,11 +110,16 @@ void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, 
     store->disks[disk].meta_slabs++;
 }
 
-static bool label_has_room(const struct store *store)
+bool extents_fit_label(size_t count, unsigned copies)
 {
     /* Twice the copies, for while they move. */
-    size_t count = store->label.extents.count + 1;
-    return count <= EXTENTS_MAX && count * (6 + 13 * 2 * (size_t)store->label.copies) <= LABEL_EXTENT_BYTES;
+    return count <= EXTENTS_MAX && count * (6 + 13 * 2 * (size_t)copies) <= LABEL_EXTENT_BYTES;
+}
+
+static bool label_has_room(const struct store *store)
+{
+    return extents_fit_label(store->label.extents.count + 1,
+                             (unsigned)max_u64(store->label.copies, store->coming_copies));
 }
 
 static struct extent *extent_create(struct store *store)

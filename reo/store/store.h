@@ -100,6 +100,7 @@ struct store {
     struct node_pointer root;
     unsigned root_level;
     size_t extent_cursor;
+    unsigned coming_copies; /* that the metadata will have once a migration has ended */
     uint64_t checkpoints_wanted, checkpoints_begun, checkpoints_done, last_checkpoint;
     uint64_t checkpoint_failures;
     int checkpoint_status; /* of the last attempt */
@@ -319,6 +320,7 @@ void extents_commit(struct store *store);
 void extents_mark_stale(struct store *store, unsigned disk, uint64_t since);
 /* How many more members, or domains, the metadata may lose, if those in `gone` were out too. */
 int extents_margin(const struct store *store, uint64_t gone, bool domains);
+bool extents_fit_label(size_t count, unsigned copies);
 /* Whether checkpoints are sure to find room. */
 bool extents_have_room(const struct store *store);
 

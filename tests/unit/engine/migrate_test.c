@@ -31,6 +31,20 @@ static void check_layout(struct rig *rig, const char *code, unsigned width)
     CU_ASSERT_STRING_EQUAL(status.layouts[0].code->name, code);
 }
 
+SCENARIO(a_code_whose_metadata_the_label_could_not_list_is_refused)
+{
+    static const uint8_t record[RECORD_BYTES_MAX];
+    use_tiny_disks(rig);
+    rig->disk_bytes = 64 * MIB;
+    rig->slab_bytes = 128 * KIB;
+    create_pool(rig, "mirror", 2, 0);
+    for (uint64_t id = 1; id <= 32 * MIB / sizeof record; id++)
+        OK(record_put(rig->pool, RECORD_EVENT, id, record, sizeof record, &rig->err));
+    settle(rig);
+    REFUSED(ENOSPC, "32 copies", try_migrate(rig, &(struct plan){"mirror:32", 32, .add = 30}));
+    CU_ASSERT_EQUAL(counters(rig, ~UINT64_C(3)).writes, 0);
+}
+
 SCENARIO(raid5_becomes_rdp_by_writing_the_new_member_and_goes_back_for_free)
 {
     create_pool(rig, "raid5", 5, 0);
