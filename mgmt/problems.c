@@ -157,6 +157,16 @@ static void check_data(struct diagnosis *found)
             json_format("see reoctl pool errors %s, and restore those ranges from a backup", hosted->name));
 }
 
+static void check_partial_parity(struct diagnosis *found)
+{
+    const json_t *settings = json_object_get(found->pool, "settings");
+    if (found->hosted->pool && !is(settings, "spp", "off") && !is(settings, "spp-level", "free-space") &&
+        !any_with(found->pool, "members", "state", "spare"))
+        report(found->warnings, json_text("Partial parity is on, but there is no idle spare to hold it."),
+               json_format("reoctl spare add %s MEMBER, or set spp-level=free-space or spp=off",
+                           found->hosted->name));
+}
+
 static void check_members(struct diagnosis *found, void (*check)(struct diagnosis *, const json_t *))
 {
     const json_t *members = json_object_get(found->pool, "members");
@@ -192,6 +202,7 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
     if (is(pool, "state", "degraded") && !json_array_size(found.warnings))
         report(found.warnings, json_text("Some data has less redundancy than its code gives."),
                json_format("let the repair finish: reoctl pool wait %s", hosted->name));
+    check_partial_parity(&found);
     if (low_space)
         report(
             found.warnings,

@@ -153,9 +153,11 @@ test_half_parity_shortens_a_rebuild() {
     load --fill --no-verify "$URL"
     restart_reod
     without=$(rebuild_reads "$T/d1" "$(new_disk new)")
-    ctl spare add tank "$(new_disk spare)"
     ctl pool set tank spp=half
+    expect_pool tank '.problems[0].text | contains("no idle spare")'
+    ctl spare add tank "$(new_disk spare)"
     ctl pool wait tank
+    expect_pool tank '.problems == []'
     restart_reod
     with=$(rebuild_reads "$T/d2" "$(new_disk newer)")
     echo "read $with bytes with half parity, and $without without"
