@@ -130,7 +130,7 @@ static int run(struct command *command, struct error *err)
     if (measurement_writes(&command->measurement) && !command->yes)
         return error_set(err, EPERM, "this load overwrites the LUN's data; add --yes if that is meant");
     struct lun *lun;
-    int status = lun_open(&command->lun, &lun, err);
+    int status = lun_connect(&command->lun, &lun, err);
     if (status)
         return status;
     interrupts_catch();
@@ -139,7 +139,7 @@ static int run(struct command *command, struct error *err)
     if (!status)
         print_report(command, report);
     json_decref(report);
-    lun_close(lun);
+    lun_disconnect(lun);
     return status;
 }
 

@@ -69,7 +69,7 @@ int drill_prepare(struct drill *drill, struct error *err)
     drill->url = status ? NULL : strdup(field_text(volume, "url"));
     json_decref(volume);
     const struct lun_options options = {&drill->url, 1, drill->initiator, 120 * SECOND, 0};
-    status = status ?: lun_open(&options, &drill->lun, err);
+    status = status ?: lun_connect(&options, &drill->lun, err);
     if (status)
         return status;
     checker_init(&drill->checker, seed, 0, drill->size_bytes);
@@ -80,7 +80,7 @@ int drill_prepare(struct drill *drill, struct error *err)
 int drill_clean_up(struct drill *drill, struct error *err)
 {
     if (drill->lun)
-        lun_close(drill->lun);
+        lun_disconnect(drill->lun);
     checker_free(&drill->checker);
     int status = 0;
     if (drill->url)

@@ -153,7 +153,7 @@ static int read_capacity(struct lun *lun, struct error *err)
     return 0;
 }
 
-int lun_open(const struct lun_options *options, struct lun **opened, struct error *err)
+int lun_connect(const struct lun_options *options, struct lun **opened, struct error *err)
 {
     signal(SIGPIPE, SIG_IGN);
     struct lun *lun = must_alloc(sizeof *lun);
@@ -164,7 +164,7 @@ int lun_open(const struct lun_options *options, struct lun **opened, struct erro
     int status = lun->state == PATH_UP ? read_capacity(lun, err)
                                        : error_set(err, ECONNREFUSED, "cannot log in: %s", lun->trouble);
     if (status)
-        lun_close(lun);
+        lun_disconnect(lun);
     else
         *opened = lun;
     return status;
@@ -177,7 +177,7 @@ void lun_abandon(struct lun *lun)
     list_init(&lun->requests);
 }
 
-void lun_close(struct lun *lun)
+void lun_disconnect(struct lun *lun)
 {
     lun_abandon(lun);
     if (lun->state == PATH_UP) {

@@ -40,10 +40,10 @@ struct lun_info {
 };
 
 uint64_t clock_now(void);
-int lun_open(const struct lun_options *options, struct lun **lun, struct error *err);
+int lun_connect(const struct lun_options *options, struct lun **lun, struct error *err);
 /* Drops the outstanding requests without their `done`. */
 void lun_abandon(struct lun *lun);
-void lun_close(struct lun *lun);
+void lun_disconnect(struct lun *lun);
 const struct lun_info *lun_info(const struct lun *lun);
 /* Borrows the request until its `done`, which runs inside lun_poll. */
 void lun_submit(struct lun *lun, struct lun_request *request);

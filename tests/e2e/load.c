@@ -154,7 +154,7 @@ int main(int argc, char **argv)
     struct error err = {0};
     struct checker checker = {0};
     struct lun *lun;
-    int status = lun_open(&options, &lun, &err);
+    int status = lun_connect(&options, &lun, &err);
     if (!status) {
         load_state(&checker, lun_info(lun));
         status = run_passes(&checker, lun, &err);
@@ -162,7 +162,7 @@ int main(int argc, char **argv)
             save_state(&checker);
         report(&checker, lun);
         checker_free(&checker);
-        lun_close(lun);
+        lun_disconnect(lun);
     }
     if (status)
         fprintf(stderr, "reo-load: %s\n", err.message);
