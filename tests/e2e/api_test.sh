@@ -230,6 +230,28 @@ test_slow_and_many_clients_are_cut_off_and_io_goes_on() {
     read -r -t 30 -u "$idle" || (($? == 1)) || fail 'an idle client was kept'
 }
 
+has_lines() {
+    (($(grep -c "$2" "$3") >= $1))
+}
+
+test_requests_beyond_the_limit_are_refused_and_change_nothing() {
+    local i
+    start_node n1 127.0.0.1 "a=$(new_disk a)"
+    start_reod --key-file "$(key_file)"
+    ctl pool create tank --code raid0 "reo://127.0.0.1:${NODE_PORT[n1]}/a" "$(new_disk b)"
+    for i in {1..80}; do
+        printf '%s\n' next "url $(<reod/api-url)/v1/pools/tank/volumes" "oauth2-bearer $(<reod/token)" \
+            "data {\"name\":\"v$i\",\"size\":\"1M\"}" "output reply$i" 'write-out %{stderr}%{http_code}\n'
+    done >requests
+    kill -STOP "${PIDS[n1]}" # so that none of them ends
+    start flood curl -sS --no-progress-meter --parallel --parallel-immediate --parallel-max 80 --config requests
+    wait_for has_lines 16 429 flood.log
+    kill -CONT "${PIDS[n1]}"
+    finish flood
+    expect_json "$(jq -s . reply*)" 'map(select(.error.code == "too_many_requests")) | length == 16'
+    expect_equal "$(query '.items | length' volume list)" 64
+}
+
 test_metrics_pass_promtool_and_feed_the_example_rules() {
     local name odd='odd "name\x'
     start_reod --cache 32M
