@@ -191,7 +191,7 @@ struct repair {
     uint32_t verify;   /* positions to read */
     bool optional;     /* partial parity is brought up to date too */
     bool thorough;     /* check the equations, and give rows with lost pages their redundancy back */
-    bool caller_syncs; /* the disks in `written_disks`, before it relies on the writes */
+    bool caller_syncs; /* the disks in `written_disks`, before it relies on the writes; and commits */
     /* Results: */
     uint64_t written_disks;
     uint32_t unfinished; /* positions that still have stale pages */

@@ -121,11 +121,18 @@ uint64_t log_seal(struct store *store)
     return log->next;
 }
 
+void store_commit_quietly(struct store *store)
+{
+    if (open_bytes(&store->log) >= batch_bytes_wanted(&store->label))
+        log_seal(store);
+}
+
 uint64_t store_commit(struct store *store)
 {
     struct log *log = &store->log;
-    if (log->operations.count == 0 || open_bytes(log) >= batch_bytes_wanted(&store->label))
-        return log_seal(store);
+    store_commit_quietly(store);
+    if (log->operations.count == 0)
+        return log->next;
     waitq_wake(&log->to_write);
     return log->next + 1;
 }

@@ -247,6 +247,8 @@ void log_page(struct store *store, uint64_t address, struct page *page);
 void log_discard(struct store *store, uint64_t address, size_t pages);
 /* Ends a transaction. Returns a ticket: the sequence number that follows its batch. */
 uint64_t store_commit(struct store *store);
+/* The same for a caller that commits again soon: until then, small transactions gather in one batch. */
+void store_commit_quietly(struct store *store);
 /* Closes the open batch, and returns the ticket of everything so far. */
 uint64_t log_seal(struct store *store);
 /* Wait until the ticket's transactions would survive a kill, or with `durable` a power cut. */
