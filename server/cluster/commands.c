@@ -187,10 +187,11 @@ void route_command(void *context, struct lun_request *request)
     struct shared_pool *pool = pool_find_by_id(cluster, request->pool_id);
     struct scsi_command *command = &request->command;
     bool done = false;
-    if (pool) {
+    if (pool && users_note(pool, request)) {
+        done = turn_back(command, SENSE_PATHS_CHANGED) == DONE;
+    } else if (pool) {
         struct journey journey = {pool, request, clock_now(), cluster->freezes,
                                   pool_is_ours(pool) ? pool->fence.epoch : 0};
-        users_note(pool, request);
         pool->holds++;
         done = travel(&journey);
         pool->holds--;

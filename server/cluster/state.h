@@ -183,7 +183,8 @@ void paths_lost(struct cluster *cluster, const struct peer *peer);
 /* `wire` borrows from `nexus`. */
 void nexus_to_wire(const struct scsi_nexus *nexus, Wire__Nexus *wire);
 bool nexus_from_wire(const Wire__Nexus *wire, struct scsi_nexus *nexus);
-void users_note(struct shared_pool *pool, const struct lun_request *request);
+/* True, once, if the session has asked for the paths' states and the owner has changed since. */
+bool users_note(struct shared_pool *pool, const struct lun_request *request);
 void users_clear(struct shared_pool *pool);
 int serve_users(struct cluster *cluster, struct rpc_exchange *exchange);
 void users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES],

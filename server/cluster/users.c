@@ -1,12 +1,20 @@
-/* Which sessions use which volumes through this gateway, so that the owner's guards can name them. */
+/* Which sessions use which volumes through this gateway: for the owner's guards, and to tell them of a new
+ * owner. */
 #include "server/cluster/state.h"
 
 #define USERS_PATIENCE (5 * SECOND)
+
+#define OPCODE_REQUEST_SENSE 0x03
+#define OPCODE_INQUIRY 0x12
+#define OPCODE_MAINTENANCE_IN 0xa3
+#define ACTION_REPORT_PORT_GROUPS 0x0a
 
 struct user {
     struct list link;
     struct scsi_nexus nexus;
     uint64_t volume_id;
+    bool knows_paths;
+    const struct peer *known_owner; /* when it last asked for the paths */
 };
 
 void nexus_to_wire(const struct scsi_nexus *nexus, Wire__Nexus *wire)
@@ -55,14 +63,27 @@ static struct user *find_user(struct shared_pool *pool, uint64_t session, uint64
     return NULL;
 }
 
+static bool paths_outdated(struct user *user, const struct peer *owner, const uint8_t *cdb)
+{
+    if (cdb[0] == OPCODE_MAINTENANCE_IN && (cdb[1] & 0x1f) == ACTION_REPORT_PORT_GROUPS) {
+        user->knows_paths = true;
+        user->known_owner = owner;
+    }
+    if (!user->knows_paths || !owner || owner == user->known_owner || cdb[0] == OPCODE_INQUIRY ||
+        cdb[0] == OPCODE_REQUEST_SENSE)
+        return false;
+    user->known_owner = owner;
+    return true;
+}
+
 /* The busy ones stay at the front of the list. */
-void users_note(struct shared_pool *pool, const struct lun_request *request)
+bool users_note(struct shared_pool *pool, const struct lun_request *request)
 {
     const struct scsi_nexus *nexus = request->command.nexus;
     if (request->kind == LUN_NEXUS_LOST)
         forget_session(pool, nexus->session);
     if (request->kind != LUN_COMMAND)
-        return;
+        return false;
     struct user *user = find_user(pool, nexus->session, request->volume_id);
     if (user) {
         list_remove(&user->link);
@@ -72,6 +93,7 @@ void users_note(struct shared_pool *pool, const struct lun_request *request)
         user->volume_id = request->volume_id;
     }
     list_append(pool->users.next, &user->link);
+    return paths_outdated(user, pool->owner, request->command.cdb);
 }
 
 int serve_users(struct cluster *cluster, struct rpc_exchange *exchange)

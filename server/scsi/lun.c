@@ -13,7 +13,6 @@ static const enum scsi_sense attentions[] = {
     SENSE_RESERVATION_RELEASED,
     SENSE_CAPACITY_CHANGED,
     SENSE_MODE_CHANGED,
-    SENSE_PATHS_CHANGED,
 };
 
 void visitor_alert(struct visitor *visitor, enum scsi_sense sense)
@@ -122,11 +121,6 @@ void lun_reset(struct lun *lun, uint16_t port)
         if (visitor->nexus.port != port)
             visitor_alert(visitor, SENSE_RESET);
     }
-}
-
-void lun_paths_changed(struct lun *lun)
-{
-    lun_alert(lun, NULL, SENSE_PATHS_CHANGED);
 }
 
 bool lun_knows(const struct lun *lun, const struct scsi_nexus *nexus)

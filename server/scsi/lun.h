@@ -46,8 +46,6 @@ void lun_execute(struct lun *lun, struct scsi_command *command);
 void lun_reset(struct lun *lun, uint16_t port);
 /* That session has ended; a session of 0 means all of the port. */
 void lun_nexus_lost(struct lun *lun, uint16_t port, uint64_t session);
-/* Tells initiators that `port_groups` has a new answer. */
-void lun_paths_changed(struct lun *lun);
 
 /* Whether that session has sent the unit a command. */
 bool lun_knows(const struct lun *lun, const struct scsi_nexus *nexus);

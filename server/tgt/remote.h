@@ -57,8 +57,6 @@ bool gateway_execute(struct gateway *gateway, struct lun_request *request);
  * `route` is discarded, and every connection is closed.
  */
 void gateway_drop_sessions(struct gateway *gateway);
-/* Raises the unit attention that makes initiators ask for the port groups again. */
-void gateway_paths_changed(struct gateway *gateway, struct pool *pool);
 
 /*
  * The targets of an attached or mirrored pool as bytes, which the caller frees; NULL for another pool. With
@@ -72,8 +70,6 @@ void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES
  * over with their sessions.
  */
 int gateway_mirror(struct gateway *gateway, const void *description, size_t length, struct error *err);
-/* Whether a mirrored target is closed until a description with its secret comes. */
-bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES]);
 /* Waits. Like gateway_detach, but the targets and their sessions stay, as a mirror. */
 void gateway_demote(struct gateway *gateway, struct pool *pool);
 /* Waits. Takes a mirror's targets down, and with `destroyed` deletes their secrets. */

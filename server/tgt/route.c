@@ -55,24 +55,12 @@ void route_not_ready(struct gateway *gateway, struct scsi_command *command)
     scsi_refuse(command, SENSE_BECOMING_READY);
 }
 
-static void each_lun(const struct site *site, void (*visit)(struct lun *, const struct scsi_nexus *),
-                     const struct scsi_nexus *nexus)
+static void lose_nexus(const struct site *site, const struct scsi_nexus *nexus)
 {
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
             if (target->exports[i].lun)
-                visit(target->exports[i].lun, nexus);
-}
-
-static void lose_nexus(struct lun *lun, const struct scsi_nexus *nexus)
-{
-    lun_nexus_lost(lun, nexus->port, nexus->session);
-}
-
-static void change_paths(struct lun *lun, const struct scsi_nexus *nexus)
-{
-    (void)nexus;
-    lun_paths_changed(lun);
+                lun_nexus_lost(target->exports[i].lun, nexus->port, nexus->session);
 }
 
 bool gateway_execute(struct gateway *gateway, struct lun_request *request)
@@ -84,7 +72,7 @@ bool gateway_execute(struct gateway *gateway, struct lun_request *request)
     const struct export *export = export_by_volume(site, request->volume_id, NULL);
     command->status = command->sense_bytes = command->wanted_bytes = 0;
     if (request->kind == LUN_NEXUS_LOST)
-        each_lun(site, lose_nexus, command->nexus);
+        lose_nexus(site, command->nexus);
     else if (!export || !export->lun)
         scsi_refuse(command, SENSE_NO_SUCH_LUN);
     else if (request->kind == LUN_RESET)
@@ -109,11 +97,4 @@ void gateway_join(struct gateway *gateway, uint16_t port_group, const struct gat
     REQUIRE(port_group && list_empty(&gateway->sites));
     gateway->port = port_group;
     gateway->cluster = *cluster;
-}
-
-void gateway_paths_changed(struct gateway *gateway, struct pool *pool)
-{
-    const struct site *site = site_of(gateway, pool);
-    if (site)
-        each_lun(site, change_paths, NULL);
 }

@@ -353,13 +353,3 @@ bool gateway_has_targets(struct gateway *gateway, const uint8_t pool_id[UUID_BYT
 {
     return site_by_id(gateway, pool_id);
 }
-
-bool gateway_wants_secrets(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES])
-{
-    const struct site *site = site_by_id(gateway, pool_id);
-    if (site)
-        LIST_EACH (struct target, target, &site->targets, link)
-            if (access_lacks_secret(&target->access))
-                return true;
-    return false;
-}

@@ -131,6 +131,23 @@ test_pools_spread_and_a_drained_gateway_hands_them_over() {
     cluster_is g1 '[.pools[].name] == ["tank"]'
 }
 
+test_sessions_that_know_the_paths_are_told_when_they_change() {
+    local name
+    cluster_up
+    for name in g1 g2; do
+        start "on-$name" reo-probe "iqn.2026-01.org.reo:$name" "${PATH_TO[$name]}" path wait get=0 get=0 changes
+    done
+    start unaware reo-probe iqn.2026-01.org.reo:unaware "${PATH_TO[g1]}" get=0 wait get=0 changes
+    for name in on-g1 on-g2 unaware; do wait_for grep -q waiting "$name.log"; done
+    on g2 ctl gateway drain g1
+    for name in g1 g2; do wait_for cluster_is "$name" '.pools[0].owner == "g2"'; done
+    for name in on-g1 on-g2 unaware; do
+        kill -USR1 "${PIDS[$name]}"
+        finish "$name"
+    done
+    expect_equal "$(tail -qn 1 on-g1.log on-g2.log unaware.log | cut -c1 | xargs)" '1 1 0'
+}
+
 test_a_gateway_that_joins_takes_its_share_once() {
     local owners='[.pools[] | .name + "@" + .owner] == ["tank@g1", "vault@g2"]' epochs
     plan_etcd e1

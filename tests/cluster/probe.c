@@ -11,14 +11,17 @@
 
 #define BLOCK_BYTES 512
 #define ATTEMPTS_MAX 200
+#define SENSE_PATHS_CHANGED 0x2a06
 
-static const char usage[] = "usage: reo-probe INITIATOR URL STEP...\n"
-                            "  get=LBA  put=LBA,NUMBER  count=LBA,TIMES (with COMPARE AND WRITE)\n"
-                            "  reserve=KEY  reservation  path  wait (prints 'waiting', goes on at SIGUSR1)\n";
+static const char usage[] =
+    "usage: reo-probe INITIATOR URL STEP...\n"
+    "  get=LBA  put=LBA,NUMBER  count=LBA,TIMES (with COMPARE AND WRITE)\n"
+    "  reserve=KEY  reservation  path  changes  wait (prints 'waiting', goes on at SIGUSR1)\n";
 
 static struct iscsi_context *iscsi;
 static int lun;
 static struct scsi_task *task;
+static unsigned path_changes; /* that unit attentions have announced */
 
 _Noreturn static void give_up(void)
 {
@@ -46,6 +49,8 @@ static bool send_command(uint8_t *cdb, int cdb_bytes, void *data_out, int bytes)
             return task->status == SCSI_STATUS_GOOD;
         if (task->status != SCSI_STATUS_BUSY && !has_sense(SCSI_SENSE_UNIT_ATTENTION))
             break;
+        path_changes +=
+            task->status == SCSI_STATUS_CHECK_CONDITION && task->sense.ascq == SENSE_PATHS_CHANGED;
         usleep(20000);
     }
     give_up();
@@ -160,6 +165,8 @@ static bool step(char *text)
         printf("%" PRIu64 "\n", reservation());
     else if (strcmp(name, "path") == 0)
         path();
+    else if (strcmp(name, "changes") == 0)
+        printf("%u path changes\n", path_changes);
     else if (strcmp(name, "wait") == 0)
         wait_for_signal();
     else

@@ -146,8 +146,6 @@ TEST(cluster_reports_paths_and_keeps_reservations)
     CU_ASSERT((data[5] & 0x30) == 0x10);
     GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
     CU_ASSERT(data[33] == 0x15 && data[39] == carol.port);
-    lun_paths_changed(rig->luns[0]);
-    EXPECT(ready(), SENSE_PATHS_CHANGED);
     GOOD(send_cdb(CDB(0xa3, 0x0a, 0, 0, 0, 0, 0, 0, 1), SCSI_DATA_IN, 256));
     CU_ASSERT(get_be(data, 4) == 24 && data[4] == 1 && data[7] == 1 && data[16] == 0 && data[27] == 2);
     GOOD(reserve_out(0, 0, 0, 7, 0));
