@@ -32,7 +32,8 @@ static void change(struct trial *trial, uint64_t index, bool put)
     trial->fills[index] = (uint8_t)sim_random(trial->sim);
     memset(value.bytes, trial->fills[index], length);
     if (put)
-        store_put(store, key_of(index), &(struct encoder){.bytes = value.bytes, .size = length, .used = length});
+        store_put(store, key_of(index),
+                  &(struct encoder){.bytes = value.bytes, .size = length, .used = length});
     else
         store_delete(store, key_of(index));
     store_commit(store);
@@ -47,7 +48,8 @@ static void compare(struct trial *trial)
             continue;
         MUST(store_seek(&trial->pool->store, &key, last, &value) == 0);
         MUST(key_compare(key, key_of(index)) == 0 && value.length == trial->lengths[index] - 1u);
-        MUST(value.length == 0 || (value.bytes[0] == trial->fills[index] && value.bytes[value.length - 1] == trial->fills[index]));
+        MUST(value.length == 0 ||
+             (value.bytes[0] == trial->fills[index] && value.bytes[value.length - 1] == trial->fills[index]));
         key = key_after(key);
     }
     MUST(store_seek(&trial->pool->store, &key, last, &value) == ENOENT);
@@ -56,7 +58,7 @@ static void compare(struct trial *trial)
 
 static void open_both(struct trial *trial)
 {
-struct member *members[] = {sim_disk_open(trial->disks[0]), sim_disk_open(trial->disks[1])};
+    struct member *members[] = {sim_disk_open(trial->disks[0]), sim_disk_open(trial->disks[1])};
     MUST(pool_open(&trial->host, members, 2, &(struct pool_open_options){0}, &trial->pool, NULL) == 0);
 }
 
@@ -81,20 +83,26 @@ static uint64_t pages_in_use(const struct store *store)
 /* A copy that missed changes, and then one that is new, must each end up able to stand alone. */
 static void check_mirroring(struct trial *trial, bool replace)
 {
-uint64_t job;
-MUST(member_pull(trial->pool, 1, false, NULL) == 0);
-for (unsigned i = 0; i < 300; i++) change(trial, sim_below(trial->sim, KEYS), true);
-MUST(checkpoint_wait(&trial->pool->store) == 0);
-if (replace) trial->disks[1] = sim_disk_create(trial->sim, "c", 64 * MIB);
-struct member *member = sim_disk_open(trial->disks[1]);
-MUST((replace ? member_replace(trial->pool, 1, member, false, &job, NULL) : member_attach(trial->pool, member, true, -1, NULL)) == 0);
-while (!pool_settled(trial->pool)) fiber_sleep(sim_sched(trial->sim), SECOND);
-MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
-member = sim_disk_open(trial->disks[1]);
-MUST(pool_open(&trial->host, &member, 1, &(struct pool_open_options){.known_generation = 1, .read_only = true}, &trial->pool, NULL) == 0);
-compare(trial);
-MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
-open_both(trial);
+    uint64_t job;
+    MUST(member_pull(trial->pool, 1, false, NULL) == 0);
+    for (unsigned i = 0; i < 300; i++)
+        change(trial, sim_below(trial->sim, KEYS), true);
+    MUST(checkpoint_wait(&trial->pool->store) == 0);
+    if (replace)
+        trial->disks[1] = sim_disk_create(trial->sim, "c", 64 * MIB);
+    struct member *member = sim_disk_open(trial->disks[1]);
+    MUST((replace ? member_replace(trial->pool, 1, member, false, &job, NULL)
+                  : member_attach(trial->pool, member, true, -1, NULL)) == 0);
+    while (!pool_settled(trial->pool))
+        fiber_sleep(sim_sched(trial->sim), SECOND);
+    MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
+    member = sim_disk_open(trial->disks[1]);
+    MUST(pool_open(&trial->host, &member, 1,
+                   &(struct pool_open_options){.known_generation = 1, .read_only = true}, &trial->pool,
+                   NULL) == 0);
+    compare(trial);
+    MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
+    open_both(trial);
 }
 
 static void run_trial(void *argument)
@@ -103,39 +111,43 @@ static void run_trial(void *argument)
     struct code *code;
     struct member *members[] = {sim_disk_open(trial->disks[0]), sim_disk_open(trial->disks[1])};
     MUST(code_builtin("mirror", 2, ROTATE_DEFAULT, &code, NULL) == 0);
-    struct pool_spec spec = {"tree", code, .members = members, .member_count = 2, .slab_bytes = MIB, .log_bytes = MIB};
+    struct pool_spec spec = {"tree",          code, .members = members, .member_count = 2, .slab_bytes = MIB,
+                             .log_bytes = MIB};
     MUST(pool_create(&trial->host, &spec, &trial->pool, NULL) == 0);
     code_free(code);
     for (unsigned round = 0; round < 24; round++) {
-        uint64_t first = sim_below(trial->sim, KEYS), run = round % 3 ? 0 : sim_below(trial->sim, KEYS - first);
+        uint64_t first = sim_below(trial->sim, KEYS),
+                 run = round % 3 ? 0 : sim_below(trial->sim, KEYS - first);
         for (uint64_t i = 0; i < run; i++)
             change(trial, first + i, round % 4 != 1);
         for (unsigned i = 0; i < 2000; i++)
             change(trial, sim_below(trial->sim, KEYS), sim_below(trial->sim, 24) >= round);
         if (round % 5 == 4)
             crash_and_open(trial);
-if (round == 7 || round == 11) check_mirroring(trial, round == 11);
-compare(trial);
+        if (round == 7 || round == 11)
+            check_mirroring(trial, round == 11);
+        compare(trial);
     }
     for (uint64_t index = 0; index < KEYS; index++)
         change(trial, index, false);
     MUST(checkpoint_wait(&trial->pool->store) == 0);
     compare(trial);
-    CU_ASSERT(trial->deepest >= 2 && trial->pool->store.root_level <= 1 && pages_in_use(&trial->pool->store) <= 4);
+    CU_ASSERT(trial->deepest >= 2 && trial->pool->store.root_level <= 1 &&
+              pages_in_use(&trial->pool->store) <= 4);
     MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
 }
 
 TEST(the_tree_grows_and_shrinks_with_every_key_right_and_no_page_leaked)
 {
-for (uint64_t seed = 1; seed <= 6; seed++) {
-    struct trial *trial = must_alloc(sizeof *trial);
-    trial->sim = sim_create(seed);
-    trial->host = sim_host(trial->sim);
-    trial->host.cache_bytes = seed % 2 ? 256 * KIB : 32 * KIB;
-    trial->disks[0] = sim_disk_create(trial->sim, "a", 64 * MIB);
-    trial->disks[1] = sim_disk_create(trial->sim, "b", 64 * MIB);
-    MUST(sim_run(trial->sim, run_trial, trial));
-    sim_destroy(trial->sim);
-    free(trial);
-}
+    for (uint64_t seed = 1; seed <= 6; seed++) {
+        struct trial *trial = must_alloc(sizeof *trial);
+        trial->sim = sim_create(seed);
+        trial->host = sim_host(trial->sim);
+        trial->host.cache_bytes = seed % 2 ? 256 * KIB : 32 * KIB;
+        trial->disks[0] = sim_disk_create(trial->sim, "a", 64 * MIB);
+        trial->disks[1] = sim_disk_create(trial->sim, "b", 64 * MIB);
+        MUST(sim_run(trial->sim, run_trial, trial));
+        sim_destroy(trial->sim);
+        free(trial);
+    }
 }
