@@ -194,6 +194,7 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
             continue;
         }
         memcpy(pages[i].bytes, cached->page->bytes, PAGE_BYTES);
+        pages[i].crc = cached->page->crc;
         if (!cached->band)
             renew(&pool->cache.clean, cached);
     }

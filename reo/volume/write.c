@@ -14,8 +14,11 @@ struct piece {
     struct page *pages[CHUNK_PAGES]; /* to be logged */
 };
 
-/* Fills the pages in `mask` with what they hold now. What cannot be read stays lost, by the sector. */
-static int fetch_old(struct piece *piece, unsigned mask)
+/*
+ * Fills the pages in `mask` with what they hold now. What cannot be read stays lost, by the sector. Those in
+ * *checked come with their CRCs.
+ */
+static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
 {
     struct page_io reads[CHUNK_PAGES];
     size_t count = 0;
@@ -26,14 +29,18 @@ static int fetch_old(struct piece *piece, unsigned mask)
         else
             memset(piece->pages[page]->bytes, 0, PAGE_BYTES);
     }
-    if (!count || !pool_read(piece->volume->pool, reads, count, false))
-        return 0;
+    if (count)
+        pool_read(piece->volume->pool, reads, count, false);
     for (size_t i = 0; i < count; i++) {
+        unsigned page = reads[i].address % CHUNK_PAGES;
         if (reads[i].status && reads[i].status != EIO)
             return reads[i].status;
         if (reads[i].status) {
             memset(reads[i].bytes, 0, PAGE_BYTES);
-            piece->entry.lost[reads[i].address % CHUNK_PAGES] = 0xff;
+            piece->entry.lost[page] = 0xff;
+        } else {
+            piece->pages[page]->crc = reads[i].crc;
+            *checked |= 1u << page;
         }
     }
     return 0;
@@ -41,7 +48,7 @@ static int fetch_old(struct piece *piece, unsigned mask)
 
 static int build_pages(struct piece *piece, bool remap, size_t start, size_t length, const uint8_t *bytes)
 {
-    unsigned mask = remap ? piece->found.entry.written : 0, partial = 0;
+    unsigned mask = remap ? piece->found.entry.written : 0, partial = 0, checked = 0;
     for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++) {
         piece->sectors[sector / SECTORS_PER_PAGE] |= 1 << sector % SECTORS_PER_PAGE;
         mask |= 1u << sector / SECTORS_PER_PAGE;
@@ -50,13 +57,14 @@ static int build_pages(struct piece *piece, bool remap, size_t start, size_t len
         piece->pages[page] = page_take(&piece->volume->pool->store.pages);
         partial |= piece->sectors[page] == 0xff ? 0 : 1u << page;
     }
-    int status = fetch_old(piece, partial);
+    int status = fetch_old(piece, partial, &checked);
     BITS_EACH (page, status ? 0 : mask) {
         size_t from = max_u64(start, page * PAGE_BYTES),
                to = min_u64(start + length, (page + 1) * PAGE_BYTES);
         if (from < to)
             memcpy(piece->pages[page]->bytes + from % PAGE_BYTES, bytes + (from - start), to - from);
-        piece->pages[page]->crc = page_crc(piece->pages[page]->bytes);
+        if (from < to || !(checked >> page & 1))
+            piece->pages[page]->crc = page_crc(piece->pages[page]->bytes);
         piece->entry.lost[page] &= ~piece->sectors[page];
     }
     piece->entry.written |= mask;
