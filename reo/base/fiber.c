@@ -20,6 +20,8 @@
 
 #define STEPS_PER_TURN 512
 #define IDLE_FIBERS_MAX 1024
+#define EACH_FIBERS_MAX 64
+#define EACH_CROWDED_AT 2048 /* fibers of all kinds */
 
 struct fiber {
     struct list link;  /* ready, yielded, idle, or in a waitq */
@@ -292,4 +294,34 @@ void group_wait(struct group *group)
 {
     while (group->pending)
         waitq_wait(&group->idle);
+}
+
+struct each {
+    int (*run)(void *, size_t);
+    void *argument;
+    size_t next, count;
+    struct group helpers;
+    int status;
+};
+
+/* Its helper gets a turn only once it waits, and then finds whatever is left. */
+static void each_run(void *argument)
+{
+    struct each *each = argument;
+    if (!each->status && each->next + 1 < each->count && each->helpers.pending < EACH_FIBERS_MAX &&
+        each->helpers.idle.sched->count < EACH_CROWDED_AT)
+        group_spawn(&each->helpers, each_run, each);
+    while (each->next < each->count && !each->status) {
+        int status = each->run(each->argument, each->next++);
+        each->status = each->status ? each->status : status;
+    }
+}
+
+int fibers_each(struct sched *sched, size_t count, int (*run)(void *, size_t), void *argument)
+{
+    struct each each = {run, argument, .count = count};
+    group_init(&each.helpers, sched);
+    each_run(&each);
+    group_wait(&each.helpers);
+    return each.status;
 }

@@ -55,3 +55,9 @@ void group_add(struct group *group);
 void group_done(struct group *group);
 void group_spawn(struct group *group, void (*run)(void *), void *argument);
 void group_wait(struct group *group);
+
+/*
+ * Waits. Calls `run` for each index below `count`, in order, and goes on in another fiber whenever one waits,
+ * so that their waits overlap. It starts no more after an error, and returns the first.
+ */
+int fibers_each(struct sched *sched, size_t count, int (*run)(void *argument, size_t index), void *argument);

@@ -119,6 +119,7 @@ void rows_free(struct exec *exec, row_array *rows);
 void row_reset(struct exec *exec, struct row *row);
 /* Waits. */
 int row_read_record(struct exec *exec, struct row *row);
+int rows_read_records(struct exec *exec, struct row *const *rows, size_t count);
 /* Part of a transaction. With `mark`, regions with stale pages are marked as behind. */
 void row_put_record(struct exec *exec, struct row *row, bool mark);
 void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number);

@@ -188,6 +188,18 @@ static int redo_image(struct exec *exec, const struct image *image, image_array 
     return status == EIO ? 0 : status;
 }
 
+struct redo {
+    struct exec *exec;
+    const struct image *images;
+    image_array *unsure;
+};
+
+static int redo_one(void *argument, size_t index)
+{
+    const struct redo *redo = argument;
+    return redo_image(redo->exec, &redo->images[index], redo->unsure);
+}
+
 static int redo_group(struct exec *exec, unsigned disk, uint64_t offset, size_t room, uint8_t *bytes,
                       image_array *unsure)
 {
@@ -202,14 +214,12 @@ static int redo_group(struct exec *exec, unsigned disk, uint64_t offset, size_t 
                                          .bytes = bytes + i * PAGE_BYTES,
                                          .pages = 1};
     transfers_run(exec->store, MEMBER_READ, transfers, count);
-    int status = 0;
-    for (size_t i = 0; i < count && !status; i++) {
+    for (size_t i = 0; i < count; i++) {
         images[i].disk = (uint8_t)disk;
         images[i].bytes =
             !transfers[i].status && page_crc(transfers[i].bytes) == images[i].crc ? transfers[i].bytes : NULL;
-        status = redo_image(exec, &images[i], unsure);
     }
-    return status;
+    return fibers_each(exec->store->sched, count, redo_one, &(struct redo){exec, images, unsure});
 }
 
 int images_redo(struct exec *exec, unsigned disk)
@@ -224,8 +234,8 @@ int images_redo(struct exec *exec, unsigned disk)
             status = redo_group(exec, disk, slot_offset(store, slot) + page * PAGE_BYTES,
                                 slot_pages(store) - page, bytes, &unsure);
     }
-    for (size_t i = 0; i < unsure.count && !status && !store->read_only; i++)
-        status = redo_image(exec, &unsure.at[i], NULL);
+    if (!status && !store->read_only)
+        status = fibers_each(store->sched, unsure.count, redo_one, &(struct redo){exec, unsure.at, NULL});
     free(unsure.at);
     free(bytes);
     if (store->read_only)

@@ -152,15 +152,12 @@ static void finish_read(struct exec *exec, struct row *row, bool locked)
         check_rebuilt(exec, row, page, locked);
 }
 
-static int plan_reads(struct exec *exec, struct row *row, size_t index, transfer_array *transfers)
+static void plan_reads(struct exec *exec, struct row *row, size_t index, transfer_array *transfers)
 {
-    int status = row_read_record(exec, row);
-    if (status)
-        return status;
     plan_row(exec, row);
     row->loaded = true;
     if (!row->plan)
-        return 0;
+        return;
     PAGE_SET_EACH (page, &row->plan->read) {
         struct location location = row_locate(exec, row, page);
         *ARRAY_ADD(transfers) = (struct transfer){.disk = location.disk,
@@ -169,23 +166,22 @@ static int plan_reads(struct exec *exec, struct row *row, size_t index, transfer
                                                   .pages = 1,
                                                   .tag = index * CODE_PAGES_MAX + page};
     }
-    return 0;
 }
 
 int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool locked)
 {
     transfer_array transfers = {0};
     ARRAY(struct row *) planned = {0};
-    int status = 0;
-    do {
+    int status = rows_read_records(exec, rows, count);
+    while (!status) {
         transfers.count = planned.count = 0;
-        for (size_t i = 0; i < count && !status; i++) {
+        for (size_t i = 0; i < count; i++) {
             if (rows[i]->loaded || (!locked && !page_set_empty(&rows[i]->bad)))
                 continue;
-            status = plan_reads(exec, rows[i], i, &transfers);
+            plan_reads(exec, rows[i], i, &transfers);
             *ARRAY_ADD(&planned) = rows[i];
         }
-        if (status || !planned.count)
+        if (!planned.count)
             break;
         transfers_run(exec->store, MEMBER_READ, transfers.at, transfers.count);
         for (size_t i = 0; i < transfers.count; i++) {
@@ -199,7 +195,8 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
             if (planned.at[i]->loaded)
                 finish_read(exec, planned.at[i], locked);
         }
-    } while (!(status = exec->store->stopped ? ESHUTDOWN : 0));
+        status = exec->store->stopped ? ESHUTDOWN : 0;
+    }
     free(transfers.at);
     free(planned.at);
     return status;

@@ -116,6 +116,24 @@ int row_read_record(struct exec *exec, struct row *row)
     return 0;
 }
 
+struct records {
+    struct exec *exec;
+    struct row *const *rows;
+};
+
+static int read_one_record(void *argument, size_t index)
+{
+    const struct records *records = argument;
+    return row_read_record(records->exec, records->rows[index]);
+}
+
+int rows_read_records(struct exec *exec, struct row *const *rows, size_t count)
+{
+    for (; count && (*rows)->record_read; count--)
+        rows++;
+    return fibers_each(exec->store->sched, count, read_one_record, &(struct records){exec, rows});
+}
+
 static void mark_behind(struct exec *exec, const struct row *row)
 {
     uint64_t region = BIT(row_region(row->layout, row->number));

@@ -136,18 +136,32 @@ static int evacuate(struct pool *pool, struct job *job, struct segment *segment,
     return 0;
 }
 
-/* The log and the metadata take on the new tolerance, and leave the members that go. */
-static int finish(struct pool *pool, struct step *step)
+uint64_t metadata_to_vacate(const struct pool *pool)
+{
+    return disks_with(&pool->store, MEMBER_IS_LEAVING | (pool->jobs->finishing ? MEMBER_UNWANTED : 0));
+}
+
+static void adopt_tolerance(struct pool *pool)
 {
     struct store *store = &pool->store;
-    uint64_t unwanted = disks_with(store, MEMBER_UNWANTED);
     store->label.copies = (uint8_t)(pool->layout->code->tolerance + 1);
     store->label.log_copies_wanted = (uint8_t)min_u64(store->label.log_copies_wanted, store->label.copies);
     store->log.least_wanted = (uint8_t)min_u64(store->log.least_wanted, store->label.copies);
     store->log.current = 0;
     store->label_dirty = true;
-    int status = mirrors_repair(store, unwanted | disks_with(store, MEMBER_IS_LEAVING));
-    BITS_EACH (i, status ? 0 : unwanted) {
+}
+
+/* The log and the metadata take on the new tolerance, and leave the members that go. */
+static int finish(struct pool *pool, struct step *step)
+{
+    struct store *store = &pool->store;
+    if (!pool->jobs->finishing)
+        adopt_tolerance(pool);
+    pool->jobs->finishing = true;
+    if (mirrors_need_repair(store, metadata_to_vacate(pool)))
+        return mirrors_repair(store, metadata_to_vacate(pool), &step->moved);
+    int status;
+    BITS_EACH (i, disks_with(store, MEMBER_UNWANTED)) {
         if (slabs_to_move(pool, (unsigned)i)) {
             step->why = "metadata has no other member to go to yet";
             return EAGAIN;
@@ -155,7 +169,7 @@ static int finish(struct pool *pool, struct step *step)
         if ((status = disk_delist(store, (unsigned)i)))
             return status;
     }
-    return status || (status = checkpoint_wait(store)) ? status : JOB_COMPLETE;
+    return (status = checkpoint_wait(store)) ? status : JOB_COMPLETE;
 }
 
 static int migrate_step(struct pool *pool, struct job *job, struct step *step)
@@ -169,6 +183,7 @@ static int migrate_step(struct pool *pool, struct job *job, struct step *step)
         return evacuate(pool, job, segment, step);
     if (!(segment = survey(pool, job).next))
         return finish(pool, step);
+    pool->jobs->finishing = false;
     job->cursor = address_make(segment->node.key, 0, 0);
     if (segment->layout != segment->base)
         return segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
@@ -185,9 +200,7 @@ void raise_copies(struct pool *pool)
     struct store *store = &pool->store;
     if (pool->jobs->active[JOB_MIGRATE].status.id || store->label.copies > pool->layout->code->tolerance)
         return;
-    store->label.copies = (uint8_t)(pool->layout->code->tolerance + 1);
-    store->log.current = 0;
-    store->label_dirty = true;
+    adopt_tolerance(pool);
     checkpoint_request(store);
 }
 
@@ -195,6 +208,7 @@ void raise_copies(struct pool *pool)
 static void migrate_ended(struct pool *pool)
 {
     struct store *store = &pool->store;
+    pool->jobs->finishing = false;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         pool->exec.segments.all.at[i]->closed = false;
     BITS_EACH (i, disks_with(store, MEMBER_UNWANTED)) {

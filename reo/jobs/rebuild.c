@@ -87,7 +87,7 @@ static struct choice choose(struct pool *pool)
 static int rebuild_slice(struct pool *pool, struct job *job, struct choice choice, struct step *step)
 {
     struct segment *segment = choice.segment;
-    struct work work;
+    struct work work = {0};
     struct repair repair = {0};
     find_work(pool, segment, &work);
     uint64_t alike = work.pending;
@@ -148,7 +148,7 @@ static uint64_t to_vacate(const struct pool *pool)
 
 static bool metadata_due(struct pool *pool)
 {
-    return pool_available(pool) && mirrors_need_repair(&pool->store, to_vacate(pool));
+    return pool_available(pool) && mirrors_need_repair(&pool->store, metadata_to_vacate(pool));
 }
 
 static uint64_t emptied_disks(const struct pool *pool)
@@ -169,7 +169,8 @@ static bool rebuild_due(struct pool *pool)
         if (work.pending)
             return true;
     }
-    return suspect_disks(pool) || metadata_due(pool) ||
+    bool migration_mirrors = pool->jobs->finishing && !pool->jobs->active[JOB_MIGRATE].paused;
+    return suspect_disks(pool) || (!migration_mirrors && metadata_due(pool)) ||
            (pool_available(pool) && (assignments_due(pool) || emptied_disks(pool)));
 }
 
@@ -234,7 +235,7 @@ static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
     if (pool_available(pool) && assignments_due(pool))
         return assign_columns(pool, false);
     if (metadata_due(pool))
-        return mirrors_repair(&pool->store, to_vacate(pool));
+        return mirrors_repair(&pool->store, metadata_to_vacate(pool), &step->moved);
     struct choice choice = choose(pool);
     if (choice.segment)
         return rebuild_slice(pool, job, choice, step);

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "reo/jobs.h"
+#include "reo/store/mirror.h"
 #include "reo/volume/catalogue.h"
 
 #define JOB_COMPLETE (-1)
@@ -57,6 +58,7 @@ struct jobs {
     uint64_t heat_cooled;
     struct tree_walk walk; /* the scrub's */
     ARRAY(struct derived) derived;
+    bool finishing; /* the migration has only the metadata left to move */
     bool low_space;
 };
 
@@ -102,6 +104,8 @@ int shortcut_for(struct pool *pool, const struct layout *from, const struct layo
 /* Whether only the running migration has work in this segment. */
 bool migration_builds(const struct pool *pool, const struct segment *segment);
 
+/* The disks that metadata has to leave. */
+uint64_t metadata_to_vacate(const struct pool *pool);
 /* After a migration that was cut short, the log and the metadata still take on the tolerance of new segments.
  */
 void raise_copies(struct pool *pool);

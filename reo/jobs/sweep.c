@@ -23,30 +23,17 @@ uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned fi
     return run;
 }
 
-struct record_fetch {
-    struct exec *exec;
-    uint64_t segment;
-    uint32_t number;
+struct piece {
+    struct store *store;
+    uint64_t segment, first, end; /* rows */
 };
 
-static void fetch_record(void *argument)
-{
-    struct record_fetch *fetch = argument;
-    row_next(fetch->exec, fetch->segment, &fetch->number, fetch->number + 1);
-}
-
 /* Brings in the tree pages of a piece's records together. In turn, each would wait in a busy disk's queue. */
-static void prefetch_records(struct exec *exec, const struct segment *segment, uint32_t first, uint32_t end)
+static int prefetch_records(void *argument, size_t index)
 {
-    struct record_fetch fetches[PREFETCHES];
-    struct group group;
-    group_init(&group, exec->store->sched);
-    for (unsigned i = 0; i < PREFETCHES; i++) {
-        fetches[i] =
-            (struct record_fetch){exec, segment->node.key, first + (end - 1 - first) * i / (PREFETCHES - 1)};
-        group_spawn(&group, fetch_record, &fetches[i]);
-    }
-    group_wait(&group);
+    const struct piece *piece = argument;
+    uint64_t row = piece->first + (piece->end - 1 - piece->first) * index / (PREFETCHES - 1);
+    return tree_prefetch(piece->store, key_make(KEY_ROW, piece->segment, row, 0));
 }
 
 static int repair_rows(struct pool *pool, struct segment *segment, uint32_t number, uint32_t end,
@@ -59,8 +46,10 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
     while (!status) {
         row_array rows = {0};
         if (number < end && !in_memory)
-            prefetch_records(exec, segment, number,
-                             min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages)));
+            fibers_each(
+                pool->store.sched, PREFETCHES, prefetch_records,
+                &(struct piece){&pool->store, segment->node.key, number,
+                                min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages))});
         while (rows.count * segment->layout->code->pages < piece &&
                !(status = row_next(exec, segment->node.key, &number, end)))
             *ARRAY_ADD(&rows) = row_create(exec, segment, number++);

@@ -33,6 +33,11 @@ static bool page_used(const struct extent *extent, uint32_t page)
     return extent->bitmap[page / 8] >> (page % 8) & 1;
 }
 
+bool extent_holds_node(const struct store *store, const struct extent *extent, uint32_t page)
+{
+    return page >= 2 * bitmap_pages(store) && page_used(extent, page);
+}
+
 static void bitmap_create(const struct store *store, struct extent *extent)
 {
     extent->bitmap = must_alloc_pages(bitmap_pages(store));
@@ -106,7 +111,8 @@ uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS
 
 void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, uint64_t stale_since)
 {
-    extent->copies[extent->copy_count++] = (struct extent_copy){slab_take(store, disk), stale_since};
+    extent->copies[extent->copy_count++] =
+        (struct extent_copy){slab_take(store, disk), stale_since, MENDING_NONE};
     store->disks[disk].meta_slabs++;
 }
 
@@ -230,12 +236,13 @@ void extents_commit(struct store *store)
 
 void extents_mark_stale(struct store *store, unsigned disk, uint64_t since)
 {
-    store->disks[disk].stale_marks++;
     for (size_t i = 0; i < store->label.extents.count; i++) {
         struct extent *extent = &store->label.extents.at[i];
         for (unsigned copy = 0; copy < extent->copy_count; copy++) {
-            if (extent->copies[copy].place.disk == disk)
-                extent->copies[copy].stale_since = min_u64(extent->copies[copy].stale_since, since);
+            if (extent->copies[copy].place.disk != disk)
+                continue;
+            extent->copies[copy].stale_since = min_u64(extent->copies[copy].stale_since, since);
+            extent->copies[copy].mending = MENDING_NONE;
         }
     }
 }

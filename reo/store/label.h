@@ -46,9 +46,19 @@ struct place {
 
 #define COPY_CURRENT UINT64_MAX
 
+/* How far a stale copy has come; see mend.c. */
+enum mending {
+    MENDING_NONE,
+    MENDING_FILL,
+    MENDING_DOUBT, /* it waits for a walk */
+    MENDING_WALK,
+    MENDING_DONE, /* it waits for a checkpoint */
+};
+
 struct extent_copy {
     struct place place;
     uint64_t stale_since; /* it may lack the pages of this checkpoint and later ones */
+    uint8_t mending;      /* not stored */
 };
 
 /* A mirrored slab of tree pages. It begins with two slots for the bitmap of pages in use. */
@@ -60,6 +70,7 @@ struct extent {
     /* Not stored in the label: */
     uint8_t *bitmap;
     uint32_t free_pages, cursor, next_crc;
+    uint32_t filled; /* pages, of the copies in MENDING_FILL */
     bool changed;
 };
 

@@ -6,6 +6,7 @@
 
 #define BUILDER_BYTES (2 * PAGE_BYTES + NODE_ENTRY_BYTES(VALUE_BYTES_MAX))
 #define WRITE_PAGES 256
+#define PREFETCH_CHANGES 256
 
 struct builder {
     struct node_entry entries[BUILDER_BYTES / NODE_ENTRY_BYTES(0) + 1];
@@ -139,9 +140,36 @@ static bool starving(const struct merge *merge, unsigned level)
     return false;
 }
 
+struct prefetch {
+    struct store *store;
+    struct key keys[PREFETCH_CHANGES];
+};
+
+static int prefetch_key(void *argument, size_t index)
+{
+    struct prefetch *prefetch = argument;
+    return tree_prefetch(prefetch->store, prefetch->keys[index]);
+}
+
+/* Scattered changes each have a leaf of their own, which would otherwise be read one after the other. */
+static void prefetch_changes(struct merge *merge)
+{
+    struct store *store = merge->store;
+    struct prefetch *prefetch = must_alloc(sizeof *prefetch);
+    size_t count = 0, most = min_u64(PREFETCH_CHANGES, store->cache.limit / 8);
+    prefetch->store = store;
+    for (const struct change *change = merge->change; change && count < most;
+         change = delta_seek(&store->frozen, key_after(change->key)))
+        prefetch->keys[count++] = change->key;
+    fibers_each(store->sched, count, prefetch_key, prefetch); /* the merge meets any error again */
+    free(prefetch);
+}
+
 static void merge_node(struct merge *merge, struct node_pointer pointer, unsigned level, struct key end)
 {
     struct page *page;
+    if (!merge->status && !node_cached(merge->store, pointer))
+        prefetch_changes(merge);
     if (merge->status || (merge->status = node_fetch(merge->store, pointer, level, &page)))
         return;
     *ARRAY_ADD(&merge->result->replaced) = pointer.page;

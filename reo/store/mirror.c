@@ -1,87 +1,5 @@
-/* Checking the copies of the tree, catching stale ones up, and moving them to other members. */
-#include "reo/store/store.h"
-
-#define WALK_STEP_PAGES 64
-
-static int walk_node(struct store *store, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
-                     uint64_t limit);
-
-struct leaf_visit {
-    struct store *store;
-    struct tree_walk *walk;
-    struct node_pointer pointer;
-    int status;
-};
-
-static void visit_leaf(void *argument)
-{
-    struct leaf_visit *visit = argument;
-    visit->status = walk_node(visit->store, visit->walk, visit->pointer, 0, 0);
-}
-
-/* All at once: in turn, each leaf would wait in a busy disk's queue, and miss a turn of an idle one. */
-static int walk_leaves(struct store *store, struct tree_walk *walk, const uint8_t *node, size_t first)
-{
-    size_t count = node_count(node) - first;
-    struct leaf_visit *visits = must_alloc(count * sizeof *visits);
-    struct group group;
-    group_init(&group, store->sched);
-    for (size_t i = 0; i < count; i++) {
-        visits[i] = (struct leaf_visit){store, walk, node_child(node, first + i), 0};
-        group_spawn(&group, visit_leaf, &visits[i]);
-    }
-    group_wait(&group);
-    int status = 0;
-    for (size_t i = 0; i < count && !status; i++)
-        status = visits[i].status;
-    free(visits);
-    return status;
-}
-
-/* Visits what lies from walk->next on, until the budget is spent. */
-static int walk_node(struct store *store, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
-                     uint64_t limit)
-{
-    if (pointer.birth < walk->since)
-        return 0;
-    struct page *page;
-    int status = node_read(store, pointer, level, true, &page);
-    walk->pages++;
-    if (status) {
-        walk->lost += status == EIO;
-        return status == EIO ? 0 : status;
-    }
-    const uint8_t *node = page->bytes;
-    size_t first = level ? max_u64(node_find(node, key_after(walk->next)), 1) - 1 : node_count(node);
-    if (level == 1)
-        status = walk_leaves(store, walk, node, first);
-    for (size_t i = first; level > 1 && i < node_count(node) && walk->done && !status; i++) {
-        if (i > first && walk->pages >= limit) {
-            walk->next = node_entry(node, i).key;
-            walk->done = false;
-        } else {
-            status = walk_node(store, walk, node_child(node, i), level - 1, limit);
-        }
-    }
-    page_drop(&store->pages, page);
-    return status;
-}
-
-int tree_walk_step(struct store *store, struct tree_walk *walk)
-{
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
-    walk->done = true;
-    int status = store->root.page
-                     ? walk_node(store, walk, store->root, store->root_level, walk->pages + WALK_STEP_PAGES)
-                     : 0;
-    walk->done &= !status;
-    /* The next checkpoint writes the bitmaps afresh, which heals them. */
-    for (size_t i = 0; walk->done && i < store->label.extents.count; i++)
-        store->label.extents.at[i].changed |=
-            !!(extent_disks(&store->label.extents.at[i], false) & store->live);
-    lock_release(&store->locks, LOCK_CHECKPOINT);
-    return status;
-}
+/* Which members hold the copies of each extent. */
+#include "reo/store/mirror.h"
 
 /* The disk that should get one more copy of the extent, or -1. */
 static int next_home(const struct store *store, const struct extent *extent, uint64_t vacate)
@@ -129,56 +47,19 @@ bool mirrors_need_repair(const struct store *store, uint64_t vacate)
     return false;
 }
 
-/* Returns the oldest checkpoint that a live copy lacks. */
-static uint64_t add_copies(struct store *store, uint64_t vacate)
+static void add_copies(struct store *store, uint64_t vacate)
 {
-    uint64_t oldest = COPY_CURRENT;
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
     for (size_t i = 0; i < store->label.extents.count; i++) {
         struct extent *extent = &store->label.extents.at[i];
         for (int disk; (disk = next_home(store, extent, vacate)) >= 0;)
             extent_add_copy(store, extent, (unsigned)disk, 0);
-        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
-            if (store->live & BIT(extent->copies[copy].place.disk))
-                oldest = min_u64(oldest, extent->copies[copy].stale_since);
-        }
     }
-    return oldest;
-}
-
-static int catch_up(struct store *store, uint64_t vacate)
-{
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
-    struct tree_walk walk = {.since = add_copies(store, vacate)};
     lock_release(&store->locks, LOCK_CHECKPOINT);
-    if (walk.since == COPY_CURRENT)
-        return 0;
-    uint64_t since = store->changes;
-    unsigned marks[POOL_MEMBERS_MAX];
-    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
-        marks[i] = store->disks[i].stale_marks;
-    int status = 0;
-    while (!status && !walk.done)
-        status = tree_walk_step(store, &walk);
-    /* It writes the bitmaps and syncs what was healed. */
-    if (status || (status = checkpoint_wait(store)))
-        return status;
-    uint64_t intact = disks_intact(store, since);
-    for (size_t i = 0; i < store->label.extents.count; i++) {
-        struct extent *extent = &store->label.extents.at[i];
-        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
-            unsigned disk = extent->copies[copy].place.disk;
-            if (intact & BIT(disk) && marks[disk] == store->disks[disk].stale_marks)
-                extent->copies[copy].stale_since = COPY_CURRENT;
-        }
-    }
-    return 0;
 }
 
-int mirrors_repair(struct store *store, uint64_t vacate)
+static int drop_surplus(struct store *store, uint64_t vacate)
 {
-    int status = catch_up(store, vacate);
-    if (status)
-        return status;
     ARRAY(struct place) dropped = {0};
     lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
     lock_take(&store->locks, LOCK_ROOT, LOCK_EXCLUSIVE); /* no lookup is about to heal a copy that goes */
@@ -191,7 +72,7 @@ int mirrors_repair(struct store *store, uint64_t vacate)
     }
     lock_release(&store->locks, LOCK_ROOT);
     lock_release(&store->locks, LOCK_CHECKPOINT);
-    status = label_write(store);
+    int status = label_write(store);
     for (size_t i = 0; i < dropped.count && !status; i++) {
         slab_free(store, dropped.at[i]);
         store->disks[dropped.at[i].disk].meta_slabs--;
@@ -199,4 +80,11 @@ int mirrors_repair(struct store *store, uint64_t vacate)
     free(dropped.at);
     store->hooks.changed(store->hooks.context);
     return status;
+}
+
+int mirrors_repair(struct store *store, uint64_t vacate, uint64_t *moved)
+{
+    add_copies(store, vacate);
+    int status = mend_step(store, moved);
+    return status == ENOENT ? drop_surplus(store, vacate) : status;
 }

@@ -11,6 +11,11 @@ static size_t load_u16(const uint8_t *bytes)
     return bytes[0] | (size_t)bytes[1] << 8;
 }
 
+unsigned node_level(const uint8_t *node)
+{
+    return node[5];
+}
+
 size_t node_count(const uint8_t *node)
 {
     return load_u16(node + 6);

@@ -23,6 +23,7 @@ struct node_entry {
 
 /* Whether the page is a well-formed node of this level. The functions that read a node rely on it. */
 bool node_valid(const uint8_t *node, unsigned level);
+unsigned node_level(const uint8_t *node);
 size_t node_count(const uint8_t *node);
 struct node_entry node_entry(const uint8_t *node, size_t index);
 /* The first entry at or after `key`; the count if there is none. */

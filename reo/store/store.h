@@ -31,7 +31,7 @@ struct disk {
     struct waitq synced;
     uint64_t *slab_map;
     uint32_t free_slabs, meta_slabs;
-    unsigned recent_damage, stale_marks;
+    unsigned recent_damage;
     uint64_t read_bytes, written_bytes, read_ios, write_ios;
     uint64_t read_latency, last_read;    /* a moving average, and when it last moved */
     uint32_t latencies[LATENCY_BUCKETS]; /* by powers of two, halved now and then */
@@ -68,6 +68,14 @@ struct tree_cache {
     size_t limit;
 };
 
+struct tree_walk {
+    struct key next;
+    uint64_t since;    /* only pages of this checkpoint and later ones */
+    bool only_mending; /* and only the leaves of extents with a copy in MENDING_WALK */
+    uint64_t pages, lost;
+    bool done;
+};
+
 struct store_hooks {
     void *context;
     /* Replay. The page is the callee's to share. */
@@ -100,6 +108,8 @@ struct store {
     struct node_pointer root;
     unsigned root_level;
     size_t extent_cursor;
+    struct tree_walk mend_walk;
+    uint64_t mended_bytes;  /* since mended copies last became current */
     unsigned coming_copies; /* that the metadata will have once a migration has ended */
     uint64_t checkpoints_wanted, checkpoints_begun, checkpoints_done, last_checkpoint;
     uint64_t checkpoint_failures;
@@ -114,6 +124,7 @@ enum store_lock {
     LOCK_LABEL,
     LOCK_CHECKPOINT, /* held while tree pages are written or repaired */
     LOCK_ROOT,       /* shared by a lookup that waits for a page */
+    LOCK_PAGES,      /* plus a tree page's number: held by whoever reads it for everyone */
 };
 
 /* store.c */
@@ -288,6 +299,9 @@ int store_get_number(struct store *store, struct key key, uint64_t *number);
 /* The first entry from *key to `last`, whose key it stores; or ENOENT. */
 int store_seek(struct store *store, struct key *key, struct key last, struct value *value);
 
+/* Brings the tree's pages for `key` into memory. */
+int tree_prefetch(struct store *store, struct key key);
+
 /* blob.c: values of any length. Kinds below BLOB_HOST are the engine's. */
 enum blob_kind {
     BLOB_SETTINGS = 1,
@@ -311,6 +325,7 @@ uint64_t extent_whole_disks(const struct store *store, const struct extent *exte
 /* The disks that can take another copy, with `room` for disk_choose. */
 uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS_MAX]);
 void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, uint64_t stale_since);
+bool extent_holds_node(const struct store *store, const struct extent *extent, uint32_t page);
 int tree_page_allocate(struct store *store, uint64_t *page);
 void tree_page_mark(struct store *store, uint64_t page, bool used);
 /* Adds a transfer for each live copy. */
@@ -331,7 +346,7 @@ bool extents_have_room(const struct store *store);
 const uint8_t *node_cached(struct store *store, struct node_pointer pointer);
 /* Waits. Heals the bad copies that it meets; with `all`, it meets every copy. The caller drops *page. */
 int node_read(struct store *store, struct node_pointer pointer, unsigned level, bool all, struct page **page);
-/* The same, from memory if it is there. */
+/* The same, from memory if it is there or on its way. */
 int node_fetch(struct store *store, struct node_pointer pointer, unsigned level, struct page **page);
 void node_remember(struct store *store, uint64_t number, struct page *page);
 void node_forget(struct store *store, uint64_t number);
@@ -352,19 +367,3 @@ void checkpoint_run(void *store);
 void checkpoint_request(struct store *store);
 /* Waits for a checkpoint that begins after this call. */
 int checkpoint_wait(struct store *store);
-
-/* mirror.c: keeping the metadata's copies whole. */
-struct tree_walk {
-    struct key next;
-    uint64_t since; /* only pages of this checkpoint and later ones */
-    uint64_t pages, lost;
-    bool done;
-};
-
-/* Waits. Checks and heals every copy of the next few pages. */
-int tree_walk_step(struct store *store, struct tree_walk *walk);
-/* Whether mirrors_repair has anything to do, given the disks to move away from. */
-bool mirrors_need_repair(const struct store *store, uint64_t vacate);
-/* Waits. Gives each extent its copies, on disks outside `vacate`, and brings those that are live up to date.
- */
-int mirrors_repair(struct store *store, uint64_t vacate);

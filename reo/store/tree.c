@@ -48,7 +48,7 @@ static int descend(struct descent *descent, struct key key, const uint8_t **leaf
         }
         if (!node) {
             page_drop(&store->pages, descent->held);
-            int status = node_read(store, pointer, level, false, &descent->held);
+            int status = node_fetch(store, pointer, level, &descent->held);
             if (status)
                 return status;
             node = descent->held->bytes;
@@ -108,6 +108,24 @@ static int seek_once(struct descent *descent, struct key key, struct key last, s
     return 0;
 }
 
+static void descent_end(struct descent *descent)
+{
+    page_drop(&descent->store->pages, descent->held);
+    if (descent->locked)
+        lock_release(&descent->store->locks, LOCK_ROOT);
+}
+
+int tree_prefetch(struct store *store, struct key key)
+{
+    struct descent descent = {.store = store};
+    const uint8_t *leaf;
+    int status = descend(&descent, key, &leaf);
+    if (status == ERESTART)
+        status = descend(&descent, key, &leaf);
+    descent_end(&descent);
+    return status;
+}
+
 int store_seek(struct store *store, struct key *key, struct key last, struct value *value)
 {
     struct descent descent = {.store = store};
@@ -125,9 +143,7 @@ int store_seek(struct store *store, struct key *key, struct key last, struct val
         value->length = entry.length;
         memcpy(value->bytes, entry.value, entry.length);
     }
-    page_drop(&store->pages, descent.held);
-    if (descent.locked)
-        lock_release(&store->locks, LOCK_ROOT);
+    descent_end(&descent);
     return status;
 }
 

@@ -125,11 +125,19 @@ int node_read(struct store *store, struct node_pointer pointer, unsigned level, 
     return 0;
 }
 
+static bool share_cached(struct store *store, uint64_t number, struct page **page)
+{
+    struct cached_node *cached = HASH_FIND(struct cached_node, &store->cache.pages, number);
+    *page = cached ? page_share(cached->page) : NULL;
+    return cached;
+}
+
 int node_fetch(struct store *store, struct node_pointer pointer, unsigned level, struct page **page)
 {
-    struct cached_node *cached = HASH_FIND(struct cached_node, &store->cache.pages, pointer.page);
-    if (!cached)
-        return node_read(store, pointer, level, false, page);
-    *page = page_share(cached->page);
-    return 0;
+    if (share_cached(store, pointer.page, page))
+        return 0;
+    lock_take(&store->locks, LOCK_PAGES + pointer.page, LOCK_EXCLUSIVE);
+    int status = share_cached(store, pointer.page, page) ? 0 : node_read(store, pointer, level, false, page);
+    lock_release(&store->locks, LOCK_PAGES + pointer.page);
+    return status;
 }

@@ -27,6 +27,8 @@ static const char *const expected[] = {
     "sim: pool full",
     "sim: read of lost data",
     "sim: all space returned",
+    "extent filled",
+    "extent in doubt",
     "snapshot_rollback",
     "snapshot_clone",
     "snapshot_diff",

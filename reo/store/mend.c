@@ -1,0 +1,241 @@
+/*
+ * Bringing stale copies of extents up to date, a step at a time.
+ *
+ * A copy that may lack anything is filled in disk order, from current copies that agree with each other. Only
+ * a page's parent knows its CRC, so where they do not, a walk of the tree decides. A copy that lacks only
+ * recent checkpoints gets those from a walk too. Meanwhile checkpoints write to all copies, and a member that
+ * drops out sends its copies back to MENDING_NONE.
+ */
+#include "reo/store/mirror.h"
+
+#define STEP_PAGES 1024  /* of all copies together */
+#define SETTLE_BYTES GIB /* the most work that a crash can undo */
+
+uint64_t copies_at(const struct extent *extent, enum mending stage)
+{
+    uint64_t copies = 0;
+    for (unsigned i = 0; i < extent->copy_count; i++)
+        copies |= extent->copies[i].mending == stage ? BIT(i) : 0;
+    return copies;
+}
+
+/* The live copies that are stale from a checkpoint in this range. */
+static uint64_t copies_stale(const struct store *store, const struct extent *extent, uint64_t from,
+                             uint64_t to)
+{
+    uint64_t copies = 0;
+    for (unsigned i = 0; i < extent->copy_count; i++) {
+        const struct extent_copy *copy = &extent->copies[i];
+        if (store->live & BIT(copy->place.disk) && copy->stale_since >= from && copy->stale_since <= to)
+            copies |= BIT(i);
+    }
+    return copies;
+}
+
+static void advance(struct extent *extent, uint64_t copies, enum mending stage)
+{
+    BITS_EACH (i, copies)
+        extent->copies[i].mending = (uint8_t)stage;
+}
+
+struct fill {
+    struct store *store;
+    struct extent *extent;
+    uint64_t sources, targets;
+    uint32_t first, count;     /* pages */
+    uint8_t *bytes;            /* by page, then by copy */
+    bool readable[STEP_PAGES]; /* likewise */
+    transfer_array transfers;
+};
+
+static size_t slot_of(const struct fill *fill, uint32_t page, uint64_t copy)
+{
+    return (size_t)(page - fill->first) * fill->extent->copy_count + copy;
+}
+
+static uint8_t *bytes_of(const struct fill *fill, uint32_t page, uint64_t copy)
+{
+    return fill->bytes + slot_of(fill, page, copy) * PAGE_BYTES;
+}
+
+static void add_transfer(struct fill *fill, uint32_t page, uint64_t copy, uint8_t *bytes)
+{
+    struct place place = fill->extent->copies[copy].place;
+    *ARRAY_ADD(&fill->transfers) = (struct transfer){.disk = place.disk,
+                                                     .offset = slab_offset(&fill->store->label, place.slab) +
+                                                               (uint64_t)page * PAGE_BYTES,
+                                                     .bytes = bytes,
+                                                     .pages = 1,
+                                                     .tag = slot_of(fill, page, copy)};
+}
+
+static void read_copies(struct fill *fill)
+{
+    for (uint32_t page = fill->first; page < fill->first + fill->count; page++) {
+        BITS_EACH (copy,
+                   extent_holds_node(fill->store, fill->extent, page) ? fill->sources | fill->targets : 0)
+            add_transfer(fill, page, copy, bytes_of(fill, page, copy));
+    }
+    transfers_run(fill->store, MEMBER_READ, fill->transfers.at, fill->transfers.count);
+    for (size_t i = 0; i < fill->transfers.count; i++)
+        fill->readable[fill->transfers.at[i].tag] = !fill->transfers.at[i].status;
+    fill->transfers.count = 0;
+}
+
+static bool is_node(const uint8_t *bytes)
+{
+    return node_valid(bytes, node_level(bytes));
+}
+
+/* Adds the page's writes. False if it is in doubt: one source alone does not overrule another tree page. */
+static bool plan_page(struct fill *fill, uint32_t page)
+{
+    uint8_t *model = bytes_of(fill, page, (uint64_t)__builtin_ctzll(fill->sources));
+    uint64_t differing = 0;
+    BITS_EACH (copy, fill->sources | fill->targets) {
+        bool readable = fill->readable[slot_of(fill, page, copy)];
+        if (readable && fill->readable[slot_of(fill, page, (uint64_t)__builtin_ctzll(fill->sources))] &&
+            memcmp(bytes_of(fill, page, copy), model, PAGE_BYTES) == 0)
+            continue;
+        if (fill->sources & BIT(copy) ||
+            (bit_count(fill->sources) == 1 && readable && is_node(bytes_of(fill, page, copy))))
+            return false;
+        differing |= BIT(copy);
+    }
+    BITS_EACH (copy, differing)
+        add_transfer(fill, page, copy, model);
+    return true;
+}
+
+static bool fill_piece(struct fill *fill, uint64_t *moved)
+{
+    bool sure = true;
+    fill->bytes = must_alloc_pages(STEP_PAGES);
+    read_copies(fill);
+    for (uint32_t page = fill->first; page < fill->first + fill->count && sure; page++) {
+        if (!extent_holds_node(fill->store, fill->extent, page))
+            continue;
+        sure = plan_page(fill, page);
+        *moved += PAGE_BYTES;
+    }
+    transfers_run(fill->store, MEMBER_WRITE, fill->transfers.at, fill->transfers.count);
+    free(fill->transfers.at);
+    free(fill->bytes);
+    return sure;
+}
+
+/* No checkpoint runs meanwhile, so the extent stays where it is, and its bitmap is the tree's. */
+static void fill_step(struct store *store, struct extent *extent, uint64_t *moved)
+{
+    uint32_t pages = (uint32_t)(store->label.slab_bytes / PAGE_BYTES);
+    while (extent->filled < pages && !extent_holds_node(store, extent, extent->filled))
+        extent->filled++;
+    struct fill fill = {store,
+                        extent,
+                        copies_stale(store, extent, COPY_CURRENT, COPY_CURRENT),
+                        copies_at(extent, MENDING_FILL),
+                        extent->filled,
+                        .count = (uint32_t)min_u64(pages - extent->filled, STEP_PAGES / extent->copy_count)};
+    extent->filled += fill.count;
+    if (fill.count && !(fill.sources && fill_piece(&fill, moved))) {
+        store_reached(store, "extent in doubt");
+        advance(extent, copies_at(extent, MENDING_FILL), MENDING_DOUBT);
+    } else if (extent->filled == pages) {
+        store_reached(store, "extent filled");
+        advance(extent, copies_at(extent, MENDING_FILL), MENDING_DONE);
+    }
+}
+
+static struct extent *extent_to_fill(struct store *store)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        if (copies_at(&store->label.extents.at[i], MENDING_FILL))
+            return &store->label.extents.at[i];
+    }
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        uint64_t copies = copies_stale(store, extent, 0, 0) & copies_at(extent, MENDING_NONE);
+        advance(extent, copies, MENDING_FILL);
+        extent->filled = 0;
+        if (copies)
+            return extent;
+    }
+    return NULL;
+}
+
+static bool any_at(const struct store *store, enum mending stage)
+{
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        if (copies_at(&store->label.extents.at[i], stage))
+            return true;
+    }
+    return false;
+}
+
+/* One walk serves all the copies that are waiting when it begins. */
+static void begin_walk(struct store *store)
+{
+    store->mend_walk = (struct tree_walk){.since = COPY_CURRENT, .only_mending = true};
+    for (size_t i = 0; i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        uint64_t copies = copies_stale(store, extent, 0, COPY_CURRENT - 1) & ~copies_at(extent, MENDING_DONE);
+        advance(extent, copies, MENDING_WALK);
+        BITS_EACH (copy, copies)
+            store->mend_walk.since = min_u64(store->mend_walk.since, extent->copies[copy].stale_since);
+    }
+}
+
+static int walk_step(struct store *store, uint64_t *moved)
+{
+    struct tree_walk *walk = &store->mend_walk;
+    uint64_t before = walk->pages;
+    int status = tree_walk_step(store, walk);
+    *moved += (walk->pages - before) * PAGE_BYTES;
+    for (size_t i = 0; walk->done && i < store->label.extents.count; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        advance(extent, copies_at(extent, MENDING_WALK), MENDING_DONE);
+    }
+    return status;
+}
+
+/* A checkpoint gives the mended copies their bitmaps, and syncs them. */
+static int settle(struct store *store)
+{
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    for (size_t i = 0; i < store->label.extents.count; i++)
+        store->label.extents.at[i].changed |= copies_at(&store->label.extents.at[i], MENDING_DONE) != 0;
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    int status = checkpoint_wait(store);
+    for (size_t i = 0; i < store->label.extents.count && !status; i++) {
+        struct extent *extent = &store->label.extents.at[i];
+        BITS_EACH (copy, copies_at(extent, MENDING_DONE))
+            extent->copies[copy] =
+                (struct extent_copy){extent->copies[copy].place, COPY_CURRENT, MENDING_NONE};
+    }
+    store->mended_bytes = 0;
+    return status;
+}
+
+/* ENOENT if no copy is waiting for any. */
+static int copy_pages(struct store *store, uint64_t *moved)
+{
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct extent *extent = extent_to_fill(store);
+    if (extent)
+        fill_step(store, extent, moved);
+    else if (!any_at(store, MENDING_WALK))
+        begin_walk(store);
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    return extent ? 0 : any_at(store, MENDING_WALK) ? walk_step(store, moved) : ENOENT;
+}
+
+int mend_step(struct store *store, uint64_t *moved)
+{
+    uint64_t before = *moved;
+    int status = copy_pages(store, moved);
+    store->mended_bytes += *moved - before;
+    if (!any_at(store, MENDING_DONE) || (status != ENOENT && store->mended_bytes < SETTLE_BYTES))
+        return store->stopped ? ESHUTDOWN : status;
+    int settled = settle(store);
+    return settled ? settled : status;
+}
