@@ -6,6 +6,7 @@
 #define STEPS_PER_SECOND_MIN 8 /* under a rate limit, so that progress is smooth */
 #define LOAD_MEMORY (200 * MILLISECOND)
 #define LOADED_REST 3 /* times a step's own duration */
+#define ARREARS_MAX (4 * SECOND)
 #define WAIT_INTERVAL (250 * MILLISECOND)
 #define RETRY_AFTER_FAILURE (600 * SECOND)
 
@@ -128,10 +129,14 @@ static void throttle(struct pool *pool, struct job *job, const struct step *step
 {
     uint64_t took = sched_now(pool->store.sched) - began, limit = rate_limit(pool, job->status.kind);
     uint64_t period = loaded(pool) ? took * (1 + LOADED_REST) : 0;
-    if (job->status.kind == JOB_REBUILD && pool->settings.rebuild_min)
-        period =
-            min_u64(period, time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min));
-    job->too_slow = loaded(pool) && period < took;
+    if (period && job->status.kind == JOB_REBUILD && pool->settings.rebuild_min) {
+        uint64_t allowed = time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min);
+        period = min_u64(period, allowed - min_u64(job->arrears, allowed));
+        uint64_t spent = job->arrears + max_u64(period, took);
+        job->arrears = min_u64(spent - min_u64(allowed, spent), ARREARS_MAX);
+    } else {
+        job->arrears = 0;
+    }
     job->not_before = began + max_u64(period, limit ? time_for(step->moved, limit) : 0);
 }
 
@@ -165,7 +170,7 @@ static void run_step(struct pool *pool, struct job *job)
     struct store *store = &pool->store;
     uint64_t limit = rate_limit(pool, job->status.kind), began = sched_now(store->sched),
              since = store->changes;
-    struct step step = {.budget = min_u64(job->too_slow  ? STEP_BYTES_TOO_SLOW
+    struct step step = {.budget = min_u64(job->arrears   ? STEP_BYTES_TOO_SLOW
                                           : loaded(pool) ? STEP_BYTES_LOADED
                                                          : STEP_BYTES_MAX,
                                           limit ? limit / STEPS_PER_SECOND_MIN : UINT64_MAX)};

@@ -18,7 +18,7 @@ struct job {
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
     uint64_t not_before;
-    bool too_slow;                  /* its last step missed the least rate, so the next one is large */
+    uint64_t arrears; /* how far it is behind the least rate; it takes large steps until that is made up */
     uint64_t rate_time, rate_bytes; /* where the present measurement began */
 };
 

@@ -306,3 +306,22 @@ SCENARIO(a_member_that_stalls_once_is_not_called_slow)
     fiber_sleep(rig->sched, 20 * SECOND);
     CU_ASSERT_EQUAL(rig->events[EVENT_MEMBER_SLOW], 0);
 }
+
+SCENARIO(a_rebuild_keeps_its_least_rate_on_disks_too_slow_for_small_steps)
+{
+    rig->disk_bytes = 4 * GIB;
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 160 * MIB);
+    set(rig, "rebuild-min", "8M");
+    start_load(rig, lun);
+    pull(rig, 0);
+    replace(rig, 0);
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        rig->disks[i]->delay = 60 * MILLISECOND;
+    wait_for_progress(rig, JOB_REBUILD, 10);
+    uint64_t began = sched_now(rig->sched), done = job_of(rig, JOB_REBUILD).done_bytes;
+    wait_for_progress(rig, JOB_REBUILD, 90);
+    double seconds = (double)(sched_now(rig->sched) - began) / SECOND;
+    CU_ASSERT(measured("MiB/s", (double)(job_of(rig, JOB_REBUILD).done_bytes - done) / MIB / seconds) > 7.5);
+    finish_rebuild(rig);
+}
