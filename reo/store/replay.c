@@ -4,6 +4,7 @@
 #include <inttypes.h>
 
 #define WINDOW_PAGES 256
+#define READ_AHEAD_PAGES 64
 #define TRANSACTION_BYTES_MAX (320 * KIB)
 
 struct sighting {
@@ -18,6 +19,10 @@ struct replay {
     uint64_t unscanned;
     uint64_t proven; /* every batch below this was durable once */
     uint8_t *bytes;
+    struct read_ahead {
+        uint8_t *bytes;
+        uint64_t position, end;
+    } ahead[POOL_MEMBERS_MAX];
 };
 
 /* Returns where the last batch that was written since the tail ends, from `position`; 0 if none begins here.
@@ -86,13 +91,31 @@ static int compare_sightings(const void *a, const void *b)
                        (struct key){y->header.sequence, ~y->header.epoch, y->position << 8 | y->disk});
 }
 
-static bool read_copy(struct replay *replay, const struct sighting *seen)
+/* Small batches follow each other, and one read serves many. */
+static int read_batch(struct replay *replay, const struct sighting *seen)
 {
     struct store *store = replay->store;
+    struct read_ahead *ahead = &replay->ahead[seen->disk];
+    uint64_t offset = log_offset(&store->label) + seen->position,
+             bytes = batch_pages(&seen->header) * PAGE_BYTES;
+    uint64_t window = min_u64(READ_AHEAD_PAGES * PAGE_BYTES, store->label.log_bytes - seen->position);
+    if (bytes > window / 2)
+        return disk_transfer(store, MEMBER_READ, seen->disk, offset, replay->bytes, bytes / PAGE_BYTES);
+    if (seen->position < ahead->position || seen->position + bytes > ahead->end) {
+        ahead->bytes = ahead->bytes ? ahead->bytes : must_alloc_pages(READ_AHEAD_PAGES);
+        ahead->position = ahead->end = seen->position;
+        if (disk_transfer(store, MEMBER_READ, seen->disk, offset, ahead->bytes, window / PAGE_BYTES))
+            return disk_transfer(store, MEMBER_READ, seen->disk, offset, replay->bytes, bytes / PAGE_BYTES);
+        ahead->end += window;
+    }
+    memcpy(replay->bytes, ahead->bytes + (seen->position - ahead->position), bytes);
+    return 0;
+}
+
+static bool read_copy(struct replay *replay, const struct sighting *seen)
+{
     struct batch_header again;
-    return !disk_transfer(store, MEMBER_READ, seen->disk, log_offset(&store->label) + seen->position,
-                          replay->bytes, batch_pages(&seen->header)) &&
-           batch_header_decode(&store->label, replay->bytes, &again) &&
+    return !read_batch(replay, seen) && batch_header_decode(&replay->store->label, replay->bytes, &again) &&
            again.sequence == seen->header.sequence && batch_valid(&seen->header, replay->bytes);
 }
 
@@ -207,6 +230,8 @@ int log_replay(struct store *store, bool force, struct error *err)
         replay.bytes = must_alloc_pages(BATCH_PAGES_MAX);
         apply_in_order(&replay);
     }
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
+        free(replay.ahead[i].bytes);
     free(replay.bytes);
     free(replay.sightings.at);
     if (log->next < replay.proven) {

@@ -1,0 +1,102 @@
+/* Metadata that is much larger than the cache, on disks that take their time. All times are virtual. */
+#include "tests/unit/engine/rig.h"
+
+#include "reo/pool/state.h"
+
+#define DELAY (20 * MILLISECOND)
+#define WRITES 200
+
+static void delay_disks(struct rig *rig, uint64_t delay)
+{
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        rig->disks[i]->delay = delay;
+}
+
+static double delays_since(struct rig *rig, uint64_t began)
+{
+    return (double)(sched_now(rig->sched) - began) / DELAY;
+}
+
+static void forget_tree(struct rig *rig)
+{
+    tree_cache_free(&rig->pool->store);
+}
+
+SCENARIO(scattered_writes_do_not_wait_for_one_tree_page_after_another)
+{
+    rig->host.cache_bytes = 32 * MIB;
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", WRITES * 512 * KIB);
+    OK(checkpoint_wait(&rig->pool->store));
+    for (uint64_t i = 0; i < WRITES; i++)
+        OK(try_write(rig, lun, i * 512 * KIB, PAGE_BYTES));
+    MUST(rig->pool->cache.dirty_count >= WRITES - 1);
+    delay_disks(rig, DELAY);
+    forget_tree(rig);
+    uint64_t began = sched_now(rig->sched);
+    OK(destage_below(rig->pool, rig->pool->store.log.next + 1));
+    CU_ASSERT(measured("destaging, in delays", delays_since(rig, began)) < WRITES / 5.0);
+
+    cut_power(rig);
+    began = sched_now(rig->sched);
+    open_pool(rig, 0);
+    CU_ASSERT(measured("recovery", delays_since(rig, began)) < WRITES / 2.0);
+
+    OK(destage_below(rig->pool, rig->pool->store.log.next + 1));
+    forget_tree(rig);
+    began = sched_now(rig->sched);
+    OK(checkpoint_wait(&rig->pool->store));
+    CU_ASSERT(measured("checkpoint", delays_since(rig, began)) < WRITES / 5.0);
+    delay_disks(rig, 0);
+    verify(rig);
+}
+
+SCENARIO(a_new_member_gets_its_metadata_in_large_reads_that_can_be_throttled_and_paused)
+{
+    static const uint8_t record[RECORD_BYTES_MAX];
+    create_pool(rig, "mirror", 2, 0);
+    for (uint64_t id = 1; id <= 12 * MIB / sizeof record; id++)
+        OK(record_put(rig->pool, RECORD_EVENT, id, record, sizeof record, &rig->err));
+    create_full_lun(rig, "v", MIB);
+    OK(checkpoint_wait(&rig->pool->store));
+    set(rig, "rebuild-max", "1M");
+    pull(rig, 0);
+    replace(rig, 0);
+    reset_counters(rig);
+    fiber_sleep(rig->sched, 4 * SECOND);
+    OK(job_pause(rig->pool, job_of(rig, JOB_REBUILD).id, &rig->err));
+    uint64_t written = counters(rig, BIT(2)).written_bytes;
+    CU_ASSERT(written > 2 * MIB && written < 8 * MIB);
+    OK(job_resume(rig->pool, job_of(rig, JOB_REBUILD).id, &rig->err));
+    settle(rig);
+    struct sim_counters source = counters(rig, BIT(1));
+    CU_ASSERT(source.read_bytes > 12 * MIB && source.reads < 12 * MIB / PAGE_BYTES / 10);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_tree_page_that_is_silently_wrong_is_not_copied_to_a_new_member)
+{
+    for (unsigned wrong = 1; wrong <= 2; wrong++) {
+        rig->disk_count = 0;
+        create_pool(rig, "mirror:3", 3, 0);
+        struct lun *lun = create_full_lun(rig, "v", 4 * MIB);
+        struct store *store = &rig->pool->store;
+        OK(checkpoint_wait(store));
+        const struct extent *extent = store->label.extents.at;
+        struct place place = extent->copies[wrong].place;
+        for (uint32_t page = 0; page < store->label.slab_bytes / PAGE_BYTES; page++) {
+            if (extent_holds_node(store, extent, page))
+                sim_disk_flip_bit(rig->disks[place.disk],
+                                  slab_offset(&store->label, place.slab) / PAGE_BYTES + page);
+        }
+        unsigned leaver = extent->copies[0].place.disk;
+        pull(rig, leaver);
+        replace(rig, leaver);
+        settle(rig);
+        close_pool(rig);
+        OK(try_open_pool(rig, 7, (struct pool_open_options){.known_generation = rig->generation}));
+        verify(rig);
+        delete_lun(rig, lun);
+        close_pool(rig);
+    }
+}
