@@ -65,6 +65,22 @@ static bool bitmap_read(struct store *store, struct extent *extent)
     return false;
 }
 
+static int load_bitmap(void *argument, size_t index)
+{
+    struct store *store = argument;
+    struct extent *extent = &store->label.extents.at[index];
+    if (extent->bitmap_slot == EXTENT_EMPTY || bitmap_read(store, extent))
+        return 0;
+    if (!(extent_disks(extent, true) & store->live))
+        return EAGAIN;
+    /* Its pages can still be read; none of them is ever handed out again unless the tree gives it back. */
+    store_reached(store, "bitmap lost");
+    memset(extent->bitmap, 0xff, (size_t)bitmap_pages(store) * PAGE_BYTES);
+    extent->free_pages = 0;
+    extent->changed = true;
+    return 0;
+}
+
 int extents_load(struct store *store, struct error *err)
 {
     for (size_t i = 0; i < store->label.extents.count; i++) {
@@ -75,18 +91,8 @@ int extents_load(struct store *store, struct error *err)
             store->disks[extent->copies[copy].place.disk].meta_slabs++;
         }
         bitmap_create(store, extent);
-        if (extent->bitmap_slot == EXTENT_EMPTY || bitmap_read(store, extent))
-            continue;
-        if (!(extent_disks(extent, true) & store->live))
-            return store_error(store, EAGAIN, err);
-        /* Its pages can still be read; none of them is ever handed out again unless the tree gives it back.
-         */
-        store_reached(store, "bitmap lost");
-        memset(extent->bitmap, 0xff, (size_t)bitmap_pages(store) * PAGE_BYTES);
-        extent->free_pages = 0;
-        extent->changed = true;
     }
-    return 0;
+    return store_error(store, fibers_each(store->sched, store->label.extents.count, load_bitmap, store), err);
 }
 
 void extents_free(struct store *store)
