@@ -10,7 +10,8 @@ static void choose_features(struct world *world)
         world->features |= BIT(WITH_CRASHES);
     if (world->seed / FAMILIES / FAMILIES % 3 == 0) {
         world->features |= BIT(WITH_MIGRATION);
-        world->migrations_wanted = one_in(world, 4) ? 3 : 1;
+        /* In the first turn of each pair, no later migration takes its place. */
+        world->migrations_wanted = world->seed >= FAMILIES * FAMILIES && one_in(world, 4) ? 3 : 1;
     } else if (one_in(world, 25)) {
         world->features |= BIT(WITH_FULL_POOL);
     }

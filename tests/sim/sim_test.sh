@@ -12,8 +12,8 @@ test_histories() {
 }
 
 test_a_small_write_cut_at_every_io() {
-    local series=24
-    [[ -z ${SANITIZE:-} ]] || series=12
+    local series=26
+    [[ -z ${SANITIZE:-} ]] || series=13
     simulator --cuts --count "$series"
 }
 

@@ -13,7 +13,7 @@
 
 #include <inttypes.h>
 
-#define FAMILIES 12
+#define FAMILIES 13
 #define DRIVES_MAX 48
 #define VOLUMES_MAX 12
 #define RECORDS 2
