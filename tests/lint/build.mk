@@ -1,6 +1,8 @@
 FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
 C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
 SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
+# How many states the analyzer explores in a function; this is its own default.
+TIDY_NODES ?= 225000
 LINT_CHECKS := lint-format lint-includes lint-shell lint-tidy
 
 .PHONY: lint format $(LINT_CHECKS)
@@ -25,5 +27,6 @@ lint-tidy: $(patsubst %.c,$(BUILD)/tidy/%.ok,$(call sources,$(FOLDERS)))
 # The object stands for the file's headers, generated ones included.
 $(BUILD)/tidy/%.ok: $(BUILD)/obj/%.o .clang-tidy
 	@mkdir -p $(@D)
-	@clang-tidy --quiet $*.c -- $(CPPFLAGS) -std=gnu11 >$@.log 2>&1 || { cat $@.log; exit 1; }
+	@clang-tidy --quiet $*.c -- $(CPPFLAGS) -std=gnu11 -Xclang -analyzer-config -Xclang max-nodes=$(TIDY_NODES) \
+		>$@.log 2>&1 || { cat $@.log; exit 1; }
 	@mv $@.log $@

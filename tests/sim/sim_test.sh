@@ -22,9 +22,12 @@ caught_without() {
     expect_failure '^seed [0-9]+ \([a-z0-9]+\): ' simulator --count 1000 --sabotage "$1"
 }
 
-test_the_parity_log_is_missed() { caught_without parity-log; }
-test_the_log_sync_is_missed() { caught_without log-sync; }
-test_the_checkpoint_sync_is_missed() { caught_without checkpoint-sync; }
-test_the_checksum_check_is_missed() { caught_without checksum; }
+# These test the simulator and not the engine, so once is enough.
+if [[ -z ${SANITIZE:-} ]]; then
+    test_the_parity_log_is_missed() { caught_without parity-log; }
+    test_the_log_sync_is_missed() { caught_without log-sync; }
+    test_the_checkpoint_sync_is_missed() { caught_without checkpoint-sync; }
+    test_the_checksum_check_is_missed() { caught_without checksum; }
+fi
 
 run_tests "$@"
