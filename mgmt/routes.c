@@ -16,7 +16,9 @@
 #define DRY_RUN MAY("dry_run", "boolean", "Check and preview, and change nothing.")
 #define OVERWRITE MAY("force", "boolean", "Overwrite a file system, a partition table or another pool.")
 #define DISCONNECT MAY("force", "boolean", "Even while initiators are connected.")
-#define SPACE ARGUMENTS(MAY("space", "boolean", "Add `unique_bytes`, which reads the volume's whole map."))
+#define SPACE ARGUMENTS( \
+    MAY("space", "boolean", "Add `unique_bytes`, which reads the volume's whole map."), \
+    MAY("space_seconds", "integer", "Leave it out if that takes longer than this. The default is 3."))
 #define SETTINGS ARGUMENTS(MUST("settings", "settings", "The keys to change. All change, or none."))
 #define NEW_DISK ARGUMENTS(MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE)
 #define CODE MUST("code", "code", "A built-in code's name, or a code file as text or as an object.")

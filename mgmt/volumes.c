@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #define DELETE_PATIENCE (5 * SECOND)
+#define SPACE_SECONDS_DEFAULT 3
 
 const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES])
 {
@@ -113,14 +114,18 @@ int list_volumes(struct call *call)
     return page_of_pools(call, add_volumes);
 }
 
-/* Adds "unique_bytes" to each of `objects`, if it was asked for and the maps can be read. */
+/* Adds "unique_bytes" to each of `objects`, if it was asked for and the maps can be read in time. */
 static void add_space(struct call *call, const json_t *objects)
 {
     uint64_t parent_id = volume_info(call->volume)->parent_id;
     struct volume *family = parent_id ? volume_by_id(call->pool, parent_id) : call->volume;
     struct volume_space *spaces;
     size_t count;
-    if (!field_flag(call->arguments, "space") || !family || volume_space(family, &spaces, &count, NULL) != 0)
+    uint64_t seconds = json_object_get(call->arguments, "space_seconds")
+                           ? field_number(call->arguments, "space_seconds")
+                           : SPACE_SECONDS_DEFAULT;
+    if (!field_flag(call->arguments, "space") || !family ||
+        volume_space(family, seconds * SECOND, &spaces, &count, NULL) != 0)
         return;
     for (size_t i = 0; i < json_array_size(objects); i++) {
         json_t *object = json_array_get(objects, i);

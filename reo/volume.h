@@ -60,7 +60,7 @@ struct changed_range {
 
 /*
  * The ranges from *offset on, in whole pages, where `to` may differ from `from`. Gives up to *count of them
- * and updates both; *offset is UINT64_MAX after the last.
+ * and updates both; *offset is UINT64_MAX after the last. It stops after a few seconds, even with none.
  */
 int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, struct changed_range *ranges,
                   size_t *count, struct error *err);
@@ -70,8 +70,12 @@ struct volume_space {
     uint64_t unique_bytes; /* what deleting it alone would free */
 };
 
-/* For a volume (first) and each of its snapshots; reads their whole map. The caller frees *spaces. */
-int volume_space(struct volume *volume, struct volume_space **spaces, size_t *count, struct error *err);
+/*
+ * For a volume (first) and each of its snapshots. It reads their whole map, and gives ETIMEDOUT if that takes
+ * longer than `patience`. The caller frees *spaces.
+ */
+int volume_space(struct volume *volume, uint64_t patience, struct volume_space **spaces, size_t *count,
+                 struct error *err);
 
 /*
  * I/O. Offsets and lengths are multiples of SECTOR_BYTES and inside the volume (else ERANGE); reads and

@@ -195,7 +195,8 @@ static int exchange(struct api_client *client, const char *method, const char *b
         curl_easy_setopt(client->curl, CURLOPT_HTTPGET, 1L);
     curl_easy_setopt(client->curl, CURLOPT_CUSTOMREQUEST, method);
     curl_easy_setopt(client->curl, CURLOPT_URL, url);
-    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT, quick ? LOOK_SECONDS : WORK_SECONDS);
+    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT,
+                     (quick ? LOOK_SECONDS : WORK_SECONDS) + (long)field_number(arguments, "space_seconds"));
     curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, out);
     curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
     CURLcode code = curl_easy_perform(client->curl);

@@ -12,7 +12,7 @@
 #define DRY_RUN FLAG("dry-run", "dry_run", "show the result and change nothing")
 #define OVERWRITE FLAG("force", "force", "overwrite a file system, a partition table or another pool")
 #define DISCONNECT FLAG("force", "force", "even while initiators are connected")
-#define NO_SPACE FLAG("no-space", NULL, "do not work out what deleting would free, which reads the whole map")
+#define SPACE VALUE("space-seconds", "N", NUMBER, "space_seconds", "time for working out what deleting would free (default: 3)")
 #define ROTATION VALUE("rotation", "left|right|none", TEXT, "rotation", "how a built-in code moves its parity along")
 #define SHAPE \
     VALUE("width", "N", NUMBER, "width", "members to a stripe (default: all, spares aside)"), ROTATION, \
@@ -136,7 +136,7 @@ const struct command commands[] = {
     {"volume list", "[POOL]", "List the volumes", .examples = "volume list", .fields = {"pool"},
      LIST_OF("/v1/volumes", print_volume_list), OPTIONS(PAGES)},
     {"volume show", "POOL/VOL[@SNAP]", "Show a volume or a snapshot", .examples = "volume show tank/db",
-     TO(GET, VOLUME), .measures_space = true, .print = print_volume, OPTIONS(NO_SPACE)},
+     TO(GET, VOLUME), .measures_space = true, .print = print_volume, OPTIONS(SPACE)},
     {"volume set", "POOL/VOL KEY=VALUE...", "Change a volume's settings",
      .details = "sync is always (durable when acknowledged) or standard (durable after a flush).\n"
                 "snapshot-keep is a list of INTERVAL:COUNT for periodic snapshots.",
@@ -182,7 +182,7 @@ const struct command commands[] = {
      .examples = "snapshot create tank/db@monday\nsnapshot create tank/db@upgrade tank/db-log@upgrade",
      TO(POST, POOL "/snapshots"), .fields = {"snapshots"}, .print = print_new_snapshots, OPTIONS(IF_ABSENT)},
     {"snapshot list", "POOL/VOL", "List a volume's snapshots, oldest first", .examples = "snapshot list tank/db",
-     LIST_OF(VOLUME "/snapshots", print_snapshot_list), .measures_space = true, OPTIONS(NO_SPACE, PAGES)},
+     LIST_OF(VOLUME "/snapshots", print_snapshot_list), .measures_space = true, OPTIONS(SPACE, PAGES)},
     {"snapshot delete", "POOL/VOL@SNAP", "Delete a snapshot; its clones go on working",
      .examples = "snapshot delete tank/db@monday --yes", TO(DELETE, SNAPSHOT), .done = "{}/{} is deleted.",
      OPTIONS(YES("what only the snapshot holds is lost for good"))},

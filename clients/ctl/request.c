@@ -19,7 +19,7 @@ int send_request(struct invocation *invocation, json_t **reply, struct error *er
     if (status)
         return status;
     json_t *arguments = json_copy(invocation->request);
-    if (command->measures_space && !field_flag(invocation->local, "no-space"))
+    if (command->measures_space)
         set_flag(arguments, "space", true);
     if (command->paged && !json_object_get(arguments, "limit"))
         return api_list(invocation->client, arguments, reply, err, command->path, first, second);

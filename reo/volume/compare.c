@@ -2,6 +2,7 @@
 #include "reo/volume/catalogue.h"
 
 #define STEP_CHUNKS 64
+#define DIFF_TIME_MAX (5 * SECOND)
 
 struct diff {
     struct volume *from, *to;
@@ -110,7 +111,8 @@ int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, stru
     diff.buffers = must_alloc_pages(2 * CHUNK_PAGES);
     volume_hold(from);
     volume_hold(to);
-    while (!status && !diff.full && diff.offset != UINT64_MAX) {
+    uint64_t deadline = sched_now(pool->store.sched) + DIFF_TIME_MAX;
+    while (!status && !diff.full && diff.offset != UINT64_MAX && sched_now(pool->store.sched) < deadline) {
         lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
         for (int i = 0; i < STEP_CHUNKS && !status && !diff.full && diff.offset != UINT64_MAX; i++)
             status = diff_next(&diff);
@@ -129,6 +131,7 @@ int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, stru
 
 struct census {
     struct pool *pool;
+    uint64_t deadline;
     ARRAY(struct volume_space) spaces; /* by id */
     view_array views;
     mapping_array versions, owners;
@@ -164,6 +167,8 @@ static int count_line(struct census *census, uint64_t id)
     struct pool *pool = census->pool;
     int status = 0;
     for (uint64_t chunk = 0; !status;) {
+        if (sched_now(pool->store.sched) >= census->deadline)
+            return ETIMEDOUT;
         lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
         struct line *line = line_find(pool, id);
         if (line)
@@ -178,13 +183,14 @@ static int count_line(struct census *census, uint64_t id)
     return status == ENOENT ? 0 : status;
 }
 
-int volume_space(struct volume *volume, struct volume_space **spaces, size_t *count, struct error *err)
+int volume_space(struct volume *volume, uint64_t patience, struct volume_space **spaces, size_t *count,
+                 struct error *err)
 {
     struct pool *pool = volume->pool;
     int status = pool_enter(pool, false, err);
     if (status)
         return status;
-    struct census census = {.pool = pool};
+    struct census census = {.pool = pool, .deadline = sched_now(pool->store.sched) + patience};
     ARRAY(uint64_t) lines = {0};
     for (struct volume *other = volume; other; other = volume_after(pool, other->info.id)) {
         if (other != volume && other->info.parent_id != volume->info.id)

@@ -143,6 +143,7 @@ test_snapshots_list_diff_clone_and_roll_back() {
     qemu-io -f raw -c 'write -P 2 4k 4k' -c 'discard 512k 64k' -c 'write -P 3 8M 64k' "$URL"
     ctl snapshot create tank/vol@b
     expect_json "$(ctl --json snapshot list tank/vol)" '[.items[].name] == ["vol@a", "vol@b"] and .items[0].unique_bytes > 0'
+    expect_json "$(ctl --json snapshot list tank/vol --space-seconds 0)" '.items[0] | has("unique_bytes") | not'
     expect_match "$(ctl snapshot diff tank/vol@a tank/vol@b)" '^524288 +65536 +unmapped$'
     expect_json "$(ctl --json snapshot diff tank/vol@a tank/vol@b --limit 2)" '(.items | length) == 2 and .next != null'
 

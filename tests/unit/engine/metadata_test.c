@@ -100,3 +100,21 @@ SCENARIO(a_tree_page_that_is_silently_wrong_is_not_copied_to_a_new_member)
         close_pool(rig);
     }
 }
+
+SCENARIO(questions_about_a_whole_map_end_in_time)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 128 * MIB), *snapshot = take_snapshot(rig, lun, "s");
+    OK(checkpoint_wait(&rig->pool->store));
+    delay_disks(rig, SECOND);
+    forget_tree(rig);
+    struct changed_range range;
+    struct volume_space *spaces;
+    uint64_t offset = 0;
+    size_t count = 1;
+    OK(snapshot_diff(volume_of(rig, snapshot), volume_of(rig, lun), &offset, &range, &count, &rig->err));
+    CU_ASSERT(count == 0 && offset > 0 && offset < lun_bytes(lun));
+    forget_tree(rig);
+    GIVES(ETIMEDOUT, volume_space(volume_of(rig, lun), SECOND, &spaces, &count, &rig->err));
+    delay_disks(rig, 0);
+}

@@ -111,7 +111,7 @@ SCENARIO(deleting_a_snapshot_frees_what_its_space_figure_says)
     settle(rig);
     struct volume_space *spaces;
     size_t count;
-    OK(volume_space(volume_of(rig, lun), &spaces, &count, &rig->err));
+    OK(volume_space(volume_of(rig, lun), 60 * SECOND, &spaces, &count, &rig->err));
     MUST(count == 3 && spaces[1].id == volume_info(volume_of(rig, first))->id);
     CU_ASSERT(spaces[0].unique_bytes == 3 * MIB && spaces[1].unique_bytes == MIB &&
               spaces[2].unique_bytes == MIB);
