@@ -158,9 +158,10 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     *job = job_start(pool, JOB_MIGRATE)->status.id;
     if ((status = pool_sync(pool, err)))
         return status;
-    BITS_EACH (i, spec->remove)
-        store->label.members[i].flags =
-            (store->label.members[i].flags & ~(uint32_t)MEMBER_IS_LEAVING) | MEMBER_UNWANTED;
+    BITS_EACH (i, spec->remove) {
+        disk_end_replacement(store, (unsigned)i);
+        store->label.members[i].flags |= MEMBER_UNWANTED;
+    }
     return labels_update(pool, err);
 }
 

@@ -93,7 +93,7 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
     struct label_member *entry = &store->label.members[*index];
     entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
     if (!(entry->flags & MEMBER_IS_SPARE) && replacement_of(store, *index) < 0)
-        entry->flags &= ~(uint32_t)MEMBER_IS_LEAVING; /* it was only being rebuilt around */
+        disk_end_replacement(store, *index); /* it was only being rebuilt around */
     store->redoing |= store->read_only ? 0 : BIT(*index);
     if (found) {
         store_admit(store, member, found);

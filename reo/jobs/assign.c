@@ -180,14 +180,15 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     column->unbuilt = all;
 }
 
-static void assign_segment(struct pool *pool, struct segment *segment, bool give_up, place_array *freed)
+static void assign_segment(struct pool *pool, struct segment *segment, uint64_t from, bool give_up,
+                           place_array *freed)
 {
     bool changed = false;
     for (unsigned position = 0; position < layout_required(segment->layout); position++) {
         struct column *column = &segment->columns[position];
         /* While data is out of reach, a column in mid-move keeps both its places: either may bring it back.
          */
-        bool may = give_up || !column->unbuilt || pool_available(pool);
+        bool may = from & BIT(column->home.disk) && (give_up || !column->unbuilt || pool_available(pool));
         int disk = may && must_move(pool, column) ? target_for(pool, segment, position) : -1;
         if (disk >= 0)
             retarget(pool, segment, position, (unsigned)disk, freed);
@@ -204,6 +205,31 @@ static void assign_segment(struct pool *pool, struct segment *segment, bool give
     }
 }
 
+static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_array *freed)
+{
+    struct store *store = &pool->store;
+    int status = 0;
+    for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
+         segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
+        if (!(segment->disks & from))
+            continue;
+        if (!store_has_room(store))
+            status = store_sync(store);
+        /* Only a move from a place that is given up changes where pages are, and no update may straddle that.
+         */
+        bool relocates = give_up || segment->moving;
+        size_t before = freed->count;
+        if (relocates)
+            lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
+        assign_segment(pool, segment, from, give_up, freed);
+        if (!status && freed->count > before)
+            status = store_sync(store);
+        if (relocates)
+            lock_release(&pool->exec.locks, segment_lock(segment->node.key));
+    }
+    return status;
+}
+
 int assign_columns(struct pool *pool, bool give_up)
 {
     struct store *store = &pool->store;
@@ -214,24 +240,14 @@ int assign_columns(struct pool *pool, bool give_up)
     int status = label_settle(store);
     place_array freed = {0};
     uint64_t leaving = disks_with(store, MEMBER_IS_LEAVING);
-    for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
-         segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
-        if (!(segment->disks & leaving))
-            continue;
-        if (!store_has_room(store))
-            status = store_sync(store);
-        /* Only a move from a place that is given up changes where pages are, and no update may straddle that.
-         */
-        bool relocates = give_up || segment->moving;
-        size_t before = freed.count;
-        if (relocates)
-            lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
-        assign_segment(pool, segment, give_up, &freed);
-        if (!status && freed.count > before)
-            status = store_sync(store);
-        if (relocates)
-            lock_release(&pool->exec.locks, segment_lock(segment->node.key));
-    }
+    /* Those with a replacement go first, or the others' columns would use up its room. */
+    uint64_t replaced = 0;
+    BITS_EACH (i, leaving)
+        replaced |= replacement_of(store, (unsigned)i) >= 0 ? BIT(i) : 0;
+    if (!status)
+        status = assign_from(pool, replaced, give_up, &freed);
+    if (!status)
+        status = assign_from(pool, leaving & ~replaced, give_up, &freed);
     if (!status)
         status = store_sync(store);
     for (size_t i = 0; i < freed.count && !status; i++)

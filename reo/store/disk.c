@@ -85,6 +85,15 @@ int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags)
     return -1;
 }
 
+void disk_end_replacement(struct store *store, unsigned index)
+{
+    store->label.members[index].flags &= ~(uint32_t)MEMBER_IS_LEAVING;
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
+        if (store->label.members[i].replaces == index)
+            store->label.members[i].replaces = NO_DISK;
+    }
+}
+
 int disk_delist(struct store *store, unsigned index)
 {
     struct label_member *member = &store->label.members[index];
@@ -104,10 +113,7 @@ int disk_delist(struct store *store, unsigned index)
     store->disks[index].outstanding++; /* keeps it open */
     store->live &= ~BIT(index);
     member->flags = member->slabs = store->disks[index].free_slabs = 0;
-    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
-        if (store->label.members[i].replaces == index)
-            store->label.members[i].replaces = NO_DISK;
-    }
+    disk_end_replacement(store, index);
     changed(store, index);
     lock_release(&store->locks, LOCK_LABEL);
     /* Only now, or a crash could leave it listed and impossible to recognise. */

@@ -192,6 +192,8 @@ unsigned domain_count(const struct store *store, uint64_t disks);
 /* Enters a new member in the label, out of service, and returns its index; -1 if the pool has no room for
  * one. */
 int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags);
+/* It is no longer leaving, and no member takes its place. */
+void disk_end_replacement(struct store *store, unsigned index);
 /* It holds no slab any more. Waits; erases its labels if it is there. */
 int disk_delist(struct store *store, unsigned index);
 void disk_attach(struct store *store, unsigned index, struct member *member);

@@ -309,3 +309,17 @@ SCENARIO(a_chunk_that_is_copied_again_and_again_keeps_few_owners)
     }
     CU_ASSERT_EQUAL(status_of(rig).used_bytes, 2 * CHUNK_BYTES);
 }
+
+SCENARIO(a_replacement_keeps_its_room_for_the_member_that_it_replaces)
+{
+    use_tiny_disks(rig);
+    OK(try_create_pool(rig, "rdp", 4, 6, 0));
+    create_full_lun(rig, "v", status_of(rig).capacity_bytes * 90 / 100 / MIB * MIB);
+    settle(rig);
+    pull(rig, 1);
+    pull(rig, 4);
+    rig->pool->settings.rebuild_delay = 0; /* both are overdue only once the replacement has begun */
+    replace(rig, 1);
+    CU_ASSERT(!columns_left_on(rig->pool, 1));
+    verify(rig);
+}

@@ -45,6 +45,21 @@ SCENARIO(a_code_whose_metadata_the_label_could_not_list_is_refused)
     CU_ASSERT_EQUAL(counters(rig, ~UINT64_C(3)).writes, 0);
 }
 
+SCENARIO(a_replacement_that_a_cancelled_migration_took_over_leaves_no_trace)
+{
+    create_pool(rig, "raid5", 3, 0);
+    create_full_lun(rig, "v", 16 * MIB);
+    set(rig, "rebuild-max", "1M");
+    pull(rig, 0);
+    replace(rig, 0);
+    OK(try_migrate(rig, &(struct plan){"raid5", 3, .remove = BIT(0)}));
+    OK(job_cancel(rig->pool, job_of(rig, JOB_MIGRATE).id, &rig->err));
+    settle(rig);
+    CU_ASSERT_EQUAL(member_on(rig, 3).state, MEMBER_OK);
+    replace(rig, 0);
+    verify_whole(rig, 1);
+}
+
 SCENARIO(raid5_becomes_rdp_by_writing_the_new_member_and_goes_back_for_free)
 {
     create_pool(rig, "raid5", 5, 0);
