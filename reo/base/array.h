@@ -36,3 +36,17 @@ static inline int compare_leading_u64(const void *a, const void *b)
 {
     return compare_u64(*(const uint64_t *)a, *(const uint64_t *)b);
 }
+
+/* Of pointers in the order of a 64-bit field at `key_offset`, the first whose field is at least `key`. */
+static inline size_t pointers_from(void *const *items, size_t count, size_t key_offset, uint64_t key)
+{
+    size_t low = 0;
+    while (low < count) {
+        size_t middle = (low + count) / 2;
+        if (*(const uint64_t *)((const char *)items[middle] + key_offset) < key)
+            low = middle + 1;
+        else
+            count = middle;
+    }
+    return low;
+}

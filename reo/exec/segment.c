@@ -11,15 +11,8 @@ struct segment *segment_find(const struct segments *segments, uint64_t id)
 
 static size_t index_from(const struct segments *segments, uint64_t id)
 {
-    size_t low = 0, high = segments->all.count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (segments->all.at[middle]->node.key < id)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return low;
+    return pointers_from((void *const *)segments->all.at, segments->all.count,
+                         offsetof(struct segment, node.key), id);
 }
 
 struct segment *segment_from(const struct segments *segments, uint64_t id)

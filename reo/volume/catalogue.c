@@ -145,15 +145,8 @@ struct volume *volume_add(struct pool *pool, const struct volume *like, const ch
 
 static size_t index_from(const struct catalogue *catalogue, uint64_t id)
 {
-    size_t low = 0, high = catalogue->volumes.count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (catalogue->volumes.at[middle]->info.id < id)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return low;
+    return pointers_from((void *const *)catalogue->volumes.at, catalogue->volumes.count,
+                         offsetof(struct volume, info.id), id);
 }
 
 void volume_remove(struct volume *volume)
