@@ -2,7 +2,7 @@
 # The benchmark's rows. The pool "main" is rdp 6+2 in memory, and each row leaves it healthy.
 
 ROWS_IN_ORDER=(randread randwrite randwrite1 seqread seqwrite degraded raid5 oltp_snapshots nodes rebuild checksums
-    sync_always amplification disk slow_member snapshot_time many_snapshots creation scale kernels)
+    sync_always amplification disk api_flood slow_member snapshot_time many_snapshots creation scale kernels)
 
 # against_tgt WORK UNIT TARGET REO_BENCH_OPTION...
 against_tgt() {
@@ -176,6 +176,18 @@ row_disk() {
     discard disk
     detach_loops
     rm "${DISKS[@]}"
+}
+
+row_api_flood() {
+    local quiet flooded
+    need main
+    quiet=$(run_load main --depth 1)
+    start flood curl -s --parallel --parallel-max 32 --oauth2-bearer "$(<"$T/reod/token")" -o /dev/null \
+        "$(<"$T/reod/api-url")/v1/status#[1-9999999]"
+    flooded=$(run_load main --depth 1)
+    crash flood
+    show 'Read p99 at depth 1 under 32 API clients, against none' "$(jq .p99_ms <<<"$flooded" | xargs printf '%.2f ms')" \
+        "$(jq .p99_ms <<<"$quiet" | xargs printf '%.2f ms')"
 }
 
 row_slow_member() {
