@@ -197,7 +197,9 @@ static bool wait_for(struct process *process, bool clean_cache)
             return true;
         if (job.state == JOB_PAUSED)
             steer_job(process, &job, "job_resume", job_resume);
-        if (job.state == JOB_WAITING && nap > 50 * MILLISECOND)
+        struct pool_status status;
+        pool_status(process->pool, &status);
+        if ((job.state == JOB_WAITING || status.state == POOL_UNAVAILABLE) && nap > 50 * MILLISECOND)
             bring_back_members(process);
         if (sched_now(world->sched) - start > SETTLE_TIME_MAX)
             violation(world, "the pool never settles: %s %s: %s", job_kind_name(job.kind),
