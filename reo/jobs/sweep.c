@@ -123,6 +123,7 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     const struct layout *layout = segment->layout;
     uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
     uint32_t end = (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands);
+    uint64_t since = pool->store.changes;
     int status = pool_available(pool) ? store_wait_for_room(&pool->store, request_deadline(&pool->store)) : 0;
     if (status)
         return status;
@@ -131,7 +132,8 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
         locks[band - first] = band_lock(segment->node.key, band);
     bands_lock(&pool->exec, locks, end - first);
     repair->thorough = repair->caller_syncs = true;
-    status = sweep_locked(pool, segment, regions, first, end, repair);
+    /* The caller chose the work for the members that were there before these waits. */
+    status = pool->store.changes == since ? sweep_locked(pool, segment, regions, first, end, repair) : EAGAIN;
     bands_unlock(&pool->exec, locks, end - first);
     free(locks);
     job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;

@@ -147,9 +147,12 @@ int segment_change(struct pool *pool, uint64_t id, const struct layout *from, st
                    const uint8_t *disks)
 {
     struct place freed[2 * CODE_WIDTH_MAX];
+    uint64_t since = pool->store.changes;
     lock_take(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
     struct segment *segment = segment_find(&pool->exec.segments, id);
-    bool possible = segment && segment->layout == from && can_append(pool, segment, to, disks);
+    /* The caller has checked that it can do without a column only for the members that were there before. */
+    bool needed = layout_required(to) < layout_required(from) && pool->store.changes != since;
+    bool possible = segment && segment->layout == from && !needed && can_append(pool, segment, to, disks);
     size_t count = possible ? reshape(pool, segment, to, disks, freed) : 0;
     /* A new column's blank pages are written with no commit before them, which is safe only once it exists
      * for good. */

@@ -323,3 +323,43 @@ SCENARIO(a_replacement_keeps_its_room_for_the_member_that_it_replaces)
     CU_ASSERT(!columns_left_on(rig->pool, 1));
     verify(rig);
 }
+
+SCENARIO(a_region_is_not_called_built_if_its_member_left_while_the_rebuild_waited)
+{
+    create_pool(rig, "raid5", 3, 0);
+    uint64_t lock = address_lock(address_of(rig, create_full_lun(rig, "v", 4 * MIB), 0));
+    settle(rig);
+    bands_lock(&rig->pool->exec, &lock, 1);
+    replace(rig, 0);
+    fiber_sleep(rig->sched, SECOND);
+    pull(rig, 3);
+    bands_unlock(&rig->pool->exec, &lock, 1);
+    fiber_sleep(rig->sched, SECOND);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[3]), true, -1, &rig->err));
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_diagonal_is_not_dropped_if_members_left_while_the_migration_waited)
+{
+    create_pool(rig, "raid5", 3, 0);
+    uint64_t address = address_of(rig, create_full_lun(rig, "v", 2 * MIB), 0), lock = address_lock(address),
+             job;
+    struct code *rdp = builtin(rig, "rdp", 4), *raid5 = builtin(rig, "raid5", 3);
+    struct member *added = new_member(rig);
+    struct layout_preview preview;
+    OK(pool_migrate(rig->pool, &(struct migration_spec){rdp, .add = &added, .add_count = 1}, &preview, &job,
+                    &rig->err));
+    settle(rig);
+    bands_lock(&rig->pool->exec, &lock, 1);
+    OK(pool_migrate(rig->pool, &(struct migration_spec){raid5, .remove = BIT(3), .force = true}, &preview,
+                    &job, &rig->err));
+    fiber_sleep(rig->sched, SECOND);
+    pull(rig, 0);
+    pull(rig, 1);
+    bands_unlock(&rig->pool->exec, &lock, 1);
+    fiber_sleep(rig->sched, SECOND);
+    CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
+    verify(rig);
+    code_free(rdp);
+    code_free(raid5);
+}
