@@ -9,18 +9,19 @@ static unsigned target_family(const struct world *world)
 
 /* Adds and removes members so that those that stay are as many as the code is wide, or a few more. Returns
  * whether a member is on its way out, so that the choice may be out of date before the pool sees it. */
-static bool choose_members(struct process *process, struct migration_spec *spec)
+static bool choose_members(struct process *process, struct migration_spec *spec, bool in_order)
 {
     static struct member_status members[POOL_MEMBERS_MAX];
     struct world *world = process->world;
     unsigned count = survey(process, members), staying = 0;
-    bool exact = !one_in(world, 3), changing = false;
-    for (unsigned i = 0, first = below(world, count); i < count; i++) {
+    bool exact = in_order || !one_in(world, 3), changing = false;
+    for (unsigned i = 0, first = in_order ? 0 : below(world, count); i < count; i++) {
         const struct member_status *member = &members[(first + i) % count];
         changing |= member->state == MEMBER_LEAVING || !member->backend;
         if (member->spare)
             continue;
-        if (member->state == MEMBER_LEAVING || (exact && staying == spec->code->width) || one_in(world, 12))
+        if (member->state == MEMBER_LEAVING || (exact && staying == spec->code->width) ||
+            (!in_order && one_in(world, 12)))
             spec->remove |= BIT(member->index);
         else
             staying++;
@@ -30,19 +31,47 @@ static bool choose_members(struct process *process, struct migration_spec *spec)
     return changing;
 }
 
+static unsigned family_named(const char *name)
+{
+    unsigned family = 0;
+    while (strcmp(family_name(family), name) != 0)
+        family++;
+    return family;
+}
+
+/* The code that adds a diagonal to the pool's own or drops it, if it has one. Chance would hardly ever pick
+ * it. */
+static struct code *shortcut_code(struct process *process, unsigned *family)
+{
+    struct pool_status status;
+    pool_status(process->pool, &status);
+    const struct code *now = status.code;
+    bool adds = !strcmp(now->name, "raid4") || !strcmp(now->name, "raid5");
+    struct code *code = NULL;
+    if (process->world->seed < FAMILIES * FAMILIES || one_in(process->world, 3) ||
+        !(adds || (!strcmp(now->name, "rdp") && now->rotated < now->width)))
+        return NULL;
+    *family = family_named(adds ? "rdp" : now->shift ? "raid5" : "raid4");
+    code_builtin(family_name(*family), adds ? now->width + 1 : now->width - 1, ROTATE_DEFAULT, &code, NULL);
+    process->world->migrations_wanted += adds && process->world->migrations_wanted < 3;
+    return code;
+}
+
 void migrate(struct process *process)
 {
     struct world *world = process->world;
-    unsigned family = target_family(world);
-    struct code *code = family_code(world, family);
+    unsigned family;
+    struct code *shortcut = shortcut_code(process, &family);
+    family = shortcut ? family : target_family(world);
+    struct code *code = shortcut ? shortcut : family_code(world, family);
     if (faulty_drives(world) > code->tolerance && !heal(process)) {
         code_free(code);
         return;
     }
     struct member *added[CODE_WIDTH_MAX];
     struct migration_spec spec = {.code = code, .add = added, .force = true};
-    spec.strip_bytes = one_in(world, 2) ? any_strip_bytes(world) : 0;
-    bool changing = choose_members(process, &spec);
+    spec.strip_bytes = !shortcut && one_in(world, 2) ? any_strip_bytes(world) : 0;
+    bool changing = choose_members(process, &spec, shortcut);
     note(world, "MIGRATE to %s, width %u, adding %u, removing %#" PRIx64, code->name, code->width,
          spec.add_count, spec.remove);
     world->tolerance = min_u64(world->tolerance, code->tolerance);

@@ -27,6 +27,8 @@ static const char *const expected[] = {
     "sim: pool full",
     "sim: read of lost data",
     "sim: all space returned",
+    "add-diagonal",
+    "drop-diagonal",
     "extent filled",
     "extent in doubt",
     "snapshot_rollback",
