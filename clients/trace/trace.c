@@ -5,7 +5,7 @@
 #define FIELDS 5
 #define TRACE_SECTOR_BYTES 512u
 #define SECTOR_MAX (UINT64_C(1) << 53)
-#define BLANKS " \t\r\n"
+#define BLANKS " \t"
 
 static bool parse_whole(const char *text, uint64_t limit, uint64_t *value)
 {
@@ -52,12 +52,29 @@ static const char *parse_line(char *line, struct trace_request *request)
     return NULL;
 }
 
+/* A line ends in LF, CRLF or CR. Returns false at the end of the file; *whole is false if it is no line of
+ * text. */
+static bool next_line(FILE *file, char *line, size_t size, bool *whole)
+{
+    size_t length = 0;
+    int byte;
+    while ((byte = getc_unlocked(file)) > 0 && byte != '\n' && byte != '\r' && length + 1 < size)
+        line[length++] = (char)byte;
+    line[length] = 0;
+    *whole = byte == EOF || byte == '\n' || byte == '\r';
+    int next = byte == '\r' ? getc_unlocked(file) : EOF;
+    if (next != '\n' && next != EOF)
+        ungetc(next, file);
+    return length || byte != EOF;
+}
+
 static int read_lines(FILE *file, struct trace *trace, struct error *err)
 {
     char line[1024];
     size_t room = 0;
-    for (size_t number = 1; fgets(line, sizeof line, file); number++) {
-        if (!strchr(line, '\n') && !feof(file))
+    bool whole;
+    for (size_t number = 1; next_line(file, line, sizeof line, &whole); number++) {
+        if (!whole)
             return error_set(err, EINVAL, "line %zu: too long, or not text", number);
         char *start = line + (number == 1 && strncmp(line, "\xef\xbb\xbf", 3) == 0 ? 3 : 0);
         start += strspn(start, BLANKS);

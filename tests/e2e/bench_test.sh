@@ -32,7 +32,7 @@ test_replays_both_trace_formats() {
     cmp -n 4096 lun blank
     cmp -i 8192 lun blank
     expect_match "$(cmp lun blank || true)" 'differ'
-    printf '1000 0 64 16 1\n2000 3 8 8 1\n' >disksim
+    printf '1000 0 64 16 1\r2000 3 8 8 1\r\n' >disksim
     expect_json "$(reo-bench --trace disksim --json "$PLAIN_URL")" '.reads == 2 and .bytes == 12288'
     echo '3000 0 sixty 16 1' >>disksim
     expect_failure 'disksim: line 3: the sector' reo-bench --trace disksim "$PLAIN_URL"
