@@ -363,3 +363,21 @@ SCENARIO(a_diagonal_is_not_dropped_if_members_left_while_the_migration_waited)
     code_free(rdp);
     code_free(raid5);
 }
+
+SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
+{
+    OK(try_create_pool(rig, "mirror:2", 2, 4, 0));
+    struct store *store = &rig->pool->store;
+    settle(rig);
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    pull(rig, 0);
+    MUST(status_of(rig).survives == 0);
+    fiber_sleep(rig->sched, SECOND);
+    lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    fiber_sleep(rig->sched, SECOND);
+    CU_ASSERT_EQUAL(log_margin(store), 0);
+    lock_release(&store->locks, LOCK_LABEL);
+    settle(rig);
+    CU_ASSERT_EQUAL(log_margin(store), 1);
+}
