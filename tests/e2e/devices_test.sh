@@ -3,14 +3,15 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-DEVICES=()
+DEVICES=() LOOPS=()
 
 detach_devices() {
     ! mountpoint -q "$T/mounted" || umount "$T/mounted"
-    ((${#DEVICES[@]} == 0)) || losetup --detach "${DEVICES[@]}" # each goes when its last user does
+    ((${#LOOPS[@]} == 0)) || losetup --detach "${LOOPS[@]}" # each goes when its last user does
 }
 
-# attach_devices SECTOR_BYTES...: one for each, left in DEVICES.
+# attach_devices SECTOR_BYTES...: one for each, left in DEVICES. They are links in a directory of their own,
+# because reod looks for an absent member among its neighbours.
 attach_devices() {
     local bytes
     if [[ ! -w /dev/loop-control ]]; then
@@ -18,8 +19,11 @@ attach_devices() {
         exit
     fi
     AT_EXIT+=(detach_devices)
+    mkdir dev
     for bytes; do
-        DEVICES+=("$(losetup --find --show --sector-size "$bytes" "$(new_disk "image${#DEVICES[@]}")")")
+        LOOPS+=("$(losetup --find --show --sector-size "$bytes" "$(new_disk "image${#DEVICES[@]}")")")
+        DEVICES+=("$T/dev/${#DEVICES[@]}")
+        ln -s "${LOOPS[-1]}" "${DEVICES[-1]}"
     done
 }
 
@@ -37,8 +41,9 @@ test_a_pool_of_devices_outlives_a_crash_and_a_replacement() {
     stop_load
     expect_whole 2
     ctl pool release tank
-    ctl pool import tank "${DEVICES[4]}" "${DEVICES[2]}" "${DEVICES[3]}"
-    expect_pool tank '.survives == 1'
+    rm "${DEVICES[1]}"
+    ctl pool import tank "$T/dev"
+    expect_pool tank ".survives == 1 and all(.members[]; .location | startswith(\"$T/dev/\"))"
     load "$URL"
 }
 
