@@ -237,7 +237,9 @@ static void check_atomic(struct effect *write, const struct content *content, st
     uint32_t end = min_u64(span.first + span.count, write->span.first + write->span.count);
     for (uint32_t sector = max_u64(span.first, write->span.first), value; sector < end; sector++) {
         sector_value(bytes + (size_t)(sector - span.first) * SECTOR_BYTES, &value);
-        write->seen_in_part |= explain(content->sectors[sector], value, since).effect->end < write->start;
+        const struct effect *seen = explain(content->sectors[sector], value, since).effect;
+        REQUIRE(seen);
+        write->seen_in_part |= seen->end < write->start;
     }
 }
 
