@@ -1,7 +1,8 @@
 # Each folder describes its own programs in a build.mk. See docs/contributing.md.
 SANITIZE ?=
 BUILD ?= $(if $(SANITIZE),build/asan,build)
-CFLAGS ?= $(if $(SANITIZE),-O1,-O2) -g
+DEBUG_INFO ?= -g
+CFLAGS ?= $(if $(SANITIZE),-O1,-O2) $(DEBUG_INFO)
 DEMO_DIR ?= $(BUILD)/demo
 VERSION := $(shell cut -s -d'"' -f2 mgmt/common/version.h)
 

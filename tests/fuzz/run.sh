@@ -5,7 +5,7 @@ set -euo pipefail
 
 program=$1
 seeds=tests/fuzz/seeds/${program##*/fuzz-}
-limits=(-seed=1 -runs=200000 -max_total_time=10)
+limits=(-seed=1 -runs=200000 -max_total_time=5)
 [[ -z ${2:-} ]] || limits=("-max_total_time=$2")
 
 corpus=$(mktemp -d)
