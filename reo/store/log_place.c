@@ -125,33 +125,18 @@ int log_place(struct store *store, struct batch *batch)
     }
 }
 
-struct log_spread log_spread(const struct store *store)
-{
-    return (struct log_spread){disks_with(store, MEMBER_HOLDS_LOG), disks_with(store, MEMBER_WHOLE_LOG),
-                               store->log.newcomers, store->label.log_copies_wanted};
-}
-
-static int margin_of(struct log_spread spread, uint64_t live)
-{
-    uint64_t whole = live & spread.whole;
-    int doubtful = (int)bit_count(spread.holders & ~whole & ~spread.newcomers);
-    int margin = spread.copies_wanted - 1 - doubtful, most = (int)bit_count(whole) - 1;
-    margin = margin < most ? margin : most;
-    return margin < 0 ? 0 : margin;
-}
-
 int log_margin(const struct store *store)
 {
-    const struct log *log = &store->log;
-    int margin = margin_of(log_spread(store), store->live);
-    if (!log->publishing_since)
-        return margin;
-    /* After a crash, either label may be the one that counts. */
-    uint64_t intact = disks_intact(store, log->publishing_since - 1);
-    struct log_spread old = log->published;
-    old.newcomers &= log->newcomers | intact;
-    int before = margin_of(old, intact);
-    return before < margin ? before : margin;
+    uint64_t whole = store->live & disks_with(store, MEMBER_WHOLE_LOG);
+    int doubtful = (int)bit_count(disks_with(store, MEMBER_HOLDS_LOG) & ~whole & ~store->log.newcomers);
+    int margin = store->label.log_copies_wanted - 1 - doubtful, most = (int)bit_count(whole) - 1;
+    margin = margin < most ? margin : most;
+    if (store->log.publishers) { /* after a crash, the label before may be the one that counts */
+        uint64_t gone = store->log.publishers & disks_with(store, MEMBER_LISTED) & ~store->live;
+        most = store->log.published_margin - (int)bit_count(gone);
+        margin = margin < most ? margin : most;
+    }
+    return margin < 0 ? 0 : margin;
 }
 
 bool log_complete(const struct store *store, uint64_t present)

@@ -47,12 +47,6 @@ struct batch {
     uint64_t holders, placed_at;
 };
 
-/* What a label says of who has the log. */
-struct log_spread {
-    uint64_t holders, whole, newcomers; /* disks */
-    uint8_t copies_wanted;
-};
-
 struct log {
     struct batch *open;
     ARRAY(uint8_t) operations;           /* the open batch's header, so far */
@@ -65,8 +59,8 @@ struct log {
     uint64_t fill;      /* bytes in the fullest log area */
     uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
-    struct log_spread published; /* while a checkpoint's label is on its way, the one before it */
-    uint64_t publishing_since;   /* store->changes then, plus one; otherwise 0 */
+    uint64_t publishers;  /* while a checkpoint's label is on its way: log_disks before it. Otherwise 0 */
+    int published_margin; /* and log_margin then */
     struct waitq to_write, to_sync, progress;
 };
 
@@ -290,7 +284,6 @@ uint64_t log_disks(const struct store *store);
 int log_place(struct store *store, struct batch *batch);
 /* Updates log.fill. */
 void log_measure(struct store *store);
-struct log_spread log_spread(const struct store *store);
 /* How many more members the log may lose. */
 int log_margin(const struct store *store);
 /* Whether the present members are sure to hold every acknowledged batch. */
