@@ -169,12 +169,7 @@ test_a_gateway_that_joins_takes_its_share_once() {
 }
 
 test_a_pool_with_a_local_member_fails_over_without_it() {
-    plan_etcd e1
-    etcd_up e1
-    nodes_up
-    gateway_up g1
-    gateway_up g2
-    wait_for gateways_are_up g1 2
+    empty_cluster_up
     mkdir at_g1
     MEMBERS=("$(new_disk at_g1/disk)" "${MEMBERS[0]}" "${MEMBERS[2]}" "${MEMBERS[4]}")
     make_tank g1 g2

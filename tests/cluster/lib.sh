@@ -93,14 +93,19 @@ make_tank() {
     done
 }
 
-# One etcd, three nodes, and the gateways g1 and g2, of which g1 owns the pool.
-cluster_up() {
+# One etcd, three nodes, and the gateways g1 and g2.
+empty_cluster_up() {
     plan_etcd e1
     etcd_up e1
     nodes_up
     gateway_up g1
     gateway_up g2
     wait_for gateways_are_up g1 2
+}
+
+# The same with the pool "tank", which g1 owns.
+cluster_up() {
+    empty_cluster_up
     make_tank g1 g2
     owner_is g1
 }
