@@ -3,6 +3,7 @@
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
 #include "server/cluster/cluster.h"
+#include "server/notify.h"
 #include "server/reod/log.h"
 #include "server/reod/ports.h"
 #include "server/reod/registry.h"
@@ -124,6 +125,7 @@ static void serve_api(struct server *server)
 {
     http_serve(server->http, server->api, server->api_port.socket);
     server->api_port.socket = -1;
+    notify_ready();
 }
 
 /* Whoever gets an answer from the API, in the usual case, finds the exports up. */

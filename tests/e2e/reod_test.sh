@@ -20,6 +20,21 @@ test_port_0_stays_the_same_across_restarts() {
     load "$URL"
 }
 
+test_a_service_manager_is_told_when_the_exports_are_back() {
+    serve mirror 2
+    stop reod
+    start manager /usr/bin/python3 -c 'import socket
+manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+manager.bind("notify")
+print(manager.recv(100).decode())'
+    wait_until_ready manager test -S notify
+    NOTIFY_SOCKET=$T/notify start reod reod --api "127.0.0.1:${API_PORT[reod]}" --iscsi "127.0.0.1:${ISCSI_PORT[reod]}"
+    finish manager
+    expect_equal "$(<manager.log)" READY=1
+    iscsi-readcapacity16 "$URL"
+    ctl status
+}
+
 test_a_taken_port_or_state_directory_is_named_and_the_first_reod_carries_on() {
     serve mirror 2
     local api=127.0.0.1:${API_PORT[reod]} iscsi=127.0.0.1:${ISCSI_PORT[reod]}
