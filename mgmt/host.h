@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "mgmt/turnstile.h"
 #include "mgmt/worker.h"
 #include "reo/volume.h"
 

@@ -42,22 +42,3 @@ void worker_run(struct event_base *base, struct sched *sched, void (*run)(void *
     if (work.signal_fd >= 0)
         close(work.signal_fd);
 }
-
-void turnstile_init(struct turnstile *turnstile, struct sched *sched)
-{
-    waitq_init(&turnstile->waiting, sched);
-    turnstile->taken = false;
-}
-
-void turnstile_enter(struct turnstile *turnstile)
-{
-    while (turnstile->taken)
-        waitq_wait(&turnstile->waiting);
-    turnstile->taken = true;
-}
-
-void turnstile_leave(struct turnstile *turnstile)
-{
-    turnstile->taken = false;
-    waitq_wake(&turnstile->waiting);
-}

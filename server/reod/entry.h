@@ -83,5 +83,12 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
 int registry_import(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
                     char name[NAME_BYTES], struct error *err);
 int registry_remove(void *context, const char *name, enum pool_closing how, struct error *err);
+
+/* scan.c. All but the first wait. */
+void scan_init(struct registry *registry);
+/* Later scans also look around these locations. */
+void scan_remember(struct registry *registry, const json_t *locations);
+/* The one pool with this name or id, as a scan lists it. *pool starts as NULL. */
+int scan_for_pool(struct registry *registry, const char *wanted, const json_t *locations, json_t **pool,
+                  struct error *err);
 int registry_scan(void *context, const char *directory, json_t **pools, struct error *err);
-#define SURROUNDINGS_FILE "seen.json"

@@ -9,8 +9,7 @@ void registry_init(struct registry *registry)
 {
     list_init(&registry->entries);
     waitq_init(&registry->changed, registry->loop->sched);
-    if (state_read_json(registry->state, SURROUNDINGS_FILE, &registry->surroundings, NULL) != 0)
-        registry->surroundings = json_array();
+    scan_init(registry);
 }
 
 struct entry *entry_find(struct registry *registry, const char *name)

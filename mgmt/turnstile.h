@@ -1,0 +1,14 @@
+/* Lets one fiber at a time through a section that waits. */
+#pragma once
+
+#include "reo/base/fiber.h"
+
+struct turnstile {
+    struct waitq waiting;
+    bool taken;
+};
+
+void turnstile_init(struct turnstile *turnstile, struct sched *sched);
+/* Waits. */
+void turnstile_enter(struct turnstile *turnstile);
+void turnstile_leave(struct turnstile *turnstile);
