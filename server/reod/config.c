@@ -122,14 +122,15 @@ static int read_command_line(char **words, json_t *values, struct error *err)
     return 0;
 }
 
-/* Drops quotes around the value, and a comment after it. */
+/* Drops quotes around the value, and a comment after it. NULL if anything else follows the quotes. */
 static char *bare_value(char *text)
 {
     text = text_trim(text);
     char *end = *text == '"' || *text == '\'' ? strchr(text + 1, *text) : NULL;
     if (end) {
+        const char *rest = text_trim(end + 1);
         *end = 0;
-        return text + 1;
+        return *rest && *rest != '#' ? NULL : text + 1;
     }
     for (end = text; *end && !(*end == '#' && (end == text || end[-1] == ' ' || end[-1] == '\t'));)
         end++;
@@ -151,7 +152,11 @@ static int read_line(char *line, json_t *values, struct error *err)
         return EINVAL;
     if (!option->repeats && json_object_get(values, option->name))
         return error_set(err, EINVAL, "%s is set twice", option->name);
-    return store(values, option, bare_value(equals + 1), err);
+    const char *value = bare_value(equals + 1);
+    if (!value)
+        return error_set(err, EINVAL, "%s takes one value on a line, and more follows the quotes",
+                         option->name);
+    return store(values, option, value, err);
 }
 
 static int read_file(const char *path, json_t *values, struct error *err)

@@ -12,7 +12,7 @@ TEST(the_command_line_replaces_what_the_file_says)
     struct config config;
     struct error err;
     const char *file =
-        "iscsi = a:1\riscsi = b:2 # second\n\n  cache=1.5 GB\r\nno-tgtd = Yes\nkey-file = '/a #b'";
+        "iscsi = a:1\riscsi = b:2 # second\n\n  cache=1.5 GB\r\nno-tgtd = Yes\nkey-file = '/a #b' # c";
     MUST(read_with(file, NULL, &config, &err) == 0);
     CU_ASSERT(config.portal_count == 2 && config.cache_bytes == 1536 * MIB && config.no_tgtd);
     CU_ASSERT_STRING_EQUAL(config.portals[1], "b:2");
@@ -32,6 +32,7 @@ TEST(each_mistake_is_named)
         {"config = other", "unknown key \"config\""},
         {"cache 1G", "NAME = VALUE"},
         {"cache = # none", "cache needs a value"},
+        {"iscsi = \"a:1\", \"b:2\"", "more follows the quotes"},
         {"cache = lots", "\"lots\" is not a size"},
         {"cache = 1K", "16M or more"},
         {"api = a:1\napi = b:2", "api is set twice"},
