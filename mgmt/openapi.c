@@ -33,9 +33,12 @@ static json_t *field_schema(const struct field *field)
     return schema;
 }
 
+/* Unknown arguments are refused. Replies do not rule out further fields, because later releases add some. */
 static json_t *object_schema(const struct field *field, bool of_arguments, bool open)
 {
-    json_t *schema = json_pack("{sssb}", "type", "object", "additionalProperties", open);
+    json_t *schema = json_pack("{ss}", "type", "object");
+    if (of_arguments || open)
+        set_flag(schema, "additionalProperties", open);
     json_t *properties = set_object(schema, "properties"), *required = set_array(schema, "required");
     for (; field && field->name; field++) {
         json_object_set_new(properties, field->name, field_schema(field));

@@ -92,6 +92,7 @@ test_every_route_matches_the_openapi_document() {
     api 404 GET $P
     api 200 GET /v1/openapi.json
     cp body openapi.json
+    expect_json "$REPLY" 'all(.components.schemas[]; .additionalProperties != false)'
     local check=(/usr/bin/python3 "$ROOT/tests/e2e/openapi_check.py")
     "${check[@]}" openapi.json exchanges /v1/gateways/
 

@@ -18,6 +18,14 @@ def read_exchanges(path):
     return [fields[i:i + 5] for i in range(0, len(fields), 5)]
 
 
+def forbid_undescribed_fields(node):
+    """The document leaves room for later fields, but must describe all of today's."""
+    if isinstance(node, dict) and "properties" in node:
+        node.setdefault("additionalProperties", False)
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        forbid_undescribed_fields(child)
+
+
 def violations(document, content, text):
     (media_type, media), = content["content"].items()
     schema = {**media["schema"], "components": document["components"]}
@@ -44,6 +52,7 @@ def main(document_path, exchanges_path, *unserved):
         document = json.load(file)
     for schema in document["components"]["schemas"].values():
         Draft202012Validator.check_schema(schema)
+    forbid_undescribed_fields(document)
     operations = {(method.upper(), path): operation
                   for path, methods in document["paths"].items() for method, operation in methods.items()}
     unseen, problems = set(operations), []
