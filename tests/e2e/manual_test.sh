@@ -1,0 +1,36 @@
+#!/bin/bash
+# The operations page, command by command, with files in place of its disks.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/manual.sh
+source "$ROOT/tests/e2e/manual.sh"
+
+# follow HEADING [SED_ADDRESS]
+follow() {
+    local commands
+    commands=$(manual_commands operations.md "$1" | sed -n "s| /dev| ./dev|g; ${2:-}p")
+    REO_STATE_DIR=$T/$GATEWAY bash -exc "${commands:?}"
+}
+
+test_the_operations_page_keeps_the_data() {
+    mkdir dev
+    truncate -s 256M dev/sd{b..i}
+    start_small_reod
+    follow Start
+    URL=$(query .url volume show tank/db)
+    start_load --size 16M --fill "$URL"
+    for heading in Watch 'Replace a disk' Grow Migrate; do follow "$heading"; done
+    stop_load
+    wait_for pool_is tank '.initiators == 0'
+    follow Restore
+    load "$(query .url volume show tank/db-old)"
+    follow 'Move to a new machine' 1
+
+    GATEWAY=new URL=
+    start_small_reod
+    follow 'Move to a new machine' '1!'
+    expect_pool tank '.state == "healthy" and .layout == "rdp 3+2" and any(.members[]; .spare)'
+    load "$(query .url volume show tank/db)"
+}
+
+run_tests "$@"
