@@ -3,11 +3,23 @@ SYSCONFDIR ?= /etc
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 DEB_DIR ?= $(BUILD)
 
-.PHONY: install install-files deb
+# Under sudo the build is still the user's, or their next `make` could not write to it.
+AS_CHECKOUT_OWNER = $(if $(and $(filter 0,$(shell id -u)),$(filter $(SUDO_USER),$(shell stat -c %U .))),runuser -u $(SUDO_USER) --)
+
+.PHONY: install install-files uninstall deb
 install:
 	@deploy/setup.sh run
+	@echo "Building in $(BUILD)/"
+	+@$(AS_CHECKOUT_OWNER) $(MAKE_PARALLEL) all
 	+@$(MAKE_PARALLEL) install-files
 	@echo "Installed in $(DESTDIR)$(PREFIX). Next: man reod"
+
+# Like a purge of the package, it keeps the state directory. It keeps the settings too.
+uninstall:
+	@cd "$(DESTDIR)$(PREFIX)" && rm -rf lib/reo share/doc/reo share/bash-completion/completions/reoctl \
+		$(foreach name,$(notdir $(filter-out %.so,$(PROGRAMS))),bin/$(name) share/man/man[18]/$(name).[18])
+	@rm -f $(foreach unit,$(notdir $(wildcard deploy/systemd/*.service)),"$(DESTDIR)$(UNITDIR)/$(unit)")
+	@echo "Removed from $(DESTDIR)$(PREFIX)."
 
 install-files: $(PROGRAMS)
 	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(filter-out %.so,$(PROGRAMS))

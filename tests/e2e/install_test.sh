@@ -80,4 +80,11 @@ test_as_an_ordinary_user() {
     stop_load
 }
 
+test_uninstall_leaves_only_the_settings() {
+    make -C "$ROOT" install DESTDIR="$T/a stage"
+    echo kept >'a stage/usr/local/bin/other'
+    make -C "$ROOT" uninstall DESTDIR="$T/a stage"
+    expect_equal "$(find 'a stage' -type f -printf '%f\n' | sort | xargs)" 'other reo-node.env reod.conf'
+}
+
 run_tests "$@"
