@@ -132,6 +132,11 @@ static void check_margins(const struct code *code)
 TEST(tolerance_and_margins_match_the_rank_of_every_loss)
 {
     each_sample_code(check_margins);
+    for (uint64_t seed = 0; seed < 200; seed++) {
+        struct code *code = random_code(seed);
+        check_margins(code);
+        code_free(code);
+    }
 }
 
 TEST(rotation_goes_left_right_or_nowhere)

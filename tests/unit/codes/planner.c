@@ -9,6 +9,20 @@ static struct page_set random_pages(struct reference *model, unsigned percent)
     return pages;
 }
 
+/* Parity can be blank only where all of its data is. */
+static struct page_set random_blanks(struct reference *model)
+{
+    unsigned parts = model->code->page_elements;
+    struct page_set blank = random_pages(model, 35 * reference_random(model, 3));
+    PAGE_SET_EACH (page, &model->code->parity)
+        for (unsigned element = page * parts; element < (page + 1) * parts; element++)
+            for (unsigned w = 0; w < CODE_STORED_MAX / 64; w++)
+                BITS_EACH (bit, model->generator[element].word[w])
+                    if (!page_set_has(&blank, (w * 64 + bit) / parts))
+                        page_set_remove(&blank, page);
+    return blank;
+}
+
 /* Lost members and sectors, from none to well past what the code tolerates, under any state of the cache. */
 static struct plan_request random_request(struct reference *model)
 {
@@ -23,8 +37,7 @@ static struct plan_request random_request(struct reference *model)
     page_set_join(&request.faulty, &request.skip);
     page_set_keep(&request.skip, &code->parity);
     request.cached = random_pages(model, 25 * reference_random(model, 2));
-    request.blank = random_pages(model, 30 * reference_random(model, 2));
-    page_set_subtract(&request.blank, &code->parity);
+    request.blank = random_blanks(model);
     request.want = random_pages(model, 20 * reference_random(model, 3));
     request.dirty = random_pages(model, 20 * reference_random(model, 5));
     page_set_subtract(&request.dirty, &code->parity);
@@ -54,6 +67,22 @@ static void check_mixed_faults(const struct code *code)
 TEST(mixed_faults_fail_only_when_the_rank_says_so)
 {
     each_sample_code(check_mixed_faults);
+}
+
+/* Users' codes need have none of the order that the built-in ones have. */
+TEST(random_codes_fail_only_when_the_rank_says_so)
+{
+    for (uint64_t seed = 0; seed < 300; seed++) {
+        struct code *code = random_code(seed);
+        struct reference model;
+        reference_init(&model, code, seed);
+        for (unsigned round = 0; round < 20; round++) {
+            struct plan_request request = random_request(&model);
+            reference_verify(&model, &request, NULL);
+        }
+        reference_free(&model);
+        code_free(code);
+    }
 }
 
 static unsigned primary_cost(const struct plan *plan, enum objective objective)

@@ -40,6 +40,52 @@ void each_sample_code(void (*test)(const struct code *code))
     }
 }
 
+static unsigned below(uint64_t *seed, unsigned limit)
+{
+    return mix_u64(++*seed) % limit;
+}
+
+/* Elements get their equations in a random order, and name only those before them. */
+static void add_random_equations(struct code_draft *draft, uint64_t *seed)
+{
+    unsigned known[CODE_ELEMENTS_MAX], pending[CODE_ELEMENTS_MAX], known_count = 0, pending_count = 0;
+    unsigned parts = draft->page_elements, sparseness = 2 + below(seed, 6);
+    for (unsigned page = 0; page < draft->width * draft->height; page++) {
+        bool parity = below(seed, 2);
+        for (unsigned element = page * parts; element < (page + 1) * parts; element++)
+            *(parity ? &pending[pending_count++] : &known[known_count++]) = element;
+    }
+    for (unsigned helper = 0; helper < draft->helpers; helper++)
+        pending[pending_count++] = CODE_HELPER(helper);
+    while (pending_count) {
+        unsigned pick = below(seed, pending_count), element = pending[pick];
+        pending[pick] = pending[--pending_count];
+        for (unsigned i = 0; i < known_count; i++)
+            if (!below(seed, sparseness))
+                draft_add(draft, element, known[i]);
+        known[known_count++] = element;
+    }
+}
+
+struct code *random_code(uint64_t seed)
+{
+    struct code *code = NULL;
+    for (seed <<= 32; !code;) {
+        struct code_draft *draft = must_alloc(sizeof(*draft));
+        text_copy(draft->name, sizeof(draft->name), "random");
+        draft->width = 2 + below(&seed, 6);
+        draft->height = 1 + below(&seed, 3);
+        draft->page_elements = 1U << below(&seed, 3);
+        draft->helpers = below(&seed, 3);
+        draft->rotated = 1 + below(&seed, draft->width);
+        draft->shift = (int)below(&seed, draft->rotated);
+        add_random_equations(draft, &seed);
+        code_make(draft, &code, NULL);
+        free(draft);
+    }
+    return code;
+}
+
 bool same_encoding(const struct code *a, const struct code *b)
 {
     struct encoder first = {.bytes = must_alloc(CODE_ENCODED_BYTES_MAX), .size = CODE_ENCODED_BYTES_MAX};

@@ -18,6 +18,8 @@ struct reference {
 struct code *must_build(const char *name, unsigned width);
 /* Runs `test` on a sample of every built-in family, and on codes derived from them. */
 void each_sample_code(void (*test)(const struct code *code));
+/* A small code of any shape, whose equations name data, parity and helpers in any order. */
+struct code *random_code(uint64_t seed);
 bool same_encoding(const struct code *a, const struct code *b);
 
 void reference_init(struct reference *model, const struct code *code, uint64_t seed);
