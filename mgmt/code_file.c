@@ -1,20 +1,17 @@
 /* A user's code, from JSON to a draft. Every message says which part of the file it is about. */
 #include "mgmt/code_json.h"
-#include "reo/code/draft.h"
 
 #include <ctype.h>
-#include <iconv.h>
 #include <stdio.h>
 
 #define LABEL_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-'"
-#define LABEL_LENGTH_MAX 32
 
 struct reader {
     json_t *document;
     struct code_draft *draft;
     struct error *err;
     json_t *elements; /* a page's or helper's name -> its first element */
-    const char *page_name[CODE_PAGES_MAX], *helper_name[CODE_HELPERS_MAX];
+    struct code_labels *labels;
 };
 
 /* A whole page, one of its elements, or a helper. */
@@ -27,17 +24,16 @@ static void describe(const void *context, unsigned element, char *text, size_t s
     const struct reader *reader = context;
     unsigned parts = reader->draft->page_elements;
     if (element >= CODE_HELPER(0))
-        snprintf(text, size, "helpers: %s", reader->helper_name[element - CODE_HELPER(0)]);
+        snprintf(text, size, "helpers: %s", reader->labels->helper[element - CODE_HELPER(0)]);
     else if (parts == 1)
-        snprintf(text, size, "parity: %s", reader->page_name[element]);
+        snprintf(text, size, "parity: %s", reader->labels->page[element]);
     else
-        snprintf(text, size, "parity: %s.%u", reader->page_name[element / parts], element % parts);
+        snprintf(text, size, "parity: %s.%u", reader->labels->page[element / parts], element % parts);
 }
 
 static int check_keys(struct reader *reader)
 {
-    /* From "tolerance" on they are what `reoctl code show` adds, so that its output can be edited and used.
-     */
+    /* From "width" on they are what `reoctl code show` adds, so that its output can be edited and used. */
     static const char *const known[] = {
         "name",         "comment",         "columns",     "parity", "helpers", "page_elements", "rotation",
         "shift",        "rotated_columns", "tolerance",   "width",  "height",  "element_bytes", "data_pages",
@@ -130,14 +126,15 @@ static int read_shape(struct reader *reader)
     return status ? status : draft_check_shape(draft, reader->err);
 }
 
-static int declare(struct reader *reader, const char *name, unsigned element)
+static int declare(struct reader *reader, const char *name, unsigned element, char *label)
 {
-    if (!name || !name[0] || strlen(name) > LABEL_LENGTH_MAX || name[strspn(name, LABEL_CHARACTERS)])
+    if (!name || !name[0] || strlen(name) > CODE_LABEL_LENGTH_MAX || name[strspn(name, LABEL_CHARACTERS)])
         return error_set(reader->err, EINVAL, "a name is a string of up to %u letters, digits and _ - '",
-                         LABEL_LENGTH_MAX);
+                         CODE_LABEL_LENGTH_MAX);
     if (json_object_get(reader->elements, name))
         return error_set(reader->err, EINVAL, "the name %s is used twice", name);
     json_object_set_new(reader->elements, name, json_integer(element));
+    text_copy(label, CODE_LABEL_LENGTH_MAX + 1, name);
     return 0;
 }
 
@@ -147,9 +144,9 @@ static int read_names(struct reader *reader)
     json_t *columns = json_object_get(reader->document, "columns"), *terms;
     for (unsigned page = 0; page < draft->width * draft->height; page++) {
         json_t *column = json_array_get(columns, page / draft->height);
-        reader->page_name[page] =
+        const char *name =
             json_string_value(json_is_string(column) ? column : json_array_get(column, page % draft->height));
-        if (declare(reader, reader->page_name[page], page * draft->page_elements)) {
+        if (declare(reader, name, page * draft->page_elements, reader->labels->page[page])) {
             error_context(reader->err, "columns: column %u, page %u", page / draft->height + 1,
                           page % draft->height + 1);
             return EINVAL;
@@ -158,11 +155,11 @@ static int read_names(struct reader *reader)
     const char *name;
     unsigned count = 0;
     json_object_foreach (json_object_get(reader->document, "helpers"), name, terms) {
-        reader->helper_name[count] = name;
-        if (declare(reader, name, CODE_HELPER(count++))) {
+        if (declare(reader, name, CODE_HELPER(count), reader->labels->helper[count])) {
             error_context(reader->err, "helpers: %.40s", name);
             return EINVAL;
         }
+        count++;
     }
     return 0;
 }
@@ -264,13 +261,14 @@ static int read_code(struct reader *reader, struct code **made)
     return 0;
 }
 
-int code_from_json(const json_t *document, struct code **code, struct error *err)
+int code_from_json(const json_t *document, struct code **code, struct code_labels *labels, struct error *err)
 {
     /* jansson's iterators take no const; nothing is changed. */
     struct reader reader = {.document = (json_t *)document,
                             .draft = must_alloc(sizeof(struct code_draft)),
                             .err = err,
-                            .elements = json_object()};
+                            .elements = json_object(),
+                            .labels = labels};
     reader.draft->describe = describe;
     reader.draft->context = &reader;
     int status = read_code(&reader, code);
@@ -279,46 +277,19 @@ int code_from_json(const json_t *document, struct code **code, struct error *err
     return status;
 }
 
-/* Some Windows editors and shells save UTF-16. The caller frees the result, which is NULL for bad text. */
-static char *from_utf16(const char *text, size_t *length)
+int code_from_text(const char *text, size_t length, struct code **code, struct code_labels *labels,
+                   struct error *err)
 {
-    iconv_t converter = iconv_open("UTF-8", "UTF-16");
-    if (converter == (iconv_t)-1)
-        return NULL;
-    size_t room = 2 * *length;
-    char *converted = must_alloc(room), *in = (char *)text, *out = converted;
-    bool failed = iconv(converter, &in, length, &out, &room) == (size_t)-1;
-    iconv_close(converter);
-    *length = out - converted;
-    if (failed)
-        free(converted);
-    return failed ? NULL : converted;
-}
-
-static int from_utf8(const char *text, size_t length, struct code **code, struct error *err)
-{
+    if (length > CODE_FILE_BYTES_MAX)
+        return error_set(err, E2BIG, "the code file is too large: the limit is %u MiB",
+                         (unsigned)(CODE_FILE_BYTES_MAX / MIB));
     size_t mark = length >= 3 && !memcmp(text, "\xef\xbb\xbf", 3) ? 3 : 0;
     json_error_t problem;
     json_t *document = json_loadb(text + mark, length - mark, JSON_REJECT_DUPLICATES, &problem);
     if (!document)
         return error_set(err, EINVAL, "not valid JSON: line %d, column %d: %s", problem.line, problem.column,
                          problem.text);
-    int status = code_from_json(document, code, err);
+    int status = code_from_json(document, code, labels, err);
     json_decref(document);
-    return status;
-}
-
-int code_from_text(const char *text, size_t length, struct code **code, struct error *err)
-{
-    if (length > CODE_FILE_BYTES_MAX)
-        return error_set(err, E2BIG, "the code file is too large: the limit is %u MiB",
-                         (unsigned)(CODE_FILE_BYTES_MAX / MIB));
-    if (length < 2 || (memcmp(text, "\xff\xfe", 2) != 0 && memcmp(text, "\xfe\xff", 2) != 0))
-        return from_utf8(text, length, code, err);
-    char *converted = from_utf16(text, &length);
-    if (!converted)
-        return error_set(err, EINVAL, "the code file starts as UTF-16 but is not: save it as UTF-8");
-    int status = from_utf8(converted, length, code, err);
-    free(converted);
     return status;
 }

@@ -1,16 +1,25 @@
-/* Codes and plans as JSON. docs/codes.md describes the documents. Every json_t returned is a new reference.
- */
+/* Codes and plans as JSON, as docs/codes.md describes them. Every json_t returned is a new reference. */
 #pragma once
 
-#include "reo/code/code.h"
+#include "reo/code/draft.h"
 
 #include <jansson.h>
 
 #define CODE_FILE_BYTES_MAX (1 * MIB)
+#define CODE_LABEL_LENGTH_MAX 32
 
-/* A user's code: from a parsed document, or from a file's bytes as an editor saved them. */
-int code_from_json(const json_t *document, struct code **code, struct error *err);
-int code_from_text(const char *text, size_t length, struct code **code, struct error *err);
+/* What a code's pages and helpers are called. A pool does not store these. */
+struct code_labels {
+    char page[CODE_PAGES_MAX][CODE_LABEL_LENGTH_MAX + 1], helper[CODE_HELPERS_MAX][CODE_LABEL_LENGTH_MAX + 1];
+};
+
+/* D1, D2... for data and S1, S2... for helpers. Up to three parity columns are P, Q and R. */
+void code_usual_labels(const struct code *code, struct code_labels *labels);
+
+/* A user's code and the labels that it gives: from a parsed document, or from a file's text. */
+int code_from_json(const json_t *document, struct code **code, struct code_labels *labels, struct error *err);
+int code_from_text(const char *text, size_t length, struct code **code, struct code_labels *labels,
+                   struct error *err);
 
 /*
  * {"name", "width", "height", "page_elements", "element_bytes", "rotation", "shift", "rotated_columns",
@@ -21,7 +30,7 @@ int code_from_text(const char *text, size_t length, struct code **code, struct e
  *  "stripes": [[1, 2, ...], ...]      for the first stripes, the column that each member holds
  *  "drawing": ["line", ...]}          all of it as text for a terminal
  */
-json_t *code_to_json(const struct code *code);
+json_t *code_to_json(const struct code *code, const struct code_labels *labels);
 
 /* [{"name", "summary", "widths", "survives"}, ...], all strings. */
 json_t *code_list_json(void);
@@ -35,4 +44,5 @@ json_t *code_list_json(void);
  * The reply: {"read", "write", "rebuilt", "lost": lists of page names, "strategy": {"P1": "increment" or
  * "compute", ...}, "io_cost", "xor_cost", "cached_xor_cost", "element_xors", "drawing": ["line", ...]}.
  */
-int code_plan_json(const struct code *code, const json_t *request, json_t **reply, struct error *err);
+int code_plan_json(const struct code *code, const struct code_labels *labels, const json_t *request,
+                   json_t **reply, struct error *err);

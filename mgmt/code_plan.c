@@ -7,19 +7,28 @@ struct question {
     const struct code *code;
     const json_t *json;
     struct error *err;
-    struct page_names names;
+    const struct code_labels *labels;
     struct plan_request request;
     struct page_set lost_columns, computed; /* as pages */
 };
 
-static int add_page(struct question *question, const char *word, struct page_set *pages)
+static bool find_page(const struct question *question, const char *word,
+                      int (*compare)(const char *, const char *), struct page_set *pages)
 {
     for (unsigned page = 0; page < question->code->pages; page++) {
-        if (!strcasecmp(word, question->names.of[page])) {
+        if (!compare(word, question->labels->page[page])) {
             page_set_add(pages, page);
-            return 0;
+            return true;
         }
     }
+    return false;
+}
+
+static int add_page(struct question *question, const char *word, struct page_set *pages)
+{
+    /* A user's labels may differ only in case. */
+    if (find_page(question, word, strcmp, pages) || find_page(question, word, strcasecmp, pages))
+        return 0;
     error_format(question->err, EINVAL, "%s has no page called \"%s\"", question->code->name, word);
     error_next(question->err, "reoctl code show draws the pages with their names");
     return EINVAL;
@@ -100,6 +109,10 @@ static int read_question(struct question *question)
     if (page_set_meets(&request->dirty, parity))
         return error_set(question->err, EINVAL,
                          "write: only data pages can be written; the plan adds the parity");
+    struct page_set computed_data = question->computed;
+    page_set_subtract(&computed_data, parity);
+    if (!page_set_empty(&computed_data))
+        return error_set(question->err, EINVAL, "compute: only parity pages can be computed");
     if (page_set_empty(&request->want) && page_set_empty(&request->dirty))
         return error_set(question->err, EINVAL, "name some pages to read or to write, such as D1");
     request->skip = question->lost_columns;
@@ -115,8 +128,8 @@ static void put_pages(const struct question *question, json_t *reply, FILE *out,
     PAGE_SET_EACH (page, pages) {
         if (!json_array_size(list))
             fprintf(out, "%-10s", key);
-        fprintf(out, " %s", question->names.of[page]);
-        json_array_append_new(list, json_string(question->names.of[page]));
+        fprintf(out, " %s", question->labels->page[page]);
+        json_array_append_new(list, json_string(question->labels->page[page]));
     }
     fputs(json_array_size(list) ? "\n" : "", out);
     json_object_set_new(reply, key, list);
@@ -130,7 +143,7 @@ static json_t *describe_plan(const struct question *question, const struct plan 
     page_set_subtract(&incremented, &plan->computed);
     json_t *strategy = json_object();
     PAGE_SET_EACH (page, &plan->produced)
-        json_object_set_new(strategy, question->names.of[page],
+        json_object_set_new(strategy, question->labels->page[page],
                             json_string(page_set_has(&plan->computed, page) ? "compute" : "increment"));
     json_t *reply = json_pack("{so si si si si}", "strategy", strategy, "io_cost", plan->io_cost, "xor_cost",
                               plan->xor_cost, "cached_xor_cost", plan->cached_xor_cost, "element_xors",
@@ -150,10 +163,10 @@ static json_t *describe_plan(const struct question *question, const struct plan 
     return reply;
 }
 
-int code_plan_json(const struct code *code, const json_t *request, json_t **reply, struct error *err)
+int code_plan_json(const struct code *code, const struct code_labels *labels, const json_t *request,
+                   json_t **reply, struct error *err)
 {
-    struct question question = {.code = code, .json = request, .err = err};
-    name_pages(code, &question.names);
+    struct question question = {.code = code, .json = request, .err = err, .labels = labels};
     int status = read_question(&question);
     if (status)
         return status;

@@ -2,29 +2,29 @@
 #include "mgmt/code_view.h"
 
 #include "mgmt/code_json.h"
-#include "reo/code/draft.h"
 #include "reo/plan/plan.h"
 
 #define STRIPES_SHOWN 4
 
-void name_pages(const struct code *code, struct page_names *names)
+void code_usual_labels(const struct code *code, struct code_labels *labels)
 {
     unsigned data = 0, parity = 0;
     bool lettered = code->pages - code->data_pages <= 3 * code->height;
     PAGE_SET_EACH (page, &code->parity)
         lettered &= page_set_has(&code->parity, page - page % code->height + (page + 1) % code->height);
-    names->longest = 0;
+    for (unsigned helper = 0; helper < CODE_HELPERS_MAX; helper++)
+        snprintf(labels->helper[helper], sizeof(labels->helper[helper]), "S%u", helper + 1);
     for (unsigned page = 0; page < code->pages; page++) {
-        char *name = names->of[page];
+        char *label = labels->page[page];
         if (!page_set_has(&code->parity, page))
-            snprintf(name, PAGE_NAME_BYTES, "D%u", ++data);
+            snprintf(label, sizeof(*labels->page), "D%u", ++data);
         else if (!lettered)
-            snprintf(name, PAGE_NAME_BYTES, "P%u", ++parity);
+            snprintf(label, sizeof(*labels->page), "P%u", ++parity);
         else if (code->height == 1)
-            snprintf(name, PAGE_NAME_BYTES, "%c", 'P' + parity++);
+            snprintf(label, sizeof(*labels->page), "%c", 'P' + parity++);
         else
-            snprintf(name, PAGE_NAME_BYTES, "%c%u", 'P' + parity++ / code->height, page % code->height + 1);
-        names->longest = (int)max_u64(names->longest, strlen(name));
+            snprintf(label, sizeof(*labels->page), "%c%u", 'P' + parity++ / code->height,
+                     page % code->height + 1);
     }
 }
 
@@ -52,15 +52,15 @@ json_t *drawing_finish(struct drawing *drawing)
 struct view {
     const struct code *code;
     struct code_draft *draft;
-    struct page_names names;
+    const struct code_labels *labels;
 };
 
 static json_t *element_name(const struct view *view, unsigned element, bool whole_page)
 {
     unsigned parts = view->code->page_elements;
     if (element >= CODE_HELPER(0))
-        return json_sprintf("S%u", element - CODE_HELPER(0) + 1);
-    const char *page = view->names.of[element / parts];
+        return json_string(view->labels->helper[element - CODE_HELPER(0)]);
+    const char *page = view->labels->page[element / parts];
     return whole_page || parts == 1 ? json_string(page) : json_sprintf("%s.%u", page, element % parts);
 }
 
@@ -106,7 +106,7 @@ static json_t *columns(const struct view *view)
         if (page % view->code->height == 0)
             json_array_append_new(all, json_array());
         json_array_append_new(json_array_get(all, page / view->code->height),
-                              json_string(view->names.of[page]));
+                              json_string(view->labels->page[page]));
     }
     return all;
 }
@@ -143,9 +143,12 @@ static unsigned encode_xors(const struct code *code)
 static void draw_stripes(const struct view *view, FILE *out)
 {
     const struct code *code = view->code;
+    int cell = 0;
+    for (unsigned page = 0; page < code->pages; page++)
+        cell = (int)max_u64(cell, strlen(view->labels->page[page]) + 2);
     fprintf(out, "member    ");
     for (unsigned position = 0; position < code->width; position++)
-        fprintf(out, "%-*u", view->names.longest + 2, position + 1);
+        fprintf(out, "%-*u", cell, position + 1);
     for (unsigned row = 0; row < stripes_shown(code) * code->height; row++) {
         unsigned stripe = row / code->height, line = row % code->height;
         if (line)
@@ -153,8 +156,8 @@ static void draw_stripes(const struct view *view, FILE *out)
         else
             fprintf(out, "\nstripe %-3u", stripe + 1);
         for (unsigned position = 0; position < code->width; position++)
-            fprintf(out, "%-*s", view->names.longest + 2,
-                    view->names.of[code_column(code, stripe, position) * code->height + line]);
+            fprintf(out, "%-*s", cell,
+                    view->labels->page[code_column(code, stripe, position) * code->height + line]);
     }
     fprintf(out, "\n\n");
 }
@@ -180,8 +183,9 @@ static json_t *draw(const struct view *view, json_t *reply)
             code->width, code->width == 1 ? "" : "s", code->tolerance,
             100.0 * code->data_pages / code->pages);
     if (code->page_elements > 1)
-        fprintf(drawing.out, "each page is %u elements of %u bytes, written D1.0 to D1.%u\n",
-                code->page_elements, PAGE_BYTES / code->page_elements, code->page_elements - 1);
+        fprintf(drawing.out, "each page is %u elements of %u bytes, written %s.0 to %s.%u\n",
+                code->page_elements, PAGE_BYTES / code->page_elements, view->labels->page[0],
+                view->labels->page[0], code->page_elements - 1);
     fprintf(drawing.out, "\n");
     draw_stripes(view, drawing.out);
     draw_equations(json_object_get(reply, "helpers"), drawing.out);
@@ -189,10 +193,9 @@ static json_t *draw(const struct view *view, json_t *reply)
     return drawing_finish(&drawing);
 }
 
-json_t *code_to_json(const struct code *code)
+json_t *code_to_json(const struct code *code, const struct code_labels *labels)
 {
-    struct view view = {.code = code, .draft = code_to_draft(code)};
-    name_pages(code, &view.names);
+    struct view view = {.code = code, .draft = code_to_draft(code), .labels = labels};
     json_t *reply =
         json_pack("{ss si si si si ss si si si si si sf si ss so so so so}", "name", code->name, "width",
                   code->width, "height", code->height, "page_elements", code->page_elements, "element_bytes",

@@ -9,6 +9,7 @@ struct code_work {
     enum code_rotation rotation;
     struct code *made;
     const struct code *code;
+    struct code_labels labels;
     int status;
 };
 
@@ -26,20 +27,28 @@ static int read_rotation(struct call *call, enum code_rotation *rotation)
     return 0;
 }
 
+static int build_named(struct code_work *work, const char *name)
+{
+    unsigned width = work->width ? work->width : (unsigned)min_u64(work->members, CODE_WIDTH_MAX);
+    int status = code_builtin(name, width, work->rotation, &work->made, work->call->err);
+    if (!status)
+        code_usual_labels(work->made, &work->labels);
+    return status;
+}
+
 static void build(void *argument)
 {
     struct code_work *work = argument;
     struct error *err = work->call->err;
     const char *text = json_string_value(work->given);
-    unsigned width = work->width ? work->width : (unsigned)min_u64(work->members, CODE_WIDTH_MAX);
     if (text && !text[strcspn(text, "{[\n")] && strlen(text) < CODE_NAME_BYTES)
-        work->status = code_builtin(text, width, work->rotation, &work->made, err);
+        work->status = build_named(work, text);
     else if (work->rotation != ROTATE_DEFAULT)
         work->status = error_set(err, EINVAL, "a code file gives its own rotation");
     else if (text)
-        work->status = code_from_text(text, strlen(text), &work->made, err);
+        work->status = code_from_text(text, strlen(text), &work->made, &work->labels, err);
     else
-        work->status = code_from_json(work->given, &work->made, err);
+        work->status = code_from_json(work->given, &work->made, &work->labels, err);
 }
 
 static int check_width(struct call *call, const struct code *code, unsigned width, unsigned members)
@@ -52,22 +61,30 @@ static int check_width(struct call *call, const struct code *code, unsigned widt
     return 0;
 }
 
-int call_code(struct call *call, const json_t *code, unsigned members, struct code **result)
+/* Waits. On success work->made is the caller's to free. */
+static int make_code(struct code_work *work)
 {
-    struct code_work work = {
-        .call = call, .given = code, .members = members, .width = field_number(call->arguments, "width")};
-    if (!work.width && json_object_get(call->arguments, "width"))
+    struct call *call = work->call;
+    work->width = field_number(call->arguments, "width");
+    if (!work->width && json_object_get(call->arguments, "width"))
         return error_set(call->err, EINVAL, "the width cannot be 0");
-    int status = read_rotation(call, &work.rotation);
+    int status = read_rotation(call, &work->rotation);
     if (status)
         return status;
-    call_compute(call, build, &work);
-    if (work.status)
-        return work.status;
-    status = check_width(call, work.made, work.width, members);
+    call_compute(call, build, work);
+    if (work->status)
+        return work->status;
+    status = check_width(call, work->made, work->width, work->members);
     if (status)
-        code_free(work.made);
-    else
+        code_free(work->made);
+    return status;
+}
+
+int call_code(struct call *call, const json_t *code, unsigned members, struct code **result)
+{
+    struct code_work work = {.call = call, .given = code, .members = members};
+    int status = make_code(&work);
+    if (!status)
         *result = work.made;
     return status;
 }
@@ -75,19 +92,20 @@ int call_code(struct call *call, const json_t *code, unsigned members, struct co
 static void draw(void *argument)
 {
     struct code_work *work = argument;
-    work->call->reply = code_to_json(work->code);
+    work->call->reply = code_to_json(work->code, &work->labels);
 }
 
 static void plan(void *argument)
 {
     struct code_work *work = argument;
-    work->status = code_plan_json(work->code, work->call->arguments, &work->call->reply, work->call->err);
+    work->status =
+        code_plan_json(work->code, &work->labels, work->call->arguments, &work->call->reply, work->call->err);
 }
 
 static int compute_on_given_code(struct call *call, void (*compute)(void *))
 {
-    struct code_work work = {.call = call};
-    int status = call_code(call, json_object_get(call->arguments, "code"), 0, &work.made);
+    struct code_work work = {.call = call, .given = json_object_get(call->arguments, "code")};
+    int status = make_code(&work);
     if (status)
         return status;
     work.code = work.made;
@@ -111,6 +129,7 @@ int show_layout(struct call *call)
     struct pool_status status;
     pool_status(call->pool, &status);
     struct code_work work = {.call = call, .code = status.code};
+    code_usual_labels(work.code, &work.labels);
     call_compute(call, draw, &work);
     return 0;
 }

@@ -255,7 +255,7 @@ static int parse_name(const char *name, struct choice *choice, char *spelling, s
     const struct family *family = choice->family = find_family(name);
     if (!family) {
         error_format(err, EINVAL, "there is no code called \"%.64s\"", name);
-        error_next(err, "reoctl code list");
+        error_next(err, "reoctl code list, or write @FILE for a code file");
         return EINVAL;
     }
     int used = snprintf(spelling, CODE_NAME_BYTES, "%.*s", (int)stem_length(family), family->about.name);
@@ -278,9 +278,14 @@ static int build(struct code_draft *draft, const char *name, enum code_rotation 
     if (status)
         return status;
     const struct family *family = choice.family;
-    if (draft->width < family->least_width && (draft->width || !choice.numbers))
-        return error_set(err, EINVAL, "%s needs at least %u member%s, not %u", draft->name,
-                         family->least_width, family->least_width == 1 ? "" : "s", draft->width);
+    if (!draft->width && family->least_width && !choice.numbers) {
+        error_format(err, EINVAL, "%s needs a number of members: %s", draft->name, family->about.widths);
+        error_next(err, "give it with --width");
+        return EINVAL;
+    }
+    if (draft->width && draft->width < family->least_width)
+        return error_set(err, EINVAL, "%s needs at least %u members, not %u", draft->name,
+                         family->least_width, draft->width);
     if (draft->width > CODE_WIDTH_MAX && !choice.numbers) {
         error_format(err, EINVAL, "a code is at most %u members wide, not %u", CODE_WIDTH_MAX, draft->width);
         error_next(err, "give a smaller --width: a pool may have more members than its code is wide");

@@ -52,6 +52,7 @@ TEST(every_code_at_every_width_recovers_what_it_tolerates)
             if (width < family->least || width > family->most || width % family->step) {
                 CU_ASSERT_EQUAL(code_builtin(family->name, width, ROTATE_DEFAULT, &code, &err), EINVAL);
                 CU_ASSERT(!code && strstr(err.message, "member"));
+                CU_ASSERT(width || strstr(err.next, "--width"));
                 continue;
             }
             code = must_build(family->name, width);

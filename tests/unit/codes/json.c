@@ -3,6 +3,15 @@
 
 #include <stdio.h>
 
+/* Of the code in hand. */
+static struct code_labels labels;
+
+static json_t *show(const struct code *code)
+{
+    code_usual_labels(code, &labels);
+    return code_to_json(code, &labels);
+}
+
 /* JSON with ` for ". */
 static char *quoted(const char *text)
 {
@@ -17,7 +26,7 @@ static struct code *load_example(const char *path)
 {
     json_t *document = json_load_file(path, 0, NULL);
     struct code *code;
-    MUST(document && !code_from_json(document, &code, NULL));
+    MUST(document && !code_from_json(document, &code, &labels, NULL));
     json_decref(document);
     return code;
 }
@@ -67,9 +76,9 @@ static void check_shown_code_loads(const struct code *code)
 {
     if (code->optional)
         return;
-    json_t *shown = code_to_json(code);
+    json_t *shown = show(code);
     struct code *loaded, *renamed;
-    MUST(!code_from_json(shown, &loaded, NULL));
+    MUST(!code_from_json(shown, &loaded, &labels, NULL));
     CU_ASSERT(!strncmp(loaded->name, "custom-", 7) && !strcmp(loaded->name + 7, code->name));
     struct code_draft *draft = code_to_draft(loaded);
     text_copy(draft->name, sizeof(draft->name), code->name);
@@ -91,15 +100,10 @@ TEST(a_file_works_as_editors_save_it)
 {
     static const char plain[] =
         "\xef\xbb\xbf{\r\n\t\"columns\": [\"A\", \"B\"],\r\n\"parity\": {\"B\": [\"A\"]}}\r\n";
-    char wide[2 * sizeof(plain)] = "\xff\xfe";
-    for (size_t i = 3; plain[i]; i++)
-        wide[2 * (i - 2)] = plain[i];
-    struct code *first, *second;
-    MUST(!code_from_text(plain, strlen(plain), &first, NULL));
-    MUST(!code_from_text(wide, 2 * (strlen(plain) - 2), &second, NULL));
-    CU_ASSERT(first->tolerance == 1 && same_encoding(first, second));
-    code_free(first);
-    code_free(second);
+    struct code *code;
+    MUST(!code_from_text(plain, strlen(plain), &code, &labels, NULL));
+    CU_ASSERT_EQUAL(code->tolerance, 1);
+    code_free(code);
 }
 
 static void check_message(const struct error *err, const char *expected)
@@ -151,7 +155,7 @@ TEST(a_bad_file_is_told_what_is_wrong_and_where)
         char *text = quoted(cases[i][0]);
         struct code *code;
         struct error err;
-        MUST(code_from_text(text, strlen(text), &code, &err));
+        MUST(code_from_text(text, strlen(text), &code, &labels, &err));
         check_message(&err, cases[i][1]);
         free(text);
     }
@@ -161,7 +165,7 @@ static void check_too_large(json_t *document, const char *expected)
 {
     struct code *code;
     struct error err;
-    MUST(code_from_json(document, &code, &err));
+    MUST(code_from_json(document, &code, &labels, &err));
     check_message(&err, expected);
     json_decref(document);
 }
@@ -185,7 +189,7 @@ TEST(a_code_that_is_too_large_is_told_the_limit)
 
     /* Still a Cauchy code, but with two columns swapped only a search could show it. */
     struct code *cauchy = must_build("cauchy:16+16", 32);
-    json_t *swapped = code_to_json(cauchy), *columns = json_object_get(swapped, "columns");
+    json_t *swapped = show(cauchy), *columns = json_object_get(swapped, "columns");
     json_array_insert(columns, 0, json_array_get(columns, 1));
     json_array_remove(columns, 2);
     check_too_large(swapped, "would take too long");
@@ -197,7 +201,7 @@ static json_t *plan_for(const struct code *code, const char *request, struct err
     char *text = quoted(request);
     json_t *parsed = json_loads(text, 0, NULL), *reply = NULL;
     MUST(parsed);
-    code_plan_json(code, parsed, &reply, err);
+    code_plan_json(code, &labels, parsed, &reply, err);
     json_decref(parsed);
     free(text);
     return reply;
@@ -219,6 +223,7 @@ TEST(a_plan_is_shown_with_its_costs)
         {"{}", "name some pages"},
         {"{`read`: `D9`}", "read: evenodd:3 has no page called \"D9\""},
         {"{`write`: `P1`}", "only data pages"},
+        {"{`write`: `D1`, `compute`: `D2`}", "only parity pages"},
         {"{`read`: `D1`, `lost`: 6}", "lost: \"6\" is not a column from 1 to 5"},
         {"{`read`: `D1`, `optimizer`: `best`}", "optimizer: must be"},
         {"{`read`: `D1`, `objective`: 1}", "objective: must be"},
@@ -226,6 +231,7 @@ TEST(a_plan_is_shown_with_its_costs)
     };
     struct code *code = must_build("evenodd:3", 5);
     struct error err;
+    code_usual_labels(code, &labels);
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         json_t *reply = plan_for(code, cases[i][0], &err);
         char *found = json_dumps(json_object_get(reply, cases[i][1]), JSON_COMPACT | JSON_ENCODE_ANY);
@@ -240,6 +246,25 @@ TEST(a_plan_is_shown_with_its_costs)
         check_message(&err, bad[i][1]);
     }
     code_free(code);
+}
+
+TEST(a_file_is_shown_and_planned_with_its_own_names)
+{
+    char *text = quoted(
+        "{`columns`: [`D2`, `d2`, `sum`], `helpers`: {`both`: [`D2`, `d2`]}, `parity`: {`sum`: [`both`]}}");
+    struct code *code;
+    MUST(!code_from_text(text, strlen(text), &code, &labels, NULL));
+    json_t *shown = code_to_json(code, &labels), *plan = plan_for(code, "{`read`: `d2`, `lost`: 2}", NULL);
+    char *drawing = json_dumps(json_object_get(shown, "drawing"), JSON_COMPACT);
+    CU_ASSERT(strstr(drawing, "stripe 1  D2   d2   sum") && strstr(drawing, "both = D2 ^ d2") &&
+              strstr(drawing, "sum = both"));
+    CU_ASSERT_STRING_EQUAL(json_string_value(json_array_get(json_object_get(plan, "drawing"), 0)),
+                           "read       D2 sum");
+    free(drawing);
+    json_decref(plan);
+    json_decref(shown);
+    code_free(code);
+    free(text);
 }
 
 TEST(the_list_has_every_code)
