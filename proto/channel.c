@@ -4,10 +4,12 @@
 #include "proto/loop.h"
 
 #include <event2/buffer.h>
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #define TICK (100 * MILLISECOND)
@@ -23,7 +25,7 @@ struct channel {
     struct frame_reader reader;
     bool secured, paused, sent_lately;
     /* Silence is counted in ticks, so that time for which we were stopped is not held against the peer. */
-    uint64_t patience, silence, bytes_heard;
+    uint64_t patience, silence, signs;
     struct error why;
 };
 
@@ -151,13 +153,24 @@ static void on_ready(evutil_socket_t fd, short what, void *argument)
         end(channel);
 }
 
+/* A count that changes while the peer lives. If we are not reading, that shows in what it takes from us. */
+static uint64_t signs_of_life(const struct channel *channel)
+{
+    BIO *socket = SSL_get_rbio(channel->ssl);
+    int unacknowledged = 0;
+    if (!channel->paused)
+        return BIO_number_read(socket);
+    ioctl(channel->fd, SIOCOUTQ, &unacknowledged);
+    return BIO_number_read(socket) + BIO_number_written(socket) - (uint64_t)unacknowledged;
+}
+
 static void on_tick(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
     struct channel *channel = argument;
-    uint64_t heard = BIO_number_read(SSL_get_rbio(channel->ssl));
-    bool alive = channel->secured && (heard != channel->bytes_heard || channel->paused);
-    channel->bytes_heard = heard;
+    uint64_t signs = signs_of_life(channel);
+    bool alive = channel->secured && signs != channel->signs;
+    channel->signs = signs;
     channel->silence = alive ? 0 : channel->silence + TICK;
     if (channel->silence > channel->patience) {
         error_format(&channel->why, EHOSTUNREACH, "no sign of life for %.1f s",
