@@ -64,7 +64,7 @@ struct rpc_service {
     void *context;
     /* Gives the state of a new connection. If NULL, that is `context`. */
     void *(*connected)(void *context);
-    /* May wait; each request has a fiber. Returns 0, or an errno value with exchange->err. */
+    /* May wait; each request of a known kind has a fiber. Returns 0, or an errno value with exchange->err. */
     int (*serve)(void *connection, struct rpc_exchange *exchange);
     /* Runs after the connection's last request has ended. May be NULL. */
     void (*disconnected)(void *connection);

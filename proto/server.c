@@ -66,7 +66,9 @@ static void regulate(void *context)
 static void answer(struct connection *connection, struct rpc_exchange *exchange)
 {
     wire__reply__init(&exchange->reply);
-    int status = connection->server->service.serve(connection->state, exchange);
+    int status = exchange->request->body_case == WIRE__REQUEST__BODY__NOT_SET
+                     ? error_set(&exchange->err, ENOTSUP, "the peer is too old to know this request")
+                     : connection->server->service.serve(connection->state, exchange);
     struct iovec bulk = {exchange->reply_bulk, status ? 0 : exchange->reply_bulk_bytes};
     exchange->reply.id = exchange->request->id;
     exchange->reply.status = status_to_wire(status);

@@ -1,4 +1,5 @@
 #include "backend/dial.h"
+#include "mgmt/common/version.h"
 #include "proto/loop.h"
 #include "server/node/node.h"
 
@@ -14,7 +15,8 @@ static const char usage[] =
     "usage: reo-node [--listen ADDR:PORT] --key-file FILE DISK=PATH...\n"
     "Serves block devices or files to REO gateways, which know each as reo://ADDR:PORT/DISK.\n"
     "  --listen ADDR:PORT  where gateways connect (127.0.0.1:" NODE_PORT ")\n"
-    "  --key-file FILE     the secret of 32 bytes or more that the cluster's processes share\n";
+    "  --key-file FILE     the secret of 32 bytes or more that the cluster's processes share\n"
+    "  --version           show the version\n";
 
 struct program {
     struct event_loop loop;
@@ -87,6 +89,7 @@ int main(int argc, char **argv)
     static const struct option options[] = {{"listen", required_argument, NULL, 'l'},
                                             {"key-file", required_argument, NULL, 'k'},
                                             {"help", no_argument, NULL, 'h'},
+                                            {"version", no_argument, NULL, 'v'},
                                             {0}};
     struct program program = {0};
     const char *listen = "127.0.0.1";
@@ -95,6 +98,9 @@ int main(int argc, char **argv)
             listen = optarg;
         } else if (option == 'k') {
             program.key_file = optarg;
+        } else if (option == 'v') {
+            puts("reo-node " REO_VERSION);
+            return EXIT_SUCCESS;
         } else {
             fputs(usage, option == 'h' ? stdout : stderr);
             return option == 'h' ? EXIT_SUCCESS : EXIT_USAGE;

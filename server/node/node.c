@@ -94,8 +94,9 @@ static int serve_open(struct visitor *visitor, const Wire__Open *open, struct rp
                                                   [WIRE__ACCESS__WRITE] = ACCESS_WRITE};
     struct served_disk *disk = find_disk(visitor->node, open->disk);
     struct claim *claim = &visitor->claim;
-    if (visitor->asked || (unsigned)open->access >= COUNT_OF(accesses) || !open->session ||
-        open->authority.len != FENCE_AUTHORITY_BYTES)
+    if ((unsigned)open->access >= COUNT_OF(accesses))
+        return error_set(&exchange->err, ENOTSUP, "the node is too old to know this kind of access");
+    if (visitor->asked || !open->session || open->authority.len != FENCE_AUTHORITY_BYTES)
         return error_set(&exchange->err, EINVAL, "a malformed or repeated request to open a disk");
     if (!disk) {
         error_format(&exchange->err, ENOENT, "the node serves no disk of that name");
@@ -150,7 +151,7 @@ static int serve(void *connection, struct rpc_exchange *exchange)
     case WIRE__REQUEST__BODY_SYNC:
         return claim_perform(claim, MEMBER_SYNC, 0, NULL, 0, err);
     default:
-        return error_set(err, ENOTSUP, "the node does not know this request");
+        return error_set(err, ENOTSUP, "a node does not serve this request");
     }
 }
 

@@ -129,17 +129,13 @@ static int persist(struct served_disk *disk, const struct fence *fence, struct e
     return status;
 }
 
-static int take(struct served_disk *disk, struct claim *claim, struct error *err)
+static int clear_way(struct served_disk *disk, struct claim *claim, struct error *err)
 {
     evict(disk, disk->holder && disk->holder->session == claim->session ? ENODEV : ESTALE);
     disk->latest = *claim;
     if (claim->access == ACCESS_WRITE && disk->record.sequence &&
         same_authority(&disk->record.fence, &claim->fence) && persist(disk, &claim->fence, err))
         return ENODEV;
-    /* A write that ended by timing out may still land. */
-    if (!disk->boot_id)
-        return error_set(err, ENODEV, "the disk has failed");
-    disk->holder = claim;
     return 0;
 }
 
@@ -166,7 +162,12 @@ int served_disk_grant(struct served_disk *disk, struct claim *claim, bool requir
     if (!status && require_blank)
         status = check_blank(disk, err);
     if (!status && locking)
-        status = take(disk, claim, err);
+        status = clear_way(disk, claim, err);
+    /* It may have failed during any of the waits, and a write that ended by timing out may still land. */
+    if (!status && !disk->boot_id)
+        status = error_set(err, ENODEV, "the disk has failed");
+    if (!status && locking)
+        disk->holder = claim;
     if (!status) {
         claim->disk = disk;
         claim->boot_id = disk->boot_id;

@@ -19,7 +19,7 @@ const char *write_key(const char *text, char path[PATH_BYTES])
 static void listen_again(struct node_rig *node_rig)
 {
     struct rpc_options options = backend_rpc_options(node_rig->rig->backend, MEMBER_IO_BYTES_MAX);
-    options.patience = 60 * SECOND;
+    options.patience = node_rig->patience;
     NEED(rpc_listen(&options, &node_rig->endpoint, &node_rig->service, &node_rig->server, NULL) == 0);
 }
 
@@ -56,7 +56,7 @@ void node_rig_restart(struct node_rig *node_rig)
 
 static void run_with_node(struct rig *rig)
 {
-    struct node_rig node_rig = {.rig = rig, .endpoint = {"127.0.0.1", "0"}};
+    struct node_rig node_rig = {.rig = rig, .endpoint = {"127.0.0.1", "0"}, .patience = 60 * SECOND};
     start(&node_rig);
     snprintf(node_rig.a, sizeof node_rig.a, "reo://127.0.0.1:%s/a", node_rig.endpoint.port);
     snprintf(node_rig.b, sizeof node_rig.b, "reo://localhost:%s/b", node_rig.endpoint.port);
