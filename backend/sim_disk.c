@@ -68,10 +68,8 @@ static struct page *exchange(struct medium *disk, uint64_t number, struct page *
     if (!*leaf)
         *leaf = must_alloc(LEAF_PAGES * sizeof **leaf);
     struct slot *slot = &(*leaf)[number % LEAF_PAGES];
-    if (!slot->listed) {
-        disk->written = grow(disk->written, disk->written_count, &disk->written_room, sizeof(uint64_t));
-        disk->written[disk->written_count++] = number;
-    }
+    if (!slot->listed)
+        *ARRAY_ADD(&disk->written) = number;
     *slot = (struct slot){page, true};
     return old;
 }
@@ -99,30 +97,30 @@ static struct page *torn_page(struct medium *disk, uint64_t number, const uint8_
 void medium_settle(struct medium *disk, uint64_t serial, uint64_t number)
 {
     size_t kept = 0;
-    for (size_t i = 0; i < disk->change_count; i++) {
-        struct change change = disk->changes[i];
+    for (size_t i = 0; i < disk->changes.count; i++) {
+        struct change change = disk->changes.at[i];
         if (change.serial >= serial && change.number != number) {
-            disk->changes[kept++] = change;
+            disk->changes.at[kept++] = change;
             continue;
         }
         page_drop(disk->sim, change.before);
         page_drop(disk->sim, change.after);
     }
-    disk->change_count = kept;
+    disk->changes.count = kept;
 }
 
 size_t medium_lose_unsynced(struct medium *disk)
 {
     struct sim *sim = disk->sim;
-    for (size_t i = disk->change_count; i-- > 0;)
-        page_drop(sim, exchange(disk, disk->changes[i].number, page_hold(disk->changes[i].before)));
+    for (size_t i = disk->changes.count; i-- > 0;)
+        page_drop(sim, exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
 
     /* One fate for all, one for each write or one for each page: each finds bugs that the others rarely do.
      */
     uint64_t style = sim_below(sim, 6), salt = sim_random(sim);
     size_t harmed = 0;
-    for (size_t i = 0; i < disk->change_count; i++) {
-        const struct change *change = &disk->changes[i];
+    for (size_t i = 0; i < disk->changes.count; i++) {
+        const struct change *change = &disk->changes.at[i];
         uint64_t fate = style <= FATE_LOST ? style : mix_u64(salt + (style < 5 ? change->write : i)) % FATES;
         if (fate == FATE_TORN && sim_below(sim, 2))
             fate = sim_below(sim, FATE_TORN);
@@ -152,10 +150,8 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
                 page_drop(disk->sim, page);
                 continue;
             }
-            disk->changes =
-                grow(disk->changes, disk->change_count, &disk->change_room, sizeof(struct change));
-            disk->changes[disk->change_count++] = (struct change){
-                disk->change_serial++, write, number, exchange(disk, number, page_hold(page)), page};
+            *ARRAY_ADD(&disk->changes) = (struct change){disk->change_serial++, write, number,
+                                                         exchange(disk, number, page_hold(page)), page};
         }
     }
 }
@@ -189,13 +185,13 @@ void sim_disk_flip_bit(struct sim_disk *disk, uint64_t number)
 static void erase(struct medium *disk)
 {
     medium_settle(disk, UINT64_MAX, UINT64_MAX);
-    for (size_t i = 0; i < disk->written_count; i++)
-        page_drop(disk->sim, page_at(disk, disk->written[i]));
-    for (size_t i = 0; i < disk->written_count; i++) {
-        free(disk->leaves[disk->written[i] / LEAF_PAGES]);
-        disk->leaves[disk->written[i] / LEAF_PAGES] = NULL;
+    for (size_t i = 0; i < disk->written.count; i++)
+        page_drop(disk->sim, page_at(disk, disk->written.at[i]));
+    for (size_t i = 0; i < disk->written.count; i++) {
+        free(disk->leaves[disk->written.at[i] / LEAF_PAGES]);
+        disk->leaves[disk->written.at[i] / LEAF_PAGES] = NULL;
     }
-    disk->written_count = 0;
+    disk->written.count = 0;
 }
 
 void sim_disk_fill_noise(struct sim_disk *disk)
@@ -210,8 +206,8 @@ void sim_disk_restore(struct sim_disk *public, struct sim_disk *public_image)
     REQUIRE(disk != image && public->size_bytes == public_image->size_bytes);
     erase(disk);
     disk->noise = image->noise;
-    for (size_t i = 0; i < image->written_count; i++)
-        exchange(disk, image->written[i], page_hold(page_at(image, image->written[i])));
+    for (size_t i = 0; i < image->written.count; i++)
+        exchange(disk, image->written.at[i], page_hold(page_at(image, image->written.at[i])));
 }
 
 struct sim_disk *sim_disk_create(struct sim *sim, const char *name, uint64_t size_bytes)
@@ -236,13 +232,13 @@ struct sim_disk *sim_disk_clone(struct sim_disk *disk, const char *name)
 
 size_t sim_disk_page_count(const struct sim_disk *disk)
 {
-    return medium_of(disk)->written_count;
+    return medium_of(disk)->written.count;
 }
 
 uint64_t sim_disk_page_number(const struct sim_disk *disk, size_t index)
 {
-    REQUIRE(index < medium_of(disk)->written_count);
-    return medium_of(disk)->written[index];
+    REQUIRE(index < medium_of(disk)->written.count);
+    return medium_of(disk)->written.at[index];
 }
 
 void medium_free(struct medium *disk)
@@ -250,8 +246,8 @@ void medium_free(struct medium *disk)
     REQUIRE(list_empty(&disk->openings));
     erase(disk);
     free(disk->leaves);
-    free(disk->written);
-    free(disk->changes);
+    free(disk->written.at);
+    free(disk->changes.at);
     free(disk);
 }
 

@@ -53,8 +53,8 @@ static int do_write(struct medium *disk, const struct member_io *io)
     uint64_t number = io->offset / PAGE_BYTES, last = (disk->public.size_bytes - io->length) / PAGE_BYTES;
     if (strikes(&disk->public.lose_writes))
         return 0;
-    if (disk->written_count && strikes(&disk->public.misdirect_writes))
-        number = min_u64(disk->written[sim_below(disk->sim, disk->written_count)], last);
+    if (disk->written.count && strikes(&disk->public.misdirect_writes))
+        number = min_u64(disk->written.at[sim_below(disk->sim, disk->written.count)], last);
     bool fails = strikes(&disk->public.fail_writes);
     medium_write_pages(disk, io, number, fails);
     return fails ? EIO : 0;
@@ -128,20 +128,20 @@ static void submit(struct member *member, struct member_io *io)
     opening->outstanding++;
     list_append(&disk->in_flight, &io->link);
 
-    sim->heap = grow(sim->heap, sim->heap_count, &sim->heap_room, sizeof *sim->heap);
-    size_t at = sim->heap_count++;
-    for (; at && sim->heap[(at - 1) / 2]->scratch[IO_DUE] > io->scratch[IO_DUE]; at = (at - 1) / 2)
-        sim->heap[at] = sim->heap[(at - 1) / 2];
-    sim->heap[at] = io;
+    size_t at = sim->heap.count;
+    *ARRAY_ADD(&sim->heap) = io;
+    for (; at && sim->heap.at[(at - 1) / 2]->scratch[IO_DUE] > io->scratch[IO_DUE]; at = (at - 1) / 2)
+        sim->heap.at[at] = sim->heap.at[(at - 1) / 2];
+    sim->heap.at[at] = io;
 }
 
 static struct member_io *pop_soonest(struct sim *sim)
 {
-    struct member_io **heap = sim->heap, *soonest = heap[0], *last = heap[--sim->heap_count];
+    struct member_io **heap = sim->heap.at, *soonest = heap[0], *last = heap[--sim->heap.count];
     size_t at = 0;
-    for (size_t child; (child = 2 * at + 1) < sim->heap_count; at = child) {
+    for (size_t child; (child = 2 * at + 1) < sim->heap.count; at = child) {
         child +=
-            child + 1 < sim->heap_count && heap[child + 1]->scratch[IO_DUE] < heap[child]->scratch[IO_DUE];
+            child + 1 < sim->heap.count && heap[child + 1]->scratch[IO_DUE] < heap[child]->scratch[IO_DUE];
         if (heap[child]->scratch[IO_DUE] >= last->scratch[IO_DUE])
             break;
         heap[at] = heap[child];
@@ -261,7 +261,7 @@ void sim_destroy(struct sim *sim)
     sim_reset(sim, 0);
     medium_free_spare_pages(sim);
     sched_destroy(sim->sched);
-    free(sim->heap);
+    free(sim->heap.at);
     free(sim);
 }
 
@@ -323,12 +323,12 @@ bool sim_run(struct sim *sim, void (*body)(void *), void *argument)
             return true;
         if (next == 0) /* a turn takes time, so that a fiber that only yields cannot stop the disks */
             next = sim->now + MICROSECOND;
-        if (sim->heap_count)
-            next = min_u64(next, sim->heap[0]->scratch[IO_DUE]);
+        if (sim->heap.count)
+            next = min_u64(next, sim->heap.at[0]->scratch[IO_DUE]);
         if (next > limit)
             return false;
         sim->now = max_u64(sim->now, next);
-        while (sim->heap_count && sim->heap[0]->scratch[IO_DUE] <= sim->now)
+        while (sim->heap.count && sim->heap.at[0]->scratch[IO_DUE] <= sim->now)
             complete(sim, pop_soonest(sim));
     }
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backend/sim_disk.h"
+#include "reo/base/array.h"
 
 #define NOISE_BYTES (64 * KIB)
 
@@ -11,10 +12,8 @@ struct medium {
     struct list link, openings, in_flight;
     uint64_t noise; /* 0: the background is zeros */
     struct slot **leaves;
-    uint64_t *written;
-    size_t written_count, written_room;
-    struct change *changes;
-    size_t change_count, change_room;
+    ARRAY(uint64_t) written;
+    ARRAY(struct change) changes;
     uint64_t change_serial;
 };
 
@@ -22,8 +21,7 @@ struct sim {
     uint64_t now, random;
     struct sched *sched;
     struct list disks;
-    struct member_io **heap; /* soonest first */
-    size_t heap_count, heap_room;
+    ARRAY(struct member_io *) heap; /* soonest first */
     struct page *free_pages;
     bool trace;
     uint64_t strike_in;
@@ -39,14 +37,6 @@ enum fate {
     FATE_TORN,
     FATES
 };
-
-static inline void *grow(void *array, size_t count, size_t *room, size_t item_bytes)
-{
-    if (count < *room)
-        return array;
-    *room = *room ? *room * 2 : 256;
-    return must_realloc(array, *room * item_bytes);
-}
 
 static inline struct medium *medium_of(const struct sim_disk *disk)
 {

@@ -3,8 +3,8 @@
 #include <isa-l/crc.h>
 #include <sys/mman.h>
 
-#define ARENA_PAGES \
-    512 /* one huge page: buffers are used in no order, and each would otherwise miss the TLB */
+/* One huge page: buffers are used in no order, and each would otherwise miss the TLB. */
+#define ARENA_PAGES 512
 #define SMALL_ARENAS 4 /* so that a small pool stays small */
 
 struct page_arena {

@@ -44,7 +44,7 @@ static int list_equations(struct code_algebra *algebra, const struct code_draft 
 
 static int check_terms(const struct code *code, const struct code_draft *draft, struct error *err)
 {
-    unsigned required = (code->width - code->optional) * column_elements(code);
+    unsigned required = required_columns(code) * column_elements(code);
     for (unsigned i = 0; i < code->algebra->equation_count; i++) {
         const struct equation *equation = &code->algebra->equations[i];
         for (unsigned t = 0; t < equation->written.count; t++) {
@@ -128,8 +128,7 @@ static int expand_equations(struct code *code, const struct code_draft *draft, s
     for (unsigned i = 0; i < algebra->equation_count; i++) {
         const struct equation *equation = &algebra->equations[i];
         terms += equation->stored.count + equation->data.count;
-        if (!equation->data.count &&
-            equation->element < (code->width - code->optional) * column_elements(code))
+        if (!equation->data.count && equation->element < required_columns(code) * column_elements(code))
             return draft_error(draft, equation->element, "is always zero: its terms cancel out", err);
     }
     if (terms > DERIVED_TERMS_MAX)

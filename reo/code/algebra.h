@@ -47,6 +47,12 @@ static inline unsigned column_elements(const struct code *code)
     return code->height * code->page_elements;
 }
 
+/* The columns that are not optional. */
+static inline unsigned required_columns(const struct code *code)
+{
+    return code->width - code->optional;
+}
+
 /* After how many stripes the rotation repeats. */
 unsigned code_period(const struct code *code);
 

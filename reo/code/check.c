@@ -1,4 +1,5 @@
 /* Scrubbing: a codeword against the parity-check matrix. */
+#include "reo/base/page.h"
 #include "reo/code/algebra.h"
 #include "reo/code/xor.h"
 
@@ -14,7 +15,6 @@ static bool avoids(const struct code *code, const struct terms *terms, const str
 static bool sums_to_zero(const struct code *code, uint8_t *const *buffers, unsigned parity,
                          const struct terms *terms)
 {
-    static const uint8_t zeros[PAGE_BYTES];
     struct xor_operand operands[CODE_STORED_MAX];
     struct xor_step step = {.target.buffer = code->pages, .bytes = PAGE_BYTES / code->page_elements};
     for (unsigned t = 0; t <= terms->count; t++) {
@@ -23,7 +23,7 @@ static bool sums_to_zero(const struct code *code, uint8_t *const *buffers, unsig
             operands[step.sources++] = (struct xor_operand){page, element * step.bytes % PAGE_BYTES};
     }
     xor_kernel(0)->run(&(struct xor_program){&step, operands, 1}, buffers);
-    return !memcmp(buffers[code->pages], zeros, step.bytes);
+    return !memcmp(buffers[code->pages], zero_page, step.bytes);
 }
 
 bool code_check(const struct code *code, const uint8_t *const *pages, const struct page_set *unknown)

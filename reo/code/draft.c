@@ -55,7 +55,7 @@ static int find_parity(struct code *code, const struct code_draft *draft, struct
         bool parity = false;
         for (unsigned element = page * parts; element < (page + 1) * parts; element++)
             parity |= draft->defined[element];
-        parity |= page >= (code->width - code->optional) * code->height;
+        parity |= page >= required_columns(code) * code->height;
         for (unsigned element = page * parts; parity && element < (page + 1) * parts; element++)
             if (!draft->defined[element])
                 return draft_error(draft, element, "has no equation, but the rest of its page is parity",

@@ -17,7 +17,7 @@ static bool is_optional(unsigned element, unsigned required_elements)
 /* Lists the required or the optional equations in element order, and returns how many there are. */
 static unsigned select_equations(const struct code *code, bool optional, const struct equation **list)
 {
-    unsigned required = (code->width - code->optional) * column_elements(code), count = 0;
+    unsigned required = required_columns(code) * column_elements(code), count = 0;
     memset(list, 0, CODE_ELEMENTS_MAX * sizeof(*list));
     for (unsigned i = 0; i < code->algebra->equation_count; i++)
         list[code->algebra->equations[i].element] = &code->algebra->equations[i];

@@ -113,7 +113,7 @@ void join_cauchy(struct code_draft *draft, const struct joining *joining)
 static bool is_cauchy_equation(const struct code *code, const struct equation *equation, unsigned row)
 {
     unsigned bits = code->page_elements, bit = equation->element % bits, matched = 0;
-    unsigned parities = code->width - code->optional - code->data_pages;
+    unsigned parities = required_columns(code) - code->data_pages;
     for (unsigned rank = 0; rank < code->data_pages; rank++) {
         unsigned entry = rank ? cauchy_entry(bits, parities, row, rank) : 1;
         for (unsigned part = 0; part < bits; part++) {
@@ -129,7 +129,7 @@ static bool is_cauchy_equation(const struct code *code, const struct equation *e
 
 bool code_is_cauchy(const struct code *code)
 {
-    unsigned bits = code->page_elements, width = code->width - code->optional;
+    unsigned bits = code->page_elements, width = required_columns(code);
     if (code->height != 1 || (code->data_pages > 1 && !((bits == 4 || bits == 8) && width <= BIT(bits))))
         return false;
     for (unsigned i = 0; i < code->algebra->equation_count; i++) {

@@ -1,11 +1,10 @@
 #include "reo/code/schedule.h"
 
+#include "reo/base/array.h"
+
 #define STACK_SCRATCH_BYTES (16 * KIB)
 
-struct values {
-    uint16_t *value;
-    size_t count, room;
-};
+typedef ARRAY(uint16_t) value_array;
 
 struct sum {
     unsigned target, first, count; /* its sources in sums->sources */
@@ -16,21 +15,11 @@ struct sum {
 /* Sum number n, if it is temporary, is the value VALUE_FIRST_TEMPORARY + n. */
 struct sums {
     unsigned element_bytes;
-    struct sum *sum;
-    size_t count, room;
-    struct values sources, in_hand;
+    ARRAY(struct sum) stored;
+    value_array sources, in_hand;
     uint16_t buffer_of[2 * CODE_PAGES_MAX];
     size_t operand_count;
 };
-
-static void push(struct values *values, unsigned value)
-{
-    if (values->count == values->room) {
-        values->room = 2 * values->room + 256;
-        values->value = must_realloc(values->value, values->room * sizeof(*values->value));
-    }
-    values->value[values->count++] = value;
-}
 
 static int compare_values(const void *a, const void *b)
 {
@@ -38,19 +27,19 @@ static int compare_values(const void *a, const void *b)
 }
 
 /* Sorts the values, and drops equal ones in pairs. */
-static void cancel(struct values *values)
+static void cancel(value_array *values)
 {
     size_t kept = 0, ascending = 1;
-    while (ascending < values->count && values->value[ascending - 1] < values->value[ascending])
+    while (ascending < values->count && values->at[ascending - 1] < values->at[ascending])
         ascending++;
     if (ascending >= values->count)
         return;
-    qsort(values->value, values->count, sizeof(*values->value), compare_values);
+    qsort(values->at, values->count, sizeof(*values->at), compare_values);
     for (size_t i = 0; i < values->count; i++) {
-        if (kept && values->value[kept - 1] == values->value[i])
+        if (kept && values->at[kept - 1] == values->at[i])
             kept--;
         else
-            values->value[kept++] = values->value[i];
+            values->at[kept++] = values->at[i];
     }
     values->count = kept;
 }
@@ -64,9 +53,9 @@ struct sums *sums_create(unsigned page_elements)
 
 void sums_destroy(struct sums *sums)
 {
-    free(sums->sum);
-    free(sums->sources.value);
-    free(sums->in_hand.value);
+    free(sums->stored.at);
+    free(sums->sources.at);
+    free(sums->in_hand.at);
     free(sums);
 }
 
@@ -74,7 +63,7 @@ void sums_add(struct sums *sums, unsigned value)
 {
     REQUIRE(value != VALUE_UNKNOWN);
     if (value != VALUE_ZERO)
-        push(&sums->in_hand, value);
+        *ARRAY_ADD(&sums->in_hand) = value;
 }
 
 unsigned sums_store(struct sums *sums, unsigned target)
@@ -83,33 +72,29 @@ unsigned sums_store(struct sums *sums, unsigned target)
     size_t count = sums->in_hand.count;
     sums->in_hand.count = 0;
     if (target == VALUE_TEMPORARY && count <= 1)
-        return count ? sums->in_hand.value[0] : VALUE_ZERO;
+        return count ? sums->in_hand.at[0] : VALUE_ZERO;
     if (target == VALUE_TEMPORARY)
-        target = VALUE_FIRST_TEMPORARY + sums->count;
+        target = VALUE_FIRST_TEMPORARY + sums->stored.count;
     REQUIRE(target < VALUE_TEMPORARY);
-    if (sums->count == sums->room) {
-        sums->room = 2 * sums->room + 64;
-        sums->sum = must_realloc(sums->sum, sums->room * sizeof(*sums->sum));
-    }
-    sums->sum[sums->count++] = (struct sum){.target = target, .first = sums->sources.count, .count = count};
+    *ARRAY_ADD(&sums->stored) = (struct sum){.target = target, .first = sums->sources.count, .count = count};
     for (size_t i = 0; i < count; i++)
-        push(&sums->sources, sums->in_hand.value[i]);
+        *ARRAY_ADD(&sums->sources) = sums->in_hand.at[i];
     return count ? target : VALUE_ZERO;
 }
 
 static struct sum *temporary(const struct sums *sums, unsigned value)
 {
-    return value >= VALUE_FIRST_TEMPORARY ? &sums->sum[value - VALUE_FIRST_TEMPORARY] : NULL;
+    return value >= VALUE_FIRST_TEMPORARY ? &sums->stored.at[value - VALUE_FIRST_TEMPORARY] : NULL;
 }
 
 static void count_uses(struct sums *sums)
 {
-    for (size_t i = sums->count; i--;) {
-        const struct sum *sum = &sums->sum[i];
+    for (size_t i = sums->stored.count; i--;) {
+        const struct sum *sum = &sums->stored.at[i];
         if (sum->target >= VALUE_FIRST_TEMPORARY && !sum->uses)
             continue;
         for (unsigned s = 0; s < sum->count; s++) {
-            struct sum *source = temporary(sums, sums->sources.value[sum->first + s]);
+            struct sum *source = temporary(sums, sums->sources.at[sum->first + s]);
             if (source)
                 source->uses++;
         }
@@ -119,20 +104,20 @@ static void count_uses(struct sums *sums)
 static void take_sources(struct sums *sums, const struct sum *sum)
 {
     for (unsigned s = 0; s < sum->count; s++)
-        push(&sums->in_hand, sums->sources.value[sum->first + s]);
+        *ARRAY_ADD(&sums->in_hand) = sums->sources.at[sum->first + s];
 }
 
 /* Puts a sum's sources in hand. A temporary that is used only here is replaced by its own, to save a store.
  */
 static void gather(struct sums *sums, const struct sum *sum)
 {
-    struct values *values = &sums->in_hand;
+    value_array *values = &sums->in_hand;
     values->count = 0;
     take_sources(sums, sum);
     for (size_t i = 0; i < values->count;) {
-        const struct sum *source = temporary(sums, values->value[i]);
+        const struct sum *source = temporary(sums, values->at[i]);
         if (source && source->uses == 1) {
-            values->value[i] = values->value[--values->count];
+            values->at[i] = values->at[--values->count];
             take_sources(sums, source);
         } else {
             i++;
@@ -169,7 +154,7 @@ static void emit(struct sums *sums, struct schedule *schedule, unsigned target)
     bool merge = program->step_count && last->sources == step.sources &&
                  follows(last->target, step.target, last->bytes);
     for (unsigned s = 0; s < step.sources; s++) {
-        operands[s] = locate(sums, schedule, sums->in_hand.value[s]);
+        operands[s] = locate(sums, schedule, sums->in_hand.at[s]);
         merge = merge && follows((operands - step.sources)[s], operands[s], last->bytes);
     }
     schedule->xors += step.sources ? step.sources - 1 : 0;
@@ -191,11 +176,11 @@ void sums_schedule(struct sums *sums, const struct xor_kernel *kernel, struct sc
 {
     struct xor_program *program = &schedule->program;
     *schedule = (struct schedule){.kernel = kernel, .pages = must_alloc(sizeof(sums->buffer_of))};
-    program->steps = must_alloc((sums->count + 1) * sizeof(*program->steps));
+    program->steps = must_alloc((sums->stored.count + 1) * sizeof(*program->steps));
     program->operands = must_alloc((sums->sources.count + 1) * sizeof(*program->operands));
     count_uses(sums);
-    for (size_t i = 0; i < sums->count; i++) {
-        struct sum *sum = &sums->sum[i];
+    for (size_t i = 0; i < sums->stored.count; i++) {
+        struct sum *sum = &sums->stored.at[i];
         if (sum->target >= VALUE_FIRST_TEMPORARY) {
             if (sum->uses <= 1)
                 continue;

@@ -6,7 +6,7 @@
 #include "reo/code/basis.h"
 #include "reo/code/horizontal.h"
 
-/* In word operations: a few tenths of a second. */
+/* In word operations: a few tenths of a second. Stored codes are searched again, so it must never shrink. */
 #define SEARCH_BUDGET (INT64_C(1) << 27)
 
 struct search {
@@ -23,10 +23,8 @@ static unsigned required_rows(const struct code *code)
 
 static void search_init(struct search *search, const struct code *code)
 {
-    *search = (struct search){.code = code,
-                              .width = code->width - code->optional,
-                              .rows = required_rows(code),
-                              .budget = SEARCH_BUDGET};
+    *search = (struct search){
+        .code = code, .width = required_columns(code), .rows = required_rows(code), .budget = SEARCH_BUDGET};
     basis_init(&search->basis, search->rows, 0);
 }
 
@@ -106,7 +104,7 @@ static int stripe_margin(struct search *search, uint64_t stripe, uint32_t lost_p
 
 int code_margin(const struct code *code, uint32_t lost_positions)
 {
-    lost_positions &= BIT(code->width - code->optional) - 1;
+    lost_positions &= BIT(required_columns(code)) - 1;
     int lost = (int)bit_count(lost_positions), margin = (int)code->tolerance;
     /* Without parity to spare, one loss is as bad as another. */
     if (!lost || required_rows(code) < (code->tolerance + 1) * column_elements(code))
@@ -127,6 +125,6 @@ int code_margin(const struct code *code, uint32_t lost_positions)
 
 bool code_survives(const struct code *code, uint32_t lost_positions)
 {
-    lost_positions &= BIT(code->width - code->optional) - 1;
+    lost_positions &= BIT(required_columns(code)) - 1;
     return bit_count(lost_positions) <= code->tolerance || code_margin(code, lost_positions) >= 0;
 }

@@ -6,6 +6,7 @@
     static void name(const struct xor_program *program, uint8_t *const *buffers)                      \
     {                                                                                                 \
         typedef uint64_t vector __attribute__((vector_size(vector_bytes), aligned(1), may_alias));    \
+        _Static_assert(XOR_BLOCK_BYTES % (sizeof(vector) * (lanes)) == 0, "a pass overruns a block"); \
         const struct xor_operand *operands = program->operands;                                       \
         const struct xor_step *end = program->steps + program->step_count;                            \
         for (const struct xor_step *next = program->steps; next < end; next++) {                      \
@@ -27,18 +28,20 @@
 
 DEFINE_KERNEL(run_portable, 16, 8)
 
+/* clang-format off */
 #ifdef __x86_64__
-__attribute__((target("avx2"))) DEFINE_KERNEL(run_avx2, 32, 8) __attribute__((target("avx512f")))
-DEFINE_KERNEL(run_avx512, 64, 4)
+__attribute__((target("avx2"))) DEFINE_KERNEL(run_avx2, 32, 8)
+__attribute__((target("avx512f"))) DEFINE_KERNEL(run_avx512, 64, 4)
 #endif
 
-    static const struct xor_kernel kernels[] = {
+static const struct xor_kernel kernels[] = {
 #ifdef __x86_64__
-        {"avx512", run_avx512},
-        {"avx2", run_avx2},
+    {"avx512", run_avx512},
+    {"avx2", run_avx2},
 #endif
-        {"portable", run_portable},
+    {"portable", run_portable},
 };
+/* clang-format on */
 
 const struct xor_kernel *xor_kernel(size_t index)
 {

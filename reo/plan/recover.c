@@ -8,6 +8,8 @@
 
 #include <limits.h>
 
+#define PREFERENCES 6
+
 /* Pages that cost no extra read. */
 static struct page_set pages_at_hand(const struct plan_request *request)
 {
@@ -53,8 +55,9 @@ static struct page_set withhold(struct elimination *state, unsigned page, const 
 /* Pages are withheld in the order of this number, so those with a high one are the likeliest to be used. */
 static unsigned preference(const struct code *code, const struct page_set *at_hand, unsigned page)
 {
-    bool optional = page >= (code->width - code->optional) * code->height;
-    return 3 * page_set_has(at_hand, page) + (optional ? 2 : !page_set_has(&code->parity, page));
+    bool optional = page >= required_columns(code) * code->height;
+    return PREFERENCES / 2 * page_set_has(at_hand, page) +
+           (optional ? 2 : !page_set_has(&code->parity, page));
 }
 
 static void eliminate(struct planning *planning, const struct page_set *targets)
@@ -72,7 +75,7 @@ static void eliminate(struct planning *planning, const struct page_set *targets)
         page_set_subtract(&planning->recoverable, &lost);
         count += target;
     }
-    for (unsigned level = 0; level < 6; level++) {
+    for (unsigned level = 0; level < PREFERENCES; level++) {
         for (unsigned page = code->pages; page--;) {
             if (page_set_has(&state.done, page) || preference(code, &at_hand, page) != level)
                 continue;

@@ -176,8 +176,7 @@ static struct page_set baseline(const struct planning *planning)
 {
     const struct code *code = planning->code;
     unsigned dirty = pages_in(planning, &planning->request.dirty);
-    bool degraded =
-        page_set_next(&planning->request.faulty, 0) < (code->width - code->optional) * code->height;
+    bool degraded = page_set_next(&planning->request.faulty, 0) < required_columns(code) * code->height;
     bool compute = degraded ? dirty == code->data_pages : 2 * dirty > code->data_pages;
     return compute ? code->parity : (struct page_set){0};
 }

@@ -3,8 +3,7 @@
 
 #include "backend/io.h"
 #include "reo/base/codec.h"
-
-#include <isa-l/crc.h>
+#include "reo/base/page.h"
 
 #define RECORD_MAGIC UINT64_C(0x45434e45464f4552) /* "REOFENCE" */
 #define RECORD_VERSION 1
@@ -12,16 +11,11 @@
 
 static const uint64_t copy_offsets[] = {FENCE_AREA_START, FENCE_AREA_START + 32 * KIB};
 
-static uint32_t checksum(uint8_t page[PAGE_BYTES])
-{
-    return ~crc32_iscsi(page, CHECKED_BYTES, ~0u);
-}
-
-static int decode(uint8_t page[PAGE_BYTES], struct fence_record *record)
+static int decode(const uint8_t page[PAGE_BYTES], struct fence_record *record)
 {
     struct decoder in = {.bytes = page, .size = CHECKED_BYTES},
                    tail = {.bytes = page + CHECKED_BYTES, .size = 4};
-    if (get_uint(&in, 8) != RECORD_MAGIC || get_uint(&tail, 4) != checksum(page))
+    if (get_uint(&in, 8) != RECORD_MAGIC || get_uint(&tail, 4) != crc32c(page, CHECKED_BYTES))
         return ENOENT;
     if (get_uint(&in, 4) != RECORD_VERSION)
         return ENOTSUP;
@@ -67,7 +61,7 @@ int fence_record_store(struct sched *sched, struct member *disk, struct fence_re
     put_bytes(&out, fence->authority, FENCE_AUTHORITY_BYTES);
     put_uint(&out, fence->epoch, 8);
     out.used = CHECKED_BYTES;
-    put_uint(&out, checksum(page), 4);
+    put_uint(&out, crc32c(page, CHECKED_BYTES), 4);
     for (size_t i = 0; i < COUNT_OF(copy_offsets); i++) {
         int status = io_perform(sched, disk, MEMBER_WRITE, copy_offsets[i], page, sizeof page);
         if (status || (status = io_perform(sched, disk, MEMBER_SYNC, 0, NULL, 0)))

@@ -8,8 +8,6 @@
 
 #define COMMANDS_MAX 32
 
-int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size);
-
 static const struct scsi_nexus senders[] = {
     {"iqn.2026-01.test:a", {1}, 1, .session = 1},
     {"iqn.2026-01.test:b", {2}, 1, .session = 2},

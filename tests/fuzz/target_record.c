@@ -1,8 +1,6 @@
 /* A target's record, as it comes from a pool or from another gateway. */
 #include "server/tgt/state.h"
 
-int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size);
-
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
     static uint8_t again[RECORD_BYTES_MAX];

@@ -1,44 +1,36 @@
 /* The simulator's verdicts are only as good as its disks. */
+#include "backend/io.h"
 #include "backend/sim_disk.h"
 #include "tests/unit/unit.h"
 
 #define SECTORS (PAGE_BYTES / 512)
 
 struct request {
-    struct member_io io;
-    struct member *member;
     struct sim *sim;
-    struct group group;
+    struct sim_disk *disk;
+    enum member_op op;
+    uint64_t page;
+    uint8_t fill;
+    int status;
 };
-
-static void request_done(struct member_io *io)
-{
-    group_done(&CONTAINER_OF(io, struct request, io)->group);
-}
 
 static void request_run(void *argument)
 {
     struct request *request = argument;
-    group_init(&request->group, sim_sched(request->sim));
-    group_add(&request->group);
-    request->member->ops->submit(request->member, &request->io);
-    group_wait(&request->group);
+    struct member *member = sim_disk_open(request->disk);
+    uint8_t bytes[PAGE_BYTES];
+    memset(bytes, request->fill, sizeof bytes);
+    request->status = io_perform(sim_sched(request->sim), member, request->op, request->page * PAGE_BYTES,
+                                 bytes, sizeof bytes);
+    member->ops->close(member);
 }
 
 /* One I/O of a page that is filled with `fill`, through a member of its own. */
 static int transfer(struct sim *sim, struct sim_disk *disk, enum member_op op, uint64_t page, uint8_t fill)
 {
-    uint8_t bytes[PAGE_BYTES];
-    memset(bytes, fill, sizeof bytes);
-    struct iovec iov = {bytes, sizeof bytes};
-    struct request request = {
-        .io = {op, page * PAGE_BYTES, &iov, 1, sizeof bytes, .done = request_done},
-        .member = sim_disk_open(disk),
-        .sim = sim,
-    };
+    struct request request = {sim, disk, op, page, .fill = fill};
     MUST(sim_run(sim, request_run, &request));
-    request.member->ops->close(request.member);
-    return request.io.status;
+    return request.status;
 }
 
 static unsigned sectors_of(struct sim_disk *disk, uint64_t page, uint8_t fill)
