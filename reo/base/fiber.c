@@ -18,6 +18,8 @@
 #define __sanitizer_finish_switch_fiber(fake, bottom, size) ((void)(fake), (void)(bottom), (void)(size))
 #endif
 
+#define GUARD_BYTES (64 * KIB) /* larger than our frames, so that an overflow faults */
+#define STACK_BYTES (GUARD_BYTES + 256 * KIB)
 #define STEPS_PER_TURN 512
 #define IDLE_FIBERS_MAX 1024
 #define EACH_FIBERS_MAX 64
@@ -63,7 +65,7 @@ struct sched *sched_create(uint64_t (*clock)(void *), void (*kick)(void *), void
 
 static void fiber_free(struct fiber *fiber)
 {
-    munmap(fiber->stack, FIBER_STACK_BYTES);
+    munmap(fiber->stack, STACK_BYTES);
     free(fiber);
 }
 
@@ -116,7 +118,7 @@ __attribute__((no_sanitize_address, noinline)) static void start(struct sched *s
     ucontext_t context;
     REQUIRE(getcontext(&context) == 0);
     context.uc_stack.ss_sp = fiber->stack;
-    context.uc_stack.ss_size = FIBER_STACK_BYTES;
+    context.uc_stack.ss_size = STACK_BYTES;
     context.uc_link = NULL;
     uint64_t address = (uintptr_t)sched;
     makecontext(&context, (void (*)(void))fiber_main, 2, (unsigned)(address >> 32), (unsigned)address);
@@ -130,7 +132,7 @@ static void resume(struct sched *sched, struct fiber *fiber)
     void *fake_stack = NULL;
     sched->current = fiber;
     if (!_setjmp(sched->home)) {
-        __sanitizer_start_switch_fiber(&fake_stack, fiber->stack, FIBER_STACK_BYTES);
+        __sanitizer_start_switch_fiber(&fake_stack, fiber->stack, STACK_BYTES);
         if (fiber->started)
             _longjmp(fiber->context, 1);
         start(sched, fiber);
@@ -192,9 +194,9 @@ static struct fiber *fiber_create(void)
 {
     struct fiber *fiber = must_alloc(sizeof *fiber);
     fiber->stack =
-        mmap(NULL, FIBER_STACK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
+        mmap(NULL, STACK_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
     REQUIRE(fiber->stack != MAP_FAILED);
-    REQUIRE(mprotect(fiber->stack, 16 * KIB, PROT_NONE) == 0); /* an overflow faults */
+    REQUIRE(mprotect(fiber->stack, GUARD_BYTES, PROT_NONE) == 0);
     list_init(&fiber->link);
     list_init(&fiber->timer);
     return fiber;

@@ -7,7 +7,6 @@
 
 #include "reo/base/list.h"
 
-#define FIBER_STACK_BYTES (256 * KIB)
 #define NEVER UINT64_MAX
 
 struct sched;
