@@ -43,9 +43,10 @@ static uint8_t cdb_flags(const struct task *task)
     return cdb_bytes(task->cdb[0]) == 6 ? 0 : task->cdb[1];
 }
 
+/* Also without a write cache, because the volume may get one before the write has ended. */
 static bool wants_fua(const struct task *task)
 {
-    return (cdb_flags(task) & FLAG_FUA) || task->visitor->write_through;
+    return (cdb_flags(task) & FLAG_FUA) || task->visitor->write_through || !task->lun->write_cache;
 }
 
 static bool any_extent(struct task *task, struct extent *extent)
@@ -109,6 +110,7 @@ static bool flush(struct task *task)
 
 void task_settle(struct task *task)
 {
+    lun_follow_volume(task->lun);
     if (task->command->status == SCSI_GOOD && task->visitor->write_through)
         flush(task);
 }

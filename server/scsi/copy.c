@@ -15,6 +15,7 @@
 struct cscd {
     struct lun *lun;
     struct visitor *visitor;
+    uint64_t aborts; /* the visitor's when the copy began */
 };
 
 struct segment {
@@ -47,7 +48,7 @@ static bool add_cscd(struct copy *copy, const uint8_t *descriptor)
         return task_fail(task, SENSE_BAD_PARAMETER);
     struct visitor *visitor = lun_enter(lun, task->command->nexus);
     visitor->running++;
-    copy->cscds[copy->cscd_count++] = (struct cscd){lun, visitor};
+    copy->cscds[copy->cscd_count++] = (struct cscd){lun, visitor, visitor->aborts};
     return true;
 }
 
@@ -131,10 +132,19 @@ static bool run_segment(struct task *task, const struct segment *segment)
         code = move(segment);
     else if (length)
         code = volume_copy(segment->from->volume, from, segment->to->volume, to, length);
+    lun_follow_volume(segment->to);
     /* The initiator may not know that the other unit has a cache to flush. */
     if (!code && segment->to->write_cache && (segment->to != task->lun || task->visitor->write_through))
         code = volume_flush(segment->to->volume);
     return task_check(task, code, SENSE_UNRECOVERED_READ, from);
+}
+
+static bool copy_goes_on(const struct copy *copy)
+{
+    for (size_t i = 0; i < copy->cscd_count; i++)
+        if (copy->cscds[i].aborts != copy->cscds[i].visitor->aborts)
+            return task_fail(copy->task, SENSE_ABORTED);
+    return task_goes_on(copy->task);
 }
 
 static void run_list(struct task *task, const uint8_t *list, size_t length)
@@ -144,7 +154,7 @@ static void run_list(struct task *task, const uint8_t *list, size_t length)
     *result = (__typeof__(unheld)){.valid = true, .running = true, .list_id = list[0]};
     bool good = parse(&copy, list, length);
     for (size_t i = 0; good && i < copy.segment_count; i++) {
-        good = task_goes_on(task) && run_segment(task, &copy.segments[i]);
+        good = copy_goes_on(&copy) && run_segment(task, &copy.segments[i]);
         result->segments++;
         result->bytes += good ? copy.segments[i].length : 0;
     }

@@ -158,7 +158,7 @@ void lun_return(struct lun *lun, uint8_t *buffer, size_t bytes)
     waitq_wake(&lun->changed);
 }
 
-static void follow_volume(struct lun *lun)
+void lun_follow_volume(struct lun *lun)
 {
     const struct volume_info *info = volume_info(lun->volume);
     if (lun->blocks * lun->block_bytes != info->size_bytes) {
@@ -185,7 +185,7 @@ int lun_open(const struct lun_host *host, struct volume *volume, struct lun **op
     put_be(lun->naa, 0x652454f0 | (lun->naa[3] & 0x0f), 4);
     list_init(&lun->visitors);
     waitq_init(&lun->changed, host->sched);
-    follow_volume(lun);
+    lun_follow_volume(lun);
     volume_hold(volume);
     int code = reservations_load(volume, host->port_groups != NULL, &lun->reservations, err);
     if (code) {
@@ -241,7 +241,7 @@ static void dispatch(struct task *task)
 
 void lun_execute(struct lun *lun, struct scsi_command *command)
 {
-    follow_volume(lun);
+    lun_follow_volume(lun);
     struct task task = {.command = command, .cdb = command->cdb, .lun = lun};
     task.visitor = lun_enter(lun, command->nexus);
     task.aborts = task.visitor->aborts;

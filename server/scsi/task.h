@@ -93,6 +93,8 @@ void lun_leave(struct lun *lun, struct visitor *visitor);
 void visitor_alert(struct visitor *visitor, enum scsi_sense sense);
 /* `except` may be NULL. */
 void lun_alert(struct lun *lun, const struct visitor *except, enum scsi_sense sense);
+/* Notices a resize or a change of `sync`. */
+void lun_follow_volume(struct lun *lun);
 bool lun_protected(const struct lun *lun);
 /* Fails the task and returns false if that `use` of `lun`, which may be another than its own, is barred. */
 bool task_may(struct task *task, const struct lun *lun, enum use use);

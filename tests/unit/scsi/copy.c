@@ -2,10 +2,12 @@
 
 #define LIST_ID 5
 
+static uint8_t list[16 + 2 * 32 + 28] = {LIST_ID, 0, 0, 64, [11] = 28};
+
 /* From the first unit to `to`. */
-static uint32_t copy(unsigned to, uint64_t from_lba, uint64_t to_lba, uint16_t blocks)
+static void prepare(unsigned to, uint64_t from_lba, uint64_t to_lba, uint16_t blocks)
 {
-    uint8_t list[16 + 2 * 32 + 28] = {LIST_ID, 0, 0, 64, [11] = 28}, *segment = list + 80;
+    uint8_t *segment = list + 80;
     for (unsigned i = 0; i < 2; i++) {
         unit = i ? to : 0;
         GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
@@ -16,9 +18,19 @@ static uint32_t copy(unsigned to, uint64_t from_lba, uint64_t to_lba, uint16_t b
     put_be(segment + 10, blocks, 2);
     put_be(segment + 12, from_lba, 8);
     put_be(segment + 20, to_lba, 8);
+}
+
+static uint32_t send_list(void)
+{
     memcpy(data, list, sizeof list);
     unit = 0;
     return send_cdb(cdb16(0x83, 0, 0, sizeof list), SCSI_DATA_OUT, sizeof list);
+}
+
+static uint32_t copy(unsigned to, uint64_t from_lba, uint64_t to_lba, uint16_t blocks)
+{
+    prepare(to, from_lba, to_lba, blocks);
+    return send_list();
 }
 
 static uint64_t pool_used(void)
@@ -65,4 +77,34 @@ TEST(copy_heeds_the_other_unit)
     GOOD(send_cdb(CDB(0x16), SCSI_NO_DATA, 0));
     sender = &alice;
     EXPECT(copy(1, 0, 100, 1), CONFLICT);
+}
+
+TEST(copy_is_durable_on_a_unit_that_has_just_got_a_cache)
+{
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 8, 1));
+    prepare(1, 0, 0, 8);
+    unit = 1;
+    rig_run(rig, relax_sync);
+    uint64_t before = syncs();
+    GOOD(send_list());
+    CU_ASSERT(syncs() > before);
+}
+
+TEST(reset_of_the_other_unit_stops_a_copy)
+{
+    static uint8_t twice[sizeof list + 28];
+    struct background copying;
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 16384, 1));
+    prepare(1, 0, 1, 16384);
+    memcpy(twice, list, sizeof list);
+    memcpy(twice + sizeof list, list + 80, 28);
+    twice[11] = 2 * 28;
+    start_background(&copying, cdb16(0x83, 0, 0, sizeof twice), twice, sizeof twice);
+    GOOD(ready());
+    MUST(!copying.done);
+    lun_reset(rig->luns[1], alice.port);
+    finish_background(&copying);
+    EXPECT(outcome_of(&copying.command), SENSE_ABORTED);
 }

@@ -99,6 +99,19 @@ uint32_t reserve_out(uint8_t action, uint8_t type, uint64_t key, uint64_t action
     return send_cdb(CDB(0x5f, action, type, 0, 0, 0, 0, 0, 24), SCSI_DATA_OUT, 24);
 }
 
+void relax_sync(struct rig *own)
+{
+    REQUIRE(volume_set(own->volumes[unit], &(struct setting){"sync", "standard"}, 1, NULL) == 0);
+}
+
+uint64_t syncs(void)
+{
+    uint64_t count = 0;
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        count += rig->disks[i]->counters.syncs;
+    return count;
+}
+
 static void run_background(void *argument)
 {
     struct background *background = argument;

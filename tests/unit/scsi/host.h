@@ -35,6 +35,10 @@ uint32_t write_blocks(uint64_t lba, uint32_t blocks, uint8_t byte);
 uint32_t read_blocks(uint64_t lba, uint32_t blocks);
 bool holds(uint64_t lba, uint32_t blocks, uint8_t byte);
 uint32_t reserve_out(uint8_t action, uint8_t type, uint64_t key, uint64_t action_key, uint8_t flags);
+/* For rig_run. Gives the unit's volume sync=standard. */
+void relax_sync(struct rig *own);
+/* How often the disks have been synced. */
+uint64_t syncs(void);
 
 /* A command that runs alongside the next ones. */
 struct background {

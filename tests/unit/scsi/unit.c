@@ -44,23 +44,10 @@ TEST(resize_tells_each_initiator_once)
     GOOD(write_blocks(40000, 1, 1));
 }
 
-static void relax_sync(struct rig *own)
-{
-    REQUIRE(volume_set(own->volumes[0], &(struct setting){"sync", "standard"}, 1, NULL) == 0);
-}
-
 static bool write_cache_on(void)
 {
     GOOD(send_cdb(CDB(0x1a, 0x08, 0x08, 0, 255), SCSI_DATA_IN, 255));
     return data[4 + 2] & 0x04;
-}
-
-static uint64_t syncs(void)
-{
-    uint64_t count = 0;
-    for (unsigned i = 0; i < RIG_DISKS; i++)
-        count += rig->disks[i]->counters.syncs;
-    return count;
 }
 
 TEST(caching_page_follows_sync_and_flushes_are_kept)
@@ -84,6 +71,29 @@ TEST(caching_page_follows_sync_and_flushes_are_kept)
     CU_ASSERT(syncs() > before);
     rig_power_cycle(rig);
     CU_ASSERT(holds(0, 8, 1) && holds(8, 8, 2) && holds(16, 8, 3));
+}
+
+static void flush(struct rig *own)
+{
+    REQUIRE(volume_flush(own->volumes[0]) == 0);
+}
+
+TEST(write_under_way_when_sync_is_relaxed_is_durable)
+{
+    for (int same = 0; same < 2; same++) {
+        struct background write;
+        uint32_t blocks = (3 * STEP_BYTES + PAGE_BYTES) / 512;
+        begin(64 * MIB, 512);
+        memset(data, 7, blocks * 512);
+        start_background(&write, cdb16(same ? 0x93 : 0x8a, 0, 0, blocks), data, same ? 512 : blocks * 512);
+        rig_run(rig, relax_sync);
+        MUST(!write.done);
+        finish_background(&write);
+        GOOD(outcome_of(&write.command));
+        uint64_t before = syncs();
+        rig_run(rig, flush);
+        CU_ASSERT(syncs() == before);
+    }
 }
 
 static uint32_t select_changed(uint8_t page, size_t byte, uint8_t bits)
