@@ -79,6 +79,8 @@ struct export_operations {
     /* EBUSY, naming them, while initiators are connected to `volume` or, if that is NULL, to the pool. */
     int (*guard)(void *context, struct pool *pool, struct volume *volume, bool recursive, const char *action,
                  struct error *err);
+    /* Does not wait. While they are held, sessions that have not used the volume yet wait. */
+    void (*hold_newcomers)(void *context, struct volume *volume, bool hold);
     json_t *(*targets)(void *context, struct pool *pool, const char *local_host);
     int (*target_set)(void *context, struct pool *pool, const char *name, const json_t *arguments,
                       struct error *err);

@@ -63,8 +63,10 @@ int roll_back(struct call *call)
     struct volume *volume = volume_by_id(call->pool, volume_info(call->volume)->parent_id);
     char saved[NAME_BYTES];
     volume_hold(volume);
+    call->host->exports->hold_newcomers(call->host->context, volume, true);
     int status = call_guard(call, "roll back", volume, false);
     status = status ? status : snapshot_rollback(call->volume, saved, call->err);
+    call->host->exports->hold_newcomers(call->host->context, volume, false);
     if (!status) {
         const char *name = volume_info(volume)->name;
         call_note(call, "%s rolled back to %s; its state before is %s", name, volume_info(call->volume)->name,

@@ -196,6 +196,15 @@ int rename_volume(struct call *call)
     return status ? status : show_volume(call);
 }
 
+static int shrink(struct call *call, uint64_t size)
+{
+    call->host->exports->hold_newcomers(call->host->context, call->volume, true);
+    int status = call_guard(call, "shrink", call->volume, false);
+    status = status ? status : volume_resize(call->volume, size, true, call->err);
+    call->host->exports->hold_newcomers(call->host->context, call->volume, false);
+    return status;
+}
+
 int resize_volume(struct call *call)
 {
     const char *text = field_text(call->arguments, "size");
@@ -203,9 +212,9 @@ int resize_volume(struct call *call)
     uint64_t size = 0, before = volume_info(call->volume)->size_bytes;
     int status = *text == '+' ? size_parse(text + 1, &size, call->err) : argument_size(call, "size", &size);
     size += *text == '+' ? before : 0;
-    if (!status && size < before && allow_shrink)
-        status = call_guard(call, "shrink", call->volume, false);
-    status = status ? status : volume_resize(call->volume, size, allow_shrink, call->err);
+    if (!status)
+        status = size < before && allow_shrink ? shrink(call, size)
+                                               : volume_resize(call->volume, size, allow_shrink, call->err);
     if (status == EPERM)
         error_next(call->err, "to cut off its end and lose what is there, repeat with --allow-shrink");
     if (status)

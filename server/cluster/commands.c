@@ -12,9 +12,6 @@
  */
 #define WRITE_WAIT_MAX SECOND
 
-#define OPCODE_PERSISTENT_RESERVE_OUT 0x5f
-#define OPCODE_COMPARE_AND_WRITE 0x89
-
 enum attempt {
     DONE,
     NOT_BEGUN,
@@ -116,11 +113,25 @@ struct journey {
     uint64_t epoch; /* if the pool was ours and open when it arrived */
 };
 
+/* With NDOB, WRITE SAME brings no data. */
+static bool is_write(const struct scsi_command *command)
+{
+    return command->direction == SCSI_DATA_OUT || command->cdb[0] == OPCODE_WRITE_SAME16;
+}
+
+/* Whether doing it twice comes to the same as doing it once. A copy may overwrite its own source. */
+static bool is_repeatable(const struct scsi_command *command)
+{
+    uint8_t opcode = command->cdb[0];
+    return opcode != OPCODE_COMPARE_AND_WRITE && opcode != OPCODE_PERSISTENT_RESERVE_OUT &&
+           opcode != OPCODE_EXTENDED_COPY;
+}
+
 /* While the pool stays ours, no newer write can have got past this one by another way. */
 static bool has_waited_too_long(const struct journey *journey, bool forwarding)
 {
     bool unbroken = !forwarding && journey->epoch && journey->epoch == journey->pool->fence.epoch;
-    return journey->request->command.direction == SCSI_DATA_OUT && !unbroken &&
+    return is_write(&journey->request->command) && !unbroken &&
            clock_now() - journey->arrived > WRITE_WAIT_MAX;
 }
 
@@ -166,12 +177,9 @@ static bool travel(struct journey *journey)
         if (cluster->freezes != journey->freezes && journey->request->kind != LUN_NEXUS_LOST)
             break;
         enum attempt outcome = attempt(journey);
-        if (outcome == IN_DOUBT && command->direction == SCSI_DATA_OUT) {
-            /* A unit attention says that nothing was done, which matters where a second try would differ. */
-            bool repeatable = command->cdb[0] != OPCODE_COMPARE_AND_WRITE &&
-                              command->cdb[0] != OPCODE_PERSISTENT_RESERVE_OUT;
-            outcome = turn_back(command, repeatable ? SENSE_PATHS_CHANGED : SENSE_ABORTED);
-        }
+        /* A unit attention says that nothing was done, which matters where a second try would differ. */
+        if (outcome == IN_DOUBT && is_write(command))
+            outcome = turn_back(command, is_repeatable(command) ? SENSE_PATHS_CHANGED : SENSE_ABORTED);
         if (outcome == DONE)
             return true;
         if (cluster->left || (!pool->record && !pool->fence.epoch))

@@ -187,9 +187,9 @@ bool nexus_from_wire(const Wire__Nexus *wire, struct scsi_nexus *nexus);
 bool users_note(struct shared_pool *pool, const struct lun_request *request);
 void users_clear(struct shared_pool *pool);
 int serve_users(struct cluster *cluster, struct rpc_exchange *exchange);
-void users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES],
-                     void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
-                     void *argument);
+const char *users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES],
+                            void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
+                            void *argument);
 
 /* requests.c */
 bool api_forward(void *cluster, const char *pool, const struct api_request *request, struct api_reply *reply);

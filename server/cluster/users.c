@@ -2,11 +2,8 @@
  * owner. */
 #include "server/cluster/state.h"
 
-#define USERS_PATIENCE (5 * SECOND)
+#define USERS_PATIENCE ((LEASE_SECONDS + 1) * SECOND) /* a gateway that has died is down by then */
 
-#define OPCODE_REQUEST_SENSE 0x03
-#define OPCODE_INQUIRY 0x12
-#define OPCODE_MAINTENANCE_IN 0xa3
 #define ACTION_REPORT_PORT_GROUPS 0x0a
 
 struct user {
@@ -120,14 +117,15 @@ int serve_users(struct cluster *cluster, struct rpc_exchange *exchange)
     return 0;
 }
 
-void users_elsewhere(void *context, const uint8_t pool_id[UUID_BYTES],
-                     void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
-                     void *argument)
+const char *users_elsewhere(void *context, const uint8_t pool_id[UUID_BYTES],
+                            void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
+                            void *argument)
 {
     struct cluster *cluster = context;
     const struct shared_pool *pool = pool_find_by_id(cluster, pool_id);
     Wire__Request request = WIRE__REQUEST__INIT;
     Wire__Users users = WIRE__USERS__INIT;
+    const char *silent = NULL;
     char name[NAME_BYTES];
     text_copy(name, sizeof name, pool ? pool->name : "");
     users.pool = name;
@@ -135,9 +133,12 @@ void users_elsewhere(void *context, const uint8_t pool_id[UUID_BYTES],
     request.users = &users;
     LIST_EACH (struct peer, peer, &cluster->peers, link) {
         struct rpc_reply reply;
-        if (peer == cluster->self || !peer->lease ||
-            peer_call(cluster, peer, &request, NULL, USERS_PATIENCE, &reply, NULL))
+        if (peer == cluster->self || !peer->lease)
             continue;
+        if (peer_call(cluster, peer, &request, NULL, USERS_PATIENCE, &reply, NULL)) {
+            silent = peer->lease ? peer->name : silent;
+            continue;
+        }
         Wire__UserList *list =
             reply.bulk ? wire__user_list__unpack(NULL, reply.bulk_bytes, reply.bulk) : NULL;
         for (size_t i = 0; list && i < list->n_users; i++) {
@@ -148,4 +149,5 @@ void users_elsewhere(void *context, const uint8_t pool_id[UUID_BYTES],
         wire__user_list__free_unpacked(list, NULL);
         rpc_reply_free(&reply);
     }
+    return silent;
 }

@@ -93,6 +93,11 @@ static int guard(void *context, struct pool *pool, struct volume *volume, bool r
     return gateway_guard(gateway_of(context), pool, volume, recursive, action, err);
 }
 
+static void hold_newcomers(void *context, struct volume *volume, bool hold)
+{
+    gateway_hold_newcomers(gateway_of(context), volume, hold);
+}
+
 struct target_listing {
     struct gateway *gateway;
     struct pool *pool;
@@ -141,7 +146,7 @@ static int sessions(void *context, struct pool *pool, json_t **list, struct erro
 {
     struct session_info *found;
     size_t count;
-    int status = gateway_sessions(gateway_of(context), pool, NULL, &found, &count, err);
+    int status = gateway_sessions(gateway_of(context), pool, &found, &count, err);
     if (status)
         return status;
     *list = json_array();
@@ -196,6 +201,7 @@ const struct export_operations registry_exports = {
     .remove = unexport,
     .find = find,
     .guard = guard,
+    .hold_newcomers = hold_newcomers,
     .targets = targets,
     .target_set = set_target,
     .sessions = sessions,

@@ -10,6 +10,20 @@
 #define SCSI_ISID_BYTES 6
 #define SCSI_TRANSFER_BYTES_MAX (32 * MIB)
 
+/* Those that are treated apart somewhere. opcodes.c has them all. */
+enum scsi_operation_code {
+    OPCODE_REQUEST_SENSE = 0x03,
+    OPCODE_INQUIRY = 0x12,
+    OPCODE_RESERVE6 = 0x16,
+    OPCODE_RESERVE10 = 0x56,
+    OPCODE_PERSISTENT_RESERVE_OUT = 0x5f,
+    OPCODE_EXTENDED_COPY = 0x83,
+    OPCODE_COMPARE_AND_WRITE = 0x89,
+    OPCODE_WRITE_SAME16 = 0x93,
+    OPCODE_REPORT_LUNS = 0xa0,
+    OPCODE_MAINTENANCE_IN = 0xa3,
+};
+
 enum scsi_status {
     SCSI_GOOD = 0x00,
     SCSI_CHECK_CONDITION = 0x02,

@@ -1,9 +1,6 @@
 /* A unit's life, its visitors and their unit attentions, and the checks that come before every command. */
 #include "server/scsi/task.h"
 
-#define OPCODE_REQUEST_SENSE 0x03
-#define OPCODE_INQUIRY 0x12
-
 /* In the order in which they are reported. */
 static const enum scsi_sense attentions[] = {
     SENSE_POWER_ON,
@@ -69,17 +66,25 @@ struct visitor *lun_enter(struct lun *lun, const struct scsi_nexus *nexus)
     if (!visitor) {
         visitor = must_alloc(sizeof *visitor);
         visitor->nexus = *nexus;
-        visitor->succeeds = true;
+        visitor->newcomer = true;
         list_append(&lun->visitors, &visitor->link);
         if (nexus->resumed || lun->announce)
             visitor_alert(visitor, SENSE_POWER_ON);
     }
     visitor->holds++;
     /* An initiator that reconnects sends its writes again. The old copies must not land after newer ones. */
-    while (visitor->succeeds && predecessor_runs(lun, visitor))
+    while (visitor->newcomer && (lun->holds_newcomers || predecessor_runs(lun, visitor))) {
         waitq_wait(&lun->changed);
-    visitor->succeeds = false;
+        lun_follow_volume(lun);
+    }
+    visitor->newcomer = false;
     return visitor;
+}
+
+void lun_hold_newcomers(struct lun *lun, bool hold)
+{
+    lun->holds_newcomers = hold;
+    waitq_wake(&lun->changed);
 }
 
 static void visitor_reap(struct lun *lun, struct visitor *visitor)
@@ -199,6 +204,7 @@ int lun_open(const struct lun_host *host, struct volume *volume, struct lun **op
 
 void lun_close(struct lun *lun)
 {
+    lun_hold_newcomers(lun, false);
     for (lun_nexus_lost(lun, 0, 0); !list_empty(&lun->visitors); lun_nexus_lost(lun, 0, 0))
         waitq_wait(&lun->changed);
     volume_drop(lun->volume);

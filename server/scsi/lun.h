@@ -42,6 +42,9 @@ void lun_close(struct lun *lun);
 /* Waits. A resize or a change of `sync` is noticed here, and raises its unit attention. */
 void lun_execute(struct lun *lun, struct scsi_command *command);
 
+/* While they are held, the commands of sessions that have not used the unit yet wait. */
+void lun_hold_newcomers(struct lun *lun, bool hold);
+
 /* LOGICAL UNIT RESET through `port`, whose transport tells its own initiators. */
 void lun_reset(struct lun *lun, uint16_t port);
 /* That session has ended; a session of 0 means all of the port. */

@@ -21,7 +21,7 @@ struct visitor {
     uint64_t aborts;    /* rises when those should give up */
     unsigned attention; /* a bit for each pending unit attention */
     bool lost;
-    bool succeeds;      /* an older session of the same initiator port may still have commands running */
+    bool newcomer;      /* none of its commands has been let in yet */
     bool write_through; /* it last saw the write cache off, and so sends no flushes */
     struct {
         bool valid, running, failed;
@@ -42,7 +42,8 @@ struct lun {
     struct waitq changed;     /* a command has ended */
     struct visitor *reserver; /* by RESERVE(6) or (10) */
     struct reservations reservations;
-    bool saving;   /* a command is changing them */
+    bool saving; /* a command is changing them */
+    bool holds_newcomers;
     bool announce; /* a RESERVE(6) may have been lost in a failover */
     size_t lent_bytes, unmap_helpers;
     struct lun_counters counters;

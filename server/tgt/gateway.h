@@ -48,25 +48,26 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
  * records alone. Does nothing for a pool that is not attached.
  */
 void gateway_detach(struct gateway *gateway, struct pool *pool);
+
 struct session_info {
     char pool[NAME_BYTES], target[NAME_BYTES], iqn[IQN_BYTES];
     char initiator[IQN_BYTES], address[ADDRESS_BYTES];
     uint64_t id;
 };
 
-/*
- * Waits. The sessions on this gateway, and on others for the pools that it owns: all, those of `pool`, or
- * those that reach `volume` (each may be NULL). The caller frees *sessions.
- */
-int gateway_sessions(struct gateway *gateway, struct pool *pool, struct volume *volume,
-                     struct session_info **sessions, size_t *count, struct error *err);
+/* Waits. The pool's sessions, here and on the other gateways that answer. The caller frees *sessions. */
+int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_info **sessions,
+                     size_t *count, struct error *err);
 /*
  * Waits. The guard of delete, rollback, shrink and destroy: EBUSY, naming the initiators, if any is connected
  * to `volume` (with `recursive`, or to a snapshot of it) or, if that is NULL, to `pool`. `action` completes
- * "cannot ...", as in "delete vault/db".
+ * "cannot ...", as in "delete vault/db". EAGAIN if tgtd or another gateway cannot be asked.
  */
 int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *volume, bool recursive,
                   const char *action, struct error *err);
+/* Held from before a guard until its action is done, an initiator that the guard misses sees only the result.
+ */
+void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool hold);
 
 struct gateway_problem {
     char pool[NAME_BYTES]; /* empty if it concerns the whole gateway */

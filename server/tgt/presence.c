@@ -207,11 +207,13 @@ static int sync_access(struct gateway *gateway, struct presence *presence)
         return 0;
     bool newly_locked = access->chap_user[0] && !presence->access.chap_user[0];
     int code = unbind_rules(gateway, presence);
+    if (!code && newly_locked)
+        code = evict(gateway, presence, NULL);
     if (!code && !access_lacks_secret(access)) {
         code = drop_account(gateway, presence);
         if (!code && access->chap_user[0])
             code = add_account(gateway, presence, access);
-        code = code ? code : evict(gateway, presence, newly_locked ? NULL : access);
+        code = code ? code : evict(gateway, presence, access);
         code = code ? code : bind_rules(gateway, presence, access);
     }
     if (!code) {

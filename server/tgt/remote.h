@@ -36,11 +36,13 @@ struct gateway_cluster {
     void (*targets_changed)(void *context, struct pool *pool);
     /*
      * Waits briefly, with the gateway's lock held. For guards and session lists: calls `visit` for each
-     * session on another gateway and each volume of the pool that it has used.
+     * session on another gateway and each volume of the pool that it has used. Returns the name of a gateway
+     * that is up and did not answer, or NULL.
      */
-    void (*remote_users)(void *context, const uint8_t pool_id[UUID_BYTES],
-                         void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
-                         void *argument);
+    const char *(*remote_users)(void *context, const uint8_t pool_id[UUID_BYTES],
+                                void (*visit)(void *argument, const struct scsi_nexus *nexus,
+                                              uint64_t volume_id),
+                                void *argument);
 };
 
 /* Call it before any pool is attached. `port_group` is this gateway's lasting number, from 1. */

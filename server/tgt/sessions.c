@@ -47,22 +47,20 @@ int connections_list(struct gateway *gateway, int tid, struct connection **conne
 }
 
 struct search {
-    struct gateway *gateway;
-    struct pool *pool;
+    const struct site *site;
     uint64_t volume_id; /* 0: any */
     bool recursive;
-    const struct site *site; /* that other gateways are being asked about */
     struct session_info *sessions;
     size_t count;
+    const char *silent; /* a gateway that may have more */
 };
 
-static bool concerns(const struct search *search, const struct site *site, const struct export *export)
+static bool concerns(const struct search *search, const struct export *export)
 {
-    if (search->pool && site->pool != search->pool)
-        return false;
     if (!search->volume_id || export->volume_id == search->volume_id)
         return true;
-    const struct volume *volume = search->recursive ? volume_by_id(site->pool, export->volume_id) : NULL;
+    const struct volume *volume =
+        search->recursive ? volume_by_id(search->site->pool, export->volume_id) : NULL;
     return volume && volume_info(volume)->parent_id == search->volume_id;
 }
 
@@ -84,20 +82,32 @@ static bool reaches(const struct search *search, const struct target *target, co
 {
     for (size_t i = 0; i < target->export_count; i++) {
         const struct export *export = &target->exports[i];
-        if (concerns(search, target->site, export) &&
-            (!nexus || (export->lun && lun_knows(export->lun, nexus))))
+        if (concerns(search, export) && (!nexus || (export->lun && lun_knows(export->lun, nexus))))
             return true;
     }
     return false;
 }
 
+static int add_private(struct search *search, const struct target *target)
+{
+    const struct presence *presence = presence_of(search->site->gateway, target);
+    struct connection *connections = NULL;
+    size_t count = 0;
+    int code = presence && presence->steps
+                   ? connections_list(search->site->gateway, presence->tid, &connections, &count)
+                   : 0;
+    for (size_t i = 0; i < count; i++)
+        add(search, target, connections[i].initiator, connections[i].address, connections[i].session);
+    free(connections);
+    return code;
+}
+
 static void add_foreign(void *argument, const struct scsi_nexus *nexus)
 {
     struct search *search = argument;
-    LIST_EACH (struct site, site, &search->gateway->sites, link)
-        LIST_EACH (struct target, target, &site->targets, link)
-            if (reaches(search, target, nexus))
-                add(search, target, nexus->name, nexus->address, (uint32_t)nexus->session);
+    LIST_EACH (struct target, target, &search->site->targets, link)
+        if (reaches(search, target, nexus))
+            add(search, target, nexus->name, nexus->address, (uint32_t)nexus->session);
 }
 
 /* The id keeps the sessions of different gateways apart. */
@@ -107,7 +117,7 @@ static void add_remote(void *argument, const struct scsi_nexus *nexus, uint64_t 
     struct target *target = NULL;
     const struct export *export = export_by_volume(search->site, volume_id, &target);
     uint64_t id = (uint64_t)nexus->port << 32 | (uint32_t)nexus->session;
-    if (!export || !concerns(search, search->site, export))
+    if (!export || !concerns(search, export))
         return;
     for (size_t i = 0; i < search->count; i++)
         if (search->sessions[i].id == id && !strcmp(search->sessions[i].iqn, target->iqn))
@@ -115,49 +125,32 @@ static void add_remote(void *argument, const struct scsi_nexus *nexus, uint64_t 
     add(search, target, nexus->name, nexus->address, id);
 }
 
-static void search_other_gateways(struct search *search)
+/* Needs the lock. The caller frees search->sessions, unless it fails. */
+static int find(struct search *search, struct error *err)
 {
-    const struct gateway_cluster *cluster = &search->gateway->cluster;
-    LIST_EACH (struct site, site, &search->gateway->sites, link)
-        if (cluster->remote_users && site->pool && (!search->pool || site->pool == search->pool)) {
-            search->site = site;
-            cluster->remote_users(cluster->context, site->id, add_remote, search);
+    struct gateway *gateway = search->site->gateway;
+    bool exported = false;
+    LIST_EACH (struct target, target, &search->site->targets, link) {
+        if (!reaches(search, target, NULL))
+            continue;
+        exported = true;
+        if (add_private(search, target)) {
+            free(search->sessions);
+            error_format(err, EAGAIN, "cannot tell who is connected, because tgtd is restarting");
+            error_next(err, "try again in a moment");
+            return EAGAIN;
         }
-}
-
-int sessions_find(struct gateway *gateway, struct pool *pool, uint64_t volume_id, bool recursive,
-                  struct session_info **sessions, size_t *count, struct error *err)
-{
-    struct search search = {gateway, pool, volume_id, .recursive = recursive};
-    int code = 0;
-    LIST_EACH (struct presence, presence, &gateway->presences, link) {
-        struct connection *connections = NULL;
-        size_t found = 0;
-        if (!code && presence->steps && presence->target && reaches(&search, presence->target, NULL))
-            code = connections_list(gateway, presence->tid, &connections, &found);
-        for (size_t i = 0; i < found; i++)
-            add(&search, presence->target, connections[i].initiator, connections[i].address,
-                connections[i].session);
-        free(connections);
     }
-    links_each_foreign(gateway, add_foreign, &search);
-    search_other_gateways(&search);
-    if (code) {
-        free(search.sessions);
-        error_format(err, EAGAIN, "cannot tell who is connected, because tgtd is restarting");
-        error_next(err, "try again in a moment");
-        return EAGAIN;
-    }
-    *sessions = search.sessions;
-    *count = search.count;
+    links_each_foreign(gateway, add_foreign, search);
+    if (exported && gateway->cluster.remote_users)
+        search->silent =
+            gateway->cluster.remote_users(gateway->cluster.context, search->site->id, add_remote, search);
     return 0;
 }
 
-int sessions_refuse(const struct session_info *sessions, size_t count, const char *action, struct error *err)
+static int refuse(const struct session_info *sessions, size_t count, const char *action, struct error *err)
 {
     char names[sizeof err->message] = "";
-    if (!count)
-        return 0;
     for (size_t i = 0; i < count && i < GUARD_NAMES_MAX; i++)
         snprintf(names + strlen(names), sizeof names - strlen(names), "%s%s (%s)", i ? ", " : "",
                  sessions[i].initiator, sessions[i].address);
@@ -169,30 +162,53 @@ int sessions_refuse(const struct session_info *sessions, size_t count, const cha
     return EBUSY;
 }
 
-static int find_locked(struct gateway *gateway, struct pool *pool, struct volume *volume, bool recursive,
-                       struct session_info **sessions, size_t *count, struct error *err)
+int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, const char *action,
+                   struct error *err)
 {
-    uint64_t volume_id = volume ? volume_info(volume)->id : 0;
-    pool = volume ? volume_pool(volume) : pool;
-    gateway_lock(gateway);
-    int code = sessions_find(gateway, pool, volume_id, recursive, sessions, count, err);
-    gateway_unlock(gateway);
+    struct search search = {site, volume_id, .recursive = recursive};
+    int code = find(&search, err);
+    if (code)
+        return code;
+    if (search.count) {
+        code = refuse(search.sessions, search.count, action, err);
+    } else if (search.silent) {
+        code = error_set(err, EAGAIN, "cannot tell who is connected to gateway %s, which does not answer",
+                         search.silent);
+        error_next(err, "try again once it answers, or reoctl cluster status shows it as down");
+    }
+    free(search.sessions);
     return code;
 }
 
-int gateway_sessions(struct gateway *gateway, struct pool *pool, struct volume *volume,
-                     struct session_info **sessions, size_t *count, struct error *err)
+int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_info **sessions,
+                     size_t *count, struct error *err)
 {
-    return find_locked(gateway, pool, volume, false, sessions, count, err);
+    gateway_lock(gateway);
+    struct search search = {.site = site_of(gateway, pool)};
+    int code = search.site ? find(&search, err) : 0;
+    gateway_unlock(gateway);
+    if (!code) {
+        *sessions = search.sessions;
+        *count = search.count;
+    }
+    return code;
 }
 
 int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *volume, bool recursive,
                   const char *action, struct error *err)
 {
-    struct session_info *sessions = NULL;
-    size_t count = 0;
-    int code = find_locked(gateway, pool, volume, recursive, &sessions, &count, err);
-    code = code ? code : sessions_refuse(sessions, count, action, err);
-    free(sessions);
+    uint64_t volume_id = volume ? volume_info(volume)->id : 0;
+    gateway_lock(gateway);
+    const struct site *site = site_of(gateway, pool);
+    int code = site ? sessions_guard(site, volume_id, recursive, action, err) : 0;
+    gateway_unlock(gateway);
     return code;
+}
+
+void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool hold)
+{
+    const struct site *site = site_of(gateway, volume_pool(volume));
+    const struct export *export = site ? export_by_volume(site, volume_info(volume)->id, NULL) : NULL;
+    if (export && export->lun)
+        lun_hold_newcomers(export->lun, hold);
 }

@@ -136,11 +136,9 @@ struct connection {
 
 /* Waits. The caller frees *connections. */
 int connections_list(struct gateway *gateway, int tid, struct connection **connections, size_t *count);
-/* Waits, and needs the lock. Like gateway_sessions; a volume_id of 0 means any. */
-int sessions_find(struct gateway *gateway, struct pool *pool, uint64_t volume_id, bool recursive,
-                  struct session_info **sessions, size_t *count, struct error *err);
-/* The error of a guard, or 0 if there are none. */
-int sessions_refuse(const struct session_info *sessions, size_t count, const char *action, struct error *err);
+/* Waits. gateway_guard for a caller that has the lock; a volume_id of 0 means the whole pool. */
+int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, const char *action,
+                   struct error *err);
 
 /* link.c */
 int links_listen(struct gateway *gateway, struct error *err);

@@ -214,16 +214,11 @@ static int remove_export(struct site *site, const struct volume *volume, bool fo
     volume_path(site, volume, '@', path);
     if (!export)
         return error_set(err, ENOENT, "%s/%s is not exported", site->name, path);
-    struct session_info *sessions = NULL;
-    size_t count = 0, at = export - old->exports;
-    int code =
-        force ? 0
-              : sessions_find(site->gateway, site->pool, export->volume_id, false, &sessions, &count, err);
     snprintf(action, sizeof action, "unexport %s/%s", site->name, path);
-    code = code ? code : sessions_refuse(sessions, count, action, err);
-    free(sessions);
+    int code = force ? 0 : sessions_guard(site, export->volume_id, false, action, err);
     if (code)
         return code;
+    size_t at = export - old->exports;
     struct lun *lun = export->lun;
     struct target *target = target_clone(old);
     memmove(target->exports + at, target->exports + at + 1, (--target->export_count - at) * sizeof *export);

@@ -46,10 +46,14 @@ test_a_thawed_owner_changes_nothing_and_reads_nothing_stale() {
         start "late-${step::3}" reo-probe "iqn.2026-01.org.reo:${step::3}" "${PATH_TO[g1]}" wait "$step"
         wait_for grep -q waiting "late-${step::3}.log"
     done
+    start forwarded reo-probe iqn.2026-01.org.reo:zero "${PATH_TO[g2]}" wait zero=128 changes
+    wait_for grep -q waiting forwarded.log
     start_load --offset "$HALF" --size "$HALF" --path-timeout 2 "${PATH_TO[g1]}" "${PATH_TO[g2]}"
     freeze g1
-    kill -USR1 "${PIDS[late-put]}" "${PIDS[late-get]}"
+    kill -USR1 "${PIDS[late-put]}" "${PIDS[late-get]}" "${PIDS[forwarded]}"
     wait_for owner_is g2
+    finish forwarded
+    expect_match "$(<forwarded.log)" '^1 path changes' # a write without data is not carried out late either
     probe g2 put=0,3 put=64,3
     wait_for_load
     stop_load_without_stall
@@ -60,7 +64,7 @@ test_a_thawed_owner_changes_nothing_and_reads_nothing_stale() {
     freeze e1 && freeze g2
     wait_for disks_are_still
     thaw g1
-    wait_for grep -q 'lease' g1.log
+    wait_for grep -q 'stood still' g1.log
     finish late-put || true
     finish late-get || true
     disks_are_still || fail "the thawed owner wrote to a disk"
@@ -148,6 +152,30 @@ test_sessions_that_know_the_paths_are_told_when_they_change() {
     expect_equal "$(tail -qn 1 on-g1.log on-g2.log unaware.log | cut -c1 | xargs)" '1 1 0'
 }
 
+has_unread_request() {
+    ss -Htn state established "sport = :$1" | grep -qv '^0 '
+}
+
+# The guard has looked at g1's own sessions, and waits for the frozen g2, when the initiator comes.
+test_no_session_sees_both_sides_of_a_rollback() {
+    local port
+    cluster_up
+    port=$(on g1 query '.gateways[1].address | split(":")[1]' cluster status)
+    probe g1 put=0,1
+    on g1 ctl snapshot create tank/vol@then
+    probe g1 put=0,2
+    wait_for on g1 sessions_are 0
+    freeze g2
+    start rollback reoctl --state-dir "$T/g1" snapshot rollback tank/vol@then --yes
+    wait_for has_unread_request "$port"
+    start late reo-probe iqn.2026-01.org.reo:late "${PATH_TO[g1]}" get=0 wait get=0
+    finish rollback || expect_match "$(<rollback.log)" 'initiators are connected|cannot tell who is connected'
+    wait_for grep -q waiting late.log
+    kill -USR1 "${PIDS[late]}"
+    finish late
+    expect_equal "$(tail -n 1 late.log)" "$(head -n 1 late.log)"
+}
+
 test_a_gateway_that_joins_takes_its_share_once() {
     local owners='[.pools[] | .name + "@" + .owner] == ["tank@g1", "vault@g2"]' epochs
     plan_etcd e1
@@ -174,11 +202,22 @@ test_a_pool_with_a_local_member_fails_over_without_it() {
     MEMBERS=("$(new_disk at_g1/disk)" "${MEMBERS[0]}" "${MEMBERS[2]}" "${MEMBERS[4]}")
     make_tank g1 g2
     load --fill "${PATH_TO[g2]}"
+
+    # CHAP is turned on at the last moment, so that g2 takes over a target whose secret it has never seen.
+    on g1 ctl volume create tank/locked --size 1M
+    start early reo-probe iqn.2026-01.org.reo:early "$(on g2 export_url tank/locked)" wait
+    wait_for grep -q waiting early.log
+    echo a-long-enough-secret >secret
+    freeze g2
+    on g1 ctl target set tank/locked --chap-user holder --chap-secret-file secret
     crash g1
     mv at_g1 out_of_reach
+    thaw g2
     wait_for owner_is g2
     on g2 expect_pool tank '.state == "degraded" and .survives == 1'
     load --requests 300 "${PATH_TO[g2]}"
+    expect_match "$(on g2 ctl status || true)" 'tank/locked is closed'
+    PATIENCE=10 wait_for on g2 sessions_are 0
 }
 
 test_a_target_is_unavailable_and_not_gone_while_its_nodes_are_down() {

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2034
 # Nodes, etcd and gateways for the cluster tests, on top of the end-to-end harness.
-# shellcheck source=tests/e2e/lib.sh
-source "$(dirname "${BASH_SOURCE[0]}")/../e2e/lib.sh"
+# shellcheck source=tests/scsi/lib.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../scsi/lib.sh"
 
 NET=127.0.0 # node nN is at $NET.1N, and etcd at $NET.1
 STALL_MS_MAX=10000
@@ -110,9 +110,9 @@ cluster_up() {
     owner_is g1
 }
 
-# probe GATEWAY STEP...: see reo-probe. Set WHO for a second initiator.
+# probe GATEWAY STEP...: see reo-probe.
 probe() {
-    reo-probe "iqn.2026-01.org.reo:${WHO:-probe}" "${PATH_TO[$1]}" "${@:2}"
+    reo-probe iqn.2026-01.org.reo:probe "${PATH_TO[$1]}" "${@:2}"
 }
 
 freeze() {

@@ -101,7 +101,9 @@ test_gateways_cut_off_from_each_other_leave_the_pool_in_place() {
     cluster_up
     epoch=$(on g1 query '.pools[0].epoch' cluster status)
     start_load "${PATH_TO[g2]}"
+    on g1 ctl snapshot create tank/vol@then
     block g1 output "ip daddr ${ADDRESS[g2]}"
+    on g1 expect_failure 'cannot tell who is connected to gateway g2' ctl snapshot rollback tank/vol@then --yes
     wait_for grep -q 'cannot reach gateway g1' g2.log
     heal g1
     wait_for_load

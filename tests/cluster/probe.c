@@ -1,5 +1,4 @@
-/* reo-probe: single SCSI steps for the cluster tests. It never reconnects, so a test sees what one path does.
- */
+/* reo-probe: single SCSI steps for the cluster tests. It never reconnects, so they see what one path does. */
 #include "reo/base/base.h"
 
 #include <inttypes.h>
@@ -15,7 +14,7 @@
 
 static const char usage[] =
     "usage: reo-probe INITIATOR URL STEP...\n"
-    "  get=LBA  put=LBA,NUMBER  count=LBA,TIMES (with COMPARE AND WRITE)\n"
+    "  get=LBA  put=LBA,NUMBER  zero=LBA (without data)  count=LBA,TIMES (with COMPARE AND WRITE)\n"
     "  reserve=KEY  reservation  path  changes  wait (prints 'waiting', goes on at SIGUSR1)\n";
 
 static struct iscsi_context *iscsi;
@@ -41,7 +40,8 @@ static bool send_command(uint8_t *cdb, int cdb_bytes, void *data_out, int bytes)
     for (int attempt = 0; attempt < ATTEMPTS_MAX; attempt++) {
         if (task)
             scsi_free_scsi_task(task);
-        task = scsi_create_task(cdb_bytes, cdb, data_out ? SCSI_XFER_WRITE : SCSI_XFER_READ, bytes);
+        int direction = data_out ? SCSI_XFER_WRITE : bytes ? SCSI_XFER_READ : SCSI_XFER_NONE;
+        task = scsi_create_task(cdb_bytes, cdb, direction, bytes);
         struct iscsi_data out = {(size_t)bytes, data_out};
         if (!task || !iscsi_scsi_command_sync(iscsi, lun, task, data_out ? &out : NULL))
             give_up();
@@ -80,6 +80,13 @@ static void put(uint64_t lba, uint64_t number)
     uint8_t block[BLOCK_BYTES] = {0};
     scsi_set_uint64(block, number);
     send_block_command(SCSI_OPCODE_WRITE16, lba, block, sizeof block);
+}
+
+static void zero(uint64_t lba)
+{
+    uint8_t cdb[16] = {SCSI_OPCODE_WRITE_SAME16, 1, [13] = 1}; /* NDOB */
+    scsi_set_uint64(cdb + 2, lba);
+    send_command(cdb, sizeof cdb, NULL, 0);
 }
 
 static void count(uint64_t lba, uint64_t times)
@@ -157,6 +164,8 @@ static bool step(char *text)
         printf("%" PRIu64 "\n", get(first));
     else if (strcmp(name, "put") == 0)
         put(first, second);
+    else if (strcmp(name, "zero") == 0)
+        zero(first);
     else if (strcmp(name, "count") == 0)
         count(first, second);
     else if (strcmp(name, "reserve") == 0)

@@ -5,10 +5,6 @@
 
 #define STATE_DIR_DEFAULT "/var/lib/reo"
 #define STATE_DIR_OPTION "state-dir="
-#define OPCODE_INQUIRY 0x12
-#define OPCODE_RESERVE6 0x16
-#define OPCODE_RESERVE10 0x56
-#define OPCODE_REPORT_LUNS 0xa0
 #define KEY_ILLEGAL_REQUEST 5
 #define CODE_BAD_CDB 0x2400
 /* tgt tells a backing store nothing of a LOGICAL UNIT RESET, but it does clear reserve_id, which holds this.

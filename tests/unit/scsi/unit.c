@@ -169,6 +169,29 @@ TEST(cluster_reports_paths_and_keeps_reservations)
     EXPECT(write_blocks(0, 1, 1), CONFLICT);
 }
 
+static void shrink(struct rig *own)
+{
+    REQUIRE(volume_resize(own->volumes[0], 8 * MIB, true, NULL) == 0);
+}
+
+TEST(held_newcomer_sees_only_what_comes_after_and_others_go_on)
+{
+    struct background late;
+    static uint8_t block[512] = {1};
+    begin(16 * MIB, 512);
+    GOOD(ready());
+    lun_hold_newcomers(rig->luns[0], true);
+    sender = &bob;
+    start_background(&late, cdb16(0x8a, 0, 20000, 1), block, sizeof block);
+    sender = &alice;
+    GOOD(write_blocks(0, 1, 1));
+    rig_run(rig, shrink);
+    CU_ASSERT(!late.done);
+    lun_hold_newcomers(rig->luns[0], false);
+    finish_background(&late);
+    EXPECT(outcome_of(&late.command), SENSE_CAPACITY_CHANGED);
+}
+
 TEST(reconnected_initiator_waits_for_its_old_writes)
 {
     struct background old;
