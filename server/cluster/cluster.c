@@ -6,7 +6,10 @@
 /* Longer than a lease, so that a dead owner is replaced before anyone waits on dialling it again. */
 #define PEER_PATIENCE ((LEASE_SECONDS + 2) * SECOND)
 
-/* It follows from the name, because initiators are told it before etcd can be asked. */
+/*
+ * It follows from the name, because initiators are told it before etcd can be asked. Registrations in pools
+ * refer to it, so the hash can never change.
+ */
 static uint16_t port_group_of(const char *name)
 {
     uint64_t hash = 0;

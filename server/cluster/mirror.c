@@ -41,7 +41,7 @@ static void fetch(struct shared_pool *pool)
         memcpy(pool->mirror_id, id, UUID_BYTES);
         pool->mirror_version = reply.message->targets_version;
         if (gateway_mirror(cluster->gateway, reply.bulk, reply.bulk_bytes, &err) != 0)
-            log_line("%s: its targets are not served from here: %s", pool->name, err.message);
+            log_line("%s: this gateway cannot follow its targets: %s", pool->name, err.message);
     }
     pool->asked_for_targets = true;
     rpc_reply_free(&reply);
@@ -79,8 +79,7 @@ int serve_targets(struct cluster *cluster, struct rpc_exchange *exchange)
                          "it is not open");
     exchange->reply.targets_version = pool->targets_version;
     if (targets->known_version != pool->targets_version)
-        exchange->reply_bulk =
-            gateway_describe(cluster->gateway, pool->id, true, &exchange->reply_bulk_bytes);
+        exchange->reply_bulk = gateway_describe(cluster->gateway, pool->id, &exchange->reply_bulk_bytes);
     return 0;
 }
 

@@ -10,10 +10,8 @@ static unsigned add_groups(const struct cluster *cluster, bool up, struct port_g
 }
 
 /* Only the owner is asked. A gateway without a lease may still forward, so none is called unavailable. */
-unsigned paths_list(void *context, const uint8_t pool_id[UUID_BYTES],
-                    struct port_group groups[LUN_PORT_GROUPS_MAX])
+unsigned paths_list(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX])
 {
-    (void)pool_id;
     const struct cluster *cluster = context;
     groups[0] = (struct port_group){cluster->self->port_group, PATH_OPTIMIZED};
     return add_groups(cluster, false, groups, add_groups(cluster, true, groups, 1));

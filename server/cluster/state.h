@@ -7,6 +7,7 @@
  *   pools/POOL        members, label generation and fence authority; written only by the owner
  *   owners/POOL       under the owner's lease; the revision that created the key is the epoch
  *   heirs/POOL        whom the last owner handed it to
+ * Unknown keys and fields are passed over. A pool's record has a version, which keeps older gateways off it.
  *
  * Nodes refuse an old epoch and etcd refuses its membership changes, so writes are safe whatever the clocks
  * do. The lease is what keeps an old owner from answering reads: it must hold both before and after a
@@ -174,8 +175,7 @@ void route_command(void *cluster, struct lun_request *request);
 int serve_scsi(struct cluster *cluster, struct rpc_exchange *exchange);
 
 /* paths.c */
-unsigned paths_list(void *cluster, const uint8_t pool_id[UUID_BYTES],
-                    struct port_group groups[LUN_PORT_GROUPS_MAX]);
+unsigned paths_list(void *cluster, struct port_group groups[LUN_PORT_GROUPS_MAX]);
 /* The sessions through that gateway are taken to have ended. */
 void paths_lost(struct cluster *cluster, const struct peer *peer);
 

@@ -61,6 +61,8 @@ static void take(struct shared_pool *pool)
     struct pool_place place;
     struct error err;
     int unusable = place_from_json(record, &place, &err);
+    if (unusable == ENOTSUP)
+        error_next(&err, "upgrade this gateway, or start or resume one that is upgraded");
     if (!unusable &&
         (strcmp(place.name, pool->name) != 0 ||
          !hex_parse(field_text(record, "authority"), pool->fence.authority, FENCE_AUTHORITY_BYTES)))
@@ -109,8 +111,11 @@ static void give_up(struct shared_pool *pool, enum pool_closing how, const struc
         release(pool, epoch, heir);
 }
 
+/* None, if the record is of a later version: then any gateway that can read it is better placed. */
 unsigned pool_reach(struct shared_pool *pool)
 {
+    if (place_from_json(pool->record, &(struct pool_place){0}, NULL) != 0)
+        return 0;
     struct registry *registry = pool->cluster->registry;
     struct search search = {.loop = registry->loop, .backend = registry->backend};
     struct member_identity newest = {0};

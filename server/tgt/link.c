@@ -9,6 +9,8 @@
 #include <unistd.h>
 
 #define LINKS_MAX 16
+/* A plugin that is turned away tries again twice a second, and each event raises an alert. */
+#define COMPLAINT_INTERVAL (600 * SECOND)
 
 /* The socket stays open until the last command has ended: the plugin sends them again once it closes. */
 static void reap(void *argument)
@@ -98,6 +100,15 @@ static const char *map_ring(struct link *link)
     return NULL;
 }
 
+static bool may_complain(struct gateway *gateway)
+{
+    uint64_t now = sched_now(gateway->options.sched);
+    if (now < gateway->next_complaint)
+        return false;
+    gateway->next_complaint = now + COMPLAINT_INTERVAL;
+    return true;
+}
+
 static void on_socket(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
@@ -107,8 +118,9 @@ static void on_socket(evutil_socket_t fd, short what, void *argument)
         return;
     }
     const char *fault = receive_hello(link);
-    fault = fault ? fault : map_ring(link);
     if (fault)
+        link_close(link, may_complain(link->gateway) ? fault : NULL);
+    else if ((fault = map_ring(link)))
         link_close(link, fault);
 }
 

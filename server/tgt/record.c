@@ -1,9 +1,14 @@
-/* A target as a value, and its record in the pool. Secrets are in the encoding only between gateways. */
+/*
+ * A target as a value, its record in the pool, and the description that carries such records, with their
+ * secrets, between gateways. docs/gateway.md has the formats, and how they may grow.
+ */
 #include "server/tgt/state.h"
 
 #define RECORD_MAGIC 0x54474552 /* "REGT" */
 #define RECORD_VERSION 1
 #define FLAG_READ_ONLY 1
+#define DESCRIPTION_MAGIC 0x53474552 /* "REGS" */
+#define DESCRIPTION_VERSION 1
 
 struct target *target_new(void)
 {
@@ -31,6 +36,12 @@ void target_free(struct target *target)
     access_free(&target->access);
     free(target->exports);
     free(target);
+}
+
+void targets_free(struct list *targets)
+{
+    for (struct list *node; (node = list_pop(targets));)
+        target_free(CONTAINER_OF(node, struct target, link));
 }
 
 static void put_rules(struct encoder *out, const struct rules *rules)
@@ -104,4 +115,52 @@ struct target *target_decode(struct decoder *in)
         return NULL;
     }
     return target;
+}
+
+static void put_entry(struct encoder *out, const struct target *target)
+{
+    struct encoder length = {.bytes = out->bytes + out->used, .size = 4};
+    put_uint(out, 0, length.size);
+    size_t start = out->used;
+    target_encode(out, target, true);
+    if (!out->failed)
+        put_uint(&length, out->used - start, length.size);
+}
+
+void *description_encode(const struct site *site, size_t *length)
+{
+    struct encoder out = {.size = PAGE_BYTES};
+    do {
+        out = (struct encoder){.bytes = must_realloc(out.bytes, 2 * out.size), .size = 2 * out.size};
+        put_uint(&out, DESCRIPTION_MAGIC, 4);
+        put_uint(&out, DESCRIPTION_VERSION, 2);
+        put_bytes(&out, site->id, UUID_BYTES);
+        put_text(&out, site->name);
+        LIST_EACH (struct target, target, &site->targets, link)
+            put_entry(&out, target);
+        put_uint(&out, 0, 4);
+    } while (out.failed);
+    *length = out.used;
+    return out.bytes;
+}
+
+bool description_decode(struct decoder *in, struct description *description)
+{
+    if (get_uint(in, 4) != DESCRIPTION_MAGIC || get_uint(in, 2) != DESCRIPTION_VERSION)
+        return false;
+    *description = (struct description){0};
+    list_init(&description->targets);
+    get_bytes(in, description->id, UUID_BYTES);
+    get_text(in, description->name, NAME_BYTES);
+    for (size_t length; (length = get_uint(in, 4));) {
+        const uint8_t *bytes = get_span(in, length);
+        struct target *target =
+            bytes ? target_decode(&(struct decoder){.bytes = bytes, .size = length}) : NULL;
+        if (target)
+            list_append(&description->targets, &target->link);
+        description->unreadable |= !target;
+    }
+    if (in->failed)
+        targets_free(&description->targets);
+    return !in->failed;
 }

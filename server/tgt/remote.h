@@ -29,9 +29,8 @@ struct gateway_cluster {
      * holds requests, and their answers, while a lease is in doubt.
      */
     void (*route)(void *context, struct lun_request *request);
-    /* The gateways through which that pool is reached, for ALUA; returns how many. Must not wait. */
-    unsigned (*port_groups)(void *context, const uint8_t pool_id[UUID_BYTES],
-                            struct port_group groups[LUN_PORT_GROUPS_MAX]);
+    /* The gateways through which our pools are reached, for ALUA; returns how many. Must not wait. */
+    unsigned (*port_groups)(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX]);
     /* The targets of an attached pool have changed; see gateway_describe. Must not wait. */
     void (*targets_changed)(void *context, struct pool *pool);
     /*
@@ -50,8 +49,7 @@ void gateway_join(struct gateway *gateway, uint16_t port_group, const struct gat
 
 /*
  * Waits. False, with nothing done, if the pool is not attached here. Requests from other gateways must have
- * been checked against the limits in scsi/command.h. An outcome left by an earlier try
- * is cleared.
+ * been checked against the limits in scsi/command.h. An outcome left by an earlier try is cleared.
  */
 bool gateway_execute(struct gateway *gateway, struct lun_request *request);
 /*
@@ -61,17 +59,16 @@ bool gateway_execute(struct gateway *gateway, struct lun_request *request);
 void gateway_drop_sessions(struct gateway *gateway);
 
 /*
- * The targets of an attached or mirrored pool as bytes, which the caller frees; NULL for another pool. With
- * `secrets` they hold the CHAP secrets, and may go only over an encrypted link, never to etcd.
+ * The targets of an attached or mirrored pool as bytes, which the caller frees; NULL for another pool. They
+ * hold the CHAP secrets, and may go only over an encrypted link, never to etcd.
  */
-void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool secrets,
-                       size_t *length);
+void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], size_t *length);
 /*
  * Waits. Makes the targets of a pool that is not attached here those of a description; sessions stay where
  * they can. Secrets in it are stored. EBUSY if the pool is attached. A later gateway_attach takes the targets
  * over with their sessions.
  */
-int gateway_mirror(struct gateway *gateway, const void *description, size_t length, struct error *err);
+int gateway_mirror(struct gateway *gateway, const void *bytes, size_t length, struct error *err);
 /* Waits. Like gateway_detach, but the targets and their sessions stay, as a mirror. */
 void gateway_demote(struct gateway *gateway, struct pool *pool);
 /* Waits. Takes a mirror's targets down, and with `destroyed` deletes their secrets. */

@@ -101,6 +101,12 @@ struct ring {
     _Alignas(PAGE_BYTES) uint8_t data[RING_DATA_PAGES][PAGE_BYTES];
 };
 
+/* A system tgtd keeps its plugin while reod is upgraded, so a later reod must go on serving this layout. */
+_Static_assert(sizeof(struct ring_request) == 48 && sizeof(struct ring_reply) == 44 &&
+                   sizeof(struct ring_unit) == 272 && sizeof(struct ring_nexus) == 300 &&
+                   offsetof(struct ring, requests) == 260 && sizeof(struct ring) == 140001280,
+               "another layout needs another RING_VERSION");
+
 /* Call it after raising the tail. */
 static inline void ring_wake(struct ring_queue *queue, int eventfd)
 {

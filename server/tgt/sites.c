@@ -4,9 +4,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#define DESCRIPTION_MAGIC 0x53474552 /* "REGS" */
-#define DESCRIPTION_VERSION 1
-
 struct site *site_of(struct gateway *gateway, const struct pool *pool)
 {
     LIST_EACH (struct site, site, &gateway->sites, link)
@@ -76,7 +73,7 @@ static unsigned port_groups(void *context, struct port_group groups[LUN_PORT_GRO
 {
     const struct site *site = context;
     const struct gateway_cluster *cluster = &site->gateway->cluster;
-    return cluster->port_groups(cluster->context, site->id, groups);
+    return cluster->port_groups(cluster->context, groups);
 }
 
 int export_open(struct site *site, struct export *export, struct error *err)
@@ -102,6 +99,14 @@ void site_replace(struct site *site, struct target *old, struct target *target)
     presence_follow(site->gateway, old, target);
     target_free(old);
     site->gateway->generation++;
+}
+
+void site_announce(struct site *site)
+{
+    const struct gateway_cluster *cluster = &site->gateway->cluster;
+    if (cluster->targets_changed)
+        cluster->targets_changed(cluster->context, site->pool);
+    presences_settle(site->gateway);
 }
 
 /* Makes the site's targets those of the list, which it empties. None of the old ones has units open. */
@@ -131,12 +136,6 @@ static struct site *site_for(struct gateway *gateway, const uint8_t id[UUID_BYTE
     text_copy(site->name, sizeof site->name, name);
     site->problem[0] = 0;
     return site;
-}
-
-static void free_targets(struct list *targets)
-{
-    for (struct list *node; (node = list_pop(targets));)
-        target_free(CONTAINER_OF(node, struct target, link));
 }
 
 /* A record that cannot be understood costs only its own target. */
@@ -185,7 +184,7 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
     int code = load_targets(site, pool, &targets, err);
     if (code) {
         error_context(err, "cannot read the targets of %s", status.name);
-        free_targets(&targets);
+        targets_free(&targets);
         if (!mirrored)
             site_remove(site);
     } else {
@@ -194,7 +193,7 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
         open_units(site, &targets);
         adopt(site, &targets);
         site->executes = true;
-        presences_settle(gateway);
+        site_announce(site);
     }
     gateway_unlock(gateway);
     return code;
@@ -227,7 +226,7 @@ void site_remove(struct site *site)
         presence_follow(gateway, target, NULL);
     presences_sync(gateway);
     close_units(site);
-    free_targets(&site->targets);
+    targets_free(&site->targets);
     list_remove(&site->link);
     free(site);
     gateway->generation++;
@@ -272,43 +271,10 @@ void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES]
     gateway_unlock(gateway);
 }
 
-void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool secrets,
-                       size_t *length)
+void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], size_t *length)
 {
     const struct site *site = site_by_id(gateway, pool_id);
-    if (!site)
-        return NULL;
-    struct encoder out = {.size = PAGE_BYTES};
-    do {
-        out = (struct encoder){.bytes = must_realloc(out.bytes, 2 * out.size), .size = 2 * out.size};
-        put_uint(&out, DESCRIPTION_MAGIC, 4);
-        put_uint(&out, DESCRIPTION_VERSION, 2);
-        put_bytes(&out, site->id, UUID_BYTES);
-        put_text(&out, site->name);
-        LIST_EACH (struct target, target, &site->targets, link) {
-            put_uint(&out, true, 1);
-            target_encode(&out, target, secrets);
-        }
-        put_uint(&out, false, 1);
-    } while (out.failed);
-    *length = out.used;
-    return out.bytes;
-}
-
-static bool decode_description(struct decoder *in, uint8_t id[UUID_BYTES], char name[NAME_BYTES],
-                               struct list *targets)
-{
-    if (get_uint(in, 4) != DESCRIPTION_MAGIC || get_uint(in, 2) != DESCRIPTION_VERSION)
-        return false;
-    get_bytes(in, id, UUID_BYTES);
-    get_text(in, name, NAME_BYTES);
-    while (get_uint(in, 1)) {
-        struct target *target = target_decode(in);
-        if (!target)
-            return false;
-        list_append(targets, &target->link);
-    }
-    return !in->failed;
+    return site ? description_encode(site, length) : NULL;
 }
 
 static int take_secrets(const struct site *site, struct list *targets, struct error *err)
@@ -325,27 +291,32 @@ static int take_secrets(const struct site *site, struct list *targets, struct er
     return code;
 }
 
-int gateway_mirror(struct gateway *gateway, const void *description, size_t length, struct error *err)
+/* Rules that are out of date would go on admitting initiators, so whatever can be used is. */
+static void mirror(struct gateway *gateway, struct description *description)
 {
-    uint8_t id[UUID_BYTES];
-    char name[NAME_BYTES];
-    struct list targets;
-    list_init(&targets);
-    if (!decode_description(&(struct decoder){.bytes = description, .size = length}, id, name, &targets)) {
-        free_targets(&targets);
-        return error_set(err, EINVAL,
-                         "a pool's targets are described in a form that this version cannot read");
-    }
+    struct error err;
+    struct site *site = site_for(gateway, description->id, description->name);
+    if (description->unreadable)
+        gateway_event(gateway, "%s has targets that this version cannot read; they are not served from here",
+                      site->name);
+    if (take_secrets(site, &description->targets, &err))
+        gateway_event(gateway, "%s: %s", site->name, err.message);
+    adopt(site, &description->targets);
+    presences_settle(gateway);
+}
+
+int gateway_mirror(struct gateway *gateway, const void *bytes, size_t length, struct error *err)
+{
+    struct description description;
+    if (!description_decode(&(struct decoder){.bytes = bytes, .size = length}, &description))
+        return error_set(err, EINVAL, "they are described in a form that this version cannot read");
     gateway_lock(gateway);
-    struct site *site = site_for(gateway, id, name);
-    int code =
-        site->pool ? error_set(err, EBUSY, "%s is open here", name) : take_secrets(site, &targets, err);
-    if (!code) {
-        adopt(site, &targets);
-        presences_settle(gateway);
-    }
-    free_targets(&targets);
+    const struct site *site = site_by_id(gateway, description.id);
+    int code = site && site->pool ? error_set(err, EBUSY, "%s is open here", site->name) : 0;
+    if (!code)
+        mirror(gateway, &description);
     gateway_unlock(gateway);
+    targets_free(&description.targets);
     return code;
 }
 

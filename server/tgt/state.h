@@ -79,6 +79,7 @@ struct gateway {
     struct waitq changed; /* any of those, or tgtd's exit */
     struct group fibers;
     struct event *listener;
+    uint64_t next_complaint; /* about a plugin's hello */
     uint64_t restarts, recent_restarts, last_restart, commands_active;
     struct error failure; /* why tgtd is not running */
 };
@@ -92,9 +93,23 @@ void gateway_event(struct gateway *gateway, const char *format, ...) __attribute
 struct target *target_new(void);
 struct target *target_clone(const struct target *target);
 void target_free(struct target *target);
+void targets_free(struct list *targets);
 void target_encode(struct encoder *out, const struct target *target, bool secret);
 /* NULL if it is malformed or of a later version. */
 struct target *target_decode(struct decoder *in);
+
+/* A site's targets, with their secrets, as one gateway tells another. */
+struct description {
+    uint8_t id[UUID_BYTES];
+    char name[NAME_BYTES];
+    struct list targets;
+    bool unreadable; /* some were left out */
+};
+
+/* The caller frees the bytes. */
+void *description_encode(const struct site *site, size_t *length);
+/* After a success, the caller frees its targets. */
+bool description_decode(struct decoder *in, struct description *description);
 
 /* secrets.c. These do not wait. */
 void secret_load(const struct site *site, struct access *access);
@@ -114,6 +129,8 @@ struct export *export_by_volume(const struct site *site, uint64_t volume_id, str
 int export_open(struct site *site, struct export *export, struct error *err);
 /* Puts `target` in the place of `old`, which it frees, and leaves units alone. Either may be NULL. */
 void site_replace(struct site *site, struct target *old, struct target *target);
+/* Waits. Has tgtd and the other gateways follow a change to an attached pool's targets. */
+void site_announce(struct site *site);
 /* Waits. Takes it down and frees it. */
 void site_remove(struct site *site);
 

@@ -74,7 +74,6 @@ static int put_record(const struct site *site, const struct target *target, stru
 /* Takes `target`, which goes if it has no export left. `old` may be NULL. */
 static int commit(struct site *site, struct target *old, struct target *target, struct error *err)
 {
-    struct gateway *gateway = site->gateway;
     struct access *access = &target->access;
     bool new_secret = access->chap_secret[0] && !access->secret_id;
     int code = new_secret ? check_chap_user(site, target, err) : 0;
@@ -92,9 +91,7 @@ static int commit(struct site *site, struct target *old, struct target *target, 
     if (code)
         return code;
     site_replace(site, old, target);
-    presences_settle(gateway);
-    if (gateway->cluster.route)
-        gateway->cluster.targets_changed(gateway->cluster.context, site->pool);
+    site_announce(site);
     return 0;
 }
 

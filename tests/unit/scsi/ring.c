@@ -83,6 +83,8 @@ static void try_lies(void *argument)
                                 .request = {.unit = {0, 1}, .nexus = {0, 1}, .data_bytes = PAGE_BYTES + 1}};
     struct fake fake;
     LIE(version, RING_VERSION + 1, "another version");
+    LIE(version, RING_VERSION + 1, ""); /* it tries again twice a second */
+    CU_ASSERT(!said[0]);
     LIE(seals, 0, "sealed");
     LIE(size, sizeof(struct ring) - PAGE_BYTES, "sealed");
     LIE(requests, RING_SLOTS + 1, "more requests than slots");
