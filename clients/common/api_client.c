@@ -41,12 +41,10 @@ static int read_state(const char *directory, const char *name, char **word, stru
     return status;
 }
 
-static void add_header(struct api_client *client, const char *name, const char *value)
+static void add_header(struct api_client *client, const char *header)
 {
-    json_t *header = json_format("%s:%s", name, value);
-    client->headers = curl_slist_append(client->headers, json_string_value(header));
+    client->headers = curl_slist_append(client->headers, header);
     REQUIRE(client->headers);
-    json_decref(header);
 }
 
 static int read_address(struct api_client *client, const struct api_address *address, const char *directory,
@@ -86,8 +84,8 @@ int api_open(const struct api_address *address, struct api_client **result, stru
         api_close(client);
         return status;
     }
-    add_header(client, "Content-Type", " application/json");
-    add_header(client, "Expect", "");
+    add_header(client, "Content-Type: application/json");
+    add_header(client, "Expect:");
     curl_easy_setopt(client->curl, CURLOPT_HTTPHEADER, client->headers);
     curl_easy_setopt(client->curl, CURLOPT_HTTPAUTH, CURLAUTH_BEARER);
     curl_easy_setopt(client->curl, CURLOPT_XOAUTH2_BEARER, token);

@@ -7,8 +7,10 @@ enum option_kind {
     OPTION_FLAG,
     OPTION_TEXT,
     OPTION_NUMBER,
+    OPTION_SIZE,       /* its unit may be the next word, so not where a member could be called "b" */
     OPTION_LIST,       /* may be repeated */
-    OPTION_MEMBERS,    /* likewise, and relative paths are made absolute */
+    OPTION_DISKS,      /* likewise, and relative paths are made absolute */
+    OPTION_MEMBERS,    /* likewise, but they are in the pool, and so may be ids */
     OPTION_CODE,       /* @FILE stands for the file's content */
     OPTION_FILE,       /* the file's content */
     OPTION_EMPTY_LIST, /* these two take no value, and send an empty one */
@@ -29,14 +31,13 @@ struct invocation;
 
 struct command {
     const char *words;                        /* "pool create" */
-    const char *operands;                     /* as help shows them; parse.c knows what each word means */
+    const char *operands;                     /* as help shows them; operands.c knows what each word means */
     const char *summary, *details, *examples; /* the last two may have several lines */
-    /* The first {} of the path is the first operand, or its pool. The second is its name, or the next
-     * operand. */
+    /* The operands fill the path's {} in order. POOL/NAME fills two. */
     const char *method, *path;
-    const char
-        *fields[OPERAND_KINDS_MAX]; /* the request's field for each operand, if any; "." merges KEY=VALUE */
-    const struct option *options;   /* may be NULL; ends with an entry that has no name */
+    /* The request's field for each operand, if any. "." merges KEY=VALUE. */
+    const char *fields[OPERAND_KINDS_MAX];
+    const struct option *options; /* may be NULL; ends with an entry that has no name */
     bool paged, measures_space;
     /* Shows a reply to people. Without it, `done` is shown, with its {} filled as the path's are. */
     void (*print)(const struct invocation *invocation, const json_t *reply);
@@ -66,11 +67,15 @@ int parse_command_line(char **words, struct invocation *invocation, struct error
 int parse_command_words(char ***words, struct invocation *invocation, struct error *err);
 const struct option *find_option(const struct command *command, const char *name, size_t length);
 bool command_in_group(const struct command *command, const char *group);
+/* The group's verbs or, if it is NULL, the words that can start a command. The caller releases the array. */
+json_t *next_command_words(const char *group);
+
+/* suggest.c */
+int refuse_option(const struct command *command, const char *word, struct error *err);
+int refuse_word(const char *group, const char *word, struct error *err);
 
 /* operands.c */
 int read_operands(struct invocation *invocation, const json_t *words, struct error *err);
-/* A member's location for reod, whose working directory is not ours. If `may_be_id`, an id stays as it is. */
-json_t *member_value(const char *word, bool may_be_id);
 int code_value(const char *word, json_t **value, struct error *err);
 int file_value(const char *path, json_t **value, struct error *err);
 

@@ -56,16 +56,17 @@ const struct command commands[] = {
                  "pool create tank --code cauchy:4+3 --dry-run reo://n{1..7}:7361/d0",
      TO(POST, "/v1/pools"), .fields = {"name", "members"}, .print = print_creation,
      OPTIONS(NEEDS("code", "CODE", CODE, "code", "see reoctl code list; @FILE for your own"), SHAPE,
-             VALUE("spare", "MEMBER", MEMBERS, "spares", "a hot spare; may be repeated"), DRY_RUN,
+             VALUE("spare", "MEMBER", DISKS, "spares", "a hot spare; may be repeated"), DRY_RUN,
              FLAG("force", "force", "overwrite used disks; accept not surviving one failure domain"), IF_ABSENT)},
     {"pool list", "", "List the pools", .examples = "pool list", LIST_OF("/v1/pools", print_pool_list)},
     {"pool show", "POOL", "Show a pool's members, jobs and settings", .examples = "pool show tank",
      TO(GET, POOL), .print = print_pool},
     {"pool set", "POOL KEY=VALUE...", "Change a pool's settings",
-     .details = "rebuild-min, rebuild-max, scrub-max and migrate-max are sizes a second. rebuild-order is popular or\n"
-                "sequential. rebuild-delay and scrub-every are durations. warn-at is a percentage. drills is on or off.\n"
-                "spp is off, half, third or fourth. optimizer is auto, gradient, baseline or exhaustive, with\n"
-                "optimizer-objective (io or xor) and optimizer-window. reoctl pool show lists every key and its value.",
+     .details = "rebuild-min, rebuild-max, scrub-max and migrate-max are sizes a second; a maximum of 0 is no limit.\n"
+                "rebuild-order is popular or sequential. rebuild-delay and scrub-every are durations, such as 5m or 14d.\n"
+                "warn-at is a percentage. drills is on or off. spp is off, half, third or fourth. optimizer is auto,\n"
+                "gradient, baseline or exhaustive, with optimizer-objective (io or xor) and optimizer-window.\n"
+                "reoctl pool show lists every key and its value.",
      .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",
      TO(PATCH, POOL), .fields = {NULL, "settings"}, .done = "The settings of {} are changed."},
     {"pool destroy", "POOL", "Erase a pool's labels, and with them all its data", .examples = "pool destroy tank --yes",
@@ -91,7 +92,7 @@ const struct command commands[] = {
      .examples = "pool migrate tank --code rdp --add /dev/sdf --dry-run\npool migrate tank --remove /dev/sdb --wait",
      TO(POST, POOL "/migrate"), .print = print_migration,
      OPTIONS(VALUE("code", "CODE", CODE, "code", "the new code (default: the present one)"), SHAPE,
-             VALUE("add", "MEMBER", MEMBERS, "add", "a new member; may be repeated"),
+             VALUE("add", "MEMBER", DISKS, "add", "a new member; may be repeated"),
              VALUE("remove", "MEMBER", MEMBERS, "remove", "a member to empty and drop; may be repeated"), DRY_RUN,
              FLAG("force", "force", "overwrite used disks; accept surviving fewer failures"), WAIT)},
     {"pool wait", "POOL", "Wait until the cache is clean and no job is left", .examples = "pool wait tank",
@@ -130,7 +131,7 @@ const struct command commands[] = {
 
     {"volume create", "POOL/VOL", "Make a thin volume", .examples = "volume create tank/db --size 500G",
      TO(POST, POOL "/volumes"), .fields = {"name"}, .print = print_volume_line,
-     OPTIONS(NEEDS("size", "SIZE", TEXT, "size", "may be more than the pool has"),
+     OPTIONS(NEEDS("size", "SIZE", SIZE, "size", "may be more than the pool has"),
              VALUE("block-size", "512|4096", TEXT, "block_size", "the sector size that initiators see (default: 512)"),
              IF_ABSENT)},
     {"volume list", "[POOL]", "List the volumes", .examples = "volume list", .fields = {"pool"},
@@ -150,7 +151,7 @@ const struct command commands[] = {
      OPTIONS(YES("the volume's data is lost for good"), FLAG("recursive", "recursive", "its snapshots too"))},
     {"volume resize", "POOL/VOL", "Grow or shrink a volume", .examples = "volume resize tank/db --size +100G",
      TO(POST, VOLUME "/resize"), .print = print_volume_line,
-     OPTIONS(NEEDS("size", "[+]SIZE", TEXT, "size", "the new size or, after a +, what to add"),
+     OPTIONS(NEEDS("size", "[+]SIZE", SIZE, "size", "the new size or, after a +, what to add"),
              FLAG("allow-shrink", "allow_shrink", "let it cut off the volume's end"))},
     {"volume export", "POOL/VOL[@SNAP]", "Serve a volume or a snapshot as an iSCSI LUN, and print its URL",
      .details = "A new target needs at least one access rule. An initiator must pass every kind that is set.",

@@ -1,5 +1,4 @@
-/* Bash completion. The script hands the words to `reoctl complete`, which knows the commands and asks reod.
- */
+/* Bash completion. The script hands the words to `reoctl complete`, which may ask reod for names. */
 #include "clients/ctl/print.h"
 
 #include <inttypes.h>
@@ -12,7 +11,7 @@ static const char script[] = "_reoctl() {\n"
                              "    kept=${words[-1]%\"$2\"}\n"
                              "    mapfile -t COMPREPLY < <(\"$1\" complete \"${words[@]:1}\" 2>/dev/null)\n"
                              "    COMPREPLY=(\"${COMPREPLY[@]#\"$kept\"}\")\n"
-                             "    [[ ${COMPREPLY[0]:-} != *[/=@] ]] || compopt -o nospace\n"
+                             "    [[ ${COMPREPLY[0]:-} != *[/=@:] ]] || compopt -o nospace\n"
                              "}\n"
                              "complete -o default -F _reoctl reoctl\n";
 
@@ -43,12 +42,17 @@ static void offer_options(struct completion *completion, const struct option *op
 
 static void offer_commands(struct completion *completion)
 {
-    const char *group = completion->line.group;
-    for (const struct command *command = commands; command->words; command++) {
-        if (command->summary && !group)
-            offer(completion, phrase("%.*s", (int)strcspn(command->words, " "), command->words));
-        else if (group && command_in_group(command, group))
-            offer(completion, phrase("%s", command->words + strlen(group) + 1));
+    json_t *words = next_command_words(completion->line.group);
+    for (size_t i = 0; i < json_array_size(words); i++)
+        offer(completion, phrase("%s", item_text(words, i)));
+    json_decref(words);
+}
+
+static void offer_choices(struct completion *completion, const char *choices)
+{
+    for (; *choices; choices += *choices == '|') {
+        offer(completion, phrase("%.*s", (int)strcspn(choices, "|"), choices));
+        choices += strcspn(choices, "|");
     }
 }
 
@@ -106,6 +110,19 @@ static void offer_settings(struct completion *completion)
     json_decref(reply);
 }
 
+/* The list has them with their parameters: "rdp[:PRIME]", "cauchy:K+M". */
+static void offer_codes(struct completion *completion)
+{
+    json_t *reply = ask(completion, "/v1/codes", "", ""), *code;
+    size_t index;
+    json_array_foreach (json_object_get(reply, "items"), index, code) {
+        const char *name = field_text(code, "name");
+        int length = (int)strcspn(name, "[:");
+        offer(completion, phrase("%.*s", length + (name[length] == ':'), name));
+    }
+    json_decref(reply);
+}
+
 /* With no offers, bash completes file names. */
 static void offer_values(struct completion *completion, const char *form)
 {
@@ -118,15 +135,17 @@ static void offer_values(struct completion *completion, const char *form)
         offer_each(completion, ask(completion, "/v1/pools/{}", completion->first_operand, ""), "members",
                    "location", false, "");
     else if (strcmp(form, "CODE") == 0)
-        offer_each(completion, ask(completion, "/v1/codes", "", ""), "items", "name", false, "");
+        offer_codes(completion);
     else if (strcmp(form, "ID") == 0)
         offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");
     else if (strcmp(form, "KEY=VALUE...") == 0)
         offer_settings(completion);
-    for (const char *choice = form; strchr(form, '|') && *choice; choice += *choice == '|') {
-        offer(completion, phrase("%.*s", (int)strcspn(choice, "|"), choice));
-        choice += strcspn(choice, "|");
-    }
+    else if (strcmp(form, "domain=NAME") == 0)
+        offer(completion, phrase("domain="));
+    else if (strcmp(form, "KIND[=VALUE]") == 0)
+        offer_choices(completion, "delay|bad-sectors|corruption|lost-writes|none");
+    else if (strchr(form, '|'))
+        offer_choices(completion, form);
 }
 
 static struct phrase operand_form(const struct command *command, size_t index)
@@ -156,7 +175,7 @@ static void offer_for_line(struct completion *completion, char **words)
             completion->first_operand = *words;
     }
     if (open) {
-        offer_values(completion, open->value);
+        offer_values(completion, open->kind == OPTION_DISKS ? "" : open->value);
     } else if (*completion->typed == '-') {
         offer_options(completion, line->command ? line->command->options : NULL);
         offer_options(completion, global_options);

@@ -1,40 +1,14 @@
 /* Operands, read by the placeholders that help shows for them: POOL/VOL, [MEMBER...] and so on. */
+#include "clients/common/member_names.h"
 #include "clients/ctl/command.h"
-#include "mgmt/common/state_dir.h"
 #include "mgmt/common/text.h"
 
-#include <unistd.h>
-
 #define CONTENT_BYTES_MAX MIB
-#define ID_PREFIX_MIN 8
 
 struct placeholder {
     char name[32]; /* without its brackets and dots */
     bool optional, repeats;
 };
-
-/* Only the directory is resolved, so that a stable name such as /dev/disk/by-id/X is kept. */
-static json_t *absolute_path(const char *word)
-{
-    char directory[PATH_MAX], resolved[PATH_MAX], path[PATH_MAX];
-    const char *slash = strrchr(word, '/'), *name = slash ? slash + 1 : word;
-    if (*word == '/' && !strstr(word, "/.") && !strstr(word, "//"))
-        return json_string(word);
-    if (strspn(name, ".") == strlen(name) && realpath(word, resolved))
-        return json_string(resolved);
-    text_copy(directory, min_u64(sizeof directory, name - word + 1), word);
-    if (realpath(*directory ? directory : ".", resolved))
-        return json_string(path_join(path, resolved, name));
-    return json_string(*word != '/' && getcwd(resolved, sizeof resolved) ? path_join(path, resolved, word)
-                                                                         : word);
-}
-
-json_t *member_value(const char *word, bool may_be_id)
-{
-    bool id = may_be_id && strlen(word) >= ID_PREFIX_MIN && !word[strspn(word, "0123456789abcdef")] &&
-              access(word, F_OK) != 0;
-    return id || !*word || strstr(word, "://") ? json_string(word) : absolute_path(word);
-}
 
 int file_value(const char *path, json_t **value, struct error *err)
 {

@@ -17,6 +17,8 @@ void say_to(FILE *out, const char *format, ...)
     va_start(arguments, format);
     REQUIRE(vasprintf(&text, format, arguments) >= 0);
     va_end(arguments);
+    if (out != stdout)
+        fflush(stdout); /* keeps the order where both go to one place */
     fprintf(out, "%s\n", text_make_printable(text));
     free(text);
 }
@@ -114,11 +116,6 @@ json_t *joined(const json_t *array)
         text = longer;
     }
     return text;
-}
-
-bool field_is(const json_t *object, const char *key, const char *value)
-{
-    return strcmp(field_text(object, key), value) == 0;
 }
 
 bool job_has_ended(const json_t *job)

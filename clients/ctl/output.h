@@ -1,7 +1,7 @@
 /* Text for people. Whatever comes from reod is made printable on its way out. */
 #pragma once
 
-#include "mgmt/common/json.h"
+#include "clients/common/api_client.h"
 
 #include <stdio.h>
 
@@ -15,7 +15,7 @@ void table_print(json_t *table);
 
 /* Returned by value, so that several can be arguments of one call. */
 struct phrase {
-    char text[256];
+    char text[1024]; /* room for a member's longest location, and words around it */
 };
 
 struct phrase phrase(const char *format, ...) __attribute__((format(printf, 1, 2)));
@@ -31,4 +31,3 @@ json_t *joined(const json_t *array);
 struct phrase progress_phrase(const json_t *job);
 int job_percent(const json_t *job);
 bool job_has_ended(const json_t *job);
-bool field_is(const json_t *object, const char *key, const char *value);

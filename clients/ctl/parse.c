@@ -1,11 +1,27 @@
 /* From the words of a command line to a command and its request. Options may come anywhere. */
-#include "clients/ctl/command.h"
+#include "clients/common/member_names.h"
+#include "clients/ctl/print.h"
 #include "mgmt/common/text.h"
+#include "reo/base/units.h"
+
+#include <ctype.h>
 
 bool command_in_group(const struct command *command, const char *group)
 {
     size_t length = strlen(group);
     return strncmp(command->words, group, length) == 0 && command->words[length] == ' ';
+}
+
+json_t *next_command_words(const char *group)
+{
+    json_t *words = json_array();
+    for (const struct command *command = commands; command->words; command++) {
+        if (!group && command->summary)
+            array_add_text(words, phrase("%.*s", (int)strcspn(command->words, " "), command->words).text);
+        else if (group && command_in_group(command, group))
+            array_add_text(words, command->words + strlen(group) + 1);
+    }
+    return words;
 }
 
 static const struct option *find_among(const struct option *option, const char *name, size_t length)
@@ -22,22 +38,6 @@ const struct option *find_option(const struct command *command, const char *name
     return option ? option : find_among(global_options, name, length);
 }
 
-static int refuse_option(const struct command *command, const char *word, struct error *err)
-{
-    char name[64];
-    word += strspn(word, "-");
-    text_copy(name, min_u64(sizeof name, strcspn(word, "=") + 1), word);
-    struct suggestion suggestion = {.typed = name};
-    for (const struct option *option = command ? command->options : NULL; option && option->name; option++)
-        suggestion_offer(&suggestion, option->name);
-    for (const struct option *option = global_options; option->name; option++)
-        suggestion_offer(&suggestion, option->name);
-    error_format(err, EINVAL, "unknown option \"%s%s\"", name[0] && name[1] ? "--" : "-", name);
-    if (suggestion.best)
-        error_next(err, "did you mean --%s?", suggestion.best);
-    return EINVAL;
-}
-
 static int option_value(const struct option *option, const char *text, json_t **value, struct error *err)
 {
     uint64_t number;
@@ -51,8 +51,9 @@ static int option_value(const struct option *option, const char *text, json_t **
         return code_value(text, value, err);
     case OPTION_FILE:
         return file_value(text, value, err);
+    case OPTION_DISKS:
     case OPTION_MEMBERS:
-        *value = member_value(text, strcmp(option->name, "remove") == 0);
+        *value = member_value(text, option->kind == OPTION_MEMBERS);
         break;
     default:
         *value = option->field ? json_string(text) : json_string_nocheck(text);
@@ -66,7 +67,8 @@ static int store_option(struct invocation *invocation, const struct option *opti
     json_t *object = option->field ? invocation->request : invocation->local, *value = NULL;
     const char *key = option->field ? option->field : option->name;
     json_t *earlier = json_object_get(object, key);
-    bool repeats = option->kind == OPTION_LIST || option->kind == OPTION_MEMBERS;
+    bool repeats =
+        option->kind == OPTION_LIST || option->kind == OPTION_DISKS || option->kind == OPTION_MEMBERS;
     if (earlier && option->kind != OPTION_FLAG && option->field && !(repeats && json_array_size(earlier)))
         return error_set(err, EINVAL, "--%s repeats or contradicts an earlier option", option->name);
     if (!option->value)
@@ -86,6 +88,14 @@ static bool is_option(const char *word)
     return word && word[0] == '-' && word[1];
 }
 
+/* "--size 10 GB" without quotes. `unit` may be NULL. */
+static bool is_size_with_unit(const char *number, const char *unit)
+{
+    uint64_t bytes;
+    return unit && isalpha((unsigned char)*unit) &&
+           size_parse(phrase("%s %s", number + (*number == '+'), unit).text, &bytes, NULL) == 0;
+}
+
 /* Takes the option at *words, and its value. */
 static int take_option(char ***words, struct invocation *invocation, struct error *err)
 {
@@ -103,6 +113,8 @@ static int take_option(char ***words, struct invocation *invocation, struct erro
         return error_set(err, EINVAL, "--%s needs a value: %s", option->name, option->value);
     if (!text && option->value)
         text = *(*words)++;
+    if (text && option->kind == OPTION_SIZE && is_size_with_unit(text, **words))
+        return store_option(invocation, option, phrase("%s %s", text, *(*words)++).text, err);
     return store_option(invocation, option, text, err);
 }
 
@@ -112,42 +124,6 @@ static int take_leading_options(char ***words, struct invocation *invocation, st
     while (!status && is_option(**words))
         status = take_option(words, invocation, err);
     return status;
-}
-
-/* Words of other tools that mean one of ours. */
-static const char *synonym(const char *word, const char *group)
-{
-    static const char *const pairs[][2] = {
-        {"ls", "list"},        {"info", "show"},      {"status", "show"},
-        {"rm", "delete"},      {"remove", "delete"},  {"destroy", "delete"},
-        {"delete", "destroy"}, {"export", "release"}, {"add", "create"}};
-    for (size_t i = 0; group && i < COUNT_OF(pairs); i++)
-        for (const struct command *command = commands; command->words; command++)
-            if (strcmp(word, pairs[i][0]) == 0 && command_in_group(command, group) &&
-                strcmp(command->words + strlen(group) + 1, pairs[i][1]) == 0)
-                return pairs[i][1];
-    return NULL;
-}
-
-static int refuse_word(const char *group, const char *word, struct error *err)
-{
-    struct suggestion suggestion = {.typed = word, .best = synonym(word, group)};
-    json_t *known = json_array();
-    for (const struct command *command = commands; command->words; command++) {
-        if (!group)
-            json_array_append_new(known, json_stringn(command->words, strcspn(command->words, " ")));
-        else if (command_in_group(command, group))
-            array_add_text(known, command->words + strlen(group) + 1);
-    }
-    for (size_t i = 0; i < json_array_size(known); i++)
-        suggestion_offer(&suggestion, item_text(known, i));
-    const char *space = group ? " " : "";
-    group = group ? group : "";
-    error_format(err, EINVAL, "unknown command \"%s%s%.64s\"", group, space, word);
-    if (suggestion.best)
-        error_next(err, "did you mean %s%s%s?", group, space, suggestion.best);
-    json_decref(known);
-    return EINVAL;
 }
 
 int parse_command_words(char ***words, struct invocation *invocation, struct error *err)

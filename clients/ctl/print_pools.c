@@ -121,7 +121,7 @@ static bool any_member_stands_out(const json_t *pool)
     for (size_t i = 0; i < json_array_size(members); i++) {
         const json_t *member = json_array_get(members, i);
         if ((!field_is(member, "state", "ok") && !field_is(member, "state", "spare")) ||
-            strcmp(errors_phrase(member).text, "0/0/0") != 0)
+            strcmp(errors_phrase(member).text, "0/0/0") != 0 || !field_is(member, "faults", "none"))
             return true;
     }
     return false;
@@ -233,7 +233,7 @@ void print_job_start(const struct invocation *invocation, const json_t *reply)
     if (!json_is_object(job))
         say("Done: there was nothing to move.");
     else if (!field_flag(invocation->local, "wait"))
-        say("The %s is job %" PRId64 ". Follow it with reoctl status, or reoctl pool wait %s.",
+        say("The %s job has the id %" PRId64 ". Follow it with reoctl status, or reoctl pool wait %s.",
             field_text(job, "kind"), field_number(job, "id"), field_text(job, "pool"));
 }
 

@@ -53,7 +53,6 @@ int fail(const struct invocation *invocation, json_t *reply, const struct error 
     if (reply && field_flag(invocation->local, "json"))
         show_reply(invocation, reply);
     json_decref(reply);
-    fflush(stdout);
     say_to(stderr, "reoctl: %s", err->message);
     if (err->next[0])
         say_to(stderr, "  Next: %s", err->next);

@@ -61,14 +61,14 @@ static int check_outcome(const json_t *job, struct error *err)
 {
     const char *kind = field_text(job, "kind"), *pool = field_text(job, "pool");
     if (field_number(job, "lost_bytes"))
-        say_to(stderr, "reoctl: the %s could not recover %s; see reoctl pool errors %s", kind,
+        say_to(stderr, "reoctl: the %s job could not recover %s; see reoctl pool errors %s", kind,
                size_phrase(job, "lost_bytes").text, pool);
     if (field_is(job, "state", "done"))
         return 0;
     if (field_is(job, "state", "cancelled"))
-        error_format(err, ECANCELED, "the %s was cancelled", kind);
+        error_format(err, ECANCELED, "the %s job was cancelled", kind);
     else
-        error_format(err, ECANCELED, "the %s failed: %s", kind, field_text(job, "message"));
+        error_format(err, ECANCELED, "the %s job failed: %s", kind, field_text(job, "message"));
     error_next(err, "see reoctl status %s", pool);
     return ECANCELED;
 }

@@ -1,11 +1,7 @@
 #include "clients/drill/drill.h"
 
+#include "clients/common/member_names.h"
 #include "reo/base/units.h"
-
-static bool field_is(const json_t *object, const char *key, const char *text)
-{
-    return strcmp(field_text(object, key), text) == 0;
-}
 
 bool pool_is_whole(const json_t *pool)
 {
@@ -46,7 +42,7 @@ static json_t *find_victim(const struct drill *drill, const json_t *pool, const 
     json_array_foreach (json_object_get(pool, "members"), i, member) {
         if (!is_sound(member) || is_victim(drill, member))
             continue;
-        if (name ? field_is(member, "id", name) || field_is(member, "location", name)
+        if (name ? member_is_named(member, name)
                  : !best || field_number(member, "written_bytes") > field_number(best, "written_bytes"))
             best = member;
     }
@@ -90,6 +86,22 @@ static int check_settings(const struct drill *drill, const struct drill_kind *ki
     return 0;
 }
 
+/* `survives` does not count a fault that has done no harm yet. */
+static int check_no_faults(const struct drill *drill, const json_t *pool, struct error *err)
+{
+    size_t i;
+    json_t *member;
+    json_array_foreach (json_object_get(pool, "members"), i, member) {
+        if (field_is(member, "faults", "none"))
+            continue;
+        error_format(err, EPERM, "%s has a fault in force: %s", field_text(member, "location"),
+                     field_text(member, "faults"));
+        error_next(err, "reoctl member fault %s %s none", drill->pool, field_text(member, "id"));
+        return EPERM;
+    }
+    return 0;
+}
+
 static int check_margins(const struct drill *drill, const json_t *pool, struct error *err)
 {
     int64_t survives = field_number(pool, "survives");
@@ -118,6 +130,7 @@ int drill_check(struct drill *drill, const struct drill_kind *kind, struct error
     json_t *pool = NULL;
     int status = api_call(drill->api, "GET", NULL, &pool, err, "/v1/pools/{}", drill->pool);
     status = status ?: check_margins(drill, pool, err);
+    status = status ?: check_no_faults(drill, pool, err);
     status = status ?: check_settings(drill, kind, pool, err);
     status = status ?: choose_victims(drill, pool, err);
     json_decref(pool);

@@ -44,12 +44,30 @@ test_a_mistyped_word_gets_a_suggestion() {
     expect_failure 'did you mean pool create\?' reoctl pool craete tank
     expect_failure 'did you mean volume delete\?' reoctl volume destroy tank/a
     expect_failure 'did you mean --dry-run\?' reoctl pool migrate tank --dryrun
+    expect_failure 'unknown option "-force"' reoctl pool migrate tank -force
     expect_failure 'did you mean --state-dir\?' reod --statedir x
     expect_failure 'not of the form POOL/VOL@SNAP' reoctl snapshot create tank/a
     expect_failure 'needs --size SIZE' reoctl volume create tank/a
     expect_failure 'unexpected "b"' reoctl pool destroy a b --yes
     expect_exit 3 reoctl status --bogus
     expect_exit 3 reoctl status
+}
+
+test_the_words_of_zpool_and_zfs_lead_to_ours() {
+    expect_failure 'did you mean member add\?' reoctl pool add tank d0
+    expect_failure 'did you mean member replace\?' reoctl pool replace tank d0 d1
+    expect_failure 'did you mean pool show\?' reoctl pool get all tank
+    expect_failure 'did you mean pool migrate --remove\?' reoctl member remove tank d0
+    expect_failure 'did you mean pool scrub\?' reoctl scrub tank
+    expect_failure 'did you mean --version\?' reoctl version
+}
+
+test_a_size_may_be_two_words() {
+    serve mirror 2
+    expect_equal "$(query .size_bytes volume create tank/new --size 10 GB)" $((10 << 30))
+    expect_equal "$(query .size_bytes volume resize --size +1.5 g tank/new)" $((23 << 29))
+    expect_equal "$(query .size_bytes volume create --size 4096 tank/small)" 4096
+    expect_failure 'unexpected "0"' ctl volume resize tank/new --size 100 0
 }
 
 test_bash_completes_commands_options_and_names() {
@@ -65,6 +83,12 @@ test_bash_completes_commands_options_and_names() {
     expect_equal "$(complete_line 'reoctl volume show tank/')" tank/vol
     expect_equal "$(complete_line 'reoctl snapshot delete tank/vol@')" monday
     expect_equal "$(complete_line 'reoctl member pull tank ')" "${DISKS[*]}"
+    expect_equal "$(complete_line 'reoctl pool create new --code rd')" rdp
+    expect_equal "$(complete_line 'reoctl code show c')" cauchy:
+    expect_equal "$(complete_line 'reoctl pool migrate tank --remove ')" "${DISKS[*]}"
+    expect_equal "$(complete_line 'reoctl pool migrate tank --add ')" '' # so bash offers files
+    expect_equal "$(complete_line 'reoctl member fault tank d0 co')" corruption
+    expect_equal "$(complete_line 'reoctl member set tank d0 ')" domain=
 }
 
 test_status_leads_with_the_verdict_and_exits_by_it() {
@@ -74,6 +98,10 @@ test_status_leads_with_the_verdict_and_exits_by_it() {
     expect_equal "$(wc -l <<<"$SAID")" 2
     expect_match "$SAID" '^tank  HEALTHY  serving reads and writes, survives 2 more failures$'
     expect_match "$SAID" '^      rdp 2\+2, [0-9.]+ of [0-9.]+ MiB used, 1 volume, [01] initiators?$'
+    ctl pool set tank drills=on
+    ctl member fault tank d0 delay=1ms
+    expect_match "$(ctl status)" 'd0 .* faults: delay'
+    ctl member fault tank d0 none
     ctl member pull tank "$(query '.members[1].id' pool show tank)"
     expect_exit 1 ctl status tank
     expect_match "$SAID" '^tank  DEGRADED  serving reads and writes, survives 1 more failure$'
@@ -139,7 +167,7 @@ test_snapshots_list_diff_clone_and_roll_back() {
     qemu-io -f raw -c 'write -P 1 0 1M' "$URL"
     ctl snapshot create tank/vol@a tank/log@a
     expect_failure 'tank/vol@a already exists' ctl snapshot create tank/vol@a
-    expect_failure 'a' ctl snapshot create tank/vol@new tank/log@a
+    expect_failure 'log@a.* exists' ctl snapshot create tank/vol@new tank/log@a
     qemu-io -f raw -c 'write -P 2 4k 4k' -c 'discard 512k 64k' -c 'write -P 3 8M 64k' "$URL"
     ctl snapshot create tank/vol@b
     expect_json "$(ctl --json snapshot list tank/vol)" '[.items[].name] == ["vol@a", "vol@b"] and .items[0].unique_bytes > 0'

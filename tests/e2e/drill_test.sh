@@ -34,14 +34,18 @@ test_refuses_what_the_pool_could_not_survive() {
     expect_failure 'no such member' drill --member /nowhere tank pull
     expect_failure "no drill is called 'pul'" drill tank pul
     expect_no_trace
+    ctl pool set tank drills=on
+    ctl member fault tank d3 corruption=5%
+    expect_failure 'd3 has a fault in force' drill --member "$T/d0" tank pull
+    ctl member fault tank d3 none
     ctl member pull tank "$T/d0"
     expect_failure 'not healthy' drill tank pull
 }
 
-# interrupt_drill DRILL JQ_CONDITION: once the pool shows the fault.
+# interrupt_drill DRILL MEMBER JQ_CONDITION: once the pool shows the fault.
 interrupt_drill() {
-    start drill reo-drill --size 64M --seconds 4 --member "$T/d2" tank "$1"
-    wait_until_ready drill pool_is tank "$2"
+    start drill reo-drill --size 64M --seconds 4 --member "$2" tank "$1"
+    wait_until_ready drill pool_is tank "$3"
     kill -INT "${PIDS[drill]}"
     if finish drill; then fail 'an interrupted drill has not passed'; fi
     expect_no_trace
@@ -50,8 +54,8 @@ interrupt_drill() {
 test_undoes_its_faults_when_interrupted() {
     serve raid5 4
     ctl pool set tank drills=on
-    interrupt_drill pull 'any(.members[]; .state == "pulled")'
-    interrupt_drill corrupt 'any(.members[]; .errors.checksum > 0)'
+    interrupt_drill pull d2 '.members[2].state == "pulled"'
+    interrupt_drill corrupt "$(query '.members[2].id[:8]' pool show tank)" '.members[2].errors.checksum > 0'
     load --fill "$URL"
     expect_whole 1
     expect_equal "$(members_total tank errors.checksum)" 0
