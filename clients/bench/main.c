@@ -1,5 +1,6 @@
 /* reo-bench: measures any iSCSI LUN. */
 #include "clients/bench/measure.h"
+#include "clients/iscsi/program.h"
 #include "clients/iscsi/tally.h"
 #include "clients/iscsi/workload.h"
 #include "reo/base/units.h"
@@ -8,6 +9,7 @@
 
 #define SECONDS_DEFAULT 10
 #define SECONDS_MAX (UINT64_C(365) * 86400)
+#define REQUEST_DEADLINE (60 * SECOND)
 #define TRACE_DEPTH_DEFAULT 32
 
 struct command {
@@ -36,6 +38,13 @@ static void print_help(void)
     puts("\nexample: reo-bench --pattern oltp --seconds 30 --yes iscsi://127.0.0.1/IQN/1");
 }
 
+/* 0 would stand for all of the LUN, which is too much to overwrite by a slip. */
+static int take_size(struct measurement *what, struct error *err)
+{
+    int status = size_parse(optarg, &what->size_bytes, err);
+    return status || what->size_bytes ? status : error_set(err, EINVAL, "--size must be 1 MiB or more");
+}
+
 static int take_option(struct command *command, int letter, struct error *err)
 {
     struct measurement *what = &command->measurement;
@@ -51,20 +60,35 @@ static int take_option(struct command *command, int letter, struct error *err)
     case 'o':
         return size_parse(optarg, &what->offset, err);
     case 'z':
-        return size_parse(optarg, &what->size_bytes, err);
-    case '?':
-        return error_set(err, EINVAL, "see reo-bench --help");
+        return take_size(what, err);
+    case 'p':
+        command->pattern = optarg;
+        break;
+    case 't':
+        command->trace = optarg;
+        break;
+    case 'i':
+        command->lun.initiator = optarg;
+        break;
+    case 'T':
+        what->timed = true;
+        break;
+    case 'L':
+        what->timeline = command->json = true;
+        break;
+    case 'j':
+        command->json = true;
+        break;
+    case 'y':
+        command->yes = true;
+        break;
+    case 'h':
+        command->help = true;
+        break;
     default:
-        command->pattern = letter == 'p' ? optarg : command->pattern;
-        command->trace = letter == 't' ? optarg : command->trace;
-        command->lun.initiator = letter == 'i' ? optarg : command->lun.initiator;
-        what->timed |= letter == 'T';
-        what->timeline |= letter == 'L';
-        command->json |= letter == 'j' || letter == 'L';
-        command->yes |= letter == 'y';
-        command->help |= letter == 'h';
-        return 0;
+        return error_set(err, EINVAL, "see reo-bench --help");
     }
+    return 0;
 }
 
 static int parse_arguments(struct command *command, int argc, char **argv, struct error *err)
@@ -145,7 +169,7 @@ static int run(struct command *command, struct error *err)
 
 int main(int argc, char **argv)
 {
-    struct command command = {.measurement.seed = clock_now(), .lun.patience = 60 * SECOND};
+    struct command command = {.measurement.seed = clock_now(), .lun.patience = REQUEST_DEADLINE};
     struct error err = {0};
     int status = parse_arguments(&command, argc, argv, &err);
     if (!status && command.help)

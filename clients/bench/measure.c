@@ -1,5 +1,6 @@
 #include "clients/bench/measure.h"
 
+#include "clients/iscsi/program.h"
 #include "clients/iscsi/tally.h"
 #include "clients/iscsi/workload.h"
 
@@ -133,5 +134,7 @@ int measure(struct lun *lun, const struct measurement *what, json_t **report, st
         json_object_set_new(*report, "timeline", bench.timeline);
     if (!status && bench.total.errors)
         return error_set(err, EIO, "%s", bench.total.first_error);
+    if (!status && !bench.total.bytes)
+        return error_set(err, EINVAL, "nothing was measured: the load ended during the warm-up");
     return status;
 }

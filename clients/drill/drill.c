@@ -1,7 +1,7 @@
 /* The load runs in a thread of its own, so that API calls neither hold it up nor count as its latency. */
 #include "clients/drill/drill.h"
 
-#include "clients/iscsi/workload.h"
+#include "clients/iscsi/program.h"
 
 #include <inttypes.h>
 #include <pthread.h>
@@ -10,6 +10,7 @@
 
 #define WRITE_PERCENT 50
 #define POLL_MICROSECONDS 50000
+#define REQUEST_DEADLINE (120 * SECOND)
 #define RECOVERY_DEADLINE (1800 * SECOND)
 
 enum phase {
@@ -47,8 +48,11 @@ static void count_failed_bytes(void *bytes, const struct lun_request *request)
 
 static int whole_pass(struct drill *drill, enum checker_pass pass, uint64_t *failed_bytes, struct error *err)
 {
-    const struct checker_run run = {pass,        drill->depth, 0, 0, not_interrupted, count_failed_bytes,
-                                    failed_bytes};
+    const struct checker_run run = {.pass = pass,
+                                    .depth = drill->depth,
+                                    .proceed = not_interrupted,
+                                    .finished = count_failed_bytes,
+                                    .context = failed_bytes};
     int status = checker_run(&drill->checker, drill->lun, &run, err);
     return !status && interrupted() ? error_set(err, EINTR, "interrupted") : status;
 }
@@ -68,7 +72,7 @@ int drill_prepare(struct drill *drill, struct error *err)
                              &volume, err, "/v1/pools/{}/volumes/{}/export", drill->pool, drill->volume);
     drill->url = status ? NULL : strdup(field_text(volume, "url"));
     json_decref(volume);
-    const struct lun_options options = {&drill->url, 1, drill->initiator, 120 * SECOND, 0};
+    const struct lun_options options = {&drill->url, 1, drill->initiator, REQUEST_DEADLINE, 0};
     status = status ?: lun_connect(&options, &drill->lun, err);
     if (status)
         return status;
@@ -109,8 +113,12 @@ static void count_request(void *argument, const struct lun_request *request)
 static void *run_load(void *argument)
 {
     struct round *round = argument;
-    const struct checker_run run = {CHECKER_MIXED, round->drill->depth, WRITE_PERCENT, 0,
-                                    round_goes_on, count_request,       round};
+    const struct checker_run run = {.pass = CHECKER_MIXED,
+                                    .depth = round->drill->depth,
+                                    .write_percent = WRITE_PERCENT,
+                                    .proceed = round_goes_on,
+                                    .finished = count_request,
+                                    .context = round};
     round->load_status = checker_run(&round->drill->checker, round->drill->lun, &run, &round->load_error);
     round->over = true;
     return NULL;
@@ -151,7 +159,7 @@ static int64_t errors_of(const json_t *pool, const json_t *victim)
     size_t i;
     json_t *member;
     json_array_foreach (json_object_get(pool, "members"), i, member)
-        if (strcmp(field_text(member, "id"), field_text(victim, "id")) == 0)
+        if (field_is(member, "id", field_text(victim, "id")))
             return field_number(json_object_get(member, "errors"), "checksum");
     return 0;
 }

@@ -1,9 +1,12 @@
 /* reo-drill: rehearses member failures on a live pool. */
 #include "clients/drill/drill.h"
+#include "clients/iscsi/program.h"
 #include "clients/iscsi/workload.h"
+#include "mgmt/common/text.h"
 #include "reo/base/units.h"
 
 #include <getopt.h>
+#include <limits.h>
 
 static const char help[] =
     "usage: reo-drill [OPTION]... POOL [pull | corrupt | delay]...\n\n"
@@ -59,16 +62,26 @@ static int take_option(struct command *command, int letter, struct error *err)
             return error_set(err, EINVAL, "too many members");
         drill->named[drill->named_count++] = optarg;
         return 0;
-    case '?':
-        return error_set(err, EINVAL, "see reo-drill --help");
-    default:
-        address->state_dir = letter == 'S' ? optarg : address->state_dir;
-        address->url = letter == 'A' ? optarg : address->url;
-        address->token_file = letter == 'T' ? optarg : address->token_file;
-        address->ca_file = letter == 'C' ? optarg : address->ca_file;
-        command->json |= letter == 'j';
-        command->help |= letter == 'h';
+    case 'S':
+        address->state_dir = optarg;
         return 0;
+    case 'A':
+        address->url = optarg;
+        return 0;
+    case 'T':
+        address->token_file = optarg;
+        return 0;
+    case 'C':
+        address->ca_file = optarg;
+        return 0;
+    case 'j':
+        command->json = true;
+        return 0;
+    case 'h':
+        command->help = true;
+        return 0;
+    default:
+        return error_set(err, EINVAL, "see reo-drill --help");
     }
 }
 
@@ -105,8 +118,11 @@ static void print_report(json_t *report)
     const char *key;
     json_t *value;
     printf("\n%s", field_text(report, "drill"));
-    json_array_foreach (json_object_get(report, "members"), i, value)
-        printf(" %s", json_string_value(value));
+    json_array_foreach (json_object_get(report, "members"), i, value) {
+        char location[PATH_MAX];
+        text_copy(location, sizeof location, json_string_value(value));
+        printf(" %s", text_make_printable(location));
+    }
     printf("\n  %-10s %9s %10s %10s %12s\n", "", "IOPS", "p50 ms", "p99 ms", "longest ms");
     json_object_foreach (report, key, value)
         if (report_figure(value, "longest_ms") > 0)
@@ -143,10 +159,11 @@ static int run_drills(struct command *command, json_t *reports, struct error *er
     return status;
 }
 
-static int complain(int status, const struct error *err)
+static int complain(int status, struct error *err)
 {
     if (status)
-        fprintf(stderr, "reo-drill: %s%s%s\n", err->message, err->next[0] ? "\n  Next: " : "", err->next);
+        fprintf(stderr, "reo-drill: %s%s%s\n", text_make_printable(err->message),
+                err->next[0] ? "\n  Next: " : "", err->next);
     return status != 0;
 }
 

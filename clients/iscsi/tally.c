@@ -37,7 +37,8 @@ void tally_add(struct tally *tally, const struct lun_request *request)
     tally->bytes += request->length;
 }
 
-uint64_t tally_percentile(const struct tally *tally, unsigned percent)
+/* In nanoseconds; never below the true figure. */
+static uint64_t tally_percentile(const struct tally *tally, unsigned percent)
 {
     uint64_t wanted = divide_up((tally->reads + tally->writes) * percent, 100), seen = 0;
     unsigned bucket = 0;

@@ -16,8 +16,6 @@ struct tally {
 };
 
 void tally_add(struct tally *tally, const struct lun_request *request);
-/* In nanoseconds; never below the true figure. */
-uint64_t tally_percentile(const struct tally *tally, unsigned percent);
 /* reads, writes, errors, bytes, seconds, iops, mb_per_second (decimal), p50_ms, p99_ms and longest_ms. */
 json_t *tally_json(const struct tally *tally);
 

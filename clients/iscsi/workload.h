@@ -27,11 +27,3 @@ static inline uint64_t random_next(uint64_t *state)
 {
     return mix_u64(*state += UINT64_C(0x9e3779b97f4a7c15));
 }
-
-/* Makes SIGINT, SIGTERM and SIGHUP ask for an orderly end. */
-void interrupts_catch(void);
-bool interrupted(void);
-
-/* An option's value: a whole number from `low` to `high`. */
-int option_number(const char *option, const char *text, uint64_t low, uint64_t high, uint64_t *value,
-                  struct error *err);

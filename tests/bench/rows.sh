@@ -206,14 +206,15 @@ row_slow_member() {
 
 # Timed around reoctl, so its start-up and the HTTP round trip are included.
 row_snapshot_time() {
-    local volume round
+    local volume round slowest
     need main
     ctl volume create main/huge --size 100T >/dev/null
     reo-bench --pattern randwrite --seconds 1 --size 64M --offset 99T --yes "$(export_url main/huge)" >/dev/null
     for volume in "vol:$DATA_MIB MiB" 'huge:100 TiB'; do
-        show_limit "Snapshot of a volume of ${volume#*:}, slowest of 20" "$(for round in {1..20}; do
+        slowest=$(for round in {1..20}; do
             timed ctl snapshot create "main/${volume%:*}@timed$round"
-        done | jq -s 'max * 1000')" ms 100
+        done | jq -s 'max * 1000')
+        show_limit "Snapshot of a volume of ${volume#*:}, slowest of 20" "$slowest" ms 100
     done
     discard main
 }

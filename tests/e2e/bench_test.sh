@@ -14,6 +14,7 @@ test_writes_need_yes_and_stay_in_range() {
     expect_failure 'add --yes' reo-bench --pattern oltp "$PLAIN_URL"
     expect_failure 'add --yes' reo-bench --trace trace "$PLAIN_URL"
     expect_match "$(reo-bench --pattern web --seconds 1 "$PLAIN_URL")" 'IOPS, .* MB/s, p50 .* p99 '
+    expect_failure '1 MiB or more' reo-bench --pattern fill --size 0 --yes "$PLAIN_URL"
     cmp lun blank
     expect_json "$(reo-bench --pattern fill --offset 4M --size 8M --yes --json "$PLAIN_URL")" \
         '.writes == 8 and .bytes == 8388608 and .p50_ms <= .p99_ms and .p99_ms <= .longest_ms'
@@ -43,6 +44,7 @@ test_names_bad_input() {
     expect_failure "no pattern is called 'oltpp'" reo-bench --pattern oltpp "$PLAIN_URL"
     expect_failure 'from 1 to 256' reo-bench --depth 0 "$PLAIN_URL"
     expect_failure 'passes the end of the LUN' reo-bench --size 1G "$PLAIN_URL"
+    expect_failure 'nothing was measured' reo-bench --pattern fill --warmup 600 --yes "$PLAIN_URL"
     expect_failure 'cannot log in' reo-bench "iscsi://127.0.0.1:$(free_port)/iqn.2026-01.org.reo:none/1"
     expect_failure 'cannot log in' reo-bench "${PLAIN_URL/plain/other}"
     truncate -s 1M lun

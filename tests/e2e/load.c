@@ -1,6 +1,6 @@
 /* reo-load: the end-to-end tests' verified load. */
 #include "clients/iscsi/checker.h"
-#include "clients/iscsi/workload.h"
+#include "clients/iscsi/program.h"
 #include "reo/base/units.h"
 
 #include <fcntl.h>
