@@ -2,7 +2,7 @@
 import { call, path, post } from './api.js';
 import { ask, checkbox, choice, field } from './dialog.js';
 import { h, row, table } from './dom.js';
-import { count, duration, size } from './format.js';
+import { count, domainsSurvived, duration, size } from './format.js';
 
 const CODES = ['mirror', 'raid10', 'raid5', 'rdp', 'evenodd', 'xcode', 'evenodd3', 'weaver3', 'cauchy:4+3', 'raid51'];
 
@@ -45,7 +45,7 @@ export const snapshot = (pool, volume) => ask({
 export const steerJob = (job, verb) => ask({
   title: `${verb} the ${job.kind} job`,
   body: [],
-  verb: `${verb} it`,
+  verb: `${verb} the job`,
   act: () => post(path`jobs/${job.id}/${verb.toLowerCase()}`),
 });
 
@@ -68,7 +68,7 @@ async function previewMigration(pool, data) {
     table(['', 'Now', 'Afterwards'], [
       change('Layout', (side) => side.layout),
       change('Capacity', (side) => size(side.capacity_bytes)),
-      change('Survives', (side) => count(side.survives, 'failure')),
+      change('Survives', (side) => [count(side.survives, 'failure'), domainsSurvived(side)].filter(Boolean).join(', ')),
     ]),
     h('p', {}, `Moves ${size(preview.move_bytes)} in about ${duration(preview.seconds)} (${preview.method}).`));
 }
@@ -78,7 +78,7 @@ export const migrate = (pool) => ask({
   body: [
     h('div', { class: 'columns' },
       field('Code', 'code', { list: 'codes', placeholder: pool.code }),
-      field('Width', 'width', { type: 'number', min: 1, placeholder: 'all members' }),
+      field('Width', 'width', { type: 'number', min: 1, placeholder: 'all' }),
       field('Strip', 'strip', { placeholder: size(pool.strip_bytes) })),
     suggestions('codes', CODES),
     h('label', {}, 'Members to add, one a line', h('textarea', { name: 'add', rows: 2 })),
@@ -98,6 +98,13 @@ async function runDrill(pool, member, data) {
   return post(memberRoute(pool, member.id, 'fault'), { fault });
 }
 
+export const endFault = (pool, member) => ask({
+  title: `End the fault on ${member.location}`,
+  body: note('Scrub the pool afterwards, to repair whatever the fault left behind.'),
+  verb: 'End fault',
+  act: () => post(memberRoute(pool, member.id, 'fault'), { fault: 'none' }),
+});
+
 export const drill = (pool, member) => ask({
   title: `Drill on ${member.location}`,
   body: [
@@ -106,7 +113,6 @@ export const drill = (pool, member) => ask({
       pool.survives > 0 && ['corruption=5%', 'Corrupt 5% of what is read from it'],
       pool.survives > 0 && ['bad-sectors=5%', 'Make 5% of it unreadable'],
       ['delay=500ms', 'Delay it by 500 ms'],
-      ['none', 'End its faults'],
     ].filter(Boolean)),
     pool.settings.drills !== 'on' && checkbox('Set drills=on, which all but a pull need', 'enable'),
     note(`The pool survives ${count(pool.survives, 'more failure')}. The fault is real and lasts until you end it. ` +

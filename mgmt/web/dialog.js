@@ -40,13 +40,14 @@ export function ask({ title, body, verb, act, preview }) {
         setPreviewed(true);
       }
     } catch (error) {
-      outcome.replaceChildren(h('p', { class: 'error' }, error.message, error.next ? `. Next: ${error.next}` : ''));
+      outcome.replaceChildren(h('p', { class: 'error' }, error.message,
+        Boolean(error.next) && h('span', { class: 'quiet' }, `Next: ${error.next}`)));
     }
     submit.disabled = fields.disabled = false;
   }
 
   const form = h('form', { onsubmit, oninput }, h('h2', {}, title), fields, outcome,
-    h('div', { class: 'actions' }, button('Cancel', () => dialog.close()), submit));
+    h('div', { class: 'actions' }, button('Close', () => dialog.close()), submit));
   setPreviewed(false);
   dialog.replaceChildren(form);
   dialog.showModal();

@@ -18,11 +18,13 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const button = (label, onclick) => h('button', { type: 'button', onclick }, label);
 
-export const table = (headings, rows) =>
-  h('div', { class: 'scroll' },
-    h('table', {},
-      h('thead', {}, h('tr', {}, headings.map((heading) => h('th', {}, heading)))),
-      h('tbody', {}, rows)));
+export function table(headings, rows) {
+  const body = h('tbody', {}, rows);
+  // A narrow window has no room for columns, and shows each cell beside its heading.
+  for (const cell of body.querySelectorAll('td + td')) cell.dataset.heading = headings[cell.cellIndex];
+  return h('div', { class: 'scroll' },
+    h('table', {}, h('thead', {}, h('tr', {}, headings.map((heading) => h('th', {}, heading)))), body));
+}
 
 export const row = (cells, attributes = {}) => h('tr', attributes, cells.map((cell) => h('td', {}, cell)));
 

@@ -13,6 +13,10 @@ export function duration(seconds) {
 
 export const latency = (nanoseconds) => `${Number((nanoseconds / 1e6).toPrecision(2))} ms`;
 
-export const count = (number, noun) => `${number} ${noun}${number === 1 ? '' : 's'}`;
+export const count = (number, noun) => `${number || 'no'} ${noun}${number === 1 ? '' : 's'}`;
+
+// Of a pool or a preview. It needs saying only where members fail together.
+export const domainsSurvived = ({ survives, survives_domains: domains }) =>
+  domains < survives && (domains ? `or ${count(domains, 'whole domain')}` : 'but not a whole domain');
 
 export const time = (unixSeconds) => new Date(unixSeconds * 1000).toLocaleString();

@@ -3,7 +3,7 @@ import { activityView, recordActivity } from './activity.js';
 import { get, getAll, path, token } from './api.js';
 import { h, show } from './dom.js';
 import { layoutView } from './layout.js';
-import { eventsView, healthView, jobsView, membersView, problemView, volumesView } from './views.js';
+import { eventsView, healthView, jobsView, membersView, noPoolView, problemView, volumesView } from './views.js';
 
 const REFRESH_MS = 1000;
 const DETAILS_MS = 10000;
@@ -25,17 +25,16 @@ async function withHistory(pool, volume) {
 async function fetchDetails(pool) {
   const key = JSON.stringify([pool.id, pool.state, pool.layout, pool.volumes, pool.jobs.map((job) => job.state)]);
   if (details.key === key && Date.now() < details.expires) return details;
+  let events = [];
   try {
-    const volumes = [];
-    for (const volume of await getAll(path`volumes?pool=${pool.name}`)) {
-      if (!volume.snapshot) volumes.push(await withHistory(pool, volume));
-    }
+    events = (await get(path`events?pool=${pool.name}&limit=${EVENTS_SHOWN}`)).items;
     const code = await get(path`pools/${pool.name}/layout`);
-    const { items: events } = await get(path`events?pool=${pool.name}&limit=${EVENTS_SHOWN}`);
+    const volumes = [];
+    for (const volume of await getAll(path`volumes?pool=${pool.name}`)) volumes.push(await withHistory(pool, volume));
     return { key, expires: Date.now() + DETAILS_MS, code, volumes, events };
   } catch (error) {
-    // An unavailable pool has none, and a volume may have been deleted between two requests.
-    if (error.code === 'unavailable' || error.code === 'not_found' || pool.state === 'unavailable') return NO_DETAILS;
+    // An unavailable pool has only its events, and a volume may have been deleted between two requests.
+    if (['unavailable', 'not_found'].includes(error.code) || pool.state === 'unavailable') return { ...NO_DETAILS, events };
     throw error;
   }
 }
@@ -57,8 +56,7 @@ function draw(server, status, chosen) {
   show('gateway', [server.name, !admin && 'read-only'].filter(Boolean).join(', '));
   show('pools', status.pools.map((pool) =>
     h('a', { href: `#${pool.name}`, class: `key ${pool.verdict}`, 'aria-current': pool === chosen && 'page' }, pool.name)));
-  show('notices', status.problems.map(problemView), !chosen &&
-    h('p', { class: 'card' }, 'There is no pool yet. To make one: ', h('code', {}, 'reoctl pool create NAME --code rdp DISK...')));
+  show('notices', status.problems.map(problemView), !chosen && noPoolView());
   document.getElementById('pool').hidden = !chosen;
   if (chosen) drawPool(chosen, admin);
 }

@@ -1,7 +1,7 @@
 // The page's cards, as functions of the API's objects. Buttons are for the administrator's token only.
 import * as actions from './actions.js';
 import { button, h, row, table } from './dom.js';
-import { count, duration, latency, size, time } from './format.js';
+import { count, domainsSurvived, duration, latency, size, time } from './format.js';
 
 const SNAPSHOTS_SHOWN = 20;
 const JOBS_SHOWN = 5;
@@ -20,12 +20,22 @@ const figure = (value, label) => h('div', { class: 'figure' }, h('strong', {}, v
 export const problemView = (problem) =>
   h('p', { class: `problem ${problem.severity}` }, problem.text, problem.next && quiet(`Next: ${problem.next}`));
 
+export const noPoolView = () => h('p', { class: 'card' }, 'There is no pool yet. Make one with ',
+  h('code', {}, 'reoctl pool create NAME --code rdp DISK...'), ', or look for one with ', h('code', {}, 'reoctl pool scan'), '.');
+
+// As in reoctl status: a pool with any problem is not called healthy.
+function headline(pool) {
+  if (pool.state !== 'unavailable' && pool.lost_bytes > 0) return 'data lost';
+  return pool.state === 'healthy' && pool.verdict !== 'ok' ? 'warning' : pool.state;
+}
+
 export const healthView = (pool, admin) => [
-  h('h2', { class: 'title' }, pool.name, badge(pool.state, pool.verdict), pool.read_only && badge('read-only'),
-    admin && buttons(button('Scrub', () => actions.scrub(pool)), button('Migrate', () => actions.migrate(pool)))),
+  h('h2', { class: 'title' }, pool.name, badge(headline(pool), pool.verdict), pool.read_only && badge('read-only'),
+    admin && pool.state !== 'unavailable' &&
+      buttons(button('Scrub', () => actions.scrub(pool)), button('Migrate', () => actions.migrate(pool)))),
   pool.survives >= 0 && h('div', { class: 'figures' },
-    figure(`Survives ${count(pool.survives, 'more failure')}`, `or ${count(pool.survives_domains, 'whole domain')}`),
-    figure(`${size(pool.used_bytes)} of ${size(pool.capacity_bytes)}`, bar(pool.used_bytes, pool.capacity_bytes, 'Used')),
+    figure(`Survives ${count(pool.survives, 'more failure')}`, domainsSurvived(pool)),
+    figure(`${size(pool.used_bytes)} of ${size(pool.capacity_bytes)} used`, bar(pool.used_bytes, pool.capacity_bytes, 'Used')),
     figure(pool.layout, `${count(pool.volumes, 'volume')}, ${count(pool.initiators, 'initiator')}`),
     pool.lost_bytes > 0 && figure(size(pool.lost_bytes), 'lost')),
   pool.problems.map(problemView),
@@ -57,31 +67,34 @@ export function jobsView(pool, admin) {
 
 function memberRow(pool, member, admin) {
   const errors = [member.errors.read, member.errors.write, member.errors.checksum];
+  const faulty = member.faults !== 'none';
   return row([
     [member.location, member.replaces && quiet(` replaces ${member.replaces}`)],
-    badge(member.state),
+    [badge(member.state), faulty && [' ', badge(`fault: ${member.faults}`, 'warning')]],
     member.size_bytes > 0 && `${size(member.allocated_bytes)} of ${size(member.size_bytes)}`,
     member.p99_ns ? latency(member.p99_ns) : '',
     h('span', { class: errors.some(Boolean) && 'error' }, errors.join(' / ')),
-    admin && !member.spare && buttons(
+    // The members of a pool that is not open have no id yet.
+    admin && member.id !== '' && buttons(
+      faulty && button('End fault', () => actions.endFault(pool, member)),
       member.state === 'pulled' && button('Insert', () => actions.insert(pool, member)),
       ['ok', 'slow'].includes(member.state) && button('Drill', () => actions.drill(pool, member)),
-      button('Replace', () => actions.replace(pool, member))),
+      !member.spare && button('Replace', () => actions.replace(pool, member))),
   ]);
 }
 
-function nodeOf(member) {
+function nodeOf(pool, member) {
   const host = /^reo:\/\/([^/]+):\d+\//.exec(member.location)?.[1];
-  const node = host ? `Node ${host}` : 'This gateway';
+  const node = host ? `Node ${host}` : `Gateway ${pool.owner}`;
   return member.domain && ![host, member.location].includes(member.domain) ? `${node}, domain ${member.domain}` : node;
 }
 
 export function membersView(pool, admin) {
-  const nodes = [...new Set(pool.members.map(nodeOf))];
+  const nodes = [...new Set(pool.members.map((member) => nodeOf(pool, member)))];
   return [h('h2', {}, 'Members'),
-    table(['Location', 'State', 'Allocated', 'p99', 'Errors: read / write / checksum', ''], nodes.map((node) => [
+    table(['Location', 'State', 'Allocated', 'p99', 'Read / write / checksum errors', ''], nodes.map((node) => [
       h('tr', { class: 'group' }, h('th', { colspan: 6 }, node)),
-      pool.members.filter((member) => nodeOf(member) === node).map((member) => memberRow(pool, member, admin)),
+      pool.members.filter((member) => nodeOf(pool, member) === node).map((member) => memberRow(pool, member, admin)),
     ]))];
 }
 

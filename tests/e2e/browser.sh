@@ -29,6 +29,11 @@ visit() {
     webdriver POST url "$(jq -n --arg url "$1" '{$url}')" >/dev/null
 }
 
+# resize_window WIDTH HEIGHT
+resize_window() {
+    webdriver POST window/rect "{\"width\": $1, \"height\": $2}" >/dev/null
+}
+
 # Waits until there is such an element, and prints its id.
 element() {
     local found

@@ -49,12 +49,17 @@ test_shows_the_pool_and_keeps_names_as_text() {
     expect_equal "$(evaluate '[".data", ".parity"].map((kind) => document.querySelectorAll(".stripes " + kind).length)
         .reduce((data, parity) => data / parity)')" 2
     expect_equal "$(evaluate 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))')" true
+    ctl pool set tank drills=on warn-at=1
+    ctl member fault tank d5 delay=1ms
+    wait_for page_shows 'fault: delay'
+    element "//h2/span[.='warning']" >/dev/null
     stop_load
     crash reod
     wait_for page_shows 'out of date'
     rm d0 d1 d2
     start_reod
     wait_for page_shows unavailable
+    wait_for page_shows 'd0 is out of service' # an event
     screenshot unavailable
     expect_quiet_console
 }
@@ -80,15 +85,28 @@ test_shows_the_pool_and_keeps_names_as_text() {
     wait_for page_shows 'scrub.done.*100%'
     screenshot healthy
 
+    press Drill "$T/d2"
+    click "//option[starts-with(., 'Delay')]"
+    click "//*[@name='enable']"
+    confirm Apply
+    press 'End fault' "$T/d2"
+    confirm 'End fault'
+    expect_pool tank 'all(.members[]; .faults == "none")'
+
     press Drill "$T/d1"
     confirm Apply
-    wait_for page_shows 'Survives 0 more failures'
+    wait_for page_shows 'Survives no more failures'
     ctl pool set tank rebuild-min=1M rebuild-max=1M
     press Replace "$T/d1"
     type_into with "$(new_disk new)"
     confirm Replace
     wait_for page_shows 'rebuild.running.* left'
     screenshot rebuilding
+    resize_window 400 1400
+    expect_json "$(evaluate '[...document.querySelectorAll("main td")].map((cell) => cell.getBoundingClientRect())')" \
+        'all(.[]; .height < 150 and .right <= 400)'
+    screenshot narrow
+    resize_window 1280 1400
     ctl pool set tank rebuild-max=10G
     wait_for page_shows 'Survives 1 more failure'
 
