@@ -101,22 +101,21 @@ const struct health *pool_health(struct pool *pool)
                               .valid = true,
                               .available = margin >= 0,
                               .survives = log < margin ? log : margin};
-    if (pool->survives_held && health->survives > pool->survives_ceiling)
-        health->survives = pool->survives_ceiling;
+    health->survives = margin_held(&pool->store, health->survives, pool->held_survives, pool->held_disks);
     health->degraded = anything_missing(pool);
     return health;
 }
 
 void survives_hold(struct pool *pool)
 {
-    int survives = pool_health(pool)->survives;
-    pool->survives_ceiling = survives < 0 ? 0 : survives;
-    pool->survives_held = true;
+    pool->held_survives = pool_health(pool)->survives;
+    pool->held_disks = log_disks(&pool->store);
 }
 
 void survives_release(struct pool *pool)
 {
-    pool->survives_held = pool->health.valid = false;
+    pool->held_disks = 0;
+    pool->health.valid = false;
 }
 
 bool pool_available(struct pool *pool)

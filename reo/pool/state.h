@@ -83,8 +83,8 @@ struct pool {
     struct cache cache;
     struct space space;
     struct health health;
-    bool survives_held; /* see survives_hold */
-    int survives_ceiling;
+    uint64_t held_disks; /* since survives_hold: log_disks then. Otherwise 0 */
+    int held_survives;   /* and `survives` then */
     struct direct direct;
     struct settings settings;
     struct locks locks; /* by enum pool_lock */

@@ -125,18 +125,56 @@ int log_place(struct store *store, struct batch *batch)
     }
 }
 
+static void write_zeros(struct store *store, unsigned disk, uint64_t offset, size_t pages)
+{
+    struct transfer *transfers = must_realloc(NULL, pages * sizeof *transfers);
+    for (size_t i = 0; i < pages; i++)
+        transfers[i] = (struct transfer){.disk = (uint8_t)disk,
+                                         .offset = offset + i * PAGE_BYTES,
+                                         .bytes = (uint8_t *)zero_page,
+                                         .pages = 1};
+    transfers_run(store, MEMBER_WRITE, transfers, pages);
+    free(transfers);
+    disks_sync(store, BIT(disk));
+}
+
+/*
+ * Batches that were written apart from this history would pass for its own in a replay. An area that has ever
+ * held a batch begins with one, so that page is the last to go.
+ */
+void log_clear_strangers(struct store *store)
+{
+    uint64_t offset = log_offset(&store->label);
+    while (store->strangers & store->live) {
+        unsigned disk = (unsigned)__builtin_ctzll(store->strangers & store->live);
+        store->strangers &= ~BIT(disk);
+        struct page *first = page_take(&store->pages);
+        bool used = disk_transfer(store, MEMBER_READ, disk, offset, first->bytes, 1) ||
+                    batch_header_decode(&store->label, first->bytes, &(struct batch_header){0});
+        page_drop(&store->pages, first);
+        if (used) {
+            store_reached(store, "log area cleared");
+            write_zeros(store, disk, offset + PAGE_BYTES, store->label.log_bytes / PAGE_BYTES - 1);
+            write_zeros(store, disk, offset, 1);
+        }
+    }
+}
+
+int margin_held(const struct store *store, int margin, int held, uint64_t disks)
+{
+    int most = held - (int)bit_count(disks & disks_with(store, MEMBER_LISTED) & ~store->live);
+    most = most < 0 ? 0 : most;
+    return disks && most < margin ? most : margin;
+}
+
 int log_margin(const struct store *store)
 {
     uint64_t whole = store->live & disks_with(store, MEMBER_WHOLE_LOG);
     int doubtful = (int)bit_count(disks_with(store, MEMBER_HOLDS_LOG) & ~whole & ~store->log.newcomers);
     int margin = store->label.log_copies_wanted - 1 - doubtful, most = (int)bit_count(whole) - 1;
     margin = margin < most ? margin : most;
-    if (store->log.publishers) { /* after a crash, the label before may be the one that counts */
-        uint64_t gone = store->log.publishers & disks_with(store, MEMBER_LISTED) & ~store->live;
-        most = store->log.published_margin - (int)bit_count(gone);
-        margin = margin < most ? margin : most;
-    }
-    return margin < 0 ? 0 : margin;
+    /* After a crash, the label before the one that is on its way may be the one that counts. */
+    return margin_held(store, margin < 0 ? 0 : margin, store->log.published_margin, store->log.publishers);
 }
 
 bool log_complete(const struct store *store, uint64_t present)

@@ -275,26 +275,6 @@ SCENARIO(calls_end_when_no_member_is_left)
     cut_power(rig);
 }
 
-SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
-{
-    create_pool(rig, "mirror", 2, 0);
-    OK(volume_create(rig->pool, "kept", MIB, SECTOR_BYTES, &rig->err));
-    const struct store *store = &rig->pool->store;
-    uint64_t page = (log_offset(&store->label) + store->disks[0].log_head) / PAGE_BYTES;
-    OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
-    OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
-    cut_power(rig);
-    sim_disk_spoil(rig->disks[0], page);
-    sim_disk_spoil(rig->disks[1], page);
-    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
-    OK(try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
-    CU_ASSERT(volume_find(rig->pool, "kept") && !volume_find(rig->pool, "later"));
-    OK(volume_create(rig->pool, "after", MIB, SECTOR_BYTES, &rig->err));
-    cut_power(rig);
-    open_pool(rig, 0);
-    CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
-}
-
 SCENARIO(a_chunk_that_is_copied_again_and_again_keeps_few_owners)
 {
     create_pool(rig, "raid5", 3, 0);
@@ -380,4 +360,46 @@ SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
     lock_release(&store->locks, LOCK_LABEL);
     settle(rig);
     CU_ASSERT_EQUAL(log_margin(store), 1);
+}
+
+SCENARIO(a_member_that_leaves_while_survives_is_held_lowers_it)
+{
+    create_pool(rig, "rdp", 4, 0);
+    struct segment *segment = segment_of(rig, address_of(rig, create_full_lun(rig, "v", MIB), 0));
+    struct segments *segments = &rig->pool->exec.segments;
+    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+    segment->columns[0].behind = 1;
+    segment_put(segments, segment);
+    OK(store_sync(&rig->pool->store));
+    survives_hold(rig->pool);
+    segment->columns[0].behind = 0;
+    segment_put(segments, segment);
+    CU_ASSERT_EQUAL(status_of(rig).survives, 1);
+    disk_drop(&rig->pool->store, segment->columns[1].home.disk, NULL);
+    CU_ASSERT_EQUAL(status_of(rig).survives, 0);
+    OK(store_sync(&rig->pool->store));
+    survives_release(rig->pool);
+    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+}
+
+/* Otherwise a power cut could bring back a record that describes what the page held before it was outdated.
+ */
+SCENARIO(parity_is_outdated_for_good_before_it_can_be_written_without_an_image)
+{
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_lun(rig, "v", MIB);
+    struct store *store = &rig->pool->store;
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    settle(rig);
+    unsigned page;
+    struct row *row = first_row(rig, lun, &page);
+    unsigned parity = row_locate(&rig->pool->exec, row, page_set_next(&row->layout->code->parity, 0)).disk;
+    row_free(&rig->pool->exec, row);
+    store->redoing = BIT(parity);                     /* it is just coming back */
+    OK(try_write(rig, lun, CHUNK_BYTES, PAGE_BYTES)); /* a blank page of the same row */
+    OK(destage_below(rig->pool, UINT32_MAX));
+    store->redoing = 0;
+    CU_ASSERT_EQUAL(store->log.durable, log_seal(store));
+    store->hooks.changed(store->hooks.context);
+    verify_whole(rig, 1);
 }

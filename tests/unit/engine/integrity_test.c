@@ -193,30 +193,6 @@ SCENARIO(a_released_pool_opens_under_other_names_with_nothing_remembered)
     verify_whole(rig, 2);
 }
 
-SCENARIO(half_a_mirror_that_may_be_behind_opens_only_by_force_and_never_merges)
-{
-    create_pool(rig, "mirror", 2, 0);
-    struct lun *lun = create_full_lun(rig, "v", MIB);
-    pull(rig, 1);
-    OK(try_write(rig, lun, 0, PAGE_BYTES));
-    close_pool(rig);
-    CU_ASSERT(try_open_pool(rig, BIT(0), (struct pool_open_options){.known_generation = rig->generation}));
-    CU_ASSERT(try_open_pool(rig, BIT(0), (struct pool_open_options){0}));
-    CU_ASSERT(strstr(rig->err.next, "--force") != NULL);
-
-    uint64_t newest = rig->generation;
-    OK(try_open_pool(rig, BIT(0), (struct pool_open_options){.force = true}));
-    uint8_t other_history[PAGE_BYTES] = {1};
-    OK(volume_write(volume_of(rig, lun), CHUNK_BYTES, PAGE_BYTES, other_history, false));
-    close_pool(rig);
-
-    rig->generation = newest;
-    open_pool(rig, BIT(1));
-    if (!member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, -1, &rig->err))
-        verify_whole(rig, 1);
-    verify(rig);
-}
-
 struct counter {
     struct rig *rig;
     struct volume *volume;

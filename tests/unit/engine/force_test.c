@@ -1,0 +1,120 @@
+/* Pools that open only by force, and the members that such an opening leaves behind. */
+#include "tests/unit/engine/rig.h"
+
+#include "reo/pool/state.h"
+
+static const struct pool_open_options by_force = {.force = true};
+
+SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
+{
+    create_pool(rig, "mirror", 2, 0);
+    OK(volume_create(rig->pool, "kept", MIB, SECTOR_BYTES, &rig->err));
+    const struct store *store = &rig->pool->store;
+    uint64_t page = (log_offset(&store->label) + store->disks[0].log_head) / PAGE_BYTES;
+    OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
+    OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[0], page);
+    sim_disk_spoil(rig->disks[1], page);
+    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
+    OK(try_open_pool(rig, 0, by_force));
+    CU_ASSERT(volume_find(rig->pool, "kept") && !volume_find(rig->pool, "later"));
+    OK(volume_create(rig->pool, "after", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    open_pool(rig, 0);
+    CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
+}
+
+SCENARIO(half_a_mirror_that_may_be_behind_opens_only_by_force_and_never_merges)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    pull(rig, 1);
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    close_pool(rig);
+    uint64_t newest = rig->generation;
+    REFUSED(EPERM, "out of date",
+            try_open_pool(rig, BIT(0), (struct pool_open_options){.known_generation = newest}));
+    REFUSED(EPERM, "only 1 of the 2", try_open_pool(rig, BIT(0), (struct pool_open_options){0}));
+    CU_ASSERT(strstr(rig->err.next, "--force") != NULL);
+
+    OK(try_open_pool(rig, BIT(0), by_force));
+    uint8_t other_history[PAGE_BYTES] = {1};
+    OK(volume_write(volume_of(rig, lun), CHUNK_BYTES, PAGE_BYTES, other_history, false));
+    close_pool(rig);
+
+    REFUSED(EXDEV, "never merge", try_open_pool(rig, 0, by_force));
+    rig->generation = newest;
+    open_pool(rig, BIT(1));
+    REFUSED(EXDEV, "never merge",
+            member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, -1, &rig->err));
+    verify(rig);
+}
+
+/* Disk 1 goes on alone and further than the pool does, which is then open on disk 0. */
+static void split_mirror(struct rig *rig, enum pool_closing how)
+{
+    create_pool(rig, "mirror", 2, 0);
+    create_full_lun(rig, "v", MIB);
+    close_pool(rig);
+    uint64_t ours = rig->generation;
+    OK(try_open_pool(rig, BIT(0), by_force));
+    close_pool(rig);
+    open_pool(rig, BIT(0));
+    for (uint64_t id = 1; id <= 50; id++)
+        OK(record_put(rig->pool, RECORD_EVENT, id, "theirs", 6, &rig->err));
+    OK(pool_close(rig->pool, how, &rig->err));
+    rig->generation = ours;
+    open_pool(rig, BIT(1));
+}
+
+static void check_that_a_crash_brings_nothing_of_theirs(struct rig *rig)
+{
+    settle(rig);
+    cut_power(rig);
+    open_pool(rig, 0);
+    uint64_t id = 0;
+    void *record;
+    size_t length;
+    GIVES(ENOENT, record_next(rig->pool, RECORD_EVENT, &id, &record, &length, &rig->err));
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_replacement_from_another_history_does_not_bring_its_log)
+{
+    uint64_t job;
+    split_mirror(rig, POOL_CLOSE);
+    OK(member_replace(rig->pool, 1, sim_disk_open(rig->disks[1]), true, &job, &rig->err));
+    check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
+SCENARIO(an_erased_member_from_another_history_does_not_bring_its_log)
+{
+    split_mirror(rig, POOL_DESTROY);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, 1, &rig->err));
+    check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
+SCENARIO(members_that_a_forced_opening_left_behind_are_checked_when_they_return)
+{
+    OK(try_create_pool(rig, "mirror:2", 2, 3, 0));
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    struct store *store = &rig->pool->store;
+    OK(checkpoint_wait(store));
+    uint64_t with_all =
+        rig->pool->exec.segments.all.at[0]->disks & extent_disks(store->label.extents.at, true);
+    unsigned alone = (unsigned)__builtin_ctzll(with_all);
+    /* The others take a write, and the power fails before a checkpoint shows that in their labels. */
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    pull(rig, alone);
+    uint8_t given_up[PAGE_BYTES] = {1};
+    OK(volume_write(volume_of(rig, lun), 0, PAGE_BYTES, given_up, true));
+    OK(destage_below(rig->pool, UINT32_MAX));
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    cut_power(rig);
+
+    OK(try_open_pool(rig, ~BIT(alone), by_force));
+    BITS_EACH (disk, 7 & ~BIT(alone))
+        OK(member_attach(rig->pool, sim_disk_open(rig->disks[disk]), true, -1, &rig->err));
+    verify_whole(rig, 1);
+}
