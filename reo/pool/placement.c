@@ -132,7 +132,24 @@ unsigned pool_domain_limit(const struct pool *pool)
     return limit;
 }
 
-uint64_t pool_capacity(struct pool *pool)
+/* In the tree, whose pages are about two thirds full: its share of row records, a map entry and an owner. */
+static uint64_t chunk_metadata_bytes(const struct code *code)
+{
+    uint64_t record = NODE_ENTRY_BYTES(12) + 5 * code->pages;
+    return (divide_up(CHUNK_PAGES * record, code->data_pages) + NODE_ENTRY_BYTES(11) + NODE_ENTRY_BYTES(0)) *
+           3 / 2;
+}
+
+/* The bytes of so many chunks in this layout, or fewer if the metadata would run out of room first. */
+static uint64_t capacity_of(const struct pool *pool, const struct layout *layout, uint64_t chunks)
+{
+    uint64_t metadata = extents_bytes_left(&pool->store, layout->code->tolerance + 1) +
+                        pool->space.used_chunks * chunk_metadata_bytes(pool->layout->code);
+    return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code)) * CHUNK_PAGES * PAGE_BYTES;
+}
+
+/* With the segments where they are. */
+static uint64_t chunks_that_fit(const struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
     uint64_t room[POOL_MEMBERS_MAX], chunks = 0;
@@ -145,9 +162,14 @@ uint64_t pool_capacity(struct pool *pool)
             room[disk] -= room[disk] > 0;
         }
     }
-    chunks += segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool)) *
-              layout_chunks(pool->layout);
-    return chunks * CHUNK_PAGES * PAGE_BYTES;
+    return chunks +
+           segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool)) *
+               layout_chunks(pool->layout);
+}
+
+uint64_t pool_capacity(struct pool *pool)
+{
+    return capacity_of(pool, pool->layout, chunks_that_fit(pool));
 }
 
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
@@ -169,12 +191,12 @@ int placement_preview(struct pool *pool, const struct layout *layout, uint64_t d
         return EPERM;
     }
     *domain_limit = placement.survives_domain ? placement.most_in_domain : code->width;
-    *preview = (struct layout_preview){
-        .capacity_bytes = segments_that_fit(&pool->store, room, code->width, *domain_limit) *
-                          layout_chunks(layout) * CHUNK_PAGES * PAGE_BYTES,
-        .strip_bytes = layout->strip_bytes,
-        .survives = (int)code->tolerance,
-        .survives_domains =
-            (int)max_u64(code->tolerance / placement.most_in_domain, placement.survives_domain)};
+    uint64_t segments = segments_that_fit(&pool->store, room, code->width, *domain_limit);
+    *preview =
+        (struct layout_preview){.capacity_bytes = capacity_of(pool, layout, segments * layout_chunks(layout)),
+                                .strip_bytes = layout->strip_bytes,
+                                .survives = (int)code->tolerance,
+                                .survives_domains = (int)max_u64(code->tolerance / placement.most_in_domain,
+                                                                 placement.survives_domain)};
     return 0;
 }

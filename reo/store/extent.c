@@ -2,6 +2,8 @@
 #include "reo/store/store.h"
 
 #define LABEL_EXTENT_BYTES (200 * KIB) /* what a label can spare for them */
+#define EXTENT_BYTES 6                 /* in a label, without its copies */
+#define COPY_BYTES 13
 
 static uint32_t extent_pages(const struct store *store)
 {
@@ -122,10 +124,15 @@ void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, 
     store->disks[disk].meta_slabs++;
 }
 
-bool extents_fit_label(size_t count, unsigned copies)
+static size_t extents_most(unsigned copies)
 {
     /* Twice the copies, for while they move. */
-    return count <= EXTENTS_MAX && count * (6 + 13 * 2 * (size_t)copies) <= LABEL_EXTENT_BYTES;
+    return min_u64(EXTENTS_MAX, LABEL_EXTENT_BYTES / (EXTENT_BYTES + 2 * COPY_BYTES * copies));
+}
+
+bool extents_fit_label(size_t count, unsigned copies)
+{
+    return count <= extents_most(copies);
 }
 
 static bool label_has_room(const struct store *store)
@@ -273,13 +280,31 @@ int extents_margin(const struct store *store, uint64_t gone, bool domains)
     return (int)least - 1;
 }
 
+static uint64_t free_pages(const struct store *store)
+{
+    uint64_t pages = 0;
+    for (size_t i = 0; i < store->label.extents.count; i++)
+        pages += store->label.extents.at[i].free_pages;
+    return pages;
+}
+
+/* A checkpoint may have to copy much of the tree. */
+static uint64_t pages_kept_free(const struct store *store, size_t extents)
+{
+    return min_u64(extents * extent_pages(store) / 2, GIB / PAGE_BYTES);
+}
+
 bool extents_have_room(const struct store *store)
 {
-    uint64_t room[POOL_MEMBERS_MAX], free_pages = 0;
-    if (label_has_room(store) && bit_count(extent_candidates(store, room)) >= store->label.copies)
-        return true;
-    for (size_t i = 0; i < store->label.extents.count; i++)
-        free_pages += store->label.extents.at[i].free_pages;
-    /* A checkpoint may have to copy much of the tree. */
-    return free_pages >= min_u64(store->label.extents.count * extent_pages(store) / 2, GIB / PAGE_BYTES);
+    uint64_t room[POOL_MEMBERS_MAX];
+    return (label_has_room(store) && bit_count(extent_candidates(store, room)) >= store->label.copies) ||
+           free_pages(store) >= pages_kept_free(store, store->label.extents.count);
+}
+
+uint64_t extents_bytes_left(const struct store *store, unsigned copies)
+{
+    size_t most = extents_most(copies);
+    uint64_t allowed = most * extent_pages(store) - pages_kept_free(store, most);
+    uint64_t used = store->label.extents.count * extent_pages(store) - free_pages(store);
+    return (allowed - min_u64(used, allowed)) * PAGE_BYTES;
 }

@@ -349,6 +349,8 @@ int extents_margin(const struct store *store, uint64_t gone, bool domains);
 bool extents_fit_label(size_t count, unsigned copies);
 /* Whether checkpoints are sure to find room. */
 bool extents_have_room(const struct store *store);
+/* How much the tree may grow, in this many copies, before a label could not list its extents. */
+uint64_t extents_bytes_left(const struct store *store, unsigned copies);
 
 /* tree_cache.c */
 /* The node, if it is in memory; valid until the next wait. */

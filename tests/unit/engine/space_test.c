@@ -37,6 +37,34 @@ SCENARIO(capacity_is_85_percent_of_what_the_code_allows)
     }
 }
 
+SCENARIO(capacity_is_no_more_than_the_metadata_can_describe)
+{
+    rig->disk_bytes = 64 * TIB;
+    OK(try_create_pool(rig, "mirror:2", 2, 8, 0));
+    double capacity = measured("TiB of 256", (double)status_of(rig).capacity_bytes / TIB);
+    CU_ASSERT(capacity > 90 && capacity < 110);
+}
+
+/* With slabs this small, the metadata has room for 64 MiB. */
+SCENARIO(a_pool_warns_before_its_metadata_is_full)
+{
+    static const uint8_t record[RECORD_BYTES_MAX];
+    rig->disk_bytes = 2 * GIB;
+    rig->slab_bytes = 64 * KIB;
+    create_pool(rig, "raid0", 1, 0);
+    struct lun *lun = create_full_lun(rig, "v", 64 * MIB);
+    for (uint64_t id = 1; !status_of(rig).low_space; id++) {
+        MUST(id < 1024);
+        OK(record_put(rig->pool, RECORD_EVENT, id, record, sizeof record, &rig->err));
+    }
+    fiber_sleep(rig->sched, 2 * SECOND);
+    OK(try_write(rig, create_lun(rig, "more", MIB), 0, PAGE_BYTES));
+    fiber_sleep(rig->sched, 2 * SECOND);
+    CU_ASSERT(rig->events[EVENT_LOW_SPACE]);
+    CU_ASSERT(status_of(rig).capacity_bytes >= status_of(rig).used_bytes);
+    OK(try_read(rig, lun, 0, MIB));
+}
+
 static void check_write_cost(struct rig *rig, const char *code, unsigned width)
 {
     create_pool(rig, code, width, 0);
