@@ -5,8 +5,7 @@
  * without trailing zeros (2), and those bytes. With REO_WRITE_FIXTURE=PATH the first test saves today's
  * format there.
  */
-#include "reo/base/page.h"
-#include "reo/store/label.h"
+#include "reo/volume/catalogue.h"
 #include "tests/unit/engine/rig.h"
 
 #include <stdio.h>
@@ -147,38 +146,156 @@ SCENARIO(the_sample_pool_opens_in_format_1)
     check_image(rig);
 }
 
-/* Sets a bit in the feature words of both labels, at the offsets that docs/format.md gives. */
-static void claim_feature(struct sim_disk *disk, size_t word_at)
+/* Finds a data page by the rules of docs/format.md alone. */
+static const uint8_t *stored_page(struct rig *rig, uint64_t address)
 {
-    enum {
-        LENGTH_AT = 12,
-        BODY_CRC_AT = 16,
-        INDEX_AT = 20,
-        BODY_AT = 28
-    };
-    for (uint64_t offset = LABEL_OFFSET; offset < IMAGES_OFFSET; offset += LABEL_BYTES_MAX) {
-        uint8_t page[PAGE_BYTES];
-        memcpy(page, sim_disk_peek(disk, offset / PAGE_BYTES), sizeof page);
-        page[BODY_AT + word_at + 7] |= 0x80;
-        size_t length = get_uint(&(struct decoder){page, sizeof page, LENGTH_AT, false}, 4);
-        MUST(length <= sizeof page);
-        put_uint(&(struct encoder){page, sizeof page, BODY_CRC_AT, false},
-                 crc32c(page + BODY_AT, length - BODY_AT), 4);
-        label_address(page, page[INDEX_AT]);
-        sim_disk_poke(disk, offset / PAGE_BYTES, page);
+    const struct segment *segment = segment_find(&rig->pool->exec.segments, address >> 34);
+    const struct code *code = segment->layout->code;
+    uint64_t rows = 1, band_stripes = 1;
+    while (2 * rows <= segment->layout->strip_bytes / PAGE_BYTES / code->height)
+        rows *= 2;
+    while (band_stripes * rows * code->data_pages % 16)
+        band_stripes++;
+    uint64_t band = address >> 14 & (BIT(20) - 1), strip = address % BIT(14) / rows;
+    uint64_t stripe = band * band_stripes + strip / code->data_pages;
+    uint64_t page = code->data_page[strip % code->data_pages], column = page / code->height;
+    if (column < code->rotated)
+        column = (column + stripe * (uint64_t)(code->shift + (int)code->rotated)) % code->rotated;
+    struct place place = segment->columns[column].home;
+    uint64_t index = (stripe * code->height + page % code->height) * rows + address % rows;
+    return sim_disk_peek(rig->disks[place.disk],
+                         slab_offset(&rig->pool->store.label, place.slab) / PAGE_BYTES + index);
+}
+
+SCENARIO(data_lies_where_the_format_says)
+{
+    static const struct {
+        const char *name;
+        unsigned width;
+    } codes[] = {{"mirror", 2}, {"raid4", 3}, {"raid5", 4}, {"rdp", 6}, {"xcode", 7}, {"weaver3", 8}};
+    for (size_t i = 0; i < COUNT_OF(codes); i++) {
+        rig->disk_count = 0;
+        create_pool(rig, codes[i].name, codes[i].width, 0);
+        struct volume *volume = volume_of(rig, create_full_lun(rig, "v", 4 * MIB));
+        for (uint64_t page = 0; page < 4 * MIB / PAGE_BYTES; page += 3) {
+            uint8_t bytes[PAGE_BYTES];
+            struct mapping found;
+            OK(volume_read(volume, page * PAGE_BYTES, PAGE_BYTES, bytes, NULL));
+            OK(map_find(rig->pool, volume->line, volume_epoch(volume), page / CHUNK_PAGES, &found));
+            MUST(!memcmp(stored_page(rig, found.entry.address + page % CHUNK_PAGES), bytes, PAGE_BYTES));
+        }
+        close_pool(rig);
     }
 }
 
-SCENARIO(an_unknown_feature_is_refused_with_the_pool_untouched_only_if_it_is_required)
+/* In a label, as docs/format.md gives them. */
+enum {
+    VERSION_AT = 8,
+    LENGTH_AT = 12,
+    INDEX_AT = 20,
+    REQUIRED_AT = 28,
+    OPTIONAL_AT = 36
+};
+
+static uint64_t label_page(unsigned slot)
+{
+    return (LABEL_OFFSET + slot * LABEL_BYTES_MAX) / PAGE_BYTES;
+}
+
+/* Turns over the top bit of one byte and appends a field, as a later release might. */
+static void edit_label(struct sim_disk *disk, unsigned slot, size_t at)
+{
+    uint8_t page[PAGE_BYTES];
+    memcpy(page, sim_disk_peek(disk, label_page(slot)), sizeof page);
+    page[at] ^= 0x80;
+    struct encoder out = {page, sizeof page,
+                          get_uint(&(struct decoder){page, sizeof page, LENGTH_AT, false}, 4), false};
+    put_text(&out, "a later field");
+    MUST(!out.failed);
+    struct encoder header = {page, sizeof page, LENGTH_AT, false};
+    put_uint(&header, out.used, 4);
+    put_uint(&header, crc32c(page + REQUIRED_AT, out.used - REQUIRED_AT), 4);
+    label_address(page, page[INDEX_AT]);
+    sim_disk_poke(disk, label_page(slot), page);
+}
+
+SCENARIO(one_label_with_an_unknown_version_or_required_feature_keeps_the_pool_closed_and_untouched)
+{
+    static const size_t fields[] = {VERSION_AT, REQUIRED_AT + 7};
+    build_sample(rig);
+    reset_counters(rig);
+    for (size_t i = 0; i < 2 * COUNT_OF(fields); i++) {
+        edit_label(rig->disks[1], i % 2, fields[i / 2]);
+        REFUSED(ENOTSUP, "release", try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
+        edit_label(rig->disks[1], i % 2, fields[i / 2]);
+    }
+    CU_ASSERT_EQUAL(counters(rig, ~0).writes, 0);
+    check_image(rig);
+}
+
+SCENARIO(an_unknown_optional_feature_is_kept)
 {
     build_sample(rig);
-    for (unsigned disk = 0; disk < DISKS; disk++)
-        claim_feature(rig->disks[disk], 8);
-    open_pool(rig, 0);
-    check_sample(rig);
+    for (unsigned i = 0; i < 2 * DISKS; i++)
+        edit_label(rig->disks[i / 2], i % 2, OPTIONAL_AT + 7);
+    check_image(rig);
     close_pool(rig);
-    claim_feature(rig->disks[1], 0);
-    reset_counters(rig);
-    REFUSED(ENOTSUP, "feature", try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
-    CU_ASSERT_EQUAL(counters(rig, ~0).writes, 0);
+    for (unsigned i = 0; i < 2 * DISKS; i++)
+        CU_ASSERT_EQUAL(sim_disk_peek(rig->disks[i / 2], label_page(i % 2))[OPTIONAL_AT + 7], 0x80);
+}
+
+static void append_to_values(struct rig *rig, enum key_kind kind)
+{
+    struct store *store = &rig->pool->store;
+    struct value value;
+    for (struct key key = key_make(kind, 0, 0, 0); !store_seek(store, &key, key_scope_end(key), &value);
+         key = key_after(key)) {
+        struct encoder out = value_encoder(&value);
+        out.used = value.length;
+        put_text(&out, "a later field");
+        store_put(store, key, &out);
+    }
+}
+
+static void append_to_blob(struct rig *rig, enum blob_kind kind)
+{
+    uint64_t id = 0;
+    uint8_t *known, bytes[PAGE_BYTES];
+    size_t length;
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    OK(blob_next(&rig->pool->store, kind, &id, &known, &length));
+    put_bytes(&out, known, length);
+    put_text(&out, "a later key");
+    put_text(&out, "its value");
+    MUST(!out.failed);
+    blob_put(&rig->pool->store, kind, id, bytes, out.used);
+    free(known);
+}
+
+SCENARIO(later_fields_are_ignored_and_unknown_keys_and_blobs_are_kept)
+{
+    static const enum key_kind values[] = {KEY_SEGMENT_USE, KEY_VOLUME, KEY_VOLUME_USE, KEY_LINE};
+    static const enum blob_kind blobs[] = {BLOB_SETTINGS, BLOB_LAYOUT, BLOB_POOL};
+    const struct key unknown_key = key_make((enum key_kind)(KEY_MAP + 1), 1, 2, 3);
+    const unsigned unknown_blob = BLOB_JOBS + 1;
+    build_sample(rig);
+    open_pool(rig, 0);
+    settle(rig);
+    for (size_t i = 0; i < COUNT_OF(values); i++)
+        append_to_values(rig, values[i]);
+    for (size_t i = 0; i < COUNT_OF(blobs); i++)
+        append_to_blob(rig, blobs[i]);
+    store_put_number(&rig->pool->store, unknown_key, 42);
+    blob_put(&rig->pool->store, unknown_blob, 9, "later", 6);
+    OK(store_sync(&rig->pool->store));
+    cut_power(rig);
+
+    check_image(rig);
+    uint64_t number, id = 0;
+    uint8_t *blob;
+    size_t length;
+    OK(store_get_number(&rig->pool->store, unknown_key, &number));
+    OK(blob_next(&rig->pool->store, unknown_blob, &id, &blob, &length));
+    CU_ASSERT(number == 42 && id == 9 && length == 6 && !memcmp(blob, "later", length));
+    free(blob);
 }
