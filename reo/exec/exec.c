@@ -1,12 +1,16 @@
 /* The engine's state and its stripe locks. */
 #include "reo/exec/exec.h"
 
+#define ACTIVITIES_MIN 64
+#define ACTIVITIES_MAX 65536
+
 void exec_init(struct exec *exec, struct store *store)
 {
     exec->store = exec->segments.store = store;
     exec->stamp = store_random(store);
-    exec->activity_mask =
-        BIT(63 - __builtin_clzll(min_u64(store->host.cache_bytes / PAGE_BYTES, 65536) | 64)) - 1;
+    uint64_t activities =
+        min_u64(max_u64(store->host.cache_bytes / PAGE_BYTES, ACTIVITIES_MIN), ACTIVITIES_MAX);
+    exec->activity_mask = BIT(63 - __builtin_clzll(activities)) - 1;
     exec->activity = must_alloc((exec->activity_mask + 1) * sizeof *exec->activity);
     locks_init(&exec->locks, store->sched);
     locks_init(&exec->slots, store->sched);

@@ -18,7 +18,7 @@ static void measure(struct layout *layout, uint64_t slab_bytes)
     layout->band_rows = layout->band_stripes * layout->rows;
     layout->band_chunks = layout->band_stripes * stripe_pages / CHUNK_PAGES;
     layout->bands = (uint32_t)(slab_bytes / PAGE_BYTES / layout->band_rows / code->height);
-    layout->region_bands = (uint32_t)max_u64(divide_up(layout->bands, 64), 1);
+    layout->region_bands = (uint32_t)max_u64(divide_up(layout->bands, REGIONS_MAX), 1);
     layout->regions = (uint32_t)divide_up(layout->bands, layout->region_bands);
     uint32_t widest = code->height == 1 ? CODE_WIDTH_MAX * layout->rows / CHUNK_PAGES : 0;
     layout->band_slots = power_of_two_below(2 * max_u64(widest, layout->band_chunks) - 1);

@@ -4,6 +4,8 @@
  */
 #include "reo/exec/exec.h"
 
+#define LOCKED_ATTEMPTS_MAX 4 /* each further one because a member came or went */
+
 void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, row_array *rows,
                  struct row **where, unsigned *indexes)
 {
@@ -169,8 +171,8 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
     reading_begin(&reading);
     int status = read_unlocked(&reading);
     reading_end(&reading);
-    for (int attempt = 0;
-         attempt < 4 && !status && any_left(pages, count) && (!attempt || exec->available(exec->context));
+    for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count) &&
+                          (!attempt || exec->available(exec->context));
          attempt++)
         status = read_again(exec, pages, count);
     int first = 0;

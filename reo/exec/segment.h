@@ -13,6 +13,7 @@
 #define CHUNK_PAGES 16u
 #define STRIP_BYTES_MAX MIB
 #define GROUP_CHUNKS 1024u
+#define REGIONS_MAX 64 /* of a segment: the bits of a mask */
 
 /* A pool address is segment, band, and data page within the band. Zero is none. */
 #define ADDRESS_PAGE_BITS 14
@@ -97,7 +98,7 @@ static inline uint64_t layout_chunks(const struct layout *layout)
 
 static inline uint64_t layout_regions(const struct layout *layout)
 {
-    return layout->regions == 64 ? UINT64_MAX : BIT(layout->regions) - 1;
+    return layout->regions == REGIONS_MAX ? UINT64_MAX : BIT(layout->regions) - 1;
 }
 
 /* The columns that count toward tolerance. */

@@ -176,7 +176,7 @@ static void note_heat(struct pool *pool, uint64_t address)
 {
     struct segment *segment = segment_find(&pool->exec.segments, address_segment(address));
     if (segment && segment->read_heat)
-        segment->read_heat[address_band(address) / segment->layout->region_bands % 64]++;
+        segment->read_heat[address_band(address) / segment->layout->region_bands % REGIONS_MAX]++;
 }
 
 int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)

@@ -57,8 +57,8 @@ int segment_margin(const struct pool *pool, const struct segment *segment, uint6
 static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
 {
     const struct code *code = pool->layout->code;
-    uint64_t members = disks_with(&pool->store, MEMBER_LISTED) & ~disks_with(&pool->store, MEMBER_IS_SPARE);
-    int lacking = (int)code->width - (int)bit_count(members & exec_disks(&pool->exec) & ~gone);
+    uint64_t usable = member_disks(&pool->store) & exec_disks(&pool->exec) & ~gone;
+    int lacking = (int)code->width - (int)bit_count(usable);
     int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
     return margin >= 0 ? margin : pool->exec.segments.all.count ? 0 : -1;
 }
@@ -79,8 +79,7 @@ static int least_margin(const struct pool *pool, uint64_t gone)
 static bool anything_missing(const struct pool *pool)
 {
     const struct store *store = &pool->store;
-    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
-    if (members & (~exec_disks(&pool->exec) | disks_with(store, MEMBER_IS_SUSPECT)))
+    if (member_disks(store) & (~exec_disks(&pool->exec) | disks_with(store, MEMBER_IS_SUSPECT)))
         return true;
     unsigned weakest = pool->layout->code->tolerance;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
@@ -153,7 +152,7 @@ int pool_domain_margin(struct pool *pool)
 {
     const struct store *store = &pool->store;
     int survives = pool_health(pool)->survives;
-    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    uint64_t members = member_disks(store);
     if (survives <= 0 || domain_count(store, members) == bit_count(members))
         return survives;
     int least = (int)min_u64((uint64_t)survives, domain_count(store, log_disks(store)) - 1);

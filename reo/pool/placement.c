@@ -4,12 +4,6 @@
 #define METADATA_PERCENT 4 /* about 2% in use, and as much again while a checkpoint copies it */
 #define MIGRATION_SLABS 2  /* the segment that is being emptied, and the one that is being filled */
 
-uint64_t data_disks(const struct store *store)
-{
-    return disks_with(store, MEMBER_LISTED) &
-           ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
-}
-
 static uint32_t metadata_slabs(const struct store *store, unsigned disk)
 {
     return (uint32_t)max_u64(divide_up(store->label.members[disk].slabs * METADATA_PERCENT, 100) + 1,

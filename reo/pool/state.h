@@ -170,8 +170,6 @@ struct placement {
     bool survives_domain;
 };
 
-/* Members that may take new segments. */
-uint64_t data_disks(const struct store *store);
 /* The slabs of a member that segments may not take. */
 uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim);
 /* Chooses members for a segment, given how many slabs each can give. */
@@ -203,8 +201,8 @@ bool pool_available(struct pool *pool);
 const struct health *pool_health(struct pool *pool);
 /* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
 int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
-/* Between these, `survives` does not rise: for a transaction that raises it and is not durable yet. The
- * members lock is held. */
+/* Between these, `survives` only falls: for a transaction that raises it and is not durable yet. The members
+ * lock is held. */
 void survives_hold(struct pool *pool);
 void survives_release(struct pool *pool);
 bool pool_survives_without(struct pool *pool, uint64_t gone);

@@ -13,6 +13,17 @@ uint64_t disks_with(const struct store *store, uint32_t flags)
     return disks;
 }
 
+uint64_t member_disks(const struct store *store)
+{
+    return disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+}
+
+uint64_t data_disks(const struct store *store)
+{
+    return disks_with(store, MEMBER_LISTED) &
+           ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
+}
+
 uint64_t disks_intact(const struct store *store, uint64_t since)
 {
     uint64_t disks = store->live;

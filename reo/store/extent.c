@@ -5,9 +5,17 @@
 #define EXTENT_BYTES 6                 /* in a label, without its copies */
 #define COPY_BYTES 13
 
-static uint32_t extent_pages(const struct store *store)
+uint32_t extent_pages(const struct store *store)
 {
     return (uint32_t)(store->label.slab_bytes / PAGE_BYTES);
+}
+
+struct transfer extent_transfer(const struct store *store, struct place copy, uint32_t page, uint8_t *bytes)
+{
+    return (struct transfer){.disk = copy.disk,
+                             .offset = slab_offset(&store->label, copy.slab) + (uint64_t)page * PAGE_BYTES,
+                             .bytes = bytes,
+                             .pages = 1};
 }
 
 static uint32_t bitmap_pages(const struct store *store)
@@ -106,11 +114,9 @@ void extents_free(struct store *store)
 
 uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS_MAX])
 {
-    uint64_t disks = disks_with(store, MEMBER_LISTED) &
-                     ~disks_with(store, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
+    uint64_t disks = data_disks(store);
     BITS_EACH (i, disks) {
-        /* Evenly by size, since each member keeps the same share of its slabs for this; later members first.
-         */
+        /* Evenly by size, since each member keeps the same share for this; later members first. */
         room[i] = (uint64_t)store->label.members[i].slabs * 1024 / (store->disks[i].meta_slabs + 1) + i;
         disks &= store->disks[i].free_slabs ? UINT64_MAX : ~BIT(i);
     }
@@ -194,14 +200,8 @@ int tree_page_allocate(struct store *store, uint64_t *number)
 void tree_page_transfers(struct store *store, uint64_t number, uint8_t *bytes, transfer_array *transfers)
 {
     const struct extent *extent = &store->label.extents.at[number >> 32];
-    for (unsigned i = 0; i < extent->copy_count; i++) {
-        struct place place = extent->copies[i].place;
-        *ARRAY_ADD(transfers) = (struct transfer){.disk = place.disk,
-                                                  .offset = slab_offset(&store->label, place.slab) +
-                                                            (uint64_t)(uint32_t)number * PAGE_BYTES,
-                                                  .bytes = bytes,
-                                                  .pages = 1};
-    }
+    for (unsigned i = 0; i < extent->copy_count; i++)
+        *ARRAY_ADD(transfers) = extent_transfer(store, extent->copies[i].place, (uint32_t)number, bytes);
 }
 
 void extents_write_bitmaps(struct store *store)
@@ -261,7 +261,7 @@ void extents_mark_stale(struct store *store, unsigned disk, uint64_t since)
 }
 
 /* A copy that is stale only from a checkpoint that has not been written lacks nothing. */
-uint64_t extent_whole_disks(const struct store *store, const struct extent *extent)
+static uint64_t whole_disks(const struct store *store, const struct extent *extent)
 {
     uint64_t disks = 0;
     for (unsigned i = 0; i < extent->copy_count; i++)
@@ -274,7 +274,7 @@ int extents_margin(const struct store *store, uint64_t gone, bool domains)
 {
     unsigned least = POOL_MEMBERS_MAX;
     for (size_t i = 0; i < store->label.extents.count; i++) {
-        uint64_t disks = extent_whole_disks(store, &store->label.extents.at[i]) & ~gone;
+        uint64_t disks = whole_disks(store, &store->label.extents.at[i]) & ~gone;
         least = (unsigned)min_u64(least, domains ? domain_count(store, disks) : bit_count(disks));
     }
     return (int)least - 1;

@@ -60,13 +60,9 @@ static uint8_t *bytes_of(const struct fill *fill, uint32_t page, uint64_t copy)
 
 static void add_transfer(struct fill *fill, uint32_t page, uint64_t copy, uint8_t *bytes)
 {
-    struct place place = fill->extent->copies[copy].place;
-    *ARRAY_ADD(&fill->transfers) = (struct transfer){.disk = place.disk,
-                                                     .offset = slab_offset(&fill->store->label, place.slab) +
-                                                               (uint64_t)page * PAGE_BYTES,
-                                                     .bytes = bytes,
-                                                     .pages = 1,
-                                                     .tag = slot_of(fill, page, copy)};
+    struct transfer transfer = extent_transfer(fill->store, fill->extent->copies[copy].place, page, bytes);
+    transfer.tag = slot_of(fill, page, copy);
+    *ARRAY_ADD(&fill->transfers) = transfer;
 }
 
 static void read_copies(struct fill *fill)
@@ -127,7 +123,7 @@ static bool fill_piece(struct fill *fill, uint64_t *moved)
 /* No checkpoint runs meanwhile, so the extent stays where it is, and its bitmap is the tree's. */
 static void fill_step(struct store *store, struct extent *extent, uint64_t *moved)
 {
-    uint32_t pages = (uint32_t)(store->label.slab_bytes / PAGE_BYTES);
+    uint32_t pages = extent_pages(store);
     while (extent->filled < pages && !extent_holds_node(store, extent, extent->filled))
         extent->filled++;
     struct fill fill = {store,

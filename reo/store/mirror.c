@@ -19,7 +19,7 @@ static int next_home(const struct store *store, const struct extent *extent, uin
 static int surplus_copy(const struct store *store, const struct extent *extent, uint64_t vacate)
 {
     uint64_t all = extent_disks(extent, false), good = extent_disks(extent, true) & store->live & ~vacate;
-    uint64_t lasting = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE) & ~vacate;
+    uint64_t lasting = member_disks(store) & ~vacate;
     unsigned wanted = (unsigned)min_u64(store->label.copies, bit_count(lasting & store->live));
     int best = -1;
     unsigned best_rank = 0;

@@ -116,7 +116,7 @@ static void admit_all(struct store *store, struct candidate *candidates, unsigne
 static int check_current(const struct store *store, uint64_t known_generation, struct error *err)
 {
     const struct label *label = &store->label;
-    uint64_t voters = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    uint64_t voters = member_disks(store);
     unsigned present = bit_count(voters & store->live);
     if (label->generation < known_generation)
         return error_set(err, EPERM,

@@ -5,7 +5,7 @@
 
 #define WINDOW_PAGES 256
 #define READ_AHEAD_PAGES 64
-#define TRANSACTION_BYTES_MAX (320 * KIB)
+#define TRANSACTION_BYTES_MAX (320 * KIB) /* the largest stores a layout */
 
 struct sighting {
     struct batch_header header;
@@ -25,8 +25,7 @@ struct replay {
     } ahead[POOL_MEMBERS_MAX];
 };
 
-/* Returns where the last batch that was written since the tail ends, from `position`; 0 if none begins here.
- */
+/* Returns the bytes from `position` to the end of the last batch since the tail; 0 if none begins here. */
 static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
                             uint8_t *window)
 {

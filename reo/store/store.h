@@ -113,7 +113,7 @@ struct store {
     size_t extent_cursor;
     struct tree_walk mend_walk;
     uint64_t mended_bytes;  /* since mended copies last became current */
-    unsigned coming_copies; /* that the metadata will have once a migration has ended */
+    unsigned coming_copies; /* that label.copies becomes when a migration ends; extents leave room for them */
     uint64_t checkpoints_wanted, checkpoints_begun, checkpoints_done, last_checkpoint;
     uint64_t checkpoint_failures;
     int checkpoint_status; /* of the last attempt */
@@ -182,6 +182,10 @@ void disk_probe(struct store *store, unsigned index);
 
 /* disk.c */
 uint64_t disks_with(const struct store *store, uint32_t flags);
+/* All but the spares, present or not. */
+uint64_t member_disks(const struct store *store);
+/* Those of them that may take new segments and extents. */
+uint64_t data_disks(const struct store *store);
 /* The disks that have been in service without a break since store->changes was `since`. */
 uint64_t disks_intact(const struct store *store, uint64_t since);
 /*
@@ -328,16 +332,17 @@ int blob_next(struct store *store, unsigned kind, uint64_t *id, uint8_t **bytes,
 /* extent.c */
 int extents_load(struct store *store, struct error *err);
 void extents_free(struct store *store);
+uint32_t extent_pages(const struct store *store);
+/* For one page of one copy. */
+struct transfer extent_transfer(const struct store *store, struct place copy, uint32_t page, uint8_t *bytes);
 uint64_t extent_disks(const struct extent *extent, bool current_only);
-/* The live disks whose copy has every page. */
-uint64_t extent_whole_disks(const struct store *store, const struct extent *extent);
 /* The disks that can take another copy, with `room` for disk_choose. */
 uint64_t extent_candidates(const struct store *store, uint64_t room[POOL_MEMBERS_MAX]);
 void extent_add_copy(struct store *store, struct extent *extent, unsigned disk, uint64_t stale_since);
 bool extent_holds_node(const struct store *store, const struct extent *extent, uint32_t page);
 int tree_page_allocate(struct store *store, uint64_t *page);
 void tree_page_mark(struct store *store, uint64_t page, bool used);
-/* Adds a transfer for each live copy. */
+/* Adds a transfer for each copy. */
 void tree_page_transfers(struct store *store, uint64_t page, uint8_t *bytes, transfer_array *transfers);
 void extents_write_bitmaps(struct store *store);
 /* Whether every changed extent has a copy on one of `disks`. */

@@ -60,8 +60,7 @@ struct copy_read {
 
 static size_t list_copies(const struct store *store, struct node_pointer pointer, struct copy_read *copies)
 {
-    if (pointer.page >> 32 >= store->label.extents.count ||
-        (uint32_t)pointer.page >= store->label.slab_bytes / PAGE_BYTES)
+    if (pointer.page >> 32 >= store->label.extents.count || (uint32_t)pointer.page >= extent_pages(store))
         return 0;
     const struct extent *extent = &store->label.extents.at[pointer.page >> 32];
     for (unsigned i = 0; i < extent->copy_count; i++) {
@@ -78,9 +77,9 @@ static size_t list_copies(const struct store *store, struct node_pointer pointer
 static int transfer_copy(struct store *store, enum member_op op, struct place place, uint64_t number,
                          uint8_t *bytes)
 {
-    return disk_transfer(store, op, place.disk,
-                         slab_offset(&store->label, place.slab) + (uint64_t)(uint32_t)number * PAGE_BYTES,
-                         bytes, 1);
+    struct transfer transfer = extent_transfer(store, place, (uint32_t)number, bytes);
+    transfers_run(store, op, &transfer, 1);
+    return transfer.status;
 }
 
 static void heal(struct store *store, const struct copy_read *copies, size_t count, uint64_t number,
