@@ -70,9 +70,10 @@ static int read_chunks(struct relocation *relocation)
                                               .bytes = write->bytes + page * PAGE_BYTES};
     }
     int status = 0;
+    uint64_t since = pool->store.changes;
     pool_read(pool, reads, count, false);
     /* Moving a lost page makes the loss final, so that waits for any member that may still bring it back. */
-    bool hope = data_disks(&pool->store) & ~pool->store.live;
+    bool hope = data_disks(&pool->store) & ~disks_intact(&pool->store, since);
     for (size_t i = 0; i < count && !status; i++) {
         if (!reads[i].status)
             continue;

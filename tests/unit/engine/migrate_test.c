@@ -233,3 +233,22 @@ SCENARIO(a_member_that_fails_in_mid_migration_is_rebuilt_first)
     CU_ASSERT(job_of(rig, JOB_MIGRATE).state < JOB_DONE);
     verify_whole(rig, 1);
 }
+
+SCENARIO(a_migration_does_not_give_up_a_page_whose_member_returns_in_mid_step)
+{
+    create_pool(rig, "rdp", 6, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    /* With a member away, one row is beyond repair and the next is not. */
+    uint64_t page, spoilt = BIT(spoil_page_of(rig, lun, CHUNK_BYTES, &page));
+    spoilt |= BIT(spoil_page_of(rig, lun, 0, &page));
+    struct sim_disk *healed = rig->disks[spoil_page_of(rig, lun, PAGE_BYTES, &page)];
+    unsigned away = (unsigned)__builtin_ctzll(~spoilt);
+    pull(rig, away);
+    healed->delay = 100 * MILLISECOND;
+    OK(try_migrate(rig, &(struct plan){"evenodd", 6, .add = 0}));
+    while (!sim_disk_peek(healed, page))
+        fiber_sleep(rig->sched, MILLISECOND);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[away]), true, -1, &rig->err));
+    healed->delay = 0;
+    verify_whole(rig, 2);
+}
