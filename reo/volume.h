@@ -37,6 +37,10 @@ struct volume *volume_after(struct pool *pool, uint64_t id);
  * its own. */
 void volume_hold(struct volume *volume);
 void volume_drop(struct volume *volume);
+/* While paused, snapshot-keep takes and deletes nothing. It is for the times when exports do not hold their
+ * snapshots: from pool_open, with no wait in between, until they are up; and from their end until pool_close.
+ */
+void retention_pause(struct pool *pool, bool paused);
 
 /* All that follows waits. Changes to the catalogue are durable when they return. */
 int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint32_t block_bytes,

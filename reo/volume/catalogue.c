@@ -127,7 +127,6 @@ void volume_put(const struct volume *volume)
     put_text(&out, info->snapshot_keep);
     store_put(&volume->pool->store, key_make(KEY_VOLUME, 0, info->id, 0), &out);
     volume_put_use(volume);
-    volume->pool->catalogue->changes++;
 }
 
 struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name)
@@ -159,7 +158,6 @@ void volume_remove(struct volume *volume)
     blob_put(&pool->store, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
     line_refresh(pool, volume->line);
     line_needs_purge(pool, volume->line);
-    pool->catalogue->changes++;
     free(volume);
 }
 

@@ -46,7 +46,7 @@ struct catalogue {
     ARRAY(struct volume *) volumes; /* by id */
     ARRAY(struct line *) lines;     /* by id */
     struct locks chunks;            /* by chunk_lock */
-    uint64_t changes;
+    bool retention_paused;
 };
 
 struct map_entry {
@@ -115,7 +115,8 @@ int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last);
  */
 void map_put(struct pool *pool, const struct mapping *mapping, uint64_t was);
 void map_delete(struct pool *pool, const struct mapping *mapping);
-/* Whether only the volume sees this entry, so that it may change in place. */
+/* Whether the entry is newer than all that others can see of the volume's line, so that it may change in
+ * place. */
 bool mapping_private(const struct volume *volume, const struct mapping *mapping);
 bool entry_has_lost(const struct map_entry *entry);
 
@@ -163,7 +164,7 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
 /* unmap.c. Takes its own locks. */
 int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end);
 
-/* purge.c */
+/* views.c */
 struct view {
     uint64_t epoch;
     struct volume *volume; /* or */
@@ -179,6 +180,12 @@ void line_views(const struct pool *pool, const struct line *line, view_array *vi
  * `end`. */
 int viewers_between(struct pool *pool, const view_array *views, uint64_t from, uint64_t end, uint64_t chunk,
                     size_t most, volume_array *viewers);
+/* Waits. Lists up to `most` of those who see the entry. */
+int mapping_viewers(struct pool *pool, const struct mapping *mapping, size_t most, volume_array *viewers);
+/* Waits. Whether nobody but the volume sees the entry that it has found; false if that cannot be told. */
+bool last_viewer(const struct volume *volume, const struct mapping *found);
+
+/* purge.c */
 struct line *line_to_purge(const struct pool *pool);
 /* Waits. Frees what nobody sees among the line's next chunks, and counts the chunks that it looked at. */
 int purge_step(struct pool *pool, struct line *line, uint64_t *chunks);
@@ -201,8 +208,8 @@ int catalogue_end(struct pool *pool, int status, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
 
 /* snapshot.c */
-int snapshots_take(struct volume *const *volumes, const char *const *names, size_t count, bool periodic,
-                   struct error *err);
+/* Part of a transaction. The gate is held exclusively. */
+void snapshot_add(struct volume *volume, const char *name, bool periodic);
 /* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);
 

@@ -10,8 +10,7 @@ struct survey {
     bool (*each)(void *argument, const struct lost_range *range);
     void *argument;
     uint64_t bytes;
-    mapping_array owners, versions;
-    view_array views;
+    mapping_array owners;
     volume_array viewers;
 };
 
@@ -60,19 +59,6 @@ static void report(struct survey *survey, const struct volume *volume, uint64_t 
     }
 }
 
-static int list_viewers(struct survey *survey, const struct mapping *owner)
-{
-    uint64_t end = UINT64_MAX;
-    int status = map_versions(survey->pool, owner->line, owner->chunk, &survey->versions);
-    for (size_t i = 0; i < survey->versions.count && survey->versions.at[i].epoch > owner->epoch; i++)
-        end = survey->versions.at[i].epoch;
-    line_views(survey->pool, owner->line, &survey->views);
-    survey->viewers.count = 0;
-    return status ? status
-                  : viewers_between(survey->pool, &survey->views, owner->epoch, end, owner->chunk, SIZE_MAX,
-                                    &survey->viewers);
-}
-
 /* The owners' chunk locks are held. Sets *matters if the hint is still needed. */
 static int survey_owners(struct survey *survey, uint64_t address, bool *matters)
 {
@@ -89,7 +75,7 @@ static int survey_owners(struct survey *survey, uint64_t address, bool *matters)
         for (unsigned page = 0; page < CHUNK_PAGES; page++)
             sectors[page] = (pages & owner->entry.written) >> page & 1 ? 0xff : owner->entry.lost[page];
         *matters |= memcmp(sectors, zero_page, sizeof sectors) != 0;
-        status = list_viewers(survey, owner);
+        status = mapping_viewers(survey->pool, owner, SIZE_MAX, &survey->viewers);
         for (unsigned page = 0; page < CHUNK_PAGES && survey->viewers.count; page++)
             all[page] |= sectors[page];
         for (size_t viewer = 0; viewer < survey->viewers.count && survey->each; viewer++)
@@ -133,8 +119,6 @@ static int survey_all(struct survey *survey)
         fiber_yield(survey->pool->store.sched);
     }
     free(survey->owners.at);
-    free(survey->versions.at);
-    free(survey->views.at);
     free(survey->viewers.at);
     return status == ENOENT ? 0 : status;
 }

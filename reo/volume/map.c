@@ -182,13 +182,19 @@ int map_replace(struct volume *volume, const struct mapping *found, const struct
     /* An unmapped chunk needs an entry only to hide an older one. */
     int status =
         private && !entry->address ? map_find(pool, volume->line, found->epoch - 1, found->chunk, &under) : 0;
-    if (!status && private && found->entry.address != entry->address)
+    /* The snapshots that kept an inherited entry may be gone, and no purge would come for it. */
+    bool orphaned = !private && found->entry.address && last_viewer(volume, found);
+    if (!status && (private || orphaned) && found->entry.address != entry->address)
         status = disown_prepare(pool, &found->entry, &disowning);
     if (!status)
         status = pool_wait_for_room(pool, deadline);
     disown_finish(pool, &disowning, !status);
     if (status)
         return status;
+    /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the
+     * other. */
+    if (orphaned)
+        map_put(pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}}, found->entry.address);
     if (private && !entry->address && !under.entry.address)
         map_delete(pool, found);
     else

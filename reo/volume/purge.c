@@ -3,68 +3,6 @@
 
 #define STEP_CHUNKS 256
 
-void line_views(const struct pool *pool, const struct line *line, view_array *views)
-{
-    const struct catalogue *catalogue = pool->catalogue;
-    views->count = 0;
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        struct volume *volume = catalogue->volumes.at[i];
-        if (volume->line == line)
-            *ARRAY_ADD(views) = (struct view){.epoch = volume_epoch(volume), .volume = volume};
-    }
-    for (size_t i = 0; i < catalogue->lines.count; i++) {
-        struct line *fork = catalogue->lines.at[i];
-        if (fork->parent == line)
-            *ARRAY_ADD(views) = (struct view){.epoch = fork->fork, .fork = fork};
-    }
-    if (views->count > 1)
-        qsort(views->at, views->count, sizeof *views->at, compare_leading_u64);
-}
-
-static size_t first_view_from(const view_array *views, uint64_t epoch)
-{
-    size_t low = 0, high = views->count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (views->at[middle].epoch < epoch)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return low;
-}
-
-/* Adds the volumes that see `chunk` through the line, with no entry of the line in between. */
-static int viewers_through(struct pool *pool, struct line *line, uint64_t chunk, size_t most,
-                           volume_array *viewers)
-{
-    view_array views = {0};
-    mapping_array versions = {0};
-    line_views(pool, line, &views);
-    int status = map_versions(pool, line, chunk, &versions);
-    if (!status)
-        status = viewers_between(pool, &views, 0,
-                                 versions.count ? versions.at[versions.count - 1].epoch : UINT64_MAX, chunk,
-                                 most, viewers);
-    free(views.at);
-    free(versions.at);
-    return status;
-}
-
-int viewers_between(struct pool *pool, const view_array *views, uint64_t from, uint64_t end, uint64_t chunk,
-                    size_t most, volume_array *viewers)
-{
-    int status = 0;
-    for (size_t i = first_view_from(views, from);
-         i < views->count && views->at[i].epoch < end && viewers->count < most && !status; i++) {
-        if (views->at[i].volume)
-            *ARRAY_ADD(viewers) = views->at[i].volume;
-        else
-            status = viewers_through(pool, views->at[i].fork, chunk, most, viewers);
-    }
-    return status;
-}
-
 struct purge {
     struct pool *pool;
     struct line *line;

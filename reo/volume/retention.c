@@ -8,6 +8,7 @@
 
 #define TIERS_MAX 8
 #define TIER_COUNT_MAX 10000
+#define DELETIONS_AT_ONCE_MAX 64 /* all I/O waits for them */
 
 struct tier {
     uint64_t seconds, count;
@@ -53,69 +54,99 @@ int retention_check(const char *policy, struct error *err)
 }
 
 struct periodic {
-    uint64_t id, created;
+    struct volume *snapshot;
     bool kept;
 };
 
-typedef ARRAY(struct periodic) periodic_array;
+/* What a volume's policy asks for now. It is valid until the next wait. */
+struct verdict {
+    bool due;
+    ARRAY(struct periodic) all; /* oldest first */
+    volume_array expired;
+};
 
-static void list_periodic(const struct volume *volume, periodic_array *list)
+static uint64_t period_of(const struct verdict *verdict, size_t index, struct tier tier)
 {
-    const struct catalogue *catalogue = volume->pool->catalogue;
-    list->count = 0;
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        const struct volume_info *info = &catalogue->volumes.at[i]->info;
-        if (info->parent_id == volume->info.id && info->periodic)
-            *ARRAY_ADD(list) = (struct periodic){.id = info->id, .created = info->created};
-    }
+    return verdict->all.at[index].snapshot->info.created / tier.seconds;
 }
 
-static void mark_kept(periodic_array *list, struct tier tier)
+static void mark_kept(struct verdict *verdict, struct tier tier)
 {
-    for (size_t i = list->count; i-- > 0 && tier.count;) {
-        if (i == 0 || list->at[i - 1].created / tier.seconds != list->at[i].created / tier.seconds) {
-            list->at[i].kept = true;
+    for (size_t i = verdict->all.count; i-- > 0 && tier.count;) {
+        if (i == 0 || period_of(verdict, i - 1, tier) != period_of(verdict, i, tier)) {
+            verdict->all.at[i].kept = true;
             tier.count--;
         }
     }
 }
 
-static void apply_policy(struct pool *pool, struct volume *volume, periodic_array *list)
+/* Returns whether there is anything to do. */
+static bool judge(struct pool *pool, uint64_t id, struct verdict *verdict)
 {
+    const struct catalogue *catalogue = pool->catalogue;
+    const struct volume *volume = volume_by_id(pool, id);
     struct tier tiers[TIERS_MAX];
     size_t count;
-    if (parse(volume->info.snapshot_keep, tiers, &count, NULL))
-        return;
-    list_periodic(volume, list);
+    verdict->due = false;
+    verdict->all.count = verdict->expired.count = 0;
+    if (!volume || !volume->info.snapshot_keep[0] || catalogue->retention_paused || pool->quiet ||
+        parse(volume->info.snapshot_keep, tiers, &count, NULL))
+        return false;
+    for (size_t i = 0; i < catalogue->volumes.count; i++) {
+        struct volume *other = catalogue->volumes.at[i];
+        if (other->info.parent_id == id && other->info.periodic)
+            *ARRAY_ADD(&verdict->all) = (struct periodic){.snapshot = other};
+    }
     uint64_t now = store_unix_seconds(&pool->store);
-    bool due = list->count == 0;
-    for (size_t i = 0; i < count && !due; i++)
-        due = now / tiers[i].seconds > list->at[list->count - 1].created / tiers[i].seconds;
-    if (due) {
+    for (size_t i = 0; i < count; i++) {
+        /* The newest may be from the future, if the clock has been set back. */
+        verdict->due |= !verdict->all.count ||
+                        now / tiers[i].seconds != period_of(verdict, verdict->all.count - 1, tiers[i]);
+        mark_kept(verdict, tiers[i]);
+    }
+    for (size_t i = 0; i < verdict->all.count && verdict->expired.count < DELETIONS_AT_ONCE_MAX; i++) {
+        if (!verdict->all.at[i].kept && !verdict->all.at[i].snapshot->holds)
+            *ARRAY_ADD(&verdict->expired) = verdict->all.at[i].snapshot;
+    }
+    return verdict->due || verdict->expired.count;
+}
+
+/* It holds no volume while it waits, so that it never makes a deletion fail. */
+static void apply_policy(struct pool *pool, uint64_t id, struct verdict *verdict)
+{
+    if (!judge(pool, id, verdict) || catalogue_begin(pool, NULL, 0, NULL))
+        return;
+    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    if (judge(pool, id, verdict) && verdict->due) {
         char name[NAME_BYTES];
-        const char *names[] = {name};
+        struct volume *volume = volume_by_id(pool, id);
         snapshot_name(volume, "auto", name);
-        if (snapshots_take(&volume, names, 1, true, NULL))
-            return;
-        list_periodic(volume, list);
+        snapshot_add(volume, name, true);
+        store_reached(&pool->store, "periodic snapshot");
+        judge(pool, id, verdict);
     }
-    for (size_t i = 0; i < count; i++)
-        mark_kept(list, tiers[i]);
-    for (size_t i = 0; i < list->count; i++) {
-        struct volume *snapshot = volume_by_id(pool, list->at[i].id);
-        if (snapshot && !list->at[i].kept && !snapshot->holds)
-            volume_delete(snapshot, false, NULL);
+    for (size_t i = 0; i < verdict->expired.count; i++) {
+        store_reached(&pool->store, "periodic snapshot expired");
+        volume_remove(verdict->expired.at[i]);
     }
+    store_commit(&pool->store);
+    lock_release(&pool->locks, POOL_LOCK_GATE);
+    catalogue_end(pool, 0, NULL);
 }
 
 void retention_tick(struct pool *pool)
 {
-    periodic_array list = {0};
+    struct verdict verdict = {0};
     uint64_t id = 0;
-    for (struct volume *volume; (volume = volume_after(pool, id));) {
+    for (const struct volume *volume; (volume = volume_after(pool, id));) {
         id = volume->info.id;
-        if (volume->info.snapshot_keep[0])
-            apply_policy(pool, volume, &list);
+        apply_policy(pool, id, &verdict);
     }
-    free(list.at);
+    free(verdict.all.at);
+    free(verdict.expired.at);
+}
+
+void retention_pause(struct pool *pool, bool paused)
+{
+    pool->catalogue->retention_paused = paused;
 }

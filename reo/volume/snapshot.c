@@ -6,7 +6,7 @@
 
 #define SNAPSHOTS_AT_ONCE_MAX 256
 
-static void freeze(struct volume *volume, const char *name, bool periodic)
+void snapshot_add(struct volume *volume, const char *name, bool periodic)
 {
     struct line *line = volume->line;
     struct volume *snapshot = volume_add(volume->pool, volume, name);
@@ -37,8 +37,7 @@ static int check_snapshot(struct volume *const *volumes, const char *const *name
     return 0;
 }
 
-int snapshots_take(struct volume *const *volumes, const char *const *names, size_t count, bool periodic,
-                   struct error *err)
+int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err)
 {
     if (count == 0 || count > SNAPSHOTS_AT_ONCE_MAX)
         return error_set(err, EINVAL, "one snapshot can cover 1 to %d volumes", SNAPSHOTS_AT_ONCE_MAX);
@@ -50,14 +49,9 @@ int snapshots_take(struct volume *const *volumes, const char *const *names, size
         status = check_snapshot(volumes, names, i, err);
     lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
     for (size_t i = 0; i < count && !status; i++)
-        freeze(volumes[i], names[i], periodic);
+        snapshot_add(volumes[i], names[i], false);
     lock_release(&pool->locks, POOL_LOCK_GATE);
     return catalogue_end(pool, status, err);
-}
-
-int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err)
-{
-    return snapshots_take(volumes, names, count, false, err);
 }
 
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES])
@@ -108,7 +102,7 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
     snapshot_name(volume, "before-rollback", saved);
-    freeze(volume, saved, false);
+    snapshot_add(volume, saved, false);
     volume->line = line_add(pool, snapshot->line, snapshot->epoch);
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;

@@ -187,7 +187,10 @@ static int measure_extent(struct volume *volume, uint64_t offset, bool *mapped, 
     *end = offset;
     for (int chunks = 0; chunks < EXTENT_CHUNKS_MAX && *end < volume->info.size_bytes; chunks++) {
         struct mapping found;
+        uint64_t key = chunk_lock(volume->line, *end / CHUNK_BYTES);
+        lock_take(&volume->pool->catalogue->chunks, key, LOCK_SHARED);
         int status = map_find(volume->pool, volume->line, volume_epoch(volume), *end / CHUNK_BYTES, &found);
+        lock_release(&volume->pool->catalogue->chunks, key);
         if (status)
             return status;
         do {

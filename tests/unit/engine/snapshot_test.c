@@ -1,6 +1,8 @@
 /* Snapshots, clones, rollback, diffs and their space. */
 #include "tests/unit/engine/rig.h"
 
+#include <stdio.h>
+
 static uint8_t *read_all(struct rig *rig, const struct lun *lun)
 {
     uint8_t *bytes = must_alloc(lun_bytes(lun));
@@ -161,4 +163,125 @@ SCENARIO(snapshot_keep_purges_its_own_but_no_held_or_manual_snapshot)
     fiber_sleep(rig->sched, 120 * SECOND);
     CU_ASSERT_EQUAL(periodic_snapshots(rig, &oldest), 3);
     verify(rig);
+}
+
+static struct lun *create_lun_that_keeps(struct rig *rig, const char *policy)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    OK(volume_set(volume_of(rig, lun), &(struct setting){"snapshot-keep", policy}, 1, &rig->err));
+    return lun;
+}
+
+SCENARIO(an_expired_snapshot_lasts_through_a_restart_until_its_export_holds_it_again)
+{
+    struct volume *oldest = NULL;
+    create_lun_that_keeps(rig, "10s:1");
+    fiber_sleep(rig->sched, 2 * SECOND);
+    MUST(periodic_snapshots(rig, &oldest));
+    uint64_t id = volume_info(oldest)->id;
+    volume_hold(oldest);
+    fiber_sleep(rig->sched, 30 * SECOND);
+    cut_power(rig);
+    open_pool(rig, 0);
+    retention_pause(rig->pool, true);
+    fiber_sleep(rig->sched, 30 * SECOND);
+    CU_ASSERT(volume_by_id(rig->pool, id) != NULL);
+    retention_pause(rig->pool, false);
+    fiber_sleep(rig->sched, 2 * SECOND);
+    CU_ASSERT(!volume_by_id(rig->pool, id));
+}
+
+static uint64_t clock_error;
+
+static uint64_t wrong_clock(void *sim)
+{
+    return sim_host(sim).unix_seconds(sim) + clock_error;
+}
+
+SCENARIO(snapshot_keep_goes_on_after_the_clock_was_set_back)
+{
+    clock_error = UINT64_C(3650) * 24 * 3600;
+    rig->host.unix_seconds = wrong_clock;
+    create_lun_that_keeps(rig, "60s:3");
+    fiber_sleep(rig->sched, 5 * SECOND);
+    clock_error = 0;
+    fiber_sleep(rig->sched, 240 * SECOND);
+    struct volume *oldest = NULL;
+    MUST(periodic_snapshots(rig, &oldest) == 3);
+    CU_ASSERT(volume_info(oldest)->created < wrong_clock(rig->sim));
+}
+
+static void create_another(void *argument)
+{
+    struct rig *rig = argument;
+    OK(volume_create(rig->pool, "other", MIB, SECTOR_BYTES, &rig->err));
+}
+
+SCENARIO(a_periodic_snapshot_that_waits_its_turn_does_not_refuse_a_deletion)
+{
+    struct lun *lun = create_lun_that_keeps(rig, "1s:3");
+    rig->disks[0]->delay = rig->disks[1]->delay = 2 * SECOND;
+    group_spawn(&rig->load, create_another, rig);
+    fiber_yield(rig->sched);
+    OK(volume_delete(volume_of(rig, lun), true, &rig->err));
+}
+
+SCENARIO(a_rolled_back_volume_without_snapshots_frees_what_it_overwrites_and_unmaps)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 2 * MIB), *snapshot = take_snapshot(rig, lun, "s");
+    char saved[NAME_BYTES], path[2 * NAME_BYTES];
+    OK(snapshot_rollback(volume_of(rig, snapshot), saved, &rig->err));
+    snprintf(path, sizeof path, "v@%s", saved);
+    delete_lun(rig, copy_of(rig, lun, path));
+    delete_lun(rig, snapshot);
+    settle(rig);
+    fill(rig, lun, 0, MIB);
+    OK(try_write(rig, lun, MIB + SECTOR_BYTES, SECTOR_BYTES));
+    unmap(rig, lun, MIB + CHUNK_BYTES, PAGE_BYTES);
+    settle(rig);
+    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 2 * MIB);
+    verify(rig);
+    unmap(rig, lun, 0, 2 * MIB);
+    settle(rig);
+    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 0);
+    verify(rig);
+}
+
+SCENARIO(a_chunk_is_freed_by_the_last_of_a_volume_and_its_clone_to_overwrite_it)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 2 * MIB), *snapshot = take_snapshot(rig, lun, "s");
+    OK(snapshot_clone(volume_of(rig, snapshot), "clone", &rig->err));
+    struct lun *clone = copy_of(rig, snapshot, "clone");
+    delete_lun(rig, snapshot);
+    settle(rig);
+    fill(rig, lun, 0, MIB);
+    fill(rig, clone, MIB, MIB);
+    verify(rig);
+    fill(rig, clone, 0, MIB);
+    fill(rig, lun, MIB, MIB);
+    settle(rig);
+    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 4 * MIB);
+    verify_whole(rig, 1);
+}
+
+static double seconds_to_purge(struct rig *rig, const char *name)
+{
+    delete_lun(rig, create_full_lun(rig, name, 64 * MIB));
+    uint64_t began = sched_now(rig->sched);
+    while (status_of(rig).used_bytes)
+        fiber_sleep(rig->sched, 100 * MILLISECOND);
+    return measured("seconds", (double)(sched_now(rig->sched) - began) / SECOND);
+}
+
+/* Its 1,024 chunks count as a page each, and the pause after the last quarter is not waited for. */
+SCENARIO(a_purge_keeps_to_scrub_max)
+{
+    create_pool(rig, "raid0", 1, 0);
+    CU_ASSERT(seconds_to_purge(rig, "unlimited") < 2);
+    set(rig, "scrub-max", "128K");
+    double seconds = seconds_to_purge(rig, "limited");
+    CU_ASSERT(seconds > 23 && seconds < 26);
 }
