@@ -193,8 +193,10 @@ int map_replace(struct volume *volume, const struct mapping *found, const struct
         return status;
     /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the
      * other. */
-    if (orphaned)
+    if (orphaned) {
+        store_reached(&pool->store, "inherited chunk freed");
         map_put(pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}}, found->entry.address);
+    }
     if (private && !entry->address && !under.entry.address)
         map_delete(pool, found);
     else

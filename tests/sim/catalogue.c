@@ -13,6 +13,7 @@ struct change {
     char name[NAME_BYTES];
     uint32_t number; /* sectors, or the record's length */
     unsigned record;
+    const char *policy;
     uint64_t since;
 };
 
@@ -23,7 +24,7 @@ struct change_kind {
     void (*apply)(struct change *);
 };
 
-static struct model_volume *model_volume_by_id(struct world *world, uint64_t id)
+struct model_volume *model_volume_by_id(struct world *world, uint64_t id)
 {
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
         if (volume->id == id)
@@ -50,20 +51,21 @@ struct model_volume *any_volume(struct world *world, bool snapshots, bool volume
     return chosen;
 }
 
-/* A volume, or a snapshot of `parent_id`, that the engine has and the model has not. */
+/* A volume, or a snapshot of `parent_id`, that the engine was asked for and the model has not. */
 static const struct volume_info *newcomer(const struct process *process, uint64_t parent_id)
 {
     uint64_t id = 0;
     for (struct volume *volume; (volume = volume_after(process->pool, id));) {
         id = volume_info(volume)->id;
-        if (volume_info(volume)->parent_id == parent_id && !model_volume_by_id(process->world, id))
+        if (volume_info(volume)->parent_id == parent_id && !volume_info(volume)->periodic &&
+            !model_volume_by_id(process->world, id))
             return volume_info(volume);
     }
     return NULL;
 }
 
-static void assign(struct world *world, struct model_volume *to, const struct model_volume *from,
-                   uint64_t since)
+void assign_content(struct world *world, struct model_volume *to, const struct model_volume *from,
+                    uint64_t since)
 {
     struct span all = {0, from->content.count};
     model_resize(&world->model, &to->content, all.count);
@@ -83,7 +85,7 @@ static struct model_volume *adopt(struct change *change, uint64_t parent_id,
         .id = info->id, .parent_id = parent_id, .sync_always = !source || info->sync_always};
     text_copy(volume->name, sizeof volume->name, change->name[0] ? change->name : info->name);
     if (source)
-        assign(world, volume, source, change->since);
+        assign_content(world, volume, source, change->since);
     return volume;
 }
 
@@ -154,7 +156,7 @@ static bool rollback_happened(const struct change *change)
 static void rollback_apply(struct change *change)
 {
     adopt(change, change->second->id, change->second);
-    assign(change->process->world, change->second, change->subject, change->since);
+    assign_content(change->process->world, change->second, change->subject, change->since);
 }
 
 static int delete_ask(struct change *change, struct error *err)
@@ -212,6 +214,27 @@ static bool sync_happened(const struct change *change)
 static void sync_apply(struct change *change)
 {
     change->subject->sync_always = !change->subject->sync_always;
+}
+
+static int policy_ask(struct change *change, struct error *err)
+{
+    struct setting setting = {"snapshot-keep", change->policy ? change->policy : "off"};
+    return volume_set(subject_of(change), &setting, 1, err);
+}
+
+static bool has_policy(const struct volume_info *info, const char *policy)
+{
+    return !strcmp(info->snapshot_keep, policy ? policy : "");
+}
+
+static bool policy_happened(const struct change *change)
+{
+    return has_policy(volume_info(subject_of(change)), change->policy);
+}
+
+static void policy_apply(struct change *change)
+{
+    change->subject->policy = change->policy;
 }
 
 static int rename_ask(struct change *change, struct error *err)
@@ -283,6 +306,7 @@ static const struct change_kind creation = {"volume_create", create_ask, volume_
                                 deletion = {"volume_delete", delete_ask, delete_happened, delete_apply},
                                 resizing = {"volume_resize", resize_ask, resize_happened, resize_apply},
                                 sync_mode = {"volume_set", sync_ask, sync_happened, sync_apply},
+                                keeping = {"snapshot-keep", policy_ask, policy_happened, policy_apply},
                                 renaming = {"volume_rename", rename_ask, rename_happened, rename_apply},
                                 recording = {"record_put", record_ask, record_happened, record_apply};
 
@@ -369,6 +393,7 @@ static void change_volumes(struct process *process)
     struct world *world = process->world;
     struct change change = {.process = process, .subject = any_volume(world, false, true)};
     change.number = (1 + below(world, world->volume_sectors / SECTORS_PER_PAGE)) * SECTORS_PER_PAGE;
+    change.number -= one_in(world, 3) ? below(world, SECTORS_PER_PAGE) : 0;
     if (!change.subject || one_in(world, 5)) {
         create_volume(process, change.number);
     } else if (one_in(world, 4)) {
@@ -380,6 +405,17 @@ static void change_volumes(struct process *process)
     }
 }
 
+/* Not for the volume that fills a pool, whose copies would take the model too much memory. */
+static void change_policy(struct process *process)
+{
+    struct world *world = process->world;
+    struct change change = {.process = process, .subject = any_volume(world, false, true)};
+    if (!change.subject || change.subject->content.count > world->volume_sectors)
+        return;
+    change.policy = change.subject->policy && one_in(world, 2) ? NULL : any_policy(world);
+    make(&change, &keeping, NULL);
+}
+
 void change_catalogue(void *argument)
 {
     struct process *process = argument;
@@ -388,7 +424,9 @@ void change_catalogue(void *argument)
         pause_briefly(world);
         if (!alive(process))
             return;
-        if (with(world, WITH_SNAPSHOTS) && !one_in(world, 3))
+        if (with(world, WITH_SNAPSHOTS) && one_in(world, 12))
+            change_policy(process);
+        else if (with(world, WITH_SNAPSHOTS) && !one_in(world, 3))
             change_snapshots(process);
         else if (with(world, WITH_CATALOGUE))
             change_volumes(process);
@@ -410,22 +448,37 @@ void verify_catalogue(struct process *process)
         reached("sim: catalogue change interrupted");
     }
     unsigned count = 0;
-    for (struct volume *found = volume_after(process->pool, 0); found; count++) {
+    for (struct volume *found = volume_after(process->pool, 0); found;
+         found = volume_after(process->pool, volume_info(found)->id)) {
         const struct volume_info *info = volume_info(found);
+        if (info->periodic)
+            continue;
         const struct model_volume *volume = model_volume_by_id(world, info->id);
         if (!volume)
             violation(world, "%s should not exist", info->name);
         if (strcmp(info->name, volume->name) != 0 || info->parent_id != volume->parent_id ||
             info->size_bytes != volume_offset(world, volume->content.count) ||
+            !has_policy(info, volume->policy) ||
             (!volume->parent_id && info->sync_always != volume->sync_always))
-            violation(world, "%s has another name, parent, size or sync mode", volume->name);
-        found = volume_after(process->pool, info->id);
+            violation(world, "%s has another name, parent, size or setting", volume->name);
+        count++;
     }
     if (count != VOLUMES_MAX - free_slots(world))
         violation(world, "a volume or snapshot is gone");
     for (unsigned record = 0; record < RECORDS; record++)
         if (!record_holds(process, record, world->records[record]))
             violation(world, "record %u has changed", record);
+}
+
+void delete_snapshots(struct process *process)
+{
+    struct world *world = process->world;
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++) {
+        struct change change = {.process = process, .subject = volume};
+        if (volume->id && (volume->parent_id || volume->policy))
+            REQUIRE(make(&change, volume->parent_id ? &deletion : &keeping, NULL));
+    }
+    delete_periodic(process);
 }
 
 void delete_everything(struct process *process)

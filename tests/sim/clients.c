@@ -302,15 +302,22 @@ void fill_volume(struct process *process, struct model_volume *volume)
     free(bytes);
 }
 
+void verify_volume(struct process *process, struct model_volume *volume)
+{
+    uint32_t step = process->world->beyond ? SECTORS_PER_CHUNK / 4 : 2 * SECTORS_PER_CHUNK;
+    uint32_t sectors = volume->content.count;
+    uint8_t *bytes = must_alloc_pages(step / SECTORS_PER_PAGE);
+    for (uint32_t first = 0; first < sectors && alive(process); first += step)
+        checked_read(process, volume, (struct span){first, min_u64(step, sectors - first)}, bytes);
+    free(bytes);
+}
+
 void verify_volumes(struct process *process)
 {
     struct world *world = process->world;
-    uint32_t step = world->beyond ? SECTORS_PER_CHUNK / 4 : 2 * SECTORS_PER_CHUNK;
-    uint8_t *bytes = must_alloc_pages(step / SECTORS_PER_PAGE);
-    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++) {
-        uint32_t sectors = volume->id ? volume->content.count : 0;
-        for (uint32_t first = 0; first < sectors && alive(process); first += step)
-            checked_read(process, volume, (struct span){first, min_u64(step, sectors - first)}, bytes);
-    }
-    free(bytes);
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
+        if (volume->id)
+            verify_volume(process, volume);
+    if (alive(process))
+        verify_periodic(process);
 }

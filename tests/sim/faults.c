@@ -9,14 +9,19 @@ unsigned faulty_drives(const struct world *world)
     return count;
 }
 
-struct drive *spend_fault(struct world *world)
+struct drive *any_present_drive(struct world *world, bool only_faulty)
 {
-    bool room = faulty_drives(world) < world->tolerance;
     struct drive *chosen = NULL;
     unsigned seen = 0;
     for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++)
-        if (drive->in_pool && !drive->away && (room || drive->faulty) && one_in(world, ++seen))
+        if (drive->in_pool && !drive->away && (!only_faulty || drive->faulty) && one_in(world, ++seen))
             chosen = drive;
+    return chosen;
+}
+
+struct drive *spend_fault(struct world *world)
+{
+    struct drive *chosen = any_present_drive(world, faulty_drives(world) >= world->tolerance);
     if (chosen)
         chosen->faulty = true;
     return chosen;

@@ -110,8 +110,8 @@ static void dare_round(struct world *world)
     process_end(process, POOL_ABANDON);
     if (status.survives > (int)world->tolerance - (int)faulty_drives(world))
         reached("sim: survives held to beyond the budget");
-    for (int left = status.survives; left > 0; left--) {
-        struct drive *drive = &world->drives[below(world, world->drive_count)];
+    struct drive *drive;
+    for (int left = status.survives; left > 0 && (drive = any_present_drive(world, false)); left--) {
         note(world, "%s is lost", drive->disk->name);
         drive->faulty = true;
         take_away(drive);
@@ -222,8 +222,30 @@ static void end_in_ruin(struct world *world)
     }
 }
 
+/* With no snapshot left, the pool holds nothing but what its volumes map, also after they have been written.
+ */
+static void live_without_snapshots(struct world *world)
+{
+    struct process *process = world->process;
+    delete_snapshots(process);
+    wait_until_settled(process);
+    start_load(world);
+    group_wait(&process->work);
+    verify_volumes(process);
+    uint64_t mapped = 0;
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
+        mapped += volume->id ? volume_info(engine_volume(process, volume))->used_bytes : 0;
+    struct pool_status status;
+    pool_status(process->pool, &status);
+    if (status.used_bytes > world->empty_used_bytes + mapped)
+        violation(world, "%" PRIu64 " bytes are used, and the volumes map %" PRIu64, status.used_bytes,
+                  mapped);
+}
+
 static void end_empty(struct world *world)
 {
+    if (with(world, WITH_SNAPSHOTS) && one_in(world, 2))
+        live_without_snapshots(world);
     delete_everything(world->process);
     wait_until_settled(world->process);
     struct pool_status status;

@@ -39,6 +39,8 @@ static void host_reached(void *process, const char *path)
 {
     note(((struct process *)process)->world, "reached: %s", path);
     reached(path);
+    if (!strcmp(path, "periodic snapshot"))
+        periodic_taken(process);
 }
 
 struct process *process_create(struct world *world)

@@ -235,5 +235,6 @@ void world_run(struct world *world, void (*body)(void *), void *argument)
     if (sched_fiber_count(world->sched))
         violation(world, "%zu fibers outlive the pool", sched_fiber_count(world->sched));
     free(world->undecided);
+    periodic_free(world);
     model_free(&world->model);
 }

@@ -66,6 +66,7 @@ struct model_volume {
     char name[NAME_BYTES];
     struct content content;
     bool sync_always;
+    const char *policy;  /* of snapshot-keep, or NULL */
     bool closed;         /* to new requests, for a change that needs it idle */
     unsigned users;      /* requests in progress */
     unsigned copies_out; /* while it is the source of a copy, nothing begins to write it */
@@ -96,6 +97,7 @@ struct world {
 
     struct model model;
     struct model_volume volumes[VOLUMES_MAX];
+    struct periodic *periodic; /* every such snapshot that was ever taken, newest first */
     struct waitq volume_idle;
     uint32_t records[RECORDS]; /* their lengths, from which their bytes follow */
     unsigned names;
@@ -176,9 +178,14 @@ int checked_write(struct process *process, struct model_volume *volume, struct s
                   bool fua);
 /* Writes all of it, or until a write fails. */
 void fill_volume(struct process *process, struct model_volume *volume);
+void verify_volume(struct process *process, struct model_volume *volume);
 void verify_volumes(struct process *process);
 
 /* catalogue.c */
+struct model_volume *model_volume_by_id(struct world *world, uint64_t id);
+/* Of whatever a read of `from` that began at `since` could return. */
+void assign_content(struct world *world, struct model_volume *to, const struct model_volume *from,
+                    uint64_t since);
 /* NULL if the model is full or the engine had an excuse. */
 struct model_volume *create_volume(struct process *process, uint32_t sectors);
 /* A random one that takes requests, or NULL. */
@@ -187,13 +194,25 @@ struct model_volume *any_volume(struct world *world, bool snapshots, bool volume
 void change_catalogue(void *process);
 /* Finds out how an interrupted change ended, and compares the catalogue with the model. */
 void verify_catalogue(struct process *process);
+/* And turns snapshot-keep off. */
+void delete_snapshots(struct process *process);
 void delete_everything(struct process *process);
+
+/* periodic.c */
+const char *any_policy(const struct world *world);
+/* The engine has just taken one, and has not waited since. */
+void periodic_taken(struct process *process);
+void verify_periodic(struct process *process);
+void delete_periodic(struct process *process);
+void periodic_free(struct world *world);
 
 /* diff.c */
 void verify_diff(struct process *process, struct model_volume *from, struct model_volume *to);
 
 /* faults.c */
 unsigned faulty_drives(const struct world *world);
+/* A random drive of the pool that is not away; or NULL. */
+struct drive *any_present_drive(struct world *world, bool only_faulty);
 /* A drive of the pool that the budget lets fail, now marked faulty; or NULL. */
 struct drive *spend_fault(struct world *world);
 void take_away(struct drive *drive);
