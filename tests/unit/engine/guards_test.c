@@ -57,7 +57,7 @@ SCENARIO(bad_names_sizes_and_settings_are_named)
     struct lun *lun = create_full_lun(rig, "v", MIB);
     for (size_t i = 0; i < COUNT_OF(names); i++)
         REFUSED(EINVAL, "name", volume_create(rig->pool, names[i], MIB, SECTOR_BYTES, &rig->err));
-    REFUSED(EEXIST, "v", volume_create(rig->pool, "v", MIB, SECTOR_BYTES, &rig->err));
+    REFUSED(EEXIST, "vault/v ", volume_create(rig->pool, "v", MIB, SECTOR_BYTES, &rig->err));
     REFUSED(EINVAL, "size", volume_create(rig->pool, "w", 0, SECTOR_BYTES, &rig->err));
     REFUSED(EINVAL, "size", volume_create(rig->pool, "w", UINT64_MAX, SECTOR_BYTES, &rig->err));
     REFUSED(EINVAL, "block", volume_create(rig->pool, "w", MIB, 1024, &rig->err));
@@ -68,8 +68,9 @@ SCENARIO(bad_names_sizes_and_settings_are_named)
     REFUSED(EINVAL, "colour", pool_set(rig->pool, pool_settings + 2, 1, &rig->err));
     char value[SETTING_VALUE_BYTES];
     const char *key;
-    for (size_t i = 0; (key = pool_setting(rig->pool, i, value)); i++)
-        CU_ASSERT(strcmp(key, "drills") != 0 || !strcmp(value, "off"));
+    for (size_t i = 0; (key = pool_setting(rig->pool, i, value)) && strcmp(key, "drills") != 0; i++)
+        continue;
+    CU_ASSERT(key && !strcmp(value, "off"));
     struct setting volume_settings[] = {{"sync", "standard"}, {"snapshot-keep", "often"}};
     REFUSED(EINVAL, "snapshot-keep", volume_set(volume_of(rig, lun), volume_settings, 2, &rig->err));
     CU_ASSERT(volume_info(volume_of(rig, lun))->sync_always);

@@ -226,11 +226,14 @@ SCENARIO(a_migration_is_reversed_half_way)
 SCENARIO(a_member_that_fails_in_mid_migration_is_rebuilt_first)
 {
     migrate_half(rig);
+    set(rig, "rebuild-min", "1M");
+    set(rig, "rebuild-max", "1M");
     pull(rig, 1);
     replace(rig, 1);
-    while (job_of(rig, JOB_REBUILD).state < JOB_DONE)
-        fiber_sleep(rig->sched, MILLISECOND);
-    CU_ASSERT(job_of(rig, JOB_MIGRATE).state < JOB_DONE);
+    uint64_t done = job_of(rig, JOB_MIGRATE).done_bytes;
+    wait_for_progress(rig, JOB_REBUILD, 80);
+    struct job_status migration = job_of(rig, JOB_MIGRATE);
+    CU_ASSERT(migration.state == JOB_WAITING && migration.done_bytes == done);
     verify_whole(rig, 1);
 }
 

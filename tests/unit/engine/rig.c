@@ -178,15 +178,13 @@ struct member_status member_on(struct rig *rig, unsigned disk)
 struct job_status job_of(struct rig *rig, enum job_kind kind)
 {
     static struct job_status jobs[POOL_JOBS_MAX];
-    const struct job_status *last = NULL;
-    for (const struct job_status *job = jobs, *end = jobs + pool_jobs(rig->pool, jobs); job < end; job++) {
-        MUST(job->done_bytes <= job->total_bytes);
-        if (job->kind == kind &&
-            (!last || job->state < JOB_DONE || (last->state >= JOB_DONE && job->started >= last->started)))
-            last = job;
-    }
-    MUST(last);
-    return *last;
+    unsigned count = pool_jobs(rig->pool, jobs), at = 0;
+    for (unsigned i = 0; i < count; i++)
+        MUST(jobs[i].done_bytes <= jobs[i].total_bytes);
+    while (at < count && jobs[at].kind != kind)
+        at++;
+    MUST(at < count);
+    return jobs[at];
 }
 
 void wait_for_progress(struct rig *rig, enum job_kind kind, unsigned percent)
@@ -211,7 +209,6 @@ void settle(struct rig *rig)
 struct job_status scrub(struct rig *rig)
 {
     uint64_t id;
-    fiber_sleep(rig->sched, SECOND); /* so that job_of can tell it from the last one */
     OK(pool_scrub(rig->pool, &id, &rig->err));
     settle(rig);
     struct job_status job = job_of(rig, JOB_SCRUB);
