@@ -34,7 +34,8 @@ struct job_status {
     char message[160];       /* why it waits or failed */
 };
 
-/* The unfinished jobs and the latest finished ones. Fills up to POOL_JOBS_MAX entries and returns how many.
+/* The unfinished jobs, then the latest finished ones, newest first. Fills up to POOL_JOBS_MAX entries and
+ * returns how many.
  */
 unsigned pool_jobs(struct pool *pool, struct job_status *jobs);
 const char *job_kind_name(enum job_kind kind);

@@ -1,3 +1,4 @@
+/* Looking at a disk that is not in service, and letting it join. */
 #include "reo/admin/admin.h"
 
 #include "reo/base/units.h"

@@ -141,7 +141,7 @@ static int mark_suspects(struct pool *pool, uint64_t disks)
     return status ? status : label_write(store);
 }
 
-static uint64_t to_vacate(const struct pool *pool)
+static uint64_t leaving_disks(const struct pool *pool)
 {
     return disks_with(&pool->store, MEMBER_IS_LEAVING);
 }
@@ -153,7 +153,7 @@ static bool metadata_due(struct pool *pool)
 
 static uint64_t emptied_disks(const struct pool *pool)
 {
-    uint64_t disks = to_vacate(pool);
+    uint64_t disks = leaving_disks(pool);
     BITS_EACH (i, disks)
         disks &= slabs_to_move(pool, (unsigned)i) ? ~BIT(i) : UINT64_MAX;
     return disks;
@@ -196,7 +196,7 @@ static int drop_spent_parity(struct pool *pool)
         for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
              position++) {
             if (column_donated(segment, position) ||
-                to_vacate(pool) & BIT(segment->columns[position].home.disk))
+                leaving_disks(pool) & BIT(segment->columns[position].home.disk))
                 return segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
         }
     }
@@ -217,7 +217,7 @@ static int finish(struct pool *pool, struct step *step)
         return status;
     if (emptied_disks(pool))
         return disk_delist(store, (unsigned)__builtin_ctzll(emptied_disks(pool)));
-    BITS_EACH (i, to_vacate(pool)) {
+    BITS_EACH (i, leaving_disks(pool)) {
         int replacement = replacement_of(store, (unsigned)i);
         bool away = replacement >= 0 && !(store->live & BIT(replacement));
         step->why = away ? "the member that it rebuilds onto is absent"

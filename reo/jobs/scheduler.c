@@ -1,3 +1,4 @@
+/* Which job runs next and how fast, and what users may do to one. */
 #include "reo/jobs/scheduler.h"
 
 #define STEP_BYTES_MAX (4 * MIB)

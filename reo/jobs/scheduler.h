@@ -82,6 +82,8 @@ uint64_t region_bytes(const struct segment *segment, uint64_t regions);
 /* Waits. Repairs every used row of a run of regions, and clears the marks that this settles. */
 int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t regions,
           struct repair *repair);
+
+/* derive.c */
 /* The layout that `change` makes of `from`, or the one with the partial parity that is set; NULL if there is
  * none. */
 struct layout *layout_changed(struct pool *pool, const struct layout *from, enum code_change change);

@@ -17,7 +17,7 @@ int access_begin(struct access *access, struct volume *volume, uint64_t offset, 
         return status;
     volume_hold(volume);
     pool->last_io = sched_now(pool->store.sched);
-    *access = (struct access){volume, offset, length, pool->last_io, pool->last_io + REQUEST_DEADLINE};
+    *access = (struct access){volume, pool->last_io, request_deadline(&pool->store)};
     return 0;
 }
 

@@ -36,7 +36,8 @@ struct line *line_find(const struct pool *pool, uint64_t id)
     return NULL;
 }
 
-void line_refresh(struct pool *pool, struct line *line)
+/* Its snapshots or forks have changed. */
+static void line_refresh(struct pool *pool, struct line *line)
 {
     const struct catalogue *catalogue = pool->catalogue;
     line->frozen = 0;
@@ -79,7 +80,7 @@ struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork)
     return line;
 }
 
-void line_needs_purge(struct pool *pool, struct line *line)
+static void line_needs_purge(struct pool *pool, struct line *line)
 {
     for (; line; line = line->parent) {
         line->purge_again = line->purge;

@@ -90,10 +90,6 @@ struct line *line_find(const struct pool *pool, uint64_t id);
 struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork);
 void line_put(struct pool *pool, const struct line *line);
 void line_remove(struct pool *pool, struct line *line);
-/* Call when its snapshots or forks have changed. */
-void line_refresh(struct pool *pool, struct line *line);
-/* Marks it and its ancestors. */
-void line_needs_purge(struct pool *pool, struct line *line);
 /* A copy of `like` with an identity of its own. */
 struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name);
 void volume_put(const struct volume *volume);
@@ -118,7 +114,6 @@ void map_delete(struct pool *pool, const struct mapping *mapping);
 /* Whether the entry is newer than all that others can see of the volume's line, so that it may change in
  * place. */
 bool mapping_private(const struct volume *volume, const struct mapping *mapping);
-bool entry_has_lost(const struct map_entry *entry);
 
 /* An entry is about to stop owning its chunk. */
 struct disowning {
@@ -140,7 +135,7 @@ int map_replace(struct volume *volume, const struct mapping *found, const struct
 /* access.c: what every request does first and last. */
 struct access {
     struct volume *volume;
-    uint64_t offset, length, started, deadline;
+    uint64_t started, deadline;
 };
 
 int access_begin(struct access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes);

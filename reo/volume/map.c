@@ -12,7 +12,7 @@ static struct key owner_key(uint64_t address, uint64_t chunk, uint64_t line_and_
     return key_make(KEY_OWNER, address >> 8, address << 56 | chunk, line_and_epoch);
 }
 
-bool entry_has_lost(const struct map_entry *entry)
+static bool entry_has_lost(const struct map_entry *entry)
 {
     return memcmp(entry->lost, zero_page, sizeof entry->lost) != 0;
 }

@@ -88,15 +88,6 @@ void verify_redundancy(struct process *process)
         violation(world, "%" PRIu64 " bytes are lost within the fault budget", status.lost_bytes);
 }
 
-/* For requests that the pool may turn down, because of what else it is doing. */
-static void request_ended(struct process *process, const char *what, int status, const struct error *err)
-{
-    if (status == EBUSY || status == ENOSPC)
-        note(process->world, "%s refused: %s", what, err->message);
-    else if (succeeded(process, what, status, err))
-        reached(what);
-}
-
 static void replace(struct process *process, const struct member_status *member)
 {
     struct world *world = process->world;
@@ -252,56 +243,6 @@ bool heal(struct process *process)
     }
     violation(world, "the pool does not heal: state %d, survives %d of %u", status.state, status.survives,
               world->tolerance);
-}
-
-static void set_any(struct process *process, const struct setting *choices, size_t count)
-{
-    const struct setting *setting = &choices[below(process->world, count)];
-    struct error err;
-    note(process->world, "set %s=%s", setting->key, setting->value);
-    int status = pool_set(process->pool, setting, 1, &err);
-    if (!strncmp(setting->key, "spp", 3) &&
-        (status == EINVAL || status == ENOTSUP)) /* not every code can have it */
-        note(process->world, "refused: %s", err.message);
-    else
-        request_ended(process, "pool_set", status, &err);
-}
-
-void set_one(struct process *process, const char *key, const char *value)
-{
-    set_any(process, &(struct setting){key, value}, 1);
-}
-
-static void change_setting(struct process *process)
-{
-    static const struct setting settings[] = {
-        {"rebuild-order", "sequential"},
-        {"rebuild-order", "popular"},
-        {"rebuild-delay", "1s"},
-        {"optimizer-window", "0"},
-        {"rebuild-max", "8M"},
-        {"migrate-max", "8M"},
-        {"scrub-max", "8M"},
-        {"optimizer", "gradient"},
-        {"optimizer", "baseline"},
-        {"optimizer-objective", "xor"},
-    };
-    set_any(process, settings, COUNT_OF(settings));
-}
-
-void change_partial_parity(struct process *process)
-{
-    static const struct setting amounts[] = {
-        {"spp", "half"}, {"spp", "half"}, {"spp", "third"}, {"spp", "fourth"}, {"spp", "off"},
-    };
-    static const struct setting styles[] = {
-        {"spp-coverage", "vertical"}, {"spp-coverage", "diagonal"}, {"spp-update", "idle"},
-        {"spp-update", "sync"},       {"spp-level", "cold"},        {"spp-level", "free-space"},
-    };
-    while (alive(process) && one_in(process->world, 2))
-        set_any(process, styles, COUNT_OF(styles));
-    if (alive(process))
-        set_any(process, amounts, COUNT_OF(amounts));
 }
 
 static void change_membership(struct process *process)

@@ -118,6 +118,8 @@ _Noreturn void violation(const struct world *world, const char *format, ...)
 void note(const struct world *world, const char *format, ...) __attribute__((format(printf, 2, 3)));
 /* True if `status` is 0 and the process lives. False if it may fail now. Otherwise a violation. */
 bool succeeded(const struct process *process, const char *what, int status, const struct error *err);
+/* For requests that the pool may turn down, because of what else it is doing. */
+void request_ended(struct process *process, const char *what, int status, const struct error *err);
 /* Whether ENOSPC is a fair answer now. */
 bool short_of_room(const struct process *process);
 
@@ -146,13 +148,15 @@ uint64_t any_magnitude(const struct world *world, unsigned bits);
 /* For a slow drive. */
 uint64_t any_delay(const struct world *world);
 void pause_briefly(const struct world *world);
-const char *family_name(unsigned family);
-struct code *family_code(const struct world *world, unsigned family);
 uint64_t any_strip_bytes(const struct world *world);
 /* NULL if there are too many. */
 struct drive *drive_create(struct world *world, uint64_t least_bytes);
 /* Chooses a geometry, and creates the pool with the code of world->family. */
 void world_create_pool(struct world *world);
+
+/* families.c */
+const char *family_name(unsigned family);
+struct code *family_code(const struct world *world, unsigned family);
 
 /* process.c */
 struct process *process_create(struct world *world);
@@ -232,9 +236,12 @@ void bring_back_members(struct process *process);
 /* These return false if the process died first. */
 bool wait_until_settled(struct process *process);
 bool heal(struct process *process);
+void operate(struct process *process);
+
+/* settings.c */
+void change_setting(struct process *process);
 void set_one(struct process *process, const char *key, const char *value);
 void change_partial_parity(struct process *process);
-void operate(struct process *process);
 
 /* migrate.c */
 void migrate(struct process *process);
