@@ -266,6 +266,18 @@ static void lose_all_and_verify(struct world *world)
     verify_volumes(world->process);
 }
 
+/* A pair of families must not miss its turn because a member was being replaced. */
+static void migrate_and_heal(struct world *world)
+{
+    for (unsigned tries = 0; tries < 2; tries++) {
+        if (migration_due(world) && !world->migrations)
+            migrate(world->process);
+        heal(world->process);
+        if (world->migrations || !migration_due(world))
+            return;
+    }
+}
+
 static void live(void *argument)
 {
     struct world *world = argument;
@@ -284,9 +296,7 @@ static void live(void *argument)
         if (one_in(world, 3))
             verify_volumes(world->process);
     }
-    if (migration_due(world) && !world->migrations)
-        migrate(world->process);
-    heal(world->process);
+    migrate_and_heal(world);
     group_wait(&world->deposed);
     if (one_in(world, 6)) {
         end_in_ruin(world);
