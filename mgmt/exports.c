@@ -53,7 +53,7 @@ int set_target(struct call *call)
     call_note(call, "access rules of target %s changed", name);
     json_t *targets = host->exports->targets(host->context, call->pool, call->request->local_host);
     for (size_t i = 0; i < json_array_size(targets); i++)
-        if (strcmp(field_text(json_array_get(targets, i), "name"), name) == 0)
+        if (field_is(json_array_get(targets, i), "name", name))
             call->reply = json_incref(json_array_get(targets, i));
     json_decref(targets);
     return 0;

@@ -18,11 +18,6 @@ static void report(json_t *list, json_t *text, json_t *next)
     json_array_append_new(list, json_pack("{soso}", "text", text, "next", next));
 }
 
-static bool is(const json_t *object, const char *key, const char *value)
-{
-    return strcmp(field_text(object, key), value) == 0;
-}
-
 /* How a command line can name the member without quoting. */
 static const char *member_word(const json_t *member)
 {
@@ -52,7 +47,7 @@ static bool any_with(const json_t *pool, const char *list, const char *key, cons
 {
     const json_t *items = json_object_get(pool, list);
     for (size_t i = 0; i < json_array_size(items); i++)
-        if (is(json_array_get(items, i), key, value))
+        if (field_is(json_array_get(items, i), key, value))
             return true;
     return false;
 }
@@ -64,14 +59,14 @@ static void check_out(struct diagnosis *found, const json_t *member)
     const char *why = field_text(found->hosted->absences, location);
     char time[UNIT_TEXT_BYTES];
     json_t *text, *next;
-    if (is(member, "state", "absent")) {
+    if (field_is(member, "state", "absent")) {
         text =
             json_format("%s has been absent for %s%s%s.", location, age(member, time), *why ? ": " : "", why);
         next = json_format("bring it back, or reoctl member replace %s %s NEW", pool, word);
-    } else if (is(member, "state", "pulled")) {
+    } else if (field_is(member, "state", "pulled")) {
         text = json_format("%s was pulled %s ago.", location, age(member, time));
         next = json_format("reoctl member insert %s %s", pool, word);
-    } else if (is(member, "state", "failed")) {
+    } else if (field_is(member, "state", "failed")) {
         text = json_format("%s dropped out too often and is not used.", location);
         next = json_format("reoctl member replace %s %s NEW, or to try it again, reoctl member clear %s %s",
                            pool, word, pool, word);
@@ -95,7 +90,7 @@ static void check_ailing(struct diagnosis *found, const json_t *member)
     int64_t reads = field_number(errors, "read"), writes = field_number(errors, "write"),
             checksums = field_number(errors, "checksum");
     char time[UNIT_TEXT_BYTES];
-    if (is(member, "state", "slow"))
+    if (field_is(member, "state", "slow"))
         report(found->warnings,
                json_format("%s has been slow for %s; reads go around it.", location, age(member, time)),
                json_format("%sreoctl member replace %s %s NEW", when, pool, word));
@@ -106,7 +101,11 @@ static void check_ailing(struct diagnosis *found, const json_t *member)
                         location, reads, writes, checksums),
             json_format("reoctl pool scrub %s, then reoctl member clear %s %s; replace it if errors return",
                         pool, pool, word));
-    if (is(member, "state", "rebuilding"))
+    if (!field_is(member, "faults", "none"))
+        report(found->warnings,
+               json_format("%s has an injected fault: %s.", location, field_text(member, "faults")),
+               json_format("when the drill is over, reoctl member fault %s %s none", pool, word));
+    if (field_is(member, "state", "rebuilding"))
         report(found->warnings, json_format("%s is being rebuilt.", location),
                json_format("let it finish: reoctl pool wait %s", pool));
 }
@@ -115,7 +114,7 @@ static bool superseded(const json_t *jobs, const json_t *job)
 {
     for (size_t i = 0; i < json_array_size(jobs); i++) {
         const json_t *other = json_array_get(jobs, i);
-        if (is(other, "kind", field_text(job, "kind")) && !is(other, "state", "failed") &&
+        if (field_is(other, "kind", field_text(job, "kind")) && !field_is(other, "state", "failed") &&
             field_number(other, "started") >= field_number(job, "started"))
             return true;
     }
@@ -127,12 +126,12 @@ static void check_jobs(struct diagnosis *found)
     json_t *jobs = json_object_get(found->pool, "jobs"), *job;
     size_t index;
     json_array_foreach (jobs, index, job) {
-        if (is(job, "state", "failed") && !superseded(jobs, job))
+        if (field_is(job, "state", "failed") && !superseded(jobs, job))
             report(
                 found->warnings,
                 json_format("The last %s failed: %s.", field_text(job, "kind"), field_text(job, "message")),
                 json_text("remove the cause and start it again"));
-        if (is(job, "state", "paused") && is(job, "kind", job_kind_name(JOB_REBUILD)))
+        if (field_is(job, "state", "paused") && field_is(job, "kind", job_kind_name(JOB_REBUILD)))
             report(found->warnings, json_text("The rebuild is paused."),
                    json_format("reoctl job resume %" PRId64, field_number(job, "id")));
     }
@@ -146,7 +145,7 @@ static void check_data(struct diagnosis *found)
         report(found->critical, json_format("%s is not open: %s.", hosted->name, hosted->reason.message),
                json_text(hosted->reason.next[0] ? hosted->reason.next
                                                 : "bring its members back; reod keeps trying"));
-    else if (is(found->pool, "state", "unavailable"))
+    else if (field_is(found->pool, "state", "unavailable"))
         report(found->critical,
                json_format("%s has too few working members to serve its data.", hosted->name),
                json_text("bring the members back; service then resumes by itself"));
@@ -160,8 +159,8 @@ static void check_data(struct diagnosis *found)
 static void check_partial_parity(struct diagnosis *found)
 {
     const json_t *settings = json_object_get(found->pool, "settings");
-    if (found->hosted->pool && !is(settings, "spp", "off") && !is(settings, "spp-level", "free-space") &&
-        !any_with(found->pool, "members", "state", "spare"))
+    if (found->hosted->pool && !field_is(settings, "spp", "off") &&
+        !field_is(settings, "spp-level", "free-space") && !any_with(found->pool, "members", "state", "spare"))
         report(found->warnings, json_text("Partial parity is on, but there is no idle spare to hold it."),
                json_format("reoctl spare add %s MEMBER, or set spp-level=free-space or spp=off",
                            found->hosted->name));
@@ -177,7 +176,7 @@ static void check_members(struct diagnosis *found, void (*check)(struct diagnosi
 static void check_missing(struct diagnosis *found, const json_t *member)
 {
     const char *location = field_text(member, "location");
-    if (is(member, "state", "absent"))
+    if (field_is(member, "state", "absent"))
         report(found->warnings,
                json_format("%s is absent: %s.", location, field_text(found->hosted->absences, location)),
                json_format("bring it back, or say where it is now: reoctl pool import %s MEMBER",
@@ -199,7 +198,7 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
     check_members(&found, hosted->pool ? check_out : check_missing);
     check_jobs(&found);
     check_members(&found, check_ailing);
-    if (is(pool, "state", "degraded") && !json_array_size(found.warnings))
+    if (field_is(pool, "state", "degraded") && !json_array_size(found.warnings))
         report(found.warnings, json_text("Some data has less redundancy than its code gives."),
                json_format("let the repair finish: reoctl pool wait %s", hosted->name));
     check_partial_parity(&found);
@@ -212,7 +211,8 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
             json_format("delete snapshots or volumes, or reoctl pool migrate %s --add MEMBER", hosted->name));
     for (size_t i = 0; i < json_array_size(gateway_problems); i++) {
         json_t *problem = json_array_get(gateway_problems, i);
-        json_array_append(is(problem, "severity", "critical") ? found.critical : found.warnings, problem);
+        json_array_append(field_is(problem, "severity", "critical") ? found.critical : found.warnings,
+                          problem);
     }
     json_decref(gateway_problems);
     json_t *problems = set_array(pool, "problems");
@@ -224,6 +224,6 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
 const char *worst_verdict(const char *verdict, const json_t *problems)
 {
     for (size_t i = 0; i < json_array_size(problems) && strcmp(verdict, "critical") != 0; i++)
-        verdict = is(json_array_get(problems, i), "severity", "critical") ? "critical" : "warning";
+        verdict = field_is(json_array_get(problems, i), "severity", "critical") ? "critical" : "warning";
     return verdict;
 }

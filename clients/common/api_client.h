@@ -27,8 +27,3 @@ int api_call(struct api_client *client, const char *method, json_t *arguments, j
 /* A GET of every page of a list, joined into one. */
 int api_list(struct api_client *client, json_t *arguments, json_t **reply, struct error *err,
              const char *path, ...);
-
-static inline bool field_is(const json_t *object, const char *key, const char *text)
-{
-    return strcmp(field_text(object, key), text) == 0;
-}

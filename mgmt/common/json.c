@@ -84,6 +84,11 @@ bool field_flag(const json_t *object, const char *key)
     return json_is_true(json_object_get(object, key));
 }
 
+bool field_is(const json_t *object, const char *key, const char *text)
+{
+    return strcmp(field_text(object, key), text) == 0;
+}
+
 const char *item_text(const json_t *array, size_t index)
 {
     const char *text = json_string_value(json_array_get(array, index));

@@ -21,6 +21,7 @@ json_t *append_object(json_t *array);
 const char *field_text(const json_t *object, const char *key);
 int64_t field_number(const json_t *object, const char *key);
 bool field_flag(const json_t *object, const char *key);
+bool field_is(const json_t *object, const char *key, const char *text);
 /* NULL if there is no such field. */
 const char *field_text_or_null(const json_t *object, const char *key);
 

@@ -140,7 +140,7 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
     struct pool_place *place = &entry->place;
     bool has_place = json_array_size(place->locations), was_read_only = place->read_only,
          was_forced = place->forced;
-    if (entry->changing || (has_place && strcmp(field_text(found, "state"), "imported") != 0))
+    if (entry->changing || (has_place && !field_is(found, "state", "imported")))
         return error_set(err, EEXIST, "another pool named %s is here already", place->name);
     entry->changing = true;
     keeper_stop(entry);

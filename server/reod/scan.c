@@ -132,7 +132,7 @@ static int choose_pool(struct registry *registry, const struct search *search, c
     size_t index;
     int status = 0;
     json_array_foreach (pools, index, pool) {
-        if (strcmp(field_text(pool, "name"), wanted) != 0 && strcmp(field_text(pool, "id"), wanted) != 0)
+        if (!field_is(pool, "name", wanted) && !field_is(pool, "id", wanted))
             continue;
         if (match) {
             status = error_set(err, EINVAL, "several pools are named %s: %s and %s", wanted,

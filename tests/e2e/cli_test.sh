@@ -100,7 +100,9 @@ test_status_leads_with_the_verdict_and_exits_by_it() {
     expect_match "$SAID" '^      rdp 2\+2, [0-9.]+ of [0-9.]+ MiB used, 1 volume, [01] initiators?$'
     ctl pool set tank drills=on
     ctl member fault tank d0 delay=1ms
-    expect_match "$(ctl status)" 'd0 .* faults: delay'
+    expect_exit 1 ctl status
+    expect_match "$SAID" 'd0 .* faults: delay'
+    expect_match "$SAID" "Next: .* reoctl member fault tank $T/d0 none$"
     ctl member fault tank d0 none
     ctl member pull tank "$(query '.members[1].id' pool show tank)"
     expect_exit 1 ctl status tank
