@@ -2,6 +2,7 @@
 #include "mgmt/common/version.h"
 #include "proto/loop.h"
 #include "server/node/node.h"
+#include "server/notify.h"
 
 #include <getopt.h>
 #include <signal.h>
@@ -54,6 +55,7 @@ static void serve(void *argument)
         endpoint_format(&program->endpoint, address);
         for (size_t i = 0; i < program->disk_count; i++)
             fprintf(stderr, "reo-node: serving reo://%s/%s\n", address, program->disks[i]);
+        notify_ready();
         group_wait(&program->running);
         rpc_server_stop(server);
     }

@@ -20,19 +20,27 @@ test_port_0_stays_the_same_across_restarts() {
     load "$URL"
 }
 
-test_a_service_manager_is_told_when_the_exports_are_back() {
+# start_as_service NAME COMMAND...: returns when it says that it is ready, as `systemctl start` does.
+start_as_service() {
+    start manager /usr/bin/python3 -c 'import socket, sys
+manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+manager.bind(sys.argv[1])
+sys.exit(manager.recv(100) != b"READY=1")' "$1.notify"
+    wait_until_ready manager test -S "$1.notify"
+    NOTIFY_SOCKET=$T/$1.notify start "$@"
+    finish manager
+}
+
+test_a_service_manager_is_told_when_a_server_can_be_used() {
+    local port
     serve mirror 2
     stop reod
-    start manager /usr/bin/python3 -c 'import socket
-manager = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-manager.bind("notify")
-print(manager.recv(100).decode())'
-    wait_until_ready manager test -S notify
-    NOTIFY_SOCKET=$T/notify start reod reod --api "127.0.0.1:${API_PORT[reod]}" --iscsi "127.0.0.1:${ISCSI_PORT[reod]}"
-    finish manager
-    expect_equal "$(<manager.log)" READY=1
+    start_as_service reod reod --api "127.0.0.1:${API_PORT[reod]}" --iscsi "127.0.0.1:${ISCSI_PORT[reod]}"
     iscsi-readcapacity16 "$URL"
     ctl status
+    port=$(free_port)
+    start_as_service node reo-node --listen "127.0.0.1:$port" --key-file "$(key_file)" "a=$(new_disk a)"
+    is_listening "$port"
 }
 
 test_a_taken_port_or_state_directory_is_named_and_the_first_reod_carries_on() {
