@@ -8,16 +8,17 @@
 #define READ_TIMEOUT SECOND
 #define CHANGE_TIMEOUT (2 * SECOND)
 
-json_t *base64_encode(const void *bytes, size_t length)
+static json_t *encode_text(const char *text)
 {
-    unsigned char *text = must_alloc(divide_up(length, 3) * 4 + 1);
-    EVP_EncodeBlock(text, bytes, (int)length);
-    json_t *string = json_string((char *)text);
-    free(text);
+    unsigned char *encoded = must_alloc(divide_up(strlen(text), 3) * 4 + 1);
+    EVP_EncodeBlock(encoded, (const unsigned char *)text, (int)strlen(text));
+    json_t *string = json_string((char *)encoded);
+    free(encoded);
     return string;
 }
 
-uint8_t *base64_decode(const json_t *string, size_t *length)
+/* NULL if it is not a string of base64. The caller frees the bytes, which have a zero after them. */
+static uint8_t *base64_decode(const json_t *string, size_t *length)
 {
     const char *text = json_string_value(string);
     size_t text_length = json_string_length(string);
@@ -31,11 +32,6 @@ uint8_t *base64_decode(const json_t *string, size_t *length)
     for (size_t i = 1; i <= 2 && *length && text[text_length - i] == '='; i++)
         bytes[--*length] = 0;
     return bytes;
-}
-
-static json_t *encode_text(const char *text)
-{
-    return base64_encode(text, strlen(text));
 }
 
 static json_t *encode_number(uint64_t number)

@@ -47,7 +47,3 @@ void etcd_delete(struct etcd_transaction *transaction, const char *key);
 /* Releases the transaction. ESTALE if a condition does not hold. `revision` may be NULL. */
 int etcd_commit(struct etcd *etcd, struct etcd_transaction *transaction, uint64_t *revision,
                 struct error *err);
-
-json_t *base64_encode(const void *bytes, size_t length);
-/* NULL if it is not a string of base64. The caller frees the bytes, which have a zero after them. */
-uint8_t *base64_decode(const json_t *text, size_t *length);

@@ -9,6 +9,7 @@
 
 #define SURVEY_PERIOD SECOND
 #define SURVEY_PATIENCE (10 * SECOND)
+#define RELEASE_PATIENCE SECOND
 #define MOVE_RETRY (20 * SECOND)
 
 /* Stops the engine at once, whatever the steward is waiting for. */
@@ -91,7 +92,7 @@ static void release(struct shared_pool *pool, uint64_t epoch, const struct peer 
         json_decref(value);
     }
     etcd_commit(pool->cluster->etcd, &transaction, NULL, NULL);
-    round_await(pool->cluster, clock_now() + SECOND);
+    round_await(pool->cluster, clock_now() + RELEASE_PATIENCE);
 }
 
 static void give_up(struct shared_pool *pool, enum pool_closing how, const struct peer *heir)

@@ -104,7 +104,6 @@ static bool write_extent(struct task *task, struct extent extent, bool fua)
 
 static bool flush(struct task *task)
 {
-    task->lun->counters.flushes++;
     return task_check(task, volume_flush(task->lun->volume), SENSE_WRITE_ERROR, 0);
 }
 

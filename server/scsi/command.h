@@ -9,6 +9,8 @@
 #define SCSI_ADDRESS_BYTES 64
 #define SCSI_ISID_BYTES 6
 #define SCSI_TRANSFER_BYTES_MAX (32 * MIB)
+/* Initiators retry BUSY and NOT READY at once, so those are held back to keep them from spinning. */
+#define SCSI_RETRY_DELAY (200 * MILLISECOND)
 
 /* Those that are treated apart somewhere. opcodes.c has them all. */
 enum scsi_operation_code {

@@ -5,7 +5,6 @@
 
 struct lun_counters {
     uint64_t reads, writes, read_bytes, written_bytes;
-    uint64_t read_time, write_time;     /* summed over those */
-    uint64_t flushes, unmaps, commands; /* commands: of every kind */
-    uint64_t errors;                    /* commands that the engine failed */
+    uint64_t read_time, write_time; /* summed over those */
+    uint64_t errors;                /* commands that the engine failed */
 };

@@ -155,7 +155,7 @@ void scsi_report_port_groups(struct task *task)
     out[4] = extended << 4;
     for (unsigned i = 0; i < count; i++, used += 12) {
         out[used] = groups[i].state;
-        out[used + 1] = 0x0b; /* the three states that there are */
+        out[used + 1] = 0x0b; /* supported: optimised, non-optimised, unavailable */
         put_be(out + used + 2, groups[i].id, 2);
         out[used + 7] = 1;
         put_be(out + used + 10, groups[i].id, 2);

@@ -251,7 +251,6 @@ void lun_execute(struct lun *lun, struct scsi_command *command)
     struct task task = {.command = command, .cdb = command->cdb, .lun = lun};
     task.visitor = lun_enter(lun, command->nexus);
     task.aborts = task.visitor->aborts;
-    lun->counters.commands++;
     dispatch(&task);
     lun_leave(lun, task.visitor);
 }

@@ -12,7 +12,6 @@ struct lun;
 enum path_state {
     PATH_OPTIMIZED = 0,
     PATH_NON_OPTIMIZED = 1,
-    PATH_UNAVAILABLE = 3,
 };
 
 /* A gateway: a target port group with one port of the same number. */
@@ -47,7 +46,7 @@ void lun_hold_newcomers(struct lun *lun, bool hold);
 
 /* LOGICAL UNIT RESET through `port`, whose transport tells its own initiators. */
 void lun_reset(struct lun *lun, uint16_t port);
-/* That session has ended; a session of 0 means all of the port. */
+/* That session has ended; a session of 0 means all of the port, and a port of 0 all sessions. */
 void lun_nexus_lost(struct lun *lun, uint16_t port, uint64_t session);
 
 /* Whether that session has sent the unit a command. */

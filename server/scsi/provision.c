@@ -7,7 +7,6 @@
 
 static void unmap(struct task *task, struct extent extent)
 {
-    task->lun->counters.unmaps++;
     task_check(task, volume_unmap(task->lun->volume, extent.offset, extent.length), SENSE_WRITE_ERROR,
                extent.offset);
 }

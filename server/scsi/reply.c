@@ -1,9 +1,6 @@
 /* Status, sense data and the data phase of a command. */
 #include "server/scsi/task.h"
 
-/* Initiators retry BUSY at once, so it is held back to keep them from spinning. */
-#define BUSY_DELAY (200 * MILLISECOND)
-
 size_t sense_encode(uint8_t *out, bool descriptor, enum scsi_sense sense, const uint64_t *information)
 {
     memset(out, 0, SCSI_SENSE_BYTES);
@@ -91,7 +88,7 @@ bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t of
     case ERANGE:
         return task_fail(task, SENSE_OUT_OF_RANGE);
     default:
-        fiber_sleep(task->lun->host.sched, BUSY_DELAY);
+        fiber_sleep(task->lun->host.sched, SCSI_RETRY_DELAY);
         task->command->status = SCSI_BUSY;
         task->command->sense_bytes = 0;
         return false;

@@ -13,7 +13,7 @@ bool reservation_type_valid(unsigned type)
            (type >= WRITE_EXCLUSIVE_REGISTRANTS && type <= EXCLUSIVE_ACCESS_ALL);
 }
 
-bool registration_matches(const struct registration *registration, const struct scsi_nexus *nexus)
+static bool registration_matches(const struct registration *registration, const struct scsi_nexus *nexus)
 {
     return (!registration->port || registration->port == nexus->port) &&
            !memcmp(registration->isid, nexus->isid, SCSI_ISID_BYTES) &&

@@ -33,7 +33,6 @@ struct reservations {
 };
 
 bool reservation_type_valid(unsigned type);
-bool registration_matches(const struct registration *registration, const struct scsi_nexus *nexus);
 /* NULL if it is not registered. */
 struct registration *registration_find(const struct reservations *state, const struct scsi_nexus *nexus);
 /* `registration` may be NULL. */

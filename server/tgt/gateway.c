@@ -1,4 +1,5 @@
 /* The gateway's life, and the fiber that keeps tgtd running. */
+#include "proto/tls.h"
 #include "server/tgt/ring.h"
 #include "server/tgt/state.h"
 
@@ -6,7 +7,6 @@
 #include <limits.h>
 #include <stdarg.h>
 #include <stdio.h>
-#include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -16,19 +16,6 @@
 #define PORT_TRIES 20
 #define PORT_INTERVAL (50 * MILLISECOND)
 #define PLUGIN_TURNS 1000
-
-void gateway_lock(struct gateway *gateway)
-{
-    while (gateway->locked)
-        waitq_wait(&gateway->changed);
-    gateway->locked = true;
-}
-
-void gateway_unlock(struct gateway *gateway)
-{
-    gateway->locked = false;
-    waitq_wake(&gateway->changed);
-}
 
 void gateway_event(struct gateway *gateway, const char *format, ...)
 {
@@ -118,12 +105,12 @@ static void supervise(void *argument)
     struct gateway *gateway = argument;
     struct sched *sched = gateway->options.sched;
     while (!gateway->stopping) {
-        gateway_lock(gateway);
+        turnstile_enter(&gateway->lock);
         if (gateway->tgtd.pid && !gateway->tgtd.exited)
             presences_sync(gateway);
         else if (!gateway->stopping)
             restart(gateway);
-        gateway_unlock(gateway);
+        turnstile_leave(&gateway->lock);
         uint64_t next = sched_now(sched) + RETRY_INTERVAL;
         bool patient = gateway->last_restart && sched_now(sched) - gateway->last_restart < RETRY_INTERVAL;
         while (!gateway->stopping && (patient || !gateway->tgtd.exited) &&
@@ -173,12 +160,11 @@ int gateway_start(const struct gateway_options *options, struct gateway **starte
     gateway->tgtd =
         (struct tgtd){options->base, options->sched, -1, !options->no_batching, .on_exit = &gateway->changed};
     /* Another gateway may still remember the sessions of an earlier run. */
-    REQUIRE(getrandom(&gateway->next_session, sizeof gateway->next_session, 0) ==
-            sizeof gateway->next_session);
-    gateway->next_session <<= 32;
+    gateway->next_session = random_id() << 32;
     list_init(&gateway->sites);
     list_init(&gateway->presences);
     list_init(&gateway->links);
+    turnstile_init(&gateway->lock, options->sched);
     waitq_init(&gateway->changed, options->sched);
     group_init(&gateway->fibers, options->sched);
     int code = prepare(gateway, options, err);
@@ -194,22 +180,24 @@ int gateway_start(const struct gateway_options *options, struct gateway **starte
 
 int gateway_serve(struct gateway *gateway, struct error *err)
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     gateway->serving = true;
     presences_sync(gateway);
     int code = gateway->options.no_tgtd ? 0 : admit_logins(gateway);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
+    waitq_wake(&gateway->changed);
     return code == EINVAL ? error_set(err, code, "tgtd refuses to admit logins") : 0;
 }
 
 void gateway_stop(struct gateway *gateway)
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     gateway->stopping = true;
     tgtd_end(&gateway->tgtd);
     presences_forget(gateway);
     links_close(gateway);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
+    waitq_wake(&gateway->changed);
     group_wait(&gateway->fibers);
     for (struct list *node; (node = list_pop(&gateway->sites));)
         site_remove(CONTAINER_OF(node, struct site, link));

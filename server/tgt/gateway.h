@@ -65,8 +65,7 @@ int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_
  */
 int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *volume, bool recursive,
                   const char *action, struct error *err);
-/* Held from before a guard until its action is done, an initiator that the guard misses sees only the result.
- */
+/* Hold them from before a guard until its action is done, so that one whom it misses sees only the result. */
 void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool hold);
 
 struct gateway_problem {

@@ -70,15 +70,14 @@ static void describe_target(const struct target *target, struct target_info *inf
 void target_each(struct gateway *gateway, struct pool *pool,
                  void (*each)(void *argument, const struct target_info *target), void *argument)
 {
+    const struct site *site = site_of(gateway, pool);
+    if (!site)
+        return;
     struct target_info *info = must_alloc(sizeof *info);
     struct export_info *luns = must_alloc(TARGET_LUN_MAX * sizeof *luns);
-    LIST_EACH (struct site, site, &gateway->sites, link) {
-        if (pool && site->pool != pool)
-            continue;
-        LIST_EACH (struct target, target, &site->targets, link) {
-            describe_target(target, info, luns);
-            each(argument, info);
-        }
+    LIST_EACH (struct target, target, &site->targets, link) {
+        describe_target(target, info, luns);
+        each(argument, info);
     }
     free(luns);
     free(info);

@@ -51,7 +51,7 @@ void route_find(struct gateway *gateway, const char *path, bool private, struct 
 
 void route_not_ready(struct gateway *gateway, struct scsi_command *command)
 {
-    fiber_sleep(gateway->options.sched, 200 * MILLISECOND); /* initiators try again at once */
+    fiber_sleep(gateway->options.sched, SCSI_RETRY_DELAY);
     scsi_refuse(command, SENSE_BECOMING_READY);
 }
 

@@ -2,13 +2,14 @@
  * CHAP secrets, one file each in the state directory's chap/. A file never changes: a new secret gets a new
  * name, so the pool's record switches from one to the other atomically.
  */
+#include "mgmt/common/text.h"
+#include "proto/tls.h"
 #include "server/tgt/state.h"
 
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
-#include <sys/random.h>
 #include <unistd.h>
 
 #define FILE_NAME_BYTES (2 * UUID_BYTES + 20)
@@ -16,8 +17,7 @@
 
 static const char *file_name(const struct site *site, const struct access *access, char name[FILE_NAME_BYTES])
 {
-    for (size_t i = 0; i < UUID_BYTES; i++)
-        snprintf(name + 2 * i, 3, "%02x", site->id[i]);
+    hex_format(site->id, UUID_BYTES, name);
     snprintf(name + 2 * UUID_BYTES, FILE_NAME_BYTES - 2 * UUID_BYTES, "-%016" PRIx64, access->secret_id);
     return name;
 }
@@ -41,8 +41,8 @@ int secret_store(const struct site *site, struct access *access, struct error *e
     char name[FILE_NAME_BYTES];
     int directory = site->gateway->secrets;
     ssize_t length = (ssize_t)strlen(access->chap_secret);
-    while (!access->secret_id)
-        REQUIRE(getrandom(&access->secret_id, sizeof access->secret_id, 0) == sizeof access->secret_id);
+    if (!access->secret_id)
+        access->secret_id = random_id();
     errno = ENOSPC; /* what a short write means */
     int fd = openat(directory, TEMPORARY, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     bool stored = fd >= 0 && write(fd, access->chap_secret, length) == length && fsync(fd) == 0 &&

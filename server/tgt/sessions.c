@@ -1,4 +1,5 @@
 /* Who is connected. The private tgtd is asked each time, so a logout counts at once. */
+#include "mgmt/common/text.h"
 #include "server/tgt/state.h"
 
 #include <stdio.h>
@@ -9,9 +10,7 @@
 static void copy_printable(char *to, size_t size, const char *from)
 {
     text_copy(to, size, from);
-    for (; *to; to++)
-        if ((uint8_t)*to < ' ' || *to == 0x7f)
-            *to = '?';
+    text_make_printable(to);
 }
 
 static const char *after(const char *line, const char *label)
@@ -183,10 +182,10 @@ int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, 
 int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_info **sessions,
                      size_t *count, struct error *err)
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     struct search search = {.site = site_of(gateway, pool)};
     int code = search.site ? find(&search, err) : 0;
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     if (!code) {
         *sessions = search.sessions;
         *count = search.count;
@@ -198,10 +197,10 @@ int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *vol
                   const char *action, struct error *err)
 {
     uint64_t volume_id = volume ? volume_info(volume)->id : 0;
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     const struct site *site = site_of(gateway, pool);
     int code = site ? sessions_guard(site, volume_id, recursive, action, err) : 0;
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     return code;
 }
 

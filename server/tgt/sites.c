@@ -177,7 +177,7 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
     struct list targets;
     list_init(&targets);
     pool_status(pool, &status);
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     bool mirrored = site_by_id(gateway, status.id);
     struct site *site = site_for(gateway, status.id, status.name);
     REQUIRE(!site->pool);
@@ -195,7 +195,7 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
         site->executes = true;
         site_announce(site);
     }
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     return code;
 }
 
@@ -235,11 +235,11 @@ void site_remove(struct site *site)
 
 static void with_site(struct gateway *gateway, const struct pool *pool, void (*change)(struct site *site))
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     struct site *site = site_of(gateway, pool);
     if (site)
         change(site);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
 }
 
 void gateway_detach(struct gateway *gateway, struct pool *pool)
@@ -261,14 +261,14 @@ void target_forget_secrets(struct gateway *gateway, struct pool *pool)
 
 void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool destroyed)
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     struct site *site = site_by_id(gateway, pool_id);
     if (site && !site->pool) {
         if (destroyed)
             secrets_delete_all(site);
         site_remove(site);
     }
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
 }
 
 void *gateway_describe(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], size_t *length)
@@ -310,12 +310,12 @@ int gateway_mirror(struct gateway *gateway, const void *bytes, size_t length, st
     struct description description;
     if (!description_decode(&(struct decoder){.bytes = bytes, .size = length}, &description))
         return error_set(err, EINVAL, "they are described in a form that this version cannot read");
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     const struct site *site = site_by_id(gateway, description.id);
     int code = site && site->pool ? error_set(err, EBUSY, "%s is open here", site->name) : 0;
     if (!code)
         mirror(gateway, &description);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     targets_free(&description.targets);
     return code;
 }

@@ -3,11 +3,12 @@
  *
  * A site's targets say what should be; a presence says what tgtd has. Changes go to the pool first, then to
  * the targets, and presence.c makes tgtd follow, again after every restart. One fiber at a time makes
- * changes, between gateway_lock and gateway_unlock. Others may keep a pointer to a target or an export only
- * while `generation` stays the same.
+ * changes, and holds `lock` for that. Others may keep a pointer to a target or an export only while
+ * `generation` stays the same.
  */
 #pragma once
 
+#include "mgmt/turnstile.h"
 #include "reo/base/codec.h"
 #include "server/tgt/access.h"
 #include "server/tgt/portal.h"
@@ -74,7 +75,8 @@ struct gateway {
     struct list sites, presences, links;
     uint64_t generation, next_session;
     int next_tid;
-    bool locked, serving, stopping;
+    struct turnstile lock;
+    bool serving, stopping;
     bool dropped;         /* tgtd was killed on purpose */
     struct waitq changed; /* any of those, or tgtd's exit */
     struct group fibers;
@@ -85,8 +87,6 @@ struct gateway {
 };
 
 /* gateway.c */
-void gateway_lock(struct gateway *gateway);
-void gateway_unlock(struct gateway *gateway);
 void gateway_event(struct gateway *gateway, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 /* record.c */

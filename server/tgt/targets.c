@@ -97,7 +97,7 @@ static int commit(struct site *site, struct target *old, struct target *target, 
 
 static int lock_site(struct gateway *gateway, struct pool *pool, struct site **site, struct error *err)
 {
-    gateway_lock(gateway);
+    turnstile_enter(&gateway->lock);
     *site = site_of(gateway, pool);
     return *site ? 0 : error_set(err, ESHUTDOWN, "the pool is being closed");
 }
@@ -199,7 +199,7 @@ int export_create(struct gateway *gateway, struct volume *volume, const struct e
     code = lock_site(gateway, volume_pool(volume), &site, err);
     code = code ? code : add_export(site, volume, request, err);
     volume_drop(volume);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     return code;
 }
 
@@ -232,7 +232,7 @@ int export_remove(struct gateway *gateway, struct volume *volume, bool force, st
     int code = lock_site(gateway, volume_pool(volume), &site, err);
     code = code ? code : remove_export(site, volume, force, err);
     volume_drop(volume);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     return code;
 }
 
@@ -259,6 +259,6 @@ int target_set(struct gateway *gateway, struct pool *pool, const char *name,
     struct site *site;
     int code = lock_site(gateway, pool, &site, err);
     code = code ? code : change_access(site, name, change, err);
-    gateway_unlock(gateway);
+    turnstile_leave(&gateway->lock);
     return code;
 }

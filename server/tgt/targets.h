@@ -69,8 +69,7 @@ struct target_info {
     size_t lun_count;
 };
 
-/* Calls `each` (which must not wait or keep the pointer) for the targets of `pool`, or of all pools if NULL.
- */
+/* Calls `each` (which must not wait or keep the pointer) for the pool's targets. */
 void target_each(struct gateway *gateway, struct pool *pool,
                  void (*each)(void *argument, const struct target_info *target), void *argument);
 /* Waits. At least one rule must remain. Sessions that the new address or name rules forbid are dropped. */

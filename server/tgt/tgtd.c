@@ -17,6 +17,7 @@
 #define ADMIN_SOCKET "admin"
 #define ADMIN_DEADLINE (20 * SECOND)
 #define ADMIN_TEXT_BYTES 1024
+#define ADMIN_REPLY_BYTES_MAX (64 * MIB)
 #define POLL_INTERVAL (5 * MILLISECOND)
 #define PLUGIN_FROM_PROGRAM "../lib/reo/bs_reo.so"
 #define TGT_TARGET_ACTIVE 19
@@ -77,7 +78,7 @@ static int exchange(struct tgtd *tgtd, int fd, const struct admin_header *reques
         return code;
     if (answer.error)
         return answer.error == TGT_TARGET_ACTIVE || answer.error == TGT_LUN_ACTIVE ? EBUSY : EINVAL;
-    if (answer.length < sizeof answer || answer.length > 64 * MIB)
+    if (answer.length < sizeof answer || answer.length > ADMIN_REPLY_BYTES_MAX)
         return EINVAL;
     char *text = must_alloc(answer.length);
     code = receive(tgtd, fd, text, answer.length - sizeof answer, deadline);

@@ -21,7 +21,7 @@ refused() {
 
 test_every_kind_of_rule_must_pass() {
     serve raid5 3
-    local url
+    local url listed
     printf '%s\r\n' "$SECRET" >secret
     url=$(export_new all --allow 127.0.0.1/32 --allow-initiator "$ALICE" --chap-user alice --chap-secret-file secret)
     admitted "$(with_chap "$url" alice "$SECRET")" "$ALICE"
@@ -37,7 +37,9 @@ test_every_kind_of_rule_must_pass() {
     url=$(export_new named --allow-initiator "$BOB")
     admitted "$url" "$BOB"
     refused "$url" "$ALICE"
-    [[ $(iscsi-ls -i "$ALICE" "${url%/iqn*}") != *named* ]] || fail "discovery shows another's target"
+    expect_match "$(iscsi-ls -i "$BOB" "${url%/iqn*}")" named
+    listed=$(iscsi-ls -i "$ALICE" "${url%/iqn*}")
+    [[ $listed != *named* ]] || fail "discovery shows another's target"
 
     ctl volume create tank/open --size 16M >/dev/null
     expect_failure 'at least one access rule' ctl volume export tank/open
@@ -60,7 +62,7 @@ test_new_rules_end_the_sessions_that_they_forbid() {
 
 test_secrets_stay_in_the_state_directory() {
     serve raid5 3
-    local url
+    local url searched=0
     echo "$SECRET" >secret
     echo another-secret-99 >other
     url=$(export_new locked --chap-user alice --chap-secret-file secret)
@@ -72,8 +74,8 @@ test_secrets_stay_in_the_state_directory() {
     refused "$(with_chap "$url" alice "$SECRET")" "$ALICE"
     expect_equal "$(stat -c %a "$T"/reod/chap/*)" 600
     { ctl --json target list && ctl --json event list && ctl --json volume show tank/locked; } >replies
-    ! grep -a -e "$SECRET" -e another-secret replies reod.log "/proc/$(tgtd_pid)"/{cmdline,environ} "${DISKS[@]}" ||
-        fail "a secret has leaked"
+    grep -la -e "$SECRET" -e another-secret replies reod.log "/proc/$(tgtd_pid)"/{cmdline,environ} "${DISKS[@]}" || searched=$?
+    ((searched == 1)) || fail "a secret has leaked, or a file could not be searched"
 
     ctl pool release tank >/dev/null
     GATEWAY=elsewhere

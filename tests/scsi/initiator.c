@@ -94,10 +94,7 @@ static void send_lines(const char *url, const char *name)
     struct iscsi_context *iscsi = log_in(url, name, &lun);
     char line[3 * PAGE_BYTES];
     while (fgets(line, sizeof line, stdin))
-        if (strcmp(line, "reset\n") != 0)
-            send_line(iscsi, lun, line);
-        else
-            puts(iscsi_task_mgmt_lun_reset_sync(iscsi, lun) == 0 ? "done" : "failed");
+        send_line(iscsi, lun, line);
     log_out(iscsi);
 }
 
