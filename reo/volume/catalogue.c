@@ -83,6 +83,8 @@ struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork)
 static void line_needs_purge(struct pool *pool, struct line *line)
 {
     for (; line; line = line->parent) {
+        if (line->purge && line->purge_again) /* or deleting a long chain could log more than the log holds */
+            continue;
         line->purge_again = line->purge;
         line->purge = true;
         line_put(pool, line);

@@ -1,6 +1,8 @@
 /* Capacity, the cost of writes, and a pool that is full. */
 #include "tests/unit/engine/rig.h"
 
+#include <stdio.h>
+
 SCENARIO(a_huge_pool_is_created_and_opened_with_little_io)
 {
     rig->disk_bytes = 8 * TIB;
@@ -168,4 +170,20 @@ SCENARIO(members_of_different_sizes_are_used_fully)
     CU_ASSERT(measured("MiB of 56", (double)end / MIB) >= 40);
     CU_ASSERT(end >= status_of(rig).capacity_bytes / 100 * 95);
     verify_whole(rig, 1);
+}
+
+SCENARIO(a_volume_with_a_long_chain_of_rollbacks_is_deleted_within_the_log)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "mirror", 2, 0);
+    OK(volume_create(rig->pool, "v", MIB, SECTOR_BYTES, &rig->err));
+    struct volume *volume = volume_find(rig->pool, "v");
+    for (unsigned i = 0; i < 300; i++) {
+        char name[NAME_BYTES], saved[NAME_BYTES];
+        snprintf(name, sizeof name, "v@%u", i);
+        OK(snapshot_create(&volume, (const char *[]){name + 2}, 1, &rig->err));
+        OK(snapshot_rollback(volume_find(rig->pool, name), saved, &rig->err));
+    }
+    OK(volume_delete(volume, true, &rig->err));
+    settle(rig);
 }
