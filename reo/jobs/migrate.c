@@ -43,16 +43,6 @@ static uint64_t required_disks(const struct segment *segment, unsigned columns)
     return disks;
 }
 
-/* Whether the way segments are spread wastes room that an even spread would offer. */
-static bool unbalanced(struct pool *pool)
-{
-    uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
-    uint64_t segments =
-        segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
-    return pool_capacity(pool) < segments * layout_chunks(pool->layout) * CHUNK_BYTES;
-}
-
 struct survey {
     struct segment *next; /* the emptiest, since that frees the most room for the least work */
     uint64_t bytes;
@@ -63,7 +53,8 @@ static struct survey survey(struct pool *pool, const struct job *job)
     const struct segments *segments = &pool->exec.segments;
     uint64_t unwanted = disks_with(&pool->store, MEMBER_UNWANTED);
     struct survey result = {0};
-    for (int balancing = 0; balancing < 2 && !result.next && (!balancing || unbalanced(pool)); balancing++) {
+    for (int balancing = 0; balancing < 2 && !result.next && (!balancing || pool_unbalanced(pool));
+         balancing++) {
         for (size_t i = 0; i < segments->all.count; i++) {
             struct segment *segment = segments->all.at[i];
             if (balancing ? segment->node.key >= job->mark

@@ -16,7 +16,8 @@ uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim cla
     return claim == CLAIM_USER ? unused + MIGRATION_SLABS : unused > 0;
 }
 
-void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room)
+/* What `disks` could give to segments if they held none. */
+static void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room)
 {
     memset(room, 0, POOL_MEMBERS_MAX * sizeof *room);
     BITS_EACH (i, disks) {
@@ -102,8 +103,8 @@ static bool fit(const struct store *store, const uint64_t *room, unsigned width,
     return total >= segments * width;
 }
 
-uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
-                           unsigned domain_limit)
+static uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
+                                  unsigned domain_limit)
 {
     uint64_t low = 0, high = (uint64_t)MEMBER_SLABS_MAX * POOL_MEMBERS_MAX;
     while (low < high) {
@@ -164,6 +165,15 @@ static uint64_t chunks_that_fit(const struct pool *pool)
 uint64_t pool_capacity(struct pool *pool)
 {
     return capacity_of(pool, pool->layout, chunks_that_fit(pool));
+}
+
+bool pool_unbalanced(const struct pool *pool)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    uint64_t segments =
+        segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
+    return chunks_that_fit(pool) < segments * layout_chunks(pool->layout);
 }
 
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,

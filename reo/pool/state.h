@@ -175,14 +175,11 @@ uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim cla
 /* Chooses members for a segment, given how many slabs each can give. */
 bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
                    struct placement *placement);
-/* How many segments of this width fit. */
-uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
-                           unsigned domain_limit);
-/* What `disks` could give to segments if they held none. */
-void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room);
 /* pool->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
 unsigned pool_domain_limit(const struct pool *pool);
 uint64_t pool_capacity(struct pool *pool);
+/* Whether the way segments are spread wastes room that an even spread would offer. */
+bool pool_unbalanced(const struct pool *pool);
 /* Checks that `layout` can be placed on `disks`, and finds its domain limit and what it would offer. */
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
                       unsigned *domain_limit, struct layout_preview *preview, struct error *err);
