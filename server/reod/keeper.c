@@ -11,12 +11,14 @@
 
 int entry_serve(struct entry *entry, struct error *err)
 {
+    retention_pause(entry->pool, true);
     int status = gateway_attach(entry->registry->gateway, entry->pool, err);
     if (status) {
         error_context(err, "cannot bring up its exports");
         (void)entry_close(entry, POOL_ABANDON, NULL);
         return status;
     }
+    retention_pause(entry->pool, false);
     entry->serving = true;
     registry_share_cache(entry->registry);
     journal_attach(&entry->journal, entry->pool, entry->place.read_only);
@@ -32,6 +34,7 @@ int entry_close(struct entry *entry, enum pool_closing how, struct error *err)
     if (entry->serving && !entry->stopped)
         error_format(&entry->reason, ESHUTDOWN, "it is being closed");
     entry->serving = false;
+    retention_pause(pool, true);
     if (how == POOL_ABANDON)
         pool_stop(pool);
     while (entry->pool_holds)

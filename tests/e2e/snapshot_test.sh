@@ -83,4 +83,28 @@ test_full_pool_reads_and_deletes_snapshots() {
     expect_pool tank ".used_bytes == $empty"
 }
 
+has_snapshots() {
+    (($(query '.items | length' snapshot list "$1") >= $2))
+}
+
+# Two pools open at once, so one's exports have to wait for the other's.
+test_an_exported_periodic_snapshot_outlasts_a_restart() {
+    local pool url urls=()
+    start_small_reod
+    make_disks 2 256M
+    ctl pool create a --code raid0 "${DISKS[0]}"
+    ctl pool create b --code raid0 "${DISKS[1]}"
+    for pool in a b; do
+        ctl volume create "$pool/vol" --size 1M
+        ctl volume set "$pool/vol" snapshot-keep=1h:1
+        wait_for has_snapshots "$pool/vol" 1
+        urls+=("$(export_url "$pool/vol@$(query '.items[0].name | split("@")[-1]' snapshot list "$pool/vol")")")
+        ctl volume set "$pool/vol" snapshot-keep=1s:1
+    done
+    for pool in a b; do wait_for has_snapshots "$pool/vol" 2; done
+    crash reod
+    start_small_reod
+    for url in "${urls[@]}"; do wait_for_lun "$url"; done
+}
+
 run_tests "$@"
