@@ -25,6 +25,7 @@ int name_check(const char *what, const char *name, struct error *err);
 struct member_identity {
     uint8_t pool_id[UUID_BYTES], member_id[UUID_BYTES];
     char pool_name[NAME_BYTES];
+    char location[MEMBER_LOCATION_BYTES]; /* where its pool last had it */
     uint64_t generation;
     unsigned member_count;
     bool released; /* by pool_close(POOL_RELEASE) */
@@ -149,7 +150,7 @@ int member_pull(struct pool *pool, unsigned index, bool force, struct error *err
 /* A member of this pool has turned up. `insert` also takes back a pulled one. `as_index`, if not -1, names
  * the absent member that this disk is when it has no label left; it is then rebuilt in full. */
 int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err);
-/* Gives the job, or 0 if there was nothing to move. */
+/* Gives the job. */
 int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
                    struct error *err);
 /* Likewise, onto one of the pool's spares. */

@@ -19,6 +19,7 @@ int member_identify(struct sched *sched, struct member *member, struct member_id
     memcpy(identity->pool_id, label->pool_id, UUID_BYTES);
     memcpy(identity->member_id, label->members[found->index].id, UUID_BYTES);
     text_copy(identity->pool_name, sizeof identity->pool_name, label->name);
+    text_copy(identity->location, sizeof identity->location, label->members[found->index].location);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         identity->member_count += label->members[i].flags != 0;
     found_label_free(found);

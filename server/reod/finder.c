@@ -133,8 +133,15 @@ const char *location_surroundings(const char *location, char place[MEMBER_LOCATI
     return place;
 }
 
+/* The disk was last used through a node, and is now seen directly. */
+static bool bypasses_node(const struct sighting *sighting)
+{
+    return location_is_remote(sighting->identity.location) && !location_is_remote(sighting->location);
+}
+
 void search_neighbours(struct search *search, const json_t *locations, const json_t *skip)
 {
+    size_t kept = search->count;
     json_t *directories = json_array();
     char place[MEMBER_LOCATION_BYTES];
     for (size_t i = 0; i < json_array_size(locations); i++)
@@ -143,11 +150,22 @@ void search_neighbours(struct search *search, const json_t *locations, const jso
     for (size_t i = 0; i < json_array_size(directories); i++)
         (void)search_directory(search, item_text(directories, i), skip, NULL); /* it may have gone too */
     json_decref(directories);
+    for (size_t i = kept; i < search->count; i++)
+        if (!bypasses_node(&search->sightings[i]))
+            search->sightings[kept++] = search->sightings[i];
+    search->count = kept;
 }
 
 static bool is_of_pool(const struct sighting *sighting, const uint8_t *pool_id)
 {
     return !sighting->status && memcmp(sighting->identity.pool_id, pool_id, UUID_BYTES) == 0;
+}
+
+static bool is_better(const struct sighting *sighting, const struct sighting *other)
+{
+    if (sighting->identity.generation != other->identity.generation)
+        return sighting->identity.generation > other->identity.generation;
+    return bypasses_node(other) && !bypasses_node(sighting);
 }
 
 const struct sighting *search_best(const struct search *search, const uint8_t *pool_id,
@@ -158,7 +176,7 @@ const struct sighting *search_best(const struct search *search, const uint8_t *p
         const struct sighting *sighting = &search->sightings[i];
         if (is_of_pool(sighting, pool_id) &&
             memcmp(sighting->identity.member_id, member_id, UUID_BYTES) == 0 &&
-            (!best || sighting->identity.generation > best->identity.generation))
+            (!best || is_better(sighting, best)))
             best = sighting;
     }
     return best;

@@ -31,10 +31,14 @@ void search_at(struct search *search, const json_t *locations);
 const struct sighting *search_one(struct search *search, const char *location);
 /* Looks at the directory's block devices and large files. ENOTDIR if it is something else. */
 int search_directory(struct search *search, const char *directory, const json_t *skip, struct error *err);
-/* Likewise in the directories of the local ones of `locations`. `skip` may be NULL. */
+/*
+ * Likewise in the directories of the local ones of `locations`. `skip` may be NULL. It passes over the disks
+ * of a node on this machine, which could not start again if the gateway took them.
+ */
 void search_neighbours(struct search *search, const json_t *locations, const json_t *skip);
 
-/* Of the disks that claim to be this member, the one with the newest label, and of those the first. */
+/* Of the disks that claim to be this member, the one with the newest label; of those its node, or the first.
+ */
 const struct sighting *search_best(const struct search *search, const uint8_t *pool_id,
                                    const uint8_t *member_id);
 /* The best location of each of the pool's members. `newest` gets the newest label, if there is any. */

@@ -111,6 +111,28 @@ test_members_are_known_by_label_when_their_paths_move() {
     load "$URL"
 }
 
+test_a_node_keeps_its_disk_even_where_the_gateway_could_open_it() {
+    local remote
+    make_disks 3
+    start_node n1 127.0.0.1 "a=$T/d0"
+    remote=reo://127.0.0.1:${NODE_PORT[n1]}/a
+    start_reod --key-file "$(key_file)"
+    ctl pool create tank --code mirror:3 "$remote" d1 d2
+    ctl pool release tank
+    ctl pool import tank
+    stop n1
+    stop reod
+    start_reod --key-file "$(key_file)"
+    # Finding this one takes a look at the whole directory.
+    ctl member pull tank d2
+    mv d2 moved
+    ctl member insert tank d2
+    expect_equal "$(member_field tank "$remote" .state)" absent
+    expect_failure . ctl member insert tank "$remote"
+    ctl member insert tank d0
+    wait_for pool_is tank '.state == "healthy"'
+}
+
 test_a_member_without_labels_is_used_only_when_inserted() {
     serve raid5 3
     load --size 4M --fill "$URL"
