@@ -26,17 +26,6 @@ static struct volume *child_after(struct pool *pool, uint64_t parent_id, uint64_
     return volume;
 }
 
-static size_t count_snapshots(struct volume *volume)
-{
-    const struct volume_info *info = volume_info(volume);
-    size_t count = 0;
-    for (struct volume *snapshot = volume;
-         !info->parent_id &&
-         (snapshot = child_after(volume_pool(volume), info->id, volume_info(snapshot)->id));)
-        count++;
-    return count;
-}
-
 json_t *volume_json(struct call *call, struct volume *volume, const char *pool)
 {
     const struct volume_info *info = volume_info(volume);
@@ -53,7 +42,7 @@ json_t *volume_json(struct call *call, struct volume *volume, const char *pool)
     set_number(object, "size_bytes", info->size_bytes);
     set_number(object, "used_bytes", info->used_bytes);
     set_number(object, "block_bytes", info->block_bytes);
-    set_number(object, "snapshots", count_snapshots(volume));
+    set_number(object, "snapshots", info->snapshot_count);
     json_t *settings = set_object(object, "settings");
     set_text(settings, "sync", info->sync_always ? "always" : "standard");
     set_text(settings, "snapshot-keep", info->snapshot_keep);
@@ -265,7 +254,7 @@ int delete_volume(struct call *call)
 {
     struct volume *volume = call->volume;
     bool recursive = field_flag(call->arguments, "recursive");
-    size_t snapshots = count_snapshots(volume);
+    size_t snapshots = volume_info(volume)->snapshot_count;
     char name[VOLUME_NAME_BYTES];
     struct pool_status pool;
     volume_full_name(volume, name);

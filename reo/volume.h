@@ -19,7 +19,8 @@ struct volume_info {
     char name[NAME_BYTES];       /* a snapshot's own part, without "VOL@" */
     char origin[2 * NAME_BYTES]; /* what a clone was made from */
     uint64_t size_bytes, used_bytes,
-        created; /* used: all that it maps, shared or not; created: Unix seconds */
+        created;             /* used: all that it maps, shared or not; created: Unix seconds */
+    uint64_t snapshot_count; /* 0 for a snapshot */
     uint32_t block_bytes;
     bool sync_always;
     bool periodic; /* a snapshot made by snapshot-keep */

@@ -139,6 +139,7 @@ struct volume *volume_add(struct pool *pool, const struct volume *like, const ch
     volume->info.id = pool->next_volume++;
     volume->info.created = store_unix_seconds(&pool->store);
     volume->info.snapshot_keep[0] = 0;
+    volume->info.snapshot_count = 0;
     text_copy(volume->info.name, sizeof volume->info.name, name);
     pool->store.host.random(pool->store.host.context, volume->info.uuid, UUID_BYTES);
     pool_put(pool);
@@ -156,6 +157,8 @@ void volume_remove(struct volume *volume)
     struct pool *pool = volume->pool;
     size_t index = index_from(pool->catalogue, volume->info.id);
     ARRAY_REMOVE(&pool->catalogue->volumes, index);
+    if (is_snapshot(volume))
+        volume_by_id(pool, volume->info.parent_id)->info.snapshot_count--;
     store_delete(&pool->store, key_make(KEY_VOLUME, 0, volume->info.id, 0));
     store_delete(&pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
     blob_put(&pool->store, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
@@ -196,9 +199,11 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     get_text(in, info->name, sizeof info->name);
     get_text(in, info->origin, sizeof info->origin);
     get_text(in, info->snapshot_keep, sizeof info->snapshot_keep);
-    if (in->failed || !volume->line || !info->block_bytes ||
-        (info->parent_id && !volume_by_id(pool, info->parent_id)))
+    struct volume *parent = volume_by_id(pool, info->parent_id);
+    if (in->failed || !volume->line || !info->block_bytes || (info->parent_id && !parent))
         return EBADMSG;
+    if (parent)
+        parent->info.snapshot_count++;
     return store_get_number(&pool->store, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
 }
 

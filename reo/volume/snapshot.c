@@ -13,6 +13,7 @@ void snapshot_add(struct volume *volume, const char *name, bool periodic)
     snapshot->info.parent_id = volume->info.id;
     snapshot->info.periodic = periodic;
     snapshot->info.origin[0] = 0;
+    volume->info.snapshot_count++;
     line->frozen = snapshot->epoch = line->epoch++;
     line_put(volume->pool, line);
     volume_put(snapshot);

@@ -84,6 +84,24 @@ SCENARIO(rollback_keeps_newer_snapshots_and_the_present_state)
     verify_whole(rig, 1);
 }
 
+SCENARIO(a_volume_counts_its_own_snapshots)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_lun(rig, "v", MIB), *first = take_snapshot(rig, lun, "first"),
+               *second = take_snapshot(rig, lun, "second");
+    char saved[NAME_BYTES];
+    OK(snapshot_clone(volume_of(rig, second), "clone", &rig->err));
+    OK(snapshot_rollback(volume_of(rig, second), saved, &rig->err));
+    delete_lun(rig, first);
+    for (int restarts = 0; restarts < 2; restarts++) {
+        CU_ASSERT_EQUAL(volume_info(volume_of(rig, lun))->snapshot_count, 2);
+        CU_ASSERT_EQUAL(volume_info(volume_of(rig, second))->snapshot_count, 0);
+        CU_ASSERT_EQUAL(volume_info(volume_find(rig->pool, "clone"))->snapshot_count, 0);
+        cut_power(rig);
+        open_pool(rig, 0);
+    }
+}
+
 SCENARIO(a_clone_outlives_its_origin_and_all_space_comes_back)
 {
     create_pool(rig, "rdp", 4, 0);
