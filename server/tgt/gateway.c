@@ -16,6 +16,7 @@
 #define PORT_TRIES 20
 #define PORT_INTERVAL (50 * MILLISECOND)
 #define PLUGIN_TURNS 1000
+#define PLACEHOLDER_TARGET "iqn.2026-01.local.reo"
 
 void gateway_event(struct gateway *gateway, const char *format, ...)
 {
@@ -28,23 +29,32 @@ void gateway_event(struct gateway *gateway, const char *format, ...)
         gateway->options.event(gateway->options.context, text);
 }
 
-static int open_portal(struct gateway *gateway, struct portal *portal, struct error *err)
+static int probe_portal(struct gateway *gateway, struct portal *portal, struct error *err)
 {
     int code = portal_probe(portal, err);
     for (int tries = 0; code == EADDRINUSE && tries < PORT_TRIES; tries++) {
         fiber_sleep(gateway->options.sched, PORT_INTERVAL);
         code = portal_probe(portal, err);
     }
-    if (!code &&
-        tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s", portal->text))
-        code =
-            error_set(err, EADDRINUSE, "tgtd cannot listen on %s: %s", portal->text, gateway->tgtd.last_line);
     return code;
 }
 
-static int admit_logins(struct gateway *gateway)
+/*
+ * open-iscsi can be stuck for good after a connection that is accepted and closed before its login. So
+ * nothing listens until logins can be answered, and there is always a target, without which tgtd hangs up.
+ * That one has no rules, so it admits nobody and no discovery lists it.
+ */
+static int open_portals(struct gateway *gateway, struct error *err)
 {
-    return tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_SYSTEM, .op = ADMIN_UPDATE}, "State=ready");
+    struct tgtd *tgtd = &gateway->tgtd;
+    int code = tgtd_admin(tgtd, (struct admin){ADMIN_TARGET, ADMIN_NEW, .tid = ++gateway->next_tid},
+                          "targetname=" PLACEHOLDER_TARGET);
+    for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
+        code = tgtd_admin(tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s",
+                          gateway->portals[i].text);
+    if (!code || code == EPIPE) /* a tgtd that has died is started again */
+        return 0;
+    return error_set(err, EADDRINUSE, "tgtd cannot listen for iSCSI: %s", tgtd->last_line);
 }
 
 /* The plugin connects before tgtd answers anything, but the event loop may not have got to that yet. */
@@ -59,17 +69,18 @@ static int run_tgtd(struct gateway *gateway, struct error *err)
 {
     int code = tgtd_start(&gateway->tgtd, err);
     for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
-        code = open_portal(gateway, &gateway->portals[i], err);
+        code = probe_portal(gateway, &gateway->portals[i], err);
     if (!code && !plugin_connects(gateway))
         code = error_set(err, EIO, "tgtd did not load bs_reo.so: %s", gateway->tgtd.last_line);
+    if (!code)
+        presences_sync(gateway);
+    if (!code && gateway->serving)
+        code = open_portals(gateway, err);
     if (code) {
         tgtd_end(&gateway->tgtd);
-        return code;
+        presences_forget(gateway);
     }
-    presences_sync(gateway);
-    if (gateway->serving)
-        admit_logins(gateway); /* it fails only if tgtd has died again */
-    return 0;
+    return code;
 }
 
 static void bury(struct gateway *gateway)
@@ -183,10 +194,10 @@ int gateway_serve(struct gateway *gateway, struct error *err)
     turnstile_enter(&gateway->lock);
     gateway->serving = true;
     presences_sync(gateway);
-    int code = gateway->options.no_tgtd ? 0 : admit_logins(gateway);
+    int code = gateway->options.no_tgtd ? 0 : open_portals(gateway, err);
     turnstile_leave(&gateway->lock);
     waitq_wake(&gateway->changed);
-    return code == EINVAL ? error_set(err, code, "tgtd refuses to admit logins") : 0;
+    return code;
 }
 
 void gateway_stop(struct gateway *gateway)

@@ -244,9 +244,9 @@ int tgtd_start(struct tgtd *tgtd, struct error *err)
     uint64_t deadline = sched_now(tgtd->sched) + ADMIN_DEADLINE;
     do {
         fiber_sleep(tgtd->sched, POLL_INTERVAL);
-        code = tgtd_admin(tgtd, (struct admin){ADMIN_SYSTEM, .op = ADMIN_UPDATE}, "State=offline");
+        code = close_passing_portal(tgtd);
     } while (code == EPIPE && !tgtd->exited && sched_now(tgtd->sched) < deadline);
-    if (code || close_passing_portal(tgtd)) {
+    if (code) {
         tgtd_end(tgtd);
         return error_set(err, EIO, "tgtd did not start: %s",
                          tgtd->last_line[0] ? tgtd->last_line : "no answer");

@@ -22,14 +22,13 @@ struct tgtd {
     size_t line_bytes;
 };
 
-/* Waits until it answers. It starts with no portal, and closes every connection until it is made ready. */
+/* Waits until it answers. It starts with no portal. */
 int tgtd_start(struct tgtd *tgtd, struct error *err);
 /* Waits until it is gone, and gives its wait status. */
 int tgtd_end(struct tgtd *tgtd);
 
 /* These numbers are tgt's. */
 enum admin_mode {
-    ADMIN_SYSTEM = 0,
     ADMIN_TARGET = 1,
     ADMIN_UNIT = 2,
     ADMIN_PORTAL = 3,

@@ -223,7 +223,6 @@ test_a_pool_with_a_local_member_fails_over_without_it() {
 test_a_target_is_unavailable_and_not_gone_while_its_nodes_are_down() {
     local name
     cluster_up
-    on g1 serve_other_pool
     load --fill "${PATH_TO[g1]}"
     for name in g2 g1 n1 n2 n3; do stop "$name"; done
     gateway_up g1

@@ -73,13 +73,6 @@ serve() {
     URL=$(export_url tank/vol)
 }
 
-# A second pool with a target, without which tgtd hangs up on every login.
-serve_other_pool() {
-    ctl pool create other --code mirror "$(new_disk other0)" "$(new_disk other1)" >/dev/null
-    ctl volume create other/vol --size 1M >/dev/null
-    export_url other/vol >/dev/null
-}
-
 wait_for_lun() {
     wait_for iscsi-readcapacity16 "$1"
 }

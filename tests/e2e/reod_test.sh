@@ -70,7 +70,6 @@ test_config_and_token_files_work_as_editors_save_them() {
 
 test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     serve raid5 3
-    serve_other_pool
     load --size 4M --fill "$URL"
     stop reod
     mkdir away
@@ -90,6 +89,23 @@ test_a_pool_that_cannot_open_says_why_and_opens_once_it_can() {
     wait_for ctl status
     load "$URL"
     expect_failure 'Target not found' iscsi-inq "${URL%/*}-other/1"
+}
+
+# open-iscsi may never recover from a connection that is accepted and closed before its login.
+test_the_portal_opens_only_when_logins_are_answered() {
+    local key=(--key-file "$(key_file)")
+    start_node n1 127.0.0.1 "a=$(new_disk a)"
+    start_reod "${key[@]}"
+    make_disks 2
+    ctl pool create tank --code mirror:3 "${DISKS[@]}" "reo://127.0.0.1:${NODE_PORT[n1]}/a"
+    ctl volume create tank/vol --size 1M
+    URL=$(export_url tank/vol)
+    stop reod
+    kill -STOP "${PIDS[n1]}" # so that opening the pool takes seconds
+    start reod reod "${key[@]}" --api "127.0.0.1:${API_PORT[reod]}" --iscsi "127.0.0.1:${ISCSI_PORT[reod]}"
+    wait_until_ready reod is_listening "${ISCSI_PORT[reod]}"
+    iscsi-readcapacity16 "$URL"
+    expect_equal "$(iscsi-ls "${URL%/iqn*}" | grep -c Target:)" 1
 }
 
 test_members_are_known_by_label_when_their_paths_move() {
