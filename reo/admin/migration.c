@@ -76,8 +76,8 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
         return ENOSPC;
     }
     if (preview->survives < (int)pool->layout->code->tolerance && !spec->force && !spec->dry_run) {
-        error_format(err, EPERM, "the pool would survive %d failures where its code now survives %u",
-                     preview->survives, pool->layout->code->tolerance);
+        error_format(err, EPERM, "the pool would survive %d failure%s where its code now survives %u",
+                     preview->survives, preview->survives == 1 ? "" : "s", pool->layout->code->tolerance);
         error_next(err, "use --force if that is what you want");
         return EPERM;
     }

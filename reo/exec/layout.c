@@ -45,11 +45,13 @@ int layout_create(const struct code *code, uint64_t strip_bytes, uint64_t slab_b
                                    &layout->code, err);
     if (!status)
         measure(layout, slab_bytes);
-    if (!status &&
-        (layout->bands == 0 || layout->bands >= BIT(ADDRESS_BAND_BITS) || layout->band_slots > GROUP_CHUNKS))
+    if (!status && (layout->bands == 0 || layout->bands >= BIT(ADDRESS_BAND_BITS) ||
+                    layout->band_slots > GROUP_CHUNKS)) {
         status = error_set(err, EINVAL,
                            "stripes of code %s with this strip size do not fit the pool's slabs of %s",
                            code->name, size_format(slab_bytes, text));
+        error_next(err, "use a smaller --strip, or a code with fewer pages to a column");
+    }
     if (status)
         layout_free(layout);
     else
