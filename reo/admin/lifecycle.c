@@ -85,7 +85,7 @@ static int recover(struct pool *pool)
      * the old log behind before going on. */
     uint64_t unknown =
         disks_with(store, MEMBER_HOLDS_LOG) & ~(store->live & disks_with(store, MEMBER_WHOLE_LOG));
-    if (!status && (store->forked || unknown || store->log.publishers) && pool_available(pool))
+    if (!status && (store->forked || unknown || store->log.publishing) && pool_available(pool))
         checkpoint_wait(store);
     return store->stopped ? ESHUTDOWN : status;
 }

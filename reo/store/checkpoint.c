@@ -120,11 +120,11 @@ static int publish(struct store *store, const struct checkpoint *checkpoint)
     store->label.checkpoint++;
     store->label.root = store->root;
     store->label.root_level = (uint8_t)store->root_level;
-    store->log.published_margin = log_margin(store);
-    store->log.publishers = log_disks(store);
+    store->log.published = log_cover(store);
+    store->log.publishing = true;
     describe_log(store, checkpoint);
     int status = label_write(store);
-    store->log.publishers = 0;
+    store->log.publishing = false;
     for (unsigned i = 0; i < POOL_MEMBERS_MAX && !status; i++)
         store->disks[i].log_tail = max_u64(checkpoint->heads[i], store->disks[i].log_tail);
     log_measure(store);

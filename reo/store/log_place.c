@@ -167,14 +167,33 @@ int margin_held(const struct store *store, int margin, int held, uint64_t disks)
     return disks && most < margin ? most : margin;
 }
 
+struct log_cover log_cover(const struct store *store)
+{
+    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT);
+    return (struct log_cover){.copies = store->label.log_copies_wanted,
+                              .holders = disks_with(store, MEMBER_HOLDS_LOG),
+                              .whole = trusted & disks_with(store, MEMBER_WHOLE_LOG),
+                              .newcomers = trusted & store->log.newcomers};
+}
+
+/* Only members that are still `sound` count. */
+static int cover_margin(const struct store *store, struct log_cover cover, uint64_t sound)
+{
+    uint64_t doubtful =
+        cover.holders & disks_with(store, MEMBER_LISTED) & ~((cover.whole | cover.newcomers) & sound);
+    unsigned copies = (unsigned)min_u64(cover.copies - min_u64(cover.copies, bit_count(doubtful)),
+                                        bit_count(cover.whole & sound));
+    return copies ? (int)copies - 1 : 0;
+}
+
 int log_margin(const struct store *store)
 {
-    uint64_t whole = store->live & disks_with(store, MEMBER_WHOLE_LOG);
-    int doubtful = (int)bit_count(disks_with(store, MEMBER_HOLDS_LOG) & ~whole & ~store->log.newcomers);
-    int margin = store->label.log_copies_wanted - 1 - doubtful, most = (int)bit_count(whole) - 1;
-    margin = margin < most ? margin : most;
+    struct log_cover cover = log_cover(store);
+    uint64_t sound = cover.whole | cover.newcomers;
+    int margin = cover_margin(store, cover, sound);
     /* After a crash, the label before the one that is on its way may be the one that counts. */
-    return margin_held(store, margin < 0 ? 0 : margin, store->log.published_margin, store->log.publishers);
+    int before = store->log.publishing ? cover_margin(store, store->log.published, sound) : margin;
+    return before < margin ? before : margin;
 }
 
 bool log_complete(const struct store *store, uint64_t present)

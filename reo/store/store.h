@@ -47,6 +47,13 @@ struct batch {
     uint64_t holders, placed_at;
 };
 
+/* Who has the log that a label describes. */
+struct log_cover {
+    unsigned copies; /* wanted of each batch */
+    uint64_t holders;
+    uint64_t whole, newcomers; /* those that can be relied on to have all that they were given */
+};
+
 struct log {
     struct batch *open;
     ARRAY(uint8_t) operations;           /* the open batch's header, so far */
@@ -59,8 +66,8 @@ struct log {
     uint64_t fill;      /* bytes in the fullest log area */
     uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
-    uint64_t publishers;  /* while a checkpoint's label is on its way: log_disks before it. Otherwise 0 */
-    int published_margin; /* and log_margin then */
+    bool publishing;                                   /* a checkpoint's label is on its way */
+    struct log_cover published;                        /* by the label before that one */
     struct waitq to_write, to_sync, progress;
 };
 
@@ -293,6 +300,7 @@ void log_measure(struct store *store);
 void log_clear_strangers(struct store *store);
 /* `margin`, but at most `held` less those of `disks` that have gone since. With no disks, nothing is held. */
 int margin_held(const struct store *store, int margin, int held, uint64_t disks);
+struct log_cover log_cover(const struct store *store);
 /* How many more members the log may lose. */
 int log_margin(const struct store *store);
 /* Whether the present members are sure to hold every acknowledged batch. */

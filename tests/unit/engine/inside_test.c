@@ -344,6 +344,16 @@ SCENARIO(a_diagonal_is_not_dropped_if_members_left_while_the_migration_waited)
     code_free(raid5);
 }
 
+/* The next checkpoint gets as far as its label, and stays there until LOCK_LABEL is released. */
+static void stall_publishing(struct rig *rig)
+{
+    struct store *store = &rig->pool->store;
+    fiber_sleep(rig->sched, SECOND);
+    lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
+    lock_release(&store->locks, LOCK_CHECKPOINT);
+    fiber_sleep(rig->sched, SECOND);
+}
+
 SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
 {
     OK(try_create_pool(rig, "mirror:2", 2, 4, 0));
@@ -352,14 +362,41 @@ SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
     lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
     pull(rig, 0);
     MUST(status_of(rig).survives == 0);
-    fiber_sleep(rig->sched, SECOND);
-    lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
-    lock_release(&store->locks, LOCK_CHECKPOINT);
-    fiber_sleep(rig->sched, SECOND);
+    stall_publishing(rig);
     CU_ASSERT_EQUAL(log_margin(store), 0);
     lock_release(&store->locks, LOCK_LABEL);
     settle(rig);
     CU_ASSERT_EQUAL(log_margin(store), 1);
+}
+
+SCENARIO(a_member_that_leaves_again_while_a_label_is_on_its_way_counts_once)
+{
+    create_pool(rig, "rdp", 5, 0);
+    struct store *store = &rig->pool->store;
+    settle(rig);
+    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    pull(rig, 0);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[0]), true, -1, &rig->err));
+    stall_publishing(rig);
+    CU_ASSERT_EQUAL(log_margin(store), 1);
+    disk_drop(store, 0, NULL);
+    CU_ASSERT_EQUAL(log_margin(store), 1);
+    disk_drop(store, 1, NULL);
+    CU_ASSERT_EQUAL(log_margin(store), 0);
+    lock_release(&store->locks, LOCK_LABEL);
+}
+
+SCENARIO(a_suspect_member_does_not_count_for_the_log)
+{
+    create_pool(rig, "rdp", 5, 0);
+    struct store *store = &rig->pool->store;
+    OK(member_add(rig->pool, new_member(rig), false, &rig->err));
+    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE); /* no rebuild lifts the suspicion */
+    disk_suspect(store, 5);
+    OK(checkpoint_wait(store));
+    CU_ASSERT(!log_complete(store, 0x3c & ~disks_with(store, MEMBER_IS_SUSPECT)));
+    CU_ASSERT_EQUAL(log_margin(store), 1);
+    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
 }
 
 SCENARIO(a_member_that_leaves_while_survives_is_held_lowers_it)
