@@ -2,6 +2,10 @@
  * A checkpoint: choose where the log will start, destage what was logged before that, freeze the delta, write
  * the new tree beside the old one, sync, and write the labels. Only then are the old pages and the old log
  * reused.
+ *
+ * If there is no room for the new tree beside the old one, the delta goes in parts, and each frees the pages
+ * that it replaces. Only the last moves the log's start: the changes are durable in the log, and replaying
+ * them over a tree that has some already gives the same.
  */
 #include "reo/store/store.h"
 
@@ -12,7 +16,8 @@ struct checkpoint {
     uint64_t log_floor, log_start, tree_end;
     uint64_t since; /* store->changes at log_start */
     uint64_t heads[POOL_MEMBERS_MAX];
-    uint64_t loggers; /* at log_start */
+    uint64_t loggers;       /* at log_start */
+    struct merge_part part; /* what is left of the frozen delta */
 };
 
 void checkpoint_request(struct store *store)
@@ -61,17 +66,19 @@ static void switch_root(struct store *store, const struct merge_result *result)
     lock_take(&store->locks, LOCK_ROOT, LOCK_EXCLUSIVE);
     store->root = result->root;
     store->root_level = result->level;
-    delta_clear(&store->frozen);
+    if (!result->rest)
+        delta_clear(&store->frozen);
     for (size_t i = 0; i < result->replaced.count; i++)
         node_forget(store, result->replaced.at[i]);
     lock_release(&store->locks, LOCK_ROOT);
 }
 
-static int write_tree(struct store *store)
+/* Moves `part` on to what is left, or makes it smaller if it did not fit. */
+static int write_tree(struct store *store, struct merge_part *part)
 {
     struct merge_result result = {0};
     uint64_t since = store->changes;
-    int status = tree_merge(store, &result);
+    int status = tree_merge(store, *part, &result);
     if (!status) {
         set_pages(store, result.replaced.at, result.replaced.count, false);
         extents_write_bitmaps(store);
@@ -85,7 +92,9 @@ static int write_tree(struct store *store)
         set_pages(store, result.written.at, result.written.count, false);
         for (size_t i = 0; i < result.written.count; i++)
             node_forget(store, result.written.at[i]);
+        part->pages = status == ENOSPC ? min_u64(part->pages, result.written.count) / 2 : part->pages;
     } else {
+        part->from = result.rest ? result.rest->key : part->from;
         switch_root(store, &result);
     }
     free(result.written.at);
@@ -114,12 +123,17 @@ static void describe_log(struct store *store, const struct checkpoint *checkpoin
     store->log.newcomers &= ~whole;
 }
 
-static int publish(struct store *store, const struct checkpoint *checkpoint)
+static void describe_tree(struct store *store)
 {
     extents_commit(store);
     store->label.checkpoint++;
     store->label.root = store->root;
     store->label.root_level = (uint8_t)store->root_level;
+}
+
+static int publish(struct store *store, const struct checkpoint *checkpoint)
+{
+    describe_tree(store);
     store->log.published = log_cover(store);
     store->log.publishing = true;
     describe_log(store, checkpoint);
@@ -142,10 +156,25 @@ static bool failed(struct store *store, int status)
     return store_pause(store, RETRY_INTERVAL);
 }
 
-static int write_and_publish(struct store *store, const struct checkpoint *checkpoint)
+static int write_parts(struct store *store, struct merge_part *part)
+{
+    for (part->pages = UINT64_MAX;;) {
+        int status = write_tree(store, part);
+        if (status == ENOSPC && part->pages)
+            continue;
+        if (status || !delta_seek(&store->frozen, part->from))
+            return status;
+        store_reached(store, "checkpoint in parts");
+        describe_tree(store);
+        if ((status = label_write(store)))
+            return status;
+    }
+}
+
+static int write_and_publish(struct store *store, struct checkpoint *checkpoint)
 {
     lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
-    int status = write_tree(store);
+    int status = write_parts(store, &checkpoint->part);
     if (!status)
         status = publish(store, checkpoint);
     lock_release(&store->locks, LOCK_CHECKPOINT);
@@ -154,7 +183,7 @@ static int write_and_publish(struct store *store, const struct checkpoint *check
 
 static void checkpoint(struct store *store)
 {
-    struct checkpoint checkpoint;
+    struct checkpoint checkpoint = {0};
     store->checkpoints_begun++;
     do
         choose_start(store, &checkpoint);

@@ -288,7 +288,7 @@ static uint64_t free_pages(const struct store *store)
     return pages;
 }
 
-/* A checkpoint may have to copy much of the tree. */
+/* For what a checkpoint adds, and for the pages that it copies. If those are more, it goes in parts. */
 static uint64_t pages_kept_free(const struct store *store, size_t extents)
 {
     return min_u64(extents * extent_pages(store) / 2, GIB / PAGE_BYTES);

@@ -18,6 +18,7 @@ struct merge {
     struct store *store;
     struct merge_result *result;
     const struct change *change; /* the next one */
+    uint64_t pages_wanted;
     struct builder builders[TREE_LEVELS_MAX + 1];
     transfer_array transfers;
     ARRAY(struct page *) pages; /* behind the transfers */
@@ -112,7 +113,10 @@ static void take_change(struct merge *merge)
     const struct change *change = merge->change;
     if (!change->deleted)
         add(merge, 0, (struct node_entry){change->key, change->value, change->length});
-    merge->change = delta_seek(&merge->store->frozen, key_after(change->key));
+    const struct change *next = delta_seek(&merge->store->frozen, key_after(change->key));
+    bool enough = merge->result->written.count >= merge->pages_wanted;
+    merge->change = enough ? NULL : next;
+    merge->result->rest = enough ? next : NULL;
 }
 
 static void merge_leaf(struct merge *merge, const uint8_t *leaf, struct key end)
@@ -206,9 +210,9 @@ static void finish(struct merge *merge)
     }
 }
 
-int tree_merge(struct store *store, struct merge_result *result)
+int tree_merge(struct store *store, struct merge_part part, struct merge_result *result)
 {
-    const struct change *first = delta_seek(&store->frozen, (struct key){0});
+    const struct change *first = delta_seek(&store->frozen, part.from);
     if (!first) {
         result->root = store->root;
         result->level = store->root_level;
@@ -218,6 +222,7 @@ int tree_merge(struct store *store, struct merge_result *result)
     merge->store = store;
     merge->result = result;
     merge->change = first;
+    merge->pages_wanted = part.pages;
     if (store->root.page)
         merge_node(merge, store->root, store->root_level, KEY_LAST);
     else

@@ -377,14 +377,20 @@ void node_forget(struct store *store, uint64_t number);
 void tree_cache_free(struct store *store);
 
 /* merge.c */
+struct merge_part {
+    struct key from;
+    uint64_t pages; /* it takes no more changes once it has written this many */
+};
+
 struct merge_result {
+    const struct change *rest; /* the first that it did not take, or NULL */
     struct node_pointer root;
     unsigned level;
     ARRAY(uint64_t) written, replaced;
 };
 
-/* Waits. Writes the tree that results from store->frozen. */
-int tree_merge(struct store *store, struct merge_result *result);
+/* Waits. Writes the tree that results from that part of store->frozen. */
+int tree_merge(struct store *store, struct merge_part part, struct merge_result *result);
 
 /* checkpoint.c */
 void checkpoint_run(void *store);

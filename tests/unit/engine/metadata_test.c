@@ -118,3 +118,66 @@ SCENARIO(questions_about_a_whole_map_end_in_time)
     GIVES(ETIMEDOUT, volume_space(volume_of(rig, lun), SECOND, &spaces, &count, &rig->err));
     delay_disks(rig, 0);
 }
+
+#define RECORD_COUNT 600
+#define RECORD_BYTES 900
+
+static void put_record(struct rig *rig, uint64_t id, uint8_t version)
+{
+    uint8_t record[RECORD_BYTES];
+    memset(record, version, sizeof record);
+    OK(record_put(rig->pool, RECORD_EVENT, id, record, sizeof record, &rig->err));
+}
+
+/* Every other record is changed, and with it every leaf; the tree may take no more slabs than it has. */
+static void scatter_changes_at_the_limit(struct rig *rig)
+{
+    use_tiny_disks(rig);
+    rig->log_bytes = 8 * MIB;
+    rig->host.cache_bytes = GIB;
+    rig->disk_count = 0;
+    create_pool(rig, "mirror", 2, 0);
+    struct store *store = &rig->pool->store;
+    for (uint64_t id = 0; id < RECORD_COUNT; id++)
+        put_record(rig, id, 0);
+    OK(checkpoint_wait(store));
+    BITS_EACH (disk, store->live) {
+        while (store->disks[disk].free_slabs)
+            slab_take(store, (unsigned)disk);
+    }
+    for (uint64_t id = 1; id < RECORD_COUNT; id += 2)
+        put_record(rig, id, 1);
+}
+
+static void check_records_after_a_crash(struct rig *rig)
+{
+    cut_power(rig);
+    open_pool(rig, 0);
+    for (uint64_t expected = 0; expected < RECORD_COUNT; expected++) {
+        uint64_t id = expected;
+        void *record;
+        size_t length;
+        OK(record_next(rig->pool, RECORD_EVENT, &id, &record, &length, &rig->err));
+        CU_ASSERT(id == expected && length == RECORD_BYTES && *(uint8_t *)record == id % 2);
+        free(record);
+    }
+    close_pool(rig);
+}
+
+SCENARIO(a_checkpoint_that_changes_more_pages_than_are_free_goes_in_parts)
+{
+    scatter_changes_at_the_limit(rig);
+    uint64_t before = rig->pool->store.label.checkpoint;
+    OK(checkpoint_wait(&rig->pool->store));
+    CU_ASSERT(measured("parts", (double)(rig->pool->store.label.checkpoint - before)) > 2);
+    check_records_after_a_crash(rig);
+
+    scatter_changes_at_the_limit(rig);
+    struct store *store = &rig->pool->store;
+    before = store->label.checkpoint;
+    checkpoint_request(store);
+    while (store->label.checkpoint < before + 2)
+        fiber_sleep(rig->sched, MILLISECOND / 100);
+    MUST(store->checkpoints_done < store->checkpoints_begun);
+    check_records_after_a_crash(rig);
+}
