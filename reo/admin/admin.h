@@ -20,6 +20,8 @@ int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t fla
 void newcomer_unlist(struct pool *pool, unsigned index);
 /* Waits. Erases old signatures and labels. */
 int newcomer_erase(struct pool *pool, struct member *member, struct error *err);
+/* Waits. Erases the batches that it may have from another history. A new pool has no need of that. */
+int newcomer_clear_log(struct pool *pool, struct member *member, struct error *err);
 /* Waits. All of the above, and puts it into service. Takes the member. */
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,
                   struct error *err);

@@ -90,13 +90,37 @@ int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
     return status ? error_set(err, status, "cannot write to %s: %s", member->location, strerror(status)) : 0;
 }
 
+int newcomer_clear_log(struct pool *pool, struct member *member, struct error *err)
+{
+    int status = log_clear(&pool->store, member);
+    if (status && !pool->store.stopped)
+        return error_set(err, status, "cannot clear the log area of %s: %s", member->location,
+                         strerror(status));
+    return store_error(&pool->store, status ? ESHUTDOWN : 0, err);
+}
+
+static bool may_have_log(struct pool *pool, struct member *member)
+{
+    struct store *store = &pool->store;
+    struct page *first = page_take(&store->pages);
+    bool used = member_transfer(store->sched, member, MEMBER_READ, log_offset(&store->label), first->bytes,
+                                PAGE_BYTES) ||
+                batch_header_decode(&store->label, first->bytes, &(struct batch_header){0});
+    page_drop(&store->pages, first);
+    return used;
+}
+
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,
                   struct error *err)
 {
     int status = newcomer_check(pool, member, force, err);
     if (!status && !(status = newcomer_enlist(pool, member, flags, index, err)))
         newcomer_unlist(pool, *index); /* there is room; no label may list it before it is ready */
-    if (!status && !(status = newcomer_erase(pool, member, err)))
+    if (!status)
+        status = newcomer_erase(pool, member, err);
+    if (!status && (force || may_have_log(pool, member)))
+        status = newcomer_clear_log(pool, member, err);
+    if (!status)
         status = newcomer_enlist(pool, member, flags, index, err);
     if (status) {
         member->ops->close(member);

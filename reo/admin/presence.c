@@ -74,6 +74,20 @@ static int check_vacancy(struct pool *pool, unsigned index, const struct member 
     return store->disks[index].member ? error_set(err, EBUSY, "earlier I/O to it has not ended yet") : 0;
 }
 
+/* One at a time, and only for a vacancy: otherwise the log that is cleared might be in use. */
+static int prepare_unlabelled(struct pool *pool, unsigned index, struct member *member, bool insert,
+                              struct error *err)
+{
+    lock_take(&pool->locks, POOL_LOCK_UNLABELLED, LOCK_EXCLUSIVE);
+    int status = check_vacancy(pool, index, member, insert, err);
+    if (status)
+        error_context(err, "%s", member->location);
+    else if (!pool->store.read_only)
+        status = newcomer_clear_log(pool, member, err);
+    lock_release(&pool->locks, POOL_LOCK_UNLABELLED);
+    return status;
+}
+
 /* Takes the member on success. */
 static int admit(struct pool *pool, struct member *member, bool insert, int as_index, unsigned *index,
                  struct error *err)
@@ -85,6 +99,8 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
         return status;
     *index = found ? found->index : (unsigned)as_index;
     status = found ? label_belongs(&store->label, found, err) : 0;
+    if (!found && (status = prepare_unlabelled(pool, *index, member, insert, err)))
+        return status;
     if (status || (status = check_vacancy(pool, *index, member, insert, err))) {
         error_context(err, "%s", member->location);
         found_label_free(found);

@@ -70,11 +70,12 @@ enum spp_level {
 };
 
 enum pool_lock {
-    POOL_LOCK_GATE,      /* shared by I/O on volumes; exclusive to change what a volume's epochs mean */
-    POOL_LOCK_CATALOGUE, /* one change to volumes at a time */
-    POOL_LOCK_MEMBERS,   /* one change to members or layouts at a time */
-    POOL_LOCK_SHARING,   /* from counting a shared chunk's owners until the transaction that changes them */
-    POOL_LOCK_GROWTH,    /* adding a segment */
+    POOL_LOCK_GATE,       /* shared by I/O on volumes; exclusive to change what a volume's epochs mean */
+    POOL_LOCK_CATALOGUE,  /* one change to volumes at a time */
+    POOL_LOCK_MEMBERS,    /* one change to members or layouts at a time */
+    POOL_LOCK_SHARING,    /* from counting a shared chunk's owners until the transaction that changes them */
+    POOL_LOCK_GROWTH,     /* adding a segment */
+    POOL_LOCK_UNLABELLED, /* held while a member that has lost its label is made ready */
 };
 
 struct pool {

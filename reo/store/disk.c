@@ -147,7 +147,6 @@ void disk_attach(struct store *store, unsigned index, struct member *member)
     disk->writes_done++; /* what an earlier owner wrote may not be synced */
     memset(disk->latencies, 0, sizeof disk->latencies);
     store->live |= BIT(index);
-    store->strangers |= BIT(index);
     entry->flags |= MEMBER_IN_SERVICE | (entry->flags & MEMBER_IS_SPARE ? 0 : MEMBER_HOLDS_LOG);
     text_copy(entry->location, sizeof entry->location, member->location);
     text_copy(entry->serial, sizeof entry->serial, member->serial);

@@ -125,39 +125,33 @@ int log_place(struct store *store, struct batch *batch)
     }
 }
 
-static void write_zeros(struct store *store, unsigned disk, uint64_t offset, size_t pages)
+/* Zeros the pages if any of them begins a batch of the pool or cannot be read. */
+static int clear_piece(struct store *store, struct member *member, uint64_t offset, size_t pages,
+                       uint8_t *bytes)
 {
-    struct transfer *transfers = must_realloc(NULL, pages * sizeof *transfers);
-    for (size_t i = 0; i < pages; i++)
-        transfers[i] = (struct transfer){.disk = (uint8_t)disk,
-                                         .offset = offset + i * PAGE_BYTES,
-                                         .bytes = (uint8_t *)zero_page,
-                                         .pages = 1};
-    transfers_run(store, MEMBER_WRITE, transfers, pages);
-    free(transfers);
-    disks_sync(store, BIT(disk));
+    int status = member_transfer(store->sched, member, MEMBER_READ, offset, bytes, pages * PAGE_BYTES);
+    bool found = status == EIO;
+    for (size_t i = 0; i < pages && !status && !found; i++)
+        found = batch_header_decode(&store->label, bytes + i * PAGE_BYTES, &(struct batch_header){0});
+    if (!found)
+        return status;
+    store_reached(store, "log area cleared");
+    memset(bytes, 0, pages * PAGE_BYTES);
+    return member_transfer(store->sched, member, MEMBER_WRITE, offset, bytes, pages * PAGE_BYTES);
 }
 
-/*
- * Batches that were written apart from this history would pass for its own in a replay. An area that has ever
- * held a batch begins with one, so that page is the last to go.
- */
-void log_clear_strangers(struct store *store)
+int log_clear(struct store *store, struct member *member)
 {
-    uint64_t offset = log_offset(&store->label);
-    while (store->strangers & store->live) {
-        unsigned disk = (unsigned)__builtin_ctzll(store->strangers & store->live);
-        store->strangers &= ~BIT(disk);
-        struct page *first = page_take(&store->pages);
-        bool used = disk_transfer(store, MEMBER_READ, disk, offset, first->bytes, 1) ||
-                    batch_header_decode(&store->label, first->bytes, &(struct batch_header){0});
-        page_drop(&store->pages, first);
-        if (used) {
-            store_reached(store, "log area cleared");
-            write_zeros(store, disk, offset + PAGE_BYTES, store->label.log_bytes / PAGE_BYTES - 1);
-            write_zeros(store, disk, offset, 1);
-        }
-    }
+    const struct label *label = &store->label;
+    uint8_t *bytes = must_alloc_pages(MEMBER_IO_BYTES_MAX / PAGE_BYTES);
+    int status = 0;
+    for (uint64_t done = 0; done < label->log_bytes && !status; done += MEMBER_IO_BYTES_MAX)
+        status = store->stopped
+                     ? ESHUTDOWN
+                     : clear_piece(store, member, log_offset(label) + done,
+                                   min_u64(MEMBER_IO_BYTES_MAX, label->log_bytes - done) / PAGE_BYTES, bytes);
+    free(bytes);
+    return status ? status : member_transfer(store->sched, member, MEMBER_SYNC, 0, NULL, 0);
 }
 
 int margin_held(const struct store *store, int margin, int held, uint64_t disks)

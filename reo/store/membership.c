@@ -144,7 +144,6 @@ static bool write_generation(struct store *store)
 static int write_locked(struct store *store)
 {
     do {
-        log_clear_strangers(store);
         if (store->stopped)
             return ESHUTDOWN;
         store->label_dirty |= !store->live;

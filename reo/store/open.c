@@ -53,7 +53,6 @@ void store_admit(struct store *store, struct member *member, const struct found_
     disk->labelled = true;
     entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
     disk_attach(store, found->index, member);
-    store->strangers &= ~BIT(found->index);
     if (found->label.generation < entry->generation) {
         entry->checksum_errors++;
         store_event(store, EVENT_MEMBER_ERRORS, "%s is an old copy of itself; all of it will be checked",

@@ -104,7 +104,6 @@ struct store {
     struct disk disks[POOL_MEMBERS_MAX];
     uint64_t live, slow; /* a bit for each disk */
     uint64_t redoing;    /* live, but its images are not yet redone */
-    uint64_t strangers;  /* came without a label, and may hold another history's batches */
     uint64_t changes;    /* counts every coming and going */
     bool read_only, stopped, recovered, forked;
     bool label_dirty;       /* membership has changed since the last label */
@@ -296,8 +295,11 @@ uint64_t log_disks(const struct store *store);
 int log_place(struct store *store, struct batch *batch);
 /* Updates log.fill. */
 void log_measure(struct store *store);
-/* Waits. Empties the log areas of live strangers, before a label makes them count. */
-void log_clear_strangers(struct store *store);
+/*
+ * Waits. For a disk that is about to join without a label: batches that it got in another history of the pool
+ * would pass for ours in a replay.
+ */
+int log_clear(struct store *store, struct member *member);
 /* `margin`, but at most `held` less those of `disks` that have gone since. With no disks, nothing is held. */
 int margin_held(const struct store *store, int margin, int held, uint64_t disks);
 struct log_cover log_cover(const struct store *store);

@@ -95,6 +95,15 @@ SCENARIO(an_erased_member_from_another_history_does_not_bring_its_log)
     check_that_a_crash_brings_nothing_of_theirs(rig);
 }
 
+SCENARIO(a_member_from_another_history_whose_start_was_overwritten_does_not_bring_its_log)
+{
+    split_mirror(rig, POOL_CLOSE);
+    for (uint64_t page = 0; page <= log_offset(&rig->pool->store.label) / PAGE_BYTES; page++)
+        sim_disk_poke(rig->disks[1], page, zero_page);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, 1, &rig->err));
+    check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
 SCENARIO(members_that_a_forced_opening_left_behind_are_checked_when_they_return)
 {
     OK(try_create_pool(rig, "mirror:2", 2, 3, 0));
