@@ -88,7 +88,8 @@ struct label {
     uint64_t optional_features;
     uint32_t flags;
     uint64_t generation;
-    uint64_t history, parent_history, fork_generation; /* a forced opening starts a new history */
+    uint64_t history, parent_history,
+        fork_generation; /* an opening that may give up writes starts a history */
     uint64_t slab_bytes, log_bytes;
     uint64_t secret;             /* in each log header, so that no user's data can pass for one */
     uint64_t epoch, epoch_start; /* batches from epoch_start on count only if they are of this epoch */

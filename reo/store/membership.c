@@ -64,9 +64,10 @@ int label_belongs(const struct label *label, const struct found_label *found, st
         return error_set(err, EINVAL, "it belongs to another pool, named %s", theirs->name);
     if (!entry->flags || memcmp(entry->id, theirs->members[found->index].id, UUID_BYTES) != 0)
         return error_set(err, ENOENT, "it is no longer a member of pool %s", label->name);
+    /* One label may have been on its way to it. An opening adds at least two to the generation. */
     bool ancestor =
         theirs->history == label->parent_history && theirs->generation <= label->fork_generation + 1;
-    bool last_seen_by_us = theirs->generation <= entry->generation && theirs->history != label->history &&
+    bool last_seen_by_us = theirs->generation <= entry->generation + 1 && theirs->history != label->history &&
                            theirs->history != label->parent_history &&
                            theirs->fork_generation < label->fork_generation;
     if (theirs->history == label->history ? theirs->generation > label->generation

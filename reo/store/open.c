@@ -49,6 +49,9 @@ void store_admit(struct store *store, struct member *member, const struct found_
 {
     struct label_member *entry = &store->label.members[found->index];
     struct disk *disk = &store->disks[found->index];
+    /* One that is listed as in service was there when the history began, and a crash kept its label from it.
+     */
+    bool left_behind = found->label.history != store->label.history && !(entry->flags & MEMBER_IN_SERVICE);
     disk->label_slot = !found->slot;
     disk->labelled = true;
     entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
@@ -58,8 +61,8 @@ void store_admit(struct store *store, struct member *member, const struct found_
         store_event(store, EVENT_MEMBER_ERRORS, "%s is an old copy of itself; all of it will be checked",
                     member->location);
         disk_suspect(store, found->index);
-    } else if (found->label.history != store->label.history) {
-        disk_suspect(store, found->index); /* it may hold writes that a forced opening gave up */
+    } else if (left_behind) {
+        disk_suspect(store, found->index); /* it may hold writes that this history gave up */
     }
 }
 
@@ -103,7 +106,10 @@ static void admit_all(struct store *store, struct candidate *candidates, unsigne
     uint64_t expected = disks_with(store, MEMBER_IN_SERVICE);
     for (unsigned i = 0; i < count; i++) {
         if (eligible(store, candidates, count, i, force)) {
-            store_admit(store, candidates[i].member, candidates[i].found);
+            const struct found_label *found = candidates[i].found;
+            struct label_member *entry = &store->label.members[found->index];
+            store_admit(store, candidates[i].member, found);
+            entry->generation = max_u64(entry->generation, found->label.generation); /* recovery syncs it */
             candidates[i].member = NULL;
         }
     }
@@ -132,6 +138,22 @@ static int check_current(const struct store *store, uint64_t known_generation, s
     return 0;
 }
 
+/* A majority is sure to be current only as far as it knows: the last owner may have gone on with the others.
+ */
+static bool others_may_have_gone_on(const struct store *store, uint64_t known_generation)
+{
+    return !known_generation && !(store->label.flags & LABEL_RELEASED) && member_disks(store) & ~store->live;
+}
+
+static void begin_history(struct store *store)
+{
+    store->label.parent_history = store->label.history;
+    store->label.fork_generation = store->label.generation;
+    store->label.history = store_random(store);
+    BITS_EACH (i, store->live)
+        store->disks[i].labelled = false; /* no slot is left that would pass for the parent's */
+}
+
 static int replay_if_current(struct store *store, uint64_t known_generation, bool force, struct error *err)
 {
     uint64_t since = store->changes;
@@ -148,11 +170,8 @@ static int replay_if_current(struct store *store, uint64_t known_generation, boo
         error_next(err,
                    "bring the absent members back, or accept the loss with: reoctl pool import %s --force",
                    store->label.name);
-    if (store->forked) {
-        store->label.parent_history = store->label.history;
-        store->label.fork_generation = store->label.generation;
-        store->label.history = store_random(store);
-    }
+    if (store->forked || others_may_have_gone_on(store, known_generation))
+        begin_history(store);
     /* A label that was being written at the crash may be on an absent member; ours must be newer. */
     store->label.generation = max_u64(store->label.generation, known_generation) + 1;
     return store->stopped ? store_error(store, ESHUTDOWN, err) : status;

@@ -104,6 +104,57 @@ SCENARIO(a_member_from_another_history_whose_start_was_overwritten_does_not_brin
     check_that_a_crash_brings_nothing_of_theirs(rig);
 }
 
+SCENARIO(a_majority_that_is_imported_does_not_merge_with_a_member_that_went_on)
+{
+    create_pool(rig, "mirror:3", 3, 0);
+    create_full_lun(rig, "v", MIB);
+    close_pool(rig);
+    open_pool(rig, BIT(0) | BIT(1));
+    OK(record_put(rig->pool, RECORD_EVENT, 1, "theirs", 6, &rig->err));
+    close_pool(rig);
+    OK(try_open_pool(rig, BIT(2), (struct pool_open_options){0}));
+    for (int i = 0; i < 10; i++) /* until ours is the later generation */
+        OK(label_write(&rig->pool->store));
+    REFUSED(EXDEV, "never merge",
+            member_attach(rig->pool, sim_disk_open(rig->disks[2]), true, -1, &rig->err));
+}
+
+SCENARIO(a_member_that_missed_two_imports_comes_back)
+{
+    create_pool(rig, "raid5", 3, 0);
+    create_full_lun(rig, "v", MIB);
+    for (int i = 0; i < 2; i++) {
+        close_pool(rig);
+        OK(try_open_pool(rig, BIT(2), (struct pool_open_options){0}));
+    }
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[2]), true, -1, &rig->err));
+    verify_whole(rig, 1);
+}
+
+static void sever_disks(void *argument)
+{
+    struct rig *rig = argument;
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        sim_disk_cut_power(rig->disks[i]);
+}
+
+SCENARIO(a_forced_opening_that_is_cut_short_casts_no_doubt_on_the_members_that_were_there)
+{
+    create_pool(rig, "raid5", 5, 0);
+    create_full_lun(rig, "v", MIB);
+    close_pool(rig);
+    struct pool_open_options out_of_date = {.known_generation = rig->generation + 100, .force = true};
+    for (uint64_t ios = 0; !rig->pool; ios++) {
+        sim_strike_after(rig->sim, ios, sever_disks, rig);
+        int status = try_open_pool(rig, BIT(4), out_of_date);
+        MUST(!status || status == ESHUTDOWN);
+    }
+    sim_strike_after(rig->sim, 0, NULL, NULL);
+    CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
+    CU_ASSERT_EQUAL(disks_with(&rig->pool->store, MEMBER_IS_SUSPECT), 0);
+    verify(rig);
+}
+
 SCENARIO(members_that_a_forced_opening_left_behind_are_checked_when_they_return)
 {
     OK(try_create_pool(rig, "mirror:2", 2, 3, 0));
