@@ -2,6 +2,7 @@
 #include "tests/sim/world.h"
 
 #define LONG_HISTORY_ODDS 50
+#define SPLIT_ODDS 8
 
 static void choose_features(struct world *world)
 {
@@ -44,11 +45,6 @@ static void start_load(struct world *world)
 {
     unsigned clients = any_magnitude(world, 3);
     clients_start(world->process, clients, 2 + below(world, 50) / clients);
-}
-
-static void (*any_crash(const struct world *world))(void *)
-{
-    return one_in(world, 3) ? kill_process : cut_power;
 }
 
 static void ordinary_round(struct world *world)
@@ -302,6 +298,8 @@ static void live(void *argument)
         end_in_ruin(world);
         return;
     }
+    while (one_in(world, SPLIT_ODDS) && world->drive_count < DRIVES_MAX / 2)
+        split_round(world);
     lose_all_and_verify(world);
     heal(world->process);
     end_empty(world);

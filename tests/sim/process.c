@@ -22,8 +22,10 @@ static int host_confirm(void *context, const uint8_t pool_id[UUID_BYTES], uint64
     fiber_sleep(process->world->sched, below(process->world, MILLISECOND));
     if (alive(process))
         process->world->generation = generation;
+    else if (process->astray)
+        process->world->their_generation = generation;
     fiber_sleep(process->world->sched, below(process->world, MILLISECOND));
-    return alive(process) ? 0 : ESTALE;
+    return alive(process) || process->astray ? 0 : ESTALE;
 }
 
 static void host_event(void *context, enum pool_event event, const char *text)
@@ -39,7 +41,7 @@ static void host_reached(void *process, const char *path)
 {
     note(((struct process *)process)->world, "reached: %s", path);
     reached(path);
-    if (!strcmp(path, "periodic snapshot"))
+    if (!strcmp(path, "periodic snapshot") && !((struct process *)process)->astray)
         periodic_taken(process);
 }
 
@@ -65,6 +67,7 @@ static void crash(struct world *world, bool power)
     note(world, "%s", power ? "POWER CUT" : "KILL");
     reached(power ? "sim: power cut" : "sim: kill");
     process->dead = true;
+    process->astray = false;
     if (process->pool)
         pool_stop(process->pool);
     for (unsigned i = 0; i < world->drive_count; i++) {
@@ -84,6 +87,11 @@ void kill_process(void *world)
 void cut_power(void *world)
 {
     crash(world, true);
+}
+
+void (*any_crash(const struct world *world))(void *)
+{
+    return one_in(world, 3) ? kill_process : cut_power;
 }
 
 bool process_end(struct process *process, enum pool_closing how)
@@ -107,8 +115,9 @@ bool process_end(struct process *process, enum pool_closing how)
     return clean;
 }
 
-bool process_start(struct world *world, bool read_only)
+int open_drives(struct process *process, const struct pool_open_options *options, struct error *err)
 {
+    struct world *world = process->world;
     struct member *members[DRIVES_MAX];
     unsigned count = 0;
     for (unsigned i = 0; i < world->drive_count; i++) {
@@ -124,16 +133,24 @@ bool process_start(struct world *world, bool read_only)
         members[place] = members[count];
         members[count++] = other;
     }
-    note(world, "open with %u drives%s, generation %" PRIu64, count, read_only ? ", read-only" : "",
-         world->generation);
-    struct process *process = process_create(world);
+    note(world, "open with %u drives%s%s, generation %" PRIu64, count,
+         options->read_only ? ", read-only" : "", options->force ? ", by force" : "",
+         options->known_generation);
     struct pool_host host = process_host(process);
-    struct pool_open_options options = {world->pool_id, world->generation, .read_only = read_only};
     struct pool *pool;
-    struct error err;
-    int status = pool_open(&host, members, count, &options, &pool, &err);
+    int status = pool_open(&host, members, count, options, &pool, err);
     sim_strike_after(world->sim, 0, NULL, NULL);
     process->pool = status ? NULL : pool;
+    return status;
+}
+
+bool process_start(struct world *world, bool read_only)
+{
+    struct process *process = process_create(world);
+    struct pool_open_options options = {world->pool_id, world->generation, .force = world->force,
+                                        .read_only = read_only};
+    struct error err;
+    int status = open_drives(process, &options, &err);
     if (!succeeded(process, "pool_open", status, &err))
         return false;
     note(world, "opened");
@@ -164,21 +181,25 @@ static void look_without_writing(struct world *world)
     reached("sim: read-only open");
 }
 
+bool try_recovery(struct world *world)
+{
+    if (with(world, WITH_CRASHES) && one_in(world, 4))
+        sim_strike_after(world->sim, any_magnitude(world, 6) - 1, any_crash(world), world);
+    if (process_start(world, false))
+        return true;
+    reached("sim: crash during recovery");
+    process_end(world->process, POOL_ABANDON);
+    return false;
+}
+
 void restart(struct world *world)
 {
     process_end(world->process, one_in(world, 2) ? POOL_CLOSE : POOL_RELEASE);
-    for (;;) {
+    do {
         inject_fault_while_down(world);
         if (!world->undecided && !world->deposed.pending && one_in(world, 16))
             look_without_writing(world);
-        if (with(world, WITH_CRASHES) && one_in(world, 4))
-            sim_strike_after(world->sim, any_magnitude(world, 6) - 1,
-                             one_in(world, 3) ? kill_process : cut_power, world);
-        if (process_start(world, false))
-            return;
-        reached("sim: crash during recovery");
-        process_end(world->process, POOL_ABANDON);
-    }
+    } while (!try_recovery(world));
 }
 
 /* An owner that does not know that it is deposed. The model never learns of its write, so none may read it.

@@ -58,6 +58,7 @@ struct process {
     struct group work; /* the fibers that call it */
     bool dead;
     bool deposed; /* it runs on, but another owns the pool */
+    bool astray;  /* dead to the model, it runs on in a history of its own */
 };
 
 struct model_volume {
@@ -94,6 +95,8 @@ struct world {
     struct group deposed; /* earlier owners that have not ended yet */
     uint8_t pool_id[UUID_BYTES];
     uint64_t generation, empty_used_bytes;
+    uint64_t their_generation; /* the last that a process astray has confirmed */
+    bool force;                /* for openings */
 
     struct model model;
     struct model_volume volumes[VOLUMES_MAX];
@@ -164,10 +167,16 @@ struct pool_host process_host(struct process *process);
 /* These two are strikes for sim_strike_after, and take the world. */
 void kill_process(void *world);
 void cut_power(void *world);
+/* One of the two. */
+void (*any_crash(const struct world *world))(void *);
 /* Waits for its fibers and closes its pool, as `how` unless it is dead. True if that went well. */
 bool process_end(struct process *process, enum pool_closing how);
+/* Gives the process a pool on the drives that are not away, or gives the engine's status. */
+int open_drives(struct process *process, const struct pool_open_options *options, struct error *err);
 /* A new process opens the pool on the drives that are not away. False if it died or may fail. */
 bool process_start(struct world *world, bool read_only);
+/* The same, and a crash may strike meanwhile. The process is ended if it did. */
+bool try_recovery(struct world *world);
 /* Ends the process, and starts new ones until one has recovered. More faults may strike meanwhile. */
 void restart(struct world *world);
 void take_over(struct world *world);
@@ -247,6 +256,9 @@ void change_partial_parity(struct process *process);
 void migrate(struct process *process);
 /* Call when no job is left. */
 void migration_ended(struct process *process);
+
+/* split.c */
+void split_round(struct world *world);
 
 /* history.c and cuts.c */
 void run_history(struct world *world);
