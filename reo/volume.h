@@ -49,7 +49,10 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
 int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
-/* A volume or a snapshot. A volume that has snapshots needs `recursive`. A purge job frees the room. */
+/*
+ * A volume or a snapshot. A purge job frees the room. A volume that has snapshots needs `recursive`; many of
+ * them go in steps, oldest first, and a crash or an error may leave the rest.
+ */
 int volume_delete(struct volume *volume, bool recursive, struct error *err);
 
 /* One atomic snapshot of `count` volumes of a pool. */

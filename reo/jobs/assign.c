@@ -213,8 +213,8 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
         if (!(segment->disks & from))
             continue;
-        if (!store_has_room(store))
-            status = store_sync(store);
+        if ((status = job_wait_for_room(pool)))
+            break;
         /* Only a move from a place that is given up changes where pages are, and no update may straddle that.
          */
         bool relocates = give_up || segment->moving;
@@ -222,7 +222,7 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
         if (relocates)
             lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
         assign_segment(pool, segment, from, give_up, freed);
-        if (!status && freed->count > before)
+        if (freed->count > before)
             status = store_sync(store);
         if (relocates)
             lock_release(&pool->exec.locks, segment_lock(segment->node.key));
@@ -248,10 +248,10 @@ int assign_columns(struct pool *pool, bool give_up)
         status = assign_from(pool, replaced, give_up, &freed);
     if (!status)
         status = assign_from(pool, leaving & ~replaced, give_up, &freed);
-    if (!status)
-        status = store_sync(store);
-    for (size_t i = 0; i < freed.count && !status; i++)
+    /* What was assigned before the log ran out of room stands. */
+    int synced = store_sync(store);
+    for (size_t i = 0; i < freed.count && !synced; i++)
         slab_free(store, freed.at[i]);
     free(freed.at);
-    return status;
+    return status ? status : synced;
 }

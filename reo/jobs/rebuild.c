@@ -116,25 +116,36 @@ static uint64_t suspect_disks(const struct pool *pool)
     return disks_with(&pool->store, MEMBER_IS_SUSPECT) & exec_disks(&pool->exec);
 }
 
+static void mark_segment(struct pool *pool, struct segment *segment, uint64_t disks)
+{
+    uint64_t all = layout_regions(segment->layout);
+    bool changed = false;
+    for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+        struct column *column = &segment->columns[position];
+        if (disks & (disk_bit(column->home.disk) | disk_bit(column->old.disk))) {
+            changed |= column->suspect != all;
+            column->suspect = all;
+        }
+    }
+    if (changed) {
+        segment_put(&pool->exec.segments, segment);
+        store_commit(&pool->store);
+    }
+}
+
 /* Suspicion moves from the label to the segments, where it can be worked off region by region. */
 static int mark_suspects(struct pool *pool, uint64_t disks)
 {
     struct store *store = &pool->store;
-    const struct segments *segments = &pool->exec.segments;
     uint64_t since = store->changes;
-    for (size_t i = 0; i < segments->all.count; i++) {
-        struct segment *segment = segments->all.at[i];
-        if (!(segment->disks & disks))
-            continue;
-        for (unsigned position = 0; position < layout_required(segment->layout); position++) {
-            struct column *column = &segment->columns[position];
-            if (disks & (disk_bit(column->home.disk) | disk_bit(column->old.disk)))
-                column->suspect = layout_regions(segment->layout);
-        }
-        segment_put(&pool->exec.segments, segment);
-        store_commit(store);
+    int status = 0;
+    for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
+         segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
+        if (segment->disks & disks && !(status = job_wait_for_room(pool)))
+            mark_segment(pool, segment, disks);
     }
-    int status = store_sync(store);
+    if (!status)
+        status = store_sync(store);
     BITS_EACH (i, status ? 0 : disks & disks_intact(store, since))
         store->label.members[i].flags &= ~(uint32_t)MEMBER_IS_SUSPECT;
     pool->health.valid = false;
@@ -196,8 +207,11 @@ static int drop_spent_parity(struct pool *pool)
         for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
              position++) {
             if (column_donated(segment, position) ||
-                leaving_disks(pool) & BIT(segment->columns[position].home.disk))
-                return segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+                leaving_disks(pool) & BIT(segment->columns[position].home.disk)) {
+                int status = job_wait_for_room(pool);
+                return status ? status
+                              : segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+            }
         }
     }
     return ENOENT;

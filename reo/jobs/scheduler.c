@@ -10,6 +10,7 @@
 #define ARREARS_MAX (4 * SECOND)
 #define WAIT_INTERVAL (250 * MILLISECOND)
 #define RETRY_AFTER_FAILURE (600 * SECOND)
+#define UNAVAILABLE_FILL_PERCENT 75 /* of a log area; the rest is what destaging may need */
 
 /* In order of urgency. */
 static const struct job_type *const types[JOB_KINDS] = {
@@ -107,6 +108,21 @@ void job_end(struct pool *pool, struct job *job, enum job_state state, const cha
                     pool->store.label.name);
 }
 
+/*
+ * While data is out of reach, dirty pages keep every checkpoint from ending, and only a job may bring the
+ * data back. So it may then use some of the log's reserve.
+ */
+int job_wait_for_room(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    if (store_has_room(store) || pool_available(pool))
+        return store_wait_for_room(store, request_deadline(store));
+    int status = store->log.queued_bytes ? store_sync(store) : 0;
+    if (status || store->log.fill < store->label.log_bytes / 100 * UNAVAILABLE_FILL_PERCENT)
+        return status;
+    return !checkpoint_wait(store) ? 0 : store->stopped ? ESHUTDOWN : EAGAIN;
+}
+
 static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
 {
     const struct settings *settings = &pool->settings;
@@ -176,7 +192,10 @@ static void run_step(struct pool *pool, struct job *job)
                                                          : STEP_BYTES_MAX,
                                           limit ? limit / STEPS_PER_SECOND_MIN : UINT64_MAX)};
     measure(pool, job);
-    int status = types[job->status.kind]->step(pool, job, &step);
+    /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
+    int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);
+    if (!status)
+        status = types[job->status.kind]->step(pool, job, &step);
     if (store->stopped)
         return;
     throttle(pool, job, &step, began);

@@ -70,6 +70,12 @@ void jobs_run(void *pool);
 struct job *job_start(struct pool *pool, enum job_kind kind);
 void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message);
 
+/*
+ * Waits, with no segment or band locked, until a transaction may add to the log. EAGAIN or ETIMEDOUT if it
+ * may not yet.
+ */
+int job_wait_for_room(struct pool *pool);
+
 /* record.c */
 void jobs_put(struct pool *pool);
 int jobs_load(struct pool *pool, struct error *err);

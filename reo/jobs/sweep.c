@@ -124,7 +124,7 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
     uint32_t end = (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands);
     uint64_t since = pool->store.changes;
-    int status = pool_available(pool) ? store_wait_for_room(&pool->store, request_deadline(&pool->store)) : 0;
+    int status = job_wait_for_room(pool);
     if (status)
         return status;
     uint64_t *locks = must_alloc((end - first) * sizeof *locks);

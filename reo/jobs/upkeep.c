@@ -12,6 +12,8 @@ static void delete_empty_segments(struct pool *pool)
         id = segment->node.key;
         if (segment->used_chunks + segment->held_chunks)
             continue;
+        if (job_wait_for_room(pool))
+            return;
         lock_take(&pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
         segment_delete(pool, id);
         lock_release(&pool->locks, POOL_LOCK_MEMBERS);

@@ -14,42 +14,36 @@ void catalogue_create(struct pool *pool)
     locks_init(&pool->catalogue->chunks, pool->store.sched);
 }
 
+static void line_free(struct line *line)
+{
+    free(line->views.at);
+    free(line);
+}
+
 void catalogue_free(struct pool *pool)
 {
     struct catalogue *catalogue = pool->catalogue;
     for (size_t i = 0; i < catalogue->volumes.count; i++)
         free(catalogue->volumes.at[i]);
     for (size_t i = 0; i < catalogue->lines.count; i++)
-        free(catalogue->lines.at[i]);
+        line_free(catalogue->lines.at[i]);
     free(catalogue->volumes.at);
     free(catalogue->lines.at);
     locks_free(&catalogue->chunks);
     free(catalogue);
 }
 
-struct line *line_find(const struct pool *pool, uint64_t id)
+size_t line_index(const struct pool *pool, uint64_t id)
 {
-    for (size_t i = 0; i < pool->catalogue->lines.count; i++) {
-        if (pool->catalogue->lines.at[i]->id == id)
-            return pool->catalogue->lines.at[i];
-    }
-    return NULL;
+    return pointers_from((void *const *)pool->catalogue->lines.at, pool->catalogue->lines.count,
+                         offsetof(struct line, id), id);
 }
 
-/* Its snapshots or forks have changed. */
-static void line_refresh(struct pool *pool, struct line *line)
+struct line *line_find(const struct pool *pool, uint64_t id)
 {
-    const struct catalogue *catalogue = pool->catalogue;
-    line->frozen = 0;
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        const struct volume *volume = catalogue->volumes.at[i];
-        if (volume->line == line && is_snapshot(volume))
-            line->frozen = (uint32_t)max_u64(line->frozen, volume->epoch);
-    }
-    for (size_t i = 0; i < catalogue->lines.count; i++) {
-        if (catalogue->lines.at[i]->parent == line)
-            line->frozen = (uint32_t)max_u64(line->frozen, catalogue->lines.at[i]->fork);
-    }
+    size_t index = line_index(pool, id);
+    struct line *line = index < pool->catalogue->lines.count ? pool->catalogue->lines.at[index] : NULL;
+    return line && line->id == id ? line : NULL;
 }
 
 void line_put(struct pool *pool, const struct line *line)
@@ -69,6 +63,8 @@ static struct line *line_append(struct pool *pool, uint32_t id, struct line *par
     struct line *line = *ARRAY_ADD(&pool->catalogue->lines) = must_alloc(sizeof *line);
     *line = (struct line){
         .id = id, .family = parent ? parent->family : id, .parent = parent, .fork = fork, .epoch = 1};
+    if (parent)
+        fork_attach(line);
     return line;
 }
 
@@ -80,30 +76,23 @@ struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork)
     return line;
 }
 
-static void line_needs_purge(struct pool *pool, struct line *line)
+void line_needs_purge(struct pool *pool, struct line *line)
 {
-    for (; line; line = line->parent) {
-        if (line->purge && line->purge_again) /* or deleting a long chain could log more than the log holds */
-            continue;
-        line->purge_again = line->purge;
-        line->purge = true;
-        line_put(pool, line);
-    }
+    if (line->purge && line->purge_again)
+        return;
+    line->purge_again = line->purge;
+    line->purge = true;
+    line_put(pool, line);
 }
 
 void line_remove(struct pool *pool, struct line *line)
 {
-    struct catalogue *catalogue = pool->catalogue;
-    size_t index = 0;
-    while (catalogue->lines.at[index] != line)
-        index++;
-    ARRAY_REMOVE(&catalogue->lines, index);
+    size_t index = line_index(pool, line->id);
+    ARRAY_REMOVE(&pool->catalogue->lines, index);
     store_delete(&pool->store, key_make(KEY_LINE, 0, line->id, 0));
-    if (line->parent) {
-        line_refresh(pool, line->parent);
-        line_needs_purge(pool, line->parent);
-    }
-    free(line);
+    if (line->parent)
+        fork_detach(line);
+    line_free(line);
 }
 
 void volume_put_use(const struct volume *volume)
@@ -132,10 +121,10 @@ void volume_put(const struct volume *volume)
     volume_put_use(volume);
 }
 
-struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name)
+struct volume *volume_add(struct pool *pool, const struct volume_info *like, const char *name)
 {
     struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
-    *volume = (struct volume){.info = like->info, .pool = pool, .line = like->line};
+    *volume = (struct volume){.info = *like, .pool = pool};
     volume->info.id = pool->next_volume++;
     volume->info.created = store_unix_seconds(&pool->store);
     volume->info.snapshot_keep[0] = 0;
@@ -162,8 +151,8 @@ void volume_remove(struct volume *volume)
     store_delete(&pool->store, key_make(KEY_VOLUME, 0, volume->info.id, 0));
     store_delete(&pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
     blob_put(&pool->store, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
-    line_refresh(pool, volume->line);
     line_needs_purge(pool, volume->line);
+    volume_set_line(volume, NULL);
     free(volume);
 }
 
@@ -187,7 +176,7 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     volume->pool = pool;
     info->id = id;
     info->parent_id = get_uint(in, 8);
-    volume->line = line_find(pool, get_uint(in, 4));
+    struct line *line = line_find(pool, get_uint(in, 4));
     volume->epoch = (uint32_t)get_uint(in, 4);
     get_bytes(in, info->uuid, UUID_BYTES);
     info->size_bytes = get_uint(in, 8);
@@ -200,10 +189,11 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     get_text(in, info->origin, sizeof info->origin);
     get_text(in, info->snapshot_keep, sizeof info->snapshot_keep);
     struct volume *parent = volume_by_id(pool, info->parent_id);
-    if (in->failed || !volume->line || !info->block_bytes || (info->parent_id && !parent))
+    if (in->failed || !line || !info->block_bytes || (info->parent_id && !parent))
         return EBADMSG;
     if (parent)
         parent->info.snapshot_count++;
+    volume_set_line(volume, line);
     return store_get_number(&pool->store, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
 }
 
@@ -227,11 +217,7 @@ static int load_all(struct pool *pool, enum key_kind kind,
 int catalogue_load(struct pool *pool, struct error *err)
 {
     int status = load_all(pool, KEY_LINE, load_line, err);
-    if (!status)
-        status = load_all(pool, KEY_VOLUME, load_volume, err);
-    for (size_t i = 0; i < pool->catalogue->lines.count && !status; i++)
-        line_refresh(pool, pool->catalogue->lines.at[i]);
-    return status;
+    return status ? status : load_all(pool, KEY_VOLUME, load_volume, err);
 }
 
 const struct volume_info *volume_info(const struct volume *volume)

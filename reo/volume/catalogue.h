@@ -15,19 +15,27 @@
 #include "reo/volume.h"
 
 #define CHUNK_NUMBER_BITS 44
+#define EPOCH_PRESENT UINT32_MAX
 #define ALL_PAGES 0xffffu
 #define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
 
+/* One who sees a line as of an epoch. */
+struct view {
+    uint32_t epoch;        /* EPOCH_PRESENT for the volume that writes to the line */
+    struct volume *volume; /* or */
+    struct line *fork;
+};
+
 struct line {
-    uint32_t id, family; /* family: the first line of its ancestry */
+    uint64_t id, family; /* 32 bits each. family: the first line of its ancestry */
     struct line *parent;
     uint32_t fork;       /* the parent's epoch */
     uint32_t epoch;      /* the one that is being written */
-    bool purge;          /* some entries may be seen by nobody */
+    bool purge;          /* some entries of it or its ancestors may be seen by nobody */
     uint64_t purge_from; /* the chunk that the purge has reached */
     bool purge_again;    /* more became unseen behind that */
     /* Not stored: */
-    uint32_t frozen; /* the newest epoch that a snapshot or a fork sees */
+    ARRAY(struct view) views; /* by epoch */
 };
 
 struct volume {
@@ -79,19 +87,22 @@ static inline uint32_t volume_epoch(const struct volume *volume)
 /* One lock covers a chunk number in all the lines of a family, since they share entries. */
 static inline uint64_t chunk_lock(const struct line *line, uint64_t chunk)
 {
-    return (uint64_t)line->family << CHUNK_NUMBER_BITS | chunk;
+    return line->family << CHUNK_NUMBER_BITS | chunk;
 }
 
 /* catalogue.c. The put and remove functions are parts of a transaction. */
 void catalogue_create(struct pool *pool);
 int catalogue_load(struct pool *pool, struct error *err);
 void catalogue_free(struct pool *pool);
+/* Where that line is, or would be, in catalogue.lines. */
+size_t line_index(const struct pool *pool, uint64_t id);
 struct line *line_find(const struct pool *pool, uint64_t id);
 struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork);
 void line_put(struct pool *pool, const struct line *line);
+void line_needs_purge(struct pool *pool, struct line *line);
 void line_remove(struct pool *pool, struct line *line);
-/* A copy of `like` with an identity of its own. */
-struct volume *volume_add(struct pool *pool, const struct volume *like, const char *name);
+/* A copy of `like` with an identity of its own, and no line yet. */
+struct volume *volume_add(struct pool *pool, const struct volume_info *like, const char *name);
 void volume_put(const struct volume *volume);
 void volume_put_use(const struct volume *volume);
 void volume_remove(struct volume *volume);
@@ -160,20 +171,18 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
 int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end);
 
 /* views.c */
-struct view {
-    uint64_t epoch;
-    struct volume *volume; /* or */
-    struct line *fork;
-};
-
-typedef ARRAY(struct view) view_array;
 typedef ARRAY(struct volume *) volume_array;
 
-/* Everything that sees the line directly, oldest first. */
-void line_views(const struct pool *pool, const struct line *line, view_array *views);
-/* Waits. Adds, up to `most` in all, those who see the entry for `chunk` that holds from epoch `from` until
- * `end`. */
-int viewers_between(struct pool *pool, const view_array *views, uint64_t from, uint64_t end, uint64_t chunk,
+/* Makes the volume see the line, as of its epoch if it is a snapshot; or with NULL, nothing. */
+void volume_set_line(struct volume *volume, struct line *line);
+/* Adds the line to its parent's views, or takes it out. */
+void fork_attach(struct line *line);
+void fork_detach(struct line *line);
+/* The newest epoch that a snapshot or a fork sees; 0 if there is none. */
+uint32_t line_frozen(const struct line *line);
+/* Waits. Adds, up to `most` in all, those who see the line's entry for `chunk` that holds from epoch `from`
+ * until `end`. */
+int viewers_between(struct pool *pool, const struct line *line, uint64_t from, uint64_t end, uint64_t chunk,
                     size_t most, volume_array *viewers);
 /* Waits. Lists up to `most` of those who see the entry. */
 int mapping_viewers(struct pool *pool, const struct mapping *mapping, size_t most, volume_array *viewers);
@@ -196,15 +205,18 @@ int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, m
  * the last. */
 int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved);
 
-/* manage.c. A change to the catalogue runs between these two; the second makes it durable and passes `status`
- * on. */
+/* manage.c */
+#define DELETIONS_AT_ONCE_MAX 64 /* they are one transaction, and all I/O waits for them */
+
+/* A change to the catalogue runs between these two; the second makes it durable and passes `status` on. */
 int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err);
 int catalogue_end(struct pool *pool, int status, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
 
 /* snapshot.c */
-/* Part of a transaction. The gate is held exclusively. */
+/* Parts of a transaction. The gate is held exclusively. */
 void snapshot_add(struct volume *volume, const char *name, bool periodic);
+struct volume *clone_add(const struct volume *snapshot, const char *name);
 /* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);
 

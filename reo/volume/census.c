@@ -1,13 +1,12 @@
 /* What only one of a volume and its snapshots holds. */
 #include "reo/volume/catalogue.h"
 
-#define STEP_CHUNKS 1024
+#define STEP_ENTRIES 1024
 
 struct census {
     struct pool *pool;
     uint64_t deadline;
     ARRAY(struct volume_space) spaces; /* by id */
-    view_array views;
     mapping_array versions, owners;
     volume_array viewers;
 };
@@ -23,8 +22,8 @@ static int count_chunk(struct census *census, struct line *line, uint64_t chunk)
             (version->entry.shared &&
              (status = map_owners(census->pool, version->entry.address, &census->owners))))
             continue;
-        status = viewers_between(census->pool, &census->views, version->epoch,
-                                 i ? version[-1].epoch : UINT64_MAX, chunk, 2, &census->viewers);
+        status = viewers_between(census->pool, line, version->epoch, i ? version[-1].epoch : UINT64_MAX,
+                                 chunk, 2, &census->viewers);
         if (status || census->viewers.count != 1 || census->owners.count != 1)
             continue;
         struct volume_space *space = bsearch(&census->viewers.at[0]->info.id, census->spaces.at,
@@ -45,15 +44,33 @@ static int count_line(struct census *census, uint64_t id)
             return ETIMEDOUT;
         lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
         struct line *line = line_find(pool, id);
-        if (line)
-            line_views(pool, line, &census->views);
         status = line ? 0 : ENOENT;
-        for (int i = 0; i < STEP_CHUNKS && !status && !(status = map_next(pool, line, false, &chunk)); i++)
+        for (size_t entries = 0;
+             entries < STEP_ENTRIES && !status && !(status = map_next(pool, line, false, &chunk));
+             entries += max_u64(census->versions.count, 1))
             status = count_chunk(census, line, chunk++);
         lock_release(&pool->locks, POOL_LOCK_GATE);
         fiber_yield(pool->store.sched);
     }
     return status == ENOENT ? 0 : status;
+}
+
+/* The volume and its snapshots, and the ids of the lines that they see. */
+static void list_subjects(struct census *census, struct volume *volume, key_array *lines)
+{
+    struct pool *pool = census->pool;
+    bool *listed = must_alloc(pool->catalogue->lines.count * sizeof *listed);
+    for (struct volume *other = volume; other; other = volume_after(pool, other->info.id)) {
+        if (other != volume && other->info.parent_id != volume->info.id)
+            continue;
+        *ARRAY_ADD(&census->spaces) = (struct volume_space){.id = other->info.id};
+        for (const struct line *line = other->line; line && !listed[line_index(pool, line->id)];
+             line = line->parent) {
+            listed[line_index(pool, line->id)] = true;
+            *ARRAY_ADD(lines) = line->id;
+        }
+    }
+    free(listed);
 }
 
 int volume_space(struct volume *volume, uint64_t patience, struct volume_space **spaces, size_t *count,
@@ -64,20 +81,12 @@ int volume_space(struct volume *volume, uint64_t patience, struct volume_space *
     if (status)
         return status;
     struct census census = {.pool = pool, .deadline = sched_now(pool->store.sched) + patience};
-    ARRAY(uint64_t) lines = {0};
-    for (struct volume *other = volume; other; other = volume_after(pool, other->info.id)) {
-        if (other != volume && other->info.parent_id != volume->info.id)
-            continue;
-        *ARRAY_ADD(&census.spaces) = (struct volume_space){.id = other->info.id};
-        for (const struct line *line = other->line; line; line = line->parent)
-            *ARRAY_ADD(&lines) = line->id;
-    }
-    if (lines.count > 1)
-        qsort(lines.at, lines.count, sizeof *lines.at, compare_leading_u64);
+    key_array lines = {0};
+    list_subjects(&census, volume, &lines);
     for (size_t i = 0; i < lines.count && !status; i++)
-        status = i && lines.at[i] == lines.at[i - 1] ? 0 : count_line(&census, lines.at[i]);
-    void *scratch[] = {lines.at,         census.views.at,   census.versions.at,
-                       census.owners.at, census.viewers.at, status ? census.spaces.at : NULL};
+        status = count_line(&census, lines.at[i]);
+    void *scratch[] = {lines.at, census.versions.at, census.owners.at, census.viewers.at,
+                       status ? census.spaces.at : NULL};
     for (size_t i = 0; i < COUNT_OF(scratch); i++)
         free(scratch[i]);
     *spaces = status ? NULL : census.spaces.at;

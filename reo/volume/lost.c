@@ -99,7 +99,8 @@ static int survey_chunk(struct survey *survey, uint64_t address)
     locks.count = chunks_lock(pool, locks.at, locks.count);
     if (!status && !(status = owners_locked(pool, address, &locks, &survey->owners)) && survey->owners.count)
         status = survey_owners(survey, address, &matters);
-    if (!status && !matters && !pool->store.read_only && changes == pool->exec.lost_changes) {
+    if (!status && !matters && !pool->store.read_only && changes == pool->exec.lost_changes &&
+        store_has_room(&pool->store)) {
         store_delete(&pool->store, key_make(KEY_LOST, 0, address, 0));
         store_commit(&pool->store);
     }

@@ -3,14 +3,17 @@
 
 #include "reo/base/units.h"
 
+static int wait_for_room(struct pool *pool, struct error *err)
+{
+    return store_error(&pool->store, store_wait_for_room(&pool->store, request_deadline(&pool->store)), err);
+}
+
 int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err)
 {
     for (size_t i = 0; i < count; i++)
         volume_hold(volumes[i]);
     int status = pool_begin(pool, POOL_LOCK_CATALOGUE, err);
-    if (!status &&
-        (status = store_error(&pool->store, store_wait_for_room(&pool->store, request_deadline(&pool->store)),
-                              err)))
+    if (!status && (status = wait_for_room(pool, err)))
         pool_finish(pool, POOL_LOCK_CATALOGUE, status);
     /* From here on the lock keeps them from being deleted. */
     for (size_t i = 0; i < count; i++)
@@ -56,10 +59,10 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
     if (status || (status = catalogue_begin(pool, NULL, 0, err)))
         return status;
     if (!(status = volume_name_free(pool, name, err))) {
-        struct volume like = {
-            .info = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true},
-            .line = line_add(pool, NULL, 0)};
-        volume_put(volume_add(pool, &like, name));
+        struct volume_info like = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true};
+        struct volume *volume = volume_add(pool, &like, name);
+        volume_set_line(volume, line_add(pool, NULL, 0));
+        volume_put(volume);
     }
     return catalogue_end(pool, status, err);
 }
@@ -182,24 +185,39 @@ static int check_deletable(const struct volume *volume, bool recursive, struct e
     return 0;
 }
 
+/* Removes the oldest snapshots, and with the last of them the volume. Returns whether that is gone. */
+static bool remove_some(struct volume *volume)
+{
+    uint64_t id = volume->info.id;
+    for (unsigned removed = 0; volume->info.snapshot_count && removed < DELETIONS_AT_ONCE_MAX;) {
+        struct volume *other = volume_after(volume->pool, id);
+        id = other->info.id;
+        if (goes_with(other, volume)) {
+            volume_remove(other);
+            removed++;
+        }
+    }
+    if (volume->info.snapshot_count)
+        return false;
+    volume_remove(volume);
+    return true;
+}
+
 int volume_delete(struct volume *volume, bool recursive, struct error *err)
 {
     struct pool *pool = volume->pool;
     int status = catalogue_begin(pool, &volume, 1, err);
     if (status)
         return status;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
-    status = check_deletable(volume, recursive, err);
-    /* Snapshots are younger than their volume, so it goes last. Each is a transaction, since there may be
-     * thousands. */
-    for (size_t i = status ? 0 : pool->catalogue->volumes.count; i-- > 0;) {
-        struct volume *other = pool->catalogue->volumes.at[i];
-        if (!goes_with(other, volume))
-            continue;
-        i = other == volume ? 0 : i;
-        volume_remove(other);
+    while (!status) {
+        lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+        bool gone = !(status = check_deletable(volume, recursive, err)) && remove_some(volume);
         store_commit(&pool->store);
+        lock_release(&pool->locks, POOL_LOCK_GATE);
+        if (status || gone)
+            break;
+        fiber_yield(pool->store.sched);
+        status = wait_for_room(pool, err);
     }
-    lock_release(&pool->locks, POOL_LOCK_GATE);
     return catalogue_end(pool, status, err);
 }

@@ -107,7 +107,7 @@ int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last)
 
 static struct key key_of_owner(const struct mapping *mapping, uint64_t address)
 {
-    return owner_key(address, mapping->chunk, (uint64_t)mapping->line->id << 32 | mapping->epoch);
+    return owner_key(address, mapping->chunk, mapping->line->id << 32 | mapping->epoch);
 }
 
 void map_put(struct pool *pool, const struct mapping *mapping, uint64_t was)
@@ -139,7 +139,7 @@ void map_delete(struct pool *pool, const struct mapping *mapping)
 
 bool mapping_private(const struct volume *volume, const struct mapping *mapping)
 {
-    return mapping->line == volume->line && mapping->epoch > volume->line->frozen;
+    return mapping->line == volume->line && mapping->epoch > line_frozen(volume->line);
 }
 
 int disown_prepare(struct pool *pool, const struct map_entry *entry, struct disowning *disowning)

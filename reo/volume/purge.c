@@ -2,11 +2,11 @@
 #include "reo/volume/catalogue.h"
 
 #define STEP_CHUNKS 256
+#define STEP_ENTRIES 4096 /* a chunk may have one for each snapshot */
 
 struct purge {
     struct pool *pool;
     struct line *line;
-    view_array views;
     mapping_array versions;
     volume_array viewers;
 };
@@ -37,7 +37,7 @@ static int purge_chunk(struct purge *purge, uint64_t chunk)
         const struct mapping *version = &purge->versions.at[i];
         purge->viewers.count = 0;
         if (version->entry.address || hides)
-            status = viewers_between(pool, &purge->views, version->epoch, i ? version[-1].epoch : UINT64_MAX,
+            status = viewers_between(pool, purge->line, version->epoch, i ? version[-1].epoch : UINT64_MAX,
                                      chunk, 1, &purge->viewers);
         if (purge->viewers.count)
             hides = version->entry.address;
@@ -57,20 +57,20 @@ struct line *line_to_purge(const struct pool *pool)
     return NULL;
 }
 
+/* The parent is next. Marking all ancestors at once could log more than the log holds. */
 static void pass_ended(struct pool *pool, struct line *line)
 {
-    view_array views = {0};
     lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
-    line_views(pool, line, &views);
+    if (line->parent)
+        line_needs_purge(pool, line->parent);
     line->purge = line->purge_again;
     line->purge_again = false;
     line->purge_from = 0;
-    if (line->purge || views.count)
+    if (line->purge || line->views.count)
         line_put(pool, line);
     else
         line_remove(pool, line);
     lock_release(&pool->locks, POOL_LOCK_GATE);
-    free(views.at);
 }
 
 int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
@@ -78,10 +78,10 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
     struct purge purge = {.pool = pool, .line = line};
     int status = 0;
     lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
-    line_views(pool, line, &purge.views);
     if (line->purge_from == 0)
         line->purge_again = false;
-    for (*chunks = 0; *chunks < STEP_CHUNKS && !status; ++*chunks) {
+    size_t entries = 0;
+    for (*chunks = 0; *chunks < STEP_CHUNKS && entries < STEP_ENTRIES && !status; ++*chunks) {
         uint64_t chunk = line->purge_from;
         if ((status = map_next(pool, line, false, &chunk)))
             break;
@@ -89,6 +89,7 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
         status = purge_chunk(&purge, chunk);
         lock_release(&pool->catalogue->chunks, chunk_lock(line, chunk));
         line->purge_from = chunk + !status;
+        entries += purge.versions.count;
     }
     lock_release(&pool->locks, POOL_LOCK_GATE);
     if (status == ENOENT)
@@ -96,7 +97,6 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
     else
         line_put(pool, line);
     store_commit(&pool->store);
-    free(purge.views.at);
     free(purge.versions.at);
     free(purge.viewers.at);
     return status == ENOENT ? 0 : status;

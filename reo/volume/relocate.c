@@ -1,5 +1,7 @@
-/* Moving chunks to other segments, under the volumes that map them. Each move is one transaction. */
+/* Moving chunks to other segments, under the volumes that map them. */
 #include "reo/volume/catalogue.h"
+
+#define OWNERS_AT_ONCE_MAX 64 /* in one transaction; any number of clones may own one chunk */
 
 int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks)
 {
@@ -86,21 +88,31 @@ static int read_chunks(struct relocation *relocation)
     return status;
 }
 
+static void switch_owner(struct pool *pool, const struct move *move, struct mapping *owner, uint64_t address)
+{
+    owner->entry.address = address;
+    BITS_EACH (page, move->unreadable & owner->entry.written)
+        owner->entry.lost[page] = 0xff;
+    map_put(pool, owner, move->address);
+}
+
+/* If this is cut short, both chunks stay in use, each by some of the owners. */
 static int switch_owners(struct pool *pool, struct move *move, uint64_t address, int status)
 {
     bool pinned = !status && !(status = chunk_pin(pool, move->address));
-    if (!status)
-        status = store_wait_for_room(&pool->store, request_deadline(&pool->store));
-    for (size_t i = 0; i < move->owners.count && !status; i++) {
-        struct mapping *owner = &move->owners.at[i];
-        owner->entry.address = address;
-        BITS_EACH (page, move->unreadable & owner->entry.written)
-            owner->entry.lost[page] = 0xff;
-        map_put(pool, owner, move->address);
+    size_t done = 0;
+    while (!status && done < move->owners.count &&
+           !(status = store_wait_for_room(&pool->store, request_deadline(&pool->store)))) {
+        if (done == 0)
+            chunk_use(pool, address);
+        for (size_t end = min_u64(done + OWNERS_AT_ONCE_MAX, move->owners.count); done < end; done++)
+            switch_owner(pool, move, &move->owners.at[done], address);
+        if (done == move->owners.count)
+            chunk_release(pool, move->address);
+        store_commit(&pool->store);
     }
-    (status ? chunk_abandon : chunk_use)(pool, address);
-    if (!status)
-        chunk_release(pool, move->address);
+    if (done == 0)
+        chunk_abandon(pool, address);
     if (pinned)
         chunk_unpin(pool, move->address);
     store_commit(&pool->store);

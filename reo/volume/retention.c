@@ -8,7 +8,6 @@
 
 #define TIERS_MAX 8
 #define TIER_COUNT_MAX 10000
-#define DELETIONS_AT_ONCE_MAX 64 /* all I/O waits for them */
 
 struct tier {
     uint64_t seconds, count;
@@ -140,7 +139,10 @@ void retention_tick(struct pool *pool)
     uint64_t id = 0;
     for (const struct volume *volume; (volume = volume_after(pool, id));) {
         id = volume->info.id;
+        if (!volume->info.snapshot_keep[0])
+            continue;
         apply_policy(pool, id, &verdict);
+        fiber_yield(pool->store.sched); /* each verdict goes through the whole catalogue */
     }
     free(verdict.all.at);
     free(verdict.expired.at);

@@ -9,12 +9,13 @@
 void snapshot_add(struct volume *volume, const char *name, bool periodic)
 {
     struct line *line = volume->line;
-    struct volume *snapshot = volume_add(volume->pool, volume, name);
+    struct volume *snapshot = volume_add(volume->pool, &volume->info, name);
     snapshot->info.parent_id = volume->info.id;
     snapshot->info.periodic = periodic;
     snapshot->info.origin[0] = 0;
     volume->info.snapshot_count++;
-    line->frozen = snapshot->epoch = line->epoch++;
+    snapshot->epoch = line->epoch++;
+    volume_set_line(snapshot, line);
     line_put(volume->pool, line);
     volume_put(snapshot);
 }
@@ -74,6 +75,19 @@ static int begin_from_snapshot(struct volume *snapshot, struct error *err)
     return catalogue_begin(snapshot->pool, &snapshot, 1, err);
 }
 
+struct volume *clone_add(const struct volume *snapshot, const char *name)
+{
+    struct pool *pool = snapshot->pool;
+    struct volume *clone = volume_add(pool, &snapshot->info, name);
+    snprintf(clone->info.origin, sizeof clone->info.origin, "%s@%s",
+             volume_by_id(pool, snapshot->info.parent_id)->info.name, snapshot->info.name);
+    clone->info.parent_id = 0;
+    clone->info.periodic = false;
+    volume_set_line(clone, line_add(pool, snapshot->line, snapshot->epoch));
+    volume_put(clone);
+    return clone;
+}
+
 int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
 {
     struct pool *pool = snapshot->pool;
@@ -81,15 +95,8 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
     if (status)
         return status;
     lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
-    if (!(status = volume_name_free(pool, name, err))) {
-        struct volume *clone = volume_add(pool, snapshot, name);
-        snprintf(clone->info.origin, sizeof clone->info.origin, "%s@%s",
-                 volume_by_id(pool, snapshot->info.parent_id)->info.name, snapshot->info.name);
-        clone->info.parent_id = 0;
-        clone->info.periodic = false;
-        clone->line = line_add(pool, snapshot->line, snapshot->epoch);
-        volume_put(clone);
-    }
+    if (!(status = volume_name_free(pool, name, err)))
+        clone_add(snapshot, name);
     lock_release(&pool->locks, POOL_LOCK_GATE);
     return catalogue_end(pool, status, err);
 }
@@ -104,7 +111,7 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
     snapshot_name(volume, "before-rollback", saved);
     snapshot_add(volume, saved, false);
-    volume->line = line_add(pool, snapshot->line, snapshot->epoch);
+    volume_set_line(volume, line_add(pool, snapshot->line, snapshot->epoch));
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;
     volume_put(volume);

@@ -2,7 +2,7 @@
 #include "reo/volume/catalogue.h"
 
 #define STEP_BYTES (MIB + CHUNK_BYTES) /* any 1 MiB is one step */
-#define COPY_OWNERS_MAX 64             /* moving a chunk changes all its owners in one transaction */
+#define COPY_OWNERS_MAX 64             /* a write to a shared chunk looks up all its owners */
 #define EXTENT_CHUNKS_MAX 1024
 
 /* Makes the volume a further owner of the chunk that `source` maps. */

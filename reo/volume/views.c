@@ -1,30 +1,12 @@
 /* Who sees a map entry. The caller holds the gate, which keeps the snapshots and forks as they are. */
 #include "reo/volume/catalogue.h"
 
-void line_views(const struct pool *pool, const struct line *line, view_array *views)
+static size_t first_view_from(const struct line *line, uint64_t epoch)
 {
-    const struct catalogue *catalogue = pool->catalogue;
-    views->count = 0;
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        struct volume *volume = catalogue->volumes.at[i];
-        if (volume->line == line)
-            *ARRAY_ADD(views) = (struct view){.epoch = volume_epoch(volume), .volume = volume};
-    }
-    for (size_t i = 0; i < catalogue->lines.count; i++) {
-        struct line *fork = catalogue->lines.at[i];
-        if (fork->parent == line)
-            *ARRAY_ADD(views) = (struct view){.epoch = fork->fork, .fork = fork};
-    }
-    if (views->count > 1)
-        qsort(views->at, views->count, sizeof *views->at, compare_leading_u64);
-}
-
-static size_t first_view_from(const view_array *views, uint64_t epoch)
-{
-    size_t low = 0, high = views->count;
+    size_t low = 0, high = line->views.count;
     while (low < high) {
         size_t middle = (low + high) / 2;
-        if (views->at[middle].epoch < epoch)
+        if (line->views.at[middle].epoch < epoch)
             low = middle + 1;
         else
             high = middle;
@@ -32,60 +14,113 @@ static size_t first_view_from(const view_array *views, uint64_t epoch)
     return low;
 }
 
-/* Adds the volumes that see `chunk` through the line, with no entry of the line in between. */
-static int viewers_through(struct pool *pool, struct line *line, uint64_t chunk, size_t most,
-                           volume_array *viewers)
+/* A snapshot goes before the forks of its epoch, since it takes no lookup to know what it sees. */
+static void view_add(struct line *line, struct view view)
 {
-    view_array views = {0};
-    mapping_array versions = {0};
-    line_views(pool, line, &views);
-    int status = map_versions(pool, line, chunk, &versions);
-    if (!status)
-        status = viewers_between(pool, &views, 0,
-                                 versions.count ? versions.at[versions.count - 1].epoch : UINT64_MAX, chunk,
-                                 most, viewers);
-    free(views.at);
-    free(versions.at);
-    return status;
+    size_t index = first_view_from(line, (uint64_t)view.epoch + !view.volume);
+    *ARRAY_ADD(&line->views) = view;
+    memmove(line->views.at + index + 1, line->views.at + index,
+            (line->views.count - 1 - index) * sizeof view);
+    line->views.at[index] = view;
 }
 
-int viewers_between(struct pool *pool, const view_array *views, uint64_t from, uint64_t end, uint64_t chunk,
+static void view_remove(struct line *line, struct view view)
+{
+    size_t index = first_view_from(line, view.epoch);
+    while (line->views.at[index].volume != view.volume || line->views.at[index].fork != view.fork)
+        index++;
+    ARRAY_REMOVE(&line->views, index);
+}
+
+void volume_set_line(struct volume *volume, struct line *line)
+{
+    struct view view = {is_snapshot(volume) ? volume->epoch : EPOCH_PRESENT, .volume = volume};
+    if (volume->line)
+        view_remove(volume->line, view);
+    if (line)
+        view_add(line, view);
+    volume->line = line;
+}
+
+void fork_attach(struct line *line)
+{
+    view_add(line->parent, (struct view){line->fork, .fork = line});
+}
+
+void fork_detach(struct line *line)
+{
+    view_remove(line->parent, (struct view){line->fork, .fork = line});
+}
+
+uint32_t line_frozen(const struct line *line)
+{
+    for (size_t i = line->views.count; i-- > 0;) {
+        if (line->views.at[i].epoch != EPOCH_PRESENT)
+            return line->views.at[i].epoch;
+    }
+    return 0;
+}
+
+/* Views that are still to be looked at. */
+struct view_span {
+    const struct view *next, *end;
+};
+
+static struct view_span views_between(const struct line *line, uint64_t from, uint64_t end)
+{
+    return line->views.count ? (struct view_span){line->views.at + first_view_from(line, from),
+                                                  line->views.at + first_view_from(line, end)}
+                             : (struct view_span){0};
+}
+
+/* It does not recurse: forks may be nested deeper than a fiber's stack allows. */
+int viewers_between(struct pool *pool, const struct line *line, uint64_t from, uint64_t end, uint64_t chunk,
                     size_t most, volume_array *viewers)
 {
+    struct view_span span = views_between(line, from, end);
+    ARRAY(struct view_span) outer = {0};
+    mapping_array versions = {0};
     int status = 0;
-    for (size_t i = first_view_from(views, from);
-         i < views->count && views->at[i].epoch < end && viewers->count < most && !status; i++) {
-        if (views->at[i].volume)
-            *ARRAY_ADD(viewers) = views->at[i].volume;
-        else
-            status = viewers_through(pool, views->at[i].fork, chunk, most, viewers);
+    while (!status && viewers->count < most && (span.next != span.end || outer.count)) {
+        if (span.next == span.end) {
+            span = outer.at[--outer.count];
+            continue;
+        }
+        const struct view *view = span.next++;
+        if (view->volume) {
+            *ARRAY_ADD(viewers) = view->volume;
+            continue;
+        }
+        /* A fork shows its parent's entry until it has one of its own. */
+        status = map_versions(pool, view->fork, chunk, &versions);
+        *ARRAY_ADD(&outer) = span;
+        span =
+            views_between(view->fork, 0, versions.count ? versions.at[versions.count - 1].epoch : UINT64_MAX);
     }
+    free(outer.at);
+    free(versions.at);
     return status;
 }
 
 int mapping_viewers(struct pool *pool, const struct mapping *mapping, size_t most, volume_array *viewers)
 {
-    view_array views = {0};
     mapping_array versions = {0};
     uint64_t end = UINT64_MAX;
     int status = map_versions(pool, mapping->line, mapping->chunk, &versions);
     for (size_t i = 0; i < versions.count && versions.at[i].epoch > mapping->epoch; i++)
         end = versions.at[i].epoch;
-    line_views(pool, mapping->line, &views);
     viewers->count = 0;
     if (!status)
-        status = viewers_between(pool, &views, mapping->epoch, end, mapping->chunk, most, viewers);
-    free(views.at);
+        status = viewers_between(pool, mapping->line, mapping->epoch, end, mapping->chunk, most, viewers);
     free(versions.at);
     return status;
 }
 
-static bool has_snapshot(const struct catalogue *catalogue, const struct line *line, uint32_t first,
-                         uint32_t last)
+static bool has_snapshot(const struct line *line, uint32_t first, uint32_t last)
 {
-    for (size_t i = catalogue->volumes.count; i-- > 0;) {
-        const struct volume *other = catalogue->volumes.at[i];
-        if (other->line == line && is_snapshot(other) && other->epoch >= first && other->epoch <= last)
+    for (struct view_span span = views_between(line, first, (uint64_t)last + 1); span.next != span.end;
+         span.next++) {
+        if (span.next->volume && is_snapshot(span.next->volume))
             return true;
     }
     return false;
@@ -95,14 +130,13 @@ static bool has_snapshot(const struct catalogue *catalogue, const struct line *l
  */
 static bool snapshot_between(const struct volume *volume, const struct mapping *found)
 {
-    const struct catalogue *catalogue = volume->pool->catalogue;
     const struct line *line = volume->line;
     uint32_t epoch = line->epoch;
     for (; line != found->line; epoch = line->fork, line = line->parent) {
-        if (has_snapshot(catalogue, line, 0, epoch))
+        if (has_snapshot(line, 0, epoch))
             return true;
     }
-    return has_snapshot(catalogue, line, found->epoch, epoch);
+    return has_snapshot(line, found->epoch, epoch);
 }
 
 bool last_viewer(const struct volume *volume, const struct mapping *found)
