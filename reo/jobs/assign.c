@@ -65,10 +65,8 @@ static int overdue_member(const struct pool *pool)
     const struct store *store = &pool->store;
     BITS_EACH (i, disks_with(store, MEMBER_LISTED) & ~store->live &
                       ~disks_with(store, MEMBER_IS_SPARE | MEMBER_UNWANTED)) {
-        const struct label_member *entry = &store->label.members[i];
-        bool leaving = entry->flags & MEMBER_IS_LEAVING;
-        if (!(entry->flags & MEMBER_HAS_FAILED) &&
-            store_unix_seconds(store) < entry->left + pool->settings.rebuild_delay)
+        bool leaving = store->label.members[i].flags & MEMBER_IS_LEAVING;
+        if (!member_overdue(pool, (unsigned)i))
             continue;
         if (leaving && (replacement_of(store, (unsigned)i) >= 0 || !columns_left_on(pool, (unsigned)i)))
             continue;

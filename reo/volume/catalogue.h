@@ -226,6 +226,8 @@ int retention_check(const char *policy, struct error *err);
 void retention_tick(struct pool *pool);
 
 /* lost.c */
+/* Whether the member is absent, and has failed or been away for rebuild-delay. */
+bool member_overdue(const struct pool *pool, unsigned disk);
 /* Waits. Updates pool->lost_bytes. With `retry`, it first reads the lost pages again, which heals those that
  * it can. */
 int lost_recount(struct pool *pool, bool retry);

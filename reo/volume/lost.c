@@ -14,6 +14,14 @@ struct survey {
     volume_array viewers;
 };
 
+bool member_overdue(const struct pool *pool, unsigned disk)
+{
+    const struct label_member *entry = &pool->store.label.members[disk];
+    return !(pool->store.live & BIT(disk)) &&
+           (entry->flags & MEMBER_HAS_FAILED ||
+            store_unix_seconds(&pool->store) >= entry->left + pool->settings.rebuild_delay);
+}
+
 /* Pages whose rows cannot supply them, unless the cache can. */
 static int unreadable_pages(struct pool *pool, uint64_t address, unsigned *pages)
 {

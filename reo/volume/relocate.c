@@ -57,6 +57,18 @@ static int confirm(struct relocation *relocation, const key_array *locks)
     return status;
 }
 
+/*
+ * Moving a lost page makes the loss final, so that waits for any member that may still bring it back. One
+ * that is to go anyway may never return, and gets as long as it would before a spare took its place.
+ */
+static uint64_t members_awaited(const struct pool *pool, uint64_t present)
+{
+    uint64_t awaited = member_disks(&pool->store) & ~present;
+    BITS_EACH (i, awaited & ~data_disks(&pool->store))
+        awaited &= member_overdue(pool, (unsigned)i) ? ~BIT(i) : UINT64_MAX;
+    return awaited;
+}
+
 static int read_chunks(struct relocation *relocation)
 {
     struct pool *pool = relocation->pool;
@@ -72,10 +84,9 @@ static int read_chunks(struct relocation *relocation)
                                               .bytes = write->bytes + page * PAGE_BYTES};
     }
     int status = 0;
-    uint64_t since = pool->store.changes;
+    uint64_t since = pool->store.changes, usable = exec_disks(&pool->exec);
     pool_read(pool, reads, count, false);
-    /* Moving a lost page makes the loss final, so that waits for any member that may still bring it back. */
-    bool hope = data_disks(&pool->store) & ~disks_intact(&pool->store, since);
+    bool hope = members_awaited(pool, usable & disks_intact(&pool->store, since));
     for (size_t i = 0; i < count && !status; i++) {
         if (!reads[i].status)
             continue;

@@ -15,8 +15,9 @@ struct piece {
 };
 
 /*
- * Fills the pages in `mask` with what they hold now. What cannot be read stays lost, by the sector. Those in
- * *checked come with their CRCs.
+ * Fills the pages in `mask` with what they hold now. Those in *checked come with their CRCs.
+ * What cannot be read is lost for good, by the sector, even if an absent member could bring it back: waiting
+ * for one could keep the chunk's sound pages from being written for days.
  */
 static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
 {

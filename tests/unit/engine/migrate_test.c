@@ -255,3 +255,51 @@ SCENARIO(a_migration_does_not_give_up_a_page_whose_member_returns_in_mid_step)
     healed->delay = 0;
     verify_whole(rig, 2);
 }
+
+/* A raid5 pool with a spoilt page at `offset` of "v". Gives another disk, without which that page is lost. */
+static unsigned spoil_one_page(struct rig *rig, uint64_t offset)
+{
+    uint64_t page;
+    create_pool(rig, "raid5", 4, 0);
+    struct lun *lun = create_full_lun(rig, "v", 3 * MIB);
+    take_snapshot(rig, lun, "s");
+    return (spoil_page_of(rig, lun, offset, &page) + 1) % 4;
+}
+
+SCENARIO(a_migration_waits_for_a_page_on_the_absent_member_that_it_removes)
+{
+    unsigned away = spoil_one_page(rig, MIB);
+    pull(rig, away);
+    OK(try_migrate(rig, &(struct plan){"raid5", 3, .remove = BIT(away)}));
+    fiber_sleep(rig->sched, 60 * SECOND);
+    CU_ASSERT_EQUAL(job_of(rig, JOB_MIGRATE).state, JOB_WAITING);
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[away]), true, -1, &rig->err));
+    settle(rig);
+    check_layout(rig, "raid5", 3);
+    verify(rig);
+}
+
+SCENARIO(a_write_beside_an_unreadable_page_succeeds_and_the_snapshot_gets_that_page_back)
+{
+    unsigned away = spoil_one_page(rig, MIB);
+    pull(rig, away);
+    OK(try_write(rig, &rig->luns[0], MIB + PAGE_BYTES, PAGE_BYTES));
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[away]), true, -1, &rig->err));
+    settle(rig);
+    OK(try_read(rig, &rig->luns[1], MIB, CHUNK_BYTES));
+    OK(try_read(rig, &rig->luns[0], MIB + PAGE_BYTES, CHUNK_BYTES));
+    GIVES(EIO, try_read(rig, &rig->luns[0], MIB, PAGE_BYTES));
+    CU_ASSERT_EQUAL(lost_ranges(rig).length, PAGE_BYTES);
+}
+
+SCENARIO(a_migration_gives_up_the_member_that_it_removes_after_the_rebuild_delay)
+{
+    unsigned away = spoil_one_page(rig, MIB);
+    set(rig, "rebuild-delay", "30s");
+    pull(rig, away);
+    OK(try_migrate(rig, &(struct plan){"raid5", 3, .remove = BIT(away)}));
+    fiber_sleep(rig->sched, 60 * SECOND);
+    CU_ASSERT_EQUAL(job_of(rig, JOB_MIGRATE).state, JOB_DONE);
+    GIVES(EIO, try_read(rig, rig->luns, MIB, PAGE_BYTES));
+    CU_ASSERT(status_of(rig).lost_bytes && status_of(rig).lost_bytes <= 2 * PAGE_BYTES);
+}
