@@ -81,8 +81,10 @@ int viewers_between(struct pool *pool, const struct line *line, uint64_t from, u
     ARRAY(struct view_span) outer = {0};
     mapping_array versions = {0};
     int status = 0;
-    while (!status && viewers->count < most && (span.next != span.end || outer.count)) {
+    while (!status && viewers->count < most) {
         if (span.next == span.end) {
+            if (outer.count == 0)
+                break;
             span = outer.at[--outer.count];
             continue;
         }
