@@ -4,17 +4,25 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+static int finish(struct call *call, int status, const char *outcome)
+{
+    if (status)
+        return status;
+    call_note(call, "%s %s", field_text(call->path, "volume"), outcome);
+    return show_volume(call);
+}
+
 int export_volume(struct call *call)
 {
     int status = call->host->exports->create(call->host->context, call->volume, call->arguments, call->err);
-    return status ? status : show_volume(call);
+    return finish(call, status, "exported");
 }
 
 int unexport_volume(struct call *call)
 {
     int status = call->host->exports->remove(call->host->context, call->volume,
                                              field_flag(call->arguments, "force"), call->err);
-    return status ? status : show_volume(call);
+    return finish(call, status, "unexported");
 }
 
 /* Takes `items`. */

@@ -87,6 +87,8 @@ int clone_snapshot(struct call *call)
     status = status ? status : call_find_volume(call, name, &clone);
     if (status)
         return status;
+    if (!exists)
+        call_note(call, "%s cloned from %s", name, volume_info(clone)->origin);
     call->reply = volume_json(call, clone, call->hosted->name);
     call_created(call, !exists);
     return 0;

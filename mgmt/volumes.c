@@ -165,6 +165,8 @@ int create_volume(struct call *call)
     status = status ? status : call_find_volume(call, name, &volume);
     if (status)
         return status;
+    if (!info)
+        call_note(call, "%s created", name);
     call->reply = volume_json(call, volume, call->hosted->name);
     call_created(call, !info);
     return 0;
@@ -175,14 +177,21 @@ int set_volume(struct call *call)
     size_t count;
     struct setting *settings = argument_settings(call, &count);
     int status = volume_set(call->volume, settings, count, call->err);
+    for (size_t i = 0; !status && i < count; i++)
+        call_note(call, "%s of %s set to %s", settings[i].key, field_text(call->path, "volume"),
+                  settings[i].value);
     free(settings);
     return status ? status : show_volume(call);
 }
 
 int rename_volume(struct call *call)
 {
-    int status = volume_rename(call->volume, field_text(call->arguments, "name"), call->err);
-    return status ? status : show_volume(call);
+    const char *name = field_text(call->arguments, "name");
+    int status = volume_rename(call->volume, name, call->err);
+    if (status)
+        return status;
+    call_note(call, "%s renamed to %s", field_text(call->path, "volume"), name);
+    return show_volume(call);
 }
 
 static int shrink(struct call *call, uint64_t size)

@@ -218,6 +218,19 @@ test_events_travel_with_the_pool_and_alerts_run_without_a_shell() {
         '.items | .[0].text == "imported" and .[-1].text == "created" and any(.kind == "member-out")'
 }
 
+test_changes_to_volumes_are_in_the_history_and_refusals_are_not() {
+    serve mirror 2
+    ctl volume create tank/vol --size 64M --if-absent
+    ctl volume set tank/vol sync=standard
+    expect_failure sometimes ctl volume set tank/vol sync=sometimes
+    ctl snapshot create tank/vol@a
+    ctl snapshot clone tank/vol@a tank/copy
+    ctl volume rename tank/copy tank/kept
+    ctl volume unexport tank/vol
+    expect_equal "$(query '.items | reverse | map(.text) | join("; ")' event list)" \
+        'created; vol created; vol exported; sync of vol set to standard; copy cloned from vol@a; copy renamed to kept; vol unexported'
+}
+
 test_the_event_history_is_bounded() {
     serve mirror 2
     curl -sS --fail -X PATCH -H "Authorization: Bearer $(<reod/token)" -o /dev/null \
