@@ -18,6 +18,8 @@ struct replay {
     ARRAY(struct sighting) sightings;
     uint64_t unscanned;
     uint64_t proven; /* every batch below this was durable once */
+    size_t passed;   /* of the sightings, once they are sorted */
+    uint64_t epoch;  /* of the last batch that was applied */
     uint8_t *bytes;
     struct read_ahead {
         uint8_t *bytes;
@@ -192,21 +194,46 @@ static bool accept(struct replay *replay, const struct sighting *copies, size_t 
     return true;
 }
 
+/* Until a batch is missing. */
 static void apply_in_order(struct replay *replay)
 {
-    const struct sighting *seen = replay->sightings.at, *end = seen + replay->sightings.count;
-    for (uint64_t epoch = 0;
-         seen < end && seen->header.sequence == replay->store->log.next && seen->header.epoch >= epoch;) {
-        size_t count = 1;
-        while (seen + count < end && seen[count].header.sequence == seen->header.sequence &&
-               seen[count].header.epoch == seen->header.epoch)
+    const struct sighting *seen = replay->sightings.at;
+    for (size_t total = replay->sightings.count; replay->passed < total; replay->passed++) {
+        size_t first = replay->passed, count = 1;
+        const struct batch_header *header = &seen[first].header;
+        if (header->sequence < replay->store->log.next)
+            continue;
+        while (first + count < total && seen[first + count].header.sequence == header->sequence &&
+               seen[first + count].header.epoch == header->epoch)
             count++;
-        if (!accept(replay, seen, count))
+        if (header->sequence > replay->store->log.next || header->epoch < replay->epoch ||
+            !accept(replay, seen + first, count))
             return;
-        epoch = seen->header.epoch;
-        while (seen < end && seen->header.sequence < replay->store->log.next)
-            seen++;
+        replay->epoch = header->epoch;
     }
+}
+
+/*
+ * The tree has the changes of the batches below tree_end, so the log can go on after a gap there. At any
+ * other gap it ends, and the next epoch makes the rest void, even if a member comes back with what is
+ * missing.
+ */
+static int give_up_missing(struct replay *replay, bool force, struct error *err)
+{
+    struct store *store = replay->store;
+    struct log *log = &store->log;
+    store_reached(store, "log damaged");
+    if (!force)
+        return error_set(err, EPERM,
+                         "batch %" PRIu64 " of the log of pool %s is on no member that is present", log->next,
+                         store->label.name);
+    store->forked = true;
+    while (log->next < store->label.tree_end) {
+        store_reached(store, "gap in the log passed");
+        log->durable = ++log->next;
+        apply_in_order(replay);
+    }
+    return 0;
 }
 
 int log_replay(struct store *store, bool force, struct error *err)
@@ -229,20 +256,12 @@ int log_replay(struct store *store, bool force, struct error *err)
         replay.bytes = must_alloc_pages(BATCH_PAGES_MAX);
         apply_in_order(&replay);
     }
+    int status = log->next < replay.proven ? give_up_missing(&replay, force, err) : 0;
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         free(replay.ahead[i].bytes);
     free(replay.bytes);
     free(replay.sightings.at);
-    if (log->next < replay.proven) {
-        store_reached(store, "log damaged");
-        if (!force)
-            return error_set(err, EPERM,
-                             "batch %" PRIu64 " of the log of pool %s is on no member that is present",
-                             log->next, store->label.name);
-        log->next = log->durable = replay.proven;
-        store->forked = true;
-    }
     log->written = log->next;
     log_measure(store);
-    return 0;
+    return status;
 }

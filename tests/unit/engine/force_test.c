@@ -25,6 +25,48 @@ SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
     CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
 }
 
+SCENARIO(a_gap_in_the_log_does_not_cost_what_was_acknowledged_after_the_forced_opening)
+{
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    struct store *store = &rig->pool->store;
+    OK(checkpoint_wait(store));
+    OK(try_write(rig, lun, 0,
+                 PAGE_BYTES)); /* one member cannot destage this, so no checkpoint hides the gap */
+    unsigned alone =
+        (unsigned)__builtin_ctzll(store->log.current & extent_disks(store->label.extents.at, true));
+    uint64_t page = (log_offset(&store->label) + store->disks[alone].log_head) / PAGE_BYTES;
+    OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
+    OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[alone], page);
+    OK(try_open_pool(rig, ~BIT(alone), by_force));
+    OK(volume_create(rig->pool, "after", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    OK(try_open_pool(rig, ~BIT(alone), by_force));
+    CU_ASSERT(volume_find(rig->pool, "after") && !volume_find(rig->pool, "later"));
+    cut_power(rig);
+}
+
+SCENARIO(a_forced_opening_goes_on_past_a_batch_whose_changes_the_tree_has)
+{
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    struct store *store = &rig->pool->store;
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    OK(checkpoint_wait(store));
+    MUST(store->label.log_start < store->label.tree_end);
+    uint64_t page = (log_offset(&store->label) + store->label.members[0].log_tail) / PAGE_BYTES;
+    OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[0], page);
+    sim_disk_spoil(rig->disks[1], page);
+    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
+    OK(try_open_pool(rig, 0, by_force));
+    CU_ASSERT(volume_find(rig->pool, "later") != NULL);
+    verify(rig);
+}
+
 SCENARIO(half_a_mirror_that_may_be_behind_opens_only_by_force_and_never_merges)
 {
     create_pool(rig, "mirror", 2, 0);
