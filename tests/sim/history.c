@@ -3,6 +3,7 @@
 
 #define LONG_HISTORY_ODDS 50
 #define SPLIT_ODDS 8
+#define LOSS_ODDS 16
 
 static void choose_features(struct world *world)
 {
@@ -300,6 +301,10 @@ static void live(void *argument)
     }
     while (one_in(world, SPLIT_ODDS) && world->drive_count < DRIVES_MAX / 2)
         split_round(world);
+    if (one_in(world, LOSS_ODDS)) {
+        end_in_loss(world);
+        return;
+    }
     lose_all_and_verify(world);
     heal(world->process);
     end_empty(world);

@@ -190,6 +190,14 @@ void model_crash(struct model *model, bool power_cut)
     }
 }
 
+void model_give_up(struct model *model)
+{
+    for (struct effect *effect = model->effects; effect; effect = effect->older) {
+        effect->doubted = model_tick(model);
+        effect->fixed = 0;
+    }
+}
+
 void model_recovered(struct model *model)
 {
     for (struct effect *effect = model->effects; effect; effect = effect->older)

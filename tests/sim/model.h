@@ -50,6 +50,8 @@ void model_flush(struct model *model, const struct content *content, uint64_t si
 
 /* Effects in progress fail. */
 void model_crash(struct model *model, bool power_cut);
+/* Any effect since the last recovery may be undone, even a durable one. */
+void model_give_up(struct model *model);
 /* Recovery has decided the fate of every effect, for good. */
 void model_recovered(struct model *model);
 

@@ -236,3 +236,51 @@ void split_round(struct world *world)
     verify_volumes(world->process);
     heal(world->process);
 }
+
+/* False if too little of the metadata is there. */
+static bool reopen_by_force(struct world *world)
+{
+    cut_power(world);
+    process_end(world->process, POOL_ABANDON);
+    if (process_start(world, false))
+        return true;
+    process_end(world->process, POOL_ABANDON);
+    return false;
+}
+
+void end_in_loss(struct world *world)
+{
+    process_end(world->process, POOL_CLOSE);
+    process_start(world, false); /* what is older than this is on every member that it belongs on */
+    uint64_t all = pool_drives(world), ours = all & sim_random(world->sim);
+    ours |= one_in(world, 2) ? all & sim_random(world->sim) : 0;
+    world->beyond = world->force = true;
+    clients_start(world->process, any_magnitude(world, 2), 20);
+    for (unsigned left = below(world, 4); left; left--)
+        pause_briefly(world);
+    note(world, "SPLIT with loss: ours are %#" PRIx64, ours);
+    BITS_EACH (i, ours)
+        sim_disk_cut_power(world->drives[i].disk);
+    pause_briefly(world);
+    cut_power(world);
+    group_wait(&world->process->work);
+    model_give_up(&world->model);
+    reach_only(world, ours);
+    world->generation = one_in(world, 2) ? world->generation : 0;
+    if (!reopen_by_force(world))
+        return;
+    reached("sim: writes given up");
+    verify_volumes(world->process);
+    clients_start(world->process, any_magnitude(world, 2), 8);
+    BITS_EACH (i, all & ~ours) {
+        struct error err;
+        note(world, "attach %s", world->drives[i].disk->name);
+        world->drives[i].away = member_attach(world->process->pool, sim_disk_open(world->drives[i].disk),
+                                              true, -1, &err) == EXDEV;
+    }
+    pause_briefly(world);
+    if (!reopen_by_force(world))
+        return;
+    verify_volumes(world->process);
+    process_end(world->process, POOL_ABANDON);
+}

@@ -29,6 +29,7 @@ static const char *const expected[] = {
     "sim: member left behind is back",
     "sim: other history inserted",
     "sim: other history as a replacement",
+    "sim: writes given up",
     "sim: pool full",
     "sim: read of lost data",
     "sim: all space returned",

@@ -259,6 +259,8 @@ void migration_ended(struct process *process);
 
 /* split.c */
 void split_round(struct world *world);
+/* Too few members are opened by force, so that writes are given up. It leaves no process. */
+void end_in_loss(struct world *world);
 
 /* history.c and cuts.c */
 void run_history(struct world *world);
