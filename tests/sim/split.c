@@ -64,6 +64,8 @@ static void part(struct world *world, uint64_t ours)
         model_crash(&world->model, true);
         BITS_EACH (i, ours)
             sim_disk_cut_power(world->drives[i].disk);
+        if (one_in(world, 2)) /* perhaps before a checkpoint shows in their labels that they have gone on */
+            sim_strike_after(world->sim, below(world, 40), cut_power, world);
         scribble(process);
     }
     cut_power(world);
