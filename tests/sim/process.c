@@ -41,6 +41,8 @@ static void host_reached(void *process, const char *path)
 {
     note(((struct process *)process)->world, "reached: %s", path);
     reached(path);
+    if (alive(process) && !strcmp(path, "gap in the log passed"))
+        ((struct process *)process)->world->gap_passed = true;
     if (!strcmp(path, "periodic snapshot") && !((struct process *)process)->astray)
         periodic_taken(process);
 }
@@ -156,7 +158,8 @@ bool process_start(struct world *world, bool read_only)
     note(world, "opened");
     if (read_only)
         return true;
-    model_recovered(&world->model);
+    if (!world->gap_passed)
+        model_recovered(&world->model);
     verify_catalogue(process);
     verify_redundancy(process);
     return true;

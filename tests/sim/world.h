@@ -90,6 +90,7 @@ struct world {
     struct drive drives[DRIVES_MAX];
     unsigned drive_count, tolerance;
     bool beyond;
+    bool gap_passed; /* by a forced opening; a member that returns may still bring those pages */
 
     struct process *process;
     struct group deposed; /* earlier owners that have not ended yet */
