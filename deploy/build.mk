@@ -2,6 +2,8 @@ PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 DEB_DIR ?= $(BUILD)
+# With the commit's time, because apt does not replace a package by another of the same version.
+DEB_VERSION ?= $(VERSION)$(shell TZ=UTC git log -1 --format=+%cd --date=format-local:%Y%m%d.%H%M%S 2>/dev/null)
 
 # Under sudo the build is still the user's, or their next `make` could not write to it.
 AS_CHECKOUT_OWNER = $(if $(and $(filter 0,$(shell id -u)),$(filter $(SUDO_USER),$(shell stat -c %U .))),runuser -u $(SUDO_USER) --)
@@ -28,7 +30,9 @@ install-files: $(PROGRAMS)
 
 deb:
 	@deploy/setup.sh deb
+	@echo "Building in $(BUILD)/"
+	@rm -f $(BUILD)/reo_*.deb
 	+@stage=$$(mktemp -d) && trap 'rm -rf "$$stage"' EXIT && \
 		$(MAKE_PARALLEL) install-files DESTDIR="$$stage/debian/reo" PREFIX=/usr UNITDIR=/lib/systemd/system \
 			SYSCONFDIR=/etc && \
-		deploy/debian/pack.sh "$$stage" $(VERSION) "$(DEB_DIR)"
+		deploy/debian/pack.sh "$$stage" $(DEB_VERSION) "$(DEB_DIR)"

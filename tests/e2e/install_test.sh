@@ -3,12 +3,14 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 
+AUTHOR=(-c user.name=test -c user.email=test@localhost)
+
 # A repository of the working tree, so that changes are tested before they are committed.
 clone_project() {
     git init -q origin
     (cd "$ROOT" && tar -c --exclude=./.git --exclude=./build .) | tar -x -C origin
     git -C origin add -A
-    git -C origin -c user.name=test -c user.email=test@localhost commit -qm 'The working tree'
+    git -C origin "${AUTHOR[@]}" commit -qm 'The working tree'
     git clone -q "file://$T/origin" checkout
     rm -rf origin
 }
@@ -42,6 +44,9 @@ expect_manuals() {
     export CFLAGS=-O0 BUILD=build
     make -C checkout install PREFIX="$T/prefix" SYSCONFDIR="$T/etc"
     make -C checkout deb DEB_DIR="$T"
+    GIT_COMMITTER_DATE=2100-01-01T00:00:00Z git -C checkout "${AUTHOR[@]}" commit -q --allow-empty -m Later
+    make -C checkout deb
+    dpkg --compare-versions "$(dpkg-deb --field checkout/build/reo_*.deb Version)" gt "$(dpkg-deb --field reo_*.deb Version)"
     rm -rf checkout
     serve_from "$T/prefix"
     expect_manuals "$T/prefix"
