@@ -10,7 +10,7 @@ declare -A NEEDS=(
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
     [cluster]="etcd-server"
-    [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1"
+    [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
     [deb]="dpkg-dev"
     [bench]="libiscsi-bin linux-perf libjerasure-dev"
 )

@@ -38,6 +38,7 @@ LD_LIBRARY_PATH=$libraries ldd "${programs[@]}" | awk '$2 == "=>" { print $3 }' 
 cp /bin/busybox root/bin/
 cp /etc/mke2fs.conf root/etc/
 install -m 755 "$here/init" root/init
+cp "$here/console.sh" root/console
 
 (cd root && find . | cpio --quiet -o -H newc -R 0:0) >initrd
 rm -rf debs unpacked root

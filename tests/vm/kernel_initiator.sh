@@ -2,27 +2,8 @@
 # The Linux kernel's initiator, from login to a clean fsck. 10.0.2.2 is this machine's loopback in the guest.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/../e2e/lib.sh"
-
-PATIENCE=300
-STEP=0
-
-# guest COMMAND: fails unless it succeeds there.
-guest() {
-    echo "guest: $*"
-    echo "$((++STEP)) $*" >&"$CONSOLE"
-    wait_until_ready vm grep -aq "@$STEP ended [0-9]" vm.log
-    grep -aq "@$STEP ended 0" vm.log || fail "in the guest: $*"
-}
-
-boot() {
-    mkfifo console
-    exec {CONSOLE}<>console
-    # shellcheck disable=SC2016
-    start vm sh -c 'exec "$@" <console' - qemu-system-x86_64 -accel tcg -m 512 -display none -monitor none \
-        -serial stdio -no-reboot -nic user,model=virtio-net-pci -kernel "$BIN/../vm/kernel" \
-        -initrd "$BIN/../vm/initrd" -append 'console=ttyS0 no_timer_check loglevel=5 panic=-1'
-    wait_until_ready vm grep -aq '@0 ended' vm.log
-}
+# shellcheck source=tests/vm/guest.sh
+source "$ROOT/tests/vm/guest.sh"
 
 used_below() {
     (($(query .used_bytes volume show tank/vol) < $1))
@@ -63,7 +44,7 @@ run_ext4() {
     ctl volume create tank/vol --size 256M --block-size "$1" >/dev/null
     ctl volume set tank/vol "sync=$2" >/dev/null
     URL=$(export_url tank/vol)
-    boot
+    boot "$BIN/../vm" '' -m 512 -nic user,model=virtio-net-pci
     log_in
     guest "cd /sys/block/sda; grep -x $1 queue/logical_block_size; grep -x 4096 queue/physical_block_size"
     guest "grep -x '$3' /sys/block/sda/queue/write_cache; grep naa.652454f /sys/block/sda/device/wwid"
