@@ -104,7 +104,7 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
         return status ? status : EAGAIN;
     struct place freed[CODE_WIDTH_MAX];
     uint64_t changes = pool->exec.segments.changes;
-    survives_hold(pool);
+    survives_hold(pool, segment);
     size_t count = clear_marks(pool, segment, regions, repair, usable, freed);
     uint64_t ticket = store_commit(store);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they

@@ -93,7 +93,7 @@ int segment_delete(struct pool *pool, uint64_t id)
         segment->closed = closed;
         if (!status && space_forget(pool, segment)) {
             count = segment_slabs(segment, places);
-            survives_hold(pool);
+            survives_hold(pool, segment);
             segment_remove(&pool->exec.segments, segment);
         }
     }

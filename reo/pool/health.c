@@ -100,20 +100,23 @@ const struct health *pool_health(struct pool *pool)
                               .valid = true,
                               .available = margin >= 0,
                               .survives = log < margin ? log : margin};
-    health->survives = margin_held(&pool->store, health->survives, pool->held_survives, pool->held_disks);
+    int held = pool->held.columns ? segment_margin(pool, &pool->held, 0) : CODE_WIDTH_MAX;
+    held = held < 0 ? 0 : held;
+    health->survives = held < health->survives ? held : health->survives;
     health->degraded = anything_missing(pool);
     return health;
 }
 
-void survives_hold(struct pool *pool)
+void survives_hold(struct pool *pool, const struct segment *segment)
 {
-    pool->held_survives = pool_health(pool)->survives;
-    pool->held_disks = log_disks(&pool->store);
+    memcpy(pool->held_columns, segment->columns, segment->layout->code->width * sizeof *segment->columns);
+    pool->held =
+        (struct segment){.layout = segment->layout, .base = segment->base, .columns = pool->held_columns};
 }
 
 void survives_release(struct pool *pool)
 {
-    pool->held_disks = 0;
+    pool->held.columns = NULL;
     pool->health.valid = false;
 }
 

@@ -84,8 +84,8 @@ struct pool {
     struct cache cache;
     struct space space;
     struct health health;
-    uint64_t held_disks; /* since survives_hold: log_disks then. Otherwise 0 */
-    int held_survives;   /* and `survives` then */
+    struct segment held; /* as it was at survives_hold; otherwise it has no columns */
+    struct column held_columns[CODE_WIDTH_MAX];
     struct direct direct;
     struct settings settings;
     struct locks locks; /* by enum pool_lock */
@@ -199,9 +199,11 @@ bool pool_available(struct pool *pool);
 const struct health *pool_health(struct pool *pool);
 /* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
 int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
-/* Between these, `survives` only falls: for a transaction that raises it and is not durable yet. The members
- * lock is held. */
-void survives_hold(struct pool *pool);
+/*
+ * Between these, `survives` also counts the segment as it is now: for a transaction that mends or removes it
+ * and is not durable yet. The members lock is held.
+ */
+void survives_hold(struct pool *pool, const struct segment *segment);
 void survives_release(struct pool *pool);
 bool pool_survives_without(struct pool *pool, uint64_t gone);
 int pool_domain_margin(struct pool *pool);

@@ -154,13 +154,6 @@ int log_clear(struct store *store, struct member *member)
     return status ? status : member_transfer(store->sched, member, MEMBER_SYNC, 0, NULL, 0);
 }
 
-int margin_held(const struct store *store, int margin, int held, uint64_t disks)
-{
-    int most = held - (int)bit_count(disks & disks_with(store, MEMBER_LISTED) & ~store->live);
-    most = most < 0 ? 0 : most;
-    return disks && most < margin ? most : margin;
-}
-
 struct log_cover log_cover(const struct store *store)
 {
     uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT);

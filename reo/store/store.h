@@ -300,8 +300,6 @@ void log_measure(struct store *store);
  * would pass for ours in a replay.
  */
 int log_clear(struct store *store, struct member *member);
-/* `margin`, but at most `held` less those of `disks` that have gone since. With no disks, nothing is held. */
-int margin_held(const struct store *store, int margin, int held, uint64_t disks);
 struct log_cover log_cover(const struct store *store);
 /* How many more members the log may lose. */
 int log_margin(const struct store *store);

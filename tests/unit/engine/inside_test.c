@@ -399,7 +399,8 @@ SCENARIO(a_suspect_member_does_not_count_for_the_log)
     lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
 }
 
-SCENARIO(a_member_that_leaves_while_survives_is_held_lowers_it)
+/* Column 0 has caught up, but not yet for good. */
+static int survives_while_held_without(struct rig *rig, unsigned leaver)
 {
     create_pool(rig, "rdp", 4, 0);
     struct segment *segment = segment_of(rig, address_of(rig, create_full_lun(rig, "v", MIB), 0));
@@ -408,15 +409,26 @@ SCENARIO(a_member_that_leaves_while_survives_is_held_lowers_it)
     segment->columns[0].behind = 1;
     segment_put(segments, segment);
     OK(store_sync(&rig->pool->store));
-    survives_hold(rig->pool);
+    survives_hold(rig->pool, segment);
     segment->columns[0].behind = 0;
     segment_put(segments, segment);
     CU_ASSERT_EQUAL(status_of(rig).survives, 1);
-    disk_drop(&rig->pool->store, segment->columns[1].home.disk, NULL);
-    CU_ASSERT_EQUAL(status_of(rig).survives, 0);
+    disk_drop(&rig->pool->store, segment->columns[leaver].home.disk, NULL);
+    int survives = status_of(rig).survives;
     OK(store_sync(&rig->pool->store));
     survives_release(rig->pool);
     lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    return survives;
+}
+
+SCENARIO(a_member_that_leaves_while_survives_is_held_lowers_it)
+{
+    CU_ASSERT_EQUAL(survives_while_held_without(rig, 1), 0);
+}
+
+SCENARIO(a_member_that_was_behind_and_leaves_while_survives_is_held_counts_once)
+{
+    CU_ASSERT_EQUAL(survives_while_held_without(rig, 0), 1);
 }
 
 /* Otherwise a power cut could bring back a record that describes what the page held before it was outdated.
