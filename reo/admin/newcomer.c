@@ -99,17 +99,6 @@ int newcomer_clear_log(struct pool *pool, struct member *member, struct error *e
     return store_error(&pool->store, status ? ESHUTDOWN : 0, err);
 }
 
-static bool may_have_log(struct pool *pool, struct member *member)
-{
-    struct store *store = &pool->store;
-    struct page *first = page_take(&store->pages);
-    bool used = member_transfer(store->sched, member, MEMBER_READ, log_offset(&store->label), first->bytes,
-                                PAGE_BYTES) ||
-                batch_header_decode(&store->label, first->bytes, &(struct batch_header){0});
-    page_drop(&store->pages, first);
-    return used;
-}
-
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,
                   struct error *err)
 {
@@ -118,7 +107,7 @@ int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool
         newcomer_unlist(pool, *index); /* there is room; no label may list it before it is ready */
     if (!status)
         status = newcomer_erase(pool, member, err);
-    if (!status && (force || may_have_log(pool, member)))
+    if (!status)
         status = newcomer_clear_log(pool, member, err);
     if (!status)
         status = newcomer_enlist(pool, member, flags, index, err);

@@ -171,14 +171,14 @@ static bool member_of(struct process *process, const struct drive *drive, struct
 }
 
 /* The world knows a drive as one member only, so a copy stands for it as the next. */
-static int replace_with_itself(struct process *process, unsigned index, struct drive *drive,
+static int replace_with_itself(struct process *process, unsigned index, struct drive *drive, bool force,
                                struct error *err)
 {
     struct drive *copy = drive_create(process->world, 0);
     uint64_t job;
     copy->disk = sim_disk_clone(drive->disk, copy->disk->name);
     drive->destroyed = true;
-    int status = member_replace(process->pool, index, sim_disk_open(copy->disk), true, &job, err);
+    int status = member_replace(process->pool, index, sim_disk_open(copy->disk), force, &job, err);
     copy->away = copy->destroyed = !member_of(process, copy, &(struct member_status){0});
     return status;
 }
@@ -202,7 +202,7 @@ static void take_back(struct process *process, const struct split *split, struct
             status = member_attach(process->pool, sim_disk_open(drive->disk), true, (int)member.index, &err);
         } else {
             what = "sim: other history as a replacement";
-            status = replace_with_itself(process, member.index, drive, &err);
+            status = replace_with_itself(process, member.index, drive, !erased, &err);
         }
     }
     drive->away = drive->destroyed = drive->destroyed || status;

@@ -137,11 +137,24 @@ SCENARIO(an_erased_member_from_another_history_does_not_bring_its_log)
     check_that_a_crash_brings_nothing_of_theirs(rig);
 }
 
-SCENARIO(a_member_from_another_history_whose_start_was_overwritten_does_not_bring_its_log)
+static void split_and_overwrite_start(struct rig *rig)
 {
     split_mirror(rig, POOL_CLOSE);
     for (uint64_t page = 0; page <= log_offset(&rig->pool->store.label) / PAGE_BYTES; page++)
         sim_disk_poke(rig->disks[1], page, zero_page);
+}
+
+SCENARIO(a_replacement_that_looks_blank_does_not_bring_the_log_of_another_history)
+{
+    uint64_t job;
+    split_and_overwrite_start(rig);
+    OK(member_replace(rig->pool, 1, sim_disk_open(rig->disks[1]), false, &job, &rig->err));
+    check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
+SCENARIO(a_member_from_another_history_whose_start_was_overwritten_does_not_bring_its_log)
+{
+    split_and_overwrite_start(rig);
     OK(member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, 1, &rig->err));
     check_that_a_crash_brings_nothing_of_theirs(rig);
 }

@@ -178,7 +178,7 @@ static uint64_t bytes_read_by_rebuild(struct rig *rig, unsigned disk)
     replace(rig, disk);
     while (status_of(rig).state != POOL_HEALTHY)
         fiber_sleep(rig->sched, MILLISECOND);
-    return counters(rig, ~0).read_bytes;
+    return counters(rig, ~BIT(rig->disk_count - 1)).read_bytes; /* the new disk is no source */
 }
 
 SCENARIO(half_parity_halves_the_reads_of_a_rebuild)
