@@ -147,8 +147,9 @@ static int remove_spare(struct pool *pool, unsigned index)
     int status = 0;
     for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
-        if (segment->disks & BIT(index))
-            status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+        if (!(segment->disks & BIT(index)) || (status = job_wait_for_room(pool)))
+            continue;
+        status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
         status = status == EAGAIN ? 0 : status; /* it gave way to data meanwhile */
     }
     return status ? status : slabs_to_move(pool, index) ? EAGAIN : disk_delist(&pool->store, index);

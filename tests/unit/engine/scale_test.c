@@ -1,4 +1,5 @@
 /* However many snapshots, clones, lines or segments there are, a change to them all fits a tiny log. */
+#include "reo/jobs/scheduler.h"
 #include "reo/volume/catalogue.h"
 #include "tests/unit/engine/rig.h"
 
@@ -246,6 +247,24 @@ SCENARIO(a_member_of_very_many_segments_is_replaced_within_the_log)
     OK(member_replace_with_spare(rig->pool, member_on(rig, 0).index, member_on(rig, 8).index, &job,
                                  &rig->err));
     OK(try_write(rig, rig->luns, 0, PAGE_BYTES));
+    verify(rig);
+    cut_power(rig);
+}
+
+SCENARIO(a_spare_with_partial_parity_of_very_many_segments_is_removed_within_the_log)
+{
+    create_pool_of_segments(rig, "raid5");
+    OK(spare_add(rig->pool, new_member(rig), false, &rig->err));
+    OK(pool_set(rig->pool, &(struct setting){"spp", "half"}, 1, &rig->err));
+    uint8_t spare = (uint8_t)member_on(rig, 8).index;
+    for (size_t i = 100; i < 1100; i++) { /* the job passes over empty segments */
+        struct segment *segment = rig->pool->exec.segments.all.at[i];
+        OK(segment_change(rig->pool, segment->node.key, segment->layout,
+                          layout_with_partial_parity(rig->pool, segment->base), &spare));
+        OK(job_wait_for_room(rig->pool));
+    }
+    group_spawn(&rig->load, hold_up_checkpoints, rig);
+    OK(spare_remove(rig->pool, spare, &rig->err));
     verify(rig);
     cut_power(rig);
 }
