@@ -44,7 +44,7 @@ expect_manuals() {
     export CFLAGS=-O0 BUILD=build
     make -C checkout install PREFIX="$T/prefix" SYSCONFDIR="$T/etc"
     make -C checkout deb DEB_DIR="$T"
-    GIT_COMMITTER_DATE=2100-01-01T00:00:00Z git -C checkout "${AUTHOR[@]}" commit -q --allow-empty -m Later
+    GIT_COMMITTER_DATE="$((EPOCHSECONDS + 1)) +0000" git -C checkout "${AUTHOR[@]}" commit -q --allow-empty -m Later
     make -C checkout deb
     dpkg --compare-versions "$(dpkg-deb --field checkout/build/reo_*.deb Version)" gt "$(dpkg-deb --field reo_*.deb Version)"
     rm -rf checkout

@@ -5,6 +5,16 @@
 
 static const struct pool_open_options by_force = {.force = true};
 
+/* The batch that begins at this page of both halves of a mirror. */
+static void lose_batch_and_force(struct rig *rig, uint64_t page)
+{
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[0], page);
+    sim_disk_spoil(rig->disks[1], page);
+    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
+    OK(try_open_pool(rig, 0, by_force));
+}
+
 SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
 {
     create_pool(rig, "mirror", 2, 0);
@@ -13,11 +23,7 @@ SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
     uint64_t page = (log_offset(&store->label) + store->disks[0].log_head) / PAGE_BYTES;
     OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
     OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
-    cut_power(rig);
-    sim_disk_spoil(rig->disks[0], page);
-    sim_disk_spoil(rig->disks[1], page);
-    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
-    OK(try_open_pool(rig, 0, by_force));
+    lose_batch_and_force(rig, page);
     CU_ASSERT(volume_find(rig->pool, "kept") && !volume_find(rig->pool, "later"));
     OK(volume_create(rig->pool, "after", MIB, SECTOR_BYTES, &rig->err));
     cut_power(rig);
@@ -58,11 +64,7 @@ SCENARIO(a_forced_opening_goes_on_past_a_batch_whose_changes_the_tree_has)
     MUST(store->label.log_start < store->label.tree_end);
     uint64_t page = (log_offset(&store->label) + store->label.members[0].log_tail) / PAGE_BYTES;
     OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
-    cut_power(rig);
-    sim_disk_spoil(rig->disks[0], page);
-    sim_disk_spoil(rig->disks[1], page);
-    REFUSED(EPERM, "on no member", try_open_pool(rig, 0, (struct pool_open_options){0}));
-    OK(try_open_pool(rig, 0, by_force));
+    lose_batch_and_force(rig, page);
     CU_ASSERT(volume_find(rig->pool, "later") != NULL);
     verify(rig);
 }
