@@ -53,7 +53,8 @@ test_a_thawed_owner_changes_nothing_and_reads_nothing_stale() {
     kill -USR1 "${PIDS[late-put]}" "${PIDS[late-get]}" "${PIDS[forwarded]}"
     wait_for owner_is g2
     finish forwarded
-    expect_match "$(<forwarded.log)" '^1 path changes' # a write without data is not carried out late either
+    # A write without data is not carried out late either. Its repeat is turned back too if the takeover is slow.
+    expect_match "$(<forwarded.log)" '^[1-9][0-9]* path changes'
     probe g2 put=0,3 put=64,3
     wait_for_load
     stop_load_without_stall
