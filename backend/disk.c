@@ -3,7 +3,6 @@
 #include "proto/text.h"
 
 #include <blkid/blkid.h>
-#include <ctype.h>
 #include <fcntl.h>
 #include <glob.h>
 #include <limits.h>
@@ -13,7 +12,6 @@
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
@@ -22,22 +20,7 @@
 #define LOCK_RETRY_MICROSECONDS 20000
 #define VPD_HEADER_BYTES 4
 
-/* Reads a sysfs file from `skip` bytes on, without the blanks around it. Returns false if nothing is there.
- */
-static bool read_attribute(const char *path, off_t skip, char *text, size_t size)
-{
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
-    ssize_t length = fd < 0 ? 0 : pread(fd, text, size - 1, skip);
-    if (fd >= 0)
-        close(fd);
-    while (length > 0 && (isspace((unsigned char)text[length - 1]) || !text[length - 1]))
-        length--;
-    text[length > 0 ? length : 0] = 0;
-    text_copy(text, size, text + strspn(text, " "));
-    return text[0];
-}
-
-static void find_serial(dev_t device, char serial[MEMBER_NAME_BYTES])
+static void find_serial(const struct sysfs_device *device, char serial[MEMBER_NAME_BYTES])
 {
     static const struct {
         const char *name;
@@ -47,15 +30,9 @@ static void find_serial(dev_t device, char serial[MEMBER_NAME_BYTES])
                    {"device/vpd_pg80", VPD_HEADER_BYTES},
                    {"wwid", 0},
                    {"dm/uuid", 0}};
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "/sys/dev/block/%u:%u/partition", major(device), minor(device));
-    const char *whole_disk = access(path, F_OK) == 0 ? "../" : "";
-    for (size_t i = 0; i < COUNT_OF(sources); i++) {
-        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%s%s", major(device), minor(device), whole_disk,
-                 sources[i].name);
-        if (read_attribute(path, sources[i].skip, serial, MEMBER_NAME_BYTES))
+    for (size_t i = 0; i < COUNT_OF(sources); i++)
+        if (sysfs_read(device->whole_disk, sources[i].name, sources[i].skip, serial, MEMBER_NAME_BYTES))
             break;
-    }
     make_printable(serial);
 }
 
@@ -70,11 +47,12 @@ static int check_no_loop_device(const struct stat *file, struct error *err)
 {
     glob_t found = {0};
     int status = 0;
-    glob("/sys/block/loop*/loop/backing_file", GLOB_NOSORT, NULL, &found);
+    glob("/sys/block/loop*/loop", GLOB_NOSORT, NULL, &found);
     for (size_t i = 0; i < found.gl_pathc && !status; i++) {
         char backing[PATH_MAX];
         const char *name = found.gl_pathv[i] + strlen("/sys/block/");
-        if (read_attribute(found.gl_pathv[i], 0, backing, sizeof backing) && same_file(backing, file)) {
+        if (sysfs_read(found.gl_pathv[i], "backing_file", 0, backing, sizeof backing) &&
+            same_file(backing, file)) {
             status = error_set(err, EBUSY, "in use as /dev/%.*s", (int)strcspn(name, "/"), name);
             error_next(err, "name the loop device, or detach it with losetup -d");
         }
@@ -144,7 +122,9 @@ static int inspect_device(const struct stat *file, bool writing, struct disk *di
     if (writing && read_only)
         return error_set(err, EROFS, "the device is read-only");
     disk->kind = DISK_DEVICE;
-    find_serial(file->st_rdev, disk->serial);
+    struct sysfs_device device = sysfs_find(file->st_rdev);
+    find_serial(&device, disk->serial);
+    disk->cache = page_cache_of_device(disk->fd, &device);
     return 0;
 }
 
@@ -191,11 +171,19 @@ static int inspect(const struct member_options *options, struct disk *disk, stru
         return explain_failure(errno, false, err);
     int status = S_ISBLK(file.st_mode) ? inspect_device(&file, options->access == ACCESS_WRITE, disk, err)
                                        : inspect_file(&file, options->access != ACCESS_PEEK, disk, err);
+    /* A mere look, as when members are sought, leaves other people's files in the cache. */
+    if (!status && (options->access != ACCESS_PEEK || options->require_blank)) {
+        page_cache_drop_all(disk->fd);
+        if (disk->cache.fd >= 0)
+            page_cache_drop_all(disk->cache.fd);
+    }
     if (!status && options->require_blank && disk->size_bytes)
         status = check_blank(disk->fd, err);
     /* Only now, because libblkid's reads are not aligned. */
     if (!status && disk->kind == DISK_DEVICE && fcntl(disk->fd, F_SETFL, O_DIRECT) != 0)
         status = error_set(err, EINVAL, "cannot be used for direct I/O: %s", strerror(errno));
+    if (!status && disk->kind == DISK_FILE)
+        status = page_cache_of_file(disk->fd, &disk->cache, err);
     disk->size_bytes -= disk->size_bytes % PAGE_BYTES;
     return status;
 }
@@ -203,7 +191,7 @@ static int inspect(const struct member_options *options, struct disk *disk, stru
 int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err)
 {
     struct stat file;
-    *disk = (struct disk){.fd = -1};
+    *disk = (struct disk){.fd = -1, .cache = NO_PAGE_CACHE};
     /* Opening a FIFO or a character device could block, or have effects. */
     if (stat(path, &file) != 0)
         return explain_failure(errno, false, err);
@@ -215,9 +203,15 @@ int disk_open(const char *path, const struct member_options *options, struct dis
     if (disk->fd < 0)
         return explain_failure(errno, device, err);
     int status = inspect(options, disk, err);
-    if (status) {
-        close(disk->fd);
-        disk->fd = -1;
-    }
+    if (status)
+        disk_close(disk);
     return status;
+}
+
+void disk_close(struct disk *disk)
+{
+    if (disk->cache.fd >= 0)
+        close(disk->cache.fd);
+    close(disk->fd);
+    disk->fd = disk->cache.fd = -1;
 }

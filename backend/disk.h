@@ -3,6 +3,7 @@
 #pragma once
 
 #include "backend/backend.h"
+#include "backend/page_cache.h"
 
 enum disk_kind {
     DISK_DEVICE, /* opened with O_DIRECT */
@@ -13,8 +14,10 @@ enum disk_kind {
 struct disk {
     int fd;
     enum disk_kind kind;
+    struct page_cache cache;
     uint64_t size_bytes;
     char serial[MEMBER_NAME_BYTES];
 };
 
 int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err);
+void disk_close(struct disk *disk);

@@ -1,7 +1,7 @@
 /*
  * A member on a block device or a file.
  *
- * I/O that cannot block (tmpfs, a read from the page cache) is done in place. The rest goes through a buffer
+ * I/O that cannot block (tmpfs) is done in place. The rest goes through a buffer
  * of our own, because the kernel cannot be made to let go of one: that is what lets an io end at its deadline
  * while the disk hangs. The descriptor, and so the lock, is kept until the last such transfer has ended, so a
  * member cannot come back while an old write may still land.
@@ -26,7 +26,7 @@ struct local {
     struct backend *backend;
     struct disk disk;
     int failure; /* once set, the status of every io */
-    bool cached_reads, closed;
+    bool closed;
     uint64_t seen_present;
     struct list queued, finished; /* of ios */
     struct list flights;
@@ -78,22 +78,18 @@ static bool try_in_place(struct local *local, const struct member_io *io)
 {
     int fd = local->disk.fd;
     off_t offset = (off_t)io->offset;
-    ssize_t moved = -1;
-    if (local->disk.kind == DISK_MEMORY) {
-        if (io->op == MEMBER_SYNC)
-            return true;
-        moved = io->op == MEMBER_READ ? preadv(fd, io->iov, io->iov_count, offset)
-                                      : pwritev(fd, io->iov, io->iov_count, offset);
-    } else if (io->op == MEMBER_READ && local->cached_reads) {
-        moved = preadv2(fd, io->iov, io->iov_count, offset, RWF_NOWAIT);
-        local->cached_reads = moved >= 0 || errno != EOPNOTSUPP;
-    }
+    if (local->disk.kind != DISK_MEMORY)
+        return false;
+    if (io->op == MEMBER_SYNC)
+        return true;
+    ssize_t moved = io->op == MEMBER_READ ? preadv(fd, io->iov, io->iov_count, offset)
+                                          : pwritev(fd, io->iov, io->iov_count, offset);
     return moved == (ssize_t)io->length;
 }
 
 static void close_disk(struct work *work)
 {
-    close(CONTAINER_OF(work, struct local, closing)->disk.fd);
+    disk_close(&CONTAINER_OF(work, struct local, closing)->disk);
 }
 
 static void free_local(struct work *work)
@@ -151,11 +147,13 @@ static void launch(struct local *local, struct member_io *io)
     struct backend *backend = local->backend;
     struct flight *flight = must_alloc(sizeof *flight);
     bool sync = io->op == MEMBER_SYNC;
+    bool drop_cache = io->op == MEMBER_READ && local->disk.cache.fd >= 0;
     flight->transfer = (struct transfer){.op = io->op,
                                          .fd = local->disk.fd,
                                          .offset = io->offset,
                                          .buffer = sync ? NULL : must_alloc_pages(io->length / PAGE_BYTES),
                                          .length = io->length,
+                                         .drop = drop_cache ? &local->disk.cache : NULL,
                                          .done = transfer_done};
     if (io->op == MEMBER_WRITE)
         io_gather(io, flight->transfer.buffer);
@@ -173,7 +171,8 @@ static void run_turn(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
     struct local *local = argument;
-    unsigned depth = transfers_use_io_uring(local->backend->transfers) ? DEPTH_IO_URING : DEPTH_THREADS;
+    bool threads = local->disk.cache.fd >= 0 || !transfers_use_io_uring(local->backend->transfers);
+    unsigned depth = threads ? DEPTH_THREADS : DEPTH_IO_URING;
     uint64_t size = local->disk.size_bytes;
     check_presence(local);
     while (!list_empty(&local->queued) && (local->failure || local->flight_count < depth)) {
@@ -235,7 +234,6 @@ static struct member *local_create(struct backend *backend, const char *path, co
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
     local->backend = backend;
     local->disk = *disk;
-    local->cached_reads = disk->kind == DISK_FILE;
     list_init(&local->queued);
     list_init(&local->finished);
     list_init(&local->flights);
@@ -262,7 +260,7 @@ static void opening_abandon(void *argument)
 {
     struct opening *opening = argument;
     if (!opening->status)
-        close(opening->disk.fd);
+        disk_close(&opening->disk);
     free(opening);
 }
 

@@ -44,6 +44,8 @@ static void run_blocking(struct work *work)
 {
     struct transfer *transfer = CONTAINER_OF(work, struct transfer, work);
     ssize_t result;
+    if (transfer->drop)
+        page_cache_drop(transfer->drop, transfer->offset, transfer->length);
     do
         result = call_blocking(transfer);
     while (!advance(transfer, result < 0 ? -errno : result));
@@ -148,7 +150,7 @@ bool transfers_use_io_uring(const struct transfers *transfers)
 
 void transfer_start(struct transfers *transfers, struct transfer *transfer)
 {
-    if (transfers_use_io_uring(transfers)) {
+    if (transfers_use_io_uring(transfers) && !transfer->drop) {
         list_append(&transfers->waiting, &transfer->work.link);
         event_active(transfers->submit, 0, 0);
         return;

@@ -2,6 +2,7 @@
  */
 #pragma once
 
+#include "backend/page_cache.h"
 #include "backend/workers.h"
 #include "reo/member.h"
 
@@ -13,7 +14,8 @@ struct transfer {
     uint64_t offset;
     uint8_t *buffer;
     size_t length;
-    int status; /* 0, an errno value, or ENODEV for the end of the file */
+    const struct page_cache *drop; /* if set, its pages are dropped first, which takes a worker thread */
+    int status;                    /* 0, an errno value, or ENODEV for the end of the file */
     void (*done)(struct transfer *transfer);
     size_t moved; /* starts at 0 */
     struct work work;

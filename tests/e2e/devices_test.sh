@@ -6,7 +6,7 @@ source "$(dirname "$0")/lib.sh"
 DEVICES=() LOOPS=()
 
 detach_devices() {
-    ! mountpoint -q "$T/mounted" || umount "$T/mounted"
+    ! mountpoint -q "$T/mounted" || umount --lazy "$T/mounted" # a member may be open in it
     ((${#LOOPS[@]} == 0)) || losetup --detach "${LOOPS[@]}" # each goes when its last user does
 }
 
@@ -60,6 +60,53 @@ test_a_device_in_use_is_refused_even_by_force() {
     e2fsck -fn "${DEVICES[0]}"
     ctl pool create tank --code mirror --force "${DEVICES[@]}"
     expect_failure 'in use' mkfs.ext4 -q "${DEVICES[1]}"
+}
+
+# An ext4 on $T/image0, with the disk $T/mounted/disk in it.
+mount_file_system() {
+    attach_devices 512
+    mkfs.ext4 -q -b 4096 "${DEVICES[0]}"
+    mkdir mounted
+    mount "${DEVICES[0]}" mounted
+    truncate -s 300M mounted/disk
+}
+
+# expect_scrub_to_find_rot MEMBER: the member is kept in $T/mounted/disk, whose file system sees no change.
+expect_scrub_to_find_rot() {
+    local offset offsets
+    start_reod --key-file "$(key_file)"
+    ctl pool create tank --code mirror "$1" "$(new_disk other)"
+    ctl volume create tank/vol --size 8M
+    printf '%-65536s' 'soon to rot' >pattern
+    qemu-io -f raw -c 'write -s pattern 0 1M' "$(export_url tank/vol)"
+    stop reod
+    start_reod --key-file "$(key_file)"
+    expect_whole 1
+    expect_equal "$(members_total tank errors.checksum)" 0
+    mapfile -t offsets < <(tr '\0' '\n' <image0 | grep -aboF 'soon to rot' | cut -d: -f1)
+    for offset in "${offsets[@]}"; do
+        printf S | dd of=image0 bs=1 seek="$offset" conv=notrunc status=none
+    done
+    expect_whole 1
+    expect_equal "$(member_field tank "$1" '.errors.checksum > 0')" true
+}
+
+test_a_scrub_reads_the_disk_beneath_a_file() {
+    mount_file_system
+    expect_scrub_to_find_rot "$T/mounted/disk"
+}
+
+test_a_scrub_reads_the_disk_beneath_a_file_on_a_node() {
+    mount_file_system
+    start_node node 127.0.0.1 "a=$T/mounted/disk"
+    expect_scrub_to_find_rot "reo://127.0.0.1:${NODE_PORT[node]}/a"
+}
+
+test_a_scrub_reads_the_disk_beneath_a_loop_device() {
+    mount_file_system
+    LOOPS+=("$(losetup --find --show --offset 32M mounted/disk)")
+    ln -s "${LOOPS[-1]}" dev/loop
+    expect_scrub_to_find_rot "$T/dev/loop"
 }
 
 run_tests "$@"

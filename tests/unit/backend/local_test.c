@@ -1,4 +1,4 @@
-#include "tests/unit/backend/rig.h"
+#include "tests/unit/backend/loop_rig.h"
 
 #include <fcntl.h>
 #include <linux/loop.h>
@@ -19,7 +19,8 @@ ssize_t pwrite(int fd, const void *buffer, size_t length, off_t offset)
 {
     while (writes_hang)
         usleep(1000);
-    return syscall(SYS_pwrite64, fd, buffer, writes_are_short ? min_u64(length, 3000) : length, offset);
+    size_t most = fcntl(fd, F_GETFL) & O_DIRECT ? PAGE_BYTES : 3000; /* direct I/O ends at a block */
+    return syscall(SYS_pwrite64, fd, buffer, writes_are_short ? min_u64(length, most) : length, offset);
 }
 
 int fdatasync(int fd)
@@ -134,6 +135,9 @@ static void misbehave(struct rig *rig)
 TEST(short_writes_go_on_and_a_failed_sync_is_final)
 {
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, misbehave);
+    direct_io_is_hidden = true;
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, misbehave);
+    direct_io_is_hidden = false;
 }
 
 static void hang(struct rig *rig)
@@ -154,25 +158,6 @@ static void hang(struct rig *rig)
 TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
 {
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE}, hang);
-}
-
-/* Returns a descriptor whose closing detaches the device, or -1 where there are no loop devices to be had. */
-static int attach_loop(const char *path, char device[PATH_BYTES])
-{
-    int control = open("/dev/loop-control", O_RDWR), file = open(path, O_RDWR), fd = -1;
-    struct loop_config config = {.fd = (unsigned)file, .info.lo_flags = LO_FLAGS_AUTOCLEAR};
-    for (int attempt = 0; attempt < 8 && control >= 0 && fd < 0; attempt++) {
-        snprintf(device, PATH_BYTES, "/dev/loop%d", ioctl(control, LOOP_CTL_GET_FREE));
-        fd = open(device, O_RDWR);
-        if (fd >= 0 && ioctl(fd, LOOP_CONFIGURE, &config) != 0) {
-            close(fd);
-            fd = -1;
-        }
-    }
-    close(file);
-    if (control >= 0)
-        close(control);
-    return fd;
 }
 
 static void block_device(struct rig *rig)

@@ -3,7 +3,20 @@
 #include <fcntl.h>
 #include <ftw.h>
 #include <stdio.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
+
+atomic_bool direct_io_is_hidden;
+
+/* Stands in for libc's function. */
+int statx(int folder, const char *path, int flags, unsigned mask, struct statx *file)
+{
+    int result = (int)syscall(SYS_statx, folder, path, flags, mask, file);
+    if (direct_io_is_hidden)
+        file->stx_mask &= STATX_BASIC_STATS;
+    return result;
+}
 
 struct run {
     struct rig rig;
@@ -43,6 +56,9 @@ void rig_run_every_way(void (*body)(struct rig *))
     rig_run("/var/tmp", (struct backend_options){0}, body);
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true}, body);
     rig_run("/dev/shm", (struct backend_options){0}, body);
+    direct_io_is_hidden = true;
+    rig_run("/var/tmp", (struct backend_options){0}, body);
+    direct_io_is_hidden = false;
 }
 
 const char *rig_disk(struct rig *rig, const char *name, char path[PATH_BYTES])

@@ -6,6 +6,8 @@
 #include "proto/loop.h"
 #include "tests/unit/unit.h"
 
+#include <stdatomic.h>
+
 #define DISK_BYTES (8 * MIB)
 #define PATH_BYTES 256
 #define RIG_DEADLINE (400 * MILLISECOND)
@@ -21,9 +23,12 @@ struct rig {
     struct error err;
 };
 
+/* While it is set, no file system promises direct I/O. */
+extern atomic_bool direct_io_is_hidden;
+
 /* Runs `body` in a fiber, with a fresh folder under `parent`. */
 void rig_run(const char *parent, struct backend_options options, void (*body)(struct rig *));
-/* Runs it through io_uring, on threads, and on tmpfs. */
+/* Runs it through io_uring, on threads, on tmpfs, and without direct I/O. */
 void rig_run_every_way(void (*body)(struct rig *));
 /* Makes a sparse disk file in the rig's folder. Returns `path`. */
 const char *rig_disk(struct rig *rig, const char *name, char path[PATH_BYTES]);
