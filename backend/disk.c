@@ -1,5 +1,6 @@
 #include "backend/disk.h"
 
+#include "backend/alignment.h"
 #include "proto/text.h"
 
 #include <blkid/blkid.h>
@@ -124,6 +125,7 @@ static int inspect_device(const struct stat *file, bool writing, struct disk *di
     disk->kind = DISK_DEVICE;
     struct sysfs_device device = sysfs_find(file->st_rdev);
     find_serial(&device, disk->serial);
+    disk->hazard = alignment_check(&device, 0);
     disk->cache = page_cache_of_device(disk->fd, &device);
     return 0;
 }
@@ -131,8 +133,11 @@ static int inspect_device(const struct stat *file, bool writing, struct disk *di
 static int inspect_file(const struct stat *file, bool locking, struct disk *disk, struct error *err)
 {
     struct statfs system;
-    bool memory = fstatfs(disk->fd, &system) == 0 && system.f_type == TMPFS_MAGIC;
-    disk->kind = memory ? DISK_MEMORY : DISK_FILE;
+    if (fstatfs(disk->fd, &system) != 0)
+        system = (struct statfs){.f_bsize = PAGE_BYTES};
+    struct sysfs_device device = sysfs_find(file->st_dev);
+    disk->hazard = alignment_check(&device, (uint64_t)system.f_bsize);
+    disk->kind = system.f_type == TMPFS_MAGIC ? DISK_MEMORY : DISK_FILE;
     disk->size_bytes = (uint64_t)file->st_size;
     snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,
              (unsigned long long)file->st_ino);

@@ -17,6 +17,7 @@ struct disk {
     struct page_cache cache;
     uint64_t size_bytes;
     char serial[MEMBER_NAME_BYTES];
+    struct member_hazard hazard;
 };
 
 int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err);

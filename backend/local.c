@@ -232,6 +232,7 @@ static struct member *local_create(struct backend *backend, const char *path, co
     local->member.in_memory = disk->kind == DISK_MEMORY;
     text_copy(local->member.location, sizeof local->member.location, path);
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
+    local->member.hazard = disk->hazard;
     local->backend = backend;
     local->disk = *disk;
     list_init(&local->queued);

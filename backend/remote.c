@@ -46,6 +46,11 @@ static int accept_opened(struct remote *remote, const Wire__Opened *opened, stru
     remote->member.size_bytes = opened->size_bytes;
     text_copy(remote->member.serial, sizeof remote->member.serial, opened->serial);
     make_printable(remote->member.serial);
+    struct member_hazard *hazard = &remote->member.hazard;
+    text_copy(hazard->cause, sizeof hazard->cause, opened->hazard_cause);
+    text_copy(hazard->remedy, sizeof hazard->remedy, opened->hazard_remedy);
+    make_printable(hazard->cause);
+    make_printable(hazard->remedy);
     return 0;
 }
 

@@ -47,6 +47,11 @@ struct member_ops {
     void (*close)(struct member *member);
 };
 
+/* Why a disk that works is less safe than the pool assumes. Both texts are empty if it is not. */
+struct member_hazard {
+    char cause[192], remedy[96];
+};
+
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
@@ -54,4 +59,5 @@ struct member {
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
     char serial[MEMBER_NAME_BYTES];
+    struct member_hazard hazard;
 };

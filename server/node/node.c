@@ -17,6 +17,7 @@ struct visitor {
     bool asked; /* a connection opens one disk, once */
     Wire__Opened opened;
     char serial[MEMBER_NAME_BYTES];
+    struct member_hazard hazard;
 };
 
 static struct served_disk *find_disk(struct node *node, const char *name)
@@ -114,9 +115,12 @@ static int serve_open(struct visitor *visitor, const Wire__Open *open, struct rp
     if (status)
         return status;
     text_copy(visitor->serial, sizeof visitor->serial, disk->member->serial);
+    visitor->hazard = disk->member->hazard;
     wire__opened__init(&visitor->opened);
     visitor->opened.size_bytes = disk->member->size_bytes;
     visitor->opened.serial = visitor->serial;
+    visitor->opened.hazard_cause = visitor->hazard.cause;
+    visitor->opened.hazard_remedy = visitor->hazard.remedy;
     visitor->opened.boot_id = claim->boot_id;
     exchange->reply.opened = &visitor->opened;
     return 0;

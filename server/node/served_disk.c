@@ -56,6 +56,10 @@ int served_disk_open(struct served_disk *disk, struct error *err)
         served_disk_close(disk);
         return status;
     }
+    const struct member_hazard *hazard = &disk->member->hazard;
+    if (hazard->cause[0])
+        fprintf(stderr, "reo-node: disk %s is at risk: %s\n  Next: %s\n", disk->name, hazard->cause,
+                hazard->remedy);
     disk->boot_id = random_id();
     disk->writer_session = 0;
     return 0;
