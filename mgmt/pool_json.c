@@ -63,6 +63,8 @@ static json_t *member_json(const struct call *call, const struct member_status *
     set_number(object, "reads", member->read_ios);
     set_number(object, "writes", member->write_ios);
     set_number(object, "p99_ns", member->p99);
+    set_text(object, "hazard", member->backend ? member->backend->hazard.cause : "");
+    set_text(object, "hazard_remedy", member->backend ? member->backend->hazard.remedy : "");
     json_t *errors = set_object(object, "errors");
     set_number(errors, "read", member->read_errors);
     set_number(errors, "write", member->write_errors);

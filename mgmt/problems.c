@@ -110,6 +110,18 @@ static void check_ailing(struct diagnosis *found, const json_t *member)
                json_format("let it finish: reoctl pool wait %s", pool));
 }
 
+static void check_hazard(struct diagnosis *found, const json_t *member)
+{
+    const char *pool = found->hosted->name, *word = member_word(member);
+    const char *hazard = field_text(member, "hazard"), *remedy = field_text(member, "hazard_remedy");
+    if (!*hazard)
+        return;
+    json_t *next = field_flag(member, "spare")
+                       ? json_format("%s: reoctl spare remove %s %s, and add that", remedy, pool, word)
+                       : json_format("%s: reoctl member replace %s %s NEW", remedy, pool, word);
+    report(found->warnings, json_format("%s is at risk: %s.", field_text(member, "location"), hazard), next);
+}
+
 static bool superseded(const json_t *jobs, const json_t *job)
 {
     for (size_t i = 0; i < json_array_size(jobs); i++) {
@@ -201,6 +213,7 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
     if (field_is(pool, "state", "degraded") && !json_array_size(found.warnings))
         report(found.warnings, json_text("Some data has less redundancy than its code gives."),
                json_format("let the repair finish: reoctl pool wait %s", hosted->name));
+    check_members(&found, check_hazard);
     check_partial_parity(&found);
     if (low_space)
         report(

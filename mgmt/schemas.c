@@ -45,6 +45,7 @@ const struct schema schemas[] = {
                                "`present` or `absent` while the pool is not open."),
         NUMBER("state_seconds"), FLAG("spare"), HAS("domain", "string", "Empty if it is its own."),
         TEXT("serial"), OR_NULL("replaces", "string", "A location."), HAS("faults", "string", "Injected ones."),
+        HAS("hazard", "string", "Why its disk is less safe than the pool assumes, or empty."), TEXT("hazard_remedy"),
         NUMBER("size_bytes"), NUMBER("allocated_bytes"), TRAFFIC, NUMBER("p99_ns"),
         HAS("errors", "MemberErrors", NULL))},
     {"MemberErrors", FIELDS(NUMBER("read"), NUMBER("write"), NUMBER("checksum"))},

@@ -223,6 +223,8 @@ void print_creation(const struct invocation *invocation, const json_t *reply)
                   dry_run                        ? "would be"
                   : field_flag(reply, "created") ? "created"
                                                  : "exists");
+    if (field_flag(reply, "created"))
+        print_problems(json_object_get(reply, "pool"));
     if (dry_run)
         say("This was a dry run; nothing was changed.");
 }

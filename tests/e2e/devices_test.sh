@@ -62,6 +62,57 @@ test_a_device_in_use_is_refused_even_by_force() {
     expect_failure 'in use' mkfs.ext4 -q "${DEVICES[1]}"
 }
 
+# attach_partition NAME START_SECTOR: a disk with one partition, which is $T/dev/NAME.
+attach_partition() {
+    LOOPS+=("$(losetup --find --show --partscan "$(new_disk "$1" 300M)")")
+    addpart "${LOOPS[-1]}" 1 "$2" $((280 * 2048))
+    if [[ ! -b ${LOOPS[-1]}p1 ]]; then
+        echo "skipped: partitions do not appear in /dev here"
+        exit
+    fi
+    ln -s "${LOOPS[-1]}p1" "dev/$1"
+}
+
+# expect_only_hazard MEMBER EXTENDED_REGEX: it is the one problem of the pool "tank".
+expect_only_hazard() {
+    local said status=0
+    said=$(ctl status) || status=$?
+    expect_equal "$status" 1
+    expect_match "$said" "^$1 is at risk: $2.* power cut"
+    expect_match "$said" "Next: .*multiple of 1 MiB: reoctl member replace tank $1 NEW"
+    expect_pool tank '.state == "healthy" and (.problems | length) == 1'
+}
+
+test_a_misaligned_partition_works_and_is_named_until_it_is_replaced() {
+    attach_devices 512
+    attach_partition odd 63
+    attach_partition even 2048
+    start_small_reod
+    expect_match "$(ctl pool create tank --code mirror "$T/dev/odd" "${DEVICES[0]}")" "dev/odd is at risk"
+    ctl volume create tank/vol --size 8M
+    URL=$(export_url tank/vol)
+    load --fill "$URL"
+    restart_reod
+    expect_only_hazard "$T/dev/odd" 'its start is not aligned'
+    ctl member replace tank "$T/dev/odd" "$T/dev/even" --wait
+    wait_for ctl status
+    load "$URL"
+}
+
+test_a_node_tells_of_a_file_on_a_misaligned_partition() {
+    attach_devices
+    attach_partition odd 63
+    mkfs.ext4 -q -b 4096 dev/odd
+    mkdir mounted
+    mount dev/odd mounted
+    start_node node 127.0.0.1 "a=$(new_disk mounted/disk)"
+    expect_match "$(cat node.log)" 'disk a is at risk: .* not aligned'
+    local member=reo://127.0.0.1:${NODE_PORT[node]}/a
+    start_reod --key-file "$(key_file)"
+    ctl pool create tank --code mirror "$member" "$(new_disk other)"
+    expect_only_hazard "$member" 'the device of its file system is not aligned'
+}
+
 # An ext4 on $T/image0, with the disk $T/mounted/disk in it.
 mount_file_system() {
     attach_devices 512
