@@ -5,7 +5,8 @@ set -euo pipefail
 
 declare -A NEEDS=(
     [run]="gcc make libc6-dev pkg-config protobuf-c-compiler libprotobuf-c-dev libevent-dev libjansson-dev
-        liburing-dev libisal-dev libssl-dev libblkid-dev libcurl4-openssl-dev libiscsi-dev tgt jq iproute2"
+        liburing-dev libisal-dev libxxhash-dev libssl-dev libblkid-dev libcurl4-openssl-dev libiscsi-dev
+        tgt jq iproute2"
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"

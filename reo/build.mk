@@ -1,3 +1,3 @@
 LIBREO := $(BUILD)/lib/libreo.a
-LIBREO_LIBS := -lisal
+LIBREO_LIBS := -lisal -lxxhash
 $(LIBREO): $(call objects,$(call sources,reo))

@@ -11,6 +11,7 @@ enum job_kind {
     JOB_PURGE,
     JOB_SCRUB,
     JOB_PARTIAL_PARITY,
+    JOB_UPGRADE,
     JOB_KINDS,
 };
 
@@ -51,6 +52,12 @@ int job_cancel(struct pool *pool, uint64_t id, struct error *err);
 
 /* Gives the running scrub if there is one. */
 int pool_scrub(struct pool *pool, uint64_t *job, struct error *err);
+
+/*
+ * Turns on every feature of this release, for good, and gives the job that converts what is stored: the
+ * running one if there is one, and 0 if there is nothing to do.
+ */
+int pool_upgrade(struct pool *pool, uint64_t *job, struct error *err);
 
 struct migration_spec {
     const struct code *code; /* the layout wanted, at its width; copied */

@@ -21,6 +21,14 @@ struct pool;
 /* Letters, digits, '-', '_' and '.', starting with a letter or digit. `what` names it in the error. */
 int name_check(const char *what, const char *name, struct error *err);
 
+/* A part of the on-disk format that a pool may have or lack. A new pool has all; see pool_upgrade. */
+struct pool_feature {
+    const char *name, *benefit;
+};
+
+/* This release's features in turn, then NULL. Later releases only append. */
+const struct pool_feature *pool_feature(unsigned index);
+
 /* What a member's label says. */
 struct member_identity {
     uint8_t pool_id[UUID_BYTES], member_id[UUID_BYTES];
@@ -45,6 +53,7 @@ struct pool_spec {
     /* For simulation: sizes in place of those that follow from the members'. With them, any member size is
      * allowed. */
     uint64_t slab_bytes, log_bytes;
+    uint64_t without_features; /* for simulation too: a bit for each index of pool_feature to leave off */
 };
 
 struct layout_preview {
@@ -63,7 +72,7 @@ int pool_create(const struct pool_host *host, const struct pool_spec *spec, stru
 
 struct pool_open_options {
     const uint8_t *pool_id;    /* members of other pools are ignored; NULL: the first label decides */
-    uint64_t known_generation; /* the last one given to host->confirm, or 0 */
+    uint64_t known_generation; /* the last one given to this host's `confirm`, or 0 */
     bool read_only;            /* nothing is written to any member */
     bool force;                /* even if the newest writes may be on members that are absent */
 };
@@ -100,6 +109,8 @@ struct pool_status {
     uint8_t id[UUID_BYTES];
     enum pool_state state;
     bool read_only, stopped;
+    uint64_t features;              /* a bit for each index of pool_feature that is on */
+    bool upgradable, upgrading;     /* some are off; some do not cover all that is stored yet */
     bool low_space;                 /* past warn-at */
     int survives, survives_domains; /* -1 when unavailable */
     const struct code *code;        /* of new segments; valid until the pool closes */

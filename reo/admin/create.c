@@ -59,6 +59,8 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
     text_copy(label->name, sizeof label->name, spec->name);
     store->host.random(store->host.context, label->pool_id, UUID_BYTES);
     label->secret = store_random(store);
+    checksum_key_derive(&label->key, label->secret);
+    features_turn_on(&label->features, ~spec->without_features);
     label->history = store_random(store);
     label->copies = label->log_copies_wanted = label->log_copies = label->log_domains =
         (uint8_t)(code->tolerance + 1);

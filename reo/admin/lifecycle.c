@@ -118,8 +118,11 @@ int pool_open(const struct pool_host *host, struct member **members, unsigned co
     int status =
         store_load(store, members, count, options->pool_id, options->known_generation, options->force, err);
     if (!status && !(status = pool_load(pool, err)) && !(status = catalogue_load(pool, err)) &&
-        !(status = jobs_load(pool, err))) {
-        uint64_t current = store->label.flags & LABEL_CLEAN ? disks_with(store, MEMBER_WHOLE_LOG) : 0;
+        !(status = jobs_load(pool, err)) && !(status = store_error(store, lost_mark_unplaced(pool), err))) {
+        /* A redo also erases the first release's image directories. */
+        bool clean = store->label.flags & LABEL_CLEAN && !store->label.by_first_release;
+        uint64_t current =
+            clean ? disks_with(store, MEMBER_WHOLE_LOG) & ~disks_with(store, MEMBER_RETURNING) : 0;
         store->redoing = store->read_only ? 0 : store->live & ~current;
         pool->exec.lost_changes++;
         status = store_error(store, pool_start(pool), err);

@@ -114,6 +114,7 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
     if (found) {
         store_admit(store, member, found);
     } else {
+        entry->flags |= MEMBER_RETURNING;
         disk_attach(store, *index, member);
         entry->checksum_errors++;
         disk_suspect(store, *index);

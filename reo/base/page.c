@@ -1,6 +1,5 @@
 #include "reo/base/page.h"
 
-#include <isa-l/crc.h>
 #include <sys/mman.h>
 
 /* One huge page: buffers are used in no order, and each would otherwise miss the TLB. */
@@ -62,15 +61,4 @@ void page_pool_free(struct page_pool *pool)
         free(arena);
     }
     *pool = (struct page_pool){0};
-}
-
-uint32_t crc32c(const void *bytes, size_t length)
-{
-    return ~crc32_iscsi((unsigned char *)bytes, (int)length, ~0u);
-}
-
-uint32_t page_crc(const uint8_t *bytes)
-{
-    unsigned char *page = (unsigned char *)bytes;
-    return ~crc32_iscsi(page, PAGE_BYTES - 4, crc32_iscsi(page + PAGE_BYTES - 4, 4, ~0u));
 }

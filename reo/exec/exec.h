@@ -5,6 +5,9 @@
  *
  * Each row has a record with the state and checksum of its pages. The record is the truth: the row is what
  * its checksums describe, whatever the members hold. Whoever changes a row holds its band's lock.
+ *
+ * A keyed checksum that matches proves a page right. The CRC of a row in format 1 only proves it undamaged:
+ * an older page may have the same. So such a row's pages are used only where nothing speaks against them.
  */
 #pragma once
 
@@ -21,12 +24,21 @@ enum page_state {
 };
 
 struct row_page {
-    uint32_t checksum;
+    uint64_t checksum;
     uint8_t state;
-    bool lost;     /* the last attempt to read it failed */
-    bool mismatch; /* it was read, and had `seen_crc` */
-    uint32_t seen_crc, new_crc;
+    bool lost;                        /* the last attempt to read it failed */
+    bool mismatch;                    /* it was read, and had `seen` */
+    uint64_t seen;                    /* by row_digest */
+    uint64_t new_sum;                 /* keyed, in any row */
     struct page *old_page, *new_page; /* buffers that the row owns */
+};
+
+/* What planning is willing to read. */
+enum read_tier {
+    TIER_FAST,
+    TIER_SLOW,    /* slow members too */
+    TIER_SUSPECT, /* and suspect ones, in a row that is not keyed */
+    TIER_DOUBT,   /* and pages that are not built or, in a keyed row, stale, in case their checksums hold */
 };
 
 struct row {
@@ -35,13 +47,17 @@ struct row {
     uint32_t number;
     uint64_t stamp; /* of the update that last changed it */
     bool exists;    /* it has a record */
-    bool swept;     /* read with its neighbours, so a page from the cache would only split a long read */
+    bool keyed;     /* its checksums are; otherwise they are CRCs */
+    bool disputed; /* an audit has found that its parity or one of its `lost` pages is wrong, and not which */
+    bool audited;  /* it is being read for row_audit */
+    bool swept;    /* read with its neighbours, so a page from the cache would only split a long read */
     bool record_read, loaded, changed;
     uint32_t quiet_since;              /* see row_activity */
     struct page_set written, outdated; /* by an update */
     unsigned tier;                     /* how far planning has had to lower its standards */
     struct plan_request request;       /* `cached` has the old values that are in `old` */
     struct page_set bad;               /* unreadable or wrong on a live member */
+    struct page_set rebuilt;           /* in `old`, and computed from others */
     struct page_set lost;              /* wanted, and beyond recovery */
     const struct plan *plan;
     uint8_t **old, **new;
@@ -70,6 +86,7 @@ struct exec {
     uint64_t repaired_checksums, lost_changes;
     void *context;
     struct page *(*clean_page)(void *context, uint64_t address); /* or NULL */
+    void (*forget_clean_page)(void *context, uint64_t address);
     bool (*available)(void *context); /* whether every row is within its code's tolerance */
 };
 
@@ -112,6 +129,8 @@ struct row_activity *row_activity(const struct exec *exec, const struct row *row
 uint64_t exec_disks(const struct exec *exec);
 
 /* record.c */
+#define RECORD_PAGE_BYTES(keyed) (1 + checksum_bytes(keyed))
+
 struct row *row_create(struct exec *exec, struct segment *segment, uint32_t number);
 void row_free(struct exec *exec, struct row *row);
 void rows_free(struct exec *exec, row_array *rows);
@@ -125,7 +144,14 @@ void row_put_record(struct exec *exec, struct row *row, bool mark);
 void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number);
 /* Waits. The first row from *number up to `end` that has a record; or ENOENT. */
 int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end);
-uint32_t row_checksum(const struct row *row, unsigned page, uint32_t crc);
+/* The keyed sum or the CRC of a page, whichever the row has. */
+uint64_t row_digest(const struct exec *exec, const struct row *row, const uint8_t *bytes);
+/* What the record has for a page with this digest; and the reverse. */
+uint64_t row_checksum(const struct row *row, unsigned page, uint64_t digest);
+/* Whether the page has a value that counts in the row. */
+bool row_has_content(const struct row *row, unsigned page);
+/* Whether its member or its region is marked to be checked. */
+bool row_suspect(const struct exec *exec, const struct row *row, unsigned page);
 unsigned row_position(const struct row *row, unsigned page);
 bool row_optional(const struct row *row, unsigned page);
 struct location row_locate(const struct exec *exec, const struct row *row, unsigned page);
@@ -147,7 +173,7 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
 struct page_io {
     uint64_t address;
     uint8_t *bytes;
-    uint32_t crc; /* given for a write, returned by a read */
+    uint64_t sum; /* given for a write, returned by a read */
     int status;
 };
 
@@ -165,9 +191,14 @@ int exec_write(struct exec *exec, const struct page_io *pages, size_t count);
 int row_rewrite(struct exec *exec, struct row *row);
 
 /* images.c */
+#define GROUP_IMAGES 127u
+
 struct image {
     uint64_t segment, stamp;
-    uint32_t row, page, crc;
+    uint32_t row, page;
+    uint32_t crc; /* if its row is not keyed */
+    uint64_t sum;
+    bool has_sum; /* the first release wrote none */
     uint8_t disk;
     uint8_t *bytes;
 };
@@ -180,11 +211,32 @@ size_t images_per_slot(const struct store *store);
 /* Adds the transfers that write the images to a slot, and the pages that those borrow. */
 void images_transfers(struct store *store, unsigned slot, image_array *images, transfer_array *transfers,
                       page_array *pages);
+/* Of all slots of a member together. */
+size_t images_groups(const struct store *store);
+/* Waits. `bytes` has room for GROUP_IMAGES pages. A damaged image is listed with no bytes. */
+int images_read_group(struct store *store, unsigned disk, size_t group, struct image images[GROUP_IMAGES],
+                      uint8_t *bytes, size_t *count);
+/* Waits. */
+void images_erase_group(struct store *store, unsigned disk, size_t group);
+/* Whether the page is what its directory says of the image. */
+bool image_is(const struct store *store, const struct image *image, const uint8_t *bytes);
+
+/* redo.c */
 /* Waits. Finishes the committed updates that a disk in store->redoing may have missed, and takes it out of
  * that set. */
 int images_redo(struct exec *exec, unsigned disk);
 /* Gives a page that has just been read the content of its image, if the overlay has one. */
 void images_overlay(const struct exec *exec, struct transfer *transfer);
+
+/* audit.c. The row is locked, and every page that could be had is in `old`. */
+bool row_equations_hold(const struct row *row);
+/*
+ * Judges a row that is not keyed by its equations. Pages that they show to be wrong become `bad`, with the
+ * right content in `old`, and the result is true. If they do not show which, the row becomes disputed.
+ */
+bool row_audit(struct exec *exec, struct row *row);
+/* Gives an audited row keyed checksums, for the next row_put_record. */
+void row_make_keyed(struct exec *exec, struct row *row);
 
 /* repair.c */
 struct repair {
@@ -192,6 +244,7 @@ struct repair {
     uint32_t verify;   /* positions to read */
     bool optional;     /* partial parity is brought up to date too */
     bool thorough;     /* check the equations, and give rows with lost pages their redundancy back */
+    bool upgrade;      /* rows that are not keyed are audited, and become keyed */
     bool caller_syncs; /* the disks in `written_disks`, before it relies on the writes; and commits */
     /* Results: */
     uint64_t written_disks;

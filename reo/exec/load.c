@@ -1,38 +1,72 @@
 /* The first phases of every operation: plan, read, verify, and plan again on a new fault. */
 #include "reo/exec/exec.h"
 
-/* What planning is willing to read. */
-enum tier {
-    TIER_FAST,
-    TIER_SLOW,  /* slow members too */
-    TIER_DOUBT, /* and pages that are marked stale or not built, in case their checksums hold */
-};
-
 static bool doubtful(const struct row *row, unsigned page, struct location location)
 {
     return row->pages[page].state == PAGE_STALE || location.unbuilt;
 }
 
-static bool page_faulty(const struct exec *exec, const struct row *row, unsigned page)
+static bool in_dispute(const struct row *row, unsigned page)
+{
+    return row->disputed && !row->audited &&
+           (row->pages[page].lost || page_set_has(&row->layout->code->parity, page));
+}
+
+/* Partial parity that a rebuild is overwriting. Without the band's lock it may get there during the read. */
+static bool maybe_overwritten(const struct row *row, unsigned page, bool locked)
+{
+    unsigned position = row_position(row, page);
+    if (!row_optional(row, page) || !column_donated(row->segment, position))
+        return false;
+    return !locked ||
+           !(row->segment->columns[position].untouched & BIT(row_region(row->layout, row->number)));
+}
+
+/* Whether the page may be an older or another one, which a CRC would not show. */
+static bool needs_keyed_checksum(const struct exec *exec, const struct row *row, unsigned page, bool locked)
+{
+    return row->pages[page].state == PAGE_STALE || maybe_overwritten(row, page, locked) ||
+           (row->tier < TIER_SUSPECT && row_suspect(exec, row, page));
+}
+
+static bool page_faulty(const struct exec *exec, const struct row *row, unsigned page, bool locked)
 {
     const struct store *store = exec->store;
     struct location location = row_locate(exec, row, page);
-    return !(store->live & disk_bit(location.disk)) || row->pages[page].state == PAGE_OUTDATED ||
-           (row->tier < TIER_SLOW && store->slow & BIT(location.disk)) ||
+    if (!(store->live & disk_bit(location.disk)) || row->pages[page].state == PAGE_OUTDATED ||
+        in_dispute(row, page))
+        return true;
+    if (!row->keyed && needs_keyed_checksum(exec, row, page, locked))
+        return true;
+    return (row->tier < TIER_SLOW && store->slow & BIT(location.disk)) ||
            (row->tier < TIER_DOUBT && doubtful(row, page, location));
 }
 
-static void find_faults(const struct exec *exec, struct row *row)
+/* Whether every live page of the row can be read without a look at it. */
+static bool all_sound(const struct exec *exec, const struct row *row)
 {
     const struct store *store = exec->store;
-    bool sound = !row->segment->moving && row->layout == row->segment->layout &&
-                 !(row->segment->disks & (~store->live | store->slow));
+    const struct segment *segment = row->segment;
+    if (segment->moving || row->layout != segment->layout || row->disputed ||
+        segment->disks & (~store->live | store->slow))
+        return false;
+    if (row->keyed)
+        return true;
+    BITS_EACH (disk, segment->disks) {
+        if (store->label.members[disk].flags & MEMBER_IS_SUSPECT)
+            return false;
+    }
+    return !segment->marked && !row->layout->code->optional;
+}
+
+static void find_faults(const struct exec *exec, struct row *row, bool locked)
+{
+    bool sound = all_sound(exec, row);
     row->request.faulty = row->bad;
     for (unsigned page = 0; page < row->layout->code->pages; page++) {
-        enum page_state state = row->pages[page].state;
-        if (state == PAGE_BLANK || state == PAGE_DETACHED)
+        if (!row_has_content(row, page))
             page_set_add(&row->request.blank, page);
-        else if ((!sound || state != PAGE_LIVE) && page_faulty(exec, row, page))
+        else if ((!sound || row->pages[page].state != PAGE_LIVE) && page_faulty(exec, row, page, locked))
             page_set_add(&row->request.faulty, page);
     }
 }
@@ -54,12 +88,13 @@ static void borrow_clean_pages(struct exec *exec, struct row *row)
     for (unsigned index = 0; index < code->data_pages; index++) {
         unsigned page = code->data_page[index];
         if (page_set_has(&request->cached, page) || page_set_has(&request->blank, page) ||
-            page_set_has(&request->dirty, page) ||
+            page_set_has(&request->dirty, page) || in_dispute(row, page) ||
             ((row->swept || page_set_has(&request->want, page)) && !page_set_has(&request->faulty, page)))
             continue;
         struct page *clean = exec->clean_page(
             exec->context, layout_address(row->layout, row->segment->node.key, row->number, index));
-        if (!clean || row_checksum(row, page, clean->crc) != row->pages[page].checksum)
+        if (!clean || row_checksum(row, page, row->keyed ? clean->sum : page_crc(clean->bytes)) !=
+                          row->pages[page].checksum)
             continue;
         page_set_add(&request->cached, page);
         if (row->old[page]) {
@@ -71,12 +106,12 @@ static void borrow_clean_pages(struct exec *exec, struct row *row)
     }
 }
 
-static void plan_row(struct exec *exec, struct row *row)
+static void plan_row(struct exec *exec, struct row *row, bool locked)
 {
     for (;; row->tier++) {
         if (row->plan)
             plan_release(row->plan);
-        find_faults(exec, row);
+        find_faults(exec, row, locked);
         if (row->exists && (!page_set_empty(&row->request.faulty) || !page_set_empty(&row->request.dirty)))
             borrow_clean_pages(exec, row);
         row->plan = planner_plan(layout_planner(row->layout, row->number), &row->request);
@@ -85,9 +120,9 @@ static void plan_row(struct exec *exec, struct row *row)
     }
 }
 
-static bool checksum_holds(const struct exec *exec, const struct row *row, unsigned page, uint32_t crc)
+static bool checksum_holds(const struct exec *exec, const struct row *row, unsigned page, uint64_t digest)
 {
-    return row_checksum(row, page, crc) == row->pages[page].checksum ||
+    return row_checksum(row, page, digest) == row->pages[page].checksum ||
            exec->store->host.sabotage & SABOTAGE_CHECKSUM;
 }
 
@@ -95,8 +130,8 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
                    bool locked)
 {
     struct row_page *state = &row->pages[page];
-    state->seen_crc = transfer->status ? 0 : page_crc(transfer->bytes);
-    if (!transfer->status && checksum_holds(exec, row, page, state->seen_crc)) {
+    state->seen = transfer->status ? 0 : row_digest(exec, row, transfer->bytes);
+    if (!transfer->status && checksum_holds(exec, row, page, state->seen)) {
         page_set_add(&row->request.cached, page);
         return;
     }
@@ -119,21 +154,22 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
 static void check_rebuilt(struct exec *exec, struct row *row, unsigned page, bool locked)
 {
     struct row_page *state = &row->pages[page];
-    uint32_t crc = page_crc(row->old[page]);
-    if (state->state == PAGE_OUTDATED || checksum_holds(exec, row, page, crc)) {
+    uint64_t digest = row_digest(exec, row, row->old[page]);
+    if (state->state == PAGE_OUTDATED || checksum_holds(exec, row, page, digest)) {
+        page_set_add(&row->rebuilt, page);
         page_set_add(&row->request.cached, page);
     } else if (locked && state->state == PAGE_LIVE && page_set_has(&row->bad, page) && state->mismatch &&
-               state->seen_crc == crc) {
+               state->seen == digest) {
         store_reached(exec->store, "checksum repaired");
         exec->repaired_checksums++;
-        state->checksum = row_checksum(row, page, crc);
+        state->checksum = row_checksum(row, page, digest);
         row->changed = true;
         page_set_remove(&row->bad, page);
         page_set_add(&row->request.cached, page);
     } else {
         page_set_add(&row->lost, page);
     }
-    state->seen_crc = crc;
+    state->seen = digest;
 }
 
 static void finish_read(struct exec *exec, struct row *row, bool locked)
@@ -152,9 +188,10 @@ static void finish_read(struct exec *exec, struct row *row, bool locked)
         check_rebuilt(exec, row, page, locked);
 }
 
-static void plan_reads(struct exec *exec, struct row *row, size_t index, transfer_array *transfers)
+static void plan_reads(struct exec *exec, struct row *row, size_t index, bool locked,
+                       transfer_array *transfers)
 {
-    plan_row(exec, row);
+    plan_row(exec, row, locked);
     row->loaded = true;
     if (!row->plan)
         return;
@@ -178,7 +215,7 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
         for (size_t i = 0; i < count; i++) {
             if (rows[i]->loaded || (!locked && !page_set_empty(&rows[i]->bad)))
                 continue;
-            plan_reads(exec, rows[i], i, &transfers);
+            plan_reads(exec, rows[i], i, locked, &transfers);
             *ARRAY_ADD(&planned) = rows[i];
         }
         if (!planned.count)
@@ -208,6 +245,5 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
     if (row->pages[page].state != PAGE_DETACHED || location.disk == NO_DISK ||
         disk_transfer(exec->store, MEMBER_READ, location.disk, location.offset, bytes, 1))
         return false;
-    row->pages[page].seen_crc = page_crc(bytes);
-    return row_checksum(row, page, row->pages[page].seen_crc) == row->pages[page].checksum;
+    return row_checksum(row, page, row_digest(exec, row, bytes)) == row->pages[page].checksum;
 }

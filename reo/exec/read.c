@@ -74,13 +74,14 @@ static void reading_end(struct reading *reading)
     free(reading->where);
 }
 
-static void deliver(struct page_io *io, const struct row *row, unsigned page)
+static void deliver(const struct exec *exec, struct page_io *io, const struct row *row, unsigned page)
 {
     /* Chunks that a copy shares can bring one page into a request twice, and the row fills only one buffer.
      */
     if (row->old[page] != io->bytes)
         memcpy(io->bytes, row->old[page], PAGE_BYTES);
-    io->crc = row_checksum(row, page, row->pages[page].checksum);
+    io->sum = row->keyed ? row_checksum(row, page, row->pages[page].checksum)
+                         : page_sum(&exec->store->label.key, io->bytes);
     io->status = 0;
 }
 
@@ -90,15 +91,19 @@ static int read_unlocked(struct reading *reading)
     struct exec *exec = reading->exec;
     for (size_t i = 0; i < reading->rows.count; i++)
         reading->rows.at[i]->quiet_since = row_activity(exec, reading->rows.at[i])->ended;
+    uint64_t segments_then = exec->segments.changes;
     int status = rows_load(exec, reading->rows.at, reading->rows.count, false);
     for (size_t i = 0; i < reading->count && !status; i++) {
         struct row *row = reading->where[i];
         unsigned page = reading->indexes[i];
         if (!delivered(row, page) || row->pages[page].lost)
             continue;
+        /* A slab may have gone to another use meanwhile, which a CRC need not show. */
+        if (!row->keyed && exec->segments.changes != segments_then)
+            continue;
         /* Its own page cannot have changed, but the pages that it was rebuilt from can. */
         if (!page_set_has(&row->plan->rebuilt, page) || row_activity(exec, row)->begun == row->quiet_since)
-            deliver(&reading->pages[i], row, page);
+            deliver(exec, &reading->pages[i], row, page);
     }
     return status;
 }
@@ -106,7 +111,7 @@ static int read_unlocked(struct reading *reading)
 static void conclude(struct exec *exec, struct page_io *io, struct row *row, unsigned page, uint64_t since)
 {
     if (row && (delivered(row, page) || row_read_detached(exec, row, page, row->old[page]))) {
-        deliver(io, row, page);
+        deliver(exec, io, row, page);
         row_set_lost(exec, row, page, false);
     } else if (exec->store->changes != since || !exec->available(exec->context)) {
         io->status = EAGAIN;

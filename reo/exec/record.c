@@ -1,8 +1,14 @@
 /* Rows in memory, and their records in the tree. */
 #include "reo/exec/exec.h"
 
-#define PIECE_PAGES 128u
-#define STATE_LOST 0x80
+#define STATE_LOST 0x80 /* on a parity page: the row is disputed */
+#define SHAPE_KEYED BIT(31)
+
+/* How many pages one value of the tree describes. */
+static unsigned piece_pages(bool keyed)
+{
+    return keyed ? 96 : 128;
+}
 
 struct row *row_create(struct exec *exec, struct segment *segment, uint32_t number)
 {
@@ -11,6 +17,7 @@ struct row *row_create(struct exec *exec, struct segment *segment, uint32_t numb
     row->segment = segment;
     row->layout = segment->layout;
     row->number = number;
+    row->keyed = label_keyed(&exec->store->label); /* unless its record says otherwise */
     row->old = (uint8_t **)(row->pages + pages);
     row->new = row->old + pages;
     row->request.optimizer = exec->optimizer;
@@ -37,10 +44,10 @@ void row_reset(struct exec *exec, struct row *row)
     release(exec, row);
     memset(row->old, 0, 2 * sizeof *row->old * row->layout->code->pages);
     row->request = (struct plan_request){.optimizer = exec->optimizer, .objective = exec->objective};
-    row->bad = row->lost = row->written = row->outdated = (struct page_set){0};
+    row->bad = row->rebuilt = row->lost = row->written = row->outdated = (struct page_set){0};
     row->plan = NULL;
-    row->loaded = false;
-    row->tier = 0;
+    row->loaded = row->audited = false;
+    row->tier = TIER_FAST;
 }
 
 void row_free(struct exec *exec, struct row *row)
@@ -57,10 +64,29 @@ void rows_free(struct exec *exec, row_array *rows)
     *rows = (row_array){0};
 }
 
-/* Salted with the page's address, so that a page which belongs elsewhere does not pass. */
-uint32_t row_checksum(const struct row *row, unsigned page, uint32_t crc)
+uint64_t row_digest(const struct exec *exec, const struct row *row, const uint8_t *bytes)
 {
-    return crc ^ (uint32_t)mix_u64(row->segment->node.key << 32 ^ (uint64_t)row->number << 10 ^ page);
+    return row->keyed ? page_sum(&exec->store->label.key, bytes) : page_crc(bytes);
+}
+
+/* Salted with the page's address, so that a page which belongs elsewhere does not pass. */
+uint64_t row_checksum(const struct row *row, unsigned page, uint64_t digest)
+{
+    uint64_t salt = mix_u64(row->segment->node.key << 32 ^ (uint64_t)row->number << 10 ^ page);
+    return digest ^ (row->keyed ? salt : (uint32_t)salt);
+}
+
+bool row_has_content(const struct row *row, unsigned page)
+{
+    return row->pages[page].state != PAGE_BLANK && row->pages[page].state != PAGE_DETACHED;
+}
+
+bool row_suspect(const struct exec *exec, const struct row *row, unsigned page)
+{
+    const struct column *column = &row->segment->columns[row_position(row, page)];
+    unsigned region = row_region(row->layout, row->number), disk = column_place(column, region).disk;
+    return column->suspect & BIT(region) ||
+           (disk != NO_DISK && exec->store->label.members[disk].flags & MEMBER_IS_SUSPECT);
 }
 
 unsigned row_position(const struct row *row, unsigned page)
@@ -85,32 +111,38 @@ static void decode_piece(struct row *row, unsigned first, struct decoder *in)
 {
     const struct code *code = row->layout->code;
     uint64_t stamp = get_uint(in, 8), shape = get_uint(in, 4);
-    row->stamp = first ? row->stamp : stamp;
-    for (unsigned i = first; i < min_u64(code->pages, first + PIECE_PAGES); i++) {
+    if (first == 0) {
+        row->stamp = stamp;
+        row->keyed = shape & SHAPE_KEYED;
+    }
+    shape &= ~SHAPE_KEYED;
+    for (unsigned i = first; i < min_u64(code->pages, first + piece_pages(row->keyed)); i++) {
         struct row_page *page = &row->pages[i];
         unsigned state = (unsigned)get_uint(in, 1), column = i / code->height;
-        page->checksum = (uint32_t)get_uint(in, 4);
-        page->lost = state & STATE_LOST;
+        bool parity = page_set_has(&code->parity, i);
+        page->checksum = get_uint(in, checksum_bytes(row->keyed));
+        if (in->failed || (column >= code->rotated && row->segment->columns[column].born > shape))
+            state = parity ? PAGE_OUTDATED : PAGE_BLANK;
         page->state = (uint8_t)(state & ~(unsigned)STATE_LOST);
-        if (in->failed || (column >= code->rotated && row->segment->columns[column].born > shape)) {
-            page->state = page_set_has(&code->parity, i) ? PAGE_OUTDATED : PAGE_BLANK;
-            page->lost = false;
-        }
+        page->lost = state & STATE_LOST && !parity;
+        row->disputed |= state & STATE_LOST && parity;
     }
 }
 
 int row_read_record(struct exec *exec, struct row *row)
 {
-    for (unsigned first = 0; !row->record_read && first < row->layout->code->pages; first += PIECE_PAGES) {
+    for (unsigned piece = 0; !row->record_read && piece * piece_pages(row->keyed) < row->layout->code->pages;
+         piece++) {
         struct value value;
-        int status = store_get(
-            exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, first / PIECE_PAGES), &value);
+        int status =
+            store_get(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &value);
         if (status && status != ENOENT)
             return status;
-        if (status && first == 0)
+        if (status && piece == 0)
             break;
         row->exists = true;
-        decode_piece(row, first, &(struct decoder){.bytes = value.bytes, .size = status ? 0 : value.length});
+        decode_piece(row, piece * piece_pages(row->keyed),
+                     &(struct decoder){.bytes = value.bytes, .size = status ? 0 : value.length});
     }
     row->record_read = true;
     return 0;
@@ -151,21 +183,27 @@ static void mark_behind(struct exec *exec, const struct row *row)
     }
 }
 
+static void put_piece(struct exec *exec, const struct row *row, unsigned piece)
+{
+    const struct code *code = row->layout->code;
+    unsigned first = piece * piece_pages(row->keyed);
+    struct value value;
+    struct encoder out = value_encoder(&value);
+    put_uint(&out, row->stamp, 8);
+    put_uint(&out, row->segment->shape | (row->keyed ? SHAPE_KEYED : 0), 4);
+    for (unsigned i = first; i < min_u64(code->pages, first + piece_pages(row->keyed)); i++) {
+        bool lost = row->pages[i].lost || (row->disputed && page_set_has(&code->parity, i));
+        put_uint(&out, row->pages[i].state | (lost ? STATE_LOST : 0), 1);
+        put_uint(&out, row->pages[i].checksum, checksum_bytes(row->keyed));
+    }
+    store_put(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &out);
+}
+
 void row_put_record(struct exec *exec, struct row *row, bool mark)
 {
-    for (unsigned first = 0, pages = row->layout->code->pages; first < pages; first += PIECE_PAGES) {
-        struct value value;
-        struct encoder out = value_encoder(&value);
-        put_uint(&out, row->stamp, 8);
-        put_uint(&out, row->segment->shape, 4);
-        for (unsigned i = first; i < min_u64(pages, first + PIECE_PAGES); i++) {
-            put_uint(&out, row->pages[i].state | (row->pages[i].lost ? STATE_LOST : 0), 1);
-            put_uint(&out, row->pages[i].checksum, 4);
-        }
-        store_put(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, first / PIECE_PAGES),
-                  &out);
-    }
     const struct code *code = row->layout->code;
+    for (unsigned piece = 0; piece * piece_pages(row->keyed) < code->pages; piece++)
+        put_piece(exec, row, piece);
     for (unsigned index = 0; index < code->data_pages; index++) {
         if (!row->pages[code->data_page[index]].lost)
             continue;
@@ -191,8 +229,9 @@ void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost)
 
 void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number)
 {
-    for (unsigned first = 0; first < segment->layout->code->pages; first += PIECE_PAGES)
-        store_delete(exec->store, key_make(KEY_ROW, segment->node.key, number, first / PIECE_PAGES));
+    unsigned least = piece_pages(label_keyed(&exec->store->label));
+    for (unsigned piece = 0; piece * least < segment->layout->code->pages; piece++)
+        store_delete(exec->store, key_make(KEY_ROW, segment->node.key, number, piece));
 }
 
 int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end)

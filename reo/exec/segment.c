@@ -138,6 +138,12 @@ bool column_donated(const struct segment *segment, unsigned position)
     return false;
 }
 
+void segment_touch(struct segment *segment, uint64_t regions)
+{
+    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++)
+        segment->columns[i].untouched &= ~regions;
+}
+
 size_t segment_slabs(const struct segment *segment, struct place places[2 * CODE_WIDTH_MAX])
 {
     size_t count = 0;

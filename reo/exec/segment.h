@@ -58,6 +58,8 @@ struct column {
     uint64_t behind;  /* regions with pages that are marked stale or outdated */
     uint64_t suspect; /* regions where any page may be wrong */
     uint32_t born;    /* the segment's shape when it was appended */
+    /* Not stored. Of donated partial parity: the regions where the rebuild has surely written nothing yet. */
+    uint64_t untouched;
 };
 
 struct segment {
@@ -74,6 +76,7 @@ struct segment {
     uint32_t no_band, no_chunk;       /* groups below these have no empty band, or no free chunk */
     uint32_t *read_heat;              /* by region, while it is being rebuilt */
     uint64_t written, written_before; /* regions, in this period and the last */
+    uint64_t upgraded;                /* regions whose rows are known to be keyed */
     uint64_t stuck;                   /* regions that cannot be repaired until membership changes */
 };
 
@@ -145,6 +148,8 @@ void segment_remove(struct segments *segments, struct segment *segment);
 size_t segment_slabs(const struct segment *segment, struct place places[2 * CODE_WIDTH_MAX]);
 /* An optional column whose slab is being overwritten by a rebuild. */
 bool column_donated(const struct segment *segment, unsigned position);
+/* The new homes of its moving columns may have been written in these regions. */
+void segment_touch(struct segment *segment, uint64_t regions);
 /* With `future`, where the page will be once its region is built. */
 struct location segment_locate(const struct store *store, const struct segment *segment,
                                const struct layout *layout, uint32_t row, unsigned page, bool future);

@@ -176,6 +176,8 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     }
     column->home = optional >= 0 ? segment->columns[optional].home : slab_take(&pool->store, disk);
     column->unbuilt = all;
+    if (optional >= 0) /* with no old place, users' writes go to the new one at once */
+        segment->columns[optional].untouched = column->old.disk == NO_DISK ? 0 : all;
 }
 
 static void assign_segment(struct pool *pool, struct segment *segment, uint64_t from, bool give_up,
@@ -194,6 +196,7 @@ static void assign_segment(struct pool *pool, struct segment *segment, uint64_t 
         if (give_up && column->old.disk != NO_DISK && !(pool->store.live & BIT(column->old.disk))) {
             *ARRAY_ADD(freed) = column->old;
             column->old.disk = NO_DISK;
+            segment_touch(segment, UINT64_MAX);
             changed = true;
         }
     }

@@ -12,13 +12,13 @@
 #define RETRY_AFTER_FAILURE (600 * SECOND)
 #define UNAVAILABLE_FILL_PERCENT 75 /* of a log area; the rest is what destaging may need */
 
-/* In order of urgency. */
 static const struct job_type *const types[JOB_KINDS] = {
     [JOB_REBUILD] = &rebuild_job,
     [JOB_MIGRATE] = &migrate_job,
     [JOB_PURGE] = &purge_job,
     [JOB_SCRUB] = &scrub_job,
     [JOB_PARTIAL_PARITY] = &partial_parity_job,
+    [JOB_UPGRADE] = &upgrade_job,
 };
 
 const char *job_kind_name(enum job_kind kind)
@@ -127,7 +127,7 @@ static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
 {
     const struct settings *settings = &pool->settings;
     const uint64_t limits[JOB_KINDS] = {settings->rebuild_max, settings->migrate_max, settings->scrub_max,
-                                        settings->scrub_max, settings->rebuild_max};
+                                        settings->scrub_max,   settings->rebuild_max, settings->scrub_max};
     return limits[kind];
 }
 
@@ -208,7 +208,22 @@ static bool due(struct pool *pool, enum job_kind kind)
            types[kind]->due(pool);
 }
 
-/* While redundancy is being restored, only a purge (which may be what makes room) runs beside it. */
+static bool running(const struct job *job)
+{
+    return job->status.id && !job->paused && job->status.state == JOB_RUNNING;
+}
+
+/*
+ * Why a job of this kind must wait for another, or NULL. While redundancy is being restored, only a purge
+ * (which may be what makes room) runs beside it. A migration would copy pages that no audit has seen yet.
+ */
+static const char *yields(const struct job *active, enum job_kind kind)
+{
+    if (kind != JOB_REBUILD && kind != JOB_PURGE && running(&active[JOB_REBUILD]))
+        return "the rebuild goes first";
+    return kind == JOB_MIGRATE && running(&active[JOB_UPGRADE]) ? "the upgrade goes first" : NULL;
+}
+
 static struct job *next_job(struct pool *pool, uint64_t *wake)
 {
     struct job *active = pool->jobs->active, *next = NULL;
@@ -221,11 +236,10 @@ static struct job *next_job(struct pool *pool, uint64_t *wake)
         }
         if (!job->status.id || job->paused)
             continue;
-        const struct job *rebuild = &active[JOB_REBUILD];
-        if (kind != JOB_REBUILD && kind != JOB_PURGE && rebuild->status.id && !rebuild->paused &&
-            rebuild->status.state == JOB_RUNNING) {
+        const char *why = yields(active, kind);
+        if (why) {
             job->status.state = JOB_WAITING;
-            text_copy(job->status.message, sizeof job->status.message, "the rebuild goes first");
+            text_copy(job->status.message, sizeof job->status.message, why);
         } else if (!next || job->not_before < next->not_before) {
             next = job;
         }
@@ -301,7 +315,7 @@ static int control_job(struct pool *pool, uint64_t id, enum control control, str
     if (!job)
         return error_set(err, ENOENT, "there is no job %llu", (unsigned long long)id);
     if (control == CANCEL && job->status.kind != JOB_SCRUB && job->status.kind != JOB_MIGRATE) {
-        error_format(err, EINVAL, "a %s job cannot be cancelled", job_kind_name(job->status.kind));
+        error_format(err, EINVAL, "this %s job cannot be cancelled", job_kind_name(job->status.kind));
         error_next(err, "pause it instead");
         return EINVAL;
     }

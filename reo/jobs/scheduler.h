@@ -39,7 +39,7 @@ struct job_type {
     bool routine;                     /* it raises no events, and only its last run is remembered */
 };
 
-extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job;
+extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job, upgrade_job;
 
 /* A layout and what was derived from it. */
 struct derived {
@@ -56,7 +56,9 @@ struct jobs {
     uint64_t retry_at[JOB_KINDS]; /* after a failure */
     uint64_t stuck_since;         /* store->changes when regions were last found stuck */
     uint64_t heat_cooled;
-    struct tree_walk walk; /* the scrub's */
+    struct tree_walk walk;  /* the scrub's */
+    uint64_t log_scrubbed;  /* bytes of each log area */
+    struct renewal renewal; /* the upgrade's */
     ARRAY(struct derived) derived;
     bool finishing; /* the migration has only the metadata left to move */
     bool low_space;

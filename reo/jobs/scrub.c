@@ -1,5 +1,5 @@
-/* Scrub: every copy of the metadata, then every used row against its checksums and the parity-check matrix.
- */
+/* Scrub: every copy of the metadata, then every used row against its checksums and the parity-check matrix,
+ * then the log areas. */
 #include "reo/jobs/scheduler.h"
 
 /* The cursor is 0 during the metadata, and then a pool address whose band is a region. */
@@ -40,6 +40,23 @@ static int scrub_metadata(struct pool *pool, struct job *job, struct step *step)
     return status;
 }
 
+static int scrub_log(struct pool *pool, struct step *step)
+{
+    struct store *store = &pool->store;
+    uint64_t *done = &pool->jobs->log_scrubbed;
+    /* A checkpoint rewrites the labels and bitmaps, and leaves any damaged batch behind. */
+    int status = *done ? 0 : checkpoint_wait(store);
+    if (status)
+        return status;
+    unsigned members = (unsigned)max_u64(bit_count(store->live), 1);
+    size_t pages = min_u64(divide_up(max_u64(step->budget, 1), members * PAGE_BYTES),
+                           (store->label.log_bytes - *done) / PAGE_BYTES);
+    log_scrub(store, *done, pages);
+    *done += pages * PAGE_BYTES;
+    step->moved = members * pages * PAGE_BYTES;
+    return *done < store->label.log_bytes ? 0 : JOB_COMPLETE;
+}
+
 static int scrub_step(struct pool *pool, struct job *job, struct step *step)
 {
     if (!pool_available(pool))
@@ -47,11 +64,8 @@ static int scrub_step(struct pool *pool, struct job *job, struct step *step)
     if (!job->cursor)
         return scrub_metadata(pool, job, step);
     struct segment *segment = segment_from(&pool->exec.segments, address_segment(job->cursor));
-    if (!segment || segment->node.key >= job->mark) {
-        /* It rewrites the labels and bitmaps, and leaves any damage in the log behind. */
-        int status = checkpoint_wait(&pool->store);
-        return status ? status : JOB_COMPLETE;
-    }
+    if (!segment || segment->node.key >= job->mark)
+        return scrub_log(pool, step);
     const struct layout *layout = segment->layout;
     unsigned first = segment->node.key == address_segment(job->cursor) ? address_band(job->cursor) : 0;
     uint64_t regions = region_run(segment, UINT64_MAX, first, step->budget / layout->code->width);
@@ -70,6 +84,7 @@ static void scrub_ended(struct pool *pool)
 {
     pool->jobs->last_scrub = store_unix_seconds(&pool->store);
     pool->jobs->walk = (struct tree_walk){0};
+    pool->jobs->log_scrubbed = 0;
 }
 
 const struct job_type scrub_job = {"scrub", scrub_due, scrub_remaining, scrub_step, scrub_ended, false};

@@ -99,6 +99,7 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     uint64_t since = store->changes, usable = exec_disks(&pool->exec);
     int status = repair_rows(pool, segment, first * segment->layout->band_rows,
                              end * segment->layout->band_rows, repair);
+    segment_touch(segment, repair->move ? regions : 0);
     disks_sync(store, repair->written_disks);
     if (status || store->stopped || store->changes != since)
         return status ? status : EAGAIN;

@@ -12,9 +12,9 @@ void cache_set_limits(struct pool *pool)
         max_u64(store->host.cache_bytes / 4 * 3 / (PAGE_BYTES + sizeof(struct cached_page)), 4 * CHUNK_PAGES);
     /* Destaging a page logs its row's record, and all of those must fit the part of the log that users cannot
      * fill. */
-    uint64_t record_bytes = 0;
+    uint64_t record_bytes = 0, page_bytes = RECORD_PAGE_BYTES(label_keyed(&store->label)) + 1;
     for (size_t i = 0; i < pool->exec.segments.layouts.count; i++)
-        record_bytes = max_u64(record_bytes, 6 * pool->exec.segments.layouts.at[i]->code->pages);
+        record_bytes = max_u64(record_bytes, page_bytes * pool->exec.segments.layouts.at[i]->code->pages);
     cache->dirty_limit =
         max_u64(min_u64(cache->limit / 2, store->label.log_bytes / 6 / (record_bytes + 48)), CHUNK_PAGES);
 }
@@ -42,7 +42,7 @@ static void leave_band(struct pool *pool, struct cached_page *cached)
     list_remove(&cached->sibling);
     dirty_band_release(pool, cached->band);
     cached->band = NULL;
-    cached->victim = false;
+    cached->victim = cached->first = cached->listed = false;
     pool->cache.dirty_count--;
 }
 
@@ -97,7 +97,7 @@ static void renew(struct list *list, struct cached_page *cached)
     list_append(list, &cached->age);
 }
 
-void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence)
+void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence, bool first)
 {
     struct cache *cache = &pool->cache;
     struct cached_page *cached = cache_find(pool, address);
@@ -105,6 +105,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
     page_drop(&pool->store.pages, cached->page);
     cached->page = page_share(page);
     cached->sequence = sequence;
+    cached->first |= first;
     renew(&cache->dirty, cached);
     if (cached->band)
         return;
@@ -140,10 +141,10 @@ void cache_discard(struct pool *pool, uint64_t address, size_t pages)
         waitq_wake(&pool->store.room);
 }
 
-void pool_write_page(struct pool *pool, uint64_t address, struct page *page)
+void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first)
 {
     log_page(&pool->store, address, page);
-    cache_dirty(pool, address, page, pool->store.log.next);
+    cache_dirty(pool, address, page, pool->store.log.next, first);
     pool->cache.last_write = pool->last_io;
 }
 
@@ -166,7 +167,7 @@ static void keep_copy(struct pool *pool, const struct page_io *io)
         return;
     struct cached_page *cached = insert(pool, io->address);
     cached->page = page_take(&pool->store.pages);
-    cached->page->crc = io->crc;
+    cached->page->sum = io->sum;
     memcpy(cached->page->bytes, io->bytes, PAGE_BYTES);
     renew(&pool->cache.clean, cached);
 }
@@ -194,7 +195,7 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
             continue;
         }
         memcpy(pages[i].bytes, cached->page->bytes, PAGE_BYTES);
-        pages[i].crc = cached->page->crc;
+        pages[i].sum = cached->page->sum;
         if (!cached->band)
             renew(&pool->cache.clean, cached);
     }

@@ -56,7 +56,7 @@ static void take_page(struct destage *destage, struct cached_page *cached)
 {
     *ARRAY_ADD(&destage->pages) = page_share(cached->page);
     *ARRAY_ADD(&destage->writes) =
-        (struct page_io){.address = cached->node.key, .bytes = cached->page->bytes, .crc = cached->page->crc};
+        (struct page_io){.address = cached->node.key, .bytes = cached->page->bytes, .sum = cached->page->sum};
 }
 
 /* Lists the band's dirty pages by row, and the distinct rows. */

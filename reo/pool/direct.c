@@ -28,9 +28,10 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
         BITS_EACH (page, chunks[i]->pages) {
             const struct page *buffer = chunks[i]->buffers ? chunks[i]->buffers[page] : NULL;
             uint8_t *bytes = buffer ? buffer->bytes : chunks[i]->bytes + page * PAGE_BYTES;
-            pages[page_count++] = (struct page_io){.address = chunks[i]->address + page,
-                                                   .bytes = bytes,
-                                                   .crc = buffer ? buffer->crc : page_crc(bytes)};
+            pages[page_count++] =
+                (struct page_io){.address = chunks[i]->address + page,
+                                 .bytes = bytes,
+                                 .sum = buffer ? buffer->sum : page_sum(&pool->store.label.key, bytes)};
         }
     }
     size_t lock_count = bands_lock(&pool->exec, locks, count);

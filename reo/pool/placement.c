@@ -128,9 +128,9 @@ unsigned pool_domain_limit(const struct pool *pool)
 }
 
 /* In the tree, whose pages are about two thirds full: its share of row records, a map entry and an owner. */
-static uint64_t chunk_metadata_bytes(const struct code *code)
+static uint64_t chunk_metadata_bytes(const struct code *code, bool keyed)
 {
-    uint64_t record = NODE_ENTRY_BYTES(12) + 5 * code->pages;
+    uint64_t record = NODE_ENTRY_BYTES(12) + RECORD_PAGE_BYTES(keyed) * code->pages;
     return (divide_up(CHUNK_PAGES * record, code->data_pages) + NODE_ENTRY_BYTES(11) + NODE_ENTRY_BYTES(0)) *
            3 / 2;
 }
@@ -138,9 +138,17 @@ static uint64_t chunk_metadata_bytes(const struct code *code)
 /* The bytes of so many chunks in this layout, or fewer if the metadata would run out of room first. */
 static uint64_t capacity_of(const struct pool *pool, const struct layout *layout, uint64_t chunks)
 {
+    bool keyed = label_keyed(&pool->store.label);
     uint64_t metadata = extents_bytes_left(&pool->store, layout->code->tolerance + 1) +
-                        pool->space.used_chunks * chunk_metadata_bytes(pool->layout->code);
-    return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code)) * CHUNK_PAGES * PAGE_BYTES;
+                        pool->space.used_chunks * chunk_metadata_bytes(pool->layout->code, keyed);
+    return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code, keyed)) * CHUNK_PAGES * PAGE_BYTES;
+}
+
+bool keyed_rows_would_fit(const struct pool *pool)
+{
+    const struct code *code = pool->layout->code;
+    uint64_t growth = chunk_metadata_bytes(code, true) - chunk_metadata_bytes(code, false);
+    return pool->space.used_chunks * growth <= extents_bytes_left(&pool->store, pool->store.label.copies);
 }
 
 /* With the segments where they are. */

@@ -5,12 +5,24 @@
 
 static void replay_page(void *context, uint64_t address, struct page *page, uint64_t sequence)
 {
-    cache_dirty(context, address, page, sequence);
+    cache_dirty(context, address, page, sequence, true); /* the log does not say whether it is the first */
+    unplaced_settled(context, address, 1);
 }
 
 static void replay_discard(void *context, uint64_t address, size_t pages)
 {
     cache_discard(context, address, pages);
+    unplaced_settled(context, address, pages);
+}
+
+static void freezing_hook(void *context, uint64_t tree_end)
+{
+    unplaced_put(context, tree_end);
+}
+
+static int gaps_passed_hook(void *context)
+{
+    return unplaced_check(context);
 }
 
 static int destage_hook(void *context, uint64_t sequence)
@@ -33,6 +45,12 @@ static struct page *clean_page(void *context, uint64_t address)
     return cached && !cached->band ? cached->page : NULL;
 }
 
+static void forget_clean_page(void *context, uint64_t address)
+{
+    if (clean_page(context, address))
+        cache_discard(context, address, 1);
+}
+
 static bool available_hook(void *context)
 {
     return pool_available(context);
@@ -44,10 +62,12 @@ struct pool *pool_state_create(const struct pool_host *host)
     struct pool_host sized = *host;
     sized.cache_bytes = host->cache_bytes ? host->cache_bytes : POOL_CACHE_BYTES_DEFAULT;
     store_init(&pool->store, &sized,
-               &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, changed_hook});
+               &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, freezing_hook,
+                                     gaps_passed_hook, changed_hook});
     exec_init(&pool->exec, &pool->store);
     pool->exec.context = pool;
     pool->exec.clean_page = clean_page;
+    pool->exec.forget_clean_page = forget_clean_page;
     pool->exec.available = available_hook;
     pool->last_disk = NO_DISK;
     pool->next_volume = pool->next_line = 1;
@@ -65,6 +85,7 @@ struct pool *pool_state_create(const struct pool_host *host)
 void pool_state_free(struct pool *pool)
 {
     group_wait(&pool->store.fibers);
+    unplaced_free(pool);
     cache_free(pool);
     space_free(pool);
     exec_free(&pool->exec);

@@ -13,6 +13,8 @@ struct cached_page {
     struct page *page;
     uint64_t sequence; /* of the batch that logged it */
     bool victim;
+    bool first;  /* dirty, and its place may still hold a page of whoever had the chunk before */
+    bool listed; /* see unplaced_check */
 };
 
 struct dirty_band {
@@ -31,6 +33,18 @@ struct cache {
     uint64_t failures; /* of destaging, for a cause that waiting will not cure */
     int failure;
     struct waitq work;
+};
+
+/* A page that the tree maps, that was the first in its place, and that a forced replay did not bring. */
+struct missing_page {
+    struct hash_node node; /* its address */
+    uint64_t sum;
+    bool settled; /* a later batch has written or discarded it */
+};
+
+struct missing_pages {
+    struct hash by_address;
+    ARRAY(struct missing_page *) all;
 };
 
 struct space {
@@ -82,6 +96,7 @@ struct pool {
     struct store store;
     struct exec exec;
     struct cache cache;
+    struct missing_pages missing; /* only while the pool opens */
     struct space space;
     struct health health;
     struct segment held; /* as it was at survives_hold; otherwise it has no columns */
@@ -127,16 +142,25 @@ void cache_free(struct pool *pool);
 void cache_set_limits(struct pool *pool);
 struct cached_page *cache_find(struct pool *pool, uint64_t address);
 /* Shares the page, which is logged in batch `sequence`. */
-void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence);
+void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence, bool first);
 void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
 void cache_discard(struct pool *pool, uint64_t address, size_t pages);
 void dirty_band_release(struct pool *pool, struct dirty_band *band);
 /* Part of a transaction: logs the page and keeps it dirty. */
-void pool_write_page(struct pool *pool, uint64_t address, struct page *page);
+void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first);
 /* Waits; through the cache. With `keep`, what it reads stays there. */
 int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep);
 /* The last wait before a transaction that writes pages. */
 int pool_wait_for_room(struct pool *pool, uint64_t deadline);
+
+/* unplaced.c */
+void unplaced_put(struct pool *pool, uint64_t tree_end);
+/* Waits. Keeps only the replayed pages that the tree's checkpoint lists, and fills pool->missing. */
+int unplaced_check(struct pool *pool);
+void unplaced_settled(struct pool *pool, uint64_t address, size_t pages);
+/* Waits. Whether the page was destaged after all. */
+int unplaced_arrived(struct pool *pool, const struct missing_page *missing, bool *arrived);
+void unplaced_free(struct pool *pool);
 
 /* destage.c */
 void destage_run(void *pool);
@@ -179,6 +203,8 @@ bool place_segment(const struct pool *pool, const struct code *code, const uint6
 /* pool->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
 unsigned pool_domain_limit(const struct pool *pool);
 uint64_t pool_capacity(struct pool *pool);
+/* Whether a label could still list the metadata if the rows that are there had keyed checksums. */
+bool keyed_rows_would_fit(const struct pool *pool);
 /* Whether the way segments are spread wastes room that an even spread would offer. */
 bool pool_unbalanced(const struct pool *pool);
 /* Checks that `layout` can be placed on `disks`, and finds its domain limit and what it would offer. */
@@ -211,7 +237,7 @@ int pool_domain_margin(struct pool *pool);
 /* direct.c */
 struct chunk_write {
     uint8_t *bytes;
-    struct page *const *buffers; /* in place of `bytes`: by page, with their CRCs */
+    struct page *const *buffers; /* in place of `bytes`: by page, with their sums */
     uint16_t pages;              /* a bit for each page to write */
     uint64_t address;            /* the held chunk that has them for good; 0 if it was not placed */
 };

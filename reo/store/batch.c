@@ -1,56 +1,70 @@
 #include "reo/store/batch.h"
 
-#include "reo/base/page.h"
-
 #define BATCH_MAGIC 0x474f4552u /* "REOG" */
-#define BATCH_VERSION 1
+#define VERSION_WITH_CRCS 1
+#define VERSION_KEYED 2
+#define KEYED_PAGE 5 /* how an OPERATION_PAGE without a CRC is stored */
 
 void batch_header_encode(const struct label *label, const struct batch_header *header, uint8_t *bytes)
 {
+    bool keyed = header->operation_checksum.keyed;
     struct encoder out = {.bytes = bytes, .size = BATCH_HEADER_BYTES};
     put_uint(&out, BATCH_MAGIC, 4);
-    put_uint(&out, BATCH_VERSION, 4);
+    put_uint(&out, keyed ? VERSION_KEYED : VERSION_WITH_CRCS, 4);
     put_bytes(&out, label->pool_id, UUID_BYTES);
-    put_uint(&out, label->secret, 8);
+    put_uint(&out, keyed ? header->operation_checksum.value : label->secret, 8);
     put_uint(&out, header->epoch, 8);
     put_uint(&out, header->sequence, 8);
     put_uint(&out, header->durable, 8);
     put_uint(&out, header->operation_bytes, 4);
     put_uint(&out, header->data_pages, 4);
-    put_uint(&out, header->operation_crc, 4);
-    put_uint(&out, crc32c(bytes, out.used), 4);
+    if (!keyed)
+        put_uint(&out, header->operation_checksum.value, 4);
+    put_uint(&out, checksum_make(&label->key, keyed, bytes, out.used).value, checksum_bytes(keyed));
     REQUIRE(out.used == BATCH_HEADER_BYTES);
 }
 
 bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header)
 {
     struct decoder in = {.bytes = page, .size = BATCH_HEADER_BYTES};
-    if (get_uint(&in, 4) != BATCH_MAGIC || get_uint(&in, 4) != BATCH_VERSION)
+    if (get_uint(&in, 4) != BATCH_MAGIC)
         return false;
-    uint8_t pool_id[UUID_BYTES];
-    get_bytes(&in, pool_id, UUID_BYTES);
-    if (memcmp(pool_id, label->pool_id, UUID_BYTES) != 0 || get_uint(&in, 8) != label->secret)
+    uint64_t version = get_uint(&in, 4);
+    bool keyed = version == VERSION_KEYED;
+    if ((!keyed && version != VERSION_WITH_CRCS) ||
+        memcmp(get_span(&in, UUID_BYTES), label->pool_id, UUID_BYTES) != 0)
+        return false;
+    uint64_t sum_or_secret = get_uint(&in, 8);
+    if (!keyed && sum_or_secret != label->secret)
         return false;
     header->epoch = get_uint(&in, 8);
     header->sequence = get_uint(&in, 8);
     header->durable = get_uint(&in, 8);
     header->operation_bytes = (uint32_t)get_uint(&in, 4);
     header->data_pages = (uint32_t)get_uint(&in, 4);
-    header->operation_crc = (uint32_t)get_uint(&in, 4);
-    return get_uint(&in, 4) == crc32c(page, BATCH_HEADER_BYTES - 4) && batch_pages(header) <= BATCH_PAGES_MAX;
+    header->operation_checksum = (struct checksum){keyed ? sum_or_secret : get_uint(&in, 4), keyed};
+    size_t covered = in.used;
+    struct checksum own = {get_uint(&in, checksum_bytes(keyed)), keyed};
+    return checksum_matches(&label->key, own, page, covered) && batch_pages(header) <= BATCH_PAGES_MAX;
 }
 
-bool batch_valid(const struct batch_header *header, const uint8_t *bytes)
+static bool page_valid(const struct label *label, const struct operation *operation, const uint8_t *bytes)
+{
+    return operation->has_sum ? page_sum(&label->key, bytes) == operation->sum
+                              : page_crc(bytes) == operation->crc;
+}
+
+bool batch_valid(const struct label *label, const struct batch_header *header, const uint8_t *bytes)
 {
     struct decoder in = {.bytes = bytes + BATCH_HEADER_BYTES, .size = header->operation_bytes};
-    if (crc32c(in.bytes, in.size) != header->operation_crc)
+    if (!checksum_matches(&label->key, header->operation_checksum, in.bytes, in.size))
         return false;
     const uint8_t *data = bytes + batch_header_pages(header) * PAGE_BYTES;
     size_t pages = 0;
     for (struct operation operation; operation_decode(&in, &operation);) {
         if (operation.kind != OPERATION_PAGE)
             continue;
-        if (pages == header->data_pages || page_crc(data + pages++ * PAGE_BYTES) != operation.crc)
+        if (pages == header->data_pages || !page_valid(label, &operation, data + pages++ * PAGE_BYTES))
             return false;
     }
     return !in.failed && pages == header->data_pages;
@@ -75,9 +89,39 @@ static struct key get_short_key(struct decoder *in)
     return key;
 }
 
+/* Beside a CRC, the sum follows as the address of a discard of no pages, which the first release passes over.
+ */
+static void put_page_checksums(struct encoder *out, const struct operation *operation)
+{
+    if (!operation->has_crc) {
+        put_uint(out, operation->sum, 8);
+        return;
+    }
+    put_uint(out, operation->crc, 4);
+    if (operation->has_sum)
+        operation_encode(out, &(struct operation){.kind = OPERATION_DISCARD, .address = operation->sum});
+}
+
+static void get_page_checksums(struct decoder *in, struct operation *operation)
+{
+    if (!operation->has_crc) {
+        operation->has_sum = true;
+        operation->sum = get_uint(in, 8);
+        return;
+    }
+    operation->crc = (uint32_t)get_uint(in, 4);
+    struct decoder next = *in;
+    uint64_t kind = get_uint(&next, 1), address = get_uint(&next, 8), pages = get_uint(&next, 2);
+    if (!next.failed && kind == OPERATION_DISCARD && pages == 0) {
+        operation->has_sum = true;
+        operation->sum = address;
+        *in = next;
+    }
+}
+
 void operation_encode(struct encoder *out, const struct operation *operation)
 {
-    put_uint(out, operation->kind, 1);
+    put_uint(out, operation->kind == OPERATION_PAGE && !operation->has_crc ? KEYED_PAGE : operation->kind, 1);
     switch (operation->kind) {
     case OPERATION_PUT:
         put_short_key(out, operation->key);
@@ -89,7 +133,7 @@ void operation_encode(struct encoder *out, const struct operation *operation)
         break;
     case OPERATION_PAGE:
         put_uint(out, operation->address, 8);
-        put_uint(out, operation->crc, 4);
+        put_page_checksums(out, operation);
         break;
     case OPERATION_DISCARD:
         put_uint(out, operation->address, 8);
@@ -102,7 +146,9 @@ bool operation_decode(struct decoder *in, struct operation *operation)
 {
     if (in->used == in->size)
         return false;
-    *operation = (struct operation){.kind = (enum operation_kind)get_uint(in, 1)};
+    uint64_t kind = get_uint(in, 1);
+    *operation = (struct operation){.kind = kind == KEYED_PAGE ? OPERATION_PAGE : (enum operation_kind)kind,
+                                    .has_crc = kind == OPERATION_PAGE};
     switch (operation->kind) {
     case OPERATION_PUT:
         operation->key = get_short_key(in);
@@ -115,7 +161,7 @@ bool operation_decode(struct decoder *in, struct operation *operation)
         break;
     case OPERATION_PAGE:
         operation->address = get_uint(in, 8);
-        operation->crc = (uint32_t)get_uint(in, 4);
+        get_page_checksums(in, operation);
         break;
     case OPERATION_DISCARD:
         operation->address = get_uint(in, 8);

@@ -10,7 +10,8 @@
 struct batch_header {
     uint64_t epoch, sequence;
     uint64_t durable; /* every batch below this one was durable when it was made */
-    uint32_t operation_bytes, data_pages, operation_crc;
+    uint32_t operation_bytes, data_pages;
+    struct checksum operation_checksum; /* its kind is that of the header's own */
 };
 
 enum operation_kind {
@@ -26,7 +27,10 @@ struct operation {
     const uint8_t *value;
     size_t length; /* of the value; or the pages discarded */
     uint64_t address;
+    /* Of the data page. Format 1 must have the CRC, and its first release wrote nothing else. */
+    bool has_crc, has_sum;
     uint32_t crc;
+    uint64_t sum;
 };
 
 #define OPERATION_BYTES_MAX (32 + VALUE_BYTES_MAX)
@@ -45,7 +49,7 @@ void batch_header_encode(const struct label *label, const struct batch_header *h
 /* Whether the page begins a batch of this pool. */
 bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header);
 /* Checks every operation and data page of the batch_pages(header) pages at `bytes`. */
-bool batch_valid(const struct batch_header *header, const uint8_t *bytes);
+bool batch_valid(const struct label *label, const struct batch_header *header, const uint8_t *bytes);
 
 void operation_encode(struct encoder *out, const struct operation *operation);
 /* False at the end, or with in->failed set. The value stays in the decoder's bytes. */

@@ -156,8 +156,9 @@ static bool failed(struct store *store, int status)
     return store_pause(store, RETRY_INTERVAL);
 }
 
-static int write_parts(struct store *store, struct merge_part *part)
+static int write_parts(struct store *store, struct checkpoint *checkpoint)
 {
+    struct merge_part *part = &checkpoint->part;
     for (part->pages = UINT64_MAX;;) {
         int status = write_tree(store, part);
         if (status == ENOSPC && part->pages)
@@ -166,6 +167,7 @@ static int write_parts(struct store *store, struct merge_part *part)
             return status;
         store_reached(store, "checkpoint in parts");
         describe_tree(store);
+        store->label.tree_reach = checkpoint->tree_end;
         if ((status = label_write(store)))
             return status;
     }
@@ -174,7 +176,7 @@ static int write_parts(struct store *store, struct merge_part *part)
 static int write_and_publish(struct store *store, struct checkpoint *checkpoint)
 {
     lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
-    int status = write_parts(store, &checkpoint->part);
+    int status = write_parts(store, checkpoint);
     if (!status)
         status = publish(store, checkpoint);
     lock_release(&store->locks, LOCK_CHECKPOINT);
@@ -191,6 +193,8 @@ static void checkpoint(struct store *store)
     if (store->stopped)
         return;
     checkpoint.tree_end = log_seal(store);
+    if (checkpoint.log_start < checkpoint.tree_end)
+        store->hooks.freezing(store->hooks.context, checkpoint.tree_end);
     store->frozen = store->delta;
     store->delta = (struct delta){0};
     waitq_wake(&store->room);

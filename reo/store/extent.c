@@ -1,8 +1,9 @@
 /* Room for tree pages: mirrored slabs, each with a bitmap that alternates between two slots. */
 #include "reo/store/store.h"
 
-#define LABEL_EXTENT_BYTES (200 * KIB) /* what a label can spare for them */
-#define EXTENT_BYTES 6                 /* in a label, without its copies */
+/* What a label can spare for them. It has 8 KiB more for the longer checksums of EXTENTS_MAX keyed ones. */
+#define LABEL_EXTENT_BYTES (200 * KIB)
+#define EXTENT_BYTES 6 /* in a label, without its copies */
 #define COPY_BYTES 13
 
 uint32_t extent_pages(const struct store *store)
@@ -64,7 +65,7 @@ static bool bitmap_read(struct store *store, struct extent *extent)
         struct place place = extent->copies[i].place;
         if (disk_transfer(store, MEMBER_READ, place.disk, bitmap_offset(store, place, extent->bitmap_slot),
                           extent->bitmap, pages) ||
-            crc32c(extent->bitmap, pages * PAGE_BYTES) != extent->bitmap_crc)
+            !checksum_matches(&store->label.key, extent->bitmap_checksum, extent->bitmap, pages * PAGE_BYTES))
             continue;
         extent->free_pages = extent_pages(store);
         for (uint32_t byte = 0; byte < extent_pages(store) / 8; byte++)
@@ -211,7 +212,8 @@ void extents_write_bitmaps(struct store *store)
         struct extent *extent = &store->label.extents.at[i];
         if (!extent->changed)
             continue;
-        extent->next_crc = crc32c(extent->bitmap, (size_t)bitmap_pages(store) * PAGE_BYTES);
+        extent->next_checksum = checksum_make(&store->label.key, label_keyed(&store->label), extent->bitmap,
+                                              (size_t)bitmap_pages(store) * PAGE_BYTES);
         for (unsigned copy = 0; copy < extent->copy_count; copy++) {
             struct place place = extent->copies[copy].place;
             *ARRAY_ADD(&transfers) =
@@ -241,7 +243,7 @@ void extents_commit(struct store *store)
         struct extent *extent = &store->label.extents.at[i];
         if (extent->changed) {
             extent->bitmap_slot = extent->bitmap_slot == 0;
-            extent->bitmap_crc = extent->next_crc;
+            extent->bitmap_checksum = extent->next_checksum;
             extent->changed = false;
         }
     }

@@ -20,6 +20,7 @@ enum key_kind {
     KEY_VOLUME_USE = 9,  /* 0; volume */
     KEY_LINE = 10,       /* 0; line */
     KEY_MAP = 11,        /* line; chunk, inverted epoch */
+    KEY_UNPLACED = 12,   /* 0; piece */
 };
 
 #define KEY_SCOPE_MASK (BIT(56) - 1)

@@ -1,12 +1,11 @@
 #include "reo/store/label.h"
 
-#include "reo/base/page.h"
-
 #include <inttypes.h>
 
 #define LABEL_MAGIC UINT64_C(0x4c4542414c4f4552) /* "REOLABEL" */
 #define LABEL_VERSION 1
-#define KNOWN_FEATURES UINT64_C(0)
+#define KEYED 0x80 /* added to the byte before a checksum that has 8 bytes */
+#define LATER_FIELDS_BYTES 24
 
 /* The header is: magic, version, length, the body's CRC, the member's index, the header's CRC. */
 #define INDEX_AT 20
@@ -54,8 +53,9 @@ static void decode_member(struct decoder *in, const struct label *label, struct 
 
 static void encode_extent(struct encoder *out, const struct extent *extent)
 {
-    put_uint(out, extent->bitmap_slot, 1);
-    put_uint(out, extent->bitmap_crc, 4);
+    struct checksum checksum = extent->bitmap_checksum;
+    put_uint(out, extent->bitmap_slot | (checksum.keyed ? KEYED : 0), 1);
+    put_uint(out, checksum.value, checksum_bytes(checksum.keyed));
     put_uint(out, extent->copy_count, 1);
     for (unsigned i = 0; i < extent->copy_count; i++) {
         put_uint(out, extent->copies[i].place.disk, 1);
@@ -67,8 +67,10 @@ static void encode_extent(struct encoder *out, const struct extent *extent)
 static void decode_extent(struct decoder *in, const struct label *label, struct extent *extent)
 {
     memset(extent, 0, sizeof *extent);
-    extent->bitmap_slot = (uint8_t)get_uint(in, 1);
-    extent->bitmap_crc = (uint32_t)get_uint(in, 4);
+    uint64_t slot = get_uint(in, 1);
+    bool keyed = slot & KEYED;
+    extent->bitmap_slot = (uint8_t)(slot & ~KEYED);
+    extent->bitmap_checksum = (struct checksum){get_uint(in, checksum_bytes(keyed)), keyed};
     extent->copy_count = (unsigned)get_uint(in, 1);
     in->failed |= extent->bitmap_slot > EXTENT_EMPTY || extent->copy_count > POOL_MEMBERS_MAX;
     for (unsigned i = 0; i < extent->copy_count && !in->failed; i++) {
@@ -90,16 +92,17 @@ static const size_t wide_fields[] = {
     offsetof(struct label, tree_end),       offsetof(struct label, checkpoint),
 };
 static const size_t byte_fields[] = {
-    offsetof(struct label, copies),     offsetof(struct label, log_copies_wanted),
-    offsetof(struct label, log_copies), offsetof(struct label, log_domains),
-    offsetof(struct label, root_level),
+    offsetof(struct label, copies),
+    offsetof(struct label, log_copies_wanted),
+    offsetof(struct label, log_copies),
+    offsetof(struct label, log_domains),
 };
 
 size_t label_encode(const struct label *label, uint8_t *bytes)
 {
     struct encoder out = {.bytes = bytes, .size = LABEL_BYTES_MAX, .used = HEADER_BYTES};
-    put_uint(&out, KNOWN_FEATURES, 8);
-    put_uint(&out, label->optional_features, 8);
+    put_uint(&out, label->features.on[FEATURES_REQUIRED], 8);
+    put_uint(&out, label->features.on[FEATURES_OPTIONAL], 8);
     put_bytes(&out, label->pool_id, UUID_BYTES);
     put_text(&out, label->name);
     put_uint(&out, label->flags, 4);
@@ -107,6 +110,7 @@ size_t label_encode(const struct label *label, uint8_t *bytes)
         put_uint(&out, *(const uint64_t *)((const char *)label + wide_fields[i]), 8);
     for (size_t i = 0; i < COUNT_OF(byte_fields); i++)
         put_uint(&out, ((const uint8_t *)label)[byte_fields[i]], 1);
+    put_uint(&out, label->root_level | (label->root.checksum.keyed ? KEYED : 0), 1);
     put_node_pointer(&out, label->root);
     put_uint(&out, POOL_MEMBERS_MAX, 2);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
@@ -115,6 +119,9 @@ size_t label_encode(const struct label *label, uint8_t *bytes)
     for (size_t i = 0; i < label->extents.count; i++)
         encode_extent(&out, &label->extents.at[i]);
     put_uint(&out, label->log_floor, 8);
+    put_uint(&out, label->features.on[FEATURES_TO_WRITE], 8);
+    put_uint(&out, label->features.converting, 8);
+    put_uint(&out, label->tree_reach, 8);
     REQUIRE(!out.failed);
 
     struct encoder header = {.bytes = bytes, .size = HEADER_BYTES};
@@ -161,9 +168,21 @@ static bool size_valid(uint64_t bytes, uint64_t least, uint64_t most)
     return bytes >= least && bytes <= most && bytes % (64 * KIB) == 0;
 }
 
+static void decode_later_fields(struct decoder *in, struct label *label)
+{
+    label->by_first_release = in->size - in->used < LATER_FIELDS_BYTES;
+    if (label->by_first_release) {
+        label->flags &= ~(uint32_t)LABEL_OPENING; /* that release passes on flags that it does not know */
+        return;
+    }
+    label->features.on[FEATURES_TO_WRITE] = get_uint(in, 8);
+    label->features.converting = get_uint(in, 8);
+    label->tree_reach = get_uint(in, 8);
+}
+
 static void decode_body(struct decoder *in, struct label *label)
 {
-    label->optional_features = get_uint(in, 8);
+    label->features.on[FEATURES_OPTIONAL] = get_uint(in, 8);
     get_bytes(in, label->pool_id, UUID_BYTES);
     get_text(in, label->name, sizeof label->name);
     label->flags = (uint32_t)get_uint(in, 4);
@@ -171,7 +190,9 @@ static void decode_body(struct decoder *in, struct label *label)
         *(uint64_t *)((char *)label + wide_fields[i]) = get_uint(in, 8);
     for (size_t i = 0; i < COUNT_OF(byte_fields); i++)
         ((uint8_t *)label)[byte_fields[i]] = (uint8_t)get_uint(in, 1);
-    label->root = get_node_pointer(in);
+    uint64_t level = get_uint(in, 1);
+    label->root_level = (uint8_t)(level & ~KEYED);
+    label->root = get_node_pointer(in, level & KEYED);
     uint64_t members = get_uint(in, 2);
     in->failed |= members > POOL_MEMBERS_MAX || !size_valid(label->slab_bytes, 64 * KIB, 4 * GIB) ||
                   !size_valid(label->log_bytes, MIB, GIB) || label->root_level >= TREE_LEVELS_MAX ||
@@ -184,6 +205,8 @@ static void decode_body(struct decoder *in, struct label *label)
     for (uint64_t i = 0; i < extents && !in->failed; i++)
         decode_extent(in, label, ARRAY_ADD(&label->extents));
     label->log_floor = in->used < in->size ? get_uint(in, 8) : 0;
+    decode_later_fields(in, label);
+    checksum_key_derive(&label->key, label->secret);
 }
 
 int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsigned *index, struct error *err)
@@ -193,7 +216,8 @@ int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsig
         header.crc != crc32c(bytes + HEADER_BYTES, header.length - HEADER_BYTES))
         return error_set(err, ENOENT, "no pool label");
     struct decoder in = {.bytes = bytes, .size = header.length, .used = HEADER_BYTES};
-    uint64_t unknown = get_uint(&in, 8) & ~KNOWN_FEATURES;
+    struct features features = {.on[FEATURES_REQUIRED] = get_uint(&in, 8)};
+    uint64_t unknown = features_unknown(&features, FEATURES_REQUIRED);
     if (header.version != LABEL_VERSION || unknown) {
         error_format(err, ENOTSUP,
                      "the pool has format version %u and needs features 0x%" PRIx64
@@ -203,6 +227,7 @@ int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsig
         return ENOTSUP;
     }
     memset(label, 0, sizeof *label);
+    label->features = features;
     decode_body(&in, label);
     if (in.failed || header.index >= POOL_MEMBERS_MAX || !label->members[header.index].flags) {
         free(label->extents.at);
@@ -211,4 +236,16 @@ int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsig
     }
     *index = header.index;
     return 0;
+}
+
+int label_check_writable(const struct label *label, struct error *err)
+{
+    uint64_t unknown = features_unknown(&label->features, FEATURES_TO_WRITE);
+    if (!unknown)
+        return 0;
+    error_format(err, ENOTSUP, "writing to pool %s needs features 0x%" PRIx64 " that this release lacks",
+                 label->name, unknown);
+    error_next(err, "use the release that last wrote it, or read it after: reoctl pool import %s --read-only",
+               label->name);
+    return ENOTSUP;
 }

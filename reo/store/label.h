@@ -4,6 +4,7 @@
 
 #include "reo/host.h"
 #include "reo/member.h"
+#include "reo/store/features.h"
 #include "reo/store/node.h"
 
 /* A member is: 64 KiB of zeros, 64 KiB for whoever serves it, two label slots, images, the log, then slabs.
@@ -26,6 +27,7 @@ enum member_flag {
     MEMBER_IS_SUSPECT = 1 << 8, /* any page on it may be wrong */
     MEMBER_DOMAIN_SET = 1 << 9, /* by the user, and not by the backend */
     MEMBER_UNWANTED = 1 << 10,  /* a migration removes it */
+    MEMBER_RETURNING = 1 << 11, /* it has been away, and its images have not been redone since */
 };
 
 struct label_member {
@@ -64,12 +66,13 @@ struct extent_copy {
 /* A mirrored slab of tree pages. It begins with two slots for the bitmap of pages in use. */
 struct extent {
     uint8_t bitmap_slot; /* 0 or 1; EXTENT_EMPTY before the first checkpoint that uses it */
-    uint32_t bitmap_crc;
+    struct checksum bitmap_checksum;
     unsigned copy_count;
     struct extent_copy copies[POOL_MEMBERS_MAX];
     /* Not stored in the label: */
     uint8_t *bitmap;
-    uint32_t free_pages, cursor, next_crc;
+    uint32_t free_pages, cursor;
+    struct checksum next_checksum;
     uint32_t filled; /* pages, of the copies in MENDING_FILL */
     bool changed;
 };
@@ -80,31 +83,49 @@ struct extent {
 enum label_flag {
     LABEL_CLEAN = 1 << 0, /* nothing to replay or redo */
     LABEL_RELEASED = 1 << 1,
+    LABEL_OPENING =
+        1 << 2, /* whoever wrote it had acknowledged nothing yet, and its host may not know of it */
 };
 
 struct label {
     uint8_t pool_id[UUID_BYTES];
     char name[NAME_BYTES];
-    uint64_t optional_features;
+    struct features features;
     uint32_t flags;
     uint64_t generation;
     uint64_t history, parent_history,
         fork_generation; /* an opening that may give up writes starts a history */
     uint64_t slab_bytes, log_bytes;
-    uint64_t secret;             /* in each log header, so that no user's data can pass for one */
+    uint64_t secret;             /* so that no user's data can pass for anything else */
     uint64_t epoch, epoch_start; /* batches from epoch_start on count only if they are of this epoch */
     uint64_t log_start;          /* the first batch whose pages replay */
     uint64_t tree_end;           /* the first batch whose changes the tree lacks */
-    uint64_t log_floor;          /* the oldest batch that may lie beyond a member's tail */
-    uint8_t copies;              /* wanted, of log and metadata */
-    uint8_t log_copies_wanted;   /* the least since log_start, as are the next two */
+    uint64_t tree_reach;       /* a checkpoint in parts has given it some changes of the batches below this */
+    uint64_t log_floor;        /* the oldest batch that may lie beyond a member's tail */
+    uint8_t copies;            /* wanted, of log and metadata */
+    uint8_t log_copies_wanted; /* the least since log_start, as are the next two */
     uint8_t log_copies, log_domains;
     uint64_t checkpoint;
     struct node_pointer root;
     uint8_t root_level;
     struct label_member members[POOL_MEMBERS_MAX];
     ARRAY(struct extent) extents;
+    /* Not stored: */
+    struct checksum_key key; /* from the secret */
+    bool by_first_release;   /* as it was read, it lacked the fields that later releases write */
 };
+
+/* Whether what is written now gets keyed checksums. */
+static inline bool label_keyed(const struct label *label)
+{
+    return label->features.on[FEATURES_REQUIRED] & FEATURE_KEYED_CHECKSUMS;
+}
+
+/* Whether no row is left that has only CRCs. */
+static inline bool label_all_keyed(const struct label *label)
+{
+    return label_keyed(label) && !(label->features.converting & FEATURE_KEYED_CHECKSUMS);
+}
 
 static inline uint64_t images_bytes(const struct label *label)
 {
@@ -138,3 +159,5 @@ size_t label_length(const uint8_t *first_page);
  */
 int label_decode(const uint8_t *bytes, size_t length, struct label *label, unsigned *index,
                  struct error *err);
+/* ENOTSUP if this release may only read the pool. */
+int label_check_writable(const struct label *label, struct error *err);

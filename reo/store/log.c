@@ -62,6 +62,8 @@ void log_free(struct store *store)
 void log_append(struct store *store, const struct operation *operation)
 {
     struct log *log = &store->log;
+    if (store->unlogged)
+        return;
     REQUIRE(!store->read_only);
     size_t used = max_u64(log->operations.count, BATCH_HEADER_BYTES);
     log->operations.at =
@@ -73,7 +75,13 @@ void log_append(struct store *store, const struct operation *operation)
 
 void log_page(struct store *store, uint64_t address, struct page *page)
 {
-    log_append(store, &(struct operation){.kind = OPERATION_PAGE, .address = address, .crc = page->crc});
+    struct operation operation = {
+        .kind = OPERATION_PAGE, .address = address, .has_sum = true, .sum = page->sum};
+    if (!label_keyed(&store->label)) {
+        operation.has_crc = true;
+        operation.crc = page_crc(page->bytes);
+    }
+    log_append(store, &operation);
     *ARRAY_ADD(&store->log.open->pages) = page_share(page);
 }
 
@@ -98,7 +106,9 @@ uint64_t log_seal(struct store *store)
                                   .durable = log->durable,
                                   .operation_bytes = (uint32_t)(log->operations.count - BATCH_HEADER_BYTES),
                                   .data_pages = (uint32_t)batch->pages.count};
-    header.operation_crc = crc32c(log->operations.at + BATCH_HEADER_BYTES, header.operation_bytes);
+    header.operation_checksum =
+        checksum_make(&store->label.key, label_keyed(&store->label), log->operations.at + BATCH_HEADER_BYTES,
+                      header.operation_bytes);
     batch_header_encode(&store->label, &header, log->operations.at);
     size_t extra = batch_header_pages(&header);
     batch->pages.count += extra;

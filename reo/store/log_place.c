@@ -31,7 +31,7 @@ static uint64_t with_room(const struct store *store, uint64_t disks, uint64_t by
         if (position_for(store, i, bytes) + bytes - store->disks[i].log_tail > store->label.log_bytes)
             disks &= ~BIT(i);
     }
-    return disks;
+    return disks & ~store->log.mending;
 }
 
 /* Adds to `holders` until there are enough. Returns 0 if the areas are too full for that. */
@@ -92,6 +92,8 @@ static void write_copies(struct store *store, const struct batch *batch, uint64_
     BITS_EACH (i, disks) {
         uint64_t position = position_for(store, i, pages * PAGE_BYTES);
         uint64_t offset = log_offset(&store->label) + position % store->label.log_bytes;
+        if (position != store->disks[i].log_head)
+            store->disks[i].log_skipped = store->disks[i].log_head;
         store->disks[i].log_head = position + pages * PAGE_BYTES;
         for (size_t page = 0; page < pages; page++)
             transfers[count++] = (struct transfer){.disk = (uint8_t)i,
@@ -123,35 +125,6 @@ int log_place(struct store *store, struct batch *batch)
                 return store->stopped ? ESHUTDOWN : 0;
         }
     }
-}
-
-/* Zeros the pages if any of them begins a batch of the pool or cannot be read. */
-static int clear_piece(struct store *store, struct member *member, uint64_t offset, size_t pages,
-                       uint8_t *bytes)
-{
-    int status = member_transfer(store->sched, member, MEMBER_READ, offset, bytes, pages * PAGE_BYTES);
-    bool found = status == EIO;
-    for (size_t i = 0; i < pages && !status && !found; i++)
-        found = batch_header_decode(&store->label, bytes + i * PAGE_BYTES, &(struct batch_header){0});
-    if (!found)
-        return status;
-    store_reached(store, "log area cleared");
-    memset(bytes, 0, pages * PAGE_BYTES);
-    return member_transfer(store->sched, member, MEMBER_WRITE, offset, bytes, pages * PAGE_BYTES);
-}
-
-int log_clear(struct store *store, struct member *member)
-{
-    const struct label *label = &store->label;
-    uint8_t *bytes = must_alloc_pages(MEMBER_IO_BYTES_MAX / PAGE_BYTES);
-    int status = 0;
-    for (uint64_t done = 0; done < label->log_bytes && !status; done += MEMBER_IO_BYTES_MAX)
-        status = store->stopped
-                     ? ESHUTDOWN
-                     : clear_piece(store, member, log_offset(label) + done,
-                                   min_u64(MEMBER_IO_BYTES_MAX, label->log_bytes - done) / PAGE_BYTES, bytes);
-    free(bytes);
-    return status ? status : member_transfer(store->sched, member, MEMBER_SYNC, 0, NULL, 0);
 }
 
 struct log_cover log_cover(const struct store *store)

@@ -56,6 +56,22 @@ int label_read(struct sched *sched, struct member *member, struct found_label **
     return worst.code;
 }
 
+/*
+ * Whether the member was opened and used with none of those that are in service here. Its own entry lags: one
+ * label may have been on its way to it, and the first label of an opening is two on from the last.
+ */
+static bool went_on_alone(const struct label *label, const struct found_label *found)
+{
+    const struct label *theirs = &found->label;
+    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
+        const struct label_member *here = &label->members[i], *there = &theirs->members[i];
+        if (here->flags & there->flags & MEMBER_IN_SERVICE && memcmp(here->id, there->id, UUID_BYTES) == 0)
+            return false;
+    }
+    return !(theirs->flags & LABEL_OPENING) &&
+           theirs->generation > label->members[found->index].generation + 3;
+}
+
 int label_belongs(const struct label *label, const struct found_label *found, struct error *err)
 {
     const struct label *theirs = &found->label;
@@ -70,8 +86,9 @@ int label_belongs(const struct label *label, const struct found_label *found, st
     bool last_seen_by_us = theirs->generation <= entry->generation + 1 && theirs->history != label->history &&
                            theirs->history != label->parent_history &&
                            theirs->fork_generation < label->fork_generation;
-    if (theirs->history == label->history ? theirs->generation > label->generation
-                                          : !ancestor && !last_seen_by_us) {
+    if (theirs->history == label->history
+            ? theirs->generation > label->generation || went_on_alone(label, found)
+            : !ancestor && !last_seen_by_us) {
         error_format(err, EXDEV,
                      "it was written apart from the other members of pool %s, and histories never merge",
                      label->name);
@@ -167,6 +184,13 @@ int label_write(struct store *store)
     int status = write_locked(store);
     lock_release(&store->locks, LOCK_LABEL);
     return status == EAGAIN ? label_settle(store) : status;
+}
+
+void label_renew_both_slots(struct store *store)
+{
+    BITS_EACH (i, store->live)
+        store->disks[i].labelled = false;
+    store->label_dirty = true;
 }
 
 int label_try_settle(struct store *store)

@@ -2,9 +2,9 @@
  * Bringing stale copies of extents up to date, a step at a time.
  *
  * A copy that may lack anything is filled in disk order, from current copies that agree with each other. Only
- * a page's parent knows its CRC, so where they do not, a walk of the tree decides. A copy that lacks only
- * recent checkpoints gets those from a walk too. Meanwhile checkpoints write to all copies, and a member that
- * drops out sends its copies back to MENDING_NONE.
+ * a page's parent knows its checksum, so where they do not, a walk of the tree decides. A copy that lacks
+ * only recent checkpoints gets those from a walk too. Meanwhile checkpoints write to all copies, and a member
+ * that drops out sends its copies back to MENDING_NONE.
  */
 #include "reo/store/mirror.h"
 

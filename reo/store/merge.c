@@ -72,7 +72,7 @@ static void emit(struct merge *merge, unsigned level, size_t target)
     struct key first = builder->entries[0].key;
     node_build(page->bytes, store->label.pool_id, level, builder->entries, count);
     builder_remove_front(builder, count);
-    pointer.crc = crc32c(page->bytes, PAGE_BYTES);
+    pointer.checksum = checksum_make(&store->label.key, label_keyed(&store->label), page->bytes, PAGE_BYTES);
     node_remember(store, pointer.page, page);
     tree_page_transfers(store, pointer.page, page->bytes, &merge->transfers);
     *ARRAY_ADD(&merge->pages) = page;
@@ -80,9 +80,10 @@ static void emit(struct merge *merge, unsigned level, size_t target)
     if (merge->pages.count >= WRITE_PAGES)
         write_pages(merge);
 
-    uint8_t bytes[NODE_POINTER_BYTES];
-    put_node_pointer(&(struct encoder){.bytes = bytes, .size = sizeof bytes}, pointer);
-    add(merge, level + 1, (struct node_entry){first, bytes, sizeof bytes});
+    uint8_t bytes[NODE_POINTER_BYTES_MAX];
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    put_node_pointer(&out, pointer);
+    add(merge, level + 1, (struct node_entry){first, bytes, out.used});
 }
 
 static void add(struct merge *merge, unsigned level, struct node_entry entry)
@@ -201,8 +202,7 @@ static void finish(struct merge *merge)
             above += merge->builders[i].count;
         const struct builder *builder = &merge->builders[level];
         if (level && !above && builder->count == 1) {
-            merge->result->root =
-                get_node_pointer(&(struct decoder){.bytes = builder->values, .size = NODE_POINTER_BYTES});
+            merge->result->root = entry_pointer(builder->entries[0]);
             merge->result->level = level - 1;
             return;
         }

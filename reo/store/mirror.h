@@ -1,4 +1,4 @@
-/* Keeping the metadata's copies whole. */
+/* Keeping the metadata's copies whole and up to date. */
 #pragma once
 
 #include "reo/store/store.h"
@@ -18,3 +18,13 @@ int mend_step(struct store *store, uint64_t *moved);
 bool mirrors_need_repair(const struct store *store, uint64_t vacate);
 /* Waits. One step toward each extent having its copies, up to date and on disks outside `vacate`. */
 int mirrors_repair(struct store *store, uint64_t vacate, uint64_t *moved);
+
+/* renew.c */
+struct renewal {
+    struct key next;
+    bool found_old; /* in this pass */
+};
+
+/* Waits. One step toward all metadata having keyed checksums, which adds its bytes to *moved. ENOENT once it
+ * has. */
+int tree_renew_step(struct store *store, struct renewal *renewal, uint64_t *moved);

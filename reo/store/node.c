@@ -50,7 +50,8 @@ bool node_valid(const uint8_t *node, unsigned level)
         size_t start = entry_start(node, i), end = entry_end(node, i);
         if (end > PAGE_BYTES || end < start + KEY_BYTES || end - start - KEY_BYTES > VALUE_BYTES_MAX)
             return false;
-        if (level && end - start - KEY_BYTES != NODE_POINTER_BYTES)
+        size_t length = end - start - KEY_BYTES;
+        if (level && length != NODE_POINTER_BYTES(false) && length != NODE_POINTER_BYTES(true))
             return false;
         if (i && key_compare(node_entry(node, i - 1).key, key_load(node + start)) >= 0)
             return false;
@@ -78,22 +79,27 @@ void put_node_pointer(struct encoder *out, struct node_pointer pointer)
 {
     put_uint(out, pointer.page, 8);
     put_uint(out, pointer.birth, 8);
-    put_uint(out, pointer.crc, 4);
+    put_uint(out, pointer.checksum.value, checksum_bytes(pointer.checksum.keyed));
 }
 
-struct node_pointer get_node_pointer(struct decoder *in)
+struct node_pointer get_node_pointer(struct decoder *in, bool keyed)
 {
     struct node_pointer pointer;
     pointer.page = get_uint(in, 8);
     pointer.birth = get_uint(in, 8);
-    pointer.crc = (uint32_t)get_uint(in, 4);
+    pointer.checksum = (struct checksum){get_uint(in, checksum_bytes(keyed)), keyed};
     return pointer;
+}
+
+struct node_pointer entry_pointer(struct node_entry entry)
+{
+    struct decoder in = {.bytes = entry.value, .size = entry.length};
+    return get_node_pointer(&in, entry.length == NODE_POINTER_BYTES(true));
 }
 
 struct node_pointer node_child(const uint8_t *node, size_t index)
 {
-    struct decoder in = {.bytes = node + entry_start(node, index) + KEY_BYTES, .size = NODE_POINTER_BYTES};
-    return get_node_pointer(&in);
+    return entry_pointer(node_entry(node, index));
 }
 
 void node_build(uint8_t *node, const uint8_t *pool_id, unsigned level, const struct node_entry *entries,

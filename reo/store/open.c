@@ -55,6 +55,7 @@ void store_admit(struct store *store, struct member *member, const struct found_
     disk->label_slot = !found->slot;
     disk->labelled = true;
     entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
+    entry->flags |= entry->flags & MEMBER_IN_SERVICE ? 0 : MEMBER_RETURNING;
     disk_attach(store, found->index, member);
     if (found->label.generation < entry->generation) {
         entry->checksum_errors++;
@@ -117,6 +118,15 @@ static void admit_all(struct store *store, struct candidate *candidates, unsigne
         disk_drop(store, (unsigned)i, NULL);
 }
 
+/*
+ * What the host has seen says that nobody went on with the absent members only if nobody else has opened the
+ * pool since. An opening that had acknowledged nothing does not count: it may be the host's own, cut short.
+ */
+static bool host_was_last(const struct label *label, uint64_t known_generation)
+{
+    return known_generation && (label->epoch <= known_generation || label->flags & LABEL_OPENING);
+}
+
 /* Whether the members that are here are sure to have the pool's newest state. */
 static int check_current(const struct store *store, uint64_t known_generation, struct error *err)
 {
@@ -128,7 +138,7 @@ static int check_current(const struct store *store, uint64_t known_generation, s
                          "the members of pool %s that are present are out of date: generation %" PRIu64
                          " of %" PRIu64,
                          label->name, label->generation, known_generation);
-    if (!known_generation && 2 * present <= bit_count(voters))
+    if (!host_was_last(label, known_generation) && 2 * present <= bit_count(voters))
         return error_set(err, EPERM,
                          "only %u of the %u members of pool %s are present, and the others may be newer",
                          present, bit_count(voters), label->name);
@@ -142,7 +152,8 @@ static int check_current(const struct store *store, uint64_t known_generation, s
  */
 static bool others_may_have_gone_on(const struct store *store, uint64_t known_generation)
 {
-    return !known_generation && !(store->label.flags & LABEL_RELEASED) && member_disks(store) & ~store->live;
+    return !host_was_last(&store->label, known_generation) && !(store->label.flags & LABEL_RELEASED) &&
+           member_disks(store) & ~store->live;
 }
 
 static void begin_history(struct store *store)
@@ -191,6 +202,8 @@ int store_load(struct store *store, struct member **members, unsigned count, con
     group_wait(&readers);
     const struct label *newest;
     int status = choose_newest(candidates, count, pool_id, &newest, err);
+    if (!status && !store->read_only)
+        status = label_check_writable(newest, err);
     if (!status) {
         adopt(store, newest);
         admit_all(store, candidates, count, force);
@@ -209,6 +222,7 @@ int store_recover(struct store *store)
     /* After a mere kill, what we have just read may not be durable yet. */
     disks_sync(store, store->live);
     store->label.flags &= ~(uint32_t)(LABEL_CLEAN | LABEL_RELEASED);
+    store->label.flags |= LABEL_OPENING;
     store->label_dirty = true;
     LIST_EACH (struct batch, batch, &store->log.unsynced, link) {
         if (log_place(store, batch))
@@ -222,6 +236,10 @@ int store_recover(struct store *store)
     store->label.epoch_start = store->log.next;
     store->label_dirty = true;
     status = label_settle(store);
+    /* Now neither slot says that the pool is clean, in case the newer one is damaged. */
+    store->label.flags &= ~(uint32_t)LABEL_OPENING;
+    if (!status)
+        status = label_write(store);
     store->recovered = true;
     waitq_wake(&store->events);
     return status;

@@ -17,15 +17,28 @@ struct replay {
     struct store *store;
     ARRAY(struct sighting) sightings;
     uint64_t unscanned;
-    uint64_t proven; /* every batch below this was durable once */
-    size_t passed;   /* of the sightings, once they are sorted */
-    uint64_t epoch;  /* of the last batch that was applied */
+    uint64_t proven;                       /* every batch below this was durable once */
+    size_t passed;                         /* of the sightings, once they are sorted */
+    uint64_t epoch;                        /* of the last batch that was applied */
+    uint64_t unreadable[POOL_MEMBERS_MAX]; /* how far from its tail a member's last bad sector ends */
     uint8_t *bytes;
     struct read_ahead {
         uint8_t *bytes;
         uint64_t position, end;
     } ahead[POOL_MEMBERS_MAX];
 };
+
+static uint64_t distance_from_tail(const struct store *store, unsigned disk, uint64_t position)
+{
+    uint64_t size = store->label.log_bytes;
+    return (position + size - store->disks[disk].log_tail % size) % size;
+}
+
+static void note_unreadable(struct replay *replay, unsigned disk, uint64_t position)
+{
+    replay->unreadable[disk] =
+        max_u64(replay->unreadable[disk], distance_from_tail(replay->store, disk, position) + PAGE_BYTES);
+}
 
 /* Returns the bytes from `position` to the end of the last batch since the tail; 0 if none begins here. */
 static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
@@ -43,6 +56,8 @@ static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t posit
     transfers_run(store, MEMBER_READ, transfers, pages);
     for (size_t i = 0; i < pages; i++) {
         struct sighting seen = {.position = position + i * PAGE_BYTES, .disk = disk};
+        if (transfers[i].status == EIO)
+            note_unreadable(replay, disk, seen.position);
         if (transfers[i].status || !batch_header_decode(label, transfers[i].bytes, &seen.header))
             continue;
         if (seen.header.sequence >= label->log_floor)
@@ -116,8 +131,12 @@ static int read_batch(struct replay *replay, const struct sighting *seen)
 static bool read_copy(struct replay *replay, const struct sighting *seen)
 {
     struct batch_header again;
-    return !read_batch(replay, seen) && batch_header_decode(&replay->store->label, replay->bytes, &again) &&
-           again.sequence == seen->header.sequence && batch_valid(&seen->header, replay->bytes);
+    int status = read_batch(replay, seen);
+    if (status == EIO)
+        note_unreadable(replay, seen->disk, seen->position);
+    return !status && batch_header_decode(&replay->store->label, replay->bytes, &again) &&
+           again.sequence == seen->header.sequence &&
+           batch_valid(&replay->store->label, &seen->header, replay->bytes);
 }
 
 static struct batch *apply(struct replay *replay, const struct batch_header *header)
@@ -135,7 +154,7 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
     for (struct operation operation; operation_decode(&in, &operation);) {
         if (operation.kind == OPERATION_PAGE) {
             struct page *page = batch->pages.at[next_page++];
-            page->crc = operation.crc;
+            page->sum = operation.has_sum ? operation.sum : page_sum(&store->label.key, page->bytes);
             store->hooks.page(store->hooks.context, operation.address, page, header->sequence);
         } else if (operation.kind == OPERATION_DISCARD) {
             store->hooks.discard(store->hooks.context, operation.address, operation.length);
@@ -153,7 +172,7 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
 static bool keep_room(struct store *store, const struct sighting *seen)
 {
     struct disk *disk = &store->disks[seen->disk];
-    uint64_t size = store->label.log_bytes, distance = (seen->position + size - disk->log_tail % size) % size;
+    uint64_t size = store->label.log_bytes, distance = distance_from_tail(store, seen->disk, seen->position);
     uint64_t end = min_u64(distance + batch_pages(&seen->header) * PAGE_BYTES, size);
     if (end > size / 8 * 5 && disk->log_tail + distance > disk->log_head + size / 8) {
         store_reached(store, "stray copy of a batch");
@@ -194,8 +213,8 @@ static bool accept(struct replay *replay, const struct sighting *copies, size_t 
     return true;
 }
 
-/* Until a batch is missing. */
-static void apply_in_order(struct replay *replay)
+/* Until a batch is missing, or `end` is next. */
+static void apply_in_order(struct replay *replay, uint64_t end)
 {
     const struct sighting *seen = replay->sightings.at;
     for (size_t total = replay->sightings.count; replay->passed < total; replay->passed++) {
@@ -206,17 +225,30 @@ static void apply_in_order(struct replay *replay)
         while (first + count < total && seen[first + count].header.sequence == header->sequence &&
                seen[first + count].header.epoch == header->epoch)
             count++;
-        if (header->sequence > replay->store->log.next || header->epoch < replay->epoch ||
-            !accept(replay, seen + first, count))
+        if (header->sequence > replay->store->log.next || header->sequence >= end ||
+            header->epoch < replay->epoch || !accept(replay, seen + first, count))
             return;
         replay->epoch = header->epoch;
     }
 }
 
-/*
- * The tree has the changes of the batches below tree_end, so the log can go on after a gap there. At any
- * other gap it ends, and the next epoch makes the rest void, even if a member comes back with what is
- * missing.
+/* The tree has the changes of the batches below tree_end, so the log can go on after a gap there. */
+static int pass_gaps(struct replay *replay)
+{
+    struct store *store = replay->store;
+    struct log *log = &store->log;
+    while (log->next < store->label.tree_end) {
+        store_reached(store, "gap in the log passed");
+        log->durable = ++log->next;
+        apply_in_order(replay, store->label.tree_end);
+    }
+    int status = store->hooks.gaps_passed(store->hooks.context);
+    if (!status)
+        apply_in_order(replay, UINT64_MAX);
+    return status;
+}
+
+/* At any other gap the log ends, and the next epoch makes the rest void, even if a member comes back with it.
  */
 static int give_up_missing(struct replay *replay, bool force, struct error *err)
 {
@@ -228,19 +260,48 @@ static int give_up_missing(struct replay *replay, bool force, struct error *err)
                          "batch %" PRIu64 " of the log of pool %s is on no member that is present", log->next,
                          store->label.name);
     store->forked = true;
-    while (log->next < store->label.tree_end) {
-        store_reached(store, "gap in the log passed");
-        log->durable = ++log->next;
-        apply_in_order(replay);
+    int status = log->next < store->label.tree_end ? store_error(store, pass_gaps(replay), err) : 0;
+    if (status || log->next >= store->label.tree_reach || store->read_only)
+        return status;
+    error_format(
+        err, EIO,
+        "pool %s stopped in the middle of a checkpoint, and the log that would complete its metadata is gone",
+        store->label.name);
+    error_next(err,
+               "bring the absent members back, or copy the data out and check it after: "
+               "reoctl pool import %s --force --read-only",
+               store->label.name);
+    return EIO;
+}
+
+/* A bad sector is not the end of the log: a member that has one beyond its last batch is as good as absent.
+ */
+static int check_end(const struct replay *replay, bool force, struct error *err)
+{
+    struct store *store = replay->store;
+    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT), unreadable = 0;
+    BITS_EACH (i, trusted) {
+        const struct disk *disk = &store->disks[i];
+        unreadable |= replay->unreadable[i] > disk->log_head - disk->log_tail ? BIT(i) : 0;
     }
-    return 0;
+    if (!unreadable || log_complete(store, trusted & ~unreadable))
+        return 0;
+    store_reached(store, "end of the log unreadable");
+    store->forked |= force;
+    return force ? 0
+                 : error_set(
+                       err, EPERM,
+                       "the end of the log of pool %s cannot be read on %s%s, and may hold the newest writes",
+                       store->label.name, store->label.members[__builtin_ctzll(unreadable)].location,
+                       bit_count(unreadable) > 1 ? " and others" : "");
 }
 
 int log_replay(struct store *store, bool force, struct error *err)
 {
     struct log *log = &store->log;
-    struct replay replay = {.store = store,
-                            .proven = max_u64(store->label.tree_end, store->label.epoch_start)};
+    const struct label *label = &store->label;
+    struct replay replay = {
+        .store = store, .proven = max_u64(max_u64(label->tree_end, label->tree_reach), label->epoch_start)};
     log->next = log->durable = store->label.log_start;
     if (!(store->label.flags & LABEL_CLEAN)) {
         struct group scans;
@@ -254,9 +315,10 @@ int log_replay(struct store *store, bool force, struct error *err)
         store_reached(store, "log replayed");
         qsort(replay.sightings.at, replay.sightings.count, sizeof *replay.sightings.at, compare_sightings);
         replay.bytes = must_alloc_pages(BATCH_PAGES_MAX);
-        apply_in_order(&replay);
+        apply_in_order(&replay, UINT64_MAX);
     }
-    int status = log->next < replay.proven ? give_up_missing(&replay, force, err) : 0;
+    int status =
+        log->next < replay.proven ? give_up_missing(&replay, force, err) : check_end(&replay, force, err);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         free(replay.ahead[i].bytes);
     free(replay.bytes);

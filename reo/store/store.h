@@ -26,6 +26,7 @@ struct disk {
     unsigned drops;
     uint64_t state_since, last_drop;
     uint64_t log_head, log_tail;         /* bytes, rising for ever */
+    uint64_t log_skipped;                /* where the unused end of the ring begins, as of the last wrap */
     uint64_t writes_done, writes_synced; /* counts */
     bool syncing;
     struct waitq synced;
@@ -63,6 +64,7 @@ struct log {
     uint64_t queued_bytes, unsynced_bytes;
     uint64_t current, current_bytes; /* the disks that take batches now, and how much they have taken */
     uint64_t current_at;
+    uint64_t mending;   /* disks that take no batch, while a bad sector of their area is overwritten */
     uint64_t fill;      /* bytes in the fullest log area */
     uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
@@ -92,6 +94,11 @@ struct store_hooks {
     void (*discard)(void *context, uint64_t address, size_t pages);
     /* Waits until every page that was logged below `sequence` is durable in place. */
     int (*destage)(void *context, uint64_t sequence);
+    /* The tree is about to get the changes of the batches below `tree_end`, but not their pages. Must not
+     * wait. */
+    void (*freezing)(void *context, uint64_t tree_end);
+    /* Waits. A forced replay has reached tree_end without some of those batches. */
+    int (*gaps_passed)(void *context);
     /* A member came or went, or the store stopped. Must not wait. */
     void (*changed)(void *context);
 };
@@ -106,6 +113,7 @@ struct store {
     uint64_t redoing;    /* live, but its images are not yet redone */
     uint64_t changes;    /* counts every coming and going */
     bool read_only, stopped, recovered, forked;
+    bool unlogged;          /* changes go only to the delta; whoever sets it clears it before any wait */
     bool label_dirty;       /* membership has changed since the last label */
     bool label_unconfirmed; /* such a label is on its way */
     struct page_pool pages;
@@ -243,7 +251,9 @@ int label_read(struct sched *sched, struct member *member, struct found_label **
 void found_label_free(struct found_label *found);
 /* Waits until a label that says what store->label says now is on every live member. */
 int label_write(struct store *store);
-/* The same, if membership has changed. Whoever acknowledges anything calls this first. */
+/* Nothing is logged or acknowledged until both slots of every live member say what store->label says now. */
+void label_renew_both_slots(struct store *store);
+/* The same as label_write, if membership has changed. Whoever acknowledges anything calls this first. */
 int label_settle(struct store *store);
 /* Gives EAGAIN where that would wait for a member to come back. */
 int label_try_settle(struct store *store);
@@ -268,7 +278,7 @@ void log_free(struct store *store);
 void log_write_run(void *store);
 void log_sync_run(void *store);
 void log_append(struct store *store, const struct operation *operation);
-/* page->crc is set, and the bytes do not change while the log shares the page. */
+/* page->sum is set, and the bytes do not change while the log shares the page. */
 void log_page(struct store *store, uint64_t address, struct page *page);
 void log_discard(struct store *store, uint64_t address, size_t pages);
 /* Ends a transaction. Returns a ticket: the sequence number that follows its batch. */
@@ -295,16 +305,23 @@ uint64_t log_disks(const struct store *store);
 int log_place(struct store *store, struct batch *batch);
 /* Updates log.fill. */
 void log_measure(struct store *store);
-/*
- * Waits. For a disk that is about to join without a label: batches that it got in another history of the pool
- * would pass for ours in a replay.
- */
-int log_clear(struct store *store, struct member *member);
 struct log_cover log_cover(const struct store *store);
 /* How many more members the log may lose. */
 int log_margin(const struct store *store);
 /* Whether the present members are sure to hold every acknowledged batch. */
 bool log_complete(const struct store *store, uint64_t present);
+
+/* log_clean.c */
+/*
+ * Waits. For a disk that is about to join without a label: batches that it got in another history of the pool
+ * would pass for ours in a replay.
+ */
+int log_clear(struct store *store, struct member *member);
+/*
+ * Waits. Overwrites the bad sectors of this part of every log area, where no batch is needed. Left alone, one
+ * would some day look like an end of the log that cannot be read.
+ */
+void log_scrub(struct store *store, uint64_t position, size_t pages);
 
 /* replay.c */
 int log_replay(struct store *store, bool force, struct error *err);

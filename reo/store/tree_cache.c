@@ -104,7 +104,8 @@ int node_read(struct store *store, struct node_pointer pointer, unsigned level, 
         struct page *next = page_take(&store->pages);
         copy->status = transfer_copy(store, MEMBER_READ, copy->place, pointer.page, next->bytes);
         if (!copy->status &&
-            (crc32c(next->bytes, PAGE_BYTES) != pointer.crc || !node_valid(next->bytes, level)))
+            (!checksum_matches(&store->label.key, pointer.checksum, next->bytes, PAGE_BYTES) ||
+             !node_valid(next->bytes, level)))
             copy->status = EBADMSG;
         absent |= copy->status == ENODEV;
         if (copy->status && copy->status != ENODEV && copy->expected)

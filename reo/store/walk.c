@@ -1,4 +1,4 @@
-/* Going through the tree in key order, checking every copy of each page against its parent's CRC. */
+/* Going through the tree in key order, checking every copy of each page against its parent's checksum. */
 #include "reo/store/mirror.h"
 
 #define WALK_STEP_PAGES 64

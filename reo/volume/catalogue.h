@@ -231,3 +231,5 @@ bool member_overdue(const struct pool *pool, unsigned disk);
 /* Waits. Updates pool->lost_bytes. With `retry`, it first reads the lost pages again, which heals those that
  * it can. */
 int lost_recount(struct pool *pool, bool retry);
+/* Waits. Before the pool starts: marks pool->missing as lost in the maps, and empties it. */
+int lost_mark_unplaced(struct pool *pool);

@@ -150,6 +150,39 @@ int lost_recount(struct pool *pool, bool retry)
     return status;
 }
 
+/* The marks are not logged. Until a checkpoint has them, each forced opening finds the same gaps again. */
+static int mark_lost(struct pool *pool, uint64_t address, mapping_array *owners)
+{
+    unsigned page = address % CHUNK_PAGES;
+    int status = map_owners(pool, address - page, owners);
+    pool->store.unlogged = true;
+    for (size_t i = 0; i < owners->count && !status; i++) {
+        struct mapping *owner = &owners->at[i];
+        if (!(owner->entry.written >> page & 1))
+            continue;
+        store_reached(&pool->store, "unplaced page lost");
+        owner->entry.lost[page] = 0xff;
+        map_put(pool, owner, owner->entry.address);
+    }
+    pool->store.unlogged = false;
+    return status;
+}
+
+int lost_mark_unplaced(struct pool *pool)
+{
+    mapping_array owners = {0};
+    int status = 0;
+    for (size_t i = 0; i < pool->missing.all.count && !status; i++) {
+        const struct missing_page *page = pool->missing.all.at[i];
+        bool arrived = page->settled;
+        if (!arrived && !(status = unplaced_arrived(pool, page, &arrived)) && !arrived)
+            status = mark_lost(pool, page->node.key, &owners);
+    }
+    free(owners.at);
+    unplaced_free(pool);
+    return status;
+}
+
 int pool_errors(struct pool *pool, bool (*each)(void *argument, const struct lost_range *range),
                 void *argument, struct error *err)
 {

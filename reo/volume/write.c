@@ -15,7 +15,7 @@ struct piece {
 };
 
 /*
- * Fills the pages in `mask` with what they hold now. Those in *checked come with their CRCs.
+ * Fills the pages in `mask` with what they hold now. Those in *checked come with their sums.
  * What cannot be read is lost for good, by the sector, even if an absent member could bring it back: waiting
  * for one could keep the chunk's sound pages from being written for days.
  */
@@ -40,7 +40,7 @@ static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
             memset(reads[i].bytes, 0, PAGE_BYTES);
             piece->entry.lost[page] = 0xff;
         } else {
-            piece->pages[page]->crc = reads[i].crc;
+            piece->pages[page]->sum = reads[i].sum;
             *checked |= 1u << page;
         }
     }
@@ -65,7 +65,8 @@ static int build_pages(struct piece *piece, bool remap, size_t start, size_t len
         if (from < to)
             memcpy(piece->pages[page]->bytes + from % PAGE_BYTES, bytes + (from - start), to - from);
         if (from < to || !(checked >> page & 1))
-            piece->pages[page]->crc = page_crc(piece->pages[page]->bytes);
+            piece->pages[page]->sum =
+                page_sum(&piece->volume->pool->store.label.key, piece->pages[page]->bytes);
         piece->entry.lost[page] &= ~piece->sectors[page];
     }
     piece->entry.written |= mask;
@@ -106,8 +107,9 @@ static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
     if (!in_place)
         (status ? chunk_abandon : chunk_use)(pool, piece->entry.address);
     for (unsigned page = 0; page < CHUNK_PAGES && !status; page++) {
+        bool first = !in_place || !(piece->found.entry.written >> page & 1);
         if (piece->pages[page])
-            pool_write_page(pool, piece->entry.address + page, piece->pages[page]);
+            pool_write_page(pool, piece->entry.address + page, piece->pages[page], first);
     }
     store_commit(&pool->store);
     return status;

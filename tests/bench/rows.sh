@@ -117,7 +117,7 @@ row_checksums() {
         return
     fi
     show_limit "$work" "$(perf report -i "$T/perf" --comms reod --sort dso,symbol --stdio -q --percentage relative -n |
-        awk '{ all += $2 } /libisal|crc|checksum/ { sum += $2 } END { print 100 * sum / all }')" % 5
+        awk '{ all += $2 } /libisal|libxxhash|XXH|crc|checksum|keyed_sum/ { sum += $2 } END { print 100 * sum / all }')" % 5
     settle main
 }
 

@@ -15,7 +15,7 @@ static void check_operations(const uint8_t *bytes, size_t size)
                 operation_decode(&(struct decoder){.bytes = again, .size = out.used}, &second));
         REQUIRE(first.kind == second.kind && !key_compare(first.key, second.key) &&
                 first.length == second.length);
-        REQUIRE(first.address == second.address && first.crc == second.crc);
+        REQUIRE(first.address == second.address && first.crc == second.crc && first.sum == second.sum);
         REQUIRE(!first.value || !memcmp(first.value, second.value, first.length));
     }
     REQUIRE(!in.failed);
@@ -30,13 +30,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (size > MIB)
         return 0;
     for (uint32_t pages = 0; pages < DATA_PAGES_MAX; pages++) {
-        struct batch_header header = {
-            .operation_bytes = size, .data_pages = pages, .operation_crc = crc32c(data, size)};
+        struct batch_header header = {.operation_bytes = size,
+                                      .data_pages = pages,
+                                      .operation_checksum = checksum_make(&label.key, size % 2, data, size)};
         uint8_t *bytes = must_alloc(batch_pages(&header) * PAGE_BYTES);
         batch_header_encode(&label, &header, bytes);
         memcpy(bytes + BATCH_HEADER_BYTES, data, size);
         REQUIRE(batch_header_decode(&label, bytes, &decoded));
-        if (batch_valid(&decoded, bytes))
+        if (batch_valid(&label, &decoded, bytes))
             check_operations(data, size);
         free(bytes);
     }

@@ -59,7 +59,8 @@ SCENARIO(a_forced_opening_goes_on_past_a_batch_whose_changes_the_tree_has)
     create_pool(rig, "mirror", 2, 0);
     struct lun *lun = create_full_lun(rig, "v", MIB);
     struct store *store = &rig->pool->store;
-    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    for (int i = 0; i < 2; i++) /* the first may be destaged before the checkpoint begins */
+        OK(try_write(rig, lun, 0, PAGE_BYTES));
     OK(checkpoint_wait(store));
     MUST(store->label.log_start < store->label.tree_end);
     uint64_t page = (log_offset(&store->label) + store->label.members[0].log_tail) / PAGE_BYTES;
@@ -188,9 +189,16 @@ SCENARIO(a_member_that_missed_two_imports_comes_back)
     verify_whole(rig, 1);
 }
 
+struct cut {
+    struct rig *rig;
+    bool struck;
+};
+
 static void sever_disks(void *argument)
 {
-    struct rig *rig = argument;
+    struct cut *cut = argument;
+    struct rig *rig = cut->rig;
+    cut->struck = true;
     for (unsigned i = 0; i < rig->disk_count; i++)
         sim_disk_cut_power(rig->disks[i]);
 }
@@ -202,11 +210,14 @@ SCENARIO(a_forced_opening_that_is_cut_short_casts_no_doubt_on_the_members_that_w
     close_pool(rig);
     struct pool_open_options out_of_date = {.known_generation = rig->generation + 100, .force = true};
     for (uint64_t ios = 0; !rig->pool; ios++) {
-        sim_strike_after(rig->sim, ios, sever_disks, rig);
+        struct cut cut = {rig, false};
+        sim_strike_after(rig->sim, ios, sever_disks, &cut);
         int status = try_open_pool(rig, BIT(4), out_of_date);
+        sim_strike_after(rig->sim, 0, NULL, NULL);
         MUST(!status || status == ESHUTDOWN);
+        if (!status && cut.struck) /* it has not noticed the loss of every member yet */
+            cut_power(rig);
     }
-    sim_strike_after(rig->sim, 0, NULL, NULL);
     CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
     CU_ASSERT_EQUAL(disks_with(&rig->pool->store, MEMBER_IS_SUSPECT), 0);
     verify(rig);

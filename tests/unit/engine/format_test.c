@@ -72,12 +72,22 @@ static void check_sample(struct rig *rig)
     free(record);
 }
 
+static uint64_t stored_generation(struct rig *rig)
+{
+    struct member_identity identity;
+    struct member *member = sim_disk_open(rig->disks[0]);
+    OK(member_identify(rig->sched, member, &identity, &rig->err));
+    member->ops->close(member);
+    return identity.generation;
+}
+
 static void check_image(struct rig *rig)
 {
+    struct pool_open_options options = {.known_generation = stored_generation(rig), .read_only = true};
     for (uint64_t absent = 0; absent < BIT(DISKS); absent++) {
         if (bit_count(absent) > 2)
             continue;
-        OK(try_open_pool(rig, absent, (struct pool_open_options){.known_generation = 1, .read_only = true}));
+        OK(try_open_pool(rig, absent, options));
         check_sample(rig);
         close_pool(rig);
     }
@@ -276,7 +286,7 @@ SCENARIO(later_fields_are_ignored_and_unknown_keys_and_blobs_are_kept)
 {
     static const enum key_kind values[] = {KEY_SEGMENT_USE, KEY_VOLUME, KEY_VOLUME_USE, KEY_LINE};
     static const enum blob_kind blobs[] = {BLOB_SETTINGS, BLOB_LAYOUT, BLOB_POOL};
-    const struct key unknown_key = key_make((enum key_kind)(KEY_MAP + 1), 1, 2, 3);
+    const struct key unknown_key = key_make((enum key_kind)(KEY_UNPLACED + 1), 1, 2, 3);
     const unsigned unknown_blob = BLOB_JOBS + 1;
     build_sample(rig);
     open_pool(rig, 0);

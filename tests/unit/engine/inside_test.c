@@ -91,7 +91,7 @@ static void check_equation_repair(struct rig *rig, struct lun *lun)
     memcpy(wrong, right, PAGE_BYTES);
     wrong[99] ^= 1;
     sim_disk_poke(rig->disks[location.disk], location.offset / PAGE_BYTES, wrong);
-    row->pages[page].checksum = row_checksum(row, page, page_crc(wrong));
+    row->pages[page].checksum = row_checksum(row, page, row_digest(&rig->pool->exec, row, wrong));
     save_row(rig, row);
     CU_ASSERT(scrub(rig).repaired_bytes > 0);
     CU_ASSERT(

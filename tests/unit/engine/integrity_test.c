@@ -1,5 +1,5 @@
 /* Right data or an error, whatever the members hold. */
-#include "reo/store/label.h"
+#include "reo/pool/state.h"
 #include "tests/unit/engine/rig.h"
 
 #include <stdio.h>
@@ -161,7 +161,9 @@ SCENARIO(a_scrub_is_throttled_and_resumes_after_a_crash)
     reset_counters(rig);
     settle(rig);
     CU_ASSERT_EQUAL(job_of(rig, JOB_SCRUB).state, JOB_DONE);
-    double share = measured("share read again", (double)counters(rig, ~0).read_bytes / (64 * MIB));
+    uint64_t log_areas = rig->disk_count * rig->pool->store.label.log_bytes; /* they come last */
+    double share =
+        measured("share read again", (double)(counters(rig, ~0).read_bytes - log_areas) / (64 * MIB));
     CU_ASSERT(share > 0.25 && share < 0.75);
 }
 

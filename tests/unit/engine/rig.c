@@ -102,8 +102,16 @@ int try_create_pool(struct rig *rig, const char *code_name, unsigned width, unsi
     for (unsigned i = 0; i < count; i++)
         members[i] = i < rig->disk_count ? sim_disk_open(rig->disks[i]) : new_member(rig);
     struct code *code = builtin(rig, code_name, width);
-    struct pool_spec spec = {"vault",         code,          0, members, count, spares, false,
-                             rig->slab_bytes, rig->log_bytes};
+    struct pool_spec spec = {"vault",
+                             code,
+                             0,
+                             members,
+                             count,
+                             spares,
+                             false,
+                             rig->slab_bytes,
+                             rig->log_bytes,
+                             rig->without_features};
     struct pool *pool;
     int status = pool_create(&rig->host, &spec, &pool, &rig->err);
     rig->pool = status ? NULL : pool;

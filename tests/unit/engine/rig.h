@@ -24,6 +24,7 @@ struct rig {
     unsigned events[EVENT_STOPPED + 1];
     uint64_t generation;                        /* the last one confirmed */
     uint64_t disk_bytes, slab_bytes, log_bytes; /* the defaults of a real pool, until a test changes them */
+    uint64_t without_features;                  /* of the next pool */
     struct sim_disk *disks[RIG_DISKS_MAX];
     unsigned disk_count;
     struct model model;
