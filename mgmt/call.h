@@ -45,6 +45,7 @@ enum route_flag {
     ROUTE_ANY_STATE = 16, /* also for a pool that is not open */
     ROUTE_REGISTRY = 32,  /* finds, adds or removes pools: one at a time, and without holding it */
     ROUTE_CATALOGUE = 64, /* checks, then changes volumes or exports: one at a time in a pool */
+    ROUTE_UPGRADES = 128, /* refused while any gateway is too old, the owner included */
 };
 
 struct call;
@@ -120,8 +121,9 @@ json_t *job_json(const struct job_status *job, const char *pool);
 json_t *volume_json(struct call *call, struct volume *volume, const char *pool);
 /* Sets "code", "layout", "width" and "strip_bytes". */
 void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes);
-/* Adds the problems and the verdict that follow from the rest of a pool's JSON. */
-void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_space, json_t *gateway_problems);
+/* Adds the problems, the verdict and the notes that follow from the rest of a pool's JSON. */
+void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, const struct pool_status *status,
+                   json_t *gateway_problems);
 const char *worst_verdict(const char *verdict, const json_t *problems);
 
 /* The code that the arguments name, as wide as `members` unless they say otherwise. */

@@ -151,6 +151,10 @@ static int answer(struct call *call)
     pool = pool ? pool : field_text_or_null(call->arguments, "pool");
     const char *subject =
         pool || !(call->route->flags & ROUTE_REGISTRY) ? pool : field_text_or_null(call->arguments, "name");
+    /* Before it is forwarded, since an owner that is too old does not know the route. */
+    if (host->cluster && call->route->flags & ROUTE_UPGRADES &&
+        (status = host->cluster->check_upgrade(host->cluster_context, pool, call->err)))
+        return status;
     struct api_reply forwarded;
     if (!subject || !host->cluster || call->request->forwarded ||
         !host->cluster->forward(host->cluster_context, subject, call->request, &forwarded))

@@ -1,6 +1,8 @@
 /* Routes about the gateway and the cluster as a whole. */
 #include "mgmt/handlers.h"
 
+#include "mgmt/features.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -70,9 +72,9 @@ int show_cluster(struct call *call)
     for (size_t i = 0; i < json_array_size(names); i++)
         json_array_append_new(
             pools, json_pack("{sssssi}", "name", item_text(names, i), "owner", host->name, "epoch", 0));
-    call->reply = json_pack("{sb ss sb s[{ss ss ss so}] so}", "clustered", false, "gateway", host->name,
+    call->reply = json_pack("{sb ss sb s[{ss ss ss so so}] so}", "clustered", false, "gateway", host->name,
                             "quorum", true, "gateways", "name", host->name, "state", "up", "address", "",
-                            "pools", names, "pools", pools);
+                            "pools", names, "features", features_to_json(features_known()), "pools", pools);
     return 0;
 }
 

@@ -49,6 +49,8 @@ struct pool_operations {
                   char name[NAME_BYTES], struct error *err);
     /* Releases or destroys a pool that the caller does not hold. One that is not open is only forgotten. */
     int (*remove)(void *context, const char *name, enum pool_closing how, struct error *err);
+    /* As pool_upgrade, for a pool that is open. One call at a time for each pool. */
+    int (*upgrade)(struct hosted_pool *hosted, uint64_t *job, struct error *err);
     /* `directory` may be NULL. */
     int (*scan)(void *context, const char *directory, json_t **pools, struct error *err);
     json_t *(*events)(struct hosted_pool *hosted); /* oldest first */
@@ -101,6 +103,8 @@ struct cluster_operations {
     int (*status)(void *context, json_t **status, struct error *err);
     /* Drains a gateway, or lets it own pools again. */
     int (*drain)(void *context, const char *gateway, bool drained, struct error *err);
+    /* EBUSY, naming it, if an upgrade would give the pool a feature that some gateway does not know. */
+    int (*check_upgrade)(void *context, const char *pool, struct error *err);
 };
 
 struct api_host {

@@ -1,6 +1,8 @@
 /* Routes about long work. */
 #include "mgmt/handlers.h"
 
+#include "mgmt/features.h"
+
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -106,6 +108,19 @@ int scrub_pool(struct call *call)
     call->reply = json_object();
     call_set_job(call, job);
     return status;
+}
+
+int upgrade_pool(struct call *call)
+{
+    uint64_t job = 0;
+    int status = call->host->pools->upgrade(call->hosted, &job, call->err);
+    if (status)
+        return status;
+    struct pool_status after;
+    pool_status(call->pool, &after);
+    call->reply = json_pack("{so}", "features", features_to_json(after.features));
+    call_set_job(call, job);
+    return 0;
 }
 
 int settle_pool(struct call *call)

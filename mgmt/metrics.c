@@ -41,6 +41,8 @@ static const struct metric {
     {OF_POOL, "pool_lost_bytes", "lost_bytes", "Data that cannot be recovered.", NULL},
     {OF_POOL, "pool_cache_bytes", "cache_bytes", "Data in the cache.", NULL},
     {OF_POOL, "pool_dirty_bytes", "dirty_bytes", "Logged data that is not in its stripe yet.", NULL},
+    {OF_POOL, "pool_upgradable", "upgradable", "Whether reoctl pool upgrade has features to turn on.", NULL},
+    {OF_POOL, "pool_upgrading", "upgrading", "Whether an upgrade is unfinished.", NULL},
     {OF_POOL, "pool_initiators", "initiators", "Connected initiators.", NULL},
     {OF_POOL, "pool_healed_pages_total", "healed_pages", "Bad pages written again from redundancy.", NULL},
     {OF_POOL, "pool_repaired_checksums_total", "repaired_checksums", "Bad checksums put right.", NULL},

@@ -1,5 +1,6 @@
 /* A pool, its members and its jobs, as the API shows them. */
 #include "mgmt/call.h"
+#include "mgmt/features.h"
 
 static void set_id(json_t *object, const uint8_t id[UUID_BYTES])
 {
@@ -101,6 +102,9 @@ static void set_status(json_t *object, const struct pool_status *status)
     set_number(object, "healed_pages", status->healed_pages);
     set_number(object, "repaired_checksums", status->repaired_checksums);
     set_flag(object, "read_only", status->read_only);
+    json_object_set_new(object, "features", features_to_json(status->features));
+    set_flag(object, "upgradable", status->upgradable);
+    set_flag(object, "upgrading", status->upgrading);
     json_t *io = set_object(object, "io");
     set_number(io, "reads", status->reads);
     set_number(io, "writes", status->writes);
@@ -168,7 +172,7 @@ json_t *pool_json(struct call *call, struct hosted_pool *hosted)
     set_number(object, "initiators", json_array_size(initiators));
     json_decref(initiators);
     json_decref(sessions);
-    pool_diagnose(object, hosted, status.low_space, host->exports->problems(host->context, hosted->name));
+    pool_diagnose(object, hosted, &status, host->exports->problems(host->context, hosted->name));
     return object;
 }
 

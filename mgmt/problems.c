@@ -203,7 +203,21 @@ static void add_problems(json_t *problems, json_t *list, const char *severity)
     json_decref(list);
 }
 
-void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_space, json_t *gateway_problems)
+/* A pool in an earlier format works as it always has, so this is no problem. */
+static void note_features(json_t *notes, const char *pool, const struct pool_status *status)
+{
+    const struct pool_feature *feature;
+    for (unsigned i = 0; status->upgradable && (feature = pool_feature(i)); i++)
+        if (!(status->features & BIT(i)))
+            report(notes, json_format("An upgrade would bring %s: %s.", feature->name, feature->benefit),
+                   json_format("reoctl pool upgrade %s --yes; earlier releases then cannot open it", pool));
+    if (status->upgrading)
+        report(notes, json_text("The upgrade is unfinished, so some data does not have its benefits yet."),
+               json_format("let it finish: reoctl pool wait %s", pool));
+}
+
+void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, const struct pool_status *status,
+                   json_t *gateway_problems)
 {
     struct diagnosis found = {pool, hosted, json_array(), json_array()};
     check_data(&found);
@@ -215,7 +229,7 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
                json_format("let the repair finish: reoctl pool wait %s", hosted->name));
     check_members(&found, check_hazard);
     check_partial_parity(&found);
-    if (low_space)
+    if (status->low_space)
         report(
             found.warnings,
             json_format("%s is %.0f%% full.", hosted->name,
@@ -232,6 +246,7 @@ void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, bool low_spac
     add_problems(problems, found.critical, "critical");
     add_problems(problems, found.warnings, "warning");
     set_text(pool, "verdict", worst_verdict("ok", problems));
+    note_features(set_array(pool, "notes"), hosted->name, status);
 }
 
 const char *worst_verdict(const char *verdict, const json_t *problems)

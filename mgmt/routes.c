@@ -59,6 +59,8 @@ const struct route routes[] = {
                MAY("read_only", "boolean", "Write nothing to any member."),
                MAY("force", "boolean", "Even if the newest writes may be on absent members."))},
     {"POST", POOL "/scrub", "Check and repair everything", scrub_pool, "JobStart", ROUTE_STARTS_JOB, NULL},
+    {"POST", POOL "/upgrade", "Turn on this release's format features; one way", upgrade_pool, "Upgrade",
+     ROUTE_STARTS_JOB | ROUTE_CATALOGUE | ROUTE_UPGRADES, NULL},
     {"GET", POOL "/errors", "List lost ranges", list_lost_ranges, "LostRange", LIST, NULL},
     {"POST", POOL "/migrate", "Change a pool's layout or members", migrate_pool, "Migration", ROUTE_STARTS_JOB,
      ARGUMENTS(MAY("code", "code", "The default is the pool's own."), SHAPE, STRIP,

@@ -85,6 +85,11 @@ const struct command commands[] = {
              FLAG("force", "force", "even if the newest writes may be on members that are absent"))},
     {"pool scrub", "POOL", "Check every checksum and parity, and repair what is wrong",
      .examples = "pool scrub tank --wait", TO(POST, POOL "/scrub"), .print = print_job_start, OPTIONS(WAIT)},
+    {"pool upgrade", "POOL", "Turn on this release's format features, online; one way",
+     .details = "reoctl status says what it would bring. Its job checks every row against its parity, within scrub-max,\n"
+                "and can be paused but not cancelled. In a cluster, every gateway needs this release first.",
+     .examples = "pool upgrade tank --yes --wait", TO(POST, POOL "/upgrade"), .print = print_upgrade,
+     OPTIONS(YES("earlier releases can never open the pool again"), WAIT)},
     {"pool errors", "POOL", "List the lost ranges, by volume and snapshot", .examples = "pool errors tank",
      LIST_OF(POOL "/errors", print_lost_ranges), OPTIONS(PAGES)},
     {"pool migrate", "POOL", "Change a pool's code, width, strip size or members, online",

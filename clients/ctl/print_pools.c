@@ -127,17 +127,30 @@ static bool any_member_stands_out(const json_t *pool)
     return false;
 }
 
-static void print_problems(const json_t *object)
+static void print_with_next_steps(const json_t *list)
 {
-    const json_t *problems = json_object_get(object, "problems");
-    for (size_t i = 0; i < json_array_size(problems); i++) {
-        const json_t *problem = json_array_get(problems, i);
+    for (size_t i = 0; i < json_array_size(list); i++) {
+        const json_t *item = json_array_get(list, i);
         if (!i)
             putchar('\n');
-        say("%s", field_text(problem, "text"));
-        if (*field_text(problem, "next"))
-            say("  Next: %s", field_text(problem, "next"));
+        say("%s", field_text(item, "text"));
+        if (*field_text(item, "next"))
+            say("  Next: %s", field_text(item, "next"));
     }
+}
+
+static void print_problems(const json_t *object)
+{
+    print_with_next_steps(json_object_get(object, "problems"));
+    print_with_next_steps(json_object_get(object, "notes"));
+}
+
+static struct phrase features_phrase(const json_t *object)
+{
+    json_t *names = joined(json_object_get(object, "features"));
+    struct phrase features = phrase("%s", json_string_value(names));
+    json_decref(names);
+    return features;
 }
 
 static void print_pool_status(const json_t *pool)
@@ -185,6 +198,8 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     table_row(table, "id\t%s", field_text(reply, "id"));
     table_row(table, "owner\t%s", field_text(reply, "owner"));
     table_row(table, "strip\t%s", size_phrase(reply, "strip_bytes").text);
+    table_row(table, "features\t%s", features_phrase(reply).text);
+    table_row(table, "upgradable\t%s", field_flag(reply, "upgradable") ? "yes" : "no");
     add_settings(table, reply);
     putchar('\n');
     table_print(table);
@@ -250,6 +265,17 @@ void print_migration(const struct invocation *invocation, const json_t *reply)
         say("This was a dry run; nothing was changed.");
     else
         print_job_start(invocation, reply);
+}
+
+void print_upgrade(const struct invocation *invocation, const json_t *reply)
+{
+    const char *name = item_text(invocation->path, 0);
+    if (!json_is_object(json_object_get(reply, "job"))) {
+        say("%s has every feature of this release: %s.", name, features_phrase(reply).text);
+        return;
+    }
+    say("%s is being upgraded to %s.", name, features_phrase(reply).text);
+    print_job_start(invocation, reply);
 }
 
 void print_removal(const struct invocation *invocation, const json_t *reply)

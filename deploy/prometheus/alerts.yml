@@ -44,6 +44,11 @@ groups:
         for: 30m
         labels: {severity: warning}
         annotations: {summary: "The rebuild of {{ $labels.pool }} is {{ $labels.state }}."}
+      - alert: ReoUpgradeStalled
+        expr: reo_job_state{kind="upgrade", state=~"waiting|paused"} == 1
+        for: 1d
+        labels: {severity: warning}
+        annotations: {summary: "The upgrade of {{ $labels.pool }} is {{ $labels.state }}."}
       - alert: ReoTgtdRestarts
         expr: increase(reo_tgtd_restarts_total[15m]) > 2
         labels: {severity: warning}

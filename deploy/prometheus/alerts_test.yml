@@ -14,3 +14,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, pool: tank}
             exp_annotations: {summary: One more failure loses data in tank.}
+  - name: an upgrade may take its time, but not stand still
+    interval: 5m
+    input_series:
+      - {series: 'reo_job_state{pool="tank",kind="upgrade",state="waiting"}', values: "1x300"}
+      - {series: 'reo_job_state{pool="vault",kind="upgrade",state="running"}', values: "1x300"}
+    alert_rule_test:
+      - alertname: ReoUpgradeStalled
+        eval_time: 25h
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: tank, kind: upgrade, state: waiting}
+            exp_annotations: {summary: The upgrade of tank is waiting.}

@@ -20,6 +20,8 @@ const figure = (value, label) => h('div', { class: 'figure' }, h('strong', {}, v
 export const problemView = (problem) =>
   h('p', { class: `problem ${problem.severity}` }, problem.text, problem.next && quiet(`Next: ${problem.next}`));
 
+const noteView = (note) => h('p', { class: 'note' }, note.text, quiet(`Next: ${note.next}`));
+
 export const noPoolView = () => h('p', { class: 'card' }, 'There is no pool yet. Make one with ',
   h('code', {}, 'reoctl pool create NAME --code rdp DISK...'), ', or look for one with ', h('code', {}, 'reoctl pool scan'), '.');
 
@@ -39,6 +41,7 @@ export const healthView = (pool, admin) => [
     figure(pool.layout, `${count(pool.volumes, 'volume')}, ${count(pool.initiators, 'initiator')}`),
     pool.lost_bytes > 0 && figure(size(pool.lost_bytes), 'lost')),
   pool.problems.map(problemView),
+  pool.notes?.map(noteView), // an owner of an earlier release gives none
 ];
 
 function jobRow(job, admin) {

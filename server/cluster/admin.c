@@ -31,6 +31,16 @@ static bool is_spokesman(const struct cluster *cluster)
     return false;
 }
 
+/* The owner reports it, because the spokesman may be the one that is too old. */
+static void check_stand_ins(const struct shared_pool *pool, json_t *problems)
+{
+    LIST_EACH (struct peer, peer, &pool->cluster->peers, link)
+        if (peer->lease && !peer->drained && !peer_knows(peer, pool_needs(pool)))
+            add_problem(problems, "warning",
+                        json_format("Gateway %s is too old to take over pool %s.", peer->name, pool->name),
+                        "install the newest release there, and restart it");
+}
+
 void cluster_add_problems(const struct cluster *cluster, json_t *problems)
 {
     const char *name = cluster->self->name;
@@ -51,10 +61,13 @@ void cluster_add_problems(const struct cluster *cluster, json_t *problems)
             add_problem(problems, "warning", json_format("Gateway %s is down.", peer->name),
                         "start it, or if it is gone for good, reoctl gateway drain NAME");
     }
-    LIST_EACH (struct shared_pool, pool, &cluster->pools, link)
+    LIST_EACH (struct shared_pool, pool, &cluster->pools, link) {
         if (pool->record && !pool->owner && is_spokesman(cluster))
             add_problem(problems, "critical", json_format("Pool %s is between two owners.", pool->name),
                         "wait a moment");
+        if (pool_is_ours(pool))
+            check_stand_ins(pool, problems);
+    }
 }
 
 static json_t *pools_of(const struct cluster *cluster, const struct peer *peer)
@@ -81,6 +94,7 @@ static int status(void *context, json_t **reply, struct error *err)
         set_text(gateway, "state", !peer->lease ? "down" : peer->drained ? "drained" : "up");
         set_text(gateway, "address", peer->address);
         json_object_set_new(gateway, "pools", pools_of(cluster, peer));
+        json_array_extend(set_array(gateway, "features"), peer->features);
     }
     LIST_EACH (struct shared_pool, pool, &cluster->pools, link) {
         if (!pool->record)
@@ -98,9 +112,10 @@ static int check_drain(const struct cluster *cluster, const struct peer *peer, s
     LIST_EACH (struct shared_pool, pool, &cluster->pools, link) {
         if (pool->owner != peer)
             continue;
-        if (!placement_least_loaded(cluster, peer)) {
+        if (!placement_least_loaded(cluster, pool_needs(pool), peer)) {
             error_format(err, EBUSY, "no other gateway is there to take pool %s", pool->name);
-            error_next(err, "start another gateway, or resume one that is drained");
+            error_next(err,
+                       "start another gateway, resume one that is drained, or upgrade one that is too old");
             return EBUSY;
         }
         if (pool_has_local_members(pool)) {
@@ -147,4 +162,4 @@ static int drain(void *context, const char *name, bool drained, struct error *er
     return 0;
 }
 
-const struct cluster_operations cluster_operations = {api_forward, api_ask_all, status, drain};
+const struct cluster_operations cluster_operations = {api_forward, api_ask_all, status, drain, check_upgrade};

@@ -1,5 +1,7 @@
 #include "server/cluster/state.h"
 
+#include "mgmt/features.h"
+
 #include <unistd.h>
 
 #define PEER_BULK_BYTES_MAX (64 * MIB)
@@ -54,6 +56,7 @@ int cluster_create(const struct config *config, struct registry *registry, struc
     group_init(&cluster->background, cluster->sched);
     cluster->self = peer_add(cluster, config->name);
     cluster->self->port_group = port_group_of(config->name);
+    cluster->self->features = features_to_json(features_known());
     cluster->last_awake = clock_now();
     int status = etcd_create(&etcd, registry->loop->events, cluster->sched, &cluster->etcd, err);
     if (status || (status = listen_for_peers(cluster, config->cluster_listen, err))) {
@@ -118,6 +121,7 @@ void cluster_destroy(struct cluster *cluster)
     for (struct list *node; (node = list_pop(&cluster->peers));) {
         struct peer *peer = CONTAINER_OF(node, struct peer, link);
         peer_hang_up(peer);
+        json_decref(peer->features);
         free(peer);
     }
     if (cluster->etcd)

@@ -34,10 +34,11 @@ static int look(struct cluster *cluster, struct error *err)
     return status;
 }
 
-static void put_listing(struct etcd_transaction *transaction, const struct peer *peer, bool drained)
+void roster_put(struct etcd_transaction *transaction, const struct peer *peer, bool drained)
 {
     char key[ETCD_KEY_BYTES];
-    json_t *listing = json_pack("{sisb}", "port_group", peer->port_group, "drained", drained);
+    json_t *listing = json_pack("{si sb sO*}", "port_group", peer->port_group, "drained", drained, "features",
+                                peer->features);
     etcd_put(transaction, key_of("roster", peer->name, key), listing, 0);
     json_decref(listing);
 }
@@ -45,7 +46,7 @@ static void put_listing(struct etcd_transaction *transaction, const struct peer 
 int roster_set(struct cluster *cluster, const struct peer *peer, bool drained, struct error *err)
 {
     struct etcd_transaction transaction = {0};
-    put_listing(&transaction, peer, drained);
+    roster_put(&transaction, peer, drained);
     return etcd_commit(cluster->etcd, &transaction, NULL, err);
 }
 
@@ -72,12 +73,12 @@ static int enrol(struct cluster *cluster, struct error *err)
     int status = check_name_is_free(cluster, err);
     if (status)
         return status;
-    json_t *presence = json_pack("{ss}", "address", cluster->address);
+    json_t *presence = json_pack("{ss sO}", "address", cluster->address, "features", cluster->self->features);
     etcd_if_created(&transaction, key_of("gateways", cluster->self->name, key), 0);
     etcd_put(&transaction, key, presence, cluster->lease);
     json_decref(presence);
     if (!cluster->self->listed)
-        put_listing(&transaction, cluster->self, false);
+        roster_put(&transaction, cluster->self, false);
     status = etcd_commit(cluster->etcd, &transaction, NULL, err);
     return status ? status : look(cluster, err);
 }
@@ -125,6 +126,8 @@ void lease_keep(void *argument)
         report(cluster, run_round(cluster, &err), &err, &reported);
         cluster->rounds_ended++;
         waitq_wake(&cluster->changed);
+        if (!cluster->trouble.code)
+            roster_mend(cluster);
         if (cluster->trouble.code)
             fiber_sleep(cluster->sched, ROUND_PERIOD);
         else if (!cluster->round_wanted && !cluster->left)

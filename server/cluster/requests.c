@@ -70,7 +70,10 @@ static bool is_read(const struct api_request *request)
     return strcmp(request->method, "GET") == 0;
 }
 
-/* A new pool goes to the gateway with the fewest, unless its members are on this one's own disks. */
+/*
+ * A new pool goes to the gateway with the fewest, of those that would give it all of our features, unless its
+ * members are on this one's own disks.
+ */
 static struct peer *place_new_pool(const struct cluster *cluster, const struct api_request *request)
 {
     if (strcmp(request->method, "POST") != 0 || strcmp(request->target, "/v1/pools") != 0)
@@ -79,7 +82,7 @@ static struct peer *place_new_pool(const struct cluster *cluster, const struct a
     bool movable = locations_are_remote(json_object_get(body, "members")) &&
                    locations_are_remote(json_object_get(body, "spares"));
     json_decref(body);
-    struct peer *peer = movable ? placement_least_loaded(cluster, NULL) : NULL;
+    struct peer *peer = movable ? placement_least_loaded(cluster, cluster->self->features, NULL) : NULL;
     return peer && peer != cluster->self && !peer->unreachable ? peer : NULL;
 }
 

@@ -2,12 +2,13 @@
  * What the files of server/cluster/ share.
  *
  * etcd holds these keys under KEY_PREFIX, each with a JSON value:
- *   roster/GATEWAY    every gateway that has ever joined: its port group, and whether it is drained
- *   gateways/GATEWAY  under its lease: where the others reach it
- *   pools/POOL        members, label generation and fence authority; written only by the owner
+ *   roster/GATEWAY    every gateway that has ever joined: its port group and features, and whether it is
+ * drained gateways/GATEWAY  under its lease: where the others reach it, and the format features that it knows
+ *   pools/POOL        members, label generation, features and fence authority; only the owner writes it
  *   owners/POOL       under the owner's lease; the revision that created the key is the epoch
  *   heirs/POOL        whom the last owner handed it to
- * Unknown keys and fields are passed over. A pool's record has a version, which keeps older gateways off it.
+ * Unknown keys and fields are passed over. The version and the features in a pool's record keep older
+ * gateways off it.
  *
  * Nodes refuse an old epoch and etcd refuses its membership changes, so writes are safe whatever the clocks
  * do. The lease is what keeps an old owner from answering reads: it must hold both before and after a
@@ -40,7 +41,10 @@ struct peer {
     uint64_t lease; /* 0 while it is down */
     uint64_t up_since;
     bool listed, drained;
-    unsigned load; /* placement.c counts it afresh for each decision */
+    json_t *features; /* that it knows or, while it is down, knew; NULL for none */
+    uint64_t presence_revision, listing_revision;
+    bool listing_outdated; /* it is up, and the roster has other features */
+    unsigned load;         /* placement.c counts it afresh for each decision */
 
     struct rpc_client *client;
     struct turnstile dialling;
@@ -133,12 +137,28 @@ void freeze_watch(void *cluster);
 void freeze_check(struct cluster *cluster);
 /* Waits until etcd has been asked again, whether or not it answered, or until `deadline`. */
 void round_await(struct cluster *cluster, uint64_t deadline);
+void roster_put(struct etcd_transaction *transaction, const struct peer *peer, bool drained);
 /* Waits. */
 int roster_set(struct cluster *cluster, const struct peer *peer, bool drained, struct error *err);
 
+/* features.c. Sets of features are as in mgmt/features.h. */
+/* What a gateway must know to serve it. */
+const json_t *pool_needs(const struct shared_pool *pool);
+bool peer_knows(const struct peer *peer, const json_t *features);
+/* The first gateway that lacks one of the features and is not both down and drained, or NULL. */
+const struct peer *peer_too_old(const struct cluster *cluster, const json_t *features);
+/* These two wait. */
+void roster_mend(struct cluster *cluster);
+int check_upgrade(void *cluster, const char *name, struct error *err);
+
 /* placement.c */
-/* Of the gateways that are up and not drained, apart from `except` (may be NULL). Ties go to this one. */
-struct peer *placement_least_loaded(const struct cluster *cluster, const struct peer *except);
+/* Of the gateways that are up, not drained and know the features, apart from `except` (may be NULL). Ties go
+ * to this one. */
+struct peer *placement_least_loaded(const struct cluster *cluster, const json_t *features,
+                                    const struct peer *except);
+/* Whether this gateway should take the pool from an owner that is too old for it and will not hand it over.
+ */
+bool placement_should_rescue(const struct shared_pool *pool);
 bool placement_should_claim(const struct shared_pool *pool, uint64_t now);
 /* The gateway to which one of our pools should move, or NULL. */
 struct peer *placement_heir(const struct shared_pool *pool, uint64_t now);

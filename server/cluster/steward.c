@@ -95,6 +95,21 @@ static void release(struct shared_pool *pool, uint64_t epoch, const struct peer 
     round_await(pool->cluster, clock_now() + RELEASE_PATIENCE);
 }
 
+/*
+ * The owner cannot read the record, so it has never opened the pool and has no lease to be waited out. The
+ * claim follows at once, before that gateway sees the pool without an owner and takes it again.
+ */
+static void rescue(struct shared_pool *pool)
+{
+    struct etcd_transaction transaction = {0};
+    char key[ETCD_KEY_BYTES];
+    etcd_if_modified(&transaction, key_of("pools", pool->name, key), pool->record_revision);
+    etcd_if_created(&transaction, key_of("owners", pool->name, key), pool->owner_epoch);
+    etcd_delete(&transaction, key);
+    if (etcd_commit(pool->cluster->etcd, &transaction, NULL, NULL) == 0 && pool->record)
+        take(pool);
+}
+
 static void give_up(struct shared_pool *pool, enum pool_closing how, const struct peer *heir)
 {
     struct cluster *cluster = pool->cluster;
@@ -214,6 +229,8 @@ static void step(struct shared_pool *pool)
         release(pool, pool->owner_epoch, NULL);
     else if (trusted && pool->record && !pool->owner && placement_should_claim(pool, clock_now()))
         take(pool);
+    else if (trusted && placement_should_rescue(pool))
+        rescue(pool);
     else
         mirror_refresh(pool);
 }
@@ -240,5 +257,7 @@ void steward_run(void *argument)
     }
     if (pool->fence.epoch)
         give_up(pool, pool_is_ours(pool) && cluster_has_lease(cluster) ? POOL_CLOSE : POOL_ABANDON,
-                pool_has_local_members(pool) ? NULL : placement_least_loaded(cluster, cluster->self));
+                pool_has_local_members(pool)
+                    ? NULL
+                    : placement_least_loaded(cluster, pool_needs(pool), cluster->self));
 }

@@ -2,6 +2,7 @@
 #include "server/cluster/state.h"
 
 #include "mgmt/common/text.h"
+#include "mgmt/features.h"
 
 #include <stdio.h>
 
@@ -118,6 +119,22 @@ static void add_newcomers(struct cluster *cluster, const json_t *entries)
     }
 }
 
+static void update_features(struct cluster *cluster, struct peer *peer, const json_t *entries)
+{
+    const json_t *listing = entry_at(entries, "roster", peer->name),
+                 *presence = entry_at(entries, "gateways", peer->name);
+    json_t *listed = json_object_get(value_of(listing), "features"),
+           *announced = json_object_get(value_of(presence), "features");
+    peer->listing_revision = field_number(listing, "modified");
+    peer->presence_revision = field_number(presence, "created");
+    peer->listing_outdated =
+        presence && (feature_lacking(listed, announced) || feature_lacking(announced, listed));
+    if (peer == cluster->self)
+        return;
+    json_decref(peer->features);
+    peer->features = json_incref(presence ? announced : listed);
+}
+
 static void update_peer(struct cluster *cluster, struct peer *peer, const json_t *entries)
 {
     const json_t *listing = value_of(entry_at(entries, "roster", peer->name));
@@ -127,6 +144,7 @@ static void update_peer(struct cluster *cluster, struct peer *peer, const json_t
     peer->drained = field_flag(listing, "drained");
     if (listing && peer != cluster->self)
         peer->port_group = (uint16_t)field_number(listing, "port_group");
+    update_features(cluster, peer, entries);
     if (lease == before)
         return;
     peer->lease = lease;

@@ -54,6 +54,8 @@ void entry_destroy(struct entry *entry);
 void entry_event(struct entry *entry, const char *kind, bool alert, const char *text);
 /* Waits. */
 int entry_save(struct entry *entry, struct error *err);
+/* Waits. Makes the record list the features that entry->pool has, and logs a failure. */
+void entry_save_features(struct entry *entry);
 struct pool_host entry_host(struct entry *entry);
 
 /* keeper.c. All but keeper_start wait. */
@@ -77,11 +79,12 @@ void entry_note_absence(struct entry *entry, struct search *search, const char *
 /* Attaches the absent members that can be found, and keeps the place up to date. */
 void entry_gather(struct entry *entry);
 
-/* pool_changes.c: the functions of registry_pools that add and remove pools. */
+/* pool_changes.c: the functions of registry_pools that add, upgrade and remove pools. */
 int registry_create(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
                     struct layout_preview *preview, struct error *err);
 int registry_import(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
                     char name[NAME_BYTES], struct error *err);
+int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *err);
 int registry_remove(void *context, const char *name, enum pool_closing how, struct error *err);
 
 /* scan.c. All but the first wait. */

@@ -12,6 +12,7 @@
 int entry_serve(struct entry *entry, struct error *err)
 {
     retention_pause(entry->pool, true);
+    entry_save_features(entry);
     int status = gateway_attach(entry->registry->gateway, entry->pool, err);
     if (status) {
         error_context(err, "cannot bring up its exports");

@@ -9,6 +9,7 @@ struct pool_place {
     char name[NAME_BYTES];
     uint8_t id[UUID_BYTES];
     uint64_t generation; /* the last one that the engine asked to confirm */
+    uint64_t features;   /* as in pool_status, or ahead of it while they are being turned on */
     bool read_only;
     bool forced; /* kept for a read-only import, which cannot record that in the labels */
     json_t *locations;

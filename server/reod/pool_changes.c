@@ -1,8 +1,12 @@
-/* Create, import, release and destroy, which the API calls one at a time. */
+/* Create, import, upgrade, release and destroy, which the API calls one at a time. */
 #include "server/reod/entry.h"
 
 #include "mgmt/common/text.h"
+#include "mgmt/features.h"
+#include "reo/jobs.h"
 #include "server/reod/log.h"
+
+#include <stdio.h>
 
 static int claim(struct registry *registry, const char *name, bool reserve, struct entry **result,
                  struct error *err)
@@ -42,6 +46,7 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
 {
     struct pool_host host = entry_host(entry);
     struct pool_status facts;
+    entry->place.features = features_known();
     int status = pool_create(&host, spec, &entry->pool, err);
     if (status)
         return status;
@@ -81,6 +86,33 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
         give_up(entry);
     else
         publish(entry);
+    return status;
+}
+
+static void note_features_turned_on(struct entry *entry, uint64_t features)
+{
+    char text[256];
+    BITS_EACH (i, features) {
+        snprintf(text, sizeof text, "upgrade: %s turned on", pool_feature(i)->name);
+        entry_event(entry, "admin", false, text);
+    }
+}
+
+/* The record goes first, so that no gateway which is too old for the labels ever has a record it can read. */
+int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *err)
+{
+    struct entry *entry = entry_of(hosted);
+    struct pool_status before, after;
+    pool_status(hosted->pool, &before);
+    int status = 0;
+    if (before.upgradable && !before.read_only) {
+        entry->place.features = features_known();
+        status = entry_save(entry, err);
+    }
+    status = status ? status : pool_upgrade(hosted->pool, job, err);
+    entry_save_features(entry); /* after a refusal, earlier releases may have the pool again */
+    pool_status(hosted->pool, &after);
+    note_features_turned_on(entry, after.features & ~before.features);
     return status;
 }
 

@@ -99,6 +99,19 @@ int entry_save(struct entry *entry, struct error *err)
     return status;
 }
 
+void entry_save_features(struct entry *entry)
+{
+    struct pool_status status;
+    struct error err;
+    pool_status(entry->pool, &status);
+    /* A pool that has stopped cannot tell what reached its labels. The next open does. */
+    if (status.stopped || status.features == entry->place.features)
+        return;
+    entry->place.features = status.features;
+    if (entry_save(entry, &err) != 0)
+        log_error(&err);
+}
+
 static void host_random(void *context, void *bytes, size_t length)
 {
     (void)context;
@@ -315,6 +328,7 @@ const struct pool_operations registry_pools = {
     .create = registry_create,
     .import = registry_import,
     .remove = registry_remove,
+    .upgrade = registry_upgrade,
     .scan = registry_scan,
     .events = events,
     .note = note,

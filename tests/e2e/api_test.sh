@@ -24,6 +24,7 @@ visit_pool_routes() {
         api 200 GET "$path"
     done
     api 200 PATCH $P '{"settings": {"drills": "on"}}'
+    api 200 POST $P/upgrade
     api 400 POST /v1/gateways/other/drain
     api 400 POST /v1/gateways/other/resume
     api 200 GET /v1/codes

@@ -79,6 +79,8 @@ test_bash_completes_commands_options_and_names() {
     expect_equal "$(complete_line 'reoctl pool migrate tank --d')" --dry-run
     expect_equal "$(complete_line 'reoctl pool migrate tank --rotation l')" left
     expect_equal "$(complete_line 'reoctl pool show ')" tank
+    expect_equal "$(complete_line 'reoctl pool u')" upgrade
+    expect_equal "$(complete_line 'reoctl pool upgrade tank --y')" --yes
     expect_equal "$(complete_line 'reoctl pool set tank dri')" drills=
     expect_equal "$(complete_line 'reoctl volume show tank/')" tank/vol
     expect_equal "$(complete_line 'reoctl snapshot delete tank/vol@')" monday

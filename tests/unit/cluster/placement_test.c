@@ -33,6 +33,8 @@ static void world_free(struct world *world)
 {
     for (size_t i = 0; i < POOLS; i++)
         json_decref(world->pools[i].record);
+    for (size_t i = 0; i < GATEWAYS; i++)
+        json_decref(world->gateways[i].features);
 }
 
 /* The owner after one round, in which every gateway decides from the same view. */
@@ -140,5 +142,68 @@ TEST(a_pool_with_local_members_stays_with_its_disks)
     pool->owner = NULL;
     run(&world, 3600);
     CU_ASSERT(pool->owner == &world.gateways[0] && loads_are(&world, 3, 2, 2));
+    world_free(&world);
+}
+
+/* Every pool has two features. The middle gateway knows only the earlier one. */
+static void mixed_world_init(struct world *world)
+{
+    world_init(world);
+    for (size_t i = 0; i < POOLS; i++)
+        json_object_set_new(world->pools[i].record, "features", json_pack("[ss]", "earlier", "later"));
+    for (size_t i = 0; i < GATEWAYS; i++) {
+        world->gateways[i].listed = true;
+        world->gateways[i].features =
+            i == 1 ? json_pack("[s]", "earlier") : json_pack("[ss]", "later", "earlier");
+    }
+}
+
+TEST(a_gateway_gets_no_pool_whose_features_it_lacks)
+{
+    struct world world;
+    mixed_world_init(&world);
+    run(&world, 3600);
+    CU_ASSERT(loads_are(&world, 4, 0, 3));
+    world.gateways[0].drained = true;
+    run(&world, 100);
+    CU_ASSERT(loads_are(&world, 0, 0, POOLS));
+    world.gateways[0].drained = false;
+    kill_gateway(&world, 2);
+    world.now += 10 * SECOND; /* past the grace, after which any gateway may claim */
+    run(&world, 1);
+    CU_ASSERT(loads_are(&world, POOLS, 0, 0));
+    world_free(&world);
+}
+
+TEST(a_pool_is_taken_from_an_old_owner_only_if_that_has_no_one_to_hand_it_to)
+{
+    struct world world;
+    mixed_world_init(&world);
+    struct shared_pool *pool = &world.pools[0];
+    world.cluster.self = &world.gateways[0];
+    world.gateways[0].drained = true;
+    pool->owner = &world.gateways[1];
+    CU_ASSERT_FALSE(placement_should_rescue(pool));
+    world.gateways[2].drained = true;
+    CU_ASSERT_TRUE(placement_should_rescue(pool));
+    pool->owner = &world.gateways[2];
+    CU_ASSERT_FALSE(placement_should_rescue(pool));
+    world_free(&world);
+}
+
+TEST(an_old_gateway_stands_in_the_way_of_an_upgrade_until_it_is_down_and_drained)
+{
+    struct world world;
+    mixed_world_init(&world);
+    struct peer *old = &world.gateways[1];
+    const json_t *wanted = world.gateways[0].features;
+    CU_ASSERT_PTR_NULL(peer_too_old(&world.cluster, old->features));
+    CU_ASSERT_PTR_EQUAL(peer_too_old(&world.cluster, wanted), old);
+    old->drained = true;
+    CU_ASSERT_PTR_EQUAL(peer_too_old(&world.cluster, wanted), old);
+    old->lease = 0;
+    CU_ASSERT_PTR_NULL(peer_too_old(&world.cluster, wanted));
+    old->drained = false;
+    CU_ASSERT_PTR_EQUAL(peer_too_old(&world.cluster, wanted), old);
     world_free(&world);
 }
