@@ -4,6 +4,8 @@
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/manual.sh
 source "$ROOT/tests/e2e/manual.sh"
+# shellcheck source=tests/compat/lib.sh
+source "$ROOT/tests/compat/lib.sh"
 
 # follow HEADING [SED_ADDRESS]
 follow() {
@@ -31,6 +33,13 @@ test_the_operations_page_keeps_the_data() {
     follow 'Move to a new machine' '1!'
     expect_pool tank '.state == "healthy" and .layout == "rdp 3+2" and any(.members[]; .spare)'
     load "$(query .url volume show tank/db)"
+}
+
+test_the_operations_page_upgrades_a_pool() {
+    serve_fixture clean
+    follow 'Upgrade a pool'
+    expect_features "$ALL_FEATURES"
+    expect_fixture_contents
 }
 
 run_tests "$@"

@@ -5,6 +5,8 @@ source "$(dirname "$0")/lib.sh"
 
 # shellcheck source=tests/e2e/browser.sh
 source "$ROOT/tests/e2e/browser.sh"
+# shellcheck source=tests/compat/lib.sh
+source "$ROOT/tests/compat/lib.sh"
 
 open_page() {
     start_browser
@@ -120,6 +122,24 @@ test_shows_the_pool_and_keeps_names_as_text() {
     confirm 'Start migration'
     wait_for page_shows 'Survives 2 more failures'
     stop_load
+    expect_quiet_console
+}
+
+[[ -n ${SANITIZE:-} ]] || test_a_pool_that_can_be_upgraded_has_a_note_and_is_healthy() {
+    serve_fixture clean
+    open_page
+    sign_in "$(cat reod/token)"
+    wait_for page_shows 'Next: reoctl pool upgrade tank --yes'
+    element "//h2/span[.='healthy']" >/dev/null
+    screenshot upgradable
+    ctl pool set tank scrub-max=64K
+    ctl pool upgrade tank --yes
+    wait_for page_shows 'The upgrade is unfinished'
+    expect_equal "$(evaluate '[...document.querySelectorAll("main td button")].map((each) => each.textContent)
+        .filter((label) => ["Pause", "Cancel"].includes(label))')" '["Pause"]'
+    ctl pool set tank scrub-max=0
+    wait_for page_shows 'upgrade.done'
+    expect_equal "$(evaluate 'document.querySelectorAll(".note").length')" 0
     expect_quiet_console
 }
 
