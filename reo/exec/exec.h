@@ -248,7 +248,8 @@ struct repair {
     bool caller_syncs; /* the disks in `written_disks`, before it relies on the writes; and commits */
     /* Results: */
     uint64_t written_disks;
-    uint32_t unfinished; /* positions that still have stale pages */
+    uint32_t unfinished;   /* positions that still have stale pages */
+    uint32_t still_behind; /* positions whose stale pages can be declared live only once they have moved */
     uint64_t moved_pages, read_pages, repaired_pages, lost_pages;
 };
 

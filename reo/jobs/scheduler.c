@@ -196,6 +196,8 @@ static void run_step(struct pool *pool, struct job *job)
     int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);
     if (!status)
         status = types[job->status.kind]->step(pool, job, &step);
+    if (status == JOB_COMPLETE && job->status.lost_bytes) /* status must show the loss once the job is done */
+        lost_recount(pool, false);
     if (store->stopped)
         return;
     throttle(pool, job, &step, began);

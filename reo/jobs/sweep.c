@@ -75,7 +75,9 @@ static size_t clear_marks(struct pool *pool, struct segment *segment, uint64_t r
             if (!(usable & BIT(column_place(column, (unsigned)region).disk)))
                 continue;
             column->suspect &= moved || repair->verify >> i & 1 ? ~BIT(region) : UINT64_MAX;
-            if (moved || everyone || !(repair->unfinished >> i & 1))
+            if (repair->still_behind >> i & 1)
+                column->behind |= BIT(region);
+            else if (moved || everyone || !(repair->unfinished >> i & 1))
                 column->behind &= ~BIT(region);
             else
                 segment->stuck |= BIT(region);
