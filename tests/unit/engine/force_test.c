@@ -246,3 +246,50 @@ SCENARIO(members_that_a_forced_opening_left_behind_are_checked_when_they_return)
         OK(member_attach(rig->pool, sim_disk_open(rig->disks[disk]), true, -1, &rig->err));
     verify_whole(rig, 1);
 }
+
+IN_BOTH_FORMATS(an_earlier_owner_does_not_open_half_a_mirror)
+{
+    create_pool(rig, "mirror", 2, 0);
+    create_full_lun(rig, "v", MIB);
+    close_pool(rig);
+    struct pool_open_options earlier_owner = {.known_generation = rig->generation};
+    OK(try_open_pool(rig, 0, (struct pool_open_options){0}));
+    close_pool(rig);
+    REFUSED(EPERM, "only 1 of the 2", try_open_pool(rig, BIT(1), earlier_owner));
+    open_pool(rig, BIT(0));
+    verify(rig);
+}
+
+/* As after a virtual machine has been cloned with its state directory. */
+IN_BOTH_FORMATS(halves_that_two_hosts_with_one_memory_have_opened_never_merge)
+{
+    create_pool(rig, "mirror", 2, 0);
+    close_pool(rig);
+    struct pool_open_options both_hosts = {.known_generation = rig->generation};
+    for (unsigned half = 0; half < 2; half++) {
+        OK(try_open_pool(rig, BIT(half), both_hosts));
+        OK(record_put(rig->pool, RECORD_EVENT, half, "mine", 4, &rig->err));
+        cut_power(rig);
+    }
+    REFUSED(EXDEV, "never merge", try_open_pool(rig, 0, both_hosts));
+    open_pool(rig, BIT(1));
+    REFUSED(EXDEV, "never merge",
+            member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, -1, &rig->err));
+}
+
+SCENARIO(an_owner_whose_own_opening_was_cut_short_opens_half_a_mirror)
+{
+    create_pool(rig, "mirror", 2, 0);
+    create_full_lun(rig, "v", MIB);
+    for (uint64_t ios = 0; ios < 24; ios++) {
+        close_pool(rig);
+        sim_strike_after(rig->sim, ios, sever_disks, &(struct cut){rig, false});
+        if (!try_open_pool(rig, 0, (struct pool_open_options){.known_generation = rig->generation}))
+            cut_power(rig);
+        sim_strike_after(rig->sim, 0, NULL, NULL);
+        open_pool(rig, BIT(1));
+        insert(rig, 1);
+        settle(rig);
+    }
+    verify_whole(rig, 1);
+}

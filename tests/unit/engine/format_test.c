@@ -1,5 +1,5 @@
 /*
- * The on-disk format is for ever. tests/fixtures/ has a pool of each version, which must keep opening.
+ * The on-disk format is for ever. tests/fixtures/ has a pool in each format, which must keep opening.
  *
  * An image lists every page of the members that is not blank: its disk (1 byte), its number (4), its length
  * without trailing zeros (2), and those bytes. With REO_WRITE_FIXTURE=PATH the first test saves today's
@@ -156,6 +156,24 @@ SCENARIO(the_sample_pool_opens_in_format_1)
     check_image(rig);
 }
 
+SCENARIO(the_sample_pool_opens_in_format_1_after_an_upgrade)
+{
+    uint64_t job;
+    load_image(rig, "tests/fixtures/pool-1.image");
+    open_pool(rig, 0);
+    OK(pool_upgrade(rig->pool, &job, &rig->err));
+    settle(rig);
+    cut_power(rig);
+    check_image(rig);
+}
+
+SCENARIO(the_sample_pool_opens_with_keyed_checksums)
+{
+    load_image(rig, "tests/fixtures/pool-keyed.image");
+    check_image(rig);
+    CU_ASSERT_EQUAL(status_of(rig).features, 1);
+}
+
 /* Finds a data page by the rules of docs/format.md alone. */
 static const uint8_t *stored_page(struct rig *rig, uint64_t address)
 {
@@ -252,6 +270,22 @@ SCENARIO(an_unknown_optional_feature_is_kept)
     close_pool(rig);
     for (unsigned i = 0; i < 2 * DISKS; i++)
         CU_ASSERT_EQUAL(sim_disk_peek(rig->disks[i / 2], label_page(i % 2))[OPTIONAL_AT + 7], 0x80);
+}
+
+SCENARIO(an_unknown_feature_that_only_writers_need_lets_the_pool_be_read)
+{
+    build_sample(rig);
+    open_pool(rig, 0);
+    rig->pool->store.label.features.on[FEATURES_TO_WRITE] = BIT(63);
+    close_pool(rig);
+    reset_counters(rig);
+    REFUSED(ENOTSUP, "writing to pool vault",
+            try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
+    CU_ASSERT(strstr(rig->err.next, "--read-only") != NULL);
+    OK(try_open_pool(rig, 0, (struct pool_open_options){.read_only = true}));
+    check_sample(rig);
+    close_pool(rig);
+    CU_ASSERT_EQUAL(counters(rig, ~0).writes, 0);
 }
 
 static void append_to_values(struct rig *rig, enum key_kind kind)

@@ -181,3 +181,29 @@ SCENARIO(a_checkpoint_that_changes_more_pages_than_are_free_goes_in_parts)
     MUST(store->checkpoints_done < store->checkpoints_begun);
     check_records_after_a_crash(rig);
 }
+
+SCENARIO(a_tree_that_a_lost_log_would_have_completed_opens_only_to_be_read)
+{
+    scatter_changes_at_the_limit(rig);
+    struct store *store = &rig->pool->store;
+    uint64_t before = store->label.checkpoint, log = log_offset(&store->label) / PAGE_BYTES;
+    checkpoint_request(store);
+    while (store->label.checkpoint < before + 2)
+        fiber_sleep(rig->sched, MILLISECOND / 100);
+    cut_power(rig);
+    for (uint64_t page = log; page < log + rig->log_bytes / PAGE_BYTES; page++) {
+        sim_disk_poke(rig->disks[0], page, zero_page);
+        sim_disk_poke(rig->disks[1], page, zero_page);
+    }
+    REFUSED(EIO, "middle of a checkpoint", try_open_pool(rig, 0, (struct pool_open_options){.force = true}));
+    OK(try_open_pool(rig, 0, (struct pool_open_options){.force = true, .read_only = true}));
+}
+
+SCENARIO(an_upgrade_is_refused_if_the_metadata_cannot_grow)
+{
+    rig->without_features = UINT64_MAX;
+    scatter_changes_at_the_limit(rig);
+    uint64_t job;
+    REFUSED(ENOSPC, "no room", pool_upgrade(rig->pool, &job, &rig->err));
+    CU_ASSERT(status_of(rig).upgradable && !status_of(rig).features);
+}

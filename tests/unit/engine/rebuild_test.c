@@ -181,7 +181,7 @@ static uint64_t bytes_read_by_rebuild(struct rig *rig, unsigned disk)
     return counters(rig, ~BIT(rig->disk_count - 1)).read_bytes; /* the new disk is no source */
 }
 
-SCENARIO(half_parity_halves_the_reads_of_a_rebuild)
+IN_BOTH_FORMATS(half_parity_halves_the_reads_of_a_rebuild)
 {
     create_pool(rig, "raid5", 9, 1);
     create_full_lun(rig, "v", 72 * MIB);

@@ -224,6 +224,17 @@ struct job_status scrub(struct rig *rig)
     return job;
 }
 
+void reopen(struct rig *rig)
+{
+    close_pool(rig);
+    open_pool(rig, 0);
+}
+
+void insert(struct rig *rig, unsigned disk)
+{
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[disk]), true, -1, &rig->err));
+}
+
 void pull(struct rig *rig, unsigned disk)
 {
     OK(member_pull(rig->pool, member_on(rig, disk).index, false, &rig->err));

@@ -45,6 +45,20 @@ struct rig {
     }                                      \
     static void name##_body(struct rig *rig)
 
+/* Two tests: with today's format, and with format 1. */
+#define IN_BOTH_FORMATS(name)               \
+    static void name##_steps(struct rig *); \
+    SCENARIO(name)                          \
+    {                                       \
+        name##_steps(rig);                  \
+    }                                       \
+    SCENARIO(name##_in_format_1)            \
+    {                                       \
+        rig->without_features = UINT64_MAX; \
+        name##_steps(rig);                  \
+    }                                       \
+    static void name##_steps(struct rig *rig)
+
 void rig_run(void (*body)(struct rig *));
 
 /* The call must give `code`; otherwise this prints rig->err. */
@@ -84,6 +98,8 @@ struct job_status job_of(struct rig *rig, enum job_kind kind);
 void wait_for_progress(struct rig *rig, enum job_kind kind, unsigned percent);
 void settle(struct rig *rig);
 struct job_status scrub(struct rig *rig);
+void reopen(struct rig *rig);
+void insert(struct rig *rig, unsigned disk);
 void pull(struct rig *rig, unsigned disk);
 void replace(struct rig *rig, unsigned disk);
 /* Summed over the disks in the mask. */

@@ -95,11 +95,12 @@ static void check_mirroring(struct trial *trial, bool replace)
                   : member_attach(trial->pool, member, true, -1, NULL)) == 0);
     while (!pool_settled(trial->pool))
         fiber_sleep(sim_sched(trial->sim), SECOND);
+    uint64_t generation = trial->pool->store.label.generation;
     MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
     member = sim_disk_open(trial->disks[1]);
     MUST(pool_open(&trial->host, &member, 1,
-                   &(struct pool_open_options){.known_generation = 1, .read_only = true}, &trial->pool,
-                   NULL) == 0);
+                   &(struct pool_open_options){.known_generation = generation, .read_only = true},
+                   &trial->pool, NULL) == 0);
     compare(trial);
     MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
     open_both(trial);
