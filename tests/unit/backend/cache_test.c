@@ -99,12 +99,13 @@ TEST(what_an_earlier_process_failed_to_sync_is_not_read_back)
     try_every_way((struct trial){"", inherit_a_lost_write});
 }
 
-/* As a backup would. */
+/* As a backup would: from empty, so that reading ahead makes large folios. */
 static void fill_the_cache(const char *path)
 {
     int fd = open(path, O_RDONLY | O_CLOEXEC);
     uint8_t *bytes = must_alloc(DISK_BYTES);
-    NEED(fd >= 0 && read(fd, bytes, DISK_BYTES) == DISK_BYTES);
+    NEED(fd >= 0 && posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
+    NEED(read(fd, bytes, DISK_BYTES) == DISK_BYTES);
     free(bytes);
     close(fd);
 }
