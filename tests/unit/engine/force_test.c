@@ -277,19 +277,24 @@ IN_BOTH_FORMATS(halves_that_two_hosts_with_one_memory_have_opened_never_merge)
             member_attach(rig->pool, sim_disk_open(rig->disks[1]), true, -1, &rig->err));
 }
 
+static int fail_to_confirm(void *context, const uint8_t pool_id[UUID_BYTES], uint64_t generation)
+{
+    (void)context;
+    (void)pool_id;
+    (void)generation;
+    return EIO;
+}
+
 SCENARIO(an_owner_whose_own_opening_was_cut_short_opens_half_a_mirror)
 {
     create_pool(rig, "mirror", 2, 0);
     create_full_lun(rig, "v", MIB);
-    for (uint64_t ios = 0; ios < 24; ios++) {
-        close_pool(rig);
-        sim_strike_after(rig->sim, ios, sever_disks, &(struct cut){rig, false});
-        if (!try_open_pool(rig, 0, (struct pool_open_options){.known_generation = rig->generation}))
-            cut_power(rig);
-        sim_strike_after(rig->sim, 0, NULL, NULL);
-        open_pool(rig, BIT(1));
-        insert(rig, 1);
-        settle(rig);
-    }
+    close_pool(rig);
+    struct pool_host host = rig->host;
+    rig->host.confirm = fail_to_confirm;
+    GIVES(ESHUTDOWN, try_open_pool(rig, 0, (struct pool_open_options){.known_generation = rig->generation}));
+    rig->host = host;
+    open_pool(rig, BIT(1));
+    insert(rig, 1);
     verify_whole(rig, 1);
 }

@@ -59,6 +59,14 @@ IN_BOTH_FORMATS(a_scrub_finds_a_lost_write_where_there_is_further_parity)
     }
 }
 
+static unsigned disk_number(const struct rig *rig, const struct sim_disk *disk)
+{
+    unsigned number = 0;
+    while (rig->disks[number] != disk)
+        number++;
+    return number;
+}
+
 static void check_that_only_the_row_fails(struct rig *rig, unsigned pages)
 {
     unsigned unreadable = 0;
@@ -230,19 +238,20 @@ SCENARIO(a_directory_of_the_first_release_does_not_vouch_for_a_later_image)
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 1);
 }
 
-/* Half of six pages are three twins, so their parity has the CRC of the twin that the rebuild puts over it.
+/* Half of a row is three pages with a twin's CRC, so their parity has the CRC of the twin that the rebuild
+ * puts over it.
  */
 IN_BOTH_FORMATS(partial_parity_that_a_rebuild_has_overwritten_is_not_read)
 {
     use_tiny_disks(rig);
-    create_pool(rig, "raid5", 7, 1);
-    twins_create(rig, "v", 6 * PAGES, 0);
+    create_pool(rig, "raid5", 6, 1);
+    twins_create(rig, "v", 5 * PAGES, 0);
     set(rig, "spp", "half");
     settle(rig);
     pull(rig, 2);
     uint64_t job;
     set(rig, "rebuild-max", "256K");
-    OK(member_replace_with_spare(rig->pool, 2, 7, &job, &rig->err));
+    OK(member_replace_with_spare(rig->pool, 2, 6, &job, &rig->err));
     for (int cut = 0; cut < 40 && status_of(rig).state != POOL_HEALTHY; cut++) {
         arm_cut(rig, 12);
         recover_from_cut(rig, BIT(2));
@@ -253,27 +262,54 @@ IN_BOTH_FORMATS(partial_parity_that_a_rebuild_has_overwritten_is_not_read)
     verify_whole(rig, 1);
 }
 
-IN_BOTH_FORMATS(a_stale_page_that_has_been_moved_is_not_looked_for_in_its_old_place)
+IN_BOTH_FORMATS(a_write_that_a_member_missed_unmarked_is_found_after_its_row_has_gone_on)
+{
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    twin_write(rig, "v", 5, OLD);
+    settle(rig);
+    struct spot spot = spot_of(rig, "v", 5, false);
+    uint8_t before[PAGE_BYTES];
+    memcpy(before, sim_disk_peek(spot.disk, spot.page), PAGE_BYTES);
+    twin_write(rig, "v", 5, 5);
+    reopen(rig);
+    pull(rig, disk_number(rig, spot.disk));
+    sim_disk_poke(spot.disk, spot.page, before); /* as if the power had failed once it had the image */
+    twin_write(rig, "v", 5 + CHUNK_PAGES, 5 + CHUNK_PAGES);
+    settle(rig);
+    insert(rig, disk_number(rig, spot.disk));
+    CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
+    verify_whole(rig, 1);
+}
+
+static void sever_disks(void *argument)
+{
+    struct rig *rig = argument;
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        sim_disk_sever(rig->disks[i], ENODEV);
+}
+
+/* The pages that they missed are marked stale, and only the parity among them has the absent member's page.
+ */
+IN_BOTH_FORMATS(members_that_all_drop_out_during_a_degraded_write_lose_nothing)
 {
     use_tiny_disks(rig);
-    for (uint64_t ios = 0; ios < 60; ios++) {
+    for (uint64_t ios = 0; ios < 16; ios++) {
         rig->disk_count = 0;
-        create_pool(rig, "raid5", 3, 1);
-        twins_create(rig, "v", 2 * CHUNK_PAGES, OLD);
-        pull(rig, 0);
-        for (int page = 0; page < 2 * (int)CHUNK_PAGES; page++)
-            twin_write(rig, "v", (uint64_t)page, page);
+        create_pool(rig, "raid5", 3, 0);
+        twins_create(rig, "v", 2 * CHUNK_PAGES, 0);
+        unsigned absent = disk_number(rig, spot_of(rig, "v", CHUNK_PAGES, false).disk);
+        pull(rig, absent);
         settle(rig);
-        uint64_t job;
-        OK(member_replace_with_spare(rig->pool, 0, 3, &job, &rig->err));
-        OK(job_pause(rig->pool, job, &rig->err));
-        insert(rig, 0);
-        OK(job_resume(rig->pool, job, &rig->err));
-        sim_strike_after(rig->sim, ios, stop_and_cut_power, rig);
-        recover_from_cut(rig, 0);
+        rig->pool->cache.destage_below = 0;
+        twin_write(rig, "v", 0, 0);
+        sim_strike_after(rig->sim, ios, sever_disks, rig);
+        fiber_sleep(rig->sched, 10 * SECOND);
+        sim_strike_after(rig->sim, 0, NULL, NULL);
+        BITS_EACH (disk, 7 & ~BIT(absent) & ~rig->pool->store.live)
+            insert(rig, (unsigned)disk);
+        settle(rig);
         CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
-        for (unsigned disk = 0; disk < POOL_MEMBERS_MAX; disk++)
-            CU_ASSERT_EQUAL(rig->pool->store.label.members[disk].checksum_errors, 0);
         close_pool(rig);
     }
 }
