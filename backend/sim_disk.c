@@ -135,6 +135,30 @@ size_t medium_lose_unsynced(struct medium *disk)
     return harmed;
 }
 
+size_t medium_lose_pages(struct medium *disk, struct sim_pages lost)
+{
+    size_t harmed = 0;
+    for (size_t i = disk->changes.count; i-- > 0;) {
+        const struct change *change = &disk->changes.at[i];
+        if (!sim_pages_hold(lost, change->number))
+            continue;
+        page_drop(disk->sim, exchange(disk, change->number, page_hold(change->before)));
+        harmed++;
+    }
+    medium_settle(disk, UINT64_MAX, UINT64_MAX);
+    return harmed;
+}
+
+bool sim_disk_unsynced(const struct sim_disk *public, struct sim_pages pages)
+{
+    const struct medium *disk = medium_of(public);
+    for (size_t i = 0; i < disk->changes.count; i++) {
+        if (sim_pages_hold(pages, disk->changes.at[i].number))
+            return true;
+    }
+    return false;
+}
+
 void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_t number, bool in_part)
 {
     uint64_t write = disk->change_serial;
@@ -239,6 +263,11 @@ uint64_t sim_disk_page_number(const struct sim_disk *disk, size_t index)
 {
     REQUIRE(index < medium_of(disk)->written.count);
     return medium_of(disk)->written.at[index];
+}
+
+bool sim_disk_was_written(const struct sim_disk *disk, uint64_t page)
+{
+    return page_at(medium_of(disk), page);
 }
 
 void medium_free(struct medium *disk)

@@ -40,13 +40,34 @@ bool sim_run(struct sim *sim, void (*body)(void *), void *argument);
  * be. NULL cancels. */
 void sim_strike_after(struct sim *sim, uint64_t ios, void (*strike)(void *), void *argument);
 
+struct sim_disk;
+
+/* Calls `watch`, outside any fiber, whenever a write or a sync is about to be done. NULL cancels. */
+void sim_watch(struct sim *sim, void (*watch)(void *, struct sim_disk *, const struct member_io *),
+               void *argument);
+
+/* A range of a disk. */
+struct sim_pages {
+    uint64_t first, end;
+};
+
+static inline bool sim_pages_hold(struct sim_pages pages, uint64_t page)
+{
+    return page >= pages.first && page < pages.end;
+}
+
 struct sim_disk {
     char name[MEMBER_NAME_BYTES];   /* its location and serial */
     char domain[MEMBER_NAME_BYTES]; /* empty at first */
     uint64_t size_bytes;
 
     /* Faults to come. The counts fall as they strike. */
-    uint64_t delay;            /* added to every I/O */
+    uint64_t delay;          /* added to every I/O */
+    uint64_t sync_delay;     /* added to every sync */
+    uint64_t write_delay;    /* added to every write that begins in `slow_pages` */
+    unsigned straggler_odds; /* or, if this is set, only to one burst in so many, on all disks alike */
+    const struct member_io *straggler; /* a write of that burst, while it is in flight */
+    struct sim_pages slow_pages;
     unsigned lose_writes;      /* reported done, and not written */
     unsigned misdirect_writes; /* reported done, and written somewhere else */
     unsigned fail_writes;      /* EIO, and written in part */
@@ -69,6 +90,11 @@ struct member *sim_disk_open(struct sim_disk *disk);
 void sim_disk_sever(struct sim_disk *disk, int status);
 /* Severs, and then keeps, loses or tears each unsynced write. Returns how many pages were not kept whole. */
 size_t sim_disk_cut_power(struct sim_disk *disk);
+/* The same, but of the writes that are unsynced or in flight it loses those to `lost`, and keeps the rest. */
+size_t sim_disk_cut_power_losing(struct sim_disk *disk, struct sim_pages lost);
+/* Whether a write to these pages is done and not yet durable; and whether one is in flight. */
+bool sim_disk_unsynced(const struct sim_disk *disk, struct sim_pages pages);
+bool sim_disk_writing(const struct sim_disk *disk, struct sim_pages pages);
 
 /* Damage. It is durable at once, and lasts until the page is written again. */
 void sim_disk_flip_bit(struct sim_disk *disk, uint64_t page);
@@ -83,6 +109,7 @@ void sim_disk_restore(struct sim_disk *disk, struct sim_disk *image);
 /* The pages that were ever written, in the order of their first writes. */
 size_t sim_disk_page_count(const struct sim_disk *disk);
 uint64_t sim_disk_page_number(const struct sim_disk *disk, size_t index);
+bool sim_disk_was_written(const struct sim_disk *disk, uint64_t page);
 /* Direct access, in no time. The bytes, NULL for a spoilt page, are valid until the disk changes. */
 const uint8_t *sim_disk_peek(struct sim_disk *disk, uint64_t page);
 void sim_disk_poke(struct sim_disk *disk, uint64_t page, const uint8_t bytes[PAGE_BYTES]);

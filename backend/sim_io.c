@@ -111,13 +111,36 @@ static uint64_t latency(struct sim *sim, const struct member_io *io)
     return 50 * MICROSECOND + sim_below(sim, spread) + (io->op == MEMBER_SYNC ? 0 : io->length);
 }
 
+/* A burst is the writes of one instant, which are those of one operation. One burst straggles at a time. */
+static bool straggles(struct sim *sim, const struct sim_disk *disk)
+{
+    if (sim->now > sim->burst_due && mix_u64(sim->now) % disk->straggler_odds == 0) {
+        sim->burst_at = sim->now;
+        sim->burst_due = sim->now + disk->write_delay;
+    }
+    return sim->now == sim->burst_at;
+}
+
+static uint64_t delay_of(struct sim *sim, struct sim_disk *disk, const struct member_io *io)
+{
+    if (io->op == MEMBER_SYNC)
+        return disk->delay + disk->sync_delay;
+    bool slow = io->op == MEMBER_WRITE && sim_pages_hold(disk->slow_pages, io->offset / PAGE_BYTES);
+    if (slow && disk->straggler_odds) {
+        slow = straggles(sim, disk);
+        disk->straggler = slow ? io : disk->straggler;
+    }
+    return disk->delay + (slow ? disk->write_delay : 0);
+}
+
 static void submit(struct member *member, struct member_io *io)
 {
     struct opening *opening = CONTAINER_OF(member, struct opening, member);
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
     check_io(member, io);
-    io->scratch[IO_DUE] = sim->now + latency(sim, io) + (opening->severed ? 0 : disk->public.delay);
+    io->scratch[IO_DUE] =
+        sim->now + latency(sim, io) + (opening->severed ? 0 : delay_of(sim, &disk->public, io));
     io->scratch[IO_OPENING] = (uintptr_t)opening;
     io->scratch[IO_SYNC_MARK] = disk->change_serial;
     io->scratch[IO_DECIDED] = false;
@@ -173,6 +196,8 @@ static void complete(struct sim *sim, struct member_io *io)
         sim->strike = NULL;
         strike(sim->strike_argument);
     }
+    if (sim->watch && io->op != MEMBER_READ && !opening->severed)
+        sim->watch(sim->watch_argument, &opening->disk->public, io);
     if (!io->scratch[IO_DECIDED])
         decide(io, operations[io->op].run(opening->disk, io));
     if (!io->status)
@@ -181,6 +206,8 @@ static void complete(struct sim *sim, struct member_io *io)
         fprintf(stderr, "%12.6f   %s %s page %" PRIu64 "+%zu%s%s\n", (double)sim->now / SECOND,
                 opening->disk->public.name, operations[io->op].name, io->offset / PAGE_BYTES,
                 io->length / PAGE_BYTES, io->status ? ": " : "", io->status ? strerror(io->status) : "");
+    if (opening->disk->public.straggler == io)
+        opening->disk->public.straggler = NULL;
     list_remove(&io->link);
     opening->outstanding--;
     io->done(io);
@@ -208,13 +235,12 @@ struct member *sim_disk_open(struct sim_disk *disk)
     return &opening->member;
 }
 
-void sim_disk_sever(struct sim_disk *public, int status)
+static void sever(struct medium *disk, int status, bool writes_land)
 {
-    struct medium *disk = medium_of(public);
     LIST_EACH (struct member_io, io, &disk->in_flight, link) {
         if (opening_of(io)->severed)
             continue;
-        uint64_t fate = sim_below(disk->sim, FATES);
+        uint64_t fate = writes_land ? FATE_KEPT : sim_below(disk->sim, FATES);
         if (io->op == MEMBER_WRITE && fate != FATE_LOST)
             medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
         decide(io, status);
@@ -222,6 +248,27 @@ void sim_disk_sever(struct sim_disk *public, int status)
     LIST_EACH (struct opening, opening, &disk->openings, link)
         if (!opening->severed)
             opening->severed = status;
+}
+
+void sim_disk_sever(struct sim_disk *disk, int status)
+{
+    sever(medium_of(disk), status, false);
+}
+
+size_t sim_disk_cut_power_losing(struct sim_disk *disk, struct sim_pages lost)
+{
+    sever(medium_of(disk), ENODEV, true);
+    return medium_lose_pages(medium_of(disk), lost);
+}
+
+bool sim_disk_writing(const struct sim_disk *disk, struct sim_pages pages)
+{
+    LIST_EACH (struct member_io, io, &medium_of(disk)->in_flight, link) {
+        if (io->op == MEMBER_WRITE && !opening_of(io)->severed &&
+            sim_pages_hold(pages, io->offset / PAGE_BYTES))
+            return true;
+    }
+    return false;
 }
 
 size_t sim_disk_cut_power(struct sim_disk *disk)
@@ -243,6 +290,8 @@ void sim_reset(struct sim *sim, uint64_t seed)
     sim->now = SECOND;
     sim->random = mix_u64(seed);
     sim->strike = NULL;
+    sim->watch = NULL;
+    sim->burst_at = sim->burst_due = 0;
 }
 
 struct sim *sim_create(uint64_t seed)
@@ -297,6 +346,13 @@ void sim_strike_after(struct sim *sim, uint64_t ios, void (*strike)(void *), voi
     sim->strike_in = ios;
     sim->strike = strike;
     sim->strike_argument = argument;
+}
+
+void sim_watch(struct sim *sim, void (*watch)(void *, struct sim_disk *, const struct member_io *),
+               void *argument)
+{
+    sim->watch = watch;
+    sim->watch_argument = argument;
 }
 
 struct call {

@@ -24,9 +24,12 @@ struct sim {
     ARRAY(struct member_io *) heap; /* soonest first */
     struct page *free_pages;
     bool trace;
+    uint64_t burst_at, burst_due; /* of the last writes that straggled */
     uint64_t strike_in;
     void (*strike)(void *);
     void *strike_argument;
+    void (*watch)(void *, struct sim_disk *, const struct member_io *);
+    void *watch_argument;
     uint64_t noise[(NOISE_BYTES + PAGE_BYTES) / sizeof(uint64_t)];
 };
 
@@ -49,5 +52,7 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
 void medium_settle(struct medium *disk, uint64_t serial, uint64_t number);
 /* Gives how many pages were not kept whole. */
 size_t medium_lose_unsynced(struct medium *disk);
+/* Undoes the unsynced changes to `lost`, and makes the others durable. Gives how many it undid. */
+size_t medium_lose_pages(struct medium *disk, struct sim_pages lost);
 void medium_free(struct medium *disk);
 void medium_free_spare_pages(struct sim *sim);

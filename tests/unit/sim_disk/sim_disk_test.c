@@ -115,3 +115,77 @@ TEST(damage_lasts_until_the_page_is_written)
     CU_ASSERT_EQUAL(transfer(sim, disk, MEMBER_SYNC, 0, 0), EIO);
     sim_destroy(sim);
 }
+
+TEST(an_aimed_power_cut_loses_unsynced_writes_to_its_pages_and_keeps_the_rest)
+{
+    struct sim *sim = sim_create(1);
+    struct sim_disk *disk = sim_disk_create(sim, "d", MIB);
+    struct sim_pages lost = {2, 4};
+    transfer(sim, disk, MEMBER_WRITE, 2, 'a');
+    CU_ASSERT(sim_disk_unsynced(disk, lost));
+    transfer(sim, disk, MEMBER_SYNC, 0, 0);
+    transfer(sim, disk, MEMBER_WRITE, 4, 'b');
+    CU_ASSERT(!sim_disk_unsynced(disk, lost));
+    transfer(sim, disk, MEMBER_WRITE, 2, 'c');
+    transfer(sim, disk, MEMBER_WRITE, 2, 'd');
+    transfer(sim, disk, MEMBER_WRITE, 3, 'e');
+    CU_ASSERT_EQUAL(sim_disk_cut_power_losing(disk, lost), 3);
+    CU_ASSERT_EQUAL(sectors_of(disk, 2, 'a'), SECTORS);
+    CU_ASSERT_EQUAL(sectors_of(disk, 3, 0), SECTORS);
+    CU_ASSERT_EQUAL(sectors_of(disk, 4, 'b'), SECTORS);
+    CU_ASSERT(sim_disk_was_written(disk, 2) && !sim_disk_was_written(disk, 3));
+    CU_ASSERT(!sim_disk_unsynced(disk, (struct sim_pages){0, UINT64_MAX}));
+    sim_destroy(sim);
+}
+
+static void cut_losing_page_0(void *seen, struct sim_disk *disk, const struct member_io *io)
+{
+    struct sim_pages first = {0, 1};
+    CU_ASSERT_EQUAL(sim_disk_writing(disk, first), io->offset == 0);
+    ++*(unsigned *)seen;
+    sim_disk_cut_power_losing(disk, first);
+}
+
+TEST(a_watcher_may_cut_the_power_while_a_write_is_in_flight)
+{
+    struct sim *sim = sim_create(1);
+    struct sim_disk *disk = sim_disk_create(sim, "d", MIB);
+    unsigned seen = 0;
+    sim_watch(sim, cut_losing_page_0, &seen);
+    CU_ASSERT_EQUAL(transfer(sim, disk, MEMBER_READ, 0, 0), 0);
+    CU_ASSERT_EQUAL(transfer(sim, disk, MEMBER_WRITE, 0, 'a'), ENODEV);
+    CU_ASSERT_EQUAL(transfer(sim, disk, MEMBER_WRITE, 1, 'b'), ENODEV);
+    CU_ASSERT_EQUAL(seen, 2);
+    CU_ASSERT_EQUAL(sectors_of(disk, 0, 0), SECTORS);
+    CU_ASSERT_EQUAL(sectors_of(disk, 1, 'b'), SECTORS);
+    sim_destroy(sim);
+}
+
+static bool is_slow(struct sim *sim, struct sim_disk *disk, enum member_op op, uint64_t page)
+{
+    uint64_t start = sched_now(sim_sched(sim));
+    transfer(sim, disk, op, page, 'a');
+    return sched_now(sim_sched(sim)) - start >= SECOND;
+}
+
+TEST(syncs_or_writes_to_some_pages_can_be_slow_alone)
+{
+    struct sim *sim = sim_create(1);
+    struct sim_disk *disk = sim_disk_create(sim, "d", MIB);
+    disk->slow_pages = (struct sim_pages){0, 2};
+    disk->write_delay = SECOND;
+    CU_ASSERT(is_slow(sim, disk, MEMBER_WRITE, 1));
+    CU_ASSERT(!is_slow(sim, disk, MEMBER_WRITE, 2));
+    CU_ASSERT(!is_slow(sim, disk, MEMBER_READ, 1));
+    CU_ASSERT(!is_slow(sim, disk, MEMBER_SYNC, 0));
+    disk->sync_delay = SECOND;
+    CU_ASSERT(is_slow(sim, disk, MEMBER_SYNC, 0));
+
+    unsigned stragglers = 0, writes = 100;
+    disk->straggler_odds = 4;
+    for (unsigned i = 0; i < writes; i++)
+        stragglers += is_slow(sim, disk, MEMBER_WRITE, 1);
+    CU_ASSERT(stragglers > 0 && stragglers < writes / 2);
+    CU_ASSERT(!disk->straggler);
+    sim_destroy(sim);
+}
