@@ -361,6 +361,12 @@ struct model_volume *create_volume(struct process *process, uint32_t sectors)
     return change.subject;
 }
 
+void relax_sync(struct process *process, struct model_volume *volume)
+{
+    if (volume->sync_always)
+        make(&(struct change){.process = process, .subject = volume}, &sync_mode, volume);
+}
+
 static void change_snapshots(struct process *process)
 {
     struct world *world = process->world;

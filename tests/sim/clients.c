@@ -5,6 +5,7 @@
 
 struct client {
     struct process *process;
+    enum workload workload;
     unsigned requests;
     struct model_volume *volume;
     struct span span; /* of this request, and a hint for the next */
@@ -78,7 +79,7 @@ int checked_write(struct process *process, struct model_volume *volume, struct s
 {
     struct world *world = process->world;
     uint32_t first_value = world->model.last_value + 1;
-    struct effect *effect = model_write(&world->model, &volume->content, span, bytes);
+    struct effect *effect = begin_write(world, volume, span, bytes);
     note(world, "write %s %u+%u%s: values from %u", volume->name, span.first, span.count, fua ? " FUA" : "",
          first_value);
     int status = volume_write(engine_volume(process, volume), volume_offset(world, span.first),
@@ -136,7 +137,7 @@ static bool edit(void *argument, uint8_t *bytes)
     if (!alive(client->process) || client->volume->copies_out || one_in(world, 4))
         return false;
     note(world, "the update writes values from %u", world->model.last_value + 1);
-    client->update = model_write(&world->model, &client->volume->content, client->span, bytes);
+    client->update = begin_write(world, client->volume, client->span, bytes);
     return true;
 }
 
@@ -229,40 +230,63 @@ static struct span choose_span(const struct world *world, uint32_t sectors, stru
     return (struct span){first, min_u64(min_u64(count, REQUEST_SECTORS_MAX), sectors - first)};
 }
 
+static struct span choose_chunks(const struct world *world, uint32_t sectors, struct span last)
+{
+    uint32_t first = one_in(world, 2) ? last.first : below(world, sectors);
+    first = first < sectors && !one_in(world, 3) ? first - first % SECTORS_PER_CHUNK : 0;
+    return (struct span){first, min_u64(SECTORS_PER_CHUNK * (2 + below(world, 7)), sectors - first)};
+}
+
+static struct span choose_pages(const struct world *world, uint32_t sectors, struct span last)
+{
+    (void)last;
+    uint32_t first = below(world, sectors) / SECTORS_PER_PAGE * SECTORS_PER_PAGE;
+    return (struct span){first, min_u64(SECTORS_PER_PAGE * any_magnitude(world, 1), sectors - first)};
+}
+
+static const struct request_kind {
+    void (*run)(struct client *);
+    bool writes;
+    uint64_t features;
+    unsigned weights[WORKLOADS];
+} kinds[] = {
+    {do_write, true, 0, {6, 6, 12}},
+    {do_read, false, 0, {2}},
+    {do_stream, false, 0, {1}},
+    {do_flush, true, 0, {1, 0, 1}},
+    {do_update, true, 0, {1}},
+    {do_extent, false, BIT(WITH_UNMAP), {1}},
+    {do_unmap, true, BIT(WITH_UNMAP), {1, 2}},
+    {do_copy, true, BIT(WITH_COPY), {1, 1}},
+};
+
+static const struct request_kind *choose_kind(const struct world *world, enum workload workload)
+{
+    unsigned total = 0;
+    for (size_t i = 0; i < COUNT_OF(kinds); i++)
+        total += kinds[i].weights[workload];
+    const struct request_kind *kind = kinds;
+    for (uint64_t choice = below(world, total); choice >= kind->weights[workload]; kind++)
+        choice -= kind->weights[workload];
+    return kind;
+}
+
 static void request(struct client *client)
 {
-    static const struct {
-        void (*run)(struct client *);
-        bool writes;
-        uint64_t features;
-    } kinds[] = {
-        {do_write, true, 0},
-        {do_write, true, 0},
-        {do_write, true, 0},
-        {do_write, true, 0},
-        {do_write, true, 0},
-        {do_write, true, 0},
-        {do_read, false, 0},
-        {do_read, false, 0},
-        {do_stream, false, 0},
-        {do_flush, true, 0},
-        {do_update, true, 0},
-        {do_extent, false, BIT(WITH_UNMAP)},
-        {do_unmap, true, BIT(WITH_UNMAP)},
-        {do_copy, true, BIT(WITH_COPY)},
-    };
+    static struct span (*const spans[WORKLOADS])(const struct world *, uint32_t, struct span) = {
+        [LOAD_MIXED] = choose_span, [LOAD_CHURN] = choose_chunks, [LOAD_SCATTER] = choose_pages};
     struct world *world = client->process->world;
-    size_t kind = below(world, COUNT_OF(kinds));
-    struct model_volume *volume = any_volume(world, !kinds[kind].writes, true);
-    if (!volume || (kinds[kind].features & ~world->features) || (kinds[kind].writes && volume->copies_out))
+    const struct request_kind *kind = choose_kind(world, client->workload);
+    struct model_volume *volume = any_volume(world, !kind->writes, true);
+    if (!volume || (kind->features & ~world->features) || (kind->writes && volume->copies_out))
         return;
     client->volume = volume;
-    client->span = choose_span(world, volume->content.count, client->span);
+    client->span = spans[client->workload](world, volume->content.count, client->span);
     client->since = model_tick(&world->model);
     uint8_t *buffer = must_alloc_pages(span_bytes(client->span) / PAGE_BYTES + 2);
     client->bytes = buffer + (one_in(world, 8) ? below(world, PAGE_BYTES) : 0);
     volume->users++;
-    kinds[kind].run(client);
+    kind->run(client);
     volume_leave(world, volume);
     free(buffer);
 }
@@ -273,6 +297,8 @@ static void run_client(void *argument)
     struct world *world = client->process->world;
     for (unsigned i = 0; i < client->requests && alive(client->process); i++) {
         request(client);
+        if (client->workload != LOAD_MIXED)
+            continue;
         if (one_in(world, 64)) /* long enough for work that waits for an idle pool */
             fiber_sleep(world->sched, any_magnitude(world, 3) * SECOND);
         else if (one_in(world, 3))
@@ -281,14 +307,26 @@ static void run_client(void *argument)
     free(client);
 }
 
-void clients_start(struct process *process, unsigned count, unsigned requests)
+void clients_start_with(struct process *process, enum workload workload, unsigned count, unsigned requests)
 {
     for (unsigned i = 0; i < count; i++) {
         struct client *client = must_alloc(sizeof *client);
         client->process = process;
+        client->workload = workload;
         client->requests = requests;
         group_spawn(&process->work, run_client, client);
     }
+}
+
+void clients_start(struct process *process, unsigned count, unsigned requests)
+{
+    clients_start_with(process, LOAD_MIXED, count, requests);
+}
+
+void start_load(struct world *world)
+{
+    unsigned clients = any_magnitude(world, 3);
+    clients_start(world->process, clients, 2 + below(world, 50) / clients);
 }
 
 void fill_volume(struct process *process, struct model_volume *volume)

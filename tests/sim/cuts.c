@@ -22,6 +22,8 @@ static void cut_once(void *argument)
 {
     struct cut *cut = argument;
     struct world *world = cut->world;
+    choose_format(world);
+    choose_data(world);
     world_create_pool(world);
     struct process *process = world->process;
     struct model_volume *volume = create_volume(process, 2 * SECTORS_PER_CHUNK);

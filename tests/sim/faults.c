@@ -51,6 +51,7 @@ void disarm(struct drive *drive)
 void damage_pages(struct world *world, struct drive *drive, unsigned count)
 {
     size_t written = sim_disk_page_count(drive->disk);
+    drive->tainted = true;
     for (unsigned i = 0; i < count && written; i++) {
         uint64_t page = sim_disk_page_number(drive->disk, below(world, written));
         bool flip = one_in(world, 2);
@@ -120,20 +121,23 @@ static void strike_a_drive(struct world *world)
         const char *name;
         void (*strike)(struct world *, struct drive *);
         enum feature feature;
+        bool leaves_old_bytes;
     } faults[] = {
-        {"sim: drive vanishes", vanish, WITH_ABSENCE},
-        {"sim: drive vanishes", vanish, WITH_ABSENCE},
-        {"sim: drive dies", destroy, WITH_ABSENCE},
-        {"sim: failed write", fail_write, WITH_ABSENCE},
-        {"sim: failed sync", fail_sync, WITH_ABSENCE},
-        {"sim: flipped bits and bad sectors", rot, WITH_DAMAGE},
-        {"sim: flipped bits and bad sectors", rot, WITH_DAMAGE},
-        {"sim: lost writes", lose_writes, WITH_DAMAGE},
-        {"sim: misdirected writes", misdirect_writes, WITH_DAMAGE},
-        {"sim: old image", restore_old_image, WITH_DAMAGE},
-        {"sim: noise", fill_with_noise, WITH_DAMAGE},
+        {"sim: drive vanishes", vanish, WITH_ABSENCE, false},
+        {"sim: drive vanishes", vanish, WITH_ABSENCE, false},
+        {"sim: drive dies", destroy, WITH_ABSENCE, false},
+        {"sim: failed write", fail_write, WITH_ABSENCE, false},
+        {"sim: failed sync", fail_sync, WITH_ABSENCE, false},
+        {"sim: flipped bits and bad sectors", rot, WITH_DAMAGE, false},
+        {"sim: flipped bits and bad sectors", rot, WITH_DAMAGE, false},
+        {"sim: lost writes", lose_writes, WITH_DAMAGE, true},
+        {"sim: misdirected writes", misdirect_writes, WITH_DAMAGE, true},
+        {"sim: old image", restore_old_image, WITH_DAMAGE, true},
+        {"sim: noise", fill_with_noise, WITH_DAMAGE, false},
     };
     size_t kind = below(world, COUNT_OF(faults));
+    if (faults[kind].leaves_old_bytes && !notices_old_bytes(world))
+        return;
     bool replaceable = world->drive_count < DRIVES_MAX / 2;
     struct drive *drive = with(world, faults[kind].feature) && replaceable ? spend_fault(world) : NULL;
     if (!drive)
@@ -141,6 +145,7 @@ static void strike_a_drive(struct world *world)
     note(world, "FAULT on %s: %s", drive->disk->name, faults[kind].name);
     reached(faults[kind].name);
     drive->damaged |= faults[kind].feature == WITH_DAMAGE;
+    drive->tainted |= drive->damaged;
     faults[kind].strike(world, drive);
 }
 

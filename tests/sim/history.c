@@ -2,8 +2,8 @@
 #include "tests/sim/world.h"
 
 #define LONG_HISTORY_ODDS 50
-#define SPLIT_ODDS 8
-#define LOSS_ODDS 16
+#define SPLIT_ODDS 6
+#define LOSS_ODDS 12
 
 static void choose_features(struct world *world)
 {
@@ -15,13 +15,9 @@ static void choose_features(struct world *world)
         /* In the first turn of each pair, no later migration takes its place. */
         world->migrations_wanted = world->seed >= FAMILIES * FAMILIES && one_in(world, 4) ? 3 : 1;
     } else if (one_in(world, 25)) {
-        world->features |= BIT(WITH_FULL_POOL);
+        /* Only a full pool takes back the room of partial parity. */
+        world->features |= BIT(WITH_FULL_POOL) | (one_in(world, 2) ? BIT(WITH_PARTIAL_PARITY) : 0);
     }
-}
-
-static bool migration_due(const struct world *world)
-{
-    return world->migrations < world->migrations_wanted && world->drive_count < DRIVES_MAX - 16;
 }
 
 static void make_trouble(void *argument)
@@ -34,6 +30,8 @@ static void make_trouble(void *argument)
             return;
         if (migration_due(world) && one_in(world, 2))
             migrate(process);
+        else if (upgrade_due(world) && one_in(world, 4))
+            upgrade(process);
         else if (one_in(world, 2))
             inject_fault(process);
         else
@@ -42,17 +40,13 @@ static void make_trouble(void *argument)
     }
 }
 
-static void start_load(struct world *world)
-{
-    unsigned clients = any_magnitude(world, 3);
-    clients_start(world->process, clients, 2 + below(world, 50) / clients);
-}
-
 static void ordinary_round(struct world *world)
 {
     struct process *process = world->process;
     bool crashes = with(world, WITH_CRASHES) && !one_in(world, 3);
-    if (crashes)
+    if (crashes && one_in(world, 3))
+        aim_power_cut(world);
+    else if (crashes)
         sim_strike_after(world->sim, below(world, 60 << below(world, 4)), any_crash(world), world);
     start_load(world);
     group_spawn(&process->work, change_catalogue, process);
@@ -177,46 +171,12 @@ static void create_volumes(struct world *world)
         change_partial_parity(process);
     if (with(world, WITH_PARTIAL_PARITY) && with(world, WITH_FULL_POOL)) {
         set_one(process, "spp-level", "free-space");
+        set_one(process, "spp", "half");
+        fiber_sleep(world->sched, 130 * SECOND); /* it is computed only for what is cold */
         wait_until_settled(process);
     }
-    if (with(world, WITH_FULL_POOL)) {
-        struct pool_status status;
-        pool_status(process->pool, &status);
-        fill_volume(process, create_volume(process, (status.capacity_bytes / MIB + 2) * MIB / SECTOR_BYTES));
-    }
-}
-
-/*
- * Far more damage than the code tolerates. No crash comes with it: a log whose end is damaged on every copy
- * looks like one whose end was never written.
- */
-static void end_in_ruin(struct world *world)
-{
-    bool while_down = one_in(world, 2);
-    if (while_down)
-        process_end(world->process, POOL_CLOSE);
-    note(world, "RUIN");
-    reached("sim: damage beyond tolerance");
-    world->beyond = true;
-    unsigned pages = any_magnitude(world, 6);
-    for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
-        if (one_in(world, 8))
-            take_away(drive);
-        else if (one_in(world, 16))
-            sim_disk_fill_noise(drive->disk);
-        else
-            damage_pages(world, drive, pages);
-    }
-    if (!while_down || process_start(world, false)) {
-        start_load(world);
-        group_wait(&world->process->work);
-        verify_volumes(world->process);
-    }
-    if (process_end(world->process, POOL_CLOSE)) {
-        if (process_start(world, false))
-            verify_volumes(world->process);
-        process_end(world->process, POOL_CLOSE);
-    }
+    if (with(world, WITH_FULL_POOL))
+        race_to_fill(world);
 }
 
 /* With no snapshot left, the pool holds nothing but what its volumes map, also after they have been written.
@@ -268,7 +228,7 @@ static void migrate_and_heal(struct world *world)
 {
     for (unsigned tries = 0; tries < 2; tries++) {
         if (migration_due(world) && !world->migrations)
-            migrate(world->process);
+            race_to_migrate(world);
         heal(world->process);
         if (world->migrations || !migration_due(world))
             return;
@@ -279,6 +239,8 @@ static void live(void *argument)
 {
     struct world *world = argument;
     choose_features(world);
+    choose_format(world);
+    choose_data(world);
     world_create_pool(world);
     create_volumes(world);
     for (unsigned rounds = one_in(world, LONG_HISTORY_ODDS) ? 30 : 2 + below(world, 3); rounds; rounds--) {
@@ -288,20 +250,24 @@ static void live(void *argument)
             outage_round(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 6))
             dare_round(world);
+        else if (with(world, WITH_CRASHES) && one_in(world, 2))
+            race_round(world);
         else
             ordinary_round(world);
         if (one_in(world, 3))
             verify_volumes(world->process);
     }
+    if (upgrade_due(world))
+        race_to_upgrade(world);
     migrate_and_heal(world);
     group_wait(&world->deposed);
-    if (one_in(world, 6)) {
-        end_in_ruin(world);
+    if (one_in(world, 4)) {
+        (one_in(world, 2) ? end_in_ruin : end_in_ruin_and_crash)(world);
         return;
     }
-    while (one_in(world, SPLIT_ODDS) && world->drive_count < DRIVES_MAX / 2)
+    while (notices_old_bytes(world) && one_in(world, SPLIT_ODDS) && world->drive_count < DRIVES_MAX / 2)
         split_round(world);
-    if (one_in(world, LOSS_ODDS)) {
+    if (notices_old_bytes(world) && one_in(world, LOSS_ODDS)) {
         end_in_loss(world);
         return;
     }

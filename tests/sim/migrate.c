@@ -2,6 +2,11 @@
  * turn. */
 #include "tests/sim/world.h"
 
+bool migration_due(const struct world *world)
+{
+    return world->migrations < world->migrations_wanted && world->drive_count < DRIVES_MAX - 16;
+}
+
 static unsigned target_family(const struct world *world)
 {
     return world->migrations ? below(world, FAMILIES) : world->seed / FAMILIES % FAMILIES;

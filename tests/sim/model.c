@@ -22,6 +22,12 @@ struct version {
     uint32_t value;
 };
 
+struct sample {
+    struct hash_node node;
+    uint32_t value;
+    uint8_t bytes[SECTOR_BYTES];
+};
+
 struct block {
     struct block *older;
     size_t used;
@@ -50,6 +56,7 @@ void model_init(struct model *model)
 
 void model_free(struct model *model)
 {
+    hash_free(&model->samples);
     for (struct block *block; (block = model->memory); free(block))
         model->memory = block->older;
 }
@@ -75,13 +82,63 @@ static void sector_fill(uint64_t words[SECTOR_WORDS], uint32_t value)
         words[i] = word;
 }
 
-static bool sector_value(const uint8_t *bytes, uint32_t *value)
+static uint64_t word_at(const uint8_t *bytes, size_t index)
 {
-    uint64_t words[SECTOR_WORDS];
-    memcpy(words, bytes, sizeof *words);
-    *value = (uint32_t)words[0];
-    sector_fill(words, *value);
-    return !memcmp(words, bytes, SECTOR_BYTES);
+    uint64_t word;
+    memcpy(&word, bytes + index * sizeof word, sizeof word);
+    return word;
+}
+
+/* The inverse of sector_fill. */
+static bool follows_from_value(const uint8_t *bytes, uint32_t *value)
+{
+    *value = (uint32_t)word_at(bytes, 0);
+    uint64_t step = *value ? mix_u64(*value) : 0, word = *value, differences = 0;
+    if (word_at(bytes, 1) != word + step)
+        return false;
+    for (size_t i = 0; i < SECTOR_WORDS; i++, word += step)
+        differences |= word_at(bytes, i) ^ word;
+    return !differences;
+}
+
+/* Gives NULL and a free key if there is none. The hash only finds it: all bytes are compared. */
+static const struct sample *find_sample(const struct model *model, const uint8_t *bytes, uint64_t *key)
+{
+    *key = 0;
+    for (size_t i = 0; i < SECTOR_WORDS; i++)
+        *key += word_at(bytes, i) * (2 * i + 1);
+    const struct sample *sample;
+    while ((sample = HASH_FIND(struct sample, &model->samples, *key)) &&
+           memcmp(sample->bytes, bytes, SECTOR_BYTES) != 0)
+        *key = mix_u64(*key + 1);
+    return sample;
+}
+
+/* False for bytes that were never written. */
+static bool sector_value(const struct model *model, const uint8_t *bytes, uint32_t *value)
+{
+    if (follows_from_value(bytes, value))
+        return true;
+    uint64_t key;
+    const struct sample *sample = find_sample(model, bytes, &key);
+    *value = sample ? sample->value : 0;
+    return sample;
+}
+
+static uint32_t learn_sector(struct model *model, const uint8_t *bytes)
+{
+    uint32_t value;
+    if (follows_from_value(bytes, &value))
+        return value;
+    uint64_t key;
+    const struct sample *known = find_sample(model, bytes, &key);
+    if (known)
+        return known->value;
+    struct sample *sample = allocate(model, sizeof *sample);
+    sample->value = ++model->last_value;
+    memcpy(sample->bytes, bytes, SECTOR_BYTES);
+    hash_insert(&model->samples, &sample->node, key);
+    return sample->value;
 }
 
 static struct effect *begin(struct model *model, const struct content *content, struct span span)
@@ -100,10 +157,26 @@ static void add_version(struct model *model, struct version **sector, struct eff
     *sector = version;
 }
 
-struct effect *model_write(struct model *model, struct content *content, struct span span, uint8_t *bytes)
+static struct effect *begin_write(struct model *model, const struct content *content, struct span span)
 {
     struct effect *effect = begin(model, content, span);
     effect->atomic = span.count <= MIB / SECTOR_BYTES;
+    return effect;
+}
+
+struct effect *model_write_bytes(struct model *model, struct content *content, struct span span,
+                                 const uint8_t *bytes)
+{
+    struct effect *effect = begin_write(model, content, span);
+    for (uint32_t i = 0; i < span.count; i++)
+        add_version(model, &content->sectors[span.first + i], effect,
+                    learn_sector(model, bytes + (size_t)i * SECTOR_BYTES));
+    return effect;
+}
+
+struct effect *model_write(struct model *model, struct content *content, struct span span, uint8_t *bytes)
+{
+    struct effect *effect = begin_write(model, content, span);
     for (uint32_t i = 0; i < span.count; i++) {
         uint64_t words[SECTOR_WORDS];
         sector_fill(words, ++model->last_value);
@@ -239,12 +312,12 @@ static int report(const struct content *content, uint32_t sector, const char *go
 }
 
 /* A read that saw `write` anywhere must see nothing older wherever they overlap. */
-static void check_atomic(struct effect *write, const struct content *content, struct span span,
-                         const uint8_t *bytes, uint64_t since)
+static void check_atomic(const struct model *model, struct effect *write, const struct content *content,
+                         struct span span, const uint8_t *bytes, uint64_t since)
 {
     uint32_t end = min_u64(span.first + span.count, write->span.first + write->span.count);
     for (uint32_t sector = max_u64(span.first, write->span.first), value; sector < end; sector++) {
-        sector_value(bytes + (size_t)(sector - span.first) * SECTOR_BYTES, &value);
+        sector_value(model, bytes + (size_t)(sector - span.first) * SECTOR_BYTES, &value);
         const struct effect *seen = explain(content->sectors[sector], value, since).effect;
         REQUIRE(seen);
         write->seen_in_part |= seen->end < write->start;
@@ -257,7 +330,7 @@ int model_check(struct model *model, struct content *content, struct span span, 
     struct effect *observation = NULL, *racing = NULL;
     for (uint32_t i = 0, value = 0; i < span.count; i++) {
         uint32_t sector = span.first + i;
-        if (bytes && !sector_value(bytes + (size_t)i * SECTOR_BYTES, &value))
+        if (bytes && !sector_value(model, bytes + (size_t)i * SECTOR_BYTES, &value))
             return report(content, sector, "bytes that were never written", since, err);
         struct sighting sighting = explain(content->sectors[sector], value, since);
         if (!sighting.effect) {
@@ -274,7 +347,7 @@ int model_check(struct model *model, struct content *content, struct span span, 
         }
     }
     if (racing && bytes)
-        check_atomic(racing, content, span, bytes, since);
+        check_atomic(model, racing, content, span, bytes, since);
     if (racing && racing->seen_in_part && racing->end != IN_PROGRESS && !racing->failed)
         return error_set(err, EIO, "a read saw only a part of the write at sector %u", racing->span.first);
     return 0;

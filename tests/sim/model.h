@@ -1,12 +1,14 @@
 /*
  * What each sector of a volume may read as. It knows nothing of the engine.
  *
- * Every sector that is written gets a value of its own, from which its bytes follow; 0 is zeros. A sector
- * keeps all its versions. A read may return any of them that no certain write replaced before the read began.
- * A write is certain once it is acknowledged, unless the power failed before it was durable.
+ * A value stands for a sector's bytes: equal bytes have one value, and 0 is zeros. The model's own data gives
+ * each sector that is written a new value, from which its bytes follow; any other bytes it remembers. A
+ * sector keeps all its versions. A read may return any of them that no certain write replaced before the read
+ * began. A write is certain once it is acknowledged, unless the power failed before it was durable.
  */
 #pragma once
 
+#include "reo/base/hash.h"
 #include "reo/volume.h"
 
 /* A write, unmap or copy, from its call to its return. */
@@ -17,6 +19,7 @@ struct model {
     uint64_t clock; /* counts events */
     uint32_t last_value;
     struct effect *effects;
+    struct hash samples; /* the sectors whose bytes do not follow from their values */
     struct block *memory;
 };
 
@@ -37,6 +40,9 @@ void model_resize(struct model *model, struct content *content, uint32_t count);
 
 /* Each of these begins an effect. A write also fills `bytes` with its new values. */
 struct effect *model_write(struct model *model, struct content *content, struct span span, uint8_t *bytes);
+/* A write of the caller's own bytes. */
+struct effect *model_write_bytes(struct model *model, struct content *content, struct span span,
+                                 const uint8_t *bytes);
 struct effect *model_unmap(struct model *model, struct content *content, struct span span);
 /* Of whatever a read of `from` that began at `since` could return. */
 struct effect *model_copy(struct model *model, const struct content *from, uint32_t from_first,

@@ -168,6 +168,11 @@ static bool unfinished_job(struct process *process, struct job_status *chosen)
     return seen;
 }
 
+bool jobs_unfinished(struct process *process)
+{
+    return unfinished_job(process, &(struct job_status){0});
+}
+
 static void steer_job(struct process *process, const struct job_status *job, const char *what,
                       int (*call)(struct pool *, uint64_t, struct error *))
 {
@@ -206,13 +211,18 @@ bool wait_until_settled(struct process *process)
     return wait_for(process, true);
 }
 
-static bool start_scrub(struct process *process)
+bool start_scrub(struct process *process)
 {
     uint64_t job;
     struct error err;
     note(process->world, "scrub");
     reached("pool_scrub");
     return succeeded(process, "pool_scrub", pool_scrub(process->pool, &job, &err), &err);
+}
+
+bool scrub(struct process *process)
+{
+    return start_scrub(process) && wait_for(process, false);
 }
 
 bool heal(struct process *process)
@@ -229,7 +239,7 @@ bool heal(struct process *process)
         if (pass > 1) /* a member is turned away until its old I/O has ended */
             fiber_sleep(world->sched, SECOND);
         bring_back_members(process);
-        if (!wait_for(process, pass > 0) || (damaged && !(start_scrub(process) && wait_for(process, false))))
+        if (!wait_for(process, pass > 0) || (damaged && !scrub(process)))
             return false;
         pool_status(process->pool, &status);
         if (members_that(process, is_out) || status.state != POOL_HEALTHY ||
@@ -238,6 +248,7 @@ bool heal(struct process *process)
         for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++)
             drive->faulty = drive->damaged = false;
         note(world, "healed");
+        verify_format(process, true);
         migration_ended(process);
         return alive(process);
     }

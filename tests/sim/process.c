@@ -63,32 +63,43 @@ struct pool_host process_host(struct process *process)
                               host_confirm,    host_event,  host_reached};
 }
 
+/* What is left to do is the drives' part. */
 static void crash(struct world *world, bool power)
 {
     struct process *process = world->process;
+    verify_blame(process);
+    aim_cancel(world);
     note(world, "%s", power ? "POWER CUT" : "KILL");
     reached(power ? "sim: power cut" : "sim: kill");
     process->dead = true;
     process->astray = false;
     if (process->pool)
         pool_stop(process->pool);
-    for (unsigned i = 0; i < world->drive_count; i++) {
-        if (!power)
-            sim_disk_sever(world->drives[i].disk, ENODEV);
-        else if (sim_disk_cut_power(world->drives[i].disk))
-            reached("sim: unsynced writes lost");
-    }
     model_crash(&world->model, power);
 }
 
-void kill_process(void *world)
+void kill_process(void *argument)
 {
+    struct world *world = argument;
     crash(world, false);
+    for (unsigned i = 0; i < world->drive_count; i++)
+        sim_disk_sever(world->drives[i].disk, ENODEV);
 }
 
-void cut_power(void *world)
+void cut_power(void *argument)
+{
+    struct world *world = argument;
+    crash(world, true);
+    for (unsigned i = 0; i < world->drive_count; i++)
+        if (sim_disk_cut_power(world->drives[i].disk))
+            reached("sim: unsynced writes lost");
+}
+
+void cut_power_losing(struct world *world, const struct drive *drive, struct sim_pages lost)
 {
     crash(world, true);
+    for (struct drive *each = world->drives; each < world->drives + world->drive_count; each++)
+        sim_disk_cut_power_losing(each->disk, !drive || each == drive ? lost : (struct sim_pages){0});
 }
 
 void (*any_crash(const struct world *world))(void *)
@@ -100,6 +111,7 @@ bool process_end(struct process *process, enum pool_closing how)
 {
     struct world *world = process->world;
     group_wait(&process->work);
+    verify_blame(process);
     bool clean = alive(process) && process->pool;
     if (process->pool) {
         struct pool *pool = process->pool;
@@ -111,6 +123,7 @@ bool process_end(struct process *process, enum pool_closing how)
     }
     if (world->process == process) {
         sim_strike_after(world->sim, 0, NULL, NULL);
+        aim_cancel(world);
         world->process = NULL;
     }
     free(process);
@@ -146,6 +159,16 @@ int open_drives(struct process *process, const struct pool_open_options *options
     return status;
 }
 
+void process_recovered(struct process *process)
+{
+    struct world *world = process->world;
+    if (!world->gap_passed)
+        model_recovered(&world->model);
+    verify_format(process, false);
+    verify_catalogue(process);
+    verify_redundancy(process);
+}
+
 bool process_start(struct world *world, bool read_only)
 {
     struct process *process = process_create(world);
@@ -158,10 +181,8 @@ bool process_start(struct world *world, bool read_only)
     note(world, "opened");
     if (read_only)
         return true;
-    if (!world->gap_passed)
-        model_recovered(&world->model);
-    verify_catalogue(process);
-    verify_redundancy(process);
+    world->earlier_generation = options.known_generation;
+    process_recovered(process);
     return true;
 }
 

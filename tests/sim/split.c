@@ -12,6 +12,7 @@
 struct split {
     uint64_t theirs; /* a bit for each drive */
     bool diverged;   /* they were opened without ours */
+    bool unforced;   /* ours stay with their host, and theirs go to one that owned the pool earlier */
 };
 
 static uint64_t pool_drives(const struct world *world)
@@ -53,13 +54,13 @@ static void scribble(struct process *process)
 }
 
 /* Ours lose their power in the middle of a load. The owner may go on for a while with the rest. */
-static void part(struct world *world, uint64_t ours)
+static void part(struct world *world, const struct split *split, uint64_t ours)
 {
     struct process *process = world->process;
     clients_start(process, any_magnitude(world, 2), 10);
     pause_briefly(world);
     note(world, "SPLIT: ours are %#" PRIx64, ours);
-    if (!one_in(world, 4)) {
+    if (!split->unforced && !one_in(world, 4)) {
         process->dead = process->astray = true;
         model_crash(&world->model, true);
         BITS_EACH (i, ours)
@@ -68,8 +69,10 @@ static void part(struct world *world, uint64_t ours)
             sim_strike_after(world->sim, below(world, 40), cut_power, world);
         scribble(process);
     }
-    cut_power(world);
-    process_end(process, POOL_ABANDON);
+    /* Only after a clean end are a few members sure to have the whole log. */
+    if (!split->unforced || one_in(world, 4))
+        cut_power(world);
+    process_end(process, POOL_CLOSE);
 }
 
 static void go_on_apart(struct world *world, struct split *split)
@@ -79,8 +82,13 @@ static void go_on_apart(struct world *world, struct split *split)
     reach_only(world, split->theirs);
     struct pool_open_options options = {world->pool_id, one_in(world, 2) ? world->their_generation : 0,
                                         .force = true};
+    if (split->unforced)
+        options = (struct pool_open_options){world->pool_id, .known_generation = world->earlier_generation};
     struct error err;
-    if (!open_drives(process, &options, &err)) {
+    int status = open_drives(process, &options, &err);
+    if (split->unforced && status == EPERM)
+        reached("sim: earlier owner refused");
+    if (!status) {
         split->diverged = true;
         reached("sim: histories diverge");
         scribble(process);
@@ -217,6 +225,7 @@ void split_round(struct world *world)
     struct split split = {0};
     for (struct drive *drive; (drive = spend_fault(world));) {
         split.theirs |= BIT(drive - world->drives);
+        drive->tainted = true;
         if (one_in(world, 4))
             break;
     }
@@ -224,11 +233,15 @@ void split_round(struct world *world)
         return;
     uint64_t ours = pool_drives(world) & ~split.theirs;
     world->their_generation = world->generation;
-    part(world, ours);
-    if (one_in(world, 2))
+    split.unforced = world->earlier_generation && one_in(world, 3);
+    part(world, &split, ours);
+    if (split.unforced || one_in(world, 2))
         go_on_apart(world, &split);
     reach_only(world, ours);
-    open_by_force(world);
+    if (split.unforced)
+        process_start(world, false);
+    else
+        open_by_force(world);
     load_and_crash(world);
     if (split.diverged && one_in(world, 4))
         look_at_both(world, &split, ours);
@@ -257,6 +270,7 @@ void end_in_loss(struct world *world)
     uint64_t all = pool_drives(world), ours = all & sim_random(world->sim);
     ours |= one_in(world, 2) ? all & sim_random(world->sim) : 0;
     world->beyond = world->force = true;
+    taint_all(world);
     clients_start(world->process, any_magnitude(world, 2), 20);
     for (unsigned left = below(world, 4); left; left--)
         pause_briefly(world);

@@ -1,6 +1,8 @@
 /* The making of a world, and its verdicts. */
 #include "tests/sim/world.h"
 
+#include "reo/store/label.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <unistd.h>
@@ -120,9 +122,21 @@ static void choose_geometry(struct world *world)
     world->volume_sectors = SECTORS_PER_CHUNK * (4 << below(world, 3));
 }
 
+static void find_areas(struct world *world)
+{
+    static struct label label;
+    label.log_bytes = world->log_bytes;
+    label.slab_bytes = world->slab_bytes;
+    const uint64_t starts[AREAS + 1] = {0, IMAGES_OFFSET, log_offset(&label), slab_offset(&label, 0),
+                                        UINT64_MAX};
+    for (enum area area = 0; area < AREAS; area++)
+        world->areas[area] = (struct sim_pages){starts[area] / PAGE_BYTES, starts[area + 1] / PAGE_BYTES};
+}
+
 void world_create_pool(struct world *world)
 {
     choose_geometry(world);
+    find_areas(world);
     struct code *code = family_code(world, world->family);
     struct member *members[DRIVES_MAX];
     struct pool_spec spec = {.name = "sim",
@@ -131,7 +145,8 @@ void world_create_pool(struct world *world)
                              .members = members,
                              .force = world->domains > 0,
                              .slab_bytes = world->slab_bytes,
-                             .log_bytes = world->log_bytes};
+                             .log_bytes = world->log_bytes,
+                             .without_features = world->format == FORMAT_RELEASED ? UINT64_MAX : 0};
     if (with(world, WITH_PARTIAL_PARITY) || with(world, WITH_MEMBERSHIP))
         spec.spare_count = below(world, 4);
     spec.member_count = code->width + (one_in(world, 4) ? 1 + below(world, 2) : 0) + spec.spare_count;
@@ -139,6 +154,8 @@ void world_create_pool(struct world *world)
         members[i] = sim_disk_open(drive_create(world, 0)->disk);
     note(world, "create %s, width %u, on %u members with %u spares, strip %" PRIu64 ", features %#" PRIx64,
          code->name, code->width, spec.member_count, spec.spare_count, spec.strip_bytes, world->features);
+    note(world, "%s format, kinds of data %#" PRIx64,
+         world->format == FORMAT_RELEASED ? "released" : "current", world->data_kinds);
     world->first_family = world->family;
     world->tolerance = code->tolerance;
     world->stripe_sectors =

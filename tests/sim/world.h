@@ -39,6 +39,31 @@ enum feature {
     FEATURES,
 };
 
+/* What clients write; see data.c. */
+enum data_kind {
+    DATA_PLAIN,
+    DATA_ZEROS,
+    DATA_FEW_PAGES,
+    DATA_ONE_FIELD,
+    /* Different pages of these may have one CRC32C: */
+    DATA_SEALED_PAGES,
+    DATA_SEALED_SECTORS,
+    DATA_LIKE_ZEROS,
+    DATA_SUPERBLOCKS,
+    DATA_INNER_POOL,
+    DATA_KINDS,
+};
+
+#define DATA_COLLIDING (BIT(DATA_KINDS) - BIT(DATA_SEALED_PAGES))
+
+/* How far the pool is known to have come. */
+enum format {
+    FORMAT_RELEASED,
+    FORMAT_IN_DOUBT, /* a crash has interrupted the call that begins the upgrade */
+    FORMAT_UPGRADING,
+    FORMAT_CURRENT,
+};
+
 struct drive {
     struct sim_disk *disk, *old_image;
     uint8_t member_id[UUID_BYTES];
@@ -49,6 +74,27 @@ struct drive {
     bool unfenced;  /* a deposed owner can still write to it */
     bool severed;   /* the pool may hold a dead member for it, and not know yet */
     bool damaged;   /* silently, so that only a scrub makes it sound */
+    bool tainted;   /* at some time it was given bytes that the pool did not write, so it may be blamed */
+};
+
+/* The parts of a member. */
+enum area {
+    AREA_LABELS,
+    AREA_IMAGES,
+    AREA_LOG,
+    AREA_SLABS,
+    AREAS,
+};
+
+/* A power cut that waits for its moment; see aim.c. */
+struct aim {
+    enum area early, late;
+    bool stragglers; /* only the writes of one operation are held back */
+    bool overwrites; /* only a write over earlier content counts as one that went ahead */
+    bool dormant;    /* until rows are written: a job first mends the metadata, with many such moments */
+    bool overtaken;  /* a write to `late` has landed while one to `early` was not durable */
+    unsigned spared; /* how many more such moments pass */
+    struct drive *laggard; /* the only one whose writes are held back and lost, or NULL for all */
 };
 
 /* One life of the program that runs the pool. */
@@ -84,11 +130,17 @@ struct world {
     uint64_t origin;  /* the offset of the model's sector 0 in every volume; nothing is written below it */
     unsigned domains; /* 0: each drive is its own */
     uint32_t volume_sectors, stripe_sectors;
+    struct sim_pages areas[AREAS];
     unsigned first_family, family; /* the pool's first code, and the one that it has or is migrating to */
+    enum format format;
+    bool upgrade_wanted;
+    uint64_t data_kinds;  /* a bit for each that this history writes */
+    uint64_t data_serial; /* makes such data differ */
     unsigned migrations, migrations_wanted;
 
     struct drive drives[DRIVES_MAX];
     unsigned drive_count, tolerance;
+    struct aim aim;
     bool beyond;
     bool gap_passed; /* by a forced opening; a member that returns may still bring those pages */
 
@@ -96,8 +148,9 @@ struct world {
     struct group deposed; /* earlier owners that have not ended yet */
     uint8_t pool_id[UUID_BYTES];
     uint64_t generation, empty_used_bytes;
-    uint64_t their_generation; /* the last that a process astray has confirmed */
-    bool force;                /* for openings */
+    uint64_t their_generation;   /* the last that a process astray has confirmed */
+    uint64_t earlier_generation; /* what a host knows that owned the pool before its last opening */
+    bool force;                  /* for openings */
 
     struct model model;
     struct model_volume volumes[VOLUMES_MAX];
@@ -162,13 +215,31 @@ void world_create_pool(struct world *world);
 const char *family_name(unsigned family);
 struct code *family_code(const struct world *world, unsigned family);
 
+/* data.c */
+void choose_data(struct world *world);
+/* Fills `bytes` with data of one of the history's kinds, and begins the effect. */
+struct effect *begin_write(struct world *world, struct model_volume *volume, struct span span,
+                           uint8_t *bytes);
+
+/* upgrade.c */
+void choose_format(struct world *world);
+/* Whether the pool promises to notice old or foreign bytes that a drive returns without an error. */
+bool notices_old_bytes(const struct world *world);
+bool upgrade_due(const struct world *world);
+void upgrade(struct process *process);
+/* Call after an opening; and with `idle` when the pool is whole and no job is left. */
+void verify_format(struct process *process, bool idle);
+
 /* process.c */
 struct process *process_create(struct world *world);
 struct pool_host process_host(struct process *process);
 /* These two are strikes for sim_strike_after, and take the world. */
 void kill_process(void *world);
 void cut_power(void *world);
-/* One of the two. */
+/* A power cut in which `drive`, or every drive if it is NULL, loses its writes to `lost`. All others are
+ * kept. */
+void cut_power_losing(struct world *world, const struct drive *drive, struct sim_pages lost);
+/* One of the two strikes. */
 void (*any_crash(const struct world *world))(void *);
 /* Waits for its fibers and closes its pool, as `how` unless it is dead. True if that went well. */
 bool process_end(struct process *process, enum pool_closing how);
@@ -176,14 +247,48 @@ bool process_end(struct process *process, enum pool_closing how);
 int open_drives(struct process *process, const struct pool_open_options *options, struct error *err);
 /* A new process opens the pool on the drives that are not away. False if it died or may fail. */
 bool process_start(struct world *world, bool read_only);
-/* The same, and a crash may strike meanwhile. The process is ended if it did. */
+/* Its second half: the model learns what recovery has decided. */
+void process_recovered(struct process *process);
+/* The same as process_start, and a crash may strike meanwhile. The process is ended if it did. */
 bool try_recovery(struct world *world);
 /* Ends the process, and starts new ones until one has recovered. More faults may strike meanwhile. */
 void restart(struct world *world);
 void take_over(struct world *world);
 
+/* aim.c */
+/* Until aim_cancel or the next crash. */
+void aim_at(struct world *world, struct aim aim);
+/* At a write to `late` that overtakes one to `early`, in any manner. */
+void aim_between(struct world *world, enum area early, enum area late);
+/* Between any two areas. */
+void aim_power_cut(struct world *world);
+void aim_cancel(struct world *world);
+
+/* race.c */
+void race_round(struct world *world);
+/* Begins the migration that is due, and may cut the power before its end. */
+void race_to_migrate(struct world *world);
+void race_to_upgrade(struct world *world);
+/* Creates a volume that is larger than the pool, and writes it. */
+void race_to_fill(struct world *world);
+
+/* blame.c */
+void verify_blame(struct process *process);
+/* For what may leave bytes of a history that was given up on any of them. */
+void taint_all(struct world *world);
+
 /* clients.c */
+enum workload {
+    LOAD_MIXED,
+    LOAD_CHURN,   /* whole chunks are written and unmapped, so that room is freed and taken again */
+    LOAD_SCATTER, /* small writes, which are destaged in place */
+    WORKLOADS,
+};
+
+void clients_start_with(struct process *process, enum workload workload, unsigned count, unsigned requests);
 void clients_start(struct process *process, unsigned count, unsigned requests);
+/* A few clients, with the mixed workload. */
+void start_load(struct world *world);
 uint64_t volume_offset(const struct world *world, uint32_t sector);
 struct volume *engine_volume(const struct process *process, const struct model_volume *volume);
 /* These give the engine's status. `bytes` has room for the span. */
@@ -202,6 +307,8 @@ void assign_content(struct world *world, struct model_volume *to, const struct m
                     uint64_t since);
 /* NULL if the model is full or the engine had an excuse. */
 struct model_volume *create_volume(struct process *process, uint32_t sectors);
+/* Sets sync=standard, under which the log stays unsynced for long. */
+void relax_sync(struct process *process, struct model_volume *volume);
 /* A random one that takes requests, or NULL. */
 struct model_volume *any_volume(struct world *world, bool snapshots, bool volumes);
 /* A fiber that makes a few changes; takes the process. */
@@ -243,8 +350,11 @@ unsigned survey(struct process *process, struct member_status *members);
 struct drive *drive_of(struct world *world, const struct member_status *member);
 void verify_redundancy(struct process *process);
 void bring_back_members(struct process *process);
+bool jobs_unfinished(struct process *process);
 /* These return false if the process died first. */
 bool wait_until_settled(struct process *process);
+bool start_scrub(struct process *process);
+bool scrub(struct process *process);
 bool heal(struct process *process);
 void operate(struct process *process);
 
@@ -254,6 +364,7 @@ void set_one(struct process *process, const char *key, const char *value);
 void change_partial_parity(struct process *process);
 
 /* migrate.c */
+bool migration_due(const struct world *world);
 void migrate(struct process *process);
 /* Call when no job is left. */
 void migration_ended(struct process *process);
@@ -262,6 +373,10 @@ void migration_ended(struct process *process);
 void split_round(struct world *world);
 /* Too few members are opened by force, so that writes are given up. It leaves no process. */
 void end_in_loss(struct world *world);
+
+/* ruin.c: far more damage than the code tolerates. These leave no process. */
+void end_in_ruin(struct world *world);
+void end_in_ruin_and_crash(struct world *world);
 
 /* history.c and cuts.c */
 void run_history(struct world *world);
