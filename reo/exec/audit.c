@@ -134,6 +134,7 @@ static void dispute(struct exec *exec, struct row *row, struct page_set candidat
     PAGE_SET_EACH (page, &candidates)
         row_set_lost(exec, row, page, true);
     forget_cached(exec, row, &candidates);
+    row_check_on_return(exec, row);
     row->changed |= !row->disputed;
     row->disputed = true;
 }

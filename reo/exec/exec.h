@@ -155,6 +155,12 @@ bool row_suspect(const struct exec *exec, const struct row *row, unsigned page);
 unsigned row_position(const struct row *row, unsigned page);
 bool row_optional(const struct row *row, unsigned page);
 struct location row_locate(const struct exec *exec, const struct row *row, unsigned page);
+/* A transaction: marks the page's region as suspect in its column, for the rebuild to check. */
+void row_cast_doubt(struct exec *exec, const struct row *row, unsigned page);
+/* The same for its pages on absent members, so that the row is checked when they return. */
+void row_check_on_return(struct exec *exec, const struct row *row);
+/* Nothing that lies in the page's place will match its checksum any more. */
+void row_void_checksum(struct row *row, unsigned page);
 /* Sets or clears the page's `lost`, for the next row_put_record. */
 void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost);
 

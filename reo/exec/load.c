@@ -25,8 +25,13 @@ static bool maybe_overwritten(const struct row *row, unsigned page, bool locked)
 /* Whether the page may be an older or another one, which a CRC would not show. */
 static bool needs_keyed_checksum(const struct exec *exec, const struct row *row, unsigned page, bool locked)
 {
-    return row->pages[page].state == PAGE_STALE || maybe_overwritten(row, page, locked) ||
-           (row->tier < TIER_SUSPECT && row_suspect(exec, row, page));
+    if (row->pages[page].state == PAGE_STALE || maybe_overwritten(row, page, locked))
+        return true;
+    /* The others are the last resort, and a member that may return is a better one. */
+    bool all_present = !(row->segment->disks & ~exec->store->live);
+    if (row_locate(exec, row, page).unbuilt && !all_present)
+        return true;
+    return row_suspect(exec, row, page) && !row->audited && (row->tier < TIER_SUSPECT || !all_present);
 }
 
 static bool page_faulty(const struct exec *exec, const struct row *row, unsigned page, bool locked)

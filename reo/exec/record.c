@@ -129,10 +129,20 @@ static void decode_piece(struct row *row, unsigned first, struct decoder *in)
     }
 }
 
+static bool any_page_lost(const struct row *row)
+{
+    for (unsigned page = 0; page < row->layout->code->pages; page++) {
+        if (row->pages[page].lost)
+            return true;
+    }
+    return false;
+}
+
 int row_read_record(struct exec *exec, struct row *row)
 {
-    for (unsigned piece = 0; !row->record_read && piece * piece_pages(row->keyed) < row->layout->code->pages;
-         piece++) {
+    if (row->record_read)
+        return 0;
+    for (unsigned piece = 0; piece * piece_pages(row->keyed) < row->layout->code->pages; piece++) {
         struct value value;
         int status =
             store_get(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &value);
@@ -144,6 +154,8 @@ int row_read_record(struct exec *exec, struct row *row)
         decode_piece(row, piece * piece_pages(row->keyed),
                      &(struct decoder){.bytes = value.bytes, .size = status ? 0 : value.length});
     }
+    /* The first release takes pages out of a dispute, and leaves the mark on the parity. */
+    row->disputed = row->disputed && any_page_lost(row);
     row->record_read = true;
     return 0;
 }
@@ -214,6 +226,31 @@ void row_put_record(struct exec *exec, struct row *row, bool mark)
         mark_behind(exec, row);
     row->exists = true;
     row->changed = false;
+}
+
+void row_cast_doubt(struct exec *exec, const struct row *row, unsigned page)
+{
+    struct column *column = &row->segment->columns[row_position(row, page)];
+    uint64_t region = BIT(row_region(row->layout, row->number));
+    if (column->suspect & region)
+        return;
+    column->suspect |= region;
+    segment_put(&exec->segments, row->segment);
+    store_commit(exec->store);
+}
+
+void row_check_on_return(struct exec *exec, const struct row *row)
+{
+    for (unsigned page = 0; page < layout_required(row->layout) * row->layout->code->height; page++) {
+        if (row_has_content(row, page) && !(exec->store->live & disk_bit(row_locate(exec, row, page).disk)))
+            row_cast_doubt(exec, row, page);
+    }
+}
+
+void row_void_checksum(struct row *row, unsigned page)
+{
+    row->pages[page].checksum = (uint32_t)mix_u64(row->pages[page].checksum);
+    row->changed = true;
 }
 
 void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost)

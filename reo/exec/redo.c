@@ -51,15 +51,11 @@ void images_overlay(const struct exec *exec, struct transfer *transfer)
     }
 }
 
-/* The rebuild then audits the region. */
 static void cast_doubt(struct exec *exec, const struct row *row, unsigned page)
 {
-    if (exec->store->read_only)
-        return;
     store_reached(exec->store, "image in doubt");
-    row->segment->columns[row_position(row, page)].suspect |= BIT(row_region(row->layout, row->number));
-    segment_put(&exec->segments, row->segment);
-    store_commit(exec->store);
+    if (!exec->store->read_only)
+        row_cast_doubt(exec, row, page);
 }
 
 enum likeness {

@@ -26,6 +26,7 @@ static void find_work(struct pool *pool, const struct segment *segment, struct w
         uint64_t reachable = (home ? ~on_old : 0) | (usable & disk_bit(column->old.disk) ? on_old : 0);
         work->move[i] = home && pool_available(pool) ? column->unbuilt : 0;
         work->verify[i] = column->suspect & reachable;
+        work->verify[i] &= work->verify[i] ? regions_checkable(pool, segment) : 0;
         uint64_t regions = work->move[i] | work->verify[i] | (column->behind & reachable & ~segment->stuck);
         work->pending |= regions;
         work->bytes += region_bytes(segment, regions | column->unbuilt);
@@ -94,7 +95,7 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct choice choic
     for (unsigned i = 0; i < layout_required(segment->layout); i++) {
         bool move = work.move[i] >> choice.region & 1, verify = work.verify[i] >> choice.region & 1;
         repair.move |= (uint32_t)move << i;
-        repair.verify |= (uint32_t)verify << i;
+        repair.verify |= verify ? UINT32_MAX : 0; /* a mark may stand for damage in another column */
         alike &= (move ? work.move[i] : ~work.move[i]) & (verify ? work.verify[i] : ~work.verify[i]);
     }
     /* Zones are aligned, or the hot ones would leave slivers that each take a step. */
@@ -120,7 +121,10 @@ static void mark_segment(struct pool *pool, struct segment *segment, uint64_t di
 {
     uint64_t all = layout_regions(segment->layout);
     bool changed = false;
-    for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+    /* Partial parity needs no check if its checksums are keyed. Otherwise it is avoided until a scrub. */
+    unsigned width =
+        label_all_keyed(&pool->store.label) ? layout_required(segment->layout) : segment->layout->code->width;
+    for (unsigned position = 0; position < width; position++) {
         struct column *column = &segment->columns[position];
         if (disks & (disk_bit(column->home.disk) | disk_bit(column->old.disk))) {
             changed |= column->suspect != all;

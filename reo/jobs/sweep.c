@@ -89,6 +89,13 @@ static size_t clear_marks(struct pool *pool, struct segment *segment, uint64_t r
         changed |= column->unbuilt != before.unbuilt || column->behind != before.behind ||
                    column->suspect != before.suspect;
     }
+    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
+        struct column *column = &segment->columns[i];
+        if (repair->verify >> i & 1 && usable & BIT(column->home.disk) && column->suspect & regions) {
+            column->suspect &= ~regions;
+            changed = true;
+        }
+    }
     if (changed)
         segment_put(&pool->exec.segments, segment);
     return count;

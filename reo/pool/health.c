@@ -1,9 +1,10 @@
 /* How many more failures the pool survives, from who is absent and which regions are not whole. */
 #include "reo/pool/state.h"
 
-/* By position, the regions that cannot be read at all, and those that cannot be relied on. */
+/* By position, the regions that cannot be read at all, those that lack pages, and those that cannot be relied
+ * on for that reason or another. */
 struct gaps {
-    uint64_t absent[CODE_WIDTH_MAX], doubtful[CODE_WIDTH_MAX];
+    uint64_t absent[CODE_WIDTH_MAX], lacking[CODE_WIDTH_MAX], doubtful[CODE_WIDTH_MAX];
     bool uniform; /* all regions are alike */
 };
 
@@ -17,7 +18,8 @@ static void find_gaps(const struct pool *pool, const struct segment *segment, ui
         uint64_t on_old = column->old.disk == NO_DISK ? 0 : column->unbuilt;
         gaps->absent[i] = (usable & disk_bit(column->old.disk) ? 0 : on_old) |
                           (usable & BIT(column->home.disk) ? 0 : all & ~on_old);
-        gaps->doubtful[i] = column->behind | column->suspect | (column->unbuilt & ~on_old);
+        gaps->lacking[i] = column->behind | (column->unbuilt & ~on_old);
+        gaps->doubtful[i] = gaps->lacking[i] | column->suspect;
         if (pool->store.label.members[column->home.disk].flags & MEMBER_IS_SUSPECT)
             gaps->doubtful[i] = all;
         gaps->uniform &=
@@ -51,6 +53,23 @@ int segment_margin(const struct pool *pool, const struct segment *segment, uint6
         least = margin < least ? margin : least;
     }
     return least;
+}
+
+uint64_t regions_checkable(const struct pool *pool, const struct segment *segment)
+{
+    if (label_all_keyed(&pool->store.label))
+        return UINT64_MAX;
+    struct gaps gaps;
+    find_gaps(pool, segment, 0, &gaps);
+    const struct code *code = segment->base->code;
+    uint64_t regions = 0;
+    for (unsigned region = 0; region < segment->layout->regions; region++) {
+        uint32_t absent = positions_with(segment, gaps.absent, region);
+        if (!absent || code_margin(code, absent | positions_with(segment, gaps.doubtful, region)) >= 0 ||
+            code_margin(code, absent | positions_with(segment, gaps.lacking, region)) > 0)
+            regions |= BIT(region);
+    }
+    return regions;
 }
 
 /* What a segment that was made now would survive. */

@@ -225,6 +225,9 @@ bool pool_available(struct pool *pool);
 const struct health *pool_health(struct pool *pool);
 /* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
 int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
+/* Where suspect pages can be checked now. Without keyed checksums that takes parity to spare, or no hope of
+ * more. */
+uint64_t regions_checkable(const struct pool *pool, const struct segment *segment);
 /*
  * Between these, `survives` also counts the segment as it is now: for a transaction that mends or removes it
  * and is not durable yet. The members lock is held.

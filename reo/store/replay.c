@@ -17,10 +17,10 @@ struct replay {
     struct store *store;
     ARRAY(struct sighting) sightings;
     uint64_t unscanned;
-    uint64_t proven;                       /* every batch below this was durable once */
-    size_t passed;                         /* of the sightings, once they are sorted */
-    uint64_t epoch;                        /* of the last batch that was applied */
-    uint64_t unreadable[POOL_MEMBERS_MAX]; /* how far from its tail a member's last bad sector ends */
+    uint64_t proven;     /* every batch below this was durable once */
+    size_t passed;       /* of the sightings, once they are sorted */
+    uint64_t epoch;      /* of the last batch that was applied */
+    uint64_t unreadable; /* members with a bad sector where their last batch may be */
     uint8_t *bytes;
     struct read_ahead {
         uint8_t *bytes;
@@ -28,26 +28,19 @@ struct replay {
     } ahead[POOL_MEMBERS_MAX];
 };
 
-static uint64_t distance_from_tail(const struct store *store, unsigned disk, uint64_t position)
-{
-    uint64_t size = store->label.log_bytes;
-    return (position + size - store->disks[disk].log_tail % size) % size;
-}
+/* Of one log area, in bytes from its tail. */
+struct scan {
+    uint64_t done;
+    uint64_t end;       /* of the last batch */
+    uint64_t first_bad; /* sector; UINT64_MAX for none */
+};
 
-static void note_unreadable(struct replay *replay, unsigned disk, uint64_t position)
-{
-    replay->unreadable[disk] =
-        max_u64(replay->unreadable[disk], distance_from_tail(replay->store, disk, position) + PAGE_BYTES);
-}
-
-/* Returns the bytes from `position` to the end of the last batch since the tail; 0 if none begins here. */
-static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
-                            uint8_t *window)
+static void scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
+                        uint8_t *window, struct scan *scan)
 {
     struct store *store = replay->store;
     const struct label *label = &store->label;
     struct transfer transfers[WINDOW_PAGES];
-    uint64_t end = 0;
     for (size_t i = 0; i < pages; i++)
         transfers[i] = (struct transfer){.disk = (uint8_t)disk,
                                          .offset = log_offset(label) + position + i * PAGE_BYTES,
@@ -56,12 +49,16 @@ static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t posit
     transfers_run(store, MEMBER_READ, transfers, pages);
     for (size_t i = 0; i < pages; i++) {
         struct sighting seen = {.position = position + i * PAGE_BYTES, .disk = disk};
-        if (transfers[i].status == EIO)
-            note_unreadable(replay, disk, seen.position);
+        uint64_t distance = scan->done + i * PAGE_BYTES;
+        if (transfers[i].status == EIO) {
+            scan->first_bad = min_u64(scan->first_bad, distance);
+            replay->unreadable |=
+                seen.position == 0 ? BIT(disk) : 0; /* a batch that did not fit the end starts here */
+        }
         if (transfers[i].status || !batch_header_decode(label, transfers[i].bytes, &seen.header))
             continue;
         if (seen.header.sequence >= label->log_floor)
-            end = max_u64(end, (i + batch_pages(&seen.header)) * PAGE_BYTES);
+            scan->end = max_u64(scan->end, distance + batch_pages(&seen.header) * PAGE_BYTES);
         /* An earlier epoch's batch beyond the end that its recovery found was never accepted. */
         if (seen.header.sequence < label->log_start ||
             (seen.header.sequence >= label->epoch_start && seen.header.epoch < label->epoch))
@@ -71,7 +68,7 @@ static uint64_t scan_window(struct replay *replay, unsigned disk, uint64_t posit
         *ARRAY_ADD(&replay->sightings) = seen;
         replay->proven = max_u64(replay->proven, seen.header.durable);
     }
-    return end;
+    scan->done += pages * PAGE_BYTES;
 }
 
 /*
@@ -87,15 +84,16 @@ static void scan_run(void *argument)
     uint8_t *window = must_alloc_pages(WINDOW_PAGES);
     const struct label *label = &replay->store->label;
     uint64_t size = label->log_bytes;
-    uint64_t gap = label->members[disk].flags & MEMBER_WHOLE_LOG
-                       ? 2 * (batch_bytes_wanted(label) + TRANSACTION_BYTES_MAX)
-                       : size;
-    for (uint64_t done = 0, end = 0, bytes; done < min_u64(end + gap, size); done += bytes) {
-        uint64_t position = (label->members[disk].log_tail + done) % size;
-        bytes = min_u64(min_u64(WINDOW_PAGES * PAGE_BYTES, size / 16), size - max_u64(position, done));
-        uint64_t reach = scan_window(replay, disk, position, bytes / PAGE_BYTES, window);
-        end = reach ? max_u64(end, done + reach) : end;
+    bool whole = label->members[disk].flags & MEMBER_WHOLE_LOG;
+    uint64_t gap = whole ? 2 * (batch_bytes_wanted(label) + TRANSACTION_BYTES_MAX) : size;
+    struct scan scan = {.first_bad = UINT64_MAX};
+    while (scan.done < min_u64(scan.end + gap, size)) {
+        uint64_t position = (label->members[disk].log_tail + scan.done) % size;
+        uint64_t bytes =
+            min_u64(min_u64(WINDOW_PAGES * PAGE_BYTES, size / 16), size - max_u64(position, scan.done));
+        scan_window(replay, disk, position, bytes / PAGE_BYTES, window, &scan);
     }
+    replay->unreadable |= scan.first_bad <= (whole ? scan.end : size) ? BIT(disk) : 0;
     free(window);
 }
 
@@ -132,8 +130,7 @@ static bool read_copy(struct replay *replay, const struct sighting *seen)
 {
     struct batch_header again;
     int status = read_batch(replay, seen);
-    if (status == EIO)
-        note_unreadable(replay, seen->disk, seen->position);
+    replay->unreadable |= status == EIO ? BIT(seen->disk) : 0;
     return !status && batch_header_decode(&replay->store->label, replay->bytes, &again) &&
            again.sequence == seen->header.sequence &&
            batch_valid(&replay->store->label, &seen->header, replay->bytes);
@@ -172,7 +169,7 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
 static bool keep_room(struct store *store, const struct sighting *seen)
 {
     struct disk *disk = &store->disks[seen->disk];
-    uint64_t size = store->label.log_bytes, distance = distance_from_tail(store, seen->disk, seen->position);
+    uint64_t size = store->label.log_bytes, distance = (seen->position + size - disk->log_tail % size) % size;
     uint64_t end = min_u64(distance + batch_pages(&seen->header) * PAGE_BYTES, size);
     if (end > size / 8 * 5 && disk->log_tail + distance > disk->log_head + size / 8) {
         store_reached(store, "stray copy of a batch");
@@ -274,16 +271,13 @@ static int give_up_missing(struct replay *replay, bool force, struct error *err)
     return EIO;
 }
 
-/* A bad sector is not the end of the log: a member that has one beyond its last batch is as good as absent.
+/* A bad sector is not the end of the log: a member that has one where a batch may be is as good as absent.
  */
 static int check_end(const struct replay *replay, bool force, struct error *err)
 {
     struct store *store = replay->store;
-    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT), unreadable = 0;
-    BITS_EACH (i, trusted) {
-        const struct disk *disk = &store->disks[i];
-        unreadable |= replay->unreadable[i] > disk->log_head - disk->log_tail ? BIT(i) : 0;
-    }
+    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT);
+    uint64_t unreadable = replay->unreadable & trusted;
     if (!unreadable || log_complete(store, trusted & ~unreadable))
         return 0;
     store_reached(store, "end of the log unreadable");

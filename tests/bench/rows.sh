@@ -155,9 +155,9 @@ detach_loops() {
 }
 
 # All eight members share one disk, so this shows the cost of real syncs and not what eight disks would give.
-# Loop devices make the I/O direct; without the right to make them, the files go through the page cache.
+# Loop devices make the I/O direct; without the right to make them, the members are plain files.
 row_disk() {
-    local load file how='page cache'
+    local load file how=files
     [[ -z ${URLS[main]:-} ]] || discard main # pools share the cache
     ELSEWHERE+=("$(mktemp -d "$DISK_DIR/bench.XXXXXX")")
     member_files "${ELSEWHERE[-1]}/disk" 8

@@ -52,13 +52,22 @@ SCENARIO(one_readable_copy_of_the_last_batch_is_enough)
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 2);
 }
 
+SCENARIO(a_bad_sector_where_no_batch_can_be_needs_no_force)
+{
+    uint64_t page = write_last_batch(rig);
+    sim_disk_spoil(rig->disks[0], page + 100);
+    open_pool(rig, BIT(1));
+    CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 2);
+}
+
 SCENARIO(a_scrub_mends_bad_sectors_that_would_look_like_an_unreadable_end)
 {
     create_pool(rig, "mirror", 2, 0);
     create_full_lun(rig, "v", MIB);
-    sim_disk_spoil(rig->disks[1], log_page_at(rig, rig->pool->store.disks[1].log_head + MIB));
+    uint64_t page = log_page_at(rig, rig->pool->store.disks[1].log_head + MIB);
+    sim_disk_spoil(rig->disks[1], page);
     scrub(rig);
-    CU_ASSERT_EQUAL(member_on(rig, 1).read_errors, 1);
+    CU_ASSERT(member_on(rig, 1).read_errors == 1 && sim_disk_peek(rig->disks[1], page));
     verify_whole(rig, 1);
 }
 

@@ -79,7 +79,7 @@ struct spot spot_of(struct rig *rig, const char *name, uint64_t page, bool parit
     layout_split(segment->layout, address, &row, &index);
     index = parity ? page_set_next(&segment->layout->code->parity, 0) : index;
     struct location location = segment_locate(&rig->pool->store, segment, segment->layout, row, index, false);
-    return (struct spot){rig->disks[location.disk], location.offset / PAGE_BYTES};
+    return (struct spot){rig->disks[location.disk], location.disk, location.offset / PAGE_BYTES};
 }
 
 struct spot twin_lose_write(struct rig *rig, const char *volume, uint64_t page, int number)

@@ -11,6 +11,7 @@
 
 struct spot {
     struct sim_disk *disk;
+    unsigned number; /* of that disk */
     uint64_t page;
 };
 

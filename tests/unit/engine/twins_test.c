@@ -54,17 +54,9 @@ IN_BOTH_FORMATS(a_scrub_finds_a_lost_write_where_there_is_further_parity)
         CU_ASSERT_EQUAL(twin_number(sim_disk_peek(spot.disk, spot.page)), 5);
         CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
         for (unsigned disk = 0; disk < rig->disk_count; disk++)
-            CU_ASSERT_EQUAL(member_on(rig, disk).checksum_errors > 0, rig->disks[disk] == spot.disk);
+            CU_ASSERT_EQUAL(member_on(rig, disk).checksum_errors > 0, disk == spot.number);
         close_pool(rig);
     }
-}
-
-static unsigned disk_number(const struct rig *rig, const struct sim_disk *disk)
-{
-    unsigned number = 0;
-    while (rig->disks[number] != disk)
-        number++;
-    return number;
 }
 
 static void check_that_only_the_row_fails(struct rig *rig, unsigned pages)
@@ -273,11 +265,11 @@ IN_BOTH_FORMATS(a_write_that_a_member_missed_unmarked_is_found_after_its_row_has
     memcpy(before, sim_disk_peek(spot.disk, spot.page), PAGE_BYTES);
     twin_write(rig, "v", 5, 5);
     reopen(rig);
-    pull(rig, disk_number(rig, spot.disk));
+    pull(rig, spot.number);
     sim_disk_poke(spot.disk, spot.page, before); /* as if the power had failed once it had the image */
     twin_write(rig, "v", 5 + CHUNK_PAGES, 5 + CHUNK_PAGES);
     settle(rig);
-    insert(rig, disk_number(rig, spot.disk));
+    insert(rig, spot.number);
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
     verify_whole(rig, 1);
 }
@@ -298,7 +290,7 @@ IN_BOTH_FORMATS(members_that_all_drop_out_during_a_degraded_write_lose_nothing)
         rig->disk_count = 0;
         create_pool(rig, "raid5", 3, 0);
         twins_create(rig, "v", 2 * CHUNK_PAGES, 0);
-        unsigned absent = disk_number(rig, spot_of(rig, "v", CHUNK_PAGES, false).disk);
+        unsigned absent = spot_of(rig, "v", CHUNK_PAGES, false).number;
         pull(rig, absent);
         settle(rig);
         rig->pool->cache.destage_below = 0;
