@@ -57,8 +57,9 @@ int label_read(struct sched *sched, struct member *member, struct found_label **
 }
 
 /*
- * Whether the member was opened and used with none of those that are in service here. Its own entry lags: one
- * label may have been on its way to it, and the first label of an opening is two on from the last.
+ * Whether the member was opened and used with none of those that are in service here: it has been given
+ * labels that this side knows nothing of. One may have been on its way, and an opening's first is two on from
+ * the last.
  */
 static bool went_on_alone(const struct label *label, const struct found_label *found)
 {
@@ -69,7 +70,7 @@ static bool went_on_alone(const struct label *label, const struct found_label *f
             return false;
     }
     return !(theirs->flags & LABEL_OPENING) &&
-           theirs->generation > label->members[found->index].generation + 3;
+           theirs->members[found->index].generation > label->members[found->index].generation + 2;
 }
 
 int label_belongs(const struct label *label, const struct found_label *found, struct error *err)
