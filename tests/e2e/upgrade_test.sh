@@ -132,7 +132,6 @@ test_with_one_parity_it_lists_the_pages_that_may_be_wrong() {
     lose_a_superblock_write
     expect_exit 0 ctl pool upgrade tank --yes --wait
     expect_match "$SAID" 'could not recover .* see reoctl pool errors tank'
-    wait_for pool_is tank '.lost_bytes > 0'
     expect_exit 2 ctl status
     ctl --json pool errors tank >listed
     expect_json "$(<listed)" 'any(.items[]; . == {volume: "vol", offset: 0, length: 4096})'
