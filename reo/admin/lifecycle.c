@@ -102,6 +102,7 @@ int pool_start(struct pool *pool)
         status = recover(pool);
         watch(pool, false);
         raise_copies(pool);
+        upgrade_resume(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
         group_spawn(&pool->fibers, deadline_run, pool);
     }

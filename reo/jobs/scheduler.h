@@ -120,6 +120,9 @@ uint64_t metadata_to_vacate(const struct pool *pool);
  */
 void raise_copies(struct pool *pool);
 
+/* upgrade.c. A crash may have come between the label that began an upgrade and the record of its job. */
+void upgrade_resume(struct pool *pool);
+
 /* upkeep.c */
 void upkeep_run(void *pool);
 bool pool_low_on_space(const struct pool *pool, uint64_t capacity);

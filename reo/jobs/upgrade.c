@@ -105,6 +105,14 @@ static void upgrade_ended(struct pool *pool)
 const struct job_type upgrade_job = {"upgrade",    upgrade_due,   upgrade_remaining,
                                      upgrade_step, upgrade_ended, false};
 
+void upgrade_resume(struct pool *pool)
+{
+    if (!upgrade_due(pool) || pool->store.stopped)
+        return;
+    job_start(pool, JOB_UPGRADE);
+    store_commit(&pool->store);
+}
+
 static int turn_features_on(struct pool *pool, struct error *err)
 {
     struct store *store = &pool->store;

@@ -2,8 +2,8 @@
  * What the files of server/cluster/ share.
  *
  * etcd holds these keys under KEY_PREFIX, each with a JSON value:
- *   roster/GATEWAY    every gateway that has ever joined: its port group and features, and whether it is
- * drained gateways/GATEWAY  under its lease: where the others reach it, and the format features that it knows
+ *   roster/GATEWAY    every gateway that has ever joined: its port group, features, and if it is drained
+ *   gateways/GATEWAY  under its lease: where the others reach it, and the format features that it knows
  *   pools/POOL        members, label generation, features and fence authority; only the owner writes it
  *   owners/POOL       under the owner's lease; the revision that created the key is the epoch
  *   heirs/POOL        whom the last owner handed it to

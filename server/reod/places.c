@@ -10,7 +10,8 @@
 
 /*
  * Version 2 adds "features", the names that a gateway must know to serve the pool, so a new feature needs no
- * new version. A pool without any keeps version 1, which releases from before features read.
+ * new version; one that older releases may ignore must be left out. A pool without any keeps version 1, which
+ * releases from before features read.
  */
 #define PLACE_VERSION_PLAIN 1
 #define PLACE_VERSION_FEATURES 2
