@@ -86,6 +86,7 @@ struct exec {
     uint64_t repaired_checksums, lost_changes;
     void *context;
     struct page *(*clean_page)(void *context, uint64_t address); /* or NULL */
+    bool (*page_is_dirty)(void *context, uint64_t address);
     void (*forget_clean_page)(void *context, uint64_t address);
     bool (*available)(void *context); /* whether every row is within its code's tolerance */
 };

@@ -81,9 +81,20 @@ static enum likeness look_at_home(struct exec *exec, const struct row *row, cons
     return likeness;
 }
 
+static bool in_log(const struct exec *exec, const struct row *row)
+{
+    for (unsigned index = 0; index < row->layout->code->data_pages; index++) {
+        if (exec->page_is_dirty(exec->context,
+                                layout_address(row->layout, row->segment->node.key, row->number, index)))
+            return true;
+    }
+    return false;
+}
+
 /*
  * An image of the first release has only a CRC, and may be a later one under an old directory. If its place
- * passes too, either may be the right page, and the parity decides. The row may need it to be whole, though.
+ * passes too, either may be the right page, and the parity decides. But a degraded row must be whole first,
+ * if its update may be unfinished: then the log still has its pages.
  */
 static bool worth_writing(struct exec *exec, const struct row *row, const struct image *image,
                           struct location home)
@@ -94,7 +105,7 @@ static bool worth_writing(struct exec *exec, const struct row *row, const struct
     if (likeness != HOME_PASSES)
         return likeness == HOME_IS_WRONG;
     cast_doubt(exec, row, image->page);
-    return row->segment->disks & ~exec->store->live;
+    return row->segment->disks & ~exec->store->live && in_log(exec, row);
 }
 
 static void write_image(struct redo *redo, struct row *row, const struct image *image, struct location home)

@@ -45,6 +45,12 @@ static struct page *clean_page(void *context, uint64_t address)
     return cached && !cached->band ? cached->page : NULL;
 }
 
+static bool page_is_dirty(void *context, uint64_t address)
+{
+    const struct cached_page *cached = cache_find(context, address);
+    return cached && cached->band;
+}
+
 static void forget_clean_page(void *context, uint64_t address)
 {
     if (clean_page(context, address))
@@ -67,6 +73,7 @@ struct pool *pool_state_create(const struct pool_host *host)
     exec_init(&pool->exec, &pool->store);
     pool->exec.context = pool;
     pool->exec.clean_page = clean_page;
+    pool->exec.page_is_dirty = page_is_dirty;
     pool->exec.forget_clean_page = forget_clean_page;
     pool->exec.available = available_hook;
     pool->last_disk = NO_DISK;

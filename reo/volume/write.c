@@ -107,9 +107,10 @@ static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
     if (!in_place)
         (status ? chunk_abandon : chunk_use)(pool, piece->entry.address);
     for (unsigned page = 0; page < CHUNK_PAGES && !status; page++) {
-        bool first = !in_place || !(piece->found.entry.written >> page & 1);
+        const struct map_entry *was = &piece->found.entry;
+        bool held_ours = in_place && was->written >> page & 1 && !was->lost[page];
         if (piece->pages[page])
-            pool_write_page(pool, piece->entry.address + page, piece->pages[page], first);
+            pool_write_page(pool, piece->entry.address + page, piece->pages[page], !held_ours);
     }
     store_commit(&pool->store);
     return status;

@@ -143,6 +143,11 @@ static void write_three_pages(struct rig *rig)
         twin_write(rig, "v", (uint64_t)page, 10 + page);
 }
 
+static void restore_middle_page(struct rig *rig)
+{
+    twin_write(rig, "v", 1, 21);
+}
+
 static void check_middle_page_is_lost(struct rig *rig)
 {
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 10);
@@ -167,6 +172,12 @@ IN_BOTH_FORMATS(a_page_whose_first_write_is_given_up_is_lost_and_shows_no_delete
     check_middle_page_is_lost(rig);
     cut_power(rig);
     open_pool(rig, 0);
+    check_middle_page_is_lost(rig);
+
+    checkpoint_around(rig, restore_middle_page);
+    cut_power(rig);
+    lose_batch_of(rig, 21);
+    OK(try_open_pool(rig, 0, by_force));
     check_middle_page_is_lost(rig);
 }
 

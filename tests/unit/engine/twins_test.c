@@ -208,9 +208,10 @@ static void strip_sums(struct sim_disk *disk, uint64_t page)
     sim_disk_poke(disk, page, bytes);
 }
 
-SCENARIO(a_directory_of_the_first_release_does_not_vouch_for_a_later_image)
+static void recover_from_a_first_release_directory(struct rig *rig, uint64_t absent)
 {
     rig->without_features = UINT64_MAX;
+    rig->disk_count = 0;
     create_pool(rig, "mirror", 2, 0);
     twins_create(rig, "v", 1, OLD);
     twin_write(rig, "v", 0, 1);
@@ -224,10 +225,19 @@ SCENARIO(a_directory_of_the_first_release_does_not_vouch_for_a_later_image)
         strip_sums(rig->disks[disk], directory);
         sim_disk_poke(rig->disks[disk], directory + 1, later);
     }
-    open_pool(rig, 0);
+    open_pool(rig, absent);
     CU_ASSERT(!memcmp(sim_disk_peek(rig->disks[0], directory), zero_page, PAGE_BYTES));
+    BITS_EACH (disk, absent)
+        insert(rig, (unsigned)disk);
     verify_whole(rig, 1);
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 1);
+    close_pool(rig);
+}
+
+SCENARIO(a_directory_of_the_first_release_does_not_vouch_for_a_later_image)
+{
+    recover_from_a_first_release_directory(rig, 0);
+    recover_from_a_first_release_directory(rig, BIT(1));
 }
 
 /* Half of a row is three pages with a twin's CRC, so their parity has the CRC of the twin that the rebuild
