@@ -108,9 +108,8 @@ static void admit_all(struct store *store, struct candidate *candidates, unsigne
     for (unsigned i = 0; i < count; i++) {
         if (eligible(store, candidates, count, i, force)) {
             const struct found_label *found = candidates[i].found;
-            struct label_member *entry = &store->label.members[found->index];
             store_admit(store, candidates[i].member, found);
-            entry->generation = max_u64(entry->generation, found->label.generation); /* recovery syncs it */
+            store->disks[found->index].found_generation = found->label.generation;
             candidates[i].member = NULL;
         }
     }
@@ -221,6 +220,10 @@ int store_recover(struct store *store)
 {
     /* After a mere kill, what we have just read may not be durable yet. */
     disks_sync(store, store->live);
+    BITS_EACH (i, store->live) {
+        struct label_member *entry = &store->label.members[i];
+        entry->generation = max_u64(entry->generation, store->disks[i].found_generation);
+    }
     store->label.flags &= ~(uint32_t)(LABEL_CLEAN | LABEL_RELEASED);
     store->label.flags |= LABEL_OPENING;
     store->label_dirty = true;

@@ -21,8 +21,9 @@ struct disk {
     struct member *member; /* kept after it drops out, until its last I/O has ended */
     uint64_t changed_at;   /* store->changes when it last came or went */
     size_t outstanding;
-    unsigned label_slot; /* the one to write next */
-    bool labelled;       /* false while both slots may hold something else */
+    unsigned label_slot;       /* the one to write next */
+    bool labelled;             /* false while both slots may hold something else */
+    uint64_t found_generation; /* of its label when the pool was opened, which may not be durable yet */
     unsigned drops;
     uint64_t state_since, last_drop;
     uint64_t log_head, log_tail;         /* bytes, rising for ever */
