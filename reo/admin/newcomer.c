@@ -68,6 +68,7 @@ int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t fla
     struct label_member *entry = &pool->store.label.members[disk];
     text_copy(entry->domain, sizeof entry->domain, member->domain);
     pool->store.redoing &= ~BIT(disk);
+    pool->redo_postponed &= ~BIT(disk);
     *index = (unsigned)disk;
     return 0;
 }

@@ -111,6 +111,7 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
     if (!(entry->flags & MEMBER_IS_SPARE) && replacement_of(store, *index) < 0)
         disk_end_replacement(store, *index); /* it was only being rebuilt around */
     store->redoing |= store->read_only ? 0 : BIT(*index);
+    pool->redo_postponed &= ~BIT(*index);
     if (found) {
         store_admit(store, member, found);
     } else {
@@ -123,6 +124,32 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
     return 0;
 }
 
+/*
+ * A member whose redo lacks metadata stays, to be read only, until the next one returns. Were it sent away,
+ * members that each need another's metadata could never come back one by one.
+ */
+static int redo(struct pool *pool, unsigned index)
+{
+    struct store *store = &pool->store;
+    uint64_t since = store->changes, attempt;
+    int status;
+    pool->redo_postponed &= ~BIT(index);
+    do {
+        attempt = store->changes;
+        status = images_redo(&pool->exec, index);
+        if (!(disks_intact(store, since) & BIT(index)))
+            return status;
+    } while (status == EAGAIN && attempt != store->changes);
+    if (status == EAGAIN) {
+        store_reached(store, "redo postponed");
+        pool->redo_postponed |= BIT(index);
+        return 0;
+    }
+    if (status)
+        disk_drop(store, index, "its parity log could not be redone");
+    return status;
+}
+
 static int attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
 {
     struct store *store = &pool->store;
@@ -132,15 +159,16 @@ static int attach(struct pool *pool, struct member *member, bool insert, int as_
         member->ops->close(member);
         return status;
     }
-    uint64_t since = store->changes;
     store_reached(store, "member back");
     store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
-    status = images_redo(&pool->exec, index);
-    pool->jobs->retry_at[JOB_REBUILD] = 0; /* only now can a rebuild use it */
     if (store->read_only)
-        return store_error(store, status, err);
-    if (status && disks_intact(store, since) & BIT(index))
-        disk_drop(store, index, "its parity log could not be redone");
+        return store_error(store, images_redo(&pool->exec, index), err);
+    status = redo(pool, index);
+    BITS_EACH (other, pool->redo_postponed & ~BIT(index)) {
+        if (pool->redo_postponed & store->live & BIT(other))
+            redo(pool, (unsigned)other);
+    }
+    pool->jobs->retry_at[JOB_REBUILD] = 0; /* only now can a rebuild use them */
     return store_error(store, status ? status : label_try_settle(store), err);
 }
 

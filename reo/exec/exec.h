@@ -151,13 +151,15 @@ uint64_t row_digest(const struct exec *exec, const struct row *row, const uint8_
 uint64_t row_checksum(const struct row *row, unsigned page, uint64_t digest);
 /* Whether the page has a value that counts in the row. */
 bool row_has_content(const struct row *row, unsigned page);
+/* The positions that the code needs, and where the row has a live page on a member that is out. */
+uint32_t row_absent(const struct exec *exec, const struct row *row);
 /* Whether its member or its region is marked to be checked. */
 bool row_suspect(const struct exec *exec, const struct row *row, unsigned page);
 unsigned row_position(const struct row *row, unsigned page);
 bool row_optional(const struct row *row, unsigned page);
 struct location row_locate(const struct exec *exec, const struct row *row, unsigned page);
-/* A transaction: marks the page's region as suspect in its column, for the rebuild to check. */
-void row_cast_doubt(struct exec *exec, const struct row *row, unsigned page);
+/* A transaction: marks the row's region as suspect in that column, for the rebuild to check. */
+void row_cast_doubt(struct exec *exec, const struct row *row, unsigned position);
 /* The same for its pages on absent members, so that the row is checked when they return. */
 void row_check_on_return(struct exec *exec, const struct row *row);
 /* Nothing that lies in the page's place will match its checksum any more. */

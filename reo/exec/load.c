@@ -27,11 +27,13 @@ static bool needs_keyed_checksum(const struct exec *exec, const struct row *row,
 {
     if (row->pages[page].state == PAGE_STALE || maybe_overwritten(row, page, locked))
         return true;
-    /* The others are the last resort, and a member that may return is a better one. */
-    bool all_present = !(row->segment->disks & ~exec->store->live);
-    if (row_locate(exec, row, page).unbuilt && !all_present)
-        return true;
-    return row_suspect(exec, row, page) && !row->audited && (row->tier < TIER_SUSPECT || !all_present);
+    bool suspect = row_suspect(exec, row, page) && !row->audited;
+    if (!suspect && !row_locate(exec, row, page).unbuilt)
+        return false;
+    /* These are the last resort. A member that may return is a better one, unless the user has given it up.
+     */
+    bool salvage = exec->store->read_only && exec->store->forced;
+    return row->tier < TIER_SUSPECT || (!salvage && row_absent(exec, row));
 }
 
 static bool page_faulty(const struct exec *exec, const struct row *row, unsigned page, bool locked)

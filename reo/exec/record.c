@@ -81,6 +81,17 @@ bool row_has_content(const struct row *row, unsigned page)
     return row->pages[page].state != PAGE_BLANK && row->pages[page].state != PAGE_DETACHED;
 }
 
+uint32_t row_absent(const struct exec *exec, const struct row *row)
+{
+    uint32_t positions = 0;
+    for (unsigned page = 0; page < layout_required(row->layout) * row->layout->code->height; page++) {
+        if (row->pages[page].state == PAGE_LIVE &&
+            !(exec->store->live & disk_bit(row_locate(exec, row, page).disk)))
+            positions |= 1u << row_position(row, page);
+    }
+    return positions;
+}
+
 bool row_suspect(const struct exec *exec, const struct row *row, unsigned page)
 {
     const struct column *column = &row->segment->columns[row_position(row, page)];
@@ -228,9 +239,9 @@ void row_put_record(struct exec *exec, struct row *row, bool mark)
     row->changed = false;
 }
 
-void row_cast_doubt(struct exec *exec, const struct row *row, unsigned page)
+void row_cast_doubt(struct exec *exec, const struct row *row, unsigned position)
 {
-    struct column *column = &row->segment->columns[row_position(row, page)];
+    struct column *column = &row->segment->columns[position];
     uint64_t region = BIT(row_region(row->layout, row->number));
     if (column->suspect & region)
         return;
@@ -241,10 +252,8 @@ void row_cast_doubt(struct exec *exec, const struct row *row, unsigned page)
 
 void row_check_on_return(struct exec *exec, const struct row *row)
 {
-    for (unsigned page = 0; page < layout_required(row->layout) * row->layout->code->height; page++) {
-        if (row_has_content(row, page) && !(exec->store->live & disk_bit(row_locate(exec, row, page).disk)))
-            row_cast_doubt(exec, row, page);
-    }
+    BITS_EACH (position, row_absent(exec, row))
+        row_cast_doubt(exec, row, (unsigned)position);
 }
 
 void row_void_checksum(struct row *row, unsigned page)

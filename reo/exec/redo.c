@@ -51,11 +51,19 @@ void images_overlay(const struct exec *exec, struct transfer *transfer)
     }
 }
 
+/* Not if absent members leave no parity to settle it: the doubt would only make the pool unavailable. */
 static void cast_doubt(struct exec *exec, const struct row *row, unsigned page)
 {
+    const struct segment *segment = row->segment;
+    uint32_t missing = row_optional(row, page) ? 0 : 1u << row_position(row, page);
+    for (unsigned i = 0; i < layout_required(row->layout); i++) {
+        struct place place = column_place(&segment->columns[i], row_region(row->layout, row->number));
+        missing |= exec->store->live & disk_bit(place.disk) ? 0 : 1u << i;
+    }
+    if (exec->store->read_only || code_margin(segment->base->code, missing) < 0)
+        return;
     store_reached(exec->store, "image in doubt");
-    if (!exec->store->read_only)
-        row_cast_doubt(exec, row, page);
+    row_cast_doubt(exec, row, row_position(row, page));
 }
 
 enum likeness {

@@ -113,6 +113,7 @@ struct pool {
     /* Not stored: */
     uint64_t reads, writes, read_bytes, written_bytes, read_time, write_time, last_io;
     uint64_t lost_bytes, lost_counted; /* exec.lost_changes at that count */
+    uint64_t redo_postponed;           /* members whose images need metadata that only absent ones have */
     bool quiet;                        /* the background fibers of the upper layers are to end */
     bool watched;                      /* opening or closing: it stops if no member is left */
     struct catalogue *catalogue;

@@ -192,6 +192,7 @@ int store_load(struct store *store, struct member **members, unsigned count, con
 {
     struct candidate *candidates = must_alloc(count * sizeof *candidates);
     struct group readers;
+    store->forced = force;
     group_init(&readers, store->sched);
     for (unsigned i = 0; i < count; i++) {
         candidates[i].sched = store->sched;

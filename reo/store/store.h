@@ -113,7 +113,8 @@ struct store {
     uint64_t live, slow; /* a bit for each disk */
     uint64_t redoing;    /* live, but its images are not yet redone */
     uint64_t changes;    /* counts every coming and going */
-    bool read_only, stopped, recovered, forked;
+    bool read_only, stopped, recovered;
+    bool forced, forked;    /* the opening was allowed to give up writes; and may have */
     bool unlogged;          /* changes go only to the delta; whoever sets it clears it before any wait */
     bool label_dirty;       /* membership has changed since the last label */
     bool label_unconfirmed; /* such a label is on its way */

@@ -130,3 +130,50 @@ SCENARIO(in_format_1_a_dispute_over_no_page_leaves_the_parity_usable)
     open_pool(rig, BIT(disk));
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
 }
+
+/* Its images have older twins of the page, and no parity is left to check that with. */
+IN_BOTH_FORMATS(a_degraded_pool_serves_again_after_another_member_was_out_for_a_moment)
+{
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    unsigned home = spot_of(rig, "v", 0, false).number;
+    pull(rig, spot_of(rig, "v", CHUNK_PAGES, false).number);
+    for (int left = 3; left >= 0; left--) {
+        twin_write(rig, "v", 0, left);
+        settle(rig);
+    }
+    OK(member_pull(rig->pool, home, true, &rig->err));
+    insert(rig, home);
+    settle(rig);
+    CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
+    CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
+}
+
+IN_BOTH_FORMATS(an_absent_spare_does_not_keep_suspect_members_from_being_read)
+{
+    create_pool(rig, "raid5", 6, 1);
+    twins_create(rig, "v", PAGES, 0);
+    set(rig, "spp", "half");
+    reopen(rig);
+    settle(rig);
+    pull(rig, 6);
+    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE); /* their check has not come yet */
+    disk_suspect(&rig->pool->store, 0);
+    disk_suspect(&rig->pool->store, 1);
+    CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
+    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+}
+
+IN_BOTH_FORMATS(data_can_be_copied_out_of_a_suspect_member_by_force)
+{
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    settle(rig);
+    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+    disk_suspect(&rig->pool->store, 0);
+    OK(label_settle(&rig->pool->store));
+    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    cut_power(rig);
+    OK(try_open_pool(rig, BIT(1), (struct pool_open_options){.force = true, .read_only = true}));
+    CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
+}
