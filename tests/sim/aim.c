@@ -72,8 +72,11 @@ static void watch(void *argument, struct sim_disk *disk, const struct member_io 
     if (!last_moment(world, disk, io))
         return;
     aim->overtaken = false;
-    if (aim->spared--)
+    if (aim->spared--) {
+        for (unsigned i = 0; i < world->drive_count; i++) /* the rest of the burst is the same moment */
+            world->drives[i].disk->straggler = NULL;
         return;
+    }
     reached(aim->stragglers ? "sim: power cut aimed at a straggler" : "sim: power cut aimed at a sync");
     cut_power_losing(world, aim->laggard, world->areas[aim->early]);
 }
@@ -83,7 +86,7 @@ static void hold_back(struct world *world)
 {
     const struct aim *aim = &world->aim;
     uint64_t delay = (aim->stragglers ? 100 : 4 + any_magnitude(world, 5)) * MILLISECOND;
-    unsigned odds = aim->stragglers ? 2 << below(world, 3) : 0;
+    unsigned odds = !aim->stragglers ? 0 : aim->early == AREA_LABELS ? 1 : 2 << below(world, 3);
     bool syncs = aim->laggard && !one_in(world, 4);
     for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
         if (!lags(world, drive))
@@ -124,8 +127,18 @@ void aim_power_cut(struct world *world)
     aim_between(world, early, (early + 1 + below(world, AREAS - 1)) % AREAS);
 }
 
+void promise_made(struct process *process)
+{
+    struct world *world = process->world;
+    if (!alive(process) || !world->promises_left || --world->promises_left)
+        return;
+    reached("sim: power cut aimed at a promise");
+    cut_power_losing(world, NULL, (struct sim_pages){0, UINT64_MAX});
+}
+
 void aim_cancel(struct world *world)
 {
+    world->promises_left = 0;
     sim_watch(world->sim, NULL, NULL);
     for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
         drive->disk->write_delay = drive->disk->sync_delay = 0;

@@ -20,6 +20,24 @@ static bool any_tainted(const struct world *world)
     return false;
 }
 
+uint64_t checksum_errors(struct process *process)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    uint64_t errors = 0;
+    for (unsigned i = pool_members(process->pool, members); i-- > 0;)
+        errors += members[i].checksum_errors;
+    return errors;
+}
+
+void verify_path(const struct process *process, const char *path)
+{
+    static const char *const signs_of_damage[] = {"bitmap lost", "equation failed"};
+    for (size_t i = 0; i < COUNT_OF(signs_of_damage); i++)
+        if (!strcmp(path, signs_of_damage[i]) && alive(process) && !process->world->beyond &&
+            !any_tainted(process->world))
+            violation(process->world, "%s, and no drive has damaged anything", path);
+}
+
 void verify_blame(struct process *process)
 {
     static struct member_status members[POOL_MEMBERS_MAX];

@@ -345,6 +345,7 @@ static bool make(struct change *change, const struct change_kind *kind, const st
         note(world, "%s done", kind->name);
         kind->apply(change);
         reached(kind->name);
+        promise_made(process);
     }
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
         volume->closed = false;

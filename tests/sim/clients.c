@@ -105,8 +105,10 @@ static void do_stream(struct client *client)
 
 static void do_write(struct client *client)
 {
-    checked_write(client->process, client->volume, client->span, client->bytes,
-                  one_in(client->process->world, 6));
+    bool fua = one_in(client->process->world, 6);
+    checked_write(client->process, client->volume, client->span, client->bytes, fua);
+    if (fua && !client->volume->sync_always)
+        promise_made(client->process);
 }
 
 static void do_flush(struct client *client)
@@ -115,6 +117,8 @@ static void do_flush(struct client *client)
     note(process->world, "flush %s", client->volume->name);
     if (succeeded(process, "volume_flush", volume_flush(engine_volume(process, client->volume)), NULL))
         model_flush(&process->world->model, &client->volume->content, client->since);
+    if (!client->volume->sync_always)
+        promise_made(process);
 }
 
 static void do_unmap(struct client *client)
@@ -244,13 +248,20 @@ static struct span choose_pages(const struct world *world, uint32_t sectors, str
     return (struct span){first, min_u64(SECTORS_PER_PAGE * any_magnitude(world, 1), sectors - first)};
 }
 
+static struct span choose_most_of_a_chunk(const struct world *world, uint32_t sectors, struct span last)
+{
+    (void)last;
+    uint32_t first = below(world, sectors) / SECTORS_PER_CHUNK * SECTORS_PER_CHUNK;
+    return (struct span){first, min_u64(SECTORS_PER_CHUNK - SECTORS_PER_PAGE, sectors - first)};
+}
+
 static const struct request_kind {
     void (*run)(struct client *);
     bool writes;
     uint64_t features;
     unsigned weights[WORKLOADS];
 } kinds[] = {
-    {do_write, true, 0, {6, 6, 12}},
+    {do_write, true, 0, {6, 6, 12, 1}},
     {do_read, false, 0, {2}},
     {do_stream, false, 0, {1}},
     {do_flush, true, 0, {1, 0, 1}},
@@ -273,8 +284,11 @@ static const struct request_kind *choose_kind(const struct world *world, enum wo
 
 static void request(struct client *client)
 {
-    static struct span (*const spans[WORKLOADS])(const struct world *, uint32_t, struct span) = {
-        [LOAD_MIXED] = choose_span, [LOAD_CHURN] = choose_chunks, [LOAD_SCATTER] = choose_pages};
+    static struct span (*const spans[WORKLOADS])(const struct world *, uint32_t,
+                                                 struct span) = {[LOAD_MIXED] = choose_span,
+                                                                 [LOAD_CHURN] = choose_chunks,
+                                                                 [LOAD_SCATTER] = choose_pages,
+                                                                 [LOAD_LOGGED] = choose_most_of_a_chunk};
     struct world *world = client->process->world;
     const struct request_kind *kind = choose_kind(world, client->workload);
     struct model_volume *volume = any_volume(world, !kind->writes, true);

@@ -143,7 +143,8 @@ struct effect *begin_write(struct world *world, struct model_volume *volume, str
     unsigned seen = 0;
     BITS_EACH (each, world->data_kinds)
         kind = one_in(world, ++seen) ? (enum data_kind)each : kind;
-    if (kind == DATA_PLAIN)
+    /* The model would take too long to remember all of the volume that fills a pool. */
+    if (kind == DATA_PLAIN || span.first > world->volume_sectors)
         return model_write(&world->model, &volume->content, span, bytes);
     fill_pages(world, kind, span, bytes);
     return model_write_bytes(&world->model, &volume->content, span, bytes);

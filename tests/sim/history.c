@@ -20,7 +20,7 @@ static void choose_features(struct world *world)
     }
 }
 
-static void make_trouble(void *argument)
+void make_trouble(void *argument)
 {
     struct process *process = argument;
     struct world *world = process->world;
@@ -44,7 +44,9 @@ static void ordinary_round(struct world *world)
 {
     struct process *process = world->process;
     bool crashes = with(world, WITH_CRASHES) && !one_in(world, 3);
-    if (crashes && one_in(world, 3))
+    if (crashes && one_in(world, 4))
+        world->promises_left = any_magnitude(world, 2);
+    else if (crashes && one_in(world, 3))
         aim_power_cut(world);
     else if (crashes)
         sim_strike_after(world->sim, below(world, 60 << below(world, 4)), any_crash(world), world);
@@ -67,56 +69,45 @@ static void takeover_round(struct world *world)
     take_over(world);
 }
 
-/* Whether the pool knows of every fault, so that its `survives` can be held to. */
-static bool faults_are_known(struct process *process)
-{
-    static struct member_status members[POOL_MEMBERS_MAX];
-    struct world *world = process->world;
-    for (unsigned i = survey(process, members); i-- > 0;) {
-        const struct drive *drive = drive_of(world, &members[i]);
-        if (drive->damaged || drive->disk->fail_writes || drive->disk->fail_syncs ||
-            (drive->severed && members[i].backend))
-            return false;
-    }
-    return true;
-}
-
-/* In the middle of whatever is going on, the power fails and takes as many more members as the pool says it
- * survives. */
-static void dare_round(struct world *world)
-{
-    struct process *process = world->process;
-    start_load(world);
-    group_spawn(&process->work, make_trouble, process);
-    for (unsigned left = below(world, 8); left; left--)
-        pause_briefly(world);
-    struct pool_status status;
-    pool_status(process->pool, &status);
-    if (!faults_are_known(process) || world->deposed.pending) {
-        group_wait(&process->work);
-        return;
-    }
-    note(world, "DARE: it survives %d", status.survives);
-    cut_power(world);
-    process_end(process, POOL_ABANDON);
-    if (status.survives > (int)world->tolerance - (int)faulty_drives(world))
-        reached("sim: survives held to beyond the budget");
-    struct drive *drive;
-    for (int left = status.survives; left > 0 && (drive = any_present_drive(world, false)); left--) {
-        note(world, "%s is lost", drive->disk->name);
-        drive->faulty = true;
-        take_away(drive);
-    }
-    process_start(world, false);
-    verify_volumes(world->process);
-    heal(world->process);
-}
-
 static bool has_stopped(const struct process *process)
 {
     struct pool_status status;
     pool_status(process->pool, &status);
     return status.stopped;
+}
+
+/* A strike; takes the world. */
+static void begin_outage(void *argument)
+{
+    struct world *world = argument;
+    note(world, "OUTAGE");
+    reached("sim: outage");
+    world->beyond = true;
+    for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
+        if (drive->in_pool && !one_in(world, 3)) {
+            note(world, "%s is away", drive->disk->name);
+            drive->faulty = true;
+            take_away(drive);
+        }
+    }
+}
+
+/* In the middle of some I/O, any number of drives go away. Soon the power fails, and then they are all back.
+ */
+static void blackout_round(struct world *world)
+{
+    heal(world->process);
+    sim_strike_after(world->sim, below(world, 40), begin_outage, world);
+    clients_start_with(world->process, LOAD_SCATTER, 2, 8);
+    fiber_sleep(world->sched, (10 + any_magnitude(world, 6)) * MILLISECOND);
+    cut_power(world);
+    process_end(world->process, POOL_ABANDON);
+    for (unsigned i = 0; i < world->drive_count; i++)
+        world->drives[i].away = world->drives[i].destroyed;
+    world->beyond = false;
+    process_start(world, false);
+    verify_volumes(world->process);
+    heal(world->process);
 }
 
 /* Any number of drives are away for a while, unharmed. Once they are back, nothing may be missing. */
@@ -130,16 +121,7 @@ static void outage_round(struct world *world)
         any_crash(world)(world);
         process_end(world->process, POOL_ABANDON);
     }
-    note(world, "OUTAGE");
-    reached("sim: outage");
-    world->beyond = true;
-    for (struct drive *drive = world->drives; drive < world->drives + world->drive_count; drive++) {
-        if (drive->in_pool && !one_in(world, 3)) {
-            note(world, "%s is away", drive->disk->name);
-            drive->faulty = true;
-            take_away(drive);
-        }
-    }
+    begin_outage(world);
     if (with_crash && process_start(world, false))
         verify_volumes(world->process);
     fiber_sleep(world->sched, any_magnitude(world, 12) * MILLISECOND);
@@ -247,9 +229,9 @@ static void live(void *argument)
         if (with(world, WITH_TAKEOVER) && one_in(world, 4))
             takeover_round(world);
         else if (with(world, WITH_OUTAGE) && one_in(world, 5))
-            outage_round(world);
+            (one_in(world, 3) ? blackout_round : outage_round)(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 6))
-            dare_round(world);
+            (one_in(world, 3) ? dare_after_rebuild : dare_round)(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 2))
             race_round(world);
         else

@@ -41,6 +41,7 @@ static void host_reached(void *process, const char *path)
 {
     note(((struct process *)process)->world, "reached: %s", path);
     reached(path);
+    verify_path(process, path);
     if (alive(process) && !strcmp(path, "gap in the log passed"))
         ((struct process *)process)->world->gap_passed = true;
     if (!strcmp(path, "periodic snapshot") && !((struct process *)process)->astray)

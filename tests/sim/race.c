@@ -58,6 +58,16 @@ static void reuse_images(struct process *process)
     pool_set_cache(process->pool, world->cache_bytes);
 }
 
+/* The log goes round while the label that moves its start is on its way. */
+static void reuse_log(struct process *process)
+{
+    struct world *world = process->world;
+    relax_volumes(process);
+    aim_at(world, (struct aim){AREA_LABELS, AREA_LOG, .stragglers = true, .overwrites = true,
+                               .spared = 1 + below(world, 2)});
+    run_load(process, LOAD_LOGGED, 2, 80);
+}
+
 /* Each change of partial parity frees columns, and the next takes their slabs. */
 static void reuse_slabs(struct process *process)
 {
@@ -111,6 +121,19 @@ static void catch_up(struct process *process)
     trickle_while_busy(process);
 }
 
+/* What recovery has redone must be durable before the work that follows builds on it. */
+static void cut_again(struct world *world)
+{
+    aim_at(world, (struct aim){.early = world->aim.early, .late = world->aim.late});
+    wait_until_settled(world->process);
+    aim_cancel(world);
+    if (alive(world->process))
+        return;
+    reached("sim: cut again after recovery");
+    process_end(world->process, POOL_ABANDON);
+    process_start(world, false);
+}
+
 static void recover_and_scrub(struct world *world, const char *race)
 {
     group_wait(&world->process->work);
@@ -122,9 +145,41 @@ static void recover_and_scrub(struct world *world, const char *race)
     if (one_in(world, 4))
         lose_all_tolerated(world);
     process_start(world, false);
+    if (one_in(world, 3))
+        cut_again(world);
     verify_volumes(world->process);
     scrub(world->process);
     verify_blame(world->process);
+}
+
+/* A member comes back with nothing on it. The pool knows that, so it needs no scrub to find all that is
+ * wrong. */
+static void check_in_full(struct process *process)
+{
+    struct world *world = process->world;
+    struct drive *drive =
+        faulty_drives(world) || world->drive_count >= DRIVES_MAX / 2 ? NULL : spend_fault(world);
+    if (!drive)
+        return;
+    note(world, "%s is away, and is overwritten", drive->disk->name);
+    take_away(drive);
+    sim_disk_fill_noise(drive->disk);
+    drive->damaged = drive->tainted = true;
+    aim_mostly(world, AREA_LOG, AREA_LABELS);
+    bring_back_members(process);
+    wait_until_settled(process);
+    aim_cancel(world);
+    if (!alive(process)) {
+        reached("sim: cut while a member is checked in full");
+        process_end(process, POOL_ABANDON);
+        process_start(world, false);
+        bring_back_members(world->process);
+        wait_until_settled(world->process);
+    }
+    uint64_t errors = checksum_errors(world->process);
+    scrub(world->process);
+    if (checksum_errors(world->process) > errors)
+        violation(world, "%s was checked in full, and a scrub has found more", drive->disk->name);
 }
 
 void race_round(struct world *world)
@@ -137,8 +192,10 @@ void race_round(struct world *world)
         {"sim: cut while bands are reused", reuse_bands, 0},
         {"sim: cut while images are reused", reuse_images, 0},
         {"sim: cut while images are reused", reuse_images, 0},
+        {"sim: cut while the log is reused", reuse_log, BIT(WITH_SLOWNESS) | BIT(WITH_COPY)},
         {"sim: cut while partial parity changes", reuse_slabs, BIT(WITH_PARTIAL_PARITY)},
         {"sim: cut while a member catches up", catch_up, 0},
+        {"sim: cut while a member is checked in full", check_in_full, BIT(WITH_DAMAGE)},
     };
     size_t race;
     do

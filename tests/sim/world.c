@@ -116,7 +116,7 @@ static void choose_geometry(struct world *world)
     world->log_bytes = MIB << one_in(world, 4);
     /* The smallest holds one page of the tree, so that every lookup waits. */
     world->cache_bytes = one_in(world, 3) ? 32 * KIB : MIB << below(world, 4);
-    world->drive_bytes = (with(world, WITH_FULL_POOL) ? 10 : 24) * MIB + world->log_bytes;
+    world->drive_bytes = (with(world, WITH_FULL_POOL) ? 8 : 24) * MIB + world->log_bytes;
     world->domains = one_in(world, 5) ? 2 + below(world, 4) : 0;
     world->origin = one_in(world, 4) ? 5 * TIB : 0;
     world->volume_sectors = SECTORS_PER_CHUNK * (4 << below(world, 3));
@@ -149,6 +149,8 @@ void world_create_pool(struct world *world)
                              .without_features = world->format == FORMAT_RELEASED ? UINT64_MAX : 0};
     if (with(world, WITH_PARTIAL_PARITY) || with(world, WITH_MEMBERSHIP))
         spec.spare_count = below(world, 4);
+    if (with(world, WITH_FULL_POOL) && !one_in(world, 4)) /* so that partial parity takes the room of data */
+        spec.spare_count = 0;
     spec.member_count = code->width + (one_in(world, 4) ? 1 + below(world, 2) : 0) + spec.spare_count;
     for (unsigned i = 0; i < spec.member_count; i++)
         members[i] = sim_disk_open(drive_create(world, 0)->disk);

@@ -141,6 +141,7 @@ struct world {
     struct drive drives[DRIVES_MAX];
     unsigned drive_count, tolerance;
     struct aim aim;
+    unsigned promises_left; /* until the one that a power cut follows, or 0 */
     bool beyond;
     bool gap_passed; /* by a forced opening; a member that returns may still bring those pages */
 
@@ -262,6 +263,8 @@ void aim_at(struct world *world, struct aim aim);
 void aim_between(struct world *world, enum area early, enum area late);
 /* Between any two areas. */
 void aim_power_cut(struct world *world);
+/* The pool has just said that something is durable, which it would not have been by itself. */
+void promise_made(struct process *process);
 void aim_cancel(struct world *world);
 
 /* race.c */
@@ -272,8 +275,16 @@ void race_to_upgrade(struct world *world);
 /* Creates a volume that is larger than the pool, and writes it. */
 void race_to_fill(struct world *world);
 
+/* dare.c: in the middle of anything; or just when a rebuild has raised it. */
+void dare_round(struct world *world);
+void dare_after_rebuild(struct world *world);
+
 /* blame.c */
 void verify_blame(struct process *process);
+/* Summed over the members. */
+uint64_t checksum_errors(struct process *process);
+/* Of a rare path that the engine has named. */
+void verify_path(const struct process *process, const char *path);
 /* For what may leave bytes of a history that was given up on any of them. */
 void taint_all(struct world *world);
 
@@ -282,6 +293,7 @@ enum workload {
     LOAD_MIXED,
     LOAD_CHURN,   /* whole chunks are written and unmapped, so that room is freed and taken again */
     LOAD_SCATTER, /* small writes, which are destaged in place */
+    LOAD_LOGGED,  /* the largest writes that go through the log */
     WORKLOADS,
 };
 
@@ -379,6 +391,8 @@ void end_in_ruin(struct world *world);
 void end_in_ruin_and_crash(struct world *world);
 
 /* history.c and cuts.c */
+/* A fiber of faults and operations; takes the process. */
+void make_trouble(void *process);
 void run_history(struct world *world);
 void run_cuts(struct world *world);
 /* Resets everything but the options, and runs `body` on the virtual clock. */
