@@ -4,6 +4,56 @@
 #define VERSION_WITH_CRCS 1
 #define VERSION_KEYED 2
 #define KEYED_PAGE 5 /* how an OPERATION_PAGE without a CRC is stored */
+#define ESCAPED_PAGE 6
+
+/*
+ * Format 1 cannot escape pages, and by its CRCs the XOR of three batches is a batch. So its operations begin
+ * with a seal: a discard of no pages, which the first release passes over, with this in place of an address.
+ */
+static uint64_t seal_of(const struct label *label, const struct batch_header *header)
+{
+    uint8_t bytes[32];
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    put_uint(&out, header->epoch, 8);
+    put_uint(&out, header->sequence, 8);
+    put_uint(&out, header->durable, 8);
+    put_uint(&out, header->operation_bytes, 4);
+    put_uint(&out, header->data_pages, 4);
+    return keyed_sum(&label->key, bytes, sizeof bytes);
+}
+
+static void put_carrier(struct encoder *out, uint64_t sum)
+{
+    operation_encode(out, &(struct operation){.kind = OPERATION_DISCARD, .address = sum});
+}
+
+/* Consumes nothing unless a discard of no pages is next. */
+static bool get_carrier(struct decoder *in, uint64_t *sum)
+{
+    struct decoder next = *in;
+    uint64_t kind = get_uint(&next, 1), address = get_uint(&next, 8), pages = get_uint(&next, 2);
+    if (next.failed || kind != OPERATION_DISCARD || pages != 0)
+        return false;
+    *sum = address;
+    *in = next;
+    return true;
+}
+
+void batch_begin(const struct label *label, struct encoder *out)
+{
+    out->used = BATCH_HEADER_BYTES;
+    if (!label_keyed(label))
+        put_carrier(out, 0);
+}
+
+void batch_finish(const struct label *label, struct batch_header *header, uint8_t *bytes)
+{
+    struct encoder out = {.bytes = bytes + BATCH_HEADER_BYTES, .size = header->operation_bytes};
+    if (!label_keyed(label))
+        put_carrier(&out, seal_of(label, header));
+    header->operation_checksum = checksum_make(&label->key, label_keyed(label), out.bytes, out.size);
+    batch_header_encode(label, header, bytes);
+}
 
 void batch_header_encode(const struct label *label, const struct batch_header *header, uint8_t *bytes)
 {
@@ -26,7 +76,7 @@ void batch_header_encode(const struct label *label, const struct batch_header *h
 
 bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header)
 {
-    struct decoder in = {.bytes = page, .size = BATCH_HEADER_BYTES};
+    struct decoder in = {.bytes = page, .size = PAGE_BYTES};
     if (get_uint(&in, 4) != BATCH_MAGIC)
         return false;
     uint64_t version = get_uint(&in, 4);
@@ -45,7 +95,20 @@ bool batch_header_decode(const struct label *label, const uint8_t *page, struct 
     header->operation_checksum = (struct checksum){keyed ? sum_or_secret : get_uint(&in, 4), keyed};
     size_t covered = in.used;
     struct checksum own = {get_uint(&in, checksum_bytes(keyed)), keyed};
+    uint64_t seal;
+    if (!keyed && get_carrier(&in, &seal) && seal != seal_of(label, header))
+        return false;
     return checksum_matches(&label->key, own, page, covered) && batch_pages(header) <= BATCH_PAGES_MAX;
+}
+
+bool batch_page_needs_escape(const uint8_t *page)
+{
+    return get_uint(&(struct decoder){.bytes = page, .size = PAGE_BYTES}, 4) == BATCH_MAGIC;
+}
+
+void batch_page_escape(uint8_t *page, bool escaped)
+{
+    put_uint(&(struct encoder){.bytes = page, .size = PAGE_BYTES}, escaped ? 0 : BATCH_MAGIC, 4);
 }
 
 static bool page_valid(const struct label *label, const struct operation *operation, const uint8_t *bytes)
@@ -99,7 +162,7 @@ static void put_page_checksums(struct encoder *out, const struct operation *oper
     }
     put_uint(out, operation->crc, 4);
     if (operation->has_sum)
-        operation_encode(out, &(struct operation){.kind = OPERATION_DISCARD, .address = operation->sum});
+        put_carrier(out, operation->sum);
 }
 
 static void get_page_checksums(struct decoder *in, struct operation *operation)
@@ -110,18 +173,13 @@ static void get_page_checksums(struct decoder *in, struct operation *operation)
         return;
     }
     operation->crc = (uint32_t)get_uint(in, 4);
-    struct decoder next = *in;
-    uint64_t kind = get_uint(&next, 1), address = get_uint(&next, 8), pages = get_uint(&next, 2);
-    if (!next.failed && kind == OPERATION_DISCARD && pages == 0) {
-        operation->has_sum = true;
-        operation->sum = address;
-        *in = next;
-    }
+    operation->has_sum = get_carrier(in, &operation->sum);
 }
 
 void operation_encode(struct encoder *out, const struct operation *operation)
 {
-    put_uint(out, operation->kind == OPERATION_PAGE && !operation->has_crc ? KEYED_PAGE : operation->kind, 1);
+    bool keyed_page = operation->kind == OPERATION_PAGE && !operation->has_crc;
+    put_uint(out, operation->escaped ? ESCAPED_PAGE : keyed_page ? KEYED_PAGE : operation->kind, 1);
     switch (operation->kind) {
     case OPERATION_PUT:
         put_short_key(out, operation->key);
@@ -147,8 +205,10 @@ bool operation_decode(struct decoder *in, struct operation *operation)
     if (in->used == in->size)
         return false;
     uint64_t kind = get_uint(in, 1);
-    *operation = (struct operation){.kind = kind == KEYED_PAGE ? OPERATION_PAGE : (enum operation_kind)kind,
-                                    .has_crc = kind == OPERATION_PAGE};
+    bool keyed_page = kind == KEYED_PAGE || kind == ESCAPED_PAGE;
+    *operation = (struct operation){.kind = keyed_page ? OPERATION_PAGE : (enum operation_kind)kind,
+                                    .has_crc = kind == OPERATION_PAGE,
+                                    .escaped = kind == ESCAPED_PAGE};
     switch (operation->kind) {
     case OPERATION_PUT:
         operation->key = get_short_key(in);

@@ -29,6 +29,7 @@ struct operation {
     uint64_t address;
     /* Of the data page. Format 1 must have the CRC, and its first release wrote nothing else. */
     bool has_crc, has_sum;
+    bool escaped; /* see batch_page_escape; the sum is that of the page as the log has it */
     uint32_t crc;
     uint64_t sum;
 };
@@ -45,11 +46,19 @@ static inline size_t batch_pages(const struct batch_header *header)
     return batch_header_pages(header) + header->data_pages;
 }
 
+/* Leaves room for the header. The operations follow. */
+void batch_begin(const struct label *label, struct encoder *out);
+/* Computes the checksums of a batch whose operations are complete, and writes its header. */
+void batch_finish(const struct label *label, struct batch_header *header, uint8_t *bytes);
 void batch_header_encode(const struct label *label, const struct batch_header *header, uint8_t *bytes);
 /* Whether the page begins a batch of this pool. */
 bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header);
 /* Checks every operation and data page of the batch_pages(header) pages at `bytes`. */
 bool batch_valid(const struct label *label, const struct batch_header *header, const uint8_t *bytes);
+
+/* Users' data may be an image of a pool, even of a copy of this one. It must not pass for a batch. */
+bool batch_page_needs_escape(const uint8_t *page);
+void batch_page_escape(uint8_t *page, bool escaped);
 
 void operation_encode(struct encoder *out, const struct operation *operation);
 /* False at the end, or with in->failed set. The value stays in the decoder's bytes. */

@@ -65,24 +65,38 @@ void log_append(struct store *store, const struct operation *operation)
     if (store->unlogged)
         return;
     REQUIRE(!store->read_only);
-    size_t used = max_u64(log->operations.count, BATCH_HEADER_BYTES);
+    size_t used = log->operations.count;
     log->operations.at =
-        array_reserve(log->operations.at, used + OPERATION_BYTES_MAX, &log->operations.capacity, 1);
+        array_reserve(log->operations.at, used + BATCH_HEADER_BYTES + 2 * OPERATION_BYTES_MAX,
+                      &log->operations.capacity, 1);
     struct encoder out = {.bytes = log->operations.at, .size = log->operations.capacity, .used = used};
+    if (!used)
+        batch_begin(&store->label, &out);
     operation_encode(&out, operation);
     log->operations.count = out.used;
 }
 
+struct page *log_page_escaped(struct store *store, const struct page *page, bool escaped)
+{
+    struct page *copy = page_take(&store->pages);
+    memcpy(copy->bytes, page->bytes, PAGE_BYTES);
+    batch_page_escape(copy->bytes, escaped);
+    copy->sum = page_sum(&store->label.key, copy->bytes);
+    return copy;
+}
+
 void log_page(struct store *store, uint64_t address, struct page *page)
 {
-    struct operation operation = {
-        .kind = OPERATION_PAGE, .address = address, .has_sum = true, .sum = page->sum};
+    struct operation operation = {.kind = OPERATION_PAGE, .address = address, .has_sum = true};
     if (!label_keyed(&store->label)) {
         operation.has_crc = true;
         operation.crc = page_crc(page->bytes);
     }
+    operation.escaped = !operation.has_crc && batch_page_needs_escape(page->bytes);
+    struct page *logged = operation.escaped ? log_page_escaped(store, page, true) : page_share(page);
+    operation.sum = logged->sum;
     log_append(store, &operation);
-    *ARRAY_ADD(&store->log.open->pages) = page_share(page);
+    *ARRAY_ADD(&store->log.open->pages) = logged;
 }
 
 void log_discard(struct store *store, uint64_t address, size_t pages)
@@ -106,10 +120,7 @@ uint64_t log_seal(struct store *store)
                                   .durable = log->durable,
                                   .operation_bytes = (uint32_t)(log->operations.count - BATCH_HEADER_BYTES),
                                   .data_pages = (uint32_t)batch->pages.count};
-    header.operation_checksum =
-        checksum_make(&store->label.key, label_keyed(&store->label), log->operations.at + BATCH_HEADER_BYTES,
-                      header.operation_bytes);
-    batch_header_encode(&store->label, &header, log->operations.at);
+    batch_finish(&store->label, &header, log->operations.at);
     size_t extra = batch_header_pages(&header);
     batch->pages.count += extra;
     REQUIRE(batch->pages.count <= BATCH_PAGES_MAX);

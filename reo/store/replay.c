@@ -152,7 +152,9 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
         if (operation.kind == OPERATION_PAGE) {
             struct page *page = batch->pages.at[next_page++];
             page->sum = operation.has_sum ? operation.sum : page_sum(&store->label.key, page->bytes);
+            page = operation.escaped ? log_page_escaped(store, page, false) : page_share(page);
             store->hooks.page(store->hooks.context, operation.address, page, header->sequence);
+            page_drop(&store->pages, page);
         } else if (operation.kind == OPERATION_DISCARD) {
             store->hooks.discard(store->hooks.context, operation.address, operation.length);
         } else if (header->sequence >= store->label.tree_end) {

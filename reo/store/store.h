@@ -282,6 +282,8 @@ void log_sync_run(void *store);
 void log_append(struct store *store, const struct operation *operation);
 /* page->sum is set, and the bytes do not change while the log shares the page. */
 void log_page(struct store *store, uint64_t address, struct page *page);
+/* A copy of a page as the log must have it, or the other way round. */
+struct page *log_page_escaped(struct store *store, const struct page *page, bool escaped);
 void log_discard(struct store *store, uint64_t address, size_t pages);
 /* Ends a transaction. Returns a ticket: the sequence number that follows its batch. */
 uint64_t store_commit(struct store *store);

@@ -25,7 +25,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static const struct label label;
     struct batch_header decoded;
-    if (size >= BATCH_HEADER_BYTES && batch_header_decode(&label, data, &decoded))
+    uint8_t page[PAGE_BYTES] = {0};
+    memcpy(page, data, min_u64(size, sizeof page));
+    if (batch_header_decode(&label, page, &decoded))
         REQUIRE(batch_pages(&decoded) <= BATCH_PAGES_MAX);
     if (size > MIB)
         return 0;
@@ -35,8 +37,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
                                       .operation_checksum = checksum_make(&label.key, size % 2, data, size)};
         uint8_t *bytes = must_alloc(batch_pages(&header) * PAGE_BYTES);
         batch_header_encode(&label, &header, bytes);
-        memcpy(bytes + BATCH_HEADER_BYTES, data, size);
         REQUIRE(batch_header_decode(&label, bytes, &decoded));
+        memcpy(bytes + BATCH_HEADER_BYTES, data, size);
         if (batch_valid(&label, &decoded, bytes))
             check_operations(data, size);
         free(bytes);

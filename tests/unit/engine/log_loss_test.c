@@ -222,3 +222,50 @@ IN_BOTH_FORMATS(a_page_whose_discard_is_given_up_does_not_land_in_the_next_owner
     OK(try_open_pool(rig, 0, by_force));
     CU_ASSERT_EQUAL(twin_read(rig, "v", 1), 11);
 }
+
+/* The first page of a batch that this pool, or a copy of it, could write later. */
+static void future_batch(struct rig *rig, uint64_t sequence, uint8_t page[PAGE_BYTES])
+{
+    const struct store *store = &rig->pool->store;
+    struct encoder out = {.bytes = memset(page, 0, PAGE_BYTES), .size = PAGE_BYTES};
+    batch_begin(&store->label, &out);
+    operation_encode(&out, &(struct operation){.kind = OPERATION_DISCARD, .length = 1});
+    struct batch_header header = {.epoch = store->label.epoch,
+                                  .sequence = sequence,
+                                  .durable = sequence,
+                                  .operation_bytes = (uint32_t)(out.used - BATCH_HEADER_BYTES)};
+    batch_finish(&store->label, &header, page);
+}
+
+static void write_and_crash(struct rig *rig, const uint8_t page[PAGE_BYTES])
+{
+    uint8_t found[PAGE_BYTES];
+    OK(volume_write(volume_find(rig->pool, "v"), 0, PAGE_BYTES, page, true));
+    cut_power(rig);
+    open_pool(rig, 0);
+    OK(volume_read(volume_find(rig->pool, "v"), 0, PAGE_BYTES, found, NULL));
+    CU_ASSERT(!memcmp(found, page, PAGE_BYTES));
+}
+
+SCENARIO(an_image_of_a_copy_of_the_pool_does_not_pass_for_its_log)
+{
+    uint8_t page[PAGE_BYTES];
+    create_pool(rig, "mirror", 2, 0);
+    twins_create(rig, "v", 1, 1);
+    future_batch(rig, 1000, page);
+    write_and_crash(rig, page);
+}
+
+/* As the parity of a pool that holds images of its own members has it. */
+IN_BOTH_FORMATS(the_xor_of_three_batches_is_no_batch)
+{
+    uint8_t page[PAGE_BYTES] = {0}, other[PAGE_BYTES];
+    create_pool(rig, "mirror", 2, 0);
+    twins_create(rig, "v", 1, 1);
+    for (uint64_t sequence = 256; sequence <= 1024; sequence *= 2) {
+        future_batch(rig, sequence, other);
+        for (size_t i = 0; i < PAGE_BYTES; i++)
+            page[i] ^= other[i];
+    }
+    write_and_crash(rig, page);
+}
