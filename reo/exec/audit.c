@@ -139,11 +139,13 @@ static void dispute(struct exec *exec, struct row *row, struct page_set candidat
     row->disputed = true;
 }
 
+/* No equation may be left to refute this, so it takes members that are known to have failed. */
 static struct theory *blame_suspects(struct exec *exec, const struct row *row)
 {
     struct page_set all = witnesses(row), suspects = {0};
+    uint64_t blameless = disks_with(exec->store, MEMBER_BLAMELESS);
     PAGE_SET_EACH (page, &all) {
-        if (row_suspect(exec, row, page))
+        if (row_suspect(exec, row, page) && !(blameless & disk_bit(row_locate(exec, row, page).disk)))
             page_set_add(&suspects, page);
     }
     return theory_make(exec, row, &suspects);

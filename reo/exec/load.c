@@ -162,7 +162,10 @@ static void check_rebuilt(struct exec *exec, struct row *row, unsigned page, boo
 {
     struct row_page *state = &row->pages[page];
     uint64_t digest = row_digest(exec, row, row->old[page]);
-    if (state->state == PAGE_OUTDATED || checksum_holds(exec, row, page, digest)) {
+    bool is_zeros = state->state == PAGE_DETACHED; /* to the parity; and much data has the CRC of zeros */
+    if (is_zeros && !row->keyed) {
+        page_set_add(&row->lost, page);
+    } else if (state->state == PAGE_OUTDATED || checksum_holds(exec, row, page, digest)) {
         page_set_add(&row->rebuilt, page);
         page_set_add(&row->request.cached, page);
     } else if (locked && state->state == PAGE_LIVE && page_set_has(&row->bad, page) && state->mismatch &&

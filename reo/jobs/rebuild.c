@@ -268,6 +268,8 @@ static void rebuild_ended(struct pool *pool)
     }
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         pool->store.disks[i].recent_damage = 0;
+    BITS_EACH (i, rebuild_due(pool) ? 0 : exec_disks(&pool->exec))
+        pool->store.label.members[i].flags &= ~(uint32_t)MEMBER_BLAMELESS;
 }
 
 const struct job_type rebuild_job = {"rebuild",    rebuild_due,   rebuild_remaining,

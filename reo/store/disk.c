@@ -191,7 +191,7 @@ void disk_suspect(struct store *store, unsigned index)
 {
     struct label_member *entry = &store->label.members[index];
     store_reached(store, "member suspect");
-    entry->flags = (entry->flags | MEMBER_IS_SUSPECT) & ~(uint32_t)MEMBER_WHOLE_LOG;
+    entry->flags = (entry->flags | MEMBER_IS_SUSPECT) & ~(uint32_t)(MEMBER_WHOLE_LOG | MEMBER_BLAMELESS);
     extents_mark_stale(store, index, 0);
     store->disks[index].labelled = false;
     store->disks[index].recent_damage = DAMAGE_MAX;

@@ -28,6 +28,7 @@ enum member_flag {
     MEMBER_DOMAIN_SET = 1 << 9, /* by the user, and not by the backend */
     MEMBER_UNWANTED = 1 << 10,  /* a migration removes it */
     MEMBER_RETURNING = 1 << 11, /* it has been away, and its images have not been redone since */
+    MEMBER_BLAMELESS = 1 << 12, /* it is being checked, but no fault of it has been seen */
 };
 
 struct label_member {

@@ -64,6 +64,7 @@ void store_admit(struct store *store, struct member *member, const struct found_
         disk_suspect(store, found->index);
     } else if (left_behind) {
         disk_suspect(store, found->index); /* it may hold writes that this history gave up */
+        entry->flags |= MEMBER_BLAMELESS;
     }
 }
 

@@ -177,3 +177,24 @@ IN_BOTH_FORMATS(data_can_be_copied_out_of_a_suspect_member_by_force)
     OK(try_open_pool(rig, BIT(1), (struct pool_open_options){.force = true, .read_only = true}));
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
 }
+
+IN_BOTH_FORMATS(a_lost_page_that_has_the_crc_of_zeros_is_not_read_as_zeros)
+{
+    uint8_t page[PAGE_BYTES], twin[PAGE_BYTES];
+    twin_make(1, page);
+    twin_make(2, twin);
+    for (size_t i = 0; i < PAGE_BYTES; i++)
+        page[i] ^= twin[i];
+    MUST(page_crc(page) == page_crc(zero_page));
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    OK(volume_write(volume_find(rig->pool, "v"), 0, PAGE_BYTES, page, true));
+    reopen(rig);
+    for (unsigned parity = 0; parity < 2; parity++) {
+        struct spot spot = spot_of(rig, "v", 0, parity);
+        sim_disk_spoil(spot.disk, spot.page);
+    }
+    twin_write(rig, "v", CHUNK_PAGES, CHUNK_PAGES); /* the new parity leaves the page out */
+    reopen(rig);
+    CU_ASSERT_EQUAL(twin_read(rig, "v", 0), TWIN_UNREADABLE);
+}

@@ -93,6 +93,19 @@ SCENARIO(in_format_1_a_scrub_lists_the_pages_that_single_parity_cannot_tell_apar
     verify_whole(rig, 1);
 }
 
+SCENARIO(in_format_1_a_member_that_was_only_late_is_not_blamed_for_the_lost_write_of_another)
+{
+    rig->without_features = UINT64_MAX;
+    pool_with_a_lost_write(rig, "raid5", 4);
+    unsigned late = spot_of(rig, "v", 5 + CHUNK_PAGES, false).number;
+    close_pool(rig);
+    OK(try_open_pool(rig, BIT(late), (struct pool_open_options){0}));
+    insert(rig, late);
+    settle(rig);
+    check_that_only_the_row_fails(rig, 3);
+    CU_ASSERT_EQUAL(disks_with(&rig->pool->store, MEMBER_BLAMELESS), 0);
+}
+
 IN_BOTH_FORMATS(a_member_from_an_old_image_fails_its_check)
 {
     create_pool(rig, "raid5", 4, 0);
