@@ -477,6 +477,15 @@ void verify_catalogue(struct process *process)
             violation(world, "record %u has changed", record);
 }
 
+void end_policies(struct process *process)
+{
+    struct world *world = process->world;
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++) {
+        if (volume->id && volume->policy && !world->undecided)
+            make(&(struct change){.process = process, .subject = volume}, &keeping, NULL);
+    }
+}
+
 void delete_snapshots(struct process *process)
 {
     struct world *world = process->world;

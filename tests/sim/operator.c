@@ -201,6 +201,9 @@ static bool wait_for(struct process *process, bool clean_cache)
             violation(world, "the pool never settles: %s %s: %s", job_kind_name(job.kind),
                       job_state_name(job.state), job.message);
         verify_redundancy(process);
+        /* A slow or throttled purge never catches up with a snapshot every second. */
+        if (job.kind == JOB_PURGE && sched_now(world->sched) - start > SETTLE_TIME_MAX / 8)
+            end_policies(process);
         fiber_sleep(world->sched, nap);
     }
     return false;

@@ -328,6 +328,7 @@ void change_catalogue(void *process);
 /* Finds out how an interrupted change ended, and compares the catalogue with the model. */
 void verify_catalogue(struct process *process);
 /* And turns snapshot-keep off. */
+void end_policies(struct process *process);
 void delete_snapshots(struct process *process);
 void delete_everything(struct process *process);
 
