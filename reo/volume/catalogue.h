@@ -186,8 +186,9 @@ int viewers_between(struct pool *pool, const struct line *line, uint64_t from, u
                     size_t most, volume_array *viewers);
 /* Waits. Lists up to `most` of those who see the entry. */
 int mapping_viewers(struct pool *pool, const struct mapping *mapping, size_t most, volume_array *viewers);
-/* Waits. Whether nobody but the volume sees the entry that it has found; false if that cannot be told. */
-bool last_viewer(const struct volume *volume, const struct mapping *found);
+/* Waits. Whether nobody but the volume sees the entry that it has found; false if lost metadata hides that.
+ */
+int last_viewer(const struct volume *volume, const struct mapping *found, bool *last);
 
 /* purge.c */
 struct line *line_to_purge(const struct pool *pool);

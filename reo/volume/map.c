@@ -183,7 +183,9 @@ int map_replace(struct volume *volume, const struct mapping *found, const struct
     int status =
         private && !entry->address ? map_find(pool, volume->line, found->epoch - 1, found->chunk, &under) : 0;
     /* The snapshots that kept an inherited entry may be gone, and no purge would come for it. */
-    bool orphaned = !private && found->entry.address && last_viewer(volume, found);
+    bool orphaned = false;
+    if (!private && found->entry.address)
+        status = last_viewer(volume, found, &orphaned);
     if (!status && (private || orphaned) && found->entry.address != entry->address)
         status = disown_prepare(pool, &found->entry, &disowning);
     if (!status)

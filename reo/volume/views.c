@@ -141,11 +141,11 @@ static bool snapshot_between(const struct volume *volume, const struct mapping *
     return has_snapshot(line, found->epoch, epoch);
 }
 
-bool last_viewer(const struct volume *volume, const struct mapping *found)
+int last_viewer(const struct volume *volume, const struct mapping *found, bool *last)
 {
     volume_array viewers = {0};
-    bool last = !snapshot_between(volume, found) && !mapping_viewers(volume->pool, found, 2, &viewers) &&
-                viewers.count == 1;
+    int status = snapshot_between(volume, found) ? 0 : mapping_viewers(volume->pool, found, 2, &viewers);
+    *last = !status && viewers.count == 1;
     free(viewers.at);
-    return last;
+    return status == EIO ? 0 : status;
 }
