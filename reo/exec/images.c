@@ -159,6 +159,46 @@ void images_erase_group(struct store *store, unsigned disk, size_t group)
     disk_transfer(store, MEMBER_WRITE, disk, group_offset(store, group), (void *)zero_page, 1);
 }
 
+/* While nobody has the slot, all that it lists is in place on the members that are in service. */
+static void scrub_slot(struct exec *exec, unsigned slot)
+{
+    struct store *store = exec->store;
+    uint64_t since = store->changes, disks = exec_disks(exec), mended = 0;
+    size_t count = 0, most = bit_count(disks) * slot_groups(store);
+    struct transfer *transfers = must_alloc(most * sizeof *transfers);
+    uint8_t *bytes = must_alloc_pages(most);
+    BITS_EACH (disk, disks) {
+        for (size_t group = 0; group < slot_groups(store); group++, count++)
+            transfers[count] =
+                (struct transfer){.disk = (uint8_t)disk,
+                                  .offset = group_offset(store, slot * slot_groups(store) + group),
+                                  .bytes = bytes + count * PAGE_BYTES,
+                                  .pages = 1};
+    }
+    transfers_run(store, MEMBER_READ, transfers, count);
+    for (size_t i = 0; i < count; i++) {
+        unsigned disk = transfers[i].disk;
+        if (transfers[i].status != EIO || !(disks_intact(store, since) & BIT(disk)))
+            continue;
+        store_reached(store, "image directory mended");
+        disk_damaged(store, disk, EIO);
+        images_erase_group(store, disk, slot * slot_groups(store) + i % slot_groups(store));
+        mended |= BIT(disk);
+    }
+    disks_sync(store, mended);
+    free(bytes);
+    free(transfers);
+}
+
+void images_scrub(struct exec *exec)
+{
+    for (unsigned slot = 0; slot < IMAGE_SLOTS; slot++) {
+        lock_take(&exec->slots, slot, LOCK_EXCLUSIVE);
+        scrub_slot(exec, slot);
+        lock_release(&exec->slots, slot);
+    }
+}
+
 bool image_is(const struct store *store, const struct image *image, const uint8_t *bytes)
 {
     return image->has_sum ? page_sum(&store->label.key, bytes) == image->sum : page_crc(bytes) == image->crc;

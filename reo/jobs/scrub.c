@@ -1,5 +1,5 @@
 /* Scrub: every copy of the metadata, then every used row against its checksums and the parity-check matrix,
- * then the log areas. */
+ * then the image directories and the log areas. */
 #include "reo/jobs/scheduler.h"
 
 /* The cursor is 0 during the metadata, and then a pool address whose band is a region. */
@@ -48,6 +48,8 @@ static int scrub_log(struct pool *pool, struct step *step)
     int status = *done ? 0 : checkpoint_wait(store);
     if (status)
         return status;
+    if (!*done)
+        images_scrub(&pool->exec);
     unsigned members = (unsigned)max_u64(bit_count(store->live), 1);
     size_t pages = min_u64(divide_up(max_u64(step->budget, 1), members * PAGE_BYTES),
                            (store->label.log_bytes - *done) / PAGE_BYTES);
