@@ -162,10 +162,9 @@ static void check_rebuilt(struct exec *exec, struct row *row, unsigned page, boo
 {
     struct row_page *state = &row->pages[page];
     uint64_t digest = row_digest(exec, row, row->old[page]);
-    bool is_zeros = state->state == PAGE_DETACHED; /* to the parity; and much data has the CRC of zeros */
-    if (is_zeros && !row->keyed) {
-        page_set_add(&row->lost, page);
-    } else if (state->state == PAGE_OUTDATED || checksum_holds(exec, row, page, digest)) {
+    /* To the parity a detached page is zeros, and much data has the CRC of zeros. */
+    bool provable = row->keyed || state->state != PAGE_DETACHED;
+    if (state->state == PAGE_OUTDATED || (provable && checksum_holds(exec, row, page, digest))) {
         page_set_add(&row->rebuilt, page);
         page_set_add(&row->request.cached, page);
     } else if (locked && state->state == PAGE_LIVE && page_set_has(&row->bad, page) && state->mismatch &&

@@ -180,12 +180,8 @@ IN_BOTH_FORMATS(data_can_be_copied_out_of_a_suspect_member_by_force)
 
 IN_BOTH_FORMATS(a_lost_page_that_has_the_crc_of_zeros_is_not_read_as_zeros)
 {
-    uint8_t page[PAGE_BYTES], twin[PAGE_BYTES];
-    twin_make(1, page);
-    twin_make(2, twin);
-    for (size_t i = 0; i < PAGE_BYTES; i++)
-        page[i] ^= twin[i];
-    MUST(page_crc(page) == page_crc(zero_page));
+    uint8_t page[PAGE_BYTES];
+    twin_of_zeros(1, page);
     create_pool(rig, "raid5", 4, 0);
     twins_create(rig, "v", PAGES, 0);
     OK(volume_write(volume_find(rig->pool, "v"), 0, PAGE_BYTES, page, true));
@@ -197,4 +193,17 @@ IN_BOTH_FORMATS(a_lost_page_that_has_the_crc_of_zeros_is_not_read_as_zeros)
     twin_write(rig, "v", CHUNK_PAGES, CHUNK_PAGES); /* the new parity leaves the page out */
     reopen(rig);
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), TWIN_UNREADABLE);
+}
+
+IN_BOTH_FORMATS(a_scrub_mends_an_image_directory_that_would_put_its_member_in_doubt)
+{
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    sim_disk_spoil(rig->disks[0], IMAGES_OFFSET / PAGE_BYTES);
+    scrub(rig);
+    CU_ASSERT_EQUAL(member_on(rig, 0).read_errors, 1);
+    cut_power(rig);
+    open_pool(rig, BIT(1));
+    CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
+    CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
 }

@@ -12,6 +12,16 @@ void twin_make(int number, uint8_t page[PAGE_BYTES])
     put_uint(&out, crc32c(page, out.used), 4);
 }
 
+void twin_of_zeros(int number, uint8_t page[PAGE_BYTES])
+{
+    uint8_t other[PAGE_BYTES];
+    twin_make(2 * number, page);
+    twin_make(2 * number + 1, other);
+    for (size_t i = 0; i < PAGE_BYTES; i++)
+        page[i] ^= other[i];
+    MUST(page_crc(page) == page_crc(zero_page));
+}
+
 int twin_number(const uint8_t page[PAGE_BYTES])
 {
     uint8_t twin[PAGE_BYTES];

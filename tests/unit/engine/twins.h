@@ -16,6 +16,8 @@ struct spot {
 };
 
 void twin_make(int number, uint8_t page[PAGE_BYTES]);
+/* The XOR of two twins. It has the CRC32C of a blank page, and so has any parity of such pages. */
+void twin_of_zeros(int number, uint8_t page[PAGE_BYTES]);
 int twin_number(const uint8_t page[PAGE_BYTES]);
 int twin_try_write(struct rig *rig, const char *volume, uint64_t page, int number);
 void twin_write(struct rig *rig, const char *volume, uint64_t page, int number);

@@ -328,3 +328,29 @@ IN_BOTH_FORMATS(members_that_all_drop_out_during_a_degraded_write_lose_nothing)
         close_pool(rig);
     }
 }
+
+static void make_partial_parity(struct rig *rig, const char *share)
+{
+    set(rig, "spp", share);
+    fiber_sleep(rig->sched, 5 * SECOND);
+    settle(rig);
+}
+
+IN_BOTH_FORMATS(an_image_of_an_earlier_partial_parity_is_not_redone_over_the_present_one)
+{
+    uint8_t page[PAGE_BYTES];
+    create_pool(rig, "raid5", 5, 3);
+    OK(volume_create(rig->pool, "v", 4 * CHUNK_BYTES, SECTOR_BYTES, &rig->err));
+    for (int round = 0; round < 2; round++) {
+        for (int chunk = 0; chunk < 4; chunk++) {
+            twin_of_zeros(4 * round + chunk, page);
+            OK(volume_write(volume_find(rig->pool, "v"), (uint64_t)chunk * CHUNK_BYTES, PAGE_BYTES, page,
+                            true));
+        }
+        settle(rig);
+        make_partial_parity(rig, round ? "third" : "half");
+    }
+    cut_power(rig);
+    open_pool(rig, 0);
+    CU_ASSERT_EQUAL(scrub(rig).repaired_bytes, 0);
+}
