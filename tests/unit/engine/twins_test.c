@@ -332,14 +332,14 @@ IN_BOTH_FORMATS(members_that_all_drop_out_during_a_degraded_write_lose_nothing)
 static void make_partial_parity(struct rig *rig, const char *share)
 {
     set(rig, "spp", share);
-    fiber_sleep(rig->sched, 5 * SECOND);
     settle(rig);
+    OK(checkpoint_wait(&rig->pool->store));
 }
 
 IN_BOTH_FORMATS(an_image_of_an_earlier_partial_parity_is_not_redone_over_the_present_one)
 {
     uint8_t page[PAGE_BYTES];
-    create_pool(rig, "raid5", 5, 3);
+    create_pool(rig, "raid5", 6, 2);
     OK(volume_create(rig->pool, "v", 4 * CHUNK_BYTES, SECTOR_BYTES, &rig->err));
     for (int round = 0; round < 2; round++) {
         for (int chunk = 0; chunk < 4; chunk++) {
