@@ -3,9 +3,6 @@
 
 #include "reo/pool/state.h"
 
-#define PAGES 192
-#define OLD 9000
-
 static void write_all(struct rig *rig, int pages)
 {
     for (int page = 0; page < pages; page++)
@@ -92,19 +89,10 @@ IN_BOTH_FORMATS(partial_parity_from_an_old_image_is_not_used)
     CU_ASSERT(!rig->pool->exec.segments.all.at[0]->marked);
 }
 
-static struct spot lose_a_write(struct rig *rig, const char *code, unsigned width)
-{
-    rig->without_features = UINT64_MAX;
-    create_pool(rig, code, width, 0);
-    twins_create(rig, "v", PAGES, 0);
-    twin_write(rig, "v", 0, OLD);
-    settle(rig);
-    return twin_lose_write(rig, "v", 0, 0);
-}
-
 SCENARIO(in_format_1_a_member_that_returns_settles_a_dispute)
 {
-    unsigned away = (lose_a_write(rig, "rdp", 6).number + 1) % 6;
+    rig->without_features = UINT64_MAX;
+    unsigned away = (pool_with_a_lost_write(rig, "rdp", 6, 0).number + 1) % 6;
     pull(rig, away);
     CU_ASSERT(scrub(rig).lost_bytes > 0);
     insert(rig, away);

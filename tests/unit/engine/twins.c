@@ -110,3 +110,13 @@ struct spot twin_lose_write(struct rig *rig, const char *volume, uint64_t page, 
     open_pool(rig, 0);
     return spot;
 }
+
+struct spot pool_with_a_lost_write(struct rig *rig, const char *code, unsigned width, int page)
+{
+    rig->disk_count = 0;
+    create_pool(rig, code, width, 0);
+    twins_create(rig, "v", PAGES, 0);
+    twin_write(rig, "v", (uint64_t)page, OLD);
+    settle(rig);
+    return twin_lose_write(rig, "v", (uint64_t)page, page);
+}

@@ -6,6 +6,8 @@
 
 #include "tests/unit/engine/rig.h"
 
+#define PAGES 192 /* of most tests' volume */
+#define OLD 9000  /* the number of a twin that has been overwritten */
 #define TWIN_UNREADABLE (-1)
 #define TWIN_NONE (-2) /* other bytes */
 
@@ -31,3 +33,5 @@ unsigned twins_wrong(struct rig *rig, const char *volume, int first, unsigned *u
 struct spot spot_of(struct rig *rig, const char *volume, uint64_t page, bool parity);
 /* Writes the twin; its member says that it has, and keeps what it had. The cache is empty afterwards. */
 struct spot twin_lose_write(struct rig *rig, const char *volume, uint64_t page, int number);
+/* A new pool. Its volume v holds twins from 0 on, but for one page, whose member still has an older one. */
+struct spot pool_with_a_lost_write(struct rig *rig, const char *code, unsigned width, int page);

@@ -3,9 +3,6 @@
 
 #include "reo/pool/state.h"
 
-#define PAGES 192
-#define OLD 9000
-
 TEST(twins_share_their_crc_and_not_their_keyed_sum)
 {
     uint8_t pages[2][PAGE_BYTES];
@@ -19,20 +16,9 @@ TEST(twins_share_their_crc_and_not_their_keyed_sum)
     CU_ASSERT_NOT_EQUAL(page_sum(&keys[0], pages[0]), page_sum(&keys[1], pages[0]));
 }
 
-/* Volume v holds twins from 0 on, but for page 5, whose member still has an older one. */
-static struct spot pool_with_a_lost_write(struct rig *rig, const char *code, unsigned width)
-{
-    rig->disk_count = 0;
-    create_pool(rig, code, width, 0);
-    twins_create(rig, "v", PAGES, 0);
-    twin_write(rig, "v", 5, OLD);
-    settle(rig);
-    return twin_lose_write(rig, "v", 5, 5);
-}
-
 SCENARIO(a_lost_write_is_healed_by_a_read_and_never_reaches_parity)
 {
-    struct spot spot = pool_with_a_lost_write(rig, "raid5", 4);
+    struct spot spot = pool_with_a_lost_write(rig, "raid5", 4, 5);
     twin_write(rig, "v", 5 + CHUNK_PAGES, 5 + CHUNK_PAGES); /* in the same row */
     settle(rig);
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
@@ -48,7 +34,7 @@ IN_BOTH_FORMATS(a_scrub_finds_a_lost_write_where_there_is_further_parity)
         unsigned width;
     } codes[] = {{"mirror:3", 3}, {"rdp", 6}, {"xcode", 5}, {"weaver3", 8}, {"cauchy:3+2", 5}};
     for (size_t i = 0; i < COUNT_OF(codes); i++) {
-        struct spot spot = pool_with_a_lost_write(rig, codes[i].name, codes[i].width);
+        struct spot spot = pool_with_a_lost_write(rig, codes[i].name, codes[i].width, 5);
         twin_read(rig, "v", 5); /* in format 1, this leaves the old page in the cache */
         CU_ASSERT_EQUAL(scrub(rig).lost_bytes, 0);
         CU_ASSERT_EQUAL(twin_number(sim_disk_peek(spot.disk, spot.page)), 5);
@@ -70,7 +56,7 @@ static void check_that_only_the_row_fails(struct rig *rig, unsigned pages)
 SCENARIO(in_format_1_a_scrub_lists_the_pages_that_single_parity_cannot_tell_apart)
 {
     rig->without_features = UINT64_MAX;
-    pool_with_a_lost_write(rig, "raid5", 4);
+    pool_with_a_lost_write(rig, "raid5", 4, 5);
     uint8_t parity[PAGE_BYTES];
     struct spot spot = spot_of(rig, "v", 5, true);
     memcpy(parity, sim_disk_peek(spot.disk, spot.page), PAGE_BYTES);
@@ -96,7 +82,7 @@ SCENARIO(in_format_1_a_scrub_lists_the_pages_that_single_parity_cannot_tell_apar
 SCENARIO(in_format_1_a_member_that_was_only_late_is_not_blamed_for_the_lost_write_of_another)
 {
     rig->without_features = UINT64_MAX;
-    pool_with_a_lost_write(rig, "raid5", 4);
+    pool_with_a_lost_write(rig, "raid5", 4, 5);
     unsigned late = spot_of(rig, "v", 5 + CHUNK_PAGES, false).number;
     close_pool(rig);
     OK(try_open_pool(rig, BIT(late), (struct pool_open_options){0}));
