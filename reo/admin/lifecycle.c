@@ -144,6 +144,9 @@ void pool_stop(struct pool *pool)
 static int write_last_state(struct pool *pool, enum pool_closing how)
 {
     struct store *store = &pool->store;
+    /* No checkpoint waits for a destage whose pages were discarded meanwhile, but its rows' parity counts. */
+    while (!store->stopped && pool->exec.locks.held.count)
+        waitq_wait(&store->room);
     jobs_put(pool);
     int status = store_sync(store);
     for (int i = 0; i < 3 && !status && log_seal(store) > store->label.log_start; i++)

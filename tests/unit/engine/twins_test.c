@@ -340,3 +340,20 @@ IN_BOTH_FORMATS(an_image_of_an_earlier_partial_parity_is_not_redone_over_the_pre
     open_pool(rig, 0);
     CU_ASSERT_EQUAL(scrub(rig).repaired_bytes, 0);
 }
+
+SCENARIO(a_pool_closes_only_after_a_destage_whose_page_was_unmapped)
+{
+    create_pool(rig, "raid5", 4, 0);
+    twins_create(rig, "v", PAGES, 0);
+    struct spot parity = spot_of(rig, "v", 0, true), neighbour = spot_of(rig, "v", CHUNK_PAGES, false);
+    parity.disk->slow_pages = (struct sim_pages){parity.page, parity.page + 1};
+    parity.disk->write_delay = SECOND;
+    twin_write(rig, "v", 0, OLD);
+    while (!sim_disk_writing(parity.disk, parity.disk->slow_pages))
+        fiber_sleep(rig->sched, MILLISECOND);
+    OK(volume_unmap(volume_find(rig->pool, "v"), 0, CHUNK_BYTES));
+    close_pool(rig);
+    sim_disk_cut_power_losing(parity.disk, parity.disk->slow_pages);
+    open_pool(rig, BIT(neighbour.number));
+    CU_ASSERT_EQUAL(twin_read(rig, "v", CHUNK_PAGES), CHUNK_PAGES);
+}
