@@ -89,3 +89,8 @@ uint64_t exec_disks(const struct exec *exec)
 {
     return exec->store->live & ~exec->store->redoing;
 }
+
+uint64_t exec_unproven_disks(const struct exec *exec)
+{
+    return label_all_keyed(&exec->store->label) ? 0 : exec->store->redoing;
+}

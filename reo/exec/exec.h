@@ -128,6 +128,8 @@ bool row_wiped(const struct exec *exec, const struct row *row);
 struct row_activity *row_activity(const struct exec *exec, const struct row *row);
 /* The disks that can be written. */
 uint64_t exec_disks(const struct exec *exec);
+/* Members that are back, but may have missed an update that a CRC would not show. */
+uint64_t exec_unproven_disks(const struct exec *exec);
 
 /* record.c */
 #define RECORD_PAGE_BYTES(keyed) (1 + checksum_bytes(keyed))

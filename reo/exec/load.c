@@ -27,6 +27,8 @@ static bool needs_keyed_checksum(const struct exec *exec, const struct row *row,
 {
     if (row->pages[page].state == PAGE_STALE || maybe_overwritten(row, page, locked))
         return true;
+    if (exec_unproven_disks(exec) & disk_bit(row_locate(exec, row, page).disk))
+        return true;
     bool suspect = row_suspect(exec, row, page) && !row->audited;
     if (!suspect && !row_locate(exec, row, page).unbuilt)
         return false;
@@ -63,7 +65,7 @@ static bool all_sound(const struct exec *exec, const struct row *row)
         if (store->label.members[disk].flags & MEMBER_IS_SUSPECT)
             return false;
     }
-    return !segment->marked && !row->layout->code->optional;
+    return !segment->marked && !row->layout->code->optional && !(segment->disks & exec_unproven_disks(exec));
 }
 
 static void find_faults(const struct exec *exec, struct row *row, bool locked)

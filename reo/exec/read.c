@@ -108,12 +108,12 @@ static int read_unlocked(struct reading *reading)
     return status;
 }
 
-static void conclude(struct exec *exec, struct page_io *io, struct row *row, unsigned page, uint64_t since)
+static void conclude(struct exec *exec, struct page_io *io, struct row *row, unsigned page, bool disturbed)
 {
     if (row && (delivered(row, page) || row_read_detached(exec, row, page, row->old[page]))) {
         deliver(exec, io, row, page);
         row_set_lost(exec, row, page, false);
-    } else if (exec->store->changes != since || !exec->available(exec->context)) {
+    } else if (disturbed || !exec->available(exec->context)) {
         io->status = EAGAIN;
     } else {
         io->status = EIO;
@@ -125,10 +125,11 @@ static void conclude(struct exec *exec, struct page_io *io, struct row *row, uns
 static int read_locked(struct reading *reading)
 {
     struct exec *exec = reading->exec;
-    uint64_t since = exec->store->changes;
+    uint64_t since = exec->store->changes, unproven = exec_unproven_disks(exec);
     int status = rows_load(exec, reading->rows.at, reading->rows.count, true);
     for (size_t i = 0; i < reading->count && !status; i++)
-        conclude(exec, &reading->pages[i], reading->where[i], reading->indexes[i], since);
+        conclude(exec, &reading->pages[i], reading->where[i], reading->indexes[i],
+                 exec->store->changes != since || unproven != exec_unproven_disks(exec));
     /* The data is delivered whether or not healing works out. */
     if (!status && !exec->store->read_only)
         rows_repair(exec, reading->rows.at, reading->rows.count, &(struct repair){0});

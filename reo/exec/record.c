@@ -84,9 +84,9 @@ bool row_has_content(const struct row *row, unsigned page)
 uint32_t row_absent(const struct exec *exec, const struct row *row)
 {
     uint32_t positions = 0;
+    uint64_t readable = exec->store->live & ~exec_unproven_disks(exec);
     for (unsigned page = 0; page < layout_required(row->layout) * row->layout->code->height; page++) {
-        if (row->pages[page].state == PAGE_LIVE &&
-            !(exec->store->live & disk_bit(row_locate(exec, row, page).disk)))
+        if (row->pages[page].state == PAGE_LIVE && !(readable & disk_bit(row_locate(exec, row, page).disk)))
             positions |= 1u << row_position(row, page);
     }
     return positions;

@@ -195,3 +195,11 @@ IN_BOTH_FORMATS(a_scrub_mends_an_image_directory_that_would_put_its_member_in_do
     CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
 }
+
+IN_BOTH_FORMATS(a_member_that_is_back_is_not_believed_before_its_images_are_redone)
+{
+    struct spot spot = pool_with_a_lost_write(rig, "raid5", 4, 0);
+    rig->pool->store.redoing = BIT(spot.number);
+    CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 0);
+    rig->pool->store.redoing = 0;
+}
