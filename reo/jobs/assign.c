@@ -147,6 +147,20 @@ bool assignments_due(struct pool *pool)
 
 typedef ARRAY(struct place) place_array;
 
+/* Whether partial parity has lent this slab. It gets it back overwritten, so its pages no longer count. */
+static bool void_lender(struct segment *segment, struct place place)
+{
+    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
+        struct column *column = &segment->columns[i];
+        if (column->home.disk == place.disk && column->home.slab == place.slab) {
+            column->born = ++segment->shape;
+            column->behind = layout_regions(segment->layout);
+            return true;
+        }
+    }
+    return false;
+}
+
 static void retarget(struct pool *pool, struct segment *segment, unsigned position, unsigned disk,
                      place_array *freed)
 {
@@ -154,10 +168,7 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     uint64_t all = layout_regions(segment->layout);
     struct place before = column->home;
     int optional = optional_on(segment, disk);
-    bool slab_is_lent = false;
-    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++)
-        slab_is_lent |=
-            segment->columns[i].home.disk == before.disk && segment->columns[i].home.slab == before.slab;
+    bool slab_is_lent = void_lender(segment, before);
     if (column->old.disk != NO_DISK && pool->store.live & BIT(column->old.disk)) {
         /* Its new home died in mid-move. The old one has missed what was written to the regions that had
          * moved. */
@@ -216,9 +227,8 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
             continue;
         if ((status = job_wait_for_room(pool)))
             break;
-        /* Only a move from a place that is given up changes where pages are, and no update may straddle that.
-         */
-        bool relocates = give_up || segment->moving;
+        /* No update may straddle a move from a place that is given up, or the end of a slab's loan. */
+        bool relocates = give_up || segment->moving || segment->layout->code->optional;
         size_t before = freed->count;
         if (relocates)
             lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);

@@ -219,6 +219,29 @@ SCENARIO(partial_parity_is_updated_at_once_when_idle_or_when_cold)
     verify_whole(rig, 1);
 }
 
+IN_BOTH_FORMATS(partial_parity_that_a_rebuild_has_overwritten_in_part_is_computed_again)
+{
+    create_pool(rig, "raid5", 5, 2);
+    create_full_lun(rig, "v", 8 * MIB);
+    set(rig, "spp", "half");
+    settle(rig);
+    const struct segment *segment = rig->pool->exec.segments.all.at[0];
+    unsigned lender = segment->columns[5].home.disk;
+    set(rig, "rebuild-max", "1M");
+    set(rig, "rebuild-delay", "0s");
+    pull(rig, 0);
+    wait_for_progress(rig, JOB_REBUILD, 30);
+    MUST(column_donated(segment, 5));
+    insert(rig, 0);
+    pull(rig, lender);
+    while (column_donated(segment, 5))
+        fiber_sleep(rig->sched, MILLISECOND);
+    insert(rig, lender);
+    settle(rig);
+    CU_ASSERT_EQUAL(scrub(rig).repaired_bytes + status_of(rig).healed_pages, 0);
+    verify_whole(rig, 1);
+}
+
 SCENARIO(partial_parity_in_free_room_gives_way_to_data)
 {
     use_tiny_disks(rig);
