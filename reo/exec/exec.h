@@ -227,9 +227,9 @@ size_t images_groups(const struct store *store);
 /* Waits. `bytes` has room for GROUP_IMAGES pages. A damaged image is listed with no bytes. */
 int images_read_group(struct store *store, unsigned disk, size_t group, struct image images[GROUP_IMAGES],
                       uint8_t *bytes, size_t *count);
-/* Waits. */
 /* Waits. Erases directories that cannot be read, which after a crash could have listed any page. */
 void images_scrub(struct exec *exec);
+/* Waits. */
 void images_erase_group(struct store *store, unsigned disk, size_t group);
 /* Whether the page is what its directory says of the image. */
 bool image_is(const struct store *store, const struct image *image, const uint8_t *bytes);
