@@ -83,9 +83,8 @@ static struct theory *theory_make(struct exec *exec, const struct row *row, cons
         if (memcmp(theory->values[page], row->old[page], PAGE_BYTES) == 0)
             continue;
         page_set_add(&theory->differing, page);
-        holds &=
-            row->pages[page].state == PAGE_OUTDATED ||
-            row_checksum(row, page, row_digest(exec, row, theory->values[page])) == row->pages[page].checksum;
+        holds &= row->pages[page].state == PAGE_OUTDATED ||
+                 row_page_matches(exec, row, page, theory->values[page]);
     }
     if (holds)
         return theory;
@@ -191,21 +190,11 @@ static bool all_witnessed(const struct row *row)
     return true;
 }
 
-static struct page_set earlier_candidates(const struct row *row)
-{
-    struct page_set pages = {0};
-    for (unsigned page = 0; page < row->layout->code->pages; page++) {
-        if (row->pages[page].lost)
-            page_set_add(&pages, page);
-    }
-    return pages;
-}
-
 bool row_audit(struct exec *exec, struct row *row)
 {
     REQUIRE(!row->keyed && row->audited);
     if (row->disputed && !all_witnessed(row)) {
-        dispute(exec, row, earlier_candidates(row));
+        dispute(exec, row, row_marked_lost(row));
         return false;
     }
     struct page_set candidates = {0};

@@ -151,6 +151,9 @@ int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end
 uint64_t row_digest(const struct exec *exec, const struct row *row, const uint8_t *bytes);
 /* What the record has for a page with this digest; and the reverse. */
 uint64_t row_checksum(const struct row *row, unsigned page, uint64_t digest);
+bool row_page_matches(const struct exec *exec, const struct row *row, unsigned page, const uint8_t *bytes);
+/* The pages that are marked `lost` in its record. */
+struct page_set row_marked_lost(const struct row *row);
 /* Whether the page has a value that counts in the row. */
 bool row_has_content(const struct row *row, unsigned page);
 /* The positions that the code needs, and where the row has a live page on a member that is out. */

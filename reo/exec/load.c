@@ -256,5 +256,5 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
     if (row->pages[page].state != PAGE_DETACHED || location.disk == NO_DISK ||
         disk_transfer(exec->store, MEMBER_READ, location.disk, location.offset, bytes, 1))
         return false;
-    return row_checksum(row, page, row_digest(exec, row, bytes)) == row->pages[page].checksum;
+    return row_page_matches(exec, row, page, bytes);
 }

@@ -140,13 +140,19 @@ static void decode_piece(struct row *row, unsigned first, struct decoder *in)
     }
 }
 
-static bool any_page_lost(const struct row *row)
+bool row_page_matches(const struct exec *exec, const struct row *row, unsigned page, const uint8_t *bytes)
 {
+    return row_checksum(row, page, row_digest(exec, row, bytes)) == row->pages[page].checksum;
+}
+
+struct page_set row_marked_lost(const struct row *row)
+{
+    struct page_set pages = {0};
     for (unsigned page = 0; page < row->layout->code->pages; page++) {
         if (row->pages[page].lost)
-            return true;
+            page_set_add(&pages, page);
     }
-    return false;
+    return pages;
 }
 
 int row_read_record(struct exec *exec, struct row *row)
@@ -166,7 +172,10 @@ int row_read_record(struct exec *exec, struct row *row)
                      &(struct decoder){.bytes = value.bytes, .size = status ? 0 : value.length});
     }
     /* The first release takes pages out of a dispute, and leaves the mark on the parity. */
-    row->disputed = row->disputed && any_page_lost(row);
+    if (row->disputed) {
+        struct page_set candidates = row_marked_lost(row);
+        row->disputed = !page_set_empty(&candidates);
+    }
     row->record_read = true;
     return 0;
 }

@@ -79,8 +79,7 @@ static enum likeness look_at_home(struct exec *exec, const struct row *row, cons
     struct page *page = page_take(&store->pages);
     enum likeness likeness = HOME_IS_WRONG;
     if (!disk_transfer(store, MEMBER_READ, home.disk, home.offset, page->bytes, 1) &&
-        row_checksum(row, image->page, row_digest(exec, row, page->bytes)) ==
-            row->pages[image->page].checksum) {
+        row_page_matches(exec, row, image->page, page->bytes)) {
         bool same = image->bytes ? memcmp(page->bytes, image->bytes, PAGE_BYTES) == 0
                                  : image_is(store, image, page->bytes);
         likeness = same ? HOME_IS_IMAGE : HOME_PASSES;

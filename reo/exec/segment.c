@@ -123,11 +123,6 @@ void segment_remove(struct segments *segments, struct segment *segment)
     segments->changes++;
 }
 
-static bool same_place(struct place a, struct place b)
-{
-    return a.disk == b.disk && a.slab == b.slab;
-}
-
 bool column_donated(const struct segment *segment, unsigned position)
 {
     unsigned required = layout_required(segment->layout);

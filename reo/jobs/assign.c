@@ -152,7 +152,7 @@ static bool void_lender(struct segment *segment, struct place place)
 {
     for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
         struct column *column = &segment->columns[i];
-        if (column->home.disk == place.disk && column->home.slab == place.slab) {
+        if (same_place(column->home, place)) {
             column->born = ++segment->shape;
             column->behind = layout_regions(segment->layout);
             return true;

@@ -6,6 +6,15 @@
 #define KEYED_PAGE 5 /* how an OPERATION_PAGE without a CRC is stored */
 #define ESCAPED_PAGE 6
 
+static void put_numbers(struct encoder *out, const struct batch_header *header)
+{
+    put_uint(out, header->epoch, 8);
+    put_uint(out, header->sequence, 8);
+    put_uint(out, header->durable, 8);
+    put_uint(out, header->operation_bytes, 4);
+    put_uint(out, header->data_pages, 4);
+}
+
 /*
  * Format 1 cannot escape pages, and by its CRCs the XOR of three batches is a batch. So its operations begin
  * with a seal: a discard of no pages, which the first release passes over, with this in place of an address.
@@ -14,11 +23,7 @@ static uint64_t seal_of(const struct label *label, const struct batch_header *he
 {
     uint8_t bytes[32];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
-    put_uint(&out, header->epoch, 8);
-    put_uint(&out, header->sequence, 8);
-    put_uint(&out, header->durable, 8);
-    put_uint(&out, header->operation_bytes, 4);
-    put_uint(&out, header->data_pages, 4);
+    put_numbers(&out, header);
     return keyed_sum(&label->key, bytes, sizeof bytes);
 }
 
@@ -63,11 +68,7 @@ void batch_header_encode(const struct label *label, const struct batch_header *h
     put_uint(&out, keyed ? VERSION_KEYED : VERSION_WITH_CRCS, 4);
     put_bytes(&out, label->pool_id, UUID_BYTES);
     put_uint(&out, keyed ? header->operation_checksum.value : label->secret, 8);
-    put_uint(&out, header->epoch, 8);
-    put_uint(&out, header->sequence, 8);
-    put_uint(&out, header->durable, 8);
-    put_uint(&out, header->operation_bytes, 4);
-    put_uint(&out, header->data_pages, 4);
+    put_numbers(&out, header);
     if (!keyed)
         put_uint(&out, header->operation_checksum.value, 4);
     put_uint(&out, checksum_make(&label->key, keyed, bytes, out.used).value, checksum_bytes(keyed));

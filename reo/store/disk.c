@@ -13,6 +13,11 @@ uint64_t disks_with(const struct store *store, uint32_t flags)
     return disks;
 }
 
+uint64_t trusted_disks(const struct store *store)
+{
+    return store->live & ~disks_with(store, MEMBER_IS_SUSPECT);
+}
+
 uint64_t member_disks(const struct store *store)
 {
     return disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);

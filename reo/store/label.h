@@ -47,6 +47,11 @@ struct place {
     uint32_t slab;
 };
 
+static inline bool same_place(struct place a, struct place b)
+{
+    return a.disk == b.disk && a.slab == b.slab;
+}
+
 #define COPY_CURRENT UINT64_MAX
 
 /* How far a stale copy has come; see mend.c. */

@@ -129,7 +129,7 @@ int log_place(struct store *store, struct batch *batch)
 
 struct log_cover log_cover(const struct store *store)
 {
-    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT);
+    uint64_t trusted = trusted_disks(store);
     return (struct log_cover){.copies = store->label.log_copies_wanted,
                               .holders = disks_with(store, MEMBER_HOLDS_LOG),
                               .whole = trusted & disks_with(store, MEMBER_WHOLE_LOG),

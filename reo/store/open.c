@@ -142,7 +142,7 @@ static int check_current(const struct store *store, uint64_t known_generation, s
         return error_set(err, EPERM,
                          "only %u of the %u members of pool %s are present, and the others may be newer",
                          present, bit_count(voters), label->name);
-    if (!log_complete(store, store->live & ~disks_with(store, MEMBER_IS_SUSPECT)))
+    if (!log_complete(store, trusted_disks(store)))
         return error_set(err, EPERM, "the newest writes to pool %s may be only on members that are absent",
                          label->name);
     return 0;

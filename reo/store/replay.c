@@ -278,7 +278,7 @@ static int give_up_missing(struct replay *replay, bool force, struct error *err)
 static int check_end(const struct replay *replay, bool force, struct error *err)
 {
     struct store *store = replay->store;
-    uint64_t trusted = store->live & ~disks_with(store, MEMBER_IS_SUSPECT);
+    uint64_t trusted = trusted_disks(store);
     uint64_t unreadable = replay->unreadable & trusted;
     if (!unreadable || log_complete(store, trusted & ~unreadable))
         return 0;

@@ -198,6 +198,8 @@ void disk_probe(struct store *store, unsigned index);
 
 /* disk.c */
 uint64_t disks_with(const struct store *store, uint32_t flags);
+/* In service, and not suspect. */
+uint64_t trusted_disks(const struct store *store);
 /* All but the spares, present or not. */
 uint64_t member_disks(const struct store *store);
 /* Those of them that may take new segments and extents. */
