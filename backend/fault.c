@@ -143,7 +143,7 @@ static void faulty_close(struct member *member)
     free(faulty);
 }
 
-static const struct member_ops faulty_ops = {faulty_submit, faulty_close};
+static const struct member_ops faulty_ops = {.submit = faulty_submit, .close = faulty_close};
 
 struct member *fault_wrap(struct backend *backend, struct member *inner)
 {

@@ -210,7 +210,7 @@ static void prepare_open(struct remote *remote, const struct member_options *opt
 int remote_open(struct backend *backend, const char *location, const struct member_options *options,
                 struct member **member, struct error *err)
 {
-    static const struct member_ops ops = {remote_submit, remote_close};
+    static const struct member_ops ops = {.submit = remote_submit, .close = remote_close};
     struct remote *remote = must_alloc(sizeof *remote);
     remote->backend = backend;
     prepare_open(remote, options);

@@ -223,7 +223,7 @@ static void close_member(struct member *member)
 
 struct member *sim_disk_open(struct sim_disk *disk)
 {
-    static const struct member_ops ops = {submit, close_member};
+    static const struct member_ops ops = {.submit = submit, .close = close_member};
     struct opening *opening = must_alloc(sizeof *opening);
     opening->disk = medium_of(disk);
     opening->member.ops = &ops;
