@@ -4,6 +4,7 @@
 #include "mgmt/api.h"
 #include "mgmt/common/errors.h"
 #include "mgmt/common/text.h"
+#include "mgmt/problems.h"
 #include "reo/jobs.h"
 
 #define PAGE_ITEMS_DEFAULT 1000
@@ -124,7 +125,6 @@ void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes);
 /* Adds the problems, the verdict and the notes that follow from the rest of a pool's JSON. */
 void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, const struct pool_status *status,
                    json_t *gateway_problems);
-const char *worst_verdict(const char *verdict, const json_t *problems);
 
 /* The code that the arguments name, as wide as `members` unless they say otherwise. */
 int call_code(struct call *call, const json_t *code, unsigned members, struct code **result);
