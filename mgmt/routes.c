@@ -20,7 +20,7 @@
     MAY("space", "boolean", "Add `unique_bytes`, which reads the volume's whole map."), \
     MAY("space_seconds", "integer", "Leave it out if that takes longer than this. The default is 3."))
 #define SETTINGS ARGUMENTS(MUST("settings", "settings", "The keys to change. All change, or none."))
-#define NEW_DISK ARGUMENTS(MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE)
+#define NEW_DISK MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE
 #define CODE MUST("code", "code", "A built-in code's name, or a code file as text or as an object.")
 #define SHAPE \
     MAY("width", "integer", "Members to a stripe. For a pool the default is all of them, spares aside."), \
@@ -65,22 +65,25 @@ const struct route routes[] = {
     {"POST", POOL "/migrate", "Change a pool's layout or members", migrate_pool, "Migration", ROUTE_STARTS_JOB,
      ARGUMENTS(MAY("code", "code", "The default is the pool's own."), SHAPE, STRIP,
                MAY("add", "string[]", "New members."), MAY("remove", "string[]", "Members to empty and drop."),
-               DRY_RUN, MAY("force", "boolean", "Overwrite used disks; accept a lower `survives`."))},
+               DRY_RUN,
+               MAY("force", "boolean", "Overwrite used disks; accept a lower `survives`; call off a removal."))},
     {"POST", POOL "/settle", "Start cleaning the cache, and tell whether all work is done", settle_pool,
-     "Settling", 0, NULL},
+     "Settling", 0, ARGUMENTS(MAY("jobs", "boolean", "Leave the cache alone, and count only jobs that are not routine."))},
 
-    {"POST", POOL "/members", "Add a member", add_member, "Pool", ROUTE_CREATES, NEW_DISK},
+    {"POST", POOL "/members", "Add a member", add_member, "Pool", ROUTE_CREATES,
+     ARGUMENTS(NEW_DISK, MAY("widen", "boolean", "Also make every stripe one member wider, in place."))},
     {"PATCH", MEMBER, "Set a member's failure domain", set_member, "Pool", 0,
      ARGUMENTS(MUST("domain", "string", "Members that fail together share a name."))},
     {"POST", MEMBER "/replace", "Replace a member", replace_member, "JobStart", ROUTE_STARTS_JOB,
-     ARGUMENTS(MUST("with", "string", "A new disk's location, or one of the pool's spares."), OVERWRITE)},
+     ARGUMENTS(MUST("with", "string", "A new disk's location, or one of the pool's spares."),
+               MAY("force", "boolean", "Overwrite a used disk; accept a smaller one that lowers the capacity."))},
     {"POST", MEMBER "/pull", "Take a member out, as if unplugged", pull_member, "Pool", 0,
      ARGUMENTS(MAY("force", "boolean", "Even if data becomes unavailable."))},
     {"POST", MEMBER "/insert", "Put a member back", insert_member, "Pool", 0, ARGUMENTS(OVERWRITE)},
     {"POST", MEMBER "/clear", "Reset a member's error counts", clear_member, "Pool", 0, NULL},
     {"POST", MEMBER "/fault", "Make a member misbehave; needs drills=on", fault_member, "Pool", 0,
      ARGUMENTS(MUST("fault", "string", "delay, bad-sectors, corruption or lost-writes, with =VALUE; or none."))},
-    {"POST", POOL "/spares", "Add a spare", add_spare, "Pool", ROUTE_CREATES, NEW_DISK},
+    {"POST", POOL "/spares", "Add a spare", add_spare, "Pool", ROUTE_CREATES, ARGUMENTS(NEW_DISK)},
     {"DELETE", POOL "/spares/{member}", "Remove a spare", remove_spare, "Pool", 0, NULL},
 
     {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST, OF_ONE_POOL},

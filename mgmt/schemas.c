@@ -11,6 +11,7 @@
 #define FLAG(name) HAS(name, "boolean", NULL)
 
 #define CREATED SOMETIMES("created", "boolean", "In the reply to a create: false if it was there already.")
+#define NOTICES SOMETIMES("notices", "string[]", "What else the caller should know about this change.")
 #define VERDICT HAS("verdict", "string", "`ok`, `warning` or `critical`.")
 #define LAYOUT TEXT("code"), HAS("layout", "string", "Such as `rdp 4+2`."), NUMBER("width"), NUMBER("strip_bytes")
 #define SURVIVES \
@@ -41,7 +42,7 @@ const struct schema schemas[] = {
         HAS("notes", "Note[]", "Advice that does not count towards the verdict."),
         HAS("io", "Io", NULL), HAS("layouts", "Layout[]", "More than one during a migration."),
         HAS("members", "Member[]", NULL), HAS("jobs", "Job[]", "Unfinished and recent ones."),
-        HAS("problems", "Problem[]", "Worst first."), HAS("settings", "settings", NULL), CREATED)},
+        HAS("problems", "Problem[]", "Worst first."), HAS("settings", "settings", NULL), CREATED, NOTICES)},
     {"Io", FIELDS(TRAFFIC, HAS("read_ns", "integer", "Summed over the reads."),
         HAS("write_ns", "integer", "Summed over the writes."))},
     {"Layout", FIELDS(LAYOUT, NUMBER("used_bytes"))},
@@ -60,16 +61,19 @@ const struct schema schemas[] = {
         NUMBER("done_bytes"), NUMBER("total_bytes"), NUMBER("bytes_per_second"), NUMBER("seconds_left"),
         NUMBER("repaired_bytes"), NUMBER("lost_bytes"), NUMBER("started"), NUMBER("ended"),
         HAS("message", "string", "Why it waits or failed."))},
-    {"JobStart", FIELDS(JOB)},
+    {"JobStart", FIELDS(JOB, NOTICES)},
     {"Upgrade", FIELDS(HAS("features", "string[]", "Those that are on now."), JOB)},
     {"Settling", FIELDS(FLAG("settled"), NUMBER("dirty_bytes"), HAS("jobs", "Job[]", NULL))},
     {"Preview", FIELDS(LAYOUT, SURVIVES, NUMBER("capacity_bytes"),
         SOMETIMES("method", "string", "Of a migration: `copy`, `add-diagonal`, `drop-diagonal` or `add-column`."),
         SOMETIMES("move_bytes", "integer", NULL), SOMETIMES("seconds", "integer", "An estimate."))},
+    {"UnusedRoom", FIELDS(HAS("bytes", "integer", "Of the members; they add nothing to the capacity."),
+        HAS("width", "integer", "At which a migration would give the most capacity; 0 if none gives more."),
+        HAS("capacity_bytes", "integer", "What that would give."), TEXT("message"))},
     {"PoolCreation", FIELDS(HAS("preview", "Preview", NULL), OR_NULL("pool", "Pool", "Null in a dry run."),
-        CREATED)},
+        CREATED, NOTICES)},
     {"PoolRemoval", FIELDS(HAS("was_open", "boolean", "If not, it was only forgotten and its labels remain."))},
-    {"Migration", FIELDS(HAS("preview", "Preview", NULL), JOB)},
+    {"Migration", FIELDS(HAS("preview", "Preview", NULL), JOB, NOTICES)},
     {"Scan", FIELDS(HAS("items", "FoundPool[]", NULL), ONE_PAGE)},
     {"FoundPool", FIELDS(TEXT("name"), TEXT("id"),
         HAS("state", "string", "`imported` (here), `released`, or `unreleased`."),

@@ -3,8 +3,8 @@
  *
  * A function marked "waits" runs in a fiber (base/fiber.h); the others return at once and may be called
  * anywhere. Errors: EINVAL bad input, ENOENT, EEXIST, EBUSY, ENOSPC, EROFS, EPERM refused unless forced, EIO
- * lost data, EAGAIN too few members for now, ETIMEDOUT, ENOTSUP unknown format feature, ESHUTDOWN the pool
- * has stopped.
+ * lost data, EAGAIN too few members for now, ETIMEDOUT, EDQUOT no room under the members, ENOTSUP unknown
+ * format feature, ESHUTDOWN the pool has stopped.
  */
 #pragma once
 
@@ -56,11 +56,21 @@ struct pool_spec {
     uint64_t without_features; /* for simulation too: a bit for each index of pool_feature to leave off */
 };
 
+/* Room on the members that adds nothing to the capacity. All is 0 where that is too little to mention. */
+struct unused_room {
+    uint64_t bytes;
+    uint64_t beyond_bytes;   /* of those, past the most that the pool can address on one member */
+    unsigned width;          /* at which a migration would give the most capacity; 0 if none gives more */
+    uint64_t capacity_bytes; /* that it would give */
+};
+
 struct layout_preview {
     uint64_t capacity_bytes, strip_bytes;
     int survives, survives_domains;
     uint64_t move_bytes, seconds; /* migration only */
     const char *method;           /* migration only: "copy", "add-diagonal", "drop-diagonal", "add-column" */
+    uint64_t staying;             /* migration only: members that the one it replaces was removing */
+    struct unused_room unused;
 };
 
 /* Waits. Makes every check of pool_create and changes nothing. Borrows the members. */
@@ -112,6 +122,9 @@ struct pool_status {
     uint64_t features;              /* a bit for each index of pool_feature that is on */
     bool upgradable, upgrading;     /* some are off; some do not cover all that is stored yet */
     bool low_space;                 /* past warn-at */
+    bool full;                      /* writes that need new room are refused */
+    bool members_full;              /* all writes are, until what lies under the members has room again */
+    uint64_t last_scrub;            /* Unix seconds when one last ran to its end; 0 if none has */
     int survives, survives_domains; /* -1 when unavailable */
     const struct code *code;        /* of new segments; valid until the pool closes */
     uint64_t strip_bytes, capacity_bytes, used_bytes, lost_bytes, generation;
@@ -127,6 +140,7 @@ struct pool_status {
 };
 
 void pool_status(struct pool *pool, struct pool_status *status);
+void pool_unused_room(struct pool *pool, struct unused_room *unused);
 
 enum member_state {
     MEMBER_OK,
@@ -145,11 +159,14 @@ struct member_status {
     char location[MEMBER_LOCATION_BYTES], domain[MEMBER_NAME_BYTES], serial[MEMBER_NAME_BYTES];
     enum member_state state;
     bool spare;
+    bool
+        set_aside; /* open, but out of service until it is fit again or is needed; its state is MEMBER_SLOW */
+    bool no_room;  /* its file system or thin device is full */
     uint64_t state_age;
     int replaces; /* an index, or -1 */
     uint64_t size_bytes, allocated_bytes, read_bytes, written_bytes, read_ios, write_ios, p99;
     uint64_t read_errors, write_errors, checksum_errors;
-    struct member *backend; /* NULL while it is out; valid until the next wait */
+    struct member *backend; /* NULL while it is not open; valid until the next wait */
 };
 
 /* Fills up to POOL_MEMBERS_MAX entries and returns how many. */
@@ -161,14 +178,18 @@ int member_pull(struct pool *pool, unsigned index, bool force, struct error *err
 /* A member of this pool has turned up. `insert` also takes back a pulled one. `as_index`, if not -1, names
  * the absent member that this disk is when it has no label left; it is then rebuilt in full. */
 int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err);
-/* Gives the job. */
+/* Gives the job. A smaller disk that lowers the capacity needs `force`. */
 int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
                    struct error *err);
 /* Likewise, onto one of the pool's spares. */
 int member_replace_with_spare(struct pool *pool, unsigned index, unsigned spare, uint64_t *job,
                               struct error *err);
-/* More room for new segments. Where the code has room for a blank column, segments are widened in place. */
+int spare_take(struct pool *pool, unsigned index, unsigned spare, bool force, uint64_t *job,
+               struct error *err);
+/* More room for new segments. The layout stays. */
 int member_add(struct pool *pool, struct member *member, bool force, struct error *err);
+/* The same, and every segment gets a blank data column on it. EINVAL where that cannot be done in place. */
+int member_add_column(struct pool *pool, struct member *member, bool force, struct error *err);
 int member_set_domain(struct pool *pool, unsigned index, const char *domain, struct error *err);
 /* Resets the error counts and lets a failed member return. */
 int member_clear(struct pool *pool, unsigned index, struct error *err);

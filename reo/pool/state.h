@@ -186,6 +186,8 @@ void chunk_abandon(struct pool *pool, uint64_t address);
 int chunk_pin(struct pool *pool, uint64_t address);
 void chunk_unpin(struct pool *pool, uint64_t address);
 void chunk_release(struct pool *pool, uint64_t address);
+/* Whether a write of `chunks` new chunks would be refused for lack of room. */
+bool space_exhausted(struct pool *pool, uint64_t chunks);
 /* Drops what is cached of an empty segment's free space. False if someone is still using it. */
 bool space_forget(struct pool *pool, const struct segment *segment);
 
@@ -204,6 +206,14 @@ bool place_segment(const struct pool *pool, const struct code *code, const uint6
 /* pool->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
 unsigned pool_domain_limit(const struct pool *pool);
 uint64_t pool_capacity(struct pool *pool);
+/* What it would be if this member had so many slabs. */
+uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs);
+/* The slabs of `disks` that segments may take, and how many of them hold a segment once the pool is full. */
+uint64_t slabs_offered(const struct store *store, uint64_t disks);
+uint64_t slabs_reachable(const struct pool *pool);
+/* How many segments of this width fit on `disks` if they are spread afresh. */
+uint64_t segments_when_spread(const struct store *store, uint64_t disks, unsigned width,
+                              unsigned domain_limit);
 /* Whether a label could still list the metadata if the rows that are there had keyed checksums. */
 bool keyed_rows_would_fit(const struct pool *pool);
 /* Whether the way segments are spread wastes room that an even spread would offer. */
@@ -212,7 +222,10 @@ bool pool_unbalanced(const struct pool *pool);
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
                       unsigned *domain_limit, struct layout_preview *preview, struct error *err);
 
-/* growth.c: segments come, go and change shape. All of these wait. */
+/* growth.c: segments come, go and change shape. */
+/* Whether segment_add would find room. */
+bool segment_would_fit(struct pool *pool, enum claim claim);
+/* The rest wait. */
 int segment_add(struct pool *pool, enum claim claim);
 /* If it is still empty. */
 int segment_delete(struct pool *pool, uint64_t id);

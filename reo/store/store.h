@@ -217,6 +217,8 @@ unsigned domain_count(const struct store *store, uint64_t disks);
 /* Enters a new member in the label, out of service, and returns its index; -1 if the pool has no room for
  * one. */
 int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags);
+/* Gives an absent member's entry and slabs to another disk, which is out of service and holds nothing yet. */
+void disk_reenlist(struct store *store, unsigned index, uint64_t size_bytes);
 /* It is no longer leaving, and no member takes its place. */
 void disk_end_replacement(struct store *store, unsigned index);
 /* It holds no slab any more. Waits; erases its labels if it is there. */
@@ -236,6 +238,9 @@ uint64_t disk_p99(const struct disk *disk);
 /* slabs.c */
 uint32_t slabs_in(const struct label *label, uint64_t size_bytes);
 void slabs_init(struct store *store, unsigned disk);
+/* The fewest slabs that include all those that are taken. */
+uint32_t slabs_spanned(const struct store *store, unsigned disk);
+void slabs_resize(struct store *store, unsigned disk, uint32_t slabs);
 /* False if there is no such slab, or it is taken. */
 bool slab_claim(struct store *store, struct place place);
 struct place slab_take(struct store *store, unsigned disk);
