@@ -299,7 +299,9 @@ static uint64_t pages_kept_free(const struct store *store, size_t extents)
 bool extents_have_room(const struct store *store)
 {
     uint64_t room[POOL_MEMBERS_MAX];
-    return (label_has_room(store) && bit_count(extent_candidates(store, room)) >= store->label.copies) ||
+    /* A migration to a weaker code may leave fewer members for new extents than the old code had copies. */
+    uint64_t copies = min_u64(store->label.copies, max_u64(store->coming_copies, 1));
+    return (label_has_room(store) && bit_count(extent_candidates(store, room)) >= copies) ||
            free_pages(store) >= pages_kept_free(store, store->label.extents.count);
 }
 
