@@ -6,9 +6,10 @@
 
 static bool scrub_due(struct pool *pool)
 {
-    uint64_t every = pool->settings.scrub_every;
-    return every && store_unix_seconds(&pool->store) >= pool->jobs->last_scrub + every &&
-           pool_available(pool);
+    uint64_t every = pool->settings.scrub_every, now = store_unix_seconds(&pool->store);
+    /* A time that far in the future was taken from a wrong clock, and says nothing of the last scrub. */
+    uint64_t apart = max_u64(now, pool->jobs->last_scrub) - min_u64(now, pool->jobs->last_scrub);
+    return every && apart >= every && pool_available(pool);
 }
 
 static uint64_t scrub_remaining(struct pool *pool, const struct job *job)

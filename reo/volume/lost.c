@@ -16,10 +16,13 @@ struct survey {
 
 bool member_overdue(const struct pool *pool, unsigned disk)
 {
-    const struct label_member *entry = &pool->store.label.members[disk];
-    return !(pool->store.live & BIT(disk)) &&
-           (entry->flags & MEMBER_HAS_FAILED ||
-            store_unix_seconds(&pool->store) >= entry->left + pool->settings.rebuild_delay);
+    const struct store *store = &pool->store;
+    const struct label_member *entry = &store->label.members[disk];
+    /* The stored time outlasts a restart. The one since the pool saw it go is right whatever the date. */
+    uint64_t now = store_unix_seconds(store), by_date = now - min_u64(entry->left, now);
+    uint64_t seen = (sched_now(store->sched) - store->disks[disk].state_since) / SECOND;
+    return !(store->live & BIT(disk)) &&
+           (entry->flags & MEMBER_HAS_FAILED || max_u64(by_date, seen) >= pool->settings.rebuild_delay);
 }
 
 /* Pages whose rows cannot supply them, unless the cache can. */
