@@ -4,27 +4,30 @@
 #define METADATA_PERCENT 4 /* about 2% in use, and as much again while a checkpoint copies it */
 #define MIGRATION_SLABS 2  /* the segment that is being emptied, and the one that is being filled */
 
-static uint32_t metadata_slabs(const struct store *store, unsigned disk)
+static uint32_t metadata_slabs(const struct store *store, unsigned disk, uint32_t slabs)
 {
-    return (uint32_t)max_u64(divide_up(store->label.members[disk].slabs * METADATA_PERCENT, 100) + 1,
-                             store->disks[disk].meta_slabs);
+    return (uint32_t)max_u64(divide_up(slabs * METADATA_PERCENT, 100) + 1, store->disks[disk].meta_slabs);
 }
 
 uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim)
 {
-    uint32_t unused = metadata_slabs(store, disk) - store->disks[disk].meta_slabs;
+    uint32_t unused =
+        metadata_slabs(store, disk, store->label.members[disk].slabs) - store->disks[disk].meta_slabs;
     return claim == CLAIM_USER ? unused + MIGRATION_SLABS : unused > 0;
 }
 
-/* What `disks` could give to segments if they held none. */
+/* What the member could give to segments if it had `slabs` and held none. */
+static uint32_t room_of(const struct store *store, unsigned disk, uint32_t slabs)
+{
+    uint32_t reserved = metadata_slabs(store, disk, slabs) + MIGRATION_SLABS;
+    return slabs > reserved ? slabs - reserved : 0;
+}
+
 static void room_when_empty(const struct store *store, uint64_t disks, uint64_t *room)
 {
     memset(room, 0, POOL_MEMBERS_MAX * sizeof *room);
-    BITS_EACH (i, disks) {
-        uint32_t slabs = store->label.members[i].slabs,
-                 reserved = metadata_slabs(store, (unsigned)i) + MIGRATION_SLABS;
-        room[i] = slabs > reserved ? slabs - reserved : 0;
-    }
+    BITS_EACH (i, disks)
+        room[i] = room_of(store, (unsigned)i, store->label.members[i].slabs);
 }
 
 static bool survives_any_domain(const struct store *store, const struct code *code, const uint8_t *disks)
@@ -151,37 +154,76 @@ bool keyed_rows_would_fit(const struct pool *pool)
     return pool->space.used_chunks * growth <= extents_bytes_left(&pool->store, pool->store.label.copies);
 }
 
-/* With the segments where they are. */
-static uint64_t chunks_that_fit(const struct pool *pool)
+/* How many more there is room for, with the present segments where they are. It uses up `room`. */
+static uint64_t segments_to_come(const struct pool *pool, uint64_t *room)
 {
     const struct segments *segments = &pool->exec.segments;
-    uint64_t room[POOL_MEMBERS_MAX], chunks = 0;
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
     for (size_t i = 0; i < segments->all.count; i++) {
         const struct segment *segment = segments->all.at[i];
-        chunks += layout_chunks(segment->layout);
         for (unsigned position = 0; position < layout_required(segment->layout); position++) {
             unsigned disk = segment->columns[position].home.disk;
             room[disk] -= room[disk] > 0;
         }
     }
-    return chunks +
-           segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool)) *
-               layout_chunks(pool->layout);
+    return segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
+}
+
+static uint64_t chunks_that_fit(const struct pool *pool, uint64_t *room)
+{
+    uint64_t chunks = segments_to_come(pool, room) * layout_chunks(pool->layout);
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
+        chunks += layout_chunks(pool->exec.segments.all.at[i]->layout);
+    return chunks;
 }
 
 uint64_t pool_capacity(struct pool *pool)
 {
-    return capacity_of(pool, pool->layout, chunks_that_fit(pool));
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
+}
+
+uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    room[disk] = room_of(&pool->store, disk, slabs);
+    return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
+}
+
+uint64_t slabs_offered(const struct store *store, uint64_t disks)
+{
+    uint64_t slabs = 0;
+    BITS_EACH (i, disks)
+        slabs += room_of(store, (unsigned)i, store->label.members[i].slabs);
+    return slabs;
+}
+
+uint64_t slabs_reachable(const struct pool *pool)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    uint64_t slabs = segments_to_come(pool, room) * pool->layout->code->width;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
+        slabs += layout_required(pool->exec.segments.all.at[i]->layout);
+    return slabs;
+}
+
+uint64_t segments_when_spread(const struct store *store, uint64_t disks, unsigned width,
+                              unsigned domain_limit)
+{
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(store, disks, room);
+    return segments_that_fit(store, room, width, domain_limit);
 }
 
 bool pool_unbalanced(const struct pool *pool)
 {
+    const struct store *store = &pool->store;
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
-    uint64_t segments =
-        segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
-    return chunks_that_fit(pool) < segments * layout_chunks(pool->layout);
+    room_when_empty(store, data_disks(store), room);
+    uint64_t segments = segments_that_fit(store, room, pool->layout->code->width, pool_domain_limit(pool));
+    return chunks_that_fit(pool, room) < segments * layout_chunks(pool->layout);
 }
 
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
@@ -199,7 +241,8 @@ int placement_preview(struct pool *pool, const struct layout *layout, uint64_t d
                      "the pool would not survive the loss of one failure domain: %u of a stripe's %u members "
                      "would share one",
                      placement.most_in_domain, code->width);
-        error_next(err, "spread the members over more nodes, choose a stronger code, or use --force");
+        error_next(err, "spread the members over more nodes or disks (partitions of one disk fail together), "
+                        "choose a stronger code, or use --force");
         return EPERM;
     }
     *domain_limit = placement.survives_domain ? placement.most_in_domain : code->width;

@@ -19,6 +19,30 @@ void slabs_init(struct store *store, unsigned index)
     store->slab_changes++;
 }
 
+uint32_t slabs_spanned(const struct store *store, unsigned index)
+{
+    const uint64_t *map = store->disks[index].slab_map;
+    uint32_t slabs = store->label.members[index].slabs;
+    while (slabs && !(map[(slabs - 1) / 64] & BIT((slabs - 1) % 64)))
+        slabs--;
+    return slabs;
+}
+
+void slabs_resize(struct store *store, unsigned index, uint32_t slabs)
+{
+    struct disk *disk = &store->disks[index];
+    struct label_member *entry = &store->label.members[index];
+    uint32_t spanned = slabs_spanned(store, index);
+    REQUIRE(slabs >= spanned);
+    uint64_t *map = must_alloc(divide_up(slabs, 64) * sizeof *map);
+    memcpy(map, disk->slab_map, divide_up(spanned, 64) * sizeof *map);
+    free(disk->slab_map);
+    disk->slab_map = map;
+    disk->free_slabs = slabs - (entry->slabs - disk->free_slabs);
+    entry->slabs = slabs;
+    store->slab_changes++;
+}
+
 bool slab_claim(struct store *store, struct place place)
 {
     if (place.disk >= POOL_MEMBERS_MAX || place.slab >= store->label.members[place.disk].slabs)
