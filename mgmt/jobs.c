@@ -131,7 +131,8 @@ int settle_pool(struct call *call)
     if (status.state == POOL_UNAVAILABLE)
         return error_set(call->err, EAGAIN, "pool %s is unavailable", status.name);
     call->reply = json_object();
-    set_flag(call->reply, "settled", pool_settled(call->pool));
+    set_flag(call->reply, "settled",
+             field_flag(call->arguments, "jobs") ? pool_jobs_done(call->pool) : pool_settled(call->pool));
     set_number(call->reply, "dirty_bytes", status.dirty_bytes);
     json_t *list = set_array(call->reply, "jobs");
     for (unsigned i = 0, count = pool_jobs(call->pool, jobs); i < count; i++)

@@ -16,24 +16,32 @@ struct watch {
     useconds_t pause;
 };
 
+/* Not the date, which may be set while a job runs. */
+static time_t seconds_now(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec;
+}
+
 static struct watch watch_begin(const struct invocation *invocation)
 {
     return (struct watch){.quiet = field_flag(invocation->local, "json"),
                           .terminal = isatty(STDOUT_FILENO),
-                          .last_answer = time(NULL),
+                          .last_answer = seconds_now(),
                           .pause = 10000};
 }
 
 static void draw(struct watch *watch, struct phrase line, bool last)
 {
-    if (watch->quiet || (!watch->terminal && !last && time(NULL) < watch->last_line + LOG_LINE_SECONDS))
+    if (watch->quiet || (!watch->terminal && !last && seconds_now() < watch->last_line + LOG_LINE_SECONDS))
         return;
     printf(watch->terminal ? "\r%s\033[K" : "%s", text_make_printable(line.text));
     watch->drawn = watch->terminal && !last;
     if (!watch->drawn)
         putchar('\n');
     fflush(stdout);
-    watch->last_line = time(NULL);
+    watch->last_line = seconds_now();
 }
 
 static void watch_end(const struct watch *watch)
@@ -48,8 +56,8 @@ static bool go_on(struct watch *watch, int status)
     bool passing = status == ECONNREFUSED || status == EAGAIN || status == ENOENT || status == ETIMEDOUT;
     if (!status) {
         watch->answered = true;
-        watch->last_answer = time(NULL);
-    } else if (!watch->answered || !passing || time(NULL) > watch->last_answer + OUTAGE_SECONDS_MAX) {
+        watch->last_answer = seconds_now();
+    } else if (!watch->answered || !passing || seconds_now() > watch->last_answer + OUTAGE_SECONDS_MAX) {
         return false;
     }
     usleep(watch->pause);
@@ -133,7 +141,10 @@ int run_pool_wait(struct invocation *invocation)
     json_decref(seen);
     if (status)
         return fail(invocation, reply, &err, EXIT_FAILURE);
-    show_reply(invocation, reply);
+    if (field_flag(invocation->request, "jobs") && !watch.quiet)
+        say("%s has no rebuild, scrub, migration or upgrade left.", item_text(invocation->path, 0));
+    else
+        show_reply(invocation, reply);
     json_decref(reply);
     return EXIT_SUCCESS;
 }

@@ -95,7 +95,7 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     if (disks_with(store, MEMBER_IS_LEAVING) & members & ~spec->remove &&
         pool->jobs->active[JOB_REBUILD].status.id) {
         error_format(err, EBUSY, "a member of pool %s is being replaced", store->label.name);
-        error_next(err, "wait for the rebuild with reoctl pool wait %s", store->label.name);
+        error_next(err, "wait for the rebuild with reoctl pool wait %s --jobs", store->label.name);
         return EBUSY;
     }
     struct layout *layout;

@@ -20,6 +20,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
 {
     const struct store *store = &pool->store;
     const struct health *health = pool_health(pool);
+    const struct job_status *scrub = last_whole_scrub(pool->jobs);
     bool available = pool_available(pool);
     *status = (struct pool_status){
         .state = !available         ? POOL_UNAVAILABLE
@@ -30,6 +31,8 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .features = features_listed(&store->label.features),
         .upgradable = features_lacking(&store->label.features),
         .upgrading = store->label.features.converting,
+        .full = available && !store->read_only && space_exhausted(pool, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
+        .last_scrub = scrub ? scrub->ended : 0,
         .survives = available ? health->survives : -1,
         .survives_domains = available ? pool_domain_margin(pool) : -1,
         .code = pool->layout->code,

@@ -81,9 +81,29 @@ struct job *job_start(struct pool *pool, enum job_kind kind)
     return job;
 }
 
+const struct job_status *last_whole_scrub(const struct jobs *jobs)
+{
+    for (const struct job_status *job = jobs->history; job < jobs->history + JOB_HISTORY; job++) {
+        if (job->kind == JOB_SCRUB && job->state == JOB_DONE)
+            return job;
+    }
+    return NULL;
+}
+
+static void remember(struct jobs *jobs, const struct job_status *status)
+{
+    size_t dropped = 0;
+    while (dropped < JOB_HISTORY - 1 &&
+           !(types[status->kind]->routine && jobs->history[dropped].kind == status->kind))
+        dropped++;
+    if (&jobs->history[dropped] == last_whole_scrub(jobs))
+        dropped--;
+    memmove(jobs->history + 1, jobs->history, dropped * sizeof *jobs->history);
+    jobs->history[0] = *status;
+}
+
 void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message)
 {
-    struct jobs *jobs = pool->jobs;
     const struct job_type *type = types[job->status.kind];
     struct job_status status = job->status;
     status.state = state;
@@ -91,11 +111,7 @@ void job_end(struct pool *pool, struct job *job, enum job_state state, const cha
     status.done_bytes = state == JOB_DONE ? status.total_bytes : status.done_bytes;
     status.seconds_left = 0;
     text_copy(status.message, sizeof status.message, message);
-    size_t last = 0;
-    while (last < JOB_HISTORY - 1 && !(type->routine && jobs->history[last].kind == status.kind))
-        last++;
-    memmove(jobs->history + 1, jobs->history, last * sizeof *jobs->history);
-    jobs->history[0] = status;
+    remember(pool->jobs, &status);
     *job = (struct job){0};
     if (type->ended)
         type->ended(pool);
@@ -165,12 +181,13 @@ static void conclude(struct pool *pool, struct job *job, int status, const struc
     const char *message = step->why ? step->why : err.message;
     if (status == JOB_COMPLETE) {
         job_end(pool, job, JOB_DONE, "");
-    } else if (status == EAGAIN || status == ETIMEDOUT) {
+    } else if (status == EAGAIN || status == ETIMEDOUT || status == EDQUOT) {
         job->status.state = JOB_WAITING;
         job->not_before = now + WAIT_INTERVAL;
         text_copy(job->status.message, sizeof job->status.message, message);
     } else if (status) {
-        pool->jobs->retry_at[job->status.kind] = now + RETRY_AFTER_FAILURE;
+        /* After work that was given up, the next run has other work, and need not wait. */
+        pool->jobs->retry_at[job->status.kind] = status == ECANCELED ? 0 : now + RETRY_AFTER_FAILURE;
         job_end(pool, job, JOB_FAILED, message);
     } else {
         job->status.state = JOB_RUNNING;
@@ -284,6 +301,20 @@ unsigned pool_jobs(struct pool *pool, struct job_status *jobs)
     return count;
 }
 
+static bool unfinished(struct pool *pool, enum job_kind kind)
+{
+    return pool->jobs->active[kind].status.id || due(pool, kind);
+}
+
+bool pool_jobs_done(struct pool *pool)
+{
+    const struct store *store = &pool->store;
+    bool done = !(store->live & store->redoing);
+    for (enum job_kind kind = 0; kind < JOB_KINDS && done; kind++)
+        done = types[kind]->routine || !unfinished(pool, kind);
+    return done || store->read_only;
+}
+
 bool pool_settled(struct pool *pool)
 {
     struct store *store = &pool->store;
@@ -295,7 +326,7 @@ bool pool_settled(struct pool *pool)
     pool->cache.destage_below = store->log.next + 1;
     waitq_wake(&pool->cache.work);
     for (enum job_kind kind = 0; kind < JOB_KINDS && settled; kind++)
-        settled = !pool->jobs->active[kind].status.id && !due(pool, kind);
+        settled = !unfinished(pool, kind);
     return settled;
 }
 

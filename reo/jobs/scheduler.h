@@ -51,7 +51,7 @@ struct derived {
 struct jobs {
     struct job active[JOB_KINDS];
     struct job_status history[JOB_HISTORY]; /* newest first */
-    uint64_t last_scrub;                    /* Unix seconds */
+    uint64_t last_scrub; /* Unix seconds: when one last ended in any way, or the pool was made */
     uint64_t saved_at, history_saved;
     uint64_t retry_at[JOB_KINDS]; /* after a failure */
     uint64_t stuck_since;         /* store->changes when regions were last found stuck */
@@ -71,6 +71,8 @@ void jobs_run(void *pool);
 /* Part of a transaction, as is job_end. Gives the active job of that kind, started if need be. */
 struct job *job_start(struct pool *pool, enum job_kind kind);
 void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message);
+/* The newest that was neither cancelled nor failed, or NULL. It never drops out of the history. */
+const struct job_status *last_whole_scrub(const struct jobs *jobs);
 
 /*
  * Waits, with no segment or band locked, until a transaction may add to the log. EAGAIN or ETIMEDOUT if it
@@ -97,12 +99,22 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
 struct layout *layout_changed(struct pool *pool, const struct layout *from, enum code_change change);
 struct layout *layout_with_partial_parity(struct pool *pool, const struct layout *from);
 
-/* assign.c: finding new homes for the columns of members that leave. */
+/* takeover.c */
 /* The member that takes this one's place, or -1. */
 int replacement_of(const struct store *store, unsigned disk);
 uint32_t slabs_to_move(const struct pool *pool, unsigned disk);
 /* `with` is in the pool; -1 to use free room. */
 void begin_replacement(struct pool *pool, unsigned disk, int with);
+/* Replacements that went away, and whose old members have taken over again. */
+uint64_t interrupted_disks(const struct store *store);
+/* What absences and returns call for: spares taken, rebuilds into free room, and changes of role. */
+bool takeovers_due(const struct pool *pool);
+void takeovers_begin(struct pool *pool);
+/* Waits. Drops an interrupted one that holds nothing. ECANCELED if no spare can go on in its place. */
+int give_up_replacement(struct pool *pool, unsigned disk);
+
+/* assign.c: finding new homes for the columns of members that leave. */
+uint64_t room_for_columns(const struct store *store, unsigned disk);
 bool columns_left_on(const struct pool *pool, unsigned disk);
 bool assignments_due(struct pool *pool);
 /* Waits. With `give_up`, what absent members hold is no longer waited for. */

@@ -19,8 +19,8 @@ static bool place_new(struct pool *pool, enum claim claim, struct placement *pla
     return code_survives(code, absent);
 }
 
-/* Partial parity in free room gives way to data. Returns ENOSPC if there is none. */
-static int yield_room(struct pool *pool)
+/* The last segment with partial parity in the members' free room, or NULL. */
+static struct segment *yielding_segment(const struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
     uint64_t disks = data_disks(&pool->store);
@@ -28,14 +28,29 @@ static int yield_room(struct pool *pool)
         struct segment *segment = segments->all.at[i];
         for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
              position++) {
-            if (!(disks & BIT(segment->columns[position].home.disk)) || column_donated(segment, position))
-                continue;
-            store_reached(&pool->store, "partial parity yields");
-            int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
-            return status == EAGAIN ? 0 : status;
+            if (disks & BIT(segment->columns[position].home.disk) && !column_donated(segment, position))
+                return segment;
         }
     }
-    return ENOSPC;
+    return NULL;
+}
+
+/* Partial parity in free room gives way to data. Returns ENOSPC if there is none. */
+static int yield_room(struct pool *pool)
+{
+    struct segment *segment = yielding_segment(pool);
+    if (!segment)
+        return ENOSPC;
+    store_reached(&pool->store, "partial parity yields");
+    int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+    return status == EAGAIN ? 0 : status;
+}
+
+bool segment_would_fit(struct pool *pool, enum claim claim)
+{
+    struct placement placement;
+    return pool->space.next_segment <= SEGMENT_ID_MAX &&
+           (place_new(pool, claim, &placement) || yielding_segment(pool));
 }
 
 int segment_add(struct pool *pool, enum claim claim)

@@ -224,6 +224,21 @@ static int hold_or_grow(struct pool *pool, enum claim claim, uint64_t *address, 
     }
 }
 
+bool space_exhausted(struct pool *pool, uint64_t chunks)
+{
+    const struct segments *segments = &pool->exec.segments;
+    if (!extents_have_room(&pool->store))
+        return true;
+    if (segment_would_fit(pool, CLAIM_USER))
+        return false;
+    uint64_t left = 0;
+    for (size_t i = 0; i < segments->all.count && left < chunks; i++) {
+        const struct segment *segment = segments->all.at[i];
+        left += segment->closed ? 0 : layout_chunks(segment->layout) - segment->used_chunks;
+    }
+    return left < chunks;
+}
+
 int band_hold(struct pool *pool, enum claim claim, uint64_t *address, size_t *count)
 {
     REQUIRE(*count > 0);
