@@ -1,79 +1,10 @@
-/* Deciding that a member must go, and where each of its columns goes. */
+/* Where each column of a member that leaves goes. */
 #include "reo/jobs/scheduler.h"
 
-int replacement_of(const struct store *store, unsigned disk)
-{
-    BITS_EACH (i, data_disks(store)) {
-        if (store->label.members[i].replaces == disk)
-            return (int)i;
-    }
-    return -1;
-}
-
-uint32_t slabs_to_move(const struct pool *pool, unsigned disk)
-{
-    return pool->store.label.members[disk].slabs - pool->store.disks[disk].free_slabs;
-}
-
-void begin_replacement(struct pool *pool, unsigned disk, int with)
-{
-    struct store *store = &pool->store;
-    store->label.members[disk].flags |= MEMBER_IS_LEAVING;
-    if (with >= 0) {
-        struct label_member *entry = &store->label.members[with];
-        entry->flags = (entry->flags & ~(uint32_t)MEMBER_IS_SPARE) | MEMBER_HOLDS_LOG;
-        entry->replaces = (uint8_t)disk;
-        store->log.newcomers |= BIT(with);
-    }
-    pool->jobs->retry_at[JOB_REBUILD] = 0;
-    store->label_dirty = true;
-    store->hooks.changed(store->hooks.context);
-    checkpoint_request(store);
-}
-
-/* The smallest spare that is large enough, from the lost member's own domain or a new one if there is a
- * choice. */
-static int spare_for(const struct pool *pool, unsigned disk)
-{
-    const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX], spares = disks_with(store, MEMBER_IS_SPARE) & exec_disks(&pool->exec) &
-                                              ~disks_with(store, MEMBER_IS_LEAVING);
-    BITS_EACH (i, spares) {
-        room[i] = MEMBER_SLABS_MAX - store->label.members[i].slabs;
-        spares &= store->label.members[i].slabs > slabs_to_move(pool, disk) ? UINT64_MAX : ~BIT(i);
-    }
-    return disk_choose(store, spares, data_disks(store) & ~BIT(disk), room);
-}
-
-static uint64_t free_room(const struct store *store, unsigned disk)
+uint64_t room_for_columns(const struct store *store, unsigned disk)
 {
     uint32_t reserved = reserved_slabs(store, disk, CLAIM_RESERVE);
     return store->disks[disk].free_slabs > reserved ? store->disks[disk].free_slabs - reserved : 0;
-}
-
-static bool others_have_room(const struct pool *pool, unsigned disk)
-{
-    uint64_t others = data_disks(&pool->store) & pool->store.live & ~BIT(disk), room = 0;
-    BITS_EACH (i, others)
-        room += free_room(&pool->store, (unsigned)i);
-    return bit_count(others) >= pool->layout->code->width && room >= slabs_to_move(pool, disk);
-}
-
-/* An absent member whose time is up, and for which there is a spare or free room; or -1. */
-static int overdue_member(const struct pool *pool)
-{
-    const struct store *store = &pool->store;
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED) & ~store->live &
-                      ~disks_with(store, MEMBER_IS_SPARE | MEMBER_UNWANTED)) {
-        bool leaving = store->label.members[i].flags & MEMBER_IS_LEAVING;
-        if (!member_overdue(pool, (unsigned)i))
-            continue;
-        if (leaving && (replacement_of(store, (unsigned)i) >= 0 || !columns_left_on(pool, (unsigned)i)))
-            continue;
-        if (spare_for(pool, (unsigned)i) >= 0 || (!leaving && others_have_room(pool, (unsigned)i)))
-            return (int)i;
-    }
-    return -1;
 }
 
 bool columns_left_on(const struct pool *pool, unsigned disk)
@@ -116,7 +47,7 @@ static int target_for(const struct pool *pool, const struct segment *segment, un
         (store->disks[chosen].free_slabs || optional_on(segment, (unsigned)chosen) >= 0))
         return chosen;
     BITS_EACH (i, candidates) {
-        room[i] = free_room(store, (unsigned)i);
+        room[i] = room_for_columns(store, (unsigned)i);
         candidates &= room[i] ? UINT64_MAX : ~BIT(i);
     }
     return disk_choose(store, candidates, taken, room);
@@ -130,6 +61,22 @@ static bool must_move(const struct pool *pool, const struct column *column)
            !(column->unbuilt && store->live & BIT(column->home.disk));
 }
 
+/* Whether the column is on its way from the very member that now takes the place of its home. */
+static bool must_turn_back(const struct pool *pool, const struct column *column)
+{
+    return exec_disks(&pool->exec) & disk_bit(column->old.disk) &&
+           replacement_of(&pool->store, column->home.disk) == column->old.disk;
+}
+
+static bool any_must_turn_back(const struct pool *pool, const struct segment *segment)
+{
+    for (unsigned position = 0; segment->moving && position < layout_required(segment->layout); position++) {
+        if (must_turn_back(pool, &segment->columns[position]))
+            return true;
+    }
+    return false;
+}
+
 bool assignments_due(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
@@ -138,11 +85,13 @@ bool assignments_due(struct pool *pool)
         const struct segment *segment = segments->all.at[i];
         for (unsigned position = 0; segment->disks & leaving && position < layout_required(segment->layout);
              position++) {
-            if (must_move(pool, &segment->columns[position]) && target_for(pool, segment, position) >= 0)
+            const struct column *column = &segment->columns[position];
+            if (must_turn_back(pool, column) ||
+                (must_move(pool, column) && target_for(pool, segment, position) >= 0))
                 return true;
         }
     }
-    return overdue_member(pool) >= 0;
+    return takeovers_due(pool);
 }
 
 typedef ARRAY(struct place) place_array;
@@ -191,12 +140,31 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
         segment->columns[optional].untouched = column->old.disk == NO_DISK ? 0 : all;
 }
 
+/* Every region stays where it is. Those that had moved are now the ones to move. */
+static void turn_back(struct segment *segment, struct column *column, place_array *freed)
+{
+    struct place target = column->home;
+    column->home = column->old;
+    column->old = target;
+    column->unbuilt = layout_regions(segment->layout) & ~column->unbuilt;
+    if (!column->unbuilt) {
+        *ARRAY_ADD(freed) = target;
+        column->old.disk = NO_DISK;
+    }
+}
+
 static void assign_segment(struct pool *pool, struct segment *segment, uint64_t from, bool give_up,
                            place_array *freed)
 {
     bool changed = false;
     for (unsigned position = 0; position < layout_required(segment->layout); position++) {
         struct column *column = &segment->columns[position];
+        if (segment->layout == segment->base && must_turn_back(pool, column)) {
+            store_reached(&pool->store, "column turned back");
+            turn_back(segment, column, freed);
+            changed = true;
+            continue;
+        }
         /* While data is out of reach, a column in mid-move keeps both its places: either may bring it back.
          */
         bool may = from & BIT(column->home.disk) && (give_up || !column->unbuilt || pool_available(pool));
@@ -225,7 +193,11 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
         if (!(segment->disks & from))
             continue;
-        if ((status = job_wait_for_room(pool)))
+        status = job_wait_for_room(pool);
+        /* A slab that partial parity has lent cannot become an old place. */
+        if (!status && segment->layout != segment->base && any_must_turn_back(pool, segment))
+            status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+        if (status)
             break;
         /* No update may straddle a move from a place that is given up, or the end of a slab's loan. */
         bool relocates = give_up || segment->moving || segment->layout->code->optional;
@@ -244,10 +216,7 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
 int assign_columns(struct pool *pool, bool give_up)
 {
     struct store *store = &pool->store;
-    for (int disk; (disk = overdue_member(pool)) >= 0;) {
-        store_reached(store, spare_for(pool, (unsigned)disk) >= 0 ? "spare taken" : "rebuild into free room");
-        begin_replacement(pool, (unsigned)disk, spare_for(pool, (unsigned)disk));
-    }
+    takeovers_begin(pool);
     int status = label_settle(store);
     place_array freed = {0};
     uint64_t leaving = disks_with(store, MEMBER_IS_LEAVING);

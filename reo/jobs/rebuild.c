@@ -221,6 +221,18 @@ static int drop_spent_parity(struct pool *pool)
     return ENOENT;
 }
 
+static int await_replacement(struct pool *pool, unsigned disk, struct step *step)
+{
+    if (!member_overdue(pool, disk)) {
+        step->why = "the member that it rebuilds onto is absent; the old one has all the data again";
+        return EAGAIN;
+    }
+    int status = give_up_replacement(pool, disk);
+    if (status == ECANCELED)
+        step->why = "the new disk was lost, so the member that it was to replace stays";
+    return status;
+}
+
 static int finish(struct pool *pool, struct step *step)
 {
     struct store *store = &pool->store;
@@ -233,8 +245,11 @@ static int finish(struct pool *pool, struct step *step)
     int status = drop_spent_parity(pool);
     if (status != ENOENT)
         return status;
-    if (emptied_disks(pool))
-        return disk_delist(store, (unsigned)__builtin_ctzll(emptied_disks(pool)));
+    uint64_t emptied = emptied_disks(pool), interrupted = interrupted_disks(store);
+    if (emptied & ~interrupted)
+        return disk_delist(store, (unsigned)__builtin_ctzll(emptied & ~interrupted));
+    if (emptied)
+        return await_replacement(pool, (unsigned)__builtin_ctzll(emptied), step);
     BITS_EACH (i, leaving_disks(pool)) {
         int replacement = replacement_of(store, (unsigned)i);
         bool away = replacement >= 0 && !(store->live & BIT(replacement));

@@ -24,11 +24,12 @@ enum member_flag {
     MEMBER_IS_PULLED = 1 << 5,
     MEMBER_HAS_FAILED = 1 << 6,
     MEMBER_IS_LEAVING = 1 << 7,
-    MEMBER_IS_SUSPECT = 1 << 8, /* any page on it may be wrong */
-    MEMBER_DOMAIN_SET = 1 << 9, /* by the user, and not by the backend */
-    MEMBER_UNWANTED = 1 << 10,  /* a migration removes it */
-    MEMBER_RETURNING = 1 << 11, /* it has been away, and its images have not been redone since */
-    MEMBER_BLAMELESS = 1 << 12, /* it is being checked, but no fault of it has been seen */
+    MEMBER_IS_SUSPECT = 1 << 8,   /* any page on it may be wrong */
+    MEMBER_DOMAIN_SET = 1 << 9,   /* by the user, and not by the backend */
+    MEMBER_UNWANTED = 1 << 10,    /* a migration removes it */
+    MEMBER_RETURNING = 1 << 11,   /* it has been away, and its images have not been redone since */
+    MEMBER_BLAMELESS = 1 << 12,   /* it is being checked, but no fault of it has been seen */
+    MEMBER_INTERRUPTED = 1 << 13, /* it went away while replacing the member that now replaces it */
 };
 
 struct label_member {
