@@ -151,6 +151,8 @@ static int answer(struct call *call)
     pool = pool ? pool : field_text_or_null(call->arguments, "pool");
     const char *subject =
         pool || !(call->route->flags & ROUTE_REGISTRY) ? pool : field_text_or_null(call->arguments, "name");
+    if (field_text_or_null(call->arguments, "as")) /* the name in the path may be another pool's */
+        subject = field_text(call->arguments, "as");
     /* Before it is forwarded, since an owner that is too old does not know the route. */
     if (host->cluster && call->route->flags & ROUTE_UPGRADES &&
         (status = host->cluster->check_upgrade(host->cluster_context, pool, call->err)))

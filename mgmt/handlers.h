@@ -8,7 +8,7 @@ typedef int handler(struct call *call);
 /* gateway.c */
 handler show_server, show_status, list_events, show_cluster, drain_gateway, resume_gateway;
 /* pools.c */
-handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool,
+handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool, rename_pool,
     list_lost_ranges, migrate_pool;
 /* members.c */
 handler add_member, add_spare, remove_spare, set_member, replace_member, pull_member, insert_member,

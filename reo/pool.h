@@ -119,12 +119,14 @@ struct pool_status {
     uint8_t id[UUID_BYTES];
     enum pool_state state;
     bool read_only, stopped;
-    uint64_t features;              /* a bit for each index of pool_feature that is on */
-    bool upgradable, upgrading;     /* some are off; some do not cover all that is stored yet */
-    bool low_space;                 /* past warn-at */
-    bool full;                      /* writes that need new room are refused */
-    bool members_full;              /* all writes are, until what lies under the members has room again */
-    uint64_t last_scrub;            /* Unix seconds when one last ran to its end; 0 if none has */
+    uint64_t features;          /* a bit for each index of pool_feature that is on */
+    bool upgradable, upgrading; /* some are off; some do not cover all that is stored yet */
+    bool low_space;             /* past warn-at */
+    bool full;                  /* writes that need new room are refused */
+    bool members_full;          /* all writes are, until what lies under the members has room again */
+    uint64_t last_scrub;        /* Unix seconds when one last ran to its end; 0 if none has */
+    uint64_t scrub_age;   /* seconds since then; if none has, since the pool was made or one was given up */
+    uint64_t scrub_every; /* the setting, in seconds */
     int survives, survives_domains; /* -1 when unavailable */
     const struct code *code;        /* of new segments; valid until the pool closes */
     uint64_t strip_bytes, capacity_bytes, used_bytes, lost_bytes, generation;
@@ -216,6 +218,7 @@ enum record_kind {
     RECORD_TARGET = 1,
     RECORD_RESERVATION = 2, /* by volume id; deleted with the volume */
     RECORD_EVENT = 3,
+    RECORD_FREED_LUNS = 4, /* one record, number 1 */
 };
 
 /* Waits until it is durable. Atomic. A length of 0 deletes it. Works on a full pool. */

@@ -78,32 +78,47 @@ static void changed(struct store *store, unsigned index)
     store->hooks.changed(store->hooks.context);
 }
 
+static void enter(struct store *store, unsigned index, uint32_t slabs, uint32_t flags)
+{
+    struct label_member *member = &store->label.members[index];
+    struct disk *disk = &store->disks[index];
+    *member = (struct label_member){.flags = MEMBER_LISTED | flags, .slabs = slabs, .replaces = NO_DISK};
+    store->host.random(store->host.context, member->id, UUID_BYTES);
+    disk->labelled = false;
+    disk->drops = disk->recent_damage = 0;
+    disk->read_bytes = disk->written_bytes = disk->read_ios = disk->write_ios = 0;
+    disk->log_head = disk->log_tail =
+        divide_up(disk->log_head, store->label.log_bytes) * store->label.log_bytes;
+    store->log.newcomers |= BIT(index);
+}
+
 int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags)
 {
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
-        struct label_member *member = &store->label.members[i];
-        struct disk *disk = &store->disks[i];
-        if (member->flags || disk->member)
+        if (store->label.members[i].flags || store->disks[i].member)
             continue;
-        *member = (struct label_member){.flags = MEMBER_LISTED | flags,
-                                        .slabs = slabs_in(&store->label, size_bytes),
-                                        .replaces = NO_DISK};
-        store->host.random(store->host.context, member->id, UUID_BYTES);
-        disk->labelled = false;
-        disk->drops = disk->recent_damage = 0;
-        disk->read_bytes = disk->written_bytes = disk->read_ios = disk->write_ios = 0;
-        disk->log_head = disk->log_tail =
-            divide_up(disk->log_head, store->label.log_bytes) * store->label.log_bytes;
-        store->log.newcomers |= BIT(i);
+        enter(store, i, slabs_in(&store->label, size_bytes), flags);
         slabs_init(store, i);
         return (int)i;
     }
     return -1;
 }
 
+void disk_reenlist(struct store *store, unsigned index, uint64_t size_bytes)
+{
+    struct label_member *member = &store->label.members[index];
+    uint8_t replaces = member->replaces;
+    REQUIRE(!store->disks[index].member);
+    disk_end_replacement(store, index);
+    slabs_resize(store, index, slabs_in(&store->label, size_bytes));
+    enter(store, index, member->slabs, 0);
+    member->replaces = replaces;
+    extents_mark_stale(store, index, 0);
+}
+
 void disk_end_replacement(struct store *store, unsigned index)
 {
-    store->label.members[index].flags &= ~(uint32_t)MEMBER_IS_LEAVING;
+    store->label.members[index].flags &= ~(uint32_t)(MEMBER_IS_LEAVING | MEMBER_INTERRUPTED);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
         if (store->label.members[i].replaces == index)
             store->label.members[i].replaces = NO_DISK;
@@ -155,8 +170,11 @@ void disk_attach(struct store *store, unsigned index, struct member *member)
     entry->flags |= MEMBER_IN_SERVICE | (entry->flags & MEMBER_IS_SPARE ? 0 : MEMBER_HOLDS_LOG);
     text_copy(entry->location, sizeof entry->location, member->location);
     text_copy(entry->serial, sizeof entry->serial, member->serial);
-    if (!(entry->flags & MEMBER_DOMAIN_SET))
+    if (!(entry->flags & MEMBER_DOMAIN_SET) && strcmp(entry->domain, member->domain) != 0) {
         text_copy(entry->domain, sizeof entry->domain, member->domain);
+        if (entry->generation) /* the log's spread was counted in the old domains */
+            store->label.log_domains = store->log.least_domains = 1;
+    }
     changed(store, index);
 }
 
