@@ -31,6 +31,7 @@ struct local {
     struct list queued, finished; /* of ios */
     struct list flights;
     unsigned flight_count, turns;
+    unsigned abandoned; /* flights that nobody waits for; nothing is launched until they end */
     struct event *turn, *watchdog;
     struct work closing;
 };
@@ -39,6 +40,7 @@ struct flight {
     struct transfer transfer;
     struct local *local;
     struct member_io *io; /* NULL once the member has failed */
+    bool abandoned;
     uint64_t deadline;
     struct list link;
 };
@@ -120,6 +122,8 @@ static void land(struct local *local, struct member_io *io, const struct transfe
         io_scatter(io, transfer->buffer);
     if (status == ESTALE) /* from NFS; to the engine it would mean fenced */
         status = ENODEV;
+    if (status == EDQUOT)
+        status = ENOSPC;
     finish(local, io, is_media_error(status) ? EIO : status);
     /* The kernel reports lost dirty pages once, and the next sync would succeed. */
     if (status == ENODEV || (status && io->op == MEMBER_SYNC))
@@ -132,6 +136,9 @@ static void transfer_done(struct transfer *transfer)
     struct local *local = flight->local;
     list_remove(&flight->link);
     local->flight_count--;
+    local->abandoned -= flight->abandoned;
+    if (flight->abandoned && transfer->status && transfer->op == MEMBER_SYNC)
+        fail(local, ENODEV);
     if (flight->io)
         land(local, flight->io, transfer);
     free(transfer->buffer);
@@ -175,7 +182,8 @@ static void run_turn(evutil_socket_t fd, short what, void *argument)
     unsigned depth = threads ? DEPTH_THREADS : DEPTH_IO_URING;
     uint64_t size = local->disk.size_bytes;
     check_presence(local);
-    while (!list_empty(&local->queued) && (local->failure || local->flight_count < depth)) {
+    while (!list_empty(&local->queued) &&
+           (local->failure || (!local->abandoned && local->flight_count < depth))) {
         struct member_io *io = CONTAINER_OF(list_pop(&local->queued), struct member_io, link);
         if (local->failure)
             finish(local, io, local->failure);
@@ -212,6 +220,22 @@ static void local_submit(struct member *member, struct member_io *io)
     timer_fire_soon(local->turn, &local->turns);
 }
 
+static void local_abandon(struct member *member)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    for (struct list *node; (node = list_pop(&local->queued));)
+        finish(local, CONTAINER_OF(node, struct member_io, link), ETIMEDOUT);
+    LIST_EACH (struct flight, flight, &local->flights, link) {
+        if (!flight->io)
+            continue;
+        finish(local, flight->io, ETIMEDOUT);
+        flight->io = NULL;
+        flight->abandoned = true;
+        local->abandoned++;
+    }
+    timer_fire_soon(local->turn, &local->turns);
+}
+
 static void local_close(struct member *member)
 {
     struct local *local = CONTAINER_OF(member, struct local, member);
@@ -225,7 +249,8 @@ static void local_close(struct member *member)
 
 static struct member *local_create(struct backend *backend, const char *path, const struct disk *disk)
 {
-    static const struct member_ops ops = {local_submit, local_close};
+    static const struct member_ops ops = {
+        .submit = local_submit, .close = local_close, .abandon = local_abandon};
     struct local *local = must_alloc(sizeof *local);
     local->member.ops = &ops;
     local->member.size_bytes = disk->size_bytes;

@@ -79,10 +79,11 @@ struct workers *workers_create(struct event_base *events)
 void workers_destroy(struct workers *workers)
 {
     struct timespec until;
-    clock_gettime(CLOCK_REALTIME, &until);
+    clock_gettime(CLOCK_MONOTONIC, &until);
     until.tv_sec += GRACE_SECONDS;
     pthread_mutex_lock(&workers->lock);
-    while (workers->unfinished && pthread_cond_timedwait(&workers->idle, &workers->lock, &until) == 0) {
+    while (workers->unfinished &&
+           pthread_cond_clockwait(&workers->idle, &workers->lock, CLOCK_MONOTONIC, &until) == 0) {
     }
     bool stuck = workers->unfinished > 0;
     workers->stopping = true;

@@ -1,6 +1,7 @@
 /* What the engine needs from a disk. backend/ has the implementations. */
 #pragma once
 
+#include "reo/base/base.h"
 #include "reo/base/list.h"
 
 #include <sys/uio.h>
@@ -20,10 +21,10 @@ enum member_op {
  * Offsets and segment lengths are multiples of PAGE_BYTES. Buffers are usually aligned likewise, but need not
  * be.
  *
- * status: 0; EIO on a read for unreadable sectors; ESTALE once a newer owner has fenced the disk, which stops
- * the pool; anything else (ENODEV, ETIMEDOUT) takes the member out of service, as does any failed write or
- * sync. A backend that may have lost unsynced writes (a node with a new boot id) fails everything from then
- * on.
+ * status: 0; EIO on a read for unreadable sectors; ENOSPC on a write for which a sparse file or a thin device
+ * has no room now; ESTALE once a newer owner has fenced the disk, which stops the pool; anything else
+ * (ENODEV, ETIMEDOUT) takes the member out of service, as does any other failed write or sync. A backend that
+ * may have lost unsynced writes (a node with a new boot id) fails everything from then on.
  */
 struct member_io {
     enum member_op op;
@@ -45,6 +46,16 @@ struct member_ops {
     void (*submit)(struct member *member, struct member_io *io);
     /* Frees the member. No io is outstanding. */
     void (*close)(struct member *member);
+    /*
+     * Soon ends every outstanding io, with ETIMEDOUT if the disk has not answered. The member stays usable:
+     * later ios begin only once the disk has finished with those. May be NULL.
+     */
+    void (*abandon)(struct member *member);
+    /*
+     * Waits. Erases whatever would make other programs take the disk for theirs. No io is outstanding. May be
+     * NULL.
+     */
+    int (*wipe_signatures)(struct member *member, struct error *err);
 };
 
 /* Why a disk that works is less safe than the pool assumes. Both texts are empty if it is not. */
@@ -52,10 +63,18 @@ struct member_hazard {
     char cause[192], remedy[96];
 };
 
+/* Where a member's bytes lie, as far as the kernel that has the disk knows. */
+struct member_site {
+    uint64_t medium; /* names a whole disk or a file, on one machine until it restarts; 0 if unknown */
+    uint64_t start_bytes;
+};
+
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
-    bool in_memory; /* its I/O is a copy by our own processor, and waits for nothing */
+    bool in_memory;    /* its I/O is a copy by our own processor, and waits for nothing */
+    bool disconnected; /* its I/O fails because its node went away, which says nothing of the disk */
+    struct member_site site;
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
     char serial[MEMBER_NAME_BYTES];

@@ -82,6 +82,14 @@ void entry_event(struct entry *entry, const char *kind, bool alert, const char *
         alerts_send(entry->registry->alerts, kind, entry->place.name, text);
 }
 
+void registry_event(struct registry *registry, const char *name, const char *kind, bool alert,
+                    const char *text)
+{
+    struct entry *entry = entry_find(registry, name);
+    if (entry)
+        entry_event(entry, kind, alert, text);
+}
+
 void registry_announce(struct registry *registry, const char *text)
 {
     log_line("%s", text);
