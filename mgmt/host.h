@@ -56,6 +56,8 @@ struct pool_operations {
     json_t *(*events)(struct hosted_pool *hosted); /* oldest first */
     /* Adds to the pool's events. */
     void (*note)(struct hosted_pool *hosted, const char *text);
+    /* Does not wait. Fails while the state directory has no room. */
+    int (*check_state)(void *context, struct error *err);
 };
 
 struct member_operations {

@@ -91,6 +91,13 @@ void entry_note_absence(struct entry *entry, struct search *search, const char *
         set_absence(entry, location, "the disk there belongs to another pool");
 }
 
+static void array_remove_text(json_t *array, const char *text)
+{
+    for (size_t i = json_array_size(array); i--;)
+        if (strcmp(item_text(array, i), text) == 0)
+            json_array_remove(array, i);
+}
+
 /* A disk is on record before it is in the pool, so that a crash in between cannot lose track of it. */
 static int open_joiner(struct entry *entry, const char *location, bool require_blank, struct member **member,
                        struct error *err)
@@ -100,8 +107,10 @@ static int open_joiner(struct entry *entry, const char *location, bool require_b
     if (status || !array_add_text(entry->place.locations, location))
         return status;
     status = entry_save(entry, err);
-    if (status)
+    if (status) { /* a record that cannot hold it must still take the next generation */
+        array_remove_text(entry->place.locations, location);
         close_members(member, 1);
+    }
     return status;
 }
 

@@ -60,7 +60,7 @@ static int save(void *state, const struct pool_place *place, struct error *err)
 {
     char name[FILE_NAME_BYTES];
     json_t *json = place_to_json(place);
-    int status = state_write_json(state, file_name(place->name, name), json, err);
+    int status = state_write_vital(state, file_name(place->name, name), json, err);
     json_decref(json);
     return status;
 }

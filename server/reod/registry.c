@@ -329,6 +329,11 @@ static void note(struct hosted_pool *hosted, const char *text)
     entry_event(entry_of(hosted), "admin", false, text);
 }
 
+static int check_state(void *context, struct error *err)
+{
+    return state_check(((struct registry *)context)->state, err);
+}
+
 const struct pool_operations registry_pools = {
     .names = names,
     .hold = hold_pool,
@@ -340,4 +345,5 @@ const struct pool_operations registry_pools = {
     .scan = registry_scan,
     .events = events,
     .note = note,
+    .check_state = check_state,
 };
