@@ -1,5 +1,6 @@
 /* Creating a pool. Nothing is initialised but the labels and the first checkpoint. */
 #include "reo/admin/admin.h"
+#include "reo/admin/newcomer.h"
 
 #define SLAB_BYTES_MAX GIB
 #define SLABS_WANTED 256 /* on the smallest member, so that reserves and rounding are a small share */
@@ -80,6 +81,8 @@ int pool_preview(const struct pool_host *host, const struct pool_spec *spec, str
 {
     struct pool *pool = pool_new(host);
     int status = design(pool, spec, preview, err);
+    if (!status)
+        status = newcomers_check_distinct(pool, spec->members, spec->member_count, true, err);
     pool_close(pool, POOL_ABANDON, NULL);
     return status;
 }
@@ -108,6 +111,8 @@ int pool_create(const struct pool_host *host, const struct pool_spec *spec, stru
     struct pool *pool = pool_new(host);
     struct layout_preview preview;
     int status = design(pool, spec, &preview, err);
+    if (!status)
+        status = newcomers_check_distinct(pool, spec->members, spec->member_count, false, err);
     for (unsigned i = 0; i < spec->member_count && !status; i++)
         status = newcomer_erase(pool, spec->members[i], err);
     if (status) {

@@ -1,7 +1,9 @@
 /* Looking at a disk that is not in service, and letting it join. */
-#include "reo/admin/admin.h"
+#include "reo/admin/newcomer.h"
 
+#include "reo/admin/admin.h"
 #include "reo/base/units.h"
+#include "reo/identity.h"
 
 #define SIGNATURE_BYTES (64 * KIB) /* where partition tables and most file systems identify themselves */
 #define SLABS_MIN 8
@@ -56,7 +58,8 @@ int newcomer_check(struct pool *pool, struct member *member, bool force, struct 
     if (member->size_bytes < least)
         return error_set(err, EINVAL, "%s is too small: it has %s, and a member needs %s", member->location,
                          size_format(member->size_bytes, has), size_format(least, needs));
-    return check_label(pool, member, force, err);
+    int status = check_label(pool, member, force, err);
+    return status ? status : pool_check_stranger(pool, member, false, err);
 }
 
 int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t flags, unsigned *index,
@@ -100,16 +103,21 @@ int newcomer_clear_log(struct pool *pool, struct member *member, struct error *e
     return store_error(&pool->store, status ? ESHUTDOWN : 0, err);
 }
 
+int newcomer_prepare(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    int status = newcomer_check(pool, member, force, err);
+    status = status ? status : newcomer_erase(pool, member, err);
+    return status ? status : newcomer_clear_log(pool, member, err);
+}
+
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,
                   struct error *err)
 {
-    int status = newcomer_check(pool, member, force, err);
-    if (!status && !(status = newcomer_enlist(pool, member, flags, index, err)))
+    int status = newcomer_enlist(pool, member, flags, index, err);
+    if (!status) {
         newcomer_unlist(pool, *index); /* there is room; no label may list it before it is ready */
-    if (!status)
-        status = newcomer_erase(pool, member, err);
-    if (!status)
-        status = newcomer_clear_log(pool, member, err);
+        status = newcomer_prepare(pool, member, force, err);
+    }
     if (!status)
         status = newcomer_enlist(pool, member, flags, index, err);
     if (status) {
