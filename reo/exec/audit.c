@@ -138,9 +138,14 @@ static void dispute(struct exec *exec, struct row *row, struct page_set candidat
     row->disputed = true;
 }
 
-/* No equation may be left to refute this, so it takes members that are known to have failed. */
+/*
+ * No equation may be left to refute this, so it takes members that are known to have failed. A row that is
+ * disputed already was wrong before they came under suspicion.
+ */
 static struct theory *blame_suspects(struct exec *exec, const struct row *row)
 {
+    if (row->disputed)
+        return NULL;
     struct page_set all = witnesses(row), suspects = {0};
     uint64_t blameless = disks_with(exec->store, MEMBER_BLAMELESS);
     PAGE_SET_EACH (page, &all) {

@@ -193,6 +193,11 @@ struct page_io {
 
 /* Waits. The pages must stay allocated and unwritten meanwhile. Returns the first error among them. */
 int exec_read(struct exec *exec, struct page_io *pages, size_t count);
+/*
+ * Waits. Audits those of the pages' rows that are not keyed. *whole is false if one of them lacked a member,
+ * so that an error may have gone unseen.
+ */
+int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, bool *whole);
 /* Sorts pages into rows of their segments. `where` gets each page's row; a page of no segment gets NULL. */
 void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, row_array *rows,
                  struct row **where, unsigned *indexes);

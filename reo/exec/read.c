@@ -188,3 +188,31 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
     }
     return first;
 }
+
+int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, bool *whole)
+{
+    uint64_t *locks = must_realloc(NULL, count * sizeof *locks);
+    struct row **where = must_realloc(NULL, count * (sizeof *where + sizeof(unsigned)));
+    row_array rows = {0}, unkeyed = {0};
+    for (size_t i = 0; i < count; i++)
+        locks[i] = address_lock(pages[i].address);
+    size_t lock_count = bands_lock(exec, locks, count);
+    rows_gather(exec, pages, count, &rows, where, (unsigned *)(where + count));
+    int status = rows_read_records(exec, rows.at, rows.count);
+    *whole = true;
+    for (size_t i = 0; i < rows.count && !status; i++) {
+        if (!rows.at[i]->exists || rows.at[i]->keyed)
+            continue;
+        *ARRAY_ADD(&unkeyed) = rows.at[i];
+        *whole &= !row_absent(exec, rows.at[i]);
+    }
+    if (!status && unkeyed.count)
+        status = rows_repair(exec, unkeyed.at, unkeyed.count,
+                             &(struct repair){.verify = UINT32_MAX, .thorough = true});
+    free(unkeyed.at);
+    rows_free(exec, &rows);
+    bands_unlock(exec, locks, lock_count);
+    free(where);
+    free(locks);
+    return status;
+}

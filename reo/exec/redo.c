@@ -11,6 +11,7 @@
 struct redo {
     struct exec *exec;
     uint64_t since;
+    image_array seen;   /* those that describe their rows' pages */
     image_array unsure; /* to be compared */
     image_array stale;  /* written over pages that are marked so */
     uint64_t to_erase;  /* groups */
@@ -120,6 +121,7 @@ static void write_image(struct redo *redo, struct row *row, const struct image *
     struct store *store = redo->exec->store;
     struct image listed = *image;
     listed.bytes = NULL;
+    *ARRAY_ADD(&redo->seen) = listed;
     if (!image->bytes || row->stamp != image->stamp) {
         *ARRAY_ADD(&redo->unsure) = listed;
         return;
@@ -147,6 +149,17 @@ static void set_state(struct redo *redo, struct row *row, const struct image *im
     store_commit(exec->store);
 }
 
+/* Then that one decides about the page. Stamps count up from a random number at each opening. */
+static bool has_later_image(const struct redo *redo, const struct image *image)
+{
+    for (const struct image *other = redo->seen.at; other < redo->seen.at + redo->seen.count; other++) {
+        if (other->segment == image->segment && other->row == image->row && other->page == image->page &&
+            other->stamp - image->stamp - 1 < UINT32_MAX)
+            return true;
+    }
+    return false;
+}
+
 /* The row has changed since, or the image is gone. Whether the write arrived shows on the page itself. */
 static void check_arrival(struct redo *redo, struct row *row, const struct image *image, struct location home)
 {
@@ -156,7 +169,9 @@ static void check_arrival(struct redo *redo, struct row *row, const struct image
     if (likeness == HOME_IS_WRONG || (likeness == HOME_PASSES && row->stamp == image->stamp))
         set_state(redo, row, image, PAGE_STALE);
     /* The page is a later one than the image; or an earlier one, if the row went on without the member. */
-    else if (likeness == HOME_PASSES && redo->exec->store->label.members[home.disk].flags & MEMBER_RETURNING)
+    else if (likeness == HOME_PASSES &&
+             redo->exec->store->label.members[home.disk].flags & MEMBER_RETURNING &&
+             !has_later_image(redo, image))
         cast_doubt(redo->exec, row, image->page);
 }
 
@@ -260,6 +275,7 @@ int images_redo(struct exec *exec, unsigned disk)
         store->redoing &= ~BIT(disk);
         store->hooks.changed(store->hooks.context);
     }
+    free(redo.seen.at);
     free(redo.unsure.at);
     free(redo.stale.at);
     return status;

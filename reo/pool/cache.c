@@ -211,3 +211,15 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
         free(misses);
     return status;
 }
+
+bool pool_read_to_copy(struct pool *pool, struct page_io *pages, size_t count)
+{
+    const struct label *label = &pool->store.label;
+    bool checked = true, upgrading = label_keyed(label) && !label_all_keyed(label);
+    int status = upgrading && count ? exec_audit(&pool->exec, pages, count, &checked) : 0;
+    for (size_t i = 0; i < count; i++)
+        pages[i].status = status;
+    if (!status)
+        pool_read(pool, pages, count, false);
+    return checked;
+}

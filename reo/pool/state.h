@@ -151,6 +151,11 @@ void dirty_band_release(struct pool *pool, struct dirty_band *band);
 void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first);
 /* Waits; through the cache. With `keep`, what it reads stays there. */
 int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep);
+/*
+ * The same for pages that get new checksums elsewhere, where an upgrade would not check them: it does that
+ * first. Returns false if a member that is out kept it from doing so in full. Each page has its status.
+ */
+bool pool_read_to_copy(struct pool *pool, struct page_io *pages, size_t count);
 /* The last wait before a transaction that writes pages. */
 int pool_wait_for_room(struct pool *pool, uint64_t deadline);
 

@@ -75,6 +75,13 @@ void batch_header_encode(const struct label *label, const struct batch_header *h
     REQUIRE(out.used == BATCH_HEADER_BYTES);
 }
 
+/* The first release seals nothing, but its epoch has ended by the time that a later one has opened the pool.
+ */
+static bool must_be_sealed(const struct label *label, const struct batch_header *header)
+{
+    return !label->by_first_release && !(label->flags & LABEL_OPENING) && header->epoch >= label->epoch;
+}
+
 bool batch_header_decode(const struct label *label, const uint8_t *page, struct batch_header *header)
 {
     struct decoder in = {.bytes = page, .size = PAGE_BYTES};
@@ -97,7 +104,7 @@ bool batch_header_decode(const struct label *label, const uint8_t *page, struct 
     size_t covered = in.used;
     struct checksum own = {get_uint(&in, checksum_bytes(keyed)), keyed};
     uint64_t seal;
-    if (!keyed && get_carrier(&in, &seal) && seal != seal_of(label, header))
+    if (!keyed && (get_carrier(&in, &seal) ? seal != seal_of(label, header) : must_be_sealed(label, header)))
         return false;
     return checksum_matches(&label->key, own, page, covered) && batch_pages(header) <= BATCH_PAGES_MAX;
 }

@@ -31,7 +31,7 @@ static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
             memset(piece->pages[page]->bytes, 0, PAGE_BYTES);
     }
     if (count)
-        pool_read(piece->volume->pool, reads, count, false);
+        pool_read_to_copy(piece->volume->pool, reads, count);
     for (size_t i = 0; i < count; i++) {
         unsigned page = reads[i].address % CHUNK_PAGES;
         if (reads[i].status && reads[i].status != EIO)
