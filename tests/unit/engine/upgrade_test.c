@@ -102,7 +102,7 @@ SCENARIO(an_upgrade_runs_under_load_and_through_power_cuts)
         set(rig, "scrub-max", "4M");
         settle(rig);
         uint64_t job = begin_upgrade(rig);
-        for (unsigned percent = 20; percent < 80; percent += 25) {
+        for (unsigned percent = 15; percent < 60; percent += 20) {
             start_load(rig, lun);
             wait_for_progress(rig, JOB_UPGRADE, percent);
             cut_power(rig);
