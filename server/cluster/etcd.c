@@ -1,12 +1,8 @@
 /* The gateway's JSON has bytes in base64 and 64-bit numbers as strings, and leaves out whatever is zero. */
-#include "server/cluster/etcd_http.h"
+#include "server/cluster/etcd_login.h"
 
 #include <inttypes.h>
 #include <openssl/evp.h>
-
-/* Short enough to get past a dead endpoint well within a lease. A change has to reach etcd's disks. */
-#define READ_TIMEOUT SECOND
-#define CHANGE_TIMEOUT (2 * SECOND)
 
 static json_t *encode_text(const char *text)
 {

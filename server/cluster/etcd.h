@@ -1,6 +1,7 @@
 /*
  * A client of etcd's v3 JSON gateway. Every call waits, and tries each endpoint once. EAGAIN means that none
- * answered, and leaves open whether a change was made.
+ * answered, and leaves open whether a change was made. ENOSPC (etcd is full) and EACCES (it does not admit
+ * us) are refusals, and come with a next step.
  */
 #pragma once
 
@@ -15,6 +16,7 @@ struct etcd;
 struct etcd_options {
     const char *urls;                           /* separated by commas */
     const char *ca_file, *cert_file, *key_file; /* for https; each may be NULL */
+    const char *user, *password_file;           /* both or neither; they outlive the client */
 };
 
 int etcd_create(const struct etcd_options *options, struct event_base *events, struct sched *sched,

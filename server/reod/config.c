@@ -23,7 +23,7 @@ static const struct option {
     {"tls-key", "FILE", .help = "and its key"},
     {"api-no-tls", .help = "allow plain HTTP off loopback"},
     {"cache", "SIZE", .help = "memory for data and metadata, shared among the pools (default: 256M)"},
-    {"alert-command", "PROG", .help = "run as PROG KIND POOL TEXT on a failure, lost data, low space or a\n"
+    {"alert-command", "PROG", .help = "run as PROG KIND POOL TEXT on each problem, a failover or a\n"
                               "finished job"},
     {"key-file", "FILE", .help = "the secret of remote members and clusters"},
     {"etcd", "URL[,URL...]", .help = "share pools with other gateways; needs --name and --key-file"},
@@ -32,6 +32,8 @@ static const struct option {
     {"etcd-ca", "FILE", .help = "the authority that signed etcd's certificate"},
     {"etcd-cert", "FILE", .help = "a client certificate for etcd"},
     {"etcd-key", "FILE", .help = "and its key"},
+    {"etcd-user", "NAME", .help = "for an etcd that has users"},
+    {"etcd-password-file", "FILE", .help = "and the file with its password"},
     {"no-batching", .help = "leave tgtd to send one packet for each reply"},
     {"no-tgtd", .help = "start no tgtd: a system one serves the exports"},
     {"config", "FILE", "any of the above, as lines of NAME = VALUE", .command_line_only = true},
@@ -189,8 +191,12 @@ static int check(const struct config *config, struct error *err)
         return error_set(err, EINVAL, "--tls-cert and --tls-key go together");
     if (config->etcd && (!config->name || !config->key_file))
         return error_set(err, EINVAL, "--etcd needs --name and --key-file");
-    if (!config->etcd && (config->etcd_ca || config->etcd_cert || config->etcd_key || config->cluster_listen))
-        return error_set(err, EINVAL, "--etcd-ca, --etcd-cert, --etcd-key and --cluster-listen need --etcd");
+    if (!config->etcd_user != !config->etcd_password_file)
+        return error_set(err, EINVAL, "--etcd-user and --etcd-password-file go together");
+    bool has_etcd_options = config->etcd_ca || config->etcd_cert || config->etcd_key || config->etcd_user;
+    if (!config->etcd && (has_etcd_options || config->cluster_listen))
+        return error_set(err, EINVAL,
+                         "--etcd-ca, --etcd-cert, --etcd-key, --etcd-user and --cluster-listen need --etcd");
     return config->name ? name_check("gateway", config->name, err) : 0;
 }
 
@@ -218,6 +224,8 @@ static int fill(struct config *config, json_t *values, struct error *err)
         .etcd_ca = field_text_or_null(values, "etcd-ca"),
         .etcd_cert = field_text_or_null(values, "etcd-cert"),
         .etcd_key = field_text_or_null(values, "etcd-key"),
+        .etcd_user = field_text_or_null(values, "etcd-user"),
+        .etcd_password_file = field_text_or_null(values, "etcd-password-file"),
         .cluster_listen = field_text_or_null(values, "cluster-listen"),
         .cache_bytes = POOL_CACHE_BYTES_DEFAULT,
         .api_no_tls = field_flag(values, "api-no-tls"),
