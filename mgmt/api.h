@@ -17,5 +17,14 @@ void api_destroy(struct api *api);
 /* Waits. The caller has checked the token, and releases reply->body. */
 void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply);
 
+/*
+ * Waits. For a request about a pool that cannot go to its owner: if it asks for the status, answers with what
+ * this gateway can tell, and returns true.
+ */
+bool api_status_without_owner(struct api *api, const struct api_request *request, const char *pool,
+                              struct api_reply *reply);
+/* Waits briefly. This gateway's problems: an array under each pool's name, and its own under "". */
+json_t *api_problems(struct api *api);
+
 /* "VOL" or "VOL@SNAP". Returns `name`. */
 const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES]);

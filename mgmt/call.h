@@ -116,15 +116,18 @@ void page_add(struct page *page, const char *key, json_t *item);
 /* Sets the reply, and releases the page. */
 void page_end(struct page *page, struct call *call);
 
-/* Objects that several routes give. None waits, apart from pool_json. */
+/* Objects that several routes give. None waits, apart from the first two. */
+json_t *cluster_json(const struct api_host *host);
 json_t *pool_json(struct call *call, struct hosted_pool *hosted);
+/* The same without "initiators" and "unused", which take time to find. */
+json_t *pool_json_at_once(const struct call *call, const struct hosted_pool *hosted);
 json_t *job_json(const struct job_status *job, const char *pool);
 json_t *volume_json(struct call *call, struct volume *volume, const char *pool);
 /* Sets "code", "layout", "width" and "strip_bytes". */
 void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes);
 /* Adds the problems, the verdict and the notes that follow from the rest of a pool's JSON. */
-void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, const struct pool_status *status,
-                   json_t *gateway_problems);
+void pool_diagnose(json_t *pool, const struct api_host *host, const struct hosted_pool *hosted,
+                   const struct pool_status *status);
 
 /* The code that the arguments name, as wide as `members` unless they say otherwise. */
 int call_code(struct call *call, const json_t *code, unsigned members, struct code **result);

@@ -6,16 +6,30 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+/* However short scrub-every is, a scrub may be this late. */
+#define SCRUB_GRACE_SECONDS 86400
+
 struct diagnosis {
     const json_t *pool;
     const struct hosted_pool *hosted;
-    json_t *critical, *warnings;
+    json_t *problems;
 };
 
-/* Takes the strings. */
-static void report(json_t *list, json_t *text, json_t *next)
+/* These take the strings. */
+static void report(struct diagnosis *found, enum problem_kind kind, json_t *text, json_t *next)
 {
-    json_array_append_new(list, json_pack("{soso}", "text", text, "next", next));
+    problem_add(found->problems, kind, "", text, next);
+}
+
+static void report_member(struct diagnosis *found, enum problem_kind kind, const json_t *member, json_t *text,
+                          json_t *next)
+{
+    problem_add(found->problems, kind, field_text(member, "location"), text, next);
+}
+
+static void add_note(json_t *notes, json_t *text, json_t *next)
+{
+    json_array_append_new(notes, json_pack("{soso}", "text", text, "next", next));
 }
 
 /* How a command line can name the member without quoting. */
@@ -28,19 +42,23 @@ static const char *member_word(const json_t *member)
     return location;
 }
 
-static const char *age(const json_t *member, char text[UNIT_TEXT_BYTES])
+static const char *duration(int64_t seconds, char text[UNIT_TEXT_BYTES])
 {
     static const struct {
         const char *name;
         int64_t seconds;
     } units[] = {{"day", 86400}, {"hour", 3600}, {"minute", 60}, {"second", 1}};
-    int64_t seconds = field_number(member, "state_seconds");
     size_t unit = 0;
     while (unit + 1 < COUNT_OF(units) && seconds < 2 * units[unit].seconds)
         unit++;
     seconds /= units[unit].seconds;
     snprintf(text, UNIT_TEXT_BYTES, "%" PRId64 " %s%s", seconds, units[unit].name, seconds == 1 ? "" : "s");
     return text;
+}
+
+static const char *age(const json_t *member, char text[UNIT_TEXT_BYTES])
+{
+    return duration(field_number(member, "state_seconds"), text);
 }
 
 static bool any_with(const json_t *pool, const char *list, const char *key, const char *value)
@@ -77,37 +95,51 @@ static void check_out(struct diagnosis *found, const json_t *member)
         json_string_set(next, "bring the spare back, or take it out with reoctl spare remove");
     else if (any_with(found->pool, "members", "replaces", location))
         json_string_set(next, "nothing: its replacement is being rebuilt");
-    report(found->warnings, text, next);
+    report_member(found, PROBLEM_MEMBER_OUT, member, text, next);
+}
+
+static void check_slow(struct diagnosis *found, const json_t *member)
+{
+    const char *location = field_text(member, "location");
+    const char *when =
+        any_with(found->pool, "members", "state", "rebuilding") ? "once the rebuild ends, " : "";
+    char time[UNIT_TEXT_BYTES];
+    if (field_flag(member, "no_room"))
+        report_member(found, PROBLEM_MEMBER_FULL, member,
+                      json_format("The file system or thin device under %s is full.", location),
+                      json_text("free some room there; the pool then uses it again by itself"));
+    else if (field_is(member, "state", "slow"))
+        report_member(
+            found, PROBLEM_MEMBER_SLOW, member,
+            json_format("%s has been slow for %s; %s.", location, age(member, time),
+                        field_flag(member, "set_aside")
+                            ? "reads and writes go around it, so it adds no redundancy"
+                            : "reads go around it"),
+            json_format("%sreoctl member replace %s %s NEW", when, found->hosted->name, member_word(member)));
 }
 
 static void check_ailing(struct diagnosis *found, const json_t *member)
 {
     const char *pool = found->hosted->name, *location = field_text(member, "location"),
                *word = member_word(member);
-    const char *when =
-        any_with(found->pool, "members", "state", "rebuilding") ? "once the rebuild ends, " : "";
     const json_t *errors = json_object_get(member, "errors");
     int64_t reads = field_number(errors, "read"), writes = field_number(errors, "write"),
             checksums = field_number(errors, "checksum");
-    char time[UNIT_TEXT_BYTES];
-    if (field_is(member, "state", "slow"))
-        report(found->warnings,
-               json_format("%s has been slow for %s; reads go around it.", location, age(member, time)),
-               json_format("%sreoctl member replace %s %s NEW", when, pool, word));
+    check_slow(found, member);
     if (reads || writes || checksums)
-        report(
-            found->warnings,
+        report_member(
+            found, PROBLEM_MEMBER_ERRORS, member,
             json_format("%s has had %" PRId64 " read, %" PRId64 " write and %" PRId64 " checksum errors.",
                         location, reads, writes, checksums),
             json_format("reoctl pool scrub %s, then reoctl member clear %s %s; replace it if errors return",
                         pool, pool, word));
     if (!field_is(member, "faults", "none"))
-        report(found->warnings,
-               json_format("%s has an injected fault: %s.", location, field_text(member, "faults")),
-               json_format("when the drill is over, reoctl member fault %s %s none", pool, word));
+        report_member(found, PROBLEM_MEMBER_FAULT, member,
+                      json_format("%s has an injected fault: %s.", location, field_text(member, "faults")),
+                      json_format("when the drill is over, reoctl member fault %s %s none", pool, word));
     if (field_is(member, "state", "rebuilding"))
-        report(found->warnings, json_format("%s is being rebuilt.", location),
-               json_format("let it finish: reoctl pool wait %s", pool));
+        report_member(found, PROBLEM_REBUILDING, member, json_format("%s is being rebuilt.", location),
+                      json_format("let it finish: reoctl pool wait %s --jobs", pool));
 }
 
 static void check_hazard(struct diagnosis *found, const json_t *member)
@@ -119,7 +151,8 @@ static void check_hazard(struct diagnosis *found, const json_t *member)
     json_t *next = field_flag(member, "spare")
                        ? json_format("%s: reoctl spare remove %s %s, and add that", remedy, pool, word)
                        : json_format("%s: reoctl member replace %s %s NEW", remedy, pool, word);
-    report(found->warnings, json_format("%s is at risk: %s.", field_text(member, "location"), hazard), next);
+    report_member(found, PROBLEM_MEMBER_AT_RISK, member,
+                  json_format("%s is at risk: %s.", field_text(member, "location"), hazard), next);
 }
 
 static bool superseded(const json_t *jobs, const json_t *job)
@@ -139,12 +172,12 @@ static void check_jobs(struct diagnosis *found)
     size_t index;
     json_array_foreach (jobs, index, job) {
         if (field_is(job, "state", "failed") && !superseded(jobs, job))
-            report(
-                found->warnings,
+            problem_add(
+                found->problems, PROBLEM_JOB_FAILED, field_text(job, "kind"),
                 json_format("The last %s failed: %s.", field_text(job, "kind"), field_text(job, "message")),
                 json_text("remove the cause and start it again"));
         if (field_is(job, "state", "paused") && field_is(job, "kind", job_kind_name(JOB_REBUILD)))
-            report(found->warnings, json_text("The rebuild is paused."),
+            report(found, PROBLEM_REBUILD_PAUSED, json_text("The rebuild is paused."),
                    json_format("reoctl job resume %" PRId64, field_number(job, "id")));
     }
 }
@@ -154,16 +187,17 @@ static void check_data(struct diagnosis *found)
     const struct hosted_pool *hosted = found->hosted;
     char size[UNIT_TEXT_BYTES];
     if (!hosted->pool)
-        report(found->critical, json_format("%s is not open: %s.", hosted->name, hosted->reason.message),
+        report(found, PROBLEM_UNAVAILABLE,
+               json_format("%s is not open: %s.", hosted->name, hosted->reason.message),
                json_text(hosted->reason.next[0] ? hosted->reason.next
                                                 : "bring its members back; reod keeps trying"));
     else if (field_is(found->pool, "state", "unavailable"))
-        report(found->critical,
+        report(found, PROBLEM_UNAVAILABLE,
                json_format("%s has too few working members to serve its data.", hosted->name),
                json_text("bring the members back; service then resumes by itself"));
     if (field_number(found->pool, "lost_bytes"))
         report(
-            found->critical,
+            found, PROBLEM_DATA_LOST,
             json_format("%s of data is lost.", size_format(field_number(found->pool, "lost_bytes"), size)),
             json_format("see reoctl pool errors %s, and restore those ranges from a backup", hosted->name));
 }
@@ -173,7 +207,8 @@ static void check_partial_parity(struct diagnosis *found)
     const json_t *settings = json_object_get(found->pool, "settings");
     if (found->hosted->pool && !field_is(settings, "spp", "off") &&
         !field_is(settings, "spp-level", "free-space") && !any_with(found->pool, "members", "state", "spare"))
-        report(found->warnings, json_text("Partial parity is on, but there is no idle spare to hold it."),
+        report(found, PROBLEM_NO_SPARE,
+               json_text("Partial parity is on, but there is no idle spare to hold it."),
                json_format("reoctl spare add %s MEMBER, or set spp-level=free-space or spp=off",
                            found->hosted->name));
 }
@@ -189,18 +224,104 @@ static void check_missing(struct diagnosis *found, const json_t *member)
 {
     const char *location = field_text(member, "location");
     if (field_is(member, "state", "absent"))
-        report(found->warnings,
-               json_format("%s is absent: %s.", location, field_text(found->hosted->absences, location)),
-               json_format("bring it back, or say where it is now: reoctl pool import %s MEMBER",
+        report_member(
+            found, PROBLEM_MEMBER_OUT, member,
+            json_format("%s is absent: %s.", location, field_text(found->hosted->absences, location)),
+            json_format("bring it back, or say where it is now: reoctl pool import %s MEMBER",
+                        found->hosted->name));
+}
+
+static void check_room(struct diagnosis *found, const struct pool_status *status)
+{
+    const char *pool = found->hosted->name;
+    if (status->members_full)
+        report(
+            found, PROBLEM_NO_ROOM_BELOW,
+            json_format("%s refuses writes, because what lies under its members is full.", pool),
+            json_text(
+                "free some room there, which deleting volumes does not; writes then resume by themselves"));
+    bool full = status->full && !status->read_only && status->state != POOL_UNAVAILABLE;
+    if (!full && !status->low_space)
+        return;
+    json_t *next = json_format("delete snapshots or volumes, or reoctl pool migrate %s --add MEMBER", pool);
+    double share = (double)status->used_bytes / (double)max_u64(1, status->capacity_bytes);
+    if (full)
+        report(found, PROBLEM_POOL_FULL,
+               json_format("%s is full, and refuses writes that need more room.", pool), next);
+    else
+        report(found, PROBLEM_LOW_SPACE, json_format("%s is %.0f%% full.", pool, 100 * share), next);
+}
+
+static bool is_scrubbing(const json_t *pool)
+{
+    const json_t *jobs = json_object_get(pool, "jobs");
+    for (size_t i = 0; i < json_array_size(jobs); i++)
+        if (field_is(json_array_get(jobs, i), "kind", job_kind_name(JOB_SCRUB)) &&
+            field_is(json_array_get(jobs, i), "state", "running"))
+            return true;
+    return false;
+}
+
+/* A scrub that is running needs nobody, however late it began. */
+static void check_scrub(struct diagnosis *found, const struct pool_status *status)
+{
+    char time[UNIT_TEXT_BYTES];
+    uint64_t allowed = status->scrub_every + max_u64(status->scrub_every, SCRUB_GRACE_SECONDS);
+    if (status->scrub_every && status->scrub_age > allowed && !status->read_only &&
+        !is_scrubbing(found->pool))
+        report(found, PROBLEM_SCRUB_OVERDUE,
+               json_format("No scrub has run to its end for %s.", duration((int64_t)status->scrub_age, time)),
+               json_format("reoctl pool scrub %s --wait, or resume the one that reoctl job list shows",
                            found->hosted->name));
 }
 
-static void add_problems(json_t *problems, json_t *list, const char *severity)
+static void check_pool(struct diagnosis *found, const struct pool_status *status)
 {
-    for (size_t i = 0; i < json_array_size(list); i++)
-        set_text(json_array_get(list, i), "severity", severity);
-    json_array_extend(problems, list);
-    json_decref(list);
+    check_data(found);
+    size_t before_members = json_array_size(found->problems);
+    check_members(found, found->hosted->pool ? check_out : check_missing);
+    check_jobs(found);
+    check_members(found, check_ailing);
+    if (field_is(found->pool, "state", "degraded") && json_array_size(found->problems) == before_members)
+        report(found, PROBLEM_REBUILDING, json_text("Some data has less redundancy than its code gives."),
+               json_format("let the repair finish: reoctl pool wait %s --jobs", found->hosted->name));
+    check_members(found, check_hazard);
+    check_partial_parity(found);
+    check_room(found, status);
+    check_scrub(found, status);
+}
+
+/* A gateway's problem is a pool's too if it costs the pool some service. */
+static void inherit(json_t *problems, const json_t *of_gateway)
+{
+    for (size_t i = 0; i < json_array_size(of_gateway); i++)
+        if (problem_serving(json_array_get(of_gateway, i)) != SERVING_ALL)
+            json_array_append(problems, json_array_get(of_gateway, i));
+}
+
+static void add_of_severity(json_t *sorted, const json_t *problems, const char *severity)
+{
+    for (size_t i = 0; i < json_array_size(problems); i++)
+        if (field_is(json_array_get(problems, i), "severity", severity))
+            json_array_append(sorted, json_array_get(problems, i));
+}
+
+/* The engine may be well while the pool serves nothing, and `state` is what scripts and alert rules watch. */
+static void conclude(json_t *pool, const json_t *found)
+{
+    json_t *problems = set_array(pool, "problems");
+    add_of_severity(problems, found, "critical");
+    add_of_severity(problems, found, "warning");
+    set_text(pool, "verdict", worst_verdict("ok", problems));
+    enum serving serving = field_flag(pool, "read_only") ? SERVING_READS : SERVING_ALL;
+    for (size_t i = 0; i < json_array_size(problems); i++)
+        serving = max_u64(serving, problem_serving(json_array_get(problems, i)));
+    set_text(pool, "serving", serving_name(serving));
+    if (serving != SERVING_NOTHING)
+        return;
+    set_text(pool, "state", "unavailable");
+    set_number(pool, "survives", -1);
+    set_number(pool, "survives_domains", -1);
 }
 
 /* A pool in an earlier format works as it always has, so this is no problem. */
@@ -209,42 +330,25 @@ static void note_features(json_t *notes, const char *pool, const struct pool_sta
     const struct pool_feature *feature;
     for (unsigned i = 0; status->upgradable && (feature = pool_feature(i)); i++)
         if (!(status->features & BIT(i)))
-            report(notes, json_format("An upgrade would bring %s: %s.", feature->name, feature->benefit),
-                   json_format("reoctl pool upgrade %s --yes; earlier releases then cannot open it", pool));
+            add_note(notes, json_format("An upgrade would bring %s: %s.", feature->name, feature->benefit),
+                     json_format("reoctl pool upgrade %s --yes; earlier releases then cannot open it", pool));
     if (status->upgrading)
-        report(notes, json_text("The upgrade is unfinished, so some data does not have its benefits yet."),
-               json_format("let it finish: reoctl pool wait %s", pool));
+        add_note(notes, json_text("The upgrade is unfinished, so some data does not have its benefits yet."),
+                 json_format("let it finish: reoctl pool wait %s --jobs", pool));
 }
 
-void pool_diagnose(json_t *pool, const struct hosted_pool *hosted, const struct pool_status *status,
-                   json_t *gateway_problems)
+void pool_diagnose(json_t *pool, const struct api_host *host, const struct hosted_pool *hosted,
+                   const struct pool_status *status)
 {
-    struct diagnosis found = {pool, hosted, json_array(), json_array()};
-    check_data(&found);
-    check_members(&found, hosted->pool ? check_out : check_missing);
-    check_jobs(&found);
-    check_members(&found, check_ailing);
-    if (field_is(pool, "state", "degraded") && !json_array_size(found.warnings))
-        report(found.warnings, json_text("Some data has less redundancy than its code gives."),
-               json_format("let the repair finish: reoctl pool wait %s", hosted->name));
-    check_members(&found, check_hazard);
-    check_partial_parity(&found);
-    if (status->low_space)
-        report(
-            found.warnings,
-            json_format("%s is %.0f%% full.", hosted->name,
-                        100.0 * (double)field_number(pool, "used_bytes") /
-                            (double)max_u64(1, field_number(pool, "capacity_bytes"))),
-            json_format("delete snapshots or volumes, or reoctl pool migrate %s --add MEMBER", hosted->name));
-    for (size_t i = 0; i < json_array_size(gateway_problems); i++) {
-        json_t *problem = json_array_get(gateway_problems, i);
-        json_array_append(field_is(problem, "severity", "critical") ? found.critical : found.warnings,
-                          problem);
-    }
-    json_decref(gateway_problems);
-    json_t *problems = set_array(pool, "problems");
-    add_problems(problems, found.critical, "critical");
-    add_problems(problems, found.warnings, "warning");
-    set_text(pool, "verdict", worst_verdict("ok", problems));
+    struct diagnosis found = {pool, hosted, json_array()};
+    json_t *of_gateway = host->exports->problems(host->context, ""),
+           *of_host = host->exports->problems(host->context, hosted->name);
+    inherit(found.problems, of_gateway);
+    check_pool(&found, status);
+    json_array_extend(found.problems, of_host);
+    conclude(pool, found.problems);
     note_features(set_array(pool, "notes"), hosted->name, status);
+    json_decref(of_gateway);
+    json_decref(of_host);
+    json_decref(found.problems);
 }

@@ -15,33 +15,6 @@ int show_server(struct call *call)
     return 0;
 }
 
-static int add_pool(struct call *call, struct hosted_pool *hosted, void *pools)
-{
-    json_array_append_new(pools, pool_json(call, hosted));
-    return 0;
-}
-
-int show_status(struct call *call)
-{
-    show_server(call);
-    call->reply = json_pack("{so}", "server", call->reply);
-    json_t *pools = set_array(call->reply, "pools"), *peers = call_ask_peers(call);
-    int status = call_each_pool(call, add_pool, pools);
-    json_t *problems = call->host->exports->problems(call->host->context, "");
-    for (size_t i = 0; i < json_array_size(peers); i++) {
-        const json_t *peer = json_object_get(json_array_get(peers, i), "body");
-        json_array_extend(pools, json_object_get(peer, "pools"));
-        json_array_extend(problems, json_object_get(peer, "problems"));
-    }
-    json_decref(peers);
-    const char *verdict = worst_verdict("ok", problems);
-    for (size_t i = 0; i < json_array_size(pools); i++)
-        verdict = worst_verdict(verdict, json_object_get(json_array_get(pools, i), "problems"));
-    json_object_set_new(call->reply, "problems", problems);
-    set_text(call->reply, "verdict", verdict);
-    return status;
-}
-
 static int add_events(struct call *call, struct hosted_pool *hosted, void *page)
 {
     json_t *events = call->host->pools->events(hosted);
@@ -60,21 +33,27 @@ int list_events(struct call *call)
     return page_of_pools(call, add_events);
 }
 
-int show_cluster(struct call *call)
+json_t *cluster_json(const struct api_host *host)
 {
-    const struct api_host *host = call->host;
     if (host->cluster) {
-        int status = host->cluster->status(host->cluster_context, &call->reply, call->err);
-        set_flag(call->reply, "clustered", true);
-        return status;
+        json_t *cluster;
+        int status = host->cluster->status(host->cluster_context, &cluster, NULL);
+        REQUIRE(status == 0);
+        set_flag(cluster, "clustered", true);
+        return cluster;
     }
     json_t *names = host->pools->names(host->context), *pools = json_array();
     for (size_t i = 0; i < json_array_size(names); i++)
         json_array_append_new(
             pools, json_pack("{sssssi}", "name", item_text(names, i), "owner", host->name, "epoch", 0));
-    call->reply = json_pack("{sb ss sb s[{ss ss ss so so}] so}", "clustered", false, "gateway", host->name,
-                            "quorum", true, "gateways", "name", host->name, "state", "up", "address", "",
-                            "pools", names, "features", features_to_json(features_known()), "pools", pools);
+    return json_pack("{sb ss sb si s[{ss ss ss so so}] so}", "clustered", false, "gateway", host->name,
+                     "quorum", true, "failovers", 0, "gateways", "name", host->name, "state", "up", "address",
+                     "", "pools", names, "features", features_to_json(features_known()), "pools", pools);
+}
+
+int show_cluster(struct call *call)
+{
+    call->reply = cluster_json(call->host);
     return 0;
 }
 

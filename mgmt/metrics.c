@@ -7,6 +7,8 @@
 
 enum subject {
     OF_GATEWAY,
+    OF_CLUSTER,
+    OF_PROBLEMS,
     OF_POOL,
     OF_MEMBER,
     OF_JOB,
@@ -16,6 +18,7 @@ enum subject {
 
 /* Label names, each followed by the field that gives its value. */
 static const char *const labels[SUBJECTS][7] = {
+    [OF_PROBLEMS] = {"pool", "pool", "kind", "kind", "severity", "severity"},
     [OF_POOL] = {"pool", "name"},
     [OF_MEMBER] = {"pool", "pool", "member", "id", "location", "location"},
     [OF_JOB] = {"pool", "pool", "kind", "kind", "id", "id"},
@@ -32,13 +35,20 @@ static const struct metric {
     {OF_GATEWAY, "tgtd_running", "tgtd_running", "Whether the gateway's own tgtd runs.", NULL},
     {OF_GATEWAY, "tgtd_restarts_total", "tgtd_restarts", "Times that tgtd was started again.", NULL},
     {OF_GATEWAY, "commands_active", "commands_active", "SCSI commands in progress.", NULL},
+    {OF_CLUSTER, "cluster_quorum", "quorum", "Whether the gateway has its lease in etcd, or needs none.", NULL},
+    {OF_CLUSTER, "cluster_failovers_total", "failovers", "Pools that moved because their owner could not serve them.", NULL},
+    {OF_PROBLEMS, "problems", "count", "The problems of reoctl status; those of the gateway have no pool.", NULL},
     {OF_POOL, "pool_state", "state", "1 for the pool's present state.", "healthy degraded unavailable"},
     {OF_POOL, "pool_verdict", "verdict", "1 for the verdict of reoctl status.", "ok warning critical"},
+    {OF_POOL, "pool_serving", "serving", "1 for what the pool serves.", "all partly reads nothing"},
     {OF_POOL, "pool_survives", "survives", "How many more members may fail; -1 while unavailable.", NULL},
     {OF_POOL, "pool_survives_domains", "survives_domains", "How many more failure domains may fail.", NULL},
     {OF_POOL, "pool_capacity_bytes", "capacity_bytes", "Room for data, after parity.", NULL},
     {OF_POOL, "pool_used_bytes", "used_bytes", "Room in use, snapshots included.", NULL},
+    {OF_POOL, "pool_unused_bytes", "unused.bytes", "Room on the members that adds no capacity, if it is much.", NULL},
     {OF_POOL, "pool_lost_bytes", "lost_bytes", "Data that cannot be recovered.", NULL},
+    {OF_POOL, "pool_last_scrub_timestamp_seconds", "last_scrub", "When a scrub last ran to its end; 0 if none has.", NULL},
+    {OF_POOL, "pool_scrub_age_seconds", "scrub_age_seconds", "Time since then, or since the pool was made.", NULL},
     {OF_POOL, "pool_cache_bytes", "cache_bytes", "Data in the cache.", NULL},
     {OF_POOL, "pool_dirty_bytes", "dirty_bytes", "Logged data that is not in its stripe yet.", NULL},
     {OF_POOL, "pool_upgradable", "upgradable", "Whether reoctl pool upgrade has features to turn on.", NULL},
@@ -165,11 +175,27 @@ static void print_all(void *argument)
         json_decref(scrape->subjects[i]);
 }
 
+/* Kinds that do not occur count 0, so that a series exists before it is needed. */
+static void count_problems(struct scrape *scrape, const char *pool, const json_t *problems)
+{
+    enum problem_kind first = pool[0] ? 0 : PROBLEM_FIRST_OF_GATEWAY,
+                      end = pool[0] ? PROBLEM_FIRST_OF_GATEWAY : PROBLEM_KINDS;
+    for (enum problem_kind kind = first; kind < end; kind++) {
+        int count = 0;
+        for (size_t i = 0; i < json_array_size(problems); i++)
+            count += field_is(json_array_get(problems, i), "kind", problem_name(kind));
+        json_array_append_new(scrape->subjects[OF_PROBLEMS],
+                              json_pack("{ss ss ss si}", "pool", pool, "kind", problem_name(kind), "severity",
+                                        problem_severity(kind), "count", count));
+    }
+}
+
 static int collect(struct call *call, struct hosted_pool *hosted, void *argument)
 {
     struct scrape *scrape = argument;
     json_t *pool = pool_json(call, hosted), *members = json_object_get(pool, "members");
     json_array_append_new(scrape->subjects[OF_POOL], pool);
+    count_problems(scrape, hosted->name, json_object_get(pool, "problems"));
     if (!hosted->pool)
         return 0;
     for (size_t i = 0; i < json_array_size(members); i++)
@@ -193,6 +219,10 @@ int show_metrics(struct call *call)
     for (size_t i = 0; i < SUBJECTS; i++)
         scrape.subjects[i] = json_array();
     json_array_append_new(scrape.subjects[OF_GATEWAY], call->host->exports->gateway(call->host->context));
+    json_array_append_new(scrape.subjects[OF_CLUSTER], cluster_json(call->host));
+    json_t *problems = call->host->exports->problems(call->host->context, "");
+    count_problems(&scrape, "", problems);
+    json_decref(problems);
     int status = call_each_pool(call, collect, &scrape);
     call_compute(call, print_all, &scrape);
     call->reply = scrape.text;

@@ -52,6 +52,8 @@ static json_t *member_json(const struct call *call, const struct member_status *
     set_text(object, "state", member_state_name(member->state));
     set_number(object, "state_seconds", member->state_age / SECOND);
     set_flag(object, "spare", member->spare);
+    set_flag(object, "set_aside", member->set_aside);
+    set_flag(object, "no_room", member->no_room);
     set_text(object, "domain", member->domain);
     set_text(object, "serial", member->serial);
     set_text(object, "replaces", replaces);
@@ -151,28 +153,43 @@ static void set_contents(json_t *object, const struct call *call, const struct h
     set_number(object, "volumes", volumes);
 }
 
-json_t *pool_json(struct call *call, struct hosted_pool *hosted)
+json_t *pool_json_at_once(const struct call *call, const struct hosted_pool *hosted)
 {
-    const struct api_host *host = call->host;
     struct pool_status status = {.state = POOL_UNAVAILABLE, .survives = -1, .survives_domains = -1};
-    json_t *sessions = NULL, *object = json_object();
-    if (hosted->pool) {
-        /* A tgtd that does not answer shows as a problem of its own. */
-        (void)host->exports->sessions(host->context, hosted->pool, &sessions, NULL);
+    json_t *object = json_object();
+    if (hosted->pool)
         pool_status(hosted->pool, &status);
-    }
     set_text(object, "name", hosted->name);
     set_id(object, hosted->id);
-    set_text(object, "owner", host->name);
+    set_text(object, "owner", call->host->name);
     set_status(object, &status);
+    if (hosted->pool) {
+        set_number(object, "last_scrub", status.last_scrub);
+        set_number(object, "scrub_age_seconds", status.scrub_age);
+    }
     set_contents(object, call, hosted);
-    json_t *initiators = json_array();
+    pool_diagnose(object, call->host, hosted, &status);
+    return object;
+}
+
+static size_t count_initiators(const struct api_host *host, struct pool *pool)
+{
+    json_t *sessions = NULL, *initiators = json_array();
+    /* A tgtd that does not answer shows as a problem of its own. */
+    (void)host->exports->sessions(host->context, pool, &sessions, NULL);
     for (size_t i = 0; i < json_array_size(sessions); i++)
         array_add_text(initiators, field_text(json_array_get(sessions, i), "initiator"));
-    set_number(object, "initiators", json_array_size(initiators));
+    size_t count = json_array_size(initiators);
     json_decref(initiators);
     json_decref(sessions);
-    pool_diagnose(object, hosted, &status, host->exports->problems(host->context, hosted->name));
+    return count;
+}
+
+json_t *pool_json(struct call *call, struct hosted_pool *hosted)
+{
+    size_t initiators = hosted->pool ? count_initiators(call->host, hosted->pool) : 0;
+    json_t *object = pool_json_at_once(call, hosted);
+    set_number(object, "initiators", initiators);
     return object;
 }
 

@@ -3,38 +3,42 @@
 /* Names that an event has too are the KIND of its alert. */
 static const struct {
     const char *name;
-    bool critical;
+    enum {
+        WARNING,
+        CRITICAL
+    } severity;
     enum serving leaves;
 } kinds[PROBLEM_KINDS] = {
-    [PROBLEM_UNAVAILABLE] = {"unavailable", true, SERVING_NOTHING},
-    [PROBLEM_DATA_LOST] = {"data-lost", true, SERVING_ALL},
-    [PROBLEM_POOL_FULL] = {"pool-full", true, SERVING_READS},
-    [PROBLEM_MEMBER_FULL] = {"member-full", true, SERVING_READS},
-    [PROBLEM_ETCD_REFUSES] = {"etcd-refuses", true, SERVING_READS},
-    [PROBLEM_TARGET_CLOSED] = {"target-closed", true, SERVING_PARTLY},
-    [PROBLEM_TARGET_OUTDATED] = {"target-outdated"},
-    [PROBLEM_MEMBER_OUT] = {"member-out"},
-    [PROBLEM_MEMBER_SLOW] = {"member-slow"},
-    [PROBLEM_MEMBER_ERRORS] = {"member-errors"},
-    [PROBLEM_MEMBER_FAULT] = {"member-fault"},
-    [PROBLEM_MEMBER_AT_RISK] = {"member-at-risk"},
-    [PROBLEM_REBUILDING] = {"rebuilding"},
-    [PROBLEM_REBUILD_PAUSED] = {"rebuild-paused"},
-    [PROBLEM_JOB_FAILED] = {"job-failed"},
-    [PROBLEM_NO_SPARE] = {"no-spare"},
-    [PROBLEM_LOW_SPACE] = {"low-space"},
-    [PROBLEM_SCRUB_OVERDUE] = {"scrub-overdue"},
-    [PROBLEM_NO_ISCSI] = {"no-iscsi", true, SERVING_NOTHING},
-    [PROBLEM_PORTAL_DOWN] = {"portal-down"},
-    [PROBLEM_TGTD_RESTARTS] = {"tgtd-restarts"},
-    [PROBLEM_STATE_DIRECTORY] = {"state-directory"},
-    [PROBLEM_NO_LEASE] = {"no-lease", true, SERVING_NOTHING},
-    [PROBLEM_NO_OWNER] = {"no-owner", true, SERVING_ALL},
-    [PROBLEM_OWNER_UNREACHABLE] = {"owner-unreachable", true, SERVING_ALL},
-    [PROBLEM_ETCD_FULL] = {"etcd-full"},
-    [PROBLEM_GATEWAY_DOWN] = {"gateway-down"},
-    [PROBLEM_GATEWAY_UNREACHABLE] = {"gateway-unreachable"},
-    [PROBLEM_GATEWAY_TOO_OLD] = {"gateway-too-old"},
+    [PROBLEM_UNAVAILABLE] = {"unavailable", CRITICAL, SERVING_NOTHING},
+    [PROBLEM_DATA_LOST] = {"data-lost", CRITICAL, SERVING_ALL},
+    [PROBLEM_POOL_FULL] = {"pool-full", CRITICAL, SERVING_READS},
+    [PROBLEM_NO_ROOM_BELOW] = {"no-room-below", CRITICAL, SERVING_READS},
+    [PROBLEM_AWAITING_ETCD] = {"awaiting-etcd", CRITICAL, SERVING_READS},
+    [PROBLEM_TARGET_CLOSED] = {"target-closed", CRITICAL, SERVING_PARTLY},
+    [PROBLEM_TARGET_OUTDATED] = {"target-outdated", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_OUT] = {"member-out", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_SLOW] = {"member-slow", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_FULL] = {"member-full", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_ERRORS] = {"member-errors", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_FAULT] = {"member-fault", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_AT_RISK] = {"member-at-risk", WARNING, SERVING_ALL},
+    [PROBLEM_REBUILDING] = {"rebuilding", WARNING, SERVING_ALL},
+    [PROBLEM_REBUILD_PAUSED] = {"rebuild-paused", WARNING, SERVING_ALL},
+    [PROBLEM_JOB_FAILED] = {"job-failed", WARNING, SERVING_ALL},
+    [PROBLEM_NO_SPARE] = {"no-spare", WARNING, SERVING_ALL},
+    [PROBLEM_LOW_SPACE] = {"low-space", WARNING, SERVING_ALL},
+    [PROBLEM_SCRUB_OVERDUE] = {"scrub-overdue", WARNING, SERVING_ALL},
+    [PROBLEM_NO_ISCSI] = {"no-iscsi", CRITICAL, SERVING_NOTHING},
+    [PROBLEM_PORTAL_DOWN] = {"portal-down", WARNING, SERVING_ALL},
+    [PROBLEM_TGTD_RESTARTS] = {"tgtd-restarts", WARNING, SERVING_ALL},
+    [PROBLEM_STATE_DIRECTORY] = {"state-directory", WARNING, SERVING_ALL},
+    [PROBLEM_NO_LEASE] = {"no-lease", CRITICAL, SERVING_NOTHING},
+    [PROBLEM_NO_OWNER] = {"no-owner", CRITICAL, SERVING_ALL},
+    [PROBLEM_OWNER_UNREACHABLE] = {"owner-unreachable", CRITICAL, SERVING_ALL},
+    [PROBLEM_ETCD_UNWRITABLE] = {"etcd-unwritable", WARNING, SERVING_ALL},
+    [PROBLEM_GATEWAY_DOWN] = {"gateway-down", WARNING, SERVING_ALL},
+    [PROBLEM_GATEWAY_UNREACHABLE] = {"gateway-unreachable", WARNING, SERVING_ALL},
+    [PROBLEM_GATEWAY_TOO_OLD] = {"gateway-too-old", WARNING, SERVING_ALL},
 };
 
 const char *problem_name(enum problem_kind kind)
@@ -44,7 +48,15 @@ const char *problem_name(enum problem_kind kind)
 
 const char *problem_severity(enum problem_kind kind)
 {
-    return kinds[kind].critical ? "critical" : "warning";
+    return kinds[kind].severity == CRITICAL ? "critical" : "warning";
+}
+
+bool problem_is_of_gateway(const json_t *problem)
+{
+    for (enum problem_kind kind = PROBLEM_FIRST_OF_GATEWAY; kind < PROBLEM_KINDS; kind++)
+        if (field_is(problem, "kind", kinds[kind].name))
+            return true;
+    return false;
 }
 
 const char *serving_name(enum serving serving)
@@ -68,14 +80,12 @@ json_t *problem_add(json_t *problems, enum problem_kind kind, const char *subjec
     return problem;
 }
 
-enum serving problems_serving(const json_t *problems)
+enum serving problem_serving(const json_t *problem)
 {
-    enum serving least = SERVING_ALL;
-    for (size_t i = 0; i < json_array_size(problems); i++)
-        for (enum serving serving = least; serving <= SERVING_NOTHING; serving++)
-            if (field_is(json_array_get(problems, i), "serving", serving_name(serving)))
-                least = serving;
-    return least;
+    enum serving serving = SERVING_NOTHING;
+    while (serving > SERVING_ALL && !field_is(problem, "serving", serving_name(serving)))
+        serving--;
+    return serving;
 }
 
 const char *worst_verdict(const char *verdict, const json_t *problems)

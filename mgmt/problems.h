@@ -14,12 +14,13 @@ enum problem_kind {
     PROBLEM_UNAVAILABLE,
     PROBLEM_DATA_LOST,
     PROBLEM_POOL_FULL,
-    PROBLEM_MEMBER_FULL,
-    PROBLEM_ETCD_REFUSES,
+    PROBLEM_NO_ROOM_BELOW,
+    PROBLEM_AWAITING_ETCD,
     PROBLEM_TARGET_CLOSED,
     PROBLEM_TARGET_OUTDATED,
     PROBLEM_MEMBER_OUT,
     PROBLEM_MEMBER_SLOW,
+    PROBLEM_MEMBER_FULL,
     PROBLEM_MEMBER_ERRORS,
     PROBLEM_MEMBER_FAULT,
     PROBLEM_MEMBER_AT_RISK,
@@ -37,7 +38,7 @@ enum problem_kind {
     PROBLEM_NO_LEASE,
     PROBLEM_NO_OWNER,
     PROBLEM_OWNER_UNREACHABLE,
-    PROBLEM_ETCD_FULL,
+    PROBLEM_ETCD_UNWRITABLE,
     PROBLEM_GATEWAY_DOWN,
     PROBLEM_GATEWAY_UNREACHABLE,
     PROBLEM_GATEWAY_TOO_OLD,
@@ -58,6 +59,8 @@ enum serving {
 const char *problem_name(enum problem_kind kind);
 /* "warning" or "critical". */
 const char *problem_severity(enum problem_kind kind);
+/* Whether the problem is of a gateway, though a pool may list it too. */
+bool problem_is_of_gateway(const json_t *problem);
 const char *serving_name(enum serving serving);
 
 /*
@@ -66,7 +69,6 @@ const char *serving_name(enum serving serving);
  */
 json_t *problem_add(json_t *problems, enum problem_kind kind, const char *subject, json_t *text,
                     json_t *next);
-/* The least that any of the problems leaves. */
-enum serving problems_serving(const json_t *problems);
+enum serving problem_serving(const json_t *problem);
 /* The worse of `verdict` and the problems' severities. */
 const char *worst_verdict(const char *verdict, const json_t *problems);

@@ -40,7 +40,9 @@ void print_cluster(const struct invocation *invocation, const json_t *reply)
     say("%s %s", field_text(reply, "gateway"),
         !field_flag(reply, "clustered") ? "is alone, and needs no etcd."
         : field_flag(reply, "quorum")   ? "is in a cluster, and etcd has a quorum."
-                                        : "cannot reach an etcd quorum. I/O pauses until it can.");
+                                        : "has no lease in etcd. I/O pauses until it has.");
+    if (*field_text(reply, "trouble"))
+        say("  Cause: %s", field_text(reply, "trouble"));
     json_t *table = json_array();
     table_row(table, "GATEWAY\tSTATE\tADDRESS\tPOOLS");
     for (size_t i = 0; i < json_array_size(gateways); i++) {

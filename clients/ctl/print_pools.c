@@ -8,6 +8,10 @@ static const char *headline(const json_t *pool)
         return "UNAVAILABLE";
     if (field_number(pool, "lost_bytes"))
         return "DATA LOST";
+    if (field_is(pool, "serving", "reads") && !field_flag(pool, "read_only"))
+        return "NO WRITES";
+    if (field_is(pool, "verdict", "critical"))
+        return "CRITICAL";
     if (field_is(pool, "state", "degraded"))
         return "DEGRADED";
     return field_is(pool, "verdict", "ok") ? "HEALTHY" : "WARNING";
@@ -47,14 +51,21 @@ static struct phrase survival_phrase(const json_t *object, const char *noun)
     return phrase("survives %s (%s)", failures.text, count_phrase(domains, "whole domain").text);
 }
 
+/* An owner of an earlier release gives no "serving". */
+static const char *serving_phrase(const json_t *pool)
+{
+    if (field_is(pool, "serving", "reads") || field_flag(pool, "read_only"))
+        return "reads only";
+    return field_is(pool, "serving", "partly") ? "in part" : "reads and writes";
+}
+
 static void print_two_lines(const json_t *pool)
 {
     const char *name = field_text(pool, "name");
     if (field_is(pool, "state", "unavailable"))
         say("%s  %s  serving nothing", name, headline(pool));
     else
-        say("%s  %s  serving reads%s, %s", name, headline(pool),
-            field_flag(pool, "read_only") ? " only" : " and writes",
+        say("%s  %s  serving %s, %s", name, headline(pool), serving_phrase(pool),
             survival_phrase(pool, "more failure").text);
     if (field_number(pool, "width"))
         say("%*s  %s, %s used, %s, %s", (int)strlen(name), "", layouts_phrase(pool).text,
@@ -162,12 +173,50 @@ static void print_pool_status(const json_t *pool)
     print_problems(pool);
 }
 
+static bool any_pool_lists(const json_t *pools, const json_t *problem)
+{
+    for (size_t i = 0; i < json_array_size(pools); i++) {
+        const json_t *problems = json_object_get(json_array_get(pools, i), "problems");
+        for (size_t j = 0; j < json_array_size(problems); j++)
+            if (json_equal(json_array_get(problems, j), problem))
+                return true;
+    }
+    return false;
+}
+
+/* Those that have not been shown with a pool. */
+static void print_gateway_problems(const json_t *status)
+{
+    const json_t *problems = json_object_get(status, "problems");
+    json_t *rest = json_array();
+    for (size_t i = 0; i < json_array_size(problems); i++)
+        if (!any_pool_lists(json_object_get(status, "pools"), json_array_get(problems, i)))
+            json_array_append(rest, json_array_get(problems, i));
+    print_with_next_steps(rest);
+    json_decref(rest);
+}
+
+/* Whether the first line would be better than the verdict. */
+static bool only_gateways_are_critical(const json_t *status)
+{
+    const json_t *pools = json_object_get(status, "pools");
+    for (size_t i = 0; i < json_array_size(pools); i++)
+        if (field_is(json_array_get(pools, i), "verdict", "critical"))
+            return false;
+    return field_is(status, "verdict", "critical");
+}
+
 void print_status(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
     static const char *const verdicts[] = {"critical", "warning", "ok"};
     const json_t *pools = json_object_get(reply, "pools");
-    size_t shown = 0;
+    bool gateways_first = only_gateways_are_critical(reply);
+    size_t shown = gateways_first;
+    if (gateways_first) {
+        say("CRITICAL  a gateway cannot serve");
+        print_gateway_problems(reply);
+    }
     for (size_t verdict = 0; verdict < COUNT_OF(verdicts); verdict++) {
         for (size_t i = 0; i < json_array_size(pools); i++) {
             if (!field_is(json_array_get(pools, i), "verdict", verdicts[verdict]))
@@ -179,7 +228,8 @@ void print_status(const struct invocation *invocation, const json_t *reply)
     }
     if (!shown)
         say("There are no pools. Make one with reoctl pool create, or look for one with reoctl pool scan.");
-    print_problems(reply);
+    if (!gateways_first)
+        print_gateway_problems(reply);
 }
 
 void print_pool_summary(const struct invocation *invocation, const json_t *reply)
@@ -200,16 +250,30 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     table_row(table, "strip\t%s", size_phrase(reply, "strip_bytes").text);
     table_row(table, "features\t%s", features_phrase(reply).text);
     table_row(table, "upgradable\t%s", field_flag(reply, "upgradable") ? "yes" : "no");
+    if (json_object_get(reply, "last_scrub"))
+        table_row(table, "last scrub\t%s",
+                  field_number(reply, "last_scrub") ? time_phrase(reply, "last_scrub").text : "never");
     add_settings(table, reply);
     putchar('\n');
     table_print(table);
+    const char *unused = field_text(json_object_get(reply, "unused"), "message");
+    if (*unused) {
+        putchar('\n');
+        say("%s", unused);
+    }
     print_problems(reply);
+}
+
+static struct phrase state_phrase(const json_t *pool)
+{
+    bool understated = field_is(pool, "verdict", "critical") && !field_is(pool, "state", "unavailable");
+    return phrase("%s%s", field_text(pool, "state"), understated ? " (critical)" : "");
 }
 
 static void add_pool_row(json_t *table, const json_t *pool)
 {
     int64_t survives = field_number(pool, "survives");
-    table_row(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s", field_text(pool, "name"), field_text(pool, "state"),
+    table_row(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s", field_text(pool, "name"), state_phrase(pool).text,
               survives < 0 ? "-" : phrase("%" PRId64, survives).text,
               field_number(pool, "width") ? layouts_phrase(pool).text : "-",
               size_phrase(pool, "used_bytes").text, size_phrase(pool, "capacity_bytes").text,
@@ -250,7 +314,7 @@ void print_job_start(const struct invocation *invocation, const json_t *reply)
     if (!json_is_object(job))
         say("Done: there was nothing to move.");
     else if (!field_flag(invocation->local, "wait"))
-        say("The %s job has the id %" PRId64 ". Follow it with reoctl status, or reoctl pool wait %s.",
+        say("The %s job has the id %" PRId64 ". Follow it with reoctl status, or reoctl pool wait %s --jobs.",
             field_text(job, "kind"), field_number(job, "id"), field_text(job, "pool"));
 }
 

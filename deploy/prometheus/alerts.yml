@@ -6,6 +6,26 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "reod at {{ $labels.instance }} does not answer."}
+      # These two cover every problem of reoctl status that has no rule of its own below.
+      - alert: ReoCritical
+        expr: reo_problems{severity="critical", kind!~"unavailable|data-lost"} > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "{{ or $labels.pool $labels.instance }}: {{ $labels.kind }}. See reoctl status."}
+      - alert: ReoWarning
+        expr: reo_problems{severity="warning", kind!~"member-out|member-slow|member-errors|scrub-overdue"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ or $labels.pool $labels.instance }}: {{ $labels.kind }}. See reoctl status."}
+      - alert: ReoFailover
+        expr: increase(reo_cluster_failovers_total[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A pool has failed over at {{ $labels.instance }}. See reoctl event list."}
+      - alert: ReoScrubOverdue
+        expr: reo_pool_scrub_age_seconds and ignoring (kind, severity) reo_problems{kind="scrub-overdue"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "No scrub of {{ $labels.pool }} has ended for {{ $value | humanizeDuration }}."}
       - alert: ReoPoolUnavailable
         expr: reo_pool_state{state="unavailable"} == 1
         for: 30s

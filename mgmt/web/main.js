@@ -56,7 +56,10 @@ function draw(server, status, chosen) {
   show('gateway', [server.name, !admin && 'read-only'].filter(Boolean).join(', '));
   show('pools', status.pools.map((pool) =>
     h('a', { href: `#${pool.name}`, class: `key ${pool.verdict}`, 'aria-current': pool === chosen && 'page' }, pool.name)));
-  show('notices', status.problems.map(problemView), !chosen && noPoolView());
+  const notShownWithPool = (problem) => !chosen?.problems.some((other) => other.text === problem.text);
+  // A gateway that is cut off from etcd may know of no pool.
+  show('notices', status.problems.filter(notShownWithPool).map(problemView),
+    !chosen && status.verdict !== 'critical' && noPoolView());
   document.getElementById('pool').hidden = !chosen;
   if (chosen) drawPool(chosen, admin);
 }

@@ -28,6 +28,8 @@ export const noPoolView = () => h('p', { class: 'card' }, 'There is no pool yet.
 // As in reoctl status: a pool with any problem is not called healthy.
 function headline(pool) {
   if (pool.state !== 'unavailable' && pool.lost_bytes > 0) return 'data lost';
+  if (pool.serving === 'reads' && !pool.read_only) return 'no writes';
+  if (pool.state !== 'unavailable' && pool.verdict === 'critical') return 'critical';
   return pool.state === 'healthy' && pool.verdict !== 'ok' ? 'warning' : pool.state;
 }
 
@@ -39,8 +41,10 @@ export const healthView = (pool, admin) => [
     figure(`Survives ${count(pool.survives, 'more failure')}`, domainsSurvived(pool)),
     figure(`${size(pool.used_bytes)} of ${size(pool.capacity_bytes)} used`, bar(pool.used_bytes, pool.capacity_bytes, 'Used')),
     figure(pool.layout, `${count(pool.volumes, 'volume')}, ${count(pool.initiators, 'initiator')}`),
+    'last_scrub' in pool && figure(pool.last_scrub ? time(pool.last_scrub) : 'Never', 'last scrub'),
     pool.lost_bytes > 0 && figure(size(pool.lost_bytes), 'lost')),
   pool.problems.map(problemView),
+  pool.unused && h('p', { class: 'note' }, pool.unused.message),
   pool.notes?.map(noteView), // an owner of an earlier release gives none
 ];
 

@@ -41,7 +41,8 @@ static int listen_for_peers(struct cluster *cluster, const char *address, struct
 int cluster_create(const struct config *config, struct registry *registry, struct cluster **created,
                    struct error *err)
 {
-    struct etcd_options etcd = {config->etcd, config->etcd_ca, config->etcd_cert, config->etcd_key};
+    struct etcd_options etcd = {config->etcd,     config->etcd_ca,   config->etcd_cert,
+                                config->etcd_key, config->etcd_user, config->etcd_password_file};
     struct cluster *cluster = must_alloc(sizeof *cluster);
     cluster->sched = registry->loop->sched;
     cluster->registry = registry;
@@ -80,6 +81,7 @@ void cluster_start(struct cluster *cluster, struct api *api)
     cluster->last_awake = clock_now();
     group_spawn(&cluster->background, lease_keep, cluster);
     group_spawn(&cluster->background, freeze_watch, cluster);
+    group_spawn(&cluster->background, health_watch, cluster);
 }
 
 bool cluster_is_settled(const struct cluster *cluster)

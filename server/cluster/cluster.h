@@ -24,7 +24,10 @@ void cluster_leave(struct cluster *cluster);
 /* The gateway has stopped. */
 void cluster_destroy(struct cluster *cluster);
 
-/* Adds to an array of the API's problems. */
+/* These add to a list of problems: those of the gateway, and those of one of its pools. */
 void cluster_add_problems(const struct cluster *cluster, json_t *problems);
+void cluster_add_pool_problems(const struct cluster *cluster, const char *pool, json_t *problems);
+/* Whether another gateway is up, through which initiators can reach this one's pools. */
+bool cluster_has_other_paths(const struct cluster *cluster);
 /* Its context is the cluster. */
 extern const struct cluster_operations cluster_operations;

@@ -54,10 +54,12 @@ static int check_name_is_free(const struct cluster *cluster, struct error *err)
 {
     const struct peer *self = cluster->self;
     /* Revoking the other lease would be quicker, but its holder may still be answering reads. */
-    if (self->lease)
-        return error_set(err, EBUSY,
-                         "the name %s is held by the gateway at %s, or for a moment by its last run",
-                         self->name, self->address);
+    if (self->lease) {
+        error_format(err, EBUSY, "the name %s is held by the gateway at %s, or for a moment by its last run",
+                     self->name, self->address);
+        error_next(err, "if that lasts, give each gateway a --name of its own");
+        return EBUSY;
+    }
     LIST_EACH (struct peer, peer, &cluster->peers, link)
         if (peer != self && peer->listed && peer->port_group == self->port_group)
             return error_set(err, EEXIST,
@@ -111,7 +113,8 @@ static void report(struct cluster *cluster, int status, const struct error *err,
         return;
     *reported = status;
     if (status)
-        log_line("no lease, so no pool is served from here: %s", err->message);
+        log_line("no lease, so no pool is served from here: %s%s%s", err->message, err->next[0] ? "; " : "",
+                 err->next);
     else
         log_line("in the cluster as %s, reached at %s", cluster->self->name, cluster->address);
 }

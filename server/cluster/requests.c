@@ -105,6 +105,9 @@ static int try_owner(struct cluster *cluster, const char *name, const struct api
 {
     const struct shared_pool *pool = pool_find(cluster, name);
     bool exists = pool && (pool->record || pool->owner);
+    int status = pool && !is_read(request) ? refuse_while_waiting(pool, err) : 0;
+    if (status)
+        return status;
     if (pool && pool_is_ours(pool))
         return pool_open_here(pool) || registry_wait_tried(cluster->registry, 0)
                    ? EALREADY
@@ -114,7 +117,7 @@ static int try_owner(struct cluster *cluster, const char *name, const struct api
         return EALREADY;
     if (!peer || peer == cluster->self)
         return error_set(err, EAGAIN, "pool %s is between two owners", name);
-    int status = ask(cluster, peer, exists ? name : "", request, reply, err);
+    status = ask(cluster, peer, exists ? name : "", request, reply, err);
     if (status == ENOTCONN && !is_read(request)) {
         error_format(err, ETIMEDOUT, "gateway %s went silent, and may or may not have done it", peer->name);
         return ETIMEDOUT;
@@ -142,6 +145,8 @@ bool api_forward(void *context, const char *name, const struct api_request *requ
     }
     if (status == EALREADY)
         return false;
+    if (status == EAGAIN && api_status_without_owner(cluster->api, request, name, reply))
+        return true;
     if (status)
         reply->body = error_to_json(status, &err, &reply->status);
     else
@@ -199,7 +204,11 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
     if (!cluster_has_lease(cluster) || (api->pool[0] && !ready))
         return error_set(&exchange->err, EREMOTE, "gateway %s does not serve pool %.64s at the moment",
                          cluster->self->name, api->pool);
-    api_dispatch(cluster->api, &request, &reply);
+    struct error refusal = {0};
+    if (pool && !is_read(&request) && refuse_while_waiting(pool, &refusal))
+        reply.body = error_to_json(refusal.code, &refusal, &reply.status);
+    else
+        api_dispatch(cluster->api, &request, &reply);
     char *text = json_dumps(reply.body, JSON_COMPACT | JSON_ENCODE_ANY);
     json_decref(reply.body);
     REQUIRE(text);

@@ -51,8 +51,9 @@ struct peer {
     uint64_t next_dial;
     bool unreachable;
 
-    uint64_t newest_visit;    /* its latest connection to us */
-    unsigned active_commands; /* that it has sent us */
+    uint64_t newest_visit;               /* its latest connection to us */
+    unsigned active_commands;            /* that it has sent us */
+    uint64_t forwarded, forwarded_bytes; /* our SCSI commands that it has yet to answer */
 };
 
 /* A pool of the cluster. Its steward, a fiber, frees it once it has left etcd and nobody holds it. */
@@ -67,12 +68,14 @@ struct shared_pool {
     uint64_t record_revision;
     uint8_t id[UUID_BYTES];
     struct peer *owner, *heir;
+    struct peer *last_owner;                        /* while it has none */
     uint64_t owner_epoch, owner_lease, owner_since; /* since: also of having none */
 
     /* While it is ours. fence.epoch is 0 otherwise. */
     struct fence fence;
     uint64_t lease, saved_revision;
     bool claiming;
+    struct error refusal; /* why etcd does not take the change that its writes wait for */
     uint64_t targets_version, next_survey, next_move;
 
     /* While its targets are up here, for the pool `mirror_id`. */
@@ -82,6 +85,9 @@ struct shared_pool {
     struct turnstile mirroring;
     struct list users;
     unsigned guesses;
+
+    uint64_t forwarded, forwarded_bytes; /* its part of those of its owner */
+    struct list forward_queue;           /* the commands that wait for room there */
 };
 
 struct cluster {
@@ -98,7 +104,8 @@ struct cluster {
     uint64_t lease, trusted_until, revision;
     bool registered;      /* under this lease */
     struct error trouble; /* why the last round failed */
-    uint64_t rounds_begun, rounds_ended;
+    struct error refusal; /* why etcd, which answers, takes no changes */
+    uint64_t rounds_begun, rounds_ended, failovers;
     bool round_wanted, leaving, left;
     uint64_t last_awake, freezes, visits;
 
@@ -216,5 +223,8 @@ bool api_forward(void *cluster, const char *pool, const struct api_request *requ
 json_t *api_ask_all(void *cluster, const struct api_request *request);
 int serve_api(struct cluster *cluster, struct rpc_exchange *exchange);
 
-/* admin.c */
+/* health.c */
+void health_watch(void *cluster);
 int refuse_without_lease(const struct cluster *cluster, struct error *err);
+/* EBUSY, with the cause, while the pool's writes wait for etcd. */
+int refuse_while_waiting(const struct shared_pool *pool, struct error *err);

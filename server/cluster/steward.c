@@ -55,10 +55,27 @@ static void note_targets(struct shared_pool *pool)
     memcpy(pool->mirror_id, pool->id, UUID_BYTES);
 }
 
+static void announce_failover(struct shared_pool *pool, json_t *text)
+{
+    pool->cluster->failovers++;
+    registry_event(pool->cluster->registry, pool->name, "failover", true, json_string_value(text));
+    json_decref(text);
+}
+
+/* The gateway that has lost the pool without naming an heir, or NULL. The record tells if we never saw it. */
+static const struct peer *failed_owner(const struct shared_pool *pool)
+{
+    const struct cluster *cluster = pool->cluster;
+    const struct peer *last =
+        pool->last_owner ? pool->last_owner : peer_find(cluster, field_text(pool->record, "gateway"));
+    return last == cluster->self || pool->heir == cluster->self ? NULL : last;
+}
+
 static void take(struct shared_pool *pool)
 {
     struct registry *registry = pool->cluster->registry;
     json_t *record = json_incref(pool->record);
+    const struct peer *failed = failed_owner(pool);
     struct pool_place place;
     struct error err;
     int unusable = place_from_json(record, &place, &err);
@@ -75,6 +92,9 @@ static void take(struct shared_pool *pool)
             registry_show_problem(registry, pool->name, &err);
         else
             registry_start_pool(registry, &place, &pool->fence);
+        if (failed)
+            announce_failover(pool, json_format("gateway %s has taken over from gateway %s",
+                                                pool->cluster->self->name, failed->name));
     }
     json_decref(record);
 }
@@ -195,6 +215,8 @@ static bool is_struggling(const struct shared_pool *pool)
  */
 static void look_after(struct shared_pool *pool)
 {
+    if (pool->cluster->refusal.code) /* nobody could claim it */
+        return;
     struct peer *heir = clock_now() >= pool->next_move ? placement_heir(pool, clock_now()) : NULL;
     if (heir && !pool->cluster->self->drained && ask_reach(pool, heir) < pool_reach(pool)) {
         pool->next_move = clock_now() + MOVE_RETRY;
@@ -203,6 +225,9 @@ static void look_after(struct shared_pool *pool)
     if (!heir && pool->record && clock_now() >= pool->next_survey && is_struggling(pool)) {
         heir = find_better_placed(pool);
         heir = is_struggling(pool) ? heir : NULL;
+        if (heir)
+            announce_failover(
+                pool, json_format("it moves to gateway %s, which reaches more of its members", heir->name));
         pool->next_survey = clock_now() + SURVEY_PERIOD;
     }
     if (heir && pool_is_ours(pool))

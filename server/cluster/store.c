@@ -46,14 +46,21 @@ static int try_change(struct shared_pool *pool, const json_t *record, struct err
     return etcd_commit(pool->cluster->etcd, &transaction, &pool->saved_revision, err);
 }
 
-/* Without a quorum this waits, and with it the pool's I/O, until etcd is back or the gateway stops. */
-static int change(struct shared_pool *pool, const json_t *record, struct error *err)
+static int change_patiently(struct shared_pool *pool, const json_t *record, struct error *err)
 {
     struct cluster *cluster = pool->cluster;
     while (pool_is_ours(pool)) {
-        int status = try_change(pool, record, err);
-        if (!status || (cluster->leaving && !cluster_has_lease(cluster)))
-            return status;
+        struct error cause = {0};
+        int status = try_change(pool, record, &cause);
+        bool outdated = status == ESTALE, refused = status == ENOSPC || status == EACCES;
+        if (!status)
+            return 0;
+        if (cluster->leaving && (refused || !cluster_has_lease(cluster)))
+            return error_set(err, status, "%s", cause.message);
+        if (!outdated) {
+            pool->refusal = cause;
+            fiber_sleep(cluster->sched, ROUND_PERIOD);
+        }
         round_await(cluster, clock_now() + ROUND_PATIENCE);
         if (cluster->trouble.code || cluster->revision < pool->fence.epoch)
             continue;
@@ -65,6 +72,18 @@ static int change(struct shared_pool *pool, const json_t *record, struct error *
         pool->saved_revision = pool->record_revision;
     }
     return error_set(err, ESTALE, "%s is no longer this gateway's", pool->name);
+}
+
+/*
+ * While etcd has no quorum or refuses, this waits, and with it the pool's writes, until that ends or the
+ * gateway stops. They cannot go on instead: the next owner would take a member that has missed them for
+ * whole.
+ */
+static int change(struct shared_pool *pool, const json_t *record, struct error *err)
+{
+    int status = change_patiently(pool, record, err);
+    pool->refusal.code = 0;
+    return status;
 }
 
 static int save(void *context, const struct pool_place *place, struct error *err)
@@ -105,5 +124,5 @@ static int forget(void *context, const char *name, struct error *err)
 
 struct place_store cluster_store(struct cluster *cluster)
 {
-    return (struct place_store){cluster, reserve, save, forget};
+    return (struct place_store){.context = cluster, .reserve = reserve, .save = save, .forget = forget};
 }

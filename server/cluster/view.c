@@ -57,6 +57,7 @@ struct shared_pool *pool_add(struct cluster *cluster, const char *name)
     text_copy(pool->name, sizeof pool->name, name);
     turnstile_init(&pool->mirroring, cluster->sched);
     list_init(&pool->users);
+    list_init(&pool->forward_queue);
     while (after != &cluster->pools && strcmp(CONTAINER_OF(after, struct shared_pool, link)->name, name) < 0)
         after = after->next;
     list_append(after, &pool->link);
@@ -172,6 +173,7 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
     if (pool->record && !hex_parse(field_text(pool->record, "id"), pool->id, UUID_BYTES))
         memset(pool->id, 0, UUID_BYTES);
     pool->heir = peer_find(cluster, field_text(value_of(entry_at(entries, "heirs", pool->name)), "gateway"));
+    pool->last_owner = pool->owner ? pool->owner : pool->last_owner;
     pool->owner = peer_find(cluster, field_text(value_of(owner), "gateway"));
     pool->owner_lease = field_number(owner, "lease");
     if (epoch != pool->owner_epoch)

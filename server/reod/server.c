@@ -170,9 +170,10 @@ static int serve(struct server *server, struct error *err)
              server->api_port.reachable);
     int status = state_write(&server->state, STATE_API_PIN, http_key_pin(server->http), err);
     status = status ? status : state_write(&server->state, STATE_API_URL, url, err);
-    if (status)
-        return status;
+    if (status) /* reoctl then needs --api, which is no reason to serve nothing */
+        log_error(err);
     server->api = api_create(&host);
+    alerts_watch(&server->alerts, server->api);
     status = server->registry.cluster ? join_cluster(server, err) : open_doors(server, err);
     if (!status && !server->stopping)
         log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
@@ -180,6 +181,7 @@ static int serve(struct server *server, struct error *err)
                  backend_io_method(server->registry.backend));
     while (!status && !server->stopping)
         waitq_wait(&server->signalled);
+    alerts_unwatch(&server->alerts);
     return status;
 }
 
