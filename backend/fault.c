@@ -40,6 +40,8 @@ struct faulty {
     struct sched *sched;
     struct fault faults[FAULT_KINDS];
     bool active;
+    struct waitq delayed;
+    uint64_t abandonments;
 };
 
 static size_t bitmap_bytes(const struct faulty *faulty)
@@ -97,9 +99,11 @@ static void run_with_faults(void *argument)
 {
     struct member_io *io = argument;
     struct faulty *faulty = (struct faulty *)(uintptr_t)io->scratch[0];
-    if (faulty->faults[FAULT_DELAY].delay)
-        fiber_sleep(faulty->sched, faulty->faults[FAULT_DELAY].delay);
-    if (io->op == MEMBER_SYNC) {
+    if (faulty->faults[FAULT_DELAY].delay && io->scratch[1] == faulty->abandonments)
+        waitq_wait_until(&faulty->delayed, sched_now(faulty->sched) + faulty->faults[FAULT_DELAY].delay);
+    if (io->scratch[1] != faulty->abandonments) {
+        io->status = ETIMEDOUT;
+    } else if (io->op == MEMBER_SYNC) {
         io->status = io_perform(faulty->sched, faulty->inner, MEMBER_SYNC, 0, NULL, 0);
     } else {
         uint8_t *buffer = must_alloc_pages(io->length / PAGE_BYTES);
@@ -118,7 +122,22 @@ static void faulty_submit(struct member *member, struct member_io *io)
         return;
     }
     io->scratch[0] = (uintptr_t)faulty;
+    io->scratch[1] = faulty->abandonments;
     fiber_spawn(faulty->sched, run_with_faults, io);
+}
+
+static void faulty_abandon(struct member *member)
+{
+    struct faulty *faulty = CONTAINER_OF(member, struct faulty, member);
+    faulty->abandonments++;
+    waitq_wake(&faulty->delayed);
+    faulty->inner->ops->abandon(faulty->inner);
+}
+
+static int faulty_wipe_signatures(struct member *member, struct error *err)
+{
+    struct member *inner = CONTAINER_OF(member, struct faulty, member)->inner;
+    return inner->ops->wipe_signatures ? inner->ops->wipe_signatures(inner, err) : 0;
 }
 
 static void clear(struct faulty *faulty, enum fault_kind kind)
@@ -143,7 +162,10 @@ static void faulty_close(struct member *member)
     free(faulty);
 }
 
-static const struct member_ops faulty_ops = {.submit = faulty_submit, .close = faulty_close};
+static const struct member_ops faulty_ops = {.submit = faulty_submit,
+                                             .close = faulty_close,
+                                             .abandon = faulty_abandon,
+                                             .wipe_signatures = faulty_wipe_signatures};
 
 struct member *fault_wrap(struct backend *backend, struct member *inner)
 {
@@ -152,6 +174,7 @@ struct member *fault_wrap(struct backend *backend, struct member *inner)
     faulty->member.ops = &faulty_ops;
     faulty->inner = inner;
     faulty->sched = backend->sched;
+    waitq_init(&faulty->delayed, faulty->sched);
     return &faulty->member;
 }
 

@@ -24,11 +24,20 @@ struct remote {
     struct fence fence;
     Wire__Open open;
     struct rpc_client *client;
-    int failure; /* once set, the status of every io */
+    int failure;       /* once set, the status of every io */
+    bool disconnected; /* that failure is the connection's, and not the disk's */
     bool reconnecting, closed;
     struct waitq reconnected;
     struct list queued;
     unsigned carriers; /* fibers that take ios from the queue */
+    struct list errands;
+    unsigned abandoned; /* errands that nobody waits for; no other begins until they end */
+    struct waitq cleared;
+};
+
+struct errand {
+    struct list link;
+    struct member_io *io; /* NULL once it is abandoned */
 };
 
 static uint64_t after(const struct remote *remote, uint64_t duration)
@@ -44,6 +53,7 @@ static int accept_opened(struct remote *remote, const Wire__Opened *opened, stru
         return error_set(err, ENODEV, "the node has restarted");
     remote->open.boot_id = opened->boot_id;
     remote->member.size_bytes = opened->size_bytes;
+    remote->member.site = (struct member_site){opened->medium, opened->start_bytes};
     text_copy(remote->member.serial, sizeof remote->member.serial, opened->serial);
     make_printable(remote->member.serial);
     struct member_hazard *hazard = &remote->member.hazard;
@@ -86,17 +96,19 @@ static void reconnect(struct remote *remote)
     uint64_t deadline = after(remote, remote->backend->remote_deadline / 2);
     int status;
     remote->reconnecting = true;
-    while ((status = open_session(remote, deadline, NULL)) == EHOSTUNREACH &&
+    while ((status = open_session(remote, deadline, NULL)) == EHOSTUNREACH && !remote->closed &&
            after(remote, RECONNECT_PAUSE) < deadline)
         fiber_sleep(remote->backend->sched, RECONNECT_PAUSE);
     if (status)
         remote->failure = status == ESTALE ? ESTALE : status == EHOSTUNREACH ? ETIMEDOUT : ENODEV;
+    remote->disconnected = status;
     remote->reconnecting = false;
     waitq_wake(&remote->reconnected);
 }
 
-static int call_node(struct remote *remote, struct member_io *io, uint64_t deadline)
+static int call_node(struct remote *remote, const struct errand *errand, uint64_t deadline)
 {
+    struct member_io *io = errand->io;
     Wire__Request request = WIRE__REQUEST__INIT;
     Wire__Read read = WIRE__READ__INIT;
     Wire__Write write = WIRE__WRITE__INIT;
@@ -120,41 +132,86 @@ static int call_node(struct remote *remote, struct member_io *io, uint64_t deadl
         return status;
     if (reply.bulk_bytes != read.length)
         status = EPROTO;
-    else if (read.length)
+    else if (read.length && errand->io)
         io_scatter(io, reply.bulk);
     rpc_reply_free(&reply);
     return status;
 }
 
-static int perform(struct remote *remote, struct member_io *io)
+static int perform(struct remote *remote, const struct errand *errand)
 {
+    while (remote->abandoned && errand->io)
+        waitq_wait(&remote->cleared);
     uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
     for (int attempt = 0; attempt < ATTEMPTS_MAX && after(remote, 0) < deadline; attempt++) {
         while (remote->reconnecting)
             waitq_wait(&remote->reconnected);
-        if (!remote->failure && !rpc_is_connected(remote->client))
+        if (errand->io && !remote->failure && !rpc_is_connected(remote->client))
             reconnect(remote);
-        if (remote->failure)
+        if (remote->failure || !errand->io)
             return remote->failure;
-        int status = call_node(remote, io, deadline);
+        int status = call_node(remote, errand, deadline);
         if (status == ESTALE || status == ENODEV || status == ETIMEDOUT || status == EPROTO)
             remote->failure = status;
         if (status != ENOTCONN)
             return status;
     }
+    remote->disconnected |= !remote->failure;
     return remote->failure = remote->failure ? remote->failure : ETIMEDOUT;
+}
+
+static void remote_free_if_done(struct remote *remote)
+{
+    if (!remote->closed || remote->carriers)
+        return;
+    if (remote->client)
+        rpc_close(remote->client);
+    free(remote);
 }
 
 static void carry(void *argument)
 {
     struct remote *remote = argument;
     for (struct list *node; (node = list_pop(&remote->queued));) {
-        struct member_io *io = CONTAINER_OF(node, struct member_io, link);
-        io->status = perform(remote, io);
-        io->done(io);
+        struct errand errand = {.io = CONTAINER_OF(node, struct member_io, link)};
+        list_append(&remote->errands, &errand.link);
+        int status = perform(remote, &errand);
+        list_remove(&errand.link);
+        if (errand.io) {
+            errand.io->status = status;
+            errand.io->done(errand.io);
+        } else if (--remote->abandoned == 0) {
+            waitq_wake(&remote->cleared);
+        }
     }
-    if (--remote->carriers == 0 && remote->closed)
-        free(remote);
+    remote->carriers--;
+    remote_free_if_done(remote);
+}
+
+static void finish_abandoned(void *ios)
+{
+    io_finish_all(ios);
+    free(ios);
+}
+
+static void remote_abandon(struct member *member)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    struct list *ios = must_alloc(sizeof *ios);
+    list_init(ios);
+    LIST_EACH (struct errand, errand, &remote->errands, link) {
+        if (!errand->io)
+            continue;
+        list_append(ios, &errand->io->link);
+        errand->io = NULL;
+        remote->abandoned++;
+    }
+    for (struct list *node; (node = list_pop(&remote->queued));)
+        list_append(ios, node);
+    LIST_EACH (struct member_io, io, ios, link)
+        io->status = ETIMEDOUT;
+    waitq_wake(&remote->cleared);
+    fiber_spawn(remote->backend->sched, finish_abandoned, ios);
 }
 
 static void remote_submit(struct member *member, struct member_io *io)
@@ -167,13 +224,33 @@ static void remote_submit(struct member *member, struct member_io *io)
     }
 }
 
+/* A node that is too old for this leaves all but the signatures that the engine overwrites. */
+static int remote_wipe_signatures(struct member *member, struct error *err)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    Wire__Request request = WIRE__REQUEST__INIT;
+    Wire__Wipe wipe = WIRE__WIPE__INIT;
+    struct rpc_reply reply;
+    request.body_case = WIRE__REQUEST__BODY_WIPE;
+    request.wipe = &wipe;
+    if (!remote->failure && !rpc_is_connected(remote->client))
+        reconnect(remote);
+    if (remote->failure)
+        return error_set(err, remote->failure, "its node does not answer");
+    uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
+    int status = rpc_call(remote->client, &request, NULL, 0, deadline, &reply, err);
+    if (!status)
+        rpc_reply_free(&reply);
+    return status == ENOTSUP ? 0 : status;
+}
+
 static void remote_close(struct member *member)
 {
     struct remote *remote = CONTAINER_OF(member, struct remote, member);
     rpc_close(remote->client);
+    remote->client = NULL;
     remote->closed = true;
-    if (!remote->carriers)
-        free(remote);
+    remote_free_if_done(remote);
 }
 
 static int parse_location(const char *location, struct remote *remote, struct error *err)
@@ -210,7 +287,10 @@ static void prepare_open(struct remote *remote, const struct member_options *opt
 int remote_open(struct backend *backend, const char *location, const struct member_options *options,
                 struct member **member, struct error *err)
 {
-    static const struct member_ops ops = {.submit = remote_submit, .close = remote_close};
+    static const struct member_ops ops = {.submit = remote_submit,
+                                          .close = remote_close,
+                                          .abandon = remote_abandon,
+                                          .wipe_signatures = remote_wipe_signatures};
     struct remote *remote = must_alloc(sizeof *remote);
     remote->backend = backend;
     prepare_open(remote, options);
@@ -233,7 +313,9 @@ int remote_open(struct backend *backend, const char *location, const struct memb
     text_copy(remote->member.location, sizeof remote->member.location, location);
     text_copy(remote->member.domain, sizeof remote->member.domain, remote->endpoint.host);
     waitq_init(&remote->reconnected, backend->sched);
+    waitq_init(&remote->cleared, backend->sched);
     list_init(&remote->queued);
+    list_init(&remote->errands);
     *member = &remote->member;
     return 0;
 }

@@ -63,6 +63,7 @@ struct sim_disk {
 
     /* Faults to come. The counts fall as they strike. */
     uint64_t delay;          /* added to every I/O */
+    uint64_t service_time;   /* likewise, but one I/O after another */
     uint64_t sync_delay;     /* added to every sync */
     uint64_t write_delay;    /* added to every write that begins in `slow_pages` */
     unsigned straggler_odds; /* or, if this is set, only to one burst in so many, on all disks alike */
@@ -71,6 +72,7 @@ struct sim_disk {
     unsigned lose_writes;      /* reported done, and not written */
     unsigned misdirect_writes; /* reported done, and written somewhere else */
     unsigned fail_writes;      /* EIO, and written in part */
+    bool full;                 /* ENOSPC for a write at its first page that was never written */
     unsigned fail_syncs;       /* EIO, and unsynced writes fare as in a power cut */
 
     struct sim_counters {

@@ -48,9 +48,26 @@ static bool strikes(unsigned *count)
     return true;
 }
 
+static int write_until_a_hole(struct medium *disk, const struct member_io *io)
+{
+    uint64_t number = io->offset / PAGE_BYTES;
+    for (int i = 0; i < io->iov_count; i++) {
+        for (size_t at = 0; at < io->iov[i].iov_len; at += PAGE_BYTES) {
+            struct iovec page = {(uint8_t *)io->iov[i].iov_base + at, PAGE_BYTES};
+            if (!sim_disk_was_written(&disk->public, number))
+                return ENOSPC;
+            medium_write_pages(disk, &(struct member_io){.iov = &page, .iov_count = 1, .length = PAGE_BYTES},
+                               number++, false);
+        }
+    }
+    return 0;
+}
+
 static int do_write(struct medium *disk, const struct member_io *io)
 {
     uint64_t number = io->offset / PAGE_BYTES, last = (disk->public.size_bytes - io->length) / PAGE_BYTES;
+    if (disk->public.full)
+        return write_until_a_hole(disk, io);
     if (strikes(&disk->public.lose_writes))
         return 0;
     if (disk->written.count && strikes(&disk->public.misdirect_writes))
@@ -133,14 +150,31 @@ static uint64_t delay_of(struct sim *sim, struct sim_disk *disk, const struct me
     return disk->delay + (slow ? disk->write_delay : 0);
 }
 
+static uint64_t queueing(struct medium *disk)
+{
+    if (!disk->public.service_time)
+        return 0;
+    disk->busy_until = max_u64(disk->busy_until, disk->sim->now) + disk->public.service_time;
+    return disk->busy_until - disk->sim->now;
+}
+
+/* Moves the io at this place in the heap up to where it is due. */
+static void sift_up(struct sim *sim, size_t at)
+{
+    struct member_io *io = sim->heap.at[at];
+    for (; at && sim->heap.at[(at - 1) / 2]->scratch[IO_DUE] > io->scratch[IO_DUE]; at = (at - 1) / 2)
+        sim->heap.at[at] = sim->heap.at[(at - 1) / 2];
+    sim->heap.at[at] = io;
+}
+
 static void submit(struct member *member, struct member_io *io)
 {
     struct opening *opening = CONTAINER_OF(member, struct opening, member);
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
     check_io(member, io);
-    io->scratch[IO_DUE] =
-        sim->now + latency(sim, io) + (opening->severed ? 0 : delay_of(sim, &disk->public, io));
+    io->scratch[IO_DUE] = sim->now + latency(sim, io) +
+                          (opening->severed ? 0 : delay_of(sim, &disk->public, io) + queueing(disk));
     io->scratch[IO_OPENING] = (uintptr_t)opening;
     io->scratch[IO_SYNC_MARK] = disk->change_serial;
     io->scratch[IO_DECIDED] = false;
@@ -150,12 +184,32 @@ static void submit(struct member *member, struct member_io *io)
         decide(io, do_read(disk, io));
     opening->outstanding++;
     list_append(&disk->in_flight, &io->link);
-
-    size_t at = sim->heap.count;
     *ARRAY_ADD(&sim->heap) = io;
-    for (; at && sim->heap.at[(at - 1) / 2]->scratch[IO_DUE] > io->scratch[IO_DUE]; at = (at - 1) / 2)
-        sim->heap.at[at] = sim->heap.at[(at - 1) / 2];
-    sim->heap.at[at] = io;
+    sift_up(sim, sim->heap.count - 1);
+}
+
+/* A write lands, or not, or in part. */
+static void cut_short(struct medium *disk, struct member_io *io, int status, bool writes_land)
+{
+    uint64_t fate = writes_land ? FATE_KEPT : sim_below(disk->sim, FATES);
+    if (io->op == MEMBER_WRITE && fate != FATE_LOST && !io->scratch[IO_DECIDED])
+        medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
+    decide(io, status);
+}
+
+static void abandon(struct member *member)
+{
+    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    struct sim *sim = opening->disk->sim;
+    for (size_t at = 0; at < sim->heap.count; at++) {
+        struct member_io *io = sim->heap.at[at];
+        if (opening_of(io) != opening)
+            continue;
+        if (!opening->severed)
+            cut_short(opening->disk, io, ETIMEDOUT, false);
+        io->scratch[IO_DUE] = min_u64(io->scratch[IO_DUE], sim->now + MICROSECOND);
+        sift_up(sim, at);
+    }
 }
 
 static struct member_io *pop_soonest(struct sim *sim)
@@ -223,7 +277,7 @@ static void close_member(struct member *member)
 
 struct member *sim_disk_open(struct sim_disk *disk)
 {
-    static const struct member_ops ops = {.submit = submit, .close = close_member};
+    static const struct member_ops ops = {.submit = submit, .close = close_member, .abandon = abandon};
     struct opening *opening = must_alloc(sizeof *opening);
     opening->disk = medium_of(disk);
     opening->member.ops = &ops;
@@ -238,12 +292,8 @@ struct member *sim_disk_open(struct sim_disk *disk)
 static void sever(struct medium *disk, int status, bool writes_land)
 {
     LIST_EACH (struct member_io, io, &disk->in_flight, link) {
-        if (opening_of(io)->severed)
-            continue;
-        uint64_t fate = writes_land ? FATE_KEPT : sim_below(disk->sim, FATES);
-        if (io->op == MEMBER_WRITE && fate != FATE_LOST)
-            medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
-        decide(io, status);
+        if (!opening_of(io)->severed)
+            cut_short(disk, io, status, writes_land);
     }
     LIST_EACH (struct opening, opening, &disk->openings, link)
         if (!opening->severed)

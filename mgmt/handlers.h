@@ -6,7 +6,9 @@
 typedef int handler(struct call *call);
 
 /* gateway.c */
-handler show_server, show_status, list_events, show_cluster, drain_gateway, resume_gateway;
+handler show_server, list_events, show_cluster, drain_gateway, resume_gateway;
+/* status.c */
+handler show_status;
 /* pools.c */
 handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool, rename_pool,
     list_lost_ranges, migrate_pool;

@@ -34,6 +34,7 @@ static const struct error_kind kinds[] = {
     {EHOSTUNREACH, 503, "unavailable", "check that the node runs and can be reached"},
     {ETIMEDOUT, 504, "timeout", CHECK_STATUS},
     {ENOSPC, 507, "no_space", "delete what you do not need, or add members"},
+    {EDQUOT, 507, "no_space", "free room in the file system or device under the members"},
     {EPROTO, 500, "internal", "see reod's log"},
 };
 static const struct error_kind *const other = &kinds[COUNT_OF(kinds) - 1];

@@ -16,3 +16,6 @@ void members_close(struct member **members, unsigned count);
 int member_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err);
 /* Waits until the labels say what store->label does, if any member is there to take them. */
 int labels_update(struct pool *pool, struct error *err);
+
+/* recall.c */
+void aside_run(void *pool);

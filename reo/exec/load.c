@@ -247,6 +247,12 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
     }
     free(transfers.at);
     free(planned.at);
+    /* Nothing is given up for lost that a member which is only set aside may have. */
+    for (size_t i = 0; i < count && locked && !status; i++) {
+        bool short_of_pages = !rows[i]->plan || !page_set_empty(&rows[i]->lost);
+        if (short_of_pages && rows[i]->segment->disks & ~exec->store->live && aside_recall(exec->store))
+            status = EAGAIN;
+    }
     return status;
 }
 

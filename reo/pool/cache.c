@@ -151,7 +151,7 @@ void pool_write_page(struct pool *pool, uint64_t address, struct page *page, boo
 int pool_wait_for_room(struct pool *pool, uint64_t deadline)
 {
     for (;;) {
-        int status = store_wait_for_room(&pool->store, deadline);
+        int status = pool->store.full.refusing_since ? EDQUOT : store_wait_for_room(&pool->store, deadline);
         if (status || pool->cache.dirty_count < pool->cache.dirty_limit)
             return status;
         store_reached(&pool->store, "cache full");

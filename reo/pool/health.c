@@ -144,9 +144,14 @@ bool pool_available(struct pool *pool)
     return pool_health(pool)->available && !pool->store.stopped;
 }
 
+int pool_margin_without(struct pool *pool, uint64_t gone)
+{
+    return extents_margin(&pool->store, gone, false) < 0 ? -1 : least_margin(pool, gone);
+}
+
 bool pool_survives_without(struct pool *pool, uint64_t gone)
 {
-    return least_margin(pool, gone) >= 0 && extents_margin(&pool->store, gone, false) >= 0;
+    return pool_margin_without(pool, gone) >= 0;
 }
 
 /* The worst case is the domains that hold the most of a segment. */

@@ -30,9 +30,17 @@ static int destage_hook(void *context, uint64_t sequence)
     return destage_below(context, sequence);
 }
 
+static int margin_without_hook(void *context, uint64_t disks)
+{
+    struct pool *pool = context;
+    return pool->layout ? pool_margin_without(pool, disks) : -1;
+}
+
 static void changed_hook(void *context)
 {
     struct pool *pool = context;
+    if (pool->watched && full_is_stuck(&pool->store))
+        store_stop(&pool->store, NULL);
     pool->health.valid = false;
     waitq_wake(&pool->cache.work);
     waitq_wake(&pool->store.events);
@@ -69,7 +77,7 @@ struct pool *pool_state_create(const struct pool_host *host)
     sized.cache_bytes = host->cache_bytes ? host->cache_bytes : POOL_CACHE_BYTES_DEFAULT;
     store_init(&pool->store, &sized,
                &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, freezing_hook,
-                                     gaps_passed_hook, changed_hook});
+                                     gaps_passed_hook, margin_without_hook, changed_hook});
     exec_init(&pool->exec, &pool->store);
     pool->exec.context = pool;
     pool->exec.clean_page = clean_page;

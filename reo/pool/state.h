@@ -253,6 +253,7 @@ uint64_t regions_checkable(const struct pool *pool, const struct segment *segmen
  */
 void survives_hold(struct pool *pool, const struct segment *segment);
 void survives_release(struct pool *pool);
+int pool_margin_without(struct pool *pool, uint64_t gone);
 bool pool_survives_without(struct pool *pool, uint64_t gone);
 int pool_domain_margin(struct pool *pool);
 

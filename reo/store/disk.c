@@ -70,6 +70,7 @@ static void changed(struct store *store, unsigned index)
     store->disks[index].changed_at = ++store->changes;
     store->disks[index].state_since = sched_now(store->sched);
     store->slow &= ~BIT(index);
+    store->full.disks &= ~BIT(index);
     store->label_dirty = true;
     log_measure(store);
     checkpoint_request(store); /* only that brings the log back to its full number of copies */
@@ -86,6 +87,7 @@ static void enter(struct store *store, unsigned index, uint32_t slabs, uint32_t 
     store->host.random(store->host.context, member->id, UUID_BYTES);
     disk->labelled = false;
     disk->drops = disk->recent_damage = 0;
+    disk->aside.rest = 0;
     disk->read_bytes = disk->written_bytes = disk->read_ios = disk->write_ios = 0;
     disk->log_head = disk->log_tail =
         divide_up(disk->log_head, store->label.log_bytes) * store->label.log_bytes;
@@ -95,7 +97,7 @@ static void enter(struct store *store, unsigned index, uint32_t slabs, uint32_t 
 int disk_enlist(struct store *store, uint64_t size_bytes, uint32_t flags)
 {
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
-        if (store->label.members[i].flags || store->disks[i].member)
+        if (store->label.members[i].flags || store->disks[i].member || store->disks[i].aside.member)
             continue;
         enter(store, i, slabs_in(&store->label, size_bytes), flags);
         slabs_init(store, i);
@@ -163,7 +165,10 @@ void disk_attach(struct store *store, unsigned index, struct member *member)
     REQUIRE(!disk->member);
     disk->member = member;
     disk->read_latency = disk->latest_latency = disk->strikes = 0;
+    disk->stalls.total = disk->stalls.longest = 0;
     disk->last_read = sched_now(store->sched);
+    if (disk->aside.member == member)
+        disk->aside.member = NULL;
     disk->writes_done++; /* what an earlier owner wrote may not be synced */
     memset(disk->latencies, 0, sizeof disk->latencies);
     store->live |= BIT(index);
@@ -207,7 +212,8 @@ void disk_release_if_idle(struct store *store, unsigned index)
         return;
     struct member *member = disk->member;
     disk->member = NULL;
-    member->ops->close(member);
+    if (member != disk->aside.member)
+        member->ops->close(member);
 }
 
 void disk_suspect(struct store *store, unsigned index)

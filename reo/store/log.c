@@ -165,11 +165,11 @@ int log_wait(struct store *store, uint64_t ticket, bool durable, uint64_t deadli
         log->wanted_durable = ticket;
         waitq_wake(&log->to_sync);
     }
-    while (!store->stopped && (durable ? log->durable : log->written) < ticket) {
-        if (!waitq_wait_until(&log->progress, deadline))
-            return ETIMEDOUT;
-    }
-    return store->stopped ? ESHUTDOWN : 0;
+    int status = 0;
+    for (uint64_t began = sched_now(store->sched);
+         !status && !store->stopped && (durable ? log->durable : log->written) < ticket;)
+        status = store_wait(store, &log->progress, began, deadline);
+    return status ? status : store->stopped ? ESHUTDOWN : 0;
 }
 
 int store_sync(struct store *store)
@@ -188,10 +188,12 @@ bool store_has_room(struct store *store)
 
 int store_wait_for_room(struct store *store, uint64_t deadline)
 {
+    uint64_t began = sched_now(store->sched);
     while (!store->stopped && !store->read_only && !store_has_room(store)) {
         store_reached(store, "log full");
-        if (!waitq_wait_until(&store->room, deadline))
-            return ETIMEDOUT;
+        int status = store_wait(store, &store->room, began, deadline);
+        if (status)
+            return status;
     }
     return store->stopped ? ESHUTDOWN : store->read_only ? EROFS : 0;
 }

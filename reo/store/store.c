@@ -62,6 +62,9 @@ void store_free(struct store *store)
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
         disk_release_if_idle(store, i);
         REQUIRE(!store->disks[i].member);
+        struct member *aside = store->disks[i].aside.member;
+        if (aside)
+            aside->ops->close(aside);
         free(store->disks[i].slab_map);
     }
     log_free(store);
@@ -121,8 +124,12 @@ int store_error(const struct store *store, int status, struct error *err)
         {EAGAIN, "has too few members", "bring the absent members back; reoctl status names them"},
         {ETIMEDOUT, "did not answer in time", "see reoctl status"},
         {ENOSPC, "is full", "delete snapshots or volumes, or add members"},
+        {EDQUOT, "cannot write: the file system or device under its members is full",
+         "free room there; reoctl status names the members"},
         {EIO, "has metadata that no member can supply", "bring absent members back, or copy the data out"},
     };
+    if (status == ESHUTDOWN && store->full.refusing_since)
+        status = EDQUOT;
     for (size_t i = 0; status && i < COUNT_OF(causes); i++) {
         if (causes[i].status == status) {
             error_format(err, status, "pool %s %s", store->label.name, causes[i].cause);

@@ -16,6 +16,25 @@
 #define LATENCY_BUCKETS 40
 /* How long a user's request waits for members or for room before it fails. */
 #define REQUEST_DEADLINE (25 * SECOND)
+/* As a deadline: none, but the wait fails while the pool refuses writes because its members have no room. */
+#define UNLESS_FULL (NEVER - 1)
+#define MONITOR_TICK (500 * MILLISECOND)
+
+/* A silence is a time in which a disk has I/O to do and finishes none. */
+struct stalls {
+    uint64_t silent_since;
+    uint64_t total, longest; /* of its recent long silences */
+    uint64_t spared_until;   /* it was needed, and stays in service however slow it is */
+};
+
+/* A member that is out of service and still open. See aside.c. */
+struct aside {
+    struct member *member; /* NULL unless it is set aside */
+    bool for_room;         /* it has none; otherwise it stalled */
+    bool needed;           /* it is to come back at once */
+    bool attended;         /* by a fiber that will bring it back or close it */
+    uint64_t since, rest;  /* it stays out at least `rest`, which grows each time */
+};
 
 struct disk {
     struct member *member; /* kept after it drops out, until its last I/O has ended */
@@ -40,6 +59,9 @@ struct disk {
     uint64_t latest_latency;
     unsigned strikes; /* ticks in which it looked slow, less those in which it did not */
     bool probing;
+    struct stalls stalls;
+    struct aside aside;
+    uint64_t trial_offset; /* of a write in flight that only looks for room; or 0 */
 };
 
 struct batch {
@@ -100,8 +122,18 @@ struct store_hooks {
     void (*freezing)(void *context, uint64_t tree_end);
     /* Waits. A forced replay has reached tree_end without some of those batches. */
     int (*gaps_passed)(void *context);
-    /* A member came or went, or the store stopped. Must not wait. */
+    /* How many more members the pool could lose if these were out; negative if it cannot do without them. */
+    int (*margin_without)(void *context, uint64_t disks);
+    /* A member came or went or has no room, or the store stopped. Must not wait. */
     void (*changed)(void *context);
+};
+
+/* Members whose file system or thin device has no room. See full.c. */
+struct fullness {
+    uint64_t disks;
+    bool watched;            /* a fiber is looking for room on them */
+    uint64_t refusing_since; /* 0 unless the pool cannot do without them, and so refuses writes */
+    unsigned held;           /* writes that wait for room */
 };
 
 struct store {
@@ -113,6 +145,8 @@ struct store {
     uint64_t live, slow; /* a bit for each disk */
     uint64_t redoing;    /* live, but its images are not yet redone */
     uint64_t changes;    /* counts every coming and going */
+    uint64_t ticked;     /* when the monitor last looked */
+    struct fullness full;
     bool read_only, stopped, recovered;
     bool forced, forked;    /* the opening was allowed to give up writes; and may have */
     bool unlogged;          /* changes go only to the delta; whoever sets it clears it before any wait */
@@ -183,8 +217,10 @@ struct transfer {
 
 typedef ARRAY(struct transfer) transfer_array;
 
-/* Waits. Sorts the transfers, joins neighbours and runs them all at once. */
+/* Waits. Sorts the transfers, joins neighbours and runs them all at once. A write waits for room. */
 void transfers_run(struct store *store, enum member_op op, struct transfer *transfers, size_t count);
+/* The same for writes that may be left half done: EDQUOT where the pool would have to wait for room. */
+int transfers_try_write(struct store *store, struct transfer *transfers, size_t count);
 int disk_transfer(struct store *store, enum member_op op, unsigned disk, uint64_t offset, void *bytes,
                   size_t pages);
 /* Waits until the writes that these disks have done are durable, or the disks are out. Shares syncs between
@@ -234,6 +270,32 @@ void disk_damaged(struct store *store, unsigned index, int status);
 /* monitor.c */
 void monitor_run(void *store);
 uint64_t disk_p99(const struct disk *disk);
+
+/* aside.c */
+/* The disk has finished an I/O. */
+void stalls_note(struct store *store, unsigned index);
+/* At each tick. `usual` is the median member's latency. Returns the disks that are stalling. */
+uint64_t stalls_judge(struct store *store, uint64_t usual);
+uint64_t disk_silence(const struct store *store, unsigned index);
+void disk_set_aside(struct store *store, unsigned index, bool for_room);
+/* Its member, unless it is not set aside, or has been pulled or removed since. */
+struct member *disk_aside(const struct store *store, unsigned index);
+/* Waits. Whether a member that is set aside answers in good time: 0, EAGAIN, or the I/O's error. */
+int aside_try_speed(struct store *store, struct member *member);
+/* Calls back every member that is set aside. Returns whether there is one. */
+bool aside_recall(struct store *store);
+
+/* full.c */
+/* Waits after a write found no room: 0 to try it again, ENODEV, or with `may_fail` EDQUOT. */
+int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail);
+/* Whether that write must wait, because of one that only looks for room. */
+bool full_trial_overlaps(const struct store *store, unsigned index, const struct member_io *io);
+/* Waits. Writes to a free slab: 0, ENOSPC, or another error of the member. */
+int full_try_room(struct store *store, unsigned index, struct member *member);
+/* Whether a write has waited for room for so long that opening or closing should give up. */
+bool full_is_stuck(const struct store *store);
+/* One wait of a request that began to wait at `began`: 0, ETIMEDOUT or EDQUOT. */
+int store_wait(struct store *store, struct waitq *queue, uint64_t began, uint64_t deadline);
 
 /* slabs.c */
 uint32_t slabs_in(const struct label *label, uint64_t size_bytes);
@@ -298,7 +360,7 @@ uint64_t store_commit(struct store *store);
 void store_commit_quietly(struct store *store);
 /* Closes the open batch, and returns the ticket of everything so far. */
 uint64_t log_seal(struct store *store);
-/* Wait until the ticket's transactions would survive a kill, or with `durable` a power cut. */
+/* Waits until the ticket's transactions would survive a kill, or with `durable` a power cut. */
 int log_wait(struct store *store, uint64_t ticket, bool durable, uint64_t deadline);
 /* Commits, and waits for durability without a deadline. */
 int store_sync(struct store *store);

@@ -117,6 +117,8 @@ int node_read(struct store *store, struct node_pointer pointer, unsigned level, 
     }
     if (!*page) {
         store_reached(store, "tree page unreadable");
+        if (absent)
+            aside_recall(store);
         return store->stopped ? ESHUTDOWN : absent ? EAGAIN : EIO;
     }
     heal(store, copies, tried, pointer.page, (*page)->bytes);

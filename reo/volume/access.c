@@ -12,6 +12,8 @@ int access_begin(struct access *access, struct volume *volume, uint64_t offset, 
         return EROFS;
     if (writes && !pool->store.stopped && !pool->store.read_only && !pool_available(pool))
         return EAGAIN;
+    if (writes && !pool->store.stopped && pool->store.full.refusing_since)
+        return EDQUOT;
     int status = pool_enter(pool, writes, NULL);
     if (status)
         return status;

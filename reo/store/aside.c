@@ -1,0 +1,133 @@
+/*
+ * A member that stalls would hold up every stripe, checkpoint and label. While the pool can do without it, it
+ * is set aside: out of service like an absent one, but still open, so that admin/recall.c can bring it back.
+ *
+ * It is judged by its silences. Latency would also blame a sound disk with a long queue.
+ */
+#include "reo/store/store.h"
+
+#define SILENCE_MIN (600 * MILLISECOND)
+#define SILENCE_LAST_RESORT (1500 * MILLISECOND) /* to be worth the pool's last redundancy */
+#define SILENCE_FACTOR 8                         /* times the median member's latency */
+#define STALLS_MAX (4 * SECOND)
+#define SYNC_TIME_PER_WRITE (10 * MILLISECOND) /* a disk that empties its cache is silent, but at work */
+#define SYNC_TIME_MAX (3 * SECOND)
+#define REST_MIN (5 * SECOND)
+#define REST_MAX (1800 * SECOND)
+#define TRIAL_READS 3
+
+uint64_t disk_silence(const struct store *store, unsigned index)
+{
+    const struct disk *disk = &store->disks[index];
+    /* Time in which our own process did not run is not the disk's. */
+    uint64_t now = min_u64(sched_now(store->sched), store->ticked + 2 * MONITOR_TICK);
+    return disk->outstanding ? now - min_u64(now, disk->stalls.silent_since) : 0;
+}
+
+static uint64_t long_silence(const struct store *store, unsigned index)
+{
+    const struct disk *disk = &store->disks[index];
+    uint64_t flushing = disk->syncing ? (disk->writes_done - disk->writes_synced) * SYNC_TIME_PER_WRITE : 0;
+    uint64_t silence = disk_silence(store, index);
+    return silence > SILENCE_MIN + min_u64(flushing, SYNC_TIME_MAX) ? silence : 0;
+}
+
+void stalls_note(struct store *store, unsigned index)
+{
+    struct stalls *stalls = &store->disks[index].stalls;
+    uint64_t silence = long_silence(store, index);
+    stalls->total += silence;
+    stalls->longest = max_u64(stalls->longest, silence);
+    stalls->silent_since = sched_now(store->sched);
+}
+
+/* Going around some of them would cost redundancy, and the writes would still wait for the rest. */
+static void set_aside_if_all_can_go(struct store *store, uint64_t stalling, uint64_t due)
+{
+    int margin = store->hooks.margin_without(store->hooks.context, stalling);
+    BITS_EACH (i, margin >= 0 ? due : 0) {
+        const struct disk *disk = &store->disks[i];
+        bool bad_enough = margin > 0 || store->label.members[i].flags & MEMBER_IS_SPARE ||
+                          max_u64(disk->stalls.longest, long_silence(store, i)) >= SILENCE_LAST_RESORT;
+        if (bad_enough && disk->member->ops->abandon && sched_now(store->sched) >= disk->stalls.spared_until)
+            disk_set_aside(store, i, false);
+    }
+}
+
+uint64_t stalls_judge(struct store *store, uint64_t usual)
+{
+    uint64_t stalling = 0, due = 0;
+    BITS_EACH (i, store->live) {
+        struct stalls *stalls = &store->disks[i].stalls;
+        uint64_t silence = long_silence(store, i);
+        if (!stalls->total || max_u64(stalls->longest, silence) < SILENCE_FACTOR * usual)
+            stalls->total = stalls->longest = 0;
+        uint64_t total = stalls->total + (silence < SILENCE_FACTOR * usual ? 0 : silence);
+        stalling |= total >= STALLS_MAX / 2 ? BIT(i) : 0;
+        due |= total >= STALLS_MAX ? BIT(i) : 0;
+        stalls->total = min_u64(stalls->total, STALLS_MAX);
+        stalls->total -= min_u64(stalls->total, MONITOR_TICK / 4);
+    }
+    if (due && !store->read_only)
+        set_aside_if_all_can_go(store, stalling, due);
+    return stalling & store->live;
+}
+
+void disk_set_aside(struct store *store, unsigned index, bool for_room)
+{
+    struct disk *disk = &store->disks[index];
+    struct aside *aside = &disk->aside;
+    uint64_t now = sched_now(store->sched);
+    if (aside->member || store->stopped) /* it is still on its way back from the last time */
+        return;
+    bool again = aside->rest && now - aside->since < aside->rest + REST_MAX;
+    *aside = (struct aside){.member = disk->member,
+                            .for_room = for_room,
+                            .since = now,
+                            .rest = again ? min_u64(2 * aside->rest, REST_MAX) : REST_MIN};
+    store_reached(store, for_room ? "full member set aside" : "slow member set aside");
+    disk_drop(store, index,
+              for_room ? "what it lies on has no room, so writes go around it"
+                       : "it is too slow, so writes go around it");
+    if (disk->member->ops->abandon)
+        disk->member->ops->abandon(disk->member);
+}
+
+struct member *disk_aside(const struct store *store, unsigned index)
+{
+    uint32_t flags = store->label.members[index].flags;
+    bool kept = flags && !(flags & MEMBER_IS_PULLED) && !(store->live & BIT(index));
+    return kept ? store->disks[index].aside.member : NULL;
+}
+
+int aside_try_speed(struct store *store, struct member *member)
+{
+    struct page *page = page_take(&store->pages);
+    int status = 0;
+    for (unsigned i = 0; i <= TRIAL_READS && !status; i++) {
+        uint64_t began = sched_now(store->sched);
+        /* Far apart, or the disk's cache would answer. */
+        uint64_t offset = store_random(store) % (member->size_bytes / PAGE_BYTES) * PAGE_BYTES;
+        status = i < TRIAL_READS
+                     ? member_transfer(store->sched, member, MEMBER_READ, offset, page->bytes, PAGE_BYTES)
+                     : member_transfer(store->sched, member, MEMBER_SYNC, 0, NULL, 0);
+        if (status == EIO && i < TRIAL_READS)
+            status = 0;
+        if (!status && sched_now(store->sched) - began > SILENCE_MIN)
+            status = EAGAIN;
+    }
+    page_drop(&store->pages, page);
+    return status;
+}
+
+bool aside_recall(struct store *store)
+{
+    bool any = false;
+    BITS_EACH (i, member_disks(store) & ~store->live) {
+        if (disk_aside(store, i))
+            any = store->disks[i].aside.needed = true;
+    }
+    if (any)
+        waitq_wake(&store->events);
+    return any;
+}
