@@ -1,5 +1,7 @@
 #include "backend/internal.h"
+#include "backend/io.h"
 #include "proto/tls.h"
+#include "reo/base/page.h"
 
 #define LOCAL_DEADLINE (20 * SECOND)
 #define REMOTE_DEADLINE (4 * SECOND)
@@ -13,6 +15,7 @@ int backend_create(const struct backend_options *options, struct backend **creat
     const char *forbid = getenv("REO_NO_IO_URING");
     bool no_io_uring = options->no_io_uring || (forbid && strcmp(forbid, "1") == 0);
     struct backend *backend = must_alloc(sizeof *backend);
+    list_init(&backend->hangs);
     backend->tls = tls;
     backend->events = options->events;
     backend->sched = options->sched;
@@ -56,5 +59,28 @@ int backend_open(struct backend *backend, const char *location, const struct mem
         error_context(err, "%s", location);
     else
         *member = fault_wrap(backend, inner);
+    return status;
+}
+
+static bool start_is_overwritten(struct backend *backend, struct member *member)
+{
+    uint8_t *bytes = must_alloc_pages(MEMBER_ZEROS_BYTES / PAGE_BYTES);
+    bool read = io_perform(backend->sched, member, MEMBER_READ, 0, bytes, MEMBER_ZEROS_BYTES) == 0;
+    bool overwritten = false;
+    for (size_t at = 0; read && at < MEMBER_ZEROS_BYTES; at += PAGE_BYTES)
+        overwritten |= memcmp(bytes + at, zero_page, PAGE_BYTES) != 0;
+    free(bytes);
+    return overwritten;
+}
+
+int backend_check_unclaimed(struct backend *backend, struct member *member, struct error *err)
+{
+    struct member *peek;
+    if (!start_is_overwritten(backend, member))
+        return 0;
+    struct member_options options = {.access = ACCESS_PEEK, .require_blank = true};
+    int status = backend_open(backend, member->location, &options, &peek, err);
+    if (!status)
+        peek->ops->close(peek);
     return status;
 }

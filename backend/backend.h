@@ -41,6 +41,9 @@ struct member_options {
     enum member_access access;
     bool require_blank;        /* refuse a file system, a partition table or the like */
     const struct fence *fence; /* copied; NULL for a gateway that is alone */
+    /* For a local disk that is only a guess: its deadlines are short, and it is refused while it still hangs.
+     */
+    bool hasty;
 };
 
 /*
@@ -51,6 +54,17 @@ struct member_options {
  */
 int backend_open(struct backend *backend, const char *location, const struct member_options *options,
                  struct member **member, struct error *err);
+
+/*
+ * Waits. For a disk with a pool's label: EPERM if it has been given a file system, a partition table or the
+ * like since. Signatures count only if the zeros at its start are gone, because any may turn up in a pool's
+ * data.
+ */
+int backend_check_unclaimed(struct backend *backend, struct member *member, struct error *err);
+
+/* Waits. `recorded` if it is a link to the same disk as `found`, and likelier to survive a restart; else
+ * `found`. */
+const char *backend_steadier_name(struct backend *backend, const char *recorded, const char *found);
 
 bool location_is_remote(const char *location);
 

@@ -1,18 +1,22 @@
 #include "backend/disk.h"
 
 #include "backend/alignment.h"
+#include "backend/signatures.h"
+#include "backend/site.h"
 #include "proto/text.h"
 
-#include <blkid/blkid.h>
 #include <fcntl.h>
 #include <glob.h>
 #include <limits.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
+#include <linux/openat2.h>
 #include <stdio.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
@@ -37,14 +41,42 @@ static void find_serial(const struct sysfs_device *device, char serial[MEMBER_NA
     make_printable(serial);
 }
 
-static bool same_file(const char *path, const struct stat *file)
+/* Partitions fail with their disk. A serial number names it under every path, and after a restart. */
+static void find_domain(const struct sysfs_device *device, const char *serial, char domain[MEMBER_NAME_BYTES])
 {
-    struct stat other;
-    return stat(path, &other) == 0 && other.st_dev == file->st_dev && other.st_ino == file->st_ino;
+    char folder[PATH_MAX];
+    if (sysfs_is_partition(device) && realpath(device->whole_disk, folder))
+        snprintf(domain, MEMBER_NAME_BYTES, "disk:%s", serial[0] ? serial : strrchr(folder, '/') + 1);
+}
+
+struct own_file {
+    char path[PATH_MAX];
+    dev_t device;
+    ino_t inode;
+};
+
+/*
+ * `path` is someone else's, and its file system may hang, so only what the kernel has cached is consulted.
+ * That finds a hard link or a bind mount too; kernels before 5.12 are left with the name.
+ */
+static bool same_file(const char *path, const struct own_file *file)
+{
+    if (strcmp(path, file->path) == 0)
+        return true;
+    struct open_how how = {.flags = O_PATH | O_CLOEXEC, .resolve = RESOLVE_CACHED};
+    struct statx other;
+    int fd = (int)syscall(SYS_openat2, AT_FDCWD, path, &how, sizeof how);
+    if (fd < 0)
+        return false;
+    bool same = statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &other) == 0 &&
+                makedev(other.stx_dev_major, other.stx_dev_minor) == file->device &&
+                other.stx_ino == file->inode;
+    close(fd);
+    return same;
 }
 
 /* The kernel takes no lock on a file behind a loop device, which may be mounted or a member itself. */
-static int check_no_loop_device(const struct stat *file, struct error *err)
+static int check_no_loop_device(const struct own_file *file, struct error *err)
 {
     glob_t found = {0};
     int status = 0;
@@ -62,7 +94,7 @@ static int check_no_loop_device(const struct stat *file, struct error *err)
     return status;
 }
 
-static int check_not_swap(const struct stat *file, struct error *err)
+static int check_not_swap(const struct own_file *file, struct error *err)
 {
     FILE *swaps = fopen("/proc/swaps", "re");
     int status = 0;
@@ -75,6 +107,17 @@ static int check_not_swap(const struct stat *file, struct error *err)
     }
     fclose(swaps);
     return status;
+}
+
+static int check_kernel_users(int fd, const struct stat *facts, struct error *err)
+{
+    struct own_file file = {.device = facts->st_dev, .inode = facts->st_ino};
+    char link[32];
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    if (readlink(link, file.path, sizeof file.path - 1) < 0)
+        file.path[0] = 0;
+    int status = check_no_loop_device(&file, err);
+    return status ? status : check_not_swap(&file, err);
 }
 
 /* Returns a descriptor, or -1 with errno set. On a device, O_EXCL is the lock that mounts take too. */
@@ -125,6 +168,8 @@ static int inspect_device(const struct stat *file, bool writing, struct disk *di
     disk->kind = DISK_DEVICE;
     struct sysfs_device device = sysfs_find(file->st_rdev);
     find_serial(&device, disk->serial);
+    find_domain(&device, disk->serial, disk->domain);
+    disk->site = site_of_device(disk->fd, &device);
     disk->hazard = alignment_check(&device, 0);
     disk->cache = page_cache_of_device(disk->fd, &device);
     return 0;
@@ -139,34 +184,10 @@ static int inspect_file(const struct stat *file, bool locking, struct disk *disk
     disk->hazard = alignment_check(&device, (uint64_t)system.f_bsize);
     disk->kind = system.f_type == TMPFS_MAGIC ? DISK_MEMORY : DISK_FILE;
     disk->size_bytes = (uint64_t)file->st_size;
+    disk->site = site_of_file(file->st_dev, file->st_ino);
     snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,
              (unsigned long long)file->st_ino);
-    if (!locking)
-        return 0;
-    int status = check_no_loop_device(file, err);
-    return status ? status : check_not_swap(file, err);
-}
-
-static int check_blank(int fd, struct error *err)
-{
-    blkid_probe probe = blkid_new_probe();
-    const char *type = "unknown";
-    int status = 0;
-    REQUIRE(probe);
-    blkid_probe_enable_partitions(probe, 1);
-    int result = blkid_probe_set_device(probe, fd, 0, 0) ? -1 : blkid_do_safeprobe(probe);
-    if (result == 0 && blkid_probe_lookup_value(probe, "TYPE", &type, NULL) == 0)
-        status = error_set(err, EPERM, "holds a file system or other data (%s)", type);
-    else if (result == 0 && blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL) == 0)
-        status = error_set(err, EPERM, "holds a partition table (%s)", type);
-    else if (result == -2)
-        status = error_set(err, EPERM, "holds the signatures of more than one file system");
-    else if (result < 0)
-        status = error_set(err, EPERM, "cannot be read to see whether it holds a file system");
-    if (status)
-        error_next(err, "to destroy what it holds, repeat with --force");
-    blkid_free_probe(probe);
-    return status;
+    return locking ? check_kernel_users(disk->fd, file, err) : 0;
 }
 
 static int inspect(const struct member_options *options, struct disk *disk, struct error *err)
@@ -183,7 +204,7 @@ static int inspect(const struct member_options *options, struct disk *disk, stru
             page_cache_drop_all(disk->cache.fd);
     }
     if (!status && options->require_blank && disk->size_bytes)
-        status = check_blank(disk->fd, err);
+        status = signatures_refuse(disk->fd, err);
     /* Only now, because libblkid's reads are not aligned. */
     if (!status && disk->kind == DISK_DEVICE && fcntl(disk->fd, F_SETFL, O_DIRECT) != 0)
         status = error_set(err, EINVAL, "cannot be used for direct I/O: %s", strerror(errno));
@@ -210,6 +231,18 @@ int disk_open(const char *path, const struct member_options *options, struct dis
     int status = inspect(options, disk, err);
     if (status)
         disk_close(disk);
+    return status;
+}
+
+int disk_wipe_signatures(int fd, struct error *err)
+{
+    int flags = fcntl(fd, F_GETFL);
+    fcntl(fd, F_SETFL, flags & ~O_DIRECT);
+    page_cache_drop_all(fd);
+    int status = signatures_wipe(fd, err);
+    page_cache_drop_all(fd);
+    if (fcntl(fd, F_SETFL, flags) != 0)
+        return error_set(err, ENODEV, "cannot be used for direct I/O: %s", strerror(errno));
     return status;
 }
 

@@ -16,9 +16,12 @@ struct disk {
     enum disk_kind kind;
     struct page_cache cache;
     uint64_t size_bytes;
-    char serial[MEMBER_NAME_BYTES];
+    char serial[MEMBER_NAME_BYTES], domain[MEMBER_NAME_BYTES];
+    struct member_site site;
     struct member_hazard hazard;
 };
 
 int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err);
+/* `fd` is the disk's or a duplicate, and no write to it is in progress. */
+int disk_wipe_signatures(int fd, struct error *err);
 void disk_close(struct disk *disk);

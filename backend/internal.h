@@ -12,7 +12,8 @@ struct backend {
     uint64_t local_deadline, remote_deadline;
     struct workers *workers;
     struct transfers *transfers;
-    struct tls *tls; /* NULL without a key file */
+    struct tls *tls;   /* NULL without a key file */
+    struct list hangs; /* local.c's: paths with an open or an I/O that has outlasted its deadline */
 };
 
 /* These wait, and fail as backend_open does. */

@@ -20,6 +20,14 @@
 #define DEPTH_THREADS 8
 #define SYNC_DEADLINES 4 /* a sync of a file may have gigabytes to write */
 #define PRESENCE_INTERVAL MILLISECOND
+#define HASTY_DEADLINE (3 * SECOND)
+#define OPEN_DEADLINE_MIN (5 * SECOND)
+
+/* Each look at a disk that hangs would cost a thread or a buffer for as long as it does. */
+struct hang {
+    struct list link; /* in backend->hangs, or in no list */
+    const char *path;
+};
 
 struct local {
     struct member member;
@@ -27,7 +35,8 @@ struct local {
     struct disk disk;
     int failure; /* once set, the status of every io */
     bool closed;
-    uint64_t seen_present;
+    uint64_t deadline, seen_present;
+    struct hang hang;
     struct list queued, finished; /* of ios */
     struct list flights;
     unsigned flight_count, turns;
@@ -44,6 +53,20 @@ struct flight {
     uint64_t deadline;
     struct list link;
 };
+
+static void hang_begin(struct backend *backend, struct hang *hang, const char *path)
+{
+    hang->path = path;
+    list_append(&backend->hangs, &hang->link);
+}
+
+static bool is_hanging(struct backend *backend, const char *path)
+{
+    LIST_EACH (struct hang, hang, &backend->hangs, link)
+        if (strcmp(hang->path, path) == 0)
+            return true;
+    return false;
+}
 
 static void finish(struct local *local, struct member_io *io, int status)
 {
@@ -101,6 +124,7 @@ static void free_local(struct work *work)
 
 static void release(struct local *local)
 {
+    list_remove(&local->hang.link);
     local->closing = (struct work){.run = close_disk, .done = free_local};
     if (local->failure) { /* the last close of a deleted file or a dead disk takes its time */
         workers_submit(local->backend->workers, &local->closing);
@@ -166,11 +190,11 @@ static void launch(struct local *local, struct member_io *io)
         io_gather(io, flight->transfer.buffer);
     flight->local = local;
     flight->io = io;
-    flight->deadline = sched_now(backend->sched) + backend->local_deadline * (sync ? SYNC_DEADLINES : 1);
+    flight->deadline = sched_now(backend->sched) + local->deadline * (sync ? SYNC_DEADLINES : 1);
     list_append(&local->flights, &flight->link);
     local->flight_count++;
     if (!event_pending(local->watchdog, EV_TIMEOUT, NULL))
-        timer_start(local->watchdog, backend->local_deadline / 8);
+        timer_start(local->watchdog, local->deadline / 8);
     transfer_start(backend->transfers, &flight->transfer);
 }
 
@@ -210,7 +234,7 @@ static void watch(evutil_socket_t fd, short what, void *argument)
         }
     }
     if (local->flight_count)
-        timer_start(local->watchdog, local->backend->local_deadline / 8);
+        timer_start(local->watchdog, local->deadline / 8);
 }
 
 static void local_submit(struct member *member, struct member_io *io)
@@ -243,21 +267,64 @@ static void local_close(struct member *member)
     event_free(local->turn);
     event_free(local->watchdog);
     local->closed = true;
-    if (!local->flight_count)
+    if (local->flight_count)
+        hang_begin(local->backend, &local->hang, member->location);
+    else
         release(local);
 }
 
-static struct member *local_create(struct backend *backend, const char *path, const struct disk *disk)
+/* Its descriptor is a duplicate, so the lock lasts until a wipe that hangs has ended. */
+struct wiping {
+    int fd, status;
+    struct error err;
+};
+
+static void wiping_run(void *argument)
 {
-    static const struct member_ops ops = {
-        .submit = local_submit, .close = local_close, .abandon = local_abandon};
+    struct wiping *wiping = argument;
+    wiping->status = disk_wipe_signatures(wiping->fd, &wiping->err);
+    close(wiping->fd);
+}
+
+static int local_wipe_signatures(struct member *member, struct error *err)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    struct backend *backend = local->backend;
+    int fd = fcntl(local->disk.fd, F_DUPFD_CLOEXEC, 0);
+    if (fd < 0)
+        return error_set(err, EMFILE, "too many open files");
+    struct wiping *wiping = must_alloc(sizeof *wiping);
+    wiping->fd = fd;
+    if (!workers_call(backend->workers, backend->sched, local->deadline * SYNC_DEADLINES, wiping_run, free,
+                      wiping)) {
+        fail(local, ETIMEDOUT);
+        return error_set(err, ETIMEDOUT, "the disk does not answer");
+    }
+    int status = wiping->status;
+    if (status && err)
+        *err = wiping->err;
+    free(wiping);
+    return status;
+}
+
+static struct member *local_create(struct backend *backend, const char *path, const struct disk *disk,
+                                   uint64_t deadline)
+{
+    static const struct member_ops ops = {.submit = local_submit,
+                                          .close = local_close,
+                                          .abandon = local_abandon,
+                                          .wipe_signatures = local_wipe_signatures};
     struct local *local = must_alloc(sizeof *local);
     local->member.ops = &ops;
     local->member.size_bytes = disk->size_bytes;
     local->member.in_memory = disk->kind == DISK_MEMORY;
     text_copy(local->member.location, sizeof local->member.location, path);
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
+    text_copy(local->member.domain, sizeof local->member.domain, disk->domain);
+    local->member.site = disk->site;
     local->member.hazard = disk->hazard;
+    local->deadline = deadline;
+    list_init(&local->hang.link);
     local->backend = backend;
     local->disk = *disk;
     list_init(&local->queued);
@@ -274,6 +341,7 @@ struct opening {
     struct disk disk;
     struct error err;
     int status;
+    struct hang hang;
 };
 
 static void opening_run(void *argument)
@@ -285,6 +353,7 @@ static void opening_run(void *argument)
 static void opening_abandon(void *argument)
 {
     struct opening *opening = argument;
+    list_remove(&opening->hang.link);
     if (!opening->status)
         disk_close(&opening->disk);
     free(opening);
@@ -293,15 +362,22 @@ static void opening_abandon(void *argument)
 int local_open(struct backend *backend, const char *path, const struct member_options *options,
                struct member **member, struct error *err)
 {
+    if (options->hasty && is_hanging(backend, path))
+        return error_set(err, ETIMEDOUT, "the disk does not answer");
+    uint64_t deadline =
+        options->hasty ? min_u64(HASTY_DEADLINE, backend->local_deadline) : backend->local_deadline;
     struct opening *opening = must_alloc(sizeof *opening);
     text_copy(opening->path, sizeof opening->path, path);
     opening->options = *options;
-    if (!workers_call(backend->workers, backend->sched, max_u64(backend->local_deadline, 5 * SECOND),
-                      opening_run, opening_abandon, opening))
+    if (!workers_call(backend->workers, backend->sched,
+                      options->hasty ? HASTY_DEADLINE : max_u64(deadline, OPEN_DEADLINE_MIN), opening_run,
+                      opening_abandon, opening)) {
+        hang_begin(backend, &opening->hang, opening->path);
         return error_set(err, ETIMEDOUT, "the disk does not answer");
+    }
     int status = opening->status;
     if (!status)
-        *member = local_create(backend, path, &opening->disk);
+        *member = local_create(backend, path, &opening->disk, deadline);
     else if (err)
         *err = opening->err;
     free(opening);

@@ -20,6 +20,11 @@ struct sysfs_device sysfs_find(dev_t device)
     return found;
 }
 
+bool sysfs_is_partition(const struct sysfs_device *device)
+{
+    return strcmp(device->own, device->whole_disk) != 0;
+}
+
 bool sysfs_read(const char *folder, const char *name, off_t skip, char *text, size_t size)
 {
     char path[PATH_MAX];

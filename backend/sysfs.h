@@ -13,6 +13,7 @@ struct sysfs_device {
 };
 
 struct sysfs_device sysfs_find(dev_t device);
+bool sysfs_is_partition(const struct sysfs_device *device);
 /* Reads a file from `skip` bytes on, without the blanks around it. Returns false if nothing is there. */
 bool sysfs_read(const char *folder, const char *name, off_t skip, char *text, size_t size);
 /* 0 if nothing is there. */

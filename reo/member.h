@@ -10,6 +10,8 @@
 #define MEMBER_NAME_BYTES 64
 #define MEMBER_IOV_MAX 256
 #define MEMBER_IO_BYTES_MAX (2 * MIB)
+/* A member begins with this many zeros, where partition tables and most file systems identify themselves. */
+#define MEMBER_ZEROS_BYTES (64 * KIB)
 
 enum member_op {
     MEMBER_READ,
@@ -33,6 +35,7 @@ struct member_io {
     int iov_count;
     size_t length; /* of all segments */
     int status;
+    bool disconnected; /* with an error: the way to the disk failed, not the disk; the caller clears it */
     void (*done)(struct member_io *io);
     struct list link;    /* the backend's while it has the io */
     uint64_t scratch[4]; /* likewise */
@@ -72,8 +75,7 @@ struct member_site {
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
-    bool in_memory;    /* its I/O is a copy by our own processor, and waits for nothing */
-    bool disconnected; /* its I/O fails because its node went away, which says nothing of the disk */
+    bool in_memory; /* its I/O is a copy by our own processor, and waits for nothing */
     struct member_site site;
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */

@@ -11,7 +11,7 @@
 #include "reo/admin/admin.h"
 #include "reo/admin/newcomer.h"
 
-#define MARK_OFFSET (60 * KIB)
+#define MARK_OFFSET (MEMBER_ZEROS_BYTES - PAGE_BYTES)
 
 struct marking {
     struct member *member;

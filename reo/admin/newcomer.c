@@ -5,7 +5,6 @@
 #include "reo/base/units.h"
 #include "reo/identity.h"
 
-#define SIGNATURE_BYTES (64 * KIB) /* where partition tables and most file systems identify themselves */
 #define SLABS_MIN 8
 
 int member_identify(struct sched *sched, struct member *member, struct member_identity *identity,
@@ -86,8 +85,13 @@ void newcomer_unlist(struct pool *pool, unsigned index)
 int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
 {
     struct sched *sched = pool->store.sched;
-    uint8_t *zeros = memset(must_alloc_pages(SIGNATURE_BYTES / PAGE_BYTES), 0, SIGNATURE_BYTES);
-    int status = member_transfer(sched, member, MEMBER_WRITE, 0, zeros, SIGNATURE_BYTES);
+    int status = member->ops->wipe_signatures ? member->ops->wipe_signatures(member, err) : 0;
+    if (status) {
+        error_context(err, "%s", member->location);
+        return status;
+    }
+    uint8_t *zeros = memset(must_alloc_pages(MEMBER_ZEROS_BYTES / PAGE_BYTES), 0, MEMBER_ZEROS_BYTES);
+    status = member_transfer(sched, member, MEMBER_WRITE, 0, zeros, MEMBER_ZEROS_BYTES);
     if (!status)
         status = label_blank(sched, member);
     free(zeros);

@@ -1,6 +1,13 @@
 /* Members that go away and come back. These calls take no pool lock: a job may be waiting for the very member
  * they bring. */
 #include "reo/admin/admin.h"
+#include "reo/identity.h"
+
+/* How a disk is to be taken back; see member_attach and member_reclaim. */
+struct admission {
+    bool insert, ignore_label;
+    int as_index;
+};
 
 int member_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
 {
@@ -74,6 +81,13 @@ static int check_vacancy(struct pool *pool, unsigned index, const struct member 
     return store->disks[index].member ? error_set(err, EBUSY, "earlier I/O to it has not ended yet") : 0;
 }
 
+static int erase_unlabelled(struct pool *pool, struct member *member, struct error *err)
+{
+    int status = pool_check_stranger(pool, member, false, err);
+    status = status ? status : newcomer_erase(pool, member, err);
+    return status ? status : newcomer_clear_log(pool, member, err);
+}
+
 /* One at a time, and only for a vacancy: otherwise the log that is cleared might be in use. */
 static int prepare_unlabelled(struct pool *pool, unsigned index, struct member *member, bool insert,
                               struct error *err)
@@ -83,25 +97,25 @@ static int prepare_unlabelled(struct pool *pool, unsigned index, struct member *
     if (status)
         error_context(err, "%s", member->location);
     else if (!pool->store.read_only)
-        status = newcomer_clear_log(pool, member, err);
+        status = erase_unlabelled(pool, member, err);
     lock_release(&pool->locks, POOL_LOCK_UNLABELLED);
     return status;
 }
 
 /* Takes the member on success. */
-static int admit(struct pool *pool, struct member *member, bool insert, int as_index, unsigned *index,
+static int admit(struct pool *pool, struct member *member, struct admission how, unsigned *index,
                  struct error *err)
 {
     struct store *store = &pool->store;
-    struct found_label *found;
-    int status = label_read(store->sched, member, &found, err);
-    if (status && !((status == ENOENT || status == EIO) && as_index >= 0))
+    struct found_label *found = NULL;
+    int status = how.ignore_label ? ENOENT : label_read(store->sched, member, &found, err);
+    if (status && !((status == ENOENT || status == EIO) && how.as_index >= 0))
         return status;
-    *index = found ? found->index : (unsigned)as_index;
+    *index = found ? found->index : (unsigned)how.as_index;
     status = found ? label_belongs(&store->label, found, err) : 0;
-    if (!found && (status = prepare_unlabelled(pool, *index, member, insert, err)))
+    if (!found && (status = prepare_unlabelled(pool, *index, member, how.insert, err)))
         return status;
-    if (status || (status = check_vacancy(pool, *index, member, insert, err))) {
+    if (status || (status = check_vacancy(pool, *index, member, how.insert, err))) {
         error_context(err, "%s", member->location);
         found_label_free(found);
         return status;
@@ -110,7 +124,7 @@ static int admit(struct pool *pool, struct member *member, bool insert, int as_i
     entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
     if (!(entry->flags & MEMBER_IS_SPARE) && replacement_of(store, *index) < 0)
         disk_end_replacement(store, *index); /* it was only being rebuilt around */
-    store->redoing |= store->read_only ? 0 : BIT(*index);
+    store->redoing |= BIT(*index);
     pool->redo_postponed &= ~BIT(*index);
     if (found) {
         store_admit(store, member, found);
@@ -150,19 +164,24 @@ static int redo(struct pool *pool, unsigned index)
     return status;
 }
 
-static int attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
+static int attach(struct pool *pool, struct member *member, struct admission how, struct error *err)
 {
     struct store *store = &pool->store;
     unsigned index;
-    int status = admit(pool, member, insert, as_index, &index, err);
+    int status = admit(pool, member, how, &index, err);
     if (status) {
         member->ops->close(member);
         return status;
     }
     store_reached(store, "member back");
     store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
-    if (store->read_only)
-        return store_error(store, images_redo(&pool->exec, index), err);
+    if (store->read_only) {
+        if (!(status = images_redo(&pool->exec, index))) {
+            store->redoing &= ~BIT(index);
+            store->hooks.changed(store->hooks.context);
+        }
+        return store_error(store, status, err);
+    }
     status = redo(pool, index);
     BITS_EACH (other, pool->redo_postponed & ~BIT(index)) {
         if (pool->redo_postponed & store->live & BIT(other))
@@ -172,16 +191,27 @@ static int attach(struct pool *pool, struct member *member, bool insert, int as_
     return store_error(store, status ? status : label_try_settle(store), err);
 }
 
-int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
+static int enter_and_attach(struct pool *pool, struct member *member, struct admission how, struct error *err)
 {
     int status = pool_enter(pool, false, err);
     if (status) {
         member->ops->close(member);
         return status;
     }
-    status = attach(pool, member, insert, as_index, err);
+    status = attach(pool, member, how, err);
     pool_leave(pool);
     return status;
+}
+
+int member_attach(struct pool *pool, struct member *member, bool insert, int as_index, struct error *err)
+{
+    return enter_and_attach(pool, member, (struct admission){.insert = insert, .as_index = as_index}, err);
+}
+
+int member_reclaim(struct pool *pool, struct member *member, unsigned index, struct error *err)
+{
+    struct admission how = {.insert = true, .ignore_label = true, .as_index = (int)index};
+    return enter_and_attach(pool, member, how, err);
 }
 
 int member_clear(struct pool *pool, unsigned index, struct error *err)

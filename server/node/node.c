@@ -118,6 +118,8 @@ static int serve_open(struct visitor *visitor, const Wire__Open *open, struct rp
     visitor->hazard = disk->member->hazard;
     wire__opened__init(&visitor->opened);
     visitor->opened.size_bytes = disk->member->size_bytes;
+    visitor->opened.medium = disk->member->site.medium;
+    visitor->opened.start_bytes = disk->member->site.start_bytes;
     visitor->opened.serial = visitor->serial;
     visitor->opened.hazard_cause = visitor->hazard.cause;
     visitor->opened.hazard_remedy = visitor->hazard.remedy;
@@ -154,6 +156,8 @@ static int serve(void *connection, struct rpc_exchange *exchange)
                              exchange->bulk_bytes, err);
     case WIRE__REQUEST__BODY_SYNC:
         return claim_perform(claim, MEMBER_SYNC, 0, NULL, 0, err);
+    case WIRE__REQUEST__BODY_WIPE:
+        return claim_wipe_signatures(claim, err);
     default:
         return error_set(err, ENOTSUP, "a node does not serve this request");
     }

@@ -245,3 +245,21 @@ int claim_perform(struct claim *claim, enum member_op op, uint64_t offset, void 
         waitq_wake(&disk->changed);
     return status ? error_set(err, status, "%s", strerror(status)) : 0;
 }
+
+/* As a change of the disk, so that no new holder's writes can overtake it. */
+int claim_wipe_signatures(struct claim *claim, struct error *err)
+{
+    struct served_disk *disk = claim->disk;
+    int status = check_claim(claim, err);
+    status = status ? status : check_request(claim, MEMBER_WRITE, 0, PAGE_BYTES, err);
+    status = status ? status : prepare_to_write(claim, err);
+    if (status)
+        return status;
+    begin_change(disk);
+    status = check_claim(claim, err);
+    status = status ? status : disk->member->ops->wipe_signatures(disk->member, err);
+    if (status == ENODEV || status == ETIMEDOUT)
+        mark_failed(disk, status);
+    end_change(disk);
+    return status;
+}

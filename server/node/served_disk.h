@@ -47,3 +47,5 @@ int claim_perform(struct claim *claim, enum member_op op, uint64_t offset, void 
 /* None of its I/O is in progress. */
 void claim_release(struct claim *claim);
 void served_disk_close(struct served_disk *disk);
+/* Waits. As member_ops.wipe_signatures. */
+int claim_wipe_signatures(struct claim *claim, struct error *err);

@@ -67,12 +67,24 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
 int entry_serve(struct entry *entry, struct error *err);
 int entry_close(struct entry *entry, enum pool_closing how, struct error *err);
 
+/* What a disk that is opened must be. */
+enum expectation {
+    EXPECT_MEMBER, /* one that no other program has used since */
+    EXPECT_BLANK,  /* these two are about to be overwritten, and must be no part of any pool that is open */
+    EXPECT_ANYTHING,
+};
+
+static inline enum expectation expect_newcomer(bool force)
+{
+    return force ? EXPECT_ANYTHING : EXPECT_BLANK;
+}
+
 /* members.c. All but the first wait. */
 struct search search_begin(struct registry *registry);
 /* Opens the locations at once; members[i] is NULL for one that fails. Returns an error, EBUSY and ESTALE
  * first. */
 int entry_open_members(struct entry *entry, const json_t *locations, enum member_access access,
-                       bool require_blank, struct member **members, struct error *err);
+                       enum expectation expected, struct member **members, struct error *err);
 void close_members(struct member **members, size_t count);
 /* Records why no member of the pool is at a location that `search` has looked at. */
 void entry_note_absence(struct entry *entry, struct search *search, const char *location);

@@ -28,20 +28,31 @@ struct looking {
     size_t next;
 };
 
+static void examine(const struct search *search, struct sighting *sighting, struct member *member)
+{
+    sighting->status = member_identify(search->loop->sched, member, &sighting->identity, &sighting->err);
+    sighting->blank = sighting->status == ENOENT;
+    if (sighting->status)
+        return;
+    sighting->status = backend_check_unclaimed(search->backend, member, &sighting->err);
+    sighting->claimed = sighting->status == EPERM;
+    text_copy(sighting->steady_location, sizeof sighting->steady_location,
+              backend_steadier_name(search->backend, sighting->identity.location, sighting->location));
+}
+
 static void look(void *argument)
 {
     struct looking *looking = argument;
     struct search *search = looking->search;
+    struct member_options options = {.access = ACCESS_PEEK, .hasty = search->hasty};
     while (looking->next < search->count) {
         struct sighting *sighting = &search->sightings[looking->next++];
         struct member *member;
         sighting->status =
-            backend_open(search->backend, sighting->location, &(struct member_options){.access = ACCESS_PEEK},
-                         &member, &sighting->err);
+            backend_open(search->backend, sighting->location, &options, &member, &sighting->err);
         if (sighting->status)
             continue;
-        sighting->status = member_identify(search->loop->sched, member, &sighting->identity, &sighting->err);
-        sighting->blank = sighting->status == ENOENT;
+        examine(search, sighting, member);
         member->ops->close(member);
     }
 }
@@ -192,7 +203,7 @@ json_t *search_members(const struct search *search, const uint8_t *pool_id, stru
             continue;
         if (!json_array_size(locations) || sighting->identity.generation > newest->generation)
             *newest = sighting->identity;
-        array_add_text(locations, sighting->location);
+        array_add_text(locations, sighting->steady_location);
     }
     return locations;
 }

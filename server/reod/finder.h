@@ -11,7 +11,10 @@
 struct sighting {
     char location[MEMBER_LOCATION_BYTES];
     int status;
-    bool blank; /* the disk is there, without a label */
+    bool blank;   /* the disk is there, without a label */
+    bool claimed; /* it has the label in `identity`, but another program has used it since; the status is
+                     EPERM */
+    char steady_location[MEMBER_LOCATION_BYTES]; /* of a disk with a label: the name to open it by */
     struct member_identity identity;
     struct error err;
 };
@@ -22,6 +25,7 @@ struct search {
     struct backend *backend;
     struct sighting *sightings;
     size_t count;
+    bool hasty; /* as in member_options, for the looks that follow */
 };
 
 void search_free(struct search *search);

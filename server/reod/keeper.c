@@ -65,8 +65,8 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
 {
     const struct pool_place *place = &entry->place;
     struct member **members = must_alloc(json_array_size(locations) * sizeof *members);
-    int status = entry_open_members(entry, locations, place->read_only ? ACCESS_READ : ACCESS_WRITE, false,
-                                    members, err);
+    int status = entry_open_members(entry, locations, place->read_only ? ACCESS_READ : ACCESS_WRITE,
+                                    EXPECT_MEMBER, members, err);
     unsigned count = 0;
     for (size_t i = 0; i < json_array_size(locations); i++)
         if (members[i])

@@ -1,7 +1,10 @@
 /* Opens disks for a pool, and finds its members when they come back. */
 #include "server/reod/entry.h"
 
+#include "reo/identity.h"
 #include "server/reod/log.h"
+
+#include <stdio.h>
 
 /* Absent members are sought among their neighbours often at first, and then less. */
 #define RECENT_ABSENCE (60 * SECOND)
@@ -13,18 +16,50 @@ struct search search_begin(struct registry *registry)
     return (struct search){.loop = registry->loop, .backend = registry->backend};
 }
 
-static int open_member(struct entry *entry, const char *location, enum member_access access,
-                       bool require_blank, struct member **member, struct error *err)
+/* A second path to a disk is not covered by the lock that a pool has on the first. */
+static int check_other_pools(struct entry *entry, struct member *member, bool may_write, struct error *err)
 {
-    struct member_options options = {access, require_blank, entry->fenced ? &entry->fence : NULL};
-    return backend_open(entry->registry->backend, location, &options, member, err);
+    json_t *names = registry_pools.names(entry->registry);
+    int status = 0;
+    for (size_t i = 0; i < json_array_size(names) && !status; i++) {
+        struct hosted_pool *other = registry_pools.hold(entry->registry, item_text(names, i));
+        if (!other)
+            continue;
+        if (other->pool && other->pool != entry->pool)
+            status = pool_check_stranger(other->pool, member, may_write, err);
+        status = status == ESHUTDOWN ? 0 : status;
+        registry_pools.drop(other);
+    }
+    json_decref(names);
+    return status;
+}
+
+/* A search has looked at a member already, but without the lock. */
+static int open_member(struct entry *entry, const char *location, enum member_access access,
+                       enum expectation expected, struct member **member, struct error *err)
+{
+    struct backend *backend = entry->registry->backend;
+    struct member_options options = {.access = access,
+                                     .require_blank = expected == EXPECT_BLANK,
+                                     .fence = entry->fenced ? &entry->fence : NULL};
+    int status = backend_open(backend, location, &options, member, err);
+    if (status)
+        return status;
+    if (expected == EXPECT_MEMBER)
+        status = backend_check_unclaimed(backend, *member, err);
+    else
+        status =
+            check_other_pools(entry, *member, expected == EXPECT_ANYTHING && access == ACCESS_WRITE, err);
+    if (status)
+        close_members(member, 1);
+    return status;
 }
 
 struct opening {
     struct entry *entry;
     const char *location;
     enum member_access access;
-    bool require_blank;
+    enum expectation expected;
     struct member *member;
     int status;
     struct error err;
@@ -33,20 +68,19 @@ struct opening {
 static void open_one(void *argument)
 {
     struct opening *opening = argument;
-    opening->status = open_member(opening->entry, opening->location, opening->access, opening->require_blank,
+    opening->status = open_member(opening->entry, opening->location, opening->access, opening->expected,
                                   &opening->member, &opening->err);
 }
 
 int entry_open_members(struct entry *entry, const json_t *locations, enum member_access access,
-                       bool require_blank, struct member **members, struct error *err)
+                       enum expectation expected, struct member **members, struct error *err)
 {
     size_t count = json_array_size(locations);
     struct opening *openings = must_alloc(count * sizeof *openings);
     struct group group;
     group_init(&group, entry->registry->loop->sched);
     for (size_t i = 0; i < count; i++) {
-        openings[i] =
-            (struct opening){entry, item_text(locations, i), access, .require_blank = require_blank};
+        openings[i] = (struct opening){entry, item_text(locations, i), access, .expected = expected};
         group_spawn(&group, open_one, &openings[i]);
     }
     group_wait(&group);
@@ -79,12 +113,22 @@ static void set_absence(struct entry *entry, const char *location, const char *w
     set_text(entry->absences, location, why);
 }
 
+static void note_claimed(struct entry *entry, const struct sighting *sighting)
+{
+    char why[sizeof sighting->err.message + 128];
+    snprintf(why, sizeof why, "%s, so it is left alone; %s destroys that and takes it back",
+             sighting->err.message, entry->pool ? "reoctl member insert --force" : "wipefs --all");
+    set_absence(entry, sighting->location, why);
+}
+
 void entry_note_absence(struct entry *entry, struct search *search, const char *location)
 {
     const struct sighting *sighting = search_one(search, location);
     if (sighting->blank)
         set_absence(entry, location,
                     "the disk there has no label; if it is this member, reoctl member insert rebuilds it");
+    else if (sighting->claimed)
+        note_claimed(entry, sighting);
     else if (sighting->status)
         set_absence(entry, location, sighting->err.message);
     else if (memcmp(sighting->identity.pool_id, entry->place.id, UUID_BYTES) != 0)
@@ -99,11 +143,11 @@ static void array_remove_text(json_t *array, const char *text)
 }
 
 /* A disk is on record before it is in the pool, so that a crash in between cannot lose track of it. */
-static int open_joiner(struct entry *entry, const char *location, bool require_blank, struct member **member,
-                       struct error *err)
+static int open_joiner(struct entry *entry, const char *location, enum expectation expected,
+                       struct member **member, struct error *err)
 {
-    int status = open_member(entry, location, entry->place.read_only ? ACCESS_READ : ACCESS_WRITE,
-                             require_blank, member, err);
+    int status = open_member(entry, location, entry->place.read_only ? ACCESS_READ : ACCESS_WRITE, expected,
+                             member, err);
     if (status || !array_add_text(entry->place.locations, location))
         return status;
     status = entry_save(entry, err);
@@ -117,7 +161,7 @@ static int open_joiner(struct entry *entry, const char *location, bool require_b
 static int attach(struct entry *entry, const char *location, bool insert, struct error *err)
 {
     struct member *member;
-    int status = open_joiner(entry, location, false, &member, err);
+    int status = open_joiner(entry, location, EXPECT_MEMBER, &member, err);
     return status ? status : member_attach(entry->pool, member, insert, -1, err);
 }
 
@@ -145,8 +189,10 @@ static const struct sighting *seek(struct entry *entry, struct search *search,
     if (location_is_remote(member->location))
         array_add_text(known, member->location);
     search_at(search, known);
+    search->hasty = true; /* neighbours are mostly other people's disks, and one may hang */
     if (wide && !search_best(search, entry->place.id, member->id))
         search_neighbours(search, entry->place.locations, busy);
+    search->hasty = false;
     json_decref(known);
     json_decref(busy);
     return search_best(search, entry->place.id, member->id);
@@ -163,7 +209,7 @@ static void take_back(struct entry *entry, struct search *search, const struct m
         return;
     }
     turnstile_enter(&entry->attaching);
-    if (attach(entry, sighting->location, false, &err) == 0)
+    if (attach(entry, sighting->steady_location, false, &err) == 0)
         json_object_del(entry->absences, member->location);
     else
         set_absence(entry, member->location, err.message);
@@ -209,24 +255,31 @@ void entry_gather(struct entry *entry)
     search_free(&search);
 }
 
-/* No disk carries the member's label. If the one in its place has none at all, it is taken to be the member.
+/*
+ * No disk can be taken back as the member. The one in its place is rebuilt as that if it has no label at all,
+ * or has the member's under another program's data.
  */
-static int insert_unlabelled(struct entry *entry, const struct sighting *sighting, unsigned index, bool force,
-                             struct error *err)
+static int insert_unlabelled(struct entry *entry, const struct sighting *sighting,
+                             const struct member_status *absent, bool force, struct error *err)
 {
     struct member *member;
-    if (!sighting->status) {
+    bool labelled = !sighting->status || sighting->claimed;
+    if (labelled && memcmp(sighting->identity.member_id, absent->id, UUID_BYTES) != 0) {
         error_format(err, EINVAL, "%s now holds another member, of the pool %s", sighting->location,
                      sighting->identity.pool_name);
         error_next(err, "name the member by the location that it has now, or use reoctl member replace");
         return EINVAL;
     }
-    if (!sighting->blank) {
+    if (!sighting->blank && !(sighting->claimed && force)) {
         *err = sighting->err;
         return sighting->status;
     }
-    int status = open_joiner(entry, sighting->location, !force, &member, err);
-    return status ? status : member_attach(entry->pool, member, true, (int)index, err);
+    int status = open_joiner(entry, labelled ? sighting->steady_location : sighting->location,
+                             expect_newcomer(force), &member, err);
+    if (status)
+        return status;
+    return labelled ? member_reclaim(entry->pool, member, absent->index, err)
+                    : member_attach(entry->pool, member, true, (int)absent->index, err);
 }
 
 static bool in_service(struct pool *pool, unsigned index)
@@ -250,9 +303,8 @@ static int insert(struct hosted_pool *hosted, const struct member_status *member
     int status = 0;
     turnstile_enter(&entry->attaching);
     if (!in_service(hosted->pool, member->index)) /* the keeper may have been quicker */
-        status = sighting
-                     ? attach(entry, sighting->location, true, err)
-                     : insert_unlabelled(entry, search_one(&search, location), member->index, force, err);
+        status = sighting ? attach(entry, sighting->steady_location, true, err)
+                          : insert_unlabelled(entry, search_one(&search, location), member, force, err);
     turnstile_leave(&entry->attaching);
     search_free(&search);
     return status;
@@ -262,15 +314,15 @@ static int open_new(struct hosted_pool *hosted, const char *location, bool force
                     struct member **member, struct error *err)
 {
     struct entry *entry = entry_of(hosted);
-    return dry_run ? open_member(entry, location, ACCESS_READ, !force, member, err)
-                   : open_joiner(entry, location, !force, member, err);
+    return dry_run ? open_member(entry, location, ACCESS_READ, expect_newcomer(force), member, err)
+                   : open_joiner(entry, location, expect_newcomer(force), member, err);
 }
 
 static int identify(void *context, const char *location, struct member_identity *identity, struct error *err)
 {
     struct search search = search_begin(context);
     const struct sighting *sighting = search_one(&search, location);
-    int status = sighting->status;
+    int status = sighting->claimed ? 0 : sighting->status;
     *identity = sighting->identity;
     if (err)
         *err = sighting->err;

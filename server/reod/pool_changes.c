@@ -72,8 +72,8 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
     struct pool_host host = entry_host(entry);
     spec->members = members;
     json_array_extend(entry->place.locations, (json_t *)locations);
-    status = entry_open_members(entry, locations, dry_run ? ACCESS_READ : ACCESS_WRITE, !spec->force, members,
-                                err);
+    status = entry_open_members(entry, locations, dry_run ? ACCESS_READ : ACCESS_WRITE,
+                                expect_newcomer(spec->force), members, err);
     status = status ? status : pool_preview(&host, spec, preview, err);
     if (status || dry_run)
         close_members(members, spec->member_count);
