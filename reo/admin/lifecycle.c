@@ -105,6 +105,7 @@ int pool_start(struct pool *pool)
         upgrade_resume(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
         group_spawn(&pool->fibers, deadline_run, pool);
+        group_spawn(&pool->fibers, aside_run, pool);
     }
     group_spawn(&pool->fibers, upkeep_run, pool);
     return status;
@@ -161,7 +162,7 @@ static int write_last_state(struct pool *pool, enum pool_closing how)
     pool_stop(pool);
     lock_release(&store->locks, LOCK_CHECKPOINT);
     /* What could not be destaged is safe in the log. */
-    return status == EAGAIN || !status ? written : status;
+    return status == EAGAIN || status == EDQUOT || !status ? written : status;
 }
 
 int pool_close(struct pool *pool, enum pool_closing how, struct error *err)
