@@ -1,8 +1,7 @@
 /* The gateway's targets and sessions, as the API sees them. */
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
-#include "server/cluster/cluster.h"
-#include "server/reod/registry.h"
+#include "server/reod/problems.h"
 #include "server/tgt/targets.h"
 
 #define PROBLEMS_MAX 64
@@ -167,17 +166,11 @@ static json_t *problems(void *context, const char *pool)
 {
     struct gateway_problem found[PROBLEMS_MAX];
     json_t *list = json_array();
-    for (size_t i = 0, count = gateway_problems(gateway_of(context), found, PROBLEMS_MAX); i < count; i++) {
-        if (strcmp(found[i].pool, pool) != 0)
-            continue;
-        json_t *object = append_object(list);
-        set_text(object, "severity", found[i].unavailable ? "critical" : "warning");
-        set_text(object, "text", found[i].text);
-        set_text(object, "next", found[i].next);
-    }
-    const struct cluster *cluster = ((struct registry *)context)->cluster;
-    if (cluster && !pool[0])
-        cluster_add_problems(cluster, list);
+    for (size_t i = 0, count = gateway_problems(gateway_of(context), found, PROBLEMS_MAX); i < count; i++)
+        if (!strcmp(found[i].pool, pool))
+            problem_add(list, found[i].kind, found[i].subject, json_text(found[i].text),
+                        json_text(found[i].next));
+    registry_add_problems(context, pool, list);
     return list;
 }
 

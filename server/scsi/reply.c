@@ -82,6 +82,7 @@ bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t of
     case EIO:
         return task_fail_at(task, medium, offset / task->lun->block_bytes);
     case ENOSPC:
+    case EDQUOT:
         return task_fail(task, SENSE_NO_SPACE);
     case EROFS:
         return task_fail(task, SENSE_WRITE_PROTECTED);

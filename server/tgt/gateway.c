@@ -12,9 +12,6 @@
 #include <unistd.h>
 
 #define RETRY_INTERVAL SECOND
-/* The tgtd of a reod that was just killed may need a moment to let go of its ports. */
-#define PORT_TRIES 20
-#define PORT_INTERVAL (50 * MILLISECOND)
 #define PLUGIN_TURNS 1000
 #define PLACEHOLDER_TARGET "iqn.2026-01.local.reo"
 
@@ -29,32 +26,15 @@ void gateway_event(struct gateway *gateway, const char *format, ...)
         gateway->options.event(gateway->options.context, text);
 }
 
-static int probe_portal(struct gateway *gateway, struct portal *portal, struct error *err)
-{
-    int code = portal_probe(portal, err);
-    for (int tries = 0; code == EADDRINUSE && tries < PORT_TRIES; tries++) {
-        fiber_sleep(gateway->options.sched, PORT_INTERVAL);
-        code = portal_probe(portal, err);
-    }
-    return code;
-}
-
 /*
  * open-iscsi can be stuck for good after a connection that is accepted and closed before its login. So
  * nothing listens until logins can be answered, and there is always a target, without which tgtd hangs up.
  * That one has no rules, so it admits nobody and no discovery lists it.
  */
-static int open_portals(struct gateway *gateway, struct error *err)
+static void add_placeholder(struct gateway *gateway)
 {
-    struct tgtd *tgtd = &gateway->tgtd;
-    int code = tgtd_admin(tgtd, (struct admin){ADMIN_TARGET, ADMIN_NEW, .tid = ++gateway->next_tid},
-                          "targetname=" PLACEHOLDER_TARGET);
-    for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
-        code = tgtd_admin(tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s",
-                          gateway->portals[i].text);
-    if (!code || code == EPIPE) /* a tgtd that has died is started again */
-        return 0;
-    return error_set(err, EADDRINUSE, "tgtd cannot listen for iSCSI: %s", tgtd->last_line);
+    tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_TARGET, ADMIN_NEW, .tid = ++gateway->next_tid},
+               "targetname=" PLACEHOLDER_TARGET);
 }
 
 /* The plugin connects before tgtd answers anything, but the event loop may not have got to that yet. */
@@ -65,22 +45,25 @@ static bool plugin_connects(struct gateway *gateway)
     return links_have_private(gateway);
 }
 
+static void sync_tgtd(struct gateway *gateway)
+{
+    presences_sync(gateway);
+    portals_sync(gateway);
+}
+
 static int run_tgtd(struct gateway *gateway, struct error *err)
 {
     int code = tgtd_start(&gateway->tgtd, err);
-    for (unsigned i = 0; !code && i < gateway->options.portal_count; i++)
-        code = probe_portal(gateway, &gateway->portals[i], err);
     if (!code && !plugin_connects(gateway))
         code = error_set(err, EIO, "tgtd did not load bs_reo.so: %s", gateway->tgtd.last_line);
-    if (!code)
-        presences_sync(gateway);
-    if (!code && gateway->serving)
-        code = open_portals(gateway, err);
     if (code) {
         tgtd_end(&gateway->tgtd);
         presences_forget(gateway);
+        return code;
     }
-    return code;
+    add_placeholder(gateway);
+    sync_tgtd(gateway);
+    return 0;
 }
 
 static void bury(struct gateway *gateway)
@@ -104,10 +87,19 @@ static void restart(struct gateway *gateway)
     gateway->dropped = false;
     gateway->last_restart = sched_now(gateway->options.sched);
     struct error err = {0};
+    portals_check(gateway, NULL);
     int code = run_tgtd(gateway, &err);
     if (code && code != gateway->failure.code)
         gateway_event(gateway, "no LUN is served: %s", err.message);
     gateway->failure = code ? err : (struct error){0};
+}
+
+/* Status notices a tgtd that is slow to answer, and tgtd_admin kills one that never does. */
+static void ping(struct gateway *gateway)
+{
+    gateway->ping_sent = sched_now(gateway->options.sched);
+    tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_SHOW}, "%s", "");
+    gateway->ping_sent = 0;
 }
 
 /* It restarts at once the first time, and then at most once a second. */
@@ -116,9 +108,10 @@ static void supervise(void *argument)
     struct gateway *gateway = argument;
     struct sched *sched = gateway->options.sched;
     while (!gateway->stopping) {
+        ping(gateway);
         turnstile_enter(&gateway->lock);
         if (gateway->tgtd.pid && !gateway->tgtd.exited)
-            presences_sync(gateway);
+            sync_tgtd(gateway);
         else if (!gateway->stopping)
             restart(gateway);
         turnstile_leave(&gateway->lock);
@@ -158,7 +151,10 @@ static int prepare(struct gateway *gateway, const struct gateway_options *option
     code = code ? code : open_directory(options->state_dir, "chap", &gateway->secrets, err);
     code = code ? code : open_directory(options->state_dir, RING_DIRECTORY, &gateway->tgtd.directory, err);
     code = code ? code : links_listen(gateway, err);
-    return code || options->no_tgtd ? code : run_tgtd(gateway, err);
+    if (code || options->no_tgtd)
+        return code;
+    code = portals_check(gateway, err);
+    return code ? code : run_tgtd(gateway, err);
 }
 
 int gateway_start(const struct gateway_options *options, struct gateway **started, struct error *err)
@@ -192,12 +188,13 @@ int gateway_start(const struct gateway_options *options, struct gateway **starte
 int gateway_serve(struct gateway *gateway, struct error *err)
 {
     turnstile_enter(&gateway->lock);
+    (void)err;
     gateway->serving = true;
-    presences_sync(gateway);
-    int code = gateway->options.no_tgtd ? 0 : open_portals(gateway, err);
+    if (!gateway->options.no_tgtd)
+        sync_tgtd(gateway);
     turnstile_leave(&gateway->lock);
     waitq_wake(&gateway->changed);
-    return code;
+    return 0;
 }
 
 void gateway_stop(struct gateway *gateway)

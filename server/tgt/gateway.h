@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "mgmt/problems.h"
 #include "reo/volume.h"
 
 #define GATEWAY_PORTALS_MAX 16
@@ -33,7 +34,7 @@ struct gateway_options {
 int gateway_start(const struct gateway_options *options, struct gateway **gateway, struct error *err);
 /*
  * Waits. Opens the portals. Call it once the remembered pools are attached, so that a returning initiator is
- * not told that its target is gone.
+ * not told that its target is gone. One that cannot be opened is a problem, and is tried every second.
  */
 int gateway_serve(struct gateway *gateway, struct error *err);
 /* Waits. Ends tgtd, detaches the pools that are left and frees the gateway. */
@@ -48,6 +49,8 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
  * records alone. Does nothing for a pool that is not attached.
  */
 void gateway_detach(struct gateway *gateway, struct pool *pool);
+/* Waits. The pool has a new name. Its targets keep their IQNs, and later ones get that name. */
+void gateway_rename(struct gateway *gateway, struct pool *pool);
 
 struct session_info {
     char pool[NAME_BYTES], target[NAME_BYTES], iqn[IQN_BYTES];
@@ -70,7 +73,8 @@ void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool
 
 struct gateway_problem {
     char pool[NAME_BYTES]; /* empty if it concerns the whole gateway */
-    bool unavailable;      /* initiators are locked out; otherwise a warning */
+    enum problem_kind kind;
+    char subject[NAME_BYTES];
     char text[512], next[256];
 };
 

@@ -12,6 +12,8 @@ struct portal {
     char text[ADDRESS_BYTES];
     unsigned port;
     bool wildcard;
+    bool open;   /* the running tgtd has its socket */
+    int failure; /* why it does not listen although it should */
 };
 
 int portal_parse(const char *text, struct portal *portal, struct error *err);

@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #define RESTARTS_WORTH_A_WARNING 3
+#define PING_PATIENCE (5 * SECOND)
 
 static void describe_export(const struct target *target, const struct export *export,
                             struct export_info *info)
@@ -92,7 +93,9 @@ static bool target_problem(const struct gateway *gateway, const struct target *t
     bool missing = access_lacks_secret(&target->access);
     if (!missing && !failure)
         return false;
-    *out = (struct gateway_problem){0};
+    *out = (struct gateway_problem){.kind = missing || failure == EEXIST ? PROBLEM_TARGET_CLOSED
+                                                                         : PROBLEM_TARGET_OUTDATED};
+    text_copy(out->subject, sizeof out->subject, target->name);
     text_copy(out->pool, sizeof out->pool, pool);
     snprintf(out->text, sizeof out->text, "target %s/%s %s", pool, target->name,
              missing             ? "is closed, because its CHAP secret is missing from this server"
@@ -107,29 +110,63 @@ static bool target_problem(const struct gateway *gateway, const struct target *t
     return true;
 }
 
-static bool tgtd_problem(const struct gateway *gateway, struct gateway_problem *out)
+static bool no_iscsi(const struct gateway *gateway, struct gateway_problem *out)
 {
-    *out = (struct gateway_problem){.unavailable = gateway->failure.code, .next = "see reod's log"};
+    const char *why, *next;
     if (gateway->failure.code) {
-        snprintf(out->text, sizeof out->text, "no LUN is served: %s", gateway->failure.message);
-        if (gateway->failure.next[0])
-            text_copy(out->next, sizeof out->next, gateway->failure.next);
-        return true;
+        why = gateway->failure.message;
+        next = gateway->failure.next[0] ? gateway->failure.next : "see reod's log";
+    } else if (gateway->ping_sent && sched_now(gateway->options.sched) - gateway->ping_sent > PING_PATIENCE) {
+        why = "tgtd does not answer";
+        next = "it is restarted after 20 s of silence; find out what has stopped it";
+    } else if (!gateway->serving && !list_empty(&gateway->sites)) {
+        why = "the portals stay closed while pools are being opened";
+        next = "wait; they open within two minutes of reod's start";
+    } else {
+        return false;
     }
+    *out = (struct gateway_problem){.kind = PROBLEM_NO_ISCSI};
+    snprintf(out->text, sizeof out->text, "no LUN is served: %.480s", why);
+    text_copy(out->next, sizeof out->next, next);
+    return true;
+}
+
+static bool tgtd_keeps_dying(const struct gateway *gateway, struct gateway_problem *out)
+{
+    *out = (struct gateway_problem){.kind = PROBLEM_TGTD_RESTARTS, .next = "see reod's log"};
     snprintf(out->text, sizeof out->text, "tgtd keeps dying, and has been restarted %" PRIu64 " times",
              gateway->restarts);
     return gateway->recent_restarts >= RESTARTS_WORTH_A_WARNING &&
            sched_now(gateway->options.sched) - gateway->last_restart < RESTARTS_WINDOW;
 }
 
+static bool portal_problem(const struct gateway *gateway, const struct portal *portal,
+                           struct gateway_problem *out)
+{
+    bool all_down = true;
+    for (unsigned i = 0; i < gateway->options.portal_count; i++)
+        all_down &= gateway->portals[i].failure != 0;
+    bool no_address = portal->failure == EADDRNOTAVAIL;
+    *out = (struct gateway_problem){.kind = all_down ? PROBLEM_NO_ISCSI : PROBLEM_PORTAL_DOWN};
+    text_copy(out->subject, sizeof out->subject, portal->text);
+    snprintf(out->text, sizeof out->text, "%siSCSI portal %s is not listening: %s",
+             all_down ? "no LUN is served: " : "", portal->text,
+             no_address ? "this machine does not have that address" : strerror(portal->failure));
+    snprintf(out->next, sizeof out->next, "%s, or correct reod's --iscsi; it is tried every second",
+             no_address ? "bring the address up" : "stop what holds its port");
+    return portal->failure;
+}
+
 size_t gateway_problems(struct gateway *gateway, struct gateway_problem *problems, size_t max)
 {
-    size_t count = max && tgtd_problem(gateway, problems);
+    size_t count = max && (no_iscsi(gateway, problems) || tgtd_keeps_dying(gateway, problems));
+    for (unsigned i = 0; i < gateway->options.portal_count && count < max; i++)
+        count += portal_problem(gateway, &gateway->portals[i], &problems[count]);
     LIST_EACH (struct site, site, &gateway->sites, link) {
         if (site->problem[0] && count < max) {
             struct gateway_problem *out = &problems[count++];
-            *out = (struct gateway_problem){.next =
-                                                "release the pool and import it again, with the newest reod"};
+            *out = (struct gateway_problem){.kind = PROBLEM_TARGET_CLOSED,
+                                            .next = "release the pool and import it again, with the newest reod"};
             text_copy(out->pool, sizeof out->pool, site->name);
             text_copy(out->text, sizeof out->text, site->problem);
         }

@@ -252,6 +252,19 @@ void gateway_demote(struct gateway *gateway, struct pool *pool)
     with_site(gateway, pool, close_units);
 }
 
+static void take_name(struct site *site)
+{
+    struct pool_status status;
+    pool_status(site->pool, &status);
+    text_copy(site->name, sizeof site->name, status.name);
+    site_announce(site);
+}
+
+void gateway_rename(struct gateway *gateway, struct pool *pool)
+{
+    with_site(gateway, pool, take_name);
+}
+
 void target_forget_secrets(struct gateway *gateway, struct pool *pool)
 {
     struct site *site = site_of(gateway, pool);

@@ -83,11 +83,18 @@ struct gateway {
     struct event *listener;
     uint64_t next_complaint; /* about a plugin's hello */
     uint64_t restarts, recent_restarts, last_restart, commands_active;
+    uint64_t ping_sent;   /* 0 once tgtd has answered */
     struct error failure; /* why tgtd is not running */
 };
 
 /* gateway.c */
 void gateway_event(struct gateway *gateway, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* listening.c. Both wait. */
+/* Before a tgtd starts. Fails for a portal that cannot be had, unless its address may yet come up. */
+int portals_check(struct gateway *gateway, struct error *err);
+/* Opens those that are not open, once the gateway is serving. */
+void portals_sync(struct gateway *gateway);
 
 /* record.c */
 struct target *target_new(void);
