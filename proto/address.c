@@ -1,7 +1,9 @@
 #include "proto/address.h"
 
 #include <ctype.h>
+#include <netinet/in.h>
 #include <stdio.h>
+#include <unistd.h>
 
 static bool is_port(const char *text)
 {
@@ -53,4 +55,31 @@ int endpoint_resolve(const struct endpoint *endpoint, struct addrinfo **addresse
         return error_set(err, EHOSTUNREACH, "cannot find the host %s: %s", endpoint->host,
                          gai_strerror(result));
     return 0;
+}
+
+static int bind_socket(int fd, const struct sockaddr *address, socklen_t length, bool *early)
+{
+    int code = bind(fd, address, length) == 0 ? 0 : errno;
+    if (!early)
+        return code;
+    *early = code == EADDRNOTAVAIL;
+    if (*early && setsockopt(fd, IPPROTO_IP, IP_FREEBIND, &(int){1}, sizeof(int)) == 0)
+        code = bind(fd, address, length) == 0 ? 0 : errno;
+    return code;
+}
+
+int address_listen(const struct sockaddr *address, socklen_t length, bool *early, int *listener)
+{
+    int fd = socket(address->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return errno;
+    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int));
+    int code = bind_socket(fd, address, length, early);
+    if (!code && listen(fd, SOMAXCONN) != 0)
+        code = errno;
+    if (code)
+        close(fd);
+    else
+        *listener = fd;
+    return code;
 }

@@ -20,3 +20,8 @@ const char *endpoint_format(const struct endpoint *endpoint, char text[ENDPOINT_
 void endpoint_from_socket(const struct sockaddr *address, socklen_t length, struct endpoint *endpoint);
 /* Blocks while a name is looked up. Release with freeaddrinfo. */
 int endpoint_resolve(const struct endpoint *endpoint, struct addrinfo **addresses, struct error *err);
+/*
+ * A socket that listens there and does not block. With `early`, the address need not be up yet: *early then
+ * tells whether it was missing, and connections come in once it is there.
+ */
+int address_listen(const struct sockaddr *address, socklen_t length, bool *early, int *listener);

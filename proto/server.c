@@ -173,17 +173,19 @@ static int bind_listener(struct rpc_server *server, struct endpoint *endpoint, s
     int status = endpoint_resolve(endpoint, &address, err);
     if (status)
         return status;
-    server->listener =
-        evconnlistener_new_bind(server->options.events, on_accepted, server,
-                                LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC | LEV_OPT_REUSEABLE, SOMAXCONN,
-                                address->ai_addr, (int)address->ai_addrlen);
-    int cause = errno;
+    bool early;
+    int fd = -1;
+    int cause = address_listen(address->ai_addr, address->ai_addrlen,
+                               server->options.listens_early ? &early : NULL, &fd);
     freeaddrinfo(address);
-    if (!server->listener) {
+    if (cause) {
         error_format(err, cause, "cannot listen on %s: %s", endpoint_format(endpoint, text), strerror(cause));
         error_next(err, "choose a free port on one of this machine's addresses");
-        return cause ? cause : EINVAL;
+        return cause;
     }
+    server->listener = evconnlistener_new(server->options.events, on_accepted, server,
+                                          LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC, 0, fd);
+    REQUIRE(server->listener);
     struct sockaddr_storage bound;
     socklen_t length = sizeof bound;
     struct endpoint actual;

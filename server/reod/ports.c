@@ -1,11 +1,11 @@
 #include "server/reod/ports.h"
 
 #include "mgmt/common/json.h"
+#include "proto/address.h"
 #include "server/reod/log.h"
 #include "server/tgt/portal.h"
 
 #include <stdio.h>
-#include <unistd.h>
 
 #define PORTS_FILE "ports.json"
 /* The tgtd of a reod that has just been killed holds its port for a moment. */
@@ -22,18 +22,15 @@ static int try_port(struct portal *where, unsigned port, int *result)
 {
     struct sockaddr *address = (struct sockaddr *)&where->address;
     where->address.sin6_port = htons((uint16_t)port); /* it lies in the same place in both families */
-    int fd = socket(address->sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return errno;
-    if (setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){1}, sizeof(int)) != 0 ||
-        bind(fd, address, where->length) != 0 || listen(fd, SOMAXCONN) != 0 ||
-        getsockname(fd, address, &where->length) != 0) {
-        int status = errno;
-        close(fd);
+    bool early = false;
+    int status = address_listen(address, where->length, &early, result);
+    if (status)
         return status;
-    }
+    REQUIRE(getsockname(*result, address, &where->length) == 0);
     where->port = ntohs(where->address.sin6_port);
-    *result = fd;
+    if (early)
+        log_line("this machine does not have the address %s; its port %u is served once it does", where->host,
+                 where->port);
     return 0;
 }
 

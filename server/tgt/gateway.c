@@ -188,13 +188,12 @@ int gateway_start(const struct gateway_options *options, struct gateway **starte
 int gateway_serve(struct gateway *gateway, struct error *err)
 {
     turnstile_enter(&gateway->lock);
-    (void)err;
-    gateway->serving = true;
-    if (!gateway->options.no_tgtd)
-        sync_tgtd(gateway);
+    int code = gateway->options.no_tgtd ? 0 : portals_check(gateway, err);
+    gateway->serving = !code;
+    sync_tgtd(gateway);
     turnstile_leave(&gateway->lock);
     waitq_wake(&gateway->changed);
-    return 0;
+    return code;
 }
 
 void gateway_stop(struct gateway *gateway)

@@ -34,7 +34,7 @@ struct gateway_options {
 int gateway_start(const struct gateway_options *options, struct gateway **gateway, struct error *err);
 /*
  * Waits. Opens the portals. Call it once the remembered pools are attached, so that a returning initiator is
- * not told that its target is gone. One that cannot be opened is a problem, and is tried every second.
+ * not told that its target is gone. One whose address is not up is a problem, and is tried every second.
  */
 int gateway_serve(struct gateway *gateway, struct error *err);
 /* Waits. Ends tgtd, detaches the pools that are left and frees the gateway. */

@@ -166,7 +166,8 @@ size_t gateway_problems(struct gateway *gateway, struct gateway_problem *problem
         if (site->problem[0] && count < max) {
             struct gateway_problem *out = &problems[count++];
             *out = (struct gateway_problem){.kind = PROBLEM_TARGET_CLOSED,
-                                            .next = "release the pool and import it again, with the newest reod"};
+                                            .next =
+                                                "release the pool and import it again, with the newest reod"};
             text_copy(out->pool, sizeof out->pool, site->name);
             text_copy(out->text, sizeof out->text, site->problem);
         }

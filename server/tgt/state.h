@@ -91,7 +91,7 @@ struct gateway {
 void gateway_event(struct gateway *gateway, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 /* listening.c. Both wait. */
-/* Before a tgtd starts. Fails for a portal that cannot be had, unless its address may yet come up. */
+/* While none is open. Fails for a portal that cannot be had, unless its address may yet come up. */
 int portals_check(struct gateway *gateway, struct error *err);
 /* Opens those that are not open, once the gateway is serving. */
 void portals_sync(struct gateway *gateway);
