@@ -153,6 +153,15 @@ static int read_capacity(struct lun *lun, struct error *err)
     return 0;
 }
 
+/* A target may keep a session write-through until it has shown that it flushes, as an operating system does.
+ */
+static void show_a_flush(struct lun *lun)
+{
+    struct scsi_task *task = iscsi_synchronizecache10_sync(lun->iscsi, lun->number, 0, 0, 0, 0);
+    if (task)
+        scsi_free_scsi_task(task);
+}
+
 int lun_connect(const struct lun_options *options, struct lun **opened, struct error *err)
 {
     signal(SIGPIPE, SIG_IGN);
@@ -163,11 +172,13 @@ int lun_connect(const struct lun_options *options, struct lun **opened, struct e
         connect_next_path(lun);
     int status = lun->state == PATH_UP ? read_capacity(lun, err)
                                        : error_set(err, ECONNREFUSED, "cannot log in: %s", lun->trouble);
-    if (status)
+    if (status) {
         lun_disconnect(lun);
-    else
-        *opened = lun;
-    return status;
+        return status;
+    }
+    show_a_flush(lun);
+    *opened = lun;
+    return 0;
 }
 
 void lun_abandon(struct lun *lun)

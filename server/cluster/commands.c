@@ -1,16 +1,8 @@
 /* Takes a SCSI command to the pool's owner, which may be this gateway. */
 #include "server/cluster/state.h"
 
-/* Under the 30 s after which initiators commonly give up on a path. */
-#define HOLD_MAX (20 * SECOND)
 #define FORWARD_PATIENCE (120 * SECOND)
 #define RETRY_PAUSE (50 * MILLISECOND)
-/*
- * An initiator may have given up on a write that we kept waiting, and written newer data through another
- * gateway. So after this long it is not begun: a unit attention makes an initiator that is still there repeat
- * it.
- */
-#define WRITE_WAIT_MAX SECOND
 
 enum attempt {
     DONE,
@@ -28,7 +20,7 @@ static enum attempt execute(struct shared_pool *pool, struct lun_request *reques
     for (uint64_t deadline = 0; pool_is_ours(pool) && pool->fence.epoch == epoch;) {
         if (cluster_has_lease(cluster))
             return DONE;
-        deadline = deadline ? deadline : clock_now() + HOLD_MAX;
+        deadline = deadline ? deadline : clock_now() + SCSI_HOLD_MAX;
         if (!waitq_wait_until(&cluster->changed, deadline))
             break;
     }
@@ -113,26 +105,15 @@ struct journey {
     uint64_t epoch; /* if the pool was ours and open when it arrived */
 };
 
-/* With NDOB, WRITE SAME brings no data. */
-static bool is_write(const struct scsi_command *command)
-{
-    return command->direction == SCSI_DATA_OUT || command->cdb[0] == OPCODE_WRITE_SAME16;
-}
-
-/* Whether doing it twice comes to the same as doing it once. A copy may overwrite its own source. */
-static bool is_repeatable(const struct scsi_command *command)
-{
-    uint8_t opcode = command->cdb[0];
-    return opcode != OPCODE_COMPARE_AND_WRITE && opcode != OPCODE_PERSISTENT_RESERVE_OUT &&
-           opcode != OPCODE_EXTENDED_COPY;
-}
-
-/* While the pool stays ours, no newer write can have got past this one by another way. */
+/*
+ * Such a write is not begun: a unit attention makes an initiator that is still there repeat it. While the
+ * pool stays ours, no newer write can have got past it by another way.
+ */
 static bool has_waited_too_long(const struct journey *journey, bool forwarding)
 {
     bool unbroken = !forwarding && journey->epoch && journey->epoch == journey->pool->fence.epoch;
-    return is_write(&journey->request->command) && !unbroken &&
-           clock_now() - journey->arrived > WRITE_WAIT_MAX;
+    return scsi_is_write(&journey->request->command) && !unbroken &&
+           clock_now() - journey->arrived > SCSI_WRITE_WAIT_MAX;
 }
 
 static enum attempt turn_back(struct scsi_command *command, enum scsi_sense sense)
@@ -172,20 +153,22 @@ static bool travel(struct journey *journey)
     struct shared_pool *pool = journey->pool;
     struct cluster *cluster = pool->cluster;
     struct scsi_command *command = &journey->request->command;
-    while (clock_now() - journey->arrived < HOLD_MAX) {
+    uint64_t began = journey->arrived - command->waited;
+    do {
+        command->waited = clock_now() - began;
         freeze_check(cluster);
         if (cluster->freezes != journey->freezes && journey->request->kind != LUN_NEXUS_LOST)
             break;
         enum attempt outcome = attempt(journey);
         /* A unit attention says that nothing was done, which matters where a second try would differ. */
-        if (outcome == IN_DOUBT && is_write(command))
-            outcome = turn_back(command, is_repeatable(command) ? SENSE_PATHS_CHANGED : SENSE_ABORTED);
+        if (outcome == IN_DOUBT && scsi_is_write(command))
+            outcome = turn_back(command, scsi_is_repeatable(command) ? SENSE_PATHS_CHANGED : SENSE_ABORTED);
         if (outcome == DONE)
             return true;
         if (cluster->left || (!pool->record && !pool->fence.epoch))
             break;
         fiber_sleep(cluster->sched, RETRY_PAUSE);
-    }
+    } while (clock_now() - began < SCSI_HOLD_MAX);
     return false;
 }
 

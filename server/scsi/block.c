@@ -96,7 +96,7 @@ static bool write_extent(struct task *task, struct extent extent, bool fua)
     for (uint64_t done = 0; !code && done < extent.length; done += STEP_BYTES)
         code = volume_write(lun->volume, extent.offset + done, min_u64(extent.length - done, STEP_BYTES),
                             task->command->data + done, fua);
-    lun->counters.writes++;
+    lun->counters.writes += code != EAGAIN;
     lun->counters.written_bytes += code ? 0 : extent.length;
     lun->counters.write_time += sched_now(lun->host.sched) - began;
     return task_check(task, code, SENSE_WRITE_ERROR, extent.offset);
@@ -110,7 +110,7 @@ static bool flush(struct task *task)
 void task_settle(struct task *task)
 {
     lun_follow_volume(task->lun);
-    if (task->command->status == SCSI_GOOD && task->visitor->write_through)
+    if (task->command->status == SCSI_GOOD && task->lun->write_cache && task->visitor->write_through)
         flush(task);
 }
 
@@ -141,7 +141,7 @@ void scsi_read(struct task *task)
     uint64_t began = sched_now(lun->host.sched);
     if (read_what_fits(task, extent))
         command->wanted_bytes = extent.length;
-    lun->counters.reads++;
+    lun->counters.reads += command->status != SCSI_BUSY;
     lun->counters.read_bytes += command->wanted_bytes;
     lun->counters.read_time += sched_now(lun->host.sched) - began;
 }
@@ -285,11 +285,17 @@ void scsi_prefetch(struct task *task)
     verify(task, extent, CHECK_MEDIUM);
 }
 
+/*
+ * Only this shows that the initiator flushes. One that has read the caching page may have layers above it
+ * that still take the cache for off, and some set FUA whatever they believe.
+ */
 void scsi_synchronize_cache(struct task *task)
 {
     struct extent extent;
-    if (any_extent(task, &extent) && !task->lun->host.read_only)
-        flush(task);
+    if (!any_extent(task, &extent) || task->lun->host.read_only)
+        return;
+    task->visitor->write_through = false;
+    flush(task);
 }
 
 /* Other initiators may share the unit, so it never stops; but one that asks expects its writes to be safe. */

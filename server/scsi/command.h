@@ -11,9 +11,17 @@
 #define SCSI_TRANSFER_BYTES_MAX (32 * MIB)
 /* Initiators retry BUSY and NOT READY at once, so those are held back to keep them from spinning. */
 #define SCSI_RETRY_DELAY (200 * MILLISECOND)
+/*
+ * How long a command is kept, in all its queues together, before it is answered BUSY. Linux aborts one after
+ * 30 s. QEMU waits for ever, but takes only seven BUSYs.
+ */
+#define SCSI_HOLD_MAX (20 * SECOND)
+/* After this long, an initiator may have given up on a write and written newer data by another path. */
+#define SCSI_WRITE_WAIT_MAX SECOND
 
 /* Those that are treated apart somewhere. opcodes.c has them all. */
 enum scsi_operation_code {
+    OPCODE_TEST_UNIT_READY = 0x00,
     OPCODE_REQUEST_SENSE = 0x03,
     OPCODE_INQUIRY = 0x12,
     OPCODE_RESERVE6 = 0x16,
@@ -31,6 +39,7 @@ enum scsi_status {
     SCSI_CHECK_CONDITION = 0x02,
     SCSI_BUSY = 0x08,
     SCSI_RESERVATION_CONFLICT = 0x18,
+    SCSI_TASK_SET_FULL = 0x28,
 };
 
 /* Sense key, additional sense code and qualifier. */
@@ -94,12 +103,27 @@ struct scsi_command {
     enum scsi_direction direction;
     uint8_t *data;
     uint32_t data_bytes; /* supplied, or room for the answer; at most SCSI_TRANSFER_BYTES_MAX */
+    uint64_t waited;     /* so far, of SCSI_HOLD_MAX */
 
     /* The outcome, which starts as zero. */
     uint8_t status, sense_bytes, sense[SCSI_SENSE_BYTES];
     /* What the CDB would move in `direction`. As much of it as fits in data_bytes was moved. */
     uint32_t wanted_bytes;
 };
+
+/* With NDOB, WRITE SAME brings no data. */
+static inline bool scsi_is_write(const struct scsi_command *command)
+{
+    return command->direction == SCSI_DATA_OUT || command->cdb[0] == OPCODE_WRITE_SAME16;
+}
+
+/* Whether doing it twice comes to the same as doing it once. A copy may overwrite its own source. */
+static inline bool scsi_is_repeatable(const struct scsi_command *command)
+{
+    uint8_t opcode = command->cdb[0];
+    return opcode != OPCODE_COMPARE_AND_WRITE && opcode != OPCODE_PERSISTENT_RESERVE_OUT &&
+           opcode != OPCODE_EXTENDED_COPY;
+}
 
 /* Ends the command with CHECK CONDITION and fixed-format sense data. */
 void scsi_refuse(struct scsi_command *command, enum scsi_sense sense);

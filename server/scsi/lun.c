@@ -67,6 +67,7 @@ struct visitor *lun_enter(struct lun *lun, const struct scsi_nexus *nexus)
         visitor = must_alloc(sizeof *visitor);
         visitor->nexus = *nexus;
         visitor->newcomer = true;
+        visitor->write_through = true;
         list_append(&lun->visitors, &visitor->link);
         if (nexus->resumed || lun->announce)
             visitor_alert(visitor, SENSE_POWER_ON);
@@ -174,7 +175,7 @@ void lun_follow_volume(struct lun *lun)
         lun->write_cache = !info->sync_always;
         lun_alert(lun, NULL, SENSE_MODE_CHANGED);
         LIST_EACH (struct visitor, visitor, &lun->visitors, link)
-            visitor->write_through = lun->write_cache;
+            visitor->write_through = true;
     }
 }
 
@@ -245,12 +246,56 @@ static void dispatch(struct task *task)
     visitor->running -= medium;
 }
 
+/* The answer is shared for a moment, because many commands may be held and it takes a look at every segment.
+ */
+static bool pool_unavailable(struct lun *lun)
+{
+    uint64_t now = sched_now(lun->host.sched);
+    if (!lun->pool_checked || now - lun->pool_checked >= SCSI_RETRY_DELAY / 2) {
+        struct pool_status status;
+        pool_status(volume_pool(lun->volume), &status);
+        lun->unavailable = status.state == POOL_UNAVAILABLE;
+        lun->pool_checked = now;
+    }
+    return lun->unavailable;
+}
+
+/*
+ * Keeps a command that the pool cannot serve now, and tries it again. A write that has waited is not begun,
+ * because its initiator may have given up and written newer data by another path. It gets its BUSY when the
+ * pool is back, and whoever still wants it repeats it.
+ */
+static void hold(struct task *task, uint64_t arrived)
+{
+    struct scsi_command *command = task->command;
+    struct lun *lun = task->lun;
+    bool was_unavailable = false;
+    while (command->status == SCSI_BUSY) {
+        was_unavailable |= pool_unavailable(lun);
+        fiber_sleep(lun->host.sched, SCSI_RETRY_DELAY);
+        uint64_t held = sched_now(lun->host.sched) - arrived;
+        if (command->waited + held >= SCSI_HOLD_MAX || task->aborts != task->visitor->aborts)
+            break;
+        if (!scsi_is_write(command) || (held < SCSI_WRITE_WAIT_MAX && scsi_is_repeatable(command))) {
+            command->status = command->wanted_bytes = 0;
+            lun_follow_volume(lun);
+            dispatch(task);
+        } else if (was_unavailable && !pool_unavailable(lun)) {
+            break;
+        }
+    }
+    lun->counters.errors += command->status == SCSI_BUSY;
+}
+
 void lun_execute(struct lun *lun, struct scsi_command *command)
 {
+    uint64_t arrived = sched_now(lun->host.sched);
     lun_follow_volume(lun);
     struct task task = {.command = command, .cdb = command->cdb, .lun = lun};
     task.visitor = lun_enter(lun, command->nexus);
     task.aborts = task.visitor->aborts;
     dispatch(&task);
+    if (command->status == SCSI_BUSY)
+        hold(&task, arrived);
     lun_leave(lun, task.visitor);
 }

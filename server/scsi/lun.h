@@ -38,7 +38,8 @@ struct lun_host {
 int lun_open(const struct lun_host *host, struct volume *volume, struct lun **lun, struct error *err);
 /* Waits, also for commands in progress; begin no new ones. */
 void lun_close(struct lun *lun);
-/* Waits. A resize or a change of `sync` is noticed here, and raises its unit attention. */
+/* Waits. A resize or a change of `sync` is noticed here, and raises its unit attention. A
+ * command that the pool cannot serve for now is held, for up to SCSI_HOLD_MAX. */
 void lun_execute(struct lun *lun, struct scsi_command *command);
 
 /* While they are held, the commands of sessions that have not used the unit yet wait. */

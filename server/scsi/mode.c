@@ -75,8 +75,6 @@ void scsi_mode_sense(struct task *task)
     if (descriptor == 16)
         out[4] = 1;
     task_reply(task, out, used, six ? cdb[4] : get_be(cdb + 7, 2));
-    if (control == CURRENT && code == PAGE_CACHING)
-        task->visitor->write_through = false;
 }
 
 static enum scsi_sense select_pages(const struct lun *lun, const uint8_t *list, size_t length, bool *protect)

@@ -77,23 +77,27 @@ bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t of
 {
     if (!code)
         return true;
-    task->lun->counters.errors++;
     switch (code) {
     case EIO:
-        return task_fail_at(task, medium, offset / task->lun->block_bytes);
+        task_fail_at(task, medium, offset / task->lun->block_bytes);
+        break;
     case ENOSPC:
     case EDQUOT:
-        return task_fail(task, SENSE_NO_SPACE);
+        task_fail(task, SENSE_NO_SPACE);
+        break;
     case EROFS:
-        return task_fail(task, SENSE_WRITE_PROTECTED);
+        task_fail(task, SENSE_WRITE_PROTECTED);
+        break;
     case ERANGE:
-        return task_fail(task, SENSE_OUT_OF_RANGE);
-    default:
-        fiber_sleep(task->lun->host.sched, SCSI_RETRY_DELAY);
+        task_fail(task, SENSE_OUT_OF_RANGE);
+        break;
+    default: /* lun_execute holds it, and counts it if it stays so */
         task->command->status = SCSI_BUSY;
         task->command->sense_bytes = 0;
         return false;
     }
+    task->lun->counters.errors++;
+    return false;
 }
 
 bool task_goes_on(struct task *task)

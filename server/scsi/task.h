@@ -22,7 +22,7 @@ struct visitor {
     unsigned attention; /* a bit for each pending unit attention */
     bool lost;
     bool newcomer;      /* none of its commands has been let in yet */
-    bool write_through; /* it last saw the write cache off, and so sends no flushes */
+    bool write_through; /* it has not flushed since the write cache came on, and perhaps never will */
     struct {
         bool valid, running, failed;
         uint8_t list_id;
@@ -44,7 +44,9 @@ struct lun {
     struct reservations reservations;
     bool saving; /* a command is changing them */
     bool holds_newcomers;
-    bool announce; /* a RESERVE(6) may have been lost in a failover */
+    bool announce;         /* a RESERVE(6) may have been lost in a failover */
+    bool unavailable;      /* the pool, as of `pool_checked` */
+    uint64_t pool_checked; /* by a command that is held */
     size_t lent_bytes, unmap_helpers;
     struct lun_counters counters;
 };

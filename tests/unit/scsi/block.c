@@ -203,3 +203,61 @@ TEST(stopped_pool_asks_for_a_retry)
     EXPECT(write_blocks(0, 1, 1), BUSY);
     EXPECT(read_blocks(0, 1), BUSY);
 }
+
+static void pull_two(struct rig *own)
+{
+    for (unsigned i = 0; i < 2; i++)
+        REQUIRE(member_pull(own->pool, i, true, NULL) == 0);
+}
+
+static void insert_two_later(void *argument)
+{
+    struct rig *own = argument;
+    fiber_sleep(sim_sched(own->sim), 15 * SECOND);
+    for (unsigned i = 2; i-- > 0;)
+        REQUIRE(member_attach(own->pool, sim_disk_open(own->disks[i]), true, -1, NULL) == 0);
+}
+
+static uint64_t seconds_since(uint64_t began)
+{
+    return (sched_now(sim_sched(rig->sim)) - began) / SECOND;
+}
+
+TEST(commands_are_held_while_the_pool_is_away)
+{
+    struct background write;
+    uint8_t stale[PAGE_BYTES] = {9};
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 1024, 1));
+    rig_run(rig, rig_restart);
+    rig_run(rig, pull_two);
+    uint64_t began = sched_now(sim_sched(rig->sim));
+    EXPECT(write_blocks(0, 8, 2), BUSY);
+    CU_ASSERT(seconds_since(began) == SCSI_HOLD_MAX / SECOND && lun_counters(rig->luns[0])->errors == 1);
+
+    /* A read is served when the pool returns. A write is handed back then, since newer ones may have passed
+     * it. */
+    began = sched_now(sim_sched(rig->sim));
+    fiber_spawn(sim_sched(rig->sim), insert_two_later, rig);
+    start_background(&write, cdb16(0x8a, 0, 0, 8), stale, sizeof stale);
+    CU_ASSERT(holds(0, 1024, 1));
+    finish_background(&write);
+    EXPECT(outcome_of(&write.command), BUSY);
+    CU_ASSERT(seconds_since(began) >= 15 && seconds_since(began) < 18 && holds(0, 8, 1));
+    GOOD(write_blocks(0, 8, 2));
+}
+
+TEST(reset_ends_a_held_command)
+{
+    struct background write;
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 8, 1));
+    rig_run(rig, pull_two);
+    uint64_t began = sched_now(sim_sched(rig->sim));
+    start_background(&write, cdb16(0x8a, 0, 0, 8), data, PAGE_BYTES);
+    GOOD(ready());
+    lun_reset(rig->luns[0], alice.port);
+    finish_background(&write);
+    EXPECT(outcome_of(&write.command), BUSY);
+    CU_ASSERT(seconds_since(began) == 0);
+}

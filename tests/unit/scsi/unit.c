@@ -56,10 +56,11 @@ TEST(caching_page_follows_sync_and_flushes_are_kept)
     CU_ASSERT(!write_cache_on());
     rig_run(rig, relax_sync);
     EXPECT(ready(), SENSE_MODE_CHANGED);
+    CU_ASSERT(write_cache_on());
     uint64_t before = syncs();
     GOOD(write_blocks(0, 8, 1));
-    CU_ASSERT(syncs() > before); /* it has not seen the new page yet */
-    CU_ASSERT(write_cache_on());
+    CU_ASSERT(syncs() > before); /* it has not flushed yet */
+    GOOD(send_cdb(CDB(0x35), SCSI_NO_DATA, 0));
     before = syncs();
     GOOD(write_blocks(8, 8, 2));
     CU_ASSERT(syncs() == before);
@@ -71,6 +72,35 @@ TEST(caching_page_follows_sync_and_flushes_are_kept)
     CU_ASSERT(syncs() > before);
     rig_power_cycle(rig);
     CU_ASSERT(holds(0, 8, 1) && holds(8, 8, 2) && holds(16, 8, 3));
+}
+
+static bool write_is_synced(void)
+{
+    uint64_t before = syncs();
+    GOOD(write_blocks(0, 8, 1));
+    return syncs() > before;
+}
+
+TEST(session_is_write_through_until_it_has_flushed_the_cache)
+{
+    begin(16 * MIB, 512);
+    GOOD(send_cdb(CDB(0x35), SCSI_NO_DATA, 0)); /* there is no cache yet, so this shows nothing */
+    rig_run(rig, relax_sync);
+    EXPECT(ready(), SENSE_MODE_CHANGED);
+    CU_ASSERT(write_is_synced());
+    GOOD(send_cdb(CDB(0x35), SCSI_NO_DATA, 0));
+    CU_ASSERT(!write_is_synced());
+
+    struct scsi_nexus reconnected = alice;
+    reconnected.session = 9;
+    sender = &reconnected;
+    CU_ASSERT(write_cache_on());
+    GOOD(write_blocks(8, 8, 2));
+    memset(data, 3, 512);
+    GOOD(send_cdb(cdb16(0x93, 0, 16, 8), SCSI_DATA_OUT, 512));
+    rig_power_cycle(rig);
+    CU_ASSERT(holds(8, 8, 2) && holds(16, 8, 3));
+    CU_ASSERT(write_is_synced());
 }
 
 static void flush(struct rig *own)
