@@ -83,10 +83,10 @@ static int read_chunks(struct relocation *relocation)
             reads[count++] = (struct page_io){.address = relocation->moves[i].address + page,
                                               .bytes = write->bytes + page * PAGE_BYTES};
     }
-    int status = 0;
     uint64_t since = pool->store.changes, usable = exec_disks(&pool->exec);
-    pool_read(pool, reads, count, false);
+    bool checked = pool_read_to_copy(pool, reads, count);
     bool hope = members_awaited(pool, usable & disks_intact(&pool->store, since));
+    int status = !checked && hope ? EAGAIN : 0;
     for (size_t i = 0; i < count && !status; i++) {
         if (!reads[i].status)
             continue;
