@@ -21,6 +21,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
     const struct store *store = &pool->store;
     const struct health *health = pool_health(pool);
     const struct job_status *scrub = last_whole_scrub(pool->jobs);
+    uint64_t now = store_unix_seconds(store);
     bool available = pool_available(pool);
     *status = (struct pool_status){
         .state = !available         ? POOL_UNAVAILABLE
@@ -33,6 +34,8 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .upgrading = store->label.features.converting,
         .full = available && !store->read_only && space_exhausted(pool, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
         .last_scrub = scrub ? scrub->ended : 0,
+        .scrub_age = now - min_u64(scrub ? scrub->ended : pool->jobs->last_scrub, now),
+        .scrub_every = pool->settings.scrub_every,
         .survives = available ? health->survives : -1,
         .survives_domains = available ? pool_domain_margin(pool) : -1,
         .code = pool->layout->code,
