@@ -1,6 +1,8 @@
 /* Routes about members and spares. */
 #include "mgmt/handlers.h"
 
+#include "mgmt/notices.h"
+
 #define ID_PREFIX_MIN 8
 
 static bool is_location(const char *text)
@@ -93,7 +95,8 @@ static int open_new(struct call *call, const char *location, struct member **mem
                                               false, member, call->err);
 }
 
-static int add(struct call *call, bool spare)
+static int add(struct call *call, bool spare,
+               int (*join)(struct pool *, struct member *, bool, struct error *))
 {
     const char *location = field_text(call->arguments, "location");
     struct member_status present;
@@ -108,22 +111,22 @@ static int add(struct call *call, bool spare)
     struct member *member;
     int status = open_new(call, location, &member);
     if (!status)
-        status = (spare ? spare_add : member_add)(call->pool, member, field_flag(call->arguments, "force"),
-                                                  call->err);
-    status = finish(call, status, location, spare ? "added as a spare" : "added");
-    if (!status)
-        call_created(call, true);
-    return status;
+        status = join(call->pool, member, field_flag(call->arguments, "force"), call->err);
+    if ((status = finish(call, status, location, spare ? "added as a spare" : "added")))
+        return status;
+    call_created(call, true);
+    (spare ? notice_small_spares : notice_unused)(call);
+    return 0;
 }
 
 int add_member(struct call *call)
 {
-    return add(call, false);
+    return add(call, false, field_flag(call->arguments, "widen") ? member_add_column : member_add);
 }
 
 int add_spare(struct call *call)
 {
-    return add(call, true);
+    return add(call, true, spare_add);
 }
 
 int remove_spare(struct call *call)
@@ -183,19 +186,23 @@ int replace_member(struct call *call)
     int status = find_subject(call, &old);
     if (status)
         return status;
+    bool force = field_flag(call->arguments, "force");
+    struct pool_status before;
+    pool_status(call->pool, &before);
     if (find_by_name(call->pool, location, &spare) && spare.spare && spare.backend) {
-        status = member_replace_with_spare(call->pool, old.index, spare.index, &job, call->err);
+        status = spare_take(call->pool, old.index, spare.index, force, &job, call->err);
     } else {
         status = open_new(call, location, &member);
         if (!status)
-            status = member_replace(call->pool, old.index, member, field_flag(call->arguments, "force"), &job,
-                                    call->err);
+            status = member_replace(call->pool, old.index, member, force, &job, call->err);
     }
     if (status)
         return status;
     call_note(call, "%s is to replace %s", location, old.location);
     call->reply = json_object();
     call_set_job(call, job);
+    notice_capacity(call, before.capacity_bytes);
+    notice_unused(call);
     return 0;
 }
 

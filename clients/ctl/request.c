@@ -87,6 +87,10 @@ int run_request(struct invocation *invocation)
     bool as_json = field_flag(invocation->local, "json");
     if (!as_json)
         show_reply(invocation, reply);
+    fflush(stdout);
+    const json_t *notices = json_object_get(reply, "notices");
+    for (size_t i = 0; i < json_array_size(notices); i++)
+        say_to(stderr, "%s", item_text(notices, i));
     if (field_flag(invocation->local, "wait") && json_is_object(job) &&
         wait_for_job(invocation, job, &err) != 0)
         return fail(invocation, reply, &err, EXIT_FAILURE);

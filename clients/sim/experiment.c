@@ -211,8 +211,8 @@ static int measure_rebuild(struct run *run)
     fiber_sleep(run->sched, WARM_UP_TIME);
     int status = run->status ? run->status : member_pull(run->pool, 0, false, run->err);
     if (!status)
-        status = member_replace_with_spare(run->pool, 0, experiment->code->width + experiment->spares, &job,
-                                           run->err);
+        status =
+            spare_take(run->pool, 0, experiment->code->width + experiment->spares, false, &job, run->err);
     start_measuring(run);
     status = status ? status : await_job(run, job);
     stop_measuring(run);

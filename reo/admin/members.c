@@ -1,10 +1,7 @@
-/* Adding, replacing and removing members and spares. */
-#include "reo/admin/admin.h"
+/* Adding members, and adding and removing spares. */
+#include "reo/admin/members.h"
 
-#include "reo/base/units.h"
-
-/* Like pool_begin, but closes the member if it fails. */
-static int begin_with(struct pool *pool, struct member *member, struct error *err)
+int begin_with_member(struct pool *pool, struct member *member, struct error *err)
 {
     int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
     if (status)
@@ -12,60 +9,7 @@ static int begin_with(struct pool *pool, struct member *member, struct error *er
     return status;
 }
 
-static int check_replaceable(struct pool *pool, unsigned index, uint32_t slabs, const char *location,
-                             struct error *err)
-{
-    const struct store *store = &pool->store;
-    struct label_member *entry;
-    char has[UNIT_TEXT_BYTES], needs[UNIT_TEXT_BYTES];
-    int status = member_entry(pool, index, &entry, err);
-    if (status)
-        return status;
-    if (entry->flags & MEMBER_IS_SPARE)
-        return error_set(err, EINVAL, "%s is a spare; remove it and add another", entry->location);
-    int other = replacement_of(store, index);
-    if (other >= 0)
-        return error_set(err, EBUSY, "%s is already being replaced by %s", entry->location,
-                         store->label.members[other].location);
-    uint32_t needed = slabs_to_move(pool, index) + 1;
-    if (slabs < needed && slabs < entry->slabs)
-        return error_set(err, ENOSPC, "%s is too small: it has %s, and taking over from %s needs %s",
-                         location, size_format(slab_offset(&store->label, slabs), has), entry->location,
-                         size_format(slab_offset(&store->label, needed), needs));
-    return 0;
-}
-
-static int start_replacement(struct pool *pool, unsigned index, unsigned with, bool force, uint64_t *job,
-                             struct error *err)
-{
-    bool give_up = force && !pool_available(pool) && !(pool->store.live & BIT(index));
-    begin_replacement(pool, index, (int)with);
-    int status = store_error(&pool->store, assign_columns(pool, give_up), err);
-    if (status)
-        return status;
-    pool->last_disk = pool->last_disk == index ? with : pool->last_disk;
-    pool_put(pool);
-    *job = job_start(pool, JOB_REBUILD)->status.id;
-    return pool_sync(pool, err);
-}
-
-/* It joins as a spare, so that no new segment gets both it and the member that it replaces. */
-int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
-                   struct error *err)
-{
-    unsigned with;
-    int status = begin_with(pool, member, err);
-    if (status)
-        return status;
-    if ((status = check_replaceable(pool, index, slabs_in(&pool->store.label, member->size_bytes),
-                                    member->location, err)))
-        member->ops->close(member);
-    else if (!(status = newcomer_join(pool, member, MEMBER_IS_SPARE, force, &with, err)))
-        status = start_replacement(pool, index, with, force, job, err);
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
-}
-
-static int check_spare(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
+int spare_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
 {
     int status = member_entry(pool, index, entry, err);
     if (!status && !((*entry)->flags & MEMBER_IS_SPARE))
@@ -73,45 +17,83 @@ static int check_spare(struct pool *pool, unsigned index, struct label_member **
     return status;
 }
 
-int member_replace_with_spare(struct pool *pool, unsigned index, unsigned spare, uint64_t *job,
-                              struct error *err)
+static int join(struct pool *pool, struct member *member, uint32_t flags, bool force, struct error *err)
 {
-    struct label_member *entry;
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    unsigned index;
+    int status = begin_with_member(pool, member, err);
     if (status)
         return status;
-    status = check_spare(pool, spare, &entry, err);
-    if (!status && (!(exec_disks(&pool->exec) & BIT(spare)) || entry->flags & MEMBER_IS_LEAVING))
-        status = error_set(err, EAGAIN, "the spare %s is not in service", entry->location);
-    if (!status && !(status = check_replaceable(pool, index, entry->slabs, entry->location, err)))
-        status = start_replacement(pool, index, spare, false, job, err);
+    status = newcomer_join(pool, member, flags, force, &index, err);
+    pool->jobs->retry_at[JOB_REBUILD] = 0;
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }
 
-/* Widening pays where every segment already spans every member, and the new one is as large as the smallest.
- */
-static struct layout *wider_layout(struct pool *pool, unsigned added)
+int member_add(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    return join(pool, member, 0, force, err);
+}
+
+int spare_add(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    return join(pool, member, MEMBER_IS_SPARE, force, err);
+}
+
+/* Why the segments cannot get a blank column on this member, or NULL. */
+static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsigned *domain_limit)
 {
     const struct store *store = &pool->store;
     uint64_t others = data_disks(store) & ~BIT(added), smallest = UINT64_MAX;
+    unsigned width = pool->layout->code->width;
     BITS_EACH (i, others)
         smallest = min_u64(smallest, store->label.members[i].slabs);
-    if (pool->jobs->active[JOB_MIGRATE].status.id || !pool_available(pool) ||
-        bit_count(others) != pool->layout->code->width || store->label.members[added].slabs < smallest)
-        return NULL;
-    return layout_changed(pool, pool->layout, CODE_ADD_DATA);
+    if (!pool_available(pool))
+        return "it is unavailable";
+    if (pool->jobs->active[JOB_MIGRATE].status.id)
+        return "a migration is in progress";
+    if (bit_count(others) != width)
+        return "its stripes do not span all of its members";
+    if (store->label.members[added].slabs < smallest)
+        return "the new member is smaller than all the others";
+    const struct layout *wide = layout_changed(pool, pool->layout, CODE_ADD_DATA);
+    struct layout_preview preview;
+    if (!wide)
+        return "its layout has no room for another column";
+    if (placement_preview(pool, wide, data_disks(store), pool->domain_limit >= width, domain_limit, &preview,
+                          NULL))
+        return "it would no longer survive the loss of one failure domain";
+    return NULL;
+}
+
+static int refuse_widening(const struct pool *pool, const char *obstacle, struct error *err)
+{
+    error_format(err, EINVAL, "pool %s cannot be widened in place: %s", pool->store.label.name, obstacle);
+    error_next(err, "reoctl pool migrate widens it by moving the data");
+    return EINVAL;
+}
+
+static int rehearse_widening(struct pool *pool, struct member *member, bool force, struct error *err)
+{
+    unsigned index, domain_limit;
+    int status = newcomer_check(pool, member, force, err);
+    if (status || (status = newcomer_enlist(pool, member, 0, &index, err)))
+        return status;
+    const char *obstacle = obstacle_to_widening(pool, index, &domain_limit);
+    newcomer_unlist(pool, index);
+    return obstacle ? refuse_widening(pool, obstacle, err) : 0;
 }
 
 static int widen(struct pool *pool, unsigned added, struct error *err)
 {
-    struct layout *narrow = pool->layout, *wide = wider_layout(pool, added);
-    struct layout_preview preview;
-    unsigned limit;
-    if (!wide || placement_preview(pool, wide, data_disks(&pool->store),
-                                   pool->domain_limit >= narrow->code->width, &limit, &preview, NULL))
-        return 0;
-    pool->layout = wide;
-    pool->domain_limit = limit;
+    unsigned domain_limit;
+    const char *obstacle = obstacle_to_widening(pool, added, &domain_limit);
+    if (obstacle) {
+        int status = refuse_widening(pool, obstacle, err);
+        error_context(err, "%s was added", pool->store.label.members[added].location);
+        return status;
+    }
+    store_reached(&pool->store, "widened in place");
+    pool->layout = layout_changed(pool, pool->layout, CODE_ADD_DATA);
+    pool->domain_limit = domain_limit;
     pool->last_disk = added;
     pool_put(pool);
     /* The job appends the column to each segment. With no mark, it balances none. */
@@ -119,39 +101,37 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
     return pool_sync(pool, err);
 }
 
-int member_add(struct pool *pool, struct member *member, bool force, struct error *err)
+int member_add_column(struct pool *pool, struct member *member, bool force, struct error *err)
 {
     unsigned index;
-    int status = begin_with(pool, member, err);
+    int status = begin_with_member(pool, member, err);
     if (status)
         return status;
-    if (!(status = newcomer_join(pool, member, 0, force, &index, err)))
+    if ((status = rehearse_widening(pool, member, force, err)))
+        member->ops->close(member);
+    else if (!(status = newcomer_join(pool, member, 0, force, &index, err)))
         status = widen(pool, index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }
 
-int spare_add(struct pool *pool, struct member *member, bool force, struct error *err)
-{
-    unsigned index;
-    int status = begin_with(pool, member, err);
-    if (status)
-        return status;
-    status = newcomer_join(pool, member, MEMBER_IS_SPARE, force, &index, err);
-    pool->jobs->retry_at[JOB_REBUILD] = 0;
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
-}
-
-static int remove_spare(struct pool *pool, unsigned index)
+int drop_partial_parity_on(struct pool *pool, unsigned index)
 {
     int status = 0;
     for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
-        if (!(segment->disks & BIT(index)) || (status = job_wait_for_room(pool)))
+        if (!(segment->disks & BIT(index)) || segment->layout == segment->base ||
+            (status = job_wait_for_room(pool)))
             continue;
         status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
         status = status == EAGAIN ? 0 : status; /* it gave way to data meanwhile */
     }
+    return status;
+}
+
+static int remove_spare(struct pool *pool, unsigned index)
+{
+    int status = drop_partial_parity_on(pool, index);
     return status ? status : slabs_to_move(pool, index) ? EAGAIN : disk_delist(&pool->store, index);
 }
 
@@ -161,7 +141,7 @@ int spare_remove(struct pool *pool, unsigned index, struct error *err)
     int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
     if (status)
         return status;
-    if (!(status = check_spare(pool, index, &entry, err)))
+    if (!(status = spare_entry(pool, index, &entry, err)))
         status = store_error(&pool->store, remove_spare(pool, index), err);
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }

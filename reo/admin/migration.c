@@ -1,5 +1,5 @@
 /* Checking and starting a migration. The job itself is in jobs/migrate.c. */
-#include "reo/admin/admin.h"
+#include "reo/admin/members.h"
 
 #include "reo/base/units.h"
 
@@ -84,6 +84,21 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
     return 0;
 }
 
+/* Going back to a layout calls a removal off by its nature. Adding or removing other members need not. */
+static int check_removals_kept(const struct pool *pool, const struct migration_spec *spec, struct error *err)
+{
+    const struct store *store = &pool->store;
+    uint64_t dropped = disks_with(store, MEMBER_UNWANTED) & ~spec->remove;
+    if (!dropped || (!spec->remove && !spec->add_count) || spec->force || spec->dry_run)
+        return 0;
+    error_format(err, EBUSY, "%s is still being removed, and this migration would keep it in pool %s",
+                 store->label.members[__builtin_ctzll(dropped)].location, store->label.name);
+    error_next(err,
+               "name it again with --remove, wait with reoctl pool wait %s --jobs, or keep it with --force",
+               store->label.name);
+    return EBUSY;
+}
+
 /* The new members are listed meanwhile, so this must not wait. */
 static int propose(struct pool *pool, const struct migration_spec *spec, struct proposal *proposal,
                    struct layout_preview *preview, struct error *err)
@@ -99,7 +114,9 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
         return EBUSY;
     }
     struct layout *layout;
-    int status = layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->layout->strip_bytes,
+    int status = check_removals_kept(pool, spec, err);
+    if (!status)
+        status = layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->layout->strip_bytes,
                                store->label.slab_bytes, &layout, err);
     if (status)
         return status;
@@ -108,10 +125,11 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     proposal->last_disk = pool->last_disk;
     struct layout *shortcut = shortcut_layout(pool, spec, layout, proposal);
     proposal->layout = shortcut ? shortcut : layout;
-    if ((status = placement_preview(pool, proposal->layout, proposal->remaining, spec->force,
-                                    &proposal->domain_limit, preview, err)))
+    if ((status = layout_preview(pool, proposal->layout, proposal->remaining, spec->force,
+                                 &proposal->domain_limit, preview, err)))
         return status;
     estimate(pool, spec, proposal, preview);
+    preview->staying = disks_with(store, MEMBER_UNWANTED) & ~spec->remove;
     if (bit_count(proposal->remaining & ~proposal->added & ~store->live) > (unsigned)preview->survives)
         return error_set(err, EAGAIN, "too many of the members that would remain are absent");
     return check_outcome(pool, spec, preview, err);
@@ -131,7 +149,7 @@ static int rehearse(struct pool *pool, const struct migration_spec *spec, struct
         status = propose(pool, spec, proposal, preview, err);
     BITS_EACH (i, proposal->added)
         newcomer_unlist(pool, (unsigned)i);
-    return status;
+    return status ? status : newcomers_check_distinct(pool, spec->add, spec->add_count, spec->dry_run, err);
 }
 
 /* The job is durable before any member is marked to go, so no mark is ever left without one. */
@@ -149,8 +167,11 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     }
     if (status)
         return status;
+    uint64_t still_unwanted = disks_with(store, MEMBER_UNWANTED) & spec->remove;
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         job_end(pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED, "a newer migration took its place");
+    BITS_EACH (i, still_unwanted) /* one job or the other outlasts a crash */
+        store->label.members[i].flags |= MEMBER_UNWANTED;
     pool->layout = proposal->layout;
     pool->domain_limit = proposal->domain_limit;
     pool->last_disk = proposal->last_disk;

@@ -68,15 +68,6 @@ static bool must_turn_back(const struct pool *pool, const struct column *column)
            replacement_of(&pool->store, column->home.disk) == column->old.disk;
 }
 
-static bool any_must_turn_back(const struct pool *pool, const struct segment *segment)
-{
-    for (unsigned position = 0; segment->moving && position < layout_required(segment->layout); position++) {
-        if (must_turn_back(pool, &segment->columns[position]))
-            return true;
-    }
-    return false;
-}
-
 bool assignments_due(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
@@ -96,20 +87,6 @@ bool assignments_due(struct pool *pool)
 
 typedef ARRAY(struct place) place_array;
 
-/* Whether partial parity has lent this slab. It gets it back overwritten, so its pages no longer count. */
-static bool void_lender(struct segment *segment, struct place place)
-{
-    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
-        struct column *column = &segment->columns[i];
-        if (same_place(column->home, place)) {
-            column->born = ++segment->shape;
-            column->behind = layout_regions(segment->layout);
-            return true;
-        }
-    }
-    return false;
-}
-
 static void retarget(struct pool *pool, struct segment *segment, unsigned position, unsigned disk,
                      place_array *freed)
 {
@@ -117,21 +94,18 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     uint64_t all = layout_regions(segment->layout);
     struct place before = column->home;
     int optional = optional_on(segment, disk);
-    bool slab_is_lent = void_lender(segment, before);
     if (column->old.disk != NO_DISK && pool->store.live & BIT(column->old.disk)) {
         /* Its new home died in mid-move. The old one has missed what was written to the regions that had
          * moved. */
         column->suspect |= all & ~column->unbuilt;
-        if (!slab_is_lent)
-            *ARRAY_ADD(freed) = before;
+        *ARRAY_ADD(freed) = before;
     } else if (column->unbuilt) {
         /* Neither place is there, so the column is rebuilt from the others alone. */
         if (column->old.disk != NO_DISK)
             *ARRAY_ADD(freed) = column->old;
-        if (!slab_is_lent)
-            *ARRAY_ADD(freed) = before;
+        *ARRAY_ADD(freed) = before;
         column->old.disk = NO_DISK;
-    } else if (!slab_is_lent) {
+    } else {
         column->old = before;
     }
     column->home = optional >= 0 ? segment->columns[optional].home : slab_take(&pool->store, disk);
@@ -141,9 +115,10 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
 }
 
 /* Every region stays where it is. Those that had moved are now the ones to move. */
-static void turn_back(struct segment *segment, struct column *column, place_array *freed)
+static void turn_back(struct pool *pool, struct segment *segment, struct column *column, place_array *freed)
 {
     struct place target = column->home;
+    store_reached(&pool->store, "column turned back");
     column->home = column->old;
     column->old = target;
     column->unbuilt = layout_regions(segment->layout) & ~column->unbuilt;
@@ -153,23 +128,51 @@ static void turn_back(struct segment *segment, struct column *column, place_arra
     }
 }
 
+/* The disk that the column goes to now, or -1. */
+static int next_home(struct pool *pool, const struct segment *segment, unsigned position, uint64_t from,
+                     bool give_up)
+{
+    const struct column *column = &segment->columns[position];
+    if (must_turn_back(pool, column))
+        return column->old.disk;
+    /* While data is out of reach, a column in mid-move keeps both its places: either may bring it back. */
+    bool may = from & BIT(column->home.disk) && (give_up || !column->unbuilt || pool_available(pool));
+    return may && must_move(pool, column) ? target_for(pool, segment, position) : -1;
+}
+
+/* Whether the column's home is a slab that partial parity has lent. It cannot be freed or become an old place
+ * until the segment has dropped that parity. */
+static bool borrows_home(const struct segment *segment, unsigned position)
+{
+    for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
+        if (same_place(segment->columns[i].home, segment->columns[position].home))
+            return true;
+    }
+    return false;
+}
+
+static int end_loans(struct pool *pool, const struct segment *segment, uint64_t from, bool give_up)
+{
+    for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+        if (!borrows_home(segment, position) || next_home(pool, segment, position, from, give_up) < 0)
+            continue;
+        store_reached(&pool->store, "lender leaves");
+        int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
+        return status == EAGAIN ? 0 : status; /* it gave way to data meanwhile */
+    }
+    return 0;
+}
+
 static void assign_segment(struct pool *pool, struct segment *segment, uint64_t from, bool give_up,
                            place_array *freed)
 {
     bool changed = false;
     for (unsigned position = 0; position < layout_required(segment->layout); position++) {
         struct column *column = &segment->columns[position];
-        if (segment->layout == segment->base && must_turn_back(pool, column)) {
-            store_reached(&pool->store, "column turned back");
-            turn_back(segment, column, freed);
-            changed = true;
-            continue;
-        }
-        /* While data is out of reach, a column in mid-move keeps both its places: either may bring it back.
-         */
-        bool may = from & BIT(column->home.disk) && (give_up || !column->unbuilt || pool_available(pool));
-        int disk = may && must_move(pool, column) ? target_for(pool, segment, position) : -1;
-        if (disk >= 0)
+        int disk = borrows_home(segment, position) ? -1 : next_home(pool, segment, position, from, give_up);
+        if (disk == column->old.disk)
+            turn_back(pool, segment, column, freed);
+        else if (disk >= 0)
             retarget(pool, segment, position, (unsigned)disk, freed);
         changed |= disk >= 0;
         if (give_up && column->old.disk != NO_DISK && !(pool->store.live & BIT(column->old.disk))) {
@@ -193,13 +196,9 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
         if (!(segment->disks & from))
             continue;
-        status = job_wait_for_room(pool);
-        /* A slab that partial parity has lent cannot become an old place. */
-        if (!status && segment->layout != segment->base && any_must_turn_back(pool, segment))
-            status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
-        if (status)
+        if ((status = job_wait_for_room(pool)) || (status = end_loans(pool, segment, from, give_up)))
             break;
-        /* No update may straddle a move from a place that is given up, or the end of a slab's loan. */
+        /* No update may straddle a move from a place that is given up, or the start of a slab's loan. */
         bool relocates = give_up || segment->moving || segment->layout->code->optional;
         size_t before = freed->count;
         if (relocates)
@@ -211,6 +210,16 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
             lock_release(&pool->exec.locks, segment_lock(segment->node.key));
     }
     return status;
+}
+
+/* What was changed before a failure stands, so its slabs are freed either way. Passes `status` on. */
+static int free_when_durable(struct store *store, place_array *freed, int status)
+{
+    int synced = store_sync(store);
+    for (size_t i = 0; i < freed->count && !synced; i++)
+        slab_free(store, freed->at[i]);
+    free(freed->at);
+    return status ? status : synced;
 }
 
 int assign_columns(struct pool *pool, bool give_up)
@@ -228,10 +237,47 @@ int assign_columns(struct pool *pool, bool give_up)
         status = assign_from(pool, replaced, give_up, &freed);
     if (!status)
         status = assign_from(pool, leaving & ~replaced, give_up, &freed);
-    /* What was assigned before the log ran out of room stands. */
-    int synced = store_sync(store);
-    for (size_t i = 0; i < freed.count && !synced; i++)
-        slab_free(store, freed.at[i]);
-    free(freed.at);
-    return status ? status : synced;
+    return free_when_durable(store, &freed, status);
+}
+
+static void forget_in_segment(struct pool *pool, struct segment *segment, unsigned disk, place_array *freed)
+{
+    uint64_t all = layout_regions(segment->layout);
+    for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+        struct column *column = &segment->columns[position];
+        bool at_home = column->home.disk == disk;
+        if (!at_home && column->old.disk != disk)
+            continue;
+        if (at_home && pool->store.live & disk_bit(column->old.disk)) {
+            column->suspect |= all & ~column->unbuilt; /* the old place has missed the writes to these */
+        } else if (column->old.disk != NO_DISK) {
+            *ARRAY_ADD(freed) = column->old;
+            column->old.disk = NO_DISK;
+        }
+        column->unbuilt = at_home ? all : column->unbuilt;
+    }
+    segment_put(&pool->exec.segments, segment);
+    store_commit(&pool->store);
+}
+
+int columns_forget(struct pool *pool, unsigned disk, bool give_up)
+{
+    struct store *store = &pool->store;
+    place_array freed = {0};
+    int status = 0;
+    for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
+         segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
+        if (!(segment->disks & BIT(disk)) || (status = job_wait_for_room(pool)))
+            continue;
+        lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
+        /* It may have come back, or have become the only hope of some data. */
+        status = store->live & BIT(disk) || (!give_up && !pool_available(pool)) ? EAGAIN : 0;
+        size_t before = freed.count;
+        if (!status)
+            forget_in_segment(pool, segment, disk, &freed);
+        if (freed.count > before)
+            status = store_sync(store);
+        lock_release(&pool->exec.locks, segment_lock(segment->node.key));
+    }
+    return free_when_durable(store, &freed, status);
 }

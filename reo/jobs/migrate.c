@@ -106,8 +106,21 @@ static int build_last_column(struct pool *pool, struct job *job, struct segment 
     return status;
 }
 
+/* Whether the data would leave a working member for an absent one, and so lose redundancy. */
+static bool leaves_for_the_absent(const struct pool *pool, const struct segment *segment)
+{
+    const struct store *store = &pool->store;
+    return segment->used_chunks && segment->disks & disks_with(store, MEMBER_UNWANTED) &&
+           !(segment->disks & ~store->live) &&
+           bit_count(data_disks(store) & store->live) < pool->layout->code->width;
+}
+
 static int evacuate(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
 {
+    if (leaves_for_the_absent(pool, segment)) {
+        step->why = "a member that it moves data to is absent";
+        return EAGAIN;
+    }
     size_t band = pool->layout->band_chunks, moved = 0;
     size_t chunks = max_u64(min_u64(step->budget / CHUNK_BYTES, STEP_CHUNKS_MAX), 1);
     chunks = band <= 2 * STEP_CHUNKS_MAX ? max_u64(chunks / band, 1) * band : chunks;

@@ -98,6 +98,8 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
  * none. */
 struct layout *layout_changed(struct pool *pool, const struct layout *from, enum code_change change);
 struct layout *layout_with_partial_parity(struct pool *pool, const struct layout *from);
+/* The built-in code of the same name at another width, which only copying reaches; or NULL. */
+struct layout *layout_at_width(struct pool *pool, const struct layout *from, unsigned width);
 
 /* takeover.c */
 /* The member that takes this one's place, or -1. */
@@ -119,6 +121,8 @@ bool columns_left_on(const struct pool *pool, unsigned disk);
 bool assignments_due(struct pool *pool);
 /* Waits. With `give_up`, what absent members hold is no longer waited for. */
 int assign_columns(struct pool *pool, bool give_up);
+/* Waits. Marks as unbuilt what an absent member without partial parity holds, which keeps its slabs. */
+int columns_forget(struct pool *pool, unsigned disk, bool give_up);
 
 /* migrate.c */
 /* How the segment reaches the pool's layout without moving data, or -1. */

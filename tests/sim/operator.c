@@ -1,6 +1,8 @@
 /* What the host and its administrator do: bring members back, replace them, scrub, and steer jobs. */
 #include "tests/sim/world.h"
 
+#include "reo/admin/members.h"
+
 #define SETTLE_TIME_MAX (SECOND * 3600)
 #define HEAL_PASSES_MAX 6
 
@@ -100,11 +102,13 @@ static void replace(struct process *process, const struct member_status *member)
     if (member->spare) {
         status = spare_remove(process->pool, member->index, &err);
     } else if (spares && one_in(world, 2)) {
-        what = "member_replace_with_spare";
-        status = member_replace_with_spare(process->pool, member->index, __builtin_ctzll(spares), &job, &err);
+        what = "spare_take";
+        status = spare_take(process->pool, member->index, __builtin_ctzll(spares), true, &job, &err);
     } else if ((drive = drive_create(world, member->size_bytes))) {
-        what = "member_replace";
-        status = member_replace(process->pool, member->index, sim_disk_open(drive->disk), false, &job, &err);
+        bool in_place = !member->backend && one_in(world, 2);
+        what = in_place ? "member_replace_in_place" : "member_replace";
+        status = (in_place ? member_replace_in_place : member_replace)(
+            process->pool, member->index, sim_disk_open(drive->disk), false, &job, &err);
     } else {
         return;
     }
@@ -259,22 +263,47 @@ bool heal(struct process *process)
               world->tolerance);
 }
 
+/* Chance would hardly ever strike the new drive while the old one still works. */
+static void interrupt_replacement(struct process *process, unsigned old)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    struct world *world = process->world;
+    fiber_sleep(world->sched, any_magnitude(world, 8) * MILLISECOND);
+    for (unsigned i = alive(process) ? survey(process, members) : 0; i-- > 0;) {
+        if (members[i].replaces != (int)old || !members[i].backend ||
+            faulty_drives(world) >= world->tolerance)
+            continue;
+        struct drive *drive = drive_of(world, &members[i]);
+        drive->faulty = true;
+        drive->destroyed = one_in(world, 3);
+        note(world, "FAULT on %s: it %s in mid-replace", drive->disk->name,
+             drive->destroyed ? "dies" : "vanishes");
+        take_away(drive);
+    }
+}
+
 static void change_membership(struct process *process)
 {
     struct world *world = process->world;
     struct member_status member;
-    struct error err;
+    struct error err = {0};
     if (world->drive_count >= DRIVES_MAX / 2 || members_that(process, is_changing) ||
         !look_up(process, -1, &member))
         return;
     if (one_in(world, 2)) {
         replace(process, &member);
+        if (with(world, WITH_ABSENCE))
+            interrupt_replacement(process, member.index);
         return;
     }
     bool spare = one_in(world, 2);
     struct drive *drive = drive_create(world, 0);
     note(world, "add %s%s", drive->disk->name, spare ? " as a spare" : "");
-    int status = (spare ? spare_add : member_add)(process->pool, sim_disk_open(drive->disk), false, &err);
+    int status = spare ? EINVAL : member_add_column(process->pool, sim_disk_open(drive->disk), false, &err);
+    if (status == EINVAL && strstr(err.message, "was added"))
+        return;
+    if (status == EINVAL)
+        status = (spare ? spare_add : member_add)(process->pool, sim_disk_open(drive->disk), false, &err);
     request_ended(process, spare ? "spare_add" : "member_add", status, &err);
 }
 

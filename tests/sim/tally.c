@@ -70,6 +70,10 @@ static const char *const expected[] = {
     "snapshot_diff",
     "member_replace",
     "member_attach",
+    "member replaced in place",
+    "replacement interrupted",
+    "replacement resumed",
+    "column turned back",
 };
 
 void tally_init(void)

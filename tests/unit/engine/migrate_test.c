@@ -100,7 +100,7 @@ SCENARIO(an_added_member_widens_rdp_with_a_blank_column)
     uint64_t capacity = status_of(rig).capacity_bytes;
     reset_counters(rig);
     sim_disk_fill_noise(add_disk(rig));
-    OK(member_add(rig->pool, sim_disk_open(rig->disks[5]), false, &rig->err));
+    OK(member_add_column(rig->pool, sim_disk_open(rig->disks[5]), false, &rig->err));
     settle(rig);
     CU_ASSERT(counters(rig, ~0).written_bytes < 2 * MIB);
     CU_ASSERT(status_of(rig).capacity_bytes > capacity / 4 * 5);
@@ -302,4 +302,63 @@ SCENARIO(a_migration_gives_up_the_member_that_it_removes_after_the_rebuild_delay
     CU_ASSERT_EQUAL(job_of(rig, JOB_MIGRATE).state, JOB_DONE);
     GIVES(EIO, try_read(rig, rig->luns, MIB, PAGE_BYTES));
     CU_ASSERT(status_of(rig).lost_bytes && status_of(rig).lost_bytes <= 2 * PAGE_BYTES);
+}
+
+SCENARIO(writes_that_fit_are_taken_while_a_mirror_loses_a_copy)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "mirror:3", 3, 0);
+    create_full_lun(rig, "v", 2 * MIB);
+    set(rig, "migrate-max", "64K");
+    OK(try_migrate(rig, &(struct plan){"mirror:2", 2, .remove = BIT(0), .force = true}));
+    struct lun *lun = create_lun(rig, "w", 8 * MIB);
+    for (uint64_t offset = 0; offset < lun_bytes(lun); offset += MIB) {
+        OK(try_write(rig, lun, offset, MIB));
+        reopen(rig); /* a checkpoint, so that the metadata grows */
+    }
+    MUST(job_of(rig, JOB_MIGRATE).state < JOB_DONE);
+    set(rig, "migrate-max", "0");
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_second_migration_does_not_call_off_a_removal_in_silence)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid5", 6, 0);
+    create_full_lun(rig, "v", 4 * MIB);
+    set(rig, "migrate-max", "64K");
+    OK(try_migrate(rig, &(struct plan){"raid5", 5, .remove = BIT(0)}));
+    REFUSED(EBUSY, "disk0 is still being removed",
+            try_migrate(rig, &(struct plan){"raid5", 5, .remove = BIT(1)}));
+    REFUSED(EBUSY, "disk0 is still being removed", try_migrate(rig, &(struct plan){"raid5", 6, .add = 1}));
+    CU_ASSERT(member_on(rig, 0).state == MEMBER_LEAVING && member_on(rig, 1).state == MEMBER_OK);
+
+    struct plan back = {"raid5", 6, .add = 0};
+    OK(try_migrate(rig, &back));
+    CU_ASSERT(back.preview.staying == BIT(0) && member_on(rig, 0).state == MEMBER_OK);
+
+    OK(try_migrate(rig, &(struct plan){"raid5", 5, .remove = BIT(0)}));
+    struct plan both = {"raid5", 4, .remove = BIT(0) | BIT(1)};
+    OK(try_migrate(rig, &both));
+    CU_ASSERT_EQUAL(both.preview.staying, 0);
+    set(rig, "migrate-max", "0");
+    settle(rig);
+    CU_ASSERT_EQUAL(pool_members(rig->pool, (struct member_status[POOL_MEMBERS_MAX]){0}), 4);
+    verify_whole(rig, 1);
+}
+
+SCENARIO(a_migration_moves_no_data_from_a_working_member_to_an_absent_one)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid5", 3, 0);
+    create_full_lun(rig, "v", 8 * MIB);
+    set(rig, "migrate-max", "256K");
+    OK(try_migrate(rig, &(struct plan){"raid5", 3, .add = 1, .remove = BIT(0)}));
+    pull(rig, 3);
+    set(rig, "migrate-max", "0");
+    fiber_sleep(rig->sched, 60 * SECOND);
+    struct job_status job = job_of(rig, JOB_MIGRATE);
+    CU_ASSERT(job.state == JOB_WAITING && job.done_bytes < MIB && member_on(rig, 0).state == MEMBER_LEAVING);
+    insert(rig, 3);
+    verify_whole(rig, 1);
 }

@@ -244,8 +244,7 @@ SCENARIO(a_member_of_very_many_segments_is_replaced_within_the_log)
     OK(spare_add(rig->pool, new_member(rig), false, &rig->err));
     group_spawn(&rig->load, hold_up_checkpoints, rig);
     uint64_t job;
-    OK(member_replace_with_spare(rig->pool, member_on(rig, 0).index, member_on(rig, 8).index, &job,
-                                 &rig->err));
+    OK(spare_take(rig->pool, member_on(rig, 0).index, member_on(rig, 8).index, false, &job, &rig->err));
     OK(try_write(rig, rig->luns, 0, PAGE_BYTES));
     verify(rig);
     cut_power(rig);

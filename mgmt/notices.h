@@ -1,0 +1,14 @@
+/* What a change of members or layout means beyond its success: sentences in the reply's "notices". */
+#pragma once
+
+#include "mgmt/call.h"
+
+/* Sets "unused". `pool` is NULL for one that does not exist yet. */
+void set_unused(json_t *object, const struct unused_room *unused, const char *pool);
+
+/* These add to call->reply. */
+void notice_capacity(struct call *call, uint64_t before);
+void notice_unused(struct call *call);
+void notice_small_spares(struct call *call);
+/* For a create or a migration. It also sets "unused" in the preview's object. */
+void notice_preview(struct call *call, json_t *object, const struct layout_preview *preview);

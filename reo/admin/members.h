@@ -1,0 +1,22 @@
+/* What the files that change a pool's members and layout share. */
+#pragma once
+
+#include "reo/admin/admin.h"
+#include "reo/admin/newcomer.h"
+
+/* members.c */
+/* Takes the members lock as pool_begin does, but closes the member if that fails. */
+int begin_with_member(struct pool *pool, struct member *member, struct error *err);
+int spare_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err);
+/* Waits. Takes all partial parity off the disk. */
+int drop_partial_parity_on(struct pool *pool, unsigned index);
+
+/* replace.c */
+/* member_replace as a pool with no free index does it. The simulator's pools are too small to get there. */
+int member_replace_in_place(struct pool *pool, unsigned index, struct member *member, bool force,
+                            uint64_t *job, struct error *err);
+
+/* capacity.c */
+/* placement_preview, which also fills preview->unused. */
+int layout_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+                   unsigned *domain_limit, struct layout_preview *preview, struct error *err);
