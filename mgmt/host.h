@@ -35,6 +35,13 @@ struct api_reply {
     json_t *body; /* a string is sent as plain text */
 };
 
+struct import_request {
+    const char *pool;        /* a name or an id */
+    const char *new_name;    /* may be NULL */
+    const json_t *locations; /* may be NULL, and may name directories */
+    bool read_only, force;
+};
+
 struct pool_operations {
     json_t *(*names)(void *context);
     /* NULL if there is none. Otherwise it lasts, and its pool stays open, until it is dropped. */
@@ -43,10 +50,11 @@ struct pool_operations {
     /* `locations` stand in for spec->members. A dry run only fills `preview`. */
     int (*create)(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
                   struct layout_preview *preview, struct error *err);
-    /* `pool` is a name or an id, and `name` gets the name. `locations` may be NULL, and may name directories.
-     */
-    int (*import)(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
-                  char name[NAME_BYTES], struct error *err);
+    /* `name` gets the name that the pool has here. */
+    int (*import)(void *context, const struct import_request *request, char name[NAME_BYTES],
+                  struct error *err);
+    /* For a pool that the caller does not hold, open or not. */
+    int (*rename)(void *context, const char *name, const char *new_name, struct error *err);
     /* Releases or destroys a pool that the caller does not hold. One that is not open is only forgotten. */
     int (*remove)(void *context, const char *name, enum pool_closing how, struct error *err);
     /* As pool_upgrade, for a pool that is open. One call at a time for each pool. */

@@ -166,14 +166,30 @@ int scan_pools(struct call *call)
 
 int import_pool(struct call *call)
 {
-    const json_t *members = json_object_get(call->arguments, "members");
+    struct import_request request = {.pool = field_text(call->path, "pool"),
+                                     .new_name = field_text_or_null(call->arguments, "as"),
+                                     .locations = json_object_get(call->arguments, "members"),
+                                     .read_only = field_flag(call->arguments, "read_only"),
+                                     .force = field_flag(call->arguments, "force")};
     char name[NAME_BYTES];
-    int status = locations_check(members, call->err);
-    if (!status)
-        status = call->host->pools->import(call->host->context, field_text(call->path, "pool"), members,
-                                           field_flag(call->arguments, "read_only"),
-                                           field_flag(call->arguments, "force"), name, call->err);
+    int status = request.new_name ? name_check("pool", request.new_name, call->err) : 0;
+    status = status ? status : locations_check(request.locations, call->err);
+    status = status ? status : call->host->pools->import(call->host->context, &request, name, call->err);
     status = status ? status : call_hold_pool(call, name);
+    return status ? status : call_reply_pool(call);
+}
+
+int rename_pool(struct call *call)
+{
+    const char *name = field_text(call->path, "pool"), *new_name = field_text(call->arguments, "name");
+    int status = name_check("pool", new_name, call->err);
+    status = status ? status : call_hold_pool(call, name);
+    if (!status && strcmp(name, new_name) != 0) {
+        call->host->pools->drop(call->hosted);
+        call->hosted = NULL;
+        status = call->host->pools->rename(call->host->context, name, new_name, call->err);
+        status = status ? status : call_hold_pool(call, new_name);
+    }
     return status ? status : call_reply_pool(call);
 }
 

@@ -56,11 +56,35 @@ void mirror_refresh(struct shared_pool *pool)
     turnstile_leave(&pool->mirroring);
 }
 
+/* The same pool under its new name, if it has been given one. */
+static struct shared_pool *find_renamed(const struct shared_pool *pool)
+{
+    LIST_EACH (struct shared_pool, other, &pool->cluster->pools, link)
+        if (other != pool && (other->record || other->fence.epoch) &&
+            memcmp(other->id, pool->mirror_id, UUID_BYTES) == 0)
+            return other;
+    return NULL;
+}
+
+/* The targets stay up, with their sessions and secrets. */
+static void pass_on(struct shared_pool *pool, struct shared_pool *renamed)
+{
+    if (!renamed->has_targets) {
+        renamed->has_targets = true;
+        memcpy(renamed->mirror_id, pool->mirror_id, UUID_BYTES);
+    }
+    for (struct list *user; (user = list_pop(&pool->users));)
+        list_append(&renamed->users, user);
+}
+
 /* The secrets go too, except on the gateway that released the pool, where it is no mirror. */
 void mirror_drop(struct shared_pool *pool)
 {
     turnstile_enter(&pool->mirroring);
-    if (pool->has_targets)
+    struct shared_pool *renamed = pool->has_targets ? find_renamed(pool) : NULL;
+    if (renamed)
+        pass_on(pool, renamed);
+    else if (pool->has_targets)
         gateway_unmirror(pool->cluster->gateway, pool->mirror_id, true);
     pool->has_targets = false;
     pool->mirror_version = 0;

@@ -10,12 +10,29 @@ static int refuse_taken(const char *name, struct error *err)
     return error_set(err, EEXIST, "a pool named %s already exists in the cluster", name);
 }
 
-static int reserve(void *context, const char *name, struct fence *fence, struct error *err)
+static int check_unknown(const struct cluster *cluster, const uint8_t id[UUID_BYTES], const char *name,
+                         struct error *err)
+{
+    const struct shared_pool *known = pool_find_by_id(cluster, id), *namesake = pool_find(cluster, name);
+    char text[2 * UUID_BYTES + 1];
+    if (known && known->record)
+        return error_set(err, EEXIST, "that pool already exists in the cluster, as %s", known->name);
+    if (!namesake || !namesake->record)
+        return 0;
+    refuse_taken(name, err);
+    error_next(err, "give this one a name that is free: reoctl pool import %s --as NEW",
+               hex_format(id, UUID_BYTES, text));
+    return EEXIST;
+}
+
+static int reserve(void *context, const char *name, const uint8_t *id, struct fence *fence, struct error *err)
 {
     struct cluster *cluster = context;
     round_await(cluster, clock_now() + ROUND_PATIENCE);
     if (!cluster_has_lease(cluster) || cluster->leaving)
         return refuse_without_lease(cluster, err);
+    if (id && check_unknown(cluster, id, name, err))
+        return EEXIST;
     struct shared_pool *pool = pool_find(cluster, name);
     pool = pool ? pool : pool_add(cluster, name);
     if (pool->record || pool->owner || pool->fence.epoch || pool->claiming)
@@ -29,9 +46,12 @@ static int reserve(void *context, const char *name, struct fence *fence, struct 
     return status == ESTALE ? refuse_taken(name, err) : status;
 }
 
-/* NULL removes the pool. The second condition keeps an attempt that timed out from landing after a later one.
+/*
+ * A NULL record removes the pool. `former`, if not NULL, is the same pool under the name that it gives up.
+ * The second condition keeps an attempt that timed out from landing after a later one.
  */
-static int try_change(struct shared_pool *pool, const json_t *record, struct error *err)
+static int try_change(struct shared_pool *pool, const json_t *record, const struct shared_pool *former,
+                      struct error *err)
 {
     struct etcd_transaction transaction = {0};
     char owner[ETCD_KEY_BYTES], key[ETCD_KEY_BYTES];
@@ -43,15 +63,21 @@ static int try_change(struct shared_pool *pool, const json_t *record, struct err
         etcd_delete(&transaction, key);
         etcd_delete(&transaction, owner);
     }
+    if (former) {
+        etcd_if_created(&transaction, key_of("owners", former->name, owner), former->fence.epoch);
+        etcd_delete(&transaction, owner);
+        etcd_delete(&transaction, key_of("pools", former->name, key));
+    }
     return etcd_commit(pool->cluster->etcd, &transaction, &pool->saved_revision, err);
 }
 
-static int change_patiently(struct shared_pool *pool, const json_t *record, struct error *err)
+static int change_patiently(struct shared_pool *pool, const json_t *record, const struct shared_pool *former,
+                            struct error *err)
 {
     struct cluster *cluster = pool->cluster;
     while (pool_is_ours(pool)) {
         struct error cause = {0};
-        int status = try_change(pool, record, &cause);
+        int status = try_change(pool, record, former, &cause);
         bool outdated = status == ESTALE, refused = status == ENOSPC || status == EACCES;
         if (!status)
             return 0;
@@ -70,6 +96,10 @@ static int change_patiently(struct shared_pool *pool, const json_t *record, stru
             break;
         }
         pool->saved_revision = pool->record_revision;
+        if (former && pool->record) /* only the answer was lost */
+            return 0;
+        if (former && former->owner_epoch != former->fence.epoch)
+            break;
     }
     return error_set(err, ESTALE, "%s is no longer this gateway's", pool->name);
 }
@@ -79,28 +109,56 @@ static int change_patiently(struct shared_pool *pool, const json_t *record, stru
  * gateway stops. They cannot go on instead: the next owner would take a member that has missed them for
  * whole.
  */
-static int change(struct shared_pool *pool, const json_t *record, struct error *err)
+static int change(struct shared_pool *pool, const json_t *record, const struct shared_pool *former,
+                  struct error *err)
 {
-    int status = change_patiently(pool, record, err);
+    int status = change_patiently(pool, record, former, err);
     pool->refusal.code = 0;
     return status;
 }
 
-static int save(void *context, const struct pool_place *place, struct error *err)
+static int put_record(struct shared_pool *pool, const struct pool_place *place,
+                      const struct shared_pool *former, struct error *err)
 {
-    struct cluster *cluster = context;
-    struct shared_pool *pool = pool_find(cluster, place->name);
     char authority[2 * FENCE_AUTHORITY_BYTES + 1];
-    if (!pool)
-        return error_set(err, ESTALE, "%s is no longer in the cluster", place->name);
     json_t *record = place_to_json(place);
     set_text(record, "authority", hex_format(pool->fence.authority, FENCE_AUTHORITY_BYTES, authority));
-    set_text(record, "gateway", cluster->self->name);
+    set_text(record, "gateway", pool->cluster->self->name);
     memcpy(pool->id, place->id, UUID_BYTES);
     pool->holds++;
-    int status = change(pool, record, err);
+    int status = change(pool, record, former, err);
     pool->holds--;
     json_decref(record);
+    return status;
+}
+
+static int refuse_gone(const char *name, struct error *err)
+{
+    return error_set(err, ESTALE, "%s is no longer in the cluster", name);
+}
+
+static int save(void *context, const struct pool_place *place, struct error *err)
+{
+    struct shared_pool *pool = pool_find(context, place->name);
+    return pool ? put_record(pool, place, NULL, err) : refuse_gone(place->name, err);
+}
+
+/* The authority stays and the epoch rises, so nodes go on refusing every earlier owner. */
+static int move(void *context, const char *old_name, const struct pool_place *place, struct fence *fence,
+                struct error *err)
+{
+    struct shared_pool *former = pool_find(context, old_name), *pool = pool_find(context, place->name);
+    if (!former || !pool || !pool_is_ours(former))
+        return refuse_gone(old_name, err);
+    memcpy(pool->fence.authority, former->fence.authority, FENCE_AUTHORITY_BYTES);
+    *fence = pool->fence;
+    former->holds++;
+    int status = put_record(pool, place, former, err);
+    former->holds--;
+    struct shared_pool *unused = status ? pool : former;
+    memset(unused->id, 0, UUID_BYTES); /* commands find a pool by that */
+    if (!status)
+        former->fence.epoch = 0;
     return status;
 }
 
@@ -111,7 +169,7 @@ static int forget(void *context, const char *name, struct error *err)
     if (!pool)
         return 0;
     pool->holds++;
-    int status = change(pool, NULL, err);
+    int status = change(pool, NULL, NULL, err);
     if (!status) {
         pool->fence.epoch = 0;
         round_await(cluster, clock_now() + ROUND_PATIENCE);
@@ -124,5 +182,6 @@ static int forget(void *context, const char *name, struct error *err)
 
 struct place_store cluster_store(struct cluster *cluster)
 {
-    return (struct place_store){.context = cluster, .reserve = reserve, .save = save, .forget = forget};
+    return (struct place_store){
+        .context = cluster, .reserve = reserve, .save = save, .rename = move, .forget = forget};
 }

@@ -1,4 +1,9 @@
-/* One pool of the registry. Private to server/reod/. */
+/*
+ * One pool of the registry. Private to server/reod/.
+ *
+ * A pool is called what its record is called. Its labels are made to agree whenever it is served, so a rename
+ * takes effect with the one change of the record, and a crash leaves the old name or the new one.
+ */
 #pragma once
 
 #include "mgmt/common/json.h"
@@ -47,8 +52,11 @@ static inline struct entry *entry_of(struct hosted_pool *hosted)
 /* Divides the cache equally among the pools. */
 void registry_share_cache(struct registry *registry);
 struct entry *entry_find(struct registry *registry, const char *name);
+struct entry *entry_find_by_id(struct registry *registry, const uint8_t id[UUID_BYTES]);
 /* It starts hidden, and without a keeper. */
 struct entry *entry_create(struct registry *registry, const char *name);
+/* In memory only. The name is free. */
+void entry_rename(struct entry *entry, const char *name);
 /* Waits until nobody holds it. Its pool is closed. */
 void entry_destroy(struct entry *entry);
 void entry_event(struct entry *entry, const char *kind, bool alert, const char *text);
@@ -91,11 +99,12 @@ void entry_note_absence(struct entry *entry, struct search *search, const char *
 /* Attaches the absent members that can be found, and keeps the place up to date. */
 void entry_gather(struct entry *entry);
 
-/* pool_changes.c: the functions of registry_pools that add, upgrade and remove pools. */
+/* pool_changes.c: the functions of registry_pools that add, rename, upgrade and remove pools. */
 int registry_create(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
                     struct layout_preview *preview, struct error *err);
-int registry_import(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
-                    char name[NAME_BYTES], struct error *err);
+int registry_import(void *context, const struct import_request *request, char name[NAME_BYTES],
+                    struct error *err);
+int registry_rename(void *context, const char *name, const char *new_name, struct error *err);
 int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *err);
 int registry_remove(void *context, const char *name, enum pool_closing how, struct error *err);
 
@@ -103,7 +112,7 @@ int registry_remove(void *context, const char *name, enum pool_closing how, stru
 void scan_init(struct registry *registry);
 /* Later scans also look around these locations. */
 void scan_remember(struct registry *registry, const json_t *locations);
-/* The one pool with this name or id, as a scan lists it. *pool starts as NULL. */
-int scan_for_pool(struct registry *registry, const char *wanted, const json_t *locations, json_t **pool,
+/* The one pool that the request means, as a scan lists it. *pool starts as NULL. */
+int scan_for_pool(struct registry *registry, const struct import_request *request, json_t **pool,
                   struct error *err);
 int registry_scan(void *context, const char *directory, json_t **pools, struct error *err);

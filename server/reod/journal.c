@@ -27,6 +27,13 @@ void journal_init(struct journal *journal, struct sched *sched, const char *pool
     group_init(&journal->writer, sched);
 }
 
+void journal_rename(struct journal *journal, const char *pool_name)
+{
+    text_copy(journal->pool_name, sizeof journal->pool_name, pool_name);
+    for (size_t i = 0; i < json_array_size(journal->events); i++)
+        set_text(json_array_get(journal->events, i), "pool", pool_name);
+}
+
 void journal_free(struct journal *journal)
 {
     json_decref(journal->events);

@@ -20,6 +20,7 @@ struct journal {
 };
 
 void journal_init(struct journal *journal, struct sched *sched, const char *pool_name);
+void journal_rename(struct journal *journal, const char *pool_name);
 void journal_free(struct journal *journal);
 /* Neither waits nor calls the engine. */
 void journal_add(struct journal *journal, const char *kind, const char *text);

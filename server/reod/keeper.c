@@ -1,6 +1,7 @@
 /* Opens, watches and closes one pool. Only its keeper, or whoever has stopped the keeper, does so. */
 #include "server/reod/entry.h"
 
+#include "reo/identity.h"
 #include "server/tgt/remote.h"
 #include "server/tgt/targets.h"
 
@@ -13,9 +14,10 @@ int entry_serve(struct entry *entry, struct error *err)
 {
     retention_pause(entry->pool, true);
     entry_save_features(entry);
-    int status = gateway_attach(entry->registry->gateway, entry->pool, err);
-    if (status) {
+    int status = pool_rename(entry->pool, entry->place.name, err);
+    if (!status && (status = gateway_attach(entry->registry->gateway, entry->pool, err)))
         error_context(err, "cannot bring up its exports");
+    if (status) {
         (void)entry_close(entry, POOL_ABANDON, NULL);
         return status;
     }

@@ -65,6 +65,15 @@ static int save(void *state, const struct pool_place *place, struct error *err)
     return status;
 }
 
+/* The file's name is what counts; the one inside it follows with the next save. */
+static int move(void *state, const char *old_pool, const struct pool_place *place, struct fence *fence,
+                struct error *err)
+{
+    (void)fence;
+    char old_name[FILE_NAME_BYTES], name[FILE_NAME_BYTES];
+    return state_move(state, file_name(old_pool, old_name), file_name(place->name, name), err);
+}
+
 static int forget(void *state, const char *pool, struct error *err)
 {
     char name[FILE_NAME_BYTES];
@@ -73,7 +82,7 @@ static int forget(void *state, const char *pool, struct error *err)
 
 struct place_store place_files(struct state *state)
 {
-    return (struct place_store){.context = state, .save = save, .forget = forget};
+    return (struct place_store){.context = state, .save = save, .rename = move, .forget = forget};
 }
 
 /* Whether the file is a pool's, and if so, which. */

@@ -18,11 +18,19 @@ struct pool_place {
 /* All of these may wait. A pool has one call in progress at a time. */
 struct place_store {
     void *context;
-    /* Before a create or an import: claims the name and gives the fence. NULL where there are no fences. */
-    int (*reserve)(void *context, const char *name, struct fence *fence, struct error *err);
+    /*
+     * Before a create, an import or a rename: claims the name and gives the fence. With an `id`, it refuses a
+     * pool that it has under another name. NULL where there are no fences.
+     */
+    int (*reserve)(void *context, const char *name, const uint8_t *id, struct fence *fence,
+                   struct error *err);
     /* Durably. When the generation has changed the pool waits for it, and an error stops the pool. */
     int (*save)(void *context, const struct pool_place *place, struct error *err);
-    /* After a release, a destroy, or a create or first import that failed. */
+    /* Atomically moves the record of `old_name` to place->name, and updates the fence that was reserved for
+     * that. */
+    int (*rename)(void *context, const char *old_name, const struct pool_place *place, struct fence *fence,
+                  struct error *err);
+    /* After a release, a destroy, or a create, first import or rename that failed. */
     int (*forget)(void *context, const char *name, struct error *err);
 };
 

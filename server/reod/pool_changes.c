@@ -1,20 +1,22 @@
-/* Create, import, upgrade, release and destroy, which the API calls one at a time. */
+/* Create, import, rename, upgrade, release and destroy, which the API calls one at a time. */
 #include "server/reod/entry.h"
 
 #include "mgmt/common/text.h"
 #include "mgmt/features.h"
+#include "reo/identity.h"
 #include "reo/jobs.h"
 #include "server/reod/log.h"
 
 #include <stdio.h>
 
-static int claim(struct registry *registry, const char *name, bool reserve, struct entry **result,
-                 struct error *err)
+/* `id` is that of a pool which is being imported, or NULL. */
+static int claim(struct registry *registry, const char *name, const uint8_t *id, bool reserve,
+                 struct entry **result, struct error *err)
 {
     const struct place_store *store = &registry->store;
     struct fence fence = {0};
     bool fenced = reserve && store->reserve;
-    int status = fenced ? store->reserve(store->context, name, &fence, err) : 0;
+    int status = fenced ? store->reserve(store->context, name, id, &fence, err) : 0;
     if (status)
         return status;
     if (entry_find(registry, name))
@@ -66,7 +68,7 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
 {
     struct member *members[POOL_MEMBERS_MAX];
     struct entry *entry;
-    int status = claim(context, spec->name, !dry_run, &entry, err);
+    int status = claim(context, spec->name, NULL, !dry_run, &entry, err);
     if (status)
         return status;
     struct pool_host host = entry_host(entry);
@@ -165,6 +167,14 @@ static int import_into(struct entry *entry, const json_t *found, bool read_only,
     return status;
 }
 
+static int refuse_namesake(const char *name, const json_t *found, struct error *err)
+{
+    error_format(err, EEXIST, "another pool named %s is here already", name);
+    error_next(err, "give this one a name that is free: reoctl pool import %s --as NEW",
+               field_text(found, "id"));
+    return EEXIST;
+}
+
 /* The pool is known here. The user is helping: with new locations, or by accepting a loss. */
 static int import_again(struct entry *entry, const json_t *found, bool read_only, bool force,
                         struct error *err)
@@ -173,7 +183,7 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
     bool has_place = json_array_size(place->locations), was_read_only = place->read_only,
          was_forced = place->forced;
     if (entry->changing || (has_place && !field_is(found, "state", "imported")))
-        return error_set(err, EEXIST, "another pool named %s is here already", place->name);
+        return refuse_namesake(place->name, found, err);
     entry->changing = true;
     keeper_stop(entry);
     int status = 0;
@@ -197,22 +207,88 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
     return status;
 }
 
-int registry_import(void *context, const char *pool, const json_t *locations, bool read_only, bool force,
-                    char name[NAME_BYTES], struct error *err)
+static int import_found(struct registry *registry, const struct import_request *request, const json_t *found,
+                        const char *name, struct error *err)
+{
+    uint8_t id[UUID_BYTES];
+    REQUIRE(hex_parse(field_text(found, "id"), id, UUID_BYTES));
+    struct entry *entry = entry_find(registry, name), *known = entry_find_by_id(registry, id);
+    if (known && known != entry) {
+        error_format(err, EEXIST, "that pool is here already, as %s", known->place.name);
+        error_next(err, "reoctl pool rename %s %s", known->place.name, name);
+        return EEXIST;
+    }
+    if (entry)
+        return import_again(entry, found, request->read_only, request->force, err);
+    int status = name_check("pool", name, err);
+    if (status || (status = claim(registry, name, id, true, &entry, err)))
+        return status;
+    status = import_into(entry, found, request->read_only, request->force, err);
+    (status ? give_up : publish)(entry);
+    return status;
+}
+
+int registry_import(void *context, const struct import_request *request, char name[NAME_BYTES],
+                    struct error *err)
 {
     json_t *found = NULL;
-    int status = scan_for_pool(context, pool, locations, &found, err);
+    int status = scan_for_pool(context, request, &found, err);
     if (status)
         return status;
-    text_copy(name, NAME_BYTES, field_text(found, "name"));
-    struct entry *entry = entry_find(context, name);
-    if (entry) {
-        status = import_again(entry, found, read_only, force, err);
-    } else if (!(status = name_check("pool", name, err)) &&
-               !(status = claim(context, name, true, &entry, err))) {
-        status = import_into(entry, found, read_only, force, err);
-        (status ? give_up : publish)(entry);
-    }
+    text_copy(name, NAME_BYTES, request->new_name ? request->new_name : field_text(found, "name"));
+    status = import_found(context, request, found, name, err);
     json_decref(found);
+    return status;
+}
+
+/* `stand_in` keeps the new name for the pool, and goes either way. No save may come between the two changes.
+ */
+static int move_record(struct entry *entry, struct entry *stand_in, struct error *err)
+{
+    const struct place_store *store = &entry->registry->store;
+    turnstile_enter(&entry->saving);
+    struct pool_place place = entry->place;
+    text_copy(place.name, sizeof place.name, stand_in->place.name);
+    int status = store->rename(store->context, entry->place.name, &place, &stand_in->fence, err);
+    if (!status) {
+        entry->fence = stand_in->fence;
+        entry_destroy(stand_in);
+        entry_rename(entry, place.name);
+    }
+    turnstile_leave(&entry->saving);
+    if (status) {
+        (void)entry_save(entry, NULL); /* it may have moved even so */
+        give_up(stand_in);
+    }
+    return status;
+}
+
+/* A pool that has stopped meanwhile gets the name when it opens again. */
+static void spread_name(struct entry *entry, const char *old_name)
+{
+    char text[2 * NAME_BYTES + 32];
+    snprintf(text, sizeof text, "renamed from %s to %s", old_name, entry->place.name);
+    entry_event(entry, "admin", false, text);
+    if (entry->pool && pool_rename(entry->pool, entry->place.name, NULL) == 0)
+        gateway_rename(entry->registry->gateway, entry->pool);
+}
+
+int registry_rename(void *context, const char *name, const char *new_name, struct error *err)
+{
+    struct entry *entry = entry_find(context, name), *stand_in;
+    if (!entry || entry->changing)
+        return error_set(err, EBUSY, "%s is being closed", name);
+    if (!json_array_size(entry->place.locations)) {
+        *err = entry->reason;
+        error_context(err, "%s cannot be renamed", name);
+        return EINVAL;
+    }
+    entry->changing = true;
+    keeper_stop(entry);
+    int status = claim(context, new_name, NULL, true, &stand_in, err);
+    status = status ? status : move_record(entry, stand_in, err);
+    if (!status)
+        spread_name(entry, name);
+    publish(entry);
     return status;
 }

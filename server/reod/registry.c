@@ -20,6 +20,14 @@ struct entry *entry_find(struct registry *registry, const char *name)
     return NULL;
 }
 
+struct entry *entry_find_by_id(struct registry *registry, const uint8_t id[UUID_BYTES])
+{
+    LIST_EACH (struct entry, entry, &registry->entries, link)
+        if (memcmp(entry->place.id, id, UUID_BYTES) == 0)
+            return entry;
+    return NULL;
+}
+
 static uint64_t cache_share(struct registry *registry)
 {
     uint64_t pools = 0;
@@ -35,13 +43,23 @@ void registry_share_cache(struct registry *registry)
             pool_set_cache(entry->pool, cache_share(registry));
 }
 
+static void enlist(struct entry *entry, const char *name)
+{
+    struct registry *registry = entry->registry;
+    struct list *after = registry->entries.next;
+    REQUIRE(!entry_find(registry, name));
+    text_copy(entry->place.name, NAME_BYTES, name);
+    while (after != &registry->entries &&
+           strcmp(CONTAINER_OF(after, struct entry, link)->place.name, name) < 0)
+        after = after->next;
+    list_append(after, &entry->link);
+}
+
 struct entry *entry_create(struct registry *registry, const char *name)
 {
     struct sched *sched = registry->loop->sched;
     struct entry *entry = must_alloc(sizeof *entry);
-    REQUIRE(!entry_find(registry, name));
     entry->registry = registry;
-    text_copy(entry->place.name, NAME_BYTES, name);
     entry->place.locations = json_array();
     entry->absences = json_object();
     entry->hidden = true;
@@ -51,12 +69,15 @@ struct entry *entry_create(struct registry *registry, const char *name)
     turnstile_init(&entry->attaching, sched);
     turnstile_init(&entry->catalogue, sched);
     journal_init(&entry->journal, sched, name);
-    struct list *after = registry->entries.next;
-    while (after != &registry->entries &&
-           strcmp(CONTAINER_OF(after, struct entry, link)->place.name, name) < 0)
-        after = after->next;
-    list_append(after, &entry->link);
+    enlist(entry, name);
     return entry;
+}
+
+void entry_rename(struct entry *entry, const char *name)
+{
+    list_remove(&entry->link);
+    enlist(entry, name);
+    journal_rename(&entry->journal, name);
 }
 
 void entry_destroy(struct entry *entry)
@@ -340,6 +361,7 @@ const struct pool_operations registry_pools = {
     .drop = drop_pool,
     .create = registry_create,
     .import = registry_import,
+    .rename = registry_rename,
     .remove = registry_remove,
     .upgrade = registry_upgrade,
     .scan = registry_scan,

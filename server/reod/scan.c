@@ -82,9 +82,8 @@ static json_t *pools_found(struct registry *registry, const struct search *searc
         json_t *pool = append_object(pools);
         json_object_set_new(pool, "members",
                             search_members(search, search->sightings[i].identity.pool_id, &newest));
-        const struct entry *entry = entry_find(registry, newest.pool_name);
-        bool here = entry && memcmp(entry->place.id, newest.pool_id, UUID_BYTES) == 0;
-        set_text(pool, "name", newest.pool_name);
+        const struct entry *here = entry_find_by_id(registry, newest.pool_id);
+        set_text(pool, "name", here ? here->place.name : newest.pool_name);
         set_text(pool, "id", id);
         set_text(pool, "state", here ? "imported" : newest.released ? "released" : "unreleased");
         set_number(pool, "member_count", newest.member_count);
@@ -109,33 +108,69 @@ int registry_scan(void *context, const char *directory, json_t **pools, struct e
     return status;
 }
 
-static int explain_not_found(const struct search *search, const char *wanted, struct error *err)
+/* Of the disks that were merely come across, most are other people's, and it is right that reod cannot use
+ * them. */
+static bool explains_absence(const struct sighting *sighting, const struct import_request *request)
 {
+    char id[ID_TEXT_BYTES];
+    if (sighting->claimed)
+        return strcmp(sighting->identity.pool_name, request->pool) == 0 ||
+               strcmp(hex_format(sighting->identity.pool_id, UUID_BYTES, id), request->pool) == 0;
+    if (!sighting->status || sighting->status == ENOENT || sighting->status == EINVAL)
+        return false;
+    return sighting->status == ENOTSUP || location_is_remote(sighting->location) ||
+           array_has_text(request->locations, sighting->location);
+}
+
+static int explain_not_found(const struct search *search, const struct import_request *request,
+                             struct error *err)
+{
+    unsigned denied = 0;
     for (size_t i = 0; i < search->count; i++) {
         const struct sighting *sighting = &search->sightings[i];
-        if (sighting->status && sighting->status != ENOENT && sighting->status != EINVAL) {
-            *err = sighting->err;
-            error_context(err, "no member of a pool \"%.64s\" was found", wanted);
-            return sighting->status == ENOTSUP ? ENOTSUP : ENOENT;
-        }
+        denied += sighting->status == EACCES;
+        if (!explains_absence(sighting, request))
+            continue;
+        *err = sighting->err;
+        error_context(err, "no member of a pool \"%.64s\" was found", request->pool);
+        if (sighting->claimed)
+            error_next(
+                err, "it was a member; if what it holds now may be destroyed, erase that with wipefs --all");
+        return sighting->status == ENOTSUP ? ENOTSUP : ENOENT;
     }
-    error_format(err, ENOENT, "no member of a pool \"%.64s\" was found", wanted);
-    error_next(err, "name its members or their directory; reoctl pool scan DIR shows what is there");
+    if (denied) {
+        error_format(err, ENOENT,
+                     "no member of a pool \"%.64s\" was found; reod may not read %u of the disks that it saw",
+                     request->pool, denied);
+        error_next(err, "name the pool's members, and give reod's user access to those and no others");
+    } else {
+        error_format(err, ENOENT, "no member of a pool \"%.64s\" was found", request->pool);
+        error_next(err, "name its members or their directory; reoctl pool scan DIR shows what is there");
+    }
     return ENOENT;
 }
 
-/* The one pool of the search with this name or id. */
-static int choose_pool(struct registry *registry, const struct search *search, const char *wanted,
-                       json_t **chosen, struct error *err)
+/* Whoever gives a new name does not mean the pool that has the old one here. */
+static bool is_meant(const json_t *pool, const struct import_request *request)
+{
+    bool renaming = request->new_name && strcmp(request->new_name, request->pool) != 0;
+    if (field_is(pool, "id", request->pool))
+        return true;
+    return field_is(pool, "name", request->pool) && !(renaming && field_is(pool, "state", "imported"));
+}
+
+/* The one pool of the search that the request means. */
+static int choose_pool(struct registry *registry, const struct search *search,
+                       const struct import_request *request, json_t **chosen, struct error *err)
 {
     json_t *pools = pools_found(registry, search), *pool, *match = NULL;
     size_t index;
     int status = 0;
     json_array_foreach (pools, index, pool) {
-        if (!field_is(pool, "name", wanted) && !field_is(pool, "id", wanted))
+        if (!is_meant(pool, request))
             continue;
         if (match) {
-            status = error_set(err, EINVAL, "several pools are named %s: %s and %s", wanted,
+            status = error_set(err, EINVAL, "several pools are named %s: %s and %s", request->pool,
                                field_text(match, "id"), field_text(pool, "id"));
             error_next(err, "import one by its id, or name its members");
         }
@@ -143,28 +178,31 @@ static int choose_pool(struct registry *registry, const struct search *search, c
     }
     *chosen = status ? NULL : json_incref(match);
     json_decref(pools);
-    return status || match ? status : explain_not_found(search, wanted, err);
+    return status || match ? status : explain_not_found(search, request, err);
 }
 
-int scan_for_pool(struct registry *registry, const char *wanted, const json_t *locations, json_t **pool,
+int scan_for_pool(struct registry *registry, const struct import_request *request, json_t **pool,
                   struct error *err)
 {
     struct search search = search_begin(registry);
-    const struct entry *known = entry_find(registry, wanted);
-    json_t *places = locations ? json_copy((json_t *)locations) : json_array();
+    const struct entry *known = entry_find(registry, request->pool);
+    json_t *places = request->locations ? json_copy((json_t *)request->locations) : json_array();
     if (known)
         json_array_extend(places, known->place.locations);
     int status = look_in(&search, places, true, err);
     json_decref(places);
-    if (!status && !json_array_size(locations) &&
-        choose_pool(registry, &search, wanted, pool, err) == ENOENT) {
+    if (!status && !json_array_size(request->locations) &&
+        choose_pool(registry, &search, request, pool, err) == ENOENT) {
         look_where_seen_before(registry, &search);
-        if (choose_pool(registry, &search, wanted, pool, err) == ENOENT)
+        if (choose_pool(registry, &search, request, pool, err) == ENOENT)
             (void)search_directory(&search, "/dev", NULL, NULL);
     }
     json_decref(*pool);
     *pool = NULL;
-    status = status ? status : choose_pool(registry, &search, wanted, pool, err);
+    status = status ? status : choose_pool(registry, &search, request, pool, err);
+    if (status == ENOENT && request->new_name && entry_find(registry, request->pool))
+        error_next(err, "name the other pool's members; for the %s that is here, use reoctl pool rename",
+                   request->pool);
     search_free(&search);
     return status;
 }
