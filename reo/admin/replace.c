@@ -90,7 +90,7 @@ static int check_index_free(struct pool *pool, unsigned index, const struct memb
     const char *location = store->label.members[index].location;
     uint32_t slabs = slabs_in(&store->label, member->size_bytes), needed = slabs_spanned(store, index);
     disk_release_if_idle(store, index);
-    if (store->disks[index].member) {
+    if (store->disks[index].member || disk_aside(store, index)) {
         error_format(err, EBUSY, "pool %s has no room for one more disk beside %s, which is still open",
                      store->label.name, location);
         error_next(err, "remove a spare, or take that member out first with reoctl member pull");

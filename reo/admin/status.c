@@ -33,6 +33,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .upgradable = features_lacking(&store->label.features),
         .upgrading = store->label.features.converting,
         .full = available && !store->read_only && space_exhausted(pool, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
+        .members_full = store->full.refusing_since,
         .last_scrub = scrub ? scrub->ended : 0,
         .scrub_age = now - min_u64(scrub ? scrub->ended : pool->jobs->last_scrub, now),
         .scrub_every = pool->settings.scrub_every,
@@ -91,6 +92,8 @@ static uint64_t incomplete_disks(const struct pool *pool)
 static enum member_state state_of(const struct store *store, unsigned index, uint64_t incomplete)
 {
     const struct label_member *entry = &store->label.members[index];
+    if (disk_aside(store, index))
+        return MEMBER_SLOW;
     if (!(store->live & BIT(index)))
         return entry->flags & MEMBER_IS_PULLED    ? MEMBER_PULLED
                : entry->flags & MEMBER_HAS_FAILED ? MEMBER_FAILED
@@ -112,11 +115,14 @@ unsigned pool_members(struct pool *pool, struct member_status *members)
     BITS_EACH (i, disks_with(store, MEMBER_LISTED)) {
         const struct label_member *entry = &store->label.members[i];
         const struct disk *disk = &store->disks[i];
+        struct member *aside = disk_aside(store, (unsigned)i);
         struct member_status *member = &members[count++];
         *member = (struct member_status){
             .index = (unsigned)i,
             .state = state_of(store, (unsigned)i, incomplete),
             .spare = entry->flags & MEMBER_IS_SPARE && !(entry->flags & MEMBER_IS_LEAVING),
+            .set_aside = aside,
+            .no_room = aside ? disk->aside.for_room : store->full.disks & BIT(i),
             .state_age = sched_now(store->sched) - disk->state_since,
             .replaces = entry->replaces == NO_DISK ? -1 : entry->replaces,
             .size_bytes = slab_offset(&store->label, entry->slabs),
@@ -129,7 +135,7 @@ unsigned pool_members(struct pool *pool, struct member_status *members)
             .read_errors = entry->read_errors,
             .write_errors = entry->write_errors,
             .checksum_errors = entry->checksum_errors,
-            .backend = store->live & BIT(i) ? disk->member : NULL,
+            .backend = store->live & BIT(i) ? disk->member : aside,
         };
         memcpy(member->id, entry->id, UUID_BYTES);
         text_copy(member->location, sizeof member->location, entry->location);

@@ -57,7 +57,7 @@ static uint64_t members_that(struct process *process,
 
 static bool is_out(struct world *world, const struct member_status *member)
 {
-    return !member->backend || drive_of(world, member)->severed;
+    return !member->backend || member->set_aside || drive_of(world, member)->severed;
 }
 
 static bool is_idle_spare(struct world *world, const struct member_status *member)
@@ -270,7 +270,7 @@ static void interrupt_replacement(struct process *process, unsigned old)
     struct world *world = process->world;
     fiber_sleep(world->sched, any_magnitude(world, 8) * MILLISECOND);
     for (unsigned i = alive(process) ? survey(process, members) : 0; i-- > 0;) {
-        if (members[i].replaces != (int)old || !members[i].backend ||
+        if (members[i].replaces != (int)old || is_out(world, &members[i]) ||
             faulty_drives(world) >= world->tolerance)
             continue;
         struct drive *drive = drive_of(world, &members[i]);
