@@ -59,6 +59,8 @@ const struct route routes[] = {
                MAY("as", "string", "A new name for it, if its own is taken."),
                MAY("read_only", "boolean", "Write nothing to any member."),
                MAY("force", "boolean", "Even if the newest writes may be on absent members."))},
+    {"POST", POOL "/rename", "Give a pool another name; its exports keep their URLs", rename_pool, "Pool",
+     ROUTE_REGISTRY, ARGUMENTS(MUST("name", "string", "The new name."))},
     {"POST", POOL "/scrub", "Check and repair everything", scrub_pool, "JobStart", ROUTE_STARTS_JOB, NULL},
     {"POST", POOL "/upgrade", "Turn on this release's format features; one way", upgrade_pool, "Upgrade",
      ROUTE_STARTS_JOB | ROUTE_CATALOGUE | ROUTE_UPGRADES, NULL},
