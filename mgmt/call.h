@@ -109,8 +109,11 @@ struct page {
 /* Answers with the items that `each` adds for the pools of every gateway; its argument is the page. */
 int page_of_pools(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *));
 void page_begin(struct page *page, const struct call *call);
+/* The middle of page_of_pools. */
+int page_fill(struct page *page, struct call *call, int (*each)(struct call *, struct hosted_pool *, void *));
 /* Whether an item with this key would be kept. */
 bool page_wants(const struct page *page, const char *key);
+bool page_has(const struct page *page, const char *key);
 /* Takes the item. */
 void page_add(struct page *page, const char *key, json_t *item);
 /* Sets the reply, and releases the page. */
@@ -136,6 +139,8 @@ int call_find_member(struct call *call, const char *name, struct member_status *
 /* Sets the reply's "job", which is null for 0. */
 void call_set_job(struct call *call, uint64_t id);
 int call_reply_pool(struct call *call);
+/* Replies with a page of every pool, those that no gateway answers for included. */
+int call_reply_pools(struct call *call);
 /* Refuses while initiators are connected to `volume` (NULL: the pool). */
 int call_guard(struct call *call, const char *verb, struct volume *volume, bool recursive);
 /* Refuses what is not a location, and any that is there twice. */

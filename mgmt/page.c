@@ -31,6 +31,14 @@ bool page_wants(const struct page *page, const char *key)
            (page->count <= page->limit || strcmp(key, key_at(page, page->limit)) < 0);
 }
 
+bool page_has(const struct page *page, const char *key)
+{
+    for (size_t i = 0; i < page->count; i++)
+        if (strcmp(key_at(page, i), key) == 0)
+            return true;
+    return false;
+}
+
 void page_add(struct page *page, const char *key, json_t *item)
 {
     if (!page_wants(page, key)) {
@@ -75,15 +83,21 @@ static void merge_peer(struct page *page, const json_t *reply)
         page_add(page, item_text(keys, i), json_incref(json_array_get(items, i)));
 }
 
+int page_fill(struct page *page, struct call *call, int (*each)(struct call *, struct hosted_pool *, void *))
+{
+    int status = call_each_pool(call, each, page);
+    json_t *peers = call_ask_peers(call);
+    for (size_t i = 0; i < json_array_size(peers); i++)
+        merge_peer(page, json_object_get(json_array_get(peers, i), "body"));
+    json_decref(peers);
+    return status;
+}
+
 int page_of_pools(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *))
 {
     struct page page;
     page_begin(&page, call);
-    int status = call_each_pool(call, each, &page);
-    json_t *peers = call_ask_peers(call);
-    for (size_t i = 0; i < json_array_size(peers); i++)
-        merge_peer(&page, json_object_get(json_array_get(peers, i), "body"));
-    json_decref(peers);
+    int status = page_fill(&page, call, each);
     page_end(&page, call);
     return status;
 }

@@ -1,6 +1,7 @@
 /* A pool, its members and its jobs, as the API shows them. */
 #include "mgmt/call.h"
 #include "mgmt/features.h"
+#include "mgmt/notices.h"
 
 static void set_id(json_t *object, const uint8_t id[UUID_BYTES])
 {
@@ -190,6 +191,10 @@ json_t *pool_json(struct call *call, struct hosted_pool *hosted)
     size_t initiators = hosted->pool ? count_initiators(call->host, hosted->pool) : 0;
     json_t *object = pool_json_at_once(call, hosted);
     set_number(object, "initiators", initiators);
+    struct unused_room unused = {0};
+    if (hosted->pool)
+        pool_unused_room(hosted->pool, &unused);
+    set_unused(object, &unused, hosted->name);
     return object;
 }
 

@@ -44,7 +44,7 @@ const struct schema schemas[] = {
         HAS("upgrading", "boolean", "An upgrade has begun, and has not converted everything yet."),
         SOMETIMES("last_scrub", "integer", "When a scrub last ran to its end, in Unix seconds; 0 if none has."),
         SOMETIMES("scrub_age_seconds", "integer", "Since then, or since the pool was made."),
-        SOMETIMES("unused", "UnusedRoom", "Null if there is too little to mention."),
+        OR_NULL("unused", "UnusedRoom", "Null if there is too little to mention."),
         HAS("notes", "Note[]", "Advice that does not count towards the verdict."),
         HAS("io", "Io", NULL), HAS("layouts", "Layout[]", "More than one during a migration."),
         HAS("members", "Member[]", NULL), HAS("jobs", "Job[]", "Unfinished and recent ones."),

@@ -40,6 +40,11 @@ static json_t *unanswered_pool_json(struct call *call, const json_t *ownership)
     return pool;
 }
 
+static bool speaks_for_cluster(const struct call *call)
+{
+    return call->host->cluster && !call->request->forwarded && !call->hosted;
+}
+
 /* An owner that answers and does not list a pool is just making, removing or passing it on. */
 static void add_unanswered(struct call *call, json_t *answered)
 {
@@ -66,7 +71,7 @@ static void add_other_gateways(struct call *call, const json_t *answers)
             array_add_text(answered, name);
         add_answer(call->reply, answer);
     }
-    if (call->host->cluster && !call->request->forwarded && !call->hosted)
+    if (speaks_for_cluster(call))
         add_unanswered(call, answered);
     json_decref(answered);
 }
@@ -90,6 +95,30 @@ int show_status(struct call *call)
     add_other_gateways(call, answers);
     json_decref(answers);
     set_verdict(call->reply);
+    return status;
+}
+
+static int add_to_page(struct call *call, struct hosted_pool *hosted, void *page)
+{
+    if (page_wants(page, hosted->name))
+        page_add(page, hosted->name, pool_json(call, hosted));
+    return 0;
+}
+
+int call_reply_pools(struct call *call)
+{
+    struct page page;
+    page_begin(&page, call);
+    int status = page_fill(&page, call, add_to_page);
+    json_t *cluster = speaks_for_cluster(call) ? cluster_json(call->host) : NULL;
+    const json_t *known = json_object_get(cluster, "pools");
+    for (size_t i = 0; i < json_array_size(known); i++) {
+        const char *name = field_text(json_array_get(known, i), "name");
+        if (!page_has(&page, name))
+            page_add(&page, name, unanswered_pool_json(call, json_array_get(known, i)));
+    }
+    json_decref(cluster);
+    page_end(&page, call);
     return status;
 }
 

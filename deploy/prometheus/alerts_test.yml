@@ -25,3 +25,36 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, pool: tank, kind: upgrade, state: waiting}
             exp_annotations: {summary: The upgrade of tank is waiting.}
+  - name: a problem without a rule of its own is named, for a pool or a gateway
+    input_series:
+      - {series: 'reo_problems{instance="g1",pool="tank",kind="pool-full",severity="critical"}', values: "1x5"}
+      - {series: 'reo_problems{instance="g1",pool="tank",kind="unavailable",severity="critical"}', values: "1x5"}
+      - {series: 'reo_problems{instance="g1",kind="no-lease",severity="critical"}', values: "1x5"}
+      - {series: 'reo_problems{instance="g1",kind="no-iscsi",severity="critical"}', values: "0x5"}
+    alert_rule_test:
+      - alertname: ReoCritical
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: g1, pool: tank, kind: pool-full}
+            exp_annotations: {summary: "tank: pool-full. See reoctl status."}
+          - exp_labels: {severity: critical, instance: g1, kind: no-lease}
+            exp_annotations: {summary: "g1: no-lease. See reoctl status."}
+  - name: a failover and an overdue scrub
+    interval: 1m
+    input_series:
+      - {series: 'reo_cluster_failovers_total{instance="g2"}', values: "0x5 1x10"}
+      - {series: 'reo_problems{pool="tank",kind="scrub-overdue",severity="warning"}', values: "1x15"}
+      - {series: 'reo_pool_scrub_age_seconds{pool="tank"}', values: "5270400x15"}
+      - {series: 'reo_problems{pool="vault",kind="scrub-overdue",severity="warning"}', values: "0x15"}
+      - {series: 'reo_pool_scrub_age_seconds{pool="vault"}', values: "5270400x15"}
+    alert_rule_test:
+      - alertname: ReoFailover
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: g2}
+            exp_annotations: {summary: A pool has failed over at g2. See reoctl event list.}
+      - alertname: ReoScrubOverdue
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: tank}
+            exp_annotations: {summary: No scrub of tank has ended for 61d 0h 0m 0s.}

@@ -49,6 +49,7 @@ int cluster_create(const struct config *config, struct registry *registry, struc
     cluster->gateway = registry->gateway;
     cluster->rpc = backend_rpc_options(registry->backend, PEER_BULK_BYTES_MAX);
     cluster->rpc.patience = PEER_PATIENCE;
+    cluster->rpc.listens_early = true; /* the address of a portal may come up later */
     list_init(&cluster->peers);
     list_init(&cluster->pools);
     waitq_init(&cluster->changed, cluster->sched);

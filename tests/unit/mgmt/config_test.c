@@ -39,6 +39,8 @@ TEST(each_mistake_is_named)
         {"api-no-tls = maybe", "on or off"},
         {"tls-cert = a", "--tls-key"},
         {"etcd = http://a", "--name"},
+        {"etcd-user = reo", "--etcd-password-file go together"},
+        {"etcd-user = reo\netcd-password-file = a", "need --etcd"},
     };
     for (size_t i = 0; i < COUNT_OF(mistakes); i++) {
         struct config config;
