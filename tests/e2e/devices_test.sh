@@ -2,30 +2,8 @@
 # Block devices as members: loop devices on this test's files, which only root may make.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
-
-DEVICES=() LOOPS=()
-
-detach_devices() {
-    ! mountpoint -q "$T/mounted" || umount --lazy "$T/mounted" # a member may be open in it
-    ((${#LOOPS[@]} == 0)) || losetup --detach "${LOOPS[@]}" # each goes when its last user does
-}
-
-# attach_devices SECTOR_BYTES...: one for each, left in DEVICES. They are links in a directory of their own,
-# because reod looks for an absent member among its neighbours.
-attach_devices() {
-    local bytes
-    if [[ ! -w /dev/loop-control ]]; then
-        echo "skipped: this user cannot make loop devices"
-        exit
-    fi
-    AT_EXIT+=(detach_devices)
-    mkdir dev
-    for bytes; do
-        LOOPS+=("$(losetup --find --show --sector-size "$bytes" "$(new_disk "image${#DEVICES[@]}")")")
-        DEVICES+=("$T/dev/${#DEVICES[@]}")
-        ln -s "${LOOPS[-1]}" "${DEVICES[-1]}"
-    done
-}
+# shellcheck source=tests/e2e/loops.sh
+source "$ROOT/tests/e2e/loops.sh"
 
 test_a_pool_of_devices_outlives_a_crash_and_a_replacement() {
     attach_devices 512 512 4096 4096 4096
@@ -65,12 +43,7 @@ test_a_device_in_use_is_refused_even_by_force() {
 # attach_partition NAME START_SECTOR: a disk with one partition, which is $T/dev/NAME.
 attach_partition() {
     LOOPS+=("$(losetup --find --show --partscan "$(new_disk "$1" 300M)")")
-    addpart "${LOOPS[-1]}" 1 "$2" $((280 * 2048))
-    if [[ ! -b ${LOOPS[-1]}p1 ]]; then
-        echo "skipped: partitions do not appear in /dev here"
-        exit
-    fi
-    ln -s "${LOOPS[-1]}p1" "dev/$1"
+    add_partition "$1" 1 "$2"
 }
 
 # expect_only_hazard MEMBER EXTENDED_REGEX: it is the one problem of the pool "tank".
@@ -155,8 +128,7 @@ test_a_scrub_reads_the_disk_beneath_a_file_on_a_node() {
 
 test_a_scrub_reads_the_disk_beneath_a_loop_device() {
     mount_file_system
-    LOOPS+=("$(losetup --find --show --offset 32M mounted/disk)")
-    ln -s "${LOOPS[-1]}" dev/loop
+    attach_loop loop --offset 32M mounted/disk
     expect_scrub_to_find_rot "$T/dev/loop"
 }
 
