@@ -1,19 +1,13 @@
 /* Routes that make, change and remove pools. */
 #include "mgmt/handlers.h"
+#include "mgmt/notices.h"
 
 #include <inttypes.h>
 #include <stdio.h>
 
-static int add_pool(struct call *call, struct hosted_pool *hosted, void *page)
-{
-    if (page_wants(page, hosted->name))
-        page_add(page, hosted->name, pool_json(call, hosted));
-    return 0;
-}
-
 int list_pools(struct call *call)
 {
-    return page_of_pools(call, add_pool);
+    return call_reply_pools(call);
 }
 
 static json_t *reply_preview(struct call *call, const struct code *code, const struct layout_preview *preview)
@@ -24,6 +18,7 @@ static json_t *reply_preview(struct call *call, const struct code *code, const s
     set_number(object, "capacity_bytes", preview->capacity_bytes);
     set_number(object, "survives", preview->survives);
     set_number(object, "survives_domains", preview->survives_domains);
+    notice_preview(call, object, preview);
     return object;
 }
 
@@ -253,6 +248,10 @@ static int choose_code(struct call *call, struct migration_spec *spec, unsigned 
     pool_status(call->pool, &now);
     const json_t *given = json_object_get(call->arguments, "code");
     int64_t width = field_number(call->arguments, "width");
+    /* Removing members or changing the strip size is no reason to widen a pool that was made narrow. */
+    if (!given && !width && !json_array_size(json_object_get(call->arguments, "add")) &&
+        (spec->remove || spec->strip_bytes))
+        members = (unsigned)min_u64(members, now.code->width);
     bool reshaped = json_object_get(call->arguments, "rotation") ||
                     (width ? width : (int64_t)min_u64(members, CODE_WIDTH_MAX)) != now.code->width;
     spec->code = now.code;

@@ -1,6 +1,6 @@
 /* Creating a pool. Nothing is initialised but the labels and the first checkpoint. */
 #include "reo/admin/admin.h"
-#include "reo/admin/newcomer.h"
+#include "reo/admin/members.h"
 
 #define SLAB_BYTES_MAX GIB
 #define SLABS_WANTED 256 /* on the smallest member, so that reserves and rounding are a small share */
@@ -72,8 +72,8 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
                                 label->slab_bytes, &layout, err)))
         return status;
     pool->layout = layout_intern(&pool->exec.segments, layout);
-    return placement_preview(pool, pool->layout, data_disks(store), spec->force, &pool->domain_limit, preview,
-                             err);
+    return layout_preview(pool, pool->layout, data_disks(store), spec->force, &pool->domain_limit, preview,
+                          err);
 }
 
 int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,
