@@ -5,6 +5,7 @@
 #include "mgmt/worker.h"
 
 #include <dirent.h>
+#include <fcntl.h>
 #include <sys/stat.h>
 
 #define SIGHTINGS_MAX 4096
@@ -92,15 +93,16 @@ struct listing {
     int status;
 };
 
+/* The attributes are taken from the cache, because a neighbour may be a mount that hangs. */
 static bool could_be_member(const char *path)
 {
-    struct stat facts;
+    struct statx facts;
     /* Opening an optical or floppy drive moves its parts, and neither holds a pool. */
     if (strlen(path) >= MEMBER_LOCATION_BYTES || strncmp(path, "/dev/sr", 7) == 0 ||
-        strncmp(path, "/dev/fd", 7) == 0 || stat(path, &facts) != 0)
+        strncmp(path, "/dev/fd", 7) == 0 ||
+        statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_TYPE | STATX_SIZE, &facts) != 0)
         return false;
-    return S_ISBLK(facts.st_mode) ||
-           (S_ISREG(facts.st_mode) && (uint64_t)facts.st_size >= POOL_MEMBER_BYTES_MIN);
+    return S_ISBLK(facts.stx_mode) || (S_ISREG(facts.stx_mode) && facts.stx_size >= POOL_MEMBER_BYTES_MIN);
 }
 
 static void list_directory(void *argument)
