@@ -155,14 +155,12 @@ static void check_hazard(struct diagnosis *found, const json_t *member)
                   json_format("%s is at risk: %s.", field_text(member, "location"), hazard), next);
 }
 
+/* The jobs are listed newest first. Their times would mislead after the clock was wrong. */
 static bool superseded(const json_t *jobs, const json_t *job)
 {
-    for (size_t i = 0; i < json_array_size(jobs); i++) {
-        const json_t *other = json_array_get(jobs, i);
-        if (field_is(other, "kind", field_text(job, "kind")) && !field_is(other, "state", "failed") &&
-            field_number(other, "started") >= field_number(job, "started"))
+    for (size_t i = 0; json_array_get(jobs, i) != job; i++)
+        if (field_is(json_array_get(jobs, i), "kind", field_text(job, "kind")))
             return true;
-    }
     return false;
 }
 

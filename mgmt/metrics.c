@@ -181,9 +181,7 @@ static void count_problems(struct scrape *scrape, const char *pool, const json_t
     enum problem_kind first = pool[0] ? 0 : PROBLEM_FIRST_OF_GATEWAY,
                       end = pool[0] ? PROBLEM_FIRST_OF_GATEWAY : PROBLEM_KINDS;
     for (enum problem_kind kind = first; kind < end; kind++) {
-        int count = 0;
-        for (size_t i = 0; i < json_array_size(problems); i++)
-            count += field_is(json_array_get(problems, i), "kind", problem_name(kind));
+        int count = (int)problems_count(problems, kind);
         json_array_append_new(scrape->subjects[OF_PROBLEMS],
                               json_pack("{ss ss ss si}", "pool", pool, "kind", problem_name(kind), "severity",
                                         problem_severity(kind), "count", count));

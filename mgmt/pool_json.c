@@ -176,8 +176,11 @@ json_t *pool_json_at_once(const struct call *call, const struct hosted_pool *hos
 static size_t count_initiators(const struct api_host *host, struct pool *pool)
 {
     json_t *sessions = NULL, *initiators = json_array();
-    /* A tgtd that does not answer shows as a problem of its own. */
-    (void)host->exports->sessions(host->context, pool, &sessions, NULL);
+    /* A tgtd that does not answer is a problem of its own, and must not hold up the reply that says so. */
+    json_t *problems = host->exports->problems(host->context, "");
+    if (!problems_count(problems, PROBLEM_NO_ISCSI))
+        (void)host->exports->sessions(host->context, pool, &sessions, NULL);
+    json_decref(problems);
     for (size_t i = 0; i < json_array_size(sessions); i++)
         array_add_text(initiators, field_text(json_array_get(sessions, i), "initiator"));
     size_t count = json_array_size(initiators);

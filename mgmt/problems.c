@@ -51,6 +51,14 @@ const char *problem_severity(enum problem_kind kind)
     return kinds[kind].severity == CRITICAL ? "critical" : "warning";
 }
 
+unsigned problems_count(const json_t *problems, enum problem_kind kind)
+{
+    unsigned count = 0;
+    for (size_t i = 0; i < json_array_size(problems); i++)
+        count += field_is(json_array_get(problems, i), "kind", kinds[kind].name);
+    return count;
+}
+
 bool problem_is_of_gateway(const json_t *problem)
 {
     for (enum problem_kind kind = PROBLEM_FIRST_OF_GATEWAY; kind < PROBLEM_KINDS; kind++)

@@ -59,6 +59,7 @@ enum serving {
 const char *problem_name(enum problem_kind kind);
 /* "warning" or "critical". */
 const char *problem_severity(enum problem_kind kind);
+unsigned problems_count(const json_t *problems, enum problem_kind kind);
 /* Whether the problem is of a gateway, though a pool may list it too. */
 bool problem_is_of_gateway(const json_t *problem);
 const char *serving_name(enum serving serving);

@@ -13,6 +13,8 @@ if [[ -z ${REO_TEST_NETWORK:-} && $# == 1 && $1 != --list ]]; then
 fi
 # shellcheck source=tests/cluster/lib.sh
 source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/api.sh
+source "$ROOT/tests/e2e/api.sh"
 
 NET=10.77.0
 
@@ -105,6 +107,9 @@ test_gateways_cut_off_from_each_other_leave_the_pool_in_place() {
     block g1 output "ip daddr ${ADDRESS[g2]}"
     on g1 expect_failure 'cannot tell who is connected to gateway g2' ctl snapshot rollback tank/vol@then --yes
     wait_for grep -q 'cannot reach gateway g1' g2.log
+    on g2 expect_exit 2 ctl status
+    expect_match "$SAID" '^tank  UNAVAILABLE  serving nothing$'
+    expect_match "$SAID" 'not served through gateway g2, which cannot reach its owner'
     heal g1
     wait_for_load
     stop_load

@@ -58,6 +58,18 @@ TEST(a_scrub_is_overdue_after_twice_its_period_unless_one_runs)
     expect((struct pool_status){.scrub_age = 900 * DAY}, NULL, NULL, "ok all healthy");
 }
 
+static json_t *with_two_jobs(const char *newer, const char *older)
+{
+    return json_pack("{s[{ss ss si}{ss ss si}]}", "jobs", "kind", "scrub", "state", newer, "started", 1,
+                     "kind", "scrub", "state", older, "started", 2);
+}
+
+TEST(only_the_newest_job_of_a_kind_counts_whatever_the_clock_said)
+{
+    expect((struct pool_status){0}, with_two_jobs("failed", "done"), NULL, "warning all healthy job-failed");
+    expect((struct pool_status){0}, with_two_jobs("done", "failed"), NULL, "ok all healthy");
+}
+
 TEST(a_lack_of_room_is_critical_once_writes_are_refused)
 {
     expect((struct pool_status){.low_space = true}, NULL, NULL, "warning all healthy low-space");
