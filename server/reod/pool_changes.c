@@ -50,6 +50,8 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
     struct pool_status facts;
     entry->place.features = features_known();
     int status = pool_create(&host, spec, &entry->pool, err);
+    if (status && entry->refusal.code)
+        *err = entry->refusal;
     if (status)
         return status;
     pool_status(entry->pool, &facts);
@@ -67,8 +69,11 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
                     struct layout_preview *preview, struct error *err)
 {
     struct member *members[POOL_MEMBERS_MAX];
+    struct registry *registry = context;
     struct entry *entry;
-    int status = claim(context, spec->name, NULL, !dry_run, &entry, err);
+    /* Before any disk is erased for a pool that could not be recorded. */
+    int status = registry->cluster || dry_run ? 0 : state_try_room(registry->state, err);
+    status = status ? status : claim(registry, spec->name, NULL, !dry_run, &entry, err);
     if (status)
         return status;
     struct pool_host host = entry_host(entry);

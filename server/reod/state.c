@@ -23,6 +23,7 @@
 #define TOKEN_BYTES 32
 #define TOKEN_LENGTH_MIN 16
 #define STATE_FILE_BYTES_MAX MIB
+#define TRIAL_FILE "trial"
 #define VITAL_SLACK_BYTES (2 * KIB)
 #define FREE_BYTES_MIN (64 * KIB)
 #define SIBLING_BYTES (PATH_MAX + 8)
@@ -226,6 +227,13 @@ int state_move(struct state *state, const char *name, const char *new_name, stru
     struct file_change change = {0};
     path_join(change.old_path, state->path, name);
     return run_change(state, new_name, &change, err);
+}
+
+int state_try_room(struct state *state, struct error *err)
+{
+    int status = run_change(state, TRIAL_FILE, &(struct file_change){.text = "", .vital = true}, err);
+    (void)state_write(state, TRIAL_FILE, NULL, NULL);
+    return status;
 }
 
 int state_check(const struct state *state, struct error *err)

@@ -25,6 +25,8 @@ int state_write_json(struct state *state, const char *name, const json_t *json, 
 int state_write_vital(struct state *state, const char *name, const json_t *json, struct error *err);
 /* Gives a file another name, which must be free. */
 int state_move(struct state *state, const char *name, const char *new_name, struct error *err);
+/* Whether a new vital file could be written now. */
+int state_try_room(struct state *state, struct error *err);
 
 /* Does not wait. ENOSPC while the directory's file system is full. */
 int state_check(const struct state *state, struct error *err);

@@ -23,7 +23,7 @@ test_a_gateway_of_the_last_release_follows_a_rename_and_takes_over() {
     stop g2
     gateway_up g2
     wait_for cluster_is g2 .quorum
-    on g2 ctl cluster drain g1
+    on g2 ctl gateway drain g1
     wait_for owner_is g2
     on g2 ctl pool rename tank vault
     wait_for on g1 pool_is vault '.owner == "g2"'

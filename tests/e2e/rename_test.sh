@@ -9,12 +9,12 @@ expect_pools() {
 
 # The name that the labels in this directory have, as another machine sees it.
 name_on_disks() {
-    [[ -n ${PIDS[other]:-} ]] || GATEWAY=other start_reod --cache 32M
     GATEWAY=other query '.items[].name' pool scan "$1"
 }
 
 test_a_pool_is_renamed_under_load_and_keeps_its_urls_and_secrets() {
     local locked
+    GATEWAY=other start_small_reod
     serve raid5 3 4M
     ctl volume create tank/locked --size 1M
     echo a-long-enough-secret >secret
@@ -59,6 +59,7 @@ test_a_pool_is_renamed_under_load_and_keeps_its_urls_and_secrets() {
 
 test_a_second_pool_of_one_name_is_imported_as_another() {
     local id before
+    GATEWAY=other start_small_reod
     serve mirror 2 4M
     load --fill "$URL"
     id=$(query .id pool show tank)

@@ -41,6 +41,7 @@ test_a_full_state_directory_stops_no_pool_and_still_tells_a_stale_member() {
     fill_state
     load --requests 200 "$URL"
     expect_failure 'No space left' ctl pool create second --code raid0 "$(new_disk away/new)"
+    expect_equal "$(stat -c %b away/new)" 0
     crash reod
     mv d1 away && mv away/stale d0
     fill_state
