@@ -21,6 +21,7 @@
 #define TRAFFIC NUMBER("reads"), NUMBER("writes"), NUMBER("read_bytes"), NUMBER("written_bytes")
 #define RANGE NUMBER("offset"), NUMBER("length")
 #define JOB OR_NULL("job", "Job", "Null if there is nothing to do.")
+#define UNUSED OR_NULL("unused", "UnusedRoom", "Null if there is too little to mention.")
 #define ONE_PAGE OR_NULL("next", "string", "Always null.")
 
 const struct schema schemas[] = {
@@ -44,7 +45,7 @@ const struct schema schemas[] = {
         HAS("upgrading", "boolean", "An upgrade has begun, and has not converted everything yet."),
         SOMETIMES("last_scrub", "integer", "When a scrub last ran to its end, in Unix seconds; 0 if none has."),
         SOMETIMES("scrub_age_seconds", "integer", "Since then, or since the pool was made."),
-        OR_NULL("unused", "UnusedRoom", "Null if there is too little to mention."),
+        UNUSED,
         HAS("notes", "Note[]", "Advice that does not count towards the verdict."),
         HAS("io", "Io", NULL), HAS("layouts", "Layout[]", "More than one during a migration."),
         HAS("members", "Member[]", NULL), HAS("jobs", "Job[]", "Unfinished and recent ones."),
@@ -74,7 +75,8 @@ const struct schema schemas[] = {
     {"Settling", FIELDS(FLAG("settled"), NUMBER("dirty_bytes"), HAS("jobs", "Job[]", NULL))},
     {"Preview", FIELDS(LAYOUT, SURVIVES, NUMBER("capacity_bytes"),
         SOMETIMES("method", "string", "Of a migration: `copy`, `add-diagonal`, `drop-diagonal` or `add-column`."),
-        SOMETIMES("move_bytes", "integer", NULL), SOMETIMES("seconds", "integer", "An estimate."))},
+        SOMETIMES("move_bytes", "integer", NULL), SOMETIMES("seconds", "integer", "An estimate."),
+        UNUSED)},
     {"UnusedRoom", FIELDS(HAS("bytes", "integer", "Of the members; they add nothing to the capacity."),
         HAS("width", "integer", "At which a migration would give the most capacity; 0 if none gives more."),
         HAS("capacity_bytes", "integer", "What that would give."), TEXT("message"))},

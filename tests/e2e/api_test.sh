@@ -86,6 +86,8 @@ test_every_route_matches_the_openapi_document() {
     visit_pool_routes
     visit_volume_routes
     visit_member_and_job_routes
+    api 200 POST $P/rename '{"name": "vault"}'
+    api 200 POST /v1/pools/vault/rename '{"name": "tank"}'
     api 200 POST $P/release
     api 200 POST /v1/scan "{\"directory\": \"$T\"}"
     api 200 POST $P/import "{\"members\": [\"$T\"]}"
