@@ -1,4 +1,5 @@
 /* Routes about exports, targets and sessions. */
+#include "mgmt/common/chap.h"
 #include "mgmt/handlers.h"
 
 #include <inttypes.h>
@@ -12,10 +13,23 @@ static int finish(struct call *call, int status, const char *outcome)
     return show_volume(call);
 }
 
+static void add_notices(struct call *call)
+{
+    const char *secret = field_text_or_null(call->arguments, "chap_secret");
+    json_t *notices = json_array();
+    if (secret)
+        chap_secret_notices(secret, notices);
+    if (call->reply && json_array_size(notices))
+        json_object_set(call->reply, "notices", notices);
+    json_decref(notices);
+}
+
 int export_volume(struct call *call)
 {
     int status = call->host->exports->create(call->host->context, call->volume, call->arguments, call->err);
-    return finish(call, status, "exported");
+    status = finish(call, status, "exported");
+    add_notices(call);
+    return status;
 }
 
 int unexport_volume(struct call *call)
@@ -64,6 +78,7 @@ int set_target(struct call *call)
         if (field_is(json_array_get(targets, i), "name", name))
             call->reply = json_incref(json_array_get(targets, i));
     json_decref(targets);
+    add_notices(call);
     return 0;
 }
 

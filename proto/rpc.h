@@ -15,6 +15,10 @@ struct event_base;
 struct rpc_client;
 struct rpc_server;
 
+/* A server reads no more from a connection whose unanswered requests reach one of these. */
+#define RPC_REQUESTS_MAX 256
+#define RPC_HELD_BYTES_MAX (64 * MIB)
+
 struct rpc_options {
     struct event_base *events;
     struct sched *sched;

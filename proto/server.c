@@ -5,9 +5,6 @@
 #include <unistd.h>
 
 #define CONNECTIONS_MAX 2048
-/* Past either of these, a connection is not read until it has caught up. */
-#define REQUESTS_MAX 256
-#define HELD_BYTES_MAX (64 * MIB)
 #define ACCEPT_PAUSE (100 * MILLISECOND)
 
 struct rpc_server {
@@ -60,7 +57,7 @@ static void regulate(void *context)
     struct connection *connection = context;
     size_t held = connection->held_bytes + channel_backlog_bytes(connection->channel);
     channel_pause_reading(connection->channel,
-                          connection->requests >= REQUESTS_MAX || held >= HELD_BYTES_MAX);
+                          connection->requests >= RPC_REQUESTS_MAX || held >= RPC_HELD_BYTES_MAX);
 }
 
 static void answer(struct connection *connection, struct rpc_exchange *exchange)

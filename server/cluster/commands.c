@@ -1,5 +1,6 @@
 /* Takes a SCSI command to the pool's owner, which may be this gateway. */
 #include "server/cluster/state.h"
+#include "server/tgt/share.h"
 
 #define FORWARD_PATIENCE (120 * SECOND)
 #define RETRY_PAUSE (50 * MILLISECOND)
@@ -82,6 +83,71 @@ static enum attempt forward(struct cluster *cluster, struct peer *peer, struct l
     return sound ? DONE : IN_DOUBT;
 }
 
+struct waiter {
+    struct list link;
+    struct waitq turn;
+};
+
+/* The owner stops reading a connection that holds too much, and all pools share that. */
+static bool has_room(const struct shared_pool *pool, const struct peer *peer, uint64_t bytes)
+{
+    return !pool->forwarded ||
+           (share_allows(RPC_REQUESTS_MAX, peer->forwarded, pool->forwarded, 1) &&
+            share_allows(RPC_HELD_BYTES_MAX, peer->forwarded_bytes, pool->forwarded_bytes, bytes));
+}
+
+static void wake_next(struct shared_pool *pool)
+{
+    if (!list_empty(&pool->forward_queue))
+        waitq_wake(&CONTAINER_OF(pool->forward_queue.next, struct waiter, link)->turn);
+}
+
+/* Commands keep their order. False if there is no room by the end of its hold. */
+static bool await_room(struct shared_pool *pool, const struct peer *peer, uint64_t bytes, uint64_t waited)
+{
+    if (list_empty(&pool->forward_queue) && has_room(pool, peer, bytes))
+        return true;
+    uint64_t deadline = clock_now() + SCSI_HOLD_MAX - min_u64(waited, SCSI_HOLD_MAX);
+    struct waiter waiter;
+    bool in_time = true;
+    waitq_init(&waiter.turn, pool->cluster->sched);
+    list_append(&pool->forward_queue, &waiter.link);
+    while (in_time && (pool->forward_queue.next != &waiter.link || !has_room(pool, peer, bytes)))
+        in_time = waitq_wait_until(&waiter.turn, deadline);
+    list_remove(&waiter.link);
+    wake_next(pool);
+    return in_time;
+}
+
+/* One that has waited goes only the way that was chosen for it; otherwise it starts over. */
+static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer, struct lun_request *request)
+{
+    struct cluster *cluster = pool->cluster;
+    const struct scsi_command *command = &request->command;
+    uint64_t bytes = command->direction == SCSI_DATA_OUT ? command->data_bytes : 0;
+    uint64_t freezes = cluster->freezes, epoch = pool->owner_epoch;
+    const struct rpc_client *client = peer->client;
+    if (request->kind != LUN_COMMAND)
+        return forward(cluster, peer, request);
+    if (!await_room(pool, peer, bytes, command->waited))
+        return NOT_BEGUN;
+    freeze_check(cluster);
+    if (cluster->freezes != freezes || pool->owner_epoch != epoch || peer->client != client || !client ||
+        !rpc_is_connected(client))
+        return NOT_BEGUN;
+    pool->forwarded++;
+    peer->forwarded++;
+    pool->forwarded_bytes += bytes;
+    peer->forwarded_bytes += bytes;
+    enum attempt outcome = forward(cluster, peer, request);
+    pool->forwarded--;
+    peer->forwarded--;
+    pool->forwarded_bytes -= bytes;
+    peer->forwarded_bytes -= bytes;
+    wake_next(pool);
+    return outcome;
+}
+
 /* Cut off from etcd, we may not know the owner. But only the owner will carry a command out, so we can guess.
  */
 static struct peer *likely_owner(struct shared_pool *pool)
@@ -138,7 +204,7 @@ static enum attempt attempt(struct journey *journey)
     enum attempt outcome = NOT_BEGUN;
     if (peer && peer_connect(cluster, peer, NULL) == 0) {
         if (!has_waited_too_long(journey, true))
-            outcome = forward(cluster, peer, request);
+            outcome = forward_in_turn(pool, peer, request);
         else if (peer_serves(pool, peer))
             outcome = turn_back(&request->command, SENSE_PATHS_CHANGED);
     }

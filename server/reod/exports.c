@@ -39,11 +39,13 @@ static void access_free(struct access_change *access)
 
 static int create(void *context, struct volume *volume, const json_t *arguments, struct error *err)
 {
-    if (json_object_get(arguments, "lun") && !field_number(arguments, "lun"))
+    uint64_t lun = field_number(arguments, "lun");
+    if (json_object_get(arguments, "lun") && !lun)
         return error_set(err, EINVAL, "LUN 0 is the target's controller; choose from 1 to %d",
                          TARGET_LUN_MAX);
     struct export_request request = {.target = field_text_or_null(arguments, "target"),
-                                     .lun = field_number(arguments, "lun"),
+                                     .lun = min_u64(lun, TARGET_LUN_MAX + 1), /* no number wraps */
+                                     .force = field_flag(arguments, "force"),
                                      .read_only = field_flag(arguments, "read_only"),
                                      .access = access_read(arguments)};
     int status = export_create(gateway_of(context), volume, &request, err);

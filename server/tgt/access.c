@@ -1,10 +1,10 @@
 #include "server/tgt/access.h"
 
+#include "mgmt/common/chap.h"
+
 #include <arpa/inet.h>
 #include <ctype.h>
 #include <stdio.h>
-
-#define BYTE_ORDER_MARK "\xef\xbb\xbf"
 
 struct range {
     int family;
@@ -15,7 +15,7 @@ struct range {
 bool rules_have(const struct rules *rules, const char *text)
 {
     RULES_EACH (rule, rules)
-        if (!strcmp(rule, text))
+        if (!strcasecmp(rule, text))
             return true;
     return false;
 }
@@ -126,7 +126,8 @@ static bool is_word(const char *text, size_t size)
 
 static int add_name(struct rules *rules, const char *text, struct error *err)
 {
-    bool known = !strncmp(text, "iqn.", 4) || !strncmp(text, "eui.", 4) || !strncmp(text, "naa.", 4);
+    bool known =
+        !strncasecmp(text, "iqn.", 4) || !strncasecmp(text, "eui.", 4) || !strncasecmp(text, "naa.", 4);
     if (!known || !text[4] || !is_word(text, IQN_BYTES) || strchr(text, '*')) {
         error_format(err, EINVAL, "'%s' is not an iSCSI initiator name", text);
         error_next(err, "give the whole name, such as iqn.1993-08.org.debian:01:5f3a; on Linux it is in "
@@ -151,23 +152,17 @@ static int replace(struct rules *rules, const char *const *texts, size_t count,
     return code;
 }
 
-/* Takes the text of a file as an editor saves it. No message repeats any of it. */
+/* No message repeats any of it. */
 static int set_secret(struct access *access, const char *text, struct error *err)
 {
     char secret[CHAP_SECRET_BYTES] = "";
-    if (!strncmp(text, BYTE_ORDER_MARK, strlen(BYTE_ORDER_MARK)))
-        text += strlen(BYTE_ORDER_MARK);
-    while (isspace((uint8_t)*text))
-        text++;
-    size_t length = strlen(text);
-    while (length && isspace((uint8_t)text[length - 1]))
-        length--;
+    size_t length = chap_secret_in(&text);
     if (!length || length >= sizeof secret)
         return error_set(err, EINVAL, "the CHAP secret must have 1 to %zu characters (12 to 16 for Windows)",
                          sizeof secret - 1);
     for (size_t i = 0; i < length; i++)
         if ((uint8_t)text[i] < ' ')
-            return error_set(err, EINVAL, "the CHAP secret must be one line of text");
+            return error_set(err, EINVAL, "the CHAP secret must be one line of text, without tabs");
     memcpy(secret, text, length);
     if (strcmp(secret, access->chap_secret) != 0)
         access->secret_id = 0;

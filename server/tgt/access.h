@@ -23,6 +23,7 @@ struct access {
     char chap_secret[CHAP_SECRET_BYTES]; /* empty while it is missing */
 };
 
+/* Rules have no letter case. They keep the spelling that they were given, by which the last release goes. */
 bool rules_have(const struct rules *rules, const char *rule);
 void rules_add(struct rules *rules, const char *rule);
 

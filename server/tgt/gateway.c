@@ -15,6 +15,11 @@
 #define PLUGIN_TURNS 1000
 #define PLACEHOLDER_TARGET "iqn.2026-01.local.reo"
 
+bool gateway_awaits_pool(const struct gateway *gateway)
+{
+    return gateway->options.awaits_pool && gateway->options.awaits_pool(gateway->options.context);
+}
+
 void gateway_event(struct gateway *gateway, const char *format, ...)
 {
     char text[512];
@@ -70,6 +75,9 @@ static void bury(struct gateway *gateway)
 {
     int status = tgtd_end(&gateway->tgtd);
     presences_forget(gateway);
+    LIST_EACH (struct site, site, &gateway->sites, link)
+        LIST_EACH (struct target, target, &site->targets, link)
+            numbers_lose_sight(site, target);
     if (gateway->dropped)
         return;
     bool recent = sched_now(gateway->options.sched) - gateway->last_restart < RESTARTS_WINDOW;
@@ -206,6 +214,7 @@ void gateway_stop(struct gateway *gateway)
     turnstile_leave(&gateway->lock);
     waitq_wake(&gateway->changed);
     group_wait(&gateway->fibers);
+    turnstile_enter(&gateway->lock);
     for (struct list *node; (node = list_pop(&gateway->sites));)
         site_remove(CONTAINER_OF(node, struct site, link));
     if (gateway->secrets >= 0)

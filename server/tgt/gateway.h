@@ -56,15 +56,17 @@ struct session_info {
     char pool[NAME_BYTES], target[NAME_BYTES], iqn[IQN_BYTES];
     char initiator[IQN_BYTES], address[ADDRESS_BYTES];
     uint64_t id;
+    unsigned lun; /* one that it has used; 0 if it may have any open */
 };
 
 /* Waits. The pool's sessions, here and on the other gateways that answer. The caller frees *sessions. */
 int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_info **sessions,
                      size_t *count, struct error *err);
 /*
- * Waits. The guard of delete, rollback, shrink and destroy: EBUSY, naming the initiators, if any is connected
- * to `volume` (with `recursive`, or to a snapshot of it) or, if that is NULL, to `pool`. `action` completes
- * "cannot ...", as in "delete vault/db". EAGAIN if tgtd or another gateway cannot be asked.
+ * Waits. The guard of delete, rollback, shrink and destroy: EBUSY, naming the initiators and their LUNs, if
+ * any may be using `volume` (with `recursive`, or to a snapshot of it) or, if that is NULL, to `pool`.
+ * `action` completes "cannot ...", as in "delete vault/db". EAGAIN if tgtd or another gateway cannot be
+ * asked.
  */
 int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *volume, bool recursive,
                   const char *action, struct error *err);

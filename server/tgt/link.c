@@ -203,6 +203,15 @@ bool links_have_private(const struct gateway *gateway)
     return false;
 }
 
+const struct link_nexus *links_find_session(const struct gateway *gateway, uint64_t session)
+{
+    LIST_EACH (struct link, link, &gateway->links, link)
+        for (size_t i = 0; link->private && i < RING_NEXUSES; i++)
+            if (link->nexuses[i] && (uint16_t)link->nexuses[i]->serial == session)
+                return link->nexuses[i];
+    return NULL;
+}
+
 void links_each_foreign(struct gateway *gateway, void (*each)(void *argument, const struct scsi_nexus *nexus),
                         void *argument)
 {

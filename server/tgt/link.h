@@ -16,7 +16,9 @@ struct link_nexus {
     bool authenticated;
     unsigned holds; /* its place in the table, and its requests */
     struct route admitted;
-    uint8_t (*pool_ids)[UUID_BYTES]; /* those that have to hear of its end */
+    bool opened; /* it began as a host does that opens a LUN, and not with I/O, as after a reconnection */
+    uint64_t used[TARGET_LUN_MAX / 64 + 1]; /* a bit for each LUN number that it has sent a command */
+    uint8_t (*pool_ids)[UUID_BYTES];        /* those that have to hear of its end */
     size_t pool_count;
 };
 

@@ -2,9 +2,11 @@
  * Makes tgtd's targets match ours. Each step notes what it has done, so a try that fails can be taken up
  * again. A target admits nobody while its rules are being changed.
  */
+#include "mgmt/common/text.h"
 #include "server/tgt/ring.h"
 #include "server/tgt/state.h"
 
+#include <ctype.h>
 #include <stdio.h>
 
 #define SETTLE_TIME (3 * SECOND)
@@ -96,6 +98,8 @@ static int bind_rule(struct gateway *gateway, struct presence *presence, const c
 {
     char text[2 * IQN_BYTES];
     snprintf(text, sizeof text, "%s%s", kind, rule);
+    for (char *at = text; strcmp(rule, "ALL") != 0 && *at; at++) /* as the plugin does with a login's names */
+        *at = (char)tolower((uint8_t)*at);
     int code =
         rules_have(&presence->bound, text) ? 0 : ask(gateway, presence, ADMIN_TARGET, ADMIN_BIND, text);
     if (!code)
@@ -235,6 +239,8 @@ static bool has_export(const struct export *exports, size_t count, const struct 
 static int sync_units(struct gateway *gateway, struct presence *presence)
 {
     const struct target *target = presence->target;
+    char pool[2 * UUID_BYTES + 1];
+    hex_format(target->site->id, UUID_BYTES, pool);
     int failure = 0;
     for (size_t i = presence->unit_count; i-- > 0;) {
         if (has_export(target->exports, target->export_count, &presence->units[i]))
@@ -250,7 +256,8 @@ static int sync_units(struct gateway *gateway, struct presence *presence)
         if (has_export(presence->units, presence->unit_count, export))
             continue;
         struct admin admin = {ADMIN_UNIT, ADMIN_NEW, presence->tid, .lun = export->number};
-        int code = tgtd_admin(&gateway->tgtd, admin, "path=%s/%u,bstype=reo", target->iqn, export->number);
+        int code = tgtd_admin(&gateway->tgtd, admin, "path=%s/%u,bstype=reo,bsopts=" RING_POOL_OPTION "%s",
+                              target->iqn, export->number, pool);
         if (!code) {
             presence->units = must_realloc(presence->units, (presence->unit_count + 1) * sizeof *export);
             presence->units[presence->unit_count++] = *export;
@@ -284,15 +291,10 @@ static int bring_up(struct gateway *gateway, struct presence *presence)
     return code ? code : units;
 }
 
-static bool awaits_pool(const struct gateway *gateway)
-{
-    return gateway->options.awaits_pool && gateway->options.awaits_pool(gateway->options.context);
-}
-
 bool presences_sync(struct gateway *gateway)
 {
     bool busy = false;
-    if (awaits_pool(gateway)) /* before its targets go */
+    if (gateway_awaits_pool(gateway)) /* before its targets go */
         links_note_missing(gateway, true);
     LIST_EACH (struct presence, presence, &gateway->presences, link) {
         if (presence->settled)
@@ -304,7 +306,7 @@ bool presences_sync(struct gateway *gateway)
         if (!code && !presence->target)
             discard(presence);
     }
-    links_note_missing(gateway, awaits_pool(gateway));
+    links_note_missing(gateway, gateway_awaits_pool(gateway));
     return busy;
 }
 

@@ -46,7 +46,9 @@ const char *export_url(const struct gateway *gateway, const struct export_info *
         text_copy(host, sizeof host, chosen->host);
     else if ((chosen->host[0] == '[') != (host[0] == '['))
         text_copy(host, sizeof host, chosen->host[0] == '[' ? "[::1]" : "127.0.0.1");
-    snprintf(url, URL_BYTES, "iscsi://%s:%u/%s/%u", host, chosen->port, info->iqn, info->lun);
+    /* Stock tgt, as in a gateway of the last release, takes a plain 257 for LUN 1. */
+    unsigned address = info->lun > TARGET_LUN_PLAIN_MAX ? TARGET_LUN_FLAT + info->lun : info->lun;
+    snprintf(url, URL_BYTES, "iscsi://%s:%u/%s/%u", host, chosen->port, info->iqn, address);
     return url;
 }
 

@@ -72,8 +72,9 @@ void link_lose_nexuses(struct link *link)
 }
 
 /* NULL if the table does not hold that serial. */
-static struct link_nexus *find_nexus(struct link *link, struct ring_ref ref)
+static struct link_nexus *find_nexus(struct link *link, const struct ring_request *request)
 {
+    struct ring_ref ref = request->nexus;
     if (link->nexuses[ref.index] && link->nexuses[ref.index]->serial == ref.serial)
         return link->nexuses[ref.index];
     lose_nexus(link, ref.index);
@@ -84,6 +85,7 @@ static struct link_nexus *find_nexus(struct link *link, struct ring_ref ref)
     struct link_nexus *nexus = link->nexuses[ref.index] = must_alloc(sizeof *nexus);
     nexus->serial = ref.serial;
     nexus->holds = 1;
+    nexus->opened = request->cdb[0] == OPCODE_TEST_UNIT_READY || request->cdb[0] == OPCODE_INQUIRY;
     nexus->authenticated = entry.authenticated;
     nexus->nexus = (struct scsi_nexus){
         .port = link->gateway->port, .session = ++link->gateway->next_session, .resumed = entry.resumed};
@@ -150,10 +152,27 @@ static void carry_out(struct slot *slot, struct lun_request *request)
         scsi_refuse(&request->command,
                     access_lacks_secret(&route->target->access) ? SENSE_BECOMING_READY : SENSE_ACCESS_DENIED);
     } else {
+        if (slot->nexus)
+            slot->nexus->used[route->export->number / 64] |= BIT(route->export->number % 64);
         memcpy(request->pool_id, route->target->site->id, UUID_BYTES);
         request->volume_id = route->export->volume_id;
         route_request(link->gateway, request, route->export->lun);
     }
+}
+
+/* A system tgtd sends its commands while the pools are still being opened. False, with BUSY, after too long.
+ */
+static bool await_serving(struct gateway *gateway, struct scsi_command *command)
+{
+    if (gateway->serving)
+        return true;
+    uint64_t began = sched_now(gateway->options.sched);
+    while (!gateway->serving && !gateway->stopping &&
+           waitq_wait_until(&gateway->changed, began + SCSI_HOLD_MAX))
+        continue;
+    command->waited += sched_now(gateway->options.sched) - began;
+    command->status = gateway->serving ? SCSI_GOOD : SCSI_BUSY;
+    return gateway->serving;
 }
 
 static void serve(void *argument)
@@ -172,10 +191,11 @@ static void serve(void *argument)
     request.command.data_bytes = entry->data_bytes;
     memcpy(request.command.cdb, entry->cdb, SCSI_CDB_BYTES);
     gateway->commands_active++;
-    while (!gateway->serving && !gateway->stopping)
-        waitq_wait(&gateway->changed);
+    request.command.waited = entry->waited_seconds * SECOND;
+    bool serving = await_serving(gateway, &request.command);
     if (!link->closed) {
-        carry_out(slot, &request);
+        if (serving)
+            carry_out(slot, &request);
         reply(slot, &request.command);
     }
     gateway->commands_active--;
@@ -208,7 +228,7 @@ static const char *take(struct link *link, const struct ring_request *entry)
         return NULL;
     }
     if (entry->kind == RING_COMMAND) {
-        slot->nexus = find_nexus(link, entry->nexus);
+        slot->nexus = find_nexus(link, entry);
         if (!slot->nexus)
             return "a command comes from no session";
         slot->nexus->holds++;

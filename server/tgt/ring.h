@@ -31,6 +31,8 @@
 #define RING_ENV_BATCHING "REO_TGT_BATCHING"
 /* Marks an entry in tgt's address list as an initiator name that is required as well as an address. */
 #define RING_REQUIRED_NAME "name:"
+/* The --bsopts by which reod tells its own tgtd which units are of one pool. */
+#define RING_POOL_OPTION "pool="
 
 enum ring_descriptor {
     RING_FD_MEMORY,
@@ -49,14 +51,18 @@ enum ring_kind {
     RING_NEXUS_LOST, /* names only a nexus */
 };
 
-/* An entry of a table. The serial, never 0, tells the users of one index apart. */
+/*
+ * An entry of a table. The serial, never 0, tells the users of one index apart. The low 16 bits of a nexus's
+ * are tgt's number for the session.
+ */
 struct ring_ref {
     uint32_t index, serial;
 };
 
 struct ring_request {
     uint32_t slot;
-    uint16_t kind, direction;
+    uint16_t kind;
+    uint8_t direction, waited_seconds; /* in the plugin */
     struct ring_ref unit, nexus;
     uint32_t data_page, data_bytes;
     uint8_t cdb[SCSI_CDB_BYTES];

@@ -5,7 +5,7 @@
 static struct export *by_number(const struct target *target, const char *text)
 {
     char *end;
-    unsigned long number = strtoul(text, &end, 10);
+    unsigned long number = strtoul(text, &end, 10) & ~(unsigned long)TARGET_LUN_FLAT;
     for (size_t i = 0; !*end && i < target->export_count; i++)
         if (target->exports[i].number == number)
             return &target->exports[i];
@@ -51,8 +51,17 @@ void route_find(struct gateway *gateway, const char *path, bool private, struct 
 
 void route_not_ready(struct gateway *gateway, struct scsi_command *command)
 {
-    fiber_sleep(gateway->options.sched, SCSI_RETRY_DELAY);
-    scsi_refuse(command, SENSE_BECOMING_READY);
+    uint64_t generation = gateway->generation;
+    bool coming = gateway_awaits_pool(gateway);
+    do {
+        fiber_sleep(gateway->options.sched, SCSI_RETRY_DELAY);
+        command->waited += SCSI_RETRY_DELAY;
+    } while (coming && command->waited < SCSI_HOLD_MAX && generation == gateway->generation &&
+             !gateway->stopping);
+    if (coming)
+        command->status = SCSI_BUSY;
+    else
+        scsi_refuse(command, SENSE_BECOMING_READY);
 }
 
 static void lose_nexus(const struct site *site, const struct scsi_nexus *nexus)

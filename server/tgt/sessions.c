@@ -1,6 +1,6 @@
 /* Who is connected. The private tgtd is asked each time, so a logout counts at once. */
 #include "mgmt/common/text.h"
-#include "server/tgt/state.h"
+#include "server/tgt/link.h"
 
 #include <stdio.h>
 
@@ -63,12 +63,12 @@ static bool concerns(const struct search *search, const struct export *export)
     return volume && volume_info(volume)->parent_id == search->volume_id;
 }
 
-static void add(struct search *search, const struct target *target, const char *initiator,
+static void add(struct search *search, const struct target *target, unsigned lun, const char *initiator,
                 const char *address, uint64_t id)
 {
     search->sessions = must_realloc(search->sessions, (search->count + 1) * sizeof *search->sessions);
     struct session_info *session = &search->sessions[search->count++];
-    *session = (struct session_info){.id = id};
+    *session = (struct session_info){.id = id, .lun = lun};
     text_copy(session->pool, sizeof session->pool, target->site->name);
     text_copy(session->target, sizeof session->target, target->name);
     text_copy(session->iqn, sizeof session->iqn, target->iqn);
@@ -76,15 +76,31 @@ static void add(struct search *search, const struct target *target, const char *
     copy_printable(session->address, sizeof session->address, address);
 }
 
-/* With a nexus, only units that it has used count. */
-static bool reaches(const struct search *search, const struct target *target, const struct scsi_nexus *nexus)
+/* The first LUN that the search concerns and, with a nexus, that this has used; or 0. */
+static unsigned reaches(const struct search *search, const struct target *target,
+                        const struct scsi_nexus *nexus, const uint64_t *used)
 {
     for (size_t i = 0; i < target->export_count; i++) {
         const struct export *export = &target->exports[i];
-        if (concerns(search, export) && (!nexus || (export->lun && lun_knows(export->lun, nexus))))
-            return true;
+        bool commanded = used && (used[export->number / 64] & BIT(export->number % 64));
+        if (concerns(search, export) &&
+            (!nexus || commanded || (export->lun && lun_knows(export->lun, nexus))))
+            return export->number;
     }
-    return false;
+    return 0;
+}
+
+/*
+ * A session that has reconnected has the LUNs of the one before it open, however long they lie idle. So it
+ * is taken to use only what it has sent commands if it began as a new one does.
+ */
+static void add_connection(struct search *search, const struct target *target,
+                           const struct connection *connection)
+{
+    const struct link_nexus *nexus = links_find_session(search->site->gateway, connection->session);
+    unsigned lun = nexus ? reaches(search, target, &nexus->nexus, nexus->used) : 0;
+    if (lun || !search->volume_id || !nexus || !nexus->opened)
+        add(search, target, lun, connection->initiator, connection->address, connection->session);
 }
 
 static int add_private(struct search *search, const struct target *target)
@@ -96,7 +112,7 @@ static int add_private(struct search *search, const struct target *target)
                    ? connections_list(search->site->gateway, presence->tid, &connections, &count)
                    : 0;
     for (size_t i = 0; i < count; i++)
-        add(search, target, connections[i].initiator, connections[i].address, connections[i].session);
+        add_connection(search, target, &connections[i]);
     free(connections);
     return code;
 }
@@ -104,9 +120,11 @@ static int add_private(struct search *search, const struct target *target)
 static void add_foreign(void *argument, const struct scsi_nexus *nexus)
 {
     struct search *search = argument;
-    LIST_EACH (struct target, target, &search->site->targets, link)
-        if (reaches(search, target, nexus))
-            add(search, target, nexus->name, nexus->address, (uint32_t)nexus->session);
+    LIST_EACH (struct target, target, &search->site->targets, link) {
+        unsigned lun = reaches(search, target, nexus, NULL);
+        if (lun)
+            add(search, target, lun, nexus->name, nexus->address, (uint32_t)nexus->session);
+    }
 }
 
 /* The id keeps the sessions of different gateways apart. */
@@ -121,7 +139,7 @@ static void add_remote(void *argument, const struct scsi_nexus *nexus, uint64_t 
     for (size_t i = 0; i < search->count; i++)
         if (search->sessions[i].id == id && !strcmp(search->sessions[i].iqn, target->iqn))
             return;
-    add(search, target, nexus->name, nexus->address, id);
+    add(search, target, export->number, nexus->name, nexus->address, id);
 }
 
 /* Needs the lock. The caller frees search->sessions, unless it fails. */
@@ -130,7 +148,7 @@ static int find(struct search *search, struct error *err)
     struct gateway *gateway = search->site->gateway;
     bool exported = false;
     LIST_EACH (struct target, target, &search->site->targets, link) {
-        if (!reaches(search, target, NULL))
+        if (!reaches(search, target, NULL, NULL))
             continue;
         exported = true;
         if (add_private(search, target)) {
@@ -150,9 +168,13 @@ static int find(struct search *search, struct error *err)
 static int refuse(const struct session_info *sessions, size_t count, const char *action, struct error *err)
 {
     char names[sizeof err->message] = "";
-    for (size_t i = 0; i < count && i < GUARD_NAMES_MAX; i++)
-        snprintf(names + strlen(names), sizeof names - strlen(names), "%s%s (%s)", i ? ", " : "",
-                 sessions[i].initiator, sessions[i].address);
+    for (size_t i = 0; i < count && i < GUARD_NAMES_MAX; i++) {
+        char lun[32] = "perhaps any LUN";
+        if (sessions[i].lun)
+            snprintf(lun, sizeof lun, "LUN %u", sessions[i].lun);
+        snprintf(names + strlen(names), sizeof names - strlen(names), "%s%s (%s) on %s of target %s",
+                 i ? ", " : "", sessions[i].initiator, sessions[i].address, lun, sessions[i].target);
+    }
     if (count > GUARD_NAMES_MAX)
         snprintf(names + strlen(names), sizeof names - strlen(names), " and %zu more",
                  count - GUARD_NAMES_MAX);
@@ -177,6 +199,17 @@ int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, 
     }
     free(search.sessions);
     return code;
+}
+
+bool sessions_any(const struct site *site, const struct target *target)
+{
+    struct search search = {.site = site};
+    bool any = add_private(&search, target) != 0;
+    links_each_foreign(site->gateway, add_foreign, &search);
+    for (size_t i = 0; i < search.count; i++)
+        any |= !strcmp(search.sessions[i].iqn, target->iqn);
+    free(search.sessions);
+    return any;
 }
 
 int gateway_sessions(struct gateway *gateway, struct pool *pool, struct session_info **sessions,

@@ -20,6 +20,59 @@ struct site *site_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES])
     return NULL;
 }
 
+/* In between, the site stays as it is, and the other pools' targets may change. */
+static void step_aside(struct site *site)
+{
+    site->stepped_aside = true;
+    turnstile_leave(&site->gateway->lock);
+}
+
+static void step_back(struct site *site)
+{
+    turnstile_enter(&site->gateway->lock);
+    site->stepped_aside = false;
+    waitq_wake(&site->gateway->changed);
+}
+
+/* Call it with the lock. True if it had to wait, after which the site may be gone. */
+static bool wait_for_site(struct site *site)
+{
+    if (!site || !site->stepped_aside)
+        return false;
+    struct gateway *gateway = site->gateway;
+    turnstile_leave(&gateway->lock);
+    waitq_wait(&gateway->changed);
+    turnstile_enter(&gateway->lock);
+    return true;
+}
+
+struct site *site_lock(struct gateway *gateway, const struct pool *pool)
+{
+    turnstile_enter(&gateway->lock);
+    while (wait_for_site(site_of(gateway, pool)))
+        continue;
+    return site_of(gateway, pool);
+}
+
+static struct site *site_lock_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES])
+{
+    turnstile_enter(&gateway->lock);
+    while (wait_for_site(site_by_id(gateway, id)))
+        continue;
+    return site_by_id(gateway, id);
+}
+
+int site_put_record(struct site *site, enum record_kind kind, uint64_t id, const struct encoder *record,
+                    struct error *err)
+{
+    if (site->read_only)
+        return 0;
+    step_aside(site);
+    int code = record_put(site->pool, kind, id, record->bytes, record->used, err);
+    step_back(site);
+    return code;
+}
+
 struct target *target_by_name(const struct site *site, const char *name)
 {
     LIST_EACH (struct target, target, &site->targets, link)
@@ -86,7 +139,17 @@ int export_open(struct site *site, struct export *export, struct error *err)
     struct volume *volume = volume_by_id(site->pool, export->volume_id);
     if (!volume)
         return error_set(err, ENOENT, "its volume is gone");
-    return lun_open(&host, volume, &export->lun, err);
+    step_aside(site);
+    int code = lun_open(&host, volume, &export->lun, err);
+    step_back(site);
+    return code;
+}
+
+void export_close(struct site *site, struct lun *lun)
+{
+    step_aside(site);
+    lun_close(lun);
+    step_back(site);
 }
 
 void site_replace(struct site *site, struct target *old, struct target *target)
@@ -177,11 +240,13 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
     struct list targets;
     list_init(&targets);
     pool_status(pool, &status);
-    turnstile_enter(&gateway->lock);
-    bool mirrored = site_by_id(gateway, status.id);
+    bool mirrored = site_lock_by_id(gateway, status.id);
     struct site *site = site_for(gateway, status.id, status.name);
     REQUIRE(!site->pool);
+    step_aside(site);
     int code = load_targets(site, pool, &targets, err);
+    code = code ? code : numbers_load(site, pool, &targets, err);
+    step_back(site);
     if (code) {
         error_context(err, "cannot read the targets of %s", status.name);
         targets_free(&targets);
@@ -214,7 +279,7 @@ static void close_units(struct site *site)
     site->pool = NULL;
     site->executes = false;
     for (size_t i = 0; i < count; i++)
-        lun_close(luns[i]);
+        export_close(site, luns[i]);
     free(luns);
 }
 
@@ -228,6 +293,7 @@ void site_remove(struct site *site)
     close_units(site);
     targets_free(&site->targets);
     list_remove(&site->link);
+    free(site->freed);
     free(site);
     gateway->generation++;
     presences_settle(gateway);
@@ -235,8 +301,7 @@ void site_remove(struct site *site)
 
 static void with_site(struct gateway *gateway, const struct pool *pool, void (*change)(struct site *site))
 {
-    turnstile_enter(&gateway->lock);
-    struct site *site = site_of(gateway, pool);
+    struct site *site = site_lock(gateway, pool);
     if (site)
         change(site);
     turnstile_leave(&gateway->lock);
@@ -274,8 +339,7 @@ void target_forget_secrets(struct gateway *gateway, struct pool *pool)
 
 void gateway_unmirror(struct gateway *gateway, const uint8_t pool_id[UUID_BYTES], bool destroyed)
 {
-    turnstile_enter(&gateway->lock);
-    struct site *site = site_by_id(gateway, pool_id);
+    struct site *site = site_lock_by_id(gateway, pool_id);
     if (site && !site->pool) {
         if (destroyed)
             secrets_delete_all(site);
@@ -323,8 +387,7 @@ int gateway_mirror(struct gateway *gateway, const void *bytes, size_t length, st
     struct description description;
     if (!description_decode(&(struct decoder){.bytes = bytes, .size = length}, &description))
         return error_set(err, EINVAL, "they are described in a form that this version cannot read");
-    turnstile_enter(&gateway->lock);
-    const struct site *site = site_by_id(gateway, description.id);
+    const struct site *site = site_lock_by_id(gateway, description.id);
     int code = site && site->pool ? error_set(err, EBUSY, "%s is open here", site->name) : 0;
     if (!code)
         mirror(gateway, &description);

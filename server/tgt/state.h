@@ -3,8 +3,8 @@
  *
  * A site's targets say what should be; a presence says what tgtd has. Changes go to the pool first, then to
  * the targets, and presence.c makes tgtd follow, again after every restart. One fiber at a time makes
- * changes, and holds `lock` for that. Others may keep a pointer to a target or an export only while
- * `generation` stays the same.
+ * changes, and holds `lock` for that; it lets go while it waits for a pool, and keeps just that site. Others
+ * may keep a pointer to a target or an export only while `generation` stays the same.
  */
 #pragma once
 
@@ -34,6 +34,15 @@ struct target {
     struct access access;
     struct export *exports; /* in order of number */
     size_t export_count;
+    uint64_t unseen_until; /* its sessions were cut, and initiators may be on their way back */
+};
+
+/* A LUN number that a volume has had. */
+struct freed {
+    uint64_t iqn_hash, volume_id;
+    unsigned number;
+    bool known;   /* a session may have outlived the export */
+    bool watched; /* and if so, it is still logged in here. Not stored */
 };
 
 /* A pool whose targets are served. */
@@ -47,7 +56,10 @@ struct site {
     bool executes;     /* its units are open */
     struct list targets;
     uint64_t next_id;
-    char problem[512]; /* a record or a unit that could not be loaded */
+    struct freed *freed; /* oldest first */
+    size_t freed_count;
+    bool stepped_aside; /* the fiber that changes it waits for its pool, without the lock */
+    char problem[512];  /* a record or a unit that could not be loaded */
 };
 
 struct presence {
@@ -88,6 +100,7 @@ struct gateway {
 };
 
 /* gateway.c */
+bool gateway_awaits_pool(const struct gateway *gateway);
 void gateway_event(struct gateway *gateway, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 /* listening.c. Both wait. */
@@ -118,6 +131,24 @@ void *description_encode(const struct site *site, size_t *length);
 /* After a success, the caller frees its targets. */
 bool description_decode(struct decoder *in, struct description *description);
 
+/* numbers.c. All but the last wait. */
+/* `targets` are those that the pool records. */
+int numbers_load(struct site *site, struct pool *pool, struct list *targets, struct error *err);
+/* Checks the number of a new export, or picks one if that is 0. `target` is new, or a copy of `old`. */
+int numbers_choose(const struct site *site, const struct target *target, const struct target *old,
+                   struct export *export, bool force, struct error *err);
+/* Call it before the export goes. */
+int numbers_free(struct site *site, const struct target *target, const struct export *export,
+                 struct error *err);
+/* The target's sessions have been cut, and may come back. */
+void numbers_lose_sight(struct site *site, struct target *target);
+
+/* targets.c */
+uint64_t target_hash(uint64_t hash, const char *text);
+/* "VOL", or a snapshot's two names with `separator` between them. Returns `text`. */
+const char *volume_path(const struct site *site, const struct volume *volume, char separator,
+                        char text[2 * NAME_BYTES]);
+
 /* secrets.c. These do not wait. */
 void secret_load(const struct site *site, struct access *access);
 /* Picks a secret_id if it has none. */
@@ -132,7 +163,12 @@ struct site *site_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES]);
 struct target *target_by_name(const struct site *site, const char *name);
 /* `target` may be NULL. */
 struct export *export_by_volume(const struct site *site, uint64_t volume_id, struct target **target);
-/* Waits. */
+/* Waits. Takes the lock, at a time when no other fiber is changing the pool's site. NULL if it has none. */
+struct site *site_lock(struct gateway *gateway, const struct pool *pool);
+/* These three wait for the pool, which may be stalled, and let go of the lock meanwhile. */
+int site_put_record(struct site *site, enum record_kind kind, uint64_t id, const struct encoder *record,
+                    struct error *err);
+void export_close(struct site *site, struct lun *lun);
 int export_open(struct site *site, struct export *export, struct error *err);
 /* Puts `target` in the place of `old`, which it frees, and leaves units alone. Either may be NULL. */
 void site_replace(struct site *site, struct target *old, struct target *target);
@@ -163,8 +199,12 @@ int connections_list(struct gateway *gateway, int tid, struct connection **conne
 /* Waits. gateway_guard for a caller that has the lock; a volume_id of 0 means the whole pool. */
 int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, const char *action,
                    struct error *err);
+/* Waits, with the lock. Whether a session is logged in to the target here, or that cannot be told. */
+bool sessions_any(const struct site *site, const struct target *target);
 
 /* link.c */
+struct link_nexus;
+
 int links_listen(struct gateway *gateway, struct error *err);
 /* Stops listening and closes every link; their fibers are in gateway->fibers. */
 void links_close(struct gateway *gateway);
@@ -172,6 +212,8 @@ void links_close_private(struct gateway *gateway);
 void links_note_missing(struct gateway *gateway, bool missing);
 /* Whether the private tgtd's plugin has connected. */
 bool links_have_private(const struct gateway *gateway);
+/* The session of the private tgtd that has that number there. NULL until it sends a command. */
+const struct link_nexus *links_find_session(const struct gateway *gateway, uint64_t session);
 /* Calls `each` for the sessions that come through another tgtd. */
 void links_each_foreign(struct gateway *gateway, void (*each)(void *argument, const struct scsi_nexus *nexus),
                         void *argument);
@@ -190,5 +232,5 @@ void route_find(struct gateway *gateway, const char *path, bool private, struct 
                 struct route *route);
 /* Waits. `lun` may be NULL; it saves looking the unit up. */
 void route_request(struct gateway *gateway, struct lun_request *request, struct lun *lun);
-/* Waits. The answer while a unit leads nowhere. */
+/* Waits. The answer while a unit leads nowhere. It is held while a pool may yet come. */
 void route_not_ready(struct gateway *gateway, struct scsi_command *command);

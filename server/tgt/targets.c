@@ -7,22 +7,28 @@
 
 #define IQN_PREFIX "iqn.2026-01.local.reo:"
 
+uint64_t target_hash(uint64_t hash, const char *text)
+{
+    for (const char *at = text; *at; at++)
+        hash = mix_u64(hash + (uint8_t)*at);
+    return hash;
+}
+
 /* Names are folded to fit an IQN, so a hash keeps them apart, and the pools of different machines too. */
 static void make_iqn(const struct site *site, struct target *target)
 {
     uint64_t hash = 0;
     for (size_t i = 0; i < UUID_BYTES; i++)
         hash = mix_u64(hash + site->id[i]);
-    for (const char *at = target->name; *at; at++)
-        hash = mix_u64(hash + (uint8_t)*at);
+    hash = target_hash(hash, target->name);
     snprintf(target->iqn, sizeof target->iqn, IQN_PREFIX "%s.%s.%08" PRIx32, site->name, target->name,
              (uint32_t)hash);
     for (char *at = target->iqn; *at; at++)
         *at = *at == '_' ? '-' : (char)tolower((uint8_t)*at);
 }
 
-static const char *volume_path(const struct site *site, const struct volume *volume, char separator,
-                               char text[2 * NAME_BYTES])
+const char *volume_path(const struct site *site, const struct volume *volume, char separator,
+                        char text[2 * NAME_BYTES])
 {
     const struct volume_info *info = volume_info(volume);
     const struct volume *parent = info->parent_id ? volume_by_id(site->pool, info->parent_id) : NULL;
@@ -59,14 +65,13 @@ static int check_chap_user(const struct site *own, const struct target *changed,
     return 0;
 }
 
-static int put_record(const struct site *site, const struct target *target, struct error *err)
+static int put_record(struct site *site, const struct target *target, struct error *err)
 {
     struct encoder out = {.bytes = must_alloc(RECORD_BYTES_MAX), .size = RECORD_BYTES_MAX};
     if (target->export_count)
         target_encode(&out, target, false);
     REQUIRE(!out.failed);
-    int code =
-        site->read_only ? 0 : record_put(site->pool, RECORD_TARGET, target->id, out.bytes, out.used, err);
+    int code = site_put_record(site, RECORD_TARGET, target->id, &out, err);
     free(out.bytes);
     return code;
 }
@@ -90,6 +95,10 @@ static int commit(struct site *site, struct target *old, struct target *target, 
     }
     if (code)
         return code;
+    if (target && old && !access_equal(&old->access, access)) /* it may close sessions */
+        numbers_lose_sight(site, target);
+    else if (target && old)
+        target->unseen_until = old->unseen_until;
     site_replace(site, old, target);
     site_announce(site);
     return 0;
@@ -97,8 +106,7 @@ static int commit(struct site *site, struct target *old, struct target *target, 
 
 static int lock_site(struct gateway *gateway, struct pool *pool, struct site **site, struct error *err)
 {
-    turnstile_enter(&gateway->lock);
-    *site = site_of(gateway, pool);
+    *site = site_lock(gateway, pool);
     return *site ? 0 : error_set(err, ESHUTDOWN, "the pool is being closed");
 }
 
@@ -130,24 +138,14 @@ static int export_again(const struct target *target, const struct export *export
     return EEXIST;
 }
 
-/* Makes room for it in the right place, and gives that. */
-static int insert_export(struct target *target, struct export export, struct export **inserted,
-                         struct error *err)
+static void insert_export(struct target *target, struct export export)
 {
     size_t at = 0;
-    while (at < target->export_count && (export.number ? target->exports[at].number < export.number
-                                                       : target->exports[at].number == at + 1))
+    while (at < target->export_count && target->exports[at].number < export.number)
         at++;
-    export.number = export.number ? export.number : at + 1;
-    if (export.number > TARGET_LUN_MAX)
-        return error_set(err, EINVAL, "a target has LUNs 1 to %d", TARGET_LUN_MAX);
-    if (at < target->export_count && target->exports[at].number == export.number)
-        return error_set(err, EEXIST, "LUN %u of target %s is taken", export.number, target->name);
     target->exports = must_realloc(target->exports, (target->export_count + 1) * sizeof export);
     memmove(target->exports + at + 1, target->exports + at, (target->export_count++ - at) * sizeof export);
-    *inserted = &target->exports[at];
-    **inserted = export;
-    return 0;
+    target->exports[at] = export;
 }
 
 static struct target *new_target(struct site *site, const struct volume *volume, const char *name)
@@ -175,16 +173,16 @@ static int add_export(struct site *site, const struct volume *volume, const stru
     struct target *target = old ? target_clone(old) : new_target(site, volume, request->target);
     int code =
         old ? keep_access(old, &request->access, err) : access_apply(&target->access, &request->access, err);
-    code = code ? code : insert_export(target, wanted, &export, err);
-    code = code ? code : export_open(site, export, err);
+    code = code ? code : numbers_choose(site, target, old, &wanted, request->force, err);
+    code = code ? code : export_open(site, &wanted, err);
     if (code) {
         target_free(target);
         return code;
     }
-    struct lun *lun = export->lun;
+    insert_export(target, wanted);
     code = commit(site, old, target, err);
     if (code)
-        lun_close(lun);
+        export_close(site, wanted.lun);
     return code;
 }
 
@@ -213,6 +211,7 @@ static int remove_export(struct site *site, const struct volume *volume, bool fo
         return error_set(err, ENOENT, "%s/%s is not exported", site->name, path);
     snprintf(action, sizeof action, "unexport %s/%s", site->name, path);
     int code = force ? 0 : sessions_guard(site, export->volume_id, false, action, err);
+    code = code ? code : numbers_free(site, old, export, err);
     if (code)
         return code;
     size_t at = export - old->exports;
@@ -221,7 +220,7 @@ static int remove_export(struct site *site, const struct volume *volume, bool fo
     memmove(target->exports + at, target->exports + at + 1, (--target->export_count - at) * sizeof *export);
     code = commit(site, old, target, err);
     if (!code && lun)
-        lun_close(lun);
+        export_close(site, lun);
     return code;
 }
 

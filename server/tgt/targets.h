@@ -9,6 +9,8 @@
 
 #define TARGET_RULES_MAX 128 /* of each kind */
 #define TARGET_LUN_MAX 1023  /* LUN 0 is tgt's controller */
+#define TARGET_LUN_PLAIN_MAX 255
+#define TARGET_LUN_FLAT 0x4000 /* is added to a higher number in its address, and so in its URL */
 #define CHAP_USER_BYTES 224
 #define URL_BYTES 320
 
@@ -20,12 +22,13 @@ struct access_change {
     const char *const *initiators; /* likewise, iSCSI names */
     size_t initiator_count;
     const char *chap_user;   /* NULL: not given; "" turns CHAP off */
-    const char *chap_secret; /* the secret file's text: a BOM and the line end are dropped. May come alone */
+    const char *chap_secret; /* the secret file's text; see mgmt/common/chap.h. May come alone */
 };
 
 struct export_request {
     const char *target; /* NULL: a new target named after the volume. Made if it does not exist */
-    unsigned lun;       /* 0: the lowest free one */
+    unsigned lun;       /* 0: the one that it had, or else one that no initiator takes for another volume */
+    bool force;         /* give it `lun` even if one may */
     bool read_only;     /* always so for a snapshot */
     struct access_change access;
 };

@@ -118,9 +118,9 @@ int tgtd_admin(struct tgtd *tgtd, struct admin admin, const char *format, ...)
 static void log_line(struct tgtd *tgtd)
 {
     static const char *const routine[] = {
-        "iser_ib_init(", "work_timer_start(", "bs_init(",           "bs_init_signalfd(", "device_mgmt(",
-        "can't adjust",  "Forcing release",   "abort_cmd(",         "abort_task_set(",   "conn_close_admin(",
-        "libibverbs",    "librdmacm",         "still has it nexus",
+        "iser_ib_init(", "work_timer_start(", "bs_init(",           "bs_init_signalfd(",  "device_mgmt(",
+        "can't adjust",  "Forcing release",   "abort_cmd(",         "abort_task_set(",    "conn_close_admin(",
+        "libibverbs",    "librdmacm",         "still has it nexus", "getsockname failed",
     };
     char *line = tgtd->line;
     line[tgtd->line_bytes] = 0;

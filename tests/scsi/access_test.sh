@@ -5,12 +5,6 @@ source "$(dirname "$0")/lib.sh"
 
 SECRET=open-sesame-1234
 
-# export_new VOLUME OPTION...: prints its URL.
-export_new() {
-    ctl volume create "tank/$1" --size 16M >/dev/null
-    query .url volume export "tank/$1" "${@:2}"
-}
-
 admitted() {
     expect_match "$(send "$1" "$2" "$READ_BLOCK")" "$GOOD"
 }
@@ -46,6 +40,29 @@ test_every_kind_of_rule_must_pass() {
     expect_failure 'other access rules' ctl volume export tank/open --target named --allow 127.0.0.1
     expect_failure 'LUN 1 of target named is taken' ctl volume export tank/open --target named --lun 1
     expect_json "$(ctl --json target list)" '.items | length == 3'
+}
+
+test_names_have_no_case_and_secrets_are_taken_whole() {
+    serve mirror 2
+    local url
+    url=$(export_new upper --allow-initiator "${ALICE^^}")
+    admitted "$url" "$ALICE"
+    admitted "${url/iqn.2026/IQN.2026}" "${ALICE^^}"
+    refused "$url" "${BOB^^}"
+    expect_match "$(iscsi-ls -i "${ALICE/alice/Alice}" "${url%/iqn*}")" upper
+    ctl target set tank/vol --allow-initiator "$ALICE" --allow-initiator "${ALICE^^}" >/dev/null
+    expect_equal "$(query '.items[] | select(.name == "vol") | .allow_initiators[]' target list)" "$ALICE"
+    admitted "$URL" "${ALICE/alice/ALICE}"
+    refused "$URL" "$BOB"
+
+    echo " $SECRET " >secret
+    expect_match "$(ctl target set tank/vol --chap-user alice --chap-secret-file secret 2>&1)" 'Warning.*a space'
+    admitted "$(with_chap "$URL" alice " $SECRET ")" "$ALICE"
+    refused "$(with_chap "$URL" alice "$SECRET")" "$ALICE"
+    echo short >secret
+    expect_match "$(export_new short --chap-user bob --chap-secret-file secret 2>&1)" 'Warning.*too short'
+    echo "$SECRET" >secret
+    expect_equal "$(ctl target set tank/short --chap-secret-file secret 2>&1 >/dev/null)" ''
 }
 
 test_new_rules_end_the_sessions_that_they_forbid() {
@@ -119,7 +136,7 @@ test_identity_outlasts_restart_and_rename() {
     ctl volume rename tank/vol tank/renamed >/dev/null
     restart_reod
     expect_equal "$(query .url volume show tank/renamed)" "$URL"
-    expect_equal "$(query .url volume show tank/Db_1)" "${URL%/1}/300"
+    expect_equal "$(query .url volume show tank/Db_1)" "${URL%/1}/$((0x4000 + 300))"
     expect_equal "$(identity "$URL")" "$before"
     ctl snapshot create tank/renamed@then >/dev/null
     ctl snapshot clone tank/renamed@then tank/vol >/dev/null

@@ -20,6 +20,7 @@ static const char usage[] =
     "its\n"
     "                                         input, prints 'STATUS SENSE RESIDUAL DATA'\n"
     "       reo-initiator stall URL NAME      asks for much data, and never reads it\n"
+    "       reo-initiator abort URL NAME      writes, and without waiting aborts that and resets the LUN\n"
     "       reo-initiator crowd URL COUNT LUNS   that many initiators write to LUNs 1 to LUNS all at once, "
     "and\n"
     "                                         then each checks what its neighbour wrote\n";
@@ -98,6 +99,12 @@ static void send_lines(const char *url, const char *name)
     log_out(iscsi);
 }
 
+static void send_all(struct iscsi_context *iscsi)
+{
+    while (iscsi_which_events(iscsi) & POLLOUT)
+        iscsi_service(iscsi, POLLOUT);
+}
+
 static bool on_ethernet;
 
 /* libiscsi calls this one. Loopback's huge segments would give tgtd a send buffer that never fills in
@@ -119,11 +126,37 @@ static _Noreturn void stall(const char *url, const char *name)
     for (int i = 0; i < STALL_READS; i++)
         if (!iscsi_read16_task(iscsi, lun, 0, MIB, 512, 0, 0, 0, 0, 0, NULL, NULL))
             die("cannot read", iscsi);
-    while (iscsi_which_events(iscsi) & POLLOUT)
-        iscsi_service(iscsi, POLLOUT);
+    send_all(iscsi);
     puts("stalled");
     for (;;)
         pause();
+}
+
+static void on_answer(struct iscsi_context *iscsi, int status, void *result, void *unanswered)
+{
+    (void)iscsi, (void)status, (void)result;
+    --*(int *)unanswered;
+}
+
+/* Linux takes these steps when a command times out and its abort does too. */
+static void abort_and_reset(const char *url, const char *name)
+{
+    static uint8_t block[512];
+    int lun, unanswered = 3;
+    struct iscsi_context *iscsi = log_in(url, name, &lun);
+    struct scsi_task *task =
+        iscsi_write16_task(iscsi, lun, 0, block, sizeof block, 512, 0, 0, 0, 0, 0, on_answer, &unanswered);
+    send_all(iscsi);
+    iscsi_task_mgmt_async(iscsi, lun, ISCSI_TM_ABORT_TASK, task->itt, task->cmdsn, on_answer, &unanswered);
+    send_all(iscsi);
+    iscsi_task_mgmt_async(iscsi, lun, ISCSI_TM_LUN_RESET, UINT32_MAX, 0, on_answer, &unanswered);
+    while (unanswered) {
+        struct pollfd fd = {iscsi_get_fd(iscsi), .events = (short)iscsi_which_events(iscsi)};
+        if (poll(&fd, 1, -1) < 0 || iscsi_service(iscsi, fd.revents) != 0)
+            die("the connection broke", iscsi);
+    }
+    scsi_free_scsi_task(task);
+    log_out(iscsi);
 }
 
 static struct {
@@ -217,6 +250,8 @@ int main(int argc, char **argv)
         send_lines(argv[2], argv[3]);
     } else if (argc == 4 && !strcmp(argv[1], "stall")) {
         stall(argv[2], argv[3]);
+    } else if (argc == 4 && !strcmp(argv[1], "abort")) {
+        abort_and_reset(argv[2], argv[3]);
     } else if (argc == 5 && !strcmp(argv[1], "crowd")) {
         crowd.count = strtoul(argv[3], NULL, 10);
         crowd.luns = strtoul(argv[4], NULL, 10);

@@ -61,3 +61,38 @@ sessions_are() {
 tgtd_pid() {
     pgrep -P "${PIDS[$GATEWAY]}" -x tgtd
 }
+
+# export_new VOLUME OPTION...: prints its URL.
+export_new() {
+    ctl volume create "tank/$1" --size 16M >/dev/null
+    query .url volume export "tank/$1" "${@:2}"
+}
+
+# start_flood NAME URL COUNT SIZE: QEMU sends that many writes at once, and ends when all have succeeded.
+start_flood() {
+    start "$1" qemu-img bench -f raw -w -t none -c "$3" -d "$3" -s "$4" "$2"
+}
+
+commands_reach() {
+    local server
+    server=$(curl -fsS -H "Authorization: Bearer $(<"$T/$GATEWAY/token")" "$(<"$T/$GATEWAY/api-url")/v1/server")
+    (($(jq .commands_active <<<"$server") >= $1))
+}
+
+# Commands to the pool "tank" are then held.
+stall_tank() {
+    ctl member pull tank "${DISKS[0]}" >/dev/null
+    ctl member pull tank "${DISKS[1]}" --force >/dev/null
+}
+
+revive_tank() {
+    ctl member insert tank "${DISKS[1]}" >/dev/null
+    ctl member insert tank "${DISKS[0]}" >/dev/null
+}
+
+expect_floods_end() {
+    local name
+    for name; do
+        finish "$name" || fail "$(tail -n 3 "$T/$name.log")"
+    done
+}

@@ -134,6 +134,7 @@ test_system_tgtd() {
         --bsopts "state-dir=$T/reod"
     expect_failure 'invalid request' plain_tgtadm --mode logicalunit --op new --tid 1 --lun 2 --bstype reo -b vol
     plain_tgtadm --mode target --op bind --tid 1 --initiator-address ALL
+    expect_failure LOGICAL_UNIT_NOT_SUPPORTED send "${url%/1}/257" "$ALICE" "$READY"
     start_load "$url"
     expect_failure 'initiators are connected' ctl volume unexport tank/vol
 

@@ -29,13 +29,19 @@ static int take_large(struct arena *arena, unsigned count, unsigned words)
     return -1;
 }
 
+unsigned arena_pages(size_t bytes)
+{
+    unsigned pages = 1;
+    while (pages * PAGE_BYTES < bytes)
+        pages += min_u64(pages, 64);
+    return pages;
+}
+
 int arena_take(struct arena *arena, size_t bytes, unsigned limit)
 {
     if (bytes > SCSI_TRANSFER_BYTES_MAX)
         return -1;
-    unsigned pages = 1;
-    while (pages * PAGE_BYTES < bytes)
-        pages += min_u64(pages, 64);
+    unsigned pages = arena_pages(bytes);
     int page = pages < 64 ? take_small(arena, pages, limit / 64) : take_large(arena, pages / 64, limit / 64);
     if (page >= 0)
         arena->lengths[page] = pages;

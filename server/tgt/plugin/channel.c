@@ -12,7 +12,6 @@
 #include <unistd.h>
 
 #define TICK (500 * MILLISECOND)
-#define WAIT_SECONDS_MAX 20 /* less than initiators wait before they abort a command */
 
 static struct list channels = {&channels, &channels};
 static time_t now; /* monotonic, as of the last tick */
@@ -29,23 +28,45 @@ static uint8_t *command_buffer(const struct tgt_command *command)
     return (uint8_t *)(uintptr_t)(command->direction == TGT_WRITE ? command->out : command->in).address;
 }
 
-/* False if there is no room yet. */
-static bool place_data(struct channel *channel, struct request *request)
+/* Meaningless for a buffer outside the ring, but then beyond its pages. */
+static size_t page_of_buffer(const struct channel *channel, const struct request *request)
+{
+    return ((uintptr_t)command_buffer(request->command) - (uintptr_t)channel->ring->data) / PAGE_BYTES;
+}
+
+/* Takes what a command needs of the ring, until vacate. False if there is no room yet. */
+static bool place(struct channel *channel, struct request *request)
 {
     struct ring_request *entry = &request->entry;
-    if (!entry->data_bytes)
-        return true;
-    uint8_t *buffer = command_buffer(request->command);
-    size_t offset = (uintptr_t)buffer - (uintptr_t)channel->ring->data;
-    request->copied = offset >= sizeof channel->ring->data;
-    int page = request->copied ? arena_take(&channel->arena, entry->data_bytes, RING_DATA_PAGES)
-                               : (int)(offset / PAGE_BYTES);
-    if (page < 0)
-        return false;
-    entry->data_page = page;
-    if (request->copied && entry->direction == SCSI_DATA_OUT)
-        memcpy(channel->ring->data + page, buffer, entry->data_bytes);
+    if (request->copied) {
+        int page = arena_take(&channel->arena, entry->data_bytes, RING_DATA_PAGES);
+        if (page < 0)
+            return false;
+        entry->data_page = page;
+        queue_charge(request->unit->pool, request->nexus, HELD_PAGES, channel->arena.lengths[page]);
+        if (entry->direction == SCSI_DATA_OUT)
+            memcpy(channel->ring->data + page, command_buffer(request->command), entry->data_bytes);
+    } else if (entry->data_bytes) {
+        entry->data_page = page_of_buffer(channel, request);
+    }
+    queue_charge(request->unit->pool, request->nexus, HELD_SLOTS, 1);
+    /* A system tgtd may be talking to an earlier reod, which would take this for a malformed request. */
+    entry->waited_seconds = channel->private ? min_u64(now - request->queued, UINT8_MAX) : 0;
     return true;
+}
+
+static void vacate(struct channel *channel, struct request *request)
+{
+    const struct ring_request *entry = &request->entry;
+    channel->slots[entry->slot] = NULL;
+    channel->free_slots[channel->free_count++] = entry->slot;
+    if (request->command)
+        queue_charge(request->unit->pool, request->nexus, HELD_SLOTS, -1);
+    if (request->copied) {
+        queue_charge(request->unit->pool, request->nexus, HELD_PAGES,
+                     -channel->arena.lengths[entry->data_page]);
+        arena_give(&channel->arena, entry->data_page);
+    }
 }
 
 static void publish(struct channel *channel, struct request *request)
@@ -65,11 +86,11 @@ static void publish(struct channel *channel, struct request *request)
     channel->unannounced_bytes += request->entry.data_bytes;
 }
 
-static void pump(struct channel *channel)
+void channel_pump(struct channel *channel)
 {
-    while (channel->ring && channel->free_count && !list_empty(&channel->waiting) &&
-           place_data(channel, CONTAINER_OF(channel->waiting.next, struct request, link)))
-        publish(channel, CONTAINER_OF(list_pop(&channel->waiting), struct request, link));
+    for (struct request *request;
+         channel->ring && channel->free_count && (request = queue_take(channel, place));)
+        publish(channel, request);
     if (!channel->deferred || channel->unannounced >= RING_BATCH_ENTRIES ||
         channel->unannounced_bytes >= RING_BATCH_BYTES)
         channel_flush(channel);
@@ -78,8 +99,10 @@ static void pump(struct channel *channel)
 void channel_send(struct channel *channel, struct request *request)
 {
     request->queued = now;
-    list_append(&channel->waiting, &request->link);
-    pump(channel);
+    request->copied = request->entry.data_bytes &&
+                      (!channel->private || page_of_buffer(channel, request) >= RING_DATA_PAGES);
+    queue_add(channel, request, false);
+    channel_pump(channel);
 }
 
 static void take_reply(struct channel *channel, const struct ring_reply *reply)
@@ -88,14 +111,10 @@ static void take_reply(struct channel *channel, const struct ring_reply *reply)
     if (!request)
         return;
     const struct ring_request *entry = &request->entry;
-    channel->slots[reply->slot] = NULL;
-    channel->free_slots[channel->free_count++] = reply->slot;
-    if (request->copied) {
-        if (entry->direction == SCSI_DATA_IN)
-            memcpy(command_buffer(request->command), channel->ring->data + entry->data_page,
-                   min_u64(reply->wanted_bytes, entry->data_bytes));
-        arena_give(&channel->arena, entry->data_page);
-    }
+    if (request->copied && entry->direction == SCSI_DATA_IN)
+        memcpy(command_buffer(request->command), channel->ring->data + entry->data_page,
+               min_u64(reply->wanted_bytes, entry->data_bytes));
+    vacate(channel, request);
     request_finish(request, reply);
 }
 
@@ -110,7 +129,7 @@ static void on_replies(int fd, int events, void *data)
         struct ring_reply reply = channel->ring->replies[channel->reply_head++ % RING_SLOTS];
         take_reply(channel, &reply);
     }
-    pump(channel);
+    channel_pump(channel);
 }
 
 static void close_descriptors(struct channel *channel)
@@ -129,12 +148,14 @@ static void on_hangup(int fd, int events, void *data)
         _exit(1); /* tgt's buffers lie in the ring, and reod starts another tgtd */
     log_error("reo: reod in %s has gone; commands wait for it\n", channel->directory);
     on_replies(channel->fds[RING_FD_REPLIES], 0, channel);
-    for (unsigned slot = 0; slot < RING_SLOTS; slot++)
-        if (channel->slots[slot]) {
-            channel->slots[slot]->queued = now;
-            list_append(channel->waiting.next, &channel->slots[slot]->link);
-            channel->slots[slot] = NULL;
-        }
+    for (unsigned slot = 0; slot < RING_SLOTS; slot++) {
+        struct request *request = channel->slots[slot];
+        if (!request)
+            continue;
+        vacate(channel, request);
+        request->queued = now;
+        queue_add(channel, request, true);
+    }
     LIST_EACH (struct unit, unit, &channel->units, link)
         if (channel->ring->units[unit->ref.index].serial == unit->ref.serial)
             unit->entry.pin = channel->ring->units[unit->ref.index].pin;
@@ -202,12 +223,20 @@ static void connect_channel(struct channel *channel)
     }
     channel->ring = ring;
     channel->request_tail = channel->reply_head = 0;
-    memset(channel->arena.used, 0, sizeof channel->arena.used);
     for (channel->free_count = 0; channel->free_count < RING_SLOTS; channel->free_count++)
         channel->free_slots[channel->free_count] = RING_SLOTS - 1 - channel->free_count;
     REQUIRE(tgt_event_add(channel->socket, EPOLLIN, on_hangup, channel) == 0);
     REQUIRE(tgt_event_add(channel->fds[RING_FD_REPLIES], EPOLLIN, on_replies, channel) == 0);
-    pump(channel);
+    channel_pump(channel);
+}
+
+static void set_aside(struct list *waiting, struct list *overdue)
+{
+    LIST_EACH (struct request, request, waiting, link)
+        if (now - request->queued >= (time_t)(SCSI_HOLD_MAX / SECOND) || request->aborts) {
+            queue_remove(request);
+            list_append(overdue, &request->link);
+        }
 }
 
 /* Ending a command may make tgt queue others, so the overdue ones are first set aside. */
@@ -215,11 +244,10 @@ static void expire(struct channel *channel)
 {
     struct list overdue;
     list_init(&overdue);
-    LIST_EACH (struct request, request, &channel->waiting, link)
-        if (now - request->queued > WAIT_SECONDS_MAX && (request->command || !channel->ring)) {
-            list_remove(&request->link);
-            list_append(&overdue, &request->link);
-        }
+    if (!channel->ring)
+        set_aside(&channel->notices, &overdue);
+    LIST_EACH (struct unit, unit, &channel->units, link)
+        set_aside(&unit->waiting, &overdue);
     for (struct list *node; (node = list_pop(&overdue));)
         request_finish(CONTAINER_OF(node, struct request, link), &(struct ring_reply){.status = SCSI_BUSY});
 }
@@ -241,8 +269,9 @@ static void on_tick(int fd, int events, void *data)
     if (!channel->ring && !list_empty(&channel->units))
         connect_channel(channel);
     units_sweep(channel);
+    aborts_collect(channel);
     expire(channel);
-    pump(channel);
+    channel_pump(channel);
 }
 
 struct channel *channel_for(const char *state_dir)
@@ -253,7 +282,9 @@ struct channel *channel_for(const char *state_dir)
     struct channel *channel = must_alloc(sizeof *channel);
     channel->directory = strdup(state_dir);
     REQUIRE(channel->directory);
-    list_init(&channel->waiting);
+    list_init(&channel->notices);
+    list_init(&channel->turns);
+    list_init(&channel->pools);
     list_init(&channel->units);
     list_init(&channel->nexuses);
     list_append(&channels, &channel->link);

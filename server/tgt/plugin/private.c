@@ -1,8 +1,8 @@
 /*
  * Start-up from LD_PRELOAD, and what the plugin does only in the tgtd that reod runs. Methods of tgt's TCP
- * transport are replaced: buffers come from the ring, so that no data is copied between the processes; a
- * login has to pass both the address rules and the name rules, where tgt asks for either; and the target of a
- * pool that is not open is not reported as gone.
+ * transport are replaced: buffers come from the ring, so that no data is copied between the processes;
+ * login.c and aborts.c see requests before tgt does; a login has to pass both the address rules and the name
+ * rules, where tgt asks for either; and the target of a pool that is not open is not reported as gone.
  */
 #include "server/tgt/plugin/plugin.h"
 
@@ -14,39 +14,63 @@
  */
 #define TGT_PAGES_MAX (RING_DATA_PAGES / 4 * 3)
 #define PDU_HEADER_BYTES 48
+#define PDU_OPCODE_MASK 0x3f
+#define PDU_TASK_MANAGEMENT 0x02
 #define PDU_LOGIN_RESPONSE 0x23
 #define LOGIN_STATUS_AT 36
 
 static struct tgt_transport hook, stock;
 static struct channel *channel;
 
+/* Beyond its share, or while earlier commands of its pool wait for room, a buffer is tgt's own. */
 static void *alloc_buffer(struct tgt_connection *connection, size_t bytes)
 {
-    int page = arena_take(&channel->arena, bytes, TGT_PAGES_MAX);
-    return page < 0 ? stock.alloc_buffer(connection, bytes) : channel->ring->data + page;
+    struct nexus *nexus = bytes <= SCSI_TRANSFER_BYTES_MAX ? nexus_of_connection(connection) : NULL;
+    bool allowed = nexus && list_empty(&nexus->pool->turns) &&
+                   queue_allows(nexus->pool, nexus, HELD_PAGES, arena_pages(bytes));
+    int page = allowed ? arena_take(&channel->arena, bytes, TGT_PAGES_MAX) : -1;
+    if (page < 0)
+        return stock.alloc_buffer(connection, bytes);
+    queue_charge(nexus->pool, nexus, HELD_PAGES, channel->arena.lengths[page]);
+    return channel->ring->data + page;
 }
 
 static void free_buffer(struct tgt_connection *connection, void *buffer)
 {
-    size_t offset = (uintptr_t)buffer - (uintptr_t)channel->ring->data;
-    if (offset < sizeof channel->ring->data)
-        arena_give(&channel->arena, offset / PAGE_BYTES);
-    else
+    size_t page = ((uintptr_t)buffer - (uintptr_t)channel->ring->data) / PAGE_BYTES;
+    if (page >= RING_DATA_PAGES) {
         stock.free_buffer(connection, buffer);
+        return;
+    }
+    struct nexus *nexus = nexus_of_connection(connection);
+    queue_charge(nexus->pool, nexus, HELD_PAGES, -channel->arena.lengths[page]);
+    arena_give(&channel->arena, page);
+    if (!list_empty(&channel->turns))
+        channel_pump(channel);
+}
+
+static size_t read_bytes(struct tgt_connection *connection, void *bytes, size_t length)
+{
+    size_t count = stock.read(connection, bytes, length);
+    bool header_begins = connection->reading == TGT_READING_HEADER && length == PDU_HEADER_BYTES;
+    if (header_begins && (ssize_t)count > 0 && (*(uint8_t *)bytes & PDU_OPCODE_MASK) == PDU_TASK_MANAGEMENT)
+        aborts_collect(channel);
+    else if (!connection->session && connection->reading == TGT_READING_DATA && count == length)
+        login_request_read(connection);
+    return count;
 }
 
 /* tgt asks for the address while it holds the first login request. Without one, no address rule matches. */
 static int peer_address(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length)
 {
-    bool required = false, found = false;
-    const char *rule;
-    for (int i = 0; !found && (rule = acl_get(connection->tid, i)); i++)
-        if (!strncmp(rule, RING_REQUIRED_NAME, strlen(RING_REQUIRED_NAME))) {
-            const char *name = text_key_find(connection, "InitiatorName");
-            required = true;
-            found = name && !strcmp(name, rule + strlen(RING_REQUIRED_NAME));
-        }
-    return required && !found ? -1 : stock.peer_address(connection, address, length);
+    return login_has_required_name(connection) ? stock.peer_address(connection, address, length) : -1;
+}
+
+/* tgt asks only to answer SendTargets, and without an address it adds nothing to our answer. */
+static int local_address(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length)
+{
+    int result = stock.local_address(connection, address, length);
+    return result == 0 && login_list_targets(channel, connection, address) ? -1 : result;
 }
 
 /* Initiators give up on a target that is not found, and keep trying one that is unavailable. */
@@ -69,7 +93,8 @@ static int start(void)
     LIST_EACH (struct tgt_transport, transport, head, siblings)
         if (!strcmp(transport->name, "iscsi") && !transport->rdma && transport->padding == 4)
             tcp = transport;
-    if (!tcp) {
+    struct tgt_driver *driver = tgt_drivers[get_driver_index("iscsi")];
+    if (!tcp || driver->transport_id != iscsi_transportid) {
         log_error("reo: this tgtd's transport is not that of tgt 1.0.85\n");
         _exit(1);
     }
@@ -86,7 +111,10 @@ static int start(void)
     tcp->alloc_buffer = alloc_buffer;
     tcp->free_buffer = free_buffer;
     tcp->peer_address = peer_address;
+    tcp->local_address = local_address;
+    tcp->read = read_bytes;
     tcp->write = write_bytes;
+    driver->lun_number = unit_number;
     return 1;
 }
 

@@ -13,6 +13,12 @@
 #define TGT_OPCODES 256
 #define TGT_COMMAND_ASYNC (1ul << 2)
 #define TGT_INVALID_REQUEST 17
+#define TGT_ABORT_TASK 0x0d
+#define TGT_NO_LUN UINT64_MAX
+#define TGT_READING_HEADER 1
+#define TGT_READING_DATA 8
+
+struct request;
 
 enum tgt_direction {
     TGT_NO_DATA,
@@ -22,7 +28,30 @@ enum tgt_direction {
 
 struct tgt_target {
     char *name;
-    int tid;
+    int tid, driver;
+};
+
+/* An abort or a reset. */
+struct tgt_management {
+    uint64_t id;
+    int commands; /* that it waits for */
+    int function, result;
+};
+
+struct tgt_driver {
+    const char *name;
+    int state;
+    void *methods[10];
+    uint64_t (*lun_number)(uint8_t *address);
+    void *command_done;
+    int (*management_done)(struct tgt_management *management);
+    int (*transport_id)(int tid, uint64_t id, char *buffer, int size);
+};
+
+struct tgt_portal {
+    struct list siblings;
+    char *host;
+    int port, group, fd, family;
 };
 
 struct tgt_nexus {
@@ -44,7 +73,7 @@ struct tgt_buffer {
 
 struct tgt_command {
     struct tgt_target *target;
-    struct list lists[2];
+    struct list nexus_link, queue_link;
     uint64_t lun_id;
     struct tgt_lu *lu;
     unsigned long state;
@@ -58,10 +87,11 @@ struct tgt_command {
     int attribute;
     uint64_t tag;
     int result;
-    void *management;
+    struct tgt_management *management;
     uint8_t sense[252];
     int sense_bytes;
-    struct list store_link;
+    struct request *request; /* until it is finished. These two are tgt's list node for the backing store */
+    void *unused;
     struct tgt_nexus *nexus;
 };
 
@@ -105,11 +135,19 @@ struct tgt_store {
     struct list siblings;
 };
 
+struct tgt_session {
+    int references;
+    struct list lists[2];
+    void *pointers[3];
+    uint8_t isid[6];
+    uint16_t id;
+};
+
 struct tgt_connection {
-    int states[5];
+    int state, closed, reading, writing, references;
     struct list siblings;
-    void *session;
-    int tid; /* -1 in discovery */
+    struct tgt_session *session; /* NULL in a login and in discovery */
+    int tid;                     /* -1 in discovery */
 };
 
 struct tgt_transport {
@@ -117,12 +155,13 @@ struct tgt_transport {
     const char *name;
     int rdma, padding;
     int (*init)(void);
-    void *methods[5];
+    void *methods[4];
+    size_t (*read)(struct tgt_connection *connection, void *bytes, size_t length);
     size_t (*write)(struct tgt_connection *connection, void *bytes, size_t length);
     void *later_methods[8];
     void *(*alloc_buffer)(struct tgt_connection *connection, size_t bytes);
     void (*free_buffer)(struct tgt_connection *connection, void *buffer);
-    void *local_address;
+    int (*local_address)(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length);
     int (*peer_address)(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length);
     void *nop_reply;
 };
@@ -139,8 +178,15 @@ int iscsi_transportid(int tid, uint64_t id, char *buffer, int size);
 int account_available(int tid, int direction);
 char *acl_get(int tid, int index);
 char *text_key_find(struct tgt_connection *connection, const char *key);
+void text_key_add(struct tgt_connection *connection, const char *key, const char *value);
+/* These two give 0 if a rule admits it. */
+int ip_acl(int tid, struct tgt_connection *connection);
+int iqn_acl(int tid, struct tgt_connection *connection);
+int get_driver_index(const char *name);
 void log_error(const char *format, ...) __attribute__((format(printf, 1, 2)));
 tgt_handler spc_inquiry, spc_report_luns;
+extern struct tgt_driver *tgt_drivers[];
+extern struct list iscsi_portals_list;
 
 /* tgtd calls this in each module of its backing-store directory. */
 void register_bs_module(void);

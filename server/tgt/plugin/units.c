@@ -7,6 +7,8 @@
 #define STATE_DIR_OPTION "state-dir="
 #define KEY_ILLEGAL_REQUEST 5
 #define CODE_BAD_CDB 0x2400
+#define CODE_NO_SUCH_LUN 0x2500
+#define LUN_METHOD_FLAT 1
 /* tgt tells a backing store nothing of a LOGICAL UNIT RESET, but it does clear reserve_id, which holds this.
  */
 #define NOT_RESET UINT64_MAX
@@ -17,15 +19,15 @@ static bool unit_taken[RING_UNITS], nexus_taken[RING_NEXUSES];
 static struct nexus *nexus_by_id[UINT16_MAX + 1]; /* tgt's id is the session's 16-bit handle */
 static struct tgt_store store;
 
-static bool take_ref(bool *taken, size_t count, struct ring_ref *ref)
+static bool take_ref(bool *taken, size_t count, uint16_t tag, struct ring_ref *ref)
 {
     static uint32_t serial;
     bool *vacant = memchr(taken, false, count);
     if (!vacant)
         return false;
     *vacant = true;
-    serial = serial % UINT32_MAX + 1;
-    *ref = (struct ring_ref){vacant - taken, serial};
+    serial = serial % UINT16_MAX + 1;
+    *ref = (struct ring_ref){vacant - taken, serial << 16 | tag};
     return true;
 }
 
@@ -40,6 +42,23 @@ static struct unit *unit_of(struct tgt_lu *lu)
     struct unit key;
     key.lu = lu;
     return *(struct unit **)tfind(&key, &units_by_lu, compare_units);
+}
+
+bool unit_is_ours(const struct tgt_lu *lu)
+{
+    return lu->store == &store;
+}
+
+/*
+ * REPORT LUNS gives numbers above 255 in the flat form, 4101h for 257, and Linux sends that. libiscsi sends
+ * the number of its URL as it is, 0101h, of which tgt would look only at the second byte.
+ */
+uint64_t unit_number(uint8_t *address) /* NOLINT(readability-non-const-parameter): tgt's signature */
+{
+    static const uint8_t no_levels[6];
+    if (address[0] >> 6 > LUN_METHOD_FLAT || memcmp(address + 2, no_levels, sizeof no_levels) != 0)
+        return TGT_NO_LUN;
+    return (address[0] & 0x3f) << 8 | address[1];
 }
 
 static struct request *request_new(enum ring_kind kind, struct unit *unit)
@@ -102,8 +121,9 @@ static bool describe_nexus(const struct tgt_command *command, struct ring_nexus 
 }
 
 /* One session may reach the units of several reods; the table only remembers its latest. */
-static struct nexus *nexus_of(struct channel *channel, const struct tgt_command *command)
+static struct nexus *nexus_of(const struct unit *unit, const struct tgt_command *command)
 {
+    struct channel *channel = unit->channel;
     struct nexus **latest = &nexus_by_id[(uint16_t)command->nexus_id];
     if (*latest && (*latest)->channel == channel)
         return *latest;
@@ -111,16 +131,24 @@ static struct nexus *nexus_of(struct channel *channel, const struct tgt_command 
         if (nexus->id == command->nexus_id)
             return *latest = nexus;
     struct nexus *nexus = must_alloc(sizeof *nexus);
-    if (!describe_nexus(command, &nexus->entry) || !take_ref(nexus_taken, RING_NEXUSES, &nexus->ref)) {
+    if (!describe_nexus(command, &nexus->entry) ||
+        !take_ref(nexus_taken, RING_NEXUSES, command->nexus_id, &nexus->ref)) {
         free(nexus);
         return NULL;
     }
     nexus->entry.serial = nexus->ref.serial;
     nexus->channel = channel;
+    nexus->pool = unit->pool;
     nexus->tid = command->target->tid;
     nexus->id = command->nexus_id;
     list_append(&channel->nexuses, &nexus->link);
     return *latest = nexus;
+}
+
+struct nexus *nexus_of_connection(const struct tgt_connection *connection)
+{
+    struct nexus *nexus = connection->session ? nexus_by_id[connection->session->id] : NULL;
+    return nexus && nexus->tid == connection->tid ? nexus : NULL;
 }
 
 static void set_residual(struct tgt_command *command, uint32_t wanted)
@@ -130,16 +158,23 @@ static void set_residual(struct tgt_command *command, uint32_t wanted)
     buffer->residual = (int32_t)(buffer->length - wanted);
 }
 
+static int reject(struct tgt_command *command, uint16_t code)
+{
+    set_residual(command, 0);
+    sense_data_build(command, KEY_ILLEGAL_REQUEST, code);
+    return SCSI_CHECK_CONDITION;
+}
+
 static int perform(int host, struct tgt_command *command)
 {
     (void)host;
     struct unit *unit = unit_of(command->lu);
-    struct nexus *nexus = command->direction <= TGT_READ ? nexus_of(unit->channel, command) : NULL;
-    if (!nexus) {
-        set_residual(command, 0);
-        sense_data_build(command, KEY_ILLEGAL_REQUEST, CODE_BAD_CDB);
-        return SCSI_CHECK_CONDITION;
-    }
+    /* A system tgtd takes LUN 257 for LUN 1, and may have a unit that has no path yet. */
+    if (unit_number(command->lun) != unit->lu->lun || !unit->pool)
+        return reject(command, CODE_NO_SUCH_LUN);
+    struct nexus *nexus = command->direction <= TGT_READ ? nexus_of(unit, command) : NULL;
+    if (!nexus)
+        return reject(command, CODE_BAD_CDB);
     /* A reservation must end before the next command, and not just at the next sweep. */
     notice_reset(unit);
     if (unit->reserver && unit->reserver != nexus)
@@ -154,6 +189,13 @@ static int perform(int host, struct tgt_command *command)
     request->entry.data_bytes =
         min_u64(max_u64(command->in.length, command->out.length), SCSI_TRANSFER_BYTES_MAX);
     memcpy(request->entry.cdb, command->cdb, SCSI_CDB_BYTES);
+    /* tgt takes as many commands as an initiator sends. */
+    if (!queue_allows(unit->pool, nexus, HELD_BACKLOG, request_backlog(request))) {
+        free(request);
+        set_residual(command, 0);
+        return SCSI_TASK_SET_FULL;
+    }
+    command->request = request;
     command->state |= TGT_COMMAND_ASYNC;
     channel_send(unit->channel, request);
     return SCSI_GOOD;
@@ -169,14 +211,17 @@ void request_finish(struct request *request, const struct ring_reply *reply)
         set_residual(command, reply->wanted_bytes);
         command->sense_bytes = (int)min_u64(reply->sense_bytes, SCSI_SENSE_BYTES);
         memcpy(command->sense, reply->sense, command->sense_bytes);
+        command->request = NULL;
         target_cmd_io_done(command, reply->status);
+        aborts_release(request);
     }
     free(request);
 }
 
 static bool layouts_match(struct tgt_lu *lu)
 {
-    if (lu->store != &store || lu->operations[OPCODE_INQUIRY].perform != spc_inquiry ||
+    if (!unit_is_ours(lu) || tgt_drivers[get_driver_index("iscsi")]->transport_id != iscsi_transportid ||
+        lu->operations[OPCODE_INQUIRY].perform != spc_inquiry ||
         lu->operations[OPCODE_REPORT_LUNS].perform != spc_report_luns)
         return false;
     struct tgt_command probe[2] = {{.lu = lu}};
@@ -196,10 +241,10 @@ static int unit_attach(struct tgt_lu *lu, char *options)
         return refuse("this tgtd's structures are not those of tgt 1.0.85");
     if (lu->device_type != 0)
         return refuse("the device type has to be disk");
-    if (options && strncmp(options, STATE_DIR_OPTION "/", strlen(STATE_DIR_OPTION "/")) != 0)
+    if (!own_channel && options && strncmp(options, STATE_DIR_OPTION "/", strlen(STATE_DIR_OPTION "/")) != 0)
         return refuse("--bsopts takes only " STATE_DIR_OPTION "/ABSOLUTE/PATH");
     struct ring_ref ref;
-    if (!take_ref(unit_taken, RING_UNITS, &ref))
+    if (!take_ref(unit_taken, RING_UNITS, lu->lun, &ref))
         return refuse("too many logical units");
     struct unit *unit = must_alloc(sizeof *unit);
     unit->lu = lu;
@@ -208,6 +253,10 @@ static int unit_attach(struct tgt_lu *lu, char *options)
     unit->channel = own_channel
                         ? own_channel
                         : channel_for(options ? options + strlen(STATE_DIR_OPTION) : STATE_DIR_DEFAULT);
+    if (own_channel && options)
+        unit->pool = queue_for(own_channel, options, strlen(options));
+    list_init(&unit->turn);
+    list_init(&unit->waiting);
     list_append(&unit->channel->units, &unit->link);
     REQUIRE(tsearch(unit, &units_by_lu, compare_units));
     lu->reserve_id = NOT_RESET;
@@ -221,7 +270,7 @@ static int unit_attach(struct tgt_lu *lu, char *options)
 static void unit_detach(struct tgt_lu *lu)
 {
     struct unit *unit = unit_of(lu);
-    LIST_EACH (struct request, request, &unit->channel->waiting, link)
+    LIST_EACH (struct request, request, &unit->channel->notices, link)
         if (request->unit == unit)
             request->unit = NULL;
     for (unsigned slot = 0; slot < RING_SLOTS; slot++)
@@ -241,6 +290,8 @@ static int unit_open(struct tgt_lu *lu, char *path, int *fd, uint64_t *size)
     if (!strchr(path, '/') || strlen(path) >= sizeof unit->entry.path)
         return refuse("--backing-store takes POOL/VOL, or the IQN/LUN of an export");
     text_copy(unit->entry.path, sizeof unit->entry.path, path);
+    if (!unit->pool) /* all that a system tgtd knows of the pool is its name, or a target's */
+        unit->pool = queue_for(unit->channel, path, strcspn(path, "/"));
     *fd = -1;
     *size = 0; /* only reod knows it */
     return 0;

@@ -38,6 +38,7 @@ TEST(bad_rules_are_named)
         {{.chap_user = "alice"}, "needs a secret"},
         {{.chap_secret = "secret"}, "needs a user"},
         {{.chap_user = "alice", .chap_secret = "\r\n"}, "1 to 255"},
+        {{.chap_user = "alice", .chap_secret = "tab\t\n"}, "tabs"},
         {{.chap_user = "alice", .chap_secret = "two\nlines"}, "one line"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
@@ -56,7 +57,7 @@ TEST(secret_is_read_as_editors_save_it_and_stays_out_of_the_record)
     struct access_change change = {NAME(ALICE), .chap_user = "alice",
                                    .chap_secret = "\xef\xbb\xbfopen, sesame \r\n\r\n"};
     MUST(!access_apply(&target->access, &change, NULL));
-    CU_ASSERT(!strcmp(target->access.chap_secret, "open, sesame"));
+    CU_ASSERT(!strcmp(target->access.chap_secret, "open, sesame "));
     target->exports = must_alloc(sizeof *target->exports);
     target->exports[target->export_count++] = (struct export){7, 9, .read_only = true};
     struct encoder out = {bytes, .size = sizeof bytes};

@@ -1,0 +1,121 @@
+/*
+ * Which request goes to reod next, and what each pool and session holds of the ring.
+ *
+ * Pools take turns, and so do the units of a pool. The commands of one unit keep their order, whatever their
+ * sessions: a write that an initiator has given up on must not be overtaken by those that it sends by another
+ * path. Notices go first. A pool with nothing in reod may always send one command, so every queue moves.
+ */
+#include "server/tgt/plugin/plugin.h"
+#include "server/tgt/share.h"
+
+#define BACKLOG_PAGES_MAX (2 * GIB / PAGE_BYTES)
+
+static const uint64_t totals[RESOURCES] = {
+    [HELD_SLOTS] = RING_SLOTS, [HELD_PAGES] = RING_DATA_PAGES, [HELD_BACKLOG] = BACKLOG_PAGES_MAX};
+
+struct pool_queue *queue_for(struct channel *channel, const char *key, size_t length)
+{
+    LIST_EACH (struct pool_queue, pool, &channel->pools, link)
+        if (strlen(pool->key) == length && !memcmp(pool->key, key, length))
+            return pool;
+    struct pool_queue *pool = must_alloc(sizeof *pool + length + 1);
+    memcpy(pool->key, key, length);
+    pool->channel = channel;
+    list_init(&pool->turn);
+    list_init(&pool->turns);
+    list_append(&channel->pools, &pool->link);
+    return pool;
+}
+
+void queue_charge(struct pool_queue *pool, struct nexus *nexus, enum resource resource, int64_t amount)
+{
+    pool->channel->held[resource] += amount;
+    pool->held[resource] += amount;
+    nexus->held[resource] += amount;
+}
+
+/* What a session holds counts twice, which leaves a third of its pool's share to the pool's other sessions.
+ */
+bool queue_allows(const struct pool_queue *pool, const struct nexus *nexus, enum resource resource,
+                  uint64_t wanted)
+{
+    uint64_t held = pool->held[resource] + (nexus ? nexus->held[resource] : 0);
+    return share_allows(totals[resource], pool->channel->held[resource], held, wanted);
+}
+
+/* The buffer of a read is not touched while it waits. */
+int64_t request_backlog(const struct request *request)
+{
+    const struct ring_request *entry = &request->entry;
+    return 1 + (entry->direction == SCSI_DATA_OUT ? entry->data_bytes / PAGE_BYTES : 0);
+}
+
+void queue_add(struct channel *channel, struct request *request, bool first)
+{
+    struct unit *unit = request->unit;
+    struct list *queue = request->command ? &unit->waiting : &channel->notices;
+    list_append(first ? queue->next : queue, &request->link);
+    if (!request->command)
+        return;
+    queue_charge(unit->pool, request->nexus, HELD_BACKLOG, request_backlog(request));
+    if (list_empty(&unit->turn))
+        list_append(&unit->pool->turns, &unit->turn);
+    if (list_empty(&unit->pool->turn))
+        list_append(&channel->turns, &unit->pool->turn);
+}
+
+static void next_turn(struct list *turns, struct list *turn, bool done)
+{
+    list_remove(turn);
+    if (!done)
+        list_append(turns, turn);
+}
+
+void queue_remove(struct request *request)
+{
+    struct unit *unit = request->unit;
+    list_remove(&request->link);
+    if (!request->command)
+        return;
+    struct pool_queue *pool = unit->pool;
+    queue_charge(pool, request->nexus, HELD_BACKLOG, -request_backlog(request));
+    next_turn(&pool->turns, &unit->turn, list_empty(&unit->waiting));
+    next_turn(&pool->channel->turns, &pool->turn, list_empty(&pool->turns));
+}
+
+static bool fits(const struct pool_queue *pool, const struct nexus *nexus, unsigned pages)
+{
+    return !pool->held[HELD_SLOTS] ||
+           (queue_allows(pool, nexus, HELD_SLOTS, 1) && queue_allows(pool, nexus, HELD_PAGES, pages));
+}
+
+/* A command that does not fit keeps its turn, and smaller ones may not take the room that it waits for. */
+static struct request *next_of_pool(const struct pool_queue *pool)
+{
+    static uint64_t round;
+    round++;
+    LIST_EACH (struct unit, unit, &pool->turns, turn) {
+        struct request *request = CONTAINER_OF(unit->waiting.next, struct request, link);
+        unsigned pages = request->copied ? arena_pages(request->entry.data_bytes) : 0;
+        if (!fits(pool, NULL, pages))
+            break;
+        if (request->nexus->passed_over != round && fits(pool, request->nexus, pages))
+            return request;
+        request->nexus->passed_over = round;
+    }
+    return NULL;
+}
+
+struct request *queue_take(struct channel *channel, bool (*place)(struct channel *, struct request *))
+{
+    if (!list_empty(&channel->notices))
+        return CONTAINER_OF(list_pop(&channel->notices), struct request, link);
+    LIST_EACH (struct pool_queue, pool, &channel->turns, turn) {
+        struct request *request = next_of_pool(pool);
+        if (request && place(channel, request)) {
+            queue_remove(request);
+            return request;
+        }
+    }
+    return NULL;
+}
