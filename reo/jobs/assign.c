@@ -265,6 +265,7 @@ int columns_forget(struct pool *pool, unsigned disk, bool give_up)
     struct store *store = &pool->store;
     place_array freed = {0};
     int status = 0;
+    REQUIRE(disk < POOL_MEMBERS_MAX);
     for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
         if (!(segment->disks & BIT(disk)) || (status = job_wait_for_room(pool)))

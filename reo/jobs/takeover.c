@@ -153,10 +153,12 @@ void takeovers_begin(struct pool *pool)
 int give_up_replacement(struct pool *pool, unsigned disk)
 {
     unsigned old = (unsigned)replacement_of(&pool->store, disk);
-    int status = disk_delist(&pool->store, disk), spare = spare_for(pool, old);
+    REQUIRE(old < POOL_MEMBERS_MAX);
+    int status = disk_delist(&pool->store, disk);
     if (status)
         return status;
     store_reached(&pool->store, "replacement given up");
+    int spare = spare_for(pool, old);
     if (spare < 0)
         return ECANCELED;
     replace_unasked(pool, old, spare);
