@@ -1,5 +1,6 @@
 /* The gateway's life, and the fiber that keeps tgtd running. */
 #include "proto/tls.h"
+#include "server/tgt/refuge.h"
 #include "server/tgt/ring.h"
 #include "server/tgt/state.h"
 
@@ -96,7 +97,12 @@ static void restart(struct gateway *gateway)
     gateway->last_restart = sched_now(gateway->options.sched);
     struct error err = {0};
     portals_check(gateway, NULL);
-    int code = run_tgtd(gateway, &err);
+    if (refuge_take(gateway->options.state_dir, gateway->tgtd.directory)) {
+        links_close(gateway);
+        gateway->listener = NULL;
+    }
+    int code = gateway->listener ? 0 : links_listen(gateway, &err);
+    code = code ? code : run_tgtd(gateway, &err);
     if (code && code != gateway->failure.code)
         gateway_event(gateway, "no LUN is served: %s", err.message);
     gateway->failure = code ? err : (struct error){0};
@@ -158,6 +164,8 @@ static int prepare(struct gateway *gateway, const struct gateway_options *option
         code = portal_parse(options->portals[i], &gateway->portals[i], err);
     code = code ? code : open_directory(options->state_dir, "chap", &gateway->secrets, err);
     code = code ? code : open_directory(options->state_dir, RING_DIRECTORY, &gateway->tgtd.directory, err);
+    if (!code && !options->no_tgtd)
+        refuge_take(options->state_dir, gateway->tgtd.directory);
     code = code ? code : links_listen(gateway, err);
     if (code || options->no_tgtd)
         return code;
@@ -221,5 +229,6 @@ void gateway_stop(struct gateway *gateway)
         close(gateway->secrets);
     if (gateway->tgtd.directory >= 0)
         close(gateway->tgtd.directory);
+    refuge_remove(gateway->options.state_dir);
     free(gateway);
 }
