@@ -127,7 +127,8 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     uint64_t bytes = command->direction == SCSI_DATA_OUT ? command->data_bytes : 0;
     uint64_t freezes = cluster->freezes, epoch = pool->owner_epoch;
     const struct rpc_client *client = peer->client;
-    if (request->kind != LUN_COMMAND)
+    if (request->kind != LUN_COMMAND ||
+        scsi_is_enquiry(command->cdb, command->direction, command->data_bytes))
         return forward(cluster, peer, request);
     if (!await_room(pool, peer, bytes, command->waited))
         return NOT_BEGUN;

@@ -25,14 +25,20 @@ enum scsi_operation_code {
     OPCODE_REQUEST_SENSE = 0x03,
     OPCODE_INQUIRY = 0x12,
     OPCODE_RESERVE6 = 0x16,
+    OPCODE_MODE_SENSE6 = 0x1a,
+    OPCODE_READ_CAPACITY10 = 0x25,
     OPCODE_RESERVE10 = 0x56,
+    OPCODE_MODE_SENSE10 = 0x5a,
     OPCODE_PERSISTENT_RESERVE_OUT = 0x5f,
     OPCODE_EXTENDED_COPY = 0x83,
     OPCODE_COMPARE_AND_WRITE = 0x89,
     OPCODE_WRITE_SAME16 = 0x93,
+    OPCODE_SERVICE_ACTION_IN = 0x9e,
     OPCODE_REPORT_LUNS = 0xa0,
     OPCODE_MAINTENANCE_IN = 0xa3,
 };
+
+#define ACTION_READ_CAPACITY16 0x10
 
 enum scsi_status {
     SCSI_GOOD = 0x00,
@@ -110,6 +116,17 @@ struct scsi_command {
     /* What the CDB would move in `direction`. As much of it as fits in data_bytes was moved. */
     uint32_t wanted_bytes;
 };
+
+/* Those of logins and path checks. They never wait for a pool, so they need not queue behind what does. */
+static inline bool scsi_is_enquiry(const uint8_t *cdb, enum scsi_direction direction, uint32_t data_bytes)
+{
+    static const uint8_t opcodes[] = {OPCODE_TEST_UNIT_READY, OPCODE_REQUEST_SENSE,   OPCODE_INQUIRY,
+                                      OPCODE_MODE_SENSE6,     OPCODE_READ_CAPACITY10, OPCODE_MODE_SENSE10,
+                                      OPCODE_MAINTENANCE_IN};
+    bool capacity = cdb[0] == OPCODE_SERVICE_ACTION_IN && (cdb[1] & 0x1f) == ACTION_READ_CAPACITY16;
+    bool small = direction != SCSI_DATA_OUT && data_bytes <= 64 * KIB;
+    return small && (capacity || memchr(opcodes, cdb[0], sizeof opcodes));
+}
 
 /* With NDOB, WRITE SAME brings no data. */
 static inline bool scsi_is_write(const struct scsi_command *command)

@@ -246,6 +246,8 @@ static void expire(struct channel *channel)
     list_init(&overdue);
     if (!channel->ring)
         set_aside(&channel->notices, &overdue);
+    LIST_EACH (struct pool_queue, pool, &channel->pools, link)
+        set_aside(&pool->enquiries, &overdue);
     LIST_EACH (struct unit, unit, &channel->units, link)
         set_aside(&unit->waiting, &overdue);
     for (struct list *node; (node = list_pop(&overdue));)

@@ -67,6 +67,7 @@ struct pool_queue {
     struct list link, turn;
     struct channel *channel;
     struct list turns; /* its units that have commands waiting */
+    struct list enquiries;
     uint64_t held[RESOURCES];
     char key[];
 };

@@ -3,7 +3,8 @@
  *
  * Pools take turns, and so do the units of a pool. The commands of one unit keep their order, whatever their
  * sessions: a write that an initiator has given up on must not be overtaken by those that it sends by another
- * path. Notices go first. A pool with nothing in reod may always send one command, so every queue moves.
+ * path. Notices go first, and enquiries first in their pool. A pool with nothing in reod may always send one
+ * command, so every queue moves.
  */
 #include "server/tgt/plugin/plugin.h"
 #include "server/tgt/share.h"
@@ -23,6 +24,7 @@ struct pool_queue *queue_for(struct channel *channel, const char *key, size_t le
     pool->channel = channel;
     list_init(&pool->turn);
     list_init(&pool->turns);
+    list_init(&pool->enquiries);
     list_append(&channel->pools, &pool->link);
     return pool;
 }
@@ -50,15 +52,22 @@ int64_t request_backlog(const struct request *request)
     return 1 + (entry->direction == SCSI_DATA_OUT ? entry->data_bytes / PAGE_BYTES : 0);
 }
 
+static bool is_enquiry(const struct request *request)
+{
+    return scsi_is_enquiry(request->entry.cdb, request->entry.direction, request->entry.data_bytes);
+}
+
 void queue_add(struct channel *channel, struct request *request, bool first)
 {
     struct unit *unit = request->unit;
-    struct list *queue = request->command ? &unit->waiting : &channel->notices;
+    struct list *queue = !request->command     ? &channel->notices
+                         : is_enquiry(request) ? &unit->pool->enquiries
+                                               : &unit->waiting;
     list_append(first ? queue->next : queue, &request->link);
     if (!request->command)
         return;
     queue_charge(unit->pool, request->nexus, HELD_BACKLOG, request_backlog(request));
-    if (list_empty(&unit->turn))
+    if (queue == &unit->waiting && list_empty(&unit->turn))
         list_append(&unit->pool->turns, &unit->turn);
     if (list_empty(&unit->pool->turn))
         list_append(&channel->turns, &unit->pool->turn);
@@ -79,8 +88,9 @@ void queue_remove(struct request *request)
         return;
     struct pool_queue *pool = unit->pool;
     queue_charge(pool, request->nexus, HELD_BACKLOG, -request_backlog(request));
-    next_turn(&pool->turns, &unit->turn, list_empty(&unit->waiting));
-    next_turn(&pool->channel->turns, &pool->turn, list_empty(&pool->turns));
+    if (!is_enquiry(request))
+        next_turn(&pool->turns, &unit->turn, list_empty(&unit->waiting));
+    next_turn(&pool->channel->turns, &pool->turn, list_empty(&pool->turns) && list_empty(&pool->enquiries));
 }
 
 static bool fits(const struct pool_queue *pool, const struct nexus *nexus, unsigned pages)
@@ -93,6 +103,10 @@ static bool fits(const struct pool_queue *pool, const struct nexus *nexus, unsig
 static struct request *next_of_pool(const struct pool_queue *pool)
 {
     static uint64_t round;
+    /* They may go a little beyond the share. Only a cluster without an owner for the pool holds them. */
+    if (!list_empty(&pool->enquiries) &&
+        share_allows(RING_SLOTS, pool->channel->held[HELD_SLOTS], pool->held[HELD_SLOTS] * 7 / 8, 1))
+        return CONTAINER_OF(pool->enquiries.next, struct request, link);
     round++;
     LIST_EACH (struct unit, unit, &pool->turns, turn) {
         struct request *request = CONTAINER_OF(unit->waiting.next, struct request, link);

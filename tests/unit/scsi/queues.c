@@ -3,11 +3,12 @@
 #include "tests/unit/unit.h"
 
 #define FLOOD 1100
+#define OPCODE_READ16 0x88
 
 static struct channel channel;
 static struct unit units[4];
 static struct nexus sessions[4];
-static struct request requests[4 * FLOOD];
+static struct request requests[4 * FLOOD + 1];
 static struct tgt_command command;
 static size_t sent;
 
@@ -37,16 +38,17 @@ static bool place(struct channel *own, struct request *request)
     return true;
 }
 
-/* Returns how many commands went to reod. */
+/* Returns how many commands went to reod. Without bytes, they are path checks. */
 static size_t offer(size_t session, size_t unit, size_t count, uint32_t bytes)
 {
     size_t taken = 0;
     for (size_t i = 0; i < count; i++) {
-        requests[sent] = (struct request){.entry.data_bytes = bytes,
-                                          .command = &command,
-                                          .unit = &units[unit],
-                                          .nexus = &sessions[session],
-                                          .copied = true};
+        requests[sent] = (struct request){
+            .entry = {.data_bytes = bytes, .cdb = {bytes ? OPCODE_READ16 : OPCODE_TEST_UNIT_READY}},
+            .command = &command,
+            .unit = &units[unit],
+            .nexus = &sessions[session],
+            .copied = true};
         queue_add(&channel, &requests[sent++], false);
     }
     while (queue_take(&channel, place))
@@ -65,6 +67,7 @@ TEST(stalled_session_and_pool_leave_room_for_others)
         size_t third = offer(2, 2, FLOOD, sizes[i]);
         CU_ASSERT(first >= all / 4 && first <= all / 3 + 1 && second > third && third > 0);
         CU_ASSERT(first + second + third <= all / 2);
+        CU_ASSERT(offer(0, 0, 1, 0) == 1);
         CU_ASSERT(offer(3, 3, FLOOD, sizes[i]) >= all / 8);
     }
 
