@@ -189,7 +189,7 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
     return first;
 }
 
-int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, bool *whole)
+static int audit_rows(struct exec *exec, const struct page_io *pages, size_t count, bool *whole)
 {
     uint64_t *locks = must_realloc(NULL, count * sizeof *locks);
     struct row **where = must_realloc(NULL, count * (sizeof *where + sizeof(unsigned)));
@@ -215,4 +215,14 @@ int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, boo
     free(where);
     free(locks);
     return status;
+}
+
+int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, bool *whole)
+{
+    for (;;) {
+        uint64_t since = exec->store->changes, unproven = exec_unproven_disks(exec);
+        int status = audit_rows(exec, pages, count, whole);
+        if (status != EAGAIN || (since == exec->store->changes && unproven == exec_unproven_disks(exec)))
+            return status;
+    }
 }

@@ -32,6 +32,10 @@ uint64_t checksum_errors(struct process *process)
 void verify_path(const struct process *process, const char *path)
 {
     static const char *const signs_of_damage[] = {"bitmap lost", "equation failed"};
+    /* In format 1, only the parity can tell that a power cut kept such an image from its place. */
+    process->world->image_in_doubt |= !strcmp(path, "image in doubt");
+    if (process->world->image_in_doubt && !strcmp(path, "equation failed"))
+        taint_all(process->world);
     for (size_t i = 0; i < COUNT_OF(signs_of_damage); i++)
         if (!strcmp(path, signs_of_damage[i]) && alive(process) && !process->world->beyond &&
             !any_tainted(process->world))

@@ -143,6 +143,8 @@ struct world {
     struct aim aim;
     unsigned promises_left; /* until the one that a power cut follows, or 0 */
     bool beyond;
+    bool image_in_doubt;
+    bool no_room;    /* on any drive, so that writes may fail */
     bool gap_passed; /* by a forced opening; a member that returns may still bring those pages */
 
     struct process *process;
@@ -342,6 +344,10 @@ void periodic_free(struct world *world);
 
 /* diff.c */
 void verify_diff(struct process *process, struct model_volume *from, struct model_volume *to);
+
+/* hindrance.c */
+void hindered_drive_round(struct world *world);
+void no_room_round(struct world *world);
 
 /* faults.c */
 unsigned faulty_drives(const struct world *world);

@@ -252,7 +252,7 @@ IN_BOTH_FORMATS(partial_parity_that_a_rebuild_has_overwritten_is_not_read)
     pull(rig, 2);
     uint64_t job;
     set(rig, "rebuild-max", "256K");
-    OK(member_replace_with_spare(rig->pool, 2, 6, &job, &rig->err));
+    OK(spare_take(rig->pool, 2, 6, false, &job, &rig->err));
     for (int cut = 0; cut < 40 && status_of(rig).state != POOL_HEALTHY; cut++) {
         arm_cut(rig, 12);
         recover_from_cut(rig, BIT(2));
