@@ -179,6 +179,7 @@ static void carry(void *argument)
         list_remove(&errand.link);
         if (errand.io) {
             errand.io->status = status;
+            errand.io->disconnected = status && remote->disconnected;
             errand.io->done(errand.io);
         } else if (--remote->abandoned == 0) {
             waitq_wake(&remote->cleared);

@@ -37,8 +37,20 @@ void dirty_band_release(struct pool *pool, struct dirty_band *band)
     free(band);
 }
 
+void cache_set_due(struct cache *cache, struct cached_page *cached, bool due)
+{
+    if (cached->due == due)
+        return;
+    cached->due = due;
+    if (due)
+        cache->due_bands += cached->band->due++ == 0;
+    else
+        cache->due_bands -= --cached->band->due == 0;
+}
+
 static void leave_band(struct pool *pool, struct cached_page *cached)
 {
+    cache_set_due(&pool->cache, cached, false);
     list_remove(&cached->sibling);
     dirty_band_release(pool, cached->band);
     cached->band = NULL;
@@ -104,6 +116,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
     cached = cached ? cached : insert(pool, address);
     page_drop(&pool->store.pages, cached->page);
     cached->page = page_share(page);
+    cache_set_due(cache, cached, false);
     cached->sequence = sequence;
     cached->first |= first;
     renew(&cache->dirty, cached);

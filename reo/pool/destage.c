@@ -1,9 +1,17 @@
-/* Writing dirty pages in place: the oldest are the victims, and each takes its W-neighbourhood along. */
+/*
+ * Writing dirty pages in place: the oldest are the victims, and each takes its W-neighbourhood along.
+ *
+ * A command may have to wait for a batch: in a member's queue, or for room in the cache or the log. So a
+ * batch is sized by the time that it takes, and the log's room is handed out as the checkpoint advances.
+ */
 #include "reo/pool/state.h"
 
 #define BATCH_VICTIMS 512
 #define BATCH_VICTIMS_IN_MEMORY 32
-#define BATCH_PAGES 2048
+#define BATCH_VICTIMS_MIN 4
+#define PAGES_PER_VICTIM 4
+#define BATCH_TIME SECOND
+#define BATCH_ANSWERS 16 /* or so many I/Os in a row; the smallest batch takes six */
 #define IDLE_AFTER SECOND
 #define RETRY_AFTER SECOND
 
@@ -15,20 +23,39 @@ struct dirty_row {
 struct destage {
     struct pool *pool;
     ARRAY(uint64_t) locks;
+    ARRAY(struct dirty_band *) bands; /* behind those, by their oldest victims */
     ARRAY(struct page_io) writes;
     page_array pages; /* behind the writes */
     ARRAY(struct dirty_row) band;
     ARRAY(uint32_t) rows;
 };
 
-static struct cached_page *oldest_dirty(const struct cache *cache)
-{
-    return list_empty(&cache->dirty) ? NULL : CONTAINER_OF(cache->dirty.next, struct cached_page, age);
-}
-
 static bool idle(const struct pool *pool)
 {
     return sched_now(pool->store.sched) - pool->cache.last_write >= IDLE_AFTER;
+}
+
+static uint64_t batch_time(const struct pool *pool)
+{
+    return max_u64(BATCH_TIME, BATCH_ANSWERS * disks_answer_time(&pool->store));
+}
+
+/* At first, as if each victim cost every member one I/O. */
+static size_t batch_victims(const struct pool *pool)
+{
+    size_t victims = pool->cache.batch_victims;
+    if (!victims)
+        victims = batch_time(pool) / (2 * disks_answer_time(&pool->store) + 1);
+    return min_u64(max_u64(victims, BATCH_VICTIMS_MIN), BATCH_VICTIMS);
+}
+
+static void resize_batches(struct pool *pool, size_t victims, uint64_t took)
+{
+    size_t fitting = victims * batch_time(pool) / (took + 1), usual = batch_victims(pool);
+    if (!pool->cache.dirty_count)
+        pool->cache.batch_victims = 0;
+    else if (fitting < victims || fitting > usual) /* a small batch that was quick says nothing */
+        pool->cache.batch_victims = max_u64(min_u64(fitting, 2 * usual), 1);
 }
 
 /* Claims the bands of the oldest pages that are due. Waiting otherwise lets neighbours and rewrites gather.
@@ -37,8 +64,8 @@ static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
     bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
-    size_t victims = 0,
-           most = disks_in_memory(&destage->pool->store) ? BATCH_VICTIMS_IN_MEMORY : BATCH_VICTIMS;
+    size_t victims = 0, most = disks_in_memory(&destage->pool->store) ? BATCH_VICTIMS_IN_MEMORY
+                                                                      : batch_victims(destage->pool);
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
         if (victims == most || (!all && cached->sequence >= cache->destage_below))
             break;
@@ -48,8 +75,12 @@ static void choose_victims(struct destage *destage)
         *ARRAY_ADD(&destage->locks) = cached->band->node.key;
         victims++;
     }
-    for (size_t i = 0; i < destage->locks.count; i++)
-        HASH_FIND(struct dirty_band, &cache->bands, destage->locks.at[i])->claimed = true;
+    for (size_t i = 0; i < destage->locks.count; i++) {
+        struct dirty_band *band = HASH_FIND(struct dirty_band, &cache->bands, destage->locks.at[i]);
+        if (!band->claimed)
+            *ARRAY_ADD(&destage->bands) = band;
+        band->claimed = true;
+    }
 }
 
 static void take_page(struct destage *destage, struct cached_page *cached)
@@ -102,8 +133,8 @@ static int destage_batch(struct destage *destage)
 {
     struct pool *pool = destage->pool;
     size_t count = bands_lock(&pool->exec, destage->locks.at, destage->locks.count);
-    for (size_t i = 0; i < count && destage->writes.count < BATCH_PAGES; i++)
-        take_neighbourhoods(destage, HASH_FIND(struct dirty_band, &pool->cache.bands, destage->locks.at[i]));
+    for (size_t i = 0; i < count && destage->writes.count < PAGES_PER_VICTIM * batch_victims(pool); i++)
+        take_neighbourhoods(destage, destage->bands.at[i]);
     int status = exec_write(&pool->exec, destage->writes.at, destage->writes.count);
     for (size_t i = 0; i < destage->writes.count; i++) {
         if (!status)
@@ -111,12 +142,11 @@ static int destage_batch(struct destage *destage)
         page_drop(&pool->store.pages, destage->pages.at[i]);
     }
     for (size_t i = 0; i < count; i++) {
-        struct dirty_band *band = HASH_FIND(struct dirty_band, &pool->cache.bands, destage->locks.at[i]);
-        band->claimed = false;
-        dirty_band_release(pool, band);
+        destage->bands.at[i]->claimed = false;
+        dirty_band_release(pool, destage->bands.at[i]);
     }
     bands_unlock(&pool->exec, destage->locks.at, count);
-    destage->locks.count = destage->writes.count = destage->pages.count = 0;
+    destage->locks.count = destage->bands.count = destage->writes.count = destage->pages.count = 0;
     waitq_wake(&pool->store.room);
     waitq_wake(&pool->cache.work);
     return status;
@@ -135,8 +165,11 @@ void destage_run(void *argument)
                              cache->dirty_count ? sched_now(pool->store.sched) + IDLE_AFTER : NEVER);
             continue;
         }
-        uint64_t since = pool->store.changes;
+        uint64_t since = pool->store.changes, began = sched_now(pool->store.sched);
+        size_t victims = destage.locks.count;
         int status = destage_batch(&destage);
+        if (!status)
+            resize_batches(pool, victims, sched_now(pool->store.sched) - began);
         if (status && since == pool->store.changes) {
             cache->failure = status;
             cache->failures++;
@@ -144,22 +177,48 @@ void destage_run(void *argument)
         }
     }
     free(destage.locks.at);
+    free(destage.bands.at);
     free(destage.writes.at);
     free(destage.pages.at);
     free(destage.band.at);
     free(destage.rows.at);
 }
 
+static bool dirty_below(const struct cache *cache, uint64_t sequence)
+{
+    return !list_empty(&cache->dirty) &&
+           CONTAINER_OF(cache->dirty.next, struct cached_page, age)->sequence < sequence;
+}
+
+/* Waits. Hands out the log's room in step with the bands that are done. */
+static void await_progress(struct pool *pool)
+{
+    struct store *store = &pool->store;
+    size_t before = pool->cache.due_bands;
+    waitq_wait(&store->room);
+    if (pool->cache.due_bands >= before)
+        return;
+    /* What destaging itself has logged comes out of all the room, and not only out of the next share. */
+    store->log.withheld = min_u64(store->log.withheld, log_room(store)) * pool->cache.due_bands / before;
+    waitq_wake(&store->room);
+}
+
 int destage_below(struct pool *pool, uint64_t sequence)
 {
+    struct store *store = &pool->store;
     struct cache *cache = &pool->cache;
     uint64_t failures = cache->failures;
+    LIST_EACH (struct cached_page, cached, &cache->dirty, age)
+        cache_set_due(cache, cached, cached->sequence < sequence);
     cache->destage_below = max_u64(cache->destage_below, sequence);
+    store->log.withheld = log_room(store) / 8 * 7;
     waitq_wake(&cache->work);
-    while (!pool->store.stopped && oldest_dirty(cache) && oldest_dirty(cache)->sequence < sequence) {
-        if (!pool_available(pool) || cache->failures != failures)
-            return pool_available(pool) ? cache->failure : EAGAIN;
-        waitq_wait(&pool->store.room);
-    }
-    return pool->store.stopped ? ESHUTDOWN : 0;
+    while (!store->stopped && dirty_below(cache, sequence) && pool_available(pool) &&
+           cache->failures == failures)
+        await_progress(pool);
+    store->log.withheld = 0;
+    waitq_wake(&store->room);
+    if (store->stopped || !dirty_below(cache, sequence))
+        return store->stopped ? ESHUTDOWN : 0;
+    return pool_available(pool) ? cache->failure : EAGAIN;
 }

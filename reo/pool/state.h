@@ -13,6 +13,7 @@ struct cached_page {
     struct page *page;
     uint64_t sequence; /* of the batch that logged it */
     bool victim;
+    bool due;    /* a checkpoint waits for it */
     bool first;  /* dirty, and its place may still hold a page of whoever had the chunk before */
     bool listed; /* see unplaced_check */
 };
@@ -21,6 +22,7 @@ struct dirty_band {
     struct hash_node node; /* its band lock */
     struct list pages;
     bool claimed; /* by a destager */
+    unsigned due; /* pages that are marked so */
 };
 
 struct cache {
@@ -30,7 +32,9 @@ struct cache {
     size_t dirty_count, limit, dirty_limit;
     uint64_t destage_below; /* a sequence number */
     uint64_t last_write;
-    uint64_t failures; /* of destaging, for a cause that waiting will not cure */
+    size_t batch_victims; /* 0 until a batch has been timed since the cache was clean */
+    size_t due_bands;     /* those with a page that is due */
+    uint64_t failures;    /* of destaging, for a cause that waiting will not cure */
     int failure;
     struct waitq work;
 };
@@ -144,6 +148,7 @@ void cache_set_limits(struct pool *pool);
 struct cached_page *cache_find(struct pool *pool, uint64_t address);
 /* Shares the page, which is logged in batch `sequence`. */
 void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence, bool first);
+void cache_set_due(struct cache *cache, struct cached_page *cached, bool due);
 void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
 void cache_discard(struct pool *pool, uint64_t address, size_t pages);
 void dirty_band_release(struct pool *pool, struct dirty_band *band);
@@ -170,7 +175,7 @@ void unplaced_free(struct pool *pool);
 
 /* destage.c */
 void destage_run(void *pool);
-/* Waits until every page that was logged below `sequence` is in place. */
+/* For the checkpoint. Waits until every page that was logged below `sequence` is in place. */
 int destage_below(struct pool *pool, uint64_t sequence);
 
 /* space.c. A chunk is free, held by whoever is filling it, or used. */

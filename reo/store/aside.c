@@ -32,9 +32,24 @@ static uint64_t long_silence(const struct store *store, unsigned index)
     return silence > SILENCE_MIN + min_u64(flushing, SYNC_TIME_MAX) ? silence : 0;
 }
 
-void stalls_note(struct store *store, unsigned index)
+void stalls_io_begins(struct store *store, unsigned index, enum member_op op)
 {
     struct stalls *stalls = &store->disks[index].stalls;
+    if (!store->disks[index].outstanding)
+        stalls->silent_since = sched_now(store->sched);
+    if (op != MEMBER_READ && !stalls->writes++)
+        stalls->writes_since = sched_now(store->sched);
+}
+
+void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started)
+{
+    struct stalls *stalls = &store->disks[index].stalls;
+    if (op == MEMBER_READ && stalls->writes && started > stalls->writes_since)
+        return;
+    if (op != MEMBER_READ) {
+        stalls->writes--;
+        stalls->writes_since = sched_now(store->sched);
+    }
     uint64_t silence = long_silence(store, index);
     stalls->total += silence;
     stalls->longest = max_u64(stalls->longest, silence);

@@ -8,7 +8,8 @@
 #include "reo/store/store.h"
 
 #define TRIAL_BYTES (256 * KIB)
-#define PATIENCE (2 * SECOND) /* of a request whose own write may well have room */
+#define MEMORY (3 * MONITOR_TICK) /* of a write that failed: a trial may find room where it does not */
+#define PATIENCE (2 * SECOND)     /* of a request whose own write may well have room */
 
 static uint64_t trial_bytes(const struct store *store)
 {
@@ -78,9 +79,13 @@ static int try_disk(void *argument, size_t index)
     struct disk *disk = &store->disks[index];
     if (!(trial->disks & store->live & BIT(index)) || store->stopped)
         return 0;
-    if (!disk->outstanding++) /* keeps it open */
-        disk->stalls.silent_since = sched_now(store->sched);
-    trial->no_room |= full_try_room(store, index, disk->member) == ENOSPC ? BIT(index) : 0;
+    stalls_io_begins(store, (unsigned)index, MEMBER_WRITE);
+    disk->outstanding++; /* keeps it open */
+    bool no_room =
+        full_try_room(store, (unsigned)index, disk->member) == ENOSPC ||
+        (store->full.disks & BIT(index) && sched_now(store->sched) - disk->lacked_room_at < MEMORY);
+    trial->no_room |= no_room ? BIT(index) : 0;
+    stalls_io_ends(store, (unsigned)index, MEMBER_WRITE, 0);
     disk->outstanding--;
     return 0;
 }
@@ -89,25 +94,36 @@ static void watch_run(void *argument)
 {
     struct store *store = argument;
     struct fullness *full = &store->full;
-    while (full->disks && !store->stopped) {
+    for (uint64_t calm_from = 0; full->disks && !store->stopped;) {
         fiber_sleep(store->sched, MONITOR_TICK);
         /* Before any is set aside, make sure that the others do not share its fate. */
         struct trial trial = {.store = store, .disks = full->refusing_since ? full->disks : store->live};
         fibers_each(store->sched, POOL_MEMBERS_MAX, try_disk, &trial);
         bool tried_all = !(store->live & ~trial.disks);
+        if (full->refusing_since) /* when room returns, they do not all notice in the same round */
+            calm_from = sched_now(store->sched) + MEMORY;
         full->disks = (full->disks & ~trial.disks) | trial.no_room;
+        full->rounds++;
         judge(store);
-        BITS_EACH (i, tried_all && !full->refusing_since ? full->disks : 0)
+        bool alone = tried_all && !full->refusing_since && sched_now(store->sched) > calm_from;
+        BITS_EACH (i, alone ? full->disks : 0)
             disk_set_aside(store, i, true);
     }
     full->watched = false;
 }
 
+static bool gone(const struct store *store, unsigned index, uint64_t since)
+{
+    return store->stopped || !(disks_intact(store, since) & BIT(index));
+}
+
 int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail)
 {
     struct fullness *full = &store->full;
-    bool gone = store->stopped || !(disks_intact(store, since) & BIT(index));
-    if (!gone && !(full->disks & BIT(index))) {
+    if (gone(store, index, since))
+        return ENODEV;
+    store->disks[index].lacked_room_at = sched_now(store->sched);
+    if (!(full->disks & BIT(index))) {
         full->disks |= BIT(index);
         judge(store);
         if (!full->watched)
@@ -115,11 +131,11 @@ int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail
         full->watched = true;
     }
     full->held += !may_fail;
-    while (!(gone = store->stopped || !(disks_intact(store, since) & BIT(index))) &&
-           full->disks & BIT(index) && !(may_fail && full->refusing_since))
+    for (uint64_t round = full->rounds;
+         round == full->rounds && !gone(store, index, since) && !(may_fail && full->refusing_since);)
         waitq_wait(&store->room);
     full->held -= !may_fail;
-    return gone ? ENODEV : full->disks & BIT(index) ? EDQUOT : 0;
+    return gone(store, index, since) ? ENODEV : may_fail && full->refusing_since ? EDQUOT : 0;
 }
 
 bool full_is_stuck(const struct store *store)

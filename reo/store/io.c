@@ -15,6 +15,9 @@ static void measure(struct disk *disk, const struct request *request, uint64_t n
 {
     uint64_t latency = now - request->started;
     disk->latencies[min_u64(64 - (unsigned)__builtin_clzll(latency | 1), LATENCY_BUCKETS - 1)]++;
+    if (disk->busy_since && request->io.op != MEMBER_SYNC)
+        disk->answer_time = disk->answer_time / 2 + (now - disk->busy_since) / 2;
+    disk->busy_since = 0;
     if (request->io.op == MEMBER_READ) {
         disk->read_latency = disk->read_latency - disk->read_latency / 4 + latency / 4;
         disk->latest_latency = latency;
@@ -22,22 +25,33 @@ static void measure(struct disk *disk, const struct request *request, uint64_t n
     }
 }
 
+static bool lacks_room(const struct member_io *io)
+{
+    return io->op == MEMBER_WRITE && io->status == ENOSPC;
+}
+
+static bool ends_service(const struct member_io *io)
+{
+    return io->status && !(io->op == MEMBER_READ && io->status == EIO) && !lacks_room(io);
+}
+
 static void request_done(struct member_io *io)
 {
     struct request *request = CONTAINER_OF(io, struct request, io);
     struct store *store = request->store;
     struct disk *disk = &store->disks[request->disk];
+    stalls_io_ends(store, request->disk, io->op, request->started);
     disk->outstanding--;
     disk->writes_done += io->op == MEMBER_WRITE;
     if (io->status == ESTALE) {
         store_reached(store, "fenced");
         store_stop(store, "another gateway has taken it over");
-    } else if (io->status && (io->op != MEMBER_READ || io->status != EIO) &&
-               store->live & BIT(request->disk)) {
+    } else if (ends_service(io) && store->live & BIT(request->disk)) {
         store_reached(store, io->op == MEMBER_SYNC ? "sync failed" : "member failed");
         struct label_member *member = &store->label.members[request->disk];
-        *(io->op == MEMBER_READ ? &member->read_errors : &member->write_errors) += 1;
-        disk_drop(store, request->disk, strerror(io->status));
+        *(io->op == MEMBER_READ ? &member->read_errors : &member->write_errors) += !io->disconnected;
+        disk_drop(store, request->disk,
+                  io->disconnected ? "its node does not answer, or has restarted" : strerror(io->status));
     } else if (!io->status) {
         measure(disk, request, sched_now(store->sched));
     }
@@ -60,11 +74,17 @@ static void submit(struct store *store, struct request *request, struct group *g
         request->io.status = ENODEV;
         return;
     }
+    if (request->io.op == MEMBER_WRITE && full_trial_overlaps(store, request->disk, &request->io)) {
+        request->io.status = ENOSPC;
+        return;
+    }
     request->store = store;
     request->group = group;
     request->started = sched_now(store->sched);
     request->io.done = request_done;
-    disk->outstanding++;
+    stalls_io_begins(store, request->disk, request->io.op);
+    if (!disk->outstanding++)
+        disk->busy_since = request->started;
     group_add(group);
     disk->member->ops->submit(disk->member, &request->io);
 }
@@ -127,7 +147,34 @@ static bool sorted(const struct transfer *transfers, size_t count)
     return true;
 }
 
-void transfers_run(struct store *store, enum member_op op, struct transfer *transfers, size_t count)
+/* Submits again, until none is left, the writes that found no room. */
+static int outwait_fullness(struct store *store, struct request *requests, size_t count, uint64_t since,
+                            bool may_fail)
+{
+    for (struct request *request = requests; request < requests + count;) {
+        if (!lacks_room(&request->io)) {
+            request++;
+            continue;
+        }
+        int status = full_wait(store, request->disk, since, may_fail);
+        if (status == EDQUOT)
+            return status;
+        struct group group;
+        group_init(&group, store->sched);
+        for (struct request *next = request; next < requests + count; next++) {
+            if (next->disk != request->disk || !lacks_room(&next->io))
+                continue;
+            next->io.status = status;
+            if (!status)
+                submit(store, next, &group);
+        }
+        group_wait(&group);
+    }
+    return 0;
+}
+
+static int run(struct store *store, enum member_op op, struct transfer *transfers, size_t count,
+               bool may_fail)
 {
     struct request few_requests[8];
     struct iovec few_iovs[COUNT_OF(few_requests)];
@@ -139,17 +186,30 @@ void transfers_run(struct store *store, enum member_op op, struct transfer *tran
     struct group group;
     group_init(&group, store->sched);
     size_t request_count = 0;
+    uint64_t since = store->changes;
     for (size_t i = 0; i < count; i += requests[request_count++].count) {
         gather(&requests[request_count], op, transfers + i, count - i, iovs + i);
         submit(store, &requests[request_count], &group);
     }
     group_wait(&group);
+    int status = op == MEMBER_WRITE ? outwait_fullness(store, requests, request_count, since, may_fail) : 0;
     for (size_t i = 0; i < request_count; i++)
         conclude(store, &requests[i]);
     if (!few) {
         free(requests);
         free(iovs);
     }
+    return status;
+}
+
+void transfers_run(struct store *store, enum member_op op, struct transfer *transfers, size_t count)
+{
+    run(store, op, transfers, count, false);
+}
+
+int transfers_try_write(struct store *store, struct transfer *transfers, size_t count)
+{
+    return run(store, MEMBER_WRITE, transfers, count, true);
 }
 
 int disk_transfer(struct store *store, enum member_op op, unsigned disk, uint64_t offset, void *bytes,

@@ -177,11 +177,17 @@ int store_sync(struct store *store)
     return log_wait(store, store_commit(store), true, NEVER);
 }
 
+uint64_t log_room(const struct store *store)
+{
+    uint64_t limit = share(store, FILL_LIMIT);
+    return limit - min_u64(store->log.fill, limit);
+}
+
 bool store_has_room(struct store *store)
 {
     struct log *log = &store->log;
     uint64_t waiting = log->queued_bytes + open_bytes(log);
-    return log->fill + waiting < share(store, FILL_LIMIT) &&
+    return log->withheld + waiting < log_room(store) &&
            log->unsynced_bytes + waiting < share(store, UNSYNCED_LIMIT) &&
            store->delta.bytes < 2 * store->delta_limit;
 }

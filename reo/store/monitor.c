@@ -1,7 +1,6 @@
 /* Watches the members: which are slow, which have gone while idle, and which can be closed. */
 #include "reo/store/store.h"
 
-#define TICK (500 * MILLISECOND)
 #define PROBE_AFTER (2 * SECOND)
 #define SLOW_FLOOR (50 * MILLISECOND)
 #define SLOW_FACTOR 8 /* times the median member */
@@ -26,10 +25,11 @@ static void probe_idle_disks(struct store *store, uint64_t now)
 {
     bool doubt = store->slow;
     BITS_EACH (i, store->live)
-        doubt |= store->disks[i].strikes > 0;
+        doubt |= store->disks[i].strikes > 0 || store->disks[i].stalls.total ||
+                 disk_silence(store, i) > SLOW_FLOOR * SLOW_FACTOR;
     BITS_EACH (i, store->live) {
         struct disk *disk = &store->disks[i];
-        if (disk->probing || now - disk->last_read < (doubt ? TICK / 2 : PROBE_AFTER))
+        if (disk->probing || now - disk->last_read < (doubt ? MONITOR_TICK / 2 : PROBE_AFTER))
             continue;
         struct probe *probe = must_alloc(sizeof *probe);
         *probe = (struct probe){store, (unsigned)i};
@@ -44,15 +44,16 @@ static void judge_speeds(struct store *store, uint64_t now)
     uint64_t latencies[POOL_MEMBERS_MAX];
     size_t count = 0;
     BITS_EACH (i, store->live)
-        latencies[count++] = store->disks[i].read_latency;
+        latencies[count++] = max_u64(store->disks[i].read_latency, disk_silence(store, i));
     if (count == 0)
         return;
     qsort(latencies, count, sizeof *latencies, compare_leading_u64);
-    uint64_t limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[(count - 1) / 2]);
+    uint64_t usual = latencies[(count - 1) / 2], limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * usual);
+    uint64_t stalling = stalls_judge(store, usual);
     BITS_EACH (i, store->live) {
         bool was = store->slow & BIT(i);
         struct disk *disk = &store->disks[i];
-        bool strike = min_u64(disk->read_latency, disk->latest_latency) > limit;
+        bool strike = min_u64(disk->read_latency, disk->latest_latency) > limit || stalling & BIT(i);
         disk->strikes =
             strike ? (unsigned)min_u64(disk->strikes + 1, STRIKES_MAX) : disk->strikes - (disk->strikes > 0);
         if (was ? disk->strikes > 0 : disk->strikes < STRIKES_MAX)
@@ -79,14 +80,17 @@ static void age_histograms(struct store *store)
 void monitor_run(void *argument)
 {
     struct store *store = argument;
-    uint64_t ticked = sched_now(store->sched), aged = ticked;
-    while (store_pause(store, ticked + TICK - min_u64(sched_now(store->sched), ticked + TICK))) {
+    uint64_t aged = store->ticked = sched_now(store->sched);
+    while (
+        store_pause(store, MONITOR_TICK - min_u64(sched_now(store->sched) - store->ticked, MONITOR_TICK))) {
         for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
             disk_release_if_idle(store, i);
         uint64_t now = sched_now(store->sched);
-        if (now - ticked < TICK)
+        if (now - store->ticked < MONITOR_TICK)
             continue;
-        ticked = now;
+        BITS_EACH (i, now - store->ticked > 2 * MONITOR_TICK ? store->live : 0)
+            store->disks[i].stalls.silent_since = now; /* we were the ones who stalled */
+        store->ticked = now;
         judge_speeds(store, now);
         probe_idle_disks(store, now);
         if (now - aged >= HISTOGRAM_HALF_LIFE) {
@@ -94,6 +98,14 @@ void monitor_run(void *argument)
             age_histograms(store);
         }
     }
+}
+
+uint64_t disks_answer_time(const struct store *store)
+{
+    uint64_t longest = 0;
+    BITS_EACH (i, log_disks(store))
+        longest = max_u64(longest, store->disks[i].answer_time);
+    return longest;
 }
 
 uint64_t disk_p99(const struct disk *disk)

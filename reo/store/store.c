@@ -128,8 +128,8 @@ int store_error(const struct store *store, int status, struct error *err)
          "free room there; reoctl status names the members"},
         {EIO, "has metadata that no member can supply", "bring absent members back, or copy the data out"},
     };
-    if (status == ESHUTDOWN && store->full.refusing_since)
-        status = EDQUOT;
+    bool stopped_for_room = status == ESHUTDOWN && store->full.refusing_since;
+    status = stopped_for_room ? EDQUOT : status;
     for (size_t i = 0; status && i < COUNT_OF(causes); i++) {
         if (causes[i].status == status) {
             error_format(err, status, "pool %s %s", store->label.name, causes[i].cause);

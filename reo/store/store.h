@@ -20,9 +20,11 @@
 #define UNLESS_FULL (NEVER - 1)
 #define MONITOR_TICK (500 * MILLISECOND)
 
-/* A silence is a time in which a disk has I/O to do and finishes none. */
+/* A silence is a time in which a disk has I/O to do and finishes none, but for reads that overtake writes. */
 struct stalls {
     uint64_t silent_since;
+    size_t writes;           /* and syncs, outstanding */
+    uint64_t writes_since;   /* when none was, or one last ended */
     uint64_t total, longest; /* of its recent long silences */
     uint64_t spared_until;   /* it was needed, and stays in service however slow it is */
 };
@@ -57,10 +59,12 @@ struct disk {
     uint64_t read_latency, last_read;    /* a moving average, and when it last moved */
     uint32_t latencies[LATENCY_BUCKETS]; /* by powers of two, halved now and then */
     uint64_t latest_latency;
-    unsigned strikes; /* ticks in which it looked slow, less those in which it did not */
+    uint64_t busy_since, answer_time; /* the second, a moving average: from idle to its first read or write */
+    unsigned strikes;                 /* ticks in which it looked slow, less those in which it did not */
     bool probing;
     struct stalls stalls;
     struct aside aside;
+    uint64_t lacked_room_at;
     uint64_t trial_offset; /* of a write in flight that only looks for room; or 0 */
 };
 
@@ -89,6 +93,7 @@ struct log {
     uint64_t current_at;
     uint64_t mending;   /* disks that take no batch, while a bad sector of their area is overwritten */
     uint64_t fill;      /* bytes in the fullest log area */
+    uint64_t withheld;  /* of what users may fill, until the running checkpoint has come further */
     uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
     bool publishing;                                   /* a checkpoint's label is on its way */
@@ -134,6 +139,7 @@ struct fullness {
     bool watched;            /* a fiber is looking for room on them */
     uint64_t refusing_since; /* 0 unless the pool cannot do without them, and so refuses writes */
     unsigned held;           /* writes that wait for room */
+    uint64_t rounds;         /* of looking for it; they try again after each */
 };
 
 struct store {
@@ -269,11 +275,14 @@ void disk_damaged(struct store *store, unsigned index, int status);
 
 /* monitor.c */
 void monitor_run(void *store);
+/* How long the slowest member in service takes for one I/O when it has no other. */
+uint64_t disks_answer_time(const struct store *store);
 uint64_t disk_p99(const struct disk *disk);
 
 /* aside.c */
-/* The disk has finished an I/O. */
-void stalls_note(struct store *store, unsigned index);
+/* Called before the disk's count of outstanding I/O changes. */
+void stalls_io_begins(struct store *store, unsigned index, enum member_op op);
+void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started);
 /* At each tick. `usual` is the median member's latency. Returns the disks that are stalling. */
 uint64_t stalls_judge(struct store *store, uint64_t usual);
 uint64_t disk_silence(const struct store *store, unsigned index);
@@ -368,6 +377,8 @@ int store_sync(struct store *store);
  */
 bool store_has_room(struct store *store);
 int store_wait_for_room(struct store *store, uint64_t deadline);
+/* How much more users could fill, if none were withheld. */
+uint64_t log_room(const struct store *store);
 bool log_wants_checkpoint(const struct store *store);
 struct batch *batch_create(struct store *store);
 void batch_retire(struct store *store, struct batch *batch);

@@ -58,13 +58,18 @@ int checked_read(struct process *process, struct model_volume *volume, struct sp
     return status;
 }
 
+static bool refused_for_room(const struct process *process, int status)
+{
+    return (status == ENOSPC && short_of_room(process)) || (status == EDQUOT && process->world->no_room);
+}
+
 static int conclude(struct process *process, const char *what, struct effect *effect, int status,
                     bool durable)
 {
     struct world *world = process->world;
-    bool no_room = status == ENOSPC && short_of_room(process);
+    bool no_room = refused_for_room(process, status);
     if (no_room)
-        reached("sim: pool full");
+        reached(status == ENOSPC ? "sim: pool full" : "sim: write refused by full drives");
     if (no_room || !succeeded(process, what, status, NULL)) {
         if (effect)
             model_fail(&world->model, effect);
@@ -115,7 +120,8 @@ static void do_flush(struct client *client)
 {
     struct process *process = client->process;
     note(process->world, "flush %s", client->volume->name);
-    if (succeeded(process, "volume_flush", volume_flush(engine_volume(process, client->volume)), NULL))
+    int status = volume_flush(engine_volume(process, client->volume));
+    if (!refused_for_room(process, status) && succeeded(process, "volume_flush", status, NULL))
         model_flush(&process->world->model, &client->volume->content, client->since);
     if (!client->volume->sync_always)
         promise_made(process);

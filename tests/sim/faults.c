@@ -46,6 +46,7 @@ void disarm(struct drive *drive)
     struct sim_disk *disk = drive->disk;
     disk->lose_writes = disk->misdirect_writes = disk->fail_writes = disk->fail_syncs = 0;
     disk->delay = 0;
+    disk->full = false;
 }
 
 void damage_pages(struct world *world, struct drive *drive, unsigned count)

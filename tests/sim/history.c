@@ -230,6 +230,8 @@ static void live(void *argument)
             takeover_round(world);
         else if (with(world, WITH_OUTAGE) && one_in(world, 5))
             (one_in(world, 3) ? blackout_round : outage_round)(world);
+        else if (with(world, WITH_SLOWNESS) && one_in(world, 8))
+            (one_in(world, 3) ? no_room_round : hindered_drive_round)(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 6))
             (one_in(world, 3) ? dare_after_rebuild : dare_round)(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 2))
