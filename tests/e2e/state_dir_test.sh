@@ -11,7 +11,7 @@ unmount_state() {
 
 mount_state() {
     mkdir reod
-    if ! mount -t tmpfs -o size=1m tmpfs reod 2>/dev/null; then
+    if ! mount -t tmpfs -o size=1m,nr_inodes=64 tmpfs reod 2>/dev/null; then
         echo "skipped: this user cannot mount a file system"
         exit
     fi
@@ -61,6 +61,28 @@ test_a_full_state_directory_stops_no_pool_and_still_tells_a_stale_member() {
     [[ $(ctl status || true) != *'is full'* ]] || fail 'the warning stays'
     ctl pool release vault
     expect_equal "$(ls reod/pools)" ''
+}
+
+# XFS behaves like this as soon as it is full.
+fill_inodes() {
+    expect_failure 'No space left' touch "reod/$1".{1..64}
+}
+
+test_reod_and_tgtd_start_where_no_file_can_be_made() {
+    mount_state
+    serve mirror 2 1M
+    load --fill "$URL"
+    fill_inodes first
+    kill -KILL "$(pgrep -P "${PIDS[reod]}" -x tgtd)"
+    wait_for grep 'tgtd died' reod.log
+    wait_for_lun "$URL"
+    crash reod
+    rm -f reod/tgt/*
+    fill_inodes second
+    start_small_reod
+    load "$URL"
+    expect_exit 1 ctl status
+    expect_match "$SAID" 'state directory .* is full'
 }
 
 run_tests "$@"
