@@ -1,5 +1,5 @@
 /*
- * A file is changed by writing NAME.new and renaming it. A vital file also has NAME.spare, whose blocks are
+ * A file is changed by writing NAME.new and renaming it. A vital file also has .NAME.spare, whose blocks are
  * allocated: when there is no room for a new file, the spare is overwritten and the two trade names. Both are
  * padded with blanks, so either has room for a longer text. A spare's content never counts.
  */
@@ -26,7 +26,7 @@
 #define TRIAL_FILE "trial"
 #define VITAL_SLACK_BYTES (2 * KIB)
 #define FREE_BYTES_MIN (64 * KIB)
-#define SIBLING_BYTES (PATH_MAX + 8)
+#define SIBLING_BYTES (PATH_MAX + 16)
 /* A reod that has just been killed holds its lock for a moment. */
 #define LOCK_PATIENCE SECOND
 
@@ -62,10 +62,13 @@ static int make_parents(const char *path)
     return 0;
 }
 
-static const char *sibling(const char *path, const char *suffix, char name[SIBLING_BYTES])
+/* Hidden, so that a listing of pools/ shows the pools. */
+static const char *spare_of(const char *path, char spare[SIBLING_BYTES])
 {
-    snprintf(name, SIBLING_BYTES, "%s.%s", path, suffix);
-    return name;
+    const char *name = strrchr(path, '/');
+    name = name ? name + 1 : path;
+    snprintf(spare, SIBLING_BYTES, "%.*s.%s.spare", (int)(name - path), path, name);
+    return spare;
 }
 
 static int remove_file(const char *path)
@@ -99,7 +102,8 @@ static int write_line(int fd, const char *text, size_t bytes)
 static int write_new(const char *path, const char *text, size_t padded_bytes)
 {
     char temporary[SIBLING_BYTES];
-    unlink(sibling(path, "new", temporary));
+    snprintf(temporary, sizeof temporary, "%s.new", path);
+    unlink(temporary);
     int fd = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd < 0)
         return errno;
@@ -132,7 +136,7 @@ static int write_vital(const char *path, const char *text)
 {
     char spare[SIBLING_BYTES];
     size_t bytes = divide_up(strlen(text) + VITAL_SLACK_BYTES, PAGE_BYTES) * PAGE_BYTES;
-    int status = file_bytes(sibling(path, "spare", spare)) < bytes ? write_new(spare, "", bytes) : 0;
+    int status = file_bytes(spare_of(path, spare)) < bytes ? write_new(spare, "", bytes) : 0;
     if (!status)
         status = write_new(path, text, bytes);
     return status == ENOSPC || status == EDQUOT ? write_through_spare(path, spare, text) : status;
@@ -160,7 +164,7 @@ static int move_with_spare(const char *old_path, const char *path)
     char old_spare[SIBLING_BYTES], spare[SIBLING_BYTES];
     if (rename(old_path, path) != 0)
         return errno;
-    (void)rename(sibling(old_path, "spare", old_spare), sibling(path, "spare", spare));
+    (void)rename(spare_of(old_path, old_spare), spare_of(path, spare));
     return 0;
 }
 
@@ -170,7 +174,7 @@ static int apply(const struct file_change *change)
     if (change->old_path[0])
         return move_with_spare(change->old_path, change->path);
     if (!change->text) {
-        unlink(sibling(change->path, "spare", spare));
+        unlink(spare_of(change->path, spare));
         return remove_file(change->path);
     }
     if (change->vital)

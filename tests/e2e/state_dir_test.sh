@@ -60,7 +60,7 @@ test_a_full_state_directory_stops_no_pool_and_still_tells_a_stale_member() {
     rm reod/runaway
     [[ $(ctl status || true) != *'is full'* ]] || fail 'the warning stays'
     ctl pool release vault
-    expect_equal "$(ls reod/pools)" ''
+    expect_equal "$(ls -A reod/pools)" ''
 }
 
 # XFS behaves like this as soon as it is full.
