@@ -21,7 +21,7 @@ handler list_volumes, create_volume, show_volume, set_volume, delete_volume, ren
 /* snapshots.c */
 handler create_snapshots, roll_back, clone_snapshot, diff_snapshots;
 /* exports.c */
-handler export_volume, unexport_volume, list_targets, set_target, list_sessions;
+handler export_volume, unexport_volume, list_targets, show_target, set_target, list_sessions;
 /* jobs.c */
 handler list_jobs, show_job, pause_job, resume_job, cancel_job, scrub_pool, upgrade_pool, settle_pool;
 /* codes.c */

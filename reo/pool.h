@@ -184,8 +184,6 @@ int member_attach(struct pool *pool, struct member *member, bool insert, int as_
 int member_replace(struct pool *pool, unsigned index, struct member *member, bool force, uint64_t *job,
                    struct error *err);
 /* Likewise, onto one of the pool's spares. */
-int member_replace_with_spare(struct pool *pool, unsigned index, unsigned spare, uint64_t *job,
-                              struct error *err);
 int spare_take(struct pool *pool, unsigned index, unsigned spare, bool force, uint64_t *job,
                struct error *err);
 /* More room for new segments. The layout stays. */
