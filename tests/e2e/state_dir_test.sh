@@ -6,6 +6,7 @@ source "$(dirname "$0")/lib.sh"
 source "$ROOT/tests/e2e/api.sh"
 
 unmount_state() {
+    [[ -z ${PIDS[reod]:-} ]] || stop reod
     umount --lazy "$T/reod"
 }
 
