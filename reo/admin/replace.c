@@ -208,9 +208,3 @@ int spare_take(struct pool *pool, unsigned index, unsigned spare, bool force, ui
         status = start_replacement(pool, index, spare, false, job, err);
     return pool_finish(pool, POOL_LOCK_MEMBERS, status);
 }
-
-int member_replace_with_spare(struct pool *pool, unsigned index, unsigned spare, uint64_t *job,
-                              struct error *err)
-{
-    return spare_take(pool, index, spare, false, job, err);
-}

@@ -268,7 +268,7 @@ static void interrupt_replacement(struct process *process, unsigned old)
 {
     static struct member_status members[POOL_MEMBERS_MAX];
     struct world *world = process->world;
-    fiber_sleep(world->sched, any_magnitude(world, 8) * MILLISECOND);
+    fiber_sleep(world->sched, any_magnitude(world, 8) * MILLISECOND / 16);
     for (unsigned i = alive(process) ? survey(process, members) : 0; i-- > 0;) {
         if (members[i].replaces != (int)old || is_out(world, &members[i]) ||
             faulty_drives(world) >= world->tolerance)
@@ -323,7 +323,7 @@ static void interfere_with_job(struct process *process)
 void operate(struct process *process)
 {
     struct world *world = process->world;
-    unsigned choice = below(world, 10);
+    unsigned choice = below(world, 12);
     if (choice < 2 && faulty_drives(world))
         heal(process);
     else if (choice < 4)
@@ -332,8 +332,8 @@ void operate(struct process *process)
         change_setting(process);
     else if (choice == 5)
         interfere_with_job(process);
-    else if (choice < 8 && with(world, WITH_MEMBERSHIP))
+    else if (choice < 10 && with(world, WITH_MEMBERSHIP))
         change_membership(process);
-    else if (choice >= 8 && with(world, WITH_PARTIAL_PARITY))
+    else if (choice >= 10 && with(world, WITH_PARTIAL_PARITY))
         change_partial_parity(process);
 }

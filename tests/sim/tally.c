@@ -74,6 +74,11 @@ static const char *const expected[] = {
     "replacement interrupted",
     "replacement resumed",
     "column turned back",
+    "slow member set aside",
+    "full member set aside",
+    "member recalled",
+    "members full",
+    "sim: write refused by full drives",
 };
 
 void tally_init(void)
