@@ -65,6 +65,22 @@ int list_targets(struct call *call)
     return page_of_pools(call, add_targets);
 }
 
+int show_target(struct call *call)
+{
+    const struct api_host *host = call->host;
+    const char *name = field_text(call->path, "target");
+    json_t *targets = host->exports->targets(host->context, call->pool, call->request->local_host);
+    for (size_t i = 0; i < json_array_size(targets); i++)
+        if (field_is(json_array_get(targets, i), "name", name))
+            call->reply = json_incref(json_array_get(targets, i));
+    json_decref(targets);
+    if (call->reply)
+        return 0;
+    error_format(call->err, ENOENT, "there is no target %s/%.100s", call->hosted->name, name);
+    error_next(call->err, "reoctl target list shows them");
+    return ENOENT;
+}
+
 int set_target(struct call *call)
 {
     const struct api_host *host = call->host;
@@ -73,13 +89,9 @@ int set_target(struct call *call)
     if (status)
         return status;
     call_note(call, "access rules of target %s changed", name);
-    json_t *targets = host->exports->targets(host->context, call->pool, call->request->local_host);
-    for (size_t i = 0; i < json_array_size(targets); i++)
-        if (field_is(json_array_get(targets, i), "name", name))
-            call->reply = json_incref(json_array_get(targets, i));
-    json_decref(targets);
+    status = show_target(call);
     add_notices(call);
-    return 0;
+    return status;
 }
 
 static int add_sessions(struct call *call, struct hosted_pool *hosted, void *page)

@@ -37,7 +37,7 @@ test_bad_pools_are_refused_with_the_disks_untouched() {
     expect_failure 'line' ctl pool create tank --code @code.json d0 d1 d2
     expect_match "$(ctl pool create tank --code raid5 --dry-run --force d0 d3 d4)" 'raid5 2\+1.*capacity'
     expect_equal "$(stat -c '%y %b' d[0-4])" "$before"
-    expect_equal "$(query '[.items[].name] | join(" ")' pool list) $(echo reod/pools/*.json)" 'busy reod/pools/busy.json'
+    expect_equal "$(query '[.items[].name] | join(" ")' pool list) $(ls reod/pools)" 'busy busy.json'
     ctl pool create tank --code raid5 --force d0 d3 d4
 }
 
