@@ -13,6 +13,9 @@ const NO_DETAILS = { code: null, volumes: [], events: [] };
 const signIn = document.getElementById('sign-in');
 const offline = document.getElementById('offline');
 let details = NO_DETAILS;
+let fetchingDetails = false;
+let dialogsClosed = 0;
+let shown; // what was drawn last
 let turn = 0; // a refresh that a later one has overtaken draws nothing
 let timer;
 
@@ -21,32 +24,40 @@ async function withHistory(pool, volume) {
   return { ...volume, history: volume.snapshots ? await getAll(route) : [] };
 }
 
-// These cost the server more than the status does, so they are fetched less often, or when the pool changes.
 async function fetchDetails(pool) {
-  const key = JSON.stringify([pool.id, pool.state, pool.layout, pool.volumes, pool.jobs.map((job) => job.state)]);
-  if (details.key === key && Date.now() < details.expires) return details;
   let events = [];
   try {
     events = (await get(path`events?pool=${pool.name}&limit=${EVENTS_SHOWN}`)).items;
     const code = await get(path`pools/${pool.name}/layout`);
     const volumes = [];
     for (const volume of await getAll(path`volumes?pool=${pool.name}`)) volumes.push(await withHistory(pool, volume));
-    return { key, expires: Date.now() + DETAILS_MS, code, volumes, events };
-  } catch (error) {
+    return { code, volumes, events };
+  } catch {
     // An unavailable pool has only its events, and a volume may have been deleted between two requests.
-    if (['unavailable', 'not_found'].includes(error.code) || pool.state === 'unavailable') return { ...NO_DETAILS, events };
-    throw error;
+    return { ...NO_DETAILS, events };
   }
 }
 
+// These cost the server more than the status does, so they are fetched less often, or when the pool changes.
+// They wait while a pool has no owner, and the status must not wait with them.
+async function refreshDetails(pool) {
+  const key = JSON.stringify([pool.id, pool.state, pool.layout, pool.volumes, pool.jobs.map((job) => job.state), dialogsClosed]);
+  if (fetchingDetails || (details.key === key && details.code && Date.now() < details.expires)) return;
+  fetchingDetails = true;
+  details = { ...(await fetchDetails(pool)), name: pool.name, key, expires: Date.now() + DETAILS_MS };
+  fetchingDetails = false;
+  if (shown.chosen) drawPool(shown.chosen, shown.server.role === 'admin');
+}
+
 function drawPool(pool, admin) {
+  const { code, volumes, events } = details.name === pool.name ? details : NO_DETAILS;
   show('health', healthView(pool, admin));
   show('jobs', jobsView(pool, admin));
   show('activity', activityView(pool));
-  show('layout', layoutView(pool, details.code));
+  show('layout', layoutView(pool, code));
   show('members', membersView(pool, admin));
-  show('volumes', volumesView(pool, details.volumes, admin));
-  show('events', eventsView(details.events));
+  show('volumes', volumesView(pool, volumes, admin));
+  show('events', eventsView(events));
 }
 
 function draw(server, status, chosen) {
@@ -79,7 +90,7 @@ function setSignedIn(signedIn, complaint = '') {
 async function fetchAll() {
   const [server, status] = await Promise.all([get('server'), get('status')]);
   const chosen = status.pools.find((pool) => `#${pool.name}` === location.hash) ?? status.pools[0];
-  return { server, status, chosen, details: chosen ? await fetchDetails(chosen) : NO_DETAILS };
+  return { server, status, chosen };
 }
 
 async function refresh() {
@@ -96,9 +107,10 @@ async function refresh() {
     offline.hidden = false;
     return;
   }
-  details = state.details;
+  shown = state;
   setSignedIn(true);
   draw(state.server, state.status, state.chosen);
+  if (state.chosen) refreshDetails(state.chosen);
 }
 
 signIn.onsubmit = (event) => {
@@ -115,7 +127,7 @@ document.getElementById('sign-out').onclick = () => {
 };
 
 document.querySelector('dialog').onclose = () => {
-  details.expires = 0;
+  dialogsClosed++;
   refresh();
 };
 

@@ -117,7 +117,7 @@ const volumeRow = (pool, volume, admin) => row([
 // `volumes` have their snapshots, oldest first, in `history`.
 export function volumesView(pool, volumes, admin) {
   const older = (volume) => volume.history.length - SNAPSHOTS_SHOWN;
-  return (volumes.length > 0 || pool.state !== 'unavailable') && [h('h2', {}, 'Volumes and snapshots'),
+  return (volumes.length > 0 || (pool.state !== 'unavailable' && pool.volumes === 0)) && [h('h2', {}, 'Volumes and snapshots'),
     volumes.length === 0 ? quiet(`None yet. To make one: reoctl volume create ${pool.name}/NAME --size 100G`)
       : table(['Name', 'Size', 'Used', 'Created', 'URL', ''], volumes.map((volume) => [
         [volume, ...volume.history.slice(-SNAPSHOTS_SHOWN).reverse()].map((each) => volumeRow(pool, each, admin)),
