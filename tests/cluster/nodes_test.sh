@@ -23,7 +23,11 @@ test_a_killed_or_frozen_node_costs_no_error_and_catches_up() {
     wait_for_load
     thaw n2
     wait_for pool_is tank '.state == "healthy"'
+    stop n3
+    node_up 3
+    wait_for_load
     stop_load_without_stall
+    wait_for ctl status # with no errors to clear by hand
     expect_clean_scrub
 }
 

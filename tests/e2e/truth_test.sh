@@ -9,6 +9,24 @@ start_watched_reod() {
     start_reod --cache 32M --alert-command "$(alert_command)"
 }
 
+unmount_disks() {
+    umount --lazy "$T/disks"
+}
+
+# Only root may mount a file system, and the others do without the outage that needs one.
+mount_disks() {
+    mkdir disks
+    if mount -t tmpfs -o size=600m tmpfs disks 2>/dev/null; then AT_EXIT+=(unmount_disks); fi
+}
+
+run_out_of_room_below() {
+    mount -o "remount,size=$(df --output=used disks | tail -n 1 | tr -d ' ')k" disks
+    expect_failure 'write failed' sh -c "qemu-io -f raw -c 'write -P 7 0 8M' $URL >&2"
+    expect_outage no-room-below 'NO WRITES' reads 'what lies under its members is full'
+    mount -o remount,size=600m disks
+    expect_all_clear
+}
+
 fill_the_pool() {
     expect_failure 'No space' sh -c "qemu-io -f raw -c 'write -P 7 0 512M' $URL >&2"
 }
@@ -38,12 +56,18 @@ END
 }
 
 test_every_outage_is_told_by_status_metrics_alerts_and_the_dashboard() {
+    mount_disks
     start_watched_reod
-    serve mirror 2 1G
+    truncate -s 256M disks/d{0,1}
+    ctl pool create tank --code mirror disks/d{0,1}
+    ctl volume create tank/vol --size 1G
+    URL=$(export_url tank/vol)
     open_dashboard
     expect_all_clear
     expect_rules_firing critical 0
     expect_rules_firing warning 0
+
+    if mountpoint -q disks; then run_out_of_room_below; fi
 
     fill_the_pool
     expect_outage pool-full 'NO WRITES' reads 'tank is full'
@@ -56,26 +80,26 @@ test_every_outage_is_told_by_status_metrics_alerts_and_the_dashboard() {
     crash squatter
     expect_all_clear
 
-    ctl member pull tank d0
+    ctl member pull tank disks/d0
     expect_witnesses member-out warning 'd0 was pulled'
-    ctl member pull tank d1 --force
+    ctl member pull tank disks/d1 --force
     expect_outage unavailable UNAVAILABLE nothing 'too few working members'
     expect_equal "$(grep -c '^member-out|' alerts)" 2 # the events, and not their problems again
-    ctl member insert tank d1
-    ctl member insert tank d0
+    ctl member insert tank disks/d1
+    ctl member insert tank disks/d0
     expect_all_clear
 
     qemu-io -f raw -c 'write -P 9 0 4k' "$URL"
     echo a-long-enough-secret >secret
     ctl target set tank/vol --chap-user alice --chap-secret-file secret
     stop reod
-    spoil_pages_of 9 d0 d1
+    spoil_pages_of 9 disks/d{0,1}
     rm reod/chap/*
-    mkdir away
-    mv d0 d1 away
+    mkdir disks/away
+    mv disks/d{0,1} disks/away
     start_watched_reod
     expect_outage unavailable UNAVAILABLE nothing 'tank is not open'
-    mv away/* .
+    mv disks/away/* disks
     expect_outage target-closed CRITICAL partly 'tank/vol is closed'
     ctl target set tank/vol --chap-secret-file secret
     expect_all_clear
