@@ -27,11 +27,14 @@ static bool parse_time(const char *text, uint64_t unit, uint64_t *time)
 /* Returns what is wrong with the line, or NULL. */
 static const char *parse_line(char *line, struct trace_request *request)
 {
-    bool spc = strchr(line, ',');
-    char *fields[FIELDS], *rest;
+    /* The first separator decides, so that a decimal comma is not taken for one. */
+    const char *gap = line + strcspn(line, ",;" BLANKS);
+    char first = gap[strspn(gap, BLANKS)], *fields[FIELDS], *rest;
+    const char *separators = first == ',' ? "," BLANKS "\"" : ";" BLANKS "\"";
     for (unsigned i = 0; i < FIELDS; i++)
-        if (!(fields[i] = strtok_r(i ? NULL : line, "," BLANKS "\"", &rest)))
+        if (!(fields[i] = strtok_r(i ? NULL : line, separators, &rest)))
             return "expected 'unit,sector,bytes,r|w,seconds' or 'arrival device sector sectors flags'";
+    bool spc = first == ',' || isalpha((unsigned char)fields[3][0]);
     char **place = spc ? fields : fields + 1;
     uint64_t device, sector, length, flags, length_unit = spc ? 1 : TRACE_SECTOR_BYTES;
     if (!parse_whole(place[0], UINT32_MAX, &device))
