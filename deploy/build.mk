@@ -1,6 +1,7 @@
 PREFIX ?= /usr/local
-SYSCONFDIR ?= /etc
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+# Outside the system's own prefixes nothing is written to /etc, unless an earlier installation has its settings there.
+SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX:/=))$(shell grep -ls ' /etc/reo/' "$(DESTDIR)$(UNITDIR)/reod.service"),,$(PREFIX))/etc
 DEB_DIR ?= $(BUILD)
 # With the commit's time, because apt does not replace a package by another of the same version.
 DEB_VERSION ?= $(VERSION)$(shell TZ=UTC git log -1 --format=+%cd --date=format-local:%Y%m%d.%H%M%S 2>/dev/null)

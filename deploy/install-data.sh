@@ -31,7 +31,7 @@ for file in deploy/man/*.[1-8]; do manual "$file" | put "$share/man/man${file##*
 "$bin/reoctl" manual | put "$share/man/man1/reoctl.1"
 "$bin/reoctl" completion | put "$share/bash-completion/completions/reoctl"
 
-find README.md docs deploy/prometheus -type f | while read -r file; do
+find README.md docs deploy/{cluster,prometheus} proto/reo.proto -type f ! -name build.mk | while read -r file; do
     put "$share/doc/reo/$file" <"$file"
 done
 

@@ -75,7 +75,7 @@ test_as_an_ordinary_user() {
         RUN_AS=(setpriv --reuid 65534 --regid 65534 --clear-groups)
     fi
     # The packaged settings, all of them comments, must be accepted as they are.
-    start_reod --config "$T/stage/etc/reo/reod.conf"
+    start_reod --config "$T/stage/opt/reo/etc/reo/reod.conf"
     [[ $(stat -c %u "/proc/${PIDS[reod]}") != 0 ]] || fail 'reod runs as root'
     serve rdp 4 16M
     start_load "$URL"
@@ -83,6 +83,23 @@ test_as_an_ordinary_user() {
     start_small_reod
     wait_for_load
     stop_load
+}
+
+test_another_prefix_holds_everything_and_its_links_lead_somewhere() {
+    local page link links=0 unit=stage/opt/reo/lib/systemd/system/reod.service
+    make -C "$ROOT" install DESTDIR="$T/stage" PREFIX=/opt/reo
+    expect_equal "$(find stage -type f ! -path 'stage/opt/reo/*')" ''
+    grep -q ' /opt/reo/etc/reo/reod.conf' "$unit"
+    while IFS=: read -r page link; do
+        [[ -e ${page%/*}/${link#](} ]] || fail "$page links to ${link#](}, which is not installed"
+        links=$((links + 1))
+    done < <(grep -roP --include='*.md' '\]\((?!\w+:)[^)#]+' stage/opt/reo/share/doc)
+    ((links > 20)) || fail "only $links links were found"
+
+    # An installation whose settings are in /etc keeps them there.
+    make -C "$ROOT" install DESTDIR="$T/stage" PREFIX=/opt/reo SYSCONFDIR=/etc
+    make -C "$ROOT" install DESTDIR="$T/stage" PREFIX=/opt/reo
+    grep -q ' /etc/reo/reod.conf' "$unit"
 }
 
 test_uninstall_leaves_only_the_settings() {
