@@ -169,7 +169,7 @@ static void parse_body(void *argument)
         error_format(call->err, EINVAL, "the JSON nests deeper than %d levels", API_NESTING_MAX);
     else if (!(call->arguments = json_loadb(text, length, JSON_REJECT_DUPLICATES, &error)))
         error_format(call->err, EINVAL, "malformed JSON at line %d, column %d: %s", error.line, error.column,
-                     error.text);
+                     json_fault(&error));
     else if (!json_is_object(call->arguments))
         error_format(call->err, EINVAL, "the body must be a JSON object");
 }

@@ -1,5 +1,6 @@
 /* A user's code, from JSON to a draft. Every message says which part of the file it is about. */
 #include "mgmt/code_json.h"
+#include "mgmt/common/json.h"
 
 #include <ctype.h>
 #include <stdio.h>
@@ -288,7 +289,7 @@ int code_from_text(const char *text, size_t length, struct code **code, struct c
     json_t *document = json_loadb(text + mark, length - mark, JSON_REJECT_DUPLICATES, &problem);
     if (!document)
         return error_set(err, EINVAL, "not valid JSON: line %d, column %d: %s", problem.line, problem.column,
-                         problem.text);
+                         json_fault(&problem));
     int status = code_from_json(document, code, labels, err);
     json_decref(document);
     return status;

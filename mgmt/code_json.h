@@ -32,9 +32,6 @@ int code_from_text(const char *text, size_t length, struct code **code, struct c
  */
 json_t *code_to_json(const struct code *code, const struct code_labels *labels);
 
-/* [{"name", "summary", "widths", "survives"}, ...], all strings. */
-json_t *code_list_json(void);
-
 /*
  * `request` may have "read", "write", "cached", "blank" and "faulty": lists of page names as in "columns", or
  * one string of them with commas; "lost": column numbers from 1, likewise; "optimizer" and "objective".

@@ -213,13 +213,3 @@ json_t *code_to_json(const struct code *code, const struct code_labels *labels)
     free(view.draft);
     return reply;
 }
-
-json_t *code_list_json(void)
-{
-    json_t *list = json_array();
-    const struct code_summary *about;
-    for (size_t i = 0; (about = code_summary(i)); i++)
-        json_array_append_new(list, json_pack("{ss ss ss ss}", "name", about->name, "summary", about->summary,
-                                              "widths", about->widths, "survives", about->survives));
-    return list;
-}

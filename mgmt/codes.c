@@ -1,5 +1,6 @@
 /* Routes about codes. Building, drawing and planning can take long, so they run off the loop. */
 #include "mgmt/code_json.h"
+#include "mgmt/common/code_list.h"
 #include "mgmt/handlers.h"
 
 struct code_work {
@@ -136,6 +137,6 @@ int show_layout(struct call *call)
 
 int list_codes(struct call *call)
 {
-    call->reply = json_pack("{sosn}", "items", code_list_json(), "next");
+    call->reply = code_list_json();
     return 0;
 }

@@ -50,18 +50,19 @@ static bool path_matches(const char *pattern, const char *path, json_t *values)
 static int find_route(struct call *call)
 {
     const struct api_request *request = call->request;
-    bool known_path = false;
+    char methods[64] = "";
     for (const struct route *route = routes; route->path; route++) {
         if (!path_matches(route->path, request->target, call->path))
             continue;
-        known_path = true;
+        size_t used = strlen(methods);
+        snprintf(methods + used, sizeof methods - used, "%s%s", used ? ", " : "; it has ", route->method);
         if (strcmp(route->method, request->method) == 0) {
             call->route = route;
             return 0;
         }
     }
-    int status = error_set(call->err, known_path ? API_WRONG_METHOD : ENOENT, "there is no route %s %.200s",
-                           request->method, request->target);
+    int status = error_set(call->err, methods[0] ? API_WRONG_METHOD : ENOENT, "there is no route %s %.200s%s",
+                           request->method, request->target, methods);
     error_next(call->err, "see /v1/openapi.json");
     return status;
 }

@@ -90,6 +90,7 @@ const struct route routes[] = {
     {"DELETE", POOL "/spares/{member}", "Remove a spare", remove_spare, "Pool", 0, NULL},
 
     {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST, OF_ONE_POOL},
+    {"GET", POOL "/volumes", "List a pool's volumes", list_volumes, "Volume", LIST, NULL},
     {"POST", POOL "/volumes", "Create a thin volume", create_volume, "Volume", ROUTE_CREATES | ROUTE_CATALOGUE,
      ARGUMENTS(MUST("name", "string", "The volume's name."), MUST("size", "size", "May exceed the pool's."),
                MAY("block_size", "size", "512 (the default) or 4096."))},
@@ -113,6 +114,7 @@ const struct route routes[] = {
     {"GET", VOLUME "/snapshots", "List a volume's snapshots, oldest first", list_snapshots, "Volume", LIST, SPACE},
     {"POST", POOL "/snapshots", "Take snapshots of one instant", create_snapshots, "SnapshotCreation",
      ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("snapshots", "string[]", "Each is VOL@SNAP."))},
+    {"GET", SNAPSHOT, "Show a snapshot", show_volume, "Volume", ROUTE_READ, SPACE},
     {"DELETE", SNAPSHOT, "Delete a snapshot, and its export", delete_volume, "Empty", ROUTE_CATALOGUE, NULL},
     {"POST", SNAPSHOT "/rollback", "Save a volume's state, and return it to a snapshot", roll_back, "Rollback",
      ROUTE_CATALOGUE, NULL},
@@ -122,6 +124,8 @@ const struct route routes[] = {
      ARGUMENTS(MUST("to", "string", "The other snapshot, as VOL@SNAP."))},
 
     {"GET", "/v1/targets", "List targets", list_targets, "Target", LIST, OF_ONE_POOL},
+    {"GET", POOL "/targets", "List a pool's targets", list_targets, "Target", LIST, NULL},
+    {"GET", POOL "/targets/{target}", "Show a target", show_target, "Target", ROUTE_READ, NULL},
     {"PATCH", POOL "/targets/{target}", "Change a target's access rules", set_target, "Target", ROUTE_CATALOGUE,
      ARGUMENTS(ACCESS)},
     {"GET", "/v1/sessions", "List connected initiators", list_sessions, "Session", LIST, OF_ONE_POOL},

@@ -88,6 +88,9 @@ int fail(const struct invocation *invocation, json_t *reply, const struct error 
 int run_request(struct invocation *invocation);
 int run_status(struct invocation *invocation);
 
+/* codes.c */
+int run_code_list(struct invocation *invocation);
+
 /* wait.c */
 /* Updates `job` until it has ended. Fails unless it is done. */
 int wait_for_job(struct invocation *invocation, json_t *job, struct error *err);

@@ -227,7 +227,8 @@ const struct command commands[] = {
     {"gateway resume", "NAME", "Let a drained gateway own pools again", .examples = "gateway resume gw1",
      TO(POST, "/v1/gateways/{}/resume"), .print = print_cluster},
 
-    {"code list", "", "List the built-in codes", .examples = "code list", TO(GET, "/v1/codes"), .print = print_code_list},
+    {"code list", "", "List the built-in codes", .examples = "code list", TO(GET, "/v1/codes"), .print = print_code_list,
+     .run = run_code_list},
     {"code show", "CODE", "Draw a code's layout and equations",
      .examples = "code show rdp --width 6\ncode show @my-code.json", TO(POST, "/v1/codes/show"), .fields = {"code"},
      .print = print_drawing, OPTIONS(CODE_SHAPE)},

@@ -110,3 +110,11 @@ bool array_add_text(json_t *array, const char *text)
     json_array_append_new(array, json_text(text));
     return true;
 }
+
+const char *json_fault(const json_error_t *error)
+{
+    enum json_error_code code = json_error_code(error);
+    return code == json_error_null_character || code == json_error_null_byte_in_key
+               ? "a string holds the NUL character \\u0000"
+               : error->text;
+}

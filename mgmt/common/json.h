@@ -9,6 +9,9 @@
 json_t *json_text(const char *text);
 json_t *json_format(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
+/* Why a text could not be parsed, in words for users. */
+const char *json_fault(const json_error_t *error);
+
 void set_text(json_t *object, const char *key, const char *text); /* NULL sets null */
 void set_number(json_t *object, const char *key, int64_t number);
 void set_flag(json_t *object, const char *key, bool flag);

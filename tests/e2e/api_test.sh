@@ -46,10 +46,12 @@ visit_volume_routes() {
     stop_load
     api 201 POST $P/snapshots '{"snapshots": ["vol@b"]}'
     for path in /v1/volumes "$P/volumes/vol?space=true" $P/volumes/vol/snapshots /v1/targets /v1/events \
+        $P/volumes $P/targets $P/targets/shared $P/snapshots/vol@a \
         "$P/snapshots/vol@a/diff?to=vol@b&limit=1"; do
         api 200 GET "$path"
         expect_json "$REPLY" '.items // [.] | length > 0'
     done
+    refused 404 not_found 'no target tank/other' GET $P/targets/other
     api 200 PATCH $P/targets/shared '{"allow": ["127.0.0.0/8"]}'
     api 200 DELETE "$P/volumes/vol/export?force=true"
     api 201 POST $P/snapshots/vol@a/clone '{"name": "copy"}'
@@ -156,6 +158,8 @@ test_malformed_requests_get_a_clear_error_and_change_nothing() {
     serve raid5 3
     refused 400 invalid 'malformed JSON at line 1' POST $P/volumes '{"name": "a", "size": '
     refused 400 invalid 'duplicate' POST $P/volumes '{"name": "a", "name": "b", "size": "1G"}'
+    refused 400 invalid 'holds the NUL character' POST $P/volumes '{"name": "a\u0000b", "size": "1G"}'
+    refused 400 invalid 'holds the NUL character' POST /v1/codes/show '{"code": "{\"name\": \"\\u0000\"}"}'
     refused 400 invalid 'JSON object' POST $P/volumes '["a"]'
     refused 400 invalid '"size" is missing' POST $P/volumes '{"name": "a"}'
     refused 400 invalid '"size" must be' POST $P/volumes '{"name": "a", "size": -1}'
@@ -163,7 +167,7 @@ test_malformed_requests_get_a_clear_error_and_change_nothing() {
     refused 400 invalid 'go in its body' POST "$P/migrate?dry_run=true"
     refused 400 invalid 'nests deeper' POST $P/volumes "$(printf '[%.0s' {1..5000})"
     refused 404 not_found 'no route' GET $P/volumes/vol%00x
-    refused 405 method_not_allowed 'no route PUT' PUT /v1/pools
+    refused 405 method_not_allowed 'no route PUT /v1/pools; it has GET, POST$' PUT /v1/pools
     head -c 1500000 /dev/zero | tr '\0' ' ' >large
     refused 413 too_large '1 MiB' POST $P/volumes @large
     expect_equal "$(http -H 'Content-Length: 9999999999' -d x $P/volumes)" 413

@@ -27,6 +27,7 @@ test_every_command_has_examples_that_parse() {
         expect_match "$examples" "$command"
         while read -r example; do
             [[ $command == *' '* || $command == status ]] || continue
+            [[ $command != 'code list' ]] || { expect_match "$(reoctl code list)" 'raid5 +3-32' && continue; }
             # There is no reod, so a line that parses gets as far as looking for one.
             # shellcheck disable=SC2086
             (set -f && expect_failure 'start reod' reoctl $example)

@@ -1,4 +1,5 @@
 #include "mgmt/code_json.h"
+#include "mgmt/common/code_list.h"
 #include "tests/unit/codes/reference.h"
 
 #include <stdio.h>
@@ -269,8 +270,8 @@ TEST(a_file_is_shown_and_planned_with_its_own_names)
 
 TEST(the_list_has_every_code)
 {
-    json_t *list = code_list_json();
+    json_t *page = code_list_json(), *list = json_object_get(page, "items");
     CU_ASSERT_EQUAL(json_array_size(list), 12);
     CU_ASSERT_STRING_EQUAL(json_string_value(json_object_get(json_array_get(list, 0), "name")), "raid0");
-    json_decref(list);
+    json_decref(page);
 }
