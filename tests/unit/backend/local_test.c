@@ -1,4 +1,5 @@
 #include "tests/unit/backend/loop_rig.h"
+#include "tests/unit/backend/node_rig.h"
 
 #include <fcntl.h>
 #include <linux/loop.h>
@@ -14,9 +15,11 @@ static const struct member_options writing = {.access = ACCESS_WRITE}, peeking =
 
 /* These stand in for libc's functions, so that the worker threads meet a kernel that misbehaves. */
 static atomic_bool writes_hang, writes_are_short, syncs_fail;
+static atomic_uint hung_writes;
 
 ssize_t pwrite(int fd, const void *buffer, size_t length, off_t offset)
 {
+    hung_writes += writes_hang;
     while (writes_hang)
         usleep(1000);
     size_t most = fcntl(fd, F_GETFL) & O_DIRECT ? PAGE_BYTES : 3000; /* direct I/O ends at a block */
@@ -158,6 +161,66 @@ static void hang(struct rig *rig)
 TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
 {
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE}, hang);
+}
+
+struct errand {
+    struct rig *rig;
+    struct member *member;
+    int status;
+};
+
+static void write_page_3(void *argument)
+{
+    struct errand *errand = argument;
+    errand->status = rig_write(errand->rig, errand->member, 3, 0x33);
+}
+
+static void read_page_3(void *argument)
+{
+    struct errand *errand = argument;
+    errand->status = rig_read(errand->rig, errand->member, 3, 0x33);
+}
+
+/* The read would find zeros if it began before the abandoned write had landed. */
+static void abandon_a_hung_write(struct rig *rig, struct member *member)
+{
+    struct errand errand = {rig, member, 0};
+    struct group group;
+    group_init(&group, rig->sched);
+    CU_ASSERT(rig_write(rig, member, 4, 0x44) == 0);
+    hung_writes = 0;
+    writes_hang = true;
+    group_spawn(&group, write_page_3, &errand);
+    while (!hung_writes)
+        fiber_sleep(rig->sched, MILLISECOND);
+    member->ops->abandon(member);
+    group_wait(&group);
+    CU_ASSERT(errand.status == ETIMEDOUT);
+    group_spawn(&group, read_page_3, &errand);
+    fiber_sleep(rig->sched, 50 * MILLISECOND);
+    writes_hang = false;
+    group_wait(&group);
+    CU_ASSERT(errand.status == 0);
+    member->ops->close(member);
+}
+
+static void abandon_here(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    abandon_a_hung_write(rig, rig_open(rig, rig_disk(rig, "a", path), writing));
+}
+
+static void abandon_on_a_node(struct node_rig *node)
+{
+    abandon_a_hung_write(node->rig, rig_open(node->rig, node->a, writing));
+}
+
+TEST(an_abandoned_write_ends_at_once_and_nothing_overtakes_it)
+{
+    NEED(setenv("REO_NO_IO_URING", "1", true) == 0);
+    rig_run("/var/tmp", (struct backend_options){0}, abandon_here);
+    node_rig_run(abandon_on_a_node);
+    unsetenv("REO_NO_IO_URING");
 }
 
 static void block_device(struct rig *rig)
