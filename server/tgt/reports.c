@@ -5,7 +5,7 @@
 #include <stdio.h>
 
 #define RESTARTS_WORTH_A_WARNING 3
-#define PING_PATIENCE (5 * SECOND)
+#define PING_PATIENCE (4 * SECOND)
 
 static void describe_export(const struct target *target, const struct export *export,
                             struct export_info *info)

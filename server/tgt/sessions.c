@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #define GUARD_NAMES_MAX 4
+#define LIST_PATIENCE (5 * SECOND) /* status waits for the list */
 
 /* Initiators choose their own names, and those end up on terminals. */
 static void copy_printable(char *to, size_t size, const char *from)
@@ -23,8 +24,10 @@ int connections_list(struct gateway *gateway, int tid, struct connection **conne
 {
     char *shown = NULL;
     struct connection next = {0};
-    int code = tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_CONNECTION, ADMIN_SHOW, tid, .reply = &shown},
-                          "%s", "");
+    int code = tgtd_admin(
+        &gateway->tgtd,
+        (struct admin){ADMIN_CONNECTION, ADMIN_SHOW, tid, .reply = &shown, .patience = LIST_PATIENCE}, "%s",
+        "");
     *connections = NULL;
     *count = 0;
     for (char *rest = shown, *line; (line = strsep(&rest, "\n"));) {
@@ -153,7 +156,8 @@ static int find(struct search *search, struct error *err)
         exported = true;
         if (add_private(search, target)) {
             free(search->sessions);
-            error_format(err, EAGAIN, "cannot tell who is connected, because tgtd is restarting");
+            error_format(err, EAGAIN,
+                         "cannot tell who is connected, because tgtd is restarting or does not answer");
             error_next(err, "try again in a moment");
             return EAGAIN;
         }

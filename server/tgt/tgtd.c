@@ -61,7 +61,8 @@ static int receive(struct tgtd *tgtd, int fd, void *bytes, size_t length, uint64
     return 0;
 }
 
-static int exchange(struct tgtd *tgtd, int fd, const struct admin_header *request, char **reply)
+static int exchange(struct tgtd *tgtd, int fd, const struct admin_header *request, uint64_t patience,
+                    char **reply)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" ADMIN_SOCKET ".0",
@@ -69,7 +70,7 @@ static int exchange(struct tgtd *tgtd, int fd, const struct admin_header *reques
     if (connect(fd, (struct sockaddr *)&address, sizeof address) != 0 ||
         send(fd, request, request->length, MSG_NOSIGNAL) != request->length)
         return EPIPE;
-    uint64_t deadline = sched_now(tgtd->sched) + ADMIN_DEADLINE;
+    uint64_t deadline = sched_now(tgtd->sched) + patience;
     struct {
         uint32_t error, length;
     } answer;
@@ -106,10 +107,11 @@ int tgtd_admin(struct tgtd *tgtd, struct admin admin, const char *format, ...)
     int fd = asked && !tgtd->exited ? socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0) : -1;
     if (fd < 0)
         return EPIPE;
-    int code = exchange(tgtd, fd, &request.header, admin.reply);
+    int code =
+        exchange(tgtd, fd, &request.header, admin.patience ? admin.patience : ADMIN_DEADLINE, admin.reply);
     close(fd);
     explicit_bzero(request.text, sizeof request.text);
-    if (code == ETIMEDOUT && tgtd->pid == asked)
+    if (code == ETIMEDOUT && !admin.patience && tgtd->pid == asked)
         kill(asked, SIGKILL);
     return code == ETIMEDOUT ? EPIPE : code;
 }

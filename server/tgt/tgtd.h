@@ -51,7 +51,8 @@ struct admin {
     int tid;
     uint64_t session, lun;
     uint32_t connection;
-    char **reply; /* if not NULL, gets the text of the answer, which the caller frees */
+    char **reply;      /* if not NULL, gets the text of the answer, which the caller frees */
+    uint64_t patience; /* if not 0, it gives EPIPE after that long, and leaves tgtd alone */
 };
 
 /*

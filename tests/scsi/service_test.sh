@@ -23,6 +23,25 @@ test_stalled_pool_leaves_room_for_another_and_fails_no_write() {
     expect_floods_end small{1..9} large
 }
 
+has_secret() {
+    [[ -n $(ls reod/chap) ]]
+}
+
+test_slow_pool_does_not_hold_up_the_exports_of_another() {
+    serve raid0 1
+    ctl pool create well --code raid0 "$(new_disk w0)" >/dev/null
+    ctl volume create well/vol --size 16M >/dev/null
+    ctl pool set tank drills=on >/dev/null
+    echo open-sesame-1234 >secret
+    start fault reoctl member fault tank "${DISKS[0]}" delay=4s
+    wait_for pool_is tank '.members[0].faults != null and .members[0].faults != ""'
+    start change reoctl target set tank/vol --chap-user alice --chap-secret-file secret
+    wait_for has_secret # its record is written next
+    export_url well/vol >/dev/null
+    expect_equal "$(query '.items[0].chap_user' target list tank)" null
+    crash reod
+}
+
 test_abort_and_reset_are_both_answered() {
     serve raid5 3
     qemu-io -f raw -c 'write 0 1M' "$URL" >/dev/null
@@ -37,6 +56,17 @@ test_abort_and_reset_are_both_answered() {
 
 status_names() {
     [[ $(ctl status || true) == *"$1"* ]]
+}
+
+test_frozen_tgtd_is_reported() {
+    serve raid0 1
+    local pid
+    pid=$(tgtd_pid)
+    kill -STOP "$pid"
+    wait_for status_names 'tgtd does not answer'
+    kill -CONT "$pid"
+    wait_for ctl status
+    expect_equal "$(tgtd_pid)" "$pid"
 }
 
 # discovered PORTAL
