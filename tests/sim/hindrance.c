@@ -66,8 +66,10 @@ void hindered_drive_round(struct world *world)
         crash_and_start(world);
     } else {
         group_wait(&process->work);
+        uint64_t delay = drive->disk->delay;
         disarm(drive);
         start_load(world);
+        fiber_sleep(world->sched, delay + SECOND); /* what it has in flight is still late */
         await_recovery(process);
         group_wait(&process->work);
     }

@@ -90,6 +90,16 @@ void verify_redundancy(struct process *process)
         violation(world, "%" PRIu64 " bytes are lost within the fault budget", status.lost_bytes);
 }
 
+/* For a replacement that went away, the new drive takes over from the old member, which may be larger. */
+static uint64_t size_to_replace(struct process *process, const struct member_status *member)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    uint64_t bytes = member->size_bytes;
+    for (unsigned i = survey(process, members); i-- > 0;)
+        bytes = max_u64(bytes, members[i].replaces == (int)member->index ? members[i].size_bytes : 0);
+    return bytes;
+}
+
 static void replace(struct process *process, const struct member_status *member)
 {
     struct world *world = process->world;
@@ -104,7 +114,7 @@ static void replace(struct process *process, const struct member_status *member)
     } else if (spares && one_in(world, 2)) {
         what = "spare_take";
         status = spare_take(process->pool, member->index, __builtin_ctzll(spares), true, &job, &err);
-    } else if ((drive = drive_create(world, member->size_bytes))) {
+    } else if ((drive = drive_create(world, size_to_replace(process, member)))) {
         bool in_place = !member->backend && one_in(world, 2);
         what = in_place ? "member_replace_in_place" : "member_replace";
         status = (in_place ? member_replace_in_place : member_replace)(
