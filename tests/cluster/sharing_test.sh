@@ -21,7 +21,7 @@ test_stalled_pool_does_not_block_the_way_to_its_owner() {
     qemu-io -f raw -c 'write 0 1M' "$URL" >/dev/null
 
     stall_tank
-    for flood in flood{1..3}; do start_flood $flood "$URL" 120 512; done
+    for flood in flood{1..3}; do start_flood "$flood" "$URL" 120 512; done
     wait_for on g2 commands_reach 300
     qemu-io -f raw -c 'write -P 5 0 1M' -c 'read -P 5 0 1M' "$well" >/dev/null
     expect_equal "$(query .export.errors volume show tank/vol)" 0 # no hold had to run out for that

@@ -13,7 +13,7 @@ test_stalled_pool_leaves_room_for_another_and_fails_no_write() {
     qemu-io -f raw -c 'write 0 1M' "$URL" >/dev/null
     stall_tank
     # Together they ask for more slots than the ring has, and for more pages.
-    for flood in small{1..9}; do start_flood $flood "$URL" 120 512; done
+    for flood in small{1..9}; do start_flood "$flood" "$URL" 120 512; done
     wait_for commands_reach 400
     start_flood large "$second" 40 4M
     wait_for sessions_are 10
