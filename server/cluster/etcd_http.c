@@ -32,6 +32,13 @@ struct post {
     char cause[CURL_ERROR_SIZE];
 };
 
+/* A URL may hold a password, for a proxy in front of etcd. In a list, only the first URL counts. */
+static const char *without_password(const char *url)
+{
+    const char *at = memrchr(url, '@', strcspn(url, ","));
+    return at ? at + 1 : url;
+}
+
 static int parse_urls(struct etcd_http *http, const char *urls, struct error *err)
 {
     for (const char *next = urls;; next++) {
@@ -43,8 +50,8 @@ static int parse_urls(struct etcd_http *http, const char *urls, struct error *er
                            : strncmp(next, "https://", 8) == 0 ? next + 8
                                                                : NULL;
         if (!host || host >= next + kept || kept >= URL_BYTES)
-            return error_set(err, EINVAL, "--etcd: '%.*s' is not a URL such as http://HOST:2379", length,
-                             next);
+            return error_set(err, EINVAL, "--etcd: '%.*s' is not a URL such as http://HOST:2379",
+                             (int)strcspn(without_password(next), ","), without_password(next));
         if (http->url_count == ENDPOINTS_MAX)
             return error_set(err, EINVAL, "--etcd takes at most %d URLs", ENDPOINTS_MAX);
         text_copy(http->urls[http->url_count++], (size_t)kept + 1, next);
@@ -212,13 +219,6 @@ static int post_to(struct etcd_http *http, const char *endpoint, const struct et
     }
     post_free(post);
     return status;
-}
-
-/* A URL may hold a password, for a proxy in front of etcd. */
-static const char *without_password(const char *url)
-{
-    const char *at = strrchr(url, '@');
-    return at ? at + 1 : url;
 }
 
 int etcd_http_post(struct etcd_http *http, const struct etcd_request *request, json_t **reply,

@@ -154,6 +154,8 @@ test_an_etcd_with_users_is_used_through_expiry_and_its_refusals_are_named() {
     printf 'one\ntwo\n' >password
     expect_failure 'should hold one line' reod --state-dir bad --iscsi 127.0.0.1:0 --api 127.0.0.1:0 --name g3 \
         --key-file key --etcd "$ETCD" "${login[@]}"
+    expect_failure "etcd: '127.0.0.1:1' is not a URL" reod --state-dir bad --iscsi 127.0.0.1:0 --api 127.0.0.1:0 --name g3 \
+        --key-file key --etcd htp://reo:secret@127.0.0.1:1
 }
 
 run_tests "$@"
