@@ -131,14 +131,17 @@ static int check_copy(struct store *store, struct member *member, unsigned index
 
 static int check_stranger(struct store *store, struct member *member, bool may_write, struct error *err)
 {
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED))
-        if (store->disks[i].member && overlap(member, store->disks[i].member))
+    BITS_EACH (i, disks_with(store, MEMBER_LISTED)) {
+        const struct member *open = store->disks[i].member ? store->disks[i].member : disk_aside(store, i);
+        if (open && overlap(member, open))
             return refuse_member(store, member, (unsigned)i, err);
+    }
     struct found_label *found;
     if (!may_write || label_read(store->sched, member, &found, NULL) != 0)
         return 0;
     unsigned index = found->index;
-    bool in_service = label_belongs(&store->label, found, NULL) == 0 && store->live & BIT(index);
+    bool in_service = label_belongs(&store->label, found, NULL) == 0 &&
+                      (store->live & BIT(index) || disk_aside(store, index));
     found_label_free(found);
     return in_service ? check_copy(store, member, index, err) : 0;
 }

@@ -35,7 +35,8 @@ static int check_label(struct pool *pool, struct member *member, bool force, str
         return status == ENOENT ? 0 : status;
     int belongs = found ? label_belongs(&pool->store.label, found, NULL) : EINVAL;
     status = 0;
-    if (!belongs && (!force || pool->store.live & BIT(found->index))) {
+    if (!belongs &&
+        (!force || pool->store.live & BIT(found->index) || disk_aside(&pool->store, found->index))) {
         status = error_set(err, EEXIST, "%s is already a member of pool %s", member->location,
                            pool->store.label.name);
         error_next(err, "to bring an absent member back, use reoctl member insert");

@@ -3,7 +3,10 @@
 #include "reo/admin/admin.h"
 
 #define TRIAL_INTERVAL (2 * SECOND)
-#define SPARED (120 * SECOND) /* after it was needed; or it would come and go while that lasts */
+/* After it was needed, or it would go again before it has helped. One that has no room holds up every write.
+ */
+#define SPARED_SLOW (120 * SECOND)
+#define SPARED_FULL (10 * SECOND)
 
 struct recall {
     struct pool *pool;
@@ -46,16 +49,17 @@ static void recall_run(void *argument)
     struct store *store = &pool->store;
     struct disk *disk = &store->disks[recall->index];
     struct member *member = disk->aside.member;
+    uint64_t since = disk->aside.since, spared = disk->aside.for_room ? SPARED_FULL : SPARED_SLOW;
     for (; disk->member == member; disk_release_if_idle(store, recall->index))
         fiber_sleep(store->sched, MILLISECOND); /* its abandoned I/O is ending */
     if (await_return(pool, recall->index)) {
         member->ops->close(member);
     } else {
         store_reached(store, disk->aside.needed ? "member recalled in need" : "member recalled");
-        disk->stalls.spared_until = disk->aside.needed ? sched_now(store->sched) + SPARED : 0;
+        disk->stalls.spared_until = disk->aside.needed ? sched_now(store->sched) + spared : 0;
         member_attach(pool, member, false, -1, NULL);
     }
-    if (disk->aside.member == member && disk->aside.attended)
+    if (disk->aside.since == since) /* or it has been set aside again meanwhile */
         disk->aside.member = NULL;
     waitq_wake(&store->events);
     free(recall);

@@ -3,7 +3,8 @@
 struct waiter {
     struct list link;
     enum lock_mode mode;
-    struct waitq granted;
+    bool granted;
+    struct waitq wake;
 };
 
 void locks_init(struct locks *locks, struct sched *sched)
@@ -30,7 +31,18 @@ static bool grant(struct lock *lock, enum lock_mode mode)
     return true;
 }
 
-void lock_take(struct locks *locks, uint64_t key, enum lock_mode mode)
+static void grant_to_waiters(struct lock *lock)
+{
+    LIST_EACH (struct waiter, waiter, &lock->waiters, link) {
+        if (!(waiter->granted = grant(lock, waiter->mode)))
+            break;
+        list_remove(&waiter->link);
+        waitq_wake(&waiter->wake);
+    }
+}
+
+bool lock_take_unless(struct locks *locks, uint64_t key, enum lock_mode mode, bool (*gives_up)(void *),
+                      void *context)
 {
     struct lock *lock = lock_find(locks, key);
     if (!lock) {
@@ -40,12 +52,22 @@ void lock_take(struct locks *locks, uint64_t key, enum lock_mode mode)
         hash_insert(&locks->held, &lock->node, key);
     }
     if (list_empty(&lock->waiters) && grant(lock, mode))
-        return;
+        return true;
     struct waiter waiter = {.mode = mode};
-    waitq_init(&waiter.granted, locks->sched);
+    waitq_init(&waiter.wake, locks->sched);
     list_append(&lock->waiters, &waiter.link);
-    waitq_wait(&waiter.granted);
+    do
+        waitq_wait_until(&waiter.wake, gives_up ? sched_now(locks->sched) + SECOND : NEVER);
+    while (!waiter.granted && !(gives_up && gives_up(context)));
     list_remove(&waiter.link);
+    if (!waiter.granted)
+        grant_to_waiters(lock);
+    return waiter.granted;
+}
+
+void lock_take(struct locks *locks, uint64_t key, enum lock_mode mode)
+{
+    lock_take_unless(locks, key, mode, NULL, NULL);
 }
 
 void lock_release(struct locks *locks, uint64_t key)
@@ -53,12 +75,7 @@ void lock_release(struct locks *locks, uint64_t key)
     struct lock *lock = lock_find(locks, key);
     REQUIRE(lock && lock->holders > 0);
     lock->holders--;
-    LIST_EACH (struct waiter, waiter, &lock->waiters, link) {
-        if (!grant(lock, waiter->mode))
-            break;
-        list_remove(&waiter->link);
-        waitq_wake(&waiter->granted);
-    }
+    grant_to_waiters(lock);
     if (lock->holders == 0) {
         hash_remove(&locks->held, &lock->node);
         list_append(&locks->spares, &lock->spare);

@@ -28,6 +28,9 @@ void locks_init(struct locks *locks, struct sched *sched);
 void locks_free(struct locks *locks);
 /* Waits. */
 void lock_take(struct locks *locks, uint64_t key, enum lock_mode mode);
+/* The same, but asks `gives_up` once a second while it waits. Returns whether it has the lock. */
+bool lock_take_unless(struct locks *locks, uint64_t key, enum lock_mode mode, bool (*gives_up)(void *),
+                      void *context);
 void lock_release(struct locks *locks, uint64_t key);
 
 /* NULL unless someone holds it. */

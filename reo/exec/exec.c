@@ -33,7 +33,19 @@ static bool first_of_segment(const uint64_t *locks, size_t index)
     return index == 0 || locks[index] >> 32 != locks[index - 1] >> 32;
 }
 
-size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count)
+static bool lock_band(struct exec *exec, const uint64_t *locks, size_t index, bool (*gives_up)(void *))
+{
+    uint64_t segment = segment_lock(locks[index] >> 32);
+    bool first = first_of_segment(locks, index);
+    if (first && !lock_take_unless(&exec->locks, segment, LOCK_SHARED, gives_up, exec->store))
+        return false;
+    bool locked = lock_take_unless(&exec->locks, locks[index], LOCK_EXCLUSIVE, gives_up, exec->store);
+    if (first && !locked)
+        lock_release(&exec->locks, segment);
+    return locked;
+}
+
+static size_t lock_bands(struct exec *exec, uint64_t *locks, size_t count, bool (*gives_up)(void *))
 {
     size_t kept = 0;
     if (count > 1)
@@ -42,14 +54,26 @@ size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count)
         if (kept && locks[i] == locks[kept - 1])
             continue;
         locks[kept] = locks[i];
-        if (first_of_segment(locks, kept))
-            lock_take(&exec->locks, segment_lock(locks[kept] >> 32), LOCK_SHARED);
-        lock_take(&exec->locks, locks[kept++], LOCK_EXCLUSIVE);
+        if (!lock_band(exec, locks, kept, gives_up)) {
+            bands_unlock(exec, locks, kept);
+            return 0;
+        }
+        kept++;
     }
     /* Only a wipe from now on concerns the holder, who has read no record yet. */
     for (size_t i = 0; i < kept; i++)
         lock_find(&exec->locks, locks[i])->flag = false;
     return kept;
+}
+
+size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count)
+{
+    return lock_bands(exec, locks, count, NULL);
+}
+
+size_t bands_lock_unless_full(struct exec *exec, uint64_t *locks, size_t count)
+{
+    return lock_bands(exec, locks, count, full_is_stuck);
 }
 
 void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count)

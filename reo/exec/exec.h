@@ -120,6 +120,8 @@ void exec_free(struct exec *exec);
 /* Waits. Sorts the band locks, removes repeats, and takes them with their segments'. Returns how many are
  * left. */
 size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count);
+/* The same for a request: none are left, and none held, if a holder waits for room under the members. */
+size_t bands_lock_unless_full(struct exec *exec, uint64_t *locks, size_t count);
 void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count);
 /* Part of a transaction: no chunk of the band is in use, so its rows become blank. */
 void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band);

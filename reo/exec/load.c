@@ -216,6 +216,14 @@ static void plan_reads(struct exec *exec, struct row *row, size_t index, bool lo
     }
 }
 
+/* Nothing is given up for lost that a member may have which is only set aside, or is being taken back. */
+static bool help_is_coming(struct exec *exec, const struct row *row)
+{
+    uint64_t disks = row->segment->disks, live = exec->store->live;
+    return (disks & ~live && aside_recall(exec->store)) ||
+           (!row->keyed && disks & live & exec_unproven_disks(exec));
+}
+
 int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool locked)
 {
     transfer_array transfers = {0};
@@ -247,12 +255,9 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
     }
     free(transfers.at);
     free(planned.at);
-    /* Nothing is given up for lost that a member which is only set aside may have. */
-    for (size_t i = 0; i < count && locked && !status; i++) {
-        bool short_of_pages = !rows[i]->plan || !page_set_empty(&rows[i]->lost);
-        if (short_of_pages && rows[i]->segment->disks & ~exec->store->live && aside_recall(exec->store))
-            status = EAGAIN;
-    }
+    for (size_t i = 0; i < count && locked && !status; i++)
+        status =
+            (!rows[i]->plan || !page_set_empty(&rows[i]->lost)) && help_is_coming(exec, rows[i]) ? EAGAIN : 0;
     return status;
 }
 

@@ -146,9 +146,9 @@ static int read_again(struct exec *exec, struct page_io *pages, size_t count)
             reading.pages[reading.count++] = pages[i];
         }
     }
-    size_t lock_count = bands_lock(exec, locks, reading.count);
+    size_t lock_count = bands_lock_unless_full(exec, locks, reading.count);
     reading_begin(&reading);
-    int status = read_locked(&reading);
+    int status = lock_count ? read_locked(&reading) : EAGAIN;
     reading_end(&reading);
     bands_unlock(exec, locks, lock_count);
     for (size_t i = 0, next = 0; i < count; i++) {
@@ -196,9 +196,9 @@ static int audit_rows(struct exec *exec, const struct page_io *pages, size_t cou
     row_array rows = {0}, unkeyed = {0};
     for (size_t i = 0; i < count; i++)
         locks[i] = address_lock(pages[i].address);
-    size_t lock_count = bands_lock(exec, locks, count);
+    size_t lock_count = bands_lock_unless_full(exec, locks, count);
     rows_gather(exec, pages, count, &rows, where, (unsigned *)(where + count));
-    int status = rows_read_records(exec, rows.at, rows.count);
+    int status = lock_count ? rows_read_records(exec, rows.at, rows.count) : EDQUOT;
     *whole = true;
     for (size_t i = 0; i < rows.count && !status; i++) {
         if (!rows.at[i]->exists || rows.at[i]->keyed)

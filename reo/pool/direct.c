@@ -34,8 +34,8 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
                                  .sum = buffer ? buffer->sum : page_sum(&pool->store.label.key, bytes)};
         }
     }
-    size_t lock_count = bands_lock(&pool->exec, locks, count);
-    int status = exec_write(&pool->exec, pages, page_count);
+    size_t lock_count = bands_lock_unless_full(&pool->exec, locks, count);
+    int status = lock_count ? exec_write(&pool->exec, pages, page_count) : EDQUOT;
     bands_unlock(&pool->exec, locks, lock_count);
     free(pages);
     free(locks);

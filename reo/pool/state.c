@@ -183,9 +183,14 @@ void pool_leave(struct pool *pool)
 int pool_begin(struct pool *pool, enum pool_lock lock, struct error *err)
 {
     int status = pool_enter(pool, true, err);
-    if (!status)
-        lock_take(&pool->locks, lock, LOCK_EXCLUSIVE);
-    return status;
+    if (status)
+        return status;
+    /* A change of members that has begun may have to wait for the log with no deadline. */
+    bool refused = lock == POOL_LOCK_MEMBERS && pool->store.full.refusing_since;
+    if (!refused && lock_take_unless(&pool->locks, lock, LOCK_EXCLUSIVE, full_is_stuck, &pool->store))
+        return 0;
+    pool_leave(pool);
+    return store_error(&pool->store, EDQUOT, err);
 }
 
 int pool_finish(struct pool *pool, enum pool_lock lock, int status)

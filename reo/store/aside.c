@@ -8,7 +8,7 @@
 
 #define SILENCE_MIN (600 * MILLISECOND)
 #define SILENCE_LAST_RESORT (1500 * MILLISECOND) /* to be worth the pool's last redundancy */
-#define SILENCE_FACTOR 8                         /* times the median member's latency */
+#define SILENCE_FACTOR 4                         /* times the usual latency */
 #define STALLS_MAX (4 * SECOND)
 #define SYNC_TIME_PER_WRITE (10 * MILLISECOND) /* a disk that empties its cache is silent, but at work */
 #define SYNC_TIME_MAX (3 * SECOND)
@@ -44,6 +44,7 @@ void stalls_io_begins(struct store *store, unsigned index, enum member_op op)
 void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started)
 {
     struct stalls *stalls = &store->disks[index].stalls;
+    stalls->peak = max_u64(stalls->peak, sched_now(store->sched) - started);
     if (op == MEMBER_READ && stalls->writes && started > stalls->writes_since)
         return;
     if (op != MEMBER_READ) {
@@ -64,14 +65,31 @@ static void set_aside_if_all_can_go(struct store *store, uint64_t stalling, uint
         const struct disk *disk = &store->disks[i];
         bool bad_enough = margin > 0 || store->label.members[i].flags & MEMBER_IS_SPARE ||
                           max_u64(disk->stalls.longest, long_silence(store, i)) >= SILENCE_LAST_RESORT;
-        if (bad_enough && disk->member->ops->abandon && sched_now(store->sched) >= disk->stalls.spared_until)
+        if (bad_enough && disk->member->ops->abandon)
             disk_set_aside(store, i, false);
     }
 }
 
-uint64_t stalls_judge(struct store *store, uint64_t usual)
+/*
+ * Every write goes to as many members as the log has copies. So if what they share is slow, such as a
+ * network, that many have a high latency, however idle the others are.
+ */
+static uint64_t usual_latency(struct store *store)
 {
-    uint64_t stalling = 0, due = 0;
+    uint64_t latencies[POOL_MEMBERS_MAX] = {0};
+    size_t count = 0;
+    BITS_EACH (i, store->live) {
+        struct stalls *stalls = &store->disks[i].stalls;
+        latencies[count++] = max_u64(stalls->peak, disk_silence(store, i));
+        stalls->peak -= stalls->peak / 8;
+    }
+    qsort(latencies, count, sizeof *latencies, compare_leading_u64);
+    return latencies[count - min_u64(count, max_u64(store->label.copies, 2))];
+}
+
+uint64_t stalls_judge(struct store *store)
+{
+    uint64_t stalling = 0, due = 0, usual = usual_latency(store);
     BITS_EACH (i, store->live) {
         struct stalls *stalls = &store->disks[i].stalls;
         uint64_t silence = long_silence(store, i);
@@ -93,7 +111,7 @@ void disk_set_aside(struct store *store, unsigned index, bool for_room)
     struct disk *disk = &store->disks[index];
     struct aside *aside = &disk->aside;
     uint64_t now = sched_now(store->sched);
-    if (aside->member || store->stopped) /* it is still on its way back from the last time */
+    if (aside->member || store->stopped || now < disk->stalls.spared_until)
         return;
     bool again = aside->rest && now - aside->since < aside->rest + REST_MAX;
     *aside = (struct aside){.member = disk->member,
@@ -101,6 +119,7 @@ void disk_set_aside(struct store *store, unsigned index, bool for_room)
                             .since = now,
                             .rest = again ? min_u64(2 * aside->rest, REST_MAX) : REST_MIN};
     store_reached(store, for_room ? "full member set aside" : "slow member set aside");
+    disk->drops = 0; /* its longer rests take the place of that count */
     disk_drop(store, index,
               for_room ? "what it lies on has no room, so writes go around it"
                        : "it is too slow, so writes go around it");

@@ -165,7 +165,7 @@ void disk_attach(struct store *store, unsigned index, struct member *member)
     REQUIRE(!disk->member);
     disk->member = member;
     disk->read_latency = disk->latest_latency = disk->answer_time = disk->strikes = 0;
-    disk->stalls.total = disk->stalls.longest = 0;
+    disk->stalls.total = disk->stalls.longest = disk->stalls.peak = 0;
     disk->last_read = sched_now(store->sched);
     if (disk->aside.member == member)
         disk->aside.member = NULL;

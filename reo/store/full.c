@@ -79,13 +79,14 @@ static int try_disk(void *argument, size_t index)
     struct disk *disk = &store->disks[index];
     if (!(trial->disks & store->live & BIT(index)) || store->stopped)
         return 0;
+    uint64_t began = sched_now(store->sched);
     stalls_io_begins(store, (unsigned)index, MEMBER_WRITE);
     disk->outstanding++; /* keeps it open */
     bool no_room =
         full_try_room(store, (unsigned)index, disk->member) == ENOSPC ||
         (store->full.disks & BIT(index) && sched_now(store->sched) - disk->lacked_room_at < MEMORY);
     trial->no_room |= no_room ? BIT(index) : 0;
-    stalls_io_ends(store, (unsigned)index, MEMBER_WRITE, 0);
+    stalls_io_ends(store, (unsigned)index, MEMBER_WRITE, began);
     disk->outstanding--;
     return 0;
 }
@@ -138,8 +139,9 @@ int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail
     return gone(store, index, since) ? ENODEV : may_fail && full->refusing_since ? EDQUOT : 0;
 }
 
-bool full_is_stuck(const struct store *store)
+bool full_is_stuck(void *argument)
 {
+    const struct store *store = argument;
     const struct fullness *full = &store->full;
     return full->held && full->refusing_since && sched_now(store->sched) - full->refusing_since > PATIENCE;
 }

@@ -48,8 +48,8 @@ static void judge_speeds(struct store *store, uint64_t now)
     if (count == 0)
         return;
     qsort(latencies, count, sizeof *latencies, compare_leading_u64);
-    uint64_t usual = latencies[(count - 1) / 2], limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * usual);
-    uint64_t stalling = stalls_judge(store, usual);
+    uint64_t limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[(count - 1) / 2]),
+             stalling = stalls_judge(store);
     BITS_EACH (i, store->live) {
         bool was = store->slow & BIT(i);
         struct disk *disk = &store->disks[i];

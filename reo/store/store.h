@@ -26,6 +26,7 @@ struct stalls {
     size_t writes;           /* and syncs, outstanding */
     uint64_t writes_since;   /* when none was, or one last ended */
     uint64_t total, longest; /* of its recent long silences */
+    uint64_t peak;           /* of its latency, fading */
     uint64_t spared_until;   /* it was needed, and stays in service however slow it is */
 };
 
@@ -283,8 +284,8 @@ uint64_t disk_p99(const struct disk *disk);
 /* Called before the disk's count of outstanding I/O changes. */
 void stalls_io_begins(struct store *store, unsigned index, enum member_op op);
 void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started);
-/* At each tick. `usual` is the median member's latency. Returns the disks that are stalling. */
-uint64_t stalls_judge(struct store *store, uint64_t usual);
+/* At each tick. Returns the disks that are stalling. */
+uint64_t stalls_judge(struct store *store);
 uint64_t disk_silence(const struct store *store, unsigned index);
 void disk_set_aside(struct store *store, unsigned index, bool for_room);
 /* Its member, unless it is not set aside, or has been pulled or removed since. */
@@ -301,8 +302,9 @@ int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail
 bool full_trial_overlaps(const struct store *store, unsigned index, const struct member_io *io);
 /* Waits. Writes to a free slab: 0, ENOSPC, or another error of the member. */
 int full_try_room(struct store *store, unsigned index, struct member *member);
-/* Whether a write has waited for room for so long that opening or closing should give up. */
-bool full_is_stuck(const struct store *store);
+/* Whether a write has waited for room for so long that whoever waits for it should give up. Takes the store.
+ */
+bool full_is_stuck(void *store);
 /* One wait of a request that began to wait at `began`: 0, ETIMEDOUT or EDQUOT. */
 int store_wait(struct store *store, struct waitq *queue, uint64_t began, uint64_t deadline);
 
