@@ -1,6 +1,8 @@
 /* What the host and its administrator do: bring members back, replace them, scrub, and steer jobs. */
 #include "tests/sim/world.h"
 
+#include "reo/identity.h"
+
 #include "reo/admin/members.h"
 
 #define SETTLE_TIME_MAX (SECOND * 3600)
@@ -150,13 +152,17 @@ static void bring_back(struct process *process, const struct member_status *memb
     drive->away = drive->severed = drive->unfenced = false;
     /* With a fault to come, or its old I/O still in flight, it may be turned away. */
     bool armed = drive->disk->fail_writes || drive->disk->fail_syncs;
-    int status = member_attach(process->pool, sim_disk_open(drive->disk), true,
-                               drive->damaged ? (int)member->index : -1, &err);
+    bool reclaimed =
+        drive->damaged && !world->beyond && one_in(world, 8); /* as after another program's use */
+    struct member *disk = sim_disk_open(drive->disk);
+    int status =
+        reclaimed ? member_reclaim(process->pool, disk, member->index, &err)
+                  : member_attach(process->pool, disk, true, drive->damaged ? (int)member->index : -1, &err);
     struct member_status now;
     bool replaced =
         !look_up(process, (int)member->index, &now) || memcmp(now.id, member->id, UUID_BYTES) != 0;
     if (!status || !(armed || replaced))
-        request_ended(process, "member_attach", status, &err);
+        request_ended(process, reclaimed ? "member_reclaim" : "member_attach", status, &err);
 }
 
 void bring_back_members(struct process *process)
@@ -330,6 +336,13 @@ static void interfere_with_job(struct process *process)
         steer_job(process, &job, "job_pause", job_pause);
 }
 
+static void rename_pool(struct process *process)
+{
+    struct error err;
+    const char *name = one_in(process->world, 2) ? "sim" : "renamed";
+    request_ended(process, "pool_rename", pool_rename(process->pool, name, &err), &err);
+}
+
 void operate(struct process *process)
 {
     struct world *world = process->world;
@@ -338,6 +351,8 @@ void operate(struct process *process)
         heal(process);
     else if (choice < 4)
         bring_back_members(process);
+    else if (choice == 4 && one_in(world, 8))
+        rename_pool(process);
     else if (choice == 4)
         change_setting(process);
     else if (choice == 5)
