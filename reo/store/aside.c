@@ -16,45 +16,45 @@
 #define REST_MAX (1800 * SECOND)
 #define TRIAL_READS 3
 
-uint64_t disk_silence(const struct store *store, unsigned index)
+uint64_t disk_silence(const struct store *store, unsigned index, uint64_t now)
 {
     const struct disk *disk = &store->disks[index];
     /* Time in which our own process did not run is not the disk's. */
-    uint64_t now = min_u64(sched_now(store->sched), store->ticked + 2 * MONITOR_TICK);
+    now = min_u64(now, store->ticked + 2 * MONITOR_TICK);
     return disk->outstanding ? now - min_u64(now, disk->stalls.silent_since) : 0;
 }
 
-static uint64_t long_silence(const struct store *store, unsigned index)
+static uint64_t long_silence(const struct store *store, unsigned index, uint64_t now)
 {
     const struct disk *disk = &store->disks[index];
     uint64_t flushing = disk->syncing ? (disk->writes_done - disk->writes_synced) * SYNC_TIME_PER_WRITE : 0;
-    uint64_t silence = disk_silence(store, index);
+    uint64_t silence = disk_silence(store, index, now);
     return silence > SILENCE_MIN + min_u64(flushing, SYNC_TIME_MAX) ? silence : 0;
 }
 
-void stalls_io_begins(struct store *store, unsigned index, enum member_op op)
+void stalls_io_begins(struct store *store, unsigned index, enum member_op op, uint64_t now)
 {
     struct stalls *stalls = &store->disks[index].stalls;
     if (!store->disks[index].outstanding)
-        stalls->silent_since = sched_now(store->sched);
+        stalls->silent_since = now;
     if (op != MEMBER_READ && !stalls->writes++)
-        stalls->writes_since = sched_now(store->sched);
+        stalls->writes_since = now;
 }
 
-void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started)
+void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started, uint64_t now)
 {
     struct stalls *stalls = &store->disks[index].stalls;
-    stalls->peak = max_u64(stalls->peak, sched_now(store->sched) - started);
+    stalls->peak = max_u64(stalls->peak, now - started);
     if (op == MEMBER_READ && stalls->writes && started > stalls->writes_since)
         return;
     if (op != MEMBER_READ) {
         stalls->writes--;
-        stalls->writes_since = sched_now(store->sched);
+        stalls->writes_since = now;
     }
-    uint64_t silence = long_silence(store, index);
+    uint64_t silence = long_silence(store, index, now);
     stalls->total += silence;
     stalls->longest = max_u64(stalls->longest, silence);
-    stalls->silent_since = sched_now(store->sched);
+    stalls->silent_since = now;
 }
 
 /* Going around some of them would cost redundancy, and the writes would still wait for the rest. */
@@ -63,8 +63,9 @@ static void set_aside_if_all_can_go(struct store *store, uint64_t stalling, uint
     int margin = store->hooks.margin_without(store->hooks.context, stalling);
     BITS_EACH (i, margin >= 0 ? due : 0) {
         const struct disk *disk = &store->disks[i];
-        bool bad_enough = margin > 0 || store->label.members[i].flags & MEMBER_IS_SPARE ||
-                          max_u64(disk->stalls.longest, long_silence(store, i)) >= SILENCE_LAST_RESORT;
+        bool bad_enough =
+            margin > 0 || store->label.members[i].flags & MEMBER_IS_SPARE ||
+            max_u64(disk->stalls.longest, long_silence(store, i, store->ticked)) >= SILENCE_LAST_RESORT;
         if (bad_enough && disk->member->ops->abandon)
             disk_set_aside(store, i, false);
     }
@@ -80,7 +81,7 @@ static uint64_t usual_latency(struct store *store)
     size_t count = 0;
     BITS_EACH (i, store->live) {
         struct stalls *stalls = &store->disks[i].stalls;
-        latencies[count++] = max_u64(stalls->peak, disk_silence(store, i));
+        latencies[count++] = max_u64(stalls->peak, disk_silence(store, i, store->ticked));
         stalls->peak -= stalls->peak / 8;
     }
     qsort(latencies, count, sizeof *latencies, compare_leading_u64);
@@ -92,7 +93,7 @@ uint64_t stalls_judge(struct store *store)
     uint64_t stalling = 0, due = 0, usual = usual_latency(store);
     BITS_EACH (i, store->live) {
         struct stalls *stalls = &store->disks[i].stalls;
-        uint64_t silence = long_silence(store, i);
+        uint64_t silence = long_silence(store, i, store->ticked);
         if (!stalls->total || max_u64(stalls->longest, silence) < SILENCE_FACTOR * usual)
             stalls->total = stalls->longest = 0;
         uint64_t total = stalls->total + (silence < SILENCE_FACTOR * usual ? 0 : silence);

@@ -80,13 +80,13 @@ static int try_disk(void *argument, size_t index)
     if (!(trial->disks & store->live & BIT(index)) || store->stopped)
         return 0;
     uint64_t began = sched_now(store->sched);
-    stalls_io_begins(store, (unsigned)index, MEMBER_WRITE);
+    stalls_io_begins(store, (unsigned)index, MEMBER_WRITE, began);
     disk->outstanding++; /* keeps it open */
     bool no_room =
         full_try_room(store, (unsigned)index, disk->member) == ENOSPC ||
         (store->full.disks & BIT(index) && sched_now(store->sched) - disk->lacked_room_at < MEMORY);
     trial->no_room |= no_room ? BIT(index) : 0;
-    stalls_io_ends(store, (unsigned)index, MEMBER_WRITE, began);
+    stalls_io_ends(store, (unsigned)index, MEMBER_WRITE, began, sched_now(store->sched));
     disk->outstanding--;
     return 0;
 }

@@ -40,7 +40,8 @@ static void request_done(struct member_io *io)
     struct request *request = CONTAINER_OF(io, struct request, io);
     struct store *store = request->store;
     struct disk *disk = &store->disks[request->disk];
-    stalls_io_ends(store, request->disk, io->op, request->started);
+    uint64_t now = sched_now(store->sched);
+    stalls_io_ends(store, request->disk, io->op, request->started, now);
     disk->outstanding--;
     disk->writes_done += io->op == MEMBER_WRITE;
     if (io->status == ESTALE) {
@@ -53,7 +54,7 @@ static void request_done(struct member_io *io)
         disk_drop(store, request->disk,
                   io->disconnected ? "its node does not answer, or has restarted" : strerror(io->status));
     } else if (!io->status) {
-        measure(disk, request, sched_now(store->sched));
+        measure(disk, request, now);
     }
     if (io->op == MEMBER_SYNC) {
         if (!io->status)
@@ -82,7 +83,7 @@ static void submit(struct store *store, struct request *request, struct group *g
     request->group = group;
     request->started = sched_now(store->sched);
     request->io.done = request_done;
-    stalls_io_begins(store, request->disk, request->io.op);
+    stalls_io_begins(store, request->disk, request->io.op, request->started);
     if (!disk->outstanding++)
         disk->busy_since = request->started;
     group_add(group);

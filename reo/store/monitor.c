@@ -26,7 +26,7 @@ static void probe_idle_disks(struct store *store, uint64_t now)
     bool doubt = store->slow;
     BITS_EACH (i, store->live)
         doubt |= store->disks[i].strikes > 0 || store->disks[i].stalls.total ||
-                 disk_silence(store, i) > SLOW_FLOOR * SLOW_FACTOR;
+                 disk_silence(store, i, now) > SLOW_FLOOR * SLOW_FACTOR;
     BITS_EACH (i, store->live) {
         struct disk *disk = &store->disks[i];
         if (disk->probing || now - disk->last_read < (doubt ? MONITOR_TICK / 2 : PROBE_AFTER))
@@ -44,7 +44,7 @@ static void judge_speeds(struct store *store, uint64_t now)
     uint64_t latencies[POOL_MEMBERS_MAX];
     size_t count = 0;
     BITS_EACH (i, store->live)
-        latencies[count++] = max_u64(store->disks[i].read_latency, disk_silence(store, i));
+        latencies[count++] = max_u64(store->disks[i].read_latency, disk_silence(store, i, now));
     if (count == 0)
         return;
     qsort(latencies, count, sizeof *latencies, compare_leading_u64);

@@ -282,11 +282,11 @@ uint64_t disk_p99(const struct disk *disk);
 
 /* aside.c */
 /* Called before the disk's count of outstanding I/O changes. */
-void stalls_io_begins(struct store *store, unsigned index, enum member_op op);
-void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started);
+void stalls_io_begins(struct store *store, unsigned index, enum member_op op, uint64_t now);
+void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started, uint64_t now);
 /* At each tick. Returns the disks that are stalling. */
 uint64_t stalls_judge(struct store *store);
-uint64_t disk_silence(const struct store *store, unsigned index);
+uint64_t disk_silence(const struct store *store, unsigned index, uint64_t now);
 void disk_set_aside(struct store *store, unsigned index, bool for_room);
 /* Its member, unless it is not set aside, or has been pulled or removed since. */
 struct member *disk_aside(const struct store *store, unsigned index);
