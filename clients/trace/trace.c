@@ -81,7 +81,7 @@ static int read_lines(FILE *file, struct trace *trace, struct error *err)
             return error_set(err, EINVAL, "line %zu: too long, or not text", number);
         char *start = line + (number == 1 && strncmp(line, "\xef\xbb\xbf", 3) == 0 ? 3 : 0);
         start += strspn(start, BLANKS);
-        if (!*start || *start == '#')
+        if (!start[strspn(start, ",;" BLANKS)] || *start == '#') /* a spreadsheet's empty row too */
             continue;
         if (trace->count == room) {
             room = 2 * room + 1024;

@@ -33,10 +33,10 @@ test_replays_both_trace_formats() {
     cmp -n 4096 lun blank
     cmp -i 8192 lun blank
     expect_match "$(cmp lun blank || true)" 'differ'
-    printf '0\t8\t4096\tr\t0.0\n0;16;512;R;0.1\n' >spreadsheet
+    printf '0\t8\t4096\tr\t0.0\n;;;;\n0;16;512;R;0.1\n' >spreadsheet
     expect_json "$(reo-bench --trace spreadsheet --json "$PLAIN_URL")" '.reads == 2 and .bytes == 4608'
     printf '0\t8\t4096\tr\t0,5\n' >>spreadsheet
-    expect_failure 'line 3: the time' reo-bench --trace spreadsheet "$PLAIN_URL"
+    expect_failure 'line 4: the time' reo-bench --trace spreadsheet "$PLAIN_URL"
     printf '1000 0 64 16 1\r2000 3 8 8 1\r\n' >disksim
     expect_json "$(reo-bench --trace disksim --json "$PLAIN_URL")" '.reads == 2 and .bytes == 12288'
     echo '3000 0 sixty 16 1' >>disksim

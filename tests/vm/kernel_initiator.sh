@@ -76,4 +76,20 @@ test_4kn() {
     run_ext4 4096 standard 'write back'
 }
 
+# Linux numbers a LUN above 255 with its addressing method, so 257 is 16641.
+test_a_high_lun_reaches_its_own_volume() {
+    serve raid5 3 16M
+    ctl volume create tank/high --size 32M >/dev/null
+    local high
+    high=$(query .url volume export tank/high --target vol --lun 257)
+    boot "$BIN/../vm" '' -m 512 -nic user,model=virtio-net-pci
+    log_in
+    guest "until [ -b /dev/sdb ]; do sleep 0.1; done"
+    guest "disk=/dev/\$(ls /sys/class/scsi_device/*:16641/device/block); head -c 4096 /dev/zero | tr '\\0' A >\$disk; sync"
+    guest "/tools/iscsiadm -m node --logout"
+    ctl target set tank/vol --any-initiator --no-chap >/dev/null
+    qemu-io -f raw -c 'read -P 65 0 4k' "$high"
+    qemu-io -f raw -c 'read -P 0 0 4k' "$URL"
+}
+
 run_tests "$@"
