@@ -133,7 +133,8 @@ static int destage_batch(struct destage *destage)
 {
     struct pool *pool = destage->pool;
     size_t count = bands_lock(&pool->exec, destage->locks.at, destage->locks.count);
-    for (size_t i = 0; i < count && destage->writes.count < PAGES_PER_VICTIM * batch_victims(pool); i++)
+    for (size_t i = 0;
+         i < destage->bands.count && destage->writes.count < PAGES_PER_VICTIM * batch_victims(pool); i++)
         take_neighbourhoods(destage, destage->bands.at[i]);
     int status = exec_write(&pool->exec, destage->writes.at, destage->writes.count);
     for (size_t i = 0; i < destage->writes.count; i++) {
@@ -141,7 +142,7 @@ static int destage_batch(struct destage *destage)
             cache_cleaned(pool, destage->writes.at[i].address, destage->pages.at[i]);
         page_drop(&pool->store.pages, destage->pages.at[i]);
     }
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < destage->bands.count; i++) {
         destage->bands.at[i]->claimed = false;
         dirty_band_release(pool, destage->bands.at[i]);
     }

@@ -10,34 +10,15 @@
 
 #include "reo/base/lock.h"
 #include "reo/base/page.h"
+#include "reo/store/aside.h"
 #include "reo/store/batch.h"
 #include "reo/store/delta.h"
+#include "reo/store/full.h"
 
 #define LATENCY_BUCKETS 40
 /* How long a user's request waits for members or for room before it fails. */
 #define REQUEST_DEADLINE (25 * SECOND)
-/* As a deadline: none, but the wait fails while the pool refuses writes because its members have no room. */
-#define UNLESS_FULL (NEVER - 1)
 #define MONITOR_TICK (500 * MILLISECOND)
-
-/* A silence is a time in which a disk has I/O to do and finishes none, but for reads that overtake writes. */
-struct stalls {
-    uint64_t silent_since;
-    size_t writes;           /* and syncs, outstanding */
-    uint64_t writes_since;   /* when none was, or one last ended */
-    uint64_t total, longest; /* of its recent long silences */
-    uint64_t peak;           /* of its latency, fading */
-    uint64_t spared_until;   /* it was needed, and stays in service however slow it is */
-};
-
-/* A member that is out of service and still open. See aside.c. */
-struct aside {
-    struct member *member; /* NULL unless it is set aside */
-    bool for_room;         /* it has none; otherwise it stalled */
-    bool needed;           /* it is to come back at once */
-    bool attended;         /* by a fiber that will bring it back or close it */
-    uint64_t since, rest;  /* it stays out at least `rest`, which grows each time */
-};
 
 struct disk {
     struct member *member; /* kept after it drops out, until its last I/O has ended */
@@ -132,15 +113,6 @@ struct store_hooks {
     int (*margin_without)(void *context, uint64_t disks);
     /* A member came or went or has no room, or the store stopped. Must not wait. */
     void (*changed)(void *context);
-};
-
-/* Members whose file system or thin device has no room. See full.c. */
-struct fullness {
-    uint64_t disks;
-    bool watched;            /* a fiber is looking for room on them */
-    uint64_t refusing_since; /* 0 unless the pool cannot do without them, and so refuses writes */
-    unsigned held;           /* writes that wait for room */
-    uint64_t rounds;         /* of looking for it; they try again after each */
 };
 
 struct store {
@@ -279,34 +251,6 @@ void monitor_run(void *store);
 /* How long the slowest member in service takes for one I/O when it has no other. */
 uint64_t disks_answer_time(const struct store *store);
 uint64_t disk_p99(const struct disk *disk);
-
-/* aside.c */
-/* Called before the disk's count of outstanding I/O changes. */
-void stalls_io_begins(struct store *store, unsigned index, enum member_op op, uint64_t now);
-void stalls_io_ends(struct store *store, unsigned index, enum member_op op, uint64_t started, uint64_t now);
-/* At each tick. Returns the disks that are stalling. */
-uint64_t stalls_judge(struct store *store);
-uint64_t disk_silence(const struct store *store, unsigned index, uint64_t now);
-void disk_set_aside(struct store *store, unsigned index, bool for_room);
-/* Its member, unless it is not set aside, or has been pulled or removed since. */
-struct member *disk_aside(const struct store *store, unsigned index);
-/* Waits. Whether a member that is set aside answers in good time: 0, EAGAIN, or the I/O's error. */
-int aside_try_speed(struct store *store, struct member *member);
-/* Calls back every member that is set aside. Returns whether there is one. */
-bool aside_recall(struct store *store);
-
-/* full.c */
-/* Waits after a write found no room: 0 to try it again, ENODEV, or with `may_fail` EDQUOT. */
-int full_wait(struct store *store, unsigned index, uint64_t since, bool may_fail);
-/* Whether that write must wait, because of one that only looks for room. */
-bool full_trial_overlaps(const struct store *store, unsigned index, const struct member_io *io);
-/* Waits. Writes to a free slab: 0, ENOSPC, or another error of the member. */
-int full_try_room(struct store *store, unsigned index, struct member *member);
-/* Whether a write has waited for room for so long that whoever waits for it should give up. Takes the store.
- */
-bool full_is_stuck(void *store);
-/* One wait of a request that began to wait at `began`: 0, ETIMEDOUT or EDQUOT. */
-int store_wait(struct store *store, struct waitq *queue, uint64_t began, uint64_t deadline);
 
 /* slabs.c */
 uint32_t slabs_in(const struct label *label, uint64_t size_bytes);

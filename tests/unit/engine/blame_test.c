@@ -31,7 +31,7 @@ static void check(struct rig *rig, const char *volume, unsigned lost)
     if (wrong || unreadable != lost) {
         measured("wrong", wrong);
         measured("unreadable", unreadable);
-        measured("listed", (double)(lost_ranges(rig).length / PAGE_BYTES));
+        measured("listed", (double)lost_ranges(rig).length / PAGE_BYTES);
     }
     CU_ASSERT_EQUAL(wrong, 0);
     CU_ASSERT_EQUAL(unreadable, lost);
