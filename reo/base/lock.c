@@ -56,9 +56,8 @@ bool lock_take_unless(struct locks *locks, uint64_t key, enum lock_mode mode, bo
     struct waiter waiter = {.mode = mode};
     waitq_init(&waiter.wake, locks->sched);
     list_append(&lock->waiters, &waiter.link);
-    do
+    while (!waiter.granted && !(gives_up && gives_up(context)))
         waitq_wait_until(&waiter.wake, gives_up ? sched_now(locks->sched) + SECOND : NEVER);
-    while (!waiter.granted && !(gives_up && gives_up(context)));
     list_remove(&waiter.link);
     if (!waiter.granted)
         grant_to_waiters(lock);

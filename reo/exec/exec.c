@@ -13,6 +13,7 @@ void exec_init(struct exec *exec, struct store *store)
     exec->activity_mask = BIT(63 - __builtin_clzll(activities)) - 1;
     exec->activity = must_alloc((exec->activity_mask + 1) * sizeof *exec->activity);
     locks_init(&exec->locks, store->sched);
+    list_init(&exec->committed);
     locks_init(&exec->slots, store->sched);
 }
 

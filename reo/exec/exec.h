@@ -41,6 +41,12 @@ enum read_tier {
     TIER_DOUBT,   /* and pages that are not built or, in a keyed row, stale, in case their checksums hold */
 };
 
+/* Counts in-place writes to the rows that hash to it, so that a reader without the lock can tell it saw none.
+ */
+struct row_activity {
+    uint32_t begun, ended;
+};
+
 struct row {
     struct segment *segment;
     struct layout *layout;
@@ -51,8 +57,9 @@ struct row {
     bool disputed; /* an audit has found that its parity or one of its `lost` pages is wrong, and not which */
     bool audited;  /* it is being read for row_audit */
     bool swept;    /* read with its neighbours, so a page from the cache would only split a long read */
+    bool bypassing; /* read without its lock, whose holder waits for room under the members */
     bool record_read, loaded, changed;
-    uint32_t quiet_since;              /* see row_activity */
+    struct row_activity activity;      /* when such a read, or any without the lock, began */
     struct page_set written, outdated; /* by an update */
     unsigned tier;                     /* how far planning has had to lower its standards */
     struct plan_request request;       /* `cached` has the old values that are in `old` */
@@ -74,7 +81,8 @@ struct exec {
     struct locks locks; /* by segment_lock and band_lock */
     struct locks slots;
     unsigned next_slot;
-    struct hash overlay; /* in a read-only pool, the images that it would have redone */
+    struct list committed; /* updates whose pages may not be in place yet */
+    struct hash overlay;   /* in a read-only pool, the images that it would have redone */
     ARRAY(struct overlay_page *) overlay_pages;
     enum optimizer optimizer;
     enum objective objective;
@@ -89,12 +97,6 @@ struct exec {
     bool (*page_is_dirty)(void *context, uint64_t address);
     void (*forget_clean_page)(void *context, uint64_t address);
     bool (*available)(void *context); /* whether every row is within its code's tolerance */
-};
-
-/* Counts in-place writes to the rows that hash to it, so that a reader without the lock can tell it saw none.
- */
-struct row_activity {
-    uint32_t begun, ended;
 };
 
 /* Shared by whoever holds a band of it; exclusive to change its shape or remove it. It sorts before its
@@ -178,7 +180,7 @@ void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost);
 /*
  * Waits. Plans each row that is not loaded, and reads and verifies until it has a plan whose inputs are all
  * good, or none. Wanted pages are then in `old` or in `lost`. Without `locked`, a row that meets a bad page
- * is left unloaded.
+ * is left unloaded, unless it is `bypassing`.
  */
 int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool locked);
 uint8_t *row_old_buffer(struct exec *exec, struct row *row, unsigned page);
@@ -208,6 +210,8 @@ void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, r
 /* Waits until the pages are durable in place, or fails with EAGAIN if members came or went. The bands are
  * locked. */
 int exec_write(struct exec *exec, const struct page_io *pages, size_t count);
+/* Gives a page that has just been read the content that a committed update has yet to put there. */
+void updates_overlay(const struct exec *exec, struct transfer *transfer);
 /* Waits. Computes all of a locked row's parity afresh, without the data pages that cannot be recovered. */
 int row_rewrite(struct exec *exec, struct row *row);
 

@@ -232,7 +232,7 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
     while (!status) {
         transfers.count = planned.count = 0;
         for (size_t i = 0; i < count; i++) {
-            if (rows[i]->loaded || (!locked && !page_set_empty(&rows[i]->bad)))
+            if (rows[i]->loaded || (!locked && !rows[i]->bypassing && !page_set_empty(&rows[i]->bad)))
                 continue;
             plan_reads(exec, rows[i], i, locked, &transfers);
             *ARRAY_ADD(&planned) = rows[i];
@@ -244,8 +244,10 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
             struct transfer *transfer = &transfers.at[i];
             if (exec->overlay.count)
                 images_overlay(exec, transfer);
-            verify(exec, rows[transfer->tag / CODE_PAGES_MAX], transfer->tag % CODE_PAGES_MAX, transfer,
-                   locked);
+            struct row *row = rows[transfer->tag / CODE_PAGES_MAX];
+            if (row->bypassing)
+                updates_overlay(exec, transfer);
+            verify(exec, row, transfer->tag % CODE_PAGES_MAX, transfer, locked);
         }
         for (size_t i = 0; i < planned.count; i++) {
             if (planned.at[i]->loaded)

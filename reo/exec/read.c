@@ -1,6 +1,8 @@
 /*
  * Reading data pages. The first attempt takes no lock, so that reads never queue behind a destage; it counts
- * only if nothing was amiss. The second takes the band's lock, blames members, and heals.
+ * only if nothing was amiss. The second takes the band's lock, blames members, and heals. If the lock's
+ * holder waits for room under the members, the second bypasses it, and sees the row as the holder will leave
+ * it.
  */
 #include "reo/exec/exec.h"
 
@@ -85,12 +87,22 @@ static void deliver(const struct exec *exec, struct page_io *io, const struct ro
     io->status = 0;
 }
 
+/* Whether no update has changed the row's pages during the read, other than those that it has allowed for. */
+static bool undisturbed(const struct exec *exec, const struct row *row)
+{
+    const struct row_activity *now = row_activity(exec, row);
+    return row->bypassing ? now->begun == row->activity.begun && now->ended == row->activity.ended
+                          : now->begun == row->activity.ended;
+}
+
 /* Pages that it could not deliver keep EAGAIN. */
-static int read_unlocked(struct reading *reading)
+static int read_unlocked(struct reading *reading, bool bypassing)
 {
     struct exec *exec = reading->exec;
-    for (size_t i = 0; i < reading->rows.count; i++)
-        reading->rows.at[i]->quiet_since = row_activity(exec, reading->rows.at[i])->ended;
+    for (size_t i = 0; i < reading->rows.count; i++) {
+        reading->rows.at[i]->activity = *row_activity(exec, reading->rows.at[i]);
+        reading->rows.at[i]->bypassing = bypassing;
+    }
     uint64_t segments_then = exec->segments.changes;
     int status = rows_load(exec, reading->rows.at, reading->rows.count, false);
     for (size_t i = 0; i < reading->count && !status; i++) {
@@ -102,7 +114,7 @@ static int read_unlocked(struct reading *reading)
         if (!row->keyed && exec->segments.changes != segments_then)
             continue;
         /* Its own page cannot have changed, but the pages that it was rebuilt from can. */
-        if (!page_set_has(&row->plan->rebuilt, page) || row_activity(exec, row)->begun == row->quiet_since)
+        if (!page_set_has(&row->plan->rebuilt, page) || undisturbed(exec, row))
             deliver(exec, &reading->pages[i], row, page);
     }
     return status;
@@ -148,7 +160,7 @@ static int read_again(struct exec *exec, struct page_io *pages, size_t count)
     }
     size_t lock_count = bands_lock_unless_full(exec, locks, reading.count);
     reading_begin(&reading);
-    int status = lock_count ? read_locked(&reading) : EAGAIN;
+    int status = lock_count ? read_locked(&reading) : read_unlocked(&reading, true);
     reading_end(&reading);
     bands_unlock(exec, locks, lock_count);
     for (size_t i = 0, next = 0; i < count; i++) {
@@ -175,7 +187,7 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
         pages[i].status = EAGAIN;
     struct reading reading = {.exec = exec, .pages = pages, .count = count};
     reading_begin(&reading);
-    int status = read_unlocked(&reading);
+    int status = read_unlocked(&reading, false);
     reading_end(&reading);
     for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count) &&
                           (!attempt || exec->available(exec->context));

@@ -82,6 +82,12 @@ void no_room_round(struct world *world)
     struct process *process = world->process;
     if (!heal(process))
         return;
+    struct drive *absent = with(world, WITH_ABSENCE) && one_in(world, 2) ? spend_fault(world) : NULL;
+    if (absent) {
+        note(world, "%s is away", absent->disk->name);
+        take_away(absent);
+        fiber_sleep(world->sched, 3 * SECOND); /* so that the pool knows */
+    }
     start_load(world);
     pause_briefly(world);
     note(world, "NO ROOM on any drive");

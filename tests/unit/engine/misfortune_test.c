@@ -76,13 +76,11 @@ static void room_returns(struct rig *rig)
     stop_load(rig);
 }
 
-/* A page that must be reconstructed from a row in mid-update has to wait for room, but the read does not. */
-static void read_is_put_off_until_room_returns(struct rig *rig)
+static void all_is_read_before_room_returns(struct rig *rig)
 {
     struct call call;
-    CU_ASSERT(ends_in_time(rig, &call, "read", read_all) && (!call.status || call.status == EAGAIN));
+    CU_ASSERT(ends_in_time(rig, &call, "read", read_all) && !call.status);
     room_returns(rig);
-    verify(rig);
 }
 
 /* The images' places have been used before, as in any pool that is not new. */
@@ -97,7 +95,7 @@ static struct lun *used_pool(struct rig *rig, const char *code, unsigned width)
     return lun;
 }
 
-SCENARIO(a_read_of_a_full_degraded_pool_never_hangs)
+IN_BOTH_FORMATS(a_full_degraded_pool_is_read)
 {
     struct lun *lun = used_pool(rig, "raid5", 3);
     pull(rig, 0);
@@ -106,24 +104,21 @@ SCENARIO(a_read_of_a_full_degraded_pool_never_hangs)
     set_full(rig, 7, true);
     fiber_sleep(rig->sched, 5 * SECOND);
     write_until_refused(rig, lun, 16 * MIB);
-    read_is_put_off_until_room_returns(rig);
+    all_is_read_before_room_returns(rig);
 }
 
 SCENARIO(a_full_pool_with_a_bad_sector_is_read)
 {
-    struct call call;
     uint64_t page;
     struct lun *lun = used_pool(rig, "raid5", 3);
     spoil_page_of(rig, lun, 15 * MIB, &page);
     set_full(rig, 7, true);
     write_until_refused(rig, lun, MIB);
-    CU_ASSERT(ends_in_time(rig, &call, "read", read_all) && !call.status);
-    room_returns(rig);
+    all_is_read_before_room_returns(rig);
 }
 
 SCENARIO(a_full_pool_that_is_catching_up_is_read)
 {
-    struct call call;
     create_pool(rig, "raid5", 3, 0);
     struct lun *lun = create_lun(rig, "v", 16 * MIB);
     pull(rig, 0);
@@ -134,13 +129,11 @@ SCENARIO(a_full_pool_that_is_catching_up_is_read)
     set_full(rig, 7, true);
     fiber_sleep(rig->sched, 10 * SECOND);
     MUST(status_of(rig).members_full);
-    CU_ASSERT(ends_in_time(rig, &call, "read", read_all) && !call.status);
-    room_returns(rig);
+    all_is_read_before_room_returns(rig);
 }
 
 SCENARIO(a_full_pool_in_mid_replacement_is_read)
 {
-    struct call call;
     used_pool(rig, "raid5", 3);
     pull(rig, 0);
     set(rig, "rebuild-max", "2M");
@@ -149,8 +142,7 @@ SCENARIO(a_full_pool_in_mid_replacement_is_read)
     set_full(rig, 15, true);
     fiber_sleep(rig->sched, 10 * SECOND);
     MUST(status_of(rig).members_full);
-    CU_ASSERT(ends_in_time(rig, &call, "read", read_all) && !call.status);
-    room_returns(rig);
+    all_is_read_before_room_returns(rig);
 }
 
 static int do_snapshot(struct rig *rig)
@@ -293,7 +285,7 @@ SCENARIO(a_full_pool_is_read_while_it_migrates)
     }
 }
 
-SCENARIO(a_read_of_a_bad_sector_beside_a_held_write_never_hangs)
+IN_BOTH_FORMATS(a_bad_sector_beside_a_held_write_is_read)
 {
     uint64_t page;
     struct lun *lun = used_pool(rig, "raid5", 3);
@@ -302,7 +294,7 @@ SCENARIO(a_read_of_a_bad_sector_beside_a_held_write_never_hangs)
     set_full(rig, 7, true);
     fiber_sleep(rig->sched, 5 * SECOND);
     MUST(status_of(rig).members_full);
-    read_is_put_off_until_room_returns(rig);
+    all_is_read_before_room_returns(rig);
 }
 
 SCENARIO(a_full_pool_opens_after_a_crash)
