@@ -23,7 +23,7 @@ static void check_operations(const uint8_t *bytes, size_t size)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    static const struct label label;
+    static const struct label label = {.by_first_release = true}; /* so that a batch needs no seal */
     struct batch_header decoded;
     uint8_t page[PAGE_BYTES] = {0};
     memcpy(page, data, min_u64(size, sizeof page));
