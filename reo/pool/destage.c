@@ -166,12 +166,13 @@ void destage_run(void *argument)
                              cache->dirty_count ? sched_now(pool->store.sched) + IDLE_AFTER : NEVER);
             continue;
         }
-        uint64_t since = pool->store.changes, began = sched_now(pool->store.sched);
+        uint64_t since = pool->store.changes, disks = exec_disks(&pool->exec),
+                 began = sched_now(pool->store.sched);
         size_t victims = destage.locks.count;
         int status = destage_batch(&destage);
         if (!status)
             resize_batches(pool, victims, sched_now(pool->store.sched) - began);
-        if (status && since == pool->store.changes) {
+        if (status && since == pool->store.changes && disks == exec_disks(&pool->exec)) {
             cache->failure = status;
             cache->failures++;
             store_pause(&pool->store, RETRY_AFTER);

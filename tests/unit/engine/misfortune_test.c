@@ -412,3 +412,33 @@ SCENARIO(a_member_set_aside_is_in_use)
     second_path->ops->close(second_path);
     rig->disks[1]->delay = 0;
 }
+
+static int insert_disk_1(struct rig *rig)
+{
+    insert(rig, 1);
+    return 0;
+}
+
+SCENARIO(a_write_that_began_without_a_member_does_not_degrade_the_pool_after_its_return)
+{
+    struct call call = {.rig = rig, .run = insert_disk_1};
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    reopen(rig);
+    pull(rig, 1);
+    settle(rig);
+    rig->disks[1]->delay = 10 * MILLISECOND;
+    group_spawn(&rig->load, call_run, &call);
+    while (!rig->pool->store.redoing)
+        fiber_sleep(rig->sched, MILLISECOND);
+    struct place home = rig->pool->exec.segments.all.at[0]->columns[0].home;
+    uint64_t first = slab_offset(&rig->pool->store.label, home.slab) / PAGE_BYTES;
+    MUST(home.disk != 1);
+    rig->disks[home.disk]->slow_pages =
+        (struct sim_pages){first, first + rig->pool->store.label.slab_bytes / PAGE_BYTES};
+    rig->disks[home.disk]->write_delay = 500 * MILLISECOND;
+    OK(try_write(rig, lun, 0, MIB));
+    MUST(call.ended);
+    CU_ASSERT_EQUAL(member_on(rig, 1).state, MEMBER_OK);
+    verify(rig);
+}
