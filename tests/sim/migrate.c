@@ -87,6 +87,7 @@ void migrate(struct process *process)
     struct error err;
     uint64_t job;
     int status = pool_migrate(process->pool, &spec, &preview, &job, &err);
+    changing |= status == EBUSY && faulty_drives(world); /* a spare may have been taken just now */
     bool refused =
         (status == ENOSPC && short_of_room(process)) || (changing && (status == EBUSY || status == EINVAL));
     if (refused)
