@@ -129,6 +129,13 @@ static void take_index(struct pool *pool, unsigned index, struct member *member)
     }
 }
 
+/* A pool with no segment is unavailable only because it has too few members to make one. */
+static bool anything_out_of_reach(struct pool *pool)
+{
+    bool metadata_out_of_reach = extents_margin(&pool->store, 0, false) < 0;
+    return !pool_available(pool) && (pool->exec.segments.all.count || metadata_out_of_reach);
+}
+
 /* Takes the member. */
 static int join_in_place(struct pool *pool, unsigned index, struct member *member, bool force,
                          struct error *err)
@@ -137,7 +144,7 @@ static int join_in_place(struct pool *pool, unsigned index, struct member *membe
     uint64_t left_at = store->disks[index].changed_at;
     bool give_up = force && !pool_available(pool);
     int status = check_index_free(pool, index, member, err);
-    if (!status && !force && !pool_available(pool)) {
+    if (!status && !force && anything_out_of_reach(pool)) {
         status = error_set(err, EAGAIN, "without %s, data of pool %s cannot be read",
                            store->label.members[index].location, store->label.name);
         error_next(err, "bring members back first, or give up what it holds with --force");

@@ -209,3 +209,20 @@ SCENARIO(taking_an_index_gives_data_up_only_by_force)
     fill(rig, lun, 0, MIB);
     verify_whole(rig, 2);
 }
+
+SCENARIO(an_empty_pool_with_too_few_members_takes_a_disk_in_place_unforced)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid10", 4, 0);
+    struct lun *lun = create_lun(rig, "v", 4 * MIB);
+    settle(rig);
+    pull(rig, 0);
+    settle(rig);
+    OK(member_pull(rig->pool, member_on(rig, 3).index, true, &rig->err));
+    CU_ASSERT_EQUAL(status_of(rig).state, POOL_UNAVAILABLE);
+    OK(try_in_place(rig, 0, 16 * MIB, false));
+    OK(try_in_place(rig, 3, 16 * MIB, false));
+    fill(rig, lun, 0, lun_bytes(lun));
+    settle(rig);
+    verify_whole(rig, 1);
+}
