@@ -31,10 +31,10 @@ enum member_access {
     ACCESS_PEEK,  /* read-only and without a lock, whoever holds it */
 };
 
-/* Who may write to a remote disk. Under one authority, a higher epoch takes the disk from a lower one. */
+/* Who may write to a remote disk. Under one authority, a higher term takes the disk from a lower one. */
 struct fence {
     uint8_t authority[FENCE_AUTHORITY_BYTES];
-    uint64_t epoch;
+    uint64_t term;
 };
 
 struct member_options {
@@ -50,7 +50,7 @@ struct member_options {
  * Waits. `location` is a path or reo://HOST:PORT/DISK. Opening writes nothing to a disk that is not already
  * this fence's. Release the member with member->ops->close. Errors name the location: EINVAL not a location
  * or not a disk, ENOENT, EACCES, EBUSY mounted, in use or already open (never to be forced), EPERM not blank,
- * ESTALE fenced by a newer epoch, EHOSTUNREACH no answer from the node, ETIMEDOUT none from the disk.
+ * ESTALE fenced by a newer term, EHOSTUNREACH no answer from the node, ETIMEDOUT none from the disk.
  */
 int backend_open(struct backend *backend, const char *location, const struct member_options *options,
                  struct member **member, struct error *err);

@@ -281,7 +281,7 @@ static void prepare_open(struct remote *remote, const struct member_options *opt
     open->access = accesses[options->access];
     open->require_blank = options->require_blank;
     open->authority = (ProtobufCBinaryData){sizeof remote->fence.authority, remote->fence.authority};
-    open->epoch = remote->fence.epoch;
+    open->epoch = remote->fence.term;
     open->session = random_id();
 }
 

@@ -43,7 +43,7 @@ static int status(void *context, json_t **reply, struct error *err)
         set_text(object, "name", pool->name);
         set_text(object, "id", hex_format(pool->id, UUID_BYTES, id));
         set_text(object, "owner", pool->owner ? pool->owner->name : NULL);
-        set_number(object, "epoch", (int64_t)pool->owner_epoch);
+        set_number(object, "epoch", (int64_t)pool->owner_term);
     }
     return 0;
 }

@@ -88,7 +88,7 @@ void cluster_start(struct cluster *cluster, struct api *api)
 bool cluster_is_settled(const struct cluster *cluster)
 {
     LIST_EACH (struct shared_pool, pool, &cluster->pools, link)
-        if (pool->record && !pool->asked_for_targets && !pool->fence.epoch)
+        if (pool->record && !pool->asked_for_targets && !pool->fence.term)
             return false;
     return cluster->revision && registry_wait_tried(cluster->registry, 0);
 }

@@ -15,10 +15,10 @@ enum attempt {
 static enum attempt execute(struct shared_pool *pool, struct lun_request *request)
 {
     struct cluster *cluster = pool->cluster;
-    uint64_t epoch = pool->fence.epoch;
+    uint64_t term = pool->fence.term;
     if (!pool_is_ours(pool) || !cluster_has_lease(cluster) || !gateway_execute(cluster->gateway, request))
         return NOT_BEGUN;
-    for (uint64_t deadline = 0; pool_is_ours(pool) && pool->fence.epoch == epoch;) {
+    for (uint64_t deadline = 0; pool_is_ours(pool) && pool->fence.term == term;) {
         if (cluster_has_lease(cluster))
             return DONE;
         deadline = deadline ? deadline : clock_now() + SCSI_HOLD_MAX;
@@ -125,7 +125,7 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     struct cluster *cluster = pool->cluster;
     const struct scsi_command *command = &request->command;
     uint64_t bytes = command->direction == SCSI_DATA_OUT ? command->data_bytes : 0;
-    uint64_t freezes = cluster->freezes, epoch = pool->owner_epoch;
+    uint64_t freezes = cluster->freezes, term = pool->owner_term;
     const struct rpc_client *client = peer->client;
     if (request->kind != LUN_COMMAND ||
         scsi_is_enquiry(command->cdb, command->direction, command->data_bytes))
@@ -133,7 +133,7 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     if (!await_room(pool, peer, bytes, command->waited))
         return NOT_BEGUN;
     freeze_check(cluster);
-    if (cluster->freezes != freezes || pool->owner_epoch != epoch || peer->client != client || !client ||
+    if (cluster->freezes != freezes || pool->owner_term != term || peer->client != client || !client ||
         !rpc_is_connected(client))
         return NOT_BEGUN;
     pool->forwarded++;
@@ -169,7 +169,7 @@ struct journey {
     struct shared_pool *pool;
     struct lun_request *request;
     uint64_t arrived, freezes;
-    uint64_t epoch; /* if the pool was ours and open when it arrived */
+    uint64_t term; /* if the pool was ours and open when it arrived */
 };
 
 /*
@@ -178,7 +178,7 @@ struct journey {
  */
 static bool has_waited_too_long(const struct journey *journey, bool forwarding)
 {
-    bool unbroken = !forwarding && journey->epoch && journey->epoch == journey->pool->fence.epoch;
+    bool unbroken = !forwarding && journey->term && journey->term == journey->pool->fence.term;
     return scsi_is_write(&journey->request->command) && !unbroken &&
            clock_now() - journey->arrived > SCSI_WRITE_WAIT_MAX;
 }
@@ -232,7 +232,7 @@ static bool travel(struct journey *journey)
             outcome = turn_back(command, scsi_is_repeatable(command) ? SENSE_PATHS_CHANGED : SENSE_ABORTED);
         if (outcome == DONE)
             return true;
-        if (cluster->left || (!pool->record && !pool->fence.epoch))
+        if (cluster->left || (!pool->record && !pool->fence.term))
             break;
         fiber_sleep(cluster->sched, RETRY_PAUSE);
     } while (clock_now() - began < SCSI_HOLD_MAX);
@@ -249,7 +249,7 @@ void route_command(void *context, struct lun_request *request)
         done = turn_back(command, SENSE_PATHS_CHANGED) == DONE;
     } else if (pool) {
         struct journey journey = {pool, request, clock_now(), cluster->freezes,
-                                  pool_is_ours(pool) ? pool->fence.epoch : 0};
+                                  pool_is_ours(pool) ? pool->fence.term : 0};
         pool->holds++;
         done = travel(&journey);
         pool->holds--;

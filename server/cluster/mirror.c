@@ -36,7 +36,7 @@ static void fetch(struct shared_pool *pool)
         pool->asked_for_targets |= status == ENOENT;
         return;
     }
-    if (reply.bulk_bytes && !pool->fence.epoch && memcmp(id, pool->id, UUID_BYTES) == 0) {
+    if (reply.bulk_bytes && !pool->fence.term && memcmp(id, pool->id, UUID_BYTES) == 0) {
         pool->has_targets = true;
         memcpy(pool->mirror_id, id, UUID_BYTES);
         pool->mirror_version = reply.message->targets_version;
@@ -60,7 +60,7 @@ void mirror_refresh(struct shared_pool *pool)
 static struct shared_pool *find_renamed(const struct shared_pool *pool)
 {
     LIST_EACH (struct shared_pool, other, &pool->cluster->pools, link)
-        if (other != pool && (other->record || other->fence.epoch) &&
+        if (other != pool && (other->record || other->fence.term) &&
             memcmp(other->id, pool->mirror_id, UUID_BYTES) == 0)
             return other;
     return NULL;

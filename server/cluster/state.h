@@ -5,12 +5,12 @@
  *   roster/GATEWAY    every gateway that has ever joined: its port group, features, and if it is drained
  *   gateways/GATEWAY  under its lease: where the others reach it, and the format features that it knows
  *   pools/POOL        members, label generation, features and fence authority; only the owner writes it
- *   owners/POOL       under the owner's lease; the revision that created the key is the epoch
+ *   owners/POOL       under the owner's lease; the revision that created the key is the term
  *   heirs/POOL        whom the last owner handed it to
  * Unknown keys and fields are passed over. The version and the features in a pool's record keep older
  * gateways off it.
  *
- * Nodes refuse an old epoch and etcd refuses its membership changes, so writes are safe whatever the clocks
+ * Nodes refuse an old term and etcd refuses its membership changes, so writes are safe whatever the clocks
  * do. The lease is what keeps an old owner from answering reads: it must hold both before and after a
  * command.
  */
@@ -68,10 +68,10 @@ struct shared_pool {
     uint64_t record_revision;
     uint8_t id[UUID_BYTES];
     struct peer *owner, *heir;
-    struct peer *last_owner;                        /* while it has none */
-    uint64_t owner_epoch, owner_lease, owner_since; /* since: also of having none */
+    struct peer *last_owner;                       /* while it has none */
+    uint64_t owner_term, owner_lease, owner_since; /* since: also of having none */
 
-    /* While it is ours. fence.epoch is 0 otherwise. */
+    /* While it is ours. fence.term is 0 otherwise. */
     struct fence fence;
     uint64_t lease, saved_revision;
     bool claiming;
@@ -121,7 +121,7 @@ static inline bool cluster_has_lease(const struct cluster *cluster)
 
 static inline bool pool_is_ours(const struct shared_pool *pool)
 {
-    return pool->fence.epoch && pool->lease == pool->cluster->lease;
+    return pool->fence.term && pool->lease == pool->cluster->lease;
 }
 
 /* view.c */

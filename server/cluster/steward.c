@@ -25,7 +25,7 @@ int pool_claim(struct shared_pool *pool, struct error *err)
 {
     struct cluster *cluster = pool->cluster;
     struct etcd_transaction transaction = {0};
-    uint64_t lease = cluster->lease, record_revision = pool->record_revision, epoch;
+    uint64_t lease = cluster->lease, record_revision = pool->record_revision, term;
     char key[ETCD_KEY_BYTES];
     json_t *owner = json_pack("{ss}", "gateway", cluster->self->name);
     etcd_if_modified(&transaction, key_of("pools", pool->name, key), record_revision);
@@ -34,11 +34,11 @@ int pool_claim(struct shared_pool *pool, struct error *err)
     etcd_delete(&transaction, key_of("heirs", pool->name, key));
     json_decref(owner);
     pool->claiming = true;
-    int status = etcd_commit(cluster->etcd, &transaction, &epoch, err);
+    int status = etcd_commit(cluster->etcd, &transaction, &term, err);
     pool->claiming = false;
     if (status)
         return status;
-    pool->fence.epoch = epoch;
+    pool->fence.term = term;
     pool->lease = lease;
     pool->saved_revision = record_revision;
     pool->targets_version = random_id();
@@ -86,7 +86,7 @@ static void take(struct shared_pool *pool)
          !hex_parse(field_text(record, "authority"), pool->fence.authority, FENCE_AUTHORITY_BYTES)))
         unusable = error_set(&err, EINVAL, "its record in etcd is damaged");
     if (pool_claim(pool, NULL) == 0) {
-        log_line("%s: taken over, in epoch %" PRIu64, pool->name, pool->fence.epoch);
+        log_line("%s: taken over, in term %" PRIu64, pool->name, pool->fence.term);
         registry_stop_pool(registry, pool->name, POOL_ABANDON, NULL); /* waits for a dry run of that name */
         if (unusable)
             registry_show_problem(registry, pool->name, &err);
@@ -100,11 +100,11 @@ static void take(struct shared_pool *pool)
 }
 
 /* If this fails, a later step finds the key still ours and tries again. */
-static void release(struct shared_pool *pool, uint64_t epoch, const struct peer *heir)
+static void release(struct shared_pool *pool, uint64_t term, const struct peer *heir)
 {
     struct etcd_transaction transaction = {0};
     char key[ETCD_KEY_BYTES];
-    etcd_if_created(&transaction, key_of("owners", pool->name, key), epoch);
+    etcd_if_created(&transaction, key_of("owners", pool->name, key), term);
     etcd_delete(&transaction, key);
     if (heir) {
         json_t *value = json_pack("{ss}", "gateway", heir->name);
@@ -124,7 +124,7 @@ static void rescue(struct shared_pool *pool)
     struct etcd_transaction transaction = {0};
     char key[ETCD_KEY_BYTES];
     etcd_if_modified(&transaction, key_of("pools", pool->name, key), pool->record_revision);
-    etcd_if_created(&transaction, key_of("owners", pool->name, key), pool->owner_epoch);
+    etcd_if_created(&transaction, key_of("owners", pool->name, key), pool->owner_term);
     etcd_delete(&transaction, key);
     if (etcd_commit(pool->cluster->etcd, &transaction, NULL, NULL) == 0 && pool->record)
         take(pool);
@@ -140,11 +140,11 @@ static void give_up(struct shared_pool *pool, enum pool_closing how, const struc
         pool_halt(pool); /* so that nothing waits for etcd on its behalf */
     if (registry_stop_pool(cluster->registry, pool->name, how, &err) != 0 && how != POOL_ABANDON)
         log_line("%s: not closed cleanly, so the next owner replays its log: %s", pool->name, err.message);
-    uint64_t epoch = pool->fence.epoch;
-    pool->fence.epoch = 0;
+    uint64_t term = pool->fence.term;
+    pool->fence.term = 0;
     waitq_wake(&cluster->changed);
-    if (epoch && cluster_has_lease(cluster))
-        release(pool, epoch, heir);
+    if (term && cluster_has_lease(cluster))
+        release(pool, term, heir);
 }
 
 /* None, if the record is of a later version: then any gateway that can read it is better placed. */
@@ -238,20 +238,20 @@ static void step(struct shared_pool *pool)
 {
     struct cluster *cluster = pool->cluster;
     bool trusted = cluster_has_lease(cluster);
-    if (pool->has_targets && !pool->fence.epoch &&
+    if (pool->has_targets && !pool->fence.term &&
         (!pool->record || memcmp(pool->id, pool->mirror_id, UUID_BYTES) != 0))
         mirror_drop(pool);
-    if (pool->fence.epoch)
+    if (pool->fence.term)
         note_targets(pool);
-    if (pool->fence.epoch && !pool_is_ours(pool))
+    if (pool->fence.term && !pool_is_ours(pool))
         give_up(pool, POOL_ABANDON, NULL);
-    else if (pool->fence.epoch && trusted)
+    else if (pool->fence.term && trusted)
         look_after(pool);
-    else if (pool->fence.epoch || pool->claiming)
+    else if (pool->fence.term || pool->claiming)
         return;
     else if (trusted && pool->owner &&
              pool->owner_lease == cluster->lease) /* a claim whose answer was lost */
-        release(pool, pool->owner_epoch, NULL);
+        release(pool, pool->owner_term, NULL);
     else if (trusted && pool->record && !pool->owner && placement_should_claim(pool, clock_now()))
         take(pool);
     else if (trusted && placement_should_rescue(pool))
@@ -262,7 +262,7 @@ static void step(struct shared_pool *pool)
 
 static bool is_gone(const struct shared_pool *pool)
 {
-    return !pool->record && !pool->owner && !pool->fence.epoch && !pool->has_targets && !pool->holds;
+    return !pool->record && !pool->owner && !pool->fence.term && !pool->has_targets && !pool->holds;
 }
 
 void steward_run(void *argument)
@@ -280,7 +280,7 @@ void steward_run(void *argument)
         for (uint64_t round = cluster->rounds_ended; round == cluster->rounds_ended && !cluster->leaving;)
             waitq_wait(&cluster->changed);
     }
-    if (pool->fence.epoch)
+    if (pool->fence.term)
         give_up(pool, pool_is_ours(pool) && cluster_has_lease(cluster) ? POOL_CLOSE : POOL_ABANDON,
                 pool_has_local_members(pool)
                     ? NULL

@@ -1,4 +1,4 @@
-/* The registry's records in etcd. Every change is conditional on the epoch, so an old owner can make none. */
+/* The registry's records in etcd. Every change is conditional on the term, so an old owner can make none. */
 #include "server/cluster/state.h"
 
 #include "mgmt/common/text.h"
@@ -35,7 +35,7 @@ static int reserve(void *context, const char *name, const uint8_t *id, struct fe
         return EEXIST;
     struct shared_pool *pool = pool_find(cluster, name);
     pool = pool ? pool : pool_add(cluster, name);
-    if (pool->record || pool->owner || pool->fence.epoch || pool->claiming)
+    if (pool->record || pool->owner || pool->fence.term || pool->claiming)
         return refuse_taken(name, err);
     pool->holds++;
     mirror_drop(pool); /* of an earlier pool of that name */
@@ -55,7 +55,7 @@ static int try_change(struct shared_pool *pool, const json_t *record, const stru
 {
     struct etcd_transaction transaction = {0};
     char owner[ETCD_KEY_BYTES], key[ETCD_KEY_BYTES];
-    etcd_if_created(&transaction, key_of("owners", pool->name, owner), pool->fence.epoch);
+    etcd_if_created(&transaction, key_of("owners", pool->name, owner), pool->fence.term);
     etcd_if_modified(&transaction, key_of("pools", pool->name, key), pool->saved_revision);
     if (record) {
         etcd_put(&transaction, key, record, 0);
@@ -64,7 +64,7 @@ static int try_change(struct shared_pool *pool, const json_t *record, const stru
         etcd_delete(&transaction, owner);
     }
     if (former) {
-        etcd_if_created(&transaction, key_of("owners", former->name, owner), former->fence.epoch);
+        etcd_if_created(&transaction, key_of("owners", former->name, owner), former->fence.term);
         etcd_delete(&transaction, owner);
         etcd_delete(&transaction, key_of("pools", former->name, key));
     }
@@ -88,9 +88,9 @@ static int change_patiently(struct shared_pool *pool, const json_t *record, cons
             fiber_sleep(cluster->sched, ROUND_PERIOD);
         }
         round_await(cluster, clock_now() + ROUND_PATIENCE);
-        if (cluster->trouble.code || cluster->revision < pool->fence.epoch)
+        if (cluster->trouble.code || cluster->revision < pool->fence.term)
             continue;
-        if (pool->owner_epoch != pool->fence.epoch) {
+        if (pool->owner_term != pool->fence.term) {
             if (!record && !pool->record)
                 return 0;
             break;
@@ -98,7 +98,7 @@ static int change_patiently(struct shared_pool *pool, const json_t *record, cons
         pool->saved_revision = pool->record_revision;
         if (former && pool->record) /* only the answer was lost */
             return 0;
-        if (former && former->owner_epoch != former->fence.epoch)
+        if (former && former->owner_term != former->fence.term)
             break;
     }
     return error_set(err, ESTALE, "%s is no longer this gateway's", pool->name);
@@ -143,7 +143,7 @@ static int save(void *context, const struct pool_place *place, struct error *err
     return pool ? put_record(pool, place, NULL, err) : refuse_gone(place->name, err);
 }
 
-/* The authority stays and the epoch rises, so nodes go on refusing every earlier owner. */
+/* The authority stays and the term rises, so nodes go on refusing every earlier owner. */
 static int move(void *context, const char *old_name, const struct pool_place *place, struct fence *fence,
                 struct error *err)
 {
@@ -158,7 +158,7 @@ static int move(void *context, const char *old_name, const struct pool_place *pl
     struct shared_pool *unused = status ? pool : former;
     memset(unused->id, 0, UUID_BYTES); /* commands find a pool by that */
     if (!status)
-        former->fence.epoch = 0;
+        former->fence.term = 0;
     return status;
 }
 
@@ -171,9 +171,9 @@ static int forget(void *context, const char *name, struct error *err)
     pool->holds++;
     int status = change(pool, NULL, NULL, err);
     if (!status) {
-        pool->fence.epoch = 0;
+        pool->fence.term = 0;
         round_await(cluster, clock_now() + ROUND_PATIENCE);
-    } else if (pool->fence.epoch) {
+    } else if (pool->fence.term) {
         pool_halt(pool);
     }
     pool->holds--;

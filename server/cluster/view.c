@@ -166,7 +166,7 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
     struct cluster *cluster = pool->cluster;
     const json_t *record = entry_at(entries, "pools", pool->name),
                  *owner = entry_at(entries, "owners", pool->name);
-    uint64_t epoch = field_number(owner, "created");
+    uint64_t term = field_number(owner, "created");
     json_decref(pool->record);
     pool->record = json_incref(value_of(record));
     pool->record_revision = field_number(record, "modified");
@@ -176,11 +176,11 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
     pool->last_owner = pool->owner ? pool->owner : pool->last_owner;
     pool->owner = peer_find(cluster, field_text(value_of(owner), "gateway"));
     pool->owner_lease = field_number(owner, "lease");
-    if (epoch != pool->owner_epoch)
+    if (term != pool->owner_term)
         pool->owner_since = clock_now();
-    pool->owner_epoch = epoch;
+    pool->owner_term = term;
     /* A round may have been asked before our claim and answered after it. */
-    if (pool_is_ours(pool) && cluster->revision >= pool->fence.epoch && epoch != pool->fence.epoch &&
+    if (pool_is_ours(pool) && cluster->revision >= pool->fence.term && term != pool->fence.term &&
         pool->record)
         pool_halt(pool);
 }

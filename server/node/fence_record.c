@@ -21,7 +21,7 @@ static int decode(const uint8_t page[PAGE_BYTES], struct fence_record *record)
         return ENOTSUP;
     record->sequence = get_uint(&in, 8);
     get_bytes(&in, record->fence.authority, FENCE_AUTHORITY_BYTES);
-    record->fence.epoch = get_uint(&in, 8);
+    record->fence.term = get_uint(&in, 8);
     return 0;
 }
 
@@ -59,7 +59,7 @@ int fence_record_store(struct sched *sched, struct member *disk, struct fence_re
     put_uint(&out, RECORD_VERSION, 4);
     put_uint(&out, record->sequence + 1, 8);
     put_bytes(&out, fence->authority, FENCE_AUTHORITY_BYTES);
-    put_uint(&out, fence->epoch, 8);
+    put_uint(&out, fence->term, 8);
     out.used = CHECKED_BYTES;
     put_uint(&out, crc32c(page, CHECKED_BYTES), 4);
     for (size_t i = 0; i < COUNT_OF(copy_offsets); i++) {

@@ -9,7 +9,7 @@
 #include <stdio.h>
 
 #define EXIT_USAGE 2
-/* How long a silent gateway keeps its disks from others. One with a newer epoch does not have to wait. */
+/* How long a silent gateway keeps its disks from others. One with a newer term does not have to wait. */
 #define GATEWAY_PATIENCE (10 * SECOND)
 
 static const char usage[] =

@@ -107,7 +107,7 @@ static int serve_open(struct visitor *visitor, const Wire__Open *open, struct rp
     }
     visitor->asked = true;
     *claim = (struct claim){.access = accesses[open->access],
-                            .fence.epoch = open->epoch,
+                            .fence.term = open->epoch,
                             .session = open->session,
                             .boot_id = open->boot_id};
     memcpy(claim->fence.authority, open->authority.data, FENCE_AUTHORITY_BYTES);

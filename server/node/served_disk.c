@@ -86,7 +86,7 @@ static bool same_authority(const struct fence *a, const struct fence *b)
 
 static bool outranks(const struct fence *a, const struct fence *b)
 {
-    return same_authority(a, b) && a->epoch > b->epoch;
+    return same_authority(a, b) && a->term > b->term;
 }
 
 static int check_standing(const struct served_disk *disk, const struct claim *claim, struct error *err)
@@ -94,8 +94,8 @@ static int check_standing(const struct served_disk *disk, const struct claim *cl
     bool locking = claim->access != ACCESS_PEEK;
     if (locking &&
         (outranks(&disk->record.fence, &claim->fence) || outranks(&disk->latest.fence, &claim->fence)))
-        return error_set(err, ESTALE, "fenced: a newer owner than epoch %" PRIu64 " has taken the disk",
-                         claim->fence.epoch);
+        return error_set(err, ESTALE, "fenced: a newer owner than term %" PRIu64 " has taken the disk",
+                         claim->fence.term);
     if (!claim->boot_id)
         return 0;
     if (claim->boot_id != disk->boot_id)
@@ -125,7 +125,7 @@ static bool yields_to(const struct claim *holder, const struct claim *claim)
 static int persist(struct served_disk *disk, const struct fence *fence, struct error *err)
 {
     if (disk->record.sequence && same_authority(&disk->record.fence, fence) &&
-        disk->record.fence.epoch == fence->epoch)
+        disk->record.fence.term == fence->term)
         return 0;
     int status = fence_record_store(disk->sched, disk->member, &disk->record, fence, err);
     if (status)

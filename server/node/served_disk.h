@@ -1,7 +1,7 @@
 /*
  * One disk of a node, and who may use it.
  *
- * At most one connection holds the disk. It loses it to a higher epoch of the same authority, or to its own
+ * At most one connection holds the disk. It loses it to a higher term of the same authority, or to its own
  * session on a new connection; anyone else is refused while it lives. The new holder is confirmed only once
  * the old one's I/O has ended.
  *

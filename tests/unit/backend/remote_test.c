@@ -70,7 +70,7 @@ static void fencing(struct node_rig *node)
     old->ops->close(old);
     new->ops->close(new);
 
-    /* Epoch 6 has not written, and one copy of its record is then damaged. */
+    /* Term 6 has not written, and one copy of its record is then damaged. */
     put_at(node->path, FENCE_AREA_START + 36, "torn", 4);
     node_rig_restart(node);
     CU_ASSERT(rig_refuses(rig, node->a, FENCED(1, 5), ESTALE, "fenced"));
@@ -78,7 +78,7 @@ static void fencing(struct node_rig *node)
     new->ops->close(new);
 }
 
-TEST(a_higher_epoch_fences_a_lower_one_also_after_a_restart)
+TEST(a_higher_term_fences_a_lower_one_also_after_a_restart)
 {
     node_rig_run(fencing);
 }
@@ -100,14 +100,14 @@ static void write_until_refused(void *argument)
 static void late_writes(struct node_rig *node)
 {
     struct rig *rig = node->rig;
-    for (uint64_t epoch = 1; epoch < 40; epoch += 2) {
-        struct flood flood = {rig, rig_open(rig, node->a, FENCED(1, epoch)), 0, 0};
+    for (uint64_t term = 1; term < 40; term += 2) {
+        struct flood flood = {rig, rig_open(rig, node->a, FENCED(1, term)), 0, 0};
         struct group group;
         uint8_t seen[PAGE_BYTES];
         CU_ASSERT(rig_write(rig, flood.member, 0, 0) == 0);
         group_init(&group, rig->sched);
         group_spawn(&group, write_until_refused, &flood);
-        struct member *new = rig_open(rig, node->a, FENCED(1, epoch + 1));
+        struct member *new = rig_open(rig, node->a, FENCED(1, term + 1));
         CU_ASSERT(io_perform(rig->sched, new, MEMBER_READ, 0, seen, sizeof seen) == 0);
         group_wait(&group);
         CU_ASSERT(flood.status == ESTALE && seen[0] == flood.acknowledged);
