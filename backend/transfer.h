@@ -3,7 +3,7 @@
 #pragma once
 
 #include "backend/page_cache.h"
-#include "backend/workers.h"
+#include "loop/workers.h"
 #include "reo/member.h"
 
 struct transfers;

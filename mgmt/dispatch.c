@@ -226,7 +226,7 @@ void call_created(struct call *call, bool created)
 void call_compute(struct call *call, void (*run)(void *), void *argument)
 {
     turnstile_enter(&call->api->computing);
-    worker_run(call->host->base, call->host->sched, run, argument);
+    workers_run_alone(call->host->base, call->host->sched, run, argument);
     turnstile_leave(&call->api->computing);
 }
 

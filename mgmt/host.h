@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "mgmt/turnstile.h"
-#include "mgmt/worker.h"
+#include "loop/workers.h"
+#include "reo/base/turnstile.h"
 #include "reo/volume.h"
 
 #include <jansson.h>

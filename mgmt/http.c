@@ -80,7 +80,7 @@ static void send_json(struct exchange *exchange)
                    json_string_value(body), json_string_length(body));
     } else {
         if (json_array_size(json_object_get(body, "items")) > INLINE_REPLY_ITEMS)
-            worker_run(options->base, options->sched, dump_reply, exchange);
+            workers_run_alone(options->base, options->sched, dump_reply, exchange);
         else
             dump_reply(exchange);
         send_reply(exchange, exchange->reply.status, "application/json", exchange->text,

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "backend/workers.h"
+#include "loop/workers.h"
 
 #include <jansson.h>
 

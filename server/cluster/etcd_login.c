@@ -7,7 +7,7 @@
 
 #include "mgmt/common/json.h"
 #include "mgmt/common/text.h"
-#include "mgmt/turnstile.h"
+#include "reo/base/turnstile.h"
 #include "server/cluster/etcd_http.h"
 
 #include <ctype.h>

@@ -17,8 +17,8 @@
 #pragma once
 
 #include "backend/dial.h"
+#include "loop/loop.h"
 #include "mgmt/common/json.h"
-#include "proto/loop.h"
 #include "server/cluster/cluster.h"
 #include "server/cluster/etcd.h"
 #include "server/reod/log.h"

@@ -72,6 +72,7 @@ int node_create(struct backend *backend, struct sched *sched, const char *const 
         node->disks[i].backend = backend;
         node->disks[i].sched = sched;
         waitq_init(&node->disks[i].changed, sched);
+        turnstile_init(&node->disks[i].changing, sched);
         status = add_disk(node, disks[i], err);
     }
     if (status || (status = open_disks(node, err)))

@@ -9,16 +9,9 @@
 /* A holder that has just hung up may be noticed a moment after its successor. */
 #define HOLDER_GRACE (400 * MILLISECOND)
 
-static void begin_change(struct served_disk *disk)
-{
-    while (disk->changing)
-        waitq_wait(&disk->changed);
-    disk->changing = true;
-}
-
 static void end_change(struct served_disk *disk)
 {
-    disk->changing = false;
+    turnstile_leave(&disk->changing);
     waitq_wake(&disk->changed);
 }
 
@@ -157,7 +150,7 @@ int served_disk_grant(struct served_disk *disk, struct claim *claim, bool requir
     while (locking && !yields_to(disk->holder, claim) && !check_standing(disk, claim, NULL) &&
            waitq_wait_until(&disk->changed, deadline)) {
     }
-    begin_change(disk);
+    turnstile_enter(&disk->changing);
     int status = revive(disk, err);
     if (!status)
         status = check_standing(disk, claim, err);
@@ -215,7 +208,7 @@ static int check_request(const struct claim *claim, enum member_op op, uint64_t 
 static int prepare_to_write(struct claim *claim, struct error *err)
 {
     struct served_disk *disk = claim->disk;
-    begin_change(disk);
+    turnstile_enter(&disk->changing);
     int status = check_claim(claim, err);
     if (!status && !(status = persist(disk, &claim->fence, err)))
         disk->writer_session = claim->session;
@@ -233,8 +226,8 @@ int claim_perform(struct claim *claim, enum member_op op, uint64_t offset, void 
     if (!status && op == MEMBER_WRITE && disk->writer_session != claim->session)
         status = prepare_to_write(claim, err);
     /* A stream of peeks must not keep a new holder waiting for the disk to fall idle. */
-    while (!status && claim->access == ACCESS_PEEK && disk->changing)
-        waitq_wait(&disk->changed);
+    if (!status && claim->access == ACCESS_PEEK)
+        turnstile_await_empty(&disk->changing);
     if (status || (status = check_claim(claim, err)))
         return status;
     disk->active_ios++;
@@ -255,7 +248,7 @@ int claim_wipe_signatures(struct claim *claim, struct error *err)
     status = status ? status : prepare_to_write(claim, err);
     if (status)
         return status;
-    begin_change(disk);
+    turnstile_enter(&disk->changing);
     status = check_claim(claim, err);
     status = status ? status : disk->member->ops->wipe_signatures(disk->member, err);
     if (status == ENODEV || status == ETIMEDOUT)

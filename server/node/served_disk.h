@@ -10,6 +10,7 @@
  */
 #pragma once
 
+#include "reo/base/turnstile.h"
 #include "server/node/fence_record.h"
 
 struct served_disk;
@@ -31,9 +32,9 @@ struct served_disk {
     uint64_t boot_id;      /* new each time it is opened; 0 once it has failed */
     struct fence_record record;
     struct claim *holder;
-    struct claim latest;     /* the last holder, connected or not */
-    uint64_t writer_session; /* the last one to write */
-    bool changing;           /* a fiber is changing the holder, the record or the member */
+    struct claim latest;       /* the last holder, connected or not */
+    uint64_t writer_session;   /* the last one to write */
+    struct turnstile changing; /* taken to change the holder, the record or the member */
     unsigned active_ios;
     struct waitq changed;
 };

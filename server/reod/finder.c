@@ -1,8 +1,8 @@
 #include "server/reod/finder.h"
 
+#include "loop/workers.h"
 #include "mgmt/common/json.h"
 #include "mgmt/common/state_dir.h"
-#include "mgmt/worker.h"
 
 #include <dirent.h>
 #include <fcntl.h>
@@ -126,7 +126,7 @@ static void list_directory(void *argument)
 int search_directory(struct search *search, const char *directory, const json_t *skip, struct error *err)
 {
     struct listing listing = {directory, json_array(), 0};
-    worker_run(search->loop->events, search->loop->sched, list_directory, &listing);
+    workers_run_alone(search->loop->events, search->loop->sched, list_directory, &listing);
     for (size_t i = json_array_size(listing.locations); i--;)
         if (array_has_text(skip, item_text(listing.locations, i)))
             json_array_remove(listing.locations, i);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "backend/backend.h"
-#include "proto/loop.h"
+#include "loop/loop.h"
 #include "reo/pool.h"
 
 #include <jansson.h>

@@ -5,9 +5,9 @@
  */
 #include "server/reod/state.h"
 
+#include "loop/workers.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/common/text.h"
-#include "mgmt/worker.h"
 
 #include <fcntl.h>
 #include <libgen.h>
@@ -193,7 +193,7 @@ static void change_file(void *argument)
 static int run_change(struct state *state, const char *name, struct file_change *change, struct error *err)
 {
     path_join(change->path, state->path, name);
-    worker_run(state->loop->events, state->loop->sched, change_file, change);
+    workers_run_alone(state->loop->events, state->loop->sched, change_file, change);
     if (!change->status)
         return 0;
     error_format(err, EIO, "cannot write %s: %s", change->path, strerror(change->status));

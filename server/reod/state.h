@@ -1,7 +1,7 @@
 /* The state directory. Its files change atomically and durably, off the loop. */
 #pragma once
 
-#include "proto/loop.h"
+#include "loop/loop.h"
 
 #include <jansson.h>
 #include <limits.h>

@@ -191,6 +191,7 @@ int lun_open(const struct lun_host *host, struct volume *volume, struct lun **op
     put_be(lun->naa, 0x652454f0 | (lun->naa[3] & 0x0f), 4);
     list_init(&lun->visitors);
     waitq_init(&lun->changed, host->sched);
+    turnstile_init(&lun->saving, host->sched);
     lun_follow_volume(lun);
     volume_hold(volume);
     int code = reservations_load(volume, host->port_groups != NULL, &lun->reservations, err);

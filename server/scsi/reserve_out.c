@@ -30,13 +30,6 @@ struct change {
     enum scsi_sense tell_removed, tell_kept; /* the unit attentions for other registrants */
 };
 
-static void lock(struct lun *lun)
-{
-    while (lun->saving)
-        waitq_wait(&lun->changed);
-    lun->saving = true;
-}
-
 static void set_reservation(struct change *change, enum reservation_type type)
 {
     change->state.type = type;
@@ -242,12 +235,12 @@ void scsi_reserve_out(struct task *task)
     struct change change = {.task = task};
     if (!parse(&change))
         return;
-    lock(task->lun);
+    turnstile_enter(&task->lun->saving);
     if (task->lun->reserver)
         task_conflict(task);
     else
         apply(&change);
-    task->lun->saving = false;
+    turnstile_leave(&task->lun->saving);
 }
 
 /* With registrations, RESERVE and RELEASE do nothing for those who have access, and conflict for others. */
@@ -274,10 +267,10 @@ static bool note_reserve6(struct task *task)
 void scsi_reserve(struct task *task)
 {
     struct lun *lun = task->lun;
-    lock(lun);
+    turnstile_enter(&lun->saving);
     if (task_may(task, lun, USE_STATUS) && old_style_applies(task) && note_reserve6(task))
         lun->reserver = task->visitor;
-    lun->saving = false;
+    turnstile_leave(&lun->saving);
 }
 
 void scsi_release(struct task *task)

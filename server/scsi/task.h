@@ -1,6 +1,7 @@
 /* What the command handlers share. Private to server/scsi. */
 #pragma once
 
+#include "reo/base/turnstile.h"
 #include "server/scsi/lun.h"
 #include "server/scsi/reservations.h"
 
@@ -42,7 +43,7 @@ struct lun {
     struct waitq changed;     /* a command has ended */
     struct visitor *reserver; /* by RESERVE(6) or (10) */
     struct reservations reservations;
-    bool saving; /* a command is changing them */
+    struct turnstile saving; /* taken to change them */
     bool holds_newcomers;
     bool announce;         /* a RESERVE(6) may have been lost in a failover */
     bool unavailable;      /* the pool, as of `pool_checked` */

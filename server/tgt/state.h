@@ -8,8 +8,8 @@
  */
 #pragma once
 
-#include "mgmt/turnstile.h"
 #include "reo/base/codec.h"
+#include "reo/base/turnstile.h"
 #include "server/tgt/access.h"
 #include "server/tgt/portal.h"
 #include "server/tgt/remote.h"

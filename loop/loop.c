@@ -1,4 +1,4 @@
-#include "proto/loop.h"
+#include "loop/loop.h"
 
 #include <time.h>
 

@@ -1,4 +1,4 @@
-#include "mgmt/turnstile.h"
+#include "reo/base/turnstile.h"
 
 void turnstile_init(struct turnstile *turnstile, struct sched *sched)
 {
@@ -6,15 +6,21 @@ void turnstile_init(struct turnstile *turnstile, struct sched *sched)
     turnstile->taken = false;
 }
 
-void turnstile_enter(struct turnstile *turnstile)
+void turnstile_await_empty(struct turnstile *turnstile)
 {
     while (turnstile->taken)
         waitq_wait(&turnstile->waiting);
+}
+
+void turnstile_enter(struct turnstile *turnstile)
+{
+    turnstile_await_empty(turnstile);
     turnstile->taken = true;
 }
 
 void turnstile_leave(struct turnstile *turnstile)
 {
+    REQUIRE(turnstile->taken);
     turnstile->taken = false;
     waitq_wake(&turnstile->waiting);
 }

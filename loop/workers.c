@@ -1,4 +1,4 @@
-#include "backend/workers.h"
+#include "loop/workers.h"
 
 #include <event2/event.h>
 #include <pthread.h>
@@ -37,7 +37,8 @@ static void *thread_main(void *argument)
         if (list_empty(&workers->finished))
             eventfd_write(workers->wake_fd, 1);
         list_append(&workers->finished, node);
-        if (--workers->unfinished == 0)
+        workers->unfinished--;
+        if (workers->unfinished == 0)
             pthread_cond_signal(&workers->idle);
     }
     pthread_mutex_unlock(&workers->lock);
@@ -62,17 +63,28 @@ static void deliver(evutil_socket_t fd, short what, void *argument)
     }
 }
 
-struct workers *workers_create(struct event_base *events)
+/* NULL if the process is out of descriptors. */
+static struct workers *try_create(struct event_base *events)
 {
+    int wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    if (wake_fd < 0)
+        return NULL;
     struct workers *workers = must_alloc(sizeof *workers);
     pthread_mutex_init(&workers->lock, NULL);
     pthread_cond_init(&workers->more, NULL);
     pthread_cond_init(&workers->idle, NULL);
     list_init(&workers->waiting);
     list_init(&workers->finished);
-    workers->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    workers->wake = event_new(events, workers->wake_fd, EV_READ | EV_PERSIST, deliver, workers);
-    REQUIRE(workers->wake_fd >= 0 && workers->wake && event_add(workers->wake, NULL) == 0);
+    workers->wake_fd = wake_fd;
+    workers->wake = event_new(events, wake_fd, EV_READ | EV_PERSIST, deliver, workers);
+    REQUIRE(workers->wake && event_add(workers->wake, NULL) == 0);
+    return workers;
+}
+
+struct workers *workers_create(struct event_base *events)
+{
+    struct workers *workers = try_create(events);
+    REQUIRE(workers);
     return workers;
 }
 
@@ -100,7 +112,7 @@ void workers_destroy(struct workers *workers)
 }
 
 /* Signals are for the loop's thread, and a new thread inherits its creator's mask. */
-static void add_thread(struct workers *workers)
+static void try_add_thread(struct workers *workers)
 {
     sigset_t all, before;
     sigfillset(&all);
@@ -108,20 +120,22 @@ static void add_thread(struct workers *workers)
     if (pthread_create(&workers->threads[workers->thread_count], NULL, thread_main, workers) == 0)
         workers->thread_count++;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    REQUIRE(workers->thread_count > 0);
 }
 
 void workers_submit(struct workers *workers, struct work *work)
 {
     pthread_mutex_lock(&workers->lock);
     list_append(&workers->waiting, &work->link);
-    if (++workers->unfinished > workers->thread_count && workers->thread_count < THREADS_MAX)
-        add_thread(workers);
+    workers->unfinished++;
+    bool all_busy = workers->unfinished > workers->thread_count;
+    if (all_busy && workers->thread_count < THREADS_MAX)
+        try_add_thread(workers);
+    REQUIRE(workers->thread_count > 0);
     pthread_cond_signal(&workers->more);
     pthread_mutex_unlock(&workers->lock);
 }
 
-struct call {
+struct awaited_work {
     struct work work;
     void (*run)(void *), (*abandon)(void *);
     void *argument;
@@ -131,13 +145,13 @@ struct call {
 
 static void call_run(struct work *work)
 {
-    struct call *call = CONTAINER_OF(work, struct call, work);
+    struct awaited_work *call = CONTAINER_OF(work, struct awaited_work, work);
     call->run(call->argument);
 }
 
 static void call_done(struct work *work)
 {
-    struct call *call = CONTAINER_OF(work, struct call, work);
+    struct awaited_work *call = CONTAINER_OF(work, struct awaited_work, work);
     if (call->abandoned) {
         call->abandon(call->argument);
         free(call);
@@ -150,16 +164,29 @@ static void call_done(struct work *work)
 bool workers_call(struct workers *workers, struct sched *sched, uint64_t timeout, void (*run)(void *),
                   void (*abandon)(void *), void *argument)
 {
-    struct call *call = must_alloc(sizeof *call);
-    *call = (struct call){
+    struct awaited_work *call = must_alloc(sizeof *call);
+    *call = (struct awaited_work){
         .work = {.run = call_run, .done = call_done}, .run = run, .abandon = abandon, .argument = argument};
     waitq_init(&call->caller, sched);
     workers_submit(workers, &call->work);
-    waitq_wait_until(&call->caller, sched_now(sched) + timeout);
+    waitq_wait_until(&call->caller, timeout == NEVER ? NEVER : sched_now(sched) + timeout);
     if (!call->ended) {
         call->abandoned = true;
         return false;
     }
     free(call);
     return true;
+}
+
+void workers_run_alone(struct event_base *events, struct sched *sched, void (*run)(void *), void *argument)
+{
+    struct workers *workers = try_create(events);
+    if (workers)
+        try_add_thread(workers);
+    if (workers && workers->thread_count > 0)
+        REQUIRE(workers_call(workers, sched, NEVER, run, NULL, argument));
+    else
+        run(argument);
+    if (workers)
+        workers_destroy(workers);
 }

@@ -1,0 +1,2 @@
+LIBLOOP := $(BUILD)/lib/libloop.a
+$(LIBLOOP): $(call objects,$(call sources,loop))
