@@ -5,7 +5,7 @@ SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(so
 TIDY_NODES ?= 225000
 LINT_CHECKS := lint-format lint-includes lint-shell lint-tidy
 
-.PHONY: lint format $(LINT_CHECKS)
+.PHONY: lint format lint-names $(LINT_CHECKS)
 lint:
 	@deploy/setup.sh test lint bench
 	+@$(MAKE_PARALLEL) --keep-going $(LINT_CHECKS)
@@ -18,6 +18,9 @@ lint-format:
 
 lint-includes:
 	@tests/lint/includes.sh $(C_FILES)
+
+lint-names:
+	@tests/lint/type_names.sh $(filter-out tests/%,$(C_FILES))
 
 lint-shell:
 	@shellcheck $(SHELL_FILES)

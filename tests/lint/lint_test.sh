@@ -20,4 +20,15 @@ test_includes_run_one_way() {
     expect_failure 'may not' check_include clients/ctl/a.c reo/pool.h
 }
 
+test_no_two_types_share_a_name() {
+    local check=$ROOT/tests/lint/type_names.sh
+    printf 'struct page;\nstruct page {\n    enum mode { A } mode;\n};\n' >a.h
+    printf 'struct page;\nstruct pages {\n};\nstatic struct page p = {0};\nenum {\n};\n' >b.c
+    "$check" a.h b.c
+    echo 'static const struct page {' >c.c
+    expect_failure 'c.c:1: page is already defined at a.h:2' "$check" a.h b.c c.c
+    echo '    union mode {' >d.c
+    expect_failure 'd.c:1: mode is already defined at a.h:3' "$check" a.h d.c
+}
+
 run_tests "$@"
