@@ -155,7 +155,7 @@ static int explain_failure(int cause, bool device, struct error *err)
     return status;
 }
 
-static int inspect_device(const struct stat *file, bool writing, struct disk *disk, struct error *err)
+static int inspect_device(const struct stat *file, bool writing, struct local_disk *disk, struct error *err)
 {
     int sector_bytes, read_only;
     if (ioctl(disk->fd, BLKGETSIZE64, &disk->size_bytes) || ioctl(disk->fd, BLKSSZGET, &sector_bytes) ||
@@ -175,7 +175,7 @@ static int inspect_device(const struct stat *file, bool writing, struct disk *di
     return 0;
 }
 
-static int inspect_file(const struct stat *file, bool locking, struct disk *disk, struct error *err)
+static int inspect_file(const struct stat *file, bool locking, struct local_disk *disk, struct error *err)
 {
     struct statfs system;
     if (fstatfs(disk->fd, &system) != 0)
@@ -190,7 +190,7 @@ static int inspect_file(const struct stat *file, bool locking, struct disk *disk
     return locking ? check_kernel_users(disk->fd, file, err) : 0;
 }
 
-static int inspect(const struct member_options *options, struct disk *disk, struct error *err)
+static int inspect(const struct member_options *options, struct local_disk *disk, struct error *err)
 {
     struct stat file;
     if (fstat(disk->fd, &file) != 0)
@@ -214,10 +214,11 @@ static int inspect(const struct member_options *options, struct disk *disk, stru
     return status;
 }
 
-int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err)
+int disk_open(const char *path, const struct member_options *options, struct local_disk *disk,
+              struct error *err)
 {
     struct stat file;
-    *disk = (struct disk){.fd = -1, .cache = NO_PAGE_CACHE};
+    *disk = (struct local_disk){.fd = -1, .cache = NO_PAGE_CACHE};
     /* Opening a FIFO or a character device could block, or have effects. */
     if (stat(path, &file) != 0)
         return explain_failure(errno, false, err);
@@ -246,7 +247,7 @@ int disk_wipe_signatures(int fd, struct error *err)
     return status;
 }
 
-void disk_close(struct disk *disk)
+void disk_close(struct local_disk *disk)
 {
     if (disk->cache.fd >= 0)
         close(disk->cache.fd);

@@ -11,7 +11,7 @@ enum disk_kind {
     DISK_MEMORY, /* a file on tmpfs */
 };
 
-struct disk {
+struct local_disk {
     int fd;
     enum disk_kind kind;
     struct page_cache cache;
@@ -21,7 +21,8 @@ struct disk {
     struct member_hazard hazard;
 };
 
-int disk_open(const char *path, const struct member_options *options, struct disk *disk, struct error *err);
+int disk_open(const char *path, const struct member_options *options, struct local_disk *disk,
+              struct error *err);
 /* `fd` is the disk's or a duplicate, and no write to it is in progress. */
 int disk_wipe_signatures(int fd, struct error *err);
-void disk_close(struct disk *disk);
+void disk_close(struct local_disk *disk);

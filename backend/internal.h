@@ -11,7 +11,7 @@ struct backend {
     struct sched *sched;
     uint64_t local_deadline, remote_deadline;
     struct workers *workers;
-    struct transfers *transfers;
+    struct file_transfers *transfers;
     struct tls *tls;   /* NULL without a key file */
     struct list hangs; /* local.c's: paths with an open or an I/O that has outlasted its deadline */
 };

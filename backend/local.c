@@ -32,7 +32,7 @@ struct hang {
 struct local {
     struct member member;
     struct backend *backend;
-    struct disk disk;
+    struct local_disk disk;
     int failure; /* once set, the status of every io */
     bool closed;
     uint64_t deadline, seen_present;
@@ -46,7 +46,7 @@ struct local {
 };
 
 struct flight {
-    struct transfer transfer;
+    struct file_transfer transfer;
     struct local *local;
     struct member_io *io; /* NULL once the member has failed */
     bool abandoned;
@@ -139,7 +139,7 @@ static bool is_media_error(int status)
     return status == EIO || status == ENODATA || status == EILSEQ || status == EBADMSG;
 }
 
-static void land(struct local *local, struct member_io *io, const struct transfer *transfer)
+static void land(struct local *local, struct member_io *io, const struct file_transfer *transfer)
 {
     int status = transfer->status;
     if (io->op == MEMBER_READ && !status)
@@ -154,7 +154,7 @@ static void land(struct local *local, struct member_io *io, const struct transfe
         fail(local, ENODEV);
 }
 
-static void transfer_done(struct transfer *transfer)
+static void transfer_done(struct file_transfer *transfer)
 {
     struct flight *flight = CONTAINER_OF(transfer, struct flight, transfer);
     struct local *local = flight->local;
@@ -179,13 +179,14 @@ static void launch(struct local *local, struct member_io *io)
     struct flight *flight = must_alloc(sizeof *flight);
     bool sync = io->op == MEMBER_SYNC;
     bool drop_cache = io->op == MEMBER_READ && local->disk.cache.fd >= 0;
-    flight->transfer = (struct transfer){.op = io->op,
-                                         .fd = local->disk.fd,
-                                         .offset = io->offset,
-                                         .buffer = sync ? NULL : must_alloc_pages(io->length / PAGE_BYTES),
-                                         .length = io->length,
-                                         .drop = drop_cache ? &local->disk.cache : NULL,
-                                         .done = transfer_done};
+    flight->transfer =
+        (struct file_transfer){.op = io->op,
+                               .fd = local->disk.fd,
+                               .offset = io->offset,
+                               .buffer = sync ? NULL : must_alloc_pages(io->length / PAGE_BYTES),
+                               .length = io->length,
+                               .drop = drop_cache ? &local->disk.cache : NULL,
+                               .done = transfer_done};
     if (io->op == MEMBER_WRITE)
         io_gather(io, flight->transfer.buffer);
     flight->local = local;
@@ -307,7 +308,7 @@ static int local_wipe_signatures(struct member *member, struct error *err)
     return status;
 }
 
-static struct member *local_create(struct backend *backend, const char *path, const struct disk *disk,
+static struct member *local_create(struct backend *backend, const char *path, const struct local_disk *disk,
                                    uint64_t deadline)
 {
     static const struct member_ops ops = {.submit = local_submit,
@@ -335,10 +336,10 @@ static struct member *local_create(struct backend *backend, const char *path, co
     return &local->member;
 }
 
-struct opening {
+struct local_opening {
     char path[MEMBER_LOCATION_BYTES];
     struct member_options options;
-    struct disk disk;
+    struct local_disk disk;
     struct error err;
     int status;
     struct hang hang;
@@ -346,13 +347,13 @@ struct opening {
 
 static void opening_run(void *argument)
 {
-    struct opening *opening = argument;
+    struct local_opening *opening = argument;
     opening->status = disk_open(opening->path, &opening->options, &opening->disk, &opening->err);
 }
 
 static void opening_abandon(void *argument)
 {
-    struct opening *opening = argument;
+    struct local_opening *opening = argument;
     list_remove(&opening->hang.link);
     if (!opening->status)
         disk_close(&opening->disk);
@@ -366,7 +367,7 @@ int local_open(struct backend *backend, const char *path, const struct member_op
         return error_set(err, ETIMEDOUT, "the disk does not answer");
     uint64_t deadline =
         options->hasty ? min_u64(HASTY_DEADLINE, backend->local_deadline) : backend->local_deadline;
-    struct opening *opening = must_alloc(sizeof *opening);
+    struct local_opening *opening = must_alloc(sizeof *opening);
     text_copy(opening->path, sizeof opening->path, path);
     opening->options = *options;
     if (!workers_call(backend->workers, backend->sched,

@@ -7,26 +7,26 @@
 #define LEAF_PAGES 512
 #define TEAR_BYTES 512
 
-struct page {
-    struct page *next_free;
+struct sim_page {
+    struct sim_page *next_free;
     unsigned references;
     bool spoilt;
     uint8_t bytes[PAGE_BYTES];
 };
 
-struct slot {
-    struct page *page; /* NULL: the disk's background */
-    bool listed;       /* in disk->written */
+struct page_slot {
+    struct sim_page *page; /* NULL: the disk's background */
+    bool listed;           /* in disk->written */
 };
 
-struct change {
+struct unsynced_change {
     uint64_t serial, write, number;
-    struct page *before, *after;
+    struct sim_page *before, *after;
 };
 
-static struct page *page_create(struct sim *sim, const uint8_t *bytes)
+static struct sim_page *page_create(struct sim *sim, const uint8_t *bytes)
 {
-    struct page *page = sim->free_pages;
+    struct sim_page *page = sim->free_pages;
     if (page)
         sim->free_pages = page->next_free;
     else
@@ -38,14 +38,14 @@ static struct page *page_create(struct sim *sim, const uint8_t *bytes)
     return page;
 }
 
-static struct page *page_hold(struct page *page)
+static struct sim_page *page_hold(struct sim_page *page)
 {
     if (page)
         page->references++;
     return page;
 }
 
-static void page_drop(struct sim *sim, struct page *page)
+static void page_drop(struct sim *sim, struct sim_page *page)
 {
     if (page && --page->references == 0) {
         page->next_free = sim->free_pages;
@@ -53,24 +53,24 @@ static void page_drop(struct sim *sim, struct page *page)
     }
 }
 
-static struct page *page_at(const struct medium *disk, uint64_t number)
+static struct sim_page *page_at(const struct medium *disk, uint64_t number)
 {
     REQUIRE(number < disk->public.size_bytes / PAGE_BYTES);
-    const struct slot *leaf = disk->leaves[number / LEAF_PAGES];
+    const struct page_slot *leaf = disk->leaves[number / LEAF_PAGES];
     return leaf ? leaf[number % LEAF_PAGES].page : NULL;
 }
 
 /* Takes the reference to `page`, and gives the one to the page that was there. */
-static struct page *exchange(struct medium *disk, uint64_t number, struct page *page)
+static struct sim_page *exchange(struct medium *disk, uint64_t number, struct sim_page *page)
 {
-    struct page *old = page_at(disk, number);
-    struct slot **leaf = &disk->leaves[number / LEAF_PAGES];
+    struct sim_page *old = page_at(disk, number);
+    struct page_slot **leaf = &disk->leaves[number / LEAF_PAGES];
     if (!*leaf)
         *leaf = must_alloc(LEAF_PAGES * sizeof **leaf);
-    struct slot *slot = &(*leaf)[number % LEAF_PAGES];
+    struct page_slot *slot = &(*leaf)[number % LEAF_PAGES];
     if (!slot->listed)
         *ARRAY_ADD(&disk->written) = number;
-    *slot = (struct slot){page, true};
+    *slot = (struct page_slot){page, true};
     return old;
 }
 
@@ -78,7 +78,7 @@ const uint8_t *sim_disk_peek(struct sim_disk *public, uint64_t number)
 {
     static const uint8_t zeros[PAGE_BYTES];
     const struct medium *disk = medium_of(public);
-    const struct page *page = page_at(disk, number);
+    const struct sim_page *page = page_at(disk, number);
     if (page)
         return page->spoilt ? NULL : page->bytes;
     return disk->noise ? (const uint8_t *)disk->sim->noise + mix_u64(disk->noise + number) % NOISE_BYTES
@@ -86,9 +86,9 @@ const uint8_t *sim_disk_peek(struct sim_disk *public, uint64_t number)
 }
 
 /* The page as it is now, with a random choice of sectors from `bytes`. */
-static struct page *torn_page(struct medium *disk, uint64_t number, const uint8_t *bytes)
+static struct sim_page *torn_page(struct medium *disk, uint64_t number, const uint8_t *bytes)
 {
-    struct page *page = page_create(disk->sim, sim_disk_peek(&disk->public, number));
+    struct sim_page *page = page_create(disk->sim, sim_disk_peek(&disk->public, number));
     BITS_EACH (sector, sim_below(disk->sim, BIT(PAGE_BYTES / TEAR_BYTES)))
         memcpy(page->bytes + sector * TEAR_BYTES, bytes + sector * TEAR_BYTES, TEAR_BYTES);
     return page;
@@ -98,7 +98,7 @@ void medium_settle(struct medium *disk, uint64_t serial, uint64_t number)
 {
     size_t kept = 0;
     for (size_t i = 0; i < disk->changes.count; i++) {
-        struct change change = disk->changes.at[i];
+        struct unsynced_change change = disk->changes.at[i];
         if (change.serial >= serial && change.number != number) {
             disk->changes.at[kept++] = change;
             continue;
@@ -120,15 +120,15 @@ size_t medium_lose_unsynced(struct medium *disk)
     uint64_t style = sim_below(sim, 6), salt = sim_random(sim);
     size_t harmed = 0;
     for (size_t i = 0; i < disk->changes.count; i++) {
-        const struct change *change = &disk->changes.at[i];
+        const struct unsynced_change *change = &disk->changes.at[i];
         uint64_t fate = style <= FATE_LOST ? style : mix_u64(salt + (style < 5 ? change->write : i)) % FATES;
         if (fate == FATE_TORN && sim_below(sim, 2))
             fate = sim_below(sim, FATE_TORN);
         harmed += fate != FATE_KEPT;
         if (fate == FATE_LOST)
             continue;
-        struct page *page = fate == FATE_KEPT ? page_hold(change->after)
-                                              : torn_page(disk, change->number, change->after->bytes);
+        struct sim_page *page = fate == FATE_KEPT ? page_hold(change->after)
+                                                  : torn_page(disk, change->number, change->after->bytes);
         page_drop(sim, exchange(disk, change->number, page));
     }
     medium_settle(disk, UINT64_MAX, UINT64_MAX);
@@ -139,7 +139,7 @@ size_t medium_lose_pages(struct medium *disk, struct sim_pages lost)
 {
     size_t harmed = 0;
     for (size_t i = disk->changes.count; i-- > 0;) {
-        const struct change *change = &disk->changes.at[i];
+        const struct unsynced_change *change = &disk->changes.at[i];
         if (!sim_pages_hold(lost, change->number))
             continue;
         page_drop(disk->sim, exchange(disk, change->number, page_hold(change->before)));
@@ -168,19 +168,19 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
             uint64_t fate = in_part ? sim_below(disk->sim, FATES) : FATE_KEPT;
             if (fate == FATE_LOST)
                 continue;
-            struct page *page =
+            struct sim_page *page =
                 fate == FATE_KEPT ? page_create(disk->sim, bytes) : torn_page(disk, number, bytes);
             if (page->spoilt) {
                 page_drop(disk->sim, page);
                 continue;
             }
-            *ARRAY_ADD(&disk->changes) = (struct change){disk->change_serial++, write, number,
-                                                         exchange(disk, number, page_hold(page)), page};
+            *ARRAY_ADD(&disk->changes) = (struct unsynced_change){
+                disk->change_serial++, write, number, exchange(disk, number, page_hold(page)), page};
         }
     }
 }
 
-static void replace_page(struct medium *disk, uint64_t number, struct page *page)
+static void replace_page(struct medium *disk, uint64_t number, struct sim_page *page)
 {
     medium_settle(disk, 0, number);
     page_drop(disk->sim, exchange(disk, number, page));
@@ -199,7 +199,7 @@ void sim_disk_spoil(struct sim_disk *disk, uint64_t page)
 void sim_disk_flip_bit(struct sim_disk *disk, uint64_t number)
 {
     struct sim *sim = medium_of(disk)->sim;
-    struct page *page = page_create(sim, sim_disk_peek(disk, number));
+    struct sim_page *page = page_create(sim, sim_disk_peek(disk, number));
     uint64_t bit = sim_below(sim, PAGE_BYTES * 8);
     if (!page->spoilt)
         page->bytes[bit / 8] ^= BIT(bit % 8);
@@ -282,6 +282,6 @@ void medium_free(struct medium *disk)
 
 void medium_free_spare_pages(struct sim *sim)
 {
-    for (struct page *page; (page = sim->free_pages); free(page))
+    for (struct sim_page *page; (page = sim->free_pages); free(page))
         sim->free_pages = page->next_free;
 }

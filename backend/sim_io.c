@@ -16,7 +16,7 @@ enum {
     IO_DECIDED
 };
 
-struct opening {
+struct sim_member {
     struct member member;
     struct medium *disk;
     struct list link;
@@ -24,9 +24,9 @@ struct opening {
     size_t outstanding;
 };
 
-static struct opening *opening_of(const struct member_io *io)
+static struct sim_member *opening_of(const struct member_io *io)
 {
-    return (struct opening *)(uintptr_t)io->scratch[IO_OPENING];
+    return (struct sim_member *)(uintptr_t)io->scratch[IO_OPENING];
 }
 
 uint64_t sim_random(struct sim *sim)
@@ -169,7 +169,7 @@ static void sift_up(struct sim *sim, size_t at)
 
 static void submit(struct member *member, struct member_io *io)
 {
-    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    struct sim_member *opening = CONTAINER_OF(member, struct sim_member, member);
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
     check_io(member, io);
@@ -199,7 +199,7 @@ static void cut_short(struct medium *disk, struct member_io *io, int status, boo
 
 static void abandon(struct member *member)
 {
-    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    struct sim_member *opening = CONTAINER_OF(member, struct sim_member, member);
     struct sim *sim = opening->disk->sim;
     for (size_t at = 0; at < sim->heap.count; at++) {
         struct member_io *io = sim->heap.at[at];
@@ -244,7 +244,7 @@ static void complete(struct sim *sim, struct member_io *io)
     } operations[] = {[MEMBER_READ] = {"read", do_read},
                       [MEMBER_WRITE] = {"write", do_write},
                       [MEMBER_SYNC] = {"sync", do_sync}};
-    struct opening *opening = opening_of(io);
+    struct sim_member *opening = opening_of(io);
     if (sim->strike && io->op != MEMBER_READ && !opening->severed && sim->strike_in-- == 0) {
         void (*strike)(void *) = sim->strike;
         sim->strike = NULL;
@@ -269,7 +269,7 @@ static void complete(struct sim *sim, struct member_io *io)
 
 static void close_member(struct member *member)
 {
-    struct opening *opening = CONTAINER_OF(member, struct opening, member);
+    struct sim_member *opening = CONTAINER_OF(member, struct sim_member, member);
     REQUIRE(opening->outstanding == 0);
     list_remove(&opening->link);
     free(opening);
@@ -278,7 +278,7 @@ static void close_member(struct member *member)
 struct member *sim_disk_open(struct sim_disk *disk)
 {
     static const struct member_ops ops = {.submit = submit, .close = close_member, .abandon = abandon};
-    struct opening *opening = must_alloc(sizeof *opening);
+    struct sim_member *opening = must_alloc(sizeof *opening);
     opening->disk = medium_of(disk);
     opening->member.ops = &ops;
     opening->member.size_bytes = disk->size_bytes;
@@ -295,7 +295,7 @@ static void sever(struct medium *disk, int status, bool writes_land)
         if (!opening_of(io)->severed)
             cut_short(disk, io, status, writes_land);
     }
-    LIST_EACH (struct opening, opening, &disk->openings, link)
+    LIST_EACH (struct sim_member, opening, &disk->openings, link)
         if (!opening->severed)
             opening->severed = status;
 }
@@ -405,7 +405,7 @@ void sim_watch(struct sim *sim, void (*watch)(void *, struct sim_disk *, const s
     sim->watch_argument = argument;
 }
 
-struct call {
+struct sim_body {
     void (*body)(void *);
     void *argument;
     bool returned;
@@ -413,14 +413,14 @@ struct call {
 
 static void run_call(void *argument)
 {
-    struct call *call = argument;
+    struct sim_body *call = argument;
     call->body(call->argument);
     call->returned = true;
 }
 
 bool sim_run(struct sim *sim, void (*body)(void *), void *argument)
 {
-    struct call call = {body, argument, false};
+    struct sim_body call = {body, argument, false};
     uint64_t limit = sim->now + SIM_RUN_TIME_MAX;
     fiber_spawn(sim->sched, run_call, &call);
     for (;;) {

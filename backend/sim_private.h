@@ -11,9 +11,9 @@ struct medium {
     struct sim *sim;
     struct list link, openings, in_flight;
     uint64_t noise; /* 0: the background is zeros */
-    struct slot **leaves;
+    struct page_slot **leaves;
     ARRAY(uint64_t) written;
-    ARRAY(struct change) changes;
+    ARRAY(struct unsynced_change) changes;
     uint64_t change_serial;
     uint64_t busy_until; /* by service_time */
 };
@@ -23,7 +23,7 @@ struct sim {
     struct sched *sched;
     struct list disks;
     ARRAY(struct member_io *) heap; /* soonest first */
-    struct page *free_pages;
+    struct sim_page *free_pages;
     bool trace;
     uint64_t burst_at, burst_due; /* of the last writes that straggled */
     uint64_t strike_in;

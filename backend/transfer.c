@@ -8,7 +8,7 @@
 #define RING_COMPLETIONS 4096
 #define RETRY_MICROSECONDS 1000
 
-struct transfers {
+struct file_transfers {
     struct workers *workers;
     struct io_uring ring;
     struct event *submit, *reap; /* NULL without io_uring */
@@ -16,7 +16,7 @@ struct transfers {
 };
 
 /* Takes the result of one system call, negative for an error. Returns true if the transfer has ended. */
-static bool advance(struct transfer *transfer, ssize_t result)
+static bool advance(struct file_transfer *transfer, ssize_t result)
 {
     if (result == -EINTR || result == -EAGAIN)
         return false;
@@ -29,7 +29,7 @@ static bool advance(struct transfer *transfer, ssize_t result)
     return transfer->status || transfer->moved == transfer->length;
 }
 
-static ssize_t call_blocking(const struct transfer *transfer)
+static ssize_t call_blocking(const struct file_transfer *transfer)
 {
     if (transfer->op == MEMBER_SYNC)
         return fdatasync(transfer->fd);
@@ -42,7 +42,7 @@ static ssize_t call_blocking(const struct transfer *transfer)
 
 static void run_blocking(struct work *work)
 {
-    struct transfer *transfer = CONTAINER_OF(work, struct transfer, work);
+    struct file_transfer *transfer = CONTAINER_OF(work, struct file_transfer, work);
     ssize_t result;
     if (transfer->drop)
         page_cache_drop(transfer->drop, transfer->offset, transfer->length);
@@ -53,11 +53,11 @@ static void run_blocking(struct work *work)
 
 static void blocking_done(struct work *work)
 {
-    struct transfer *transfer = CONTAINER_OF(work, struct transfer, work);
+    struct file_transfer *transfer = CONTAINER_OF(work, struct file_transfer, work);
     transfer->done(transfer);
 }
 
-static void prepare(struct io_uring_sqe *entry, struct transfer *transfer)
+static void prepare(struct io_uring_sqe *entry, struct file_transfer *transfer)
 {
     unsigned length = (unsigned)(transfer->length - transfer->moved);
     uint64_t offset = transfer->offset + transfer->moved;
@@ -73,12 +73,12 @@ static void prepare(struct io_uring_sqe *entry, struct transfer *transfer)
 static void submit(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
-    struct transfers *transfers = argument;
+    struct file_transfers *transfers = argument;
     int taken;
     do {
         struct io_uring_sqe *entry;
         while (!list_empty(&transfers->waiting) && (entry = io_uring_get_sqe(&transfers->ring)))
-            prepare(entry, CONTAINER_OF(list_pop(&transfers->waiting), struct transfer, work.link));
+            prepare(entry, CONTAINER_OF(list_pop(&transfers->waiting), struct file_transfer, work.link));
         taken = io_uring_submit(&transfers->ring);
     } while (taken > 0 && !list_empty(&transfers->waiting));
     /* The kernel takes only part of a batch when it is short of memory. */
@@ -89,9 +89,9 @@ static void submit(evutil_socket_t fd, short what, void *argument)
 static void reap(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
-    struct transfers *transfers = argument;
+    struct file_transfers *transfers = argument;
     for (struct io_uring_cqe *entry; io_uring_peek_cqe(&transfers->ring, &entry) == 0;) {
-        struct transfer *transfer = io_uring_cqe_get_data(entry);
+        struct file_transfer *transfer = io_uring_cqe_get_data(entry);
         int result = entry->res;
         io_uring_cqe_seen(&transfers->ring, entry);
         if (advance(transfer, result))
@@ -120,9 +120,9 @@ static bool ring_open(struct io_uring *ring)
     return true;
 }
 
-struct transfers *transfers_create(struct event_base *events, struct workers *workers, bool try_io_uring)
+struct file_transfers *transfers_create(struct event_base *events, struct workers *workers, bool try_io_uring)
 {
-    struct transfers *transfers = must_alloc(sizeof *transfers);
+    struct file_transfers *transfers = must_alloc(sizeof *transfers);
     transfers->workers = workers;
     list_init(&transfers->waiting);
     if (try_io_uring && ring_open(&transfers->ring)) {
@@ -133,7 +133,7 @@ struct transfers *transfers_create(struct event_base *events, struct workers *wo
     return transfers;
 }
 
-void transfers_destroy(struct transfers *transfers)
+void transfers_destroy(struct file_transfers *transfers)
 {
     if (transfers_use_io_uring(transfers)) {
         event_free(transfers->submit);
@@ -143,12 +143,12 @@ void transfers_destroy(struct transfers *transfers)
     free(transfers);
 }
 
-bool transfers_use_io_uring(const struct transfers *transfers)
+bool transfers_use_io_uring(const struct file_transfers *transfers)
 {
     return transfers->submit != NULL;
 }
 
-void transfer_start(struct transfers *transfers, struct transfer *transfer)
+void transfer_start(struct file_transfers *transfers, struct file_transfer *transfer)
 {
     if (transfers_use_io_uring(transfers) && !transfer->drop) {
         list_append(&transfers->waiting, &transfer->work.link);

@@ -6,9 +6,9 @@
 #include "loop/workers.h"
 #include "reo/member.h"
 
-struct transfers;
+struct file_transfers;
 
-struct transfer {
+struct file_transfer {
     enum member_op op;
     int fd;
     uint64_t offset;
@@ -16,13 +16,14 @@ struct transfer {
     size_t length;
     const struct page_cache *drop; /* if set, its pages are dropped first, which takes a worker thread */
     int status;                    /* 0, an errno value, or ENODEV for the end of the file */
-    void (*done)(struct transfer *transfer);
+    void (*done)(struct file_transfer *transfer);
     size_t moved; /* starts at 0 */
     struct work work;
 };
 
-struct transfers *transfers_create(struct event_base *events, struct workers *workers, bool try_io_uring);
-void transfers_destroy(struct transfers *transfers);
-bool transfers_use_io_uring(const struct transfers *transfers);
+struct file_transfers *transfers_create(struct event_base *events, struct workers *workers,
+                                        bool try_io_uring);
+void transfers_destroy(struct file_transfers *transfers);
+bool transfers_use_io_uring(const struct file_transfers *transfers);
 /* Borrows `transfer` until its `done` runs, which is never from inside this call, and may be never at all. */
-void transfer_start(struct transfers *transfers, struct transfer *transfer);
+void transfer_start(struct file_transfers *transfers, struct file_transfer *transfer);

@@ -30,7 +30,7 @@ static const struct field *find_in(const struct field *fields, struct suggestion
     return NULL;
 }
 
-static const struct field *find_field(struct call *call, const char *name)
+static const struct field *find_field(struct api_call *call, const char *name)
 {
     struct suggestion suggestion = {.typed = name};
     const struct field *field = find_in(call->route->arguments, &suggestion);
@@ -91,7 +91,7 @@ static const char *type_mismatch(const char *type, json_t *value)
     return rules[i].holds ? NULL : rules[i].wanted;
 }
 
-static int check_arguments(struct call *call)
+static int check_arguments(struct api_call *call)
 {
     const char *name;
     json_t *value;
@@ -123,7 +123,7 @@ static json_t *query_value(const char *type, const char *text)
     return json_text(text);
 }
 
-static int read_query(struct call *call, const char *query)
+static int read_query(struct api_call *call, const char *query)
 {
     struct evkeyvalq pairs;
     if (strstr(query, "%00") || evhttp_parse_query_str(query, &pairs) != 0)
@@ -159,7 +159,7 @@ static bool nests_too_deep(const char *text, size_t length)
 
 static void parse_body(void *argument)
 {
-    struct call *call = argument;
+    struct api_call *call = argument;
     const char *text = call->request->body;
     size_t length = call->request->body_length;
     if (length >= 3 && memcmp(text, "\xef\xbb\xbf", 3) == 0)
@@ -174,7 +174,7 @@ static void parse_body(void *argument)
         error_format(call->err, EINVAL, "the body must be a JSON object");
 }
 
-static int read_body(struct call *call)
+static int read_body(struct api_call *call)
 {
     size_t length = call->request->body_length;
     if (length > API_BODY_BYTES_MAX)
@@ -188,7 +188,7 @@ static int read_body(struct call *call)
     return json_is_object(call->arguments) ? 0 : EINVAL;
 }
 
-int arguments_read(struct call *call, const char *query)
+int arguments_read(struct api_call *call, const char *query)
 {
     const char *method = call->request->method;
     bool body = method_has_body(method);
@@ -200,7 +200,7 @@ int arguments_read(struct call *call, const char *query)
     return status ? status : check_arguments(call);
 }
 
-int argument_size(struct call *call, const char *name, uint64_t *bytes)
+int argument_size(struct api_call *call, const char *name, uint64_t *bytes)
 {
     const json_t *value = json_object_get(call->arguments, name);
     if (json_is_string(value))
@@ -210,7 +210,7 @@ int argument_size(struct call *call, const char *name, uint64_t *bytes)
     return 0;
 }
 
-struct setting *argument_settings(struct call *call, size_t *count)
+struct setting *argument_settings(struct api_call *call, size_t *count)
 {
     json_t *object = json_object_get(call->arguments, "settings"), *value;
     struct setting *settings = must_alloc(json_object_size(object) * sizeof *settings);

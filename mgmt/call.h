@@ -49,26 +49,26 @@ enum route_flag {
     ROUTE_UPGRADES = 128, /* refused while any gateway is too old, the owner included */
 };
 
-struct call;
+struct api_call;
 
-struct route {
+struct api_route {
     const char *method, *path, *summary;
-    int (*handle)(struct call *call);
+    int (*handle)(struct api_call *call);
     const char *reply; /* a schema's name, or "string" for plain text */
     unsigned flags;
     const struct field *arguments; /* may be NULL */
 };
 
-extern const struct route routes[];
+extern const struct api_route routes[];
 extern const struct schema schemas[];
 extern const struct field page_arguments[];
 
 /* One request. A handler sets `reply`, or returns an error with `err` filled. */
-struct call {
+struct api_call {
     struct api *api;
     const struct api_host *host;
     const struct api_request *request;
-    const struct route *route;
+    const struct api_route *route;
     json_t *path;      /* the values of the path's {parameters} */
     json_t *arguments; /* checked against the route's */
     struct hosted_pool *hosted;
@@ -80,52 +80,53 @@ struct call {
 };
 
 /* dispatch.c */
-int call_hold_pool(struct call *call, const char *name);
+int call_hold_pool(struct api_call *call, const char *name);
 /* Calls `each` for the pool that the `pool` argument names, or else for every pool of this gateway. */
-int call_each_pool(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *),
+int call_each_pool(struct api_call *call, int (*each)(struct api_call *, struct hosted_pool *, void *),
                    void *argument);
 /* The replies of the other gateways to the same request, if it is not about one pool. */
-json_t *call_ask_peers(struct call *call);
+json_t *call_ask_peers(struct api_call *call);
 /* Marks the reply of a create. */
-void call_created(struct call *call, bool created);
+void call_created(struct api_call *call, bool created);
 /* Waits while `run` runs off the loop. */
-void call_compute(struct call *call, void (*run)(void *), void *argument);
+void call_compute(struct api_call *call, void (*run)(void *), void *argument);
 
 /* arguments.c */
-int arguments_read(struct call *call, const char *query);
+int arguments_read(struct api_call *call, const char *query);
 bool method_has_body(const char *method);
 /* Leaves *bytes alone if the argument is absent. */
-int argument_size(struct call *call, const char *name, uint64_t *bytes);
+int argument_size(struct api_call *call, const char *name, uint64_t *bytes);
 /* The caller frees the array, which borrows its text. */
-struct setting *argument_settings(struct call *call, size_t *count);
+struct setting *argument_settings(struct api_call *call, size_t *count);
 
 /* page.c. Items have keys, which order them and serve as cursors, so a list may change between pages. */
-struct page {
+struct list_page {
     const char *cursor;
     size_t limit, count;
     struct page_item *items;
 };
 
 /* Answers with the items that `each` adds for the pools of every gateway; its argument is the page. */
-int page_of_pools(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *));
-void page_begin(struct page *page, const struct call *call);
+int page_of_pools(struct api_call *call, int (*each)(struct api_call *, struct hosted_pool *, void *));
+void page_begin(struct list_page *page, const struct api_call *call);
 /* The middle of page_of_pools. */
-int page_fill(struct page *page, struct call *call, int (*each)(struct call *, struct hosted_pool *, void *));
+int page_fill(struct list_page *page, struct api_call *call,
+              int (*each)(struct api_call *, struct hosted_pool *, void *));
 /* Whether an item with this key would be kept. */
-bool page_wants(const struct page *page, const char *key);
-bool page_has(const struct page *page, const char *key);
+bool page_wants(const struct list_page *page, const char *key);
+bool page_has(const struct list_page *page, const char *key);
 /* Takes the item. */
-void page_add(struct page *page, const char *key, json_t *item);
+void page_add(struct list_page *page, const char *key, json_t *item);
 /* Sets the reply, and releases the page. */
-void page_end(struct page *page, struct call *call);
+void page_end(struct list_page *page, struct api_call *call);
 
 /* Objects that several routes give. None waits, apart from the first two. */
 json_t *cluster_json(const struct api_host *host);
-json_t *pool_json(struct call *call, struct hosted_pool *hosted);
+json_t *pool_json(struct api_call *call, struct hosted_pool *hosted);
 /* The same without "initiators" and "unused", which take time to find. */
-json_t *pool_json_at_once(const struct call *call, const struct hosted_pool *hosted);
+json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool *hosted);
 json_t *job_json(const struct job_status *job, const char *pool);
-json_t *volume_json(struct call *call, struct volume *volume, const char *pool);
+json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool);
 /* Sets "code", "layout", "width" and "strip_bytes". */
 void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes);
 /* Adds the problems, the verdict and the notes that follow from the rest of a pool's JSON. */
@@ -133,17 +134,17 @@ void pool_diagnose(json_t *pool, const struct api_host *host, const struct hoste
                    const struct pool_status *status);
 
 /* The code that the arguments name, as wide as `members` unless they say otherwise. */
-int call_code(struct call *call, const json_t *code, unsigned members, struct code **result);
-int call_find_volume(struct call *call, const char *name, struct volume **volume);
-int call_find_member(struct call *call, const char *name, struct member_status *member);
+int call_code(struct api_call *call, const json_t *code, unsigned members, struct code **result);
+int call_find_volume(struct api_call *call, const char *name, struct volume **volume);
+int call_find_member(struct api_call *call, const char *name, struct member_status *member);
 /* Sets the reply's "job", which is null for 0. */
-void call_set_job(struct call *call, uint64_t id);
-int call_reply_pool(struct call *call);
+void call_set_job(struct api_call *call, uint64_t id);
+int call_reply_pool(struct api_call *call);
 /* Replies with a page of every pool, those that no gateway answers for included. */
-int call_reply_pools(struct call *call);
+int call_reply_pools(struct api_call *call);
 /* Refuses while initiators are connected to `volume` (NULL: the pool). */
-int call_guard(struct call *call, const char *verb, struct volume *volume, bool recursive);
+int call_guard(struct api_call *call, const char *verb, struct volume *volume, bool recursive);
 /* Refuses what is not a location, and any that is there twice. */
 int locations_check(const json_t *locations, struct error *err);
 /* Adds an event to the call's pool. */
-void call_note(struct call *call, const char *format, ...) __attribute__((format(printf, 2, 3)));
+void call_note(struct api_call *call, const char *format, ...) __attribute__((format(printf, 2, 3)));

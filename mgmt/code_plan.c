@@ -3,7 +3,7 @@
 #include "mgmt/code_view.h"
 #include "reo/plan/plan.h"
 
-struct question {
+struct plan_question {
     const struct code *code;
     const json_t *json;
     struct error *err;
@@ -12,7 +12,7 @@ struct question {
     struct page_set lost_columns, computed; /* as pages */
 };
 
-static bool find_page(const struct question *question, const char *word,
+static bool find_page(const struct plan_question *question, const char *word,
                       int (*compare)(const char *, const char *), struct page_set *pages)
 {
     for (unsigned page = 0; page < question->code->pages; page++) {
@@ -24,7 +24,7 @@ static bool find_page(const struct question *question, const char *word,
     return false;
 }
 
-static int add_page(struct question *question, const char *word, struct page_set *pages)
+static int add_page(struct plan_question *question, const char *word, struct page_set *pages)
 {
     /* A user's labels may differ only in case. */
     if (find_page(question, word, strcmp, pages) || find_page(question, word, strcasecmp, pages))
@@ -34,7 +34,7 @@ static int add_page(struct question *question, const char *word, struct page_set
     return EINVAL;
 }
 
-static int add_column(struct question *question, const char *word, struct page_set *pages)
+static int add_column(struct plan_question *question, const char *word, struct page_set *pages)
 {
     const struct code *code = question->code;
     char *end;
@@ -47,7 +47,7 @@ static int add_column(struct question *question, const char *word, struct page_s
 }
 
 /* One word or number, several with commas, or a list of those. */
-static int read_pages(struct question *question, const char *key, struct page_set *pages)
+static int read_pages(struct plan_question *question, const char *key, struct page_set *pages)
 {
     const json_t *value = json_object_get(question->json, key);
     size_t count = json_is_array(value) ? json_array_size(value) : value && !json_is_null(value);
@@ -67,13 +67,13 @@ static int read_pages(struct question *question, const char *key, struct page_se
     return status;
 }
 
-static const char *word_at(const struct question *question, const char *key, const char *otherwise)
+static const char *word_at(const struct plan_question *question, const char *key, const char *otherwise)
 {
     const json_t *value = json_object_get(question->json, key);
     return !value || json_is_null(value) ? otherwise : json_is_string(value) ? json_string_value(value) : "";
 }
 
-static int read_optimizer(struct question *question)
+static int read_optimizer(struct plan_question *question)
 {
     static const char *const optimizers[] = {[OPTIMIZER_AUTO] = "auto",
                                              [OPTIMIZER_GRADIENT] = "gradient",
@@ -90,7 +90,7 @@ static int read_optimizer(struct question *question)
     return error_set(question->err, EINVAL, "optimizer: must be auto, gradient, baseline or exhaustive");
 }
 
-static int read_question(struct question *question)
+static int read_question(struct plan_question *question)
 {
     struct plan_request *request = &question->request;
     const struct page_set *parity = &question->code->parity;
@@ -121,7 +121,7 @@ static int read_question(struct question *question)
 }
 
 /* Adds a list of pages to the reply, and draws it unless it is empty. */
-static void put_pages(const struct question *question, json_t *reply, FILE *out, const char *key,
+static void put_pages(const struct plan_question *question, json_t *reply, FILE *out, const char *key,
                       const struct page_set *pages)
 {
     json_t *list = json_array();
@@ -135,7 +135,7 @@ static void put_pages(const struct question *question, json_t *reply, FILE *out,
     json_object_set_new(reply, key, list);
 }
 
-static json_t *describe_plan(const struct question *question, const struct plan *plan)
+static json_t *describe_plan(const struct plan_question *question, const struct plan *plan)
 {
     struct page_set written = question->request.dirty, incremented = plan->produced;
     page_set_join(&written, &plan->produced);
@@ -166,7 +166,7 @@ static json_t *describe_plan(const struct question *question, const struct plan 
 int code_plan_json(const struct code *code, const struct code_labels *labels, const json_t *request,
                    json_t **reply, struct error *err)
 {
-    struct question question = {.code = code, .json = request, .err = err, .labels = labels};
+    struct plan_question question = {.code = code, .json = request, .err = err, .labels = labels};
     int status = read_question(&question);
     if (status)
         return status;

@@ -49,13 +49,13 @@ json_t *drawing_finish(struct drawing *drawing)
     return lines;
 }
 
-struct view {
+struct code_view {
     const struct code *code;
     struct code_draft *draft;
     const struct code_labels *labels;
 };
 
-static json_t *element_name(const struct view *view, unsigned element, bool whole_page)
+static json_t *element_name(const struct code_view *view, unsigned element, bool whole_page)
 {
     unsigned parts = view->code->page_elements;
     if (element >= CODE_HELPER(0))
@@ -65,7 +65,7 @@ static json_t *element_name(const struct view *view, unsigned element, bool whol
 }
 
 /* Whether a parity page is the XOR of whole pages, so that one equation says it all. */
-static bool sums_whole_pages(const struct view *view, unsigned page)
+static bool sums_whole_pages(const struct code_view *view, unsigned page)
 {
     unsigned parts = view->code->page_elements, first = page * parts;
     for (unsigned part = 0; part < parts; part++) {
@@ -79,7 +79,7 @@ static bool sums_whole_pages(const struct view *view, unsigned page)
     return true;
 }
 
-static json_t *equations(const struct view *view, unsigned first, unsigned end)
+static json_t *equations(const struct code_view *view, unsigned first, unsigned end)
 {
     json_t *all = json_object();
     unsigned parts = view->code->page_elements;
@@ -99,7 +99,7 @@ static json_t *equations(const struct view *view, unsigned first, unsigned end)
     return all;
 }
 
-static json_t *columns(const struct view *view)
+static json_t *columns(const struct code_view *view)
 {
     json_t *all = json_array();
     for (unsigned page = 0; page < view->code->pages; page++) {
@@ -140,7 +140,7 @@ static unsigned encode_xors(const struct code *code)
     return xors;
 }
 
-static void draw_stripes(const struct view *view, FILE *out)
+static void draw_stripes(const struct code_view *view, FILE *out)
 {
     const struct code *code = view->code;
     int cell = 0;
@@ -174,7 +174,7 @@ static void draw_equations(json_t *all, FILE *out)
     }
 }
 
-static json_t *draw(const struct view *view, json_t *reply)
+static json_t *draw(const struct code_view *view, json_t *reply)
 {
     const struct code *code = view->code;
     struct drawing drawing;
@@ -195,7 +195,7 @@ static json_t *draw(const struct view *view, json_t *reply)
 
 json_t *code_to_json(const struct code *code, const struct code_labels *labels)
 {
-    struct view view = {.code = code, .draft = code_to_draft(code), .labels = labels};
+    struct code_view view = {.code = code, .draft = code_to_draft(code), .labels = labels};
     json_t *reply =
         json_pack("{ss si si si si ss si si si si si sf si ss so so so so}", "name", code->name, "width",
                   code->width, "height", code->height, "page_elements", code->page_elements, "element_bytes",

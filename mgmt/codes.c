@@ -4,7 +4,7 @@
 #include "mgmt/handlers.h"
 
 struct code_work {
-    struct call *call;
+    struct api_call *call;
     const json_t *given;
     unsigned members, width; /* either may be 0 */
     enum code_rotation rotation;
@@ -14,7 +14,7 @@ struct code_work {
     int status;
 };
 
-static int read_rotation(struct call *call, enum code_rotation *rotation)
+static int read_rotation(struct api_call *call, enum code_rotation *rotation)
 {
     static const char *const names[] = {
         [ROTATE_LEFT] = "left", [ROTATE_RIGHT] = "right", [ROTATE_NONE] = "none"};
@@ -52,7 +52,7 @@ static void build(void *argument)
         work->status = code_from_json(work->given, &work->made, &work->labels, err);
 }
 
-static int check_width(struct call *call, const struct code *code, unsigned width, unsigned members)
+static int check_width(struct api_call *call, const struct code *code, unsigned width, unsigned members)
 {
     if (width && code->width != width)
         return error_set(call->err, EINVAL, "%s is %u members wide, not %u", code->name, code->width, width);
@@ -65,7 +65,7 @@ static int check_width(struct call *call, const struct code *code, unsigned widt
 /* Waits. On success work->made is the caller's to free. */
 static int make_code(struct code_work *work)
 {
-    struct call *call = work->call;
+    struct api_call *call = work->call;
     work->width = field_number(call->arguments, "width");
     if (!work->width && json_object_get(call->arguments, "width"))
         return error_set(call->err, EINVAL, "the width cannot be 0");
@@ -81,7 +81,7 @@ static int make_code(struct code_work *work)
     return status;
 }
 
-int call_code(struct call *call, const json_t *code, unsigned members, struct code **result)
+int call_code(struct api_call *call, const json_t *code, unsigned members, struct code **result)
 {
     struct code_work work = {.call = call, .given = code, .members = members};
     int status = make_code(&work);
@@ -103,7 +103,7 @@ static void plan(void *argument)
         code_plan_json(work->code, &work->labels, work->call->arguments, &work->call->reply, work->call->err);
 }
 
-static int compute_on_given_code(struct call *call, void (*compute)(void *))
+static int compute_on_given_code(struct api_call *call, void (*compute)(void *))
 {
     struct code_work work = {.call = call, .given = json_object_get(call->arguments, "code")};
     int status = make_code(&work);
@@ -115,17 +115,17 @@ static int compute_on_given_code(struct call *call, void (*compute)(void *))
     return work.status;
 }
 
-int show_code(struct call *call)
+int show_code(struct api_call *call)
 {
     return compute_on_given_code(call, draw);
 }
 
-int plan_code(struct call *call)
+int plan_code(struct api_call *call)
 {
     return compute_on_given_code(call, plan);
 }
 
-int show_layout(struct call *call)
+int show_layout(struct api_call *call)
 {
     struct pool_status status;
     pool_status(call->pool, &status);
@@ -135,7 +135,7 @@ int show_layout(struct call *call)
     return 0;
 }
 
-int list_codes(struct call *call)
+int list_codes(struct api_call *call)
 {
     call->reply = code_list_json();
     return 0;

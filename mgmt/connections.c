@@ -4,7 +4,7 @@
 #include <event2/event.h>
 #include <event2/http.h>
 
-struct connection {
+struct http_connection {
     struct list link;
     struct connections *owner;
     struct event *timer;
@@ -13,7 +13,7 @@ struct connection {
     bool busy;
 };
 
-static void forget(struct connection *connection)
+static void forget(struct http_connection *connection)
 {
     if (connection->http)
         evhttp_connection_set_closecb(connection->http, NULL, NULL);
@@ -31,14 +31,14 @@ static void on_close(struct evhttp_connection *http, void *connection)
     forget(connection);
 }
 
-static void hang_up(struct connection *connection)
+static void hang_up(struct http_connection *connection)
 {
     struct evhttp_connection *http = connection->http;
     forget(connection);
     evhttp_connection_free(http);
 }
 
-static void start_deadline(struct connection *connection)
+static void start_deadline(struct http_connection *connection)
 {
     list_remove(&connection->link);
     list_append(&connection->owner->all, &connection->link);
@@ -46,7 +46,7 @@ static void start_deadline(struct connection *connection)
 }
 
 /* libevent 2.1 reports no new connection, but makes it the argument of the stream's callbacks. */
-static void adopt(struct connection *connection)
+static void adopt(struct http_connection *connection)
 {
     struct connections *connections = connection->owner;
     bufferevent_event_cb callback;
@@ -62,7 +62,7 @@ static void adopt(struct connection *connection)
     start_deadline(connection);
     if (connections->count <= CONNECTIONS_MAX)
         return;
-    LIST_EACH (struct connection, oldest, &connections->all, link) {
+    LIST_EACH (struct http_connection, oldest, &connections->all, link) {
         if (oldest->http && !oldest->busy) {
             hang_up(oldest);
             return;
@@ -73,7 +73,7 @@ static void adopt(struct connection *connection)
 static void on_timer(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
-    struct connection *connection = argument;
+    struct http_connection *connection = argument;
     if (connection->http)
         hang_up(connection);
     else
@@ -82,7 +82,7 @@ static void on_timer(evutil_socket_t fd, short what, void *argument)
 
 void connections_watch(struct connections *connections, struct bufferevent *stream)
 {
-    struct connection *connection = must_alloc(sizeof *connection);
+    struct http_connection *connection = must_alloc(sizeof *connection);
     connection->owner = connections;
     connection->stream = stream;
     connection->timer = evtimer_new(bufferevent_get_base(stream), on_timer, connection);
@@ -95,7 +95,7 @@ void connections_watch(struct connections *connections, struct bufferevent *stre
 
 void connections_set_busy(struct connections *connections, struct evhttp_connection *http, bool busy)
 {
-    LIST_EACH (struct connection, connection, &connections->all, link) {
+    LIST_EACH (struct http_connection, connection, &connections->all, link) {
         if (http && connection->http == http) {
             connection->busy = busy;
             if (busy)
@@ -109,6 +109,6 @@ void connections_set_busy(struct connections *connections, struct evhttp_connect
 
 void connections_forget(struct connections *connections)
 {
-    LIST_EACH (struct connection, connection, &connections->all, link)
+    LIST_EACH (struct http_connection, connection, &connections->all, link)
         forget(connection);
 }

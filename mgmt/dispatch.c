@@ -47,11 +47,11 @@ static bool path_matches(const char *pattern, const char *path, json_t *values)
     return !*pattern && (!*path || *path == '?');
 }
 
-static int find_route(struct call *call)
+static int find_route(struct api_call *call)
 {
     const struct api_request *request = call->request;
     char methods[64] = "";
-    for (const struct route *route = routes; route->path; route++) {
+    for (const struct api_route *route = routes; route->path; route++) {
         if (!path_matches(route->path, request->target, call->path))
             continue;
         size_t used = strlen(methods);
@@ -67,7 +67,7 @@ static int find_route(struct call *call)
     return status;
 }
 
-int call_hold_pool(struct call *call, const char *name)
+int call_hold_pool(struct api_call *call, const char *name)
 {
     call->hosted = call->host->pools->hold(call->host->context, name);
     if (call->hosted) {
@@ -87,7 +87,7 @@ int call_hold_pool(struct call *call, const char *name)
     return ENOENT;
 }
 
-static int hold_subjects(struct call *call, const char *pool)
+static int hold_subjects(struct api_call *call, const char *pool)
 {
     int status = call_hold_pool(call, pool);
     if (status || call->pool || call->route->flags & ROUTE_ANY_STATE)
@@ -97,7 +97,7 @@ static int hold_subjects(struct call *call, const char *pool)
     return EAGAIN;
 }
 
-static int handle_holding_volume(struct call *call)
+static int handle_holding_volume(struct api_call *call)
 {
     const char *snapshot = field_text_or_null(call->path, "snapshot");
     const char *name = snapshot ? snapshot : field_text_or_null(call->path, "volume");
@@ -115,7 +115,7 @@ static int handle_holding_volume(struct call *call)
     return status;
 }
 
-static int handle(struct call *call, const char *pool)
+static int handle(struct api_call *call, const char *pool)
 {
     struct turnstile *turnstile = NULL;
     if (call->route->flags & ROUTE_REGISTRY) {
@@ -135,7 +135,7 @@ static int handle(struct call *call, const char *pool)
     return status;
 }
 
-static int answer(struct call *call)
+static int answer(struct api_call *call)
 {
     const struct api_host *host = call->host;
     int status = find_route(call);
@@ -171,12 +171,12 @@ static int answer(struct call *call)
 void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply)
 {
     struct error err = {0};
-    struct call call = {.api = api,
-                        .host = &api->host,
-                        .request = request,
-                        .path = json_object(),
-                        .status = 200,
-                        .err = &err};
+    struct api_call call = {.api = api,
+                            .host = &api->host,
+                            .request = request,
+                            .path = json_object(),
+                            .status = 200,
+                            .err = &err};
     int status = answer(&call);
     if (call.hosted)
         api->host.pools->drop(call.hosted);
@@ -189,7 +189,7 @@ void api_dispatch(struct api *api, const struct api_request *request, struct api
     *reply = (struct api_reply){call.status, call.reply ? call.reply : json_object()};
 }
 
-int call_each_pool(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *),
+int call_each_pool(struct api_call *call, int (*each)(struct api_call *, struct hosted_pool *, void *),
                    void *argument)
 {
     const struct api_host *host = call->host;
@@ -209,7 +209,7 @@ int call_each_pool(struct call *call, int (*each)(struct call *, struct hosted_p
     return status;
 }
 
-json_t *call_ask_peers(struct call *call)
+json_t *call_ask_peers(struct api_call *call)
 {
     const struct api_host *host = call->host;
     if (!host->cluster || call->request->forwarded || call->hosted)
@@ -217,20 +217,20 @@ json_t *call_ask_peers(struct call *call)
     return host->cluster->ask_all(host->cluster_context, call->request);
 }
 
-void call_created(struct call *call, bool created)
+void call_created(struct api_call *call, bool created)
 {
     call->status = created ? 201 : 200;
     set_flag(call->reply, "created", created);
 }
 
-void call_compute(struct call *call, void (*run)(void *), void *argument)
+void call_compute(struct api_call *call, void (*run)(void *), void *argument)
 {
     turnstile_enter(&call->api->computing);
     workers_run_alone(call->host->base, call->host->sched, run, argument);
     turnstile_leave(&call->api->computing);
 }
 
-void call_note(struct call *call, const char *format, ...)
+void call_note(struct api_call *call, const char *format, ...)
 {
     char text[1024];
     va_list arguments;

@@ -5,7 +5,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-static int finish(struct call *call, int status, const char *outcome)
+static int finish(struct api_call *call, int status, const char *outcome)
 {
     if (status)
         return status;
@@ -13,7 +13,7 @@ static int finish(struct call *call, int status, const char *outcome)
     return show_volume(call);
 }
 
-static void add_notices(struct call *call)
+static void add_notices(struct api_call *call)
 {
     const char *secret = field_text_or_null(call->arguments, "chap_secret");
     json_t *notices = json_array();
@@ -24,7 +24,7 @@ static void add_notices(struct call *call)
     json_decref(notices);
 }
 
-int export_volume(struct call *call)
+int export_volume(struct api_call *call)
 {
     int status = call->host->exports->create(call->host->context, call->volume, call->arguments, call->err);
     status = finish(call, status, "exported");
@@ -32,7 +32,7 @@ int export_volume(struct call *call)
     return status;
 }
 
-int unexport_volume(struct call *call)
+int unexport_volume(struct api_call *call)
 {
     int status = call->host->exports->remove(call->host->context, call->volume,
                                              field_flag(call->arguments, "force"), call->err);
@@ -40,7 +40,7 @@ int unexport_volume(struct call *call)
 }
 
 /* Takes `items`. */
-static void add_all(struct page *page, const char *pool, json_t *items)
+static void add_all(struct list_page *page, const char *pool, json_t *items)
 {
     for (size_t i = 0; i < json_array_size(items); i++) {
         json_t *item = json_array_get(items, i);
@@ -52,7 +52,7 @@ static void add_all(struct page *page, const char *pool, json_t *items)
     json_decref(items);
 }
 
-static int add_targets(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_targets(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     if (hosted->pool)
         add_all(page, hosted->name,
@@ -60,12 +60,12 @@ static int add_targets(struct call *call, struct hosted_pool *hosted, void *page
     return 0;
 }
 
-int list_targets(struct call *call)
+int list_targets(struct api_call *call)
 {
     return page_of_pools(call, add_targets);
 }
 
-int show_target(struct call *call)
+int show_target(struct api_call *call)
 {
     const struct api_host *host = call->host;
     const char *name = field_text(call->path, "target");
@@ -81,7 +81,7 @@ int show_target(struct call *call)
     return ENOENT;
 }
 
-int set_target(struct call *call)
+int set_target(struct api_call *call)
 {
     const struct api_host *host = call->host;
     const char *name = field_text(call->path, "target");
@@ -94,7 +94,7 @@ int set_target(struct call *call)
     return status;
 }
 
-static int add_sessions(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_sessions(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     json_t *sessions = NULL;
     int status = hosted->pool
@@ -104,7 +104,7 @@ static int add_sessions(struct call *call, struct hosted_pool *hosted, void *pag
     return status;
 }
 
-int list_sessions(struct call *call)
+int list_sessions(struct api_call *call)
 {
     return page_of_pools(call, add_sessions);
 }

@@ -6,7 +6,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-int show_server(struct call *call)
+int show_server(struct api_call *call)
 {
     call->reply = call->host->exports->gateway(call->host->context);
     set_text(call->reply, "name", call->host->name);
@@ -15,7 +15,7 @@ int show_server(struct call *call)
     return 0;
 }
 
-static int add_events(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_events(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     json_t *events = call->host->pools->events(hosted);
     for (size_t i = json_array_size(events); i--;) {
@@ -28,7 +28,7 @@ static int add_events(struct call *call, struct hosted_pool *hosted, void *page)
     return 0;
 }
 
-int list_events(struct call *call)
+int list_events(struct api_call *call)
 {
     return page_of_pools(call, add_events);
 }
@@ -51,13 +51,13 @@ json_t *cluster_json(const struct api_host *host)
                      "", "pools", names, "features", features_to_json(features_known()), "pools", pools);
 }
 
-int show_cluster(struct call *call)
+int show_cluster(struct api_call *call)
 {
     call->reply = cluster_json(call->host);
     return 0;
 }
 
-static int set_drained(struct call *call, bool drained)
+static int set_drained(struct api_call *call, bool drained)
 {
     const struct api_host *host = call->host;
     if (!host->cluster) {
@@ -70,12 +70,12 @@ static int set_drained(struct call *call, bool drained)
     return status ? status : show_cluster(call);
 }
 
-int drain_gateway(struct call *call)
+int drain_gateway(struct api_call *call)
 {
     return set_drained(call, true);
 }
 
-int resume_gateway(struct call *call)
+int resume_gateway(struct api_call *call)
 {
     return set_drained(call, false);
 }

@@ -3,7 +3,7 @@
 
 #include "mgmt/call.h"
 
-typedef int handler(struct call *call);
+typedef int handler(struct api_call *call);
 
 /* gateway.c */
 handler show_server, list_events, show_cluster, drain_gateway, resume_gateway;

@@ -16,14 +16,14 @@ static json_t *find_job(const struct hosted_pool *hosted, uint64_t id)
     return NULL;
 }
 
-void call_set_job(struct call *call, uint64_t id)
+void call_set_job(struct api_call *call, uint64_t id)
 {
     json_t *job = find_job(call->hosted, id);
     call->status = job ? 202 : 200;
     json_object_set_new(call->reply, "job", job ? job : json_null());
 }
 
-static int add_jobs(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_jobs(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     (void)call;
     struct job_status jobs[POOL_JOBS_MAX];
@@ -35,7 +35,7 @@ static int add_jobs(struct call *call, struct hosted_pool *hosted, void *page)
     return 0;
 }
 
-int list_jobs(struct call *call)
+int list_jobs(struct api_call *call)
 {
     return page_of_pools(call, add_jobs);
 }
@@ -45,7 +45,7 @@ struct job_action {
     int (*apply)(struct pool *pool, uint64_t id, struct error *err); /* NULL to look */
 };
 
-static int act_if_here(struct call *call, struct hosted_pool *hosted, void *argument)
+static int act_if_here(struct api_call *call, struct hosted_pool *hosted, void *argument)
 {
     const struct job_action *action = argument;
     if (call->reply || !(call->reply = find_job(hosted, action->id)) || !action->apply)
@@ -57,7 +57,7 @@ static int act_if_here(struct call *call, struct hosted_pool *hosted, void *argu
     return status;
 }
 
-static int act(struct call *call, int (*apply)(struct pool *, uint64_t, struct error *))
+static int act(struct api_call *call, int (*apply)(struct pool *, uint64_t, struct error *))
 {
     const char *id = field_text(call->path, "job");
     struct job_action action = {.apply = apply};
@@ -81,27 +81,27 @@ static int act(struct call *call, int (*apply)(struct pool *, uint64_t, struct e
     return ENOENT;
 }
 
-int show_job(struct call *call)
+int show_job(struct api_call *call)
 {
     return act(call, NULL);
 }
 
-int pause_job(struct call *call)
+int pause_job(struct api_call *call)
 {
     return act(call, job_pause);
 }
 
-int resume_job(struct call *call)
+int resume_job(struct api_call *call)
 {
     return act(call, job_resume);
 }
 
-int cancel_job(struct call *call)
+int cancel_job(struct api_call *call)
 {
     return act(call, job_cancel);
 }
 
-int scrub_pool(struct call *call)
+int scrub_pool(struct api_call *call)
 {
     uint64_t job = 0;
     int status = pool_scrub(call->pool, &job, call->err);
@@ -110,7 +110,7 @@ int scrub_pool(struct call *call)
     return status;
 }
 
-int upgrade_pool(struct call *call)
+int upgrade_pool(struct api_call *call)
 {
     uint64_t job = 0;
     int status = call->host->pools->upgrade(call->hosted, &job, call->err);
@@ -123,7 +123,7 @@ int upgrade_pool(struct call *call)
     return 0;
 }
 
-int settle_pool(struct call *call)
+int settle_pool(struct api_call *call)
 {
     struct pool_status status;
     struct job_status jobs[POOL_JOBS_MAX];

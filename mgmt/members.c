@@ -56,7 +56,7 @@ static bool find_by_name(struct pool *pool, const char *name, struct member_stat
 }
 
 /* The label decides where the name does not: for a symbolic link, or a disk that has moved. */
-static bool find_by_label(struct call *call, const char *location, struct member_status *member)
+static bool find_by_label(struct api_call *call, const char *location, struct member_status *member)
 {
     struct member_identity identity;
     char id[2 * UUID_BYTES + 1];
@@ -65,7 +65,7 @@ static bool find_by_label(struct call *call, const char *location, struct member
            find_by_name(call->pool, hex_format(identity.member_id, UUID_BYTES, id), member);
 }
 
-int call_find_member(struct call *call, const char *name, struct member_status *member)
+int call_find_member(struct api_call *call, const char *name, struct member_status *member)
 {
     if (find_by_name(call->pool, name, member) || find_by_label(call, name, member))
         return 0;
@@ -74,12 +74,12 @@ int call_find_member(struct call *call, const char *name, struct member_status *
     return ENOENT;
 }
 
-static int find_subject(struct call *call, struct member_status *member)
+static int find_subject(struct api_call *call, struct member_status *member)
 {
     return call_find_member(call, field_text(call->path, "member"), member);
 }
 
-static int finish(struct call *call, int status, const char *location, const char *outcome)
+static int finish(struct api_call *call, int status, const char *location, const char *outcome)
 {
     if (status)
         return status;
@@ -87,7 +87,7 @@ static int finish(struct call *call, int status, const char *location, const cha
     return call_reply_pool(call);
 }
 
-static int open_new(struct call *call, const char *location, struct member **member)
+static int open_new(struct api_call *call, const char *location, struct member **member)
 {
     int status = location_check(location, call->err);
     return status ? status
@@ -95,7 +95,7 @@ static int open_new(struct call *call, const char *location, struct member **mem
                                               false, member, call->err);
 }
 
-static int add(struct call *call, bool spare,
+static int add(struct api_call *call, bool spare,
                int (*join)(struct pool *, struct member *, bool, struct error *))
 {
     const char *location = field_text(call->arguments, "location");
@@ -119,17 +119,17 @@ static int add(struct call *call, bool spare,
     return 0;
 }
 
-int add_member(struct call *call)
+int add_member(struct api_call *call)
 {
     return add(call, false, field_flag(call->arguments, "widen") ? member_add_column : member_add);
 }
 
-int add_spare(struct call *call)
+int add_spare(struct api_call *call)
 {
     return add(call, true, spare_add);
 }
 
-int remove_spare(struct call *call)
+int remove_spare(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
@@ -138,7 +138,7 @@ int remove_spare(struct call *call)
                : finish(call, spare_remove(call->pool, member.index, call->err), member.location, "removed");
 }
 
-int set_member(struct call *call)
+int set_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
@@ -148,7 +148,7 @@ int set_member(struct call *call)
     return finish(call, status, member.location, "given another failure domain");
 }
 
-int clear_member(struct call *call)
+int clear_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
@@ -157,7 +157,7 @@ int clear_member(struct call *call)
                : finish(call, member_clear(call->pool, member.index, call->err), member.location, "cleared");
 }
 
-int pull_member(struct call *call)
+int pull_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
@@ -166,7 +166,7 @@ int pull_member(struct call *call)
     return status ? status : call_reply_pool(call);
 }
 
-int insert_member(struct call *call)
+int insert_member(struct api_call *call)
 {
     const char *name = field_text(call->path, "member");
     struct member_status member;
@@ -177,7 +177,7 @@ int insert_member(struct call *call)
     return status ? status : call_reply_pool(call);
 }
 
-int replace_member(struct call *call)
+int replace_member(struct api_call *call)
 {
     const char *location = field_text(call->arguments, "with");
     struct member_status old, spare;
@@ -216,7 +216,7 @@ static bool drills_allowed(struct pool *pool)
     return false;
 }
 
-int fault_member(struct call *call)
+int fault_member(struct api_call *call)
 {
     const char *fault = field_text(call->arguments, "fault");
     struct member_status member;

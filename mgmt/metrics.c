@@ -188,7 +188,7 @@ static void count_problems(struct scrape *scrape, const char *pool, const json_t
     }
 }
 
-static int collect(struct call *call, struct hosted_pool *hosted, void *argument)
+static int collect(struct api_call *call, struct hosted_pool *hosted, void *argument)
 {
     struct scrape *scrape = argument;
     json_t *pool = pool_json(call, hosted), *members = json_object_get(pool, "members");
@@ -211,7 +211,7 @@ static int collect(struct call *call, struct hosted_pool *hosted, void *argument
     return 0;
 }
 
-int show_metrics(struct call *call)
+int show_metrics(struct api_call *call)
 {
     struct scrape scrape;
     for (size_t i = 0; i < SUBJECTS; i++)

@@ -2,7 +2,7 @@
 
 #include "reo/base/units.h"
 
-static void notice(struct call *call, json_t *text)
+static void notice(struct api_call *call, json_t *text)
 {
     json_t *notices = json_object_get(call->reply, "notices");
     json_array_append_new(notices ? notices : set_array(call->reply, "notices"), text);
@@ -52,7 +52,7 @@ void set_unused(json_t *object, const struct unused_room *unused, const char *po
     json_object_set_new(room, "message", describe(unused, pool));
 }
 
-void notice_capacity(struct call *call, uint64_t before)
+void notice_capacity(struct api_call *call, uint64_t before)
 {
     char from[UNIT_TEXT_BYTES], to[UNIT_TEXT_BYTES];
     struct pool_status now;
@@ -62,7 +62,7 @@ void notice_capacity(struct call *call, uint64_t before)
                                  size_format(before, from), size_format(now.capacity_bytes, to)));
 }
 
-void notice_unused(struct call *call)
+void notice_unused(struct api_call *call)
 {
     struct unused_room unused;
     pool_unused_room(call->pool, &unused);
@@ -70,7 +70,7 @@ void notice_unused(struct call *call)
         notice(call, describe(&unused, call->hosted->name));
 }
 
-void notice_small_spares(struct call *call)
+void notice_small_spares(struct api_call *call)
 {
     struct member_status members[POOL_MEMBERS_MAX];
     unsigned count = pool_members(call->pool, members);
@@ -87,7 +87,7 @@ void notice_small_spares(struct call *call)
     }
 }
 
-void notice_preview(struct call *call, json_t *object, const struct layout_preview *preview)
+void notice_preview(struct api_call *call, json_t *object, const struct layout_preview *preview)
 {
     const char *pool = call->pool ? call->hosted->name : NULL;
     struct member_status members[POOL_MEMBERS_MAX];

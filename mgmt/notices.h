@@ -7,8 +7,8 @@
 void set_unused(json_t *object, const struct unused_room *unused, const char *pool);
 
 /* These add to call->reply. */
-void notice_capacity(struct call *call, uint64_t before);
-void notice_unused(struct call *call);
-void notice_small_spares(struct call *call);
+void notice_capacity(struct api_call *call, uint64_t before);
+void notice_unused(struct api_call *call);
+void notice_small_spares(struct api_call *call);
 /* For a create or a migration. It also sets "unused" in the preview's object. */
-void notice_preview(struct call *call, json_t *object, const struct layout_preview *preview);
+void notice_preview(struct api_call *call, json_t *object, const struct layout_preview *preview);

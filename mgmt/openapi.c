@@ -53,7 +53,7 @@ static json_t *content(const char *description, const char *media_type, json_t *
     return json_pack("{sss{s{so}}}", "description", description, "content", media_type, "schema", schema);
 }
 
-static json_t *reply_content(const struct route *route, const char *description)
+static json_t *reply_content(const struct api_route *route, const char *description)
 {
     json_t *schema = type_schema(route->reply, strlen(route->reply));
     if (route->flags & ROUTE_PAGED) {
@@ -78,7 +78,7 @@ static void add_query_parameters(json_t *parameters, const struct field *field)
                                         field->presence == FIELD_REQUIRED, "schema", field_schema(field)));
 }
 
-static json_t *operation(const struct route *route)
+static json_t *operation(const struct api_route *route)
 {
     json_t *object =
         json_pack("{sssb}", "summary", route->summary, "x-read-only-token", (route->flags & ROUTE_READ) != 0);
@@ -130,7 +130,7 @@ static void build(void *argument)
     json_t *paths =
         json_pack("{s{s{sss[]s{so}}}}", "/healthz", "get", "summary", "Liveness", "security", "responses",
                   "200", content("It runs.", "application/json", object_schema(alive, false, false)));
-    for (const struct route *route = routes; route->path; route++) {
+    for (const struct api_route *route = routes; route->path; route++) {
         char method[8] = {0};
         for (size_t i = 0; route->method[i]; i++)
             method[i] = (char)tolower(route->method[i]);
@@ -142,7 +142,7 @@ static void build(void *argument)
                   REO_VERSION, "security", "token", "paths", paths, "components", components());
 }
 
-int show_openapi(struct call *call)
+int show_openapi(struct api_call *call)
 {
     call_compute(call, build, &call->reply);
     return 0;

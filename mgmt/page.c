@@ -6,15 +6,15 @@ struct page_item {
     json_t *key, *value;
 };
 
-void page_begin(struct page *page, const struct call *call)
+void page_begin(struct list_page *page, const struct api_call *call)
 {
     size_t limit = (size_t)field_number(call->arguments, "limit");
-    *page = (struct page){.cursor = field_text(call->arguments, "cursor"),
-                          .limit = limit ? limit : PAGE_ITEMS_DEFAULT};
+    *page = (struct list_page){.cursor = field_text(call->arguments, "cursor"),
+                               .limit = limit ? limit : PAGE_ITEMS_DEFAULT};
     page->items = must_alloc((page->limit + 2) * sizeof *page->items);
 }
 
-static const char *key_at(const struct page *page, size_t index)
+static const char *key_at(const struct list_page *page, size_t index)
 {
     return json_string_value(page->items[index].key);
 }
@@ -25,13 +25,13 @@ static void release(struct page_item *item)
     json_decref(item->value);
 }
 
-bool page_wants(const struct page *page, const char *key)
+bool page_wants(const struct list_page *page, const char *key)
 {
     return strcmp(key, page->cursor) > 0 &&
            (page->count <= page->limit || strcmp(key, key_at(page, page->limit)) < 0);
 }
 
-bool page_has(const struct page *page, const char *key)
+bool page_has(const struct list_page *page, const char *key)
 {
     for (size_t i = 0; i < page->count; i++)
         if (strcmp(key_at(page, i), key) == 0)
@@ -39,7 +39,7 @@ bool page_has(const struct page *page, const char *key)
     return false;
 }
 
-void page_add(struct page *page, const char *key, json_t *item)
+void page_add(struct list_page *page, const char *key, json_t *item)
 {
     if (!page_wants(page, key)) {
         json_decref(item);
@@ -59,7 +59,7 @@ void page_add(struct page *page, const char *key, json_t *item)
         release(&page->items[--page->count]);
 }
 
-void page_end(struct page *page, struct call *call)
+void page_end(struct list_page *page, struct api_call *call)
 {
     call->reply = json_object();
     json_t *items = set_array(call->reply, "items");
@@ -76,14 +76,15 @@ void page_end(struct page *page, struct call *call)
 }
 
 /* A peer's extra key comes without its item, which is never needed: `limit` lower keys come with it. */
-static void merge_peer(struct page *page, const json_t *reply)
+static void merge_peer(struct list_page *page, const json_t *reply)
 {
     const json_t *keys = json_object_get(reply, "keys"), *items = json_object_get(reply, "items");
     for (size_t i = 0; i < json_array_size(keys); i++)
         page_add(page, item_text(keys, i), json_incref(json_array_get(items, i)));
 }
 
-int page_fill(struct page *page, struct call *call, int (*each)(struct call *, struct hosted_pool *, void *))
+int page_fill(struct list_page *page, struct api_call *call,
+              int (*each)(struct api_call *, struct hosted_pool *, void *))
 {
     int status = call_each_pool(call, each, page);
     json_t *peers = call_ask_peers(call);
@@ -93,9 +94,9 @@ int page_fill(struct page *page, struct call *call, int (*each)(struct call *, s
     return status;
 }
 
-int page_of_pools(struct call *call, int (*each)(struct call *, struct hosted_pool *, void *))
+int page_of_pools(struct api_call *call, int (*each)(struct api_call *, struct hosted_pool *, void *))
 {
-    struct page page;
+    struct list_page page;
     page_begin(&page, call);
     int status = page_fill(&page, call, each);
     page_end(&page, call);

@@ -44,7 +44,8 @@ json_t *job_json(const struct job_status *job, const char *pool)
     return object;
 }
 
-static json_t *member_json(const struct call *call, const struct member_status *member, const char *replaces)
+static json_t *member_json(const struct api_call *call, const struct member_status *member,
+                           const char *replaces)
 {
     char faults[256];
     json_t *object = json_object();
@@ -76,7 +77,7 @@ static json_t *member_json(const struct call *call, const struct member_status *
     return object;
 }
 
-static void add_members(json_t *list, const struct call *call, struct pool *pool)
+static void add_members(json_t *list, const struct api_call *call, struct pool *pool)
 {
     struct member_status members[POOL_MEMBERS_MAX];
     unsigned count = pool_members(pool, members);
@@ -123,7 +124,7 @@ static void set_status(json_t *object, const struct pool_status *status)
     }
 }
 
-static void set_contents(json_t *object, const struct call *call, const struct hosted_pool *hosted)
+static void set_contents(json_t *object, const struct api_call *call, const struct hosted_pool *hosted)
 {
     json_t *members = set_array(object, "members"), *jobs = set_array(object, "jobs");
     json_t *settings = set_object(object, "settings");
@@ -154,7 +155,7 @@ static void set_contents(json_t *object, const struct call *call, const struct h
     set_number(object, "volumes", volumes);
 }
 
-json_t *pool_json_at_once(const struct call *call, const struct hosted_pool *hosted)
+json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool *hosted)
 {
     struct pool_status status = {.state = POOL_UNAVAILABLE, .survives = -1, .survives_domains = -1};
     json_t *object = json_object();
@@ -189,7 +190,7 @@ static size_t count_initiators(const struct api_host *host, struct pool *pool)
     return count;
 }
 
-json_t *pool_json(struct call *call, struct hosted_pool *hosted)
+json_t *pool_json(struct api_call *call, struct hosted_pool *hosted)
 {
     size_t initiators = hosted->pool ? count_initiators(call->host, hosted->pool) : 0;
     json_t *object = pool_json_at_once(call, hosted);
@@ -201,7 +202,7 @@ json_t *pool_json(struct call *call, struct hosted_pool *hosted)
     return object;
 }
 
-int call_reply_pool(struct call *call)
+int call_reply_pool(struct api_call *call)
 {
     call->reply = pool_json(call, call->hosted);
     return 0;

@@ -5,12 +5,13 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-int list_pools(struct call *call)
+int list_pools(struct api_call *call)
 {
     return call_reply_pools(call);
 }
 
-static json_t *reply_preview(struct call *call, const struct code *code, const struct layout_preview *preview)
+static json_t *reply_preview(struct api_call *call, const struct code *code,
+                             const struct layout_preview *preview)
 {
     call->reply = json_object();
     json_t *object = set_object(call->reply, "preview");
@@ -38,7 +39,7 @@ static bool same_code(const struct code *a, const struct code *b)
 }
 
 /* Whether the pool is what this create would make, as after a reply that was lost. */
-static bool made_already(struct call *call, const struct pool_spec *spec, struct layout_preview *preview)
+static bool made_already(struct api_call *call, const struct pool_spec *spec, struct layout_preview *preview)
 {
     struct pool_status status;
     struct member_status members[POOL_MEMBERS_MAX];
@@ -57,7 +58,7 @@ static bool made_already(struct call *call, const struct pool_spec *spec, struct
            (!spec->strip_bytes || spec->strip_bytes == status.strip_bytes);
 }
 
-static int create_from_spec(struct call *call, struct pool_spec *spec, const json_t *locations)
+static int create_from_spec(struct api_call *call, struct pool_spec *spec, const json_t *locations)
 {
     struct layout_preview preview = {0};
     bool dry_run = field_flag(call->arguments, "dry_run");
@@ -78,7 +79,7 @@ static int create_from_spec(struct call *call, struct pool_spec *spec, const jso
     return 0;
 }
 
-static int argument_strip(struct call *call, uint64_t *bytes)
+static int argument_strip(struct api_call *call, uint64_t *bytes)
 {
     int status = argument_size(call, "strip", bytes);
     if (!status && !*bytes && json_object_get(call->arguments, "strip"))
@@ -86,7 +87,7 @@ static int argument_strip(struct call *call, uint64_t *bytes)
     return status;
 }
 
-int create_pool(struct call *call)
+int create_pool(struct api_call *call)
 {
     json_t *members = json_object_get(call->arguments, "members"), *locations = json_copy(members);
     json_array_extend(locations, json_object_get(call->arguments, "spares"));
@@ -112,7 +113,7 @@ int create_pool(struct call *call)
     return status;
 }
 
-int set_pool(struct call *call)
+int set_pool(struct api_call *call)
 {
     size_t count;
     struct setting *settings = argument_settings(call, &count);
@@ -123,7 +124,7 @@ int set_pool(struct call *call)
     return status ? status : call_reply_pool(call);
 }
 
-static int remove_pool(struct call *call, enum pool_closing how)
+static int remove_pool(struct api_call *call, enum pool_closing how)
 {
     const char *name = field_text(call->path, "pool");
     int status = call_hold_pool(call, name);
@@ -137,17 +138,17 @@ static int remove_pool(struct call *call, enum pool_closing how)
     return call->host->pools->remove(call->host->context, name, how, call->err);
 }
 
-int destroy_pool(struct call *call)
+int destroy_pool(struct api_call *call)
 {
     return remove_pool(call, POOL_DESTROY);
 }
 
-int release_pool(struct call *call)
+int release_pool(struct api_call *call)
 {
     return remove_pool(call, POOL_RELEASE);
 }
 
-int scan_pools(struct call *call)
+int scan_pools(struct api_call *call)
 {
     const char *directory = field_text_or_null(call->arguments, "directory");
     if (directory && *directory != '/')
@@ -159,7 +160,7 @@ int scan_pools(struct call *call)
     return status;
 }
 
-int import_pool(struct call *call)
+int import_pool(struct api_call *call)
 {
     struct import_request request = {.pool = field_text(call->path, "pool"),
                                      .new_name = field_text_or_null(call->arguments, "as"),
@@ -174,7 +175,7 @@ int import_pool(struct call *call)
     return status ? status : call_reply_pool(call);
 }
 
-int rename_pool(struct call *call)
+int rename_pool(struct api_call *call)
 {
     const char *name = field_text(call->path, "pool"), *new_name = field_text(call->arguments, "name");
     int status = name_check("pool", new_name, call->err);
@@ -190,7 +191,7 @@ int rename_pool(struct call *call)
 
 struct lost_listing {
     struct pool *pool;
-    struct page page;
+    struct list_page page;
 };
 
 static bool add_lost_range(void *argument, const struct lost_range *range)
@@ -206,7 +207,7 @@ static bool add_lost_range(void *argument, const struct lost_range *range)
     return true;
 }
 
-int list_lost_ranges(struct call *call)
+int list_lost_ranges(struct api_call *call)
 {
     struct lost_listing listing = {.pool = call->pool};
     page_begin(&listing.page, call);
@@ -215,7 +216,7 @@ int list_lost_ranges(struct call *call)
     return status;
 }
 
-static int find_leavers(struct call *call, uint64_t *mask)
+static int find_leavers(struct api_call *call, uint64_t *mask)
 {
     const json_t *names = json_object_get(call->arguments, "remove");
     for (size_t i = 0; i < json_array_size(names); i++) {
@@ -242,7 +243,8 @@ static unsigned count_staying(struct pool *pool, uint64_t leaving)
 }
 
 /* Sets spec->code. *made is the caller's to free, and stays NULL where the pool's present code is kept. */
-static int choose_code(struct call *call, struct migration_spec *spec, unsigned members, struct code **made)
+static int choose_code(struct api_call *call, struct migration_spec *spec, unsigned members,
+                       struct code **made)
 {
     struct pool_status now;
     pool_status(call->pool, &now);
@@ -268,7 +270,7 @@ static int choose_code(struct call *call, struct migration_spec *spec, unsigned 
     return keep ? 0 : status;
 }
 
-static int open_joiners(struct call *call, struct migration_spec *spec, const json_t *locations)
+static int open_joiners(struct api_call *call, struct migration_spec *spec, const json_t *locations)
 {
     for (size_t i = 0; i < json_array_size(locations); i++) {
         int status = call->host->members->open(call->hosted, item_text(locations, i), spec->force,
@@ -283,7 +285,7 @@ static int open_joiners(struct call *call, struct migration_spec *spec, const js
     return 0;
 }
 
-int migrate_pool(struct call *call)
+int migrate_pool(struct api_call *call)
 {
     const json_t *locations = json_object_get(call->arguments, "add");
     struct member *joiners[POOL_MEMBERS_MAX];

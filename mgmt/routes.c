@@ -32,7 +32,7 @@
     MAY("chap_user", "string", "Empty turns CHAP off."), \
     MAY("chap_secret", "string", "Never appears in a reply.")
 
-const struct route routes[] = {
+const struct api_route routes[] = {
     {"GET", "/metrics", "Prometheus metrics of this gateway", show_metrics, "string", ROUTE_READ, NULL},
     {"GET", "/v1/openapi.json", "This document", show_openapi, "object", ROUTE_READ, NULL},
     {"GET", "/v1/server", "This gateway, and what the token may do", show_server, "Server", ROUTE_READ, NULL},

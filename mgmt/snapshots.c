@@ -4,7 +4,8 @@
 #include <inttypes.h>
 
 /* Splits VOL@SNAP, and holds the volume. */
-static int hold_source(struct call *call, const char *full_name, struct volume **volume, const char **name)
+static int hold_source(struct api_call *call, const char *full_name, struct volume **volume,
+                       const char **name)
 {
     const char *at = strchr(full_name, '@');
     if (!at)
@@ -19,7 +20,7 @@ static int hold_source(struct call *call, const char *full_name, struct volume *
     return status;
 }
 
-static int take_snapshots(struct call *call, const json_t *full_names)
+static int take_snapshots(struct api_call *call, const json_t *full_names)
 {
     size_t count = json_array_size(full_names), held = 0;
     struct volume **volumes = must_alloc(count * sizeof *volumes);
@@ -36,7 +37,7 @@ static int take_snapshots(struct call *call, const json_t *full_names)
     return status;
 }
 
-int create_snapshots(struct call *call)
+int create_snapshots(struct api_call *call)
 {
     const json_t *names = json_object_get(call->arguments, "snapshots");
     size_t count = json_array_size(names);
@@ -58,7 +59,7 @@ int create_snapshots(struct call *call)
     return status;
 }
 
-int roll_back(struct call *call)
+int roll_back(struct api_call *call)
 {
     struct volume *volume = volume_by_id(call->pool, volume_info(call->volume)->parent_id);
     char saved[NAME_BYTES];
@@ -78,7 +79,7 @@ int roll_back(struct call *call)
     return status;
 }
 
-int clone_snapshot(struct call *call)
+int clone_snapshot(struct api_call *call)
 {
     const char *name = field_text(call->arguments, "name");
     struct volume *clone = volume_find(call->pool, name);
@@ -94,7 +95,7 @@ int clone_snapshot(struct call *call)
     return 0;
 }
 
-int diff_snapshots(struct call *call)
+int diff_snapshots(struct api_call *call)
 {
     const char *cursor = field_text_or_null(call->arguments, "cursor");
     uint64_t offset = 0;

@@ -2,7 +2,7 @@
  * serves. */
 #include "mgmt/handlers.h"
 
-static int add_pool(struct call *call, struct hosted_pool *hosted, void *pools)
+static int add_pool(struct api_call *call, struct hosted_pool *hosted, void *pools)
 {
     json_array_append_new(pools, pool_json(call, hosted));
     return 0;
@@ -28,7 +28,7 @@ static void add_answer(json_t *status, const json_t *answer)
     json_array_extend(json_object_get(status, "problems"), json_object_get(answer, "problems"));
 }
 
-static json_t *unanswered_pool_json(struct call *call, const json_t *ownership)
+static json_t *unanswered_pool_json(struct api_call *call, const json_t *ownership)
 {
     struct hosted_pool absent = {0};
     text_copy(absent.name, sizeof absent.name, field_text(ownership, "name"));
@@ -40,13 +40,13 @@ static json_t *unanswered_pool_json(struct call *call, const json_t *ownership)
     return pool;
 }
 
-static bool speaks_for_cluster(const struct call *call)
+static bool speaks_for_cluster(const struct api_call *call)
 {
     return call->host->cluster && !call->request->forwarded && !call->hosted;
 }
 
 /* An owner that answers and does not list a pool is just making, removing or passing it on. */
-static void add_unanswered(struct call *call, json_t *answered)
+static void add_unanswered(struct api_call *call, json_t *answered)
 {
     json_t *cluster = cluster_json(call->host), *pools = json_object_get(call->reply, "pools");
     const json_t *known = json_object_get(cluster, "pools");
@@ -61,7 +61,7 @@ static void add_unanswered(struct call *call, json_t *answered)
     json_decref(cluster);
 }
 
-static void add_other_gateways(struct call *call, const json_t *answers)
+static void add_other_gateways(struct api_call *call, const json_t *answers)
 {
     json_t *answered = json_array();
     for (size_t i = 0; i < json_array_size(answers); i++) {
@@ -85,7 +85,7 @@ static void set_verdict(json_t *status)
     set_text(status, "verdict", verdict);
 }
 
-int show_status(struct call *call)
+int show_status(struct api_call *call)
 {
     show_server(call);
     call->reply = json_pack("{so}", "server", call->reply);
@@ -98,16 +98,16 @@ int show_status(struct call *call)
     return status;
 }
 
-static int add_to_page(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_to_page(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     if (page_wants(page, hosted->name))
         page_add(page, hosted->name, pool_json(call, hosted));
     return 0;
 }
 
-int call_reply_pools(struct call *call)
+int call_reply_pools(struct api_call *call)
 {
-    struct page page;
+    struct list_page page;
     page_begin(&page, call);
     int status = page_fill(&page, call, add_to_page);
     json_t *cluster = speaks_for_cluster(call) ? cluster_json(call->host) : NULL;
@@ -142,7 +142,7 @@ bool api_status_without_owner(struct api *api, const struct api_request *request
     return true;
 }
 
-static int add_own_problems(struct call *call, struct hosted_pool *hosted, void *by_pool)
+static int add_own_problems(struct api_call *call, struct hosted_pool *hosted, void *by_pool)
 {
     json_t *pool = pool_json_at_once(call, hosted), *own = set_array(by_pool, hosted->name);
     const json_t *problems = json_object_get(pool, "problems");
@@ -155,7 +155,7 @@ static int add_own_problems(struct call *call, struct hosted_pool *hosted, void 
 
 json_t *api_problems(struct api *api)
 {
-    struct call call = {.api = api, .host = &api->host};
+    struct api_call call = {.api = api, .host = &api->host};
     json_t *by_pool = json_pack("{so}", "", call.host->exports->problems(call.host->context, ""));
     (void)call_each_pool(&call, add_own_problems, by_pool);
     return by_pool;

@@ -26,7 +26,7 @@ static struct volume *child_after(struct pool *pool, uint64_t parent_id, uint64_
     return volume;
 }
 
-json_t *volume_json(struct call *call, struct volume *volume, const char *pool)
+json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool)
 {
     const struct volume_info *info = volume_info(volume);
     char name[VOLUME_NAME_BYTES], uuid[2 * UUID_BYTES + 1];
@@ -52,7 +52,7 @@ json_t *volume_json(struct call *call, struct volume *volume, const char *pool)
     return object;
 }
 
-int call_find_volume(struct call *call, const char *name, struct volume **volume)
+int call_find_volume(struct api_call *call, const char *name, struct volume **volume)
 {
     if ((*volume = volume_find(call->pool, name)))
         return 0;
@@ -65,7 +65,7 @@ int call_find_volume(struct call *call, const char *name, struct volume **volume
     return ENOENT;
 }
 
-int call_guard(struct call *call, const char *verb, struct volume *volume, bool recursive)
+int call_guard(struct api_call *call, const char *verb, struct volume *volume, bool recursive)
 {
     char action[4 * NAME_BYTES], name[VOLUME_NAME_BYTES];
     snprintf(action, sizeof action, "%s %s%s%s", verb, call->hosted->name, volume ? "/" : "",
@@ -74,7 +74,8 @@ int call_guard(struct call *call, const char *verb, struct volume *volume, bool 
 }
 
 /* Volumes go by name, and snapshots by age. */
-static void add_children(struct call *call, struct hosted_pool *hosted, uint64_t parent_id, struct page *page)
+static void add_children(struct api_call *call, struct hosted_pool *hosted, uint64_t parent_id,
+                         struct list_page *page)
 {
     struct volume *volume;
     for (uint64_t id = parent_id, seen = 1; (volume = child_after(hosted->pool, parent_id, id)); seen++) {
@@ -91,20 +92,20 @@ static void add_children(struct call *call, struct hosted_pool *hosted, uint64_t
     }
 }
 
-static int add_volumes(struct call *call, struct hosted_pool *hosted, void *page)
+static int add_volumes(struct api_call *call, struct hosted_pool *hosted, void *page)
 {
     if (hosted->pool)
         add_children(call, hosted, 0, page);
     return 0;
 }
 
-int list_volumes(struct call *call)
+int list_volumes(struct api_call *call)
 {
     return page_of_pools(call, add_volumes);
 }
 
 /* Adds "unique_bytes" to each of `objects`, if it was asked for and the maps can be read in time. */
-static void add_space(struct call *call, const json_t *objects)
+static void add_space(struct api_call *call, const json_t *objects)
 {
     uint64_t parent_id = volume_info(call->volume)->parent_id;
     struct volume *family = parent_id ? volume_by_id(call->pool, parent_id) : call->volume;
@@ -125,7 +126,7 @@ static void add_space(struct call *call, const json_t *objects)
     free(spaces);
 }
 
-int show_volume(struct call *call)
+int show_volume(struct api_call *call)
 {
     call->reply = volume_json(call, call->volume, call->hosted->name);
     json_t *alone = json_pack("[O]", call->reply);
@@ -134,9 +135,9 @@ int show_volume(struct call *call)
     return 0;
 }
 
-int list_snapshots(struct call *call)
+int list_snapshots(struct api_call *call)
 {
-    struct page page;
+    struct list_page page;
     page_begin(&page, call);
     add_children(call, call->hosted, volume_info(call->volume)->id, &page);
     page_end(&page, call);
@@ -144,7 +145,7 @@ int list_snapshots(struct call *call)
     return 0;
 }
 
-int create_volume(struct call *call)
+int create_volume(struct api_call *call)
 {
     const char *name = field_text(call->arguments, "name");
     uint64_t size = 0, block = SECTOR_BYTES;
@@ -172,7 +173,7 @@ int create_volume(struct call *call)
     return 0;
 }
 
-int set_volume(struct call *call)
+int set_volume(struct api_call *call)
 {
     size_t count;
     struct setting *settings = argument_settings(call, &count);
@@ -184,7 +185,7 @@ int set_volume(struct call *call)
     return status ? status : show_volume(call);
 }
 
-int rename_volume(struct call *call)
+int rename_volume(struct api_call *call)
 {
     const char *name = field_text(call->arguments, "name");
     int status = volume_rename(call->volume, name, call->err);
@@ -194,7 +195,7 @@ int rename_volume(struct call *call)
     return show_volume(call);
 }
 
-static int shrink(struct call *call, uint64_t size)
+static int shrink(struct api_call *call, uint64_t size)
 {
     call->host->exports->hold_newcomers(call->host->context, call->volume, true);
     int status = call_guard(call, "shrink", call->volume, false);
@@ -203,7 +204,7 @@ static int shrink(struct call *call, uint64_t size)
     return status;
 }
 
-int resize_volume(struct call *call)
+int resize_volume(struct api_call *call)
 {
     const char *text = field_text(call->arguments, "size");
     bool allow_shrink = field_flag(call->arguments, "allow_shrink");
@@ -222,7 +223,7 @@ int resize_volume(struct call *call)
     return show_volume(call);
 }
 
-static int unexport_if_exported(struct call *call, struct volume *volume)
+static int unexport_if_exported(struct api_call *call, struct volume *volume)
 {
     json_t *export = call->host->exports->find(call->host->context, volume, NULL);
     if (!export)
@@ -232,7 +233,7 @@ static int unexport_if_exported(struct call *call, struct volume *volume)
 }
 
 /* An export holds its volume. Every reason to refuse has been checked, so that a refusal changes nothing. */
-static int unexport_family(struct call *call)
+static int unexport_family(struct api_call *call)
 {
     uint64_t parent_id = volume_info(call->volume)->id;
     int status = unexport_if_exported(call, call->volume);
@@ -245,7 +246,7 @@ static int unexport_family(struct call *call)
 }
 
 /* Other requests hold a volume for a moment, as when a dashboard asks for its space. */
-static int delete_when_free(struct call *call, bool recursive)
+static int delete_when_free(struct api_call *call, bool recursive)
 {
     uint64_t id = volume_info(call->volume)->id, deadline = sched_now(call->host->sched) + DELETE_PATIENCE;
     volume_drop(call->volume);
@@ -259,7 +260,7 @@ static int delete_when_free(struct call *call, bool recursive)
     return 0;
 }
 
-int delete_volume(struct call *call)
+int delete_volume(struct api_call *call)
 {
     struct volume *volume = call->volume;
     bool recursive = field_flag(call->arguments, "recursive");

@@ -12,7 +12,7 @@
 #define REQUEST_DEADLINE (60 * SECOND)
 #define TRACE_DEPTH_DEFAULT 32
 
-struct command {
+struct bench_invocation {
     struct measurement measurement;
     struct lun_options lun;
     const char *pattern, *trace;
@@ -45,7 +45,7 @@ static int take_size(struct measurement *what, struct error *err)
     return status || what->size_bytes ? status : error_set(err, EINVAL, "--size must be 1 MiB or more");
 }
 
-static int take_option(struct command *command, int letter, struct error *err)
+static int take_option(struct bench_invocation *command, int letter, struct error *err)
 {
     struct measurement *what = &command->measurement;
     switch (letter) {
@@ -91,7 +91,7 @@ static int take_option(struct command *command, int letter, struct error *err)
     return 0;
 }
 
-static int parse_arguments(struct command *command, int argc, char **argv, struct error *err)
+static int parse_arguments(struct bench_invocation *command, int argc, char **argv, struct error *err)
 {
     static const struct option options[] = {
         {"pattern", 1, 0, 'p'},   {"trace", 1, 0, 't'},   {"timed", 0, 0, 'T'},
@@ -110,7 +110,7 @@ static int parse_arguments(struct command *command, int argc, char **argv, struc
     return 0;
 }
 
-static int choose_load(struct command *command, struct error *err)
+static int choose_load(struct bench_invocation *command, struct error *err)
 {
     struct measurement *what = &command->measurement;
     if (command->trace && command->pattern)
@@ -131,7 +131,7 @@ static int choose_load(struct command *command, struct error *err)
     return 0;
 }
 
-static void print_report(const struct command *command, json_t *report)
+static void print_report(const struct bench_invocation *command, json_t *report)
 {
     const struct measurement *what = &command->measurement;
     const char *name = what->pattern ? what->pattern->name : "trace";
@@ -147,13 +147,13 @@ static void print_report(const struct command *command, json_t *report)
            report_figure(report, "p99_ms"));
 }
 
-static int run(struct command *command, struct error *err)
+static int run(struct bench_invocation *command, struct error *err)
 {
     if (choose_load(command, err))
         return EINVAL;
     if (measurement_writes(&command->measurement) && !command->yes)
         return error_set(err, EPERM, "this load overwrites the LUN's data; add --yes if that is meant");
-    struct lun *lun;
+    struct lun_client *lun;
     int status = lun_connect(&command->lun, &lun, err);
     if (status)
         return status;
@@ -169,7 +169,7 @@ static int run(struct command *command, struct error *err)
 
 int main(int argc, char **argv)
 {
-    struct command command = {.measurement.seed = clock_now(), .lun.patience = REQUEST_DEADLINE};
+    struct bench_invocation command = {.measurement.seed = clock_now(), .lun.patience = REQUEST_DEADLINE};
     struct error err = {0};
     int status = parse_arguments(&command, argc, argv, &err);
     if (!status && command.help)

@@ -27,7 +27,7 @@ bool measurement_writes(const struct measurement *measurement)
     return measurement->pattern && measurement->pattern->write_percent;
 }
 
-static enum workload_step next_of_pattern(struct bench *bench, struct lun_request *request)
+static enum workload_step next_of_pattern(struct bench *bench, struct lun_io *request)
 {
     const struct pattern *pattern = bench->what->pattern;
     uint64_t length = max_u64(pattern_size(pattern, random_next(&bench->random) % 100), bench->block_bytes);
@@ -46,7 +46,7 @@ static enum workload_step next_of_pattern(struct bench *bench, struct lun_reques
 }
 
 /* Each device of the trace starts at a place of its own, and addresses wrap around the range. */
-static enum workload_step next_of_trace(struct bench *bench, struct lun_request *request, uint64_t now)
+static enum workload_step next_of_trace(struct bench *bench, struct lun_io *request, uint64_t now)
 {
     if (bench->replayed == bench->what->trace.count)
         return WORKLOAD_END;
@@ -68,7 +68,7 @@ static enum workload_step next_of_trace(struct bench *bench, struct lun_request 
     return WORKLOAD_SUBMIT;
 }
 
-static enum workload_step next_request(struct workload *workload, struct lun_request *request)
+static enum workload_step next_request(struct workload *workload, struct lun_io *request)
 {
     struct bench *bench = CONTAINER_OF(workload, struct bench, workload);
     uint64_t now = clock_now();
@@ -88,7 +88,7 @@ static void end_second(struct bench *bench)
     memset(&bench->this_second, 0, sizeof bench->this_second);
 }
 
-static void request_done(struct workload *workload, const struct lun_request *request)
+static void request_done(struct workload *workload, const struct lun_io *request)
 {
     struct bench *bench = CONTAINER_OF(workload, struct bench, workload);
     if (request->started < bench->counts_from && !request->failure[0])
@@ -113,7 +113,7 @@ static int check_range(const struct lun_info *info, uint64_t offset, uint64_t *s
     return 0;
 }
 
-int measure(struct lun *lun, const struct measurement *what, json_t **report, struct error *err)
+int measure(struct lun_client *lun, const struct measurement *what, json_t **report, struct error *err)
 {
     struct bench bench = {
         .workload = {next_request, request_done, REPLAY_BYTES_MAX, what->depth},

@@ -18,4 +18,5 @@ struct measurement {
 
 bool measurement_writes(const struct measurement *measurement);
 /* The report has the fields of tally_json, and with `timeline` also an array of them, one for each second. */
-int measure(struct lun *lun, const struct measurement *measurement, json_t **report, struct error *err);
+int measure(struct lun_client *lun, const struct measurement *measurement, json_t **report,
+            struct error *err);

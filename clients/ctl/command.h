@@ -17,7 +17,7 @@ enum option_kind {
     OPTION_EMPTY_TEXT,
 };
 
-struct option {
+struct ctl_option {
     const char *name, *value; /* `value` is NULL if it takes none */
     enum option_kind kind;
     const char *field; /* of the request; NULL for an option that reoctl acts on */
@@ -29,7 +29,7 @@ struct option {
 
 struct invocation;
 
-struct command {
+struct ctl_command {
     const char *words;                        /* "pool create" */
     const char *operands;                     /* as help shows them; operands.c knows what each word means */
     const char *summary, *details, *examples; /* the last two may have several lines */
@@ -37,7 +37,7 @@ struct command {
     const char *method, *path;
     /* The request's field for each operand, if any. "." merges KEY=VALUE. */
     const char *fields[OPERAND_KINDS_MAX];
-    const struct option *options; /* may be NULL; ends with an entry that has no name */
+    const struct ctl_option *options; /* may be NULL; ends with an entry that has no name */
     bool paged, measures_space;
     /* Shows a reply to people. Without it, `done` is shown, with its {} filled as the path's are. */
     void (*print)(const struct invocation *invocation, const json_t *reply);
@@ -46,11 +46,11 @@ struct command {
     int (*run)(struct invocation *invocation);
 };
 
-extern const struct command commands[]; /* ends with an entry that has no words */
-extern const struct option global_options[];
+extern const struct ctl_command commands[]; /* ends with an entry that has no words */
+extern const struct ctl_option global_options[];
 
 struct invocation {
-    const struct command *command; /* NULL if the words named only a group, or nothing */
+    const struct ctl_command *command; /* NULL if the words named only a group, or nothing */
     const char *group;
     json_t *request, *local; /* `local` has the options without a field, by name */
     json_t *path;            /* the values of the {} */
@@ -65,13 +65,13 @@ struct invocation {
 int parse_command_line(char **words, struct invocation *invocation, struct error *err);
 /* Takes one or two words, unless they are not a command's or a group's. */
 int parse_command_words(char ***words, struct invocation *invocation, struct error *err);
-const struct option *find_option(const struct command *command, const char *name, size_t length);
-bool command_in_group(const struct command *command, const char *group);
+const struct ctl_option *find_option(const struct ctl_command *command, const char *name, size_t length);
+bool command_in_group(const struct ctl_command *command, const char *group);
 /* The group's verbs or, if it is NULL, the words that can start a command. The caller releases the array. */
 json_t *next_command_words(const char *group);
 
 /* suggest.c */
-int refuse_option(const struct command *command, const char *word, struct error *err);
+int refuse_option(const struct ctl_command *command, const char *word, struct error *err);
 int refuse_word(const char *group, const char *word, struct error *err);
 
 /* operands.c */

@@ -1,7 +1,7 @@
 #include "clients/ctl/print.h"
 
 // clang-format off
-#define OPTIONS(...) .options = (const struct option[]){__VA_ARGS__, {0}}
+#define OPTIONS(...) .options = (const struct ctl_option[]){__VA_ARGS__, {0}}
 #define FLAG(name, field, help) {name, NULL, OPTION_FLAG, field, help, false}
 #define VALUE(name, value, kind, field, help) {name, value, OPTION_##kind, field, help, false}
 #define NEEDS(name, value, kind, field, help) {name, value, OPTION_##kind, field, help, true}
@@ -34,7 +34,7 @@
 #define TO(verb, where) .method = #verb, .path = where
 #define LIST_OF(where, printer) TO(GET, where), .paged = true, .print = printer
 
-const struct option global_options[] = {
+const struct ctl_option global_options[] = {
     VALUE("state-dir", "DIR", TEXT, NULL, "that of a reod on this machine (default: $REO_STATE_DIR, or as reod)"),
     VALUE("api", "URL", TEXT, NULL, "or the address of any reod"),
     VALUE("token-file", "FILE", TEXT, NULL, "and a copy of one of its tokens"),
@@ -45,7 +45,7 @@ const struct option global_options[] = {
     {0},
 };
 
-const struct command commands[] = {
+const struct ctl_command commands[] = {
     {"status", "[POOL]", "Show the verdict, and every problem with its next step",
      .details = "Exits with 0 if healthy, 1 on any warning, 2 if data is unavailable or lost, and 3 if it cannot tell.",
      .examples = "status\n--json status tank", TO(GET, "/v1/status"), .fields = {"pool"},

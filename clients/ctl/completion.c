@@ -34,7 +34,7 @@ static void offer(struct completion *completion, struct phrase word)
         array_add_text(completion->offers, word.text);
 }
 
-static void offer_options(struct completion *completion, const struct option *option)
+static void offer_options(struct completion *completion, const struct ctl_option *option)
 {
     for (; option && option->name; option++)
         offer(completion, phrase("--%s", option->name));
@@ -148,7 +148,7 @@ static void offer_values(struct completion *completion, const char *form)
         offer_choices(completion, form);
 }
 
-static struct phrase operand_form(const struct command *command, size_t index)
+static struct phrase operand_form(const struct ctl_command *command, size_t index)
 {
     const char *usage = command->operands;
     for (; index && strchr(usage, ' '); index--)
@@ -164,7 +164,7 @@ static void offer_for_line(struct completion *completion, char **words)
     if (parse_command_words(&words, line, NULL) != 0)
         return;
     size_t operands = 0;
-    const struct option *open = NULL; /* one that still needs its value */
+    const struct ctl_option *open = NULL; /* one that still needs its value */
     for (; *words; words++) {
         bool is_value = open, is_option = !open && strncmp(*words, "--", 2) == 0;
         if (open && !open->field)

@@ -8,20 +8,20 @@ static const char introduction[] = "A MEMBER is a block device, a file of 256 Mi
                                    "@FILE for your own. A SIZE is such as\n"
                                    "512M, 10G or 1.5TiB, always in powers of 1024.";
 
-static bool is_listed(const struct command *command)
+static bool is_listed(const struct ctl_command *command)
 {
     return command->summary != NULL;
 }
 
-static struct phrase option_phrase(const struct option *option)
+static struct phrase option_phrase(const struct ctl_option *option)
 {
     return phrase("--%s%s%s", option->name, option->value ? " " : "", option->value ? option->value : "");
 }
 
-static struct phrase usage_phrase(const struct command *command)
+static struct phrase usage_phrase(const struct ctl_command *command)
 {
     struct phrase usage = phrase("%s%s%s", command->words, *command->operands ? " " : "", command->operands);
-    for (const struct option *option = command->options; option && option->name; option++)
+    for (const struct ctl_option *option = command->options; option && option->name; option++)
         if (option->required)
             usage = phrase("%s %s", usage.text, option_phrase(option).text);
     return usage;
@@ -36,7 +36,7 @@ static void each_line(const char *text, void (*print)(const char *line))
     }
 }
 
-static void print_options(const char *title, const struct option *option)
+static void print_options(const char *title, const struct ctl_option *option)
 {
     json_t *table = json_array();
     if (option)
@@ -51,7 +51,7 @@ static void print_example(const char *line)
     printf("  reoctl %s\n", line);
 }
 
-static void print_command_help(const struct command *command)
+static void print_command_help(const struct ctl_command *command)
 {
     printf("Usage: reoctl %s%s\n\n%s.\n", usage_phrase(command).text, command->options ? " [OPTION]..." : "",
            command->summary);
@@ -71,14 +71,14 @@ void print_help(const struct invocation *invocation)
     const char *group = invocation->group;
     json_t *table = json_array();
     puts("Usage: reoctl [OPTION]... COMMAND ...\n\nCommands:");
-    for (const struct command *command = commands; command->words; command++)
+    for (const struct ctl_command *command = commands; command->words; command++)
         if (is_listed(command) && (!group || command_in_group(command, group)))
             table_row(table, "  %s\t%s", group ? usage_phrase(command).text : command->words,
                       command->summary);
     table_print(table);
     print_options("Options of every command:", global_options);
     printf("\n%s\n\nExamples:\n", introduction);
-    for (const struct command *command = commands; group && command->words; command++)
+    for (const struct ctl_command *command = commands; group && command->words; command++)
         if (command_in_group(command, group))
             print_example(phrase("%.*s", (int)strcspn(command->examples, "\n"), command->examples).text);
     if (!group)
@@ -113,7 +113,7 @@ static void print_roff_example(const char *line)
     print_roff(phrase("reoctl %s", line).text);
 }
 
-static void print_roff_options(const struct option *option)
+static void print_roff_options(const struct ctl_option *option)
 {
     for (; option && option->name; option++) {
         puts(".TP\n.B");
@@ -132,7 +132,7 @@ int run_manual(struct invocation *invocation)
     puts(".SH OPTIONS");
     print_roff_options(global_options);
     puts(".SH COMMANDS");
-    for (const struct command *command = commands; command->words; command++) {
+    for (const struct ctl_command *command = commands; command->words; command++) {
         if (!is_listed(command))
             continue;
         puts(".SS");

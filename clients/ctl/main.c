@@ -3,7 +3,7 @@
 
 static int refuse_usage(const struct invocation *invocation, struct error *err)
 {
-    const struct command *command = invocation->command;
+    const struct ctl_command *command = invocation->command;
     const char *topic = command ? command->words : invocation->group;
     if (!err->next[0])
         error_next(err, "see reoctl %s%s--help", topic ? topic : "", topic ? " " : "");
@@ -16,7 +16,7 @@ static int run(char **words, struct invocation *invocation)
     struct error err = {0};
     if (parse_command_line(words, invocation, &err) != 0)
         return refuse_usage(invocation, &err);
-    const struct command *command = invocation->command;
+    const struct ctl_command *command = invocation->command;
     bool own_help = command && !command->path && command->run != run_complete && *invocation->rest &&
                     strcmp(*invocation->rest, "--help") == 0;
     if (field_flag(invocation->local, "version")) {

@@ -115,7 +115,7 @@ static int read_operand(struct invocation *invocation, const struct placeholder 
 
 int read_operands(struct invocation *invocation, const json_t *words, struct error *err)
 {
-    const struct command *command = invocation->command;
+    const struct ctl_command *command = invocation->command;
     size_t taken = 0, count = json_array_size(words), kind = 0;
     for (const char *usage = command->operands; *usage; kind++) {
         struct placeholder placeholder;

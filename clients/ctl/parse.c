@@ -6,7 +6,7 @@
 
 #include <ctype.h>
 
-bool command_in_group(const struct command *command, const char *group)
+bool command_in_group(const struct ctl_command *command, const char *group)
 {
     size_t length = strlen(group);
     return strncmp(command->words, group, length) == 0 && command->words[length] == ' ';
@@ -15,7 +15,7 @@ bool command_in_group(const struct command *command, const char *group)
 json_t *next_command_words(const char *group)
 {
     json_t *words = json_array();
-    for (const struct command *command = commands; command->words; command++) {
+    for (const struct ctl_command *command = commands; command->words; command++) {
         if (!group && command->summary)
             array_add_text(words, phrase("%.*s", (int)strcspn(command->words, " "), command->words).text);
         else if (group && command_in_group(command, group))
@@ -24,7 +24,7 @@ json_t *next_command_words(const char *group)
     return words;
 }
 
-static const struct option *find_among(const struct option *option, const char *name, size_t length)
+static const struct ctl_option *find_among(const struct ctl_option *option, const char *name, size_t length)
 {
     for (; option && option->name; option++)
         if (strlen(option->name) == length && strncmp(option->name, name, length) == 0)
@@ -32,13 +32,13 @@ static const struct option *find_among(const struct option *option, const char *
     return NULL;
 }
 
-const struct option *find_option(const struct command *command, const char *name, size_t length)
+const struct ctl_option *find_option(const struct ctl_command *command, const char *name, size_t length)
 {
-    const struct option *option = command ? find_among(command->options, name, length) : NULL;
+    const struct ctl_option *option = command ? find_among(command->options, name, length) : NULL;
     return option ? option : find_among(global_options, name, length);
 }
 
-static int option_value(const struct option *option, const char *text, json_t **value, struct error *err)
+static int option_value(const struct ctl_option *option, const char *text, json_t **value, struct error *err)
 {
     uint64_t number;
     switch (option->kind) {
@@ -61,7 +61,7 @@ static int option_value(const struct option *option, const char *text, json_t **
     return *value ? 0 : error_set(err, EINVAL, "the value of --%s is not UTF-8", option->name);
 }
 
-static int store_option(struct invocation *invocation, const struct option *option, const char *text,
+static int store_option(struct invocation *invocation, const struct ctl_option *option, const char *text,
                         struct error *err)
 {
     json_t *object = option->field ? invocation->request : invocation->local, *value = NULL;
@@ -102,7 +102,7 @@ static int take_option(char ***words, struct invocation *invocation, struct erro
     const char *word = *(*words)++;
     word = strcmp(word, "-h") == 0 ? "--help" : word;
     size_t length = strcspn(word, "=");
-    const struct option *option =
+    const struct ctl_option *option =
         word[1] == '-' ? find_option(invocation->command, word + 2, length - 2) : NULL;
     if (!option)
         return refuse_option(invocation->command, word, err);
@@ -133,7 +133,7 @@ int parse_command_words(char ***words, struct invocation *invocation, struct err
         if (status || !**words)
             return status;
         const char *word = *(*words)++, *group = invocation->group;
-        for (const struct command *command = commands; command->words; command++) {
+        for (const struct ctl_command *command = commands; command->words; command++) {
             if (!group && command_in_group(command, word))
                 invocation->group = word;
             else if (group ? command_in_group(command, group) &&
@@ -149,7 +149,7 @@ int parse_command_words(char ***words, struct invocation *invocation, struct err
 
 static int check_required(const struct invocation *invocation, struct error *err)
 {
-    for (const struct option *option = invocation->command->options; option && option->name; option++) {
+    for (const struct ctl_option *option = invocation->command->options; option && option->name; option++) {
         if (!option->required || json_object_get(invocation->request, option->field ? option->field : "") ||
             json_object_get(invocation->local, option->name))
             continue;

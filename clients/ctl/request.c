@@ -12,7 +12,7 @@ int connect_to_reod(struct invocation *invocation, struct error *err)
 
 int send_request(struct invocation *invocation, json_t **reply, struct error *err)
 {
-    const struct command *command = invocation->command;
+    const struct ctl_command *command = invocation->command;
     const char *first = item_text(invocation->path, 0), *second = item_text(invocation->path, 1);
     *reply = NULL;
     int status = connect_to_reod(invocation, err);

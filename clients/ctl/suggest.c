@@ -37,13 +37,14 @@ static const struct synonym lines[] = {
     {"version", "--version"},
 };
 
-int refuse_option(const struct command *command, const char *word, struct error *err)
+int refuse_option(const struct ctl_command *command, const char *word, struct error *err)
 {
     struct phrase typed = phrase("%.*s", (int)strcspn(word, "="), word);
     struct suggestion suggestion = {.typed = typed.text + strspn(typed.text, "-")};
-    for (const struct option *option = command ? command->options : NULL; option && option->name; option++)
+    for (const struct ctl_option *option = command ? command->options : NULL; option && option->name;
+         option++)
         suggestion_offer(&suggestion, option->name);
-    for (const struct option *option = global_options; option->name; option++)
+    for (const struct ctl_option *option = global_options; option->name; option++)
         suggestion_offer(&suggestion, option->name);
     error_format(err, EINVAL, "unknown option \"%.64s\"", typed.text);
     if (suggestion.best)
@@ -54,7 +55,7 @@ int refuse_option(const struct command *command, const char *word, struct error 
 /* The words of the first command with that verb, in any group if `group` is NULL. */
 static const char *command_with_verb(const char *group, const char *verb)
 {
-    for (const struct command *command = commands; command->words; command++) {
+    for (const struct ctl_command *command = commands; command->words; command++) {
         const char *space = strchr(command->words, ' ');
         if (space && strcmp(space + 1, verb) == 0 && (!group || command_in_group(command, group)))
             return command->words;

@@ -41,7 +41,7 @@ static bool not_interrupted(void *unused)
     return !interrupted();
 }
 
-static void count_failed_bytes(void *bytes, const struct lun_request *request)
+static void count_failed_bytes(void *bytes, const struct lun_io *request)
 {
     *(uint64_t *)bytes += request->failure[0] ? request->length : 0;
 }
@@ -104,7 +104,7 @@ static bool round_goes_on(void *argument)
     return !((struct round *)argument)->over;
 }
 
-static void count_request(void *argument, const struct lun_request *request)
+static void count_request(void *argument, const struct lun_io *request)
 {
     struct round *round = argument;
     tally_add(&round->tallies[round->phase], request);

@@ -22,7 +22,7 @@ struct drill {
     char volume[64], initiator[96];
     bool created;
     char *url;
-    struct lun *lun;
+    struct lun_client *lun;
     struct checker checker;
 };
 

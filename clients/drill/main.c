@@ -27,7 +27,7 @@ static const char help[] =
 static const struct drill_kind kinds[] = {
     {"pull", NULL}, {"corrupt", "corruption=5%"}, {"delay", "delay=500ms"}};
 
-struct command {
+struct drill_invocation {
     struct drill drill;
     struct api_address address;
     bool chosen[COUNT_OF(kinds)];
@@ -44,7 +44,7 @@ static int take_size(struct drill *drill, struct error *err)
     return 0;
 }
 
-static int take_option(struct command *command, int letter, struct error *err)
+static int take_option(struct drill_invocation *command, int letter, struct error *err)
 {
     struct drill *drill = &command->drill;
     struct api_address *address = &command->address;
@@ -85,7 +85,7 @@ static int take_option(struct command *command, int letter, struct error *err)
     }
 }
 
-static int parse_arguments(struct command *command, int argc, char **argv, struct error *err)
+static int parse_arguments(struct drill_invocation *command, int argc, char **argv, struct error *err)
 {
     static const struct option options[] = {
         {"members", 1, 0, 'n'}, {"member", 1, 0, 'm'},     {"seconds", 1, 0, 's'}, {"size", 1, 0, 'z'},
@@ -136,7 +136,7 @@ static void print_report(json_t *report)
            report_figure(report, "lost_bytes"));
 }
 
-static int run_drills(struct command *command, json_t *reports, struct error *err)
+static int run_drills(struct drill_invocation *command, json_t *reports, struct error *err)
 {
     struct drill *drill = &command->drill;
     for (size_t i = 0; i < COUNT_OF(kinds); i++)
@@ -169,7 +169,7 @@ static int complain(int status, struct error *err)
 
 int main(int argc, char **argv)
 {
-    struct command command = {
+    struct drill_invocation command = {
         .drill = {.size_bytes = 512 * MIB, .seconds = 10, .depth = 8, .victim_count = 1}};
     struct error err = {0};
     if (complain(parse_arguments(&command, argc, argv, &err), &err))

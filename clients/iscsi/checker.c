@@ -8,13 +8,13 @@
 #define REQUEST_BYTES_MAX MIB
 #define SECTOR_WORDS (CHECKER_SECTOR_BYTES / 8)
 
-struct pass {
+struct pass_progress {
     struct workload workload;
     struct checker *checker;
     const struct checker_run *run;
     uint32_t block_bytes;
     uint64_t random, position, due;
-    const struct lun_request *busy[WORKLOAD_DEPTH_MAX];
+    const struct lun_io *busy[WORKLOAD_DEPTH_MAX];
     unsigned busy_count;
 };
 
@@ -69,7 +69,7 @@ static void check_sector(struct checker *checker, uint64_t sector, const uint64_
                  version ? words[0] : sector);
 }
 
-static void choose_mixed(struct pass *pass, struct lun_request *request)
+static void choose_mixed(struct pass_progress *pass, struct lun_io *request)
 {
     unsigned roll = random_next(&pass->random) % 100, shape = 0;
     while (roll >= shapes[shape].percent)
@@ -83,7 +83,7 @@ static void choose_mixed(struct pass *pass, struct lun_request *request)
 }
 
 /* SCSI leaves the order of overlapping commands open, so there would be no one right answer. */
-static bool overlaps_busy(const struct pass *pass, const struct lun_request *request)
+static bool overlaps_busy(const struct pass_progress *pass, const struct lun_io *request)
 {
     for (unsigned i = 0; i < pass->busy_count; i++)
         if (request->offset < pass->busy[i]->offset + pass->busy[i]->length &&
@@ -92,7 +92,7 @@ static bool overlaps_busy(const struct pass *pass, const struct lun_request *req
     return false;
 }
 
-static enum workload_step choose(struct pass *pass, struct lun_request *request)
+static enum workload_step choose(struct pass_progress *pass, struct lun_io *request)
 {
     if (pass->run->pass == CHECKER_MIXED) {
         choose_mixed(pass, request);
@@ -105,9 +105,9 @@ static enum workload_step choose(struct pass *pass, struct lun_request *request)
     return request->length ? WORKLOAD_SUBMIT : WORKLOAD_END;
 }
 
-static enum workload_step next_request(struct workload *workload, struct lun_request *request)
+static enum workload_step next_request(struct workload *workload, struct lun_io *request)
 {
-    struct pass *pass = CONTAINER_OF(workload, struct pass, workload);
+    struct pass_progress *pass = CONTAINER_OF(workload, struct pass_progress, workload);
     struct checker *checker = pass->checker;
     if (pass->run->proceed && !pass->run->proceed(pass->run->context))
         return WORKLOAD_END;
@@ -125,9 +125,9 @@ static enum workload_step next_request(struct workload *workload, struct lun_req
     return WORKLOAD_SUBMIT;
 }
 
-static void request_done(struct workload *workload, const struct lun_request *request)
+static void request_done(struct workload *workload, const struct lun_io *request)
 {
-    struct pass *pass = CONTAINER_OF(workload, struct pass, workload);
+    struct pass_progress *pass = CONTAINER_OF(workload, struct pass_progress, workload);
     struct checker *checker = pass->checker;
     unsigned slot = 0;
     while (pass->busy[slot] != request)
@@ -143,9 +143,10 @@ static void request_done(struct workload *workload, const struct lun_request *re
     }
 }
 
-int checker_run(struct checker *checker, struct lun *lun, const struct checker_run *run, struct error *err)
+int checker_run(struct checker *checker, struct lun_client *lun, const struct checker_run *run,
+                struct error *err)
 {
-    struct pass pass = {
+    struct pass_progress pass = {
         .workload = {next_request, request_done, REQUEST_BYTES_MAX, run->depth},
         .checker = checker,
         .run = run,

@@ -31,11 +31,12 @@ struct checker_run {
     /* Asked before each request; false ends the pass. May be NULL. */
     bool (*proceed)(void *context);
     /* Told of each finished request. */
-    void (*finished)(void *context, const struct lun_request *request);
+    void (*finished)(void *context, const struct lun_io *request);
     void *context;
 };
 
 void checker_init(struct checker *checker, uint64_t seed, uint64_t offset, uint64_t size_bytes);
 void checker_free(struct checker *checker);
 /* Fails only if the LUN stops answering. Wrong data is counted in the checker. */
-int checker_run(struct checker *checker, struct lun *lun, const struct checker_run *run, struct error *err);
+int checker_run(struct checker *checker, struct lun_client *lun, const struct checker_run *run,
+                struct error *err);

@@ -8,20 +8,20 @@
 #define LOGIN_TIMEOUT (5 * SECOND)
 #define RETRY_DELAY (50 * MILLISECOND)
 
-enum path_state {
+enum portal_state {
     PATH_BROKEN,
     PATH_CONNECTING,
     PATH_UP,
 };
 
-struct lun {
+struct lun_client {
     struct lun_options options;
     struct lun_info info;
     struct iscsi_context *iscsi;
     int number;
     struct scsi_task *probe; /* the latest TEST UNIT READY of this path */
     unsigned next_url;
-    enum path_state state;
+    enum portal_state state;
     uint64_t last_heard, retry_at;
     struct list requests; /* oldest first; one without a task is waiting to be sent */
     bool unsent;
@@ -40,14 +40,14 @@ static void pause_for(uint64_t duration)
     nanosleep(&(struct timespec){duration / SECOND, duration % SECOND}, NULL);
 }
 
-static void break_path(struct lun *lun, const char *why)
+static void break_path(struct lun_client *lun, const char *why)
 {
     if (lun->state != PATH_BROKEN)
         text_copy(lun->trouble, sizeof lun->trouble, why[0] ? why : "the connection was closed");
     lun->state = PATH_BROKEN;
 }
 
-static void service(struct lun *lun, uint64_t timeout)
+static void service(struct lun_client *lun, uint64_t timeout)
 {
     struct pollfd socket = {iscsi_get_fd(lun->iscsi), (short)iscsi_which_events(lun->iscsi), 0};
     if (ppoll(&socket, 1, &(struct timespec){timeout / SECOND, timeout % SECOND}, NULL) <= 0)
@@ -56,7 +56,7 @@ static void service(struct lun *lun, uint64_t timeout)
         break_path(lun, iscsi_get_error(lun->iscsi));
 }
 
-static void drop_path(struct lun *lun)
+static void drop_path(struct lun_client *lun)
 {
     lun->state = PATH_BROKEN;
     if (lun->iscsi)
@@ -65,7 +65,7 @@ static void drop_path(struct lun *lun)
     if (lun->probe)
         scsi_free_scsi_task(lun->probe);
     lun->probe = NULL;
-    LIST_EACH (struct lun_request, request, &lun->requests, link) {
+    LIST_EACH (struct lun_io, request, &lun->requests, link) {
         if (request->task)
             scsi_free_scsi_task(request->task);
         request->task = NULL;
@@ -73,11 +73,11 @@ static void drop_path(struct lun *lun)
     lun->unsent = true;
 }
 
-static void send_probe(struct lun *lun);
+static void send_probe(struct lun_client *lun);
 
 static void probed(struct iscsi_context *iscsi, int status, void *unused, void *argument)
 {
-    struct lun *lun = argument;
+    struct lun_client *lun = argument;
     (void)unused;
     if (status == SCSI_STATUS_CHECK_CONDITION && lun->probe->sense.key == SCSI_SENSE_UNIT_ATTENTION)
         send_probe(lun);
@@ -87,7 +87,7 @@ static void probed(struct iscsi_context *iscsi, int status, void *unused, void *
         lun->state = PATH_UP;
 }
 
-static void send_probe(struct lun *lun)
+static void send_probe(struct lun_client *lun)
 {
     if (lun->probe)
         scsi_free_scsi_task(lun->probe);
@@ -111,7 +111,7 @@ static void connected(struct iscsi_context *iscsi, int status, void *unused, voi
         break_path(lun, iscsi_get_error(iscsi));
 }
 
-static void connect_next_path(struct lun *lun)
+static void connect_next_path(struct lun_client *lun)
 {
     drop_path(lun);
     lun->iscsi = iscsi_create_context(lun->options.initiator ?: LUN_INITIATOR_DEFAULT);
@@ -137,7 +137,7 @@ static void connect_next_path(struct lun *lun)
     lun->last_heard = clock_now();
 }
 
-static int read_capacity(struct lun *lun, struct error *err)
+static int read_capacity(struct lun_client *lun, struct error *err)
 {
     struct scsi_task *task = iscsi_readcapacity16_sync(lun->iscsi, lun->number);
     struct scsi_readcapacity16 *capacity =
@@ -155,17 +155,17 @@ static int read_capacity(struct lun *lun, struct error *err)
 
 /* A target may keep a session write-through until it has shown that it flushes, as an operating system does.
  */
-static void show_a_flush(struct lun *lun)
+static void show_a_flush(struct lun_client *lun)
 {
     struct scsi_task *task = iscsi_synchronizecache10_sync(lun->iscsi, lun->number, 0, 0, 0, 0);
     if (task)
         scsi_free_scsi_task(task);
 }
 
-int lun_connect(const struct lun_options *options, struct lun **opened, struct error *err)
+int lun_connect(const struct lun_options *options, struct lun_client **opened, struct error *err)
 {
     signal(SIGPIPE, SIG_IGN);
-    struct lun *lun = must_alloc(sizeof *lun);
+    struct lun_client *lun = must_alloc(sizeof *lun);
     lun->options = *options;
     list_init(&lun->requests);
     for (unsigned i = 0; i < options->url_count && lun->state != PATH_UP; i++)
@@ -181,14 +181,14 @@ int lun_connect(const struct lun_options *options, struct lun **opened, struct e
     return 0;
 }
 
-void lun_abandon(struct lun *lun)
+void lun_abandon(struct lun_client *lun)
 {
     if (!list_empty(&lun->requests))
         drop_path(lun);
     list_init(&lun->requests);
 }
 
-void lun_disconnect(struct lun *lun)
+void lun_disconnect(struct lun_client *lun)
 {
     lun_abandon(lun);
     if (lun->state == PATH_UP) {
@@ -199,7 +199,7 @@ void lun_disconnect(struct lun *lun)
     free(lun);
 }
 
-const struct lun_info *lun_info(const struct lun *lun)
+const struct lun_info *lun_info(const struct lun_client *lun)
 {
     return &lun->info;
 }
@@ -213,7 +213,7 @@ static bool is_transient(const struct scsi_task *task, int status)
            task->sense.key == SCSI_SENSE_COMMAND_ABORTED;
 }
 
-static void describe_failure(struct lun_request *request, int status)
+static void describe_failure(struct lun_io *request, int status)
 {
     const struct scsi_task *task = request->task;
     request->failure[0] = '\0';
@@ -228,8 +228,8 @@ static void describe_failure(struct lun_request *request, int status)
 
 static void answered(struct iscsi_context *iscsi, int status, void *unused, void *argument)
 {
-    struct lun_request *request = argument;
-    struct lun *lun = request->lun;
+    struct lun_io *request = argument;
+    struct lun_client *lun = request->lun;
     (void)unused;
     if (status >= SCSI_STATUS_CANCELLED) {
         break_path(lun, iscsi_get_error(iscsi));
@@ -250,7 +250,7 @@ static void answered(struct iscsi_context *iscsi, int status, void *unused, void
     request->done(request);
 }
 
-static void send_request(struct lun *lun, struct lun_request *request)
+static void send_request(struct lun_client *lun, struct lun_io *request)
 {
     request->iov = (struct scsi_iovec){request->buffer, request->length};
     uint64_t block = request->offset / lun->info.block_bytes;
@@ -266,7 +266,7 @@ static void send_request(struct lun *lun, struct lun_request *request)
         break_path(lun, iscsi_get_error(lun->iscsi));
 }
 
-void lun_submit(struct lun *lun, struct lun_request *request)
+void lun_submit(struct lun_client *lun, struct lun_io *request)
 {
     request->lun = lun;
     request->task = NULL;
@@ -278,20 +278,20 @@ void lun_submit(struct lun *lun, struct lun_request *request)
         send_request(lun, request);
 }
 
-static void send_unsent(struct lun *lun)
+static void send_unsent(struct lun_client *lun)
 {
     lun->unsent = false;
-    LIST_EACH (struct lun_request, request, &lun->requests, link) {
+    LIST_EACH (struct lun_io, request, &lun->requests, link) {
         if (!request->task && lun->state == PATH_UP)
             send_request(lun, request);
     }
 }
 
-int lun_poll(struct lun *lun, uint64_t timeout, struct error *err)
+int lun_poll(struct lun_client *lun, uint64_t timeout, struct error *err)
 {
     uint64_t now = clock_now();
     if (!list_empty(&lun->requests)) {
-        if (now - CONTAINER_OF(lun->requests.next, struct lun_request, link)->started > lun->options.patience)
+        if (now - CONTAINER_OF(lun->requests.next, struct lun_io, link)->started > lun->options.patience)
             return error_set(err, ETIMEDOUT, "a request is unanswered after %u s%s%s",
                              (unsigned)(lun->options.patience / SECOND), lun->trouble[0] ? ": " : "",
                              lun->trouble);

@@ -19,16 +19,16 @@ struct lun_options {
     uint64_t path_timeout; /* silence after which the next URL is tried; 0 for never */
 };
 
-struct lun_request {
+struct lun_io {
     bool write;
     uint64_t offset;
     uint32_t length;
     uint8_t *buffer;
     uint64_t started;
     char failure[96]; /* what the target said; empty after success */
-    void (*done)(struct lun_request *request);
+    void (*done)(struct lun_io *request);
     /* The rest is the LUN's. */
-    struct lun *lun;
+    struct lun_client *lun;
     struct list link;
     struct scsi_task *task;
     struct scsi_iovec iov;
@@ -40,12 +40,12 @@ struct lun_info {
 };
 
 uint64_t clock_now(void);
-int lun_connect(const struct lun_options *options, struct lun **lun, struct error *err);
+int lun_connect(const struct lun_options *options, struct lun_client **lun, struct error *err);
 /* Drops the outstanding requests without their `done`. */
-void lun_abandon(struct lun *lun);
-void lun_disconnect(struct lun *lun);
-const struct lun_info *lun_info(const struct lun *lun);
+void lun_abandon(struct lun_client *lun);
+void lun_disconnect(struct lun_client *lun);
+const struct lun_info *lun_info(const struct lun_client *lun);
 /* Borrows the request until its `done`, which runs inside lun_poll. */
-void lun_submit(struct lun *lun, struct lun_request *request);
+void lun_submit(struct lun_client *lun, struct lun_io *request);
 /* Waits up to `timeout` for progress. Fails once a request has outlasted the patience. */
-int lun_poll(struct lun *lun, uint64_t timeout, struct error *err);
+int lun_poll(struct lun_client *lun, uint64_t timeout, struct error *err);

@@ -18,7 +18,7 @@ static uint64_t bucket_ceiling(unsigned bucket)
     return ((uint64_t)(bucket - shift * TALLY_STEPS + 1) << shift) - 1;
 }
 
-void tally_add(struct tally *tally, const struct lun_request *request)
+void tally_add(struct tally *tally, const struct lun_io *request)
 {
     tally->last = clock_now();
     tally->first = tally->first ? min_u64(tally->first, request->started) : request->started;

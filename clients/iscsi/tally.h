@@ -15,7 +15,7 @@ struct tally {
     char first_error[160];
 };
 
-void tally_add(struct tally *tally, const struct lun_request *request);
+void tally_add(struct tally *tally, const struct lun_io *request);
 /* reads, writes, errors, bytes, seconds, iops, mb_per_second (decimal), p50_ms, p99_ms and longest_ms. */
 json_t *tally_json(const struct tally *tally);
 

@@ -13,14 +13,14 @@ enum workload_step {
 
 struct workload {
     /* Sets write, offset and length. The buffer holds request_bytes_max, at first of incompressible noise. */
-    enum workload_step (*next)(struct workload *workload, struct lun_request *request);
-    void (*done)(struct workload *workload, const struct lun_request *request);
+    enum workload_step (*next)(struct workload *workload, struct lun_io *request);
+    void (*done)(struct workload *workload, const struct lun_io *request);
     uint32_t request_bytes_max;
     unsigned depth;
 };
 
 /* Returns once the workload has ended and its requests are done. */
-int workload_run(struct lun *lun, struct workload *workload, struct error *err);
+int workload_run(struct lun_client *lun, struct workload *workload, struct error *err);
 
 /* A seeded stream of random numbers. */
 static inline uint64_t random_next(uint64_t *state)

@@ -14,7 +14,7 @@
 /* A request that has waited this long goes next, so that a sequential stream starves nobody. */
 #define PATIENCE (500 * MILLISECOND)
 
-struct disk {
+struct seeking_disk {
     struct member member;
     struct sched *sched;
     struct disk_totals *totals;
@@ -24,7 +24,7 @@ struct disk {
     uint8_t **pages; /* NULL for zeros */
 };
 
-static uint64_t positioning_time(const struct disk *disk, uint64_t offset)
+static uint64_t positioning_time(const struct seeking_disk *disk, uint64_t offset)
 {
     /* The track buffer keeps a sequential stream from missing a turn. */
     if (offset == disk->head)
@@ -37,7 +37,7 @@ static uint64_t positioning_time(const struct disk *disk, uint64_t offset)
     return seek + (offset % TRACK_BYTES * TURN_TIME / TRACK_BYTES + TURN_TIME - angle) % TURN_TIME;
 }
 
-static struct member_io *take_next(struct disk *disk)
+static struct member_io *take_next(struct seeking_disk *disk)
 {
     struct member_io *next = CONTAINER_OF(disk->queue.next, struct member_io, link);
     if (next->op != MEMBER_SYNC && sched_now(disk->sched) - next->scratch[0] < PATIENCE) {
@@ -66,7 +66,7 @@ static void transfer_page(uint8_t **stored, uint8_t *bytes, enum member_op op)
     }
 }
 
-static void transfer(struct disk *disk, const struct member_io *io)
+static void transfer(struct seeking_disk *disk, const struct member_io *io)
 {
     REQUIRE(io->offset + io->length <= disk->member.size_bytes);
     uint64_t time = positioning_time(disk, io->offset) + io->length * TURN_TIME / TRACK_BYTES;
@@ -82,7 +82,7 @@ static void transfer(struct disk *disk, const struct member_io *io)
     disk->totals->read_time += io->op == MEMBER_READ ? time : 0;
 }
 
-static void free_if_unused(struct disk *disk)
+static void free_if_unused(struct seeking_disk *disk)
 {
     if (disk->serving || !disk->closed)
         return;
@@ -94,7 +94,7 @@ static void free_if_unused(struct disk *disk)
 
 static void serve(void *argument)
 {
-    struct disk *disk = argument;
+    struct seeking_disk *disk = argument;
     while (!list_empty(&disk->queue)) {
         struct member_io *io = take_next(disk);
         if (io->op != MEMBER_SYNC)
@@ -108,7 +108,7 @@ static void serve(void *argument)
 
 static void submit(struct member *member, struct member_io *io)
 {
-    struct disk *disk = CONTAINER_OF(member, struct disk, member);
+    struct seeking_disk *disk = CONTAINER_OF(member, struct seeking_disk, member);
     io->scratch[0] = sched_now(disk->sched);
     list_append(&disk->queue, &io->link);
     if (!disk->serving)
@@ -118,7 +118,7 @@ static void submit(struct member *member, struct member_io *io)
 
 static void close_disk(struct member *member)
 {
-    struct disk *disk = CONTAINER_OF(member, struct disk, member);
+    struct seeking_disk *disk = CONTAINER_OF(member, struct seeking_disk, member);
     disk->closed = true;
     free_if_unused(disk);
 }
@@ -127,7 +127,7 @@ struct member *seeking_disk_create(struct sched *sched, unsigned number, uint64_
                                    struct disk_totals *totals)
 {
     static const struct member_ops ops = {.submit = submit, .close = close_disk};
-    struct disk *disk = must_alloc(sizeof(*disk));
+    struct seeking_disk *disk = must_alloc(sizeof(*disk));
     disk->member.ops = &ops;
     disk->member.size_bytes = size_bytes / PAGE_BYTES * PAGE_BYTES;
     snprintf(disk->member.location, sizeof(disk->member.location), "disk%u", number);

@@ -12,7 +12,7 @@
 #define WARM_UP_TIME (20 * SECOND)
 #define JOB_TIME_MAX (SECOND * 3600 * 24)
 
-struct run {
+struct experiment_run {
     const struct experiment *experiment;
     struct error *err;
     int status;
@@ -40,7 +40,7 @@ void __wrap_plan_run(const struct plan *plan, uint8_t *const *old_pages, uint8_t
 
 static uint64_t virtual_clock(void *context)
 {
-    return ((struct run *)context)->now;
+    return ((struct experiment_run *)context)->now;
 }
 
 static uint64_t virtual_seconds(void *context)
@@ -51,10 +51,10 @@ static uint64_t virtual_seconds(void *context)
 static void seeded_bytes(void *context, void *bytes, size_t length)
 {
     for (size_t i = 0; i < length; i++)
-        ((uint8_t *)bytes)[i] = (uint8_t)mix_u64(++((struct run *)context)->random);
+        ((uint8_t *)bytes)[i] = (uint8_t)mix_u64(++((struct experiment_run *)context)->random);
 }
 
-static int settle(struct run *run)
+static int settle(struct experiment_run *run)
 {
     for (uint64_t deadline = run->now + JOB_TIME_MAX; !pool_settled(run->pool);
          fiber_sleep(run->sched, POLL_TIME))
@@ -63,7 +63,7 @@ static int settle(struct run *run)
     return 0;
 }
 
-static int create_pool(struct run *run)
+static int create_pool(struct experiment_run *run)
 {
     const struct experiment *experiment = run->experiment;
     struct member *members[POOL_MEMBERS_MAX];
@@ -86,7 +86,7 @@ static int create_pool(struct run *run)
 }
 
 /* Every page of the volume is written first, so that reads and updates meet data, as on an array. */
-static int fill_volume(struct run *run)
+static int fill_volume(struct experiment_run *run)
 {
     struct pool_status pool;
     pool_status(run->pool, &pool);
@@ -106,7 +106,7 @@ static int fill_volume(struct run *run)
     return status;
 }
 
-static int prepare(struct run *run)
+static int prepare(struct experiment_run *run)
 {
     const struct experiment *experiment = run->experiment;
     int status = fill_volume(run);
@@ -119,7 +119,7 @@ static int prepare(struct run *run)
     return status;
 }
 
-static void stop_clients(struct run *run)
+static void stop_clients(struct experiment_run *run)
 {
     run->requests_left = 0;
     run->load_start = NEVER;
@@ -128,7 +128,7 @@ static void stop_clients(struct run *run)
 
 static void client(void *argument)
 {
-    struct run *run = argument;
+    struct experiment_run *run = argument;
     while (run->requests_left) {
         run->requests_left--;
         struct trace_request request = load_next(run->load);
@@ -152,7 +152,7 @@ static void client(void *argument)
     }
 }
 
-static void start_clients(struct run *run, uint64_t requests)
+static void start_clients(struct experiment_run *run, uint64_t requests)
 {
     run->load_start = run->now;
     run->requests_left = requests;
@@ -160,13 +160,13 @@ static void start_clients(struct run *run, uint64_t requests)
         group_spawn(&run->clients, client, run);
 }
 
-static void start_measuring(struct run *run)
+static void start_measuring(struct experiment_run *run)
 {
     run->so_far = (struct outcome){.duration = run->now};
     xor_pages = 0;
 }
 
-static void stop_measuring(struct run *run)
+static void stop_measuring(struct experiment_run *run)
 {
     *run->outcome = run->so_far;
     run->outcome->duration = run->now - run->so_far.duration;
@@ -174,7 +174,7 @@ static void stop_measuring(struct run *run)
 }
 
 /* Counts until the last dirty page is destaged. */
-static int measure_requests(struct run *run)
+static int measure_requests(struct experiment_run *run)
 {
     start_measuring(run);
     start_clients(run, run->experiment->requests);
@@ -188,7 +188,7 @@ static int measure_requests(struct run *run)
     return run->status;
 }
 
-static int await_job(struct run *run, uint64_t id)
+static int await_job(struct experiment_run *run, uint64_t id)
 {
     struct job_status jobs[POOL_JOBS_MAX];
     for (uint64_t deadline = run->now + JOB_TIME_MAX; !run->status && run->now < deadline;) {
@@ -203,7 +203,7 @@ static int await_job(struct run *run, uint64_t id)
     return run->status ? run->status : error_set(run->err, ETIMEDOUT, "the rebuild did not end in a day");
 }
 
-static int measure_rebuild(struct run *run)
+static int measure_rebuild(struct experiment_run *run)
 {
     const struct experiment *experiment = run->experiment;
     uint64_t job = 0;
@@ -223,7 +223,7 @@ static int measure_rebuild(struct run *run)
 
 static void conduct(void *argument)
 {
-    struct run *run = argument;
+    struct experiment_run *run = argument;
     run->status = create_pool(run);
     if (run->status)
         return;
@@ -242,11 +242,11 @@ static void conduct(void *argument)
 
 int experiment_run(const struct experiment *experiment, struct outcome *outcome, struct error *err)
 {
-    struct run run = {.experiment = experiment,
-                      .err = err,
-                      .now = SECOND,
-                      .random = mix_u64(experiment->seed),
-                      .outcome = outcome};
+    struct experiment_run run = {.experiment = experiment,
+                                 .err = err,
+                                 .now = SECOND,
+                                 .random = mix_u64(experiment->seed),
+                                 .outcome = outcome};
     run.zeros = memset(must_alloc_pages(2 * FILL_BYTES / PAGE_BYTES), 0, FILL_BYTES);
     run.sched = sched_create(virtual_clock, NULL, &run);
     waitq_init(&run.stopping, run.sched);

@@ -45,13 +45,13 @@ static const struct {
     [WORKLOAD_FINANCIAL] = {"financial", {NULL, 64, 36, 0, 4 * KIB, 1}},
 };
 
-struct command {
+struct sim_subcommand {
     const char *name;
-    int (*print_table)(const struct experiment *base, enum workload workload, struct error *err);
-    enum workload first, last;
+    int (*print_table)(const struct experiment *base, enum paper_workload workload, struct error *err);
+    enum paper_workload first, last;
 };
 
-static const struct command commands[] = {
+static const struct sim_subcommand commands[] = {
     {"run", NULL, WORKLOAD_SPC1, WORKLOAD_FINANCIAL},
     {"reo", print_reo_table, WORKLOAD_SPC1, WORKLOAD_PROTOTYPICAL},
     {"pro", print_pro_table, WORKLOAD_WEB, WORKLOAD_FINANCIAL},
@@ -108,9 +108,9 @@ static const struct option options[OPTIONS + 1] = {
 };
 
 struct arguments {
-    const struct command *command;
+    const struct sim_subcommand *command;
     const char *given[OPTIONS];
-    enum workload workload;
+    enum paper_workload workload;
     struct trace trace;
     struct experiment experiment;
     struct error err; /* the first problem */
@@ -190,7 +190,7 @@ static void read_words(struct arguments *arguments, int argc, char **argv)
 
 static void read_load(struct arguments *arguments)
 {
-    const struct command *command = arguments->command;
+    const struct sim_subcommand *command = arguments->command;
     const char *name = arguments->given[WORKLOAD], *path = arguments->given[TRACE];
     arguments->workload = command->first;
     while (name && arguments->workload < command->last &&

@@ -74,7 +74,7 @@ static void print_figures(const double *figures, size_t count, double divisor)
     fflush(stdout);
 }
 
-int print_reo_table(const struct experiment *base, enum workload workload, struct error *err)
+int print_reo_table(const struct experiment *base, enum paper_workload workload, struct error *err)
 {
     /* The paper's two configurations, then the engine's defaults. */
     static const struct treatment treatments[] = {
@@ -127,7 +127,7 @@ static void print_comparison(double without, double with, double paper)
 }
 
 static int print_rebuilds(const struct experiment *base, const struct rebuild_table *table,
-                          enum workload workload, struct error *err)
+                          enum paper_workload workload, struct error *err)
 {
     struct experiment experiment = *base;
     experiment.rebuild = true;
@@ -154,7 +154,7 @@ static int print_rebuilds(const struct experiment *base, const struct rebuild_ta
     return 0;
 }
 
-int print_pro_table(const struct experiment *base, enum workload workload, struct error *err)
+int print_pro_table(const struct experiment *base, enum paper_workload workload, struct error *err)
 {
     static const struct rebuild_table table = {
         pro_rows,
@@ -166,7 +166,7 @@ int print_pro_table(const struct experiment *base, enum workload workload, struc
     return print_rebuilds(base, &table, workload, err);
 }
 
-int print_spp_table(const struct experiment *base, enum workload workload, struct error *err)
+int print_spp_table(const struct experiment *base, enum paper_workload workload, struct error *err)
 {
     static const struct rebuild_table table = {
         spp_rows,

@@ -4,7 +4,7 @@
 #include "clients/sim/experiment.h"
 
 /* Each paper reports two workloads. */
-enum workload {
+enum paper_workload {
     WORKLOAD_SPC1,
     WORKLOAD_PROTOTYPICAL,
     WORKLOAD_WEB,
@@ -12,6 +12,6 @@ enum workload {
 };
 
 /* `base` gives the load, the disks and any settings; each table sets the rest. */
-int print_reo_table(const struct experiment *base, enum workload workload, struct error *err);
-int print_pro_table(const struct experiment *base, enum workload workload, struct error *err);
-int print_spp_table(const struct experiment *base, enum workload workload, struct error *err);
+int print_reo_table(const struct experiment *base, enum paper_workload workload, struct error *err);
+int print_pro_table(const struct experiment *base, enum paper_workload workload, struct error *err);
+int print_spp_table(const struct experiment *base, enum paper_workload workload, struct error *err);

@@ -6,7 +6,7 @@
 struct family;
 
 /* A name taken apart: "cauchy:4+3" has two numbers. */
-struct choice {
+struct code_name {
     const struct family *family;
     unsigned numbers, number[2];
 };
@@ -16,7 +16,7 @@ struct family {
     unsigned least_width, parities;
     bool rotates;
     /* Finds draft->width set. Leaves in draft->shift how far a rotation should go. */
-    int (*build)(struct code_draft *draft, const struct choice *choice, struct error *err);
+    int (*build)(struct code_draft *draft, const struct code_name *choice, struct error *err);
     join_function *join;
     unsigned numbers; /* how many may follow the name */
 };
@@ -42,7 +42,7 @@ static struct joining join_data(struct code_draft *draft, unsigned parities, joi
     return joining;
 }
 
-static int build_rows(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_rows(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     (void)err;
     join_data(draft, choice->family->parities, join_rows);
@@ -62,7 +62,7 @@ static int fix_width(struct code_draft *draft, unsigned width, struct error *err
     return 0;
 }
 
-static int build_mirror(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_mirror(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     if (choice->numbers && choice->number[0] < 2)
         return error_set(err, EINVAL, "a mirror has at least 2 copies");
@@ -73,7 +73,7 @@ static int build_mirror(struct code_draft *draft, const struct choice *choice, s
 }
 
 /* The second half of the columns copies the first, so the same members stay pairs under any rotation. */
-static int build_mirrored(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_mirrored(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     unsigned half = draft->width / 2;
     if (draft->width % 2)
@@ -89,7 +89,7 @@ static int build_mirrored(struct code_draft *draft, const struct choice *choice,
 }
 
 /* RDP and EVENODD: inside one page, or with whole pages and the prime that the name gives. */
-static int build_diagonals(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_diagonals(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     const struct family *family = choice->family;
     bool rdp = family->join == join_rdp;
@@ -110,7 +110,7 @@ static int build_diagonals(struct code_draft *draft, const struct choice *choice
     return 0;
 }
 
-static int build_cauchy(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_cauchy(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     if (choice->numbers != 2 || !choice->number[0] || !choice->number[1])
         return error_set(err, EINVAL,
@@ -150,7 +150,7 @@ static unsigned xcode_stand_in(const struct code_draft *draft, unsigned slope, u
     return best * prime + best_line;
 }
 
-static int build_xcode(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_xcode(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     (void)choice;
     unsigned prime = draft->width, taken[CODE_WIDTH_MAX] = {0};
@@ -173,7 +173,7 @@ static int build_xcode(struct code_draft *draft, const struct choice *choice, st
     return 0;
 }
 
-static int build_weaver3(struct code_draft *draft, const struct choice *choice, struct error *err)
+static int build_weaver3(struct code_draft *draft, const struct code_name *choice, struct error *err)
 {
     (void)choice;
     (void)err;
@@ -250,7 +250,7 @@ join_function *builtin_join(const char *name)
 }
 
 /* Also writes the name in its one spelling. */
-static int parse_name(const char *name, struct choice *choice, char *spelling, struct error *err)
+static int parse_name(const char *name, struct code_name *choice, char *spelling, struct error *err)
 {
     const struct family *family = choice->family = find_family(name);
     if (!family) {
@@ -273,7 +273,7 @@ static int parse_name(const char *name, struct choice *choice, char *spelling, s
 
 static int build(struct code_draft *draft, const char *name, enum code_rotation rotation, struct error *err)
 {
-    struct choice choice = {0};
+    struct code_name choice = {0};
     int status = parse_name(name, &choice, draft->name, err);
     if (status)
         return status;

@@ -9,7 +9,7 @@
 /* In word operations: a few tenths of a second. Stored codes are searched again, so it must never shrink. */
 #define SEARCH_BUDGET (INT64_C(1) << 27)
 
-struct search {
+struct loss_search {
     const struct code *code;
     unsigned width, rows; /* without the optional columns */
     struct basis basis;
@@ -21,15 +21,15 @@ static unsigned required_rows(const struct code *code)
     return code->algebra->rows - code->optional * column_elements(code);
 }
 
-static void search_init(struct search *search, const struct code *code)
+static void search_init(struct loss_search *search, const struct code *code)
 {
-    *search = (struct search){
+    *search = (struct loss_search){
         .code = code, .width = required_columns(code), .rows = required_rows(code), .budget = SEARCH_BUDGET};
     basis_init(&search->basis, search->rows, 0);
 }
 
 /* Adds a column to the lost ones. False if that loses data. */
-static bool lose_column(struct search *search, unsigned column)
+static bool lose_column(struct loss_search *search, unsigned column)
 {
     const struct code_algebra *algebra = search->code->algebra;
     struct basis *basis = &search->basis;
@@ -49,7 +49,7 @@ static bool lose_column(struct search *search, unsigned column)
 }
 
 /* Whether any `more` of the candidates may be lost as well. Also false once the budget is spent. */
-static bool survives_any(struct search *search, uint64_t candidates, unsigned more)
+static bool survives_any(struct loss_search *search, uint64_t candidates, unsigned more)
 {
     unsigned before = search->basis.count;
     bool survives = true;
@@ -70,7 +70,7 @@ int code_find_tolerance(struct code *code, struct error *err)
         code->tolerance = most;
         return 0;
     }
-    struct search search;
+    struct loss_search search;
     search_init(&search, code);
     while (code->tolerance < most && survives_any(&search, BIT(search.width) - 1, code->tolerance + 1))
         code->tolerance++;
@@ -84,7 +84,7 @@ int code_find_tolerance(struct code *code, struct error *err)
 }
 
 /* Lowers `margin` to what one stripe allows. A spent budget leaves it too low, never too high. */
-static int stripe_margin(struct search *search, uint64_t stripe, uint32_t lost_positions, int margin)
+static int stripe_margin(struct loss_search *search, uint64_t stripe, uint32_t lost_positions, int margin)
 {
     uint64_t left = BIT(search->width) - 1;
     search->basis.count = 0;
@@ -114,7 +114,7 @@ int code_margin(const struct code *code, uint32_t lost_positions)
     uint64_t entry = __atomic_load_n(memo, __ATOMIC_RELAXED);
     if ((uint32_t)entry == lost_positions)
         return (int)(entry >> 32) - 1;
-    struct search search;
+    struct loss_search search;
     search_init(&search, code);
     for (unsigned stripe = code_period(code); margin >= 0 && stripe--;)
         margin = stripe_margin(&search, stripe, lost_positions, margin);

@@ -7,12 +7,12 @@
 #define REQUEST_SETS 7
 #define KEY_WORDS_MAX (REQUEST_SETS * PAGE_SET_WORDS + 1)
 
-struct entry {
+struct kept_plan {
     struct plan plan;
     struct schedule schedule;
     struct list age;
     size_t bytes;
-    struct entry *next; /* in its bucket */
+    struct kept_plan *next; /* in its bucket */
     unsigned bucket, references;
     bool used; /* since eviction last passed it */
     uint64_t key[];
@@ -24,7 +24,7 @@ struct planner {
     unsigned words;
     size_t bytes;
     struct list by_age;
-    struct entry *buckets[BUCKETS];
+    struct kept_plan *buckets[BUCKETS];
 };
 
 struct planner *planner_create_with(const struct code *code, const struct xor_kernel *kernel)
@@ -46,7 +46,7 @@ void plan_release(const struct plan *plan)
 {
     if (!plan)
         return;
-    struct entry *entry = CONTAINER_OF(plan, struct entry, plan);
+    struct kept_plan *entry = CONTAINER_OF(plan, struct kept_plan, plan);
     REQUIRE(entry->references > 0);
     if (--entry->references)
         return;
@@ -59,13 +59,13 @@ void planner_destroy(struct planner *planner)
     if (!planner)
         return;
     for (struct list *node; (node = list_pop(&planner->by_age));)
-        plan_release(&CONTAINER_OF(node, struct entry, age)->plan);
+        plan_release(&CONTAINER_OF(node, struct kept_plan, age)->plan);
     free(planner);
 }
 
 void plan_run(const struct plan *plan, uint8_t *const *old_pages, uint8_t *const *new_pages)
 {
-    const struct schedule *schedule = &CONTAINER_OF(plan, const struct entry, plan)->schedule;
+    const struct schedule *schedule = &CONTAINER_OF(plan, const struct kept_plan, plan)->schedule;
     if (schedule->program.step_count)
         schedule_run(schedule, old_pages, new_pages);
 }
@@ -88,10 +88,10 @@ static void normalize(const struct code *code, struct plan_request *request)
     page_set_subtract(&request->faulty, &request->cached);
 }
 
-static struct entry *make_entry(const struct planner *planner, const struct plan_request *request,
-                                const struct page_set *computed, size_t key_bytes)
+static struct kept_plan *make_entry(const struct planner *planner, const struct plan_request *request,
+                                    const struct page_set *computed, size_t key_bytes)
 {
-    struct entry *entry = must_alloc(sizeof(*entry) + key_bytes);
+    struct kept_plan *entry = must_alloc(sizeof(*entry) + key_bytes);
     struct planning planning = {
         .code = planner->code, .words = planner->words, .request = *request, .plan = &entry->plan};
     normalize(planner->code, &planning.request);
@@ -111,7 +111,7 @@ static struct entry *make_entry(const struct planner *planner, const struct plan
 const struct plan *planner_plan_strategy(struct planner *planner, const struct plan_request *request,
                                          const struct page_set *computed)
 {
-    struct entry *entry = make_entry(planner, request, computed, 0);
+    struct kept_plan *entry = make_entry(planner, request, computed, 0);
     return entry ? &entry->plan : NULL;
 }
 
@@ -119,13 +119,13 @@ const struct plan *planner_plan_strategy(struct planner *planner, const struct p
 static void evict(struct planner *planner)
 {
     while (planner->bytes > CACHE_BYTES) {
-        struct entry *entry = CONTAINER_OF(list_pop(&planner->by_age), struct entry, age);
+        struct kept_plan *entry = CONTAINER_OF(list_pop(&planner->by_age), struct kept_plan, age);
         if (entry->used) {
             entry->used = false;
             list_append(&planner->by_age, &entry->age);
             continue;
         }
-        struct entry **link = &planner->buckets[entry->bucket];
+        struct kept_plan **link = &planner->buckets[entry->bucket];
         while (*link != entry)
             link = &(*link)->next;
         *link = entry->next;
@@ -137,7 +137,7 @@ static void evict(struct planner *planner)
 static const struct plan *plan_and_keep(struct planner *planner, const struct plan_request *request,
                                         const uint64_t *key, size_t key_words, unsigned bucket)
 {
-    struct entry *entry = make_entry(planner, request, NULL, key_words * sizeof(*key));
+    struct kept_plan *entry = make_entry(planner, request, NULL, key_words * sizeof(*key));
     if (!entry)
         return NULL;
     evict(planner);
@@ -166,7 +166,7 @@ const struct plan *planner_plan(struct planner *planner, const struct plan_reque
         }
     }
     unsigned bucket = mix_u64(hash) % BUCKETS;
-    for (struct entry *entry = planner->buckets[bucket]; entry; entry = entry->next) {
+    for (struct kept_plan *entry = planner->buckets[bucket]; entry; entry = entry->next) {
         uint64_t difference = 0;
         for (size_t i = 0; i < length; i++)
             difference |= entry->key[i] ^ key[i];

@@ -16,22 +16,22 @@ struct effort {
     unsigned xor_pages; /* pages into and out of XORs, without those of the rebuilds */
 };
 
-struct option {
+struct parity_option {
     bool possible;
     struct page_set operands, fresh; /* the old and the new values that it takes */
     struct effort effort;
 };
 
-struct choice {
+struct parity_choice {
     unsigned page;
-    struct option option[2];
+    struct parity_option option[2];
 };
 
 struct optimization {
     struct planning *planning;
     struct page_set tops; /* each column's first page */
     struct effort start;  /* of the wanted pages */
-    struct choice *choices;
+    struct parity_choice *choices;
     unsigned count, budget;
     /* A strategy is the set of parity pages that it computes. */
     struct page_set best;
@@ -80,7 +80,7 @@ static uint64_t cost_of(const struct optimization *state, const struct effort *e
     return rank(state->planning, effort, commands(state, &effort->reads));
 }
 
-static struct effort combine(const struct effort *effort, const struct option *option)
+static struct effort combine(const struct effort *effort, const struct parity_option *option)
 {
     struct effort sum = *effort;
     page_set_join(&sum.reads, &option->effort.reads);
@@ -106,16 +106,16 @@ static bool fetch(const struct planning *planning, const struct page_set *pages,
     return true;
 }
 
-static void price(const struct planning *planning, struct option *option)
+static void price(const struct planning *planning, struct parity_option *option)
 {
     page_set_subtract(&option->operands, &planning->request.blank);
     option->possible = fetch(planning, &option->operands, &option->effort);
     option->effort.xor_pages = pages_in(planning, &option->operands) + pages_in(planning, &option->fresh) + 1;
 }
 
-static struct option compute_from(const struct planning *planning, const struct page_set *sources)
+static struct parity_option compute_from(const struct planning *planning, const struct page_set *sources)
 {
-    struct option option = {.operands = *sources, .fresh = planning->request.dirty};
+    struct parity_option option = {.operands = *sources, .fresh = planning->request.dirty};
     page_set_join(&option.fresh, &planning->plan->produced);
     page_set_keep(&option.fresh, sources);
     page_set_subtract(&option.operands, &option.fresh);
@@ -124,10 +124,10 @@ static struct option compute_from(const struct planning *planning, const struct 
 }
 
 static void list_options(const struct optimization *state, const struct page_check *check,
-                         struct choice *choice)
+                         struct parity_choice *choice)
 {
     const struct planning *planning = state->planning;
-    struct option *increment = &choice->option[INCREMENT], *compute = &choice->option[COMPUTE];
+    struct parity_option *increment = &choice->option[INCREMENT], *compute = &choice->option[COMPUTE];
     choice->page = check->page;
     *compute = compute_from(planning, &check->data);
     increment->operands = increment->fresh = compute->fresh;
@@ -136,7 +136,7 @@ static void list_options(const struct optimization *state, const struct page_che
     /* Parity that names other parity can often be computed from that for less. */
     if (page_set_meets(&check->named, &planning->code->parity) &&
         !page_set_meets(&check->named, &planning->plan->outdated)) {
-        struct option named = compute_from(planning, &check->named);
+        struct parity_option named = compute_from(planning, &check->named);
         if (named.possible &&
             (!compute->possible || cost_of(state, &named.effort) < cost_of(state, &compute->effort)))
             *compute = named;
@@ -147,7 +147,7 @@ static void list_options(const struct optimization *state, const struct page_che
 }
 
 /* The way that a strategy asks for, or the other if that one is impossible. */
-static enum way way_of(const struct choice *choice, const struct page_set *computed)
+static enum way way_of(const struct parity_choice *choice, const struct page_set *computed)
 {
     enum way way = page_set_has(computed, choice->page) ? COMPUTE : INCREMENT;
     return choice->option[way].possible ? way : !way;
@@ -186,7 +186,7 @@ static struct page_set gradient(const struct optimization *state)
     struct page_set computed = {0};
     struct effort effort = state->start;
     for (unsigned i = 0; i < state->count; i++) {
-        const struct choice *choice = &state->choices[i];
+        const struct parity_choice *choice = &state->choices[i];
         struct effort with[] = {combine(&effort, &choice->option[INCREMENT]),
                                 combine(&effort, &choice->option[COMPUTE])};
         if (!choice->option[INCREMENT].possible ||
@@ -201,27 +201,27 @@ static struct page_set gradient(const struct optimization *state)
 /* Branch and bound. More reads can join two commands into one, but every column that is read takes one. */
 static void search(struct optimization *state)
 {
-    struct frame {
+    struct search_level {
         struct effort effort;
         unsigned next_way;
     } *path = must_alloc((state->count + 1) * sizeof(*path));
     struct page_set computed = {0};
     path[0].effort = state->start;
     for (int depth = 0; depth >= 0 && state->budget;) {
-        struct frame *frame = &path[depth];
+        struct search_level *frame = &path[depth];
         if ((unsigned)depth == state->count && cost_of(state, &frame->effort) < state->best_cost)
             consider(state, computed);
         if ((unsigned)depth == state->count || frame->next_way > COMPUTE) {
             depth--;
             continue;
         }
-        const struct choice *choice = &state->choices[depth];
+        const struct parity_choice *choice = &state->choices[depth];
         enum way way = frame->next_way++;
         if (!choice->option[way].possible)
             continue;
         state->budget -= choice->option[!way].possible;
         (way == COMPUTE ? page_set_add : page_set_remove)(&computed, choice->page);
-        frame[1] = (struct frame){.effort = combine(&frame->effort, &choice->option[way])};
+        frame[1] = (struct search_level){.effort = combine(&frame->effort, &choice->option[way])};
         unsigned least_commands = columns_touched(state->planning->code, &frame[1].effort.reads);
         depth += rank(state->planning, &frame[1].effort, least_commands) < state->best_cost;
     }
@@ -287,7 +287,7 @@ static void plan_wanted(struct optimization *state)
 static void plan_derived(struct optimization *state, const struct page_check *check)
 {
     struct planning *planning = state->planning;
-    struct option option = {.operands = page_set_below(planning->code->pages)};
+    struct parity_option option = {.operands = page_set_below(planning->code->pages)};
     page_set_subtract(&option.operands, &planning->request.faulty);
     price(planning, &option);
     state->start = combine(&state->start, &option);
@@ -303,7 +303,7 @@ static void adopt_best(struct optimization *state)
     struct effort effort = effort_of(state, &state->best);
     struct page_set fresh = plan->produced, written = planning->request.dirty;
     for (unsigned i = 0; i < state->count; i++) {
-        const struct choice *choice = &state->choices[i];
+        const struct parity_choice *choice = &state->choices[i];
         enum way way = way_of(choice, &state->best);
         if (way == COMPUTE)
             page_set_add(&plan->computed, choice->page);
@@ -334,7 +334,7 @@ void choose_strategy(struct planning *planning, const struct page_set *computed)
     state.choices = must_alloc((pages_in(planning, &planning->plan->produced) + 1) * sizeof(*state.choices));
     for (unsigned i = 0; i < code->algebra->check_count; i++) {
         const struct page_check *check = &code->algebra->checks[i];
-        struct choice *choice = &state.choices[state.count];
+        struct parity_choice *choice = &state.choices[state.count];
         if (!page_set_has(&planning->plan->produced, check->page))
             continue;
         list_options(&state, check, choice);

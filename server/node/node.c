@@ -11,7 +11,7 @@ struct node {
     struct served_disk disks[NODE_DISKS_MAX];
 };
 
-struct visitor {
+struct node_client {
     struct node *node;
     struct claim claim;
     bool asked; /* a connection opens one disk, once */
@@ -89,7 +89,7 @@ void node_destroy(struct node *node)
     free(node);
 }
 
-static int serve_open(struct visitor *visitor, const Wire__Open *open, struct rpc_exchange *exchange)
+static int serve_open(struct node_client *visitor, const Wire__Open *open, struct rpc_exchange *exchange)
 {
     static const enum member_access accesses[] = {[WIRE__ACCESS__PEEK] = ACCESS_PEEK,
                                                   [WIRE__ACCESS__READ] = ACCESS_READ,
@@ -141,7 +141,7 @@ static int serve_read(struct claim *claim, const Wire__Read *read, struct rpc_ex
 
 static int serve(void *connection, struct rpc_exchange *exchange)
 {
-    struct visitor *visitor = connection;
+    struct node_client *visitor = connection;
     struct claim *claim = &visitor->claim;
     const Wire__Request *request = exchange->request;
     struct error *err = &exchange->err;
@@ -166,14 +166,14 @@ static int serve(void *connection, struct rpc_exchange *exchange)
 
 static void *connected(void *context)
 {
-    struct visitor *visitor = must_alloc(sizeof *visitor);
+    struct node_client *visitor = must_alloc(sizeof *visitor);
     visitor->node = context;
     return visitor;
 }
 
 static void disconnected(void *connection)
 {
-    struct visitor *visitor = connection;
+    struct node_client *visitor = connection;
     claim_release(&visitor->claim);
     free(visitor);
 }

@@ -98,13 +98,13 @@ static bool more_mixed(void *unused)
     return !interrupted() && (settings.forever || mixed_done < settings.requests);
 }
 
-static void count_request(void *unused, const struct lun_request *request)
+static void count_request(void *unused, const struct lun_io *request)
 {
     (void)unused;
     tally_add(&tally, request);
 }
 
-static void count_mixed(void *unused, const struct lun_request *request)
+static void count_mixed(void *unused, const struct lun_io *request)
 {
     count_request(unused, request);
     if (++mixed_done % 16 == 0 && progress_file >= 0) {
@@ -114,7 +114,7 @@ static void count_mixed(void *unused, const struct lun_request *request)
     }
 }
 
-static int run_passes(struct checker *checker, struct lun *lun, struct error *err)
+static int run_passes(struct checker *checker, struct lun_client *lun, struct error *err)
 {
     struct checker_run whole = {.pass = CHECKER_FILL, .depth = settings.depth, .finished = count_request};
     const struct checker_run mixed = {
@@ -126,7 +126,7 @@ static int run_passes(struct checker *checker, struct lun *lun, struct error *er
     return status || settings.no_verify ? status : checker_run(checker, lun, &whole, err);
 }
 
-static void report(const struct checker *checker, const struct lun *lun)
+static void report(const struct checker *checker, const struct lun_client *lun)
 {
     json_t *json = tally_json(&tally);
     json_object_set_new(json, "reconnects", json_integer((json_int_t)lun_info(lun)->reconnects));
@@ -153,7 +153,7 @@ int main(int argc, char **argv)
                                         settings.patience * SECOND, settings.path_timeout * SECOND};
     struct error err = {0};
     struct checker checker = {0};
-    struct lun *lun;
+    struct lun_client *lun;
     int status = lun_connect(&options, &lun, &err);
     if (!status) {
         load_state(&checker, lun_info(lun));

@@ -9,9 +9,9 @@
 static json_t *take_page(size_t limit, const char *cursor)
 {
     struct api_request request = {0};
-    struct call call = {.request = &request,
-                        .arguments = json_pack("{siss}", "limit", (int)limit, "cursor", cursor)};
-    struct page page;
+    struct api_call call = {.request = &request,
+                            .arguments = json_pack("{siss}", "limit", (int)limit, "cursor", cursor)};
+    struct list_page page;
     page_begin(&page, &call);
     for (int i = 0; i < ITEMS; i++) {
         char key[8];
