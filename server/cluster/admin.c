@@ -19,7 +19,7 @@ static int status(void *context, json_t **reply, struct error *err)
 {
     (void)err;
     struct cluster *cluster = context;
-    round_await(cluster, clock_now() + STATUS_PATIENCE);
+    round_await(cluster, cluster_now(cluster) + STATUS_PATIENCE);
     *reply = json_pack("{sssb}", "gateway", cluster->self->name, "quorum", cluster_has_lease(cluster));
     set_number(*reply, "failovers", (int64_t)cluster->failovers);
     if (!cluster_has_lease(cluster) && cluster->trouble.code)
@@ -80,8 +80,8 @@ static const struct shared_pool *find_unmoved(const struct cluster *cluster, con
 static int drain(void *context, const char *name, bool drained, struct error *err)
 {
     struct cluster *cluster = context;
-    uint64_t deadline = clock_now() + DRAIN_PATIENCE;
-    round_await(cluster, clock_now() + STATUS_PATIENCE);
+    uint64_t deadline = cluster_now(cluster) + DRAIN_PATIENCE;
+    round_await(cluster, cluster_now(cluster) + STATUS_PATIENCE);
     const struct peer *peer = peer_find(cluster, name);
     if (!cluster_has_lease(cluster))
         return refuse_without_lease(cluster, err);
@@ -95,7 +95,7 @@ static int drain(void *context, const char *name, bool drained, struct error *er
         return refusal;
     round_await(cluster, deadline);
     for (const struct shared_pool *pool; drained && (pool = find_unmoved(cluster, peer));) {
-        if (clock_now() >= deadline || cluster->leaving)
+        if (cluster_now(cluster) >= deadline || cluster->leaving)
             return error_set(err, ETIMEDOUT, "gateway %s is drained, but pool %s has not moved yet", name,
                              pool->name);
         waitq_wait_until(&cluster->changed, deadline);

@@ -2,19 +2,63 @@
 #pragma once
 
 #include "mgmt/api.h"
-#include "server/reod/config.h"
+#include "proto/rpc.h"
+#include "server/cluster/etcd.h"
+#include "server/place.h"
+
+#define LEASE_SECONDS 4
+#define PEER_BULK_BYTES_MAX (64 * MIB)
+/* Longer than a lease, so that a dead owner is replaced before anyone waits on dialling it again. */
+#define PEER_PATIENCE ((LEASE_SECONDS + 2) * SECOND)
 
 struct cluster;
-struct registry;
+struct gateway;
 
+/* What the cluster asks of the program that runs it. Only those that say so wait. */
+struct cluster_host_ops {
+    void (*random)(void *context, void *bytes, size_t length);
+    /* Waits. Connects to another gateway, within the two PEER_ limits, and fails as rpc_connect does. */
+    int (*dial)(void *context, const struct endpoint *endpoint, uint64_t deadline, struct rpc_client **client,
+                struct error *err);
+
+    /* Opens the pool as soon as it can, and again whenever it stops. Copies `place` and `fence`. */
+    void (*start_pool)(void *context, const struct pool_place *place, const struct fence *fence);
+    /* In place of start_pool: lists the pool as unavailable for this reason. */
+    void (*show_problem)(void *context, const char *name, const struct error *problem);
+    /* Waits. Undoes either of those, if the pool is here. */
+    int (*stop_pool)(void *context, const char *name, enum pool_closing how, struct error *err);
+    /* The pool if it is being served, or NULL. Valid until the next wait. */
+    struct pool *(*served_pool)(void *context, const char *name);
+    /* Whether each pool that was started has had one attempt to open it. */
+    bool (*pools_tried)(void *context);
+    /* Waits. How many of the pool's members can be found at these locations. */
+    unsigned (*count_members)(void *context, const uint8_t pool_id[UUID_BYTES], const json_t *locations);
+
+    /* These add an event, to one pool or to all, and raise an alert. */
+    void (*alert)(void *context, const char *pool, const char *kind, const char *text);
+    void (*announce)(void *context, const char *text);
+};
+
+/* All that the cluster knows of the world, so that a simulator can stand in for it. These outlive it. */
+struct cluster_host {
+    struct sched *sched; /* its clock is the only one that the cluster reads */
+    struct etcd *etcd;
+    struct gateway *gateway;
+    const struct cluster_host_ops *ops;
+    void *context;
+};
+
+/* Takes over the gateway's routing, so call it before any pool is served. It does not wait for etcd. */
+struct cluster *cluster_create(const char *name, const struct cluster_host *host);
+/* Keeps the pools' places in etcd. */
+struct place_store cluster_store(struct cluster *cluster);
+/* Answers the other gateways. Stop its server after cluster_leave. */
+struct rpc_service cluster_service(struct cluster *cluster);
 /*
- * Takes over the registry's store and the gateway's routing, so call it once the gateway has started and
- * before any pool is served. It checks the options and binds a port, but does not wait for etcd.
+ * Joins, and from then on serves the pools that it comes to own. The other gateways are told that
+ * cluster_service listens at `address`, and `api` answers the calls that they forward.
  */
-int cluster_create(const struct config *config, struct registry *registry, struct cluster **cluster,
-                   struct error *err);
-/* Joins, and from then on serves the pools that it comes to own. `api` answers the other gateways. */
-void cluster_start(struct cluster *cluster, struct api *api);
+void cluster_start(struct cluster *cluster, const char *address, struct api *api);
 /* Whether the targets of every pool are up here, as far as they can be. */
 bool cluster_is_settled(const struct cluster *cluster);
 /* Whether there may be a pool whose targets this gateway does not have. */

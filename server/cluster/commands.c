@@ -21,7 +21,7 @@ static enum attempt execute(struct shared_pool *pool, struct lun_request *reques
     for (uint64_t deadline = 0; pool_is_ours(pool) && pool->fence.term == term;) {
         if (cluster_has_lease(cluster))
             return DONE;
-        deadline = deadline ? deadline : clock_now() + SCSI_HOLD_MAX;
+        deadline = deadline ? deadline : cluster_now(cluster) + SCSI_HOLD_MAX;
         if (!waitq_wait_until(&cluster->changed, deadline))
             break;
     }
@@ -107,7 +107,7 @@ static bool await_room(struct shared_pool *pool, const struct peer *peer, uint64
 {
     if (list_empty(&pool->forward_queue) && has_room(pool, peer, bytes))
         return true;
-    uint64_t deadline = clock_now() + SCSI_HOLD_MAX - min_u64(waited, SCSI_HOLD_MAX);
+    uint64_t deadline = cluster_now(pool->cluster) + SCSI_HOLD_MAX - min_u64(waited, SCSI_HOLD_MAX);
     struct waiter waiter;
     bool in_time = true;
     waitq_init(&waiter.turn, pool->cluster->sched);
@@ -180,7 +180,7 @@ static bool has_waited_too_long(const struct journey *journey, bool forwarding)
 {
     bool unbroken = !forwarding && journey->term && journey->term == journey->pool->fence.term;
     return scsi_is_write(&journey->request->command) && !unbroken &&
-           clock_now() - journey->arrived > SCSI_WRITE_WAIT_MAX;
+           cluster_now(journey->pool->cluster) - journey->arrived > SCSI_WRITE_WAIT_MAX;
 }
 
 static enum attempt turn_back(struct scsi_command *command, enum scsi_sense sense)
@@ -222,7 +222,7 @@ static bool travel(struct journey *journey)
     struct scsi_command *command = &journey->request->command;
     uint64_t began = journey->arrived - command->waited;
     do {
-        command->waited = clock_now() - began;
+        command->waited = cluster_now(cluster) - began;
         freeze_check(cluster);
         if (cluster->freezes != journey->freezes && journey->request->kind != LUN_NEXUS_LOST)
             break;
@@ -235,7 +235,7 @@ static bool travel(struct journey *journey)
         if (cluster->left || (!pool->record && !pool->fence.term))
             break;
         fiber_sleep(cluster->sched, RETRY_PAUSE);
-    } while (clock_now() - began < SCSI_HOLD_MAX);
+    } while (cluster_now(cluster) - began < SCSI_HOLD_MAX);
     return false;
 }
 
@@ -248,7 +248,7 @@ void route_command(void *context, struct lun_request *request)
     if (pool && users_note(pool, request)) {
         done = turn_back(command, SENSE_PATHS_CHANGED) == DONE;
     } else if (pool) {
-        struct journey journey = {pool, request, clock_now(), cluster->freezes,
+        struct journey journey = {pool, request, cluster_now(cluster), cluster->freezes,
                                   pool_is_ours(pool) ? pool->fence.term : 0};
         pool->holds++;
         done = travel(&journey);

@@ -1,8 +1,17 @@
 /* The gateway's JSON has bytes in base64 and 64-bit numbers as strings, and leaves out whatever is zero. */
-#include "server/cluster/etcd_login.h"
+#include "server/cluster/etcd.h"
 
 #include <inttypes.h>
 #include <openssl/evp.h>
+
+/* Takes `body`. */
+static int post(struct etcd *etcd, const char *path, json_t *body, uint64_t timeout, json_t **reply,
+                struct error *err)
+{
+    int status = etcd->post(etcd, path, body, timeout, reply, err);
+    json_decref(body);
+    return status;
+}
 
 static json_t *encode_text(const char *text)
 {
@@ -50,7 +59,7 @@ int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struc
 {
     json_t *reply;
     int status =
-        etcd_post(etcd, "lease/grant", json_pack("{si}", "TTL", seconds), CHANGE_TIMEOUT, &reply, err);
+        post(etcd, "lease/grant", json_pack("{si}", "TTL", seconds), ETCD_CHANGE_TIMEOUT, &reply, err);
     if (status)
         return status;
     *lease = get_number(reply, "ID");
@@ -61,8 +70,8 @@ int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struc
 int etcd_lease_renew(struct etcd *etcd, uint64_t lease, struct error *err)
 {
     json_t *reply;
-    int status = etcd_post(etcd, "lease/keepalive", json_pack("{so}", "ID", encode_number(lease)),
-                           READ_TIMEOUT, &reply, err);
+    int status = post(etcd, "lease/keepalive", json_pack("{so}", "ID", encode_number(lease)),
+                      ETCD_READ_TIMEOUT, &reply, err);
     if (status)
         return status;
     const json_t *result = json_object_get(reply, "result");
@@ -77,8 +86,8 @@ int etcd_lease_renew(struct etcd *etcd, uint64_t lease, struct error *err)
 int etcd_lease_revoke(struct etcd *etcd, uint64_t lease, struct error *err)
 {
     json_t *reply = NULL;
-    int status = etcd_post(etcd, "lease/revoke", json_pack("{so}", "ID", encode_number(lease)), READ_TIMEOUT,
-                           &reply, err);
+    int status = post(etcd, "lease/revoke", json_pack("{so}", "ID", encode_number(lease)), ETCD_READ_TIMEOUT,
+                      &reply, err);
     json_decref(reply);
     return status;
 }
@@ -109,7 +118,7 @@ static int read_range(struct etcd *etcd, const char *prefix, bool count_only, js
     end[strlen(end) - 1]++;
     json_t *request = json_pack("{so so sb}", "key", encode_text(prefix), "range_end", encode_text(end),
                                 "count_only", count_only);
-    return etcd_post(etcd, "kv/range", request, count_only ? READ_TIMEOUT : CHANGE_TIMEOUT, reply, err);
+    return post(etcd, "kv/range", request, count_only ? ETCD_READ_TIMEOUT : ETCD_CHANGE_TIMEOUT, reply, err);
 }
 
 int etcd_list(struct etcd *etcd, const char *prefix, uint64_t *revision, json_t **entries, struct error *err)
@@ -176,7 +185,7 @@ int etcd_commit(struct etcd *etcd, struct etcd_transaction *transaction, uint64_
                json_pack("{so* so}", "compare", transaction->conditions, "success", transaction->changes),
            *reply;
     *transaction = (struct etcd_transaction){0};
-    int status = etcd_post(etcd, "kv/txn", request, CHANGE_TIMEOUT, &reply, err);
+    int status = post(etcd, "kv/txn", request, ETCD_CHANGE_TIMEOUT, &reply, err);
     if (status)
         return status;
     if (!json_is_true(json_object_get(reply, "succeeded")))

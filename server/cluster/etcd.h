@@ -5,24 +5,22 @@
  */
 #pragma once
 
-#include "loop/workers.h"
+#include "reo/base/base.h"
 
 #include <jansson.h>
 
 #define ETCD_KEY_BYTES 160
 
-struct etcd;
+/* Short enough to get past a dead endpoint well within a lease. A change has to reach etcd's disks. */
+#define ETCD_READ_TIMEOUT SECOND
+#define ETCD_CHANGE_TIMEOUT (2 * SECOND)
 
-struct etcd_options {
-    const char *urls;                           /* separated by commas */
-    const char *ca_file, *cert_file, *key_file; /* for https; each may be NULL */
-    const char *user, *password_file;           /* both or neither; they outlive the client */
+/* The way to etcd. etcd_login.h makes the real one. */
+struct etcd {
+    /* Waits up to `timeout` for each endpoint. `path` follows "/v3/". The caller releases the reply. */
+    int (*post)(struct etcd *etcd, const char *path, const json_t *body, uint64_t timeout, json_t **reply,
+                struct error *err);
 };
-
-int etcd_create(const struct etcd_options *options, struct event_base *events, struct sched *sched,
-                struct etcd **etcd, struct error *err);
-/* No call is in progress. */
-void etcd_destroy(struct etcd *etcd);
 
 int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struct error *err);
 /* ENOENT if it has expired. */

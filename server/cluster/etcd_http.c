@@ -1,6 +1,7 @@
 /* libcurl's blocking interface on worker threads. Its handles are kept, and with them their connections. */
 #include "server/cluster/etcd_http.h"
 
+#include "loop/workers.h"
 #include "mgmt/common/json.h"
 
 #include <curl/curl.h>

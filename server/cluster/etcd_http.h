@@ -1,7 +1,7 @@
 /* The transport under etcd_login.c. */
 #pragma once
 
-#include "server/cluster/etcd.h"
+#include "server/cluster/etcd_login.h"
 
 struct etcd_http;
 

@@ -1,12 +1,18 @@
-/* Requests to etcd under a user's token, for etcd.c. */
+/* The way to a real etcd: HTTP, under a user's token if etcd asks for one. */
 #pragma once
 
+#include "reo/base/fiber.h"
 #include "server/cluster/etcd.h"
 
-/* Short enough to get past a dead endpoint well within a lease. A change has to reach etcd's disks. */
-#define READ_TIMEOUT SECOND
-#define CHANGE_TIMEOUT (2 * SECOND)
+struct event_base;
 
-/* Waits up to `timeout` for each endpoint, and logs in first if etcd asks for that. Takes `body`. */
-int etcd_post(struct etcd *etcd, const char *path, json_t *body, uint64_t timeout, json_t **reply,
-              struct error *err);
+struct etcd_options {
+    const char *urls;                           /* separated by commas */
+    const char *ca_file, *cert_file, *key_file; /* for https; each may be NULL */
+    const char *user, *password_file;           /* both or neither; they outlive the client */
+};
+
+int etcd_create(const struct etcd_options *options, struct event_base *events, struct sched *sched,
+                struct etcd **etcd, struct error *err);
+/* No call is in progress. */
+void etcd_destroy(struct etcd *etcd);

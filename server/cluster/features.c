@@ -54,7 +54,7 @@ const struct peer *peer_too_old(const struct cluster *cluster, const json_t *fea
 int check_upgrade(void *context, const char *name, struct error *err)
 {
     struct cluster *cluster = context;
-    round_await(cluster, clock_now() + VIEW_PATIENCE);
+    round_await(cluster, cluster_now(cluster) + VIEW_PATIENCE);
     const struct shared_pool *pool = pool_find(cluster, name);
     const json_t *features = cluster->self->features;
     if (!cluster_has_lease(cluster))

@@ -37,14 +37,14 @@ static void redial(struct cluster *cluster)
 void health_watch(void *argument)
 {
     struct cluster *cluster = argument;
-    for (uint64_t next = clock_now() + CHECK_PERIOD; !cluster->leaving;) {
-        if (clock_now() < next || !cluster_has_lease(cluster)) {
+    for (uint64_t next = cluster_now(cluster) + CHECK_PERIOD; !cluster->leaving;) {
+        if (cluster_now(cluster) < next || !cluster_has_lease(cluster)) {
             waitq_wait(&cluster->changed);
             continue;
         }
         try_writing(cluster);
         redial(cluster);
-        next = clock_now() + CHECK_PERIOD;
+        next = cluster_now(cluster) + CHECK_PERIOD;
     }
 }
 

@@ -6,8 +6,9 @@
 static void lose_lease(struct cluster *cluster)
 {
     if (cluster->registered)
-        registry_announce(cluster->registry,
-                          "this gateway's lease in etcd has expired; it gives up its pools and joins again");
+        cluster->host->announce(
+            cluster->host_context,
+            "this gateway's lease in etcd has expired; it gives up its pools and joins again");
     LIST_EACH (struct shared_pool, pool, &cluster->pools, link)
         if (pool_is_ours(pool))
             pool_halt(pool);
@@ -88,7 +89,7 @@ static int enrol(struct cluster *cluster, struct error *err)
 /* A deposed etcd leader may renew a lease that the others let expire, but cannot answer the read after it. */
 static int run_round(struct cluster *cluster, struct error *err)
 {
-    uint64_t asked = clock_now();
+    uint64_t asked = cluster_now(cluster);
     int status = renew(cluster, err);
     if (status || (status = look(cluster, err)))
         return status;
@@ -134,7 +135,7 @@ void lease_keep(void *argument)
         if (cluster->trouble.code)
             fiber_sleep(cluster->sched, ROUND_PERIOD);
         else if (!cluster->round_wanted && !cluster->left)
-            waitq_wait_until(&cluster->wake_rounds, clock_now() + ROUND_PERIOD);
+            waitq_wait_until(&cluster->wake_rounds, cluster_now(cluster) + ROUND_PERIOD);
     }
     if (cluster_has_lease(cluster)) {
         cluster->trusted_until = 0;
@@ -158,7 +159,7 @@ void round_await(struct cluster *cluster, uint64_t deadline)
  */
 void freeze_check(struct cluster *cluster)
 {
-    uint64_t now = clock_now(), absence = now - cluster->last_awake;
+    uint64_t now = cluster_now(cluster), absence = now - cluster->last_awake;
     cluster->last_awake = now;
     if (absence < LEASE_TRUST || cluster->left)
         return;

@@ -99,8 +99,7 @@ int serve_targets(struct cluster *cluster, struct rpc_exchange *exchange)
     if (!pool || !pool_is_ours(pool) || !cluster_has_lease(cluster))
         return error_set(&exchange->err, EREMOTE, "not its owner");
     if (!pool_open_here(pool))
-        return error_set(&exchange->err, registry_wait_tried(cluster->registry, 0) ? ENOENT : EBUSY,
-                         "it is not open");
+        return error_set(&exchange->err, pools_were_tried(cluster) ? ENOENT : EBUSY, "it is not open");
     exchange->reply.targets_version = pool->targets_version;
     if (targets->known_version != pool->targets_version)
         exchange->reply_bulk = gateway_describe(cluster->gateway, pool->id, &exchange->reply_bulk_bytes);
@@ -113,5 +112,5 @@ void mirror_targets_changed(void *cluster, struct pool *open)
     pool_status(open, &status);
     struct shared_pool *pool = pool_find_by_id(cluster, status.id);
     if (pool)
-        pool->targets_version = random_id();
+        pool->targets_version = cluster_random_id(cluster);
 }

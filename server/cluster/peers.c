@@ -21,14 +21,14 @@ static int dial(struct cluster *cluster, struct peer *peer, struct error *err)
     struct endpoint endpoint;
     int status = peer->lease ? endpoint_parse(peer->address, NULL, &endpoint, err)
                              : error_set(err, EHOSTUNREACH, "it is down");
-    if (status || (status = backend_dial(cluster->registry->backend, &cluster->rpc, &endpoint,
-                                         clock_now() + DIAL_PATIENCE, &client, err)))
+    if (status || (status = cluster->host->dial(cluster->host_context, &endpoint,
+                                                cluster_now(cluster) + DIAL_PATIENCE, &client, err)))
         return status;
     hello.from = cluster->self->name;
     hello.to = peer->name;
     request.body_case = WIRE__REQUEST__BODY_HELLO;
     request.hello = &hello;
-    status = rpc_call(client, &request, NULL, 0, clock_now() + HELLO_PATIENCE, &reply, err);
+    status = rpc_call(client, &request, NULL, 0, cluster_now(cluster) + HELLO_PATIENCE, &reply, err);
     if (status) {
         rpc_close(client);
         return status;
@@ -48,12 +48,12 @@ static void connect_to_peer(struct cluster *cluster, struct peer *peer)
 {
     struct error err;
     turnstile_enter(&peer->dialling);
-    if (!is_connected(peer) && clock_now() >= peer->next_dial) {
+    if (!is_connected(peer) && cluster_now(cluster) >= peer->next_dial) {
         bool failed = dial(cluster, peer, &err) != 0;
         if (failed && !peer->unreachable)
             log_line("cannot reach gateway %s at %s: %s", peer->name, peer->address, err.message);
         peer->unreachable = failed;
-        peer->next_dial = failed ? clock_now() + REDIAL_PAUSE : 0;
+        peer->next_dial = failed ? cluster_now(cluster) + REDIAL_PAUSE : 0;
     }
     turnstile_leave(&peer->dialling);
 }
@@ -70,7 +70,8 @@ int peer_call(struct cluster *cluster, struct peer *peer, Wire__Request *request
 {
     int status = peer_connect(cluster, peer, err);
     return status ? status
-                  : rpc_call(peer->client, request, bulk, bulk != NULL, clock_now() + patience, reply, err);
+                  : rpc_call(peer->client, request, bulk, bulk != NULL, cluster_now(cluster) + patience,
+                             reply, err);
 }
 
 struct visit {
@@ -86,7 +87,7 @@ static int serve_hello(struct visit *visit, const Wire__Hello *hello, struct err
     if (strcmp(hello->to, cluster->self->name) != 0)
         return error_set(err, EINVAL, "that is the address of gateway %s", cluster->self->name);
     if (!peer_find(cluster, hello->from))
-        round_await(cluster, clock_now() + QUESTION_PATIENCE);
+        round_await(cluster, cluster_now(cluster) + QUESTION_PATIENCE);
     struct peer *peer = peer_find(cluster, hello->from);
     if (!peer || visit->peer)
         return error_set(err, EACCES, "it does not know this gateway; do they use the same etcd?");
@@ -157,7 +158,7 @@ static void complain(void *context, const char *peer, const char *why)
     log_line("dropped the cluster connection from %s: %s", peer, why);
 }
 
-struct rpc_service peers_service(struct cluster *cluster)
+struct rpc_service cluster_service(struct cluster *cluster)
 {
     return (struct rpc_service){cluster, connected, serve, free, complain};
 }

@@ -90,7 +90,7 @@ static struct peer *place_new_pool(const struct cluster *cluster, const struct a
 static void catch_up(struct cluster *cluster, const char *name, bool changed)
 {
     if (changed)
-        round_await(cluster, clock_now() + LEASE_PATIENCE);
+        round_await(cluster, cluster_now(cluster) + LEASE_PATIENCE);
     struct shared_pool *pool = pool_find(cluster, name);
     if (!pool)
         return;
@@ -109,7 +109,7 @@ static int try_owner(struct cluster *cluster, const char *name, const struct api
     if (status)
         return status;
     if (pool && pool_is_ours(pool))
-        return pool_open_here(pool) || registry_wait_tried(cluster->registry, 0)
+        return pool_open_here(pool) || pools_were_tried(cluster)
                    ? EALREADY
                    : error_set(err, EAGAIN, "pool %s is being opened", name);
     struct peer *peer = exists ? pool->owner : place_new_pool(cluster, request);
@@ -128,7 +128,7 @@ static int try_owner(struct cluster *cluster, const char *name, const struct api
 bool api_forward(void *context, const char *name, const struct api_request *request, struct api_reply *reply)
 {
     struct cluster *cluster = context;
-    uint64_t start = clock_now();
+    uint64_t start = cluster_now(cluster);
     struct error err = {0};
     int status;
     if (!pool_find(cluster, name))
@@ -139,7 +139,7 @@ bool api_forward(void *context, const char *name, const struct api_request *requ
             trusted ? try_owner(cluster, name, request, reply, &err) : refuse_without_lease(cluster, &err);
         /* After a restart the lease comes as soon as the last run's has expired. */
         uint64_t patience = trusted || cluster->trouble.code == EBUSY ? OWNER_PATIENCE : LEASE_PATIENCE;
-        if (status != EAGAIN || clock_now() - start > patience || cluster->leaving)
+        if (status != EAGAIN || cluster_now(cluster) - start > patience || cluster->leaving)
             break;
         fiber_sleep(cluster->sched, RETRY_PAUSE);
     }
@@ -199,8 +199,7 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
                                   .admin = api->admin,
                                   .forwarded = true};
     struct api_reply reply;
-    bool ready =
-        pool && pool_is_ours(pool) && (pool_open_here(pool) || registry_wait_tried(cluster->registry, 0));
+    bool ready = pool && pool_is_ours(pool) && (pool_open_here(pool) || pools_were_tried(cluster));
     if (!cluster_has_lease(cluster) || (api->pool[0] && !ready))
         return error_set(&exchange->err, EREMOTE, "gateway %s does not serve pool %.64s at the moment",
                          cluster->self->name, api->pool);
@@ -215,7 +214,7 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
     exchange->reply.http_status = (uint32_t)reply.status;
     exchange->reply_bulk = (uint8_t *)text;
     exchange->reply_bulk_bytes = strlen(text);
-    if (exchange->reply_bulk_bytes > cluster->rpc.bulk_bytes_max)
+    if (exchange->reply_bulk_bytes > PEER_BULK_BYTES_MAX)
         return error_set(&exchange->err, EINVAL, "the answer is too long; ask for less");
     return 0;
 }

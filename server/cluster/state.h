@@ -16,17 +16,13 @@
  */
 #pragma once
 
-#include "backend/dial.h"
 #include "loop/loop.h"
 #include "mgmt/common/json.h"
 #include "server/cluster/cluster.h"
-#include "server/cluster/etcd.h"
-#include "server/reod/log.h"
-#include "server/reod/registry.h"
+#include "server/log.h"
 #include "server/tgt/remote.h"
 
 #define KEY_PREFIX "/reo/"
-#define LEASE_SECONDS 4
 /* How long after asking for a renewal the lease is trusted. The rest allows for clocks that differ in speed.
  */
 #define LEASE_TRUST (LEASE_SECONDS * SECOND - 300 * MILLISECOND)
@@ -92,12 +88,11 @@ struct shared_pool {
 
 struct cluster {
     struct sched *sched;
-    struct registry *registry;
+    const struct cluster_host_ops *host;
+    void *host_context;
     struct gateway *gateway;
     struct api *api;
     struct etcd *etcd;
-    struct rpc_options rpc;
-    struct rpc_server *server;
     struct peer *self;
     char address[ENDPOINT_TEXT_BYTES];
 
@@ -114,9 +109,27 @@ struct cluster {
     struct group stewards, background;
 };
 
+static inline uint64_t cluster_now(const struct cluster *cluster)
+{
+    return sched_now(cluster->sched);
+}
+
+/* Never 0. */
+static inline uint64_t cluster_random_id(const struct cluster *cluster)
+{
+    uint64_t id;
+    cluster->host->random(cluster->host_context, &id, sizeof id);
+    return id | 1;
+}
+
+static inline bool pools_were_tried(const struct cluster *cluster)
+{
+    return cluster->host->pools_tried(cluster->host_context);
+}
+
 static inline bool cluster_has_lease(const struct cluster *cluster)
 {
-    return clock_now() < cluster->trusted_until;
+    return cluster_now(cluster) < cluster->trusted_until;
 }
 
 static inline bool pool_is_ours(const struct shared_pool *pool)
@@ -177,9 +190,6 @@ void steward_run(void *pool);
 int pool_claim(struct shared_pool *pool, struct error *err);
 unsigned pool_reach(struct shared_pool *pool);
 
-/* store.c */
-struct place_store cluster_store(struct cluster *cluster);
-
 /* peers.c */
 /* Waits. As rpc_call, and also EHOSTUNREACH if the request was never sent. */
 int peer_call(struct cluster *cluster, struct peer *peer, Wire__Request *request, const struct iovec *bulk,
@@ -187,7 +197,6 @@ int peer_call(struct cluster *cluster, struct peer *peer, Wire__Request *request
 /* Waits. Afterwards peer_call sends at once. */
 int peer_connect(struct cluster *cluster, struct peer *peer, struct error *err);
 void peer_hang_up(struct peer *peer);
-struct rpc_service peers_service(struct cluster *cluster);
 
 /* mirror.c. All but the last wait. */
 void mirror_refresh(struct shared_pool *pool);

@@ -3,7 +3,6 @@
 #include "server/cluster/state.h"
 
 #include "mgmt/common/text.h"
-#include "server/reod/finder.h"
 
 #include <inttypes.h>
 
@@ -41,9 +40,9 @@ int pool_claim(struct shared_pool *pool, struct error *err)
     pool->fence.term = term;
     pool->lease = lease;
     pool->saved_revision = record_revision;
-    pool->targets_version = random_id();
+    pool->targets_version = cluster_random_id(cluster);
     pool->mirror_version = pool->next_move = 0;
-    pool->next_survey = clock_now() + SURVEY_PERIOD;
+    pool->next_survey = cluster_now(cluster) + SURVEY_PERIOD;
     cluster->round_wanted = true;
     waitq_wake(&cluster->wake_rounds);
     return 0;
@@ -57,8 +56,9 @@ static void note_targets(struct shared_pool *pool)
 
 static void announce_failover(struct shared_pool *pool, json_t *text)
 {
-    pool->cluster->failovers++;
-    registry_event(pool->cluster->registry, pool->name, "failover", true, json_string_value(text));
+    struct cluster *cluster = pool->cluster;
+    cluster->failovers++;
+    cluster->host->alert(cluster->host_context, pool->name, "failover", json_string_value(text));
     json_decref(text);
 }
 
@@ -73,7 +73,7 @@ static const struct peer *failed_owner(const struct shared_pool *pool)
 
 static void take(struct shared_pool *pool)
 {
-    struct registry *registry = pool->cluster->registry;
+    const struct cluster *cluster = pool->cluster;
     json_t *record = json_incref(pool->record);
     const struct peer *failed = failed_owner(pool);
     struct pool_place place;
@@ -87,14 +87,15 @@ static void take(struct shared_pool *pool)
         unusable = error_set(&err, EINVAL, "its record in etcd is damaged");
     if (pool_claim(pool, NULL) == 0) {
         log_line("%s: taken over, in term %" PRIu64, pool->name, pool->fence.term);
-        registry_stop_pool(registry, pool->name, POOL_ABANDON, NULL); /* waits for a dry run of that name */
+        /* This waits for a dry run of that name. */
+        cluster->host->stop_pool(cluster->host_context, pool->name, POOL_ABANDON, NULL);
         if (unusable)
-            registry_show_problem(registry, pool->name, &err);
+            cluster->host->show_problem(cluster->host_context, pool->name, &err);
         else
-            registry_start_pool(registry, &place, &pool->fence);
+            cluster->host->start_pool(cluster->host_context, &place, &pool->fence);
         if (failed)
             announce_failover(pool, json_format("gateway %s has taken over from gateway %s",
-                                                pool->cluster->self->name, failed->name));
+                                                cluster->self->name, failed->name));
     }
     json_decref(record);
 }
@@ -112,7 +113,7 @@ static void release(struct shared_pool *pool, uint64_t term, const struct peer *
         json_decref(value);
     }
     etcd_commit(pool->cluster->etcd, &transaction, NULL, NULL);
-    round_await(pool->cluster, clock_now() + RELEASE_PATIENCE);
+    round_await(pool->cluster, cluster_now(pool->cluster) + RELEASE_PATIENCE);
 }
 
 /*
@@ -138,7 +139,7 @@ static void give_up(struct shared_pool *pool, enum pool_closing how, const struc
         log_line("%s: handing it over to %s", pool->name, heir->name);
     if (how == POOL_ABANDON)
         pool_halt(pool); /* so that nothing waits for etcd on its behalf */
-    if (registry_stop_pool(cluster->registry, pool->name, how, &err) != 0 && how != POOL_ABANDON)
+    if (cluster->host->stop_pool(cluster->host_context, pool->name, how, &err) != 0 && how != POOL_ABANDON)
         log_line("%s: not closed cleanly, so the next owner replays its log: %s", pool->name, err.message);
     uint64_t term = pool->fence.term;
     pool->fence.term = 0;
@@ -152,16 +153,10 @@ unsigned pool_reach(struct shared_pool *pool)
 {
     if (place_from_json(pool->record, &(struct pool_place){0}, NULL) != 0)
         return 0;
-    struct registry *registry = pool->cluster->registry;
-    struct search search = {.loop = registry->loop, .backend = registry->backend};
-    struct member_identity newest = {0};
+    const struct cluster *cluster = pool->cluster;
     json_t *locations = json_incref(json_object_get(pool->record, "members"));
-    search_at(&search, locations);
-    json_t *found = search_members(&search, pool->id, &newest);
-    unsigned count = json_array_size(found);
-    json_decref(found);
+    unsigned count = cluster->host->count_members(cluster->host_context, pool->id, locations);
     json_decref(locations);
-    search_free(&search);
     return count;
 }
 
@@ -217,18 +212,20 @@ static void look_after(struct shared_pool *pool)
 {
     if (pool->cluster->refusal.code) /* nobody could claim it */
         return;
-    struct peer *heir = clock_now() >= pool->next_move ? placement_heir(pool, clock_now()) : NULL;
+    struct peer *heir = cluster_now(pool->cluster) >= pool->next_move
+                            ? placement_heir(pool, cluster_now(pool->cluster))
+                            : NULL;
     if (heir && !pool->cluster->self->drained && ask_reach(pool, heir) < pool_reach(pool)) {
-        pool->next_move = clock_now() + MOVE_RETRY;
+        pool->next_move = cluster_now(pool->cluster) + MOVE_RETRY;
         heir = NULL;
     }
-    if (!heir && pool->record && clock_now() >= pool->next_survey && is_struggling(pool)) {
+    if (!heir && pool->record && cluster_now(pool->cluster) >= pool->next_survey && is_struggling(pool)) {
         heir = find_better_placed(pool);
         heir = is_struggling(pool) ? heir : NULL;
         if (heir)
             announce_failover(
                 pool, json_format("it moves to gateway %s, which reaches more of its members", heir->name));
-        pool->next_survey = clock_now() + SURVEY_PERIOD;
+        pool->next_survey = cluster_now(pool->cluster) + SURVEY_PERIOD;
     }
     if (heir && pool_is_ours(pool))
         give_up(pool, state_here(pool) == POOL_UNAVAILABLE ? POOL_ABANDON : POOL_CLOSE, heir);
@@ -252,7 +249,7 @@ static void step(struct shared_pool *pool)
     else if (trusted && pool->owner &&
              pool->owner_lease == cluster->lease) /* a claim whose answer was lost */
         release(pool, pool->owner_term, NULL);
-    else if (trusted && pool->record && !pool->owner && placement_should_claim(pool, clock_now()))
+    else if (trusted && pool->record && !pool->owner && placement_should_claim(pool, cluster_now(cluster)))
         take(pool);
     else if (trusted && placement_should_rescue(pool))
         rescue(pool);

@@ -28,7 +28,7 @@ static int check_unknown(const struct cluster *cluster, const uint8_t id[UUID_BY
 static int reserve(void *context, const char *name, const uint8_t *id, struct fence *fence, struct error *err)
 {
     struct cluster *cluster = context;
-    round_await(cluster, clock_now() + ROUND_PATIENCE);
+    round_await(cluster, cluster_now(cluster) + ROUND_PATIENCE);
     if (!cluster_has_lease(cluster) || cluster->leaving)
         return refuse_without_lease(cluster, err);
     if (id && check_unknown(cluster, id, name, err))
@@ -39,7 +39,7 @@ static int reserve(void *context, const char *name, const uint8_t *id, struct fe
         return refuse_taken(name, err);
     pool->holds++;
     mirror_drop(pool); /* of an earlier pool of that name */
-    random_fill(pool->fence.authority, sizeof pool->fence.authority);
+    cluster->host->random(cluster->host_context, pool->fence.authority, sizeof pool->fence.authority);
     int status = pool_claim(pool, err);
     pool->holds--;
     *fence = pool->fence;
@@ -87,7 +87,7 @@ static int change_patiently(struct shared_pool *pool, const json_t *record, cons
             pool->refusal = cause;
             fiber_sleep(cluster->sched, ROUND_PERIOD);
         }
-        round_await(cluster, clock_now() + ROUND_PATIENCE);
+        round_await(cluster, cluster_now(cluster) + ROUND_PATIENCE);
         if (cluster->trouble.code || cluster->revision < pool->fence.term)
             continue;
         if (pool->owner_term != pool->fence.term) {
@@ -172,7 +172,7 @@ static int forget(void *context, const char *name, struct error *err)
     int status = change(pool, NULL, NULL, err);
     if (!status) {
         pool->fence.term = 0;
-        round_await(cluster, clock_now() + ROUND_PATIENCE);
+        round_await(cluster, cluster_now(cluster) + ROUND_PATIENCE);
     } else if (pool->fence.term) {
         pool_halt(pool);
     }

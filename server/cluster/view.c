@@ -53,7 +53,7 @@ struct shared_pool *pool_add(struct cluster *cluster, const char *name)
     struct shared_pool *pool = must_alloc(sizeof *pool);
     struct list *after = cluster->pools.next;
     pool->cluster = cluster;
-    pool->owner_since = clock_now();
+    pool->owner_since = cluster_now(cluster);
     text_copy(pool->name, sizeof pool->name, name);
     turnstile_init(&pool->mirroring, cluster->sched);
     list_init(&pool->users);
@@ -67,11 +67,8 @@ struct shared_pool *pool_add(struct cluster *cluster, const char *name)
 
 struct pool *pool_open_here(const struct shared_pool *pool)
 {
-    struct hosted_pool *hosted = registry_pools.hold(pool->cluster->registry, pool->name);
-    struct pool *open = hosted ? hosted->pool : NULL;
-    if (hosted)
-        registry_pools.drop(hosted);
-    return open;
+    const struct cluster *cluster = pool->cluster;
+    return cluster->host->served_pool(cluster->host_context, pool->name);
 }
 
 bool locations_are_remote(const json_t *locations)
@@ -149,7 +146,7 @@ static void update_peer(struct cluster *cluster, struct peer *peer, const json_t
     if (lease == before)
         return;
     peer->lease = lease;
-    peer->up_since = clock_now();
+    peer->up_since = cluster_now(cluster);
     peer->unreachable = false;
     peer->next_dial = 0;
     text_copy(peer->address, sizeof peer->address, field_text(value_of(presence), "address"));
@@ -177,7 +174,7 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
     pool->owner = peer_find(cluster, field_text(value_of(owner), "gateway"));
     pool->owner_lease = field_number(owner, "lease");
     if (term != pool->owner_term)
-        pool->owner_since = clock_now();
+        pool->owner_since = cluster_now(cluster);
     pool->owner_term = term;
     /* A round may have been asked before our claim and answered after it. */
     if (pool_is_ours(pool) && cluster->revision >= pool->fence.term && term != pool->fence.term &&

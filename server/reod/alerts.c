@@ -3,7 +3,7 @@
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
 #include "mgmt/common/state_dir.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 
 #include <fcntl.h>
 #include <signal.h>

@@ -37,6 +37,11 @@ struct entry {
     struct journal journal;
 };
 
+static inline struct pool *entry_served_pool(const struct entry *entry)
+{
+    return entry->serving && !entry->stopped ? entry->pool : NULL;
+}
+
 /* What the API holds. */
 struct hold {
     struct hosted_pool hosted;

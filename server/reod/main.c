@@ -1,5 +1,5 @@
 #include "mgmt/common/version.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 #include "server/reod/server.h"
 
 #include <signal.h>

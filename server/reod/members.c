@@ -2,7 +2,7 @@
 #include "server/reod/entry.h"
 
 #include "reo/identity.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 
 #include <stdio.h>
 

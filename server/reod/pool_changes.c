@@ -5,7 +5,7 @@
 #include "mgmt/features.h"
 #include "reo/identity.h"
 #include "reo/jobs.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 
 #include <stdio.h>
 

@@ -2,7 +2,7 @@
 
 #include "mgmt/common/json.h"
 #include "proto/address.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 #include "server/tgt/portal.h"
 
 #include <stdio.h>

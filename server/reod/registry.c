@@ -1,7 +1,7 @@
 #include "server/reod/entry.h"
 
+#include "server/log.h"
 #include "server/reod/config.h"
-#include "server/reod/log.h"
 
 #include <time.h>
 
@@ -101,14 +101,6 @@ void entry_event(struct entry *entry, const char *kind, bool alert, const char *
     journal_add(&entry->journal, kind, text);
     if (alert)
         alerts_send(entry->registry->alerts, kind, entry->place.name, text);
-}
-
-void registry_event(struct registry *registry, const char *name, const char *kind, bool alert,
-                    const char *text)
-{
-    struct entry *entry = entry_find(registry, name);
-    if (entry)
-        entry_event(entry, kind, alert, text);
 }
 
 void registry_announce(struct registry *registry, const char *text)
@@ -319,7 +311,7 @@ static struct hosted_pool *hold_pool(void *context, const char *name)
         return NULL;
     struct hold *hold = must_alloc(sizeof *hold);
     hold->entry = entry;
-    hold->hosted = (struct hosted_pool){.pool = entry->serving && !entry->stopped ? entry->pool : NULL,
+    hold->hosted = (struct hosted_pool){.pool = entry_served_pool(entry),
                                         .reason = entry->reason,
                                         .locations = entry->place.locations,
                                         .absences = entry->absences,

@@ -42,9 +42,6 @@ int registry_stop_pool(struct registry *registry, const char *name, enum pool_cl
 bool registry_wait_tried(struct registry *registry, uint64_t deadline);
 /* Whether any pool should be open and is not. */
 bool registry_awaits_pool(const struct registry *registry);
-/* Adds an event to a pool, if it is here, and may raise an alert. Does not wait. */
-void registry_event(struct registry *registry, const char *name, const char *kind, bool alert,
-                    const char *text);
 /* Adds an event of the gateway to every pool, and raises an alert. Does not wait. */
 void registry_announce(struct registry *registry, const char *text);
 

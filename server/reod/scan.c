@@ -2,7 +2,7 @@
 #include "server/reod/entry.h"
 
 #include "mgmt/common/text.h"
-#include "server/reod/log.h"
+#include "server/log.h"
 
 #define SURROUNDINGS_FILE "seen.json"
 #define SURROUNDINGS_MAX 128

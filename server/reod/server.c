@@ -2,9 +2,10 @@
 
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
-#include "server/cluster/cluster.h"
+#include "server/cluster/etcd_login.h"
+#include "server/log.h"
 #include "server/notify.h"
-#include "server/reod/log.h"
+#include "server/reod/cluster_host.h"
 #include "server/reod/ports.h"
 #include "server/reod/registry.h"
 
@@ -22,6 +23,7 @@ struct server {
     struct state state;
     struct alerts alerts;
     struct registry registry;
+    struct cluster_links links;
     struct listening api_port; /* its socket is -1 once `http` has it */
     struct http_server *http;
     struct api *api;
@@ -147,7 +149,7 @@ static int open_doors(struct server *server, struct error *err)
 static int join_cluster(struct server *server, struct error *err)
 {
     uint64_t deadline = clock_now() + PORTAL_PATIENCE;
-    cluster_start(server->registry.cluster, server->api);
+    cluster_start(server->registry.cluster, server->links.address, server->api);
     serve_api(server);
     while (!server->stopping && !cluster_is_settled(server->registry.cluster) && clock_now() < deadline)
         fiber_sleep(server->loop.sched, 20 * MILLISECOND);
@@ -201,18 +203,22 @@ static int start_and_serve(struct server *server, struct error *err)
     status = status ? status : listen_for_api(server, err);
     status = status ? status : start_gateway(server, err);
     if (!status && config->etcd)
-        status = cluster_create(config, registry, &registry->cluster, err);
+        status = cluster_links_open(&server->links, config, registry, err);
     status = status ? status : serve(server, err);
 
     if (server->api_port.socket >= 0)
         close(server->api_port.socket);
     if (registry->cluster)
         cluster_leave(registry->cluster);
+    if (server->links.server)
+        rpc_server_stop(server->links.server);
     if (server->http)
         http_stop(server->http);
     registry_close(registry);
     if (registry->cluster)
         cluster_destroy(registry->cluster);
+    if (server->links.etcd)
+        etcd_destroy(server->links.etcd);
     if (server->api)
         api_destroy(server->api);
     if (registry->backend)

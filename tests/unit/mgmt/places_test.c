@@ -1,6 +1,6 @@
 #include "mgmt/common/json.h"
 #include "mgmt/features.h"
-#include "server/reod/places.h"
+#include "server/place.h"
 #include "tests/unit/unit.h"
 
 static json_t *record_with(uint64_t features)

@@ -1,4 +1,4 @@
-#include "server/reod/log.h"
+#include "server/log.h"
 
 #include "mgmt/common/text.h"
 
