@@ -30,12 +30,12 @@ void rig_execute(struct rig *rig, unsigned unit, struct scsi_command *command)
     REQUIRE(sim_run(rig->sim, make_call, &(struct call){.rig = rig, .unit = unit, .command = command}));
 }
 
-static struct lun_client *find(void *context, const struct lun_client *asking, const struct scsi_nexus *nexus,
-                               const uint8_t naa[LUN_NAA_BYTES])
+static struct lun *find(void *context, const struct lun *asking, const struct scsi_nexus *nexus,
+                        const uint8_t naa[LUN_NAA_BYTES])
 {
     (void)nexus;
     struct rig *rig = context;
-    struct lun_client *other = rig->luns[asking == rig->luns[0]];
+    struct lun *other = rig->luns[asking == rig->luns[0]];
     return lun_has_naa(other, naa) ? other : NULL;
 }
 

@@ -14,7 +14,7 @@ struct rig {
     uint64_t size_bytes; /* of the first volume, when it was made */
     uint32_t block_bytes;
     struct volume *volumes[RIG_UNITS];
-    struct lun_client *luns[RIG_UNITS];
+    struct lun *luns[RIG_UNITS];
     struct lun_host host; /* takes effect when the units are next opened */
 };
 
