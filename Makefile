@@ -27,7 +27,7 @@ MAKE_PARALLEL = $(MAKE) --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),
 PROGRAMS :=
 TEST_PROGRAMS :=
 include reo/build.mk
-include $(wildcard loop/build.mk proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
+include $(wildcard proto/build.mk backend/build.mk mgmt/build.mk server/build.mk clients/build.mk)
 include $(wildcard tests/*/build.mk deploy/build.mk deploy/*/build.mk)
 
 .PHONY: all test-programs run test bench clean

@@ -9,7 +9,7 @@
 #include "backend/disk.h"
 #include "backend/internal.h"
 #include "backend/io.h"
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 
 #include <event2/event.h>
 #include <fcntl.h>

@@ -1,6 +1,6 @@
 /* Which of two paths to one disk is the one to keep. */
 #include "backend/internal.h"
-#include "loop/workers.h"
+#include "proto/loop/workers.h"
 
 #include <limits.h>
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "backend/page_cache.h"
-#include "loop/workers.h"
+#include "proto/loop/workers.h"
 #include "reo/member.h"
 
 struct file_transfers;

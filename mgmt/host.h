@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "loop/workers.h"
+#include "proto/loop/workers.h"
 #include "reo/base/turnstile.h"
 #include "reo/volume.h"
 

@@ -1,7 +1,7 @@
 /* libevent's own TLS layer reads one record in each turn of the loop, which a busy loop makes far too few. */
 #include "proto/channel.h"
 
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 
 #include <event2/buffer.h>
 #include <linux/sockios.h>

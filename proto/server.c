@@ -1,5 +1,5 @@
-#include "loop/loop.h"
 #include "proto/channel.h"
+#include "proto/loop/loop.h"
 
 #include <event2/listener.h>
 #include <unistd.h>

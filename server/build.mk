@@ -3,7 +3,7 @@ $(LIBSERVER): $(call objects,$(filter-out server/reod/main.c, \
 	$(call sources,server/scsi server/cluster server/reod) $(wildcard server/*.c server/tgt/*.c)))
 
 PROGRAMS += $(BUILD)/bin/reod
-$(BUILD)/bin/reod: $(call objects,server/reod/main.c) $(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBLOOP) $(LIBREO)
+$(BUILD)/bin/reod: $(call objects,server/reod/main.c) $(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBREO)
 	$(link) $(LIBMGMT_LIBS) $(LIBBACKEND_LIBS) $(LIBPROTO_LIBS) $(LIBREO_LIBS) -lcurl -lpthread -lm
 
 include $(wildcard server/*/build.mk)

@@ -1,8 +1,8 @@
 /* libcurl's blocking interface on worker threads. Its handles are kept, and with them their connections. */
 #include "server/cluster/etcd_http.h"
 
-#include "loop/workers.h"
 #include "mgmt/common/json.h"
+#include "proto/loop/workers.h"
 
 #include <curl/curl.h>
 #include <stdio.h>

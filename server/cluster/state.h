@@ -16,8 +16,8 @@
  */
 #pragma once
 
-#include "loop/loop.h"
 #include "mgmt/common/json.h"
+#include "proto/loop/loop.h"
 #include "server/cluster/cluster.h"
 #include "server/log.h"
 #include "server/tgt/remote.h"

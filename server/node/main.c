@@ -1,6 +1,6 @@
 #include "backend/dial.h"
-#include "loop/loop.h"
 #include "mgmt/common/version.h"
+#include "proto/loop/loop.h"
 #include "server/node/node.h"
 #include "server/notify.h"
 

@@ -1,8 +1,8 @@
 #include "server/reod/finder.h"
 
-#include "loop/workers.h"
 #include "mgmt/common/json.h"
 #include "mgmt/common/state_dir.h"
+#include "proto/loop/workers.h"
 
 #include <dirent.h>
 #include <fcntl.h>

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "backend/backend.h"
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 #include "reo/pool.h"
 
 #include <jansson.h>

@@ -5,9 +5,9 @@
  */
 #include "server/reod/state.h"
 
-#include "loop/workers.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/common/text.h"
+#include "proto/loop/workers.h"
 
 #include <fcntl.h>
 #include <libgen.h>

@@ -1,7 +1,7 @@
 /* The state directory. Its files change atomically and durably, off the loop. */
 #pragma once
 
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 
 #include <jansson.h>
 #include <limits.h>

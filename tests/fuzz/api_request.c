@@ -1,8 +1,8 @@
 /* "METHOD TARGET\nBODY" against a gateway without pools: routing and arguments always end in a proper reply.
  */
-#include "loop/loop.h"
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
+#include "proto/loop/loop.h"
 
 static json_t *no_names(void *context)
 {

@@ -9,7 +9,7 @@ override CFLAGS += -fsanitize=fuzzer-no-link -Wno-unknown-warning-option
 LIBFUZZSUPPORT := $(BUILD)/lib/libfuzzsupport.a
 $(LIBFUZZSUPPORT): $(call objects,$(call sources,tests/fuzz/support))
 $(BUILD)/tests/fuzz-%: $(BUILD)/obj/tests/fuzz/%.o $(LIBFUZZSUPPORT) $(LIBTRACE) \
-		$(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBLOOP) $(LIBREO)
+		$(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBREO)
 	$(link) -fsanitize=fuzzer $(UNIT_LIBS)
 endif
 

@@ -1,6 +1,6 @@
 /* A byte stream from a gateway, through the frame reader and the decoders, into a node with a real disk. */
-#include "loop/loop.h"
 #include "proto/frame.h"
+#include "proto/loop/loop.h"
 #include "server/node/node.h"
 
 #include <fcntl.h>

@@ -1,4 +1,4 @@
-FOLDERS := $(wildcard reo loop proto backend mgmt server clients tests deploy)
+FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
 C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
 SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
 # How many states the analyzer explores in a function; this is its own default.

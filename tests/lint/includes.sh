@@ -17,12 +17,12 @@ allowed_in() {
     case $1 in
     reo/*/*) echo "a layer that is listed in $0" ;;
     reo/*) echo "reo/base/|reo/code/|reo/plan/|$PUBLIC" ;;
-    loop/*) echo 'reo/base/|loop/' ;;
-    proto/*) echo 'reo/base/|reo/member\.h|loop/|proto/' ;;
+    proto/loop/*) echo 'reo/base/|proto/loop/' ;;
+    proto/*) echo 'reo/base/|reo/member\.h|proto/' ;;
     backend/sim_*) echo 'reo/base/|reo/(member|host)\.h|backend/' ;;
-    backend/*) echo 'reo/base/|reo/member\.h|loop/|proto/|backend/' ;;
-    mgmt/*) echo "reo/(base|code|plan)/|$PUBLIC|loop/|mgmt/" ;;
-    server/*) echo "reo/(base|code|plan)/|$PUBLIC|loop/|proto/|backend/|mgmt/|server/" ;;
+    backend/*) echo 'reo/base/|reo/member\.h|proto/|backend/' ;;
+    mgmt/*) echo "reo/(base|code|plan)/|$PUBLIC|proto/loop/|mgmt/" ;;
+    server/*) echo "reo/(base|code|plan)/|$PUBLIC|proto/|backend/|mgmt/|server/" ;;
     clients/sim/*) echo "reo/(base|code|plan)/|$PUBLIC|backend/|mgmt/|clients/" ;;
     clients/*) echo 'reo/base/|mgmt/common/|clients/' ;;
     tests/*) echo '.' ;;

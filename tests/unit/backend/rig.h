@@ -3,7 +3,7 @@
 
 #include "backend/backend.h"
 #include "backend/io.h"
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 #include "tests/unit/unit.h"
 
 #include <stdatomic.h>

@@ -1,4 +1,4 @@
-#include "loop/workers.h"
+#include "proto/loop/workers.h"
 #include "tests/unit/backend/rig.h"
 
 #include <pthread.h>

@@ -1,6 +1,6 @@
 /* reod's end of the ring, against a plugin that lies. */
 #include "server/tgt/ring.h"
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 #include "server/tgt/remote.h"
 #include "tests/unit/unit.h"
 

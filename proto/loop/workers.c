@@ -1,4 +1,4 @@
-#include "loop/workers.h"
+#include "proto/loop/workers.h"
 
 #include <event2/event.h>
 #include <pthread.h>

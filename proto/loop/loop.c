@@ -1,4 +1,4 @@
-#include "loop/loop.h"
+#include "proto/loop/loop.h"
 
 #include <time.h>
 

@@ -1,2 +1,0 @@
-LIBLOOP := $(BUILD)/lib/libloop.a
-$(LIBLOOP): $(call objects,$(call sources,loop))
