@@ -1,7 +1,7 @@
 #!/bin/bash
 # Usage: make bench [QUICK=1] [ROWS='NAME...']      or      tests/bench/bench.sh [--list | ROW...]
 # Prints Markdown rows. The two sides of a ratio take turns, and the median of the rounds' ratios is shown.
-# The variables below can be set in the environment. See docs/performance.md.
+# The variables below can be set in the environment. See docs/benchmarking.md.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/../e2e/lib.sh"
 # shellcheck source=tests/bench/rows.sh
