@@ -13,7 +13,7 @@ static bool is_misaligned(const struct sysfs_device *device, int64_t physical_by
     if (physical_bytes < (int64_t)PAGE_BYTES)
         return sysfs_start(device) % PAGE_BYTES != 0;
     /* The alignment_offset of a loop device takes no account of where it starts in its file. */
-    if (sysfs_number(device->whole_disk, "proto/loop/offset") % PAGE_BYTES != 0)
+    if (sysfs_number(device->whole_disk, "loop/offset") % PAGE_BYTES != 0)
         return true;
     if (physical_bytes == sysfs_number(device->whole_disk, "queue/logical_block_size"))
         return false;

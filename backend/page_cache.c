@@ -43,7 +43,7 @@ struct page_cache page_cache_of_device(int fd, const struct sysfs_device *device
 {
     char path[PATH_MAX];
     struct loop_info64 loop;
-    if (!sysfs_read(device->whole_disk, "proto/loop/backing_file", 0, path, sizeof path))
+    if (!sysfs_read(device->whole_disk, "loop/backing_file", 0, path, sizeof path))
         return NO_PAGE_CACHE;
     if (ioctl(fd, LOOP_GET_STATUS64, &loop) != 0 || loop.lo_flags & LO_FLAGS_DIRECT_IO ||
         !is_behind(path, &loop))

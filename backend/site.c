@@ -41,7 +41,7 @@ struct member_site site_of_device(int fd, const struct sysfs_device *device)
 {
     char offset[NAME_TEXT_BYTES];
     struct loop_info64 loop;
-    bool is_loop = sysfs_read(device->whole_disk, "proto/loop/offset", 0, offset, sizeof offset);
+    bool is_loop = sysfs_read(device->whole_disk, "loop/offset", 0, offset, sizeof offset);
     if (!is_loop || ioctl(fd, LOOP_GET_STATUS64, &loop) != 0)
         return site_on_whole_disk(device);
     struct member_site site = site_of_file(loop.lo_device, loop.lo_inode);

@@ -49,5 +49,5 @@ int64_t sysfs_number(const char *folder, const char *name)
 uint64_t sysfs_start(const struct sysfs_device *device)
 {
     return (uint64_t)sysfs_number(device->own, "start") * START_UNIT_BYTES +
-           (uint64_t)sysfs_number(device->whole_disk, "proto/loop/offset");
+           (uint64_t)sysfs_number(device->whole_disk, "loop/offset");
 }
