@@ -1,6 +1,6 @@
 /*
- * Frames over one TLS connection. Each end sends heartbeats while it has nothing to say, and any byte that
- * arrives is a sign of life, so a slow network is told apart from a dead peer.
+ * What the calls of rpc.h need from a network: one connection that carries frames, in order, until it ends.
+ * tls_channel.h is the real one.
  */
 #pragma once
 
@@ -14,19 +14,37 @@ struct channel_owner {
     void *context;
     /* May keep the bulk, by setting it to NULL. False means a malformed message, and ends the channel. */
     bool (*received)(void *context, struct frame *frame);
-    /* The handshake is over, or some of the backlog was sent. */
+    /* The handshake is over, or some of the backlog was sent. May be NULL. */
     void (*progressed)(void *context);
     /* Nothing follows. ECONNRESET means that the peer hung up between frames. */
     void (*ended)(void *context, const struct error *why);
 };
 
-/* Takes `fd`, which may still be connecting. */
-struct channel *channel_create(const struct rpc_options *options, int fd, bool server,
-                               struct channel_owner owner);
-void channel_free(struct channel *channel);
-bool channel_is_secured(const struct channel *channel);
-/* Copies the frame into the backlog, which is sent at the end of the loop's turn. */
-void channel_send(struct channel *channel, const ProtobufCMessage *message, const struct iovec *bulk,
-                  int bulk_count);
-size_t channel_backlog_bytes(const struct channel *channel);
-void channel_pause_reading(struct channel *channel, bool paused);
+struct channel_ops {
+    /* Copies the frame into the backlog. */
+    void (*send)(struct channel *channel, const ProtobufCMessage *message, const struct iovec *bulk,
+                 int bulk_count);
+    size_t (*backlog_bytes)(const struct channel *channel);
+    void (*pause_reading)(struct channel *channel, bool paused);
+    /* Hangs up, drops the backlog, and frees the channel. */
+    void (*close)(struct channel *channel);
+};
+
+struct channel {
+    const struct channel_ops *ops;
+    struct channel_owner owner;
+};
+
+/* A client over a channel that is connected. It becomes the channel's owner. */
+struct rpc_client *rpc_client_create(struct sched *sched, struct channel *channel);
+
+/* Whatever brings a server its channels. rpc_server_stop closes it first. */
+struct rpc_listener {
+    void (*close)(struct rpc_listener *listener);
+};
+
+struct rpc_server *rpc_server_create(struct sched *sched, const struct rpc_service *service,
+                                     struct rpc_listener *listener);
+bool rpc_server_is_full(const struct rpc_server *server);
+/* The server becomes the channel's owner. */
+void rpc_server_accept(struct rpc_server *server, struct channel *channel, const struct endpoint *peer);

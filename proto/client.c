@@ -1,12 +1,10 @@
+/* The calling end of a connection. */
 #include "proto/channel.h"
 #include "proto/text.h"
-
-#include <unistd.h>
 
 struct rpc_client {
     struct channel *channel; /* NULL once the connection has ended */
     struct sched *sched;
-    struct waitq connecting;
     struct list calls; /* unanswered, oldest first */
     uint64_t last_id;
     unsigned users; /* the owner, and each call */
@@ -26,9 +24,8 @@ static void on_ended(void *context, const struct error *why)
     if (!client->channel)
         return;
     client->why = *why;
-    channel_free(client->channel);
+    client->channel->ops->close(client->channel);
     client->channel = NULL;
-    waitq_wake(&client->connecting);
     LIST_EACH (struct call, call, &client->calls, link)
         waitq_wake(&call->caller);
 }
@@ -52,51 +49,15 @@ static bool on_received(void *context, struct frame *frame)
     return false;
 }
 
-static void on_progressed(void *context)
-{
-    waitq_wake(&((struct rpc_client *)context)->connecting);
-}
-
-static void connect_to(struct rpc_client *client, const struct rpc_options *options,
-                       const struct addrinfo *address, uint64_t deadline)
-{
-    int fd = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd < 0 || (connect(fd, address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS)) {
-        error_format(&client->why, EHOSTUNREACH, "%s", strerror(errno));
-        if (fd >= 0)
-            close(fd);
-        return;
-    }
-    client->channel = channel_create(options, fd, false,
-                                     (struct channel_owner){client, on_received, on_progressed, on_ended});
-    while (client->channel && !channel_is_secured(client->channel))
-        if (!waitq_wait_until(&client->connecting, deadline))
-            on_ended(client, &(struct error){.code = EHOSTUNREACH, .message = "no answer"});
-}
-
-int rpc_connect(const struct rpc_options *options, const struct addrinfo *addresses, uint64_t deadline,
-                struct rpc_client **connected, struct error *err)
+struct rpc_client *rpc_client_create(struct sched *sched, struct channel *channel)
 {
     struct rpc_client *client = must_alloc(sizeof *client);
-    client->sched = options->sched;
+    client->channel = channel;
+    client->sched = sched;
     client->users = 1;
-    waitq_init(&client->connecting, options->sched);
     list_init(&client->calls);
-    for (const struct addrinfo *address = addresses; address; address = address->ai_next) {
-        uint64_t now = min_u64(sched_now(options->sched), deadline);
-        connect_to(client, options, address, address->ai_next ? now + (deadline - now) / 2 : deadline);
-        if (client->channel) {
-            *connected = client;
-            return 0;
-        }
-        if (client->why.code == EACCES)
-            break;
-    }
-    int status = error_set(err, client->why.code == EACCES ? EACCES : EHOSTUNREACH, "cannot connect: %s",
-                           client->why.message);
-    error_next(err, "%s", client->why.next);
-    free(client);
-    return status;
+    channel->owner = (struct channel_owner){.context = client, .received = on_received, .ended = on_ended};
+    return client;
 }
 
 static void release(struct rpc_client *client)
@@ -128,7 +89,7 @@ int rpc_call(struct rpc_client *client, Wire__Request *request, const struct iov
     list_append(&client->calls, &call.link);
     client->users++;
     if (client->channel) {
-        channel_send(client->channel, &request->base, bulk, bulk_count);
+        client->channel->ops->send(client->channel, &request->base, bulk, bulk_count);
         if (!waitq_wait_until(&call.caller, deadline) && !reply->message)
             on_ended(client,
                      &(struct error){.code = ETIMEDOUT, .message = "a request got no answer in time"});

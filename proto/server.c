@@ -1,17 +1,12 @@
+/* The answering end of connections. Each request has a fiber. */
 #include "proto/channel.h"
-#include "proto/loop/loop.h"
-
-#include <event2/listener.h>
-#include <unistd.h>
 
 #define CONNECTIONS_MAX 2048
-#define ACCEPT_PAUSE (100 * MILLISECOND)
 
 struct rpc_server {
-    struct rpc_options options;
+    struct sched *sched;
     struct rpc_service service;
-    struct evconnlistener *listener;
-    struct event *resume;
+    struct rpc_listener *listener;
     struct list connections;
     struct group open; /* counts them */
     uint64_t next_complaint;
@@ -26,7 +21,7 @@ struct connection {
     size_t requests, held_bytes;
 };
 
-struct job {
+struct arrival {
     struct connection *connection;
     Wire__Request *request;
     struct rpc_exchange exchange;
@@ -47,7 +42,7 @@ static void free_if_done(struct connection *connection)
 static void hang_up(struct connection *connection)
 {
     if (connection->channel)
-        channel_free(connection->channel);
+        connection->channel->ops->close(connection->channel);
     connection->channel = NULL;
     free_if_done(connection);
 }
@@ -55,9 +50,10 @@ static void hang_up(struct connection *connection)
 static void regulate(void *context)
 {
     struct connection *connection = context;
-    size_t held = connection->held_bytes + channel_backlog_bytes(connection->channel);
-    channel_pause_reading(connection->channel,
-                          connection->requests >= RPC_REQUESTS_MAX || held >= RPC_HELD_BYTES_MAX);
+    struct channel *channel = connection->channel;
+    size_t held = connection->held_bytes + channel->ops->backlog_bytes(channel);
+    channel->ops->pause_reading(channel,
+                                connection->requests >= RPC_REQUESTS_MAX || held >= RPC_HELD_BYTES_MAX);
 }
 
 static void answer(struct connection *connection, struct rpc_exchange *exchange)
@@ -74,22 +70,22 @@ static void answer(struct connection *connection, struct rpc_exchange *exchange)
         exchange->reply.next_step = exchange->err.next;
     }
     if (connection->channel)
-        channel_send(connection->channel, &exchange->reply.base, &bulk, 1);
+        connection->channel->ops->send(connection->channel, &exchange->reply.base, &bulk, 1);
     free(exchange->reply_bulk);
     free(exchange->scratch);
 }
 
-static void run_job(void *argument)
+static void serve_arrival(void *argument)
 {
-    struct job *job = argument;
-    struct connection *connection = job->connection;
+    struct arrival *arrival = argument;
+    struct connection *connection = arrival->connection;
     if (connection->channel) /* otherwise the caller has given up */
-        answer(connection, &job->exchange);
+        answer(connection, &arrival->exchange);
     connection->requests--;
-    connection->held_bytes -= job->exchange.bulk_bytes;
-    wire__request__free_unpacked(job->request, NULL);
-    free(job->exchange.bulk);
-    free(job);
+    connection->held_bytes -= arrival->exchange.bulk_bytes;
+    wire__request__free_unpacked(arrival->request, NULL);
+    free(arrival->exchange.bulk);
+    free(arrival);
     if (connection->channel)
         regulate(connection);
     free_if_done(connection);
@@ -103,15 +99,15 @@ static bool on_received(void *context, struct frame *frame)
         wire__request__free_unpacked(request, NULL);
         return false;
     }
-    struct job *job = must_alloc(sizeof *job);
-    job->connection = connection;
-    job->exchange.request = job->request = request;
-    job->exchange.bulk = frame->bulk;
-    job->exchange.bulk_bytes = frame->bulk_bytes;
+    struct arrival *arrival = must_alloc(sizeof *arrival);
+    arrival->connection = connection;
+    arrival->exchange.request = arrival->request = request;
+    arrival->exchange.bulk = frame->bulk;
+    arrival->exchange.bulk_bytes = frame->bulk_bytes;
     frame->bulk = NULL;
     connection->requests++;
     connection->held_bytes += frame->bulk_bytes;
-    fiber_spawn(connection->server->options.sched, run_job, job);
+    fiber_spawn(connection->server->sched, serve_arrival, arrival);
     regulate(connection);
     return true;
 }
@@ -120,7 +116,7 @@ static void on_ended(void *context, const struct error *why)
 {
     struct connection *connection = context;
     struct rpc_server *server = connection->server;
-    uint64_t now = sched_now(server->options.sched);
+    uint64_t now = sched_now(server->sched);
     char peer[ENDPOINT_TEXT_BYTES];
     if (why->code != ECONNRESET && now >= server->next_complaint) {
         server->next_complaint = now + SECOND;
@@ -130,91 +126,39 @@ static void on_ended(void *context, const struct error *why)
     hang_up(connection);
 }
 
-static void on_accepted(struct evconnlistener *listener, evutil_socket_t fd, struct sockaddr *address,
-                        int length, void *context)
+struct rpc_server *rpc_server_create(struct sched *sched, const struct rpc_service *service,
+                                     struct rpc_listener *listener)
 {
-    (void)listener;
-    struct rpc_server *server = context;
-    if (server->open.pending >= CONNECTIONS_MAX) {
-        close(fd);
-        return;
-    }
+    struct rpc_server *server = must_alloc(sizeof *server);
+    server->sched = sched;
+    server->service = *service;
+    server->listener = listener;
+    list_init(&server->connections);
+    group_init(&server->open, sched);
+    return server;
+}
+
+bool rpc_server_is_full(const struct rpc_server *server)
+{
+    return server->open.pending >= CONNECTIONS_MAX;
+}
+
+void rpc_server_accept(struct rpc_server *server, struct channel *channel, const struct endpoint *peer)
+{
     struct connection *connection = must_alloc(sizeof *connection);
     const struct rpc_service *service = &server->service;
     connection->server = server;
     connection->state = service->connected ? service->connected(service->context) : service->context;
-    endpoint_from_socket(address, (socklen_t)length, &connection->peer);
-    connection->channel = channel_create(&server->options, fd, true,
-                                         (struct channel_owner){connection, on_received, regulate, on_ended});
+    connection->peer = *peer;
+    connection->channel = channel;
+    channel->owner = (struct channel_owner){connection, on_received, regulate, on_ended};
     list_append(&server->connections, &connection->link);
     group_add(&server->open);
 }
 
-/* Out of descriptors, the listener would wake the loop without end. */
-static void on_accept_failed(struct evconnlistener *listener, void *context)
-{
-    evconnlistener_disable(listener);
-    timer_start(((struct rpc_server *)context)->resume, ACCEPT_PAUSE);
-}
-
-static void resume_accepting(evutil_socket_t fd, short what, void *argument)
-{
-    (void)fd, (void)what;
-    evconnlistener_enable(((struct rpc_server *)argument)->listener);
-}
-
-static int bind_listener(struct rpc_server *server, struct endpoint *endpoint, struct error *err)
-{
-    struct addrinfo *address;
-    char text[ENDPOINT_TEXT_BYTES];
-    int status = endpoint_resolve(endpoint, &address, err);
-    if (status)
-        return status;
-    bool early;
-    int fd = -1;
-    int cause = address_listen(address->ai_addr, address->ai_addrlen,
-                               server->options.listens_early ? &early : NULL, &fd);
-    freeaddrinfo(address);
-    if (cause) {
-        error_format(err, cause, "cannot listen on %s: %s", endpoint_format(endpoint, text), strerror(cause));
-        error_next(err, "choose a free port on one of this machine's addresses");
-        return cause;
-    }
-    server->listener = evconnlistener_new(server->options.events, on_accepted, server,
-                                          LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC, 0, fd);
-    REQUIRE(server->listener);
-    struct sockaddr_storage bound;
-    socklen_t length = sizeof bound;
-    struct endpoint actual;
-    REQUIRE(getsockname(evconnlistener_get_fd(server->listener), (struct sockaddr *)&bound, &length) == 0);
-    endpoint_from_socket((struct sockaddr *)&bound, length, &actual);
-    text_copy(endpoint->port, sizeof endpoint->port, actual.port);
-    return 0;
-}
-
-int rpc_listen(const struct rpc_options *options, struct endpoint *endpoint,
-               const struct rpc_service *service, struct rpc_server **listening, struct error *err)
-{
-    struct rpc_server *server = must_alloc(sizeof *server);
-    server->options = *options;
-    server->service = *service;
-    int status = bind_listener(server, endpoint, err);
-    if (status) {
-        free(server);
-        return status;
-    }
-    evconnlistener_set_error_cb(server->listener, on_accept_failed);
-    server->resume = timer_new(options->events, resume_accepting, server);
-    list_init(&server->connections);
-    group_init(&server->open, options->sched);
-    *listening = server;
-    return 0;
-}
-
 void rpc_server_stop(struct rpc_server *server)
 {
-    evconnlistener_free(server->listener);
-    event_free(server->resume);
+    server->listener->close(server->listener);
     LIST_EACH (struct connection, connection, &server->connections, link)
         hang_up(connection);
     group_wait(&server->open);

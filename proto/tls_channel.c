@@ -1,5 +1,5 @@
 /* libevent's own TLS layer reads one record in each turn of the loop, which a busy loop makes far too few. */
-#include "proto/channel.h"
+#include "proto/tls_channel.h"
 
 #include "proto/loop/loop.h"
 
@@ -16,8 +16,8 @@
 #define RECORD_BYTES (16 * KIB)
 #define BYTES_PER_TURN MIB
 
-struct channel {
-    struct channel_owner owner;
+struct tls_channel {
+    struct channel public;
     int fd;
     SSL *ssl;
     struct event *readable, *writable, *read_more, *tick;
@@ -29,18 +29,30 @@ struct channel {
     struct error why;
 };
 
-static void end(struct channel *channel)
+static struct tls_channel *channel_of(const struct channel *public)
+{
+    return CONTAINER_OF(public, struct tls_channel, public);
+}
+
+static void tell_progress(const struct tls_channel *channel)
+{
+    const struct channel_owner *owner = &channel->public.owner;
+    if (owner->progressed)
+        owner->progressed(owner->context);
+}
+
+static void end(struct tls_channel *channel)
 {
     struct error why = channel->why;
     event_del(channel->readable);
     event_del(channel->writable);
     event_del(channel->read_more);
     event_del(channel->tick);
-    channel->owner.ended(channel->owner.context, &why);
+    channel->public.owner.ended(channel->public.owner.context, &why);
 }
 
 /* After an SSL call that did nothing. Returns EAGAIN if it only has to wait. */
-static int diagnose(struct channel *channel, int result)
+static int diagnose(struct tls_channel *channel, int result)
 {
     int cause = errno, kind = SSL_get_error(channel->ssl, result);
     struct error *why = &channel->why;
@@ -66,7 +78,7 @@ static int diagnose(struct channel *channel, int result)
     return error_set(why, ECONNRESET, "the connection was closed");
 }
 
-static void send_header(struct channel *channel, size_t message_bytes, size_t bulk_bytes)
+static void send_header(struct tls_channel *channel, size_t message_bytes, size_t bulk_bytes)
 {
     uint8_t header[FRAME_HEADER_BYTES];
     frame_header_encode(header, message_bytes, bulk_bytes);
@@ -76,7 +88,7 @@ static void send_header(struct channel *channel, size_t message_bytes, size_t bu
     channel->sent_lately = true;
 }
 
-static int shake_hands(struct channel *channel)
+static int shake_hands(struct tls_channel *channel)
 {
     if (channel->secured)
         return 0;
@@ -86,23 +98,23 @@ static int shake_hands(struct channel *channel)
     channel->secured = true;
     send_header(channel, 0, 0); /* tells the peer our version */
     event_active(channel->read_more, 0, 0);
-    channel->owner.progressed(channel->owner.context);
+    tell_progress(channel);
     return 0;
 }
 
-static int take_bytes(struct channel *channel, size_t bytes)
+static int take_bytes(struct tls_channel *channel, size_t bytes)
 {
     struct frame frame;
     int status = frame_reader_advance(&channel->reader, bytes, &frame, &channel->why);
     if (status)
         return status == EAGAIN ? 0 : status;
-    if (frame.message_bytes && !channel->owner.received(channel->owner.context, &frame))
+    if (frame.message_bytes && !channel->public.owner.received(channel->public.owner.context, &frame))
         status = error_set(&channel->why, EPROTO, "a malformed message arrived");
     frame_free(&frame);
     return status;
 }
 
-static int receive(struct channel *channel)
+static int receive(struct tls_channel *channel)
 {
     int status = 0;
     for (size_t total = 0; !status && !channel->paused;) {
@@ -120,7 +132,7 @@ static int receive(struct channel *channel)
     return status;
 }
 
-static int transmit(struct channel *channel)
+static int transmit(struct tls_channel *channel)
 {
     int status = 0;
     for (size_t total = 0, length; !status && (length = evbuffer_get_length(channel->backlog));
@@ -136,14 +148,14 @@ static int transmit(struct channel *channel)
         else
             evbuffer_drain(channel->backlog, (size_t)result);
     }
-    channel->owner.progressed(channel->owner.context);
+    tell_progress(channel);
     return status;
 }
 
 static void on_ready(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd;
-    struct channel *channel = argument;
+    struct tls_channel *channel = argument;
     ERR_clear_error(); /* the queue is shared with every other user of OpenSSL on this thread */
     errno = 0;
     int status = shake_hands(channel);
@@ -154,7 +166,7 @@ static void on_ready(evutil_socket_t fd, short what, void *argument)
 }
 
 /* A count that changes while the peer lives. If we are not reading, that shows in what it takes from us. */
-static uint64_t signs_of_life(const struct channel *channel)
+static uint64_t signs_of_life(const struct tls_channel *channel)
 {
     BIO *socket = SSL_get_rbio(channel->ssl);
     int unacknowledged = 0;
@@ -167,7 +179,7 @@ static uint64_t signs_of_life(const struct channel *channel)
 static void on_tick(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
-    struct channel *channel = argument;
+    struct tls_channel *channel = argument;
     uint64_t signs = signs_of_life(channel);
     bool alive = channel->secured && signs != channel->signs;
     channel->signs = signs;
@@ -185,30 +197,9 @@ static void on_tick(evutil_socket_t fd, short what, void *argument)
     timer_start(channel->tick, TICK);
 }
 
-struct channel *channel_create(const struct rpc_options *options, int fd, bool server,
-                               struct channel_owner owner)
+static void hang_up(struct channel *public)
 {
-    struct channel *channel = must_alloc(sizeof *channel);
-    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-    channel->owner = owner;
-    channel->fd = fd;
-    channel->ssl = tls_begin(options->tls, fd, server);
-    channel->patience = options->patience;
-    channel->reader.bulk_bytes_max = options->bulk_bytes_max;
-    channel->backlog = evbuffer_new();
-    channel->readable = event_new(options->events, fd, EV_READ | EV_PERSIST, on_ready, channel);
-    channel->writable = event_new(options->events, fd, EV_WRITE, on_ready, channel);
-    channel->read_more = timer_new(options->events, on_ready, channel);
-    channel->tick = timer_new(options->events, on_tick, channel);
-    REQUIRE(channel->backlog && channel->readable && channel->writable);
-    event_add(channel->readable, NULL);
-    event_add(channel->writable, NULL);
-    timer_start(channel->tick, TICK);
-    return channel;
-}
-
-void channel_free(struct channel *channel)
-{
+    struct tls_channel *channel = channel_of(public);
     event_free(channel->readable);
     event_free(channel->writable);
     event_free(channel->read_more);
@@ -223,14 +214,16 @@ void channel_free(struct channel *channel)
     free(channel);
 }
 
-bool channel_is_secured(const struct channel *channel)
+bool tls_channel_is_secured(const struct channel *channel)
 {
-    return channel->secured;
+    return channel_of(channel)->secured;
 }
 
-void channel_send(struct channel *channel, const ProtobufCMessage *message, const struct iovec *bulk,
-                  int bulk_count)
+/* The backlog is sent at the end of the loop's turn. */
+static void send_frame(struct channel *public, const ProtobufCMessage *message, const struct iovec *bulk,
+                       int bulk_count)
 {
+    struct tls_channel *channel = channel_of(public);
     size_t message_bytes = protobuf_c_message_get_packed_size(message), bulk_bytes = 0;
     struct evbuffer_iovec space;
     for (int i = 0; i < bulk_count; i++)
@@ -245,13 +238,14 @@ void channel_send(struct channel *channel, const ProtobufCMessage *message, cons
     REQUIRE(evbuffer_commit_space(channel->backlog, &space, 1) == 0);
 }
 
-size_t channel_backlog_bytes(const struct channel *channel)
+static size_t backlog_bytes(const struct channel *channel)
 {
-    return evbuffer_get_length(channel->backlog);
+    return evbuffer_get_length(channel_of(channel)->backlog);
 }
 
-void channel_pause_reading(struct channel *channel, bool paused)
+static void pause_reading(struct channel *public, bool paused)
 {
+    struct tls_channel *channel = channel_of(public);
     if (paused == channel->paused)
         return;
     channel->paused = paused;
@@ -261,4 +255,26 @@ void channel_pause_reading(struct channel *channel, bool paused)
         event_add(channel->readable, NULL);
         timer_start(channel->read_more, 0);
     }
+}
+
+struct channel *tls_channel_create(const struct rpc_options *options, int fd, bool server)
+{
+    static const struct channel_ops ops = {send_frame, backlog_bytes, pause_reading, hang_up};
+    struct tls_channel *channel = must_alloc(sizeof *channel);
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+    channel->public.ops = &ops;
+    channel->fd = fd;
+    channel->ssl = tls_begin(options->tls, fd, server);
+    channel->patience = options->patience;
+    channel->reader.bulk_bytes_max = options->bulk_bytes_max;
+    channel->backlog = evbuffer_new();
+    channel->readable = event_new(options->events, fd, EV_READ | EV_PERSIST, on_ready, channel);
+    channel->writable = event_new(options->events, fd, EV_WRITE, on_ready, channel);
+    channel->read_more = timer_new(options->events, on_ready, channel);
+    channel->tick = timer_new(options->events, on_tick, channel);
+    REQUIRE(channel->backlog && channel->readable && channel->writable);
+    event_add(channel->readable, NULL);
+    event_add(channel->writable, NULL);
+    timer_start(channel->tick, TICK);
+    return &channel->public;
 }
