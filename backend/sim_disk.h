@@ -35,6 +35,11 @@ void sim_trace(struct sim *sim, bool on);
  */
 #define SIM_RUN_TIME_MAX (SECOND * 3600 * 6)
 bool sim_run(struct sim *sim, void (*body)(void *), void *argument);
+/*
+ * For simulated processes with schedulers of their own: sim_run calls `turn`, outside any fiber, whenever
+ * anything may have happened. It returns when it is due again, as sched_run does. NULL cancels.
+ */
+void sim_attend(struct sim *sim, uint64_t (*turn)(void *), void *argument);
 
 /* Calls `strike` once, outside any fiber, when `ios` more writes and syncs are done and the next is about to
  * be. NULL cancels. */

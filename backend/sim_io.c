@@ -341,6 +341,7 @@ void sim_reset(struct sim *sim, uint64_t seed)
     sim->random = mix_u64(seed);
     sim->strike = NULL;
     sim->watch = NULL;
+    sim->turn = NULL;
     sim->burst_at = sim->burst_due = 0;
 }
 
@@ -405,6 +406,12 @@ void sim_watch(struct sim *sim, void (*watch)(void *, struct sim_disk *, const s
     sim->watch_argument = argument;
 }
 
+void sim_attend(struct sim *sim, uint64_t (*turn)(void *), void *argument)
+{
+    sim->turn = turn;
+    sim->turn_argument = argument;
+}
+
 struct sim_body {
     void (*body)(void *);
     void *argument;
@@ -427,6 +434,8 @@ bool sim_run(struct sim *sim, void (*body)(void *), void *argument)
         uint64_t next = sched_run(sim->sched);
         if (call.returned)
             return true;
+        if (sim->turn)
+            next = min_u64(next, sim->turn(sim->turn_argument));
         if (next == 0) /* a turn takes time, so that a fiber that only yields cannot stop the disks */
             next = sim->now + MICROSECOND;
         if (sim->heap.count)

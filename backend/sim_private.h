@@ -31,6 +31,8 @@ struct sim {
     void *strike_argument;
     void (*watch)(void *, struct sim_disk *, const struct member_io *);
     void *watch_argument;
+    uint64_t (*turn)(void *);
+    void *turn_argument;
     uint64_t noise[(NOISE_BYTES + PAGE_BYTES) / sizeof(uint64_t)];
 };
 
