@@ -13,9 +13,8 @@ int pool_start(struct pool *pool);
 void members_close(struct member **members, unsigned count);
 
 /* presence.c */
-int member_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err);
-/* Waits until the labels say what store->label does, if any member is there to take them. */
+int member_entry(struct pool *pool, unsigned index, const struct member_entry **entry, struct error *err);
+/* Waits until the labels record every change so far, if any member is there to take them. */
 int labels_update(struct pool *pool, struct error *err);
-
-/* recall.c */
+/* Brings back the members that were set aside, once they are fit or needed. */
 void aside_run(void *pool);

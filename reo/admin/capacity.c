@@ -10,9 +10,9 @@ static bool notable(uint64_t part, uint64_t whole)
 
 static uint64_t bytes_beyond_slabs(const struct store *store, uint64_t disks)
 {
-    uint64_t bytes = 0, end = slab_offset(&store->label, MEMBER_SLABS_MAX);
-    BITS_EACH (i, disks & store->live)
-        bytes += max_u64(store->disks[i].member->size_bytes, end) - end;
+    uint64_t bytes = 0, end = slab_offset(store->format, MEMBER_SLABS_MAX);
+    BITS_EACH (i, disks & disks_live(store->members))
+        bytes += max_u64(disk_member(store->members, i)->size_bytes, end) - end;
     return bytes;
 }
 
@@ -36,7 +36,7 @@ static void find_best_width(struct pool *pool, const struct layout *layout, uint
     uint64_t bounds[CODE_WIDTH_MAX + 1] = {0};
     for (unsigned width = layout->code->tolerance + 1; width <= CODE_WIDTH_MAX; width++)
         bounds[width] = segments_when_spread(&pool->store, disks, width, width) *
-                        (width - layout->code->tolerance) * pool->store.label.slab_bytes;
+                        (width - layout->code->tolerance) * pool->store.format->slab_bytes;
     for (;;) {
         unsigned next = 0;
         for (unsigned width = 1; width <= CODE_WIDTH_MAX; width++)
@@ -59,8 +59,8 @@ static struct unused_room find_unused(struct pool *pool, const struct layout *la
     const struct store *store = &pool->store;
     uint64_t offered = slabs_offered(store, disks), left = offered - min_u64(reached, offered);
     struct unused_room unused = {.beyond_bytes = bytes_beyond_slabs(store, disks)};
-    unused.bytes = unused.beyond_bytes + (left < layout->code->width ? 0 : left * store->label.slab_bytes);
-    if (!notable(unused.bytes, offered * store->label.slab_bytes))
+    unused.bytes = unused.beyond_bytes + (left < layout->code->width ? 0 : left * store->format->slab_bytes);
+    if (!notable(unused.bytes, offered * store->format->slab_bytes))
         return (struct unused_room){0};
     find_best_width(pool, layout, disks, domain_limit, &unused);
     if (!notable(unused.capacity_bytes - min_u64(capacity, unused.capacity_bytes), capacity))
@@ -86,6 +86,6 @@ void pool_unused_room(struct pool *pool, struct unused_room *unused)
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         *unused = (struct unused_room){0};
     else
-        *unused = find_unused(pool, pool->layout, data_disks(&pool->store), pool_domain_limit(pool),
+        *unused = find_unused(pool, pool->layout, data_disks(pool->store.members), pool_domain_limit(pool),
                               slabs_reachable(pool), pool_capacity(pool));
 }

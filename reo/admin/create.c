@@ -11,7 +11,7 @@ static uint64_t clamp_to_power_of_two(uint64_t value, uint64_t least, uint64_t m
     return BIT(63 - __builtin_clzll(min_u64(max_u64(value, least), most)));
 }
 
-static void choose_sizes(const struct pool_spec *spec, struct label *label)
+static void choose_sizes(const struct pool_spec *spec, struct pool_format *format)
 {
     uint64_t smallest = UINT64_MAX, largest = 0;
     for (unsigned i = 0; i < spec->member_count; i++) {
@@ -20,9 +20,9 @@ static void choose_sizes(const struct pool_spec *spec, struct label *label)
     }
     /* A far larger member needs larger slabs to be used whole. */
     uint64_t slab = max_u64(smallest / SLABS_WANTED, min_u64(2 * largest / MEMBER_SLABS_MAX, smallest / 32));
-    label->slab_bytes =
+    format->slab_bytes =
         spec->slab_bytes ? spec->slab_bytes : clamp_to_power_of_two(slab, SLAB_BYTES_MIN, SLAB_BYTES_MAX);
-    label->log_bytes =
+    format->log_bytes =
         spec->log_bytes ? spec->log_bytes : clamp_to_power_of_two(smallest / 16, 16 * MIB, 64 * MIB);
 }
 
@@ -49,7 +49,6 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
                   struct error *err)
 {
     struct store *store = &pool->store;
-    struct label *label = &store->label;
     const struct code *code = spec->code;
     int status = name_check("pool", spec->name, err);
     if (status)
@@ -57,23 +56,19 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
     if (spec->member_count < spec->spare_count + code->width)
         return error_set(err, EINVAL, "code %s at width %u needs %u members, and there are %d", code->name,
                          code->width, code->width, (int)spec->member_count - (int)spec->spare_count);
-    text_copy(label->name, sizeof label->name, spec->name);
-    store->host.random(store->host.context, label->pool_id, UUID_BYTES);
-    label->secret = store_random(store);
-    checksum_key_derive(&label->key, label->secret);
-    features_turn_on(&label->features, ~spec->without_features);
-    label->history = store_random(store);
-    label->copies = label->log_copies_wanted = label->log_copies = label->log_domains =
-        (uint8_t)(code->tolerance + 1);
-    choose_sizes(spec, label);
+    struct pool_format format = {.copies = (uint8_t)(code->tolerance + 1)};
+    text_copy(format.name, sizeof format.name, spec->name);
+    features_turn_on(&format.features, ~spec->without_features);
+    choose_sizes(spec, &format);
+    store_design(store, &format);
     struct layout *layout;
     if ((status = check_members(pool, spec, err)) ||
         (status = layout_create(code, spec->strip_bytes ? spec->strip_bytes : STRIP_BYTES_DEFAULT,
-                                label->slab_bytes, &layout, err)))
+                                format.slab_bytes, &layout, err)))
         return status;
     pool->layout = layout_intern(&pool->exec.segments, layout);
-    return layout_preview(pool, pool->layout, data_disks(store), spec->force, &pool->domain_limit, preview,
-                          err);
+    return layout_preview(pool, pool->layout, data_disks(store->members), spec->force, &pool->domain_limit,
+                          preview, err);
 }
 
 int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,
@@ -99,9 +94,9 @@ static int write_first_state(struct pool *pool, struct error *err)
     store_commit(store);
     if ((status = checkpoint_wait(store)))
         return store_error(store, status, err);
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED) & ~store->live)
+    BITS_EACH (i, disks_with(store->members, MEMBER_LISTED) & ~disks_live(store->members))
         return error_set(err, EIO, "%s failed while the pool was being created",
-                         store->label.members[i].location);
+                         disk_location(store->members, i));
     return 0;
 }
 
@@ -121,7 +116,7 @@ int pool_create(const struct pool_host *host, const struct pool_spec *spec, stru
         return status;
     }
     for (unsigned i = 0; i < spec->member_count; i++)
-        disk_attach(&pool->store, i, spec->members[i]);
+        disk_attach(pool->store.members, i, spec->members[i]);
     if ((status = write_first_state(pool, err)))
         pool_close(pool, POOL_DESTROY, NULL);
     else

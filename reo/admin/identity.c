@@ -22,9 +22,9 @@ int pool_rename(struct pool *pool, const char *name, struct error *err)
 {
     struct store *store = &pool->store;
     int status = name_check("pool", name, err);
-    if (status || strcmp(store->label.name, name) == 0 || (status = pool_enter(pool, false, err)))
+    if (status || strcmp(store->format->name, name) == 0 || (status = pool_enter(pool, false, err)))
         return status;
-    text_copy(store->label.name, sizeof store->label.name, name);
+    store_rename(store, name);
     status = store->read_only ? 0 : labels_update(pool, err);
     pool_leave(pool);
     return status;
@@ -110,7 +110,7 @@ static int refuse_member(const struct store *store, const struct member *member,
                          struct error *err)
 {
     error_format(err, EBUSY, "%s is in use: it is the same disk as %s of the open pool %s, or overlaps it",
-                 member->location, store->label.members[index].location, store->label.name);
+                 member->location, disk_location(store->members, index), store->format->name);
     error_next(err, "choose another disk");
     return EBUSY;
 }
@@ -121,7 +121,7 @@ static int check_copy(struct store *store, struct member *member, unsigned index
     struct marking marking;
     uint8_t *seen = must_alloc_pages(1);
     int status = mark_put(store, member, &marking, err);
-    if (!status && (disk_transfer(store, MEMBER_READ, index, MARK_OFFSET, seen, 1) != 0 ||
+    if (!status && (disk_transfer(store->members, MEMBER_READ, index, MARK_OFFSET, seen, 1) != 0 ||
                     memcmp(seen, marking.mark, PAGE_BYTES) == 0))
         status = refuse_member(store, member, index, err);
     mark_remove(store, &marking);
@@ -131,8 +131,9 @@ static int check_copy(struct store *store, struct member *member, unsigned index
 
 static int check_stranger(struct store *store, struct member *member, bool may_write, struct error *err)
 {
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED)) {
-        const struct member *open = store->disks[i].member ? store->disks[i].member : disk_aside(store, i);
+    BITS_EACH (i, disks_with(store->members, MEMBER_LISTED)) {
+        const struct member *open =
+            disk_member(store->members, i) ? disk_member(store->members, i) : disk_aside(store->members, i);
         if (open && overlap(member, open))
             return refuse_member(store, member, (unsigned)i, err);
     }
@@ -140,8 +141,8 @@ static int check_stranger(struct store *store, struct member *member, bool may_w
     if (!may_write || label_read(store->sched, member, &found, NULL) != 0)
         return 0;
     unsigned index = found->index;
-    bool in_service = label_belongs(&store->label, found, NULL) == 0 &&
-                      (store->live & BIT(index) || disk_aside(store, index));
+    bool in_service = label_belongs(store->members, found, NULL) == 0 &&
+                      (disk_is_live(store->members, index) || disk_aside(store->members, index));
     found_label_free(found);
     return in_service ? check_copy(store, member, index, err) : 0;
 }

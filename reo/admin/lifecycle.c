@@ -20,19 +20,19 @@ void members_close(struct member **members, unsigned count)
     }
 }
 
-struct redo {
+struct redo_list {
     struct pool *pool;
     uint64_t disks; /* not yet begun */
 };
 
 static void redo_run(void *argument)
 {
-    struct redo *redo = argument;
+    struct redo_list *redo = argument;
     struct store *store = &redo->pool->store;
     unsigned disk = (unsigned)__builtin_ctzll(redo->disks);
     redo->disks &= ~BIT(disk);
-    if (images_redo(&redo->pool->exec, disk) && store->live & BIT(disk))
-        disk_drop(store, disk, "its parity log could not be redone");
+    if (images_redo(&redo->pool->exec, disk) && disks_live(store->members) & BIT(disk))
+        disk_drop(store->members, disk, "its parity log could not be redone");
 }
 
 /* Nobody can bring a member back before the pool is open or once it is closing, so waiting for one would
@@ -40,7 +40,7 @@ static void redo_run(void *argument)
 static void watchdog_run(void *argument)
 {
     struct pool *pool = argument;
-    while (pool->watched && log_disks(&pool->store) && store_pause(&pool->store, NEVER))
+    while (pool->watched && log_disks(pool->store.members) && store_pause(&pool->store, NEVER))
         continue;
     if (pool->watched)
         store_stop(&pool->store, NULL);
@@ -53,9 +53,9 @@ static void deadline_run(void *argument)
     struct pool *pool = argument;
     struct store *store = &pool->store;
     uint64_t since = 0;
-    while (pool_pause(pool, log_disks(store) ? NEVER : SECOND)) {
+    while (pool_pause(pool, log_disks(store->members) ? NEVER : SECOND)) {
         uint64_t now = sched_now(store->sched);
-        since = log_disks(store) || !pool->calls.pending ? 0 : since ? since : now;
+        since = log_disks(store->members) || !pool->calls.pending ? 0 : since ? since : now;
         if (since && now - since > REQUEST_DEADLINE + SECOND)
             store_stop(store, "requests are waiting, and none of its members is there");
     }
@@ -74,7 +74,7 @@ static int recover(struct pool *pool)
     struct store *store = &pool->store;
     struct group group;
     int status = store_recover(store);
-    struct redo redo = {pool, status ? 0 : store->redoing};
+    struct redo_list redo = {pool, status ? 0 : disks_redoing(store->members)};
     group_init(&group, store->sched);
     for (unsigned i = bit_count(redo.disks); i > 0; i--)
         group_spawn(&group, redo_run, &redo);
@@ -84,8 +84,8 @@ static int recover(struct pool *pool)
     /* We do not know where an absent member's log ends or what a newer one lacks, or ours has a gap: leave
      * the old log behind before going on. */
     uint64_t unknown =
-        disks_with(store, MEMBER_HOLDS_LOG) & ~(store->live & disks_with(store, MEMBER_WHOLE_LOG));
-    if (!status && (store->forked || unknown || store->log.publishing) && pool_available(pool))
+        log_section(store->log)->holders & ~(disks_live(store->members) & log_section(store->log)->whole);
+    if (!status && (store->forked || unknown || log_is_publishing(store->log)) && pool_available(pool))
         checkpoint_wait(store);
     return store->stopped ? ESHUTDOWN : status;
 }
@@ -95,7 +95,7 @@ int pool_start(struct pool *pool)
     int status = 0;
     if (pool->store.read_only) {
         store_start(&pool->store);
-        BITS_EACH (disk, pool->store.live)
+        BITS_EACH (disk, disks_live(pool->store.members))
             images_redo(&pool->exec, (unsigned)disk);
     } else {
         watch(pool, true);
@@ -122,10 +122,11 @@ int pool_open(const struct pool_host *host, struct member **members, unsigned co
     if (!status && !(status = pool_load(pool, err)) && !(status = catalogue_load(pool, err)) &&
         !(status = jobs_load(pool, err)) && !(status = store_error(store, lost_mark_unplaced(pool), err))) {
         /* A redo also erases the first release's image directories. */
-        bool clean = store->label.flags & LABEL_CLEAN && !store->label.by_first_release;
+        bool clean = labels_flags(store->members) & LABEL_CLEAN && !store->format->by_first_release;
         uint64_t current =
-            clean ? disks_with(store, MEMBER_WHOLE_LOG) & ~disks_with(store, MEMBER_RETURNING) : 0;
-        store->redoing = store->read_only ? 0 : store->live & ~current;
+            clean ? log_section(store->log)->whole & ~disks_with(store->members, MEMBER_RETURNING) : 0;
+        if (!store->read_only)
+            disks_begin_redo(store->members, disks_live(store->members) & ~current);
         pool->exec.lost_changes++;
         status = store_error(store, pool_start(pool), err);
     }
@@ -141,7 +142,6 @@ void pool_stop(struct pool *pool)
     store_stop(&pool->store, NULL);
 }
 
-/* The first checkpoint destages, which logs more; the second leaves the log empty. */
 static int write_last_state(struct pool *pool, enum pool_closing how)
 {
     struct store *store = &pool->store;
@@ -149,20 +149,7 @@ static int write_last_state(struct pool *pool, enum pool_closing how)
     while (!store->stopped && pool->exec.locks.held.count)
         waitq_wait(&store->room);
     jobs_put(pool);
-    int status = store_sync(store);
-    for (int i = 0; i < 3 && !status && log_seal(store) > store->label.log_start; i++)
-        status = checkpoint_wait(store);
-    if (store->stopped)
-        return ESHUTDOWN;
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
-    store->label.flags |= log_seal(store) == store->label.log_start ? LABEL_CLEAN : 0;
-    store->label.flags |= how == POOL_RELEASE ? LABEL_RELEASED : 0;
-    store->label_dirty = true;
-    int written = label_settle(store);
-    pool_stop(pool);
-    lock_release(&store->locks, LOCK_CHECKPOINT);
-    /* What could not be destaged is safe in the log. */
-    return status == EAGAIN || status == EDQUOT || !status ? written : status;
+    return store_close(store, how == POOL_RELEASE);
 }
 
 int pool_close(struct pool *pool, enum pool_closing how, struct error *err)
@@ -177,14 +164,10 @@ int pool_close(struct pool *pool, enum pool_closing how, struct error *err)
         pool_stop(pool);
     group_wait(&pool->calls);
     group_wait(&pool->fibers);
-    if (!store->stopped && how == POOL_DESTROY) {
-        lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
-        label_erase(store, store->live);
-        pool_stop(pool);
-        lock_release(&store->locks, LOCK_LABEL);
-    } else if (!store->stopped) {
+    if (!store->stopped && how == POOL_DESTROY)
+        labels_erase_and_stop(store->members);
+    else if (!store->stopped)
         status = write_last_state(pool, how);
-    }
     store_error(store, status, err);
     pool_stop(pool);
     group_wait(&pool->calls);

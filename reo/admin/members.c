@@ -3,13 +3,13 @@
 
 int begin_with_member(struct pool *pool, struct member *member, struct error *err)
 {
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
         member->ops->close(member);
     return status;
 }
 
-int spare_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
+int spare_entry(struct pool *pool, unsigned index, const struct member_entry **entry, struct error *err)
 {
     int status = member_entry(pool, index, entry, err);
     if (!status && !((*entry)->flags & MEMBER_IS_SPARE))
@@ -25,7 +25,7 @@ static int join(struct pool *pool, struct member *member, uint32_t flags, bool f
         return status;
     status = newcomer_join(pool, member, flags, force, &index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+    return pool_finish(pool, &pool->members_lock, status);
 }
 
 int member_add(struct pool *pool, struct member *member, bool force, struct error *err)
@@ -42,31 +42,31 @@ int spare_add(struct pool *pool, struct member *member, bool force, struct error
 static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsigned *domain_limit)
 {
     const struct store *store = &pool->store;
-    uint64_t others = data_disks(store) & ~BIT(added), smallest = UINT64_MAX;
+    uint64_t others = data_disks(store->members) & ~BIT(added), smallest = UINT64_MAX;
     unsigned width = pool->layout->code->width;
     BITS_EACH (i, others)
-        smallest = min_u64(smallest, store->label.members[i].slabs);
+        smallest = min_u64(smallest, disk_slabs(store->members, i));
     if (!pool_available(pool))
         return "it is unavailable";
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         return "a migration is in progress";
     if (bit_count(others) != width)
         return "its stripes do not span all of its members";
-    if (store->label.members[added].slabs < smallest)
+    if (disk_slabs(store->members, added) < smallest)
         return "the new member is smaller than all the others";
     const struct layout *wide = layout_changed(pool, pool->layout, CODE_ADD_DATA);
     struct layout_preview preview;
     if (!wide)
         return "its layout has no room for another column";
-    if (placement_preview(pool, wide, data_disks(store), pool->domain_limit >= width, domain_limit, &preview,
-                          NULL))
+    if (placement_preview(pool, wide, data_disks(store->members), pool->domain_limit >= width, domain_limit,
+                          &preview, NULL))
         return "it would no longer survive the loss of one failure domain";
     return NULL;
 }
 
 static int refuse_widening(const struct pool *pool, const char *obstacle, struct error *err)
 {
-    error_format(err, EINVAL, "pool %s cannot be widened in place: %s", pool->store.label.name, obstacle);
+    error_format(err, EINVAL, "pool %s cannot be widened in place: %s", pool->store.format->name, obstacle);
     error_next(err, "reoctl pool migrate widens it by moving the data");
     return EINVAL;
 }
@@ -88,7 +88,7 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
     const char *obstacle = obstacle_to_widening(pool, added, &domain_limit);
     if (obstacle) {
         int status = refuse_widening(pool, obstacle, err);
-        error_context(err, "%s was added", pool->store.label.members[added].location);
+        error_context(err, "%s was added", disk_location(pool->store.members, added));
         return status;
     }
     store_reached(&pool->store, "widened in place");
@@ -112,7 +112,7 @@ int member_add_column(struct pool *pool, struct member *member, bool force, stru
     else if (!(status = newcomer_join(pool, member, 0, force, &index, err)))
         status = widen(pool, index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+    return pool_finish(pool, &pool->members_lock, status);
 }
 
 int drop_partial_parity_on(struct pool *pool, unsigned index)
@@ -132,16 +132,16 @@ int drop_partial_parity_on(struct pool *pool, unsigned index)
 static int remove_spare(struct pool *pool, unsigned index)
 {
     int status = drop_partial_parity_on(pool, index);
-    return status ? status : slabs_to_move(pool, index) ? EAGAIN : disk_delist(&pool->store, index);
+    return status ? status : slabs_to_move(pool, index) ? EAGAIN : store_remove_disk(&pool->store, index);
 }
 
 int spare_remove(struct pool *pool, unsigned index, struct error *err)
 {
-    struct label_member *entry;
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    const struct member_entry *entry;
+    int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
         return status;
     if (!(status = spare_entry(pool, index, &entry, err)))
         status = store_error(&pool->store, remove_spare(pool, index), err);
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+    return pool_finish(pool, &pool->members_lock, status);
 }

@@ -7,7 +7,7 @@
 /* members.c */
 /* Takes the members lock as pool_begin does, but closes the member if that fails. */
 int begin_with_member(struct pool *pool, struct member *member, struct error *err);
-int spare_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err);
+int spare_entry(struct pool *pool, unsigned index, const struct member_entry **entry, struct error *err);
 /* Waits. Takes all partial parity off the disk. */
 int drop_partial_parity_on(struct pool *pool, unsigned index);
 

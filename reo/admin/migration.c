@@ -28,7 +28,7 @@ static struct layout *shortcut_layout(struct pool *pool, const struct migration_
     bool same = to && to->strip_bytes == asked->strip_bytes && to->code->width == code->width &&
                 strcmp(to->code->name, code->name) == 0 &&
                 !code_builtin(code->name, code->width, ROTATE_DEFAULT, &builtin, NULL) &&
-                !layout_create(builtin, asked->strip_bytes, pool->store.label.slab_bytes, &plain, NULL) &&
+                !layout_create(builtin, asked->strip_bytes, pool->store.format->slab_bytes, &plain, NULL) &&
                 layout_intern(&pool->exec.segments, plain) == asked &&
                 (to != from || from->code->rotated < from->code->width);
     code_free(builtin);
@@ -69,7 +69,7 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
         error_next(err, "add members, or delete snapshots or volumes");
         return ENOSPC;
     }
-    if (!extents_fit_label(pool->store.label.extents.count, (unsigned)preview->survives + 1)) {
+    if (!extents_fit_label(pool->store.tree, (unsigned)preview->survives + 1)) {
         error_format(err, ENOSPC, "the pool has too much metadata to keep %d copies of it",
                      preview->survives + 1);
         error_next(err, "choose a code that tolerates fewer failures");
@@ -88,14 +88,14 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
 static int check_removals_kept(const struct pool *pool, const struct migration_spec *spec, struct error *err)
 {
     const struct store *store = &pool->store;
-    uint64_t dropped = disks_with(store, MEMBER_UNWANTED) & ~spec->remove;
+    uint64_t dropped = disks_with(store->members, MEMBER_UNWANTED) & ~spec->remove;
     if (!dropped || (!spec->remove && !spec->add_count) || spec->force || spec->dry_run)
         return 0;
     error_format(err, EBUSY, "%s is still being removed, and this migration would keep it in pool %s",
-                 store->label.members[__builtin_ctzll(dropped)].location, store->label.name);
+                 disk_location(store->members, __builtin_ctzll(dropped)), store->format->name);
     error_next(err,
                "name it again with --remove, wait with reoctl pool wait %s --jobs, or keep it with --force",
-               store->label.name);
+               store->format->name);
     return EBUSY;
 }
 
@@ -104,24 +104,25 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
                    struct layout_preview *preview, struct error *err)
 {
     struct store *store = &pool->store;
-    uint64_t members = disks_with(store, MEMBER_LISTED) & ~disks_with(store, MEMBER_IS_SPARE);
+    uint64_t members =
+        disks_with(store->members, MEMBER_LISTED) & ~disks_with(store->members, MEMBER_IS_SPARE);
     if (spec->remove & ~members)
         return error_set(err, EINVAL, "only members can be removed by a migration, not spares");
-    if (disks_with(store, MEMBER_IS_LEAVING) & members & ~spec->remove &&
+    if (disks_with(store->members, MEMBER_IS_LEAVING) & members & ~spec->remove &&
         pool->jobs->active[JOB_REBUILD].status.id) {
-        error_format(err, EBUSY, "a member of pool %s is being replaced", store->label.name);
-        error_next(err, "wait for the rebuild with reoctl pool wait %s --jobs", store->label.name);
+        error_format(err, EBUSY, "a member of pool %s is being replaced", store->format->name);
+        error_next(err, "wait for the rebuild with reoctl pool wait %s --jobs", store->format->name);
         return EBUSY;
     }
     struct layout *layout;
     int status = check_removals_kept(pool, spec, err);
     if (!status)
         status = layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->layout->strip_bytes,
-                               store->label.slab_bytes, &layout, err);
+                               store->format->slab_bytes, &layout, err);
     if (status)
         return status;
     layout = layout_intern(&pool->exec.segments, layout);
-    proposal->remaining = members & ~spec->remove & ~disks_with(store, MEMBER_IS_LEAVING);
+    proposal->remaining = members & ~spec->remove & ~disks_with(store->members, MEMBER_IS_LEAVING);
     proposal->last_disk = pool->last_disk;
     struct layout *shortcut = shortcut_layout(pool, spec, layout, proposal);
     proposal->layout = shortcut ? shortcut : layout;
@@ -129,8 +130,9 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
                                  &proposal->domain_limit, preview, err)))
         return status;
     estimate(pool, spec, proposal, preview);
-    preview->staying = disks_with(store, MEMBER_UNWANTED) & ~spec->remove;
-    if (bit_count(proposal->remaining & ~proposal->added & ~store->live) > (unsigned)preview->survives)
+    preview->staying = disks_with(store->members, MEMBER_UNWANTED) & ~spec->remove;
+    if (bit_count(proposal->remaining & ~proposal->added & ~disks_live(store->members)) >
+        (unsigned)preview->survives)
         return error_set(err, EAGAIN, "too many of the members that would remain are absent");
     return check_outcome(pool, spec, preview, err);
 }
@@ -167,11 +169,10 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     }
     if (status)
         return status;
-    uint64_t still_unwanted = disks_with(store, MEMBER_UNWANTED) & spec->remove;
+    uint64_t still_unwanted = disks_with(store->members, MEMBER_UNWANTED) & spec->remove;
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         job_end(pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED, "a newer migration took its place");
-    BITS_EACH (i, still_unwanted) /* one job or the other outlasts a crash */
-        store->label.members[i].flags |= MEMBER_UNWANTED;
+    disks_set_unwanted(store->members, still_unwanted, true); /* one job or the other outlasts a crash */
     pool->layout = proposal->layout;
     pool->domain_limit = proposal->domain_limit;
     pool->last_disk = proposal->last_disk;
@@ -179,10 +180,9 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     *job = job_start(pool, JOB_MIGRATE)->status.id;
     if ((status = pool_sync(pool, err)))
         return status;
-    BITS_EACH (i, spec->remove) {
-        disk_end_replacement(store, (unsigned)i);
-        store->label.members[i].flags |= MEMBER_UNWANTED;
-    }
+    BITS_EACH (i, spec->remove)
+        disk_end_replacement(store->members, (unsigned)i);
+    disks_set_unwanted(store->members, spec->remove, true);
     return labels_update(pool, err);
 }
 
@@ -191,7 +191,7 @@ int pool_migrate(struct pool *pool, const struct migration_spec *spec, struct la
 {
     struct proposal proposal = {0};
     *job = 0;
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    int status = pool_begin(pool, &pool->members_lock, err);
     if (status) {
         members_close(spec->add, spec->add_count);
         return status;
@@ -200,5 +200,5 @@ int pool_migrate(struct pool *pool, const struct migration_spec *spec, struct la
         members_close(spec->add, spec->add_count);
     else
         status = launch(pool, spec, &proposal, job, err);
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+    return pool_finish(pool, &pool->members_lock, status);
 }

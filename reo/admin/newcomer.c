@@ -14,15 +14,17 @@ int member_identify(struct sched *sched, struct member *member, struct member_id
     int status = label_read(sched, member, &found, err);
     if (status)
         return status;
-    const struct label *label = &found->label;
-    *identity =
-        (struct member_identity){.generation = label->generation, .released = label->flags & LABEL_RELEASED};
-    memcpy(identity->pool_id, label->pool_id, UUID_BYTES);
-    memcpy(identity->member_id, label->members[found->index].id, UUID_BYTES);
-    text_copy(identity->pool_name, sizeof identity->pool_name, label->name);
-    text_copy(identity->location, sizeof identity->location, label->members[found->index].location);
+    const struct pool_format *format = &found->label.format;
+    const struct members_section *section = &found->label.members;
+    const struct member_entry *entry = &section->entries[found->index];
+    *identity = (struct member_identity){.generation = section->generation,
+                                         .released = section->flags & LABEL_RELEASED};
+    memcpy(identity->pool_id, format->pool_id, UUID_BYTES);
+    memcpy(identity->member_id, entry->id, UUID_BYTES);
+    text_copy(identity->pool_name, sizeof identity->pool_name, format->name);
+    text_copy(identity->location, sizeof identity->location, entry->location);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
-        identity->member_count += label->members[i].flags != 0;
+        identity->member_count += section->entries[i].flags != 0;
     found_label_free(found);
     return 0;
 }
@@ -33,16 +35,16 @@ static int check_label(struct pool *pool, struct member *member, bool force, str
     int status = label_read(pool->store.sched, member, &found, err);
     if (status && status != ENOTSUP)
         return status == ENOENT ? 0 : status;
-    int belongs = found ? label_belongs(&pool->store.label, found, NULL) : EINVAL;
+    int belongs = found ? label_belongs(pool->store.members, found, NULL) : EINVAL;
     status = 0;
-    if (!belongs &&
-        (!force || pool->store.live & BIT(found->index) || disk_aside(&pool->store, found->index))) {
+    if (!belongs && (!force || disk_is_live(pool->store.members, found->index) ||
+                     disk_aside(pool->store.members, found->index))) {
         status = error_set(err, EEXIST, "%s is already a member of pool %s", member->location,
-                           pool->store.label.name);
+                           pool->store.format->name);
         error_next(err, "to bring an absent member back, use reoctl member insert");
     } else if (belongs && belongs != ENOENT && !force) {
         status = error_set(err, EPERM, "%s holds pool %s", member->location,
-                           found ? found->label.name : "of a later release");
+                           found ? found->label.format.name : "of a later release");
         error_next(err, "import that pool, or overwrite it with --force");
     }
     found_label_free(found);
@@ -51,10 +53,10 @@ static int check_label(struct pool *pool, struct member *member, bool force, str
 
 int newcomer_check(struct pool *pool, struct member *member, bool force, struct error *err)
 {
-    const struct label *label = &pool->store.label;
+    const struct pool_format *format = pool->store.format;
     char has[UNIT_TEXT_BYTES], needs[UNIT_TEXT_BYTES];
-    uint64_t least = max_u64(slab_offset(label, SLABS_MIN),
-                             label->slab_bytes >= SLAB_BYTES_MIN ? POOL_MEMBER_BYTES_MIN : 0);
+    uint64_t least = max_u64(slab_offset(format, SLABS_MIN),
+                             format->slab_bytes >= SLAB_BYTES_MIN ? POOL_MEMBER_BYTES_MIN : 0);
     if (member->size_bytes < least)
         return error_set(err, EINVAL, "%s is too small: it has %s, and a member needs %s", member->location,
                          size_format(member->size_bytes, has), size_format(least, needs));
@@ -65,12 +67,9 @@ int newcomer_check(struct pool *pool, struct member *member, bool force, struct 
 int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t flags, unsigned *index,
                     struct error *err)
 {
-    int disk = disk_enlist(&pool->store, member->size_bytes, flags);
+    int disk = disk_enlist(pool->store.members, member, flags);
     if (disk < 0)
         return error_set(err, EINVAL, "a pool has at most %d members", POOL_MEMBERS_MAX);
-    struct label_member *entry = &pool->store.label.members[disk];
-    text_copy(entry->domain, sizeof entry->domain, member->domain);
-    pool->store.redoing &= ~BIT(disk);
     pool->redo_postponed &= ~BIT(disk);
     *index = (unsigned)disk;
     return 0;
@@ -78,8 +77,7 @@ int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t fla
 
 void newcomer_unlist(struct pool *pool, unsigned index)
 {
-    pool->store.label.members[index] = (struct label_member){0};
-    pool->store.disks[index].free_slabs = 0;
+    disk_unlist(pool->store.members, index);
     pool->health.valid = false;
 }
 
@@ -101,7 +99,7 @@ int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
 
 int newcomer_clear_log(struct pool *pool, struct member *member, struct error *err)
 {
-    int status = log_clear(&pool->store, member);
+    int status = log_clear(pool->store.log, member);
     if (status && !pool->store.stopped)
         return error_set(err, status, "cannot clear the log area of %s: %s", member->location,
                          strerror(status));
@@ -129,6 +127,6 @@ int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool
         member->ops->close(member);
         return status;
     }
-    disk_attach(&pool->store, *index, member);
+    disk_attach(pool->store.members, *index, member);
     return labels_update(pool, err);
 }

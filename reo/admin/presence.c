@@ -9,20 +9,20 @@ struct admission {
     int as_index;
 };
 
-int member_entry(struct pool *pool, unsigned index, struct label_member **entry, struct error *err)
+int member_entry(struct pool *pool, unsigned index, const struct member_entry **entry, struct error *err)
 {
-    if (index >= POOL_MEMBERS_MAX || !pool->store.label.members[index].flags)
-        return error_set(err, ENOENT, "pool %s has no such member", pool->store.label.name);
-    *entry = &pool->store.label.members[index];
+    if (index >= POOL_MEMBERS_MAX || !disk_entry(pool->store.members, index)->flags)
+        return error_set(err, ENOENT, "pool %s has no such member", pool->store.format->name);
+    *entry = disk_entry(pool->store.members, index);
     return 0;
 }
 
 int labels_update(struct pool *pool, struct error *err)
 {
     struct store *store = &pool->store;
-    store->label_dirty = true;
-    store->hooks.changed(store->hooks.context);
-    int status = label_try_settle(store);
+    labels_outdate(store->members);
+    store_changed(store);
+    int status = labels_try_settle(store->members);
     return status == EAGAIN ? 0
                             : store_error(store, status, err); /* the first member to return will have it */
 }
@@ -30,24 +30,23 @@ int labels_update(struct pool *pool, struct error *err)
 static int pull(struct pool *pool, unsigned index, bool force, struct error *err)
 {
     struct store *store = &pool->store;
-    struct label_member *entry;
+    const struct member_entry *entry;
     int status = member_entry(pool, index, &entry, err);
     if (status)
         return status;
-    if (store->live & BIT(index) && !(entry->flags & MEMBER_IS_SPARE) && !force &&
+    if (disk_is_live(store->members, index) && !(entry->flags & MEMBER_IS_SPARE) && !force &&
         !pool_survives_without(pool, BIT(index))) {
         error_format(err, EPERM, "without %s, data of pool %s could not be read", entry->location,
-                     store->label.name);
+                     store->format->name);
         error_next(err, "restore redundancy first, or use --force");
         return EPERM;
     }
-    entry->flags |= MEMBER_IS_PULLED;
-    if (store->live & BIT(index))
-        disk_drop(store, index, NULL);
+    disk_pull(store->members, index);
     status = labels_update(pool, err);
     /* Its I/O ends within a deadline, and only then can it be opened again. */
-    while (store->disks[index].member && !(store->live & BIT(index)) && store_pause(store, 10 * MILLISECOND))
-        disk_release_if_idle(store, index);
+    while (disk_member(store->members, index) && !disk_is_live(store->members, index) &&
+           store_pause(store, 10 * MILLISECOND))
+        disk_release_if_idle(store->members, index);
     return status;
 }
 
@@ -65,20 +64,21 @@ static int check_vacancy(struct pool *pool, unsigned index, const struct member 
                          struct error *err)
 {
     struct store *store = &pool->store;
-    struct label_member *entry;
+    const struct member_entry *entry;
     int status = member_entry(pool, index, &entry, err);
     if (status)
         return status;
-    if (store->live & BIT(index))
+    if (disk_is_live(store->members, index))
         return error_set(err, EEXIST, "that member is already in service as %s", entry->location);
     if (entry->flags & (MEMBER_IS_PULLED | MEMBER_HAS_FAILED) && !insert)
         return error_set(err, EPERM, "it %s",
                          entry->flags & MEMBER_IS_PULLED ? "was pulled" : "has failed too often");
-    if (slabs_in(&store->label, member->size_bytes) < entry->slabs)
+    if (slabs_in(store->format, member->size_bytes) < entry->slabs)
         return error_set(err, EINVAL, "it is smaller than it was");
-    disk_release_if_idle(store, index);
+    disk_release_if_idle(store->members, index);
     /* A write that has not ended could land on top of a newer one. */
-    return store->disks[index].member ? error_set(err, EBUSY, "earlier I/O to it has not ended yet") : 0;
+    return disk_member(store->members, index) ? error_set(err, EBUSY, "earlier I/O to it has not ended yet")
+                                              : 0;
 }
 
 static int erase_unlabelled(struct pool *pool, struct member *member, struct error *err)
@@ -92,13 +92,13 @@ static int erase_unlabelled(struct pool *pool, struct member *member, struct err
 static int prepare_unlabelled(struct pool *pool, unsigned index, struct member *member, bool insert,
                               struct error *err)
 {
-    lock_take(&pool->locks, POOL_LOCK_UNLABELLED, LOCK_EXCLUSIVE);
+    lock_take(&pool->unlabelled_lock, LOCK_EXCLUSIVE);
     int status = check_vacancy(pool, index, member, insert, err);
     if (status)
         error_context(err, "%s", member->location);
     else if (!pool->store.read_only)
         status = erase_unlabelled(pool, member, err);
-    lock_release(&pool->locks, POOL_LOCK_UNLABELLED);
+    lock_release(&pool->unlabelled_lock);
     return status;
 }
 
@@ -112,7 +112,7 @@ static int admit(struct pool *pool, struct member *member, struct admission how,
     if (status && !((status == ENOENT || status == EIO) && how.as_index >= 0))
         return status;
     *index = found ? found->index : (unsigned)how.as_index;
-    status = found ? label_belongs(&store->label, found, err) : 0;
+    status = found ? label_belongs(store->members, found, err) : 0;
     if (!found && (status = prepare_unlabelled(pool, *index, member, how.insert, err)))
         return status;
     if (status || (status = check_vacancy(pool, *index, member, how.insert, err))) {
@@ -120,20 +120,14 @@ static int admit(struct pool *pool, struct member *member, struct admission how,
         found_label_free(found);
         return status;
     }
-    struct label_member *entry = &store->label.members[*index];
-    entry->flags &= ~(uint32_t)(MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
-    if (!(entry->flags & MEMBER_IS_SPARE) && replacement_of(store, *index) < 0)
-        disk_end_replacement(store, *index); /* it was only being rebuilt around */
-    store->redoing |= BIT(*index);
+    if (!disk_has(store->members, *index, MEMBER_IS_SPARE) && replacement_of(store->members, *index) < 0)
+        disk_end_replacement(store->members, *index); /* it was only being rebuilt around */
+    disks_begin_redo(store->members, BIT(*index));
     pool->redo_postponed &= ~BIT(*index);
-    if (found) {
-        store_admit(store, member, found);
-    } else {
-        entry->flags |= MEMBER_RETURNING;
-        disk_attach(store, *index, member);
-        entry->checksum_errors++;
-        disk_suspect(store, *index);
-    }
+    if (found)
+        disk_admit(store->members, member, found);
+    else
+        disk_admit_unlabelled(store->members, *index, member);
     found_label_free(found);
     return 0;
 }
@@ -145,22 +139,22 @@ static int admit(struct pool *pool, struct member *member, struct admission how,
 static int redo(struct pool *pool, unsigned index)
 {
     struct store *store = &pool->store;
-    uint64_t since = store->changes, attempt;
+    uint64_t since = members_changes(store->members), attempt;
     int status;
     pool->redo_postponed &= ~BIT(index);
     do {
-        attempt = store->changes;
+        attempt = members_changes(store->members);
         status = images_redo(&pool->exec, index);
-        if (!(disks_intact(store, since) & BIT(index)))
+        if (!(disks_intact(store->members, since) & BIT(index)))
             return status;
-    } while (status == EAGAIN && attempt != store->changes);
+    } while (status == EAGAIN && attempt != members_changes(store->members));
     if (status == EAGAIN) {
         store_reached(store, "redo postponed");
         pool->redo_postponed |= BIT(index);
         return 0;
     }
     if (status)
-        disk_drop(store, index, "its parity log could not be redone");
+        disk_drop(store->members, index, "its parity log could not be redone");
     return status;
 }
 
@@ -174,21 +168,20 @@ static int attach(struct pool *pool, struct member *member, struct admission how
         return status;
     }
     store_reached(store, "member back");
-    store_event(store, EVENT_MEMBER_BACK, "%s is back in service", store->label.members[index].location);
+    store_event(store, EVENT_MEMBER_BACK, "%s is back in service", disk_location(store->members, index));
     if (store->read_only) {
-        if (!(status = images_redo(&pool->exec, index))) {
-            store->redoing &= ~BIT(index);
-            store->hooks.changed(store->hooks.context);
-        }
+        status = images_redo(&pool->exec, index);
+        if (!status)
+            disk_end_redo(store->members, index);
         return store_error(store, status, err);
     }
     status = redo(pool, index);
     BITS_EACH (other, pool->redo_postponed & ~BIT(index)) {
-        if (pool->redo_postponed & store->live & BIT(other))
+        if (pool->redo_postponed & disks_live(store->members) & BIT(other))
             redo(pool, (unsigned)other);
     }
     pool->jobs->retry_at[JOB_REBUILD] = 0; /* only now can a rebuild use them */
-    return store_error(store, status ? status : label_try_settle(store), err);
+    return store_error(store, status ? status : labels_try_settle(store->members), err);
 }
 
 static int enter_and_attach(struct pool *pool, struct member *member, struct admission how, struct error *err)
@@ -208,6 +201,33 @@ int member_attach(struct pool *pool, struct member *member, bool insert, int as_
     return enter_and_attach(pool, member, (struct admission){.insert = insert, .as_index = as_index}, err);
 }
 
+static bool is_closing(void *context)
+{
+    const struct pool *pool = context;
+    return pool->quiet;
+}
+
+static bool needs_all(void *pool)
+{
+    return !pool_available(pool);
+}
+
+static void bring_back(void *pool, struct member *member)
+{
+    member_attach(pool, member, false, -1, NULL);
+}
+
+void aside_run(void *argument)
+{
+    struct pool *pool = argument;
+    struct recall_hooks hooks = {pool, &pool->fibers, is_closing, needs_all, bring_back};
+    bool going_on;
+    do {
+        going_on = pool_pause(pool, MONITOR_TICK);
+        aside_attend(pool->store.members, &hooks);
+    } while (going_on);
+}
+
 int member_reclaim(struct pool *pool, struct member *member, unsigned index, struct error *err)
 {
     struct admission how = {.insert = true, .ignore_label = true, .as_index = (int)index};
@@ -216,13 +236,11 @@ int member_reclaim(struct pool *pool, struct member *member, unsigned index, str
 
 int member_clear(struct pool *pool, unsigned index, struct error *err)
 {
-    struct label_member *entry;
+    const struct member_entry *entry;
     int status = member_entry(pool, index, &entry, err);
     if (status || (status = pool_enter(pool, true, err)))
         return status;
-    entry->flags &= ~(uint32_t)MEMBER_HAS_FAILED;
-    entry->read_errors = entry->write_errors = entry->checksum_errors = 0;
-    pool->store.disks[index].drops = 0;
+    disk_clear_errors(pool->store.members, index);
     status = labels_update(pool, err);
     pool_leave(pool);
     return status;
@@ -230,22 +248,17 @@ int member_clear(struct pool *pool, unsigned index, struct error *err)
 
 int member_set_domain(struct pool *pool, unsigned index, const char *domain, struct error *err)
 {
-    struct label_member *entry;
+    const struct member_entry *entry;
     if (strlen(domain) >= MEMBER_NAME_BYTES)
         return error_set(err, EINVAL, "the domain name is longer than %d characters", MEMBER_NAME_BYTES - 1);
     int status = member_entry(pool, index, &entry, err);
     if (status || (status = pool_enter(pool, true, err)))
         return status;
     struct store *store = &pool->store;
-    text_copy(entry->domain, sizeof entry->domain, domain);
-    entry->flags |= MEMBER_DOMAIN_SET;
-    store->label.log_domains = store->log.least_domains =
-        1; /* the log's spread was counted in the old domains */
-    store->log.current = 0;
-    checkpoint_request(store);
+    disk_set_domain(store->members, index, domain);
     struct layout_preview preview;
-    if (!placement_preview(pool, pool->layout, data_disks(store), true, &pool->domain_limit, &preview,
-                           NULL)) {
+    if (!placement_preview(pool, pool->layout, data_disks(store->members), true, &pool->domain_limit,
+                           &preview, NULL)) {
         pool_put(pool);
         store_commit(store);
     }

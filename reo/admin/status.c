@@ -29,11 +29,11 @@ void pool_status(struct pool *pool, struct pool_status *status)
                                     : POOL_HEALTHY,
         .read_only = store->read_only,
         .stopped = store->stopped,
-        .features = features_listed(&store->label.features),
-        .upgradable = features_lacking(&store->label.features),
-        .upgrading = store->label.features.converting,
+        .features = features_listed(&store->format->features),
+        .upgradable = features_lacking(&store->format->features),
+        .upgrading = store->format->features.converting,
         .full = available && !store->read_only && space_exhausted(pool, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
-        .members_full = store->full.refusing_since,
+        .members_full = members_refusing_writes(store->members),
         .last_scrub = scrub ? scrub->ended : 0,
         .scrub_age = now - min_u64(scrub ? scrub->ended : pool->jobs->last_scrub, now),
         .scrub_every = pool->settings.scrub_every,
@@ -44,7 +44,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .capacity_bytes = pool_capacity(pool),
         .used_bytes = pool->space.used_chunks * CHUNK_BYTES,
         .lost_bytes = pool->lost_bytes,
-        .generation = store->label.generation,
+        .generation = labels_generation(store->members),
         .cache_bytes = pool->cache.pages.count * PAGE_BYTES,
         .dirty_bytes = pool->cache.dirty_count * PAGE_BYTES,
         .reads = pool->reads,
@@ -57,8 +57,8 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .repaired_checksums = pool->exec.repaired_checksums,
     };
     status->low_space = pool_low_on_space(pool, status->capacity_bytes);
-    text_copy(status->name, sizeof status->name, store->label.name);
-    memcpy(status->id, store->label.pool_id, UUID_BYTES);
+    text_copy(status->name, sizeof status->name, store->format->name);
+    memcpy(status->id, store->format->pool_id, UUID_BYTES);
     count_layout(status, pool->layout, NULL);
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
@@ -76,7 +76,7 @@ const char *member_state_name(enum member_state state)
 
 static uint64_t incomplete_disks(const struct pool *pool)
 {
-    uint64_t disks = pool->store.redoing | disks_with(&pool->store, MEMBER_IS_SUSPECT);
+    uint64_t disks = disks_redoing(pool->store.members) | disks_with(pool->store.members, MEMBER_IS_SUSPECT);
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
         for (unsigned position = 0;
@@ -91,10 +91,10 @@ static uint64_t incomplete_disks(const struct pool *pool)
 
 static enum member_state state_of(const struct store *store, unsigned index, uint64_t incomplete)
 {
-    const struct label_member *entry = &store->label.members[index];
-    if (disk_aside(store, index))
+    const struct member_entry *entry = disk_entry(store->members, index);
+    if (disk_aside(store->members, index))
         return MEMBER_SLOW;
-    if (!(store->live & BIT(index)))
+    if (!disk_is_live(store->members, index))
         return entry->flags & MEMBER_IS_PULLED    ? MEMBER_PULLED
                : entry->flags & MEMBER_HAS_FAILED ? MEMBER_FAILED
                                                   : MEMBER_ABSENT;
@@ -104,7 +104,7 @@ static enum member_state state_of(const struct store *store, unsigned index, uin
         return MEMBER_SPARE;
     if (incomplete & BIT(index) || entry->replaces != NO_DISK)
         return MEMBER_REBUILDING;
-    return store->slow & BIT(index) ? MEMBER_SLOW : MEMBER_OK;
+    return disks_slow(store->members) & BIT(index) ? MEMBER_SLOW : MEMBER_OK;
 }
 
 unsigned pool_members(struct pool *pool, struct member_status *members)
@@ -112,30 +112,30 @@ unsigned pool_members(struct pool *pool, struct member_status *members)
     const struct store *store = &pool->store;
     uint64_t incomplete = incomplete_disks(pool);
     unsigned count = 0;
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED)) {
-        const struct label_member *entry = &store->label.members[i];
-        const struct disk *disk = &store->disks[i];
-        struct member *aside = disk_aside(store, (unsigned)i);
+    BITS_EACH (i, disks_with(store->members, MEMBER_LISTED)) {
+        const struct member_entry *entry = disk_entry(store->members, i);
+        struct disk_report disk = disk_report(store->members, (unsigned)i);
+        struct member *aside = disk_aside(store->members, (unsigned)i);
         struct member_status *member = &members[count++];
         *member = (struct member_status){
             .index = (unsigned)i,
             .state = state_of(store, (unsigned)i, incomplete),
             .spare = entry->flags & MEMBER_IS_SPARE && !(entry->flags & MEMBER_IS_LEAVING),
             .set_aside = aside,
-            .no_room = aside ? disk->aside.for_room : store->full.disks & BIT(i),
-            .state_age = sched_now(store->sched) - disk->state_since,
+            .no_room = disk.no_room,
+            .state_age = sched_now(store->sched) - disk.state_since,
             .replaces = entry->replaces == NO_DISK ? -1 : entry->replaces,
-            .size_bytes = slab_offset(&store->label, entry->slabs),
-            .allocated_bytes = slabs_to_move(pool, (unsigned)i) * store->label.slab_bytes,
-            .read_bytes = disk->read_bytes,
-            .written_bytes = disk->written_bytes,
-            .read_ios = disk->read_ios,
-            .write_ios = disk->write_ios,
-            .p99 = disk_p99(disk),
+            .size_bytes = slab_offset(store->format, entry->slabs),
+            .allocated_bytes = slabs_to_move(pool, (unsigned)i) * store->format->slab_bytes,
+            .read_bytes = disk.read_bytes,
+            .written_bytes = disk.written_bytes,
+            .read_ios = disk.read_ios,
+            .write_ios = disk.write_ios,
+            .p99 = disk.p99,
             .read_errors = entry->read_errors,
             .write_errors = entry->write_errors,
             .checksum_errors = entry->checksum_errors,
-            .backend = store->live & BIT(i) ? disk->member : aside,
+            .backend = disk_is_live(store->members, i) ? disk_member(store->members, (unsigned)i) : aside,
         };
         memcpy(member->id, entry->id, UUID_BYTES);
         text_copy(member->location, sizeof member->location, entry->location);

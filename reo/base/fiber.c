@@ -33,6 +33,7 @@ struct fiber {
     void (*run)(void *);
     void *argument;
     struct group *group;
+    struct held_locks locks;
     uint8_t *stack;
     jmp_buf context;
 };
@@ -44,7 +45,7 @@ struct sched {
     struct list ready, yielded, idle, timers; /* timers: soonest first */
     size_t count, idle_count;
     struct fiber *current;
-    bool running;
+    bool running, waits_forbidden;
     jmp_buf home;
     const void *home_stack;
     size_t home_stack_bytes;
@@ -87,9 +88,32 @@ size_t sched_fiber_count(const struct sched *sched)
     return sched->count;
 }
 
+void sched_forbid_waits(struct sched *sched)
+{
+    REQUIRE(!sched->waits_forbidden);
+    sched->waits_forbidden = true;
+}
+
+void sched_allow_waits(struct sched *sched)
+{
+    sched->waits_forbidden = false;
+}
+
+bool fiber_may_wait(const struct sched *sched)
+{
+    return sched->current && !sched->waits_forbidden;
+}
+
+struct held_locks *fiber_held_locks(const struct sched *sched)
+{
+    REQUIRE(sched->current);
+    return &sched->current->locks;
+}
+
 static void suspend(struct sched *sched)
 {
     void *fake_stack = NULL;
+    REQUIRE(fiber_may_wait(sched));
     if (!_setjmp(sched->current->context)) {
         __sanitizer_start_switch_fiber(&fake_stack, sched->home_stack, sched->home_stack_bytes);
         _longjmp(sched->home, 1);
@@ -105,6 +129,8 @@ static void fiber_main(unsigned high, unsigned low)
     __sanitizer_finish_switch_fiber(NULL, &sched->home_stack, &sched->home_stack_bytes);
     for (;;) {
         fiber->run(fiber->argument);
+        REQUIRE(!fiber->locks.ranks);
+        fiber->locks.borrowed_ranks = 0;
         if (fiber->group)
             group_done(fiber->group);
         fiber->run = NULL;
@@ -294,6 +320,7 @@ void group_spawn(struct group *group, void (*run)(void *), void *argument)
 
 void group_wait(struct group *group)
 {
+    REQUIRE(!group->idle.sched->waits_forbidden);
     while (group->pending)
         waitq_wait(&group->idle);
 }
@@ -303,25 +330,37 @@ struct each {
     void *argument;
     size_t next, count;
     struct group helpers;
+    uint32_t lock_ranks; /* of the caller, who waits for the helpers while it holds those */
     int status;
 };
 
+static void each_help(void *argument);
+
 /* Its helper gets a turn only once it waits, and then finds whatever is left. */
-static void each_run(void *argument)
+static void each_run(struct each *each)
 {
-    struct each *each = argument;
-    if (!each->status && each->next + 1 < each->count && each->helpers.pending < EACH_FIBERS_MAX &&
-        each->helpers.idle.sched->count < EACH_CROWDED_AT)
-        group_spawn(&each->helpers, each_run, each);
+    bool enough_left = !each->status && each->next + 1 < each->count;
+    bool crowded =
+        each->helpers.pending >= EACH_FIBERS_MAX || each->helpers.idle.sched->count >= EACH_CROWDED_AT;
+    if (enough_left && !crowded)
+        group_spawn(&each->helpers, each_help, each);
     while (each->next < each->count && !each->status) {
         int status = each->run(each->argument, each->next++);
         each->status = each->status ? each->status : status;
     }
 }
 
+static void each_help(void *argument)
+{
+    struct each *each = argument;
+    fiber_held_locks(each->helpers.idle.sched)->borrowed_ranks = each->lock_ranks;
+    each_run(each);
+}
+
 int fibers_each(struct sched *sched, size_t count, int (*run)(void *, size_t), void *argument)
 {
-    struct each each = {run, argument, .count = count};
+    const struct held_locks *held = fiber_held_locks(sched);
+    struct each each = {run, argument, .count = count, .lock_ranks = held->ranks | held->borrowed_ranks};
     group_init(&each.helpers, sched);
     each_run(&each);
     group_wait(&each.helpers);

@@ -30,6 +30,25 @@ void fiber_sleep(struct sched *sched, uint64_t duration);
 /* Waits until the owner has polled for I/O once. */
 void fiber_yield(struct sched *sched);
 
+/* Between these, any attempt to wait stops the program. */
+void sched_forbid_waits(struct sched *sched);
+void sched_allow_waits(struct sched *sched);
+/* A function that waits only now and then requires this, so that a wrong caller fails every time. */
+bool fiber_may_wait(const struct sched *sched);
+
+#define LOCK_RANKS 16
+
+/* Kept by lock.c. A fiber ends with none. */
+struct held_locks {
+    uint32_t ranks;          /* a bit for each */
+    uint32_t borrowed_ranks; /* those of the fiber that this one helps, in fibers_each */
+    uint32_t counts[LOCK_RANKS];
+    uint64_t last_keys[LOCK_RANKS];
+};
+
+/* Of the running fiber. */
+struct held_locks *fiber_held_locks(const struct sched *sched);
+
 /* A condition that fibers wait on, in a loop that tests what they wait for. */
 struct waitq {
     struct sched *sched;

@@ -116,7 +116,7 @@ static void adopt(struct exec *exec, struct row *row, struct theory *theory)
             continue; /* it did not come from its member */
         page_set_add(&row->bad, page);
         page_set_add(&row->rebuilt, page);
-        disk_damaged(exec->store, row_locate(exec, row, page).disk, EBADMSG);
+        disk_damaged(exec->store->members, row_locate(exec, row, page).disk, EBADMSG);
     }
     forget_cached(exec, row, &theory->differing);
     row->stamp = ++exec->stamp; /* or an image of a wrong page could be redone */
@@ -147,7 +147,7 @@ static struct theory *blame_suspects(struct exec *exec, const struct row *row)
     if (row->disputed)
         return NULL;
     struct page_set all = witnesses(row), suspects = {0};
-    uint64_t blameless = disks_with(exec->store, MEMBER_BLAMELESS);
+    uint64_t blameless = disks_with(exec->store->members, MEMBER_BLAMELESS);
     PAGE_SET_EACH (page, &all) {
         if (row_suspect(exec, row, page) && !(blameless & disk_bit(row_locate(exec, row, page).disk)))
             page_set_add(&suspects, page);

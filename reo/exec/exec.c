@@ -12,16 +12,16 @@ void exec_init(struct exec *exec, struct store *store)
         min_u64(max_u64(store->host.cache_bytes / PAGE_BYTES, ACTIVITIES_MIN), ACTIVITIES_MAX);
     exec->activity_mask = BIT(63 - __builtin_clzll(activities)) - 1;
     exec->activity = must_alloc((exec->activity_mask + 1) * sizeof *exec->activity);
-    locks_init(&exec->locks, store->sched);
+    lock_table_init(&exec->locks, store->sched, RANK_BAND);
     list_init(&exec->committed);
-    locks_init(&exec->slots, store->sched);
+    lock_table_init(&exec->slots, store->sched, RANK_IMAGE_SLOT);
 }
 
 void exec_free(struct exec *exec)
 {
     segments_free(&exec->segments);
-    locks_free(&exec->locks);
-    locks_free(&exec->slots);
+    lock_table_free(&exec->locks);
+    lock_table_free(&exec->slots);
     free(exec->activity);
     for (size_t i = 0; i < exec->overlay_pages.count; i++)
         free(exec->overlay_pages.at[i]);
@@ -38,11 +38,11 @@ static bool lock_band(struct exec *exec, const uint64_t *locks, size_t index, bo
 {
     uint64_t segment = segment_lock(locks[index] >> 32);
     bool first = first_of_segment(locks, index);
-    if (first && !lock_take_unless(&exec->locks, segment, LOCK_SHARED, gives_up, exec->store))
+    if (first && !key_lock_unless(&exec->locks, segment, LOCK_SHARED, gives_up, exec->store->members))
         return false;
-    bool locked = lock_take_unless(&exec->locks, locks[index], LOCK_EXCLUSIVE, gives_up, exec->store);
+    bool locked = key_lock_unless(&exec->locks, locks[index], LOCK_EXCLUSIVE, gives_up, exec->store->members);
     if (first && !locked)
-        lock_release(&exec->locks, segment);
+        key_unlock(&exec->locks, segment);
     return locked;
 }
 
@@ -63,7 +63,7 @@ static size_t lock_bands(struct exec *exec, uint64_t *locks, size_t count, bool 
     }
     /* Only a wipe from now on concerns the holder, who has read no record yet. */
     for (size_t i = 0; i < kept; i++)
-        lock_find(&exec->locks, locks[i])->flag = false;
+        key_lock_find(&exec->locks, locks[i])->flag = false;
     return kept;
 }
 
@@ -74,15 +74,15 @@ size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count)
 
 size_t bands_lock_unless_full(struct exec *exec, uint64_t *locks, size_t count)
 {
-    return lock_bands(exec, locks, count, full_is_stuck);
+    return lock_bands(exec, locks, count, members_are_stuck);
 }
 
 void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        lock_release(&exec->locks, locks[i]);
+        key_unlock(&exec->locks, locks[i]);
         if (first_of_segment(locks, i))
-            lock_release(&exec->locks, segment_lock(locks[i] >> 32));
+            key_unlock(&exec->locks, segment_lock(locks[i] >> 32));
     }
 }
 
@@ -91,16 +91,16 @@ void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band)
     uint32_t rows = segment->layout->band_rows;
     for (uint32_t row = band * rows; row < (band + 1) * rows; row++)
         row_delete_record(exec, segment, row);
-    struct lock *lock = lock_find(&exec->locks, band_lock(segment->node.key, band));
+    struct keyed_lock *lock = key_lock_find(&exec->locks, band_lock(segment->node.key, band));
     if (lock)
         lock->flag = true;
-    exec->wipe_ticket = exec->store->log.next + 1;
+    exec->wipe_ticket = log_open_batch(exec->store->log) + 1;
 }
 
 bool row_wiped(const struct exec *exec, const struct row *row)
 {
-    const struct lock *lock =
-        lock_find(&exec->locks, band_lock(row->segment->node.key, row->number / row->layout->band_rows));
+    const struct keyed_lock *lock =
+        key_lock_find(&exec->locks, band_lock(row->segment->node.key, row->number / row->layout->band_rows));
     REQUIRE(lock);
     return lock->flag;
 }
@@ -112,10 +112,10 @@ struct row_activity *row_activity(const struct exec *exec, const struct row *row
 
 uint64_t exec_disks(const struct exec *exec)
 {
-    return exec->store->live & ~exec->store->redoing;
+    return disks_live(exec->store->members) & ~disks_redoing(exec->store->members);
 }
 
 uint64_t exec_unproven_disks(const struct exec *exec)
 {
-    return label_all_keyed(&exec->store->label) ? 0 : exec->store->redoing;
+    return format_all_keyed(exec->store->format) ? 0 : disks_redoing(exec->store->members);
 }

@@ -78,8 +78,8 @@ typedef ARRAY(struct row *) row_array;
 struct exec {
     struct store *store;
     struct segments segments;
-    struct locks locks; /* by segment_lock and band_lock */
-    struct locks slots;
+    struct lock_table locks; /* by segment_lock and band_lock */
+    struct lock_table slots;
     unsigned next_slot;
     struct list committed; /* updates whose pages may not be in place yet */
     struct hash overlay;   /* in a read-only pool, the images that it would have redone */
@@ -249,8 +249,8 @@ void images_erase_group(struct store *store, unsigned disk, size_t group);
 bool image_is(const struct store *store, const struct image *image, const uint8_t *bytes);
 
 /* redo.c */
-/* Waits. Finishes the committed updates that a disk in store->redoing may have missed, and takes it out of
- * that set. */
+/* Waits. Finishes the committed updates that a disk in disks_redoing(store->members) may have missed, and
+ * takes it out of that set. */
 int images_redo(struct exec *exec, unsigned disk);
 /* Gives a page that has just been read the content of its image, if the overlay has one. */
 void images_overlay(const struct exec *exec, struct transfer *transfer);

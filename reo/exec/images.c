@@ -18,7 +18,7 @@
 
 static size_t slot_pages(const struct store *store)
 {
-    return images_bytes(&store->label) / IMAGE_SLOTS / PAGE_BYTES;
+    return images_bytes(store->format) / IMAGE_SLOTS / PAGE_BYTES;
 }
 
 static uint64_t slot_offset(const struct store *store, unsigned slot)
@@ -55,7 +55,7 @@ static void encode_directory(const struct store *store, const struct image *imag
     put_uint(&out, IMAGES_MAGIC, 4);
     put_uint(&out, IMAGES_VERSION, 2);
     put_uint(&out, count, 2);
-    put_bytes(&out, store->label.pool_id, UUID_BYTES);
+    put_bytes(&out, store->format->pool_id, UUID_BYTES);
     for (size_t i = 0; i < count; i++) {
         put_uint(&out, images[i].segment, 4);
         put_uint(&out, images[i].row, 4);
@@ -68,7 +68,7 @@ static void encode_directory(const struct store *store, const struct image *imag
     for (size_t i = 0; i < count; i++)
         put_uint(&out, images[i].sum, 8);
     out.used = DIRECTORY_SUM_AT;
-    put_uint(&out, keyed_sum(&store->label.key, bytes, DIRECTORY_SUM_AT), 8);
+    put_uint(&out, keyed_sum(&store->format->key, bytes, DIRECTORY_SUM_AT), 8);
     put_uint(&out, crc32c(bytes, DIRECTORY_CRC_AT), 4);
 }
 
@@ -82,10 +82,10 @@ static size_t decode_directory(const struct store *store, const uint8_t *bytes,
     uint64_t own_sum = get_uint(&tail, 8), own_crc = get_uint(&tail, 4);
     if (get_uint(&in, 4) != IMAGES_MAGIC || get_uint(&in, 2) != IMAGES_VERSION ||
         own_crc != crc32c(bytes, DIRECTORY_CRC_AT) ||
-        (has_sums && own_sum != keyed_sum(&store->label.key, bytes, DIRECTORY_SUM_AT)))
+        (has_sums && own_sum != keyed_sum(&store->format->key, bytes, DIRECTORY_SUM_AT)))
         return 0;
     size_t count = get_uint(&in, 2);
-    if (count > GROUP_IMAGES || memcmp(get_span(&in, UUID_BYTES), store->label.pool_id, UUID_BYTES) != 0)
+    if (count > GROUP_IMAGES || memcmp(get_span(&in, UUID_BYTES), store->format->pool_id, UUID_BYTES) != 0)
         return 0;
     for (size_t i = 0; i < count; i++) {
         images[i].segment = get_uint(&in, 4);
@@ -134,7 +134,7 @@ int images_read_group(struct store *store, unsigned disk, size_t group, struct i
     size_t first = group % slot_groups(store) * GROUP_PAGES;
     uint64_t offset = group_offset(store, group);
     *count = 0;
-    int status = disk_transfer(store, MEMBER_READ, disk, offset, bytes, 1);
+    int status = disk_transfer(store->members, MEMBER_READ, disk, offset, bytes, 1);
     if (status)
         return status;
     *count = min_u64(decode_directory(store, bytes, images), slot_pages(store) - first - 1);
@@ -144,7 +144,7 @@ int images_read_group(struct store *store, unsigned disk, size_t group, struct i
                                          .offset = offset + (1 + i) * PAGE_BYTES,
                                          .bytes = bytes + i * PAGE_BYTES,
                                          .pages = 1};
-    transfers_run(store, MEMBER_READ, transfers, *count);
+    transfers_run(store->members, MEMBER_READ, transfers, *count);
     for (size_t i = 0; i < *count; i++) {
         images[i].disk = (uint8_t)disk;
         images[i].bytes = !transfers[i].status && image_is(store, &images[i], transfers[i].bytes)
@@ -156,14 +156,14 @@ int images_read_group(struct store *store, unsigned disk, size_t group, struct i
 
 void images_erase_group(struct store *store, unsigned disk, size_t group)
 {
-    disk_transfer(store, MEMBER_WRITE, disk, group_offset(store, group), (void *)zero_page, 1);
+    disk_transfer(store->members, MEMBER_WRITE, disk, group_offset(store, group), (void *)zero_page, 1);
 }
 
 /* While nobody has the slot, all that it lists is in place on the members that are in service. */
 static void scrub_slot(struct exec *exec, unsigned slot)
 {
     struct store *store = exec->store;
-    uint64_t since = store->changes, disks = exec_disks(exec), mended = 0;
+    uint64_t since = members_changes(store->members), disks = exec_disks(exec), mended = 0;
     size_t count = 0, most = bit_count(disks) * slot_groups(store);
     struct transfer *transfers = must_alloc(most * sizeof *transfers);
     uint8_t *bytes = must_alloc_pages(most);
@@ -175,17 +175,17 @@ static void scrub_slot(struct exec *exec, unsigned slot)
                                   .bytes = bytes + count * PAGE_BYTES,
                                   .pages = 1};
     }
-    transfers_run(store, MEMBER_READ, transfers, count);
+    transfers_run(store->members, MEMBER_READ, transfers, count);
     for (size_t i = 0; i < count; i++) {
         unsigned disk = transfers[i].disk;
-        if (transfers[i].status != EIO || !(disks_intact(store, since) & BIT(disk)))
+        if (transfers[i].status != EIO || !(disks_intact(store->members, since) & BIT(disk)))
             continue;
         store_reached(store, "image directory mended");
-        disk_damaged(store, disk, EIO);
+        disk_damaged(store->members, disk, EIO);
         images_erase_group(store, disk, slot * slot_groups(store) + i % slot_groups(store));
         mended |= BIT(disk);
     }
-    disks_sync(store, mended);
+    disks_sync(store->members, mended);
     free(bytes);
     free(transfers);
 }
@@ -193,13 +193,14 @@ static void scrub_slot(struct exec *exec, unsigned slot)
 void images_scrub(struct exec *exec)
 {
     for (unsigned slot = 0; slot < IMAGE_SLOTS; slot++) {
-        lock_take(&exec->slots, slot, LOCK_EXCLUSIVE);
+        key_lock(&exec->slots, slot, LOCK_EXCLUSIVE);
         scrub_slot(exec, slot);
-        lock_release(&exec->slots, slot);
+        key_unlock(&exec->slots, slot);
     }
 }
 
 bool image_is(const struct store *store, const struct image *image, const uint8_t *bytes)
 {
-    return image->has_sum ? page_sum(&store->label.key, bytes) == image->sum : page_crc(bytes) == image->crc;
+    return image->has_sum ? page_sum(&store->format->key, bytes) == image->sum
+                          : page_crc(bytes) == image->crc;
 }

@@ -103,7 +103,7 @@ static int layout_decode(struct segments *segments, uint64_t id, struct decoder 
     int status = code_decode(in, &code, err);
     if (status)
         return status;
-    status = layout_create(code, strip_bytes, segments->store->label.slab_bytes, &layout, err);
+    status = layout_create(code, strip_bytes, segments->store->format->slab_bytes, &layout, err);
     code_free(code);
     if (status)
         return status;
@@ -123,7 +123,7 @@ int layouts_load(struct segments *segments, struct error *err)
         status = layout_decode(segments, id, &(struct decoder){.bytes = bytes, .size = length}, err);
         free(bytes);
         if (status) {
-            error_context(err, "layout %" PRIu64 " of pool %s", id, segments->store->label.name);
+            error_context(err, "layout %" PRIu64 " of pool %s", id, segments->store->format->name);
             return status;
         }
     }

@@ -42,12 +42,12 @@ static bool page_faulty(const struct exec *exec, const struct row *row, unsigned
 {
     const struct store *store = exec->store;
     struct location location = row_locate(exec, row, page);
-    if (!(store->live & disk_bit(location.disk)) || row->pages[page].state == PAGE_OUTDATED ||
+    if (!disk_is_live(store->members, location.disk) || row->pages[page].state == PAGE_OUTDATED ||
         in_dispute(row, page))
         return true;
     if (!row->keyed && needs_keyed_checksum(exec, row, page, locked))
         return true;
-    return (row->tier < TIER_SLOW && store->slow & BIT(location.disk)) ||
+    return (row->tier < TIER_SLOW && disks_slow(store->members) & BIT(location.disk)) ||
            (row->tier < TIER_DOUBT && doubtful(row, page, location));
 }
 
@@ -57,12 +57,12 @@ static bool all_sound(const struct exec *exec, const struct row *row)
     const struct store *store = exec->store;
     const struct segment *segment = row->segment;
     if (segment->moving || row->layout != segment->layout || row->disputed ||
-        segment->disks & (~store->live | store->slow))
+        segment->disks & (~disks_live(store->members) | disks_slow(store->members)))
         return false;
     if (row->keyed)
         return true;
     BITS_EACH (disk, segment->disks) {
-        if (store->label.members[disk].flags & MEMBER_IS_SUSPECT)
+        if (disk_has(store->members, disk, MEMBER_IS_SUSPECT))
             return false;
     }
     return !segment->marked && !row->layout->code->optional && !(segment->disks & exec_unproven_disks(exec));
@@ -154,8 +154,8 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
     bool expected =
         doubtful(row, page, row_locate(exec, row, page)) || row_optional(row, page) || state->lost;
     if (locked && (!expected || transfer->status) && !row_wiped(exec, row) &&
-        !(exec->store->redoing & BIT(transfer->disk)))
-        disk_damaged(exec->store, transfer->disk, transfer->status ? EIO : EBADMSG);
+        !(disks_redoing(exec->store->members) & BIT(transfer->disk)))
+        disk_damaged(exec->store->members, transfer->disk, transfer->status ? EIO : EBADMSG);
 }
 
 /* A page is rebuilt only from pages whose checksums hold. If it then equals what its member has, the checksum
@@ -219,8 +219,8 @@ static void plan_reads(struct exec *exec, struct row *row, size_t index, bool lo
 /* Nothing is given up for lost that a member may have which is only set aside, or is being taken back. */
 static bool help_is_coming(struct exec *exec, const struct row *row)
 {
-    uint64_t disks = row->segment->disks, live = exec->store->live;
-    return (disks & ~live && aside_recall(exec->store)) ||
+    uint64_t disks = row->segment->disks, live = disks_live(exec->store->members);
+    return (disks & ~live && aside_recall(exec->store->members)) ||
            (!row->keyed && disks & live & exec_unproven_disks(exec));
 }
 
@@ -239,7 +239,7 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
         }
         if (!planned.count)
             break;
-        transfers_run(exec->store, MEMBER_READ, transfers.at, transfers.count);
+        transfers_run(exec->store->members, MEMBER_READ, transfers.at, transfers.count);
         for (size_t i = 0; i < transfers.count; i++) {
             struct transfer *transfer = &transfers.at[i];
             if (exec->overlay.count)
@@ -267,7 +267,7 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
 {
     struct location location = row_locate(exec, row, page);
     if (row->pages[page].state != PAGE_DETACHED || location.disk == NO_DISK ||
-        disk_transfer(exec->store, MEMBER_READ, location.disk, location.offset, bytes, 1))
+        disk_transfer(exec->store->members, MEMBER_READ, location.disk, location.offset, bytes, 1))
         return false;
     return row_page_matches(exec, row, page, bytes);
 }

@@ -83,7 +83,7 @@ static void deliver(const struct exec *exec, struct page_io *io, const struct ro
     if (row->old[page] != io->bytes)
         memcpy(io->bytes, row->old[page], PAGE_BYTES);
     io->sum = row->keyed ? row_checksum(row, page, row->pages[page].checksum)
-                         : page_sum(&exec->store->label.key, io->bytes);
+                         : page_sum(&exec->store->format->key, io->bytes);
     io->status = 0;
 }
 
@@ -137,11 +137,11 @@ static void conclude(struct exec *exec, struct page_io *io, struct row *row, uns
 static int read_locked(struct reading *reading)
 {
     struct exec *exec = reading->exec;
-    uint64_t since = exec->store->changes, unproven = exec_unproven_disks(exec);
+    uint64_t since = members_changes(exec->store->members), unproven = exec_unproven_disks(exec);
     int status = rows_load(exec, reading->rows.at, reading->rows.count, true);
     for (size_t i = 0; i < reading->count && !status; i++)
         conclude(exec, &reading->pages[i], reading->where[i], reading->indexes[i],
-                 exec->store->changes != since || unproven != exec_unproven_disks(exec));
+                 members_changes(exec->store->members) != since || unproven != exec_unproven_disks(exec));
     /* The data is delivered whether or not healing works out. */
     if (!status && !exec->store->read_only)
         rows_repair(exec, reading->rows.at, reading->rows.count, &(struct repair){0});
@@ -232,9 +232,10 @@ static int audit_rows(struct exec *exec, const struct page_io *pages, size_t cou
 int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, bool *whole)
 {
     for (;;) {
-        uint64_t since = exec->store->changes, unproven = exec_unproven_disks(exec);
+        uint64_t since = members_changes(exec->store->members), unproven = exec_unproven_disks(exec);
         int status = audit_rows(exec, pages, count, whole);
-        if (status != EAGAIN || (since == exec->store->changes && unproven == exec_unproven_disks(exec)))
+        if (status != EAGAIN ||
+            (since == members_changes(exec->store->members) && unproven == exec_unproven_disks(exec)))
             return status;
     }
 }

@@ -17,7 +17,7 @@ struct row *row_create(struct exec *exec, struct segment *segment, uint32_t numb
     row->segment = segment;
     row->layout = segment->layout;
     row->number = number;
-    row->keyed = label_keyed(&exec->store->label); /* unless its record says otherwise */
+    row->keyed = format_keyed(exec->store->format); /* unless its record says otherwise */
     row->old = (uint8_t **)(row->pages + pages);
     row->new = row->old + pages;
     row->request.optimizer = exec->optimizer;
@@ -66,7 +66,7 @@ void rows_free(struct exec *exec, row_array *rows)
 
 uint64_t row_digest(const struct exec *exec, const struct row *row, const uint8_t *bytes)
 {
-    return row->keyed ? page_sum(&exec->store->label.key, bytes) : page_crc(bytes);
+    return row->keyed ? page_sum(&exec->store->format->key, bytes) : page_crc(bytes);
 }
 
 /* Salted with the page's address, so that a page which belongs elsewhere does not pass. */
@@ -84,7 +84,7 @@ bool row_has_content(const struct row *row, unsigned page)
 uint32_t row_absent(const struct exec *exec, const struct row *row)
 {
     uint32_t positions = 0;
-    uint64_t readable = exec->store->live & ~exec_unproven_disks(exec);
+    uint64_t readable = disks_live(exec->store->members) & ~exec_unproven_disks(exec);
     for (unsigned page = 0; page < layout_required(row->layout) * row->layout->code->height; page++) {
         if (row->pages[page].state == PAGE_LIVE && !(readable & disk_bit(row_locate(exec, row, page).disk)))
             positions |= 1u << row_position(row, page);
@@ -97,7 +97,7 @@ bool row_suspect(const struct exec *exec, const struct row *row, unsigned page)
     const struct column *column = &row->segment->columns[row_position(row, page)];
     unsigned region = row_region(row->layout, row->number), disk = column_place(column, region).disk;
     return column->suspect & BIT(region) ||
-           (disk != NO_DISK && exec->store->label.members[disk].flags & MEMBER_IS_SUSPECT);
+           (disk != NO_DISK && disk_has(exec->store->members, disk, MEMBER_IS_SUSPECT));
 }
 
 unsigned row_position(const struct row *row, unsigned page)
@@ -161,8 +161,8 @@ int row_read_record(struct exec *exec, struct row *row)
         return 0;
     for (unsigned piece = 0; piece * piece_pages(row->keyed) < row->layout->code->pages; piece++) {
         struct value value;
-        int status =
-            store_get(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &value);
+        int status = tree_get(exec->store->tree,
+                              key_make(KEY_ROW, row->segment->node.key, row->number, piece), &value);
         if (status && status != ENOENT)
             return status;
         if (status && piece == 0)
@@ -284,7 +284,7 @@ void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost)
 
 void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number)
 {
-    unsigned least = piece_pages(label_keyed(&exec->store->label));
+    unsigned least = piece_pages(format_keyed(exec->store->format));
     for (unsigned piece = 0; piece * least < segment->layout->code->pages; piece++)
         store_delete(exec->store, key_make(KEY_ROW, segment->node.key, number, piece));
 }
@@ -293,8 +293,9 @@ int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end
 {
     struct value value;
     struct key key = key_make(KEY_ROW, segment, *number, 0);
-    int status = *number < end ? store_seek(exec->store, &key, key_make(KEY_ROW, segment, end - 1, 0), &value)
-                               : ENOENT;
+    int status = *number < end
+                     ? tree_seek(exec->store->tree, &key, key_make(KEY_ROW, segment, end - 1, 0), &value)
+                     : ENOENT;
     if (!status)
         *number = (uint32_t)key.b;
     return status;

@@ -59,7 +59,7 @@ static void cast_doubt(struct exec *exec, const struct row *row, unsigned page)
     uint32_t missing = row_optional(row, page) ? 0 : 1u << row_position(row, page);
     for (unsigned i = 0; i < layout_required(row->layout); i++) {
         struct place place = column_place(&segment->columns[i], row_region(row->layout, row->number));
-        missing |= exec->store->live & disk_bit(place.disk) ? 0 : 1u << i;
+        missing |= disk_is_live(exec->store->members, place.disk) ? 0 : 1u << i;
     }
     if (exec->store->read_only || code_margin(segment->base->code, missing) < 0)
         return;
@@ -79,7 +79,7 @@ static enum likeness look_at_home(struct exec *exec, const struct row *row, cons
     struct store *store = exec->store;
     struct page *page = page_take(&store->pages);
     enum likeness likeness = HOME_IS_WRONG;
-    if (!disk_transfer(store, MEMBER_READ, home.disk, home.offset, page->bytes, 1) &&
+    if (!disk_transfer(store->members, MEMBER_READ, home.disk, home.offset, page->bytes, 1) &&
         row_page_matches(exec, row, image->page, page->bytes)) {
         bool same = image->bytes ? memcmp(page->bytes, image->bytes, PAGE_BYTES) == 0
                                  : image_is(store, image, page->bytes);
@@ -113,7 +113,7 @@ static bool worth_writing(struct exec *exec, const struct row *row, const struct
     if (likeness != HOME_PASSES)
         return likeness == HOME_IS_WRONG;
     cast_doubt(exec, row, image->page);
-    return row->segment->disks & ~exec->store->live && in_log(exec, row);
+    return row->segment->disks & ~disks_live(exec->store->members) && in_log(exec, row);
 }
 
 static void write_image(struct redo *redo, struct row *row, const struct image *image, struct location home)
@@ -133,7 +133,7 @@ static void write_image(struct redo *redo, struct row *row, const struct image *
         return;
     }
     store_reached(store, "image redone");
-    disk_transfer(store, MEMBER_WRITE, home.disk, home.offset, image->bytes, 1);
+    disk_transfer(store->members, MEMBER_WRITE, home.disk, home.offset, image->bytes, 1);
     if (row->pages[image->page].state == PAGE_STALE)
         *ARRAY_ADD(&redo->stale) = listed;
 }
@@ -141,7 +141,7 @@ static void write_image(struct redo *redo, struct row *row, const struct image *
 static void set_state(struct redo *redo, struct row *row, const struct image *image, enum page_state state)
 {
     struct exec *exec = redo->exec;
-    if (!(disks_intact(exec->store, redo->since) & BIT(image->disk)) || row_wiped(exec, row))
+    if (!(disks_intact(exec->store->members, redo->since) & BIT(image->disk)) || row_wiped(exec, row))
         return;
     store_reached(exec->store, state == PAGE_STALE ? "image missed" : "stale page redone");
     row->pages[image->page].state = (uint8_t)state;
@@ -169,8 +169,7 @@ static void check_arrival(struct redo *redo, struct row *row, const struct image
     if (likeness == HOME_IS_WRONG || (likeness == HOME_PASSES && row->stamp == image->stamp))
         set_state(redo, row, image, PAGE_STALE);
     /* The page is a later one than the image; or an earlier one, if the row went on without the member. */
-    else if (likeness == HOME_PASSES &&
-             redo->exec->store->label.members[home.disk].flags & MEMBER_RETURNING &&
+    else if (likeness == HOME_PASSES && disk_has(redo->exec->store->members, home.disk, MEMBER_RETURNING) &&
              !has_later_image(redo, image))
         cast_doubt(redo->exec, row, image->page);
 }
@@ -234,8 +233,8 @@ static int write_images(struct redo *redo, unsigned disk)
         struct image images[GROUP_IMAGES];
         bool unreadable = images_read_group(store, disk, group, images, bytes, &count) == EIO;
         /* Any page that it listed may be missing, and only a keyed checksum is sure to show that. */
-        if (unreadable && !label_all_keyed(&store->label) && !store->read_only)
-            disk_suspect(store, disk);
+        if (unreadable && !format_all_keyed(store->format) && !store->read_only)
+            disk_suspect(store->members, disk);
         if (unreadable || (count && !images[0].has_sum))
             redo->to_erase |= BIT(group);
         status = run_pass(redo, images, count, write_image);
@@ -248,33 +247,28 @@ static int settle(struct redo *redo, unsigned disk)
 {
     struct store *store = redo->exec->store;
     int status = run_pass(redo, redo->unsure.at, redo->unsure.count, check_arrival);
-    disks_sync(store, BIT(disk));
+    disks_sync(store->members, BIT(disk));
     if (status || (status = run_pass(redo, redo->stale.at, redo->stale.count, confirm)))
         return status;
     /* The marks, before the slots are used again. A spare may be back while no member is there to take the
      * log. */
-    status = log_wait(store, store_commit(store), true, request_deadline(store));
-    if (!status && redo->to_erase && !(status = label_try_settle(store))) {
+    status = log_wait(store->log, store_commit(store), true, request_deadline(store));
+    if (!status && redo->to_erase && !(status = labels_try_settle(store->members))) {
         /* A directory without sums must not come to lie over the images that follow. */
-        BITS_EACH (group, disks_intact(store, redo->since) & BIT(disk) ? redo->to_erase : 0)
+        BITS_EACH (group, disks_intact(store->members, redo->since) & BIT(disk) ? redo->to_erase : 0)
             images_erase_group(store, disk, group);
-        disks_sync(store, BIT(disk));
+        disks_sync(store->members, BIT(disk));
     }
-    return status || disks_intact(store, redo->since) & BIT(disk) ? status : EAGAIN;
+    return status || disks_intact(store->members, redo->since) & BIT(disk) ? status : EAGAIN;
 }
 
 int images_redo(struct exec *exec, unsigned disk)
 {
     struct store *store = exec->store;
-    struct redo redo = {.exec = exec, .since = store->changes};
+    struct redo redo = {.exec = exec, .since = members_changes(store->members)};
     int status = write_images(&redo, disk);
-    if (!status && !store->read_only && !(status = settle(&redo, disk))) {
-        struct label_member *entry = &store->label.members[disk];
-        store->label_dirty |= (entry->flags & MEMBER_RETURNING) != 0;
-        entry->flags &= ~(uint32_t)MEMBER_RETURNING;
-        store->redoing &= ~BIT(disk);
-        store->hooks.changed(store->hooks.context);
-    }
+    if (!status && !store->read_only && !(status = settle(&redo, disk)))
+        disk_end_redo(store->members, disk);
     free(redo.seen.at);
     free(redo.unsure.at);
     free(redo.stale.at);

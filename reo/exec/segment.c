@@ -162,7 +162,7 @@ struct location segment_locate(const struct store *store, const struct segment *
     uint64_t index = (stripe * code->height + page % code->height) * layout->rows + row % layout->rows;
     return (struct location){.disk = place.disk,
                              .unbuilt = column->unbuilt & BIT(region) && column->old.disk == NO_DISK,
-                             .offset = slab_offset(&store->label, place.slab) + index * PAGE_BYTES};
+                             .offset = slab_offset(store->format, place.slab) + index * PAGE_BYTES};
 }
 
 static int load_columns(struct store *store, struct segment *segment)
@@ -170,7 +170,7 @@ static int load_columns(struct store *store, struct segment *segment)
     for (unsigned first = 0, width = segment->layout->code->width; first < width; first += PIECE_COLUMNS) {
         struct value value;
         int status =
-            store_get(store, key_make(KEY_SEGMENT, 0, segment->node.key, first / PIECE_COLUMNS), &value);
+            tree_get(store->tree, key_make(KEY_SEGMENT, 0, segment->node.key, first / PIECE_COLUMNS), &value);
         if (status)
             return status == ENOENT ? EBADMSG : status;
         struct decoder in = value_decoder(&value);
@@ -190,11 +190,12 @@ static int load_columns(struct store *store, struct segment *segment)
     }
     struct place places[2 * CODE_WIDTH_MAX];
     for (size_t i = segment_slabs(segment, places); i-- > 0;) {
-        if (!slab_claim(store, places[i]))
+        if (!slab_claim(store->members, places[i]))
             return EBADMSG;
     }
     summarise(segment);
-    return store_get_number(store, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0), &segment->used_chunks);
+    return tree_get_number(store->tree, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0),
+                           &segment->used_chunks);
 }
 
 int segments_load(struct segments *segments, struct error *err)
@@ -205,7 +206,7 @@ int segments_load(struct segments *segments, struct error *err)
     if (status)
         return status;
     struct key key = key_make(KEY_SEGMENT, 0, 1, 0);
-    for (; !(status = store_seek(store, &key, key_scope_end(key), &value));
+    for (; !(status = tree_seek(store->tree, &key, key_scope_end(key), &value));
          key = key_make(KEY_SEGMENT, 0, key.b + 1, 0)) {
         struct decoder in = value_decoder(&value);
         struct layout *layout = layout_find(segments, get_uint(&in, 4));
@@ -218,7 +219,7 @@ int segments_load(struct segments *segments, struct error *err)
         }
         if (status == EBADMSG)
             return error_set(err, EIO, "segment %" PRIu64 " of pool %s is malformed", key.b,
-                             store->label.name);
+                             store->format->name);
         if (status)
             return store_error(store, status, err);
     }

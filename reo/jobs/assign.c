@@ -4,7 +4,8 @@
 uint64_t room_for_columns(const struct store *store, unsigned disk)
 {
     uint32_t reserved = reserved_slabs(store, disk, CLAIM_RESERVE);
-    return store->disks[disk].free_slabs > reserved ? store->disks[disk].free_slabs - reserved : 0;
+    return disk_free_slabs(store->members, disk) > reserved ? disk_free_slabs(store->members, disk) - reserved
+                                                            : 0;
 }
 
 bool columns_left_on(const struct pool *pool, unsigned disk)
@@ -34,44 +35,45 @@ static int optional_on(const struct segment *segment, unsigned disk)
 static int target_for(const struct pool *pool, const struct segment *segment, unsigned position)
 {
     const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX], taken = 0, candidates = data_disks(store) & exec_disks(&pool->exec);
+    uint64_t room[POOL_MEMBERS_MAX], taken = 0,
+                                     candidates = data_disks(store->members) & exec_disks(&pool->exec);
     for (unsigned i = 0; i < layout_required(segment->layout); i++) {
         taken |= i == position ? 0 : BIT(segment->columns[i].home.disk);
         candidates &= ~disk_bit(segment->columns[i].old.disk);
     }
     candidates &= ~taken;
-    int chosen = replacement_of(store, segment->columns[position].home.disk);
+    int chosen = replacement_of(store->members, segment->columns[position].home.disk);
     if (chosen >= 0 && !(exec_disks(&pool->exec) & BIT(chosen)))
         return -1;
     if (chosen >= 0 && candidates & BIT(chosen) &&
-        (store->disks[chosen].free_slabs || optional_on(segment, (unsigned)chosen) >= 0))
+        (disk_free_slabs(store->members, chosen) || optional_on(segment, (unsigned)chosen) >= 0))
         return chosen;
     BITS_EACH (i, candidates) {
         room[i] = room_for_columns(store, (unsigned)i);
         candidates &= room[i] ? UINT64_MAX : ~BIT(i);
     }
-    return disk_choose(store, candidates, taken, room);
+    return disk_choose(store->members, candidates, taken, room);
 }
 
 /* A column that is already on its way to a live member arrives there first. */
 static bool must_move(const struct pool *pool, const struct column *column)
 {
     const struct store *store = &pool->store;
-    return store->label.members[column->home.disk].flags & MEMBER_IS_LEAVING &&
-           !(column->unbuilt && store->live & BIT(column->home.disk));
+    return disk_has(store->members, column->home.disk, MEMBER_IS_LEAVING) &&
+           !(column->unbuilt && disks_live(store->members) & BIT(column->home.disk));
 }
 
 /* Whether the column is on its way from the very member that now takes the place of its home. */
 static bool must_turn_back(const struct pool *pool, const struct column *column)
 {
     return exec_disks(&pool->exec) & disk_bit(column->old.disk) &&
-           replacement_of(&pool->store, column->home.disk) == column->old.disk;
+           replacement_of(pool->store.members, column->home.disk) == column->old.disk;
 }
 
 bool assignments_due(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
-    uint64_t leaving = disks_with(&pool->store, MEMBER_IS_LEAVING);
+    uint64_t leaving = disks_with(pool->store.members, MEMBER_IS_LEAVING);
     for (size_t i = 0; leaving && i < segments->all.count; i++) {
         const struct segment *segment = segments->all.at[i];
         for (unsigned position = 0; segment->disks & leaving && position < layout_required(segment->layout);
@@ -94,7 +96,7 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     uint64_t all = layout_regions(segment->layout);
     struct place before = column->home;
     int optional = optional_on(segment, disk);
-    if (column->old.disk != NO_DISK && pool->store.live & BIT(column->old.disk)) {
+    if (column->old.disk != NO_DISK && disks_live(pool->store.members) & BIT(column->old.disk)) {
         /* Its new home died in mid-move. The old one has missed what was written to the regions that had
          * moved. */
         column->suspect |= all & ~column->unbuilt;
@@ -108,7 +110,7 @@ static void retarget(struct pool *pool, struct segment *segment, unsigned positi
     } else {
         column->old = before;
     }
-    column->home = optional >= 0 ? segment->columns[optional].home : slab_take(&pool->store, disk);
+    column->home = optional >= 0 ? segment->columns[optional].home : slab_take(pool->store.members, disk);
     column->unbuilt = all;
     if (optional >= 0) /* with no old place, users' writes go to the new one at once */
         segment->columns[optional].untouched = column->old.disk == NO_DISK ? 0 : all;
@@ -175,7 +177,7 @@ static void assign_segment(struct pool *pool, struct segment *segment, uint64_t 
         else if (disk >= 0)
             retarget(pool, segment, position, (unsigned)disk, freed);
         changed |= disk >= 0;
-        if (give_up && column->old.disk != NO_DISK && !(pool->store.live & BIT(column->old.disk))) {
+        if (give_up && column->old.disk != NO_DISK && !disk_is_live(pool->store.members, column->old.disk)) {
             *ARRAY_ADD(freed) = column->old;
             column->old.disk = NO_DISK;
             segment_touch(segment, UINT64_MAX);
@@ -202,12 +204,12 @@ static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_arr
         bool relocates = give_up || segment->moving || segment->layout->code->optional;
         size_t before = freed->count;
         if (relocates)
-            lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
+            key_lock(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
         assign_segment(pool, segment, from, give_up, freed);
         if (freed->count > before)
             status = store_sync(store);
         if (relocates)
-            lock_release(&pool->exec.locks, segment_lock(segment->node.key));
+            key_unlock(&pool->exec.locks, segment_lock(segment->node.key));
     }
     return status;
 }
@@ -217,7 +219,7 @@ static int free_when_durable(struct store *store, place_array *freed, int status
 {
     int synced = store_sync(store);
     for (size_t i = 0; i < freed->count && !synced; i++)
-        slab_free(store, freed->at[i]);
+        slab_free(store->members, freed->at[i]);
     free(freed->at);
     return status ? status : synced;
 }
@@ -226,13 +228,13 @@ int assign_columns(struct pool *pool, bool give_up)
 {
     struct store *store = &pool->store;
     takeovers_begin(pool);
-    int status = label_settle(store);
+    int status = labels_settle(store->members);
     place_array freed = {0};
-    uint64_t leaving = disks_with(store, MEMBER_IS_LEAVING);
+    uint64_t leaving = disks_with(store->members, MEMBER_IS_LEAVING);
     /* Those with a replacement go first, or the others' columns would use up its room. */
     uint64_t replaced = 0;
     BITS_EACH (i, leaving)
-        replaced |= replacement_of(store, (unsigned)i) >= 0 ? BIT(i) : 0;
+        replaced |= replacement_of(store->members, (unsigned)i) >= 0 ? BIT(i) : 0;
     if (!status)
         status = assign_from(pool, replaced, give_up, &freed);
     if (!status)
@@ -248,7 +250,7 @@ static void forget_in_segment(struct pool *pool, struct segment *segment, unsign
         bool at_home = column->home.disk == disk;
         if (!at_home && column->old.disk != disk)
             continue;
-        if (at_home && pool->store.live & disk_bit(column->old.disk)) {
+        if (at_home && disks_live(pool->store.members) & disk_bit(column->old.disk)) {
             column->suspect |= all & ~column->unbuilt; /* the old place has missed the writes to these */
         } else if (column->old.disk != NO_DISK) {
             *ARRAY_ADD(freed) = column->old;
@@ -270,15 +272,15 @@ int columns_forget(struct pool *pool, unsigned disk, bool give_up)
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
         if (!(segment->disks & BIT(disk)) || (status = job_wait_for_room(pool)))
             continue;
-        lock_take(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
+        key_lock(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
         /* It may have come back, or have become the only hope of some data. */
-        status = store->live & BIT(disk) || (!give_up && !pool_available(pool)) ? EAGAIN : 0;
+        status = disk_is_live(store->members, disk) || (!give_up && !pool_available(pool)) ? EAGAIN : 0;
         size_t before = freed.count;
         if (!status)
             forget_in_segment(pool, segment, disk, &freed);
         if (freed.count > before)
             status = store_sync(store);
-        lock_release(&pool->exec.locks, segment_lock(segment->node.key));
+        key_unlock(&pool->exec.locks, segment_lock(segment->node.key));
     }
     return free_when_durable(store, &freed, status);
 }

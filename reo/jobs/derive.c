@@ -30,7 +30,7 @@ static struct layout *derive(struct pool *pool, const struct layout *from, uint6
     struct code *code = NULL;
     struct layout *layout = NULL;
     int status = derive_code(from->code, how, &code);
-    if (!status && !layout_create(code, from->strip_bytes, pool->store.label.slab_bytes, &layout, NULL))
+    if (!status && !layout_create(code, from->strip_bytes, pool->store.format->slab_bytes, &layout, NULL))
         layout = layout_intern(&pool->exec.segments, layout);
     if (!status)
         code_free(code);

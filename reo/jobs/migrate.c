@@ -51,7 +51,7 @@ struct survey {
 static struct survey survey(struct pool *pool, const struct job *job)
 {
     const struct segments *segments = &pool->exec.segments;
-    uint64_t unwanted = disks_with(&pool->store, MEMBER_UNWANTED);
+    uint64_t unwanted = disks_with(pool->store.members, MEMBER_UNWANTED);
     struct survey result = {0};
     for (int balancing = 0; balancing < 2 && !result.next && (!balancing || pool_unbalanced(pool));
          balancing++) {
@@ -87,13 +87,14 @@ static bool takes_shortcut(struct pool *pool, const struct segment *segment)
         return false;
     uint64_t staying =
         required_disks(segment, (unsigned)min_u64(segment->base->code->width, pool->layout->code->width));
-    if (staying & disks_with(store, MEMBER_UNWANTED))
+    if (staying & disks_with(store->members, MEMBER_UNWANTED))
         return false;
     if (change == CODE_DROP_DIAGONAL) /* the rest must be whole without it */
         return segment_margin(pool, segment, BIT(segment->columns[pool->layout->code->width].home.disk)) >=
                (int)pool->layout->code->tolerance;
-    return data_disks(store) & exec_disks(&pool->exec) & ~staying & disk_bit(pool->last_disk) &&
-           store->disks[pool->last_disk].free_slabs > reserved_slabs(store, pool->last_disk, CLAIM_RESERVE);
+    return data_disks(store->members) & exec_disks(&pool->exec) & ~staying & disk_bit(pool->last_disk) &&
+           disk_free_slabs(store->members, pool->last_disk) >
+               reserved_slabs(store, pool->last_disk, CLAIM_RESERVE);
 }
 
 static int build_last_column(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
@@ -110,9 +111,9 @@ static int build_last_column(struct pool *pool, struct job *job, struct segment 
 static bool leaves_for_the_absent(const struct pool *pool, const struct segment *segment)
 {
     const struct store *store = &pool->store;
-    return segment->used_chunks && segment->disks & disks_with(store, MEMBER_UNWANTED) &&
-           !(segment->disks & ~store->live) &&
-           bit_count(data_disks(store) & store->live) < pool->layout->code->width;
+    return segment->used_chunks && segment->disks & disks_with(store->members, MEMBER_UNWANTED) &&
+           !(segment->disks & ~disks_live(store->members)) &&
+           bit_count(data_disks(store->members) & disks_live(store->members)) < pool->layout->code->width;
 }
 
 static int evacuate(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
@@ -142,17 +143,12 @@ static int evacuate(struct pool *pool, struct job *job, struct segment *segment,
 
 uint64_t metadata_to_vacate(const struct pool *pool)
 {
-    return disks_with(&pool->store, MEMBER_IS_LEAVING | (pool->jobs->finishing ? MEMBER_UNWANTED : 0));
+    return disks_with(pool->store.members, MEMBER_IS_LEAVING | (pool->jobs->finishing ? MEMBER_UNWANTED : 0));
 }
 
 static void adopt_tolerance(struct pool *pool)
 {
-    struct store *store = &pool->store;
-    store->label.copies = (uint8_t)(pool->layout->code->tolerance + 1);
-    store->label.log_copies_wanted = (uint8_t)min_u64(store->label.log_copies_wanted, store->label.copies);
-    store->log.least_wanted = (uint8_t)min_u64(store->log.least_wanted, store->label.copies);
-    store->log.current = 0;
-    store->label_dirty = true;
+    store_set_copies(&pool->store, pool->layout->code->tolerance + 1);
 }
 
 /* The log and the metadata take on the new tolerance, and leave the members that go. */
@@ -162,15 +158,15 @@ static int finish(struct pool *pool, struct step *step)
     if (!pool->jobs->finishing)
         adopt_tolerance(pool);
     pool->jobs->finishing = true;
-    if (mirrors_need_repair(store, metadata_to_vacate(pool)))
-        return mirrors_repair(store, metadata_to_vacate(pool), &step->moved);
+    if (mirrors_need_repair(store->tree, metadata_to_vacate(pool)))
+        return mirrors_repair(store->tree, metadata_to_vacate(pool), &step->moved);
     int status;
-    BITS_EACH (i, disks_with(store, MEMBER_UNWANTED)) {
+    BITS_EACH (i, disks_with(store->members, MEMBER_UNWANTED)) {
         if (slabs_to_move(pool, (unsigned)i)) {
             step->why = "metadata has no other member to go to yet";
             return EAGAIN;
         }
-        if ((status = disk_delist(store, (unsigned)i)))
+        if ((status = store_remove_disk(store, (unsigned)i)))
             return status;
     }
     return (status = checkpoint_wait(store)) ? status : JOB_COMPLETE;
@@ -202,7 +198,7 @@ static int migrate_step(struct pool *pool, struct job *job, struct step *step)
 void raise_copies(struct pool *pool)
 {
     struct store *store = &pool->store;
-    if (pool->jobs->active[JOB_MIGRATE].status.id || store->label.copies > pool->layout->code->tolerance)
+    if (pool->jobs->active[JOB_MIGRATE].status.id || store->format->copies > pool->layout->code->tolerance)
         return;
     adopt_tolerance(pool);
     checkpoint_request(store);
@@ -215,10 +211,7 @@ static void migrate_ended(struct pool *pool)
     pool->jobs->finishing = false;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         pool->exec.segments.all.at[i]->closed = false;
-    BITS_EACH (i, disks_with(store, MEMBER_UNWANTED)) {
-        store->label.members[i].flags &= ~(uint32_t)MEMBER_UNWANTED;
-        store->label_dirty = true;
-    }
+    disks_set_unwanted(store->members, disks_with(store->members, MEMBER_UNWANTED), false);
     raise_copies(pool);
 }
 

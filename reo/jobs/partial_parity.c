@@ -11,9 +11,9 @@
 static uint64_t homes(const struct pool *pool)
 {
     const struct store *store = &pool->store;
-    uint64_t disks = disks_with(store, MEMBER_IS_SPARE) |
-                     (pool->settings.spp_level == SPP_FREE_SPACE ? data_disks(store) : 0);
-    return disks & ~disks_with(store, MEMBER_IS_LEAVING);
+    uint64_t disks = disks_with(store->members, MEMBER_IS_SPARE) |
+                     (pool->settings.spp_level == SPP_FREE_SPACE ? data_disks(store->members) : 0);
+    return disks & ~disks_with(store->members, MEMBER_IS_LEAVING);
 }
 
 /* Spares first, then members outside the segment, then its own. */
@@ -23,13 +23,14 @@ static bool choose_disks(const struct pool *pool, const struct segment *segment,
     const struct store *store = &pool->store;
     uint64_t room[POOL_MEMBERS_MAX], candidates = homes(pool) & exec_disks(&pool->exec), taken = 0;
     BITS_EACH (i, candidates) {
-        bool spare = store->label.members[i].flags & MEMBER_IS_SPARE;
+        bool spare = disk_has(store->members, i, MEMBER_IS_SPARE);
         uint32_t kept = spare ? 0 : reserved_slabs(store, (unsigned)i, CLAIM_USER) + FREE_MARGIN;
-        room[i] = (uint64_t)(spare ? 2 : !(segment->disks & BIT(i))) << 32 | store->disks[i].free_slabs;
-        candidates &= store->disks[i].free_slabs > kept ? UINT64_MAX : ~BIT(i);
+        room[i] =
+            (uint64_t)(spare ? 2 : !(segment->disks & BIT(i))) << 32 | disk_free_slabs(store->members, i);
+        candidates &= disk_free_slabs(store->members, i) > kept ? UINT64_MAX : ~BIT(i);
     }
     for (unsigned i = 0; i < count; i++) {
-        int disk = disk_choose(store, candidates & ~taken, 0, room);
+        int disk = disk_choose(store->members, candidates & ~taken, 0, room);
         if (disk < 0)
             return false;
         taken |= BIT(disk);

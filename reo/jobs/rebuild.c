@@ -36,7 +36,7 @@ static void find_work(struct pool *pool, const struct segment *segment, struct w
 static void forget_stuck(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
-    uint64_t state = pool->store.changes + bit_count(exec_disks(&pool->exec));
+    uint64_t state = members_changes(pool->store.members) + bit_count(exec_disks(&pool->exec));
     for (size_t i = 0; pool->jobs->stuck_since != state && i < segments->all.count; i++)
         segments->all.at[i]->stuck = 0;
     pool->jobs->stuck_since = state;
@@ -114,7 +114,7 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct choice choic
 
 static uint64_t suspect_disks(const struct pool *pool)
 {
-    return disks_with(&pool->store, MEMBER_IS_SUSPECT) & exec_disks(&pool->exec);
+    return disks_with(pool->store.members, MEMBER_IS_SUSPECT) & exec_disks(&pool->exec);
 }
 
 static void mark_segment(struct pool *pool, struct segment *segment, uint64_t disks)
@@ -122,8 +122,8 @@ static void mark_segment(struct pool *pool, struct segment *segment, uint64_t di
     uint64_t all = layout_regions(segment->layout);
     bool changed = false;
     /* Partial parity needs no check if its checksums are keyed. Otherwise it is avoided until a scrub. */
-    unsigned width =
-        label_all_keyed(&pool->store.label) ? layout_required(segment->layout) : segment->layout->code->width;
+    unsigned width = format_all_keyed(pool->store.format) ? layout_required(segment->layout)
+                                                          : segment->layout->code->width;
     for (unsigned position = 0; position < width; position++) {
         struct column *column = &segment->columns[position];
         if (disks & (disk_bit(column->home.disk) | disk_bit(column->old.disk))) {
@@ -141,7 +141,7 @@ static void mark_segment(struct pool *pool, struct segment *segment, uint64_t di
 static int mark_suspects(struct pool *pool, uint64_t disks)
 {
     struct store *store = &pool->store;
-    uint64_t since = store->changes;
+    uint64_t since = members_changes(store->members);
     int status = 0;
     for (struct segment *segment = segment_from(&pool->exec.segments, 0); segment && !status;
          segment = segment_from(&pool->exec.segments, segment->node.key + 1)) {
@@ -150,20 +150,20 @@ static int mark_suspects(struct pool *pool, uint64_t disks)
     }
     if (!status)
         status = store_sync(store);
-    BITS_EACH (i, status ? 0 : disks & disks_intact(store, since))
-        store->label.members[i].flags &= ~(uint32_t)MEMBER_IS_SUSPECT;
+    if (!status)
+        disks_lift_suspicion(store->members, disks & disks_intact(store->members, since));
     pool->health.valid = false;
-    return status ? status : label_write(store);
+    return status ? status : labels_write(store->members);
 }
 
 static uint64_t leaving_disks(const struct pool *pool)
 {
-    return disks_with(&pool->store, MEMBER_IS_LEAVING);
+    return disks_with(pool->store.members, MEMBER_IS_LEAVING);
 }
 
 static bool metadata_due(struct pool *pool)
 {
-    return pool_available(pool) && mirrors_need_repair(&pool->store, metadata_to_vacate(pool));
+    return pool_available(pool) && mirrors_need_repair(pool->store.tree, metadata_to_vacate(pool));
 }
 
 static uint64_t emptied_disks(const struct pool *pool)
@@ -247,12 +247,12 @@ static int finish(struct pool *pool, struct step *step)
         return status;
     uint64_t emptied = emptied_disks(pool), interrupted = interrupted_disks(store);
     if (emptied & ~interrupted)
-        return disk_delist(store, (unsigned)__builtin_ctzll(emptied & ~interrupted));
+        return store_remove_disk(store, (unsigned)__builtin_ctzll(emptied & ~interrupted));
     if (emptied)
         return await_replacement(pool, (unsigned)__builtin_ctzll(emptied), step);
     BITS_EACH (i, leaving_disks(pool)) {
-        int replacement = replacement_of(store, (unsigned)i);
-        bool away = replacement >= 0 && !(store->live & BIT(replacement));
+        int replacement = replacement_of(store->members, (unsigned)i);
+        bool away = replacement >= 0 && !disk_is_live(store->members, replacement);
         step->why = away ? "the member that it rebuilds onto is absent"
                          : "no other member has room for all of it; add a spare";
         return away ? EAGAIN : ENOSPC;
@@ -268,7 +268,7 @@ static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
     if (pool_available(pool) && assignments_due(pool))
         return assign_columns(pool, false);
     if (metadata_due(pool))
-        return mirrors_repair(&pool->store, metadata_to_vacate(pool), &step->moved);
+        return mirrors_repair(pool->store.tree, metadata_to_vacate(pool), &step->moved);
     struct choice choice = choose(pool);
     if (choice.segment)
         return rebuild_slice(pool, job, choice, step);
@@ -281,10 +281,7 @@ static void rebuild_ended(struct pool *pool)
         free(pool->exec.segments.all.at[i]->read_heat);
         pool->exec.segments.all.at[i]->read_heat = NULL;
     }
-    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
-        pool->store.disks[i].recent_damage = 0;
-    BITS_EACH (i, rebuild_due(pool) ? 0 : exec_disks(&pool->exec))
-        pool->store.label.members[i].flags &= ~(uint32_t)MEMBER_BLAMELESS;
+    disks_rebuilt(pool->store.members, rebuild_due(pool) ? 0 : exec_disks(&pool->exec));
 }
 
 const struct job_type rebuild_job = {"rebuild",    rebuild_due,   rebuild_remaining,

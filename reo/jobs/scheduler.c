@@ -77,7 +77,7 @@ struct job *job_start(struct pool *pool, enum job_kind kind)
     waitq_wake(&store->events);
     if (!types[kind]->routine)
         store_event(store, EVENT_JOB_STARTED, "%s of pool %s has started", types[kind]->name,
-                    store->label.name);
+                    store->format->name);
     return job;
 }
 
@@ -118,10 +118,10 @@ void job_end(struct pool *pool, struct job *job, enum job_state state, const cha
     jobs_put(pool);
     if (state == JOB_FAILED)
         store_event(&pool->store, EVENT_JOB_FAILED, "%s of pool %s has failed: %s", type->name,
-                    pool->store.label.name, message);
+                    pool->store.format->name, message);
     else if (state == JOB_DONE && !type->routine)
         store_event(&pool->store, EVENT_JOB_DONE, "%s of pool %s is done", type->name,
-                    pool->store.label.name);
+                    pool->store.format->name);
 }
 
 /*
@@ -133,8 +133,8 @@ int job_wait_for_room(struct pool *pool)
     struct store *store = &pool->store;
     if (store_has_room(store) || pool_available(pool))
         return store_wait_for_room(store, request_deadline(store));
-    int status = store->log.queued_bytes ? store_sync(store) : 0;
-    if (status || store->log.fill < store->label.log_bytes / 100 * UNAVAILABLE_FILL_PERCENT)
+    int status = log_has_backlog(store->log) ? store_sync(store) : 0;
+    if (status || log_fill_bytes(store->log) < store->format->log_bytes / 100 * UNAVAILABLE_FILL_PERCENT)
         return status;
     return !checkpoint_wait(store) ? 0 : store->stopped ? ESHUTDOWN : EAGAIN;
 }
@@ -203,7 +203,7 @@ static void run_step(struct pool *pool, struct job *job)
 {
     struct store *store = &pool->store;
     uint64_t limit = rate_limit(pool, job->status.kind), began = sched_now(store->sched),
-             since = store->changes;
+             since = members_changes(store->members);
     struct step step = {.budget = min_u64(job->arrears   ? STEP_BYTES_TOO_SLOW
                                           : loaded(pool) ? STEP_BYTES_LOADED
                                                          : STEP_BYTES_MAX,
@@ -218,7 +218,7 @@ static void run_step(struct pool *pool, struct job *job)
     if (store->stopped)
         return;
     throttle(pool, job, &step, began);
-    conclude(pool, job, status == EAGAIN && store->changes != since ? 0 : status, &step);
+    conclude(pool, job, status == EAGAIN && members_changes(store->members) != since ? 0 : status, &step);
 }
 
 static bool due(struct pool *pool, enum job_kind kind)
@@ -271,11 +271,11 @@ void jobs_run(void *argument)
 {
     struct pool *pool = argument;
     for (uint64_t wake = 0; !pool->quiet && !pool->store.stopped;) {
-        lock_take(&pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+        lock_take(&pool->members_lock, LOCK_EXCLUSIVE);
         struct job *job = next_job(pool, &wake);
         if (job)
             run_step(pool, job);
-        lock_release(&pool->locks, POOL_LOCK_MEMBERS);
+        lock_release(&pool->members_lock);
         if (job)
             fiber_yield(pool->store.sched);
         else
@@ -309,7 +309,7 @@ static bool unfinished(struct pool *pool, enum job_kind kind)
 bool pool_jobs_done(struct pool *pool)
 {
     const struct store *store = &pool->store;
-    bool done = !(store->live & store->redoing);
+    bool done = !(disks_live(store->members) & disks_redoing(store->members));
     for (enum job_kind kind = 0; kind < JOB_KINDS && done; kind++)
         done = types[kind]->routine || !unfinished(pool, kind);
     return done || store->read_only;
@@ -320,10 +320,10 @@ bool pool_settled(struct pool *pool)
     struct store *store = &pool->store;
     if (store->read_only)
         return true;
-    bool settled = pool->cache.dirty_count == 0 &&
-                   store->checkpoints_done >= max_u64(store->checkpoints_wanted, store->checkpoints_begun) &&
-                   !(store->live & store->redoing) && pool->lost_counted == pool->exec.lost_changes;
-    pool->cache.destage_below = store->log.next + 1;
+    bool settled = pool->cache.dirty_count == 0 && checkpoints_idle(store) &&
+                   !(disks_live(store->members) & disks_redoing(store->members)) &&
+                   pool->lost_counted == pool->exec.lost_changes;
+    pool->cache.destage_below = log_open_batch(store->log) + 1;
     waitq_wake(&pool->cache.work);
     for (enum job_kind kind = 0; kind < JOB_KINDS && settled; kind++)
         settled = !unfinished(pool, kind);
@@ -363,8 +363,8 @@ static int control_job(struct pool *pool, uint64_t id, enum control control, str
 
 static int control(struct pool *pool, uint64_t id, enum control what, struct error *err)
 {
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
-    return status ? status : pool_finish(pool, POOL_LOCK_MEMBERS, control_job(pool, id, what, err));
+    int status = pool_begin(pool, &pool->members_lock, err);
+    return status ? status : pool_finish(pool, &pool->members_lock, control_job(pool, id, what, err));
 }
 
 int job_pause(struct pool *pool, uint64_t id, struct error *err)

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "reo/jobs.h"
-#include "reo/store/mirror.h"
+#include "reo/store/store.h"
 #include "reo/volume/catalogue.h"
 
 #define JOB_COMPLETE (-1)
@@ -54,7 +54,7 @@ struct jobs {
     uint64_t last_scrub; /* Unix seconds: when one last ended in any way, or the pool was made */
     uint64_t saved_at, history_saved;
     uint64_t retry_at[JOB_KINDS]; /* after a failure */
-    uint64_t stuck_since;         /* store->changes when regions were last found stuck */
+    uint64_t stuck_since;         /* members_changes(store->members) when regions were last found stuck */
     uint64_t heat_cooled;
     struct tree_walk walk;  /* the scrub's */
     uint64_t log_scrubbed;  /* bytes of each log area */
@@ -102,8 +102,6 @@ struct layout *layout_with_partial_parity(struct pool *pool, const struct layout
 struct layout *layout_at_width(struct pool *pool, const struct layout *from, unsigned width);
 
 /* takeover.c */
-/* The member that takes this one's place, or -1. */
-int replacement_of(const struct store *store, unsigned disk);
 uint32_t slabs_to_move(const struct pool *pool, unsigned disk);
 /* `with` is in the pool; -1 to use free room. */
 void begin_replacement(struct pool *pool, unsigned disk, int with);

@@ -32,8 +32,8 @@ static int scrub_metadata(struct pool *pool, struct job *job, struct step *step)
 {
     struct tree_walk *walk = &pool->jobs->walk;
     uint64_t pages = walk->pages, healed = pool->store.healed_pages, lost = walk->lost;
-    int status = tree_walk_step(&pool->store, walk);
-    step->moved = (walk->pages - pages) * PAGE_BYTES * pool->store.label.copies;
+    int status = tree_walk_step(pool->store.tree, walk);
+    step->moved = (walk->pages - pages) * PAGE_BYTES * pool->store.format->copies;
     job->status.repaired_bytes += (pool->store.healed_pages - healed) * PAGE_BYTES;
     job->status.lost_bytes += (walk->lost - lost) * PAGE_BYTES;
     if (!status && walk->done)
@@ -51,13 +51,13 @@ static int scrub_log(struct pool *pool, struct step *step)
         return status;
     if (!*done)
         images_scrub(&pool->exec);
-    unsigned members = (unsigned)max_u64(bit_count(store->live), 1);
+    unsigned members = (unsigned)max_u64(bit_count(disks_live(store->members)), 1);
     size_t pages = min_u64(divide_up(max_u64(step->budget, 1), members * PAGE_BYTES),
-                           (store->label.log_bytes - *done) / PAGE_BYTES);
-    log_scrub(store, *done, pages);
+                           (store->format->log_bytes - *done) / PAGE_BYTES);
+    log_scrub(store->log, *done, pages);
     *done += pages * PAGE_BYTES;
     step->moved = members * pages * PAGE_BYTES;
-    return *done < store->label.log_bytes ? 0 : JOB_COMPLETE;
+    return *done < store->format->log_bytes ? 0 : JOB_COMPLETE;
 }
 
 static int scrub_step(struct pool *pool, struct job *job, struct step *step)
@@ -94,9 +94,9 @@ const struct job_type scrub_job = {"scrub", scrub_due, scrub_remaining, scrub_st
 
 int pool_scrub(struct pool *pool, uint64_t *job, struct error *err)
 {
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
         return status;
     *job = job_start(pool, JOB_SCRUB)->status.id;
-    return pool_finish(pool, POOL_LOCK_MEMBERS, pool_sync(pool, err));
+    return pool_finish(pool, &pool->members_lock, pool_sync(pool, err));
 }

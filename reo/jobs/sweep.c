@@ -33,14 +33,14 @@ static int prefetch_records(void *argument, size_t index)
 {
     const struct piece *piece = argument;
     uint64_t row = piece->first + (piece->end - 1 - piece->first) * index / (PREFETCHES - 1);
-    return tree_prefetch(piece->store, key_make(KEY_ROW, piece->segment, row, 0));
+    return tree_prefetch(piece->store->tree, key_make(KEY_ROW, piece->segment, row, 0));
 }
 
 static int repair_rows(struct pool *pool, struct segment *segment, uint32_t number, uint32_t end,
                        struct repair *repair)
 {
     struct exec *exec = &pool->exec;
-    bool in_memory = disks_in_memory(&pool->store);
+    bool in_memory = disks_in_memory(pool->store.members);
     size_t piece = in_memory ? PIECE_PAGES_IN_MEMORY : PIECE_PAGES;
     int status = 0;
     while (!status) {
@@ -105,12 +105,12 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
                         uint32_t end, struct repair *repair)
 {
     struct store *store = &pool->store;
-    uint64_t since = store->changes, usable = exec_disks(&pool->exec);
+    uint64_t since = members_changes(store->members), usable = exec_disks(&pool->exec);
     int status = repair_rows(pool, segment, first * segment->layout->band_rows,
                              end * segment->layout->band_rows, repair);
     segment_touch(segment, repair->move ? regions : 0);
-    disks_sync(store, repair->written_disks);
-    if (status || store->stopped || store->changes != since)
+    disks_sync(store->members, repair->written_disks);
+    if (status || store->stopped || members_changes(store->members) != since)
         return status ? status : EAGAIN;
     struct place freed[CODE_WIDTH_MAX];
     uint64_t changes = pool->exec.segments.changes;
@@ -119,11 +119,12 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     uint64_t ticket = store_commit(store);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */
-    status =
-        repair->move || changes != pool->exec.segments.changes ? log_wait(store, ticket, true, NEVER) : 0;
+    status = repair->move || changes != pool->exec.segments.changes
+                 ? log_wait(store->log, ticket, true, NEVER)
+                 : 0;
     survives_release(pool);
     for (size_t i = 0; i < count && !status; i++)
-        slab_free(store, freed[i]);
+        slab_free(store->members, freed[i]);
     return status;
 }
 
@@ -133,7 +134,7 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     const struct layout *layout = segment->layout;
     uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
     uint32_t end = (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands);
-    uint64_t since = pool->store.changes;
+    uint64_t since = members_changes(pool->store.members);
     int status = job_wait_for_room(pool);
     if (status)
         return status;
@@ -143,7 +144,9 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     bands_lock(&pool->exec, locks, end - first);
     repair->thorough = repair->caller_syncs = true;
     /* The caller chose the work for the members that were there before these waits. */
-    status = pool->store.changes == since ? sweep_locked(pool, segment, regions, first, end, repair) : EAGAIN;
+    status = members_changes(pool->store.members) == since
+                 ? sweep_locked(pool, segment, regions, first, end, repair)
+                 : EAGAIN;
     bands_unlock(&pool->exec, locks, end - first);
     free(locks);
     job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;

@@ -8,37 +8,22 @@
 
 #include "reo/base/units.h"
 
-int replacement_of(const struct store *store, unsigned disk)
-{
-    BITS_EACH (i, data_disks(store)) {
-        if (store->label.members[i].replaces == disk)
-            return (int)i;
-    }
-    return -1;
-}
-
 uint32_t slabs_to_move(const struct pool *pool, unsigned disk)
 {
-    return pool->store.label.members[disk].slabs - pool->store.disks[disk].free_slabs;
+    return disk_slabs(pool->store.members, disk) - disk_free_slabs(pool->store.members, disk);
+}
+
+static void roles_changed(struct pool *pool)
+{
+    pool->jobs->retry_at[JOB_REBUILD] = 0;
+    store_changed(&pool->store);
+    checkpoint_request(&pool->store);
 }
 
 void begin_replacement(struct pool *pool, unsigned disk, int with)
 {
-    struct store *store = &pool->store;
-    store->label.members[disk].flags |= MEMBER_IS_LEAVING;
-    store->label.members[disk].flags &= ~(uint32_t)MEMBER_INTERRUPTED;
-    if (with >= 0) {
-        struct label_member *entry = &store->label.members[with];
-        if (entry->flags & MEMBER_IS_SPARE) {
-            entry->flags = (entry->flags & ~(uint32_t)MEMBER_IS_SPARE) | MEMBER_HOLDS_LOG;
-            store->log.newcomers |= BIT(with);
-        }
-        entry->replaces = (uint8_t)disk;
-    }
-    pool->jobs->retry_at[JOB_REBUILD] = 0;
-    store->label_dirty = true;
-    store->hooks.changed(store->hooks.context);
-    checkpoint_request(store);
+    disk_begin_replacement(pool->store.members, disk, with);
+    roles_changed(pool);
 }
 
 /*
@@ -48,14 +33,15 @@ void begin_replacement(struct pool *pool, unsigned disk, int with)
 static int spare_for(const struct pool *pool, unsigned disk)
 {
     const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX], spares = disks_with(store, MEMBER_IS_SPARE) & exec_disks(&pool->exec) &
-                                              ~disks_with(store, MEMBER_IS_LEAVING);
+    uint64_t room[POOL_MEMBERS_MAX], spares = disks_with(store->members, MEMBER_IS_SPARE) &
+                                              exec_disks(&pool->exec) &
+                                              ~disks_with(store->members, MEMBER_IS_LEAVING);
     BITS_EACH (i, spares) {
-        uint32_t slabs = store->label.members[i].slabs;
-        room[i] = slabs >= store->label.members[disk].slabs ? 2 * MEMBER_SLABS_MAX - slabs : slabs;
+        uint32_t slabs = disk_slabs(store->members, i);
+        room[i] = slabs >= disk_slabs(store->members, disk) ? 2 * MEMBER_SLABS_MAX - slabs : slabs;
         spares &= slabs > slabs_to_move(pool, disk) ? UINT64_MAX : ~BIT(i);
     }
-    return disk_choose(store, spares, data_disks(store) & ~BIT(disk), room);
+    return disk_choose(store->members, spares, data_disks(store->members) & ~BIT(disk), room);
 }
 
 /* Redundancy comes before capacity, and nobody is there to ask. */
@@ -64,19 +50,20 @@ static void replace_unasked(struct pool *pool, unsigned disk, int spare)
     struct store *store = &pool->store;
     char texts[2][UNIT_TEXT_BYTES];
     uint64_t before = pool_capacity(pool);
-    uint64_t after = pool_capacity_with(pool, disk, spare < 0 ? 0 : store->label.members[spare].slabs);
+    uint64_t after = pool_capacity_with(pool, disk, spare < 0 ? 0 : disk_slabs(store->members, spare));
     store_reached(store, spare < 0 ? "rebuild into free room" : "spare taken");
     if (after < before)
         store_event(
             store, EVENT_LOW_SPACE, "%s is rebuilt %s, so the capacity of pool %s falls from %s to %s",
-            store->label.members[disk].location, spare < 0 ? "into free room" : "onto a smaller spare",
-            store->label.name, size_format(before, texts[0]), size_format(after, texts[1]));
+            disk_location(store->members, disk), spare < 0 ? "into free room" : "onto a smaller spare",
+            store->format->name, size_format(before, texts[0]), size_format(after, texts[1]));
     begin_replacement(pool, disk, spare);
 }
 
 static bool others_have_room(const struct pool *pool, unsigned disk)
 {
-    uint64_t others = data_disks(&pool->store) & pool->store.live & ~BIT(disk), room = 0;
+    uint64_t others = data_disks(pool->store.members) & disks_live(pool->store.members) & ~BIT(disk),
+             room = 0;
     BITS_EACH (i, others)
         room += room_for_columns(&pool->store, (unsigned)i);
     return bit_count(others) >= pool->layout->code->width && room >= slabs_to_move(pool, disk);
@@ -86,12 +73,13 @@ static bool others_have_room(const struct pool *pool, unsigned disk)
 static int overdue_member(const struct pool *pool)
 {
     const struct store *store = &pool->store;
-    BITS_EACH (i, disks_with(store, MEMBER_LISTED) & ~store->live &
-                      ~disks_with(store, MEMBER_IS_SPARE | MEMBER_UNWANTED)) {
-        bool leaving = store->label.members[i].flags & MEMBER_IS_LEAVING;
+    BITS_EACH (i, disks_with(store->members, MEMBER_LISTED) & ~disks_live(store->members) &
+                      ~disks_with(store->members, MEMBER_IS_SPARE | MEMBER_UNWANTED)) {
+        bool leaving = disk_has(store->members, i, MEMBER_IS_LEAVING);
         if (!member_overdue(pool, (unsigned)i))
             continue;
-        if (leaving && (replacement_of(store, (unsigned)i) >= 0 || !columns_left_on(pool, (unsigned)i)))
+        if (leaving &&
+            (replacement_of(store->members, (unsigned)i) >= 0 || !columns_left_on(pool, (unsigned)i)))
             continue;
         if (spare_for(pool, (unsigned)i) >= 0 || (!leaving && others_have_room(pool, (unsigned)i)))
             return (int)i;
@@ -101,10 +89,10 @@ static int overdue_member(const struct pool *pool)
 
 uint64_t interrupted_disks(const struct store *store)
 {
-    uint64_t disks =
-        disks_with(store, MEMBER_INTERRUPTED) & disks_with(store, MEMBER_IS_LEAVING) & member_disks(store);
+    uint64_t disks = disks_with(store->members, MEMBER_INTERRUPTED) &
+                     disks_with(store->members, MEMBER_IS_LEAVING) & member_disks(store->members);
     BITS_EACH (i, disks)
-        disks &= replacement_of(store, (unsigned)i) < 0 ? ~BIT(i) : UINT64_MAX;
+        disks &= replacement_of(store->members, (unsigned)i) < 0 ? ~BIT(i) : UINT64_MAX;
     return disks;
 }
 
@@ -112,9 +100,11 @@ uint64_t interrupted_disks(const struct store *store)
 static int role_to_change(const struct pool *pool)
 {
     const struct store *store = &pool->store;
-    BITS_EACH (i, disks_with(store, MEMBER_IS_LEAVING) & member_disks(store) & exec_disks(&pool->exec)) {
-        int other = replacement_of(store, (unsigned)i);
-        if (other >= 0 && (store->label.members[i].flags & MEMBER_INTERRUPTED || !(store->live & BIT(other))))
+    BITS_EACH (i, disks_with(store->members, MEMBER_IS_LEAVING) & member_disks(store->members) &
+                      exec_disks(&pool->exec)) {
+        int other = replacement_of(store->members, (unsigned)i);
+        if (other >= 0 &&
+            (disk_has(store->members, i, MEMBER_INTERRUPTED) || !disk_is_live(store->members, other)))
             return (int)i;
     }
     return -1;
@@ -123,13 +113,10 @@ static int role_to_change(const struct pool *pool)
 static void change_roles(struct pool *pool, unsigned disk)
 {
     struct store *store = &pool->store;
-    unsigned other = (unsigned)replacement_of(store, disk);
-    struct label_member *members = store->label.members;
-    bool resumes = members[disk].flags & MEMBER_INTERRUPTED;
+    unsigned other = (unsigned)replacement_of(store->members, disk);
+    bool resumes = disk_change_roles(store->members, disk);
     store_reached(store, resumes ? "replacement resumed" : "replacement interrupted");
-    disk_end_replacement(store, disk);
-    begin_replacement(pool, other, (int)disk);
-    members[other].flags |= resumes ? 0 : MEMBER_INTERRUPTED;
+    roles_changed(pool);
     if (pool->last_disk == other) {
         pool->last_disk = disk;
         pool_put(pool);
@@ -152,9 +139,9 @@ void takeovers_begin(struct pool *pool)
 
 int give_up_replacement(struct pool *pool, unsigned disk)
 {
-    unsigned old = (unsigned)replacement_of(&pool->store, disk);
+    unsigned old = (unsigned)replacement_of(pool->store.members, disk);
     REQUIRE(old < POOL_MEMBERS_MAX);
-    int status = disk_delist(&pool->store, disk);
+    int status = store_remove_disk(&pool->store, disk);
     if (status)
         return status;
     store_reached(&pool->store, "replacement given up");

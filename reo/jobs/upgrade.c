@@ -9,7 +9,7 @@
 
 static bool upgrade_due(struct pool *pool)
 {
-    return pool->store.label.features.converting;
+    return pool->store.format->features.converting;
 }
 
 static uint64_t regions_left(const struct job *job, const struct segment *segment)
@@ -74,12 +74,12 @@ static int upgrade_rows(struct pool *pool, struct job *job, struct segment *segm
 static int upgrade_metadata(struct pool *pool, struct step *step)
 {
     struct store *store = &pool->store;
-    int status = tree_renew_step(store, &pool->jobs->renewal, &step->moved);
+    int status = store_renew_step(store, &pool->jobs->renewal, &step->moved);
     /* The label must not say that the rows are keyed before the log does for good. */
     if (status != ENOENT || (status = store_sync(store)))
         return status;
-    store->label.features.converting = 0;
-    return (status = label_write(store)) ? status : JOB_COMPLETE;
+    store_end_converting(store);
+    return (status = labels_write(store->members)) ? status : JOB_COMPLETE;
 }
 
 static int upgrade_step(struct pool *pool, struct job *job, struct step *step)
@@ -90,7 +90,7 @@ static int upgrade_step(struct pool *pool, struct job *job, struct step *step)
     struct segment *segment = next_segment(pool, job, &any_left);
     if (!any_left)
         return upgrade_metadata(pool, step);
-    if (segment && extents_have_room(&pool->store))
+    if (segment && extents_have_room(pool->store.tree))
         return upgrade_rows(pool, job, segment, step);
     step->why = segment ? "the metadata has no room to grow; delete snapshots or volumes, or add members"
                         : "the rows that are left lack a member; bring it back or replace it";
@@ -116,19 +116,15 @@ void upgrade_resume(struct pool *pool)
 static int turn_features_on(struct pool *pool, struct error *err)
 {
     struct store *store = &pool->store;
-    struct features *features = &store->label.features;
     if (!pool_available(pool))
         return store_error(store, EAGAIN, err);
-    if (!label_keyed(&store->label) && !(keyed_rows_would_fit(pool) && extents_have_room(store))) {
+    if (!format_keyed(store->format) && !(keyed_rows_would_fit(pool) && extents_have_room(store->tree))) {
         error_format(err, ENOSPC, "pool %s has no room for the larger metadata of the new format",
-                     store->label.name);
+                     store->format->name);
         error_next(err, "delete snapshots or volumes, or add members");
         return ENOSPC;
     }
-    uint64_t before = features->on[FEATURES_REQUIRED];
-    features_turn_on(features, UINT64_MAX);
-    features->converting |= features->on[FEATURES_REQUIRED] & ~before;
-    label_renew_both_slots(store);
+    store_turn_features_on(store);
     cache_set_limits(pool);
     return 0;
 }
@@ -136,14 +132,14 @@ static int turn_features_on(struct pool *pool, struct error *err)
 int pool_upgrade(struct pool *pool, uint64_t *job, struct error *err)
 {
     *job = 0;
-    int status = pool_begin(pool, POOL_LOCK_MEMBERS, err);
+    int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
         return status;
-    if (features_lacking(&pool->store.label.features))
+    if (features_lacking(&pool->store.format->features))
         status = turn_features_on(pool, err);
     if (!status && upgrade_due(pool)) {
         *job = job_start(pool, JOB_UPGRADE)->status.id;
         status = pool_sync(pool, err);
     }
-    return pool_finish(pool, POOL_LOCK_MEMBERS, status);
+    return pool_finish(pool, &pool->members_lock, status);
 }

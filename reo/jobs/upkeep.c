@@ -14,9 +14,9 @@ static void delete_empty_segments(struct pool *pool)
             continue;
         if (job_wait_for_room(pool))
             return;
-        lock_take(&pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+        lock_take(&pool->members_lock, LOCK_EXCLUSIVE);
         segment_delete(pool, id);
-        lock_release(&pool->locks, POOL_LOCK_MEMBERS);
+        lock_release(&pool->members_lock);
     }
 }
 
@@ -39,7 +39,7 @@ static void watch_space(struct pool *pool)
 {
     bool low = pool_low_on_space(pool, pool_capacity(pool));
     if (low && !pool->jobs->low_space)
-        store_event(&pool->store, EVENT_LOW_SPACE, "pool %s is more than %u%% full", pool->store.label.name,
+        store_event(&pool->store, EVENT_LOW_SPACE, "pool %s is more than %u%% full", pool->store.format->name,
                     (unsigned)pool->settings.warn_at);
     pool->jobs->low_space = low;
 }
@@ -48,10 +48,11 @@ static void watch_space(struct pool *pool)
 static void count_losses(struct pool *pool, uint64_t *members_seen)
 {
     uint64_t changes = pool->exec.lost_changes;
-    bool retry = *members_seen != pool->store.changes && !(pool->store.live & pool->store.redoing);
+    bool retry = *members_seen != members_changes(pool->store.members) &&
+                 !(disks_live(pool->store.members) & disks_redoing(pool->store.members));
     if (changes == pool->lost_counted && !retry && !pool->lost_bytes)
         return;
-    *members_seen = retry ? pool->store.changes : *members_seen;
+    *members_seen = retry ? members_changes(pool->store.members) : *members_seen;
     lost_recount(pool, retry && !pool->store.read_only);
     pool->lost_counted = changes;
 }
@@ -69,10 +70,10 @@ void upkeep_run(void *argument)
             delete_empty_segments(pool);
         }
         if (pool->space.used_chunks + pool->settings.warn_at != used_seen ||
-            members_then != pool->store.changes)
+            members_then != members_changes(pool->store.members))
             watch_space(pool);
         used_seen = pool->space.used_chunks + pool->settings.warn_at;
-        members_then = pool->store.changes;
+        members_then = members_changes(pool->store.members);
         if (began - cooled >= WRITE_HEAT_PERIOD) {
             cooled = began;
             cool_segments(pool);

@@ -12,11 +12,11 @@ void cache_set_limits(struct pool *pool)
         max_u64(store->host.cache_bytes / 4 * 3 / (PAGE_BYTES + sizeof(struct cached_page)), 4 * CHUNK_PAGES);
     /* Destaging a page logs its row's record, and all of those must fit the part of the log that users cannot
      * fill. */
-    uint64_t record_bytes = 0, page_bytes = RECORD_PAGE_BYTES(label_keyed(&store->label)) + 1;
+    uint64_t record_bytes = 0, page_bytes = RECORD_PAGE_BYTES(format_keyed(store->format)) + 1;
     for (size_t i = 0; i < pool->exec.segments.layouts.count; i++)
         record_bytes = max_u64(record_bytes, page_bytes * pool->exec.segments.layouts.at[i]->code->pages);
     cache->dirty_limit =
-        max_u64(min_u64(cache->limit / 2, store->label.log_bytes / 6 / (record_bytes + 48)), CHUNK_PAGES);
+        max_u64(min_u64(cache->limit / 2, store->format->log_bytes / 6 / (record_bytes + 48)), CHUNK_PAGES);
 }
 
 void cache_init(struct pool *pool)
@@ -157,14 +157,16 @@ void cache_discard(struct pool *pool, uint64_t address, size_t pages)
 void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first)
 {
     log_page(&pool->store, address, page);
-    cache_dirty(pool, address, page, pool->store.log.next, first);
+    cache_dirty(pool, address, page, log_open_batch(pool->store.log), first);
     pool->cache.last_write = pool->last_io;
 }
 
 int pool_wait_for_room(struct pool *pool, uint64_t deadline)
 {
     for (;;) {
-        int status = pool->store.full.refusing_since ? EDQUOT : store_wait_for_room(&pool->store, deadline);
+        int status = members_refusing_writes(pool->store.members)
+                         ? EDQUOT
+                         : store_wait_for_room(&pool->store, deadline);
         if (status || pool->cache.dirty_count < pool->cache.dirty_limit)
             return status;
         store_reached(&pool->store, "cache full");
@@ -227,8 +229,8 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
 
 bool pool_read_to_copy(struct pool *pool, struct page_io *pages, size_t count)
 {
-    const struct label *label = &pool->store.label;
-    bool checked = true, upgrading = label_keyed(label) && !label_all_keyed(label);
+    const struct pool_format *format = pool->store.format;
+    bool checked = true, upgrading = format_keyed(format) && !format_all_keyed(format);
     int status = upgrading && count ? exec_audit(&pool->exec, pages, count, &checked) : 0;
     for (size_t i = 0; i < count; i++)
         pages[i].status = status;

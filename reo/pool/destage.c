@@ -37,7 +37,7 @@ static bool idle(const struct pool *pool)
 
 static uint64_t batch_time(const struct pool *pool)
 {
-    return max_u64(BATCH_TIME, BATCH_ANSWERS * disks_answer_time(&pool->store));
+    return max_u64(BATCH_TIME, BATCH_ANSWERS * disks_answer_time(pool->store.members));
 }
 
 /* At first, as if each victim cost every member one I/O. */
@@ -45,7 +45,7 @@ static size_t batch_victims(const struct pool *pool)
 {
     size_t victims = pool->cache.batch_victims;
     if (!victims)
-        victims = batch_time(pool) / (2 * disks_answer_time(&pool->store) + 1);
+        victims = batch_time(pool) / (2 * disks_answer_time(pool->store.members) + 1);
     return min_u64(max_u64(victims, BATCH_VICTIMS_MIN), BATCH_VICTIMS);
 }
 
@@ -64,8 +64,8 @@ static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
     bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
-    size_t victims = 0, most = disks_in_memory(&destage->pool->store) ? BATCH_VICTIMS_IN_MEMORY
-                                                                      : batch_victims(destage->pool);
+    size_t victims = 0, most = disks_in_memory(destage->pool->store.members) ? BATCH_VICTIMS_IN_MEMORY
+                                                                             : batch_victims(destage->pool);
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
         if (victims == most || (!all && cached->sequence >= cache->destage_below))
             break;
@@ -166,13 +166,13 @@ void destage_run(void *argument)
                              cache->dirty_count ? sched_now(pool->store.sched) + IDLE_AFTER : NEVER);
             continue;
         }
-        uint64_t since = pool->store.changes, disks = exec_disks(&pool->exec),
+        uint64_t since = members_changes(pool->store.members), disks = exec_disks(&pool->exec),
                  began = sched_now(pool->store.sched);
         size_t victims = destage.locks.count;
         int status = destage_batch(&destage);
         if (!status)
             resize_batches(pool, victims, sched_now(pool->store.sched) - began);
-        if (status && since == pool->store.changes && disks == exec_disks(&pool->exec)) {
+        if (status && since == members_changes(pool->store.members) && disks == exec_disks(&pool->exec)) {
             cache->failure = status;
             cache->failures++;
             store_pause(&pool->store, RETRY_AFTER);
@@ -200,9 +200,7 @@ static void await_progress(struct pool *pool)
     waitq_wait(&store->room);
     if (pool->cache.due_bands >= before)
         return;
-    /* What destaging itself has logged comes out of all the room, and not only out of the next share. */
-    store->log.withheld = min_u64(store->log.withheld, log_room(store)) * pool->cache.due_bands / before;
-    waitq_wake(&store->room);
+    log_release_room(store->log, pool->cache.due_bands, before);
 }
 
 int destage_below(struct pool *pool, uint64_t sequence)
@@ -213,13 +211,12 @@ int destage_below(struct pool *pool, uint64_t sequence)
     LIST_EACH (struct cached_page, cached, &cache->dirty, age)
         cache_set_due(cache, cached, cached->sequence < sequence);
     cache->destage_below = max_u64(cache->destage_below, sequence);
-    store->log.withheld = log_room(store) / 8 * 7;
+    log_withhold_room(store->log);
     waitq_wake(&cache->work);
     while (!store->stopped && dirty_below(cache, sequence) && pool_available(pool) &&
            cache->failures == failures)
         await_progress(pool);
-    store->log.withheld = 0;
-    waitq_wake(&store->room);
+    log_release_room(store->log, 0, 1);
     if (store->stopped || !dirty_below(cache, sequence))
         return store->stopped ? ESHUTDOWN : 0;
     return pool_available(pool) ? cache->failure : EAGAIN;

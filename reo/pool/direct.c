@@ -31,7 +31,7 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
             pages[page_count++] =
                 (struct page_io){.address = chunks[i]->address + page,
                                  .bytes = bytes,
-                                 .sum = buffer ? buffer->sum : page_sum(&pool->store.label.key, bytes)};
+                                 .sum = buffer ? buffer->sum : page_sum(&pool->store.format->key, bytes)};
         }
     }
     size_t lock_count = bands_lock_unless_full(&pool->exec, locks, count);

@@ -6,9 +6,9 @@ static bool place_new(struct pool *pool, enum claim claim, struct placement *pla
     const struct store *store = &pool->store;
     const struct code *code = pool->layout->code;
     uint64_t room[POOL_MEMBERS_MAX] = {0};
-    BITS_EACH (i, data_disks(store)) {
+    BITS_EACH (i, data_disks(store->members)) {
         uint32_t reserved = reserved_slabs(store, (unsigned)i, claim),
-                 free_slabs = store->disks[i].free_slabs;
+                 free_slabs = disk_free_slabs(store->members, i);
         room[i] = free_slabs > reserved ? free_slabs - reserved : 0;
     }
     if (!place_segment(pool, code, room, placement) || placement->most_in_domain > pool_domain_limit(pool))
@@ -23,7 +23,7 @@ static bool place_new(struct pool *pool, enum claim claim, struct placement *pla
 static struct segment *yielding_segment(const struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
-    uint64_t disks = data_disks(&pool->store);
+    uint64_t disks = data_disks(pool->store.members);
     for (size_t i = segments->all.count; i-- > 0;) {
         struct segment *segment = segments->all.at[i];
         for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
@@ -65,7 +65,7 @@ int segment_add(struct pool *pool, enum claim claim)
         return ENOSPC;
     struct segment *segment = segment_create(&pool->exec.segments, pool->space.next_segment++, pool->layout);
     for (unsigned i = 0; i < pool->layout->code->width; i++)
-        segment->columns[i].home = slab_take(&pool->store, placement.disks[i]);
+        segment->columns[i].home = slab_take(pool->store.members, placement.disks[i]);
     segment_put(&pool->exec.segments, segment);
     store_commit(&pool->store);
     pool->space.cursor = segment->node.key;
@@ -76,7 +76,7 @@ static int free_slabs(struct pool *pool, const struct place *places, size_t coun
 {
     int status = store_sync(&pool->store);
     for (size_t i = 0; i < count && !status; i++)
-        slab_free(&pool->store, places[i]);
+        slab_free(pool->store.members, places[i]);
     return status;
 }
 
@@ -87,7 +87,7 @@ static int delete_rows(struct pool *pool, uint64_t id)
     struct value value;
     int status;
     for (struct key key = key_make(KEY_ROW, id, 0, 0);
-         !(status = store_seek(store, &key, key_scope_end(key), &value));) {
+         !(status = tree_seek(store->tree, &key, key_scope_end(key), &value));) {
         store_delete(store, key);
         store_commit(store);
     }
@@ -99,7 +99,7 @@ int segment_delete(struct pool *pool, uint64_t id)
     struct place places[2 * CODE_WIDTH_MAX];
     size_t count = 0;
     int status = 0;
-    lock_take(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
+    key_lock(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
     struct segment *segment = segment_find(&pool->exec.segments, id);
     if (segment && segment->used_chunks + segment->held_chunks == 0) {
         bool closed = segment->closed;
@@ -112,14 +112,14 @@ int segment_delete(struct pool *pool, uint64_t id)
             segment_remove(&pool->exec.segments, segment);
         }
     }
-    lock_release(&pool->exec.locks, segment_lock(id));
+    key_unlock(&pool->exec.locks, segment_lock(id));
     if (!count)
         return status;
     /* A writer that finds no room meanwhile waits here for these slabs. */
-    lock_take(&pool->locks, POOL_LOCK_GROWTH, LOCK_EXCLUSIVE);
+    lock_take(&pool->growth_lock, LOCK_EXCLUSIVE);
     status = free_slabs(pool, places, count);
     survives_release(pool);
-    lock_release(&pool->locks, POOL_LOCK_GROWTH);
+    lock_release(&pool->growth_lock);
     return status;
 }
 
@@ -129,7 +129,8 @@ static bool can_append(const struct pool *pool, const struct segment *segment, c
     for (unsigned i = segment->layout->code->width; i < to->code->width; i++) {
         REQUIRE(disks);
         unsigned disk = *disks++;
-        if (!pool->store.disks[disk].free_slabs || pool->store.label.members[disk].flags & MEMBER_IS_LEAVING)
+        if (!disk_free_slabs(pool->store.members, disk) ||
+            disk_has(pool->store.members, disk, MEMBER_IS_LEAVING))
             return false;
     }
     return true;
@@ -149,7 +150,7 @@ static size_t reshape(struct pool *pool, struct segment *segment, struct layout 
     segment_reshape(segment, to);
     for (unsigned i = before; i < to->code->width; i++) {
         REQUIRE(disks);
-        segment->columns[i].home = slab_take(&pool->store, disks[i - before]);
+        segment->columns[i].home = slab_take(pool->store.members, disks[i - before]);
         if (page_set_has(&to->code->parity, i * to->code->height))
             segment->columns[i].behind = layout_regions(to);
     }
@@ -162,16 +163,17 @@ int segment_change(struct pool *pool, uint64_t id, const struct layout *from, st
                    const uint8_t *disks)
 {
     struct place freed[2 * CODE_WIDTH_MAX];
-    uint64_t since = pool->store.changes;
-    lock_take(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
+    uint64_t since = members_changes(pool->store.members);
+    key_lock(&pool->exec.locks, segment_lock(id), LOCK_EXCLUSIVE);
     struct segment *segment = segment_find(&pool->exec.segments, id);
     /* The caller has checked that it can do without a column only for the members that were there before. */
-    bool needed = layout_required(to) < layout_required(from) && pool->store.changes != since;
+    bool needed =
+        layout_required(to) < layout_required(from) && members_changes(pool->store.members) != since;
     bool possible = segment && segment->layout == from && !needed && can_append(pool, segment, to, disks);
     size_t count = possible ? reshape(pool, segment, to, disks, freed) : 0;
     /* A new column's blank pages are written with no commit before them, which is safe only once it exists
      * for good. */
     int status = possible ? free_slabs(pool, freed, count) : EAGAIN;
-    lock_release(&pool->exec.locks, segment_lock(id));
+    key_unlock(&pool->exec.locks, segment_lock(id));
     return status;
 }

@@ -20,7 +20,7 @@ static void find_gaps(const struct pool *pool, const struct segment *segment, ui
                           (usable & BIT(column->home.disk) ? 0 : all & ~on_old);
         gaps->lacking[i] = column->behind | (column->unbuilt & ~on_old);
         gaps->doubtful[i] = gaps->lacking[i] | column->suspect;
-        if (pool->store.label.members[column->home.disk].flags & MEMBER_IS_SUSPECT)
+        if (disk_has(pool->store.members, column->home.disk, MEMBER_IS_SUSPECT))
             gaps->doubtful[i] = all;
         gaps->uniform &=
             (!gaps->absent[i] || gaps->absent[i] == all) && (!gaps->doubtful[i] || gaps->doubtful[i] == all);
@@ -57,7 +57,7 @@ int segment_margin(const struct pool *pool, const struct segment *segment, uint6
 
 uint64_t regions_checkable(const struct pool *pool, const struct segment *segment)
 {
-    if (label_all_keyed(&pool->store.label))
+    if (format_all_keyed(pool->store.format))
         return UINT64_MAX;
     struct gaps gaps;
     find_gaps(pool, segment, 0, &gaps);
@@ -76,7 +76,7 @@ uint64_t regions_checkable(const struct pool *pool, const struct segment *segmen
 static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
 {
     const struct code *code = pool->layout->code;
-    uint64_t usable = member_disks(&pool->store) & exec_disks(&pool->exec) & ~gone;
+    uint64_t usable = member_disks(pool->store.members) & exec_disks(&pool->exec) & ~gone;
     int lacking = (int)code->width - (int)bit_count(usable);
     int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
     return margin >= 0 ? margin : pool->exec.segments.all.count ? 0 : -1;
@@ -85,7 +85,7 @@ static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
 static int least_margin(const struct pool *pool, uint64_t gone)
 {
     const struct segments *segments = &pool->exec.segments;
-    int least = margin_of_new_segments(pool, gone), metadata = extents_margin(&pool->store, gone, false);
+    int least = margin_of_new_segments(pool, gone), metadata = extents_margin(pool->store.tree, gone, false);
     for (size_t i = 0; i < segments->all.count; i++) {
         int margin = segment_margin(pool, segments->all.at[i], gone);
         least = margin < least ? margin : least;
@@ -98,23 +98,24 @@ static int least_margin(const struct pool *pool, uint64_t gone)
 static bool anything_missing(const struct pool *pool)
 {
     const struct store *store = &pool->store;
-    if (member_disks(store) & (~exec_disks(&pool->exec) | disks_with(store, MEMBER_IS_SUSPECT)))
+    if (member_disks(store->members) &
+        (~exec_disks(&pool->exec) | disks_with(store->members, MEMBER_IS_SUSPECT)))
         return true;
     unsigned weakest = pool->layout->code->tolerance;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         weakest = (unsigned)min_u64(weakest, pool->exec.segments.all.at[i]->base->code->tolerance);
     /* While a migration adds redundancy, the log and the metadata get theirs last. */
-    return pool->health.survives < (int)min_u64(weakest, store->label.log_copies_wanted - 1u);
+    return pool->health.survives < (int)min_u64(weakest, log_section(store->log)->copies_wanted - 1u);
 }
 
 const struct health *pool_health(struct pool *pool)
 {
     struct health *health = &pool->health;
-    if (health->valid && health->members_seen == pool->store.changes &&
+    if (health->valid && health->members_seen == members_changes(pool->store.members) &&
         health->segments_seen == pool->exec.segments.changes)
         return health;
-    int margin = least_margin(pool, 0), log = log_margin(&pool->store);
-    *health = (struct health){.members_seen = pool->store.changes,
+    int margin = least_margin(pool, 0), log = log_margin(pool->store.log);
+    *health = (struct health){.members_seen = members_changes(pool->store.members),
                               .segments_seen = pool->exec.segments.changes,
                               .valid = true,
                               .available = margin >= 0,
@@ -146,7 +147,7 @@ bool pool_available(struct pool *pool)
 
 int pool_margin_without(struct pool *pool, uint64_t gone)
 {
-    return extents_margin(&pool->store, gone, false) < 0 ? -1 : least_margin(pool, gone);
+    return extents_margin(pool->store.tree, gone, false) < 0 ? -1 : least_margin(pool, gone);
 }
 
 bool pool_survives_without(struct pool *pool, uint64_t gone)
@@ -163,8 +164,8 @@ static int segment_domain_margin(const struct pool *pool, const struct segment *
     for (unsigned i = 0; i < layout_required(segment->layout); i++)
         disks |= BIT(column_place(&segment->columns[i], segment->layout->regions - 1).disk);
     bool survives_each = true;
-    for (uint64_t rest = disks & store->live, domain; rest; rest &= ~domain) {
-        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest));
+    for (uint64_t rest = disks & disks_live(store->members), domain; rest; rest &= ~domain) {
+        domain = disk_domain(store->members, (unsigned)__builtin_ctzll(rest));
         shares[count++] = bit_count(domain & rest);
         survives_each &= bit_count(domain) > 1 && segment_margin(pool, segment, domain) >= 0;
     }
@@ -179,11 +180,11 @@ int pool_domain_margin(struct pool *pool)
 {
     const struct store *store = &pool->store;
     int survives = pool_health(pool)->survives;
-    uint64_t members = member_disks(store);
-    if (survives <= 0 || domain_count(store, members) == bit_count(members))
+    uint64_t members = member_disks(store->members);
+    if (survives <= 0 || domain_count(store->members, members) == bit_count(members))
         return survives;
-    int least = (int)min_u64((uint64_t)survives, domain_count(store, log_disks(store)) - 1);
-    int metadata = extents_margin(store, 0, true);
+    int least = (int)min_u64((uint64_t)survives, domain_count(store->members, log_disks(store->members)) - 1);
+    int metadata = extents_margin(store->tree, 0, true);
     least = metadata < least ? metadata : least;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         int margin = segment_domain_margin(pool, pool->exec.segments.all.at[i]);
@@ -192,7 +193,8 @@ int pool_domain_margin(struct pool *pool)
     unsigned domain_limit;
     struct layout_preview fresh = {0};
     if (!pool->exec.segments.all.count) {
-        placement_preview(pool, pool->layout, members & store->live, true, &domain_limit, &fresh, NULL);
+        placement_preview(pool, pool->layout, members & disks_live(store->members), true, &domain_limit,
+                          &fresh, NULL);
         least = fresh.survives_domains < least ? fresh.survives_domains : least;
     }
     return least < 0 ? 0 : least;

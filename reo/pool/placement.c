@@ -6,13 +6,14 @@
 
 static uint32_t metadata_slabs(const struct store *store, unsigned disk, uint32_t slabs)
 {
-    return (uint32_t)max_u64(divide_up(slabs * METADATA_PERCENT, 100) + 1, store->disks[disk].meta_slabs);
+    return (uint32_t)max_u64(divide_up(slabs * METADATA_PERCENT, 100) + 1,
+                             extent_slabs_on(store->tree, disk));
 }
 
 uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim)
 {
     uint32_t unused =
-        metadata_slabs(store, disk, store->label.members[disk].slabs) - store->disks[disk].meta_slabs;
+        metadata_slabs(store, disk, disk_slabs(store->members, disk)) - extent_slabs_on(store->tree, disk);
     return claim == CLAIM_USER ? unused + MIGRATION_SLABS : unused > 0;
 }
 
@@ -27,13 +28,13 @@ static void room_when_empty(const struct store *store, uint64_t disks, uint64_t 
 {
     memset(room, 0, POOL_MEMBERS_MAX * sizeof *room);
     BITS_EACH (i, disks)
-        room[i] = room_of(store, (unsigned)i, store->label.members[i].slabs);
+        room[i] = room_of(store, (unsigned)i, disk_slabs(store->members, i));
 }
 
 static bool survives_any_domain(const struct store *store, const struct code *code, const uint8_t *disks)
 {
     for (unsigned i = 0; i < code->width; i++) {
-        uint64_t domain = disk_domain(store, disks[i]);
+        uint64_t domain = disk_domain(store->members, disks[i]);
         uint32_t lost = 0;
         for (unsigned position = 0; position < code->width; position++)
             lost |= domain & BIT(disks[position]) ? 1u << position : 0;
@@ -62,7 +63,7 @@ static void arrange(const struct pool *pool, const struct code *code, uint64_t t
     memcpy(orders[1], placement->disks, code->width);
     count = placement->most_in_domain = 0;
     for (uint64_t rest = taken, domain; rest; rest &= ~domain) {
-        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest)) & rest;
+        domain = disk_domain(store->members, (unsigned)__builtin_ctzll(rest)) & rest;
         placement->most_in_domain = (unsigned)max_u64(placement->most_in_domain, bit_count(domain));
         BITS_EACH (i, domain)
             orders[2][count++] = (uint8_t)i;
@@ -81,7 +82,7 @@ bool place_segment(const struct pool *pool, const struct code *code, const uint6
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         candidates |= room[i] ? BIT(i) : 0;
     for (unsigned position = 0; position < code->width; position++) {
-        int disk = disk_choose(&pool->store, candidates, taken, room);
+        int disk = disk_choose(pool->store.members, candidates, taken, room);
         if (disk < 0)
             return false;
         taken |= BIT(disk);
@@ -96,8 +97,8 @@ static bool fit(const struct store *store, const uint64_t *room, unsigned width,
                 uint64_t segments)
 {
     uint64_t total = 0;
-    for (uint64_t rest = disks_with(store, MEMBER_LISTED), domain; rest; rest &= ~domain) {
-        domain = disk_domain(store, (unsigned)__builtin_ctzll(rest));
+    for (uint64_t rest = disks_with(store->members, MEMBER_LISTED), domain; rest; rest &= ~domain) {
+        domain = disk_domain(store->members, (unsigned)__builtin_ctzll(rest));
         uint64_t sum = 0;
         BITS_EACH (i, domain)
             sum += min_u64(room[i], segments);
@@ -124,7 +125,7 @@ unsigned pool_domain_limit(const struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
     unsigned limit = pool->domain_limit, width = pool->layout->code->width;
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    room_when_empty(&pool->store, data_disks(pool->store.members), room);
     while (limit < width && !fit(&pool->store, room, width, limit, 1))
         limit++;
     return limit;
@@ -141,8 +142,8 @@ static uint64_t chunk_metadata_bytes(const struct code *code, bool keyed)
 /* The bytes of so many chunks in this layout, or fewer if the metadata would run out of room first. */
 static uint64_t capacity_of(const struct pool *pool, const struct layout *layout, uint64_t chunks)
 {
-    bool keyed = label_keyed(&pool->store.label);
-    uint64_t metadata = extents_bytes_left(&pool->store, layout->code->tolerance + 1) +
+    bool keyed = format_keyed(pool->store.format);
+    uint64_t metadata = extents_bytes_left(pool->store.tree, layout->code->tolerance + 1) +
                         pool->space.used_chunks * chunk_metadata_bytes(pool->layout->code, keyed);
     return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code, keyed)) * CHUNK_PAGES * PAGE_BYTES;
 }
@@ -151,7 +152,8 @@ bool keyed_rows_would_fit(const struct pool *pool)
 {
     const struct code *code = pool->layout->code;
     uint64_t growth = chunk_metadata_bytes(code, true) - chunk_metadata_bytes(code, false);
-    return pool->space.used_chunks * growth <= extents_bytes_left(&pool->store, pool->store.label.copies);
+    return pool->space.used_chunks * growth <=
+           extents_bytes_left(pool->store.tree, pool->store.format->copies);
 }
 
 /* How many more there is room for, with the present segments where they are. It uses up `room`. */
@@ -179,14 +181,14 @@ static uint64_t chunks_that_fit(const struct pool *pool, uint64_t *room)
 uint64_t pool_capacity(struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    room_when_empty(&pool->store, data_disks(pool->store.members), room);
     return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
 }
 
 uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
 {
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    room_when_empty(&pool->store, data_disks(pool->store.members), room);
     room[disk] = room_of(&pool->store, disk, slabs);
     return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
 }
@@ -195,14 +197,14 @@ uint64_t slabs_offered(const struct store *store, uint64_t disks)
 {
     uint64_t slabs = 0;
     BITS_EACH (i, disks)
-        slabs += room_of(store, (unsigned)i, store->label.members[i].slabs);
+        slabs += room_of(store, (unsigned)i, disk_slabs(store->members, i));
     return slabs;
 }
 
 uint64_t slabs_reachable(const struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(&pool->store), room);
+    room_when_empty(&pool->store, data_disks(pool->store.members), room);
     uint64_t slabs = segments_to_come(pool, room) * pool->layout->code->width;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         slabs += layout_required(pool->exec.segments.all.at[i]->layout);
@@ -221,7 +223,7 @@ bool pool_unbalanced(const struct pool *pool)
 {
     const struct store *store = &pool->store;
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(store, data_disks(store), room);
+    room_when_empty(store, data_disks(store->members), room);
     uint64_t segments = segments_that_fit(store, room, pool->layout->code->width, pool_domain_limit(pool));
     return chunks_that_fit(pool, room) < segments * layout_chunks(pool->layout);
 }

@@ -189,7 +189,7 @@ static int check_partial_parity(const struct pool *pool, const struct settings *
 
 int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err)
 {
-    int status = pool_begin(pool, POOL_LOCK_CATALOGUE, err);
+    int status = pool_begin(pool, &pool->catalogue_lock, err);
     if (status)
         return status;
     struct settings next = pool->settings;
@@ -201,5 +201,5 @@ int pool_set(struct pool *pool, const struct setting *settings, size_t count, st
         settings_put(pool);
         status = pool_sync(pool, err);
     }
-    return pool_finish(pool, POOL_LOCK_CATALOGUE, status);
+    return pool_finish(pool, &pool->catalogue_lock, status);
 }

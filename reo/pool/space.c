@@ -80,7 +80,7 @@ static int pin(struct pool *pool, uint64_t segment, uint32_t group, struct group
     struct group_map *map = HASH_FIND(struct group_map, &space->groups, segment << 32 | group);
     if (!map) {
         struct value value;
-        int status = store_get(&pool->store, key_make(KEY_GROUP, segment, group, 0), &value);
+        int status = tree_get(pool->store.tree, key_make(KEY_GROUP, segment, group, 0), &value);
         if (status && status != ENOENT)
             return status;
         if (!(map = HASH_FIND(struct group_map, &space->groups, segment << 32 | group))) {
@@ -189,7 +189,7 @@ static int hold_in_segment(struct pool *pool, uint64_t id, uint64_t *address, si
 static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, size_t *count)
 {
     struct segments *segments = &pool->exec.segments;
-    uint64_t id = pool->space.cursor, avoided = disks_with(&pool->store, MEMBER_UNWANTED);
+    uint64_t id = pool->space.cursor, avoided = disks_with(pool->store.members, MEMBER_UNWANTED);
     for (size_t left = segments->all.count; left > 0 && segments->all.count; left--, id++) {
         struct segment *segment = segment_from(segments, id);
         segment = segment ? segment : segments->all.at[0];
@@ -208,16 +208,16 @@ static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, 
 static int hold_or_grow(struct pool *pool, enum claim claim, uint64_t *address, size_t *count)
 {
     *address = 0;
-    if (claim == CLAIM_USER && !extents_have_room(&pool->store))
+    if (claim == CLAIM_USER && !extents_have_room(pool->store.tree))
         return ENOSPC;
     for (;;) {
         uint64_t known = pool->space.next_segment;
         int status = hold_anywhere(pool, false, address, count);
         if (status != ENOSPC)
             return status;
-        lock_take(&pool->locks, POOL_LOCK_GROWTH, LOCK_EXCLUSIVE);
+        lock_take(&pool->growth_lock, LOCK_EXCLUSIVE);
         status = known == pool->space.next_segment ? segment_add(pool, claim) : 0;
-        lock_release(&pool->locks, POOL_LOCK_GROWTH);
+        lock_release(&pool->growth_lock);
         if (status)
             return status == ENOSPC && claim == CLAIM_USER ? hold_anywhere(pool, true, address, count)
                                                            : status;
@@ -227,7 +227,7 @@ static int hold_or_grow(struct pool *pool, enum claim claim, uint64_t *address, 
 bool space_exhausted(struct pool *pool, uint64_t chunks)
 {
     const struct segments *segments = &pool->exec.segments;
-    if (!extents_have_room(&pool->store))
+    if (!extents_have_room(pool->store.tree))
         return true;
     if (segment_would_fit(pool, CLAIM_USER))
         return false;

@@ -20,9 +20,9 @@ static void freezing_hook(void *context, uint64_t tree_end)
     unplaced_put(context, tree_end);
 }
 
-static int gaps_passed_hook(void *context)
+static int gaps_passed_hook(void *context, uint64_t tree_end)
 {
-    return unplaced_check(context);
+    return unplaced_check(context, tree_end);
 }
 
 static int destage_hook(void *context, uint64_t sequence)
@@ -39,7 +39,7 @@ static int margin_without_hook(void *context, uint64_t disks)
 static void changed_hook(void *context)
 {
     struct pool *pool = context;
-    if (pool->watched && full_is_stuck(&pool->store))
+    if (pool->watched && members_are_stuck(pool->store.members))
         store_stop(&pool->store, NULL);
     pool->health.valid = false;
     waitq_wake(&pool->cache.work);
@@ -86,7 +86,12 @@ struct pool *pool_state_create(const struct pool_host *host)
     pool->exec.available = available_hook;
     pool->last_disk = NO_DISK;
     pool->next_volume = pool->next_line = 1;
-    locks_init(&pool->locks, host->sched);
+    lock_init(&pool->catalogue_lock, host->sched, RANK_CATALOGUE);
+    lock_init(&pool->members_lock, host->sched, RANK_MEMBERS);
+    lock_init(&pool->unlabelled_lock, host->sched, RANK_UNLABELLED);
+    lock_init(&pool->gate, host->sched, RANK_GATE);
+    lock_init(&pool->sharing_lock, host->sched, RANK_SHARING);
+    lock_init(&pool->growth_lock, host->sched, RANK_GROWTH);
     group_init(&pool->calls, host->sched);
     group_init(&pool->fibers, host->sched);
     list_init(&pool->direct.waiting);
@@ -104,7 +109,6 @@ void pool_state_free(struct pool *pool)
     cache_free(pool);
     space_free(pool);
     exec_free(&pool->exec);
-    locks_free(&pool->locks);
     store_free(&pool->store);
     free(pool);
 }
@@ -117,7 +121,7 @@ void pool_set_cache(struct pool *pool, uint64_t bytes)
 
 static void layout_adopted(struct pool *pool)
 {
-    pool->store.coming_copies = pool->layout->code->tolerance + 1;
+    extents_expect_copies(pool->store.tree, pool->layout->code->tolerance + 1);
     pool->health.valid = false;
     cache_set_limits(pool);
 }
@@ -146,7 +150,7 @@ int pool_load(struct pool *pool, struct error *err)
     if (status ||
         (status = store_error(&pool->store, blob_next(&pool->store, BLOB_POOL, &id, &bytes, &length), err)))
         return status == ENOENT
-                   ? error_set(err, ENOENT, "pool %s was never completely created", pool->store.label.name)
+                   ? error_set(err, ENOENT, "pool %s was never completely created", pool->store.format->name)
                    : status;
     struct decoder in = {.bytes = bytes, .size = length};
     pool->layout = layout_find(segments, get_uint(&in, 4));
@@ -156,7 +160,7 @@ int pool_load(struct pool *pool, struct error *err)
     pool->next_line = get_uint(&in, 8);
     free(bytes);
     if (in.failed || !pool->layout)
-        return error_set(err, EIO, "the description of pool %s is malformed", pool->store.label.name);
+        return error_set(err, EIO, "the description of pool %s is malformed", pool->store.format->name);
     for (size_t i = 0; i < segments->all.count; i++) {
         pool->space.used_chunks += segments->all.at[i]->used_chunks;
         pool->space.next_segment = segments->all.at[i]->node.key + 1;
@@ -180,22 +184,22 @@ void pool_leave(struct pool *pool)
     group_done(&pool->calls);
 }
 
-int pool_begin(struct pool *pool, enum pool_lock lock, struct error *err)
+int pool_begin(struct pool *pool, struct lock *lock, struct error *err)
 {
     int status = pool_enter(pool, true, err);
     if (status)
         return status;
     /* A change of members that has begun may have to wait for the log with no deadline. */
-    bool refused = lock == POOL_LOCK_MEMBERS && pool->store.full.refusing_since;
-    if (!refused && lock_take_unless(&pool->locks, lock, LOCK_EXCLUSIVE, full_is_stuck, &pool->store))
+    bool refused = lock == &pool->members_lock && members_refusing_writes(pool->store.members);
+    if (!refused && lock_take_unless(lock, LOCK_EXCLUSIVE, members_are_stuck, pool->store.members))
         return 0;
     pool_leave(pool);
     return store_error(&pool->store, EDQUOT, err);
 }
 
-int pool_finish(struct pool *pool, enum pool_lock lock, int status)
+int pool_finish(struct pool *pool, struct lock *lock, int status)
 {
-    lock_release(&pool->locks, lock);
+    lock_release(lock);
     waitq_wake(&pool->store.events); /* there may be work for a job now */
     pool_leave(pool);
     return status;
@@ -204,7 +208,7 @@ int pool_finish(struct pool *pool, enum pool_lock lock, int status)
 int pool_sync(struct pool *pool, struct error *err)
 {
     struct store *store = &pool->store;
-    return store_error(store, log_wait(store, store_commit(store), true, request_deadline(store)), err);
+    return store_error(store, log_wait(store->log, store_commit(store), true, request_deadline(store)), err);
 }
 
 bool pool_pause(struct pool *pool, uint64_t duration)

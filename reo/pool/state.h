@@ -87,15 +87,6 @@ enum spp_level {
     SPP_FREE_SPACE, /* the same, and in the pool's free room where there is no spare */
 };
 
-enum pool_lock {
-    POOL_LOCK_GATE,       /* shared by I/O on volumes; exclusive to change what a volume's epochs mean */
-    POOL_LOCK_CATALOGUE,  /* one change to volumes at a time */
-    POOL_LOCK_MEMBERS,    /* one change to members or layouts at a time */
-    POOL_LOCK_SHARING,    /* from counting a shared chunk's owners until the transaction that changes them */
-    POOL_LOCK_GROWTH,     /* adding a segment */
-    POOL_LOCK_UNLABELLED, /* held while a member that has lost its label is made ready */
-};
-
 struct pool {
     struct store store;
     struct exec exec;
@@ -107,7 +98,8 @@ struct pool {
     struct column held_columns[CODE_WIDTH_MAX];
     struct direct direct;
     struct settings settings;
-    struct locks locks; /* by enum pool_lock */
+    struct lock catalogue_lock, members_lock, unlabelled_lock, gate, sharing_lock,
+        growth_lock; /* see ranks.h */
     struct group calls, fibers;
     /* Stored by pool_put: */
     struct layout *layout; /* of new segments */
@@ -134,8 +126,8 @@ int pool_load(struct pool *pool, struct error *err);
 int pool_enter(struct pool *pool, bool changes, struct error *err);
 void pool_leave(struct pool *pool);
 /* The same, and takes one of the pool's locks exclusively. pool_finish passes `status` on. */
-int pool_begin(struct pool *pool, enum pool_lock lock, struct error *err);
-int pool_finish(struct pool *pool, enum pool_lock lock, int status);
+int pool_begin(struct pool *pool, struct lock *lock, struct error *err);
+int pool_finish(struct pool *pool, struct lock *lock, int status);
 /* Commits, and waits until that is durable or a request's deadline has passed. */
 int pool_sync(struct pool *pool, struct error *err);
 /* For background fibers above the cache: waits for an event, and returns whether to go on. */
@@ -167,7 +159,7 @@ int pool_wait_for_room(struct pool *pool, uint64_t deadline);
 /* unplaced.c */
 void unplaced_put(struct pool *pool, uint64_t tree_end);
 /* Waits. Keeps only the replayed pages that the tree's checkpoint lists, and fills pool->missing. */
-int unplaced_check(struct pool *pool);
+int unplaced_check(struct pool *pool, uint64_t tree_end);
 void unplaced_settled(struct pool *pool, uint64_t address, size_t pages);
 /* Waits. Whether the page was destaged after all. */
 int unplaced_arrived(struct pool *pool, const struct missing_page *missing, bool *arrived);

@@ -46,16 +46,16 @@ static void check_piece(struct pool *pool, struct decoder *in)
     }
 }
 
-int unplaced_check(struct pool *pool)
+int unplaced_check(struct pool *pool, uint64_t tree_end)
 {
     uint64_t piece = 0;
     for (;; piece++) {
         struct value value;
-        int status = store_get(&pool->store, key_make(KEY_UNPLACED, 0, piece, 0), &value);
+        int status = tree_get(pool->store.tree, key_make(KEY_UNPLACED, 0, piece, 0), &value);
         if (status && status != ENOENT)
             return status;
         struct decoder in = {.bytes = value.bytes, .size = status ? 0 : value.length};
-        if (get_uint(&in, 8) != pool->store.label.tree_end)
+        if (get_uint(&in, 8) != tree_end)
             break;
         check_piece(pool, &in);
     }
@@ -96,7 +96,7 @@ int unplaced_arrived(struct pool *pool, const struct missing_page *missing, bool
         page_set_add(&row->request.want, page);
         status = rows_load(exec, &row, 1, false);
         *arrived = !status && page_set_has(&row->request.cached, page) &&
-                   page_sum(&pool->store.label.key, row->old[page]) == missing->sum;
+                   page_sum(&pool->store.format->key, row->old[page]) == missing->sum;
     }
     row_free(exec, row);
     return status;

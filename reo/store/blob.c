@@ -32,7 +32,7 @@ static int read_pieces(struct store *store, struct key key, struct value *value,
     *bytes = must_alloc(*length + 1);
     for (size_t done = 0; done < *length; done += PIECE_BYTES) {
         key.c = done / PIECE_BYTES;
-        int status = done ? store_get(store, key, value) : 0;
+        int status = done ? tree_get(store->tree, key, value) : 0;
         if (status)
             return status == ENOENT ? EIO : status;
         in = done ? value_decoder(value) : in;
@@ -46,7 +46,7 @@ int blob_next(struct store *store, unsigned kind, uint64_t *id, uint8_t **bytes,
     struct value value;
     for (struct key key = key_make(KEY_BLOB, kind, *id, 0);; key.c = 0) {
         *bytes = NULL;
-        int status = store_seek(store, &key, key_scope_end(key), &value);
+        int status = tree_seek(store->tree, &key, key_scope_end(key), &value);
         if (status)
             return status;
         if (key.c != 0) {

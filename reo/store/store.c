@@ -1,14 +1,37 @@
-/* The life of a store, and its line to the host. */
+/* The life of a store: how its parts are wired together, and how its format changes. */
 #include "reo/store/store.h"
 
-#include <stdarg.h>
-#include <stdio.h>
-
-void store_set_cache(struct store *store, uint64_t bytes)
+static void disk_changed(struct store *store, unsigned disk, enum disk_change change)
 {
-    store->host.cache_bytes = bytes;
-    store->delta_limit = max_u64(bytes / 32, 256 * KIB);
-    store->cache.limit = max_u64(bytes / 8 / PAGE_BYTES, 1);
+    log_disk_changed(store->log, disk, change);
+    tree_disk_changed(store->tree, disk, change);
+    switch (change) {
+    case DISK_ATTACHED:
+    case DISK_DROPPED:
+    case DISK_SUSPECTED:
+    case DISK_DELISTED:
+    case DISK_MOVED_DOMAIN:
+        checkpoint_request(store); /* only that brings the log back to its full number of copies */
+        break;
+    default:
+        break;
+    }
+}
+
+static void began_refusing(struct store *store)
+{
+    log_wake_waiters(store->log);
+}
+
+static void describe(const struct store *store, struct label *label)
+{
+    label->log = *log_section(store->log);
+    label->tree = *tree_section(store->tree);
+}
+
+static void replay_change(struct store *store, struct key key, const void *value, size_t length)
+{
+    tree_change(store->tree, key, value, length);
 }
 
 void store_init(struct store *store, const struct pool_host *host, const struct store_hooks *hooks)
@@ -16,28 +39,30 @@ void store_init(struct store *store, const struct pool_host *host, const struct 
     store->host = *host;
     store->sched = host->sched;
     store->hooks = *hooks;
-    store_set_cache(store, host->cache_bytes);
-    store->last_checkpoint = sched_now(store->sched);
-    list_init(&store->cache.by_age);
-    locks_init(&store->locks, store->sched);
+    store->format = must_alloc(sizeof *store->format);
     waitq_init(&store->room, store->sched);
     waitq_init(&store->events, store->sched);
     group_init(&store->fibers, store->sched);
-    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
-        waitq_init(&store->disks[i].synced, store->sched);
-        store->disks[i].state_since = store->last_checkpoint;
-    }
-    log_init(store);
+    store->members = members_create(store, &(struct members_hooks){disk_changed, began_refusing, describe});
+    store->log = log_create(store, &(struct log_hooks){checkpoint_request_if_due, replay_change});
+    store->tree = tree_create(store, &(struct tree_hooks){checkpoint_wait});
+    store->checkpoints = checkpoints_create(store);
+    store_set_cache(store, host->cache_bytes);
+}
+
+void store_set_cache(struct store *store, uint64_t bytes)
+{
+    store->host.cache_bytes = bytes;
+    tree_set_cache(store->tree, bytes);
 }
 
 void store_start(struct store *store)
 {
-    group_spawn(&store->fibers, monitor_run, store);
+    members_start(store->members);
     if (store->read_only)
         return;
-    group_spawn(&store->fibers, log_write_run, store);
-    group_spawn(&store->fibers, log_sync_run, store);
-    group_spawn(&store->fibers, checkpoint_run, store);
+    log_start_fibers(store->log);
+    group_spawn(&store->fibers, checkpoints_run, store);
 }
 
 void store_stop(struct store *store, const char *reason)
@@ -45,97 +70,85 @@ void store_stop(struct store *store, const char *reason)
     if (store->stopped)
         return;
     store->stopped = true;
-    struct waitq *queues[] = {&store->room, &store->events, &store->log.to_write, &store->log.to_sync,
-                              &store->log.progress};
-    for (size_t i = 0; i < COUNT_OF(queues); i++)
-        waitq_wake(queues[i]);
-    store->hooks.changed(store->hooks.context);
+    waitq_wake(&store->room);
+    waitq_wake(&store->events);
+    log_wake_all(store->log);
+    store_changed(store);
     if (reason)
-        store_event(store, EVENT_STOPPED, "pool %s has stopped: %s", store->label.name, reason);
+        store_event(store, EVENT_STOPPED, "pool %s has stopped: %s", store->format->name, reason);
+}
+
+/* Everyone else has the format only to read. */
+static struct pool_format *own_format(struct store *store)
+{
+    return (struct pool_format *)store->format;
 }
 
 void store_free(struct store *store)
 {
     REQUIRE(store->stopped);
     group_wait(&store->fibers);
-    store->live = 0;
-    for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
-        disk_release_if_idle(store, i);
-        REQUIRE(!store->disks[i].member);
-        struct member *aside = store->disks[i].aside.member;
-        if (aside)
-            aside->ops->close(aside);
-        free(store->disks[i].slab_map);
-    }
-    log_free(store);
-    tree_cache_free(store);
-    extents_free(store);
-    delta_clear(&store->delta);
-    delta_clear(&store->frozen);
-    locks_free(&store->locks);
+    members_destroy(store->members);
+    log_destroy(store->log);
+    tree_destroy(store->tree);
+    free(store->checkpoints);
+    free(own_format(store));
     page_pool_free(&store->pages);
 }
 
-void store_event(struct store *store, enum pool_event event, const char *format, ...)
+int store_remove_disk(struct store *store, unsigned disk)
 {
-    if (!store->host.event)
-        return;
-    char text[1024];
-    va_list arguments;
-    va_start(arguments, format);
-    vsnprintf(text, sizeof text, format, arguments);
-    va_end(arguments);
-    store->host.event(store->host.context, event, text);
-}
-
-void store_reached(struct store *store, const char *path)
-{
-    if (store->host.reached)
-        store->host.reached(store->host.context, path);
-}
-
-bool store_pause(struct store *store, uint64_t duration)
-{
-    if (!store->stopped)
-        waitq_wait_until(&store->events, duration == NEVER ? NEVER : sched_now(store->sched) + duration);
-    return !store->stopped;
-}
-
-uint64_t store_random(struct store *store)
-{
-    uint64_t value;
-    store->host.random(store->host.context, &value, sizeof value);
-    return value;
-}
-
-uint64_t store_unix_seconds(const struct store *store)
-{
-    return store->host.unix_seconds(store->host.context);
-}
-
-int store_error(const struct store *store, int status, struct error *err)
-{
-    static const struct {
-        int status;
-        const char *cause, *next;
-    } causes[] = {
-        {ESHUTDOWN, "has stopped", "try again once it is open"},
-        {EROFS, "is read-only", "release it, and import it without --read-only"},
-        {EAGAIN, "has too few members", "bring the absent members back; reoctl status names them"},
-        {ETIMEDOUT, "did not answer in time", "see reoctl status"},
-        {ENOSPC, "is full", "delete snapshots or volumes, or add members"},
-        {EDQUOT, "cannot write: the file system or device under its members is full",
-         "free room there; reoctl status names the members"},
-        {EIO, "has metadata that no member can supply", "bring absent members back, or copy the data out"},
-    };
-    bool stopped_for_room = status == ESHUTDOWN && store->full.refusing_since;
-    status = stopped_for_room ? EDQUOT : status;
-    for (size_t i = 0; status && i < COUNT_OF(causes); i++) {
-        if (causes[i].status == status) {
-            error_format(err, status, "pool %s %s", store->label.name, causes[i].cause);
-            error_next(err, "%s", causes[i].next);
+    disk_retire(store->members, disk);
+    /* After a checkpoint, none of the batches that it has counts. */
+    while (log_section(store->log)->holders & BIT(disk)) {
+        int status = checkpoint_wait(store);
+        if (status)
             return status;
-        }
     }
-    return status ? error_set(err, status, "pool %s: %s", store->label.name, strerror(status)) : 0;
+    return disk_delist(store->members, disk);
+}
+
+void store_design(struct store *store, const struct pool_format *format)
+{
+    struct pool_format *own = own_format(store);
+    *own = *format;
+    store->host.random(store->host.context, own->pool_id, UUID_BYTES);
+    own->secret = store_random(store);
+    checksum_key_derive(&own->key, own->secret);
+    members_begin_history(store->members);
+    log_design(store->log);
+}
+
+void store_adopt(struct store *store, const struct label *label)
+{
+    *own_format(store) = label->format;
+    members_adopt(store->members, &label->members);
+    log_adopt(store->log, &label->log);
+    tree_adopt(store->tree, &label->tree);
+}
+
+void store_rename(struct store *store, const char *name)
+{
+    text_copy(own_format(store)->name, NAME_BYTES, name);
+}
+
+void store_set_copies(struct store *store, unsigned copies)
+{
+    own_format(store)->copies = (uint8_t)copies;
+    log_copies_changed(store->log);
+    labels_outdate(store->members);
+}
+
+void store_turn_features_on(struct store *store)
+{
+    struct features *features = &own_format(store)->features;
+    uint64_t before = features->on[FEATURES_REQUIRED];
+    features_turn_on(features, UINT64_MAX);
+    features->converting |= features->on[FEATURES_REQUIRED] & ~before;
+    labels_outdate_both_slots(store->members);
+}
+
+void store_end_converting(struct store *store)
+{
+    own_format(store)->features.converting = 0;
 }

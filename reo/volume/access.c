@@ -12,7 +12,7 @@ int access_begin(struct access *access, struct volume *volume, uint64_t offset, 
         return EROFS;
     if (writes && !pool->store.stopped && !pool->store.read_only && !pool_available(pool))
         return EAGAIN;
-    if (writes && !pool->store.stopped && pool->store.full.refusing_since)
+    if (writes && !pool->store.stopped && members_refusing_writes(pool->store.members))
         return EDQUOT;
     int status = pool_enter(pool, writes, NULL);
     if (status)
@@ -37,7 +37,8 @@ int access_end_write(struct access *access, int status, bool fua)
     struct store *store = &pool->store;
     uint64_t ticket = store_commit(store);
     if (!status)
-        status = log_wait(store, ticket, fua || access->volume->info.sync_always, request_deadline(store));
+        status =
+            log_wait(store->log, ticket, fua || access->volume->info.sync_always, request_deadline(store));
     pool->writes++;
     pool->write_time += sched_now(store->sched) - access->started;
     return access_end(access, status);
@@ -46,13 +47,13 @@ int access_end_write(struct access *access, int status, bool fua)
 int range_lock(struct volume *volume, uint64_t offset, uint64_t length, enum lock_mode mode, bool beyond_end)
 {
     struct pool *pool = volume->pool;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     if (!beyond_end && offset + length > volume->info.size_bytes) { /* it shrank while we waited */
-        lock_release(&pool->locks, POOL_LOCK_GATE);
+        lock_release(&pool->gate);
         return ERANGE;
     }
     for (uint64_t chunk = offset / CHUNK_BYTES; chunk < divide_up(offset + length, CHUNK_BYTES); chunk++)
-        lock_take(&pool->catalogue->chunks, chunk_lock(volume->line, chunk), mode);
+        key_lock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk), mode);
     return 0;
 }
 
@@ -60,8 +61,8 @@ void range_unlock(struct volume *volume, uint64_t offset, uint64_t length)
 {
     struct pool *pool = volume->pool;
     for (uint64_t chunk = offset / CHUNK_BYTES; chunk < divide_up(offset + length, CHUNK_BYTES); chunk++)
-        lock_release(&pool->catalogue->chunks, chunk_lock(volume->line, chunk));
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+        key_unlock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk));
+    lock_release(&pool->gate);
 }
 
 size_t chunks_lock(struct pool *pool, uint64_t *keys, size_t count)
@@ -71,7 +72,7 @@ size_t chunks_lock(struct pool *pool, uint64_t *keys, size_t count)
         qsort(keys, count, sizeof *keys, compare_leading_u64);
     for (size_t i = 0; i < count; i++) {
         if (kept == 0 || keys[i] != keys[kept - 1])
-            lock_take(&pool->catalogue->chunks, keys[kept++] = keys[i], LOCK_EXCLUSIVE);
+            key_lock(&pool->catalogue->chunks, keys[kept++] = keys[i], LOCK_EXCLUSIVE);
     }
     return kept;
 }
@@ -79,7 +80,7 @@ size_t chunks_lock(struct pool *pool, uint64_t *keys, size_t count)
 void chunks_unlock(struct pool *pool, const uint64_t *keys, size_t count)
 {
     for (size_t i = 0; i < count; i++)
-        lock_release(&pool->catalogue->chunks, keys[i]);
+        key_unlock(&pool->catalogue->chunks, keys[i]);
 }
 
 int volume_flush(struct volume *volume)
@@ -89,6 +90,6 @@ int volume_flush(struct volume *volume)
     int status = access_begin(&access, volume, 0, 0, false);
     if (status)
         return status;
-    return access_end(&access,
-                      store->read_only ? 0 : log_wait(store, store_commit(store), true, access.deadline));
+    return access_end(
+        &access, store->read_only ? 0 : log_wait(store->log, store_commit(store), true, access.deadline));
 }

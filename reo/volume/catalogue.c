@@ -11,7 +11,7 @@ enum {
 void catalogue_create(struct pool *pool)
 {
     pool->catalogue = must_alloc(sizeof *pool->catalogue);
-    locks_init(&pool->catalogue->chunks, pool->store.sched);
+    lock_table_init(&pool->catalogue->chunks, pool->store.sched, RANK_CHUNK);
 }
 
 static void line_free(struct line *line)
@@ -29,7 +29,7 @@ void catalogue_free(struct pool *pool)
         line_free(catalogue->lines.at[i]);
     free(catalogue->volumes.at);
     free(catalogue->lines.at);
-    locks_free(&catalogue->chunks);
+    lock_table_free(&catalogue->chunks);
     free(catalogue);
 }
 
@@ -194,7 +194,7 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     if (parent)
         parent->info.snapshot_count++;
     volume_set_line(volume, line);
-    return store_get_number(&pool->store, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
+    return tree_get_number(pool->store.tree, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
 }
 
 static int load_all(struct pool *pool, enum key_kind kind,
@@ -203,11 +203,11 @@ static int load_all(struct pool *pool, enum key_kind kind,
     struct value value;
     int status;
     for (struct key key = key_make(kind, 0, 0, 0);
-         !(status = store_seek(&pool->store, &key, key_scope_end(key), &value)); key = key_after(key)) {
+         !(status = tree_seek(pool->store.tree, &key, key_scope_end(key), &value)); key = key_after(key)) {
         struct decoder in = value_decoder(&value);
         if ((status = load(pool, key.b, &in)) == EBADMSG)
             return error_set(err, EIO, "entry %" PRIu64 " in the list of volumes of pool %s is malformed",
-                             key.b, pool->store.label.name);
+                             key.b, pool->store.format->name);
         if (status)
             break;
     }

@@ -53,7 +53,7 @@ struct volume {
 struct catalogue {
     ARRAY(struct volume *) volumes; /* by id */
     ARRAY(struct line *) lines;     /* by id */
-    struct locks chunks;            /* by chunk_lock */
+    struct lock_table chunks;       /* by chunk_lock */
     bool retention_paused;
 };
 

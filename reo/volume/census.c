@@ -42,14 +42,14 @@ static int count_line(struct census *census, uint64_t id)
     for (uint64_t chunk = 0; !status;) {
         if (sched_now(pool->store.sched) >= census->deadline)
             return ETIMEDOUT;
-        lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+        lock_take(&pool->gate, LOCK_SHARED);
         struct line *line = line_find(pool, id);
         status = line ? 0 : ENOENT;
         for (size_t entries = 0;
              entries < STEP_ENTRIES && !status && !(status = map_next(pool, line, false, &chunk));
              entries += max_u64(census->versions.count, 1))
             status = count_chunk(census, line, chunk++);
-        lock_release(&pool->locks, POOL_LOCK_GATE);
+        lock_release(&pool->gate);
         fiber_yield(pool->store.sched);
     }
     return status == ENOENT ? 0 : status;

@@ -113,10 +113,10 @@ int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, stru
     volume_hold(to);
     uint64_t deadline = sched_now(pool->store.sched) + DIFF_TIME_MAX;
     while (!status && !diff.full && diff.offset != UINT64_MAX && sched_now(pool->store.sched) < deadline) {
-        lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+        lock_take(&pool->gate, LOCK_SHARED);
         for (int i = 0; i < STEP_CHUNKS && !status && !diff.full && diff.offset != UINT64_MAX; i++)
             status = diff_next(&diff);
-        lock_release(&pool->locks, POOL_LOCK_GATE);
+        lock_release(&pool->gate);
         fiber_yield(pool->store.sched);
     }
     volume_drop(from);

@@ -17,11 +17,11 @@ struct survey {
 bool member_overdue(const struct pool *pool, unsigned disk)
 {
     const struct store *store = &pool->store;
-    const struct label_member *entry = &store->label.members[disk];
+    const struct member_entry *entry = disk_entry(store->members, disk);
     /* The stored time outlasts a restart. The one since the pool saw it go is right whatever the date. */
     uint64_t now = store_unix_seconds(store), by_date = now - min_u64(entry->left, now);
-    uint64_t seen = (sched_now(store->sched) - store->disks[disk].state_since) / SECOND;
-    return !(store->live & BIT(disk)) &&
+    uint64_t seen = (sched_now(store->sched) - disk_report(store->members, disk).state_since) / SECOND;
+    return !disk_is_live(store->members, disk) &&
            (entry->flags & MEMBER_HAS_FAILED || max_u64(by_date, seen) >= pool->settings.rebuild_delay);
 }
 
@@ -105,7 +105,7 @@ static int survey_chunk(struct survey *survey, uint64_t address)
     key_array locks = {0};
     uint64_t changes = pool->exec.lost_changes;
     bool matters = false;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     int status = owners_add_locks(pool, address, &locks);
     locks.count = chunks_lock(pool, locks.at, locks.count);
     if (!status && !(status = owners_locked(pool, address, &locks, &survey->owners)) && survey->owners.count)
@@ -116,7 +116,7 @@ static int survey_chunk(struct survey *survey, uint64_t address)
         store_commit(&pool->store);
     }
     chunks_unlock(pool, locks.at, locks.count);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     free(locks.at);
     return status == EBUSY ? 0 : status;
 }
@@ -126,7 +126,7 @@ static int survey_all(struct survey *survey)
     struct value value;
     int status = 0;
     for (struct key key = key_make(KEY_LOST, 0, 0, 0); !status && !survey->stop; key = key_after(key)) {
-        if (!(status = store_seek(&survey->pool->store, &key, key_scope_end(key), &value)))
+        if (!(status = tree_seek(survey->pool->store.tree, &key, key_scope_end(key), &value)))
             status = survey_chunk(survey, key.b);
         fiber_yield(survey->pool->store.sched);
     }
@@ -139,7 +139,7 @@ static void publish(struct pool *pool, uint64_t bytes)
 {
     if (bytes > pool->lost_bytes)
         store_event(&pool->store, EVENT_DATA_LOST,
-                    "pool %s has lost %llu bytes; reoctl pool errors lists them", pool->store.label.name,
+                    "pool %s has lost %llu bytes; reoctl pool errors lists them", pool->store.format->name,
                     (unsigned long long)bytes);
     pool->lost_bytes = bytes;
 }

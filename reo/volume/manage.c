@@ -12,9 +12,9 @@ int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t cou
 {
     for (size_t i = 0; i < count; i++)
         volume_hold(volumes[i]);
-    int status = pool_begin(pool, POOL_LOCK_CATALOGUE, err);
+    int status = pool_begin(pool, &pool->catalogue_lock, err);
     if (!status && (status = wait_for_room(pool, err)))
-        pool_finish(pool, POOL_LOCK_CATALOGUE, status);
+        pool_finish(pool, &pool->catalogue_lock, status);
     /* From here on the lock keeps them from being deleted. */
     for (size_t i = 0; i < count; i++)
         volume_drop(volumes[i]);
@@ -23,14 +23,14 @@ int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t cou
 
 int catalogue_end(struct pool *pool, int status, struct error *err)
 {
-    return pool_finish(pool, POOL_LOCK_CATALOGUE, status ? status : pool_sync(pool, err));
+    return pool_finish(pool, &pool->catalogue_lock, status ? status : pool_sync(pool, err));
 }
 
 int volume_name_free(struct pool *pool, const char *name, struct error *err)
 {
     int status = name_check("volume", name, err);
     if (!status && volume_find(pool, name))
-        return error_set(err, EEXIST, "volume %s/%s already exists", pool->store.label.name, name);
+        return error_set(err, EEXIST, "volume %s/%s already exists", pool->store.format->name, name);
     return status;
 }
 
@@ -82,11 +82,11 @@ int volume_rename(struct volume *volume, const char *name, struct error *err)
 
 static void set_size(struct volume *volume, uint64_t size_bytes)
 {
-    lock_take(&volume->pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&volume->pool->gate, LOCK_EXCLUSIVE);
     volume->info.size_bytes = size_bytes;
     volume_put(volume);
     store_commit(&volume->pool->store);
-    lock_release(&volume->pool->locks, POOL_LOCK_GATE);
+    lock_release(&volume->pool->gate);
 }
 
 /* The tail is unmapped after a shrink to free it, and again before growth, in case that was cut short. */
@@ -210,10 +210,10 @@ int volume_delete(struct volume *volume, bool recursive, struct error *err)
     if (status)
         return status;
     while (!status) {
-        lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+        lock_take(&pool->gate, LOCK_EXCLUSIVE);
         bool gone = !(status = check_deletable(volume, recursive, err)) && remove_some(volume);
         store_commit(&pool->store);
-        lock_release(&pool->locks, POOL_LOCK_GATE);
+        lock_release(&pool->gate);
         if (status || gone)
             break;
         fiber_yield(pool->store.sched);

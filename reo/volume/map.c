@@ -23,7 +23,7 @@ static int find_in_line(struct pool *pool, struct line *line, uint32_t epoch, ui
 {
     struct value value;
     struct key key = map_key(line, chunk, epoch);
-    int status = store_seek(&pool->store, &key, map_key(line, chunk, 0), &value);
+    int status = tree_seek(pool->store.tree, &key, map_key(line, chunk, 0), &value);
     if (status)
         return status;
     struct decoder in = value_decoder(&value);
@@ -52,7 +52,8 @@ int map_next(struct pool *pool, const struct line *line, bool ancestors, uint64_
     for (; line; line = ancestors ? line->parent : NULL) {
         struct value value;
         struct key key = key_make(KEY_MAP, line->id, *chunk, 0);
-        int status = store_seek(&pool->store, &key, key_make(KEY_MAP, line->id, first, UINT64_MAX), &value);
+        int status =
+            tree_seek(pool->store.tree, &key, key_make(KEY_MAP, line->id, first, UINT64_MAX), &value);
         if (status && status != ENOENT)
             return status;
         first = status ? first : key.b;
@@ -81,8 +82,8 @@ int map_owners(struct pool *pool, uint64_t address, mapping_array *owners)
     struct key last = owner_key(address, BIT(56) - 1, UINT64_MAX);
     int status;
     owners->count = 0;
-    for (struct key key = owner_key(address, 0, 0); !(status = store_seek(&pool->store, &key, last, &value));
-         key = key_after(key)) {
+    for (struct key key = owner_key(address, 0, 0);
+         !(status = tree_seek(pool->store.tree, &key, last, &value)); key = key_after(key)) {
         struct line *line = line_find(pool, key.c >> 32);
         struct mapping owner;
         status = line ? find_in_line(pool, line, (uint32_t)key.c, key.b & (BIT(56) - 1), &owner) : ENOENT;
@@ -99,7 +100,7 @@ int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last)
 {
     struct value value;
     struct key key = owner_key(*address, 0, 0);
-    int status = store_seek(&pool->store, &key, owner_key(last, BIT(56) - 1, UINT64_MAX), &value);
+    int status = tree_seek(pool->store.tree, &key, owner_key(last, BIT(56) - 1, UINT64_MAX), &value);
     if (!status)
         *address = key.a << 8 | key.b >> 56;
     return status;
@@ -151,7 +152,7 @@ int disown_prepare(struct pool *pool, const struct map_entry *entry, struct diso
     disowning->address = entry->address;
     if (!entry->shared)
         return 0;
-    lock_take(&pool->locks, POOL_LOCK_SHARING, LOCK_EXCLUSIVE);
+    lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
     disowning->locked = true;
     mapping_array owners = {0};
     status = map_owners(pool, entry->address, &owners);
@@ -167,7 +168,7 @@ void disown_finish(struct pool *pool, struct disowning *disowning, bool commit)
     if (disowning->address)
         chunk_unpin(pool, disowning->address);
     if (disowning->locked)
-        lock_release(&pool->locks, POOL_LOCK_SHARING);
+        lock_release(&pool->sharing_lock);
     *disowning = (struct disowning){0};
 }
 

@@ -60,7 +60,7 @@ struct line *line_to_purge(const struct pool *pool)
 /* The parent is next. Marking all ancestors at once could log more than the log holds. */
 static void pass_ended(struct pool *pool, struct line *line)
 {
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&pool->gate, LOCK_EXCLUSIVE);
     if (line->parent)
         line_needs_purge(pool, line->parent);
     line->purge = line->purge_again;
@@ -70,14 +70,14 @@ static void pass_ended(struct pool *pool, struct line *line)
         line_put(pool, line);
     else
         line_remove(pool, line);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
 }
 
 int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
 {
     struct purge purge = {.pool = pool, .line = line};
     int status = 0;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     if (line->purge_from == 0)
         line->purge_again = false;
     size_t entries = 0;
@@ -85,13 +85,13 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
         uint64_t chunk = line->purge_from;
         if ((status = map_next(pool, line, false, &chunk)))
             break;
-        lock_take(&pool->catalogue->chunks, chunk_lock(line, chunk), LOCK_EXCLUSIVE);
+        key_lock(&pool->catalogue->chunks, chunk_lock(line, chunk), LOCK_EXCLUSIVE);
         status = purge_chunk(&purge, chunk);
-        lock_release(&pool->catalogue->chunks, chunk_lock(line, chunk));
+        key_unlock(&pool->catalogue->chunks, chunk_lock(line, chunk));
         line->purge_from = chunk + !status;
         entries += purge.versions.count;
     }
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     if (status == ENOENT)
         pass_ended(pool, line);
     else

@@ -104,14 +104,14 @@ static void read_ahead_run(void *argument)
 {
     struct read_ahead *ahead = argument;
     struct pool *pool = ahead->pool;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     struct volume *volume = volume_by_id(pool, ahead->volume_id);
     uint64_t keys[READ_AHEAD_BYTES / CHUNK_BYTES + 1];
     size_t count = 0;
     if (volume && ahead->offset + ahead->length <= volume->info.size_bytes) {
         for (uint64_t chunk = ahead->offset / CHUNK_BYTES;
              chunk < divide_up(ahead->offset + ahead->length, CHUNK_BYTES); chunk++)
-            lock_take(&pool->catalogue->chunks, keys[count++] = chunk_lock(volume->line, chunk), LOCK_SHARED);
+            key_lock(&pool->catalogue->chunks, keys[count++] = chunk_lock(volume->line, chunk), LOCK_SHARED);
         uint8_t *buffer = must_alloc_pages(READ_AHEAD_BYTES / PAGE_BYTES);
         store_reached(&pool->store, "read ahead");
         range_read(volume, ahead->offset, ahead->length, buffer, true, NULL);
@@ -120,7 +120,7 @@ static void read_ahead_run(void *argument)
     if (volume)
         volume->reading_ahead = false;
     chunks_unlock(pool, keys, count);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     free(ahead);
 }
 

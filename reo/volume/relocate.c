@@ -16,9 +16,9 @@ int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks)
 /* A chunk gains an owner only through one that it has, so once all of those are locked the list stands. */
 int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, mapping_array *owners)
 {
-    lock_take(&pool->locks, POOL_LOCK_SHARING, LOCK_EXCLUSIVE);
+    lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
     int status = map_owners(pool, address, owners);
-    lock_release(&pool->locks, POOL_LOCK_SHARING);
+    lock_release(&pool->sharing_lock);
     for (size_t i = 0; i < owners->count && !status; i++) {
         uint64_t key = chunk_lock(owners->at[i].line, owners->at[i].chunk);
         status =
@@ -63,8 +63,8 @@ static int confirm(struct relocation *relocation, const key_array *locks)
  */
 static uint64_t members_awaited(const struct pool *pool, uint64_t present)
 {
-    uint64_t awaited = member_disks(&pool->store) & ~present;
-    BITS_EACH (i, awaited & ~data_disks(&pool->store))
+    uint64_t awaited = member_disks(pool->store.members) & ~present;
+    BITS_EACH (i, awaited & ~data_disks(pool->store.members))
         awaited &= member_overdue(pool, (unsigned)i) ? ~BIT(i) : UINT64_MAX;
     return awaited;
 }
@@ -83,9 +83,9 @@ static int read_chunks(struct relocation *relocation)
             reads[count++] = (struct page_io){.address = relocation->moves[i].address + page,
                                               .bytes = write->bytes + page * PAGE_BYTES};
     }
-    uint64_t since = pool->store.changes, usable = exec_disks(&pool->exec);
+    uint64_t since = members_changes(pool->store.members), usable = exec_disks(&pool->exec);
     bool checked = pool_read_to_copy(pool, reads, count);
-    bool hope = members_awaited(pool, usable & disks_intact(&pool->store, since));
+    bool hope = members_awaited(pool, usable & disks_intact(pool->store.members, since));
     int status = !checked && hope ? EAGAIN : 0;
     for (size_t i = 0; i < count && !status; i++) {
         if (!reads[i].status)
@@ -151,7 +151,7 @@ int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *mov
     key_array locks = {0};
     uint64_t next = *address, last = address_make(address_segment(next) + 1, 0, 0) - 1;
     int status = 0;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     for (; relocation.count < most && !status && !(status = map_next_owned(pool, &next, last)); next++) {
         relocation.moves[relocation.count++].address = next;
         status = owners_add_locks(pool, next, &locks);
@@ -161,7 +161,7 @@ int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *mov
     if (!status && !(status = confirm(&relocation, &locks)) && relocation.count)
         status = move_locked(&relocation);
     chunks_unlock(pool, locks.at, locks.count);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     *moved = status ? 0 : relocation.count;
     *address = status ? *address : next;
     for (size_t i = 0; i < most; i++)

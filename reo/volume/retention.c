@@ -115,7 +115,7 @@ static void apply_policy(struct pool *pool, uint64_t id, struct verdict *verdict
 {
     if (!judge(pool, id, verdict) || catalogue_begin(pool, NULL, 0, NULL))
         return;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&pool->gate, LOCK_EXCLUSIVE);
     if (judge(pool, id, verdict) && verdict->due) {
         char name[NAME_BYTES];
         struct volume *volume = volume_by_id(pool, id);
@@ -129,7 +129,7 @@ static void apply_policy(struct pool *pool, uint64_t id, struct verdict *verdict
         volume_remove(verdict->expired.at[i]);
     }
     store_commit(&pool->store);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     catalogue_end(pool, 0, NULL);
 }
 

@@ -49,10 +49,10 @@ int snapshot_create(struct volume *const *volumes, const char *const *names, siz
         return status;
     for (size_t i = 0; i < count && !status; i++)
         status = check_snapshot(volumes, names, i, err);
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&pool->gate, LOCK_EXCLUSIVE);
     for (size_t i = 0; i < count && !status; i++)
         snapshot_add(volumes[i], names[i], false);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
 
@@ -94,10 +94,10 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
     int status = begin_from_snapshot(snapshot, err);
     if (status)
         return status;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&pool->gate, LOCK_EXCLUSIVE);
     if (!(status = volume_name_free(pool, name, err)))
         clone_add(snapshot, name);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
 
@@ -107,7 +107,7 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     int status = begin_from_snapshot(snapshot, err);
     if (status)
         return status;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
     snapshot_name(volume, "before-rollback", saved);
     snapshot_add(volume, saved, false);
@@ -115,6 +115,6 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;
     volume_put(volume);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     return catalogue_end(pool, 0, err);
 }

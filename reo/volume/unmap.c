@@ -63,9 +63,9 @@ static int skip_unmapped(struct volume *volume, uint64_t *offset)
 {
     struct pool *pool = volume->pool;
     uint64_t chunk = *offset / CHUNK_BYTES;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     int status = map_next(pool, volume->line, true, &chunk);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     *offset = status == ENOENT ? UINT64_MAX : status ? *offset : max_u64(*offset, chunk * CHUNK_BYTES);
     return status == ENOENT ? 0 : status;
 }
@@ -147,7 +147,7 @@ static int copy_step(struct volume *from, uint64_t from_offset, struct volume *t
     struct pool *pool = to->pool;
     uint64_t keys[2 * (STEP_BYTES / CHUNK_BYTES + 1)];
     size_t count = 0;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     for (uint64_t chunk = from_offset / CHUNK_BYTES; chunk < divide_up(from_offset + length, CHUNK_BYTES);
          chunk++)
         keys[count++] = chunk_lock(from->line, chunk);
@@ -157,7 +157,7 @@ static int copy_step(struct volume *from, uint64_t from_offset, struct volume *t
     count = chunks_lock(pool, keys, count);
     int status = copy_locked(from, from_offset, to, to_offset, length, buffer);
     chunks_unlock(pool, keys, count);
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     return status;
 }
 
@@ -188,9 +188,9 @@ static int measure_extent(struct volume *volume, uint64_t offset, bool *mapped, 
     for (int chunks = 0; chunks < EXTENT_CHUNKS_MAX && *end < volume->info.size_bytes; chunks++) {
         struct mapping found;
         uint64_t key = chunk_lock(volume->line, *end / CHUNK_BYTES);
-        lock_take(&volume->pool->catalogue->chunks, key, LOCK_SHARED);
+        key_lock(&volume->pool->catalogue->chunks, key, LOCK_SHARED);
         int status = map_find(volume->pool, volume->line, volume_epoch(volume), *end / CHUNK_BYTES, &found);
-        lock_release(&volume->pool->catalogue->chunks, key);
+        key_unlock(&volume->pool->catalogue->chunks, key);
         if (status)
             return status;
         do {
@@ -216,10 +216,10 @@ int volume_extent(struct volume *volume, uint64_t offset, bool *mapped, uint64_t
     if (status)
         return status;
     uint64_t end;
-    lock_take(&pool->locks, POOL_LOCK_GATE, LOCK_SHARED);
+    lock_take(&pool->gate, LOCK_SHARED);
     status = offset < volume->info.size_bytes ? measure_extent(volume, offset, mapped, &end) : ERANGE;
     if (!status)
         *length = min_u64(end, volume->info.size_bytes) - offset;
-    lock_release(&pool->locks, POOL_LOCK_GATE);
+    lock_release(&pool->gate);
     return access_end(&access, status);
 }

@@ -66,7 +66,7 @@ static int build_pages(struct piece *piece, bool remap, size_t start, size_t len
             memcpy(piece->pages[page]->bytes + from % PAGE_BYTES, bytes + (from - start), to - from);
         if (from < to || !(checked >> page & 1))
             piece->pages[page]->sum =
-                page_sum(&piece->volume->pool->store.label.key, piece->pages[page]->bytes);
+                page_sum(&piece->volume->pool->store.format->key, piece->pages[page]->bytes);
         piece->entry.lost[page] &= ~piece->sectors[page];
     }
     piece->entry.written |= mask;
@@ -81,9 +81,9 @@ static int check_in_place(struct piece *piece, bool *in_place)
         return 0;
     mapping_array owners = {0};
     struct pool *pool = piece->volume->pool;
-    lock_take(&pool->locks, POOL_LOCK_SHARING, LOCK_EXCLUSIVE);
+    lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
     int status = map_owners(pool, piece->found.entry.address, &owners);
-    lock_release(&pool->locks, POOL_LOCK_SHARING);
+    lock_release(&pool->sharing_lock);
     *in_place = owners.count == 1;
     free(owners.at);
     return status;

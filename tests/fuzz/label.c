@@ -1,6 +1,6 @@
 /* The input is a label's body, under a header that vouches for it. What decodes must encode to the same
  * label. */
-#include "reo/store/label.h"
+#include "reo/store/format/label.h"
 
 #include "reo/base/page.h"
 
@@ -30,7 +30,7 @@ static size_t recode(const uint8_t *from, size_t length, uint8_t *to)
         return 0;
     length = label_encode(&label, to);
     label_address(to, index);
-    free(label.extents.at);
+    free(label.tree.extents.at);
     return length;
 }
 

@@ -1,6 +1,6 @@
 /* The input is a batch's operations, under a header that vouches for them; any data pages are zeros. */
 #include "reo/base/page.h"
-#include "reo/store/batch.h"
+#include "reo/store/format/batch.h"
 
 #define DATA_PAGES_MAX 4
 
@@ -23,23 +23,23 @@ static void check_operations(const uint8_t *bytes, size_t size)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    static const struct label label = {.by_first_release = true}; /* so that a batch needs no seal */
+    static const struct pool_format format;
     struct batch_header decoded;
     uint8_t page[PAGE_BYTES] = {0};
     memcpy(page, data, min_u64(size, sizeof page));
-    if (batch_header_decode(&label, page, &decoded))
+    if (batch_header_decode(&format, NO_SEAL_NEEDED, page, &decoded))
         REQUIRE(batch_pages(&decoded) <= BATCH_PAGES_MAX);
     if (size > MIB)
         return 0;
     for (uint32_t pages = 0; pages < DATA_PAGES_MAX; pages++) {
         struct batch_header header = {.operation_bytes = size,
                                       .data_pages = pages,
-                                      .operation_checksum = checksum_make(&label.key, size % 2, data, size)};
+                                      .operation_checksum = checksum_make(&format.key, size % 2, data, size)};
         uint8_t *bytes = must_alloc(batch_pages(&header) * PAGE_BYTES);
-        batch_header_encode(&label, &header, bytes);
-        REQUIRE(batch_header_decode(&label, bytes, &decoded));
+        batch_header_encode(&format, &header, bytes);
+        REQUIRE(batch_header_decode(&format, NO_SEAL_NEEDED, bytes, &decoded));
         memcpy(bytes + BATCH_HEADER_BYTES, data, size);
-        if (batch_valid(&label, &decoded, bytes))
+        if (batch_valid(&format, &decoded, bytes))
             check_operations(data, size);
         free(bytes);
     }

@@ -1,6 +1,6 @@
 /* The input is the start of a tree page. One that is valid must be safe to search, and must build again. */
 #include "reo/host.h"
-#include "reo/store/node.h"
+#include "reo/store/format/node.h"
 
 #define LEVEL_AT 5
 

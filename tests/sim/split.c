@@ -5,7 +5,7 @@
 #include "tests/sim/world.h"
 
 #include "reo/base/page.h"
-#include "reo/store/label.h"
+#include "reo/store/format/label.h"
 
 #define THEIR_BYTE 0xdd
 

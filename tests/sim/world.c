@@ -1,7 +1,7 @@
 /* The making of a world, and its verdicts. */
 #include "tests/sim/world.h"
 
-#include "reo/store/label.h"
+#include "reo/store/format/label.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -124,10 +124,8 @@ static void choose_geometry(struct world *world)
 
 static void find_areas(struct world *world)
 {
-    static struct label label;
-    label.log_bytes = world->log_bytes;
-    label.slab_bytes = world->slab_bytes;
-    const uint64_t starts[AREAS + 1] = {0, IMAGES_OFFSET, log_offset(&label), slab_offset(&label, 0),
+    struct pool_format format = {.log_bytes = world->log_bytes, .slab_bytes = world->slab_bytes};
+    const uint64_t starts[AREAS + 1] = {0, IMAGES_OFFSET, log_offset(&format), slab_offset(&format, 0),
                                         UINT64_MAX};
     for (enum area area = 0; area < AREAS; area++)
         world->areas[area] = (struct sim_pages){starts[area] / PAGE_BYTES, starts[area + 1] / PAGE_BYTES};

@@ -1,4 +1,5 @@
 /* A row or a batch in doubt stays so, whatever happens to the pool meanwhile. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/twins.h"
 
 #include "reo/pool/state.h"
@@ -185,7 +186,7 @@ IN_BOTH_FORMATS(a_read_only_pool_does_not_believe_a_member_before_it_has_read_it
     sim_disk_spoil(neighbour.disk, neighbour.page);
     parity.disk->delay = 10 * MILLISECOND;
     group_spawn(&rig->load, insert_the_slow_disk, rig);
-    while (!(rig->pool->store.live & BIT(parity.number)))
+    while (!disk_is_live(rig->pool->store.members, parity.number))
         fiber_sleep(rig->sched, MILLISECOND);
     CU_ASSERT_NOT_EQUAL(twin_read(rig, "v", CHUNK_PAGES), TWIN_NONE);
     group_wait(&rig->load);
@@ -198,11 +199,12 @@ SCENARIO(the_xor_of_three_batches_of_the_first_release_is_no_batch)
     rig->without_features = UINT64_MAX;
     create_pool(rig, "mirror", 2, 0);
     twins_create(rig, "v", 1, 0);
-    const struct label *label = &rig->pool->store.label;
+    const struct pool_format *format = rig->pool->store.format;
     for (uint64_t sequence = 256; sequence <= 1024; sequence *= 2) {
         uint8_t other[PAGE_BYTES] = {0};
-        struct batch_header header = {.epoch = label->epoch, .sequence = sequence, .durable = sequence};
-        batch_header_encode(label, &header, other);
+        struct batch_header header = {
+            .opening = log_section(rig->pool->store.log)->opening, .sequence = sequence, .durable = sequence};
+        batch_header_encode(format, &header, other);
         for (size_t i = 0; i < PAGE_BYTES; i++)
             page[i] ^= other[i];
     }
@@ -284,13 +286,15 @@ SCENARIO(a_dispute_of_a_scrub_outlasts_snapshots_migrations_and_rebuilds)
 /* By turns: the magic, the same page as the log would escape it, and a header of a far batch. */
 static void lookalike(struct rig *rig, int number, uint8_t page[PAGE_BYTES])
 {
-    const struct label *label = &rig->pool->store.label;
+    const struct pool_format *format = rig->pool->store.format;
     twin_make(number / 3, page);
     batch_page_escape(page, number % 3 == 1);
-    if (number % 3 < 2 || !label_keyed(label))
+    if (number % 3 < 2 || !format_keyed(format))
         return;
-    struct batch_header header = {.epoch = label->epoch + 1000, .sequence = BIT(30), .durable = BIT(30)};
-    batch_finish(label, &header, page);
+    struct batch_header header = {.opening = log_section(rig->pool->store.log)->opening + 1000,
+                                  .sequence = BIT(30),
+                                  .durable = BIT(30)};
+    batch_finish(format, &header, page);
 }
 
 static void upgrade_beside(void *rig)
@@ -317,7 +321,7 @@ SCENARIO(pages_like_batches_outlast_an_upgrade_crashes_and_mirroring_again)
                                 held[page], false));
             }
             group_wait(&rig->load);
-            uint64_t holders = rig->pool->store.log.current | BIT(5);
+            uint64_t holders = rig->pool->store.log->current | BIT(5);
             unsigned gone = (unsigned)__builtin_ctzll(holders);
             pull(rig, gone);
             OK(volume_flush(volume_find(rig->pool, "v")));

@@ -1,4 +1,5 @@
 /* What speaks against a page is not forgotten, even where its CRC holds. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/twins.h"
 
 #include "reo/pool/state.h"
@@ -40,7 +41,7 @@ SCENARIO(in_format_1_a_lost_page_is_not_found_in_what_a_new_member_held)
     struct sim_disk *disk = add_disk(rig);
     twin_make(OLD, foreign);
     for (uint32_t slab = 0; slab < 4; slab++)
-        sim_disk_poke(disk, slab_offset(&rig->pool->store.label, slab) / PAGE_BYTES, foreign);
+        sim_disk_poke(disk, slab_offset(rig->pool->store.format, slab) / PAGE_BYTES, foreign);
     OK(member_replace(rig->pool, data.number, sim_disk_open(disk), false, &job, &rig->err));
     settle(rig);
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), TWIN_UNREADABLE);
@@ -145,11 +146,11 @@ IN_BOTH_FORMATS(an_absent_spare_does_not_keep_suspect_members_from_being_read)
     reopen(rig);
     settle(rig);
     pull(rig, 6);
-    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE); /* their check has not come yet */
-    disk_suspect(&rig->pool->store, 0);
-    disk_suspect(&rig->pool->store, 1);
+    lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE); /* their check has not come yet */
+    disk_suspect(rig->pool->store.members, 0);
+    disk_suspect(rig->pool->store.members, 1);
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
-    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    lock_release(&rig->pool->members_lock);
 }
 
 IN_BOTH_FORMATS(data_can_be_copied_out_of_a_suspect_member_by_force)
@@ -157,10 +158,10 @@ IN_BOTH_FORMATS(data_can_be_copied_out_of_a_suspect_member_by_force)
     create_pool(rig, "raid5", 4, 0);
     twins_create(rig, "v", PAGES, 0);
     settle(rig);
-    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
-    disk_suspect(&rig->pool->store, 0);
-    OK(label_settle(&rig->pool->store));
-    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE);
+    disk_suspect(rig->pool->store.members, 0);
+    OK(labels_settle(rig->pool->store.members));
+    lock_release(&rig->pool->members_lock);
     cut_power(rig);
     OK(try_open_pool(rig, BIT(1), (struct pool_open_options){.force = true, .read_only = true}));
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
@@ -199,7 +200,7 @@ IN_BOTH_FORMATS(a_scrub_mends_an_image_directory_that_would_put_its_member_in_do
 IN_BOTH_FORMATS(a_member_that_is_back_is_not_believed_before_its_images_are_redone)
 {
     struct spot spot = pool_with_a_lost_write(rig, "raid5", 4, 0);
-    rig->pool->store.redoing = BIT(spot.number);
+    rig->pool->store.members->redoing = BIT(spot.number);
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 0);
-    rig->pool->store.redoing = 0;
+    rig->pool->store.members->redoing = 0;
 }

@@ -1,4 +1,5 @@
 /* Pools that open only by force, and the members that such an opening leaves behind. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/rig.h"
 
 #include "reo/pool/state.h"
@@ -20,7 +21,7 @@ SCENARIO(a_durable_batch_that_is_bad_on_every_member_needs_force)
     create_pool(rig, "mirror", 2, 0);
     OK(volume_create(rig->pool, "kept", MIB, SECTOR_BYTES, &rig->err));
     const struct store *store = &rig->pool->store;
-    uint64_t page = (log_offset(&store->label) + store->disks[0].log_head) / PAGE_BYTES;
+    uint64_t page = (log_offset(store->format) + store->log->areas[0].head) / PAGE_BYTES;
     OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
     OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
     lose_batch_and_force(rig, page);
@@ -39,9 +40,9 @@ SCENARIO(a_gap_in_the_log_does_not_cost_what_was_acknowledged_after_the_forced_o
     OK(checkpoint_wait(store));
     OK(try_write(rig, lun, 0,
                  PAGE_BYTES)); /* one member cannot destage this, so no checkpoint hides the gap */
-    unsigned alone =
-        (unsigned)__builtin_ctzll(store->log.current & extent_disks(store->label.extents.at, true));
-    uint64_t page = (log_offset(&store->label) + store->disks[alone].log_head) / PAGE_BYTES;
+    unsigned alone = (unsigned)__builtin_ctzll(store->log->current &
+                                               extent_disks(tree_section(store->tree)->extents.at, true));
+    uint64_t page = (log_offset(store->format) + store->log->areas[alone].head) / PAGE_BYTES;
     OK(volume_create(rig->pool, "damaged", MIB, SECTOR_BYTES, &rig->err));
     OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
     cut_power(rig);
@@ -62,8 +63,8 @@ SCENARIO(a_forced_opening_goes_on_past_a_batch_whose_changes_the_tree_has)
     for (int i = 0; i < 2; i++) /* the first may be destaged before the checkpoint begins */
         OK(try_write(rig, lun, 0, PAGE_BYTES));
     OK(checkpoint_wait(store));
-    MUST(store->label.log_start < store->label.tree_end);
-    uint64_t page = (log_offset(&store->label) + store->label.members[0].log_tail) / PAGE_BYTES;
+    MUST(log_section(store->log)->start < log_section(store->log)->tree_end);
+    uint64_t page = (log_offset(store->format) + log_section(store->log)->tails[0]) / PAGE_BYTES;
     OK(volume_create(rig->pool, "later", MIB, SECTOR_BYTES, &rig->err));
     lose_batch_and_force(rig, page);
     CU_ASSERT(volume_find(rig->pool, "later") != NULL);
@@ -143,7 +144,7 @@ SCENARIO(an_erased_member_from_another_history_does_not_bring_its_log)
 static void split_and_overwrite_start(struct rig *rig)
 {
     split_mirror(rig, POOL_CLOSE);
-    for (uint64_t page = 0; page <= log_offset(&rig->pool->store.label) / PAGE_BYTES; page++)
+    for (uint64_t page = 0; page <= log_offset(rig->pool->store.format) / PAGE_BYTES; page++)
         sim_disk_poke(rig->disks[1], page, zero_page);
 }
 
@@ -172,7 +173,7 @@ SCENARIO(a_majority_that_is_imported_does_not_merge_with_a_member_that_went_on)
     close_pool(rig);
     OK(try_open_pool(rig, BIT(2), (struct pool_open_options){0}));
     for (int i = 0; i < 10; i++) /* until ours is the later generation */
-        OK(label_write(&rig->pool->store));
+        OK(labels_write(rig->pool->store.members));
     REFUSED(EXDEV, "never merge",
             member_attach(rig->pool, sim_disk_open(rig->disks[2]), true, -1, &rig->err));
 }
@@ -219,7 +220,7 @@ SCENARIO(a_forced_opening_that_is_cut_short_casts_no_doubt_on_the_members_that_w
             cut_power(rig);
     }
     CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
-    CU_ASSERT_EQUAL(disks_with(&rig->pool->store, MEMBER_IS_SUSPECT), 0);
+    CU_ASSERT_EQUAL(disks_with(rig->pool->store.members, MEMBER_IS_SUSPECT), 0);
     verify(rig);
 }
 
@@ -230,15 +231,15 @@ SCENARIO(members_that_a_forced_opening_left_behind_are_checked_when_they_return)
     struct store *store = &rig->pool->store;
     OK(checkpoint_wait(store));
     uint64_t with_all =
-        rig->pool->exec.segments.all.at[0]->disks & extent_disks(store->label.extents.at, true);
+        rig->pool->exec.segments.all.at[0]->disks & extent_disks(tree_section(store->tree)->extents.at, true);
     unsigned alone = (unsigned)__builtin_ctzll(with_all);
     /* The others take a write, and the power fails before a checkpoint shows that in their labels. */
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct blockade *checkpoints = blockade_begin(&store->tree->lock);
     pull(rig, alone);
     uint8_t given_up[PAGE_BYTES] = {1};
     OK(volume_write(volume_of(rig, lun), 0, PAGE_BYTES, given_up, true));
     OK(destage_below(rig->pool, UINT32_MAX));
-    lock_release(&store->locks, LOCK_CHECKPOINT);
+    blockade_end(checkpoints);
     cut_power(rig);
 
     OK(try_open_pool(rig, ~BIT(alone), by_force));

@@ -192,7 +192,7 @@ static const uint8_t *stored_page(struct rig *rig, uint64_t address)
     struct place place = segment->columns[column].home;
     uint64_t index = (stripe * code->height + page % code->height) * rows + address % rows;
     return sim_disk_peek(rig->disks[place.disk],
-                         slab_offset(&rig->pool->store.label, place.slab) / PAGE_BYTES + index);
+                         slab_offset(rig->pool->store.format, place.slab) / PAGE_BYTES + index);
 }
 
 SCENARIO(data_lies_where_the_format_says)
@@ -276,7 +276,7 @@ SCENARIO(an_unknown_feature_that_only_writers_need_lets_the_pool_be_read)
 {
     build_sample(rig);
     open_pool(rig, 0);
-    rig->pool->store.label.features.on[FEATURES_TO_WRITE] = BIT(63);
+    ((struct pool_format *)rig->pool->store.format)->features.on[FEATURES_TO_WRITE] = BIT(63);
     close_pool(rig);
     reset_counters(rig);
     REFUSED(ENOTSUP, "writing to pool vault",
@@ -292,7 +292,7 @@ static void append_to_values(struct rig *rig, enum key_kind kind)
 {
     struct store *store = &rig->pool->store;
     struct value value;
-    for (struct key key = key_make(kind, 0, 0, 0); !store_seek(store, &key, key_scope_end(key), &value);
+    for (struct key key = key_make(kind, 0, 0, 0); !tree_seek(store->tree, &key, key_scope_end(key), &value);
          key = key_after(key)) {
         struct encoder out = value_encoder(&value);
         out.used = value.length;
@@ -338,7 +338,7 @@ SCENARIO(later_fields_are_ignored_and_unknown_keys_and_blobs_are_kept)
     uint64_t number, id = 0;
     uint8_t *blob;
     size_t length;
-    OK(store_get_number(&rig->pool->store, unknown_key, &number));
+    OK(tree_get_number(rig->pool->store.tree, unknown_key, &number));
     OK(blob_next(&rig->pool->store, unknown_blob, &id, &blob, &length));
     CU_ASSERT(number == 42 && id == 9 && length == 6 && !memcmp(blob, "later", length));
     free(blob);

@@ -1,4 +1,5 @@
 /* Behaviour that only shows, or can only be provoked, inside the engine. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/rig.h"
 
 #include "reo/jobs/scheduler.h"
@@ -332,11 +333,11 @@ SCENARIO(a_region_is_not_called_built_if_its_member_left_while_the_rebuild_waite
     create_pool(rig, "raid5", 3, 0);
     uint64_t lock = address_lock(address_of(rig, create_full_lun(rig, "v", 4 * MIB), 0));
     settle(rig);
-    bands_lock(&rig->pool->exec, &lock, 1);
+    struct blockade *band = blockade_of_band(&rig->pool->exec, lock);
     replace(rig, 0);
     fiber_sleep(rig->sched, SECOND);
     pull(rig, 3);
-    bands_unlock(&rig->pool->exec, &lock, 1);
+    blockade_end(band);
     fiber_sleep(rig->sched, SECOND);
     OK(member_attach(rig->pool, sim_disk_open(rig->disks[3]), true, -1, &rig->err));
     verify_whole(rig, 1);
@@ -353,13 +354,13 @@ SCENARIO(a_diagonal_is_not_dropped_if_members_left_while_the_migration_waited)
     OK(pool_migrate(rig->pool, &(struct migration_spec){rdp, .add = &added, .add_count = 1}, &preview, &job,
                     &rig->err));
     settle(rig);
-    bands_lock(&rig->pool->exec, &lock, 1);
+    struct blockade *band = blockade_of_band(&rig->pool->exec, lock);
     OK(pool_migrate(rig->pool, &(struct migration_spec){raid5, .remove = BIT(3), .force = true}, &preview,
                     &job, &rig->err));
     fiber_sleep(rig->sched, SECOND);
     pull(rig, 0);
     pull(rig, 1);
-    bands_unlock(&rig->pool->exec, &lock, 1);
+    blockade_end(band);
     fiber_sleep(rig->sched, SECOND);
     CU_ASSERT_EQUAL(status_of(rig).state, POOL_DEGRADED);
     verify(rig);
@@ -367,14 +368,15 @@ SCENARIO(a_diagonal_is_not_dropped_if_members_left_while_the_migration_waited)
     code_free(raid5);
 }
 
-/* The next checkpoint gets as far as its label, and stays there until LOCK_LABEL is released. */
-static void stall_publishing(struct rig *rig)
+/* The next checkpoint gets as far as its label, and stays there until the blockade that this gives is ended.
+ */
+static struct blockade *stall_publishing(struct rig *rig, struct blockade *checkpoints)
 {
-    struct store *store = &rig->pool->store;
     fiber_sleep(rig->sched, SECOND);
-    lock_take(&store->locks, LOCK_LABEL, LOCK_EXCLUSIVE);
-    lock_release(&store->locks, LOCK_CHECKPOINT);
+    struct blockade *labels = blockade_begin(&rig->pool->store.members->label_lock);
+    blockade_end(checkpoints);
     fiber_sleep(rig->sched, SECOND);
+    return labels;
 }
 
 SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
@@ -382,14 +384,14 @@ SCENARIO(survives_does_not_rise_before_the_label_that_says_so_is_written)
     OK(try_create_pool(rig, "mirror:2", 2, 4, 0));
     struct store *store = &rig->pool->store;
     settle(rig);
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct blockade *checkpoints = blockade_begin(&store->tree->lock);
     pull(rig, 0);
     MUST(status_of(rig).survives == 0);
-    stall_publishing(rig);
-    CU_ASSERT_EQUAL(log_margin(store), 0);
-    lock_release(&store->locks, LOCK_LABEL);
+    struct blockade *labels = stall_publishing(rig, checkpoints);
+    CU_ASSERT_EQUAL(log_margin(store->log), 0);
+    blockade_end(labels);
     settle(rig);
-    CU_ASSERT_EQUAL(log_margin(store), 1);
+    CU_ASSERT_EQUAL(log_margin(store->log), 1);
 }
 
 SCENARIO(a_member_that_leaves_again_while_a_label_is_on_its_way_counts_once)
@@ -397,16 +399,16 @@ SCENARIO(a_member_that_leaves_again_while_a_label_is_on_its_way_counts_once)
     create_pool(rig, "rdp", 5, 0);
     struct store *store = &rig->pool->store;
     settle(rig);
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct blockade *checkpoints = blockade_begin(&store->tree->lock);
     pull(rig, 0);
     OK(member_attach(rig->pool, sim_disk_open(rig->disks[0]), true, -1, &rig->err));
-    stall_publishing(rig);
-    CU_ASSERT_EQUAL(log_margin(store), 1);
-    disk_drop(store, 0, NULL);
-    CU_ASSERT_EQUAL(log_margin(store), 1);
-    disk_drop(store, 1, NULL);
-    CU_ASSERT_EQUAL(log_margin(store), 0);
-    lock_release(&store->locks, LOCK_LABEL);
+    struct blockade *labels = stall_publishing(rig, checkpoints);
+    CU_ASSERT_EQUAL(log_margin(store->log), 1);
+    disk_drop(store->members, 0, NULL);
+    CU_ASSERT_EQUAL(log_margin(store->log), 1);
+    disk_drop(store->members, 1, NULL);
+    CU_ASSERT_EQUAL(log_margin(store->log), 0);
+    blockade_end(labels);
 }
 
 SCENARIO(a_suspect_member_does_not_count_for_the_log)
@@ -414,12 +416,12 @@ SCENARIO(a_suspect_member_does_not_count_for_the_log)
     create_pool(rig, "rdp", 5, 0);
     struct store *store = &rig->pool->store;
     OK(member_add(rig->pool, new_member(rig), false, &rig->err));
-    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE); /* no rebuild lifts the suspicion */
-    disk_suspect(store, 5);
+    lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE); /* no rebuild lifts the suspicion */
+    disk_suspect(store->members, 5);
     OK(checkpoint_wait(store));
-    CU_ASSERT(!log_complete(store, 0x3c & ~disks_with(store, MEMBER_IS_SUSPECT)));
-    CU_ASSERT_EQUAL(log_margin(store), 1);
-    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    CU_ASSERT(!log_complete(store->log, 0x3c & ~disks_with(store->members, MEMBER_IS_SUSPECT)));
+    CU_ASSERT_EQUAL(log_margin(store->log), 1);
+    lock_release(&rig->pool->members_lock);
 }
 
 /* Column 0 has caught up, but not yet for good. */
@@ -428,7 +430,7 @@ static int survives_while_held_without(struct rig *rig, unsigned leaver)
     create_pool(rig, "rdp", 4, 0);
     struct segment *segment = segment_of(rig, address_of(rig, create_full_lun(rig, "v", MIB), 0));
     struct segments *segments = &rig->pool->exec.segments;
-    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE);
+    lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE);
     segment->columns[0].behind = 1;
     segment_put(segments, segment);
     OK(store_sync(&rig->pool->store));
@@ -436,11 +438,11 @@ static int survives_while_held_without(struct rig *rig, unsigned leaver)
     segment->columns[0].behind = 0;
     segment_put(segments, segment);
     CU_ASSERT_EQUAL(status_of(rig).survives, 1);
-    disk_drop(&rig->pool->store, segment->columns[leaver].home.disk, NULL);
+    disk_drop(rig->pool->store.members, segment->columns[leaver].home.disk, NULL);
     int survives = status_of(rig).survives;
     OK(store_sync(&rig->pool->store));
     survives_release(rig->pool);
-    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    lock_release(&rig->pool->members_lock);
     return survives;
 }
 
@@ -467,11 +469,11 @@ SCENARIO(parity_is_outdated_for_good_before_it_can_be_written_without_an_image)
     struct row *row = first_row(rig, lun, &page);
     unsigned parity = row_locate(&rig->pool->exec, row, page_set_next(&row->layout->code->parity, 0)).disk;
     row_free(&rig->pool->exec, row);
-    store->redoing = BIT(parity);                     /* it is just coming back */
+    store->members->redoing = BIT(parity);            /* it is just coming back */
     OK(try_write(rig, lun, CHUNK_BYTES, PAGE_BYTES)); /* a blank page of the same row */
     OK(destage_below(rig->pool, UINT32_MAX));
-    store->redoing = 0;
-    CU_ASSERT_EQUAL(store->log.durable, log_seal(store));
-    store->hooks.changed(store->hooks.context);
+    store->members->redoing = 0;
+    CU_ASSERT_EQUAL(store->log->durable, log_seal(store->log));
+    store_changed(store);
     verify_whole(rig, 1);
 }

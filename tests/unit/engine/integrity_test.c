@@ -62,7 +62,7 @@ SCENARIO(a_batch_misdirected_to_the_far_end_of_the_log_does_not_block_recovery)
     use_tiny_disks(rig);
     create_pool(rig, "mirror", 2, 0);
     struct lun *lun = create_lun(rig, "v", MIB);
-    struct label geometry = {.log_bytes = rig->log_bytes};
+    struct pool_format geometry = {.log_bytes = rig->log_bytes};
     uint64_t first = log_offset(&geometry) / PAGE_BYTES, last = first + rig->log_bytes / PAGE_BYTES - 1,
              newest = first;
     OK(try_write(rig, lun, 0, PAGE_BYTES)); /* destaging it will need room in the log */
@@ -161,7 +161,7 @@ SCENARIO(a_scrub_is_throttled_and_resumes_after_a_crash)
     reset_counters(rig);
     settle(rig);
     CU_ASSERT_EQUAL(job_of(rig, JOB_SCRUB).state, JOB_DONE);
-    uint64_t log_areas = rig->disk_count * rig->pool->store.label.log_bytes; /* they come last */
+    uint64_t log_areas = rig->disk_count * rig->pool->store.format->log_bytes; /* they come last */
     double share =
         measured("share read again", (double)(counters(rig, ~0).read_bytes - log_areas) / (64 * MIB));
     CU_ASSERT(share > 0.25 && share < 0.75);

@@ -1,4 +1,5 @@
 /* Batches of the log that cannot be read: never a silent loss, and never another volume's data. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/twins.h"
 
 #include "reo/pool/state.h"
@@ -9,8 +10,8 @@ static const struct pool_open_options by_force = {.force = true};
 
 static uint64_t log_page_at(struct rig *rig, uint64_t position)
 {
-    const struct label *label = &rig->pool->store.label;
-    return (log_offset(label) + position % label->log_bytes) / PAGE_BYTES;
+    const struct pool_format *format = rig->pool->store.format;
+    return (log_offset(format) + position % format->log_bytes) / PAGE_BYTES;
 }
 
 /* Gives the page where its batch begins on both halves of the mirror. */
@@ -20,7 +21,7 @@ static uint64_t write_last_batch(struct rig *rig)
     twins_create(rig, "v", 1, 1);
     reopen(rig);
     settle(rig);
-    uint64_t page = log_page_at(rig, rig->pool->store.disks[0].log_head);
+    uint64_t page = log_page_at(rig, rig->pool->store.log->areas[0].head);
     twin_write(rig, "v", 0, 2);
     cut_power(rig);
     MUST(twin_number(sim_disk_peek(rig->disks[0], page + 1)) == 2);
@@ -64,7 +65,7 @@ SCENARIO(a_scrub_mends_bad_sectors_that_would_look_like_an_unreadable_end)
 {
     create_pool(rig, "mirror", 2, 0);
     create_full_lun(rig, "v", MIB);
-    uint64_t page = log_page_at(rig, rig->pool->store.disks[1].log_head + MIB);
+    uint64_t page = log_page_at(rig, rig->pool->store.log->areas[1].head + MIB);
     sim_disk_spoil(rig->disks[1], page);
     scrub(rig);
     CU_ASSERT(member_on(rig, 1).read_errors == 1 && sim_disk_peek(rig->disks[1], page));
@@ -77,12 +78,13 @@ SCENARIO(an_unreadable_newest_label_does_not_hide_the_log)
     twins_create(rig, "v", 1, 1);
     reopen(rig);
     struct store *store = &rig->pool->store;
-    lock_take(&store->locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct blockade *checkpoints = blockade_begin(&store->tree->lock);
     twin_write(rig, "v", 0, 2);
     for (unsigned disk = 0; disk < 2; disk++)
         sim_disk_spoil(rig->disks[disk],
-                       (LABEL_OFFSET + !store->disks[disk].label_slot * LABEL_BYTES_MAX) / PAGE_BYTES);
-    lock_release(&store->locks, LOCK_CHECKPOINT);
+                       (LABEL_OFFSET + !store->members->disks[disk].label_slot * LABEL_BYTES_MAX) /
+                           PAGE_BYTES);
+    blockade_end(checkpoints);
     cut_power(rig);
     OK(try_open_pool(rig, 0, (struct pool_open_options){0}));
     CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 2);
@@ -116,7 +118,7 @@ static void checkpoint_around(struct rig *rig, void (*act)(struct rig *))
 /* Every batch that has this twin as its first page. */
 static void lose_batch_of(struct rig *rig, int number)
 {
-    struct label geometry = {.log_bytes = rig->log_bytes};
+    struct pool_format geometry = {.log_bytes = rig->log_bytes};
     uint64_t first = log_offset(&geometry) / PAGE_BYTES;
     for (unsigned disk = 0; disk < rig->disk_count; disk++) {
         for (uint64_t page = first; page < first + rig->log_bytes / PAGE_BYTES; page++) {
@@ -208,13 +210,15 @@ IN_BOTH_FORMATS(a_page_whose_discard_is_given_up_does_not_land_in_the_next_owner
     OK(volume_create(rig->pool, "earlier", CHUNK_BYTES, SECTOR_BYTES, &rig->err));
     checkpoint_around(rig, hand_chunk_over);
     const struct store *store = &rig->pool->store;
-    uint64_t secret_batch = store->label.log_start, end = store->label.tree_end, first = log_page_at(rig, 0);
-    struct label label = store->label;
+    uint64_t secret_batch = log_section(store->log)->start, end = log_section(store->log)->tree_end,
+             first = log_page_at(rig, 0);
+    struct pool_format format = *store->format;
+    uint64_t opening = log_section(store->log)->opening;
     cut_power(rig);
     for (unsigned disk = 0; disk < rig->disk_count; disk++) {
         for (uint64_t page = first; page < first + rig->log_bytes / PAGE_BYTES; page++) {
             struct batch_header header;
-            if (batch_header_decode(&label, sim_disk_peek(rig->disks[disk], page), &header) &&
+            if (batch_header_decode(&format, opening, sim_disk_peek(rig->disks[disk], page), &header) &&
                 header.sequence > secret_batch && header.sequence < end)
                 sim_disk_poke(rig->disks[disk], page, zero_page);
         }
@@ -228,13 +232,13 @@ static void future_batch(struct rig *rig, uint64_t sequence, uint8_t page[PAGE_B
 {
     const struct store *store = &rig->pool->store;
     struct encoder out = {.bytes = memset(page, 0, PAGE_BYTES), .size = PAGE_BYTES};
-    batch_begin(&store->label, &out);
+    batch_begin(store->format, &out);
     operation_encode(&out, &(struct operation){.kind = OPERATION_DISCARD, .length = 1});
-    struct batch_header header = {.epoch = store->label.epoch,
+    struct batch_header header = {.opening = log_section(store->log)->opening,
                                   .sequence = sequence,
                                   .durable = sequence,
                                   .operation_bytes = (uint32_t)(out.used - BATCH_HEADER_BYTES)};
-    batch_finish(&store->label, &header, page);
+    batch_finish(store->format, &header, page);
 }
 
 static void write_and_crash(struct rig *rig, const uint8_t page[PAGE_BYTES])

@@ -1,4 +1,5 @@
 /* Metadata that is much larger than the cache, on disks that take their time. All times are virtual. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/rig.h"
 
 #include "reo/pool/state.h"
@@ -19,7 +20,7 @@ static double delays_since(struct rig *rig, uint64_t began)
 
 static void forget_tree(struct rig *rig)
 {
-    tree_cache_free(&rig->pool->store);
+    tree_cache_free(rig->pool->store.tree);
 }
 
 SCENARIO(scattered_writes_do_not_wait_for_one_tree_page_after_another)
@@ -34,7 +35,7 @@ SCENARIO(scattered_writes_do_not_wait_for_one_tree_page_after_another)
     delay_disks(rig, DELAY);
     forget_tree(rig);
     uint64_t began = sched_now(rig->sched);
-    OK(destage_below(rig->pool, rig->pool->store.log.next + 1));
+    OK(destage_below(rig->pool, log_open_batch(rig->pool->store.log) + 1));
     CU_ASSERT(measured("destaging, in delays", delays_since(rig, began)) < WRITES / 5.0);
 
     cut_power(rig);
@@ -42,7 +43,7 @@ SCENARIO(scattered_writes_do_not_wait_for_one_tree_page_after_another)
     open_pool(rig, 0);
     CU_ASSERT(measured("recovery", delays_since(rig, began)) < WRITES / 2.0);
 
-    OK(destage_below(rig->pool, rig->pool->store.log.next + 1));
+    OK(destage_below(rig->pool, log_open_batch(rig->pool->store.log) + 1));
     forget_tree(rig);
     began = sched_now(rig->sched);
     OK(checkpoint_wait(&rig->pool->store));
@@ -82,12 +83,12 @@ SCENARIO(a_tree_page_that_is_silently_wrong_is_not_copied_to_a_new_member)
         struct lun *lun = create_full_lun(rig, "v", 4 * MIB);
         struct store *store = &rig->pool->store;
         OK(checkpoint_wait(store));
-        const struct extent *extent = store->label.extents.at;
+        const struct extent *extent = tree_section(store->tree)->extents.at;
         struct place place = extent->copies[wrong].place;
-        for (uint32_t page = 0; page < store->label.slab_bytes / PAGE_BYTES; page++) {
-            if (extent_holds_node(store, extent, page))
+        for (uint32_t page = 0; page < store->format->slab_bytes / PAGE_BYTES; page++) {
+            if (extent_holds_node(store->tree, extent, page))
                 sim_disk_flip_bit(rig->disks[place.disk],
-                                  slab_offset(&store->label, place.slab) / PAGE_BYTES + page);
+                                  slab_offset(store->format, place.slab) / PAGE_BYTES + page);
         }
         unsigned leaver = extent->copies[0].place.disk;
         pull(rig, leaver);
@@ -141,9 +142,9 @@ static void scatter_changes_at_the_limit(struct rig *rig)
     for (uint64_t id = 0; id < RECORD_COUNT; id++)
         put_record(rig, id, 0);
     OK(checkpoint_wait(store));
-    BITS_EACH (disk, store->live) {
-        while (store->disks[disk].free_slabs)
-            slab_take(store, (unsigned)disk);
+    BITS_EACH (disk, disks_live(store->members)) {
+        while (disk_free_slabs(store->members, disk))
+            slab_take(store->members, (unsigned)disk);
     }
     for (uint64_t id = 1; id < RECORD_COUNT; id += 2)
         put_record(rig, id, 1);
@@ -167,18 +168,18 @@ static void check_records_after_a_crash(struct rig *rig)
 SCENARIO(a_checkpoint_that_changes_more_pages_than_are_free_goes_in_parts)
 {
     scatter_changes_at_the_limit(rig);
-    uint64_t before = rig->pool->store.label.checkpoint;
+    uint64_t before = tree_section(rig->pool->store.tree)->checkpoint;
     OK(checkpoint_wait(&rig->pool->store));
-    CU_ASSERT(measured("parts", (double)(rig->pool->store.label.checkpoint - before)) > 2);
+    CU_ASSERT(measured("parts", (double)(tree_section(rig->pool->store.tree)->checkpoint - before)) > 2);
     check_records_after_a_crash(rig);
 
     scatter_changes_at_the_limit(rig);
     struct store *store = &rig->pool->store;
-    before = store->label.checkpoint;
+    before = tree_section(store->tree)->checkpoint;
     checkpoint_request(store);
-    while (store->label.checkpoint < before + 2)
+    while (tree_section(store->tree)->checkpoint < before + 2)
         fiber_sleep(rig->sched, MILLISECOND / 100);
-    MUST(store->checkpoints_done < store->checkpoints_begun);
+    MUST(store->tree->lock.holders && !checkpoints_idle(store));
     check_records_after_a_crash(rig);
 }
 
@@ -186,9 +187,9 @@ SCENARIO(a_tree_that_a_lost_log_would_have_completed_opens_only_to_be_read)
 {
     scatter_changes_at_the_limit(rig);
     struct store *store = &rig->pool->store;
-    uint64_t before = store->label.checkpoint, log = log_offset(&store->label) / PAGE_BYTES;
+    uint64_t before = tree_section(store->tree)->checkpoint, log = log_offset(store->format) / PAGE_BYTES;
     checkpoint_request(store);
-    while (store->label.checkpoint < before + 2)
+    while (tree_section(store->tree)->checkpoint < before + 2)
         fiber_sleep(rig->sched, MILLISECOND / 100);
     cut_power(rig);
     for (uint64_t page = log; page < log + rig->log_bytes / PAGE_BYTES; page++) {

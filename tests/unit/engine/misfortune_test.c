@@ -407,7 +407,7 @@ SCENARIO(a_member_set_aside_is_in_use)
     rig->disks[1]->delay = 2 * SECOND;
     await_aside(rig, 1);
     struct member *second_path = sim_disk_open(rig->disks[1]);
-    second_path->site = disk_aside(&rig->pool->store, 1)->site = (struct member_site){.medium = 7};
+    second_path->site = disk_aside(rig->pool->store.members, 1)->site = (struct member_site){.medium = 7};
     CU_ASSERT_EQUAL(pool_check_stranger(rig->pool, second_path, false, &rig->err), EBUSY);
     second_path->ops->close(second_path);
     rig->disks[1]->delay = 0;
@@ -429,13 +429,13 @@ SCENARIO(a_write_that_began_without_a_member_does_not_degrade_the_pool_after_its
     settle(rig);
     rig->disks[1]->delay = 10 * MILLISECOND;
     group_spawn(&rig->load, call_run, &call);
-    while (!rig->pool->store.redoing)
+    while (!disks_redoing(rig->pool->store.members))
         fiber_sleep(rig->sched, MILLISECOND);
     struct place home = rig->pool->exec.segments.all.at[0]->columns[0].home;
-    uint64_t first = slab_offset(&rig->pool->store.label, home.slab) / PAGE_BYTES;
+    uint64_t first = slab_offset(rig->pool->store.format, home.slab) / PAGE_BYTES;
     MUST(home.disk != 1);
     rig->disks[home.disk]->slow_pages =
-        (struct sim_pages){first, first + rig->pool->store.label.slab_bytes / PAGE_BYTES};
+        (struct sim_pages){first, first + rig->pool->store.format->slab_bytes / PAGE_BYTES};
     rig->disks[home.disk]->write_delay = 500 * MILLISECOND;
     OK(try_write(rig, lun, 0, MIB));
     MUST(call.ended);

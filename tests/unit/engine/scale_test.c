@@ -1,6 +1,7 @@
 /* However many snapshots, clones, lines or segments there are, a change to them all fits a tiny log. */
 #include "reo/jobs/scheduler.h"
 #include "reo/volume/catalogue.h"
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/rig.h"
 
 #include <stdio.h>
@@ -20,7 +21,7 @@ static void watch_backlog(void *argument)
 {
     struct rig *rig = argument;
     for (; !rig->load_ends; fiber_sleep(rig->sched, MILLISECOND / 20))
-        MUST(rig->pool->store.log.queued_bytes <= rig->log_bytes / 100 * BACKLOG_PERCENT_MAX);
+        MUST(rig->pool->store.log->queued_bytes <= rig->log_bytes / 100 * BACKLOG_PERCENT_MAX);
 }
 
 /* Until stop_load. */
@@ -59,7 +60,7 @@ static struct volume *add_clone(struct rig *rig, struct volume *snapshot)
 /* Each link is a clone of the one before, which is then deleted. Gives the last. */
 static struct volume *add_chain(struct rig *rig, struct volume *volume, unsigned links)
 {
-    lock_take(&rig->pool->locks, POOL_LOCK_GATE, LOCK_EXCLUSIVE);
+    lock_take(&rig->pool->gate, LOCK_EXCLUSIVE);
     for (unsigned i = 0; i < links; i++) {
         add_snapshots(rig, volume, 1, false);
         struct volume *snapshot = volume_after(rig->pool, volume->info.id), *clone = add_clone(rig, snapshot);
@@ -67,7 +68,7 @@ static struct volume *add_chain(struct rig *rig, struct volume *volume, unsigned
         volume_remove(volume);
         volume = clone;
     }
-    lock_release(&rig->pool->locks, POOL_LOCK_GATE);
+    lock_release(&rig->pool->gate);
     return volume;
 }
 
@@ -218,8 +219,8 @@ static void create_pool_of_segments(struct rig *rig, const char *code)
 SCENARIO(a_suspect_member_of_very_many_segments_is_checked_within_the_log)
 {
     create_pool_of_segments(rig, "mirror:8");
-    disk_suspect(&rig->pool->store, member_on(rig, 0).index);
-    for (unsigned i = 0; disks_with(&rig->pool->store, MEMBER_IS_SUSPECT); i++) {
+    disk_suspect(rig->pool->store.members, member_on(rig, 0).index);
+    for (unsigned i = 0; disks_with(rig->pool->store.members, MEMBER_IS_SUSPECT); i++) {
         MUST(i < 60000);
         fiber_sleep(rig->sched, MILLISECOND);
     }
@@ -232,10 +233,10 @@ SCENARIO(a_suspect_member_of_very_many_segments_is_checked_within_the_log)
 static void hold_up_checkpoints(void *argument)
 {
     struct rig *rig = argument;
-    lock_take(&rig->pool->store.locks, LOCK_CHECKPOINT, LOCK_EXCLUSIVE);
+    struct blockade *checkpoints = blockade_begin(&rig->pool->store.tree->lock);
     fiber_sleep(rig->sched, 10 * SECOND);
-    CU_ASSERT(measured("percent of the log", 100.0 * rig->pool->store.log.fill / rig->log_bytes) < 65);
-    lock_release(&rig->pool->store.locks, LOCK_CHECKPOINT);
+    CU_ASSERT(measured("percent of the log", 100.0 * rig->pool->store.log->fill / rig->log_bytes) < 65);
+    blockade_end(checkpoints);
 }
 
 SCENARIO(a_member_of_very_many_segments_is_replaced_within_the_log)

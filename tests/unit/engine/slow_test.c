@@ -142,7 +142,7 @@ SCENARIO(a_member_that_was_set_aside_is_called_back_for_a_bad_sector)
     for (unsigned i = 0; i < 3; i++) {
         struct place home = segment->columns[i].home;
         if (home.disk == 0)
-            sim_disk_spoil(rig->disks[0], slab_offset(&rig->pool->store.label, home.slab) / PAGE_BYTES);
+            sim_disk_spoil(rig->disks[0], slab_offset(rig->pool->store.format, home.slab) / PAGE_BYTES);
     }
     read_until_it_works(rig, lun);
 }

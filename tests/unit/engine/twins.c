@@ -100,7 +100,8 @@ struct spot twin_lose_write(struct rig *rig, const char *volume, uint64_t page, 
     twin_write(rig, volume, page, number);
     settle(rig);
     struct store *store = &rig->pool->store;
-    BITS_EACH (disk, store->live) { /* as later writes would; a redo could bring the page back */
+    BITS_EACH (disk,
+               disks_live(store->members)) { /* as later writes would; a redo could bring the page back */
         for (size_t group = 0; group < images_groups(store); group++)
             images_erase_group(store, (unsigned)disk, group);
     }

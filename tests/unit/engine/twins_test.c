@@ -89,7 +89,7 @@ SCENARIO(in_format_1_a_member_that_was_only_late_is_not_blamed_for_the_lost_writ
     insert(rig, late);
     settle(rig);
     check_that_only_the_row_fails(rig, 3);
-    CU_ASSERT_EQUAL(disks_with(&rig->pool->store, MEMBER_BLAMELESS), 0);
+    CU_ASSERT_EQUAL(disks_with(rig->pool->store.members, MEMBER_BLAMELESS), 0);
 }
 
 IN_BOTH_FORMATS(a_member_from_an_old_image_fails_its_check)
@@ -102,9 +102,9 @@ IN_BOTH_FORMATS(a_member_from_an_old_image_fails_its_check)
     close_pool(rig);
     sim_disk_restore(rig->disks[1], image);
     open_pool(rig, 0);
-    lock_take(&rig->pool->locks, POOL_LOCK_MEMBERS, LOCK_EXCLUSIVE); /* the check has not come yet */
+    lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE); /* the check has not come yet */
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
-    lock_release(&rig->pool->locks, POOL_LOCK_MEMBERS);
+    lock_release(&rig->pool->members_lock);
     verify_whole(rig, 1);
     CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);
 }
@@ -307,7 +307,7 @@ IN_BOTH_FORMATS(members_that_all_drop_out_during_a_degraded_write_lose_nothing)
         sim_strike_after(rig->sim, ios, sever_disks, rig);
         fiber_sleep(rig->sched, 10 * SECOND);
         sim_strike_after(rig->sim, 0, NULL, NULL);
-        BITS_EACH (disk, 7 & ~BIT(absent) & ~rig->pool->store.live)
+        BITS_EACH (disk, 7 & ~BIT(absent) & ~disks_live(rig->pool->store.members))
             insert(rig, (unsigned)disk);
         settle(rig);
         CU_ASSERT_EQUAL(twins_wrong(rig, "v", 0, NULL), 0);

@@ -1,4 +1,5 @@
 /* From format 1 to today's. */
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/twins.h"
 
 #include "reo/pool/state.h"
@@ -44,7 +45,7 @@ static unsigned nodes_with_crcs(struct rig *rig, struct node_pointer pointer, un
 {
     struct store *store = &rig->pool->store;
     struct page *page;
-    OK(node_fetch(store, pointer, level, &page));
+    OK(node_fetch(store->tree, pointer, level, &page));
     unsigned count = !pointer.checksum.keyed;
     for (size_t i = 0; level && i < node_count(page->bytes); i++)
         count += nodes_with_crcs(rig, node_child(page->bytes, i), level - 1);
@@ -61,9 +62,9 @@ static void check_upgraded(struct rig *rig)
     struct pool_status status = status_of(rig);
     CU_ASSERT(status.features == 1 && !status.upgradable && !status.upgrading);
     CU_ASSERT_EQUAL(rows_with_crcs(rig), 0);
-    CU_ASSERT_EQUAL(nodes_with_crcs(rig, store->root, store->root_level), 0);
-    for (size_t i = 0; i < store->label.extents.count; i++)
-        CU_ASSERT(store->label.extents.at[i].bitmap_checksum.keyed);
+    CU_ASSERT_EQUAL(nodes_with_crcs(rig, store->tree->root, store->tree->root_level), 0);
+    for (size_t i = 0; i < tree_section(store->tree)->extents.count; i++)
+        CU_ASSERT(tree_section(store->tree)->extents.at[i].bitmap_checksum.keyed);
     CU_ASSERT_EQUAL(begin_upgrade(rig), 0);
 }
 
@@ -83,7 +84,7 @@ SCENARIO(a_released_pool_stays_in_its_format_until_it_is_upgraded)
     const struct store *store = &rig->pool->store;
     struct pool_status status = status_of(rig);
     CU_ASSERT(!status.features && status.upgradable && !status.upgrading);
-    CU_ASSERT(!store->label.features.on[FEATURES_REQUIRED] && !store->root.checksum.keyed);
+    CU_ASSERT(!store->format->features.on[FEATURES_REQUIRED] && !store->tree->root.checksum.keyed);
     CU_ASSERT_EQUAL(rows_with_crcs(rig), 3 * MIB / PAGE_BYTES / 3);
 }
 
@@ -126,7 +127,7 @@ SCENARIO(an_upgrade_reaches_every_page_of_a_deep_tree)
     for (uint64_t id = 0; id < 60; id++)
         OK(record_put(rig->pool, RECORD_EVENT, id, bytes, sizeof bytes, &rig->err));
     reopen(rig);
-    MUST(rig->pool->store.root_level >= 2);
+    MUST(rig->pool->store.tree->root_level >= 2);
     upgrade(rig);
     check_upgraded(rig);
 }

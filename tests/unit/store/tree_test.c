@@ -2,6 +2,7 @@
 #include "backend/sim_disk.h"
 #include "reo/jobs.h"
 #include "reo/pool/state.h"
+#include "reo/store/tree/state.h"
 #include "tests/unit/unit.h"
 
 #define KEYS 20000
@@ -46,14 +47,14 @@ static void compare(struct trial *trial)
     for (uint64_t index = 0; index < KEYS; index++) {
         if (!trial->lengths[index])
             continue;
-        MUST(store_seek(&trial->pool->store, &key, last, &value) == 0);
+        MUST(tree_seek(trial->pool->store.tree, &key, last, &value) == 0);
         MUST(key_compare(key, key_of(index)) == 0 && value.length == trial->lengths[index] - 1u);
         MUST(value.length == 0 ||
              (value.bytes[0] == trial->fills[index] && value.bytes[value.length - 1] == trial->fills[index]));
         key = key_after(key);
     }
-    MUST(store_seek(&trial->pool->store, &key, last, &value) == ENOENT);
-    trial->deepest = (unsigned)max_u64(trial->deepest, trial->pool->store.root_level);
+    MUST(tree_seek(trial->pool->store.tree, &key, last, &value) == ENOENT);
+    trial->deepest = (unsigned)max_u64(trial->deepest, trial->pool->store.tree->root_level);
 }
 
 static void open_both(struct trial *trial)
@@ -75,8 +76,9 @@ static void crash_and_open(struct trial *trial)
 static uint64_t pages_in_use(const struct store *store)
 {
     uint64_t pages = 0;
-    for (size_t i = 0; i < store->label.extents.count; i++)
-        pages += store->label.slab_bytes / PAGE_BYTES - 2 - store->label.extents.at[i].free_pages;
+    for (size_t i = 0; i < tree_section(store->tree)->extents.count; i++)
+        pages +=
+            store->format->slab_bytes / PAGE_BYTES - 2 - tree_section(store->tree)->extents.at[i].free_pages;
     return pages;
 }
 
@@ -95,7 +97,7 @@ static void check_mirroring(struct trial *trial, bool replace)
                   : member_attach(trial->pool, member, true, -1, NULL)) == 0);
     while (!pool_settled(trial->pool))
         fiber_sleep(sim_sched(trial->sim), SECOND);
-    uint64_t generation = trial->pool->store.label.generation;
+    uint64_t generation = labels_generation(trial->pool->store.members);
     MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
     member = sim_disk_open(trial->disks[1]);
     MUST(pool_open(&trial->host, &member, 1,
@@ -133,7 +135,7 @@ static void run_trial(void *argument)
         change(trial, index, false);
     MUST(checkpoint_wait(&trial->pool->store) == 0);
     compare(trial);
-    CU_ASSERT(trial->deepest >= 2 && trial->pool->store.root_level <= 1 &&
+    CU_ASSERT(trial->deepest >= 2 && trial->pool->store.tree->root_level <= 1 &&
               pages_in_use(&trial->pool->store) <= 4);
     MUST(pool_close(trial->pool, POOL_CLOSE, NULL) == 0);
 }

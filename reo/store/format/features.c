@@ -1,0 +1,45 @@
+#include "reo/store/format/features.h"
+
+#include "reo/pool.h"
+
+static const struct {
+    struct pool_feature public;
+    enum feature_class class;
+    uint64_t bit;
+} known[] = {
+    {{"keyed-checksums", "checksums that catch a lost or misdirected write whatever the data"},
+     FEATURES_REQUIRED,
+     FEATURE_KEYED_CHECKSUMS},
+};
+
+const struct pool_feature *pool_feature(unsigned index)
+{
+    return index < COUNT_OF(known) ? &known[index].public : NULL;
+}
+
+uint64_t features_unknown(const struct features *features, enum feature_class class)
+{
+    uint64_t unknown = features->on[class];
+    for (size_t i = 0; i < COUNT_OF(known); i++)
+        unknown &= known[i].class == class ? ~known[i].bit : UINT64_MAX;
+    return unknown;
+}
+
+uint64_t features_listed(const struct features *features)
+{
+    uint64_t listed = 0;
+    for (size_t i = 0; i < COUNT_OF(known); i++)
+        listed |= features->on[known[i].class] & known[i].bit ? BIT(i) : 0;
+    return listed;
+}
+
+void features_turn_on(struct features *features, uint64_t listed)
+{
+    for (size_t i = 0; i < COUNT_OF(known); i++)
+        features->on[known[i].class] |= listed & BIT(i) ? known[i].bit : 0;
+}
+
+bool features_lacking(const struct features *features)
+{
+    return bit_count(features_listed(features)) < COUNT_OF(known);
+}

@@ -1,0 +1,65 @@
+/* What the files of log/ share. Nothing outside the folder includes it. */
+#pragma once
+
+#include "reo/store/log/log.h"
+#include "reo/store/members/io.h"
+#include "reo/store/members/labels.h"
+
+struct batch {
+    struct list link;
+    uint64_t sequence;
+    ARRAY(struct page *) pages; /* once sealed, the header's come first */
+    uint64_t holders, placed_at;
+};
+
+/* One member's ring. Positions are bytes, and rise for ever. */
+struct log_area {
+    uint64_t head, tail;
+    uint64_t skipped; /* where the unused end of the ring begins, as of the last wrap */
+};
+
+/* Who has the log that a label describes. */
+struct log_cover {
+    unsigned copies; /* wanted of each batch */
+    uint64_t holders;
+    uint64_t whole, newcomers; /* those that can be relied on to have all that they were given */
+};
+
+struct log {
+    struct store *store;
+    struct members *members;
+    const struct pool_format *format;
+    struct log_hooks hooks;
+    struct log_section section;
+    struct log_area areas[POOL_MEMBERS_MAX];
+    struct batch *open;
+    ARRAY(uint8_t) operations;           /* the open batch's header, so far */
+    struct list queued, unsynced, spare; /* of sealed batches, oldest first */
+    uint64_t next, written, durable; /* sequence numbers: the open batch, and the first that is not yet so */
+    uint64_t wanted_durable;
+    uint64_t queued_bytes, unsynced_bytes;
+    uint64_t current, current_bytes; /* the disks that take batches now, and how much they have taken */
+    uint64_t current_at;
+    uint64_t mending;   /* disks that take no batch, while a bad sector of their area is overwritten */
+    uint64_t fill;      /* bytes in the fullest log area */
+    uint64_t withheld;  /* of what users may fill, until the running checkpoint has come further */
+    uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
+    uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
+    bool publishing;                                   /* a checkpoint's label is on its way */
+    struct log_cover published;                        /* by the label before that one */
+    struct waitq to_write, to_sync, progress;
+};
+
+/* batches.c */
+struct batch *batch_create(struct log *log);
+void batch_retire(struct log *log, struct batch *batch);
+/* A copy of a page as the log must have it, or the other way round. */
+struct page *log_page_escaped(struct log *log, const struct page *page, bool escaped);
+/* Whether the page begins a batch of this pool. */
+bool log_header_decode(const struct log *log, const uint8_t *page, struct batch_header *header);
+
+/* place.c */
+/* Waits until the batch is written on as many disks as it should be. */
+int log_place(struct log *log, struct batch *batch);
+/* Updates log->fill. */
+void log_measure(struct log *log);

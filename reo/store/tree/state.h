@@ -1,0 +1,85 @@
+/* What the files of tree/ share. Nothing outside the folder includes it. */
+#pragma once
+
+#include "reo/base/lock.h"
+#include "reo/store/members/io.h"
+#include "reo/store/members/labels.h"
+#include "reo/store/tree/delta.h"
+#include "reo/store/tree/tree.h"
+
+struct tree_cache {
+    struct hash pages;
+    struct list by_age;
+    size_t limit;
+};
+
+struct tree {
+    struct store *store;
+    struct members *members;
+    const struct pool_format *format;
+    struct tree_hooks hooks;
+    struct tree_section section;
+    struct node_pointer root; /* the section has it from tree_advance on */
+    unsigned root_level;
+    struct delta delta, frozen;
+    uint64_t delta_limit;
+    struct tree_cache cache;
+    struct lock lock, root_lock; /* see ranks.h */
+    struct lock_table page_locks;
+    uint32_t extent_slabs[POOL_MEMBERS_MAX];
+    size_t extent_cursor;
+    unsigned coming_copies;
+    struct tree_walk mend_walk;
+    uint64_t mended_bytes; /* since mended copies last became current */
+};
+
+/* lookup.c. Waits. Reads the pages of many keys together; their lookups meet any error again. */
+void tree_prefetch_all(struct tree *tree, const struct key *keys, size_t count);
+
+/* extent.c */
+void extents_free(struct tree *tree);
+uint32_t extent_pages(const struct tree *tree);
+/* For one page of one copy. */
+struct transfer extent_transfer(const struct tree *tree, struct place copy, uint32_t page, uint8_t *bytes);
+uint64_t extent_disks(const struct extent *extent, bool current_only);
+/* The disks that can take another copy, with `room` for disk_choose. */
+uint64_t extent_candidates(const struct tree *tree, uint64_t room[POOL_MEMBERS_MAX]);
+void extent_add_copy(struct tree *tree, struct extent *extent, unsigned disk, uint64_t stale_since);
+bool extent_holds_node(const struct tree *tree, const struct extent *extent, uint32_t page);
+int tree_page_allocate(struct tree *tree, uint64_t *page);
+void tree_page_mark(struct tree *tree, uint64_t page, bool used);
+/* Adds a transfer for each copy. */
+void tree_page_transfers(struct tree *tree, uint64_t page, uint8_t *bytes, transfer_array *transfers);
+void extents_write_bitmaps(struct tree *tree);
+/* Whether every changed extent has a copy on one of `disks`. */
+bool extents_reached(const struct tree *tree, uint64_t disks);
+void extents_commit(struct tree *tree);
+void extents_mark_stale(struct tree *tree, unsigned disk, uint64_t since);
+
+/* cache.c */
+/* The node, if it is in memory; valid until the next wait. */
+const uint8_t *node_cached(struct tree *tree, struct node_pointer pointer);
+/* Waits. Heals the bad copies that it meets; with `all`, it meets every copy. The caller drops *page. */
+int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bool all, struct page **page);
+/* The same, from memory if it is there or on its way. */
+int node_fetch(struct tree *tree, struct node_pointer pointer, unsigned level, struct page **page);
+void node_remember(struct tree *tree, uint64_t number, struct page *page);
+void node_forget(struct tree *tree, uint64_t number);
+void tree_cache_free(struct tree *tree);
+
+/* merge.c */
+struct merge_result {
+    const struct change *rest; /* the first that it did not take, or NULL */
+    struct node_pointer root;
+    unsigned level;
+    ARRAY(uint64_t) written, replaced;
+};
+
+/* Waits. Writes the tree that results from that part of the frozen delta. */
+int tree_merge(struct tree *tree, struct merge_part part, struct merge_result *result);
+
+/* mend.c */
+/* A bit for each of the extent's copies, by index, that is at this stage. */
+uint64_t copies_at(const struct extent *extent, enum mending stage);
+/* Waits. One step toward every live copy being current. ENOENT once they are. */
+int mend_step(struct tree *tree, uint64_t *moved);
