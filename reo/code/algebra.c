@@ -1,4 +1,10 @@
-/* From a draft's equations to the generator and parity-check matrices. */
+/*
+ * From a draft's equations to the generator and parity-check matrices.
+ *
+ * A draft may be a user's, or read from a disk, so a circle or too many terms is an error and never an
+ * assertion. Once the equations are sorted, each comes after those that it names: expansion, and every plan,
+ * relies on that.
+ */
 #include "reo/code/algebra.h"
 
 #include "reo/code/basis.h"
@@ -49,7 +55,8 @@ static int check_terms(const struct code *code, const struct code_draft *draft, 
         const struct equation *equation = &code->algebra->equations[i];
         for (unsigned t = 0; t < equation->written.count; t++) {
             unsigned term = equation->written.element[t];
-            if (term >= required && (term < CODE_HELPER(0) || term >= CODE_HELPER(draft->helpers)))
+            bool is_helper = term >= CODE_HELPER(0) && term < CODE_HELPER(draft->helpers);
+            if (term >= required && !is_helper)
                 return draft_error(draft, equation->element, "names an element that it cannot use", err);
         }
     }
@@ -162,7 +169,8 @@ static void add_pages(const struct code *code, struct page_set *set, const struc
 static void derive_checks(struct code *code)
 {
     struct code_algebra *algebra = code->algebra;
-    unsigned parts = code->page_elements, words = algebra->row_words = words_for(algebra->rows);
+    algebra->row_words = words_for(algebra->rows);
+    unsigned parts = code->page_elements, words = algebra->row_words;
     uint16_t check_of[CODE_PAGES_MAX] = {0};
     algebra->matrix = must_alloc((code->pages * parts * words + 1) * sizeof(uint64_t));
     algebra->checks = must_alloc((algebra->rows / parts + 1) * sizeof(struct page_check));

@@ -29,15 +29,21 @@ static bool is_prime(unsigned number)
     return number > 1;
 }
 
-/* Data columns, then parity. Shifting by the parity columns makes data strips visit the members in turn. */
+/*
+ * Data columns, then parity. Shifting by the parity columns makes data strips visit the members in turn.
+ * Returns what the next column, the first of parity, would join with.
+ */
 static struct joining join_data(struct code_draft *draft, unsigned parities, join_function *join)
 {
     struct joining joining = {.parities = parities};
     unsigned data = draft->width - parities;
     for (unsigned i = 0; i < parities; i++)
         joining.parity[i] = data + i;
-    for (; joining.column < data; joining.rank = ++joining.column)
+    while (joining.column < data) {
         join(draft, &joining);
+        joining.column++;
+        joining.rank++;
+    }
     draft->shift = parities ? (int)parities : 1;
     return joining;
 }
@@ -139,8 +145,11 @@ static unsigned xcode_stand_in(const struct code_draft *draft, unsigned slope, u
     unsigned prime = draft->height, best = 0, best_line = prime;
     for (unsigned line = 0; line < prime - 2; line++) {
         unsigned column = xcode_column(prime, slope, home, line);
-        if (column < draft->width && xcode_column(prime, slope, column, line) < draft->width &&
-            (best_line == prime || taken[column] < taken[best])) {
+        if (column >= draft->width)
+            continue;
+        bool other_diagonal_stored = xcode_column(prime, slope, column, line) < draft->width;
+        bool best_so_far = best_line == prime || taken[column] < taken[best];
+        if (other_diagonal_stored && best_so_far) {
             best = column;
             best_line = line;
         }
@@ -264,7 +273,8 @@ static int parse_name(const char *name, struct code_name *choice, char *spelling
         size_t digits = strspn(rest + 1, "0123456789");
         if (!digits || digits > 4)
             break;
-        unsigned number = choice->number[choice->numbers++] = strtoul(rest + 1, NULL, 10);
+        unsigned number = strtoul(rest + 1, NULL, 10);
+        choice->number[choice->numbers++] = number;
         used += snprintf(spelling + used, CODE_NAME_BYTES - used, "%c%u", *rest, number);
         rest += 1 + digits;
     }
@@ -298,7 +308,10 @@ static int build(struct code_draft *draft, const char *name, enum code_rotation 
         rotation = family->rotates ? ROTATE_LEFT : ROTATE_NONE;
     draft->rotated = draft->width;
     draft->shift %= (int)draft->width;
-    draft->shift *= rotation == ROTATE_LEFT ? -1 : rotation == ROTATE_RIGHT;
+    if (rotation == ROTATE_LEFT)
+        draft->shift = -draft->shift;
+    else if (rotation != ROTATE_RIGHT)
+        draft->shift = 0;
     return 0;
 }
 

@@ -1,4 +1,9 @@
-/* Codes made from others by adding or dropping last columns. */
+/*
+ * Codes made from others by adding or dropping last columns.
+ *
+ * Every page that stays keeps its number, its place and its value. That is what lets a segment take the new
+ * code without moving data.
+ */
 #include "reo/code/algebra.h"
 #include "reo/code/horizontal.h"
 
@@ -40,8 +45,11 @@ static bool add_diagonal(const struct code *base, struct code_draft *draft, stru
         return false;
     keep_only_rows(draft, joining->parity[0], PAGE_PRIME - 1);
     joining->parity[joining->parities++] = draft->width++;
-    for (; joining->column < base->width; joining->rank = ++joining->column)
+    for (unsigned column = 0; column < base->width; column++) {
+        joining->column = column;
+        joining->rank = column;
         join_diagonal(draft, joining);
+    }
     text_copy(draft->name, sizeof(draft->name), "rdp");
     return true;
 }
@@ -49,8 +57,11 @@ static bool add_diagonal(const struct code *base, struct code_draft *draft, stru
 static bool drop_diagonal(const struct code *base, struct code_draft *draft, const struct joining *joining)
 {
     unsigned last = base->width - 1;
-    if (joining->parities != 2 || joining->parity[1] != last || (base->shift && base->rotated > last) ||
-        !starts_with_row_parity(base))
+    bool ends_with_second_parity = joining->parities == 2 && joining->parity[1] == last;
+    bool last_rotates = base->shift && base->rotated > last;
+    if (!ends_with_second_parity || last_rotates)
+        return false;
+    if (!starts_with_row_parity(base))
         return false;
     draft->width = last;
     draft->rotated = min_u64(base->rotated, last);
@@ -69,33 +80,46 @@ static bool add_data(const struct code *base, struct code_draft *draft, struct j
     joining->column = draft->width++;
     joining->rank = base->data_pages;
     if (join == join_cauchy) {
-        if ((parts != 4 && parts != 8) || draft->width > BIT(parts))
+        if (!cauchy_fits(parts, draft->width))
             return false;
         snprintf(draft->name, sizeof(draft->name), "cauchy:%u+%u", base->data_pages + 1, joining->parities);
     } else if (join != join_rows) {
         if (parts != PAGE_PRIME - 1 || joining->parities < 2)
             return false;
-        joining->rank += join == join_rdp; /* its row parity lies on the diagonals too */
+        if (join == join_rdp) /* its row parity lies on the diagonals too */
+            joining->rank++;
     }
     join(draft, joining);
     return true;
+}
+
+static bool change_draft(const struct code *base, enum code_change change, struct code_draft *draft)
+{
+    struct joining joining = {0};
+    PAGE_SET_EACH (page, &base->parity)
+        joining.parity[joining.parities++] = page;
+    switch (change) {
+    case CODE_ADD_DIAGONAL:
+        return add_diagonal(base, draft, &joining);
+    case CODE_DROP_DIAGONAL:
+        return drop_diagonal(base, draft, &joining);
+    case CODE_ADD_DATA:
+        return add_data(base, draft, &joining);
+    }
+    return false;
 }
 
 int code_change(const struct code *base, enum code_change change, struct code **changed)
 {
     if (base->height != 1 || base->optional)
         return ENOTSUP;
-    struct joining joining = {0};
-    PAGE_SET_EACH (page, &base->parity)
-        joining.parity[joining.parities++] = page;
     struct code_draft *draft = code_to_draft(base);
     struct code *code = NULL;
-    bool made = change == CODE_ADD_DIAGONAL    ? add_diagonal(base, draft, &joining)
-                : change == CODE_DROP_DIAGONAL ? drop_diagonal(base, draft, &joining)
-                                               : add_data(base, draft, &joining);
-    made = made && !code_make(draft, &code, NULL);
+    bool made = change_draft(base, change, draft) && code_make(draft, &code, NULL) == 0;
     free(draft);
-    if (!made || (change == CODE_ADD_DATA && code->tolerance < base->tolerance)) {
+    if (!made)
+        return ENOTSUP;
+    if (change == CODE_ADD_DATA && code->tolerance < base->tolerance) {
         code_free(code);
         return ENOTSUP;
     }
@@ -155,7 +179,8 @@ int code_add_partial_parity(const struct code *base, unsigned parts, bool vertic
     draft->optional = parts - 1;
     draft->width += draft->optional;
     int status = draft_check_shape(draft, err);
-    for (uint64_t stripe = 0; !status && stripe < (vertical ? code_period(base) : 1); stripe++) {
+    unsigned variants = vertical ? code_period(base) : 1;
+    for (uint64_t stripe = 0; !status && stripe < variants; stripe++) {
         split_parity(base, draft, vertical ? &stripe : NULL);
         status = stripe ? code_add_variant(code, draft, err) : code_make(draft, &code, err);
     }

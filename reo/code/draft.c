@@ -26,7 +26,8 @@ int draft_check_shape(const struct code_draft *draft, struct error *err)
     if (!pages || pages > CODE_PAGES_MAX)
         return error_set(err, E2BIG, "a code has 1 to %u pages, not %u columns of %u", CODE_PAGES_MAX,
                          draft->width, draft->height);
-    if (!parts || parts > CODE_PAGE_ELEMENTS_MAX || (parts & (parts - 1)))
+    bool power_of_two = bit_count(parts) == 1;
+    if (!power_of_two || parts > CODE_PAGE_ELEMENTS_MAX)
         return error_set(err, EINVAL, "a page is cut into 1, 2, 4, 8 or 16 elements, not %u", parts);
     if (pages * parts > CODE_STORED_MAX)
         return error_set(err, E2BIG, "the code is too large: it has %u elements, and the limit is %u",
@@ -48,9 +49,11 @@ int draft_check_shape(const struct code_draft *draft, struct error *err)
 static int find_parity(struct code *code, const struct code_draft *draft, struct error *err)
 {
     unsigned parts = code->page_elements;
-    for (unsigned element = code->pages * parts; element < CODE_ELEMENTS_MAX; element++)
-        if (draft->defined[element] != (element >= CODE_HELPER(0) && element < CODE_HELPER(draft->helpers)))
+    for (unsigned element = code->pages * parts; element < CODE_ELEMENTS_MAX; element++) {
+        bool is_helper = element >= CODE_HELPER(0) && element < CODE_HELPER(draft->helpers);
+        if (draft->defined[element] != is_helper)
             return error_set(err, EINVAL, "the equations do not match the code's size");
+    }
     for (unsigned page = 0; page < code->pages; page++) {
         bool parity = false;
         for (unsigned element = page * parts; element < (page + 1) * parts; element++)

@@ -120,13 +120,21 @@ static int get_header(struct decoder *in, struct code_draft *draft, unsigned *va
     draft->height = get_uint(in, 2);
     draft->page_elements = get_uint(in, 2);
     draft->rotated = get_uint(in, 1);
-    draft->shift = (int)(get_uint(in, 1) ^ 0x80) - 0x80;
+    draft->shift = (int)(get_uint(in, 1) ^ 0x80) - 0x80; /* a signed byte */
     draft->optional = get_uint(in, 1);
     *variants = get_uint(in, 1);
     draft->helpers = get_uint(in, 2);
     if (in->failed)
         return error_set(err, EINVAL, "its header is cut short or malformed");
     return draft_check_shape(draft, err);
+}
+
+/* Only partial parity has variants, and then one for each step of the rotation. */
+static bool variants_match(const struct code *code, unsigned variants)
+{
+    if (variants == 1)
+        return true;
+    return code->optional && variants == code_period(code);
 }
 
 int code_decode(struct decoder *in, struct code **decoded, struct error *err)
@@ -141,7 +149,7 @@ int code_decode(struct decoder *in, struct code **decoded, struct error *err)
         status = get_equations(in, true, draft, err);
     if (!status)
         status = code_make(draft, &code, err);
-    if (!status && variants != 1 && (!code->optional || variants != code_period(code)))
+    if (!status && !variants_match(code, variants))
         status = error_set(err, EINVAL, "its %u variants do not match its rotation", variants);
     for (unsigned i = 1; !status && i < variants; i++) {
         status = get_equations(in, true, draft, err);

@@ -73,14 +73,24 @@ void join_evenodd(struct code_draft *draft, const struct joining *joining)
     }
 }
 
+/* In GF(16) modulo x^4 + x + 1, or in GF(256) modulo x^8 + x^4 + x^3 + x^2 + 1. */
 static unsigned field_multiply(unsigned bits, unsigned a, unsigned b)
 {
     unsigned product = 0, modulus = bits == 4 ? 0x13 : 0x11d;
     for (; b; b >>= 1) {
-        product ^= b & 1 ? a : 0;
-        a = a >> (bits - 1) ? a << 1 ^ modulus : a << 1;
+        if (b & 1)
+            product ^= a;
+        a <<= 1;
+        if (a >> bits)
+            a ^= modulus;
     }
     return product;
+}
+
+bool cauchy_fits(unsigned page_elements, unsigned width)
+{
+    bool has_field = page_elements == 4 || page_elements == 8;
+    return has_field && width <= BIT(page_elements);
 }
 
 /* Entry (row, rank) of a Cauchy matrix, scaled so that its first row and first column are ones. */
@@ -117,11 +127,14 @@ static bool is_cauchy_equation(const struct code *code, const struct equation *e
     for (unsigned rank = 0; rank < code->data_pages; rank++) {
         unsigned entry = rank ? cauchy_entry(bits, parities, row, rank) : 1;
         for (unsigned part = 0; part < bits; part++) {
-            if (!((rank ? field_multiply(bits, entry, 1U << part) : 1U << part) >> bit & 1))
+            /* The first column is all ones, which needs no field: a mirror has none. */
+            unsigned product = rank ? field_multiply(bits, entry, 1U << part) : 1U << part;
+            if (!(product & BIT(bit)))
                 continue;
-            if (matched == equation->data.count ||
-                equation->data.element[matched++] != code->data_page[rank] * bits + part)
+            unsigned term = code->data_page[rank] * bits + part;
+            if (matched == equation->data.count || equation->data.element[matched] != term)
                 return false;
+            matched++;
         }
     }
     return matched == equation->data.count;
@@ -130,13 +143,17 @@ static bool is_cauchy_equation(const struct code *code, const struct equation *e
 bool code_is_cauchy(const struct code *code)
 {
     unsigned bits = code->page_elements, width = required_columns(code);
-    if (code->height != 1 || (code->data_pages > 1 && !((bits == 4 || bits == 8) && width <= BIT(bits))))
+    if (code->height != 1)
+        return false;
+    if (code->data_pages > 1 && !cauchy_fits(bits, width))
         return false;
     for (unsigned i = 0; i < code->algebra->equation_count; i++) {
         const struct equation *equation = &code->algebra->equations[i];
         unsigned page = element_page(code, equation->element);
-        if (page < width &&
-            !is_cauchy_equation(code, equation, bit_count(code->parity.word[0] & (BIT(page) - 1))))
+        if (page >= width)
+            continue;
+        unsigned row = bit_count(code->parity.word[0] & (BIT(page) - 1)); /* parity pages before it */
+        if (!is_cauchy_equation(code, equation, row))
             return false;
     }
     return true;

@@ -20,6 +20,9 @@ join_function join_rdp;
 join_function join_evenodd; /* needs one helper for each parity column after the first */
 join_function join_cauchy;  /* over GF(2^page_elements), with 4 or 8 elements to a page */
 
+/* Whether join_cauchy has a field of that many bits, with enough elements for this width. */
+bool cauchy_fits(unsigned page_elements, unsigned width);
+
 /*
  * Whether the generator matrix is that of a mirror or of join_cauchy. Every square part of a Cauchy matrix
  * can be inverted, so such a code survives as many losses as it has parity columns, and needs no search.

@@ -1,3 +1,10 @@
+/*
+ * From sums of values to a program for an XOR kernel.
+ *
+ * A sum names only temporaries that were stored before it. So one pass backwards counts every use, and one
+ * pass forwards emits the steps in an order that can run. A temporary gets room in the scratch buffer only if
+ * several sums use it: with one use its sources are written into that sum, and with none it is dropped.
+ */
 #include "reo/code/schedule.h"
 
 #include "reo/base/array.h"
@@ -107,8 +114,7 @@ static void take_sources(struct sums *sums, const struct sum *sum)
         *ARRAY_ADD(&sums->in_hand) = sums->sources.at[sum->first + s];
 }
 
-/* Puts a sum's sources in hand. A temporary that is used only here is replaced by its own, to save a store.
- */
+/* Puts a sum's sources in hand. A temporary with no other use is replaced by its own sources. */
 static void gather(struct sums *sums, const struct sum *sum)
 {
     value_array *values = &sums->in_hand;
@@ -144,21 +150,32 @@ static bool follows(struct xor_operand first, struct xor_operand second, unsigne
     return first.buffer == second.buffer && first.offset + bytes == second.offset;
 }
 
+/* Whether `step` goes on where `last` ends, in its target and in every source. The operands of `last` lie
+ * just before `operands`. */
+static bool continues(const struct xor_step *last, const struct xor_step *step,
+                      const struct xor_operand *operands)
+{
+    if (last->sources != step->sources || !follows(last->target, step->target, last->bytes))
+        return false;
+    const struct xor_operand *last_operands = operands - last->sources;
+    for (unsigned s = 0; s < step->sources; s++)
+        if (!follows(last_operands[s], operands[s], last->bytes))
+            return false;
+    return true;
+}
+
 /* Appends a step for the values in hand, or lengthens the last step if every operand just carries on. */
 static void emit(struct sums *sums, struct schedule *schedule, unsigned target)
 {
     struct xor_program *program = &schedule->program;
     struct xor_step step = {locate(sums, schedule, target), sums->in_hand.count, sums->element_bytes};
     struct xor_operand *operands = program->operands + sums->operand_count;
-    struct xor_step *last = &program->steps[program->step_count ? program->step_count - 1 : 0];
-    bool merge = program->step_count && last->sources == step.sources &&
-                 follows(last->target, step.target, last->bytes);
-    for (unsigned s = 0; s < step.sources; s++) {
+    for (unsigned s = 0; s < step.sources; s++)
         operands[s] = locate(sums, schedule, sums->in_hand.at[s]);
-        merge = merge && follows((operands - step.sources)[s], operands[s], last->bytes);
-    }
-    schedule->xors += step.sources ? step.sources - 1 : 0;
-    if (merge) {
+    if (step.sources)
+        schedule->xors += step.sources - 1;
+    struct xor_step *last = program->step_count ? &program->steps[program->step_count - 1] : NULL;
+    if (last && continues(last, &step, operands)) {
         last->bytes += step.bytes;
     } else {
         program->steps[program->step_count++] = step;

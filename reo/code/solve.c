@@ -1,7 +1,12 @@
 /*
- * An equation with one unknown gives that unknown at the cost of one sum. That alone repairs RDP and X-Code
- * with the fewest XORs. When no such equation is left, each equation's known part is summed once (its
- * syndrome), and elimination gives the cheapest unknown as a sum of syndromes, after which peeling goes on.
+ * An equation with one unknown gives that unknown at the cost of one sum, which is called peeling. That alone
+ * repairs RDP and X-Code with the fewest XORs. When no such equation is left, each equation's known part is
+ * summed once (its syndrome), and elimination gives the cheapest unknown as a sum of syndromes, after which
+ * peeling goes on.
+ *
+ * unknowns[r] always counts the unsolved variables of relation r. It only falls, so a relation enters `ready`
+ * at most once, when it reaches 1. A syndrome holds all that was known at the stall: later sums add only the
+ * rest.
  */
 #include "reo/code/solve.h"
 
@@ -15,7 +20,7 @@ struct solver {
     struct system *system;
     unsigned needed;
     /* The relations that variable v is an unknown of are users[first_user[v]] up to first_user[v + 1]. */
-    unsigned first_user[SOLVE_VARIABLES_MAX + 2];
+    unsigned first_user[SOLVE_VARIABLES_MAX + 1];
     uint16_t *users;
     uint16_t unknowns[RELATIONS_MAX];
     uint16_t ready[RELATIONS_MAX];
@@ -26,12 +31,14 @@ struct solver {
     uint16_t number[SOLVE_VARIABLES_MAX]; /* from 1, for the variables that were unknown then */
 };
 
+/* A relation's terms and then, at index terms.count, its own variable. Together they sum to zero. */
 static unsigned variable_at(const struct relation *relation, unsigned index)
 {
     return index < relation->terms.count ? relation->terms.element[index] : relation->variable;
 }
 
-static void index_unknowns(struct solver *solver)
+/* Also leaves in first_user[v + 1] how many relations use variable v. */
+static void count_unknowns(struct solver *solver)
 {
     const struct system *system = solver->system;
     for (unsigned r = 0; r < system->count; r++) {
@@ -39,22 +46,31 @@ static void index_unknowns(struct solver *solver)
             unsigned variable = variable_at(&system->relation[r], i);
             if (system->value[variable] == VALUE_UNKNOWN) {
                 solver->unknowns[r]++;
-                solver->first_user[variable + 2]++;
+                solver->first_user[variable + 1]++;
             }
         }
         if (solver->unknowns[r] == 1)
             solver->ready[solver->ready_tail++] = r;
     }
-    for (unsigned v = 0; v < SOLVE_VARIABLES_MAX; v++) {
-        solver->first_user[v + 2] += solver->first_user[v + 1];
-        solver->needed += system->target[v] != VALUE_UNKNOWN;
-    }
-    solver->users = must_alloc((solver->first_user[SOLVE_VARIABLES_MAX + 1] + 1) * sizeof(*solver->users));
+    for (unsigned v = 0; v < SOLVE_VARIABLES_MAX; v++)
+        if (system->target[v] != VALUE_UNKNOWN)
+            solver->needed++;
+}
+
+static void list_users(struct solver *solver)
+{
+    const struct system *system = solver->system;
+    uint16_t listed[SOLVE_VARIABLES_MAX] = {0};
+    for (unsigned v = 0; v < SOLVE_VARIABLES_MAX; v++)
+        solver->first_user[v + 1] += solver->first_user[v];
+    solver->users = must_alloc((solver->first_user[SOLVE_VARIABLES_MAX] + 1) * sizeof(*solver->users));
     for (unsigned r = 0; r < system->count; r++) {
         for (unsigned i = 0; i <= system->relation[r].terms.count; i++) {
             unsigned variable = variable_at(&system->relation[r], i);
-            if (system->value[variable] == VALUE_UNKNOWN)
-                solver->users[solver->first_user[variable + 1]++] = r;
+            if (system->value[variable] != VALUE_UNKNOWN)
+                continue;
+            solver->users[solver->first_user[variable] + listed[variable]] = r;
+            listed[variable]++;
         }
     }
 }
@@ -65,10 +81,14 @@ static void solved(struct solver *solver, unsigned variable)
     struct system *system = solver->system;
     bool needed = system->target[variable] != VALUE_UNKNOWN;
     system->value[variable] = sums_store(system->sums, needed ? system->target[variable] : VALUE_TEMPORARY);
-    solver->needed -= needed;
-    for (unsigned u = solver->first_user[variable]; u < solver->first_user[variable + 1]; u++)
-        if (--solver->unknowns[solver->users[u]] == 1)
-            solver->ready[solver->ready_tail++] = solver->users[u];
+    if (needed)
+        solver->needed--;
+    for (unsigned u = solver->first_user[variable]; u < solver->first_user[variable + 1]; u++) {
+        unsigned r = solver->users[u];
+        solver->unknowns[r]--;
+        if (solver->unknowns[r] == 1)
+            solver->ready[solver->ready_tail++] = r;
+    }
 }
 
 static void peel(struct solver *solver)
@@ -82,9 +102,10 @@ static void peel(struct solver *solver)
             sums_add(system->sums, solver->syndrome[r]);
         for (unsigned i = 0; i <= system->relation[r].terms.count; i++) {
             unsigned variable = variable_at(&system->relation[r], i);
+            bool in_syndrome = solver->stalled && !solver->number[variable];
             if (system->value[variable] == VALUE_UNKNOWN)
                 unknown = variable;
-            else if (!solver->stalled || solver->number[variable])
+            else if (!in_syndrome)
                 sums_add(system->sums, system->value[variable]);
         }
         solved(solver, unknown);
@@ -141,7 +162,8 @@ static void solve_stalled(struct solver *solver)
     while (solver->needed) {
         unsigned best = 0, least = UINT_MAX;
         for (unsigned v = 0; v < SOLVE_VARIABLES_MAX; v++) {
-            if (cost[v] && cost[v] < least && system->value[v] == VALUE_UNKNOWN) {
+            bool solvable = cost[v] && system->value[v] == VALUE_UNKNOWN;
+            if (solvable && cost[v] < least) {
                 best = v;
                 least = cost[v];
             }
@@ -162,7 +184,8 @@ bool system_solve(struct system *system)
 {
     struct solver *solver = must_alloc(sizeof(*solver));
     solver->system = system;
-    index_unknowns(solver);
+    count_unknowns(solver);
+    list_users(solver);
     peel(solver);
     if (solver->needed)
         solve_stalled(solver);

@@ -1,6 +1,8 @@
 /*
  * How many lost columns a code survives. Columns can be recovered exactly if their parts of the parity-check
  * matrix are independent, so the general answer is a search through sets of columns.
+ *
+ * An answer may be too low, never too high: a search that runs out of budget proves nothing.
  */
 #include "reo/code/algebra.h"
 #include "reo/code/basis.h"
@@ -56,8 +58,9 @@ static bool survives_any(struct loss_search *search, uint64_t candidates, unsign
     while (survives && more && bit_count(candidates) >= more) {
         unsigned column = (unsigned)__builtin_ctzll(candidates);
         candidates &= candidates - 1;
-        survives =
-            search->budget > 0 && lose_column(search, column) && survives_any(search, candidates, more - 1);
+        if (search->budget <= 0)
+            return false;
+        survives = lose_column(search, column) && survives_any(search, candidates, more - 1);
         search->basis.count = before;
     }
     return survives;
@@ -110,6 +113,7 @@ int code_margin(const struct code *code, uint32_t lost_positions)
     if (!lost || required_rows(code) < (code->tolerance + 1) * column_elements(code))
         return lost > margin ? -1 : margin - lost;
 
+    /* An entry is one word, so that threads can share it: the margin plus 1, above the lost positions. */
     uint64_t *memo = &code->algebra->margin_memo[mix_u64(lost_positions) % MARGIN_MEMO_SLOTS];
     uint64_t entry = __atomic_load_n(memo, __ATOMIC_RELAXED);
     if ((uint32_t)entry == lost_positions)

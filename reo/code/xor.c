@@ -47,7 +47,10 @@ const struct xor_kernel *xor_kernel(size_t index)
 {
 #ifdef __x86_64__
     /* Early AVX-512 processors slow their clock for it; those with VBMI2 do not. */
-    index += !__builtin_cpu_supports("avx2") ? 2 : !__builtin_cpu_supports("avx512vbmi2");
+    if (!__builtin_cpu_supports("avx2"))
+        index += 2; /* from "portable" on */
+    else if (!__builtin_cpu_supports("avx512vbmi2"))
+        index += 1; /* from "avx2" on */
 #endif
     return index < COUNT_OF(kernels) ? &kernels[index] : NULL;
 }

@@ -2,6 +2,10 @@
  * From a strategy to an XOR schedule: reconstruct old values, then make new parity. Each sum follows the
  * code's own equation where its terms are at hand, since that shares work between parities, and the generator
  * matrix where they are not.
+ *
+ * No byte is touched here. A "value" names where an element will be when the schedule runs (see schedule.h),
+ * and only a known value may enter a sum. Equations are visited in the code's order, so each comes after
+ * those that it names.
  */
 #include "reo/code/solve.h"
 #include "reo/plan/planning.h"
@@ -19,6 +23,12 @@ struct compiler {
 static bool in_pages(const struct compiler *compiler, const struct page_set *pages, unsigned element)
 {
     return element < CODE_HELPER(0) && page_set_has(pages, element_page(compiler->code, element));
+}
+
+static void set_unknown(uint16_t *values, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        values[i] = VALUE_UNKNOWN;
 }
 
 static void set_old_values(const struct compiler *compiler, uint16_t *values, const struct page_set *pages)
@@ -45,25 +55,38 @@ static void want_clean_sum(struct compiler *compiler, const struct equation *equ
     compiler->clean_sum[equation->element] = variable;
 }
 
+/* Tells the system which old values are known, and where each element of a page to rebuild goes. */
+static void want_rebuilds(struct compiler *compiler)
+{
+    const struct planning *planning = compiler->planning;
+    struct system *system = &compiler->system;
+    unsigned parts = compiler->code->page_elements;
+    struct page_set known = {0};
+    if (!page_set_empty(&planning->derived))
+        known = planning->operands;
+    set_unknown(system->value, COUNT_OF(system->value));
+    set_unknown(system->target, COUNT_OF(system->target));
+    PAGE_SET_EACH (page, &planning->rebuilds) {
+        bool delivered = page_set_has(&planning->plan->rebuilt, page);
+        page_set_join(&known, &planning->support[page]);
+        for (unsigned element = page * parts; element < (page + 1) * parts; element++)
+            system->target[element] = delivered ? VALUE_OLD(element) : VALUE_TEMPORARY;
+    }
+    set_old_values(compiler, system->value, &known);
+}
+
+/* Solves for the pages to rebuild, and for the clean sums of derived parity. False if some cannot be had. */
 static bool reconstruct(struct compiler *compiler)
 {
     const struct planning *planning = compiler->planning;
     const struct code_algebra *algebra = compiler->code->algebra;
     struct system *system = &compiler->system;
-    struct page_set known = page_set_empty(&planning->derived) ? (struct page_set){0} : planning->operands;
-    unsigned parts = compiler->code->page_elements, variable = CODE_ELEMENTS_MAX;
-    memset(system->value, 0xff, sizeof(system->value));
-    memset(system->target, 0xff, sizeof(system->target));
-    PAGE_SET_EACH (page, &planning->rebuilds) {
-        page_set_join(&known, &planning->support[page]);
-        for (unsigned element = page * parts; element < (page + 1) * parts; element++)
-            system->target[element] =
-                page_set_has(&planning->plan->rebuilt, page) ? VALUE_OLD(element) : VALUE_TEMPORARY;
-    }
-    set_old_values(compiler, system->value, &known);
-    for (const struct equation *equation = algebra->equations; system->count < algebra->equation_count;
-         equation++)
-        system->relation[system->count++] = (struct relation){equation->element, equation->written};
+    unsigned parts = compiler->code->page_elements;
+    want_rebuilds(compiler);
+    for (unsigned i = 0; i < algebra->equation_count; i++)
+        system->relation[i] = (struct relation){algebra->equations[i].element, algebra->equations[i].written};
+    system->count = algebra->equation_count;
+    unsigned variable = CODE_ELEMENTS_MAX;
     for (unsigned i = 0; i < algebra->equation_count; i++)
         if (in_pages(compiler, &planning->derived, algebra->equations[i].element))
             want_clean_sum(compiler, &algebra->equations[i], variable++);
@@ -175,13 +198,15 @@ bool compile_plan(const struct planning *planning, const struct xor_kernel *kern
     compiler->planning = planning;
     compiler->code = planning->code;
     compiler->system.sums = sums_create(planning->code->page_elements);
-    memset(compiler->old, 0xff, sizeof(compiler->old));
-    memset(compiler->fresh, 0xff, sizeof(compiler->fresh));
-    memset(compiler->delta, 0xff, sizeof(compiler->delta));
+    set_unknown(compiler->old, COUNT_OF(compiler->old));
+    set_unknown(compiler->fresh, COUNT_OF(compiler->fresh));
+    set_unknown(compiler->delta, COUNT_OF(compiler->delta));
     set_old_values(compiler, compiler->old, &planning->operands);
-    bool possible =
-        (page_set_empty(&planning->rebuilds) && page_set_empty(&planning->derived)) || reconstruct(compiler);
-    REQUIRE(possible || !page_set_empty(&planning->derived));
+    bool derives = !page_set_empty(&planning->derived);
+    bool possible = true;
+    if (derives || !page_set_empty(&planning->rebuilds))
+        possible = reconstruct(compiler);
+    REQUIRE(possible || derives); /* every page to rebuild has a support */
     if (possible) {
         zero_wanted_blanks(compiler);
         if (!page_set_empty(&planning->plan->produced))

@@ -1,4 +1,10 @@
-/* The plan cache. A plan is freed once the cache and every borrower have let go of it. */
+/*
+ * The plan cache.
+ *
+ * The key holds every field of a request, so a hit is the plan that planning would make again. A plan is
+ * never changed once it is made. The cache and each borrower hold one reference, and the last to let go frees
+ * it.
+ */
 #include "reo/base/list.h"
 #include "reo/plan/planning.h"
 
@@ -156,7 +162,9 @@ const struct plan *planner_plan(struct planner *planner, const struct plan_reque
     const struct page_set *sets[REQUEST_SETS] = {&request->faulty, &request->blank, &request->cached,
                                                  &request->want,   &request->dirty, &request->renew,
                                                  &request->skip};
-    uint64_t key[KEY_WORDS_MAX], hash = key[0] = (uint64_t)request->optimizer << 8 | request->objective;
+    uint64_t key[KEY_WORDS_MAX];
+    key[0] = (uint64_t)request->optimizer << 8 | request->objective;
+    uint64_t hash = key[0];
     size_t length = 1;
     for (unsigned w = 0; w < planner->words; w++) {
 #pragma GCC unroll 7

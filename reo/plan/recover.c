@@ -2,13 +2,25 @@
  * Which pages to read for a faulty one. Following single checks finds local repairs: a mirror's copy, the
  * shorter diagonal. Elimination finds everything that can be recovered at all, and repairs that combine
  * checks, as partial parity does. Whichever reads less is used.
+ *
+ * A page's support is a set of pages that determine it. No support holds a faulty page, or a blank one, which
+ * is known to be zero. Elimination alone decides what is recoverable; following checks only finds cheaper
+ * supports.
  */
 #include "reo/code/basis.h"
 #include "reo/plan/planning.h"
 
 #include <limits.h>
 
-#define PREFERENCES 6
+/* Which pages a support should rather use, from least to most. Any page at hand beats any that must be read.
+ */
+enum preference {
+    PREFER_PARITY,
+    PREFER_DATA,
+    PREFER_PARTIAL_PARITY,
+    PREFER_AT_HAND, /* added to one of the above */
+    PREFERENCES = 2 * PREFER_AT_HAND,
+};
 
 /* Pages that cost no extra read. */
 static struct page_set pages_at_hand(const struct plan_request *request)
@@ -22,7 +34,7 @@ static struct page_set pages_at_hand(const struct plan_request *request)
 struct elimination {
     const struct code *code;
     struct basis basis;
-    uint16_t target[CODE_PAGES_MAX]; /* tag bit n stands for element n % page_elements of target[n / ...] */
+    uint16_t target[CODE_PAGES_MAX]; /* the pages sought; a tag has page_elements bits for each in turn */
     struct page_set done;
 };
 
@@ -55,9 +67,10 @@ static struct page_set withhold(struct elimination *state, unsigned page, const 
 /* Pages are withheld in the order of this number, so those with a high one are the likeliest to be used. */
 static unsigned preference(const struct code *code, const struct page_set *at_hand, unsigned page)
 {
-    bool optional = page >= required_columns(code) * code->height;
-    return PREFERENCES / 2 * page_set_has(at_hand, page) +
-           (optional ? 2 : !page_set_has(&code->parity, page));
+    unsigned level = page_set_has(at_hand, page) ? PREFER_AT_HAND : 0;
+    if (page >= required_columns(code) * code->height)
+        return level + PREFER_PARTIAL_PARITY;
+    return level + (page_set_has(&code->parity, page) ? PREFER_PARITY : PREFER_DATA);
 }
 
 static void eliminate(struct planning *planning, const struct page_set *targets)
@@ -73,7 +86,8 @@ static void eliminate(struct planning *planning, const struct page_set *targets)
         state.target[count] = page;
         struct page_set lost = withhold(&state, page, target ? &count : NULL);
         page_set_subtract(&planning->recoverable, &lost);
-        count += target;
+        if (target)
+            count++;
     }
     for (unsigned level = 0; level < PREFERENCES; level++) {
         for (unsigned page = code->pages; page--;) {
@@ -134,6 +148,7 @@ static bool peel_one(struct peeling *state)
             continue;
         struct page_set reads = support;
         page_set_subtract(&reads, &state->at_hand);
+        /* The fewest reads, and among those the fewest XORs. */
         unsigned cost = pages_in(planning, &reads) * CODE_PAGES_MAX + pages_in(planning, &support);
         if (cost < least) {
             least = cost;
@@ -172,8 +187,10 @@ void recover_pages(struct planning *planning, const struct page_set *pages)
     planning->support = must_alloc(bytes);
     eliminate(planning, pages);
 
-    struct peeling state = {planning, planning->request.faulty, pages_at_hand(&planning->request),
-                            must_alloc(bytes)};
+    struct peeling state = {.planning = planning,
+                            .unsolved = planning->request.faulty,
+                            .at_hand = pages_at_hand(&planning->request),
+                            .support = must_alloc(bytes)};
     while (page_set_meets(&state.unsolved, &planning->recoverable) && peel_one(&state))
         continue;
     PAGE_SET_EACH (page, &state.unsolved)

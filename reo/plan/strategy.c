@@ -1,9 +1,20 @@
-/* Increment or compute, for each parity page that a write affects (REO sections 4.4 and 5). */
+/*
+ * Increment or compute, for each parity page that a write affects (REO sections 4.4 and 5). To increment is
+ * to add the change of the dirty pages to the old parity; to compute is to sum the parity's terms anew.
+ *
+ * Over a consistent codeword every strategy writes the same bytes, so the optimizers differ only in cost. A
+ * search may therefore stop at its budget, with the best that it has seen. The choice depends on nothing but
+ * the code and the request, which is what lets the planner keep plans.
+ */
 #include "reo/plan/planning.h"
 
 /* How many partial strategies a search may cost. They cover every strategy for 8 and for 16 parity pages. */
 #define AUTO_BUDGET (1U << 9)
 #define EXHAUSTIVE_BUDGET (1U << 17)
+
+/* In a rank, pages only break a tie between equal numbers of commands. */
+#define PAGE_COUNT_BITS 12
+_Static_assert(CODE_PAGES_MAX < BIT(PAGE_COUNT_BITS), "a count of pages would spill into the commands");
 
 enum way {
     INCREMENT,
@@ -45,7 +56,9 @@ static unsigned commands(const struct optimization *state, const struct page_set
     uint64_t carry = 0;
     for (unsigned w = 0; w < state->planning->words; w++) {
         uint64_t word = pages->word[w];
-        count += bit_count(word & (~(word << 1 | carry) | state->tops.word[w]));
+        uint64_t has_page_before = word << 1 | carry;
+        uint64_t continues_command = has_page_before & ~state->tops.word[w];
+        count += bit_count(word & ~continues_command);
         carry = word >> 63;
     }
     return count;
@@ -71,7 +84,8 @@ static unsigned xor_cost(const struct planning *planning, const struct effort *e
 /* The objective first, then the other measures. Writes are left out: every strategy has the same. */
 static uint64_t rank(const struct planning *planning, const struct effort *effort, uint64_t read_commands)
 {
-    uint64_t io = read_commands << 12 | pages_in(planning, &effort->reads), xors = xor_cost(planning, effort);
+    uint64_t io = read_commands << PAGE_COUNT_BITS | pages_in(planning, &effort->reads);
+    uint64_t xors = xor_cost(planning, effort);
     return planning->request.objective == OBJECTIVE_IO ? io << 32 | xors : xors << 32 | io;
 }
 
@@ -123,6 +137,14 @@ static struct parity_option compute_from(const struct planning *planning, const 
     return option;
 }
 
+static bool is_better(const struct optimization *state, const struct parity_option *option,
+                      const struct parity_option *other)
+{
+    if (!option->possible)
+        return false;
+    return !other->possible || cost_of(state, &option->effort) < cost_of(state, &other->effort);
+}
+
 static void list_options(const struct optimization *state, const struct page_check *check,
                          struct parity_choice *choice)
 {
@@ -137,8 +159,7 @@ static void list_options(const struct optimization *state, const struct page_che
     if (page_set_meets(&check->named, &planning->code->parity) &&
         !page_set_meets(&check->named, &planning->plan->outdated)) {
         struct parity_option named = compute_from(planning, &check->named);
-        if (named.possible &&
-            (!compute->possible || cost_of(state, &named.effort) < cost_of(state, &compute->effort)))
+        if (is_better(state, &named, compute))
             *compute = named;
     }
     /* A page is renewed because its old value is in doubt. */
@@ -146,11 +167,16 @@ static void list_options(const struct optimization *state, const struct page_che
         increment->possible = false;
 }
 
+static enum way other_way(enum way way)
+{
+    return way == COMPUTE ? INCREMENT : COMPUTE;
+}
+
 /* The way that a strategy asks for, or the other if that one is impossible. */
 static enum way way_of(const struct parity_choice *choice, const struct page_set *computed)
 {
     enum way way = page_set_has(computed, choice->page) ? COMPUTE : INCREMENT;
-    return choice->option[way].possible ? way : !way;
+    return choice->option[way].possible ? way : other_way(way);
 }
 
 static struct effort effort_of(const struct optimization *state, const struct page_set *computed)
@@ -181,6 +207,7 @@ static struct page_set baseline(const struct planning *planning)
     return compute ? code->parity : (struct page_set){0};
 }
 
+/* Takes, for one parity page after another, the way that adds least to what is chosen so far. */
 static struct page_set gradient(const struct optimization *state)
 {
     struct page_set computed = {0};
@@ -189,16 +216,26 @@ static struct page_set gradient(const struct optimization *state)
         const struct parity_choice *choice = &state->choices[i];
         struct effort with[] = {combine(&effort, &choice->option[INCREMENT]),
                                 combine(&effort, &choice->option[COMPUTE])};
-        if (!choice->option[INCREMENT].possible ||
-            (choice->option[COMPUTE].possible &&
-             cost_of(state, &with[INCREMENT]) > cost_of(state, &with[COMPUTE])))
+        bool compute = !choice->option[INCREMENT].possible;
+        if (!compute && choice->option[COMPUTE].possible)
+            compute = cost_of(state, &with[COMPUTE]) < cost_of(state, &with[INCREMENT]);
+        if (compute)
             page_set_add(&computed, choice->page);
         effort = with[way_of(choice, &computed)];
     }
     return computed;
 }
 
-/* Branch and bound. More reads can join two commands into one, but every column that is read takes one. */
+/*
+ * No strategy that begins with this effort ranks lower. Its commands are no bound, because more reads can
+ * join two commands into one. But every column that is read takes at least one.
+ */
+static uint64_t lower_bound(const struct planning *planning, const struct effort *effort)
+{
+    return rank(planning, effort, columns_touched(planning->code, &effort->reads));
+}
+
+/* Branch and bound, depth first. path[n] has the effort of the first n choices. */
 static void search(struct optimization *state)
 {
     struct search_level {
@@ -208,22 +245,28 @@ static void search(struct optimization *state)
     struct page_set computed = {0};
     path[0].effort = state->start;
     for (int depth = 0; depth >= 0 && state->budget;) {
-        struct search_level *frame = &path[depth];
-        if ((unsigned)depth == state->count && cost_of(state, &frame->effort) < state->best_cost)
+        struct search_level *level = &path[depth];
+        bool all_chosen = (unsigned)depth == state->count;
+        if (all_chosen && cost_of(state, &level->effort) < state->best_cost)
             consider(state, computed);
-        if ((unsigned)depth == state->count || frame->next_way > COMPUTE) {
+        if (all_chosen || level->next_way > COMPUTE) {
             depth--;
             continue;
         }
         const struct parity_choice *choice = &state->choices[depth];
-        enum way way = frame->next_way++;
+        enum way way = level->next_way++;
         if (!choice->option[way].possible)
             continue;
-        state->budget -= choice->option[!way].possible;
-        (way == COMPUTE ? page_set_add : page_set_remove)(&computed, choice->page);
-        frame[1] = (struct search_level){.effort = combine(&frame->effort, &choice->option[way])};
-        unsigned least_commands = columns_touched(state->planning->code, &frame[1].effort.reads);
-        depth += rank(state->planning, &frame[1].effort, least_commands) < state->best_cost;
+        if (choice->option[other_way(way)].possible) /* a forced step is free */
+            state->budget--;
+        if (way == COMPUTE)
+            page_set_add(&computed, choice->page);
+        else
+            page_set_remove(&computed, choice->page);
+        struct search_level *next = &path[depth + 1];
+        *next = (struct search_level){.effort = combine(&level->effort, &choice->option[way])};
+        if (lower_bound(state->planning, &next->effort) < state->best_cost)
+            depth++;
     }
     free(path);
 }
