@@ -198,7 +198,8 @@ static int inspect(const struct member_options *options, struct local_disk *disk
     int status = S_ISBLK(file.st_mode) ? inspect_device(&file, options->access == ACCESS_WRITE, disk, err)
                                        : inspect_file(&file, options->access != ACCESS_PEEK, disk, err);
     /* A mere look, as when members are sought, leaves other people's files in the cache. */
-    if (!status && (options->access != ACCESS_PEEK || options->require_blank)) {
+    bool mere_look = options->access == ACCESS_PEEK && !options->require_blank;
+    if (!status && !mere_look) {
         page_cache_drop_all(disk->fd);
         if (disk->cache.fd >= 0)
             page_cache_drop_all(disk->cache.fd);

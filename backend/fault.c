@@ -34,6 +34,12 @@ struct fault {
     uint8_t *rewritten; /* a bit for each page, mapped so that only the parts in use take memory */
 };
 
+/* What a member_io's scratch holds. */
+enum {
+    IO_FAULTY,
+    IO_ABANDONMENTS, /* how many there had been when it was submitted */
+};
+
 struct faulty {
     struct member member;
     struct member *inner;
@@ -51,9 +57,11 @@ static size_t bitmap_bytes(const struct faulty *faulty)
 
 static bool strikes(const struct fault *fault, uint64_t page)
 {
-    return page >= fault->first_page && page < fault->end_page &&
-           mix_u64(page ^ fault->seed) % SHARE_WHOLE < fault->share &&
-           !(fault->rewritten && fault->rewritten[page / 8] & BIT(page % 8));
+    if (page < fault->first_page || page >= fault->end_page)
+        return false;
+    bool chosen = mix_u64(page ^ fault->seed) % SHARE_WHOLE < fault->share;
+    bool healed = fault->rewritten && fault->rewritten[page / 8] & BIT(page % 8);
+    return chosen && !healed;
 }
 
 static void heal(struct fault *fault, uint64_t page)
@@ -98,10 +106,10 @@ static int faulty_write(struct faulty *faulty, const struct member_io *io, uint8
 static void run_with_faults(void *argument)
 {
     struct member_io *io = argument;
-    struct faulty *faulty = (struct faulty *)(uintptr_t)io->scratch[0];
-    if (faulty->faults[FAULT_DELAY].delay && io->scratch[1] == faulty->abandonments)
+    struct faulty *faulty = (struct faulty *)(uintptr_t)io->scratch[IO_FAULTY];
+    if (faulty->faults[FAULT_DELAY].delay && io->scratch[IO_ABANDONMENTS] == faulty->abandonments)
         waitq_wait_until(&faulty->delayed, sched_now(faulty->sched) + faulty->faults[FAULT_DELAY].delay);
-    if (io->scratch[1] != faulty->abandonments) {
+    if (io->scratch[IO_ABANDONMENTS] != faulty->abandonments) {
         io->status = ETIMEDOUT;
     } else if (io->op == MEMBER_SYNC) {
         io->status = io_perform(faulty->sched, faulty->inner, MEMBER_SYNC, 0, NULL, 0);
@@ -121,8 +129,8 @@ static void faulty_submit(struct member *member, struct member_io *io)
         faulty->inner->ops->submit(faulty->inner, io);
         return;
     }
-    io->scratch[0] = (uintptr_t)faulty;
-    io->scratch[1] = faulty->abandonments;
+    io->scratch[IO_FAULTY] = (uintptr_t)faulty;
+    io->scratch[IO_ABANDONMENTS] = faulty->abandonments;
     fiber_spawn(faulty->sched, run_with_faults, io);
 }
 
@@ -224,10 +232,10 @@ static int parse_where(const char *value, uint64_t size_bytes, struct fault *fau
 
 static enum fault_kind find_kind(const char *name, size_t length)
 {
-    enum fault_kind kind = 0;
-    while (kind < FAULT_KINDS && (strncmp(kinds[kind].name, name, length) != 0 || kinds[kind].name[length]))
-        kind++;
-    return kind;
+    for (enum fault_kind kind = 0; kind < FAULT_KINDS; kind++)
+        if (strlen(kinds[kind].name) == length && strncmp(kinds[kind].name, name, length) == 0)
+            return kind;
+    return FAULT_KINDS;
 }
 
 int member_fault_set(struct member *member, const char *text, struct error *err)

@@ -2,14 +2,18 @@
 
 void io_gather(const struct member_io *io, uint8_t *to)
 {
-    for (int i = 0; i < io->iov_count; to += io->iov[i++].iov_len)
+    for (int i = 0; i < io->iov_count; i++) {
         memcpy(to, io->iov[i].iov_base, io->iov[i].iov_len);
+        to += io->iov[i].iov_len;
+    }
 }
 
 void io_scatter(const struct member_io *io, const uint8_t *from)
 {
-    for (int i = 0; i < io->iov_count; from += io->iov[i++].iov_len)
+    for (int i = 0; i < io->iov_count; i++) {
         memcpy(io->iov[i].iov_base, from, io->iov[i].iov_len);
+        from += io->iov[i].iov_len;
+    }
 }
 
 void io_finish_all(struct list *ios)

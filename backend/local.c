@@ -45,6 +45,7 @@ struct local {
     struct work closing;
 };
 
+/* An io that is with the kernel or a worker thread. */
 struct flight {
     struct file_transfer transfer;
     struct local *local;
@@ -93,8 +94,11 @@ static void check_presence(struct local *local)
     if (local->disk.kind == DISK_DEVICE || now - local->seen_present < PRESENCE_INTERVAL)
         return;
     local->seen_present = now;
-    if (statx(local->disk.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK | STATX_SIZE, &file) == 0 &&
-        (file.stx_nlink == 0 || file.stx_size < local->disk.size_bytes))
+    if (statx(local->disk.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK | STATX_SIZE, &file) != 0)
+        return;
+    bool deleted = file.stx_nlink == 0;
+    bool truncated = file.stx_size < local->disk.size_bytes;
+    if (deleted || truncated)
         fail(local, ENODEV);
 }
 
@@ -150,7 +154,8 @@ static void land(struct local *local, struct member_io *io, const struct file_tr
         status = ENOSPC;
     finish(local, io, is_media_error(status) ? EIO : status);
     /* The kernel reports lost dirty pages once, and the next sync would succeed. */
-    if (status == ENODEV || (status && io->op == MEMBER_SYNC))
+    bool sync_failed = status && io->op == MEMBER_SYNC;
+    if (status == ENODEV || sync_failed)
         fail(local, ENODEV);
 }
 
@@ -160,7 +165,8 @@ static void transfer_done(struct file_transfer *transfer)
     struct local *local = flight->local;
     list_remove(&flight->link);
     local->flight_count--;
-    local->abandoned -= flight->abandoned;
+    if (flight->abandoned)
+        local->abandoned--;
     if (flight->abandoned && transfer->status && transfer->op == MEMBER_SYNC)
         fail(local, ENODEV);
     if (flight->io)
@@ -199,20 +205,34 @@ static void launch(struct local *local, struct member_io *io)
     transfer_start(backend->transfers, &flight->transfer);
 }
 
+/* A failed member needs no room for a flight: its ios end at once. */
+static bool may_take_io(const struct local *local)
+{
+    if (local->failure)
+        return true;
+    bool threads = local->disk.cache.fd >= 0 || !transfers_use_io_uring(local->backend->transfers);
+    unsigned depth = threads ? DEPTH_THREADS : DEPTH_IO_URING;
+    return !local->abandoned && local->flight_count < depth;
+}
+
+static bool goes_past_the_end(const struct local *local, const struct member_io *io)
+{
+    uint64_t size = local->disk.size_bytes;
+    if (io->op == MEMBER_SYNC)
+        return false;
+    return io->offset > size || io->length > size - io->offset;
+}
+
 static void run_turn(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
     struct local *local = argument;
-    bool threads = local->disk.cache.fd >= 0 || !transfers_use_io_uring(local->backend->transfers);
-    unsigned depth = threads ? DEPTH_THREADS : DEPTH_IO_URING;
-    uint64_t size = local->disk.size_bytes;
     check_presence(local);
-    while (!list_empty(&local->queued) &&
-           (local->failure || (!local->abandoned && local->flight_count < depth))) {
+    while (!list_empty(&local->queued) && may_take_io(local)) {
         struct member_io *io = CONTAINER_OF(list_pop(&local->queued), struct member_io, link);
         if (local->failure)
             finish(local, io, local->failure);
-        else if (io->op != MEMBER_SYNC && (io->offset > size || io->length > size - io->offset))
+        else if (goes_past_the_end(local, io))
             finish(local, io, ENXIO);
         else if (try_in_place(local, io))
             finish(local, io, 0);

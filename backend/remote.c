@@ -4,6 +4,9 @@
  * When the connection breaks, the same session is opened again and unanswered requests are repeated. That is
  * safe because the node ends the old connection's I/O before it confirms, and refuses if the disk may have
  * lost writes or has had another holder since. A member that could not be resumed fails for good.
+ *
+ * An abandoned io ends at once, but its request may still reach the disk. So no later request is sent until
+ * every abandoned one has ended: an old write never lands on a newer one.
  */
 #include "backend/dial.h"
 #include "backend/internal.h"
@@ -35,6 +38,7 @@ struct remote {
     struct waitq cleared;
 };
 
+/* An io that a carrier has taken from the queue. */
 struct errand {
     struct list link;
     struct member_io *io; /* NULL once it is abandoned */
@@ -45,9 +49,16 @@ static uint64_t after(const struct remote *remote, uint64_t duration)
     return sched_now(remote->backend->sched) + duration;
 }
 
+static bool makes_sense(const Wire__Opened *opened)
+{
+    if (!opened || !opened->boot_id)
+        return false;
+    return opened->size_bytes % PAGE_BYTES == 0 && opened->size_bytes <= INT64_MAX;
+}
+
 static int accept_opened(struct remote *remote, const Wire__Opened *opened, struct error *err)
 {
-    if (!opened || !opened->boot_id || opened->size_bytes % PAGE_BYTES || opened->size_bytes > INT64_MAX)
+    if (!makes_sense(opened))
         return error_set(err, EPROTO, "the node's description of the disk makes no sense");
     if (remote->open.boot_id && opened->boot_id != remote->open.boot_id)
         return error_set(err, ENODEV, "the node has restarted");
@@ -91,17 +102,34 @@ static int open_session(struct remote *remote, uint64_t deadline, struct error *
     return 0;
 }
 
+/* The member's failure, when its session could not be opened again for this cause. */
+static int failure_to_resume(int cause)
+{
+    switch (cause) {
+    case ESTALE:
+        return ESTALE;
+    case EHOSTUNREACH:
+        return ETIMEDOUT;
+    default:
+        return ENODEV;
+    }
+}
+
 static void reconnect(struct remote *remote)
 {
     uint64_t deadline = after(remote, remote->backend->remote_deadline / 2);
     int status;
     remote->reconnecting = true;
-    while ((status = open_session(remote, deadline, NULL)) == EHOSTUNREACH && !remote->closed &&
-           after(remote, RECONNECT_PAUSE) < deadline)
+    for (;;) {
+        status = open_session(remote, deadline, NULL);
+        bool worth_retrying = status == EHOSTUNREACH && !remote->closed;
+        if (!worth_retrying || after(remote, RECONNECT_PAUSE) >= deadline)
+            break;
         fiber_sleep(remote->backend->sched, RECONNECT_PAUSE);
+    }
     if (status)
-        remote->failure = status == ESTALE ? ESTALE : status == EHOSTUNREACH ? ETIMEDOUT : ENODEV;
-    remote->disconnected = status;
+        remote->failure = failure_to_resume(status);
+    remote->disconnected = status != 0;
     remote->reconnecting = false;
     waitq_wake(&remote->reconnected);
 }
@@ -138,6 +166,12 @@ static int call_node(struct remote *remote, const struct errand *errand, uint64_
     return status;
 }
 
+/* Whether a request's status fails the whole member, and not only that io. */
+static bool is_fatal(int status)
+{
+    return status == ESTALE || status == ENODEV || status == ETIMEDOUT || status == EPROTO;
+}
+
 static int perform(struct remote *remote, const struct errand *errand)
 {
     while (remote->abandoned && errand->io)
@@ -151,13 +185,16 @@ static int perform(struct remote *remote, const struct errand *errand)
         if (remote->failure || !errand->io)
             return remote->failure;
         int status = call_node(remote, errand, deadline);
-        if (status == ESTALE || status == ENODEV || status == ETIMEDOUT || status == EPROTO)
+        if (is_fatal(status))
             remote->failure = status;
         if (status != ENOTCONN)
             return status;
     }
-    remote->disconnected |= !remote->failure;
-    return remote->failure = remote->failure ? remote->failure : ETIMEDOUT;
+    if (!remote->failure) {
+        remote->failure = ETIMEDOUT;
+        remote->disconnected = true;
+    }
+    return remote->failure;
 }
 
 static void remote_free_if_done(struct remote *remote)
@@ -281,7 +318,7 @@ static void prepare_open(struct remote *remote, const struct member_options *opt
     open->access = accesses[options->access];
     open->require_blank = options->require_blank;
     open->authority = (ProtobufCBinaryData){sizeof remote->fence.authority, remote->fence.authority};
-    open->epoch = remote->fence.term;
+    open->epoch = remote->fence.term; /* the field's released name */
     open->session = random_id();
 }
 

@@ -109,19 +109,38 @@ void medium_settle(struct medium *disk, uint64_t serial, uint64_t number)
     disk->changes.count = kept;
 }
 
+/* How a power cut treats unsynced changes. Each style finds bugs that the others rarely do. */
+enum cut_style {
+    CUT_KEEPS_ALL,
+    CUT_LOSES_ALL,
+    CUT_BY_WRITE, /* and the next two, so that half of all cuts are of this style */
+    CUT_BY_PAGE = CUT_BY_WRITE + 3,
+    CUT_STYLES,
+};
+
+static enum fate fate_in_cut(uint64_t style, uint64_t salt, const struct unsynced_change *change,
+                             size_t index)
+{
+    if (style == CUT_KEEPS_ALL)
+        return FATE_KEPT;
+    if (style == CUT_LOSES_ALL)
+        return FATE_LOST;
+    uint64_t unit = style == CUT_BY_PAGE ? index : change->write;
+    return mix_u64(salt + unit) % FATES;
+}
+
 size_t medium_lose_unsynced(struct medium *disk)
 {
     struct sim *sim = disk->sim;
     for (size_t i = disk->changes.count; i-- > 0;)
         page_drop(sim, exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
 
-    /* One fate for all, one for each write or one for each page: each finds bugs that the others rarely do.
-     */
-    uint64_t style = sim_below(sim, 6), salt = sim_random(sim);
+    uint64_t style = sim_below(sim, CUT_STYLES);
+    uint64_t salt = sim_random(sim);
     size_t harmed = 0;
     for (size_t i = 0; i < disk->changes.count; i++) {
         const struct unsynced_change *change = &disk->changes.at[i];
-        uint64_t fate = style <= FATE_LOST ? style : mix_u64(salt + (style < 5 ? change->write : i)) % FATES;
+        uint64_t fate = fate_in_cut(style, salt, change, i);
         if (fate == FATE_TORN && sim_below(sim, 2))
             fate = sim_below(sim, FATE_TORN);
         harmed += fate != FATE_KEPT;

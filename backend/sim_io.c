@@ -217,8 +217,9 @@ static struct member_io *pop_soonest(struct sim *sim)
     struct member_io **heap = sim->heap.at, *soonest = heap[0], *last = heap[--sim->heap.count];
     size_t at = 0;
     for (size_t child; (child = 2 * at + 1) < sim->heap.count; at = child) {
-        child +=
-            child + 1 < sim->heap.count && heap[child + 1]->scratch[IO_DUE] < heap[child]->scratch[IO_DUE];
+        bool has_sibling = child + 1 < sim->heap.count;
+        if (has_sibling && heap[child + 1]->scratch[IO_DUE] < heap[child]->scratch[IO_DUE])
+            child++;
         if (heap[child]->scratch[IO_DUE] >= last->scratch[IO_DUE])
             break;
         heap[at] = heap[child];
@@ -236,6 +237,22 @@ static void count_io(struct sim_counters *counters, const struct member_io *io)
     counters->written_bytes += io->op == MEMBER_WRITE ? io->length : 0;
 }
 
+static bool changes_the_disk(const struct member_io *io)
+{
+    return io->op != MEMBER_READ && !opening_of(io)->severed;
+}
+
+static void count_toward_strike(struct sim *sim)
+{
+    if (sim->strike_in) {
+        sim->strike_in--;
+        return;
+    }
+    void (*strike)(void *) = sim->strike;
+    sim->strike = NULL;
+    strike(sim->strike_argument);
+}
+
 static void complete(struct sim *sim, struct member_io *io)
 {
     static const struct {
@@ -245,12 +262,9 @@ static void complete(struct sim *sim, struct member_io *io)
                       [MEMBER_WRITE] = {"write", do_write},
                       [MEMBER_SYNC] = {"sync", do_sync}};
     struct sim_member *opening = opening_of(io);
-    if (sim->strike && io->op != MEMBER_READ && !opening->severed && sim->strike_in-- == 0) {
-        void (*strike)(void *) = sim->strike;
-        sim->strike = NULL;
-        strike(sim->strike_argument);
-    }
-    if (sim->watch && io->op != MEMBER_READ && !opening->severed)
+    if (sim->strike && changes_the_disk(io))
+        count_toward_strike(sim);
+    if (sim->watch && changes_the_disk(io)) /* the strike may have severed it */
         sim->watch(sim->watch_argument, &opening->disk->public, io);
     if (!io->scratch[IO_DECIDED])
         decide(io, operations[io->op].run(opening->disk, io));

@@ -52,7 +52,10 @@ static void run_fibers(evutil_socket_t fd, short what, void *argument)
     (void)fd, (void)what;
     struct event_loop *loop = argument;
     uint64_t next = sched_run(loop->sched);
-    if (next == NEVER || (next == loop->due_at && event_pending(loop->due, EV_TIMEOUT, NULL)))
+    if (next == NEVER)
+        return;
+    bool already_set = next == loop->due_at && event_pending(loop->due, EV_TIMEOUT, NULL);
+    if (already_set)
         return;
     loop->due_at = next;
     timer_start(loop->due, next - min_u64(next, clock_now()));

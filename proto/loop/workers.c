@@ -1,3 +1,9 @@
+/*
+ * A work's `run` is called on a worker with the lock released, and its `done` only on the loop's thread.
+ *
+ * A thread that hangs cannot be stopped. workers_destroy then leaves the struct allocated and the descriptor
+ * open, because that thread will use both if it ever returns.
+ */
 #include "proto/loop/workers.h"
 
 #include <event2/event.h>
