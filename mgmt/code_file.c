@@ -63,7 +63,8 @@ static int read_number(struct reader *reader, const char *key, unsigned most, un
     if (!value)
         return 0;
     double given = json_number_value(value);
-    if (!json_is_number(value) || given < 0 || given > most || given != (unsigned)given)
+    bool in_range = json_is_number(value) && given >= 0 && given <= most;
+    if (!in_range || given != (unsigned)given)
         return error_set(reader->err, EINVAL, "%s: must be a whole number, at most %u, without quotes", key,
                          most);
     *number = (unsigned)given;
@@ -82,13 +83,27 @@ static int read_name(struct reader *reader)
     return 0;
 }
 
+/* The sign that a rotation gives to the shift. */
+static bool parse_direction(const char *rotation, int *direction)
+{
+    if (strcmp(rotation, "left") == 0)
+        *direction = -1;
+    else if (strcmp(rotation, "right") == 0)
+        *direction = 1;
+    else if (strcmp(rotation, "none") == 0)
+        *direction = 0;
+    else
+        return false;
+    return true;
+}
+
 static int read_rotation(struct reader *reader)
 {
     struct code_draft *draft = reader->draft;
     json_t *value = json_object_get(reader->document, "rotation");
-    const char *rotation = !value ? "left" : json_is_string(value) ? json_string_value(value) : "";
-    int direction = !strcmp(rotation, "left") ? -1 : !strcmp(rotation, "right");
-    if (!direction && strcmp(rotation, "none") != 0)
+    const char *rotation = value ? json_string_value(value) : "left";
+    int direction;
+    if (!rotation || !parse_direction(rotation, &direction))
         return error_set(reader->err, EINVAL, "rotation: must be \"left\", \"right\" or \"none\"");
     draft->rotated = draft->width;
     int status = read_number(reader, "rotated_columns", draft->width, &draft->rotated);
@@ -127,9 +142,15 @@ static int read_shape(struct reader *reader)
     return status ? status : draft_check_shape(draft, reader->err);
 }
 
+static bool is_label(const char *name)
+{
+    size_t length = strlen(name);
+    return length && length <= CODE_LABEL_LENGTH_MAX && strspn(name, LABEL_CHARACTERS) == length;
+}
+
 static int declare(struct reader *reader, const char *name, unsigned element, char *label)
 {
-    if (!name || !name[0] || strlen(name) > CODE_LABEL_LENGTH_MAX || name[strspn(name, LABEL_CHARACTERS)])
+    if (!name || !is_label(name))
         return error_set(reader->err, EINVAL, "a name is a string of up to %u letters, digits and _ - '",
                          CODE_LABEL_LENGTH_MAX);
     if (json_object_get(reader->elements, name))
@@ -226,7 +247,9 @@ static int read_equations(struct reader *reader, const char *key, bool helpers)
 {
     json_t *equations = json_object_get(reader->document, key), *terms;
     const char *name;
-    if (!json_is_object(equations) && (equations || !helpers))
+    if (helpers && !equations) /* a code need not have any */
+        return 0;
+    if (!json_is_object(equations))
         return error_set(reader->err, EINVAL, "%s: must be an object, as in {\"P\": [\"D1\", \"D2\"]}", key);
     json_object_foreach (equations, name, terms) {
         if (read_equation(reader, name, terms, helpers)) {

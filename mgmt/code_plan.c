@@ -70,7 +70,9 @@ static int read_pages(struct plan_question *question, const char *key, struct pa
 static const char *word_at(const struct plan_question *question, const char *key, const char *otherwise)
 {
     const json_t *value = json_object_get(question->json, key);
-    return !value || json_is_null(value) ? otherwise : json_is_string(value) ? json_string_value(value) : "";
+    if (!value || json_is_null(value))
+        return otherwise;
+    return json_is_string(value) ? json_string_value(value) : "";
 }
 
 static int read_optimizer(struct plan_question *question)

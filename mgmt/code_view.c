@@ -2,6 +2,7 @@
 #include "mgmt/code_view.h"
 
 #include "mgmt/code_json.h"
+#include "mgmt/common/json.h"
 #include "reo/plan/plan.h"
 
 #define STRIPES_SHOWN 4
@@ -193,22 +194,35 @@ static json_t *draw(const struct code_view *view, json_t *reply)
     return drawing_finish(&drawing);
 }
 
+static const char *rotation_name(const struct code *code)
+{
+    if (!code->shift)
+        return "none";
+    return code->shift < 0 ? "left" : "right";
+}
+
 json_t *code_to_json(const struct code *code, const struct code_labels *labels)
 {
     struct code_view view = {.code = code, .draft = code_to_draft(code), .labels = labels};
-    json_t *reply =
-        json_pack("{ss si si si si ss si si si si si sf si ss so so so so}", "name", code->name, "width",
-                  code->width, "height", code->height, "page_elements", code->page_elements, "element_bytes",
-                  PAGE_BYTES / code->page_elements, "rotation",
-                  code->shift < 0 ? "left"
-                  : code->shift   ? "right"
-                                  : "none",
-                  "shift", abs(code->shift), "rotated_columns", code->rotated, "tolerance", code->tolerance,
-                  "data_pages", code->data_pages, "parity_pages", code->pages - code->data_pages,
-                  "efficiency", (double)code->data_pages / code->pages, "encode_xors", encode_xors(code),
-                  "kernel", xor_kernel(0)->name, "columns", columns(&view), "helpers",
-                  equations(&view, CODE_HELPER(0), CODE_ELEMENTS_MAX), "parity",
-                  equations(&view, 0, CODE_STORED_MAX), "stripes", stripes(code));
+    json_t *reply = json_object();
+    set_text(reply, "name", code->name);
+    set_number(reply, "width", code->width);
+    set_number(reply, "height", code->height);
+    set_number(reply, "page_elements", code->page_elements);
+    set_number(reply, "element_bytes", PAGE_BYTES / code->page_elements);
+    set_text(reply, "rotation", rotation_name(code));
+    set_number(reply, "shift", abs(code->shift));
+    set_number(reply, "rotated_columns", code->rotated);
+    set_number(reply, "tolerance", code->tolerance);
+    set_number(reply, "data_pages", code->data_pages);
+    set_number(reply, "parity_pages", code->pages - code->data_pages);
+    json_object_set_new(reply, "efficiency", json_real((double)code->data_pages / code->pages));
+    set_number(reply, "encode_xors", encode_xors(code));
+    set_text(reply, "kernel", xor_kernel(0)->name);
+    json_object_set_new(reply, "columns", columns(&view));
+    json_object_set_new(reply, "helpers", equations(&view, CODE_HELPER(0), CODE_ELEMENTS_MAX));
+    json_object_set_new(reply, "parity", equations(&view, 0, CODE_STORED_MAX));
+    json_object_set_new(reply, "stripes", stripes(code));
     json_object_set_new(reply, "drawing", draw(&view, reply));
     free(view.draft);
     return reply;

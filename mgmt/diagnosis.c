@@ -203,8 +203,9 @@ static void check_data(struct diagnosis *found)
 static void check_partial_parity(struct diagnosis *found)
 {
     const json_t *settings = json_object_get(found->pool, "settings");
-    if (found->hosted->pool && !field_is(settings, "spp", "off") &&
-        !field_is(settings, "spp-level", "free-space") && !any_with(found->pool, "members", "state", "spare"))
+    bool needs_spare = !field_is(settings, "spp", "off") && !field_is(settings, "spp-level", "free-space");
+    bool has_spare = any_with(found->pool, "members", "state", "spare");
+    if (found->hosted->pool && needs_spare && !has_spare)
         report(found, PROBLEM_NO_SPARE,
                json_text("Partial parity is on, but there is no idle spare to hold it."),
                json_format("reoctl spare add %s MEMBER, or set spp-level=free-space or spp=off",
@@ -265,8 +266,9 @@ static void check_scrub(struct diagnosis *found, const struct pool_status *statu
 {
     char time[UNIT_TEXT_BYTES];
     uint64_t allowed = status->scrub_every + max_u64(status->scrub_every, SCRUB_GRACE_SECONDS);
-    if (status->scrub_every && status->scrub_age > allowed && !status->read_only &&
-        !is_scrubbing(found->pool))
+    bool scheduled = status->scrub_every && !status->read_only;
+    bool overdue = scheduled && status->scrub_age > allowed;
+    if (overdue && !is_scrubbing(found->pool))
         report(found, PROBLEM_SCRUB_OVERDUE,
                json_format("No scrub has run to its end for %s.", duration((int64_t)status->scrub_age, time)),
                json_format("reoctl pool scrub %s --wait, or resume the one that reoctl job list shows",

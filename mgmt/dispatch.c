@@ -33,18 +33,29 @@ static bool take_parameter(json_t *values, const char *name, size_t name_length,
     return valid;
 }
 
+/* A segment of a pattern is a literal, or {NAME}, whose value goes into `values`. */
+static bool segment_matches(const char *pattern, size_t pattern_length, const char *path, size_t length,
+                            json_t *values)
+{
+    if (*pattern == '{')
+        return take_parameter(values, pattern + 1, pattern_length - 2, path, length);
+    return length == pattern_length && strncmp(pattern, path, length) == 0;
+}
+
 static bool path_matches(const char *pattern, const char *path, json_t *values)
 {
     json_object_clear(values);
     while (*pattern == '/' && *path == '/') {
-        size_t pattern_length = strcspn(++pattern, "/"), length = strcspn(++path, "/?");
-        if (*pattern == '{' ? !take_parameter(values, pattern + 1, pattern_length - 2, path, length)
-                            : length != pattern_length || strncmp(pattern, path, length) != 0)
+        pattern++;
+        path++;
+        size_t pattern_length = strcspn(pattern, "/"), length = strcspn(path, "/?");
+        if (!segment_matches(pattern, pattern_length, path, length, values))
             return false;
         pattern += pattern_length;
         path += length;
     }
-    return !*pattern && (!*path || *path == '?');
+    bool path_ended = !*path || *path == '?';
+    return !*pattern && path_ended;
 }
 
 static int find_route(struct api_call *call)
@@ -135,6 +146,33 @@ static int handle(struct api_call *call, const char *pool)
     return status;
 }
 
+/* The name of the pool whose owner must answer the call, or NULL if any gateway may. */
+static const char *pool_to_route_by(const struct api_call *call, const char *pool)
+{
+    const char *import_as = field_text_or_null(call->arguments, "as");
+    if (import_as) /* the name in the path may be another pool's */
+        return import_as;
+    if (!pool && call->route->flags & ROUTE_REGISTRY)
+        return field_text_or_null(call->arguments, "name");
+    return pool;
+}
+
+/* True if another gateway has answered. A request is forwarded at most once. */
+static bool forward(struct api_call *call, const char *pool)
+{
+    const struct api_host *host = call->host;
+    if (!host->cluster || call->request->forwarded)
+        return false;
+    const char *subject = pool_to_route_by(call, pool);
+    struct api_reply reply;
+    if (!subject || !host->cluster->forward(host->cluster_context, subject, call->request, &reply))
+        return false;
+    call->status = reply.status;
+    call->reply = reply.body;
+    json_object_del(call->reply, "keys");
+    return true;
+}
+
 static int answer(struct api_call *call)
 {
     const struct api_host *host = call->host;
@@ -149,23 +187,15 @@ static int answer(struct api_call *call)
         return status;
 
     const char *pool = field_text_or_null(call->path, "pool");
-    pool = pool ? pool : field_text_or_null(call->arguments, "pool");
-    const char *subject =
-        pool || !(call->route->flags & ROUTE_REGISTRY) ? pool : field_text_or_null(call->arguments, "name");
-    if (field_text_or_null(call->arguments, "as")) /* the name in the path may be another pool's */
-        subject = field_text(call->arguments, "as");
+    if (!pool)
+        pool = field_text_or_null(call->arguments, "pool");
     /* Before it is forwarded, since an owner that is too old does not know the route. */
-    if (host->cluster && call->route->flags & ROUTE_UPGRADES &&
-        (status = host->cluster->check_upgrade(host->cluster_context, pool, call->err)))
-        return status;
-    struct api_reply forwarded;
-    if (!subject || !host->cluster || call->request->forwarded ||
-        !host->cluster->forward(host->cluster_context, subject, call->request, &forwarded))
-        return handle(call, pool);
-    call->status = forwarded.status;
-    call->reply = forwarded.body;
-    json_object_del(call->reply, "keys");
-    return 0;
+    if (host->cluster && call->route->flags & ROUTE_UPGRADES) {
+        status = host->cluster->check_upgrade(host->cluster_context, pool, call->err);
+        if (status)
+            return status;
+    }
+    return forward(call, pool) ? 0 : handle(call, pool);
 }
 
 void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply)

@@ -48,7 +48,10 @@ struct job_action {
 static int act_if_here(struct api_call *call, struct hosted_pool *hosted, void *argument)
 {
     const struct job_action *action = argument;
-    if (call->reply || !(call->reply = find_job(hosted, action->id)) || !action->apply)
+    if (call->reply) /* an earlier pool had it */
+        return 0;
+    call->reply = find_job(hosted, action->id);
+    if (!call->reply || !action->apply)
         return 0;
     int status = action->apply(hosted->pool, action->id, call->err);
     json_t *after = find_job(hosted, action->id);

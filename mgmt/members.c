@@ -3,8 +3,6 @@
 
 #include "mgmt/notices.h"
 
-#define ID_PREFIX_MIN 8
-
 static bool is_location(const char *text)
 {
     return *text == '/' || strncmp(text, "reo://", 6) == 0;
@@ -37,20 +35,27 @@ int locations_check(const json_t *locations, struct error *err)
     return 0;
 }
 
+/* By its location, or by the start of its id. */
+static bool is_named(const struct member_status *member, const char *name)
+{
+    char id[2 * UUID_BYTES + 1];
+    size_t length = strlen(name);
+    if (strcmp(member->location, name) == 0)
+        return true;
+    return length >= ID_PREFIX_MIN && strncmp(hex_format(member->id, UUID_BYTES, id), name, length) == 0;
+}
+
 /* A new disk may sit where an absent member did. The one in service is then meant. */
 static bool find_by_name(struct pool *pool, const char *name, struct member_status *found)
 {
     struct member_status members[POOL_MEMBERS_MAX];
-    size_t length = strlen(name);
     bool any = false;
     for (unsigned i = 0, count = pool_members(pool, members); i < count; i++) {
-        char id[2 * UUID_BYTES + 1];
-        bool named = strcmp(members[i].location, name) == 0 ||
-                     (length >= ID_PREFIX_MIN &&
-                      strncmp(hex_format(members[i].id, UUID_BYTES, id), name, length) == 0);
-        if (named && (!any || members[i].backend))
+        if (!is_named(&members[i], name))
+            continue;
+        if (!any || members[i].backend)
             *found = members[i];
-        any |= named;
+        any = true;
     }
     return any;
 }
@@ -90,9 +95,10 @@ static int finish(struct api_call *call, int status, const char *location, const
 static int open_new(struct api_call *call, const char *location, struct member **member)
 {
     int status = location_check(location, call->err);
-    return status ? status
-                  : call->host->members->open(call->hosted, location, field_flag(call->arguments, "force"),
-                                              false, member, call->err);
+    if (status)
+        return status;
+    return call->host->members->open(call->hosted, location, field_flag(call->arguments, "force"), false,
+                                     member, call->err);
 }
 
 static int add(struct api_call *call, bool spare,
@@ -112,10 +118,14 @@ static int add(struct api_call *call, bool spare,
     int status = open_new(call, location, &member);
     if (!status)
         status = join(call->pool, member, field_flag(call->arguments, "force"), call->err);
-    if ((status = finish(call, status, location, spare ? "added as a spare" : "added")))
+    status = finish(call, status, location, spare ? "added as a spare" : "added");
+    if (status)
         return status;
     call_created(call, true);
-    (spare ? notice_small_spares : notice_unused)(call);
+    if (spare)
+        notice_small_spares(call);
+    else
+        notice_unused(call);
     return 0;
 }
 
@@ -133,18 +143,18 @@ int remove_spare(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
-    return status
-               ? status
-               : finish(call, spare_remove(call->pool, member.index, call->err), member.location, "removed");
+    if (!status)
+        status = spare_remove(call->pool, member.index, call->err);
+    return finish(call, status, member.location, "removed");
 }
 
 int set_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
-    status = status ? status
-                    : member_set_domain(call->pool, member.index, field_text(call->arguments, "domain"),
-                                        call->err);
+    if (!status)
+        status =
+            member_set_domain(call->pool, member.index, field_text(call->arguments, "domain"), call->err);
     return finish(call, status, member.location, "given another failure domain");
 }
 
@@ -152,17 +162,17 @@ int clear_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
-    return status
-               ? status
-               : finish(call, member_clear(call->pool, member.index, call->err), member.location, "cleared");
+    if (!status)
+        status = member_clear(call->pool, member.index, call->err);
+    return finish(call, status, member.location, "cleared");
 }
 
 int pull_member(struct api_call *call)
 {
     struct member_status member;
     int status = find_subject(call, &member);
-    status = status ? status
-                    : member_pull(call->pool, member.index, field_flag(call->arguments, "force"), call->err);
+    if (!status)
+        status = member_pull(call->pool, member.index, field_flag(call->arguments, "force"), call->err);
     return status ? status : call_reply_pool(call);
 }
 

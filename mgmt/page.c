@@ -1,4 +1,6 @@
-/* Keeps, in order, the limit + 1 lowest keys after the cursor. The extra one shows that another page follows.
+/*
+ * One page of a list. It keeps, in order, the limit + 1 lowest keys after the cursor. The extra one shows
+ * that another page follows.
  */
 #include "mgmt/call.h"
 
@@ -27,8 +29,10 @@ static void release(struct page_item *item)
 
 bool page_wants(const struct list_page *page, const char *key)
 {
-    return strcmp(key, page->cursor) > 0 &&
-           (page->count <= page->limit || strcmp(key, key_at(page, page->limit)) < 0);
+    if (strcmp(key, page->cursor) <= 0)
+        return false;
+    bool full = page->count > page->limit;
+    return !full || strcmp(key, key_at(page, page->limit)) < 0;
 }
 
 bool page_has(const struct list_page *page, const char *key)
@@ -55,8 +59,10 @@ void page_add(struct list_page *page, const char *key, json_t *item)
     }
     memmove(&page->items[low + 1], &page->items[low], (page->count - low) * sizeof *page->items);
     page->items[low] = (struct page_item){json_text(key), item};
-    if (++page->count > page->limit + 1)
-        release(&page->items[--page->count]);
+    if (page->count > page->limit)
+        release(&page->items[page->count]); /* pushed off the end */
+    else
+        page->count++;
 }
 
 void page_end(struct list_page *page, struct api_call *call)

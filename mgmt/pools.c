@@ -54,8 +54,8 @@ static bool made_already(struct api_call *call, const struct pool_spec *spec, st
                                        .strip_bytes = status.strip_bytes,
                                        .survives = status.survives,
                                        .survives_domains = status.survives_domains};
-    return same_code(status.code, spec->code) &&
-           (!spec->strip_bytes || spec->strip_bytes == status.strip_bytes);
+    bool same_strip = !spec->strip_bytes || spec->strip_bytes == status.strip_bytes;
+    return same_strip && same_code(status.code, spec->code);
 }
 
 static int create_from_spec(struct api_call *call, struct pool_spec *spec, const json_t *locations)
@@ -64,18 +64,20 @@ static int create_from_spec(struct api_call *call, struct pool_spec *spec, const
     bool dry_run = field_flag(call->arguments, "dry_run");
     bool exists = call_hold_pool(call, spec->name) == 0;
     *call->err = (struct error){0};
-    if (exists && (dry_run || !made_already(call, spec, &preview)))
-        return error_set(call->err, EEXIST, "a pool named %s already exists", spec->name);
-    int status = exists ? 0
-                        : call->host->pools->create(call->host->context, spec, locations, dry_run, &preview,
-                                                    call->err);
-    if (!status && !exists && !dry_run)
+    bool creates = !exists && !dry_run;
+    int status = 0;
+    if (!exists)
+        status =
+            call->host->pools->create(call->host->context, spec, locations, dry_run, &preview, call->err);
+    else if (dry_run || !made_already(call, spec, &preview))
+        status = error_set(call->err, EEXIST, "a pool named %s already exists", spec->name);
+    if (!status && creates)
         status = call_hold_pool(call, spec->name);
     if (status)
         return status;
     reply_preview(call, spec->code, &preview);
     json_object_set_new(call->reply, "pool", dry_run ? json_null() : pool_json(call, call->hosted));
-    call_created(call, !exists && !dry_run);
+    call_created(call, creates);
     return 0;
 }
 
@@ -99,11 +101,12 @@ int create_pool(struct api_call *call)
     int status = name_check("pool", spec.name, call->err);
     if (!status && !json_array_size(members))
         status = error_set(call->err, EINVAL, "a pool needs at least one member");
-    status = status ? status : locations_check(locations, call->err);
-    status = status ? status : argument_strip(call, &spec.strip_bytes);
-    status = status
-                 ? status
-                 : call_code(call, json_object_get(call->arguments, "code"), json_array_size(members), &code);
+    if (!status)
+        status = locations_check(locations, call->err);
+    if (!status)
+        status = argument_strip(call, &spec.strip_bytes);
+    if (!status)
+        status = call_code(call, json_object_get(call->arguments, "code"), json_array_size(members), &code);
     if (!status) {
         spec.code = code;
         status = create_from_spec(call, &spec, locations);
@@ -169,9 +172,12 @@ int import_pool(struct api_call *call)
                                      .force = field_flag(call->arguments, "force")};
     char name[NAME_BYTES];
     int status = request.new_name ? name_check("pool", request.new_name, call->err) : 0;
-    status = status ? status : locations_check(request.locations, call->err);
-    status = status ? status : call->host->pools->import(call->host->context, &request, name, call->err);
-    status = status ? status : call_hold_pool(call, name);
+    if (!status)
+        status = locations_check(request.locations, call->err);
+    if (!status)
+        status = call->host->pools->import(call->host->context, &request, name, call->err);
+    if (!status)
+        status = call_hold_pool(call, name);
     return status ? status : call_reply_pool(call);
 }
 
@@ -179,12 +185,14 @@ int rename_pool(struct api_call *call)
 {
     const char *name = field_text(call->path, "pool"), *new_name = field_text(call->arguments, "name");
     int status = name_check("pool", new_name, call->err);
-    status = status ? status : call_hold_pool(call, name);
+    if (!status)
+        status = call_hold_pool(call, name);
     if (!status && strcmp(name, new_name) != 0) {
         call->host->pools->drop(call->hosted);
         call->hosted = NULL;
         status = call->host->pools->rename(call->host->context, name, new_name, call->err);
-        status = status ? status : call_hold_pool(call, new_name);
+        if (!status)
+            status = call_hold_pool(call, new_name);
     }
     return status ? status : call_reply_pool(call);
 }
@@ -236,8 +244,10 @@ static unsigned count_staying(struct pool *pool, uint64_t leaving)
     struct member_status members[POOL_MEMBERS_MAX];
     uint64_t staying = 0;
     for (unsigned i = 0, count = pool_members(pool, members); i < count; i++) {
-        staying |= members[i].spare ? 0 : BIT(members[i].index);
-        leaving |= members[i].replaces < 0 ? 0 : BIT(members[i].replaces);
+        if (!members[i].spare)
+            staying |= BIT(members[i].index);
+        if (members[i].replaces >= 0)
+            leaving |= BIT(members[i].replaces);
     }
     return bit_count(staying & ~leaving);
 }
@@ -250,12 +260,15 @@ static int choose_code(struct api_call *call, struct migration_spec *spec, unsig
     pool_status(call->pool, &now);
     const json_t *given = json_object_get(call->arguments, "code");
     int64_t width = field_number(call->arguments, "width");
+    bool rotation_given = json_object_get(call->arguments, "rotation");
+    bool adds_members = json_array_size(json_object_get(call->arguments, "add")) > 0;
+    bool asks_for_shape = given || width || adds_members;
+    bool removes_or_restripes = spec->remove || spec->strip_bytes;
     /* Removing members or changing the strip size is no reason to widen a pool that was made narrow. */
-    if (!given && !width && !json_array_size(json_object_get(call->arguments, "add")) &&
-        (spec->remove || spec->strip_bytes))
+    if (removes_or_restripes && !asks_for_shape)
         members = (unsigned)min_u64(members, now.code->width);
-    bool reshaped = json_object_get(call->arguments, "rotation") ||
-                    (width ? width : (int64_t)min_u64(members, CODE_WIDTH_MAX)) != now.code->width;
+    int64_t new_width = width ? width : (int64_t)min_u64(members, CODE_WIDTH_MAX);
+    bool reshaped = rotation_given || new_width != now.code->width;
     spec->code = now.code;
     if (!given && !reshaped)
         return 0;
@@ -264,10 +277,11 @@ static int choose_code(struct api_call *call, struct migration_spec *spec, unsig
     json_decref(present);
     if (!status)
         spec->code = *made;
-    /* The user's own code has one width, and the pool may be wider than that. */
-    bool keep =
-        !given && !width && !json_object_get(call->arguments, "rotation") && members >= now.code->width;
-    return keep ? 0 : status;
+    /* The user's own code cannot be made for another width. It is then kept, in a pool that is wider. */
+    bool code_unasked = !given && !width && !rotation_given;
+    if (code_unasked && members >= now.code->width)
+        return 0;
+    return status;
 }
 
 static int open_joiners(struct api_call *call, struct migration_spec *spec, const json_t *locations)
@@ -296,13 +310,17 @@ int migrate_pool(struct api_call *call)
     struct code *made = NULL;
     uint64_t job = 0;
     int status = locations_check(locations, call->err);
-    status = status ? status : argument_strip(call, &spec.strip_bytes);
-    status = status ? status : find_leavers(call, &spec.remove);
+    if (!status)
+        status = argument_strip(call, &spec.strip_bytes);
+    if (!status)
+        status = find_leavers(call, &spec.remove);
     if (!status)
         status = choose_code(call, &spec, count_staying(call->pool, spec.remove) + json_array_size(locations),
                              &made);
-    status = status ? status : open_joiners(call, &spec, locations);
-    status = status ? status : pool_migrate(call->pool, &spec, &preview, &job, call->err);
+    if (!status)
+        status = open_joiners(call, &spec, locations);
+    if (!status)
+        status = pool_migrate(call->pool, &spec, &preview, &job, call->err);
     if (!status) {
         json_t *object = reply_preview(call, spec.code, &preview);
         set_text(object, "method", preview.method ? preview.method : "copy");

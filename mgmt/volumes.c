@@ -145,31 +145,42 @@ int list_snapshots(struct api_call *call)
     return 0;
 }
 
+/* Whether the volume is what this create would make, as after a reply that was lost. */
+static bool made_already(const struct volume_info *info, uint64_t size, uint64_t block)
+{
+    /* The engine may round a size up to whole pages. */
+    bool same_size = divide_up(info->size_bytes, PAGE_BYTES) == divide_up(size, PAGE_BYTES);
+    bool is_clone = info->origin[0];
+    return same_size && info->block_bytes == block && !is_clone;
+}
+
 int create_volume(struct api_call *call)
 {
     const char *name = field_text(call->arguments, "name");
     uint64_t size = 0, block = SECTOR_BYTES;
     int status = name_check("volume", name, call->err);
-    status = status ? status : argument_size(call, "size", &size);
-    status = status ? status : argument_size(call, "block_size", &block);
+    if (!status)
+        status = argument_size(call, "size", &size);
+    if (!status)
+        status = argument_size(call, "block_size", &block);
     if (!status && block != SECTOR_BYTES && block != PAGE_BYTES)
         status = error_set(call->err, EINVAL, "the block size must be 512 or 4096");
     if (status)
         return status;
     struct volume *volume = volume_find(call->pool, name);
-    const struct volume_info *info = volume ? volume_info(volume) : NULL;
-    /* The engine may round a size up to whole pages. */
-    if (info && (divide_up(info->size_bytes, PAGE_BYTES) != divide_up(size, PAGE_BYTES) ||
-                 info->block_bytes != block || info->origin[0]))
+    bool exists = volume != NULL;
+    if (exists && !made_already(volume_info(volume), size, block))
         return error_set(call->err, EEXIST, "a volume %s/%s already exists", call->hosted->name, name);
-    status = info ? 0 : volume_create(call->pool, name, size, (uint32_t)block, call->err);
-    status = status ? status : call_find_volume(call, name, &volume);
+    if (!exists)
+        status = volume_create(call->pool, name, size, (uint32_t)block, call->err);
+    if (!status)
+        status = call_find_volume(call, name, &volume);
     if (status)
         return status;
-    if (!info)
+    if (!exists)
         call_note(call, "%s created", name);
     call->reply = volume_json(call, volume, call->hosted->name);
-    call_created(call, !info);
+    call_created(call, !exists);
     return 0;
 }
 
@@ -199,7 +210,8 @@ static int shrink(struct api_call *call, uint64_t size)
 {
     call->host->exports->hold_newcomers(call->host->context, call->volume, true);
     int status = call_guard(call, "shrink", call->volume, false);
-    status = status ? status : volume_resize(call->volume, size, true, call->err);
+    if (!status)
+        status = volume_resize(call->volume, size, true, call->err);
     call->host->exports->hold_newcomers(call->host->context, call->volume, false);
     return status;
 }
@@ -278,8 +290,10 @@ int delete_volume(struct api_call *call)
         return EBUSY;
     }
     int status = call_guard(call, "delete", volume, recursive);
-    status = status ? status : unexport_family(call);
-    status = status ? status : delete_when_free(call, recursive);
+    if (!status)
+        status = unexport_family(call);
+    if (!status)
+        status = delete_when_free(call, recursive);
     if (!status)
         call_note(call, "%s deleted", name);
     return status;

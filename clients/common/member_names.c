@@ -1,10 +1,9 @@
 #include "clients/common/member_names.h"
 
 #include "mgmt/common/state_dir.h"
+#include "mgmt/common/text.h"
 
 #include <unistd.h>
-
-#define ID_PREFIX_MIN 8
 
 /* Only the directory is resolved, so that a stable name such as /dev/disk/by-id/X is kept. */
 static json_t *absolute_path(const char *word)
@@ -18,23 +17,32 @@ static json_t *absolute_path(const char *word)
     text_copy(directory, min_u64(sizeof directory, name - word + 1), word);
     if (realpath(*directory ? directory : ".", resolved))
         return json_string(path_join(path, resolved, name));
-    return json_string(*word != '/' && getcwd(resolved, sizeof resolved) ? path_join(path, resolved, word)
-                                                                         : word);
+    if (*word != '/' && getcwd(resolved, sizeof resolved))
+        return json_string(path_join(path, resolved, word));
+    return json_string(word);
+}
+
+/* A file of that name wins. */
+static bool looks_like_id(const char *word)
+{
+    size_t length = strlen(word);
+    bool hexadecimal = strspn(word, "0123456789abcdef") == length;
+    return hexadecimal && length >= ID_PREFIX_MIN && access(word, F_OK) != 0;
 }
 
 json_t *member_value(const char *word, bool may_be_id)
 {
-    bool id = may_be_id && strlen(word) >= ID_PREFIX_MIN && !word[strspn(word, "0123456789abcdef")] &&
-              access(word, F_OK) != 0;
-    return id || !*word || strstr(word, "://") ? json_string(word) : absolute_path(word);
+    if (may_be_id && looks_like_id(word))
+        return json_string(word);
+    bool is_path = *word && !strstr(word, "://");
+    return is_path ? absolute_path(word) : json_string(word);
 }
 
 bool member_is_named(const json_t *member, const char *word)
 {
     json_t *name = member_value(word, true);
-    bool named =
-        json_equal(name, json_object_get(member, "location")) ||
-        (strlen(word) >= ID_PREFIX_MIN && strncmp(field_text(member, "id"), word, strlen(word)) == 0);
+    bool by_location = json_equal(name, json_object_get(member, "location"));
+    bool by_id = strlen(word) >= ID_PREFIX_MIN && strncmp(field_text(member, "id"), word, strlen(word)) == 0;
     json_decref(name);
-    return named;
+    return by_location || by_id;
 }

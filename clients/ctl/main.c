@@ -11,21 +11,29 @@ static int refuse_usage(const struct invocation *invocation, struct error *err)
     return fail(invocation, NULL, err, command && command->run == run_status ? EXIT_CANNOT_TELL : EXIT_USAGE);
 }
 
+/* A command that sends no request gets its words unparsed. To `complete`, --help is a word like any other. */
+static bool help_follows(const struct invocation *invocation)
+{
+    const struct ctl_command *command = invocation->command;
+    if (!command || command->path || command->run == run_complete)
+        return false;
+    return *invocation->rest && strcmp(*invocation->rest, "--help") == 0;
+}
+
 static int run(char **words, struct invocation *invocation)
 {
     struct error err = {0};
     if (parse_command_line(words, invocation, &err) != 0)
         return refuse_usage(invocation, &err);
     const struct ctl_command *command = invocation->command;
-    bool own_help = command && !command->path && command->run != run_complete && *invocation->rest &&
-                    strcmp(*invocation->rest, "--help") == 0;
+    bool wants_help = field_flag(invocation->local, "help") || help_follows(invocation);
     if (field_flag(invocation->local, "version")) {
         puts("reoctl " REO_VERSION);
         return EXIT_SUCCESS;
     }
-    if (own_help || field_flag(invocation->local, "help") || !command) {
+    if (wants_help || !command) {
         print_help(invocation);
-        return command || field_flag(invocation->local, "help") ? EXIT_SUCCESS : EXIT_USAGE;
+        return wants_help ? EXIT_SUCCESS : EXIT_USAGE;
     }
     return command->run ? command->run(invocation) : run_request(invocation);
 }

@@ -41,20 +41,36 @@ static const char *next_placeholder(const char *usage, struct placeholder *place
     size_t length = strcspn(usage, " ");
     *placeholder =
         (struct placeholder){.optional = *usage == '[', .repeats = memmem(usage, length, "...", 3)};
-    text_copy(placeholder->name, length + 1 - 2 * placeholder->optional - 3 * placeholder->repeats,
-              usage + placeholder->optional);
+    size_t brackets = placeholder->optional ? strlen("[]") : 0;
+    size_t dots = placeholder->repeats ? strlen("...") : 0;
+    const char *name = placeholder->optional ? usage + 1 : usage;
+    text_copy(placeholder->name, length - brackets - dots + 1, name);
     return usage + length + (usage[length] == ' ');
+}
+
+/* The form is like POOL/VOL, POOL/VOL@SNAP or POOL/VOL[@SNAP]. No part of the word may be empty. */
+static bool has_form(const char *word, const char *form)
+{
+    const char *slash = strchr(word, '/');
+    if (!slash || slash == word)
+        return false;
+    const char *name = slash + 1;
+    const char *at = strchr(name, '@');
+    bool may_have_at = strchr(form, '@');
+    bool must_have_at = may_have_at && !strchr(form, '[');
+    if (!at)
+        return *name && !must_have_at;
+    bool has_both_names = at > name && at[1];
+    return may_have_at && has_both_names;
 }
 
 /* The pool goes into the path, and must be the same in every operand. */
 static int read_pool_and_name(struct invocation *invocation, const char *form, const char *word,
                               json_t **value, struct error *err)
 {
-    const char *slash = strchr(word, '/'), *at = slash ? strchr(slash, '@') : NULL;
-    bool may_have_at = strchr(form, '@'), must_have_at = may_have_at && !strchr(form, '[');
-    if (!slash || slash == word || !slash[1] ||
-        (at ? !may_have_at || at == slash + 1 || !at[1] : must_have_at))
+    if (!has_form(word, form))
         return error_set(err, EINVAL, "\"%.200s\" is not of the form %s", word, form);
+    const char *slash = strchr(word, '/');
     json_t *pool = json_stringn(word, slash - word), *first = json_array_get(invocation->path, 0);
     bool other_pool = first && !json_equal(first, pool);
     if (!first)

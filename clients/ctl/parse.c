@@ -61,26 +61,53 @@ static int option_value(const struct ctl_option *option, const char *text, json_
     return *value ? 0 : error_set(err, EINVAL, "the value of --%s is not UTF-8", option->name);
 }
 
+/* What an option that takes no value stands for. */
+static json_t *implied_value(const struct ctl_option *option)
+{
+    switch (option->kind) {
+    case OPTION_FLAG:
+        return json_true();
+    case OPTION_EMPTY_LIST:
+        return json_array();
+    default:
+        return json_string("");
+    }
+}
+
+static bool makes_list(const struct ctl_option *option)
+{
+    return option->kind == OPTION_LIST || option->kind == OPTION_DISKS || option->kind == OPTION_MEMBERS;
+}
+
+/* Flags and reoctl's own options may be given again. A list may grow, unless an option has made it empty. */
+static bool may_follow(const struct ctl_option *option, const json_t *earlier)
+{
+    if (option->kind == OPTION_FLAG || !option->field)
+        return true;
+    return makes_list(option) && json_array_size(earlier) > 0;
+}
+
 static int store_option(struct invocation *invocation, const struct ctl_option *option, const char *text,
                         struct error *err)
 {
-    json_t *object = option->field ? invocation->request : invocation->local, *value = NULL;
+    json_t *object = option->field ? invocation->request : invocation->local;
     const char *key = option->field ? option->field : option->name;
     json_t *earlier = json_object_get(object, key);
-    bool repeats =
-        option->kind == OPTION_LIST || option->kind == OPTION_DISKS || option->kind == OPTION_MEMBERS;
-    if (earlier && option->kind != OPTION_FLAG && option->field && !(repeats && json_array_size(earlier)))
+    if (earlier && !may_follow(option, earlier))
         return error_set(err, EINVAL, "--%s repeats or contradicts an earlier option", option->name);
-    if (!option->value)
-        value = option->kind == OPTION_FLAG         ? json_true()
-                : option->kind == OPTION_EMPTY_LIST ? json_array()
-                                                    : json_string("");
-    int status = value ? 0 : option_value(option, text, &value, err);
-    if (!status && repeats)
+    json_t *value = NULL;
+    if (option->value) {
+        int status = option_value(option, text, &value, err);
+        if (status)
+            return status;
+    } else {
+        value = implied_value(option);
+    }
+    if (makes_list(option))
         json_array_append_new(earlier ? earlier : set_array(object, key), value);
-    else if (!status)
+    else
         json_object_set_new(object, key, value);
-    return status;
+    return 0;
 }
 
 static bool is_option(const char *word)
@@ -96,11 +123,19 @@ static bool is_size_with_unit(const char *number, const char *unit)
            size_parse(phrase("%s %s", number + (*number == '+'), unit).text, &bytes, NULL) == 0;
 }
 
+static const char *take_word(char ***words)
+{
+    const char *word = **words;
+    (*words)++;
+    return word;
+}
+
 /* Takes the option at *words, and its value. */
 static int take_option(char ***words, struct invocation *invocation, struct error *err)
 {
-    const char *word = *(*words)++;
-    word = strcmp(word, "-h") == 0 ? "--help" : word;
+    const char *word = take_word(words);
+    if (strcmp(word, "-h") == 0)
+        word = "--help";
     size_t length = strcspn(word, "=");
     const struct ctl_option *option =
         word[1] == '-' ? find_option(invocation->command, word + 2, length - 2) : NULL;
@@ -109,12 +144,14 @@ static int take_option(char ***words, struct invocation *invocation, struct erro
     const char *text = word[length] ? word + length + 1 : NULL;
     if (text && !option->value)
         return error_set(err, EINVAL, "--%s takes no value", option->name);
-    if (!text && option->value && (!**words || strncmp(**words, "--", 2) == 0))
-        return error_set(err, EINVAL, "--%s needs a value: %s", option->name, option->value);
-    if (!text && option->value)
-        text = *(*words)++;
+    if (!text && option->value) {
+        bool value_follows = **words && strncmp(**words, "--", 2) != 0;
+        if (!value_follows)
+            return error_set(err, EINVAL, "--%s needs a value: %s", option->name, option->value);
+        text = take_word(words);
+    }
     if (text && option->kind == OPTION_SIZE && is_size_with_unit(text, **words))
-        return store_option(invocation, option, phrase("%s %s", text, *(*words)++).text, err);
+        return store_option(invocation, option, phrase("%s %s", text, take_word(words)).text, err);
     return store_option(invocation, option, text, err);
 }
 
@@ -126,19 +163,26 @@ static int take_leading_options(char ***words, struct invocation *invocation, st
     return status;
 }
 
+/* Whether `word` completes the command's name: as its verb in `group`, or without a group as all of it. */
+static bool completes_name(const struct ctl_command *command, const char *group, const char *word)
+{
+    if (!group)
+        return strcmp(command->words, word) == 0;
+    return command_in_group(command, group) && strcmp(command->words + strlen(group) + 1, word) == 0;
+}
+
 int parse_command_words(char ***words, struct invocation *invocation, struct error *err)
 {
     while (!invocation->command) {
         int status = take_leading_options(words, invocation, err);
         if (status || !**words)
             return status;
-        const char *word = *(*words)++, *group = invocation->group;
+        const char *word = take_word(words);
+        const char *group = invocation->group;
         for (const struct ctl_command *command = commands; command->words; command++) {
             if (!group && command_in_group(command, word))
                 invocation->group = word;
-            else if (group ? command_in_group(command, group) &&
-                                 strcmp(command->words + strlen(group) + 1, word) == 0
-                           : strcmp(command->words, word) == 0)
+            else if (completes_name(command, group, word))
                 invocation->command = command;
         }
         if (!invocation->command && invocation->group == group)
@@ -147,11 +191,17 @@ int parse_command_words(char ***words, struct invocation *invocation, struct err
     return 0;
 }
 
+static bool was_given(const struct invocation *invocation, const struct ctl_option *option)
+{
+    if (option->field && json_object_get(invocation->request, option->field))
+        return true;
+    return json_object_get(invocation->local, option->name);
+}
+
 static int check_required(const struct invocation *invocation, struct error *err)
 {
     for (const struct ctl_option *option = invocation->command->options; option && option->name; option++) {
-        if (!option->required || json_object_get(invocation->request, option->field ? option->field : "") ||
-            json_object_get(invocation->local, option->name))
+        if (!option->required || was_given(invocation, option))
             continue;
         if (option->value)
             return error_set(err, EINVAL, "%s needs --%s %s", invocation->command->words, option->name,
@@ -172,12 +222,16 @@ int parse_command_line(char **words, struct invocation *invocation, struct error
         return status;
     json_t *operands = json_array();
     for (bool only_operands = false; !status && *words;) {
-        if (!only_operands && strcmp(*words, "--") == 0)
-            only_operands = *words++;
-        else if (!only_operands && is_option(*words))
+        if (only_operands || !is_option(*words)) {
+            const char *word = take_word(&words);
+            if (json_array_append_new(operands, json_string(word)) != 0)
+                status = error_set(err, EINVAL, "\"%.100s\" is not UTF-8", word);
+        } else if (strcmp(*words, "--") == 0) {
+            only_operands = true;
+            words++;
+        } else {
             status = take_option(&words, invocation, err);
-        else if (json_array_append_new(operands, json_string(*words++)) != 0)
-            status = error_set(err, EINVAL, "\"%.100s\" is not UTF-8", words[-1]);
+        }
     }
     if (!status && !field_flag(invocation->local, "help")) {
         status = read_operands(invocation, operands, err);

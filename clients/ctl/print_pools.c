@@ -131,8 +131,10 @@ static bool any_member_stands_out(const json_t *pool)
     const json_t *members = json_object_get(pool, "members");
     for (size_t i = 0; i < json_array_size(members); i++) {
         const json_t *member = json_array_get(members, i);
-        if ((!field_is(member, "state", "ok") && !field_is(member, "state", "spare")) ||
-            strcmp(errors_phrase(member).text, "0/0/0") != 0 || !field_is(member, "faults", "none"))
+        bool sound = field_is(member, "state", "ok") || field_is(member, "state", "spare");
+        bool has_errors = strcmp(errors_phrase(member).text, "0/0/0") != 0;
+        bool has_faults = !field_is(member, "faults", "none");
+        if (!sound || has_errors || has_faults)
             return true;
     }
     return false;

@@ -34,7 +34,9 @@ static struct watch watch_begin(const struct invocation *invocation)
 
 static void draw(struct watch *watch, struct phrase line, bool last)
 {
-    if (watch->quiet || (!watch->terminal && !last && seconds_now() < watch->last_line + LOG_LINE_SECONDS))
+    bool line_due = last || seconds_now() >= watch->last_line + LOG_LINE_SECONDS;
+    bool shown = watch->terminal || line_due;
+    if (watch->quiet || !shown)
         return;
     printf(watch->terminal ? "\r%s\033[K" : "%s", text_make_printable(line.text));
     watch->drawn = watch->terminal && !last;

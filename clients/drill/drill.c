@@ -67,13 +67,14 @@ int drill_prepare(struct drill *drill, struct error *err)
                           json_pack("{ss sI}", "name", drill->volume, "size", (json_int_t)drill->size_bytes),
                           NULL, err, "/v1/pools/{}/volumes", drill->pool);
     drill->created = !status;
-    status = status
-                 ?: api_call(drill->api, "PUT", json_pack("{s[s]}", "allow_initiators", drill->initiator),
-                             &volume, err, "/v1/pools/{}/volumes/{}/export", drill->pool, drill->volume);
+    if (!status)
+        status = api_call(drill->api, "PUT", json_pack("{s[s]}", "allow_initiators", drill->initiator),
+                          &volume, err, "/v1/pools/{}/volumes/{}/export", drill->pool, drill->volume);
     drill->url = status ? NULL : strdup(field_text(volume, "url"));
     json_decref(volume);
     const struct lun_options options = {&drill->url, 1, drill->initiator, REQUEST_DEADLINE, 0};
-    status = status ?: lun_connect(&options, &drill->lun, err);
+    if (!status)
+        status = lun_connect(&options, &drill->lun, err);
     if (status)
         return status;
     checker_init(&drill->checker, seed, 0, drill->size_bytes);
@@ -178,7 +179,7 @@ static int undo(struct round *round, size_t victim, struct error *err)
         error_next(err, "reoctl member %s %s %s%s", round->kind->fault ? "fault" : "insert",
                    round->drill->pool, field_text(member, "id"), round->kind->fault ? " none" : "");
     }
-    return status ?: act_on(round, victim, "clear", NULL, NULL, err);
+    return status ? status : act_on(round, victim, "clear", NULL, NULL, err);
 }
 
 static int hold_faults(struct round *round, struct error *err)
@@ -186,16 +187,23 @@ static int hold_faults(struct round *round, struct error *err)
     round->phase = PHASE_DURING;
     size_t struck = 0;
     int status = 0;
-    while (!status && struck < json_array_size(round->drill->victims))
-        struck += !(status = strike(round, struck, err));
+    while (!status && struck < json_array_size(round->drill->victims)) {
+        status = strike(round, struck, err);
+        if (!status)
+            struck++;
+    }
     /* A request that got no answer may have taken effect all the same. */
     if (status && status != EPERM)
         undo(round, struck, &(struct error){0});
-    status = status ?: hold(round, PHASE_DURING, err);
+    if (!status)
+        status = hold(round, PHASE_DURING, err);
     round->phase = PHASE_RECOVERING;
     round->recovery_time = clock_now();
-    while (struck--)
-        status = undo(round, struck, err) ?: status;
+    while (struck--) {
+        int undo_status = undo(round, struck, err);
+        if (undo_status) /* a fault that is left in force matters most */
+            status = undo_status;
+    }
     return status;
 }
 
@@ -245,17 +253,24 @@ int drill_run(struct drill *drill, const struct drill_kind *kind, json_t **repor
     pthread_t load;
     REQUIRE(pthread_create(&load, NULL, run_load, round) == 0);
     int status = hold(round, PHASE_BEFORE, err);
-    status = status ?: drill_check(drill, kind, err);
-    status = status ?: hold_faults(round, err);
-    status = status ?: wait_for_recovery(round, err);
-    status = status ?: hold(round, PHASE_AFTER, err);
+    if (!status)
+        status = drill_check(drill, kind, err);
+    if (!status)
+        status = hold_faults(round, err);
+    if (!status)
+        status = wait_for_recovery(round, err);
+    if (!status)
+        status = hold(round, PHASE_AFTER, err);
     round->over = true;
     pthread_join(load, NULL);
-    if (round->load_status && (!status || status == EINTR)) {
+    /* A load that fails ends the round, which the steps above take for an interruption. */
+    bool step_failed = status && status != EINTR;
+    if (round->load_status && !step_failed) {
         status = round->load_status;
         *err = round->load_error;
     }
-    status = status ?: whole_pass(drill, CHECKER_VERIFY, &round->unreadable_bytes, err);
+    if (!status)
+        status = whole_pass(drill, CHECKER_VERIFY, &round->unreadable_bytes, err);
     if (!status)
         *report = round_report(round, drill->checker.wrong_sectors - wrong_before);
     free(round);

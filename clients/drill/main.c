@@ -147,8 +147,11 @@ static int run_drills(struct drill_invocation *command, json_t *reports, struct 
     int status = drill_prepare(drill, err);
     for (size_t i = 0; i < COUNT_OF(kinds) && !status; i++) {
         json_t *report;
-        if (!command->chosen[i] || (status = drill_run(drill, &kinds[i], &report, err)))
+        if (!command->chosen[i])
             continue;
+        status = drill_run(drill, &kinds[i], &report, err);
+        if (status)
+            break;
         json_array_append_new(reports, report);
         if (!command->json)
             print_report(report);

@@ -129,10 +129,14 @@ int drill_check(struct drill *drill, const struct drill_kind *kind, struct error
 {
     json_t *pool = NULL;
     int status = api_call(drill->api, "GET", NULL, &pool, err, "/v1/pools/{}", drill->pool);
-    status = status ?: check_margins(drill, pool, err);
-    status = status ?: check_no_faults(drill, pool, err);
-    status = status ?: check_settings(drill, kind, pool, err);
-    status = status ?: choose_victims(drill, pool, err);
+    if (!status)
+        status = check_margins(drill, pool, err);
+    if (!status)
+        status = check_no_faults(drill, pool, err);
+    if (!status)
+        status = check_settings(drill, kind, pool, err);
+    if (!status)
+        status = choose_victims(drill, pool, err);
     json_decref(pool);
     return status;
 }

@@ -32,7 +32,8 @@ int option_number(const char *option, const char *text, uint64_t low, uint64_t h
     char *end;
     errno = 0;
     *value = strtoull(text, &end, 10);
-    if (!isdigit((unsigned char)text[0]) || *end || errno || *value < low || *value > high)
+    bool is_number = isdigit((unsigned char)text[0]) && !*end && !errno;
+    if (!is_number || *value < low || *value > high)
         return error_set(err, EINVAL, "--%s takes a whole number from %" PRIu64 " to %" PRIu64 ", not '%s'",
                          option, low, high, text);
     return 0;

@@ -157,23 +157,23 @@ static int print_rebuilds(const struct experiment *base, const struct rebuild_ta
 int print_pro_table(const struct experiment *base, enum paper_workload workload, struct error *err)
 {
     static const struct rebuild_table table = {
-        pro_rows,
-        COUNT_OF(pro_rows),
-        0,
-        {"sequential", "popular"},
-        {{{{"rebuild-max", "30M"}, {"rebuild-min", "10M"}, {"rebuild-order", "sequential"}}},
-         {{{"rebuild-max", "30M"}, {"rebuild-min", "10M"}, {"rebuild-order", "popular"}}}}};
+        .rows = pro_rows,
+        .count = COUNT_OF(pro_rows),
+        .spares = 0,
+        .labels = {"sequential", "popular"},
+        .treatments = {{{{"rebuild-max", "30M"}, {"rebuild-min", "10M"}, {"rebuild-order", "sequential"}}},
+                       {{{"rebuild-max", "30M"}, {"rebuild-min", "10M"}, {"rebuild-order", "popular"}}}}};
     return print_rebuilds(base, &table, workload, err);
 }
 
 int print_spp_table(const struct experiment *base, enum paper_workload workload, struct error *err)
 {
     static const struct rebuild_table table = {
-        spp_rows,
-        COUNT_OF(spp_rows),
-        1,
-        {"off", "half"},
-        {{{{"rebuild-min", "1M"}, {"rebuild-order", "sequential"}, {"spp", "off"}}},
-         {{{"rebuild-min", "1M"}, {"rebuild-order", "sequential"}, {"spp", "half"}}}}};
+        .rows = spp_rows,
+        .count = COUNT_OF(spp_rows),
+        .spares = 1,
+        .labels = {"off", "half"},
+        .treatments = {{{{"rebuild-min", "1M"}, {"rebuild-order", "sequential"}, {"spp", "off"}}},
+                       {{{"rebuild-min", "1M"}, {"rebuild-order", "sequential"}, {"spp", "half"}}}}};
     return print_rebuilds(base, &table, workload, err);
 }

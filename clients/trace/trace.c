@@ -14,45 +14,76 @@ static bool parse_whole(const char *text, uint64_t limit, uint64_t *value)
     return isdigit((unsigned char)text[0]) && !*end && *value <= limit;
 }
 
-static bool parse_time(const char *text, uint64_t unit, uint64_t *time)
+/* This parser and those below return what is wrong with their fields, or NULL. */
+static const char *parse_time(const char *text, uint64_t unit, uint64_t *time)
 {
     char *end;
     long double value = strtold(text, &end) * unit + 0.5L;
-    if (end == text || *end || !(value >= 0 && value < (long double)INT64_MAX))
-        return false;
+    bool is_number = end != text && !*end;
+    bool in_range = value >= 0 && value < (long double)INT64_MAX;
+    if (!is_number || !in_range)
+        return "the time is not a number, or out of range";
     *time = (uint64_t)value;
-    return true;
+    return NULL;
 }
 
-/* Returns what is wrong with the line, or NULL. */
+/* A device, a sector and a length. */
+static const char *parse_place(char *const *fields, uint64_t length_unit, struct trace_request *request)
+{
+    uint64_t device, sector, length;
+    if (!parse_whole(fields[0], UINT32_MAX, &device))
+        return "the device is not a number";
+    if (!parse_whole(fields[1], SECTOR_MAX, &sector))
+        return "the sector is not a number, or too large";
+    if (!parse_whole(fields[2], TRACE_REQUEST_BYTES_MAX / length_unit, &length))
+        return "the length is not a number, or above 64 MiB";
+    request->device = device;
+    request->offset = sector * TRACE_SECTOR_BYTES;
+    request->length = divide_up(max_u64(length * length_unit, 1), TRACE_SECTOR_BYTES) * TRACE_SECTOR_BYTES;
+    return NULL;
+}
+
+/* unit,sector,bytes,r|w,seconds */
+static const char *parse_spc(char *const *fields, struct trace_request *request)
+{
+    const char *wrong = parse_place(fields, 1, request);
+    if (wrong)
+        return wrong;
+    const char *operation = fields[3];
+    if (strlen(operation) != 1 || !strchr("rRwW", *operation))
+        return "the operation is neither r nor w";
+    request->write = tolower(*operation) == 'w';
+    return parse_time(fields[4], SECOND, &request->time);
+}
+
+/* arrival device sector sectors flags */
+static const char *parse_disksim(char *const *fields, struct trace_request *request)
+{
+    const char *wrong = parse_place(fields + 1, TRACE_SECTOR_BYTES, request);
+    if (wrong)
+        return wrong;
+    uint64_t flags;
+    if (!parse_whole(fields[4], UINT32_MAX, &flags))
+        return "the flags are not a number";
+    request->write = !(flags & 1);
+    uint64_t time_unit = strchr(fields[0], '.') ? MILLISECOND : 1;
+    return parse_time(fields[0], time_unit, &request->time);
+}
+
 static const char *parse_line(char *line, struct trace_request *request)
 {
     /* The first separator decides, so that a decimal comma is not taken for one. */
     const char *gap = line + strcspn(line, ",;" BLANKS);
-    char first = gap[strspn(gap, BLANKS)], *fields[FIELDS], *rest;
-    const char *separators = first == ',' ? "," BLANKS "\"" : ";" BLANKS "\"";
-    for (unsigned i = 0; i < FIELDS; i++)
-        if (!(fields[i] = strtok_r(i ? NULL : line, separators, &rest)))
+    bool commas = gap[strspn(gap, BLANKS)] == ',';
+    const char *separators = commas ? "," BLANKS "\"" : ";" BLANKS "\"";
+    char *fields[FIELDS], *rest;
+    for (unsigned i = 0; i < FIELDS; i++) {
+        fields[i] = strtok_r(i ? NULL : line, separators, &rest);
+        if (!fields[i])
             return "expected 'unit,sector,bytes,r|w,seconds' or 'arrival device sector sectors flags'";
-    bool spc = first == ',' || isalpha((unsigned char)fields[3][0]);
-    char **place = spc ? fields : fields + 1;
-    uint64_t device, sector, length, flags, length_unit = spc ? 1 : TRACE_SECTOR_BYTES;
-    if (!parse_whole(place[0], UINT32_MAX, &device))
-        return "the device is not a number";
-    if (!parse_whole(place[1], SECTOR_MAX, &sector))
-        return "the sector is not a number, or too large";
-    if (!parse_whole(place[2], TRACE_REQUEST_BYTES_MAX / length_unit, &length))
-        return "the length is not a number, or above 64 MiB";
-    if (spc ? !strchr("rRwW", place[3][0]) || place[3][1] : !parse_whole(place[3], UINT32_MAX, &flags))
-        return spc ? "the operation is neither r nor w" : "the flags are not a number";
-    uint64_t time_unit = spc ? SECOND : strchr(fields[0], '.') ? MILLISECOND : 1;
-    if (!parse_time(spc ? fields[4] : fields[0], time_unit, &request->time))
-        return "the time is not a number, or out of range";
-    request->device = device;
-    request->offset = sector * TRACE_SECTOR_BYTES;
-    request->length = divide_up(max_u64(length * length_unit, 1), TRACE_SECTOR_BYTES) * TRACE_SECTOR_BYTES;
-    request->write = spc ? tolower(place[3][0]) == 'w' : !(flags & 1);
-    return NULL;
+    }
+    bool spc = commas || isalpha((unsigned char)fields[3][0]);
+    return spc ? parse_spc(fields, request) : parse_disksim(fields, request);
 }
 
 /* A line ends in LF, CRLF or CR. Returns false at the end of the file; *whole is false if it is no line of

@@ -107,7 +107,8 @@ static size_t edit_distance(const char *a, size_t a_length, const char *b, size_
                 least = cost[i - 1][j - 1] + (tolower((unsigned char)a[i - 1]) != b[j - 1]);
                 least = min_u64(least, min_u64(cost[i - 1][j], cost[i][j - 1]) + 1);
             }
-            if (i > 1 && j > 1 && a[i - 1] == b[j - 2] && a[i - 2] == b[j - 1])
+            bool swapped = i > 1 && j > 1 && a[i - 1] == b[j - 2] && a[i - 2] == b[j - 1];
+            if (swapped)
                 least = min_u64(least, cost[i - 2][j - 2] + 1);
             cost[i][j] = (uint8_t)least;
         }
@@ -122,7 +123,9 @@ void suggestion_offer(struct suggestion *suggestion, const char *word)
         return;
     bool prefix = typed_length > 2 && strncmp(suggestion->typed, word, typed_length) == 0;
     size_t distance = prefix ? 1 : edit_distance(suggestion->typed, typed_length, word, length);
-    if (distance <= (length > 4 ? 2 : 1) && (!suggestion->best || distance < suggestion->distance)) {
+    size_t allowed = length > 4 ? 2 : 1;
+    bool closest = !suggestion->best || distance < suggestion->distance;
+    if (distance <= allowed && closest) {
         suggestion->best = word;
         suggestion->distance = distance;
     }

@@ -3,6 +3,9 @@
 
 #include "reo/base/base.h"
 
+/* This many digits of a member's id name it, in reoctl and in the API alike. */
+#define ID_PREFIX_MIN 8
+
 /* Reads a text file of at most `bytes_max` and drops its byte order mark. The caller frees *text. */
 int text_file_read(const char *path, size_t bytes_max, char **text, struct error *err);
 /* Likewise for a file that holds one word, such as a token: blanks and line ends around it are dropped. */
