@@ -44,10 +44,6 @@ test_a_lost_superblock_write_never_spoils_the_neighbour_and_a_scrub_heals_it() {
     expect_equal "$(read_like "$URL" vol.image) $(read_like "$NEXT_URL" next.image)" 'right right'
 }
 
-other() {
-    GATEWAY=other "$@"
-}
-
 # The pool moves to the gateway "other" without a release, which then writes to d1 alone. The first gateway still
 # remembers the pool, and finds only d0.
 part_the_halves() {

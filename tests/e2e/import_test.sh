@@ -5,10 +5,6 @@ source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/api.sh
 source "$ROOT/tests/e2e/api.sh"
 
-other() {
-    GATEWAY=other "$@"
-}
-
 test_a_released_pool_moves_with_its_volumes_snapshots_and_exports() {
     local moved
     serve rdp 4

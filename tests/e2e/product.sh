@@ -15,6 +15,11 @@ start_reod() {
     wait_until_ready "$GATEWAY" api_answers
 }
 
+# other COMMAND...: runs it on a second gateway, called "other".
+other() {
+    GATEWAY=other "$@"
+}
+
 api_answers() {
     is_listening "${API_PORT[$GATEWAY]}" && ctl pool list
 }
