@@ -174,9 +174,9 @@ static void emit(struct sums *sums, struct schedule *schedule, unsigned target)
         operands[s] = locate(sums, schedule, sums->in_hand.at[s]);
     if (step.sources)
         schedule->xors += step.sources - 1;
-    struct xor_step *last = program->step_count ? &program->steps[program->step_count - 1] : NULL;
-    if (last && continues(last, &step, operands)) {
-        last->bytes += step.bytes;
+    size_t count = program->step_count;
+    if (count && continues(&program->steps[count - 1], &step, operands)) {
+        program->steps[count - 1].bytes += step.bytes;
     } else {
         program->steps[program->step_count++] = step;
         sums->operand_count += step.sources;
