@@ -65,7 +65,7 @@ int backend_open(struct backend *backend, const char *location, const struct mem
 static bool start_is_overwritten(struct backend *backend, struct member *member)
 {
     uint8_t *bytes = must_alloc_pages(MEMBER_ZEROS_BYTES / PAGE_BYTES);
-    bool read = io_perform(backend->sched, member, MEMBER_READ, 0, bytes, MEMBER_ZEROS_BYTES) == 0;
+    bool read = member_transfer(backend->sched, member, MEMBER_READ, 0, bytes, MEMBER_ZEROS_BYTES) == 0;
     bool overwritten = false;
     for (size_t at = 0; read && at < MEMBER_ZEROS_BYTES; at += PAGE_BYTES)
         overwritten |= memcmp(bytes + at, zero_page, PAGE_BYTES) != 0;
@@ -81,6 +81,6 @@ int backend_check_unclaimed(struct backend *backend, struct member *member, stru
     struct member_options options = {.access = ACCESS_PEEK, .require_blank = true};
     int status = backend_open(backend, member->location, &options, &peek, err);
     if (!status)
-        peek->ops->close(peek);
+        member_close(peek);
     return status;
 }

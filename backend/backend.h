@@ -48,7 +48,7 @@ struct member_options {
 
 /*
  * Waits. `location` is a path or reo://HOST:PORT/DISK. Opening writes nothing to a disk that is not already
- * this fence's. Release the member with member->ops->close. Errors name the location: EINVAL not a location
+ * this fence's. Release the member with member_close. Errors name the location: EINVAL not a location
  * or not a disk, ENOENT, EACCES, EBUSY mounted, in use or already open (never to be forced), EPERM not blank,
  * ESTALE fenced by a newer term, EHOSTUNREACH no answer from the node, ETIMEDOUT none from the disk.
  */

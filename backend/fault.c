@@ -72,7 +72,7 @@ static void heal(struct fault *fault, uint64_t page)
 
 static int faulty_read(struct faulty *faulty, const struct member_io *io, uint8_t *buffer)
 {
-    int status = io_perform(faulty->sched, faulty->inner, MEMBER_READ, io->offset, buffer, io->length);
+    int status = member_transfer(faulty->sched, faulty->inner, MEMBER_READ, io->offset, buffer, io->length);
     for (size_t at = 0; at < io->length && !status; at += PAGE_BYTES) {
         uint64_t page = (io->offset + at) / PAGE_BYTES, noise = mix_u64(page);
         if (strikes(&faulty->faults[FAULT_BAD_SECTORS], page))
@@ -97,8 +97,8 @@ static int faulty_write(struct faulty *faulty, const struct member_io *io, uint8
             heal(&faulty->faults[FAULT_CORRUPTION], stop);
         }
         if (stop > page)
-            status = io_perform(faulty->sched, faulty->inner, MEMBER_WRITE, page * PAGE_BYTES,
-                                buffer + (page - first) * PAGE_BYTES, (stop - page) * PAGE_BYTES);
+            status = member_transfer(faulty->sched, faulty->inner, MEMBER_WRITE, page * PAGE_BYTES,
+                                     buffer + (page - first) * PAGE_BYTES, (stop - page) * PAGE_BYTES);
     }
     return status;
 }
@@ -112,7 +112,7 @@ static void run_with_faults(void *argument)
     if (io->scratch[IO_ABANDONMENTS] != faulty->abandonments) {
         io->status = ETIMEDOUT;
     } else if (io->op == MEMBER_SYNC) {
-        io->status = io_perform(faulty->sched, faulty->inner, MEMBER_SYNC, 0, NULL, 0);
+        io->status = member_transfer(faulty->sched, faulty->inner, MEMBER_SYNC, 0, NULL, 0);
     } else {
         uint8_t *buffer = must_alloc_pages(io->length / PAGE_BYTES);
         io->status =
@@ -139,13 +139,13 @@ static void faulty_abandon(struct member *member)
     struct faulty *faulty = CONTAINER_OF(member, struct faulty, member);
     faulty->abandonments++;
     waitq_wake(&faulty->delayed);
-    faulty->inner->ops->abandon(faulty->inner);
+    member_abandon(faulty->inner);
 }
 
 static int faulty_wipe_signatures(struct member *member, struct error *err)
 {
     struct member *inner = CONTAINER_OF(member, struct faulty, member)->inner;
-    return inner->ops->wipe_signatures ? inner->ops->wipe_signatures(inner, err) : 0;
+    return member_wipe_signatures(inner, err);
 }
 
 static void clear(struct faulty *faulty, enum fault_kind kind)
@@ -166,7 +166,7 @@ static void faulty_close(struct member *member)
 {
     struct faulty *faulty = CONTAINER_OF(member, struct faulty, member);
     clear_all(faulty);
-    faulty->inner->ops->close(faulty->inner);
+    member_close(faulty->inner);
     free(faulty);
 }
 

@@ -28,30 +28,3 @@ void io_finish_all(struct list *ios)
         io->done(io);
     }
 }
-
-struct awaited_io {
-    struct member_io io;
-    struct group group;
-};
-
-static void awaited_done(struct member_io *io)
-{
-    group_done(&CONTAINER_OF(io, struct awaited_io, io)->group);
-}
-
-int io_perform(struct sched *sched, struct member *member, enum member_op op, uint64_t offset, void *buffer,
-               size_t length)
-{
-    struct iovec segment = {buffer, length};
-    struct awaited_io awaited = {.io = {.op = op,
-                                        .offset = offset,
-                                        .iov = &segment,
-                                        .iov_count = length > 0,
-                                        .length = length,
-                                        .done = awaited_done}};
-    group_init(&awaited.group, sched);
-    group_add(&awaited.group);
-    member->ops->submit(member, &awaited.io);
-    group_wait(&awaited.group);
-    return awaited.io.status;
-}

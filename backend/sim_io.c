@@ -107,20 +107,6 @@ static void decide(struct member_io *io, int status)
     io->scratch[IO_DECIDED] = true;
 }
 
-static void check_io(const struct member *member, const struct member_io *io)
-{
-    if (io->op == MEMBER_SYNC)
-        return;
-    size_t length = 0;
-    REQUIRE(io->iov_count > 0 && io->iov_count <= MEMBER_IOV_MAX);
-    for (int i = 0; i < io->iov_count; i++) {
-        REQUIRE(io->iov[i].iov_len % PAGE_BYTES == 0);
-        length += io->iov[i].iov_len;
-    }
-    REQUIRE(length == io->length && length <= MEMBER_IO_BYTES_MAX);
-    REQUIRE(io->offset % PAGE_BYTES == 0 && io->offset + length <= member->size_bytes);
-}
-
 /* Mostly as fast as an SSD, with a tail long enough for later I/O to overtake. */
 static uint64_t latency(struct sim *sim, const struct member_io *io)
 {
@@ -172,7 +158,7 @@ static void submit(struct member *member, struct member_io *io)
     struct sim_member *opening = CONTAINER_OF(member, struct sim_member, member);
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
-    check_io(member, io);
+    REQUIRE(io->offset + io->length <= member->size_bytes); /* no simulated disk shrinks */
     io->scratch[IO_DUE] = sim->now + latency(sim, io) +
                           (opening->severed ? 0 : delay_of(sim, &disk->public, io) + queueing(disk));
     io->scratch[IO_OPENING] = (uintptr_t)opening;

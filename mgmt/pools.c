@@ -291,7 +291,7 @@ static int open_joiners(struct api_call *call, struct migration_spec *spec, cons
                                                spec->dry_run, &spec->add[i], call->err);
         if (status) {
             while (i--)
-                spec->add[i]->ops->close(spec->add[i]);
+                member_close(spec->add[i]);
             return status;
         }
     }

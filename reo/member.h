@@ -1,8 +1,7 @@
 /* What the engine needs from a disk. backend/ has the implementations. */
 #pragma once
 
-#include "reo/base/base.h"
-#include "reo/base/list.h"
+#include "reo/base/fiber.h"
 
 #include <sys/uio.h>
 
@@ -21,7 +20,7 @@ enum member_op {
 
 /*
  * Offsets and segment lengths are multiples of PAGE_BYTES. Buffers are usually aligned likewise, but need not
- * be.
+ * be. An io that goes past the end of the disk fails, since a disk may shrink.
  *
  * status: 0; EIO on a read for unreadable sectors; ENOSPC on a write for which a sparse file or a thin device
  * has no room now; ESTALE once a newer owner has fenced the disk, which stops the pool; anything else
@@ -39,10 +38,13 @@ struct member_io {
     void (*done)(struct member_io *io);
     struct list link;    /* the backend's while it has the io */
     uint64_t scratch[4]; /* likewise */
+    struct {
+        struct member *to;
+        void (*done)(struct member_io *io);
+    } submitted; /* member_submit's */
 };
 
-struct member;
-
+/* Only member.c calls these, and a backend that passes an io on to the member that it wraps. */
 struct member_ops {
     /* Borrows io and its buffers until io->done, which runs once, within a deadline, and never from inside
      * submit. */
@@ -81,4 +83,17 @@ struct member {
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
     char serial[MEMBER_NAME_BYTES];
     struct member_hazard hazard;
+    /* member_submit's; zero at first: */
+    size_t outstanding;
+    const struct member_io *submitting;
 };
+
+/* These stop the program if the caller or the backend breaks a rule of struct member_io or struct member_ops.
+ */
+void member_submit(struct member *member, struct member_io *io);
+/* Waits for one I/O on one buffer, and returns its status. */
+int member_transfer(struct sched *sched, struct member *member, enum member_op op, uint64_t offset,
+                    void *bytes, size_t length);
+void member_abandon(struct member *member);
+int member_wipe_signatures(struct member *member, struct error *err);
+void member_close(struct member *member);

@@ -66,8 +66,9 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
         (status = layout_create(code, spec->strip_bytes ? spec->strip_bytes : STRIP_BYTES_DEFAULT,
                                 format.slab_bytes, &layout, err)))
         return status;
-    pool->layout = layout_intern(&pool->exec.segments, layout);
-    return layout_preview(pool, pool->layout, data_disks(store->members), spec->force, &pool->domain_limit,
+    pool->new_layout = layout_intern(&pool->exec.segments, layout);
+    pool->described = true;
+return layout_preview(pool, pool->new_layout, data_disks(store->members), spec->force, &pool->domain_limit,
                           preview, err);
 }
 
@@ -89,9 +90,10 @@ static int write_first_state(struct pool *pool, struct error *err)
     int status = pool_start(pool);
     if (status)
         return store_error(store, status, err);
-    pool_put(pool);
-    jobs_put(pool);
-    store_commit(store);
+    struct txn *txn = txn_begin(store);
+pool_put(txn, pool);
+    jobs_put(txn, pool);
+    txn_commit(txn);
     if ((status = checkpoint_wait(store)))
         return store_error(store, status, err);
     BITS_EACH (i, disks_with(store->members, MEMBER_LISTED) & ~disks_live(store->members))

@@ -16,7 +16,7 @@ void members_close(struct member **members, unsigned count)
         for (unsigned j = i + 1; j < count; j++)
             repeated |= members[j] == members[i];
         if (!repeated)
-            members[i]->ops->close(members[i]);
+            member_close(members[i]);
     }
 }
 
@@ -55,7 +55,11 @@ static void deadline_run(void *argument)
     uint64_t since = 0;
     while (pool_pause(pool, log_disks(store->members) ? NEVER : SECOND)) {
         uint64_t now = sched_now(store->sched);
-        since = log_disks(store->members) || !pool->calls.pending ? 0 : since ? since : now;
+        bool calls_are_stranded = !log_disks(store->members) && pool->calls.pending;
+        if (!calls_are_stranded)
+            since = 0;
+        else if (!since)
+            since = now;
         if (since && now - since > REQUEST_DEADLINE + SECOND)
             store_stop(store, "requests are waiting, and none of its members is there");
     }
@@ -148,7 +152,7 @@ static int write_last_state(struct pool *pool, enum pool_closing how)
     /* No checkpoint waits for a destage whose pages were discarded meanwhile, but its rows' parity counts. */
     while (!store->stopped && pool->exec.locks.held.count)
         waitq_wait(&store->room);
-    jobs_put(pool);
+    jobs_save(pool);
     return store_close(store, how == POOL_RELEASE);
 }
 

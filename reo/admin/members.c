@@ -5,7 +5,7 @@ int begin_with_member(struct pool *pool, struct member *member, struct error *er
 {
     int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
-        member->ops->close(member);
+        member_close(member);
     return status;
 }
 
@@ -43,7 +43,7 @@ static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsig
 {
     const struct store *store = &pool->store;
     uint64_t others = data_disks(store->members) & ~BIT(added), smallest = UINT64_MAX;
-    unsigned width = pool->layout->code->width;
+    unsigned width = pool_code(pool)->width;
     BITS_EACH (i, others)
         smallest = min_u64(smallest, disk_slabs(store->members, i));
     if (!pool_available(pool))
@@ -54,7 +54,7 @@ static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsig
         return "its stripes do not span all of its members";
     if (disk_slabs(store->members, added) < smallest)
         return "the new member is smaller than all the others";
-    const struct layout *wide = layout_changed(pool, pool->layout, CODE_ADD_DATA);
+    const struct layout *wide = layout_changed(pool, pool->new_layout, CODE_ADD_DATA);
     struct layout_preview preview;
     if (!wide)
         return "its layout has no room for another column";
@@ -92,12 +92,14 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
         return status;
     }
     store_reached(&pool->store, "widened in place");
-    pool->layout = layout_changed(pool, pool->layout, CODE_ADD_DATA);
+    pool->new_layout = layout_changed(pool, pool->new_layout, CODE_ADD_DATA);
     pool->domain_limit = domain_limit;
     pool->last_disk = added;
-    pool_put(pool);
+    struct txn *txn = txn_begin(&pool->store);
+    pool_put(txn, pool);
     /* The job appends the column to each segment. With no mark, it balances none. */
-    job_start(pool, JOB_MIGRATE)->mark = 0;
+    job_start(txn, pool, JOB_MIGRATE)->mark = 0;
+    txn_commit(txn);
     return pool_sync(pool, err);
 }
 
@@ -108,7 +110,7 @@ int member_add_column(struct pool *pool, struct member *member, bool force, stru
     if (status)
         return status;
     if ((status = rehearse_widening(pool, member, force, err)))
-        member->ops->close(member);
+        member_close(member);
     else if (!(status = newcomer_join(pool, member, 0, force, &index, err)))
         status = widen(pool, index, err);
     pool->jobs->retry_at[JOB_REBUILD] = 0;
@@ -124,7 +126,7 @@ int drop_partial_parity_on(struct pool *pool, unsigned index)
             (status = job_wait_for_room(pool)))
             continue;
         status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
-        status = status == EAGAIN ? 0 : status; /* it gave way to data meanwhile */
+        status = status == SEGMENT_CHANGED ? 0 : status; /* it gave way to data meanwhile */
     }
     return status;
 }
@@ -132,7 +134,9 @@ int drop_partial_parity_on(struct pool *pool, unsigned index)
 static int remove_spare(struct pool *pool, unsigned index)
 {
     int status = drop_partial_parity_on(pool, index);
-    return status ? status : slabs_to_move(pool, index) ? EAGAIN : store_remove_disk(&pool->store, index);
+    if (status)
+        return status;
+    return slabs_to_move(pool, index) ? SEGMENT_CHANGED : store_remove_disk(&pool->store, index);
 }
 
 int spare_remove(struct pool *pool, unsigned index, struct error *err)

@@ -15,7 +15,7 @@ struct proposal {
 static struct layout *shortcut_layout(struct pool *pool, const struct migration_spec *spec,
                                       const struct layout *asked, struct proposal *proposal)
 {
-    struct layout *from = pool->layout, *to = NULL;
+    struct layout *from = pool->new_layout, *to = NULL;
     const struct code *code = asked->code;
     if (spec->add_count == 1 && !spec->remove && bit_count(proposal->remaining) == code->width) {
         to = layout_changed(pool, from, CODE_ADD_DIAGONAL);
@@ -41,7 +41,7 @@ static void estimate(struct pool *pool, const struct migration_spec *spec, const
     static const char *const methods[] = {[CODE_ADD_DIAGONAL] = "add-diagonal",
                                           [CODE_DROP_DIAGONAL] = "drop-diagonal",
                                           [CODE_ADD_DATA] = "add-column"};
-    int overall = shortcut_for(pool, pool->layout, proposal->layout);
+    int overall = shortcut_for(pool, pool->new_layout, proposal->layout);
     preview->method = overall >= 0 ? methods[overall] : "copy";
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
@@ -75,9 +75,9 @@ static int check_outcome(struct pool *pool, const struct migration_spec *spec,
         error_next(err, "choose a code that tolerates fewer failures");
         return ENOSPC;
     }
-    if (preview->survives < (int)pool->layout->code->tolerance && !spec->force && !spec->dry_run) {
+    if (preview->survives < (int)pool_code(pool)->tolerance && !spec->force && !spec->dry_run) {
         error_format(err, EPERM, "the pool would survive %d failure%s where its code now survives %u",
-                     preview->survives, preview->survives == 1 ? "" : "s", pool->layout->code->tolerance);
+                     preview->survives, preview->survives == 1 ? "" : "s", pool_code(pool)->tolerance);
         error_next(err, "use --force if that is what you want");
         return EPERM;
     }
@@ -117,8 +117,9 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     struct layout *layout;
     int status = check_removals_kept(pool, spec, err);
     if (!status)
-        status = layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->layout->strip_bytes,
-                               store->format->slab_bytes, &layout, err);
+        status =
+            layout_create(spec->code, spec->strip_bytes ? spec->strip_bytes : pool->new_layout->strip_bytes,
+                          store->format->slab_bytes, &layout, err);
     if (status)
         return status;
     layout = layout_intern(&pool->exec.segments, layout);
@@ -162,22 +163,25 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     int status = 0;
     for (unsigned i = 0, index; i < spec->add_count; i++) {
         if (status)
-            spec->add[i]->ops->close(spec->add[i]);
+            member_close(spec->add[i]);
         else if (!(status = newcomer_join(pool, spec->add[i], 0, true, &index, err)) &&
                  proposal->added & disk_bit(proposal->last_disk))
             proposal->last_disk = index;
     }
     if (status)
         return status;
+    struct txn *txn = txn_begin(store);
     uint64_t still_unwanted = disks_with(store->members, MEMBER_UNWANTED) & spec->remove;
     if (pool->jobs->active[JOB_MIGRATE].status.id)
-        job_end(pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED, "a newer migration took its place");
+        job_end(txn, pool, &pool->jobs->active[JOB_MIGRATE], JOB_CANCELLED,
+                "a newer migration took its place");
     disks_set_unwanted(store->members, still_unwanted, true); /* one job or the other outlasts a crash */
-    pool->layout = proposal->layout;
+    pool->new_layout = proposal->layout;
     pool->domain_limit = proposal->domain_limit;
     pool->last_disk = proposal->last_disk;
-    pool_put(pool);
-    *job = job_start(pool, JOB_MIGRATE)->status.id;
+    pool_put(txn, pool);
+    *job = job_start(txn, pool, JOB_MIGRATE)->status.id;
+    txn_commit(txn);
     if ((status = pool_sync(pool, err)))
         return status;
     BITS_EACH (i, spec->remove)

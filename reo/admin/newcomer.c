@@ -84,7 +84,7 @@ void newcomer_unlist(struct pool *pool, unsigned index)
 int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
 {
     struct sched *sched = pool->store.sched;
-    int status = member->ops->wipe_signatures ? member->ops->wipe_signatures(member, err) : 0;
+    int status = member_wipe_signatures(member, err);
     if (status) {
         error_context(err, "%s", member->location);
         return status;
@@ -124,7 +124,7 @@ int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool
     if (!status)
         status = newcomer_enlist(pool, member, flags, index, err);
     if (status) {
-        member->ops->close(member);
+        member_close(member);
         return status;
     }
     disk_attach(pool->store.members, *index, member);

@@ -164,7 +164,7 @@ static int attach(struct pool *pool, struct member *member, struct admission how
     unsigned index;
     int status = admit(pool, member, how, &index, err);
     if (status) {
-        member->ops->close(member);
+        member_close(member);
         return status;
     }
     store_reached(store, "member back");
@@ -188,7 +188,7 @@ static int enter_and_attach(struct pool *pool, struct member *member, struct adm
 {
     int status = pool_enter(pool, false, err);
     if (status) {
-        member->ops->close(member);
+        member_close(member);
         return status;
     }
     status = attach(pool, member, how, err);
@@ -257,11 +257,9 @@ int member_set_domain(struct pool *pool, unsigned index, const char *domain, str
     struct store *store = &pool->store;
     disk_set_domain(store->members, index, domain);
     struct layout_preview preview;
-    if (!placement_preview(pool, pool->layout, data_disks(store->members), true, &pool->domain_limit,
-                           &preview, NULL)) {
-        pool_put(pool);
-        store_commit(store);
-    }
+    if (!placement_preview(pool, pool->new_layout, data_disks(store->members), true, &pool->domain_limit,
+                           &preview, NULL))
+        pool_save(pool);
     if (!(status = labels_update(pool, err)))
         status = pool_sync(pool, err);
     pool_leave(pool);

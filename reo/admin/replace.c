@@ -67,7 +67,7 @@ static int check_replaceable(struct pool *pool, unsigned index, uint32_t slabs, 
 static int start_rebuild(struct pool *pool, uint64_t *job, struct error *err)
 {
     pool->jobs->retry_at[JOB_REBUILD] = 0;
-    *job = job_start(pool, JOB_REBUILD)->status.id;
+    *job = job_launch(pool, JOB_REBUILD);
     return pool_sync(pool, err);
 }
 
@@ -80,7 +80,7 @@ static int start_replacement(struct pool *pool, unsigned index, unsigned with, b
     if (status)
         return status;
     pool->last_disk = pool->last_disk == index ? with : pool->last_disk;
-    pool_put(pool);
+    pool_save(pool);
     return start_rebuild(pool, job, err);
 }
 
@@ -151,7 +151,7 @@ static int join_in_place(struct pool *pool, unsigned index, struct member *membe
     if ((!status || status == EAGAIN) && disk_report(store->members, index).changed_at != left_at)
         status = error_set(err, EBUSY, "%s has come back meanwhile", disk_location(store->members, index));
     if (status || (status = check_index_free(pool, index, member, err))) {
-        member->ops->close(member);
+        member_close(member);
         return status;
     }
     take_index(pool, index, member);
@@ -166,7 +166,7 @@ static int replace(struct pool *pool, unsigned index, struct member *member, boo
     int status = check_replaceable(pool, old, slabs_in(store->format, member->size_bytes), member->location,
                                    force, err);
     if (status) {
-        member->ops->close(member);
+        member_close(member);
         return status;
     }
     /* Beside the old one it joins as a spare, so that no new segment gets both. */

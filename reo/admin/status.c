@@ -39,8 +39,8 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .scrub_every = pool->settings.scrub_every,
         .survives = available ? health->survives : -1,
         .survives_domains = available ? pool_domain_margin(pool) : -1,
-        .code = pool->layout->code,
-        .strip_bytes = pool->layout->strip_bytes,
+        .code = pool_code(pool),
+        .strip_bytes = pool->new_layout->strip_bytes,
         .capacity_bytes = pool_capacity(pool),
         .used_bytes = pool->space.used_chunks * CHUNK_BYTES,
         .lost_bytes = pool->lost_bytes,
@@ -59,7 +59,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
     status->low_space = pool_low_on_space(pool, status->capacity_bytes);
     text_copy(status->name, sizeof status->name, store->format->name);
     memcpy(status->id, store->format->pool_id, UUID_BYTES);
-    count_layout(status, pool->layout, NULL);
+    count_layout(status, pool->new_layout, NULL);
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
         if (segment->used_chunks)

@@ -86,11 +86,11 @@ void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count)
     }
 }
 
-void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band)
+void band_wipe(struct txn *txn, struct exec *exec, const struct segment *segment, uint32_t band)
 {
     uint32_t rows = segment->layout->band_rows;
     for (uint32_t row = band * rows; row < (band + 1) * rows; row++)
-        row_delete_record(exec, segment, row);
+        row_delete_record(txn, exec, segment, row);
     struct keyed_lock *lock = key_lock_find(&exec->locks, band_lock(segment->node.key, band));
     if (lock)
         lock->flag = true;

@@ -125,8 +125,8 @@ size_t bands_lock(struct exec *exec, uint64_t *locks, size_t count);
 /* The same for a request: none are left, and none held, if a holder waits for room under the members. */
 size_t bands_lock_unless_full(struct exec *exec, uint64_t *locks, size_t count);
 void bands_unlock(struct exec *exec, const uint64_t *locks, size_t count);
-/* Part of a transaction: no chunk of the band is in use, so its rows become blank. */
-void band_wipe(struct exec *exec, const struct segment *segment, uint32_t band);
+/* No chunk of the band is in use, so its rows become blank. */
+void band_wipe(struct txn *txn, struct exec *exec, const struct segment *segment, uint32_t band);
 /* Whether that happened to the row's band since its lock was taken. */
 bool row_wiped(const struct exec *exec, const struct row *row);
 struct row_activity *row_activity(const struct exec *exec, const struct row *row);
@@ -146,9 +146,9 @@ void row_reset(struct exec *exec, struct row *row);
 /* Waits. */
 int row_read_record(struct exec *exec, struct row *row);
 int rows_read_records(struct exec *exec, struct row *const *rows, size_t count);
-/* Part of a transaction. With `mark`, regions with stale pages are marked as behind. */
-void row_put_record(struct exec *exec, struct row *row, bool mark);
-void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number);
+/* With `mark`, regions with stale pages are marked as behind. */
+void row_put_record(struct txn *txn, struct exec *exec, struct row *row, bool mark);
+void row_delete_record(struct txn *txn, struct exec *exec, const struct segment *segment, uint32_t number);
 /* Waits. The first row from *number up to `end` that has a record; or ENOENT. */
 int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end);
 /* The keyed sum or the CRC of a page, whichever the row has. */
@@ -188,6 +188,9 @@ uint8_t *row_old_buffer(struct exec *exec, struct row *row, unsigned page);
 bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_t *bytes);
 
 /* read.c */
+/* The status of a page_io, inside a read, until it has been delivered or given up. */
+#define PAGE_UNREAD (-1)
+
 struct page_io {
     uint64_t address;
     uint8_t *bytes;
@@ -207,7 +210,7 @@ void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, r
                  struct row **where, unsigned *indexes);
 
 /* update.c */
-/* Waits until the pages are durable in place, or fails with EAGAIN if members came or went. The bands are
+/* Waits until the pages are durable in place, or fails with DISTURBED if members came or went. The bands are
  * locked. */
 int exec_write(struct exec *exec, const struct page_io *pages, size_t count);
 /* Gives a page that has just been read the content that a committed update has yet to put there. */
@@ -280,6 +283,6 @@ struct repair {
     uint64_t moved_pages, read_pages, repaired_pages, lost_pages;
 };
 
-/* Waits. Rewrites the bad, stale and outdated pages of locked rows. EAGAIN if a member that it wrote to has
+/* Waits. Rewrites the bad, stale and outdated pages of locked rows. DISTURBED if a member that it wrote to has
  * gone. */
 int rows_repair(struct exec *exec, struct row *const *rows, size_t count, struct repair *repair);

@@ -84,7 +84,7 @@ struct layout *layout_intern(struct segments *segments, struct layout *layout)
     return *ARRAY_ADD(&segments->layouts) = layout;
 }
 
-void layout_put(struct segments *segments, struct layout *layout)
+void layout_put(struct txn *txn, struct segments *segments, struct layout *layout)
 {
     if (layout->id)
         return;
@@ -92,7 +92,7 @@ void layout_put(struct segments *segments, struct layout *layout)
     for (size_t i = 0; i < segments->layouts.count; i++)
         last = max_u64(last, segments->layouts.at[i]->id);
     layout->id = last + 1;
-    blob_put(segments->store, BLOB_LAYOUT, layout->id, layout->encoded, layout->encoded_bytes);
+    txn_put_blob(txn, BLOB_LAYOUT, layout->id, layout->encoded, layout->encoded_bytes);
 }
 
 static int layout_decode(struct segments *segments, uint64_t id, struct decoder *in, struct error *err)

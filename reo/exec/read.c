@@ -95,7 +95,7 @@ static bool undisturbed(const struct exec *exec, const struct row *row)
                           : now->begun == row->activity.ended;
 }
 
-/* Pages that it could not deliver keep EAGAIN. */
+/* Pages that it could not deliver stay PAGE_UNREAD. */
 static int read_unlocked(struct reading *reading, bool bypassing)
 {
     struct exec *exec = reading->exec;
@@ -126,7 +126,7 @@ static void conclude(struct exec *exec, struct page_io *io, struct row *row, uns
         deliver(exec, io, row, page);
         row_set_lost(exec, row, page, false);
     } else if (disturbed || !exec->available(exec->context)) {
-        io->status = EAGAIN;
+        io->status = PAGE_UNREAD;
     } else {
         io->status = EIO;
         if (row)
@@ -153,7 +153,7 @@ static int read_again(struct exec *exec, struct page_io *pages, size_t count)
     struct reading reading = {.exec = exec, .pages = must_realloc(NULL, count * sizeof *pages)};
     uint64_t *locks = must_realloc(NULL, count * sizeof *locks);
     for (size_t i = 0; i < count; i++) {
-        if (pages[i].status == EAGAIN) {
+        if (pages[i].status == PAGE_UNREAD) {
             locks[reading.count] = address_lock(pages[i].address);
             reading.pages[reading.count++] = pages[i];
         }
@@ -164,7 +164,7 @@ static int read_again(struct exec *exec, struct page_io *pages, size_t count)
     reading_end(&reading);
     bands_unlock(exec, locks, lock_count);
     for (size_t i = 0, next = 0; i < count; i++) {
-        if (pages[i].status == EAGAIN)
+        if (pages[i].status == PAGE_UNREAD)
             pages[i] = reading.pages[next++];
     }
     free(reading.pages);
@@ -175,7 +175,7 @@ static int read_again(struct exec *exec, struct page_io *pages, size_t count)
 static bool any_left(const struct page_io *pages, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        if (pages[i].status == EAGAIN)
+        if (pages[i].status == PAGE_UNREAD)
             return true;
     }
     return false;
@@ -184,18 +184,20 @@ static bool any_left(const struct page_io *pages, size_t count)
 int exec_read(struct exec *exec, struct page_io *pages, size_t count)
 {
     for (size_t i = 0; i < count; i++)
-        pages[i].status = EAGAIN;
+        pages[i].status = PAGE_UNREAD;
     struct reading reading = {.exec = exec, .pages = pages, .count = count};
     reading_begin(&reading);
     int status = read_unlocked(&reading, false);
     reading_end(&reading);
-    for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count) &&
-                          (!attempt || exec->available(exec->context));
-         attempt++)
+    for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count); attempt++) {
+        if (attempt > 0 && !exec->available(exec->context))
+            break;
         status = read_again(exec, pages, count);
+    }
     int first = 0;
     for (size_t i = 0; i < count; i++) {
-        pages[i].status = pages[i].status == EAGAIN && status ? status : pages[i].status;
+        if (pages[i].status == PAGE_UNREAD)
+    pages[i].status = status ? status : EAGAIN;
         first = first ? first : pages[i].status;
     }
     return first;
@@ -234,8 +236,9 @@ int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, boo
     for (;;) {
         uint64_t since = members_changes(exec->store->members), unproven = exec_unproven_disks(exec);
         int status = audit_rows(exec, pages, count, whole);
-        if (status != EAGAIN ||
-            (since == members_changes(exec->store->members) && unproven == exec_unproven_disks(exec)))
+        bool members_changed = since != members_changes(exec->store->members) || unproven != exec_unproven_disks(exec);
+        bool for_members = status == EAGAIN || status == DISTURBED;
+        if (!(for_members && members_changed))
             return status;
     }
 }

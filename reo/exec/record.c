@@ -198,7 +198,7 @@ int rows_read_records(struct exec *exec, struct row *const *rows, size_t count)
     return fibers_each(exec->store->sched, count, read_one_record, &(struct records){exec, rows});
 }
 
-static void mark_behind(struct exec *exec, const struct row *row)
+static void mark_behind(struct txn *txn, struct exec *exec, const struct row *row)
 {
     uint64_t region = BIT(row_region(row->layout, row->number));
     bool marked = false;
@@ -211,11 +211,11 @@ static void mark_behind(struct exec *exec, const struct row *row)
     }
     if (marked) {
         store_reached(exec->store, "stale mark");
-        segment_put(&exec->segments, row->segment);
+        segment_put(txn, &exec->segments, row->segment);
     }
 }
 
-static void put_piece(struct exec *exec, const struct row *row, unsigned piece)
+static void put_piece(struct txn *txn, const struct row *row, unsigned piece)
 {
     const struct code *code = row->layout->code;
     unsigned first = piece * piece_pages(row->keyed);
@@ -228,22 +228,22 @@ static void put_piece(struct exec *exec, const struct row *row, unsigned piece)
         put_uint(&out, row->pages[i].state | (lost ? STATE_LOST : 0), 1);
         put_uint(&out, row->pages[i].checksum, checksum_bytes(row->keyed));
     }
-    store_put(exec->store, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &out);
+    txn_put(txn, key_make(KEY_ROW, row->segment->node.key, row->number, piece), &out);
 }
 
-void row_put_record(struct exec *exec, struct row *row, bool mark)
+void row_put_record(struct txn *txn, struct exec *exec, struct row *row, bool mark)
 {
     const struct code *code = row->layout->code;
     for (unsigned piece = 0; piece * piece_pages(row->keyed) < code->pages; piece++)
-        put_piece(exec, row, piece);
+        put_piece(txn, row, piece);
     for (unsigned index = 0; index < code->data_pages; index++) {
         if (!row->pages[code->data_page[index]].lost)
             continue;
         uint64_t address = layout_address(row->layout, row->segment->node.key, row->number, index);
-        store_put_number(exec->store, key_make(KEY_LOST, 0, address - address % CHUNK_PAGES, 0), 0);
+        txn_put_number(txn, key_make(KEY_LOST, 0, address - address % CHUNK_PAGES, 0), 0);
     }
     if (mark)
-        mark_behind(exec, row);
+        mark_behind(txn, exec, row);
     row->exists = true;
     row->changed = false;
 }
@@ -255,8 +255,7 @@ void row_cast_doubt(struct exec *exec, const struct row *row, unsigned position)
     if (column->suspect & region)
         return;
     column->suspect |= region;
-    segment_put(&exec->segments, row->segment);
-    store_commit(exec->store);
+segment_save(&exec->segments, row->segment);
 }
 
 void row_check_on_return(struct exec *exec, const struct row *row)
@@ -282,11 +281,11 @@ void row_set_lost(struct exec *exec, struct row *row, unsigned page, bool lost)
     exec->lost_changes++;
 }
 
-void row_delete_record(struct exec *exec, const struct segment *segment, uint32_t number)
+void row_delete_record(struct txn *txn, struct exec *exec, const struct segment *segment, uint32_t number)
 {
     unsigned least = piece_pages(format_keyed(exec->store->format));
     for (unsigned piece = 0; piece * least < segment->layout->code->pages; piece++)
-        store_delete(exec->store, key_make(KEY_ROW, segment->node.key, number, piece));
+        txn_delete(txn, key_make(KEY_ROW, segment->node.key, number, piece));
 }
 
 int row_next(struct exec *exec, uint64_t segment, uint32_t *number, uint32_t end)

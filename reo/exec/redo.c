@@ -145,8 +145,9 @@ static void set_state(struct redo *redo, struct row *row, const struct image *im
         return;
     store_reached(exec->store, state == PAGE_STALE ? "image missed" : "stale page redone");
     row->pages[image->page].state = (uint8_t)state;
-    row_put_record(exec, row, true);
-    store_commit(exec->store);
+    struct txn *txn = txn_begin(exec->store);
+row_put_record(txn, exec, row, true);
+    txn_commit(txn);
 }
 
 /* Then that one decides about the page. Stamps count up from a random number at each opening. */
@@ -252,14 +253,16 @@ static int settle(struct redo *redo, unsigned disk)
         return status;
     /* The marks, before the slots are used again. A spare may be back while no member is there to take the
      * log. */
-    status = log_wait(store->log, store_commit(store), true, request_deadline(store));
+    status = log_wait(store->log, log_push(store->log), true, request_deadline(store));
     if (!status && redo->to_erase && !(status = labels_try_settle(store->members))) {
         /* A directory without sums must not come to lie over the images that follow. */
         BITS_EACH (group, disks_intact(store->members, redo->since) & BIT(disk) ? redo->to_erase : 0)
             images_erase_group(store, disk, group);
         disks_sync(store->members, BIT(disk));
     }
-    return status || disks_intact(store->members, redo->since) & BIT(disk) ? status : EAGAIN;
+    if (!status && !(disks_intact(store->members, redo->since) & BIT(disk)))
+        return DISTURBED;
+    return status;
 }
 
 int images_redo(struct exec *exec, unsigned disk)

@@ -81,9 +81,9 @@ static struct place get_place(struct decoder *in)
 /* A value holds this many columns; a wider segment takes a second key. */
 #define PIECE_COLUMNS 16
 
-void segment_put(struct segments *segments, struct segment *segment)
+void segment_put(struct txn *txn, struct segments *segments, struct segment *segment)
 {
-    layout_put(segments, segment->layout);
+    layout_put(txn, segments, segment->layout);
     for (unsigned first = 0, width = segment->layout->code->width; first < width; first += PIECE_COLUMNS) {
         struct value value;
         struct encoder out = value_encoder(&value);
@@ -99,23 +99,30 @@ void segment_put(struct segments *segments, struct segment *segment)
             put_uint(&out, column->suspect, 8);
             put_uint(&out, column->born, 4);
         }
-        store_put(segments->store, key_make(KEY_SEGMENT, 0, segment->node.key, first / PIECE_COLUMNS), &out);
+        txn_put(txn, key_make(KEY_SEGMENT, 0, segment->node.key, first / PIECE_COLUMNS), &out);
     }
     summarise(segment);
     segments->changes++;
 }
 
-void segment_put_use(struct segments *segments, const struct segment *segment)
+void segment_save(struct segments *segments, struct segment *segment)
 {
-    store_put_number(segments->store, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0),
+    struct txn *txn = txn_begin(segments->store);
+    segment_put(txn, segments, segment);
+    txn_commit(txn);
+}
+
+void segment_put_use(struct txn *txn, const struct segment *segment)
+{
+    txn_put_number(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0),
                      segment->used_chunks);
 }
 
-void segment_remove(struct segments *segments, struct segment *segment)
+void segment_remove(struct txn *txn, struct segments *segments, struct segment *segment)
 {
     for (unsigned piece = 0; piece < CODE_WIDTH_MAX / PIECE_COLUMNS; piece++)
-        store_delete(segments->store, key_make(KEY_SEGMENT, 0, segment->node.key, piece));
-    store_delete(segments->store, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0));
+        txn_delete(txn, key_make(KEY_SEGMENT, 0, segment->node.key, piece));
+    txn_delete(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0));
     size_t index = index_from(segments, segment->node.key);
     ARRAY_REMOVE(&segments->all, index);
     hash_remove(&segments->by_id, &segment->node);

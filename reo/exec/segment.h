@@ -121,8 +121,8 @@ int layout_create(const struct code *code, uint64_t strip_bytes, uint64_t slab_b
 void layout_free(struct layout *layout);
 /* Takes `layout`, and returns the pool's own one that equals it. That lasts as long as the pool. */
 struct layout *layout_intern(struct segments *segments, struct layout *layout);
-/* Part of a transaction: gives it an id, if it has none. */
-void layout_put(struct segments *segments, struct layout *layout);
+/* Gives it an id, if it has none. */
+void layout_put(struct txn *txn, struct segments *segments, struct layout *layout);
 int layouts_load(struct segments *segments, struct error *err);
 struct layout *layout_find(const struct segments *segments, uint64_t id);
 struct planner *layout_planner(struct layout *layout, uint32_t row);
@@ -140,10 +140,12 @@ struct segment *segment_from(const struct segments *segments, uint64_t id);
 struct segment *segment_create(struct segments *segments, uint64_t id, struct layout *layout);
 /* Changes the number of columns. New ones have no place yet. */
 void segment_reshape(struct segment *segment, struct layout *layout);
-/* Parts of a transaction. After removal the caller frees the slabs, once that is durable. */
-void segment_put(struct segments *segments, struct segment *segment);
-void segment_put_use(struct segments *segments, const struct segment *segment);
-void segment_remove(struct segments *segments, struct segment *segment);
+/* After removal the caller frees the slabs, once that is durable. */
+void segment_put(struct txn *txn, struct segments *segments, struct segment *segment);
+void segment_put_use(struct txn *txn, const struct segment *segment);
+void segment_remove(struct txn *txn, struct segments *segments, struct segment *segment);
+/* segment_put as a transaction of its own. */
+void segment_save(struct segments *segments, struct segment *segment);
 /* Its distinct slabs. Returns how many. */
 size_t segment_slabs(const struct segment *segment, struct place places[2 * CODE_WIDTH_MAX]);
 /* An optional column whose slab is being overwritten by a rebuild. */

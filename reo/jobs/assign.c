@@ -1,4 +1,9 @@
-/* Where each column of a member that leaves goes. */
+/*
+ * Where each column of a member that leaves goes.
+ *
+ * A column in mid-move has two places, and each region is looked for in exactly one. No two columns that a code needs
+ * share a member. A slab is freed only once the transaction that gave it up is durable.
+ */
 #include "reo/jobs/scheduler.h"
 
 uint64_t room_for_columns(const struct store *store, unsigned disk)
@@ -160,7 +165,7 @@ static int end_loans(struct pool *pool, const struct segment *segment, uint64_t 
             continue;
         store_reached(&pool->store, "lender leaves");
         int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
-        return status == EAGAIN ? 0 : status; /* it gave way to data meanwhile */
+        return status == SEGMENT_CHANGED ? 0 : status; /* it gave way to data meanwhile */
     }
     return 0;
 }
@@ -184,10 +189,8 @@ static void assign_segment(struct pool *pool, struct segment *segment, uint64_t 
             changed = true;
         }
     }
-    if (changed) {
-        segment_put(&pool->exec.segments, segment);
-        store_commit(&pool->store);
-    }
+    if (changed)
+    segment_save(&pool->exec.segments, segment);
 }
 
 static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_array *freed)
@@ -258,8 +261,7 @@ static void forget_in_segment(struct pool *pool, struct segment *segment, unsign
         }
         column->unbuilt = at_home ? all : column->unbuilt;
     }
-    segment_put(&pool->exec.segments, segment);
-    store_commit(&pool->store);
+    segment_save(&pool->exec.segments, segment);
 }
 
 int columns_forget(struct pool *pool, unsigned disk, bool give_up)
@@ -273,8 +275,10 @@ int columns_forget(struct pool *pool, unsigned disk, bool give_up)
         if (!(segment->disks & BIT(disk)) || (status = job_wait_for_room(pool)))
             continue;
         key_lock(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
-        /* It may have come back, or have become the only hope of some data. */
-        status = disk_is_live(store->members, disk) || (!give_up && !pool_available(pool)) ? EAGAIN : 0;
+        if (disk_is_live(store->members, disk))
+            status = DISTURBED;
+        else if (!give_up && !pool_available(pool))
+            status = EAGAIN; /* it has become the only hope of some data */
         size_t before = freed.count;
         if (!status)
             forget_in_segment(pool, segment, disk, &freed);

@@ -10,6 +10,12 @@
 
 #define STEP_CHUNKS_MAX 64
 
+/* A migration brings the old segments to the layout of the new ones. */
+static struct layout *target_of(const struct pool *pool)
+{
+    return pool->new_layout;
+}
+
 int shortcut_for(struct pool *pool, const struct layout *from, const struct layout *to)
 {
     static const enum code_change changes[] = {CODE_ADD_DIAGONAL, CODE_DROP_DIAGONAL, CODE_ADD_DATA};
@@ -24,7 +30,7 @@ bool migration_builds(const struct pool *pool, const struct segment *segment)
 {
     const struct job *job = &pool->jobs->active[JOB_MIGRATE];
     if (!job->status.id || address_segment(job->cursor) != segment->node.key ||
-        segment->base != pool->layout || segment->moving)
+        segment->base != target_of(pool) || segment->moving)
         return false;
     unsigned last = layout_required(segment->layout) - 1;
     for (unsigned i = 0; i <= last; i++) {
@@ -43,22 +49,22 @@ static uint64_t required_disks(const struct segment *segment, unsigned columns)
     return disks;
 }
 
-struct survey {
+struct migration_survey {
     struct segment *next; /* the emptiest, since that frees the most room for the least work */
     uint64_t bytes;
 };
 
-static struct survey survey(struct pool *pool, const struct job *job)
+static struct migration_survey survey(struct pool *pool, const struct job *job)
 {
     const struct segments *segments = &pool->exec.segments;
     uint64_t unwanted = disks_with(pool->store.members, MEMBER_UNWANTED);
-    struct survey result = {0};
+    struct migration_survey result = {0};
     for (int balancing = 0; balancing < 2 && !result.next && (!balancing || pool_unbalanced(pool));
          balancing++) {
         for (size_t i = 0; i < segments->all.count; i++) {
             struct segment *segment = segments->all.at[i];
             if (balancing ? segment->node.key >= job->mark
-                          : segment->base == pool->layout && !(segment->disks & unwanted))
+                          : segment->base == target_of(pool) && !(segment->disks & unwanted))
                 continue;
             result.bytes += segment->used_chunks * CHUNK_BYTES;
             if (!result.next || segment->used_chunks < result.next->used_chunks)
@@ -82,16 +88,16 @@ static uint64_t migrate_remaining(struct pool *pool, const struct job *job)
 static bool takes_shortcut(struct pool *pool, const struct segment *segment)
 {
     const struct store *store = &pool->store;
-    int change = shortcut_for(pool, segment->base, pool->layout);
+    int change = shortcut_for(pool, segment->base, target_of(pool));
     if (change < 0 || segment->moving)
         return false;
     uint64_t staying =
-        required_disks(segment, (unsigned)min_u64(segment->base->code->width, pool->layout->code->width));
+        required_disks(segment, (unsigned)min_u64(segment->base->code->width, target_of(pool)->code->width));
     if (staying & disks_with(store->members, MEMBER_UNWANTED))
         return false;
     if (change == CODE_DROP_DIAGONAL) /* the rest must be whole without it */
-        return segment_margin(pool, segment, BIT(segment->columns[pool->layout->code->width].home.disk)) >=
-               (int)pool->layout->code->tolerance;
+        return segment_margin(pool, segment, BIT(segment->columns[target_of(pool)->code->width].home.disk)) >=
+               (int)target_of(pool)->code->tolerance;
     return data_disks(store->members) & exec_disks(&pool->exec) & ~staying & disk_bit(pool->last_disk) &&
            disk_free_slabs(store->members, pool->last_disk) >
                reserved_slabs(store, pool->last_disk, CLAIM_RESERVE);
@@ -113,16 +119,16 @@ static bool leaves_for_the_absent(const struct pool *pool, const struct segment 
     const struct store *store = &pool->store;
     return segment->used_chunks && segment->disks & disks_with(store->members, MEMBER_UNWANTED) &&
            !(segment->disks & ~disks_live(store->members)) &&
-           bit_count(data_disks(store->members) & disks_live(store->members)) < pool->layout->code->width;
+           bit_count(data_disks(store->members) & disks_live(store->members)) < target_of(pool)->code->width;
 }
 
 static int evacuate(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
 {
     if (leaves_for_the_absent(pool, segment)) {
         step->why = "a member that it moves data to is absent";
-        return EAGAIN;
+        return JOB_WAITS;
     }
-    size_t band = pool->layout->band_chunks, moved = 0;
+    size_t band = target_of(pool)->band_chunks, moved = 0;
     size_t chunks = max_u64(min_u64(step->budget / CHUNK_BYTES, STEP_CHUNKS_MAX), 1);
     chunks = band <= 2 * STEP_CHUNKS_MAX ? max_u64(chunks / band, 1) * band : chunks;
     segment->closed = true;
@@ -148,7 +154,7 @@ uint64_t metadata_to_vacate(const struct pool *pool)
 
 static void adopt_tolerance(struct pool *pool)
 {
-    store_set_copies(&pool->store, pool->layout->code->tolerance + 1);
+    store_set_copies(&pool->store, target_of(pool)->code->tolerance + 1);
 }
 
 /* The log and the metadata take on the new tolerance, and leave the members that go. */
@@ -164,7 +170,7 @@ static int finish(struct pool *pool, struct step *step)
     BITS_EACH (i, disks_with(store->members, MEMBER_UNWANTED)) {
         if (slabs_to_move(pool, (unsigned)i)) {
             step->why = "metadata has no other member to go to yet";
-            return EAGAIN;
+        return JOB_WAITS;
         }
         if ((status = store_remove_disk(store, (unsigned)i)))
             return status;
@@ -190,15 +196,15 @@ static int migrate_step(struct pool *pool, struct job *job, struct step *step)
     if (!takes_shortcut(pool, segment))
         return evacuate(pool, job, segment, step);
     store_reached(&pool->store, "segment changed in place");
-    jobs_put(pool);
-    return segment_change(pool, segment->node.key, segment->layout, pool->layout,
+    jobs_save(pool);
+    return segment_change(pool, segment->node.key, segment->layout, target_of(pool),
                           &(uint8_t){(uint8_t)pool->last_disk});
 }
 
 void raise_copies(struct pool *pool)
 {
     struct store *store = &pool->store;
-    if (pool->jobs->active[JOB_MIGRATE].status.id || store->format->copies > pool->layout->code->tolerance)
+    if (pool->jobs->active[JOB_MIGRATE].status.id || store->format->copies > target_of(pool)->code->tolerance)
         return;
     adopt_tolerance(pool);
     checkpoint_request(store);

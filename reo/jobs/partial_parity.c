@@ -39,13 +39,13 @@ static bool choose_disks(const struct pool *pool, const struct segment *segment,
     return true;
 }
 
-struct task {
+struct parity_task {
     struct layout *layout; /* to change to; or */
     uint64_t regions;      /* to compute */
     uint8_t disks[CODE_WIDTH_MAX];
 };
 
-static bool find_task(struct pool *pool, const struct segment *segment, struct task *task)
+static bool find_task(struct pool *pool, const struct segment *segment, struct parity_task *task)
 {
     struct layout *wanted = layout_with_partial_parity(pool, segment->base);
     task->layout = NULL;
@@ -69,7 +69,7 @@ static bool find_task(struct pool *pool, const struct segment *segment, struct t
     return task->regions;
 }
 
-static struct segment *next_task(struct pool *pool, struct task *task)
+static struct segment *next_task(struct pool *pool, struct parity_task *task)
 {
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         if (find_task(pool, pool->exec.segments.all.at[i], task))
@@ -80,7 +80,7 @@ static struct segment *next_task(struct pool *pool, struct task *task)
 
 static bool partial_parity_due(struct pool *pool)
 {
-    struct task task;
+    struct parity_task task;
     return pool_available(pool) && next_task(pool, &task);
 }
 
@@ -90,7 +90,7 @@ static uint64_t partial_parity_remaining(struct pool *pool, const struct job *jo
     uint64_t bytes = 0;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
-        struct task task;
+        struct parity_task task;
         if (find_task(pool, segment, &task) && task.layout != segment->base)
             bytes += region_bytes(segment, task.layout ? layout_regions(segment->layout) : task.regions);
     }
@@ -99,7 +99,7 @@ static uint64_t partial_parity_remaining(struct pool *pool, const struct job *jo
 
 static int partial_parity_step(struct pool *pool, struct job *job, struct step *step)
 {
-    struct task task;
+    struct parity_task task;
     struct segment *segment = pool_available(pool) ? next_task(pool, &task) : NULL;
     if (!segment)
         return JOB_COMPLETE;
@@ -108,7 +108,7 @@ static int partial_parity_step(struct pool *pool, struct job *job, struct step *
     if (pool->settings.spp_idle && pool->last_io &&
         sched_now(pool->store.sched) - pool->last_io < IDLE_AFTER) {
         step->why = "it runs when the pool is idle";
-        return EAGAIN;
+        return JOB_WAITS;
     }
     struct repair repair = {.optional = true};
     int status = sweep(

@@ -8,12 +8,12 @@
 #define HEAT_HALF_LIFE (10 * SECOND)
 
 /* By position: the regions to move, and those to check. */
-struct work {
+struct rebuild_work {
     uint64_t move[CODE_WIDTH_MAX], verify[CODE_WIDTH_MAX];
     uint64_t pending, bytes;
 };
 
-static void find_work(struct pool *pool, const struct segment *segment, struct work *work)
+static void find_work(struct pool *pool, const struct segment *segment, struct rebuild_work *work)
 {
     uint64_t usable = exec_disks(&pool->exec);
     work->pending = work->bytes = 0;
@@ -42,7 +42,7 @@ static void forget_stuck(struct pool *pool)
     pool->jobs->stuck_since = state;
 }
 
-struct choice {
+struct rebuild_choice {
     struct segment *segment;
     unsigned region;
     int margin;
@@ -50,9 +50,9 @@ struct choice {
 };
 
 static void consider(struct pool *pool, struct segment *segment, uint64_t pending, bool cool,
-                     struct choice *best)
+                     struct rebuild_choice *best)
 {
-    struct choice choice = {segment, (unsigned)__builtin_ctzll(pending), segment_margin(pool, segment, 0), 0};
+    struct rebuild_choice choice = {segment, (unsigned)__builtin_ctzll(pending), segment_margin(pool, segment, 0), 0};
     if (!segment->read_heat && !pool->settings.rebuild_sequential)
         segment->read_heat = must_alloc(64 * sizeof *segment->read_heat);
     BITS_EACH (region, pool->settings.rebuild_sequential ? 0 : pending) {
@@ -67,16 +67,16 @@ static void consider(struct pool *pool, struct segment *segment, uint64_t pendin
         *best = choice;
 }
 
-static struct choice choose(struct pool *pool)
+static struct rebuild_choice choose(struct pool *pool)
 {
     const struct segments *segments = &pool->exec.segments;
-    struct choice best = {0};
+    struct rebuild_choice best = {0};
     uint64_t now = sched_now(pool->store.sched);
     bool cool = now - pool->jobs->heat_cooled >= HEAT_HALF_LIFE;
     pool->jobs->heat_cooled = cool ? now : pool->jobs->heat_cooled;
     forget_stuck(pool);
     for (size_t i = 0; i < segments->all.count; i++) {
-        struct work work;
+        struct rebuild_work work;
         find_work(pool, segments->all.at[i], &work);
         if (work.pending)
             consider(pool, segments->all.at[i], work.pending, cool, &best);
@@ -85,10 +85,10 @@ static struct choice choose(struct pool *pool)
 }
 
 /* One time slice: the chosen region, and as many of its neighbours as need the same done. */
-static int rebuild_slice(struct pool *pool, struct job *job, struct choice choice, struct step *step)
+static int rebuild_slice(struct pool *pool, struct job *job, struct rebuild_choice choice, struct step *step)
 {
     struct segment *segment = choice.segment;
-    struct work work = {0};
+    struct rebuild_work work = {0};
     struct repair repair = {0};
     find_work(pool, segment, &work);
     uint64_t alike = work.pending;
@@ -131,10 +131,8 @@ static void mark_segment(struct pool *pool, struct segment *segment, uint64_t di
             column->suspect = all;
         }
     }
-    if (changed) {
-        segment_put(&pool->exec.segments, segment);
-        store_commit(&pool->store);
-    }
+    if (changed)
+    segment_save(&pool->exec.segments, segment);
 }
 
 /* Suspicion moves from the label to the segments, where it can be worked off region by region. */
@@ -179,7 +177,7 @@ static bool rebuild_due(struct pool *pool)
     const struct segments *segments = &pool->exec.segments;
     forget_stuck(pool);
     for (size_t i = 0; i < segments->all.count; i++) {
-        struct work work;
+        struct rebuild_work work;
         find_work(pool, segments->all.at[i], &work);
         if (work.pending)
             return true;
@@ -194,7 +192,7 @@ static uint64_t rebuild_remaining(struct pool *pool, const struct job *job)
     (void)job;
     uint64_t bytes = 0;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
-        struct work work;
+        struct rebuild_work work;
         find_work(pool, pool->exec.segments.all.at[i], &work);
         bytes += work.bytes;
     }
@@ -225,7 +223,7 @@ static int await_replacement(struct pool *pool, unsigned disk, struct step *step
 {
     if (!member_overdue(pool, disk)) {
         step->why = "the member that it rebuilds onto is absent; the old one has all the data again";
-        return EAGAIN;
+        return JOB_WAITS;
     }
     int status = give_up_replacement(pool, disk);
     if (status == ECANCELED)
@@ -239,7 +237,7 @@ static int finish(struct pool *pool, struct step *step)
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         if (pool->exec.segments.all.at[i]->moving) {
             step->why = "the member that it rebuilds onto is absent";
-            return EAGAIN;
+            return JOB_WAITS;
         }
     }
     int status = drop_spent_parity(pool);
@@ -255,10 +253,13 @@ static int finish(struct pool *pool, struct step *step)
         bool away = replacement >= 0 && !disk_is_live(store->members, replacement);
         step->why = away ? "the member that it rebuilds onto is absent"
                          : "no other member has room for all of it; add a spare";
-        return away ? EAGAIN : ENOSPC;
+        return away ? JOB_WAITS : ENOSPC;
     }
     /* The log is whole again only after one. */
-    return (status = checkpoint_wait(store)) ? status : rebuild_due(pool) ? 0 : JOB_COMPLETE;
+    status = checkpoint_wait(store);
+    if (status)
+        return status;
+    return rebuild_due(pool) ? 0 : JOB_COMPLETE;
 }
 
 static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
@@ -269,7 +270,7 @@ static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
         return assign_columns(pool, false);
     if (metadata_due(pool))
         return mirrors_repair(pool->store.tree, metadata_to_vacate(pool), &step->moved);
-    struct choice choice = choose(pool);
+    struct rebuild_choice choice = choose(pool);
     if (choice.segment)
         return rebuild_slice(pool, job, choice, step);
     return pool_available(pool) ? finish(pool, step) : EAGAIN;

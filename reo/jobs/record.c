@@ -47,7 +47,7 @@ enum {
     FINISHED_JOBS
 };
 
-static void put_list(struct pool *pool, unsigned list)
+static void put_list(struct txn *txn, struct pool *pool, unsigned list)
 {
     struct jobs *jobs = pool->jobs;
     uint8_t bytes[8 + JOB_HISTORY * (2 + ENTRY_BYTES_MAX)];
@@ -58,17 +58,24 @@ static void put_list(struct pool *pool, unsigned list)
         if (job.status.id)
             encode_job(&out, &job);
     }
-    blob_put(&pool->store, BLOB_JOBS, list, bytes, out.used);
+    txn_put_blob(txn, BLOB_JOBS, list, bytes, out.used);
 }
 
-void jobs_put(struct pool *pool)
+void jobs_put(struct txn *txn, struct pool *pool)
 {
     struct jobs *jobs = pool->jobs;
-    put_list(pool, ACTIVE_JOBS);
+    put_list(txn, pool, ACTIVE_JOBS);
     if (jobs->history_saved != jobs->history[0].id)
-        put_list(pool, FINISHED_JOBS);
+        put_list(txn, pool, FINISHED_JOBS);
     jobs->history_saved = jobs->history[0].id;
     jobs->saved_at = sched_now(pool->store.sched);
+}
+
+void jobs_save(struct pool *pool)
+{
+    struct txn *txn = txn_begin(&pool->store);
+    jobs_put(txn, pool);
+    txn_commit_quietly(txn);
 }
 
 int jobs_load(struct pool *pool, struct error *err)

@@ -62,7 +62,7 @@ static void measure(struct pool *pool, struct job *job)
     status->seconds_left = status->bytes_per_second ? divide_up(remaining, status->bytes_per_second) : 0;
 }
 
-struct job *job_start(struct pool *pool, enum job_kind kind)
+struct job *job_start(struct txn *txn, struct pool *pool, enum job_kind kind)
 {
     struct store *store = &pool->store;
     struct job *job = &pool->jobs->active[kind];
@@ -73,12 +73,20 @@ struct job *job_start(struct pool *pool, enum job_kind kind)
                                    .started = store_unix_seconds(store)},
                         .mark = pool->space.next_segment};
     measure(pool, job);
-    jobs_put(pool);
+    jobs_put(txn, pool);
     waitq_wake(&store->events);
     if (!types[kind]->routine)
         store_event(store, EVENT_JOB_STARTED, "%s of pool %s has started", types[kind]->name,
                     store->format->name);
     return job;
+}
+
+uint64_t job_launch(struct pool *pool, enum job_kind kind)
+{
+    struct txn *txn = txn_begin(&pool->store);
+    uint64_t id = job_start(txn, pool, kind)->status.id;
+    txn_commit(txn);
+    return id;
 }
 
 const struct job_status *last_whole_scrub(const struct jobs *jobs)
@@ -102,7 +110,7 @@ static void remember(struct jobs *jobs, const struct job_status *status)
     jobs->history[0] = *status;
 }
 
-void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message)
+void job_end(struct txn *txn, struct pool *pool, struct job *job, enum job_state state, const char *message)
 {
     const struct job_type *type = types[job->status.kind];
     struct job_status status = job->status;
@@ -115,7 +123,7 @@ void job_end(struct pool *pool, struct job *job, enum job_state state, const cha
     *job = (struct job){0};
     if (type->ended)
         type->ended(pool);
-    jobs_put(pool);
+    jobs_put(txn, pool);
     if (state == JOB_FAILED)
         store_event(&pool->store, EVENT_JOB_FAILED, "%s of pool %s has failed: %s", type->name,
                     pool->store.format->name, message);
@@ -136,7 +144,9 @@ int job_wait_for_room(struct pool *pool)
     int status = log_has_backlog(store->log) ? store_sync(store) : 0;
     if (status || log_fill_bytes(store->log) < store->format->log_bytes / 100 * UNAVAILABLE_FILL_PERCENT)
         return status;
-    return !checkpoint_wait(store) ? 0 : store->stopped ? ESHUTDOWN : EAGAIN;
+    if (checkpoint_wait(store) == 0)
+        return 0;
+    return store->stopped ? ESHUTDOWN : EAGAIN;
 }
 
 static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
@@ -173,41 +183,53 @@ static void throttle(struct pool *pool, struct job *job, const struct step *step
     job->not_before = began + max_u64(period, limit ? time_for(step->moved, limit) : 0);
 }
 
+/* Whether the step may go otherwise with other members. */
+static bool depends_on_members(int status)
+{
+    return status == JOB_WAITS || status == EAGAIN || status == DISTURBED || status == SEGMENT_CHANGED;
+}
+
 static void conclude(struct pool *pool, struct job *job, int status, const struct step *step)
 {
     uint64_t now = sched_now(pool->store.sched);
     struct error err;
     store_error(&pool->store, status > 0 ? status : EAGAIN, &err);
     const char *message = step->why ? step->why : err.message;
+    struct txn *txn = txn_begin(&pool->store);
     if (status == JOB_COMPLETE) {
-        job_end(pool, job, JOB_DONE, "");
-    } else if (status == EAGAIN || status == ETIMEDOUT || status == EDQUOT) {
+        job_end(txn, pool, job, JOB_DONE, "");
+    } else if (depends_on_members(status) || status == ETIMEDOUT || status == EDQUOT) {
         job->status.state = JOB_WAITING;
         job->not_before = now + WAIT_INTERVAL;
         text_copy(job->status.message, sizeof job->status.message, message);
     } else if (status) {
         /* After work that was given up, the next run has other work, and need not wait. */
         pool->jobs->retry_at[job->status.kind] = status == ECANCELED ? 0 : now + RETRY_AFTER_FAILURE;
-        job_end(pool, job, JOB_FAILED, message);
+        job_end(txn, pool, job, JOB_FAILED, message);
     } else {
         job->status.state = JOB_RUNNING;
         job->status.message[0] = 0;
         measure(pool, job);
         if (now - pool->jobs->saved_at >= SECOND)
-            jobs_put(pool);
+            jobs_put(txn, pool);
     }
-    store_commit(&pool->store);
+    txn_commit(txn);
+}
+
+static uint64_t step_budget(const struct pool *pool, const struct job *job)
+{
+    uint64_t limit = rate_limit(pool, job->status.kind);
+    uint64_t budget = loaded(pool) ? STEP_BYTES_LOADED : STEP_BYTES_MAX;
+    if (job->arrears)
+        budget = STEP_BYTES_TOO_SLOW;
+    return limit ? min_u64(budget, limit / STEPS_PER_SECOND_MIN) : budget;
 }
 
 static void run_step(struct pool *pool, struct job *job)
 {
     struct store *store = &pool->store;
-    uint64_t limit = rate_limit(pool, job->status.kind), began = sched_now(store->sched),
-             since = members_changes(store->members);
-    struct step step = {.budget = min_u64(job->arrears   ? STEP_BYTES_TOO_SLOW
-                                          : loaded(pool) ? STEP_BYTES_LOADED
-                                                         : STEP_BYTES_MAX,
-                                          limit ? limit / STEPS_PER_SECOND_MIN : UINT64_MAX)};
+    uint64_t began = sched_now(store->sched), since = members_changes(store->members);
+    struct step step = {.budget = step_budget(pool, job)};
     measure(pool, job);
     /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
     int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);
@@ -218,7 +240,8 @@ static void run_step(struct pool *pool, struct job *job)
     if (store->stopped)
         return;
     throttle(pool, job, &step, began);
-    conclude(pool, job, status == EAGAIN && members_changes(store->members) != since ? 0 : status, &step);
+    bool try_again_now = depends_on_members(status) && members_changes(store->members) != since;
+    conclude(pool, job, try_again_now ? 0 : status, &step);
 }
 
 static bool due(struct pool *pool, enum job_kind kind)
@@ -249,10 +272,8 @@ static struct job *next_job(struct pool *pool, uint64_t *wake)
     uint64_t now = sched_now(pool->store.sched);
     for (enum job_kind kind = 0; kind < JOB_KINDS; kind++) {
         struct job *job = &active[kind];
-        if (!job->status.id && due(pool, kind)) {
-            job_start(pool, kind);
-            store_commit(&pool->store);
-        }
+        if (!job->status.id && due(pool, kind))
+            job_launch(pool, kind);
         if (!job->status.id || job->paused)
             continue;
         const char *why = yields(active, kind);
@@ -354,10 +375,12 @@ static int control_job(struct pool *pool, uint64_t id, enum control control, str
     }
     job->paused = control == PAUSE;
     job->rate_time = 0;
-    if (control == CANCEL)
-        job_end(pool, job, JOB_CANCELLED, "");
+    struct txn *txn = txn_begin(&pool->store);
+if (control == CANCEL)
+        job_end(txn, pool, job, JOB_CANCELLED, "");
     else
-        jobs_put(pool);
+        jobs_put(txn, pool);
+txn_commit(txn);
     return pool_sync(pool, err);
 }
 

@@ -9,7 +9,9 @@
 #include "reo/store/store.h"
 #include "reo/volume/catalogue.h"
 
+/* What a step may return beside 0 and errors. */
 #define JOB_COMPLETE (-1)
+#define JOB_WAITS (-2) /* for the reason in step->why */
 #define JOB_HISTORY 16
 
 struct job {
@@ -26,14 +28,14 @@ struct step {
     uint64_t budget; /* bytes that it should move, roughly */
     uint64_t moved;  /* counts against the most that is allowed */
     uint64_t effort; /* counts toward the least; 0 for the same */
-    const char *why; /* with EAGAIN or a failure */
+    const char *why; /* with JOB_WAITS or a failure */
 };
 
 struct job_type {
     const char *name;
     bool (*due)(struct pool *pool); /* whether it should start by itself; NULL for never */
     uint64_t (*remaining)(struct pool *pool, const struct job *job);
-    /* Waits. Returns 0, JOB_COMPLETE, EAGAIN to wait, or the error that ends the job. */
+    /* Waits. Returns 0, JOB_COMPLETE, JOB_WAITS, or an error. One that time will not cure ends the job. */
     int (*step)(struct pool *pool, struct job *job, struct step *step);
     void (*ended)(struct pool *pool); /* may be NULL */
     bool routine;                     /* it raises no events, and only its last run is remembered */
@@ -68,9 +70,11 @@ struct jobs {
 void jobs_create(struct pool *pool);
 void jobs_free(struct pool *pool);
 void jobs_run(void *pool);
-/* Part of a transaction, as is job_end. Gives the active job of that kind, started if need be. */
-struct job *job_start(struct pool *pool, enum job_kind kind);
-void job_end(struct pool *pool, struct job *job, enum job_state state, const char *message);
+/* Gives the active job of that kind, started if need be. */
+struct job *job_start(struct txn *txn, struct pool *pool, enum job_kind kind);
+void job_end(struct txn *txn, struct pool *pool, struct job *job, enum job_state state, const char *message);
+/* job_start as a transaction of its own. Returns the job's id. */
+uint64_t job_launch(struct pool *pool, enum job_kind kind);
 /* The newest that was neither cancelled nor failed, or NULL. It never drops out of the history. */
 const struct job_status *last_whole_scrub(const struct jobs *jobs);
 
@@ -81,7 +85,9 @@ const struct job_status *last_whole_scrub(const struct jobs *jobs);
 int job_wait_for_room(struct pool *pool);
 
 /* record.c */
-void jobs_put(struct pool *pool);
+void jobs_put(struct txn *txn, struct pool *pool);
+/* The same as a transaction of its own, for a caller that syncs or commits again soon. */
+void jobs_save(struct pool *pool);
 int jobs_load(struct pool *pool, struct error *err);
 
 /* sweep.c */

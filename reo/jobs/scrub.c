@@ -97,6 +97,6 @@ int pool_scrub(struct pool *pool, uint64_t *job, struct error *err)
     int status = pool_begin(pool, &pool->members_lock, err);
     if (status)
         return status;
-    *job = job_start(pool, JOB_SCRUB)->status.id;
+    *job = job_launch(pool, JOB_SCRUB);
     return pool_finish(pool, &pool->members_lock, pool_sync(pool, err));
 }

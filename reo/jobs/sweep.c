@@ -1,4 +1,9 @@
-/* What the jobs that go through rows have in common. */
+/*
+ * What the jobs that go through rows have in common.
+ *
+ * A region's marks are cleared only after its repairs are synced, and only if no member came or went since the work
+ * was chosen. Its bands stay locked until that is durable, and only then is an old slab freed.
+ */
 #include "reo/jobs/scheduler.h"
 
 #define PIECE_PAGES 8192 /* in memory at once */
@@ -23,7 +28,7 @@ uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned fi
     return run;
 }
 
-struct piece {
+struct row_run {
     struct store *store;
     uint64_t segment, first, end; /* rows */
 };
@@ -31,7 +36,7 @@ struct piece {
 /* Brings in the tree pages of a piece's records together. In turn, each would wait in a busy disk's queue. */
 static int prefetch_records(void *argument, size_t index)
 {
-    const struct piece *piece = argument;
+    const struct row_run *piece = argument;
     uint64_t row = piece->first + (piece->end - 1 - piece->first) * index / (PREFETCHES - 1);
     return tree_prefetch(piece->store->tree, key_make(KEY_ROW, piece->segment, row, 0));
 }
@@ -48,7 +53,7 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
         if (number < end && !in_memory)
             fibers_each(
                 pool->store.sched, PREFETCHES, prefetch_records,
-                &(struct piece){&pool->store, segment->node.key, number,
+                &(struct row_run){&pool->store, segment->node.key, number,
                                 min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages))});
         while (rows.count * segment->layout->code->pages < piece &&
                !(status = row_next(exec, segment->node.key, &number, end)))
@@ -61,7 +66,7 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
 }
 
 /* Returns how many slabs are no longer needed. */
-static size_t clear_marks(struct pool *pool, struct segment *segment, uint64_t regions,
+static size_t clear_marks(struct txn *txn, struct pool *pool, struct segment *segment, uint64_t regions,
                           const struct repair *repair, uint64_t usable, struct place *freed)
 {
     size_t count = 0;
@@ -97,7 +102,7 @@ static size_t clear_marks(struct pool *pool, struct segment *segment, uint64_t r
         }
     }
     if (changed)
-        segment_put(&pool->exec.segments, segment);
+        segment_put(txn, &pool->exec.segments, segment);
     return count;
 }
 
@@ -111,12 +116,13 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     segment_touch(segment, repair->move ? regions : 0);
     disks_sync(store->members, repair->written_disks);
     if (status || store->stopped || members_changes(store->members) != since)
-        return status ? status : EAGAIN;
+        return status ? status : DISTURBED;
     struct place freed[CODE_WIDTH_MAX];
     uint64_t changes = pool->exec.segments.changes;
     survives_hold(pool, segment);
-    size_t count = clear_marks(pool, segment, regions, repair, usable, freed);
-    uint64_t ticket = store_commit(store);
+    struct txn *txn = txn_begin(store);
+size_t count = clear_marks(txn, pool, segment, regions, repair, usable, freed);
+    uint64_t ticket = txn_commit(txn);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */
     status = repair->move || changes != pool->exec.segments.changes
@@ -146,7 +152,7 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     /* The caller chose the work for the members that were there before these waits. */
     status = members_changes(pool->store.members) == since
                  ? sweep_locked(pool, segment, regions, first, end, repair)
-                 : EAGAIN;
+                 : DISTURBED;
     bands_unlock(&pool->exec, locks, end - first);
     free(locks);
     job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;

@@ -66,7 +66,7 @@ static bool others_have_room(const struct pool *pool, unsigned disk)
              room = 0;
     BITS_EACH (i, others)
         room += room_for_columns(&pool->store, (unsigned)i);
-    return bit_count(others) >= pool->layout->code->width && room >= slabs_to_move(pool, disk);
+    return bit_count(others) >= pool_code(pool)->width && room >= slabs_to_move(pool, disk);
 }
 
 /* An absent member whose time is up, and for which there is a spare or free room; or -1. */
@@ -119,8 +119,7 @@ static void change_roles(struct pool *pool, unsigned disk)
     roles_changed(pool);
     if (pool->last_disk == other) {
         pool->last_disk = disk;
-        pool_put(pool);
-        store_commit(store);
+        pool_save(pool);
     }
 }
 

@@ -94,7 +94,7 @@ static int upgrade_step(struct pool *pool, struct job *job, struct step *step)
         return upgrade_rows(pool, job, segment, step);
     step->why = segment ? "the metadata has no room to grow; delete snapshots or volumes, or add members"
                         : "the rows that are left lack a member; bring it back or replace it";
-    return EAGAIN;
+    return JOB_WAITS;
 }
 
 static void upgrade_ended(struct pool *pool)
@@ -109,8 +109,7 @@ void upgrade_resume(struct pool *pool)
 {
     if (!upgrade_due(pool) || pool->store.stopped)
         return;
-    job_start(pool, JOB_UPGRADE);
-    store_commit(&pool->store);
+    job_launch(pool, JOB_UPGRADE);
 }
 
 static int turn_features_on(struct pool *pool, struct error *err)
@@ -138,7 +137,7 @@ int pool_upgrade(struct pool *pool, uint64_t *job, struct error *err)
     if (features_lacking(&pool->store.format->features))
         status = turn_features_on(pool, err);
     if (!status && upgrade_due(pool)) {
-        *job = job_start(pool, JOB_UPGRADE)->status.id;
+        *job = job_launch(pool, JOB_UPGRADE);
         status = pool_sync(pool, err);
     }
     return pool_finish(pool, &pool->members_lock, status);

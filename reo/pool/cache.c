@@ -154,9 +154,9 @@ void cache_discard(struct pool *pool, uint64_t address, size_t pages)
         waitq_wake(&pool->store.room);
 }
 
-void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first)
+void pool_write_page(struct txn *txn, struct pool *pool, uint64_t address, struct page *page, bool first)
 {
-    log_page(&pool->store, address, page);
+    txn_log_page(txn, address, page);
     cache_dirty(pool, address, page, log_open_batch(pool->store.log), first);
     pool->cache.last_write = pool->last_io;
 }
@@ -202,7 +202,7 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
     size_t missed = 0;
     for (size_t i = 0; i < count; i++) {
         struct cached_page *cached = cache_find(pool, pages[i].address);
-        pages[i].status = cached ? 0 : EAGAIN;
+        pages[i].status = cached ? 0 : PAGE_UNREAD;
         if (!cached) {
             if (missed == 0 || pages[i].address % CHUNK_PAGES == 0)
                 note_heat(pool, pages[i].address);

@@ -9,7 +9,7 @@
 #define TAIL_CHUNKS_MIN 4     /* a smaller batch is not worth a band that it cannot fill */
 #define NARROW_BAND_CHUNKS 32 /* a wider band must be a quarter full */
 
-struct request {
+struct direct_request {
     struct list link;
     struct chunk_write *chunks;
     size_t count;
@@ -45,15 +45,16 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
 static void abandon(struct pool *pool, struct chunk_write *const *chunks, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        chunk_abandon(pool, chunks[i]->address);
-        store_commit(&pool->store);
+        struct txn *txn = txn_begin(&pool->store);
+        chunk_abandon(txn, pool, chunks[i]->address);
+        txn_commit(txn);
         chunks[i]->address = 0;
     }
 }
 
 /* Holds bands for the chunks while at least `least` are left. Returns how many have an address. */
-static size_t hold_bands(struct pool *pool, enum claim claim, struct chunk_write *const *chunks, size_t count,
-                         size_t least)
+static size_t hold_bands(struct pool *pool, enum room_claim claim, struct chunk_write *const *chunks,
+                         size_t count, size_t least)
 {
     size_t placed = 0;
     while (count - placed >= least) {
@@ -69,8 +70,12 @@ static size_t hold_bands(struct pool *pool, enum claim claim, struct chunk_write
 
 static void write_batch(struct pool *pool, struct chunk_write *const *chunks, size_t count)
 {
-    size_t band = pool->layout->band_chunks;
-    size_t least = band > NARROW_BAND_CHUNKS ? band / 4 : count >= TAIL_CHUNKS_MIN ? 1 : band;
+    size_t band = pool->new_layout->band_chunks;
+    size_t least = band;
+    if (band > NARROW_BAND_CHUNKS)
+        least = band / 4;
+    else if (count >= TAIL_CHUNKS_MIN)
+        least = 1;
     size_t placed = hold_bands(pool, CLAIM_USER, chunks, count, least);
     if (!placed)
         return;
@@ -87,8 +92,10 @@ static void lead(struct pool *pool)
     struct list taken;
     list_init(&taken);
     chunk_array chunks = {0};
-    while (chunks.count < max_u64(BATCH_CHUNKS, pool->layout->band_chunks) && !list_empty(&direct->waiting)) {
-        struct request *request = CONTAINER_OF(list_pop(&direct->waiting), struct request, link);
+    while (chunks.count < max_u64(BATCH_CHUNKS, pool->new_layout->band_chunks) &&
+           !list_empty(&direct->waiting)) {
+        struct direct_request *request =
+            CONTAINER_OF(list_pop(&direct->waiting), struct direct_request, link);
         list_append(&taken, &request->link);
         for (size_t i = 0; i < request->count; i++)
             *ARRAY_ADD(&chunks) = &request->chunks[i];
@@ -97,7 +104,7 @@ static void lead(struct pool *pool)
         write_batch(pool, chunks.at, chunks.count);
     free(chunks.at);
     for (struct list *node; (node = list_pop(&taken));)
-        CONTAINER_OF(node, struct request, link)->done = true;
+        CONTAINER_OF(node, struct direct_request, link)->done = true;
     direct->writers--;
     waitq_wake(&direct->done);
 }
@@ -105,7 +112,7 @@ static void lead(struct pool *pool)
 void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count)
 {
     struct direct *direct = &pool->direct;
-    struct request request = {.chunks = chunks, .count = count};
+    struct direct_request request = {.chunks = chunks, .count = count};
     list_append(&direct->waiting, &request.link);
     while (!request.done) {
         if (direct->writers < WRITERS_MAX && !list_empty(&direct->waiting))
@@ -122,7 +129,7 @@ int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count
     for (size_t i = 0; i < count; i++)
         list[i] = &chunks[i];
     /* What is left over from whole bands fills gaps, so that the result is no larger than the data. */
-    size_t band = pool->layout->band_chunks,
+    size_t band = pool->new_layout->band_chunks,
            placed = hold_bands(pool, CLAIM_RESERVE, list, count - count % band, band);
     int status = 0;
     while (placed < count && !(status = chunk_hold(pool, CLAIM_RESERVE, &chunks[placed].address)))

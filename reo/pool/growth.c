@@ -1,10 +1,10 @@
 /* Adding, deleting and reshaping segments. A slab is reused only once the change that freed it is durable. */
 #include "reo/pool/state.h"
 
-static bool place_new(struct pool *pool, enum claim claim, struct placement *placement)
+static bool place_new(struct pool *pool, enum room_claim claim, struct placement *placement)
 {
     const struct store *store = &pool->store;
-    const struct code *code = pool->layout->code;
+    const struct code *code = pool->new_layout->code;
     uint64_t room[POOL_MEMBERS_MAX] = {0};
     BITS_EACH (i, data_disks(store->members)) {
         uint32_t reserved = reserved_slabs(store, (unsigned)i, claim),
@@ -43,17 +43,17 @@ static int yield_room(struct pool *pool)
         return ENOSPC;
     store_reached(&pool->store, "partial parity yields");
     int status = segment_change(pool, segment->node.key, segment->layout, segment->base, NULL);
-    return status == EAGAIN ? 0 : status;
+    return status == SEGMENT_CHANGED ? 0 : status;
 }
 
-bool segment_would_fit(struct pool *pool, enum claim claim)
+bool segment_would_fit(struct pool *pool, enum room_claim claim)
 {
     struct placement placement;
     return pool->space.next_segment <= SEGMENT_ID_MAX &&
            (place_new(pool, claim, &placement) || yielding_segment(pool));
 }
 
-int segment_add(struct pool *pool, enum claim claim)
+int segment_add(struct pool *pool, enum room_claim claim)
 {
     struct placement placement;
     while (!place_new(pool, claim, &placement)) {
@@ -63,11 +63,13 @@ int segment_add(struct pool *pool, enum claim claim)
     }
     if (pool->space.next_segment > SEGMENT_ID_MAX)
         return ENOSPC;
-    struct segment *segment = segment_create(&pool->exec.segments, pool->space.next_segment++, pool->layout);
-    for (unsigned i = 0; i < pool->layout->code->width; i++)
+    struct txn *txn = txn_begin(&pool->store);
+    struct segment *segment =
+        segment_create(&pool->exec.segments, pool->space.next_segment++, pool->new_layout);
+    for (unsigned i = 0; i < pool->new_layout->code->width; i++)
         segment->columns[i].home = slab_take(pool->store.members, placement.disks[i]);
-    segment_put(&pool->exec.segments, segment);
-    store_commit(&pool->store);
+    segment_put(txn, &pool->exec.segments, segment);
+    txn_commit(txn);
     pool->space.cursor = segment->node.key;
     return 0;
 }
@@ -88,8 +90,9 @@ static int delete_rows(struct pool *pool, uint64_t id)
     int status;
     for (struct key key = key_make(KEY_ROW, id, 0, 0);
          !(status = tree_seek(store->tree, &key, key_scope_end(key), &value));) {
-        store_delete(store, key);
-        store_commit(store);
+        struct txn *txn = txn_begin(store);
+        txn_delete(txn, key);
+        txn_commit(txn);
     }
     return status == ENOENT ? 0 : status;
 }
@@ -109,7 +112,9 @@ int segment_delete(struct pool *pool, uint64_t id)
         if (!status && space_forget(pool, segment)) {
             count = segment_slabs(segment, places);
             survives_hold(pool, segment);
-            segment_remove(&pool->exec.segments, segment);
+            struct txn *txn = txn_begin(&pool->store);
+            segment_remove(txn, &pool->exec.segments, segment);
+            txn_commit_quietly(txn);
         }
     }
     key_unlock(&pool->exec.locks, segment_lock(id));
@@ -147,6 +152,7 @@ static size_t reshape(struct pool *pool, struct segment *segment, struct layout 
         if (segment->columns[i].old.disk != NO_DISK)
             freed[count++] = segment->columns[i].old;
     }
+    struct txn *txn = txn_begin(&pool->store);
     segment_reshape(segment, to);
     for (unsigned i = before; i < to->code->width; i++) {
         REQUIRE(disks);
@@ -154,8 +160,8 @@ static size_t reshape(struct pool *pool, struct segment *segment, struct layout 
         if (page_set_has(&to->code->parity, i * to->code->height))
             segment->columns[i].behind = layout_regions(to);
     }
-    segment_put(&pool->exec.segments, segment);
-    store_commit(&pool->store);
+    segment_put(txn, &pool->exec.segments, segment);
+    txn_commit(txn);
     return count;
 }
 
@@ -173,7 +179,7 @@ int segment_change(struct pool *pool, uint64_t id, const struct layout *from, st
     size_t count = possible ? reshape(pool, segment, to, disks, freed) : 0;
     /* A new column's blank pages are written with no commit before them, which is safe only once it exists
      * for good. */
-    int status = possible ? free_slabs(pool, freed, count) : EAGAIN;
+    int status = possible ? free_slabs(pool, freed, count) : SEGMENT_CHANGED;
     key_unlock(&pool->exec.locks, segment_lock(id));
     return status;
 }

@@ -75,7 +75,7 @@ uint64_t regions_checkable(const struct pool *pool, const struct segment *segmen
 /* What a segment that was made now would survive. */
 static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
 {
-    const struct code *code = pool->layout->code;
+    const struct code *code = pool_code(pool);
     uint64_t usable = member_disks(pool->store.members) & exec_disks(&pool->exec) & ~gone;
     int lacking = (int)code->width - (int)bit_count(usable);
     int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
@@ -101,7 +101,7 @@ static bool anything_missing(const struct pool *pool)
     if (member_disks(store->members) &
         (~exec_disks(&pool->exec) | disks_with(store->members, MEMBER_IS_SUSPECT)))
         return true;
-    unsigned weakest = pool->layout->code->tolerance;
+    unsigned weakest = pool_code(pool)->tolerance;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         weakest = (unsigned)min_u64(weakest, pool->exec.segments.all.at[i]->base->code->tolerance);
     /* While a migration adds redundancy, the log and the metadata get theirs last. */
@@ -193,7 +193,7 @@ int pool_domain_margin(struct pool *pool)
     unsigned domain_limit;
     struct layout_preview fresh = {0};
     if (!pool->exec.segments.all.count) {
-        placement_preview(pool, pool->layout, members & disks_live(store->members), true, &domain_limit,
+        placement_preview(pool, pool->new_layout, members & disks_live(store->members), true, &domain_limit,
                           &fresh, NULL);
         least = fresh.survives_domains < least ? fresh.survives_domains : least;
     }

@@ -10,7 +10,7 @@ static uint32_t metadata_slabs(const struct store *store, unsigned disk, uint32_
                              extent_slabs_on(store->tree, disk));
 }
 
-uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim)
+uint32_t reserved_slabs(const struct store *store, unsigned disk, enum room_claim claim)
 {
     uint32_t unused =
         metadata_slabs(store, disk, disk_slabs(store->members, disk)) - extent_slabs_on(store->tree, disk);
@@ -124,7 +124,7 @@ static uint64_t segments_that_fit(const struct store *store, const uint64_t *roo
 unsigned pool_domain_limit(const struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
-    unsigned limit = pool->domain_limit, width = pool->layout->code->width;
+    unsigned limit = pool->domain_limit, width = pool->new_layout->code->width;
     room_when_empty(&pool->store, data_disks(pool->store.members), room);
     while (limit < width && !fit(&pool->store, room, width, limit, 1))
         limit++;
@@ -144,13 +144,13 @@ static uint64_t capacity_of(const struct pool *pool, const struct layout *layout
 {
     bool keyed = format_keyed(pool->store.format);
     uint64_t metadata = extents_bytes_left(pool->store.tree, layout->code->tolerance + 1) +
-                        pool->space.used_chunks * chunk_metadata_bytes(pool->layout->code, keyed);
+                        pool->space.used_chunks * chunk_metadata_bytes(pool->new_layout->code, keyed);
     return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code, keyed)) * CHUNK_PAGES * PAGE_BYTES;
 }
 
 bool keyed_rows_would_fit(const struct pool *pool)
 {
-    const struct code *code = pool->layout->code;
+    const struct code *code = pool->new_layout->code;
     uint64_t growth = chunk_metadata_bytes(code, true) - chunk_metadata_bytes(code, false);
     return pool->space.used_chunks * growth <=
            extents_bytes_left(pool->store.tree, pool->store.format->copies);
@@ -167,12 +167,12 @@ static uint64_t segments_to_come(const struct pool *pool, uint64_t *room)
             room[disk] -= room[disk] > 0;
         }
     }
-    return segments_that_fit(&pool->store, room, pool->layout->code->width, pool_domain_limit(pool));
+    return segments_that_fit(&pool->store, room, pool->new_layout->code->width, pool_domain_limit(pool));
 }
 
 static uint64_t chunks_that_fit(const struct pool *pool, uint64_t *room)
 {
-    uint64_t chunks = segments_to_come(pool, room) * layout_chunks(pool->layout);
+    uint64_t chunks = segments_to_come(pool, room) * layout_chunks(pool->new_layout);
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         chunks += layout_chunks(pool->exec.segments.all.at[i]->layout);
     return chunks;
@@ -182,7 +182,7 @@ uint64_t pool_capacity(struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
     room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
+    return capacity_of(pool, pool->new_layout, chunks_that_fit(pool, room));
 }
 
 uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
@@ -190,7 +190,7 @@ uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
     uint64_t room[POOL_MEMBERS_MAX];
     room_when_empty(&pool->store, data_disks(pool->store.members), room);
     room[disk] = room_of(&pool->store, disk, slabs);
-    return capacity_of(pool, pool->layout, chunks_that_fit(pool, room));
+    return capacity_of(pool, pool->new_layout, chunks_that_fit(pool, room));
 }
 
 uint64_t slabs_offered(const struct store *store, uint64_t disks)
@@ -205,7 +205,7 @@ uint64_t slabs_reachable(const struct pool *pool)
 {
     uint64_t room[POOL_MEMBERS_MAX];
     room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    uint64_t slabs = segments_to_come(pool, room) * pool->layout->code->width;
+    uint64_t slabs = segments_to_come(pool, room) * pool->new_layout->code->width;
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         slabs += layout_required(pool->exec.segments.all.at[i]->layout);
     return slabs;
@@ -224,8 +224,9 @@ bool pool_unbalanced(const struct pool *pool)
     const struct store *store = &pool->store;
     uint64_t room[POOL_MEMBERS_MAX];
     room_when_empty(store, data_disks(store->members), room);
-    uint64_t segments = segments_that_fit(store, room, pool->layout->code->width, pool_domain_limit(pool));
-    return chunks_that_fit(pool, room) < segments * layout_chunks(pool->layout);
+    uint64_t segments =
+        segments_that_fit(store, room, pool->new_layout->code->width, pool_domain_limit(pool));
+    return chunks_that_fit(pool, room) < segments * layout_chunks(pool->new_layout);
 }
 
 int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,

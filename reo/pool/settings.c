@@ -163,7 +163,7 @@ int settings_load(struct pool *pool, struct error *err)
     return 0;
 }
 
-static void settings_put(struct pool *pool)
+static void settings_put(struct txn *txn, struct pool *pool)
 {
     uint8_t bytes[COUNT_OF(definitions) * (NAME_BYTES + SETTING_VALUE_BYTES)];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
@@ -172,7 +172,7 @@ static void settings_put(struct pool *pool)
         put_text(&out, pool_setting(pool, i, value));
         put_text(&out, value);
     }
-    blob_put(&pool->store, BLOB_SETTINGS, 0, bytes, out.used);
+    txn_put_blob(txn, BLOB_SETTINGS, 0, bytes, out.used);
 }
 
 static int check_partial_parity(const struct pool *pool, const struct settings *next, struct error *err)
@@ -181,7 +181,7 @@ static int check_partial_parity(const struct pool *pool, const struct settings *
         return 0;
     struct code *code;
     int status =
-        code_add_partial_parity(pool->layout->code, (unsigned)next->spp + 1, next->spp_vertical, &code, err);
+        code_add_partial_parity(pool_code(pool), (unsigned)next->spp + 1, next->spp_vertical, &code, err);
     if (!status)
         code_free(code);
     return status ? EINVAL : 0;
@@ -198,7 +198,9 @@ int pool_set(struct pool *pool, const struct setting *settings, size_t count, st
     if (!status && !(status = check_partial_parity(pool, &next, err))) {
         pool->settings = next;
         apply(pool);
-        settings_put(pool);
+        struct txn *txn = txn_begin(&pool->store);
+settings_put(txn, pool);
+txn_commit_quietly(txn);
         status = pool_sync(pool, err);
     }
     return pool_finish(pool, &pool->catalogue_lock, status);

@@ -1,4 +1,9 @@
-/* Free space. Each group of bands has a bitmap in the tree; a few are cached, with the chunks that are held.
+/*
+ * Free space. Each group of bands has a bitmap in the tree; a few are cached, with the chunks that are held.
+ *
+ * A chunk is free, held or used. Only use is stored, so a crash frees what was held. A pinned group stays in
+ * memory, and so a transaction can change it with no lookup. A band with no held or used chunk has blank
+ * rows.
  */
 #include "reo/pool/state.h"
 
@@ -13,7 +18,7 @@ struct group_map {
 };
 
 /* A chunk, as its group sees it. */
-struct slot {
+struct chunk_slot {
     struct segment *segment;
     struct group_map *map;
     uint32_t group, bit;
@@ -101,9 +106,9 @@ static int pin(struct pool *pool, uint64_t segment, uint32_t group, struct group
     return 0;
 }
 
-static struct slot locate(struct pool *pool, uint64_t address)
+static struct chunk_slot locate(struct pool *pool, uint64_t address)
 {
-    struct slot slot = {.segment = segment_find(&pool->exec.segments, address_segment(address))};
+    struct chunk_slot slot = {.segment = segment_find(&pool->exec.segments, address_segment(address))};
     REQUIRE(slot.segment);
     const struct layout *layout = slot.segment->layout;
     slot.group = address_band(address) / group_bands(layout);
@@ -194,7 +199,7 @@ static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, 
         struct segment *segment = segment_from(segments, id);
         segment = segment ? segment : segments->all.at[0];
         id = segment->node.key;
-        if (!any_layout && (segment->base != pool->layout || segment->disks & avoided))
+        if (!any_layout && (segment->base != pool->new_layout || segment->disks & avoided))
             continue;
         int status = hold_in_segment(pool, id, address, count);
         if (status != ENOSPC) {
@@ -205,7 +210,7 @@ static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, 
     return ENOSPC;
 }
 
-static int hold_or_grow(struct pool *pool, enum claim claim, uint64_t *address, size_t *count)
+static int hold_or_grow(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count)
 {
     *address = 0;
     if (claim == CLAIM_USER && !extents_have_room(pool->store.tree))
@@ -239,7 +244,7 @@ bool space_exhausted(struct pool *pool, uint64_t chunks)
     return left < chunks;
 }
 
-int band_hold(struct pool *pool, enum claim claim, uint64_t *address, size_t *count)
+int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count)
 {
     REQUIRE(*count > 0);
     return hold_or_grow(pool, claim, address, count);
@@ -249,10 +254,10 @@ int band_hold(struct pool *pool, enum claim claim, uint64_t *address, size_t *co
 static bool hold_next(struct pool *pool, uint64_t address)
 {
     const struct segment *segment = segment_find(&pool->exec.segments, address_segment(address));
-    if (!segment || segment->closed || segment->base != pool->layout || address_page(address) == 0 ||
+    if (!segment || segment->closed || segment->base != pool->new_layout || address_page(address) == 0 ||
         address_page(address) >= segment->layout->band_chunks * CHUNK_PAGES)
         return false;
-    struct slot slot = locate(pool, address);
+    struct chunk_slot slot = locate(pool, address);
     struct group_map *map;
     if (!slot.map || taken(slot.map, slot.bit) || pin(pool, segment->node.key, slot.group, &map))
         return false;
@@ -261,7 +266,7 @@ static bool hold_next(struct pool *pool, uint64_t address)
     return true;
 }
 
-int chunk_hold(struct pool *pool, enum claim claim, uint64_t *address)
+int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address)
 {
     size_t single = 0;
     *address = pool->space.last_chunk + CHUNK_PAGES;
@@ -272,7 +277,7 @@ int chunk_hold(struct pool *pool, enum claim claim, uint64_t *address)
     return status;
 }
 
-static void put_group(struct pool *pool, struct slot slot)
+static void put_group(struct txn *txn, struct chunk_slot slot)
 {
     struct value value;
     struct encoder out = value_encoder(&value);
@@ -283,45 +288,45 @@ static void put_group(struct pool *pool, struct slot slot)
         put_uint(&out, slot.map->used[i], 8);
     struct key key = key_make(KEY_GROUP, slot.segment->node.key, slot.group, 0);
     if (words)
-        store_put(&pool->store, key, &out);
+        txn_put(txn, key, &out);
     else
-        store_delete(&pool->store, key);
-    segment_put_use(&pool->exec.segments, slot.segment);
+        txn_delete(txn, key);
+    segment_put_use(txn, slot.segment);
 }
 
-static void unhold(struct slot slot)
+static void unhold(struct chunk_slot slot)
 {
     REQUIRE(slot.map && slot.map->held[slot.bit / 64] & BIT(slot.bit % 64));
     slot.map->held[slot.bit / 64] &= ~BIT(slot.bit % 64);
     slot.segment->held_chunks--;
 }
 
-void chunk_use(struct pool *pool, uint64_t address)
+void chunk_use(struct txn *txn, struct pool *pool, uint64_t address)
 {
-    struct slot slot = locate(pool, address);
+    struct chunk_slot slot = locate(pool, address);
     unhold(slot);
     slot.map->used[slot.bit / 64] |= BIT(slot.bit % 64);
     slot.segment->used_chunks++;
     pool->space.used_chunks++;
-    put_group(pool, slot);
+    put_group(txn, slot);
     unpin(&pool->space, slot.map);
 }
 
-static void became_free(struct pool *pool, struct slot slot, uint64_t address)
+static void became_free(struct txn *txn, struct pool *pool, struct chunk_slot slot, uint64_t address)
 {
     struct segment *segment = slot.segment;
     segment->no_chunk = (uint32_t)min_u64(segment->no_chunk, slot.group);
     if (band_empty(segment->layout, slot.map, slot.bit - address_page(address) / CHUNK_PAGES)) {
-        band_wipe(&pool->exec, segment, address_band(address));
+        band_wipe(txn, &pool->exec, segment, address_band(address));
         segment->no_band = (uint32_t)min_u64(segment->no_band, slot.group);
     }
 }
 
-void chunk_abandon(struct pool *pool, uint64_t address)
+void chunk_abandon(struct txn *txn, struct pool *pool, uint64_t address)
 {
-    struct slot slot = locate(pool, address);
+    struct chunk_slot slot = locate(pool, address);
     unhold(slot);
-    became_free(pool, slot, address);
+    became_free(txn, pool, slot, address);
     unpin(&pool->space, slot.map);
 }
 
@@ -336,15 +341,15 @@ void chunk_unpin(struct pool *pool, uint64_t address)
     unpin(&pool->space, locate(pool, address).map);
 }
 
-void chunk_release(struct pool *pool, uint64_t address)
+void chunk_release(struct txn *txn, struct pool *pool, uint64_t address)
 {
-    struct slot slot = locate(pool, address);
+    struct chunk_slot slot = locate(pool, address);
     REQUIRE(slot.map && slot.map->pins && slot.map->used[slot.bit / 64] & BIT(slot.bit % 64));
     slot.map->used[slot.bit / 64] &= ~BIT(slot.bit % 64);
     slot.segment->used_chunks--;
     pool->space.used_chunks--;
-    put_group(pool, slot);
-    log_discard(&pool->store, address, CHUNK_PAGES);
+    put_group(txn, slot);
+    txn_discard_pages(txn, address, CHUNK_PAGES);
     cache_discard(pool, address, CHUNK_PAGES);
-    became_free(pool, slot, address);
+    became_free(txn, pool, slot, address);
 }

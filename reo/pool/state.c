@@ -33,7 +33,7 @@ static int destage_hook(void *context, uint64_t sequence)
 static int margin_without_hook(void *context, uint64_t disks)
 {
     struct pool *pool = context;
-    return pool->layout ? pool_margin_without(pool, disks) : -1;
+    return pool->described ? pool_margin_without(pool, disks) : -1;
 }
 
 static void changed_hook(void *context)
@@ -121,23 +121,31 @@ void pool_set_cache(struct pool *pool, uint64_t bytes)
 
 static void layout_adopted(struct pool *pool)
 {
-    extents_expect_copies(pool->store.tree, pool->layout->code->tolerance + 1);
+    extents_expect_copies(pool->store.tree, pool->new_layout->code->tolerance + 1);
+    pool->described = true;
     pool->health.valid = false;
     cache_set_limits(pool);
 }
 
-void pool_put(struct pool *pool)
+void pool_put(struct txn *txn, struct pool *pool)
 {
     uint8_t bytes[32];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
-    layout_put(&pool->exec.segments, pool->layout);
-    put_uint(&out, pool->layout->id, 4);
+    layout_put(txn, &pool->exec.segments, pool->new_layout);
+    put_uint(&out, pool->new_layout->id, 4);
     put_uint(&out, pool->domain_limit, 1);
     put_uint(&out, pool->last_disk, 1);
     put_uint(&out, pool->next_volume, 8);
     put_uint(&out, pool->next_line, 8);
-    blob_put(&pool->store, BLOB_POOL, 0, bytes, out.used);
+    txn_put_blob(txn, BLOB_POOL, 0, bytes, out.used);
     layout_adopted(pool);
+}
+
+void pool_save(struct pool *pool)
+{
+    struct txn *txn = txn_begin(&pool->store);
+    pool_put(txn, pool);
+    txn_commit(txn);
 }
 
 int pool_load(struct pool *pool, struct error *err)
@@ -153,13 +161,13 @@ int pool_load(struct pool *pool, struct error *err)
                    ? error_set(err, ENOENT, "pool %s was never completely created", pool->store.format->name)
                    : status;
     struct decoder in = {.bytes = bytes, .size = length};
-    pool->layout = layout_find(segments, get_uint(&in, 4));
+    pool->new_layout = layout_find(segments, get_uint(&in, 4));
     pool->domain_limit = (unsigned)get_uint(&in, 1);
     pool->last_disk = (unsigned)get_uint(&in, 1);
     pool->next_volume = get_uint(&in, 8);
     pool->next_line = get_uint(&in, 8);
     free(bytes);
-    if (in.failed || !pool->layout)
+    if (in.failed || !pool->new_layout)
         return error_set(err, EIO, "the description of pool %s is malformed", pool->store.format->name);
     for (size_t i = 0; i < segments->all.count; i++) {
         pool->space.used_chunks += segments->all.at[i]->used_chunks;
@@ -171,7 +179,11 @@ int pool_load(struct pool *pool, struct error *err)
 
 int pool_enter(struct pool *pool, bool changes, struct error *err)
 {
-    int status = pool->store.stopped ? ESHUTDOWN : changes && pool->store.read_only ? EROFS : 0;
+    int status = 0;
+    if (pool->store.stopped)
+        status = ESHUTDOWN;
+    else if (changes && pool->store.read_only)
+        status = EROFS;
     if (status)
         store_error(&pool->store, status, err);
     else
@@ -208,7 +220,7 @@ int pool_finish(struct pool *pool, struct lock *lock, int status)
 int pool_sync(struct pool *pool, struct error *err)
 {
     struct store *store = &pool->store;
-    return store_error(store, log_wait(store->log, store_commit(store), true, request_deadline(store)), err);
+    return store_error(store, log_wait(store->log, log_push(store->log), true, request_deadline(store)), err);
 }
 
 bool pool_pause(struct pool *pool, uint64_t duration)

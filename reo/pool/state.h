@@ -102,25 +102,33 @@ struct pool {
         growth_lock; /* see ranks.h */
     struct group calls, fibers;
     /* Stored by pool_put: */
-    struct layout *layout; /* of new segments */
-    unsigned domain_limit; /* the most columns of a segment in one failure domain */
-    unsigned last_disk;    /* takes the last column where that does not rotate; or NO_DISK */
+    struct layout *new_layout; /* of new segments; older ones keep theirs until a migration */
+    unsigned domain_limit;     /* the most columns of a segment in one failure domain */
+    unsigned last_disk;        /* takes the last column where that does not rotate; or NO_DISK */
     uint64_t next_volume, next_line;
     /* Not stored: */
     uint64_t reads, writes, read_bytes, written_bytes, read_time, write_time, last_io;
     uint64_t lost_bytes, lost_counted; /* exec.lost_changes at that count */
     uint64_t redo_postponed;           /* members whose images need metadata that only absent ones have */
+    bool described;                    /* what pool_put stores has been designed or loaded */
     bool quiet;                        /* the background fibers of the upper layers are to end */
     bool watched;                      /* opening or closing: it stops if no member is left */
     struct catalogue *catalogue;
     struct jobs *jobs;
 };
 
+/* The code that the pool is said to have. While a migration runs, some segments have another. */
+static inline const struct code *pool_code(const struct pool *pool)
+{
+    return pool->new_layout->code;
+}
+
 /* state.c */
 struct pool *pool_state_create(const struct pool_host *host);
 void pool_state_free(struct pool *pool);
-/* Part of a transaction. */
-void pool_put(struct pool *pool);
+void pool_put(struct txn *txn, struct pool *pool);
+/* The same as a transaction of its own. */
+void pool_save(struct pool *pool);
 int pool_load(struct pool *pool, struct error *err);
 /* Brackets every call that waits. Fails if the pool has stopped, or with `changes` if it is read-only. */
 int pool_enter(struct pool *pool, bool changes, struct error *err);
@@ -128,7 +136,7 @@ void pool_leave(struct pool *pool);
 /* The same, and takes one of the pool's locks exclusively. pool_finish passes `status` on. */
 int pool_begin(struct pool *pool, struct lock *lock, struct error *err);
 int pool_finish(struct pool *pool, struct lock *lock, int status);
-/* Commits, and waits until that is durable or a request's deadline has passed. */
+/* Waits until every transaction so far is durable, or a request's deadline has passed. */
 int pool_sync(struct pool *pool, struct error *err);
 /* For background fibers above the cache: waits for an event, and returns whether to go on. */
 bool pool_pause(struct pool *pool, uint64_t duration);
@@ -144,8 +152,8 @@ void cache_set_due(struct cache *cache, struct cached_page *cached, bool due);
 void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
 void cache_discard(struct pool *pool, uint64_t address, size_t pages);
 void dirty_band_release(struct pool *pool, struct dirty_band *band);
-/* Part of a transaction: logs the page and keeps it dirty. */
-void pool_write_page(struct pool *pool, uint64_t address, struct page *page, bool first);
+/* Logs the page and keeps it dirty. */
+void pool_write_page(struct txn *txn, struct pool *pool, uint64_t address, struct page *page, bool first);
 /* Waits; through the cache. With `keep`, what it reads stays there. */
 int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep);
 /*
@@ -171,7 +179,7 @@ void destage_run(void *pool);
 int destage_below(struct pool *pool, uint64_t sequence);
 
 /* space.c. A chunk is free, held by whoever is filling it, or used. */
-enum claim {
+enum room_claim {
     CLAIM_USER,
     CLAIM_RESERVE, /* a migration: only the present layout, and the reserved room too */
 };
@@ -179,15 +187,15 @@ enum claim {
 void space_init(struct pool *pool);
 void space_free(struct pool *pool);
 /* Wait. Hold one chunk, or the first `*count` chunks of an empty band (all of it, if that is fewer). */
-int chunk_hold(struct pool *pool, enum claim claim, uint64_t *address);
-int band_hold(struct pool *pool, enum claim claim, uint64_t *address, size_t *count);
-/* Parts of a transaction, for a held chunk. */
-void chunk_use(struct pool *pool, uint64_t address);
-void chunk_abandon(struct pool *pool, uint64_t address);
+int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address);
+int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count);
+/* For a held chunk. */
+void chunk_use(struct txn *txn, struct pool *pool, uint64_t address);
+void chunk_abandon(struct txn *txn, struct pool *pool, uint64_t address);
 /* Waits. Makes chunk_release possible without a wait, until chunk_unpin. */
 int chunk_pin(struct pool *pool, uint64_t address);
 void chunk_unpin(struct pool *pool, uint64_t address);
-void chunk_release(struct pool *pool, uint64_t address);
+void chunk_release(struct txn *txn, struct pool *pool, uint64_t address);
 /* Whether a write of `chunks` new chunks would be refused for lack of room. */
 bool space_exhausted(struct pool *pool, uint64_t chunks);
 /* Drops what is cached of an empty segment's free space. False if someone is still using it. */
@@ -201,7 +209,7 @@ struct placement {
 };
 
 /* The slabs of a member that segments may not take. */
-uint32_t reserved_slabs(const struct store *store, unsigned disk, enum claim claim);
+uint32_t reserved_slabs(const struct store *store, unsigned disk, enum room_claim claim);
 /* Chooses members for a segment, given how many slabs each can give. */
 bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
                    struct placement *placement);
@@ -226,13 +234,13 @@ int placement_preview(struct pool *pool, const struct layout *layout, uint64_t d
 
 /* growth.c: segments come, go and change shape. */
 /* Whether segment_add would find room. */
-bool segment_would_fit(struct pool *pool, enum claim claim);
+bool segment_would_fit(struct pool *pool, enum room_claim claim);
 /* The rest wait. */
-int segment_add(struct pool *pool, enum claim claim);
+int segment_add(struct pool *pool, enum room_claim claim);
 /* If it is still empty. */
 int segment_delete(struct pool *pool, uint64_t id);
-/* Gives the segment a layout that differs only in its last columns. New ones go on `disks`. EAGAIN if it has
- * changed. */
+/* Gives the segment a layout that differs only in its last columns. New ones go on `disks`. SEGMENT_CHANGED
+ * if it is not `from` any more, or can no longer become `to`. */
 int segment_change(struct pool *pool, uint64_t id, const struct layout *from, struct layout *to,
                    const uint8_t *disks);
 

@@ -14,7 +14,7 @@
 void unplaced_put(struct pool *pool, uint64_t tree_end)
 {
     const struct list *dirty = &pool->cache.dirty, *node = dirty->next;
-    pool->store.unlogged = true;
+    struct txn *txn = txn_begin_unlogged(&pool->store);
     for (uint64_t piece = 0; piece == 0 || node != dirty; piece++) {
         struct value value;
         struct encoder out = value_encoder(&value);
@@ -25,9 +25,9 @@ void unplaced_put(struct pool *pool, uint64_t tree_end)
             put_uint(&out, cached->page->sum, 8);
             put_uint(&out, cached->first, 1);
         }
-        store_put(&pool->store, key_make(KEY_UNPLACED, 0, piece, 0), &out);
+        txn_put(txn, key_make(KEY_UNPLACED, 0, piece, 0), &out);
     }
-    pool->store.unlogged = false;
+    txn_commit_quietly(txn);
 }
 
 static void check_piece(struct pool *pool, struct decoder *in)

@@ -7,18 +7,17 @@
 #define PIECE_BYTES 1000
 #define BLOB_BYTES_MAX MIB
 
-void blob_put(struct store *store, unsigned kind, uint64_t id, const void *bytes, size_t length)
+void txn_put_blob(struct txn *txn, unsigned kind, uint64_t id, const void *bytes, size_t length)
 {
-    store->blob_changes++;
     if (length == 0)
-        store_delete(store, key_make(KEY_BLOB, kind, id, 0));
+        txn_delete(txn, key_make(KEY_BLOB, kind, id, 0));
     for (size_t done = 0; done < length; done += PIECE_BYTES) {
         struct value value;
         struct encoder out = value_encoder(&value);
         if (done == 0)
             put_uint(&out, length, 4);
         put_bytes(&out, (const uint8_t *)bytes + done, min_u64(length - done, PIECE_BYTES));
-        store_put(store, key_make(KEY_BLOB, kind, id, done / PIECE_BYTES), &out);
+        txn_put(txn, key_make(KEY_BLOB, kind, id, done / PIECE_BYTES), &out);
     }
 }
 

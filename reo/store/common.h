@@ -12,6 +12,20 @@
 /* How long a user's request waits for members or for room before it fails. */
 #define REQUEST_DEADLINE (25 * SECOND)
 
+/*
+ * Outcomes that only the engine's own callers get, beside errno values. Among those, EAGAIN always means that too
+ * few members are there for now. status_for_host turns these into that.
+ */
+enum {
+    DISTURBED = 1000, /* members came or went in the middle of the work, which may be done again at once */
+    SEGMENT_CHANGED,  /* since the caller looked at it */
+};
+
+static inline int status_for_host(int status)
+{
+    return status == DISTURBED || status == SEGMENT_CHANGED ? EAGAIN : status;
+}
+
 /* What the store needs from the layers above it. */
 struct store_hooks {
     void *context;
@@ -40,9 +54,9 @@ struct store {
     struct log *log;
     struct tree *tree;
     struct checkpoints *checkpoints;
+    struct txn *txn;
     bool read_only, stopped;
     bool forced, forked; /* the opening was allowed to give up writes; and may have */
-    bool unlogged;
     uint64_t healed_pages, blob_changes;
     struct page_pool pages;
     struct waitq room;   /* the log, the delta or the cache may have more of it */

@@ -62,7 +62,7 @@ int store_error(const struct store *store, int status, struct error *err)
         {EIO, "has metadata that no member can supply", "bring absent members back, or copy the data out"},
     };
     bool stopped_for_room = status == ESHUTDOWN && members_refusing_writes(store->members);
-    status = stopped_for_room ? EDQUOT : status;
+    status = stopped_for_room ? EDQUOT : status_for_host(status);
     for (size_t i = 0; status && i < COUNT_OF(causes); i++) {
         if (causes[i].status == status) {
             error_format(err, status, "pool %s %s", store->format->name, causes[i].cause);

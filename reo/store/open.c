@@ -170,7 +170,7 @@ int store_load(struct store *store, struct member **members, unsigned count, con
     for (unsigned i = 0; i < count; i++) {
         found_label_free(candidates[i].found);
         if (candidates[i].member)
-            candidates[i].member->ops->close(candidates[i].member);
+            member_close(candidates[i].member);
     }
     free(candidates);
     return status ? status : replay_if_current(store, known_generation, force, err);

@@ -12,8 +12,9 @@ static int put_again(struct store *store, struct key key)
         return status == ENOENT ? 0 : status; /* its deletion changes the leaf as well */
     struct encoder out = value_encoder(&value);
     out.used = value.length;
-    store_put(store, key, &out);
-    store_commit(store);
+    struct txn *txn = txn_begin(store);
+txn_put(txn, key, &out);
+    txn_commit(txn);
     return 0;
 }
 

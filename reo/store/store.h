@@ -31,6 +31,9 @@ void store_set_copies(struct store *store, unsigned copies);
 void store_turn_features_on(struct store *store);
 void store_end_converting(struct store *store);
 
+/* txn.c */
+struct txn *txn_create(struct store *store);
+
 /* open.c */
 /* Waits. Takes the members. Reads the labels and replays the log; writes nothing. */
 int store_load(struct store *store, struct member **members, unsigned count, const uint8_t *pool_id,
@@ -62,8 +65,6 @@ enum blob_kind {
     BLOB_HOST = 256,
 };
 
-/* Part of a transaction. A length of 0 deletes it. */
-void blob_put(struct store *store, unsigned kind, uint64_t id, const void *bytes, size_t length);
 /* Waits. The first blob at or after *id. The caller frees *bytes. */
 int blob_next(struct store *store, unsigned kind, uint64_t *id, uint8_t **bytes, size_t *length);
 

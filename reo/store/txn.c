@@ -1,49 +1,89 @@
 #include "reo/store/store.h"
 
-void store_put(struct store *store, struct key key, const struct encoder *value)
+struct txn {
+    struct store *store;
+    bool open, logged;
+};
+
+struct txn *txn_create(struct store *store)
 {
-    REQUIRE(!value->failed && value->bytes);
-    if (!store->unlogged)
-        log_append(store->log,
-                   &(struct operation){
-                       .kind = OPERATION_PUT, .key = key, .value = value->bytes, .length = value->used});
-    tree_change(store->tree, key, value->bytes, value->used);
+    struct txn *txn = must_alloc(sizeof *txn);
+    txn->store = store;
+    return txn;
 }
 
-void store_put_number(struct store *store, struct key key, uint64_t number)
+struct txn *txn_begin_unlogged(struct store *store)
+{
+    struct txn *txn = store->txn; /* none waits, so a store needs only one */
+    sched_forbid_waits(store->sched);
+    txn->open = true;
+    txn->logged = false;
+    return txn;
+}
+
+struct txn *txn_begin(struct store *store)
+{
+    struct txn *txn = txn_begin_unlogged(store);
+    txn->logged = true;
+    return txn;
+}
+
+void txn_commit_quietly(struct txn *txn)
+{
+    REQUIRE(txn->open);
+    txn->open = false;
+    sched_allow_waits(txn->store->sched);
+    if (txn->logged)
+        log_seal_if_full(txn->store->log);
+}
+
+uint64_t txn_commit(struct txn *txn)
+{
+    REQUIRE(txn->logged);
+    txn_commit_quietly(txn);
+    return log_push(txn->store->log);
+}
+
+static void change(struct txn *txn, const struct operation *operation)
+{
+    struct store *store = txn->store;
+    REQUIRE(txn->open);
+    if (txn->logged)
+        log_append(store->log, operation);
+    tree_change(store->tree, operation->key, operation->value, operation->length);
+    if (key_kind(operation->key) == KEY_BLOB)
+        store->blob_changes++;
+}
+
+void txn_put(struct txn *txn, struct key key, const struct encoder *value)
+{
+    REQUIRE(!value->failed && value->bytes);
+    change(txn, &(struct operation){.kind = OPERATION_PUT, .key = key, .value = value->bytes, .length = value->used});
+}
+
+void txn_put_number(struct txn *txn, struct key key, uint64_t number)
 {
     uint8_t bytes[8];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
     put_uint(&out, number, 8);
-    store_put(store, key, &out);
+    txn_put(txn, key, &out);
 }
 
-void store_delete(struct store *store, struct key key)
+void txn_delete(struct txn *txn, struct key key)
 {
-    if (!store->unlogged)
-        log_append(store->log, &(struct operation){.kind = OPERATION_DELETE, .key = key});
-    tree_change(store->tree, key, NULL, 0);
+    change(txn, &(struct operation){.kind = OPERATION_DELETE, .key = key});
 }
 
-void log_page(struct store *store, uint64_t address, struct page *page)
+void txn_log_page(struct txn *txn, uint64_t address, struct page *page)
 {
-    log_append_page(store->log, address, page);
+    REQUIRE(txn->open && txn->logged);
+    log_append_page(txn->store->log, address, page);
 }
 
-void log_discard(struct store *store, uint64_t address, size_t pages)
+void txn_discard_pages(struct txn *txn, uint64_t address, size_t pages)
 {
-    log_append(store->log,
-               &(struct operation){.kind = OPERATION_DISCARD, .address = address, .length = pages});
-}
-
-void store_commit_quietly(struct store *store)
-{
-    log_seal_if_full(store->log);
-}
-
-uint64_t store_commit(struct store *store)
-{
-    return log_push(store->log);
+    REQUIRE(txn->open && txn->logged);
+    log_append(txn->store->log, &(struct operation){.kind = OPERATION_DISCARD, .address = address, .length = pages});
 }
 
 int store_sync(struct store *store)

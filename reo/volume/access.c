@@ -1,7 +1,7 @@
 /* What surrounds every request: checks, locks, counters, and waiting for the log. */
 #include "reo/volume/catalogue.h"
 
-int access_begin(struct access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes)
+int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes)
 {
     struct pool *pool = volume->pool;
     if ((offset | length) % SECTOR_BYTES)
@@ -19,23 +19,23 @@ int access_begin(struct access *access, struct volume *volume, uint64_t offset, 
         return status;
     volume_hold(volume);
     pool->last_io = sched_now(pool->store.sched);
-    *access = (struct access){volume, pool->last_io, request_deadline(&pool->store)};
+    *access = (struct volume_access){volume, pool->last_io, request_deadline(&pool->store)};
     return 0;
 }
 
-int access_end(struct access *access, int status)
+int access_end(struct volume_access *access, int status)
 {
     struct pool *pool = access->volume->pool;
     volume_drop(access->volume);
     pool_leave(pool);
-    return pool->store.stopped ? ESHUTDOWN : status;
+    return pool->store.stopped ? ESHUTDOWN : status_for_host(status);
 }
 
-int access_end_write(struct access *access, int status, bool fua)
+int access_end_write(struct volume_access *access, int status, bool fua)
 {
     struct pool *pool = access->volume->pool;
     struct store *store = &pool->store;
-    uint64_t ticket = store_commit(store);
+    uint64_t ticket = log_push(store->log);
     if (!status)
         status =
             log_wait(store->log, ticket, fua || access->volume->info.sync_always, request_deadline(store));
@@ -85,11 +85,11 @@ void chunks_unlock(struct pool *pool, const uint64_t *keys, size_t count)
 
 int volume_flush(struct volume *volume)
 {
-    struct access access;
+    struct volume_access access;
     struct store *store = &volume->pool->store;
     int status = access_begin(&access, volume, 0, 0, false);
     if (status)
         return status;
     return access_end(
-        &access, store->read_only ? 0 : log_wait(store->log, store_commit(store), true, access.deadline));
+        &access, store->read_only ? 0 : log_wait(store->log, log_push(store->log), true, access.deadline));
 }

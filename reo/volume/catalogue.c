@@ -46,7 +46,7 @@ struct line *line_find(const struct pool *pool, uint64_t id)
     return line && line->id == id ? line : NULL;
 }
 
-void line_put(struct pool *pool, const struct line *line)
+void line_put(struct txn *txn, const struct line *line)
 {
     struct value value;
     struct encoder out = value_encoder(&value);
@@ -55,7 +55,7 @@ void line_put(struct pool *pool, const struct line *line)
     put_uint(&out, line->epoch, 4);
     put_uint(&out, line->purge | line->purge_again << 1, 1);
     put_uint(&out, line->purge_from, 8);
-    store_put(&pool->store, key_make(KEY_LINE, 0, line->id, 0), &out);
+    txn_put(txn, key_make(KEY_LINE, 0, line->id, 0), &out);
 }
 
 static struct line *line_append(struct pool *pool, uint32_t id, struct line *parent, uint32_t fork)
@@ -68,40 +68,40 @@ static struct line *line_append(struct pool *pool, uint32_t id, struct line *par
     return line;
 }
 
-struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork)
+struct line *line_add(struct txn *txn, struct pool *pool, struct line *parent, uint32_t fork)
 {
     struct line *line = line_append(pool, (uint32_t)pool->next_line++, parent, fork);
-    line_put(pool, line);
-    pool_put(pool);
+    line_put(txn, line);
+    pool_put(txn, pool);
     return line;
 }
 
-void line_needs_purge(struct pool *pool, struct line *line)
+void line_needs_purge(struct txn *txn, struct line *line)
 {
     if (line->purge && line->purge_again)
         return;
     line->purge_again = line->purge;
     line->purge = true;
-    line_put(pool, line);
+    line_put(txn, line);
 }
 
-void line_remove(struct pool *pool, struct line *line)
+void line_remove(struct txn *txn, struct pool *pool, struct line *line)
 {
     size_t index = line_index(pool, line->id);
     ARRAY_REMOVE(&pool->catalogue->lines, index);
-    store_delete(&pool->store, key_make(KEY_LINE, 0, line->id, 0));
+    txn_delete(txn, key_make(KEY_LINE, 0, line->id, 0));
     if (line->parent)
         fork_detach(line);
     line_free(line);
 }
 
-void volume_put_use(const struct volume *volume)
+void volume_put_use(struct txn *txn, const struct volume *volume)
 {
-    store_put_number(&volume->pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0),
+    txn_put_number(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0),
                      volume->info.used_bytes);
 }
 
-void volume_put(const struct volume *volume)
+void volume_put(struct txn *txn, const struct volume *volume)
 {
     const struct volume_info *info = &volume->info;
     struct value value;
@@ -117,11 +117,11 @@ void volume_put(const struct volume *volume)
     put_text(&out, info->name);
     put_text(&out, info->origin);
     put_text(&out, info->snapshot_keep);
-    store_put(&volume->pool->store, key_make(KEY_VOLUME, 0, info->id, 0), &out);
-    volume_put_use(volume);
+    txn_put(txn, key_make(KEY_VOLUME, 0, info->id, 0), &out);
+    volume_put_use(txn, volume);
 }
 
-struct volume *volume_add(struct pool *pool, const struct volume_info *like, const char *name)
+struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like, const char *name)
 {
     struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
     *volume = (struct volume){.info = *like, .pool = pool};
@@ -131,7 +131,7 @@ struct volume *volume_add(struct pool *pool, const struct volume_info *like, con
     volume->info.snapshot_count = 0;
     text_copy(volume->info.name, sizeof volume->info.name, name);
     pool->store.host.random(pool->store.host.context, volume->info.uuid, UUID_BYTES);
-    pool_put(pool);
+    pool_put(txn, pool);
     return volume;
 }
 
@@ -141,17 +141,17 @@ static size_t index_from(const struct catalogue *catalogue, uint64_t id)
                          offsetof(struct volume, info.id), id);
 }
 
-void volume_remove(struct volume *volume)
+void volume_remove(struct txn *txn, struct volume *volume)
 {
     struct pool *pool = volume->pool;
     size_t index = index_from(pool->catalogue, volume->info.id);
     ARRAY_REMOVE(&pool->catalogue->volumes, index);
     if (is_snapshot(volume))
         volume_by_id(pool, volume->info.parent_id)->info.snapshot_count--;
-    store_delete(&pool->store, key_make(KEY_VOLUME, 0, volume->info.id, 0));
-    store_delete(&pool->store, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
-    blob_put(&pool->store, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
-    line_needs_purge(pool, volume->line);
+    txn_delete(txn, key_make(KEY_VOLUME, 0, volume->info.id, 0));
+    txn_delete(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
+    txn_put_blob(txn, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
+    line_needs_purge(txn, volume->line);
     volume_set_line(volume, NULL);
     free(volume);
 }

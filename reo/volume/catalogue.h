@@ -90,22 +90,22 @@ static inline uint64_t chunk_lock(const struct line *line, uint64_t chunk)
     return line->family << CHUNK_NUMBER_BITS | chunk;
 }
 
-/* catalogue.c. The put and remove functions are parts of a transaction. */
+/* catalogue.c */
 void catalogue_create(struct pool *pool);
 int catalogue_load(struct pool *pool, struct error *err);
 void catalogue_free(struct pool *pool);
 /* Where that line is, or would be, in catalogue.lines. */
 size_t line_index(const struct pool *pool, uint64_t id);
 struct line *line_find(const struct pool *pool, uint64_t id);
-struct line *line_add(struct pool *pool, struct line *parent, uint32_t fork);
-void line_put(struct pool *pool, const struct line *line);
-void line_needs_purge(struct pool *pool, struct line *line);
-void line_remove(struct pool *pool, struct line *line);
+struct line *line_add(struct txn *txn, struct pool *pool, struct line *parent, uint32_t fork);
+void line_put(struct txn *txn, const struct line *line);
+void line_needs_purge(struct txn *txn, struct line *line);
+void line_remove(struct txn *txn, struct pool *pool, struct line *line);
 /* A copy of `like` with an identity of its own, and no line yet. */
-struct volume *volume_add(struct pool *pool, const struct volume_info *like, const char *name);
-void volume_put(const struct volume *volume);
-void volume_put_use(const struct volume *volume);
-void volume_remove(struct volume *volume);
+struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like, const char *name);
+void volume_put(struct txn *txn, const struct volume *volume);
+void volume_put_use(struct txn *txn, const struct volume *volume);
+void volume_remove(struct txn *txn, struct volume *volume);
 struct volume *snapshot_find(const struct volume *volume, const char *name);
 
 /* map.c. Those that return a status wait. */
@@ -118,10 +118,10 @@ int map_versions(struct pool *pool, struct line *line, uint64_t chunk, mapping_a
 int map_owners(struct pool *pool, uint64_t address, mapping_array *owners);
 /* The first address from *address to `last` that has an owner; or ENOENT. */
 int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last);
-/* Parts of a transaction. They keep the owner keys in step; `was` is the address that this entry had before.
+/* They keep the owner keys in step; `was` is the address that this entry had before.
  */
-void map_put(struct pool *pool, const struct mapping *mapping, uint64_t was);
-void map_delete(struct pool *pool, const struct mapping *mapping);
+void map_put(struct txn *txn, struct pool *pool, const struct mapping *mapping, uint64_t was);
+void map_delete(struct txn *txn, const struct mapping *mapping);
 /* Whether the entry is newer than all that others can see of the volume's line, so that it may change in
  * place. */
 bool mapping_private(const struct volume *volume, const struct mapping *mapping);
@@ -132,27 +132,41 @@ struct disowning {
     bool last, locked;
 };
 
-/* Waits. Afterwards the transaction can be made with no further lookup. */
+/* Waits. Afterwards the transaction can be made with no further lookup. One of the next two follows, even a failure. */
 int disown_prepare(struct pool *pool, const struct map_entry *entry, struct disowning *disowning);
-/* With `commit`, part of the transaction: frees the chunk if this was its last owner. */
-void disown_finish(struct pool *pool, struct disowning *disowning, bool commit);
-/*
- * Waits for room, and begins a transaction that makes `entry` what the volume sees in place of `found`. On
- * success the caller adds to it and commits without waiting.
- */
+/* Frees the chunk if this was its last owner. */
+void disown(struct txn *txn, struct pool *pool, struct disowning *disowning);
+void disown_cancel(struct pool *pool, struct disowning *disowning);
+
+/* The volume is to see `entry` in place of `found`. */
+struct remapping {
+    struct volume *volume;
+    const struct mapping *found;
+    const struct map_entry *entry;
+    /* Set by remap_prepare: */
+    bool private;     /* see mapping_private */
+    bool orphaned;    /* `found` is inherited, and nobody else sees it any more */
+    bool hides_older; /* an older entry maps the chunk */
+    struct disowning disowning;
+};
+
+/* Waits, last of all for room. On success, remap follows with no wait in between. */
+int remap_prepare(struct remapping *remapping, uint64_t deadline);
+void remap(struct txn *txn, struct remapping *remapping);
+/* Both, as a transaction of its own. */
 int map_replace(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
                 uint64_t deadline);
 
 /* access.c: what every request does first and last. */
-struct access {
+struct volume_access {
     struct volume *volume;
     uint64_t started, deadline;
 };
 
-int access_begin(struct access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes);
+int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes);
 /* Passes `status` on. For a write it first waits for the log. */
-int access_end(struct access *access, int status);
-int access_end_write(struct access *access, int status, bool fua);
+int access_end(struct volume_access *access, int status);
+int access_end_write(struct volume_access *access, int status, bool fua);
 /* Take and release the gate and the chunks that a byte range touches. Locking fails if it is outside the
  * volume. */
 int range_lock(struct volume *volume, uint64_t offset, uint64_t length, enum lock_mode mode, bool beyond_end);
@@ -215,9 +229,9 @@ int catalogue_end(struct pool *pool, int status, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
 
 /* snapshot.c */
-/* Parts of a transaction. The gate is held exclusively. */
-void snapshot_add(struct volume *volume, const char *name, bool periodic);
-struct volume *clone_add(const struct volume *snapshot, const char *name);
+/* The gate is held exclusively. */
+void snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic);
+struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const char *name);
 /* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);
 

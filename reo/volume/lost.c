@@ -4,7 +4,7 @@
  */
 #include "reo/volume/catalogue.h"
 
-struct survey {
+struct loss_survey {
     struct pool *pool;
     bool retry, stop;
     bool (*each)(void *argument, const struct lost_range *range);
@@ -54,7 +54,7 @@ static void read_again(struct pool *pool, uint64_t address, unsigned pages)
     page_drop(&pool->store.pages, page);
 }
 
-static void report(struct survey *survey, const struct volume *volume, uint64_t chunk, const uint8_t *sectors)
+static void report(struct loss_survey *survey, const struct volume *volume, uint64_t chunk, const uint8_t *sectors)
 {
     struct lost_range range = {.volume_id = volume->info.id};
     for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
@@ -71,7 +71,7 @@ static void report(struct survey *survey, const struct volume *volume, uint64_t 
 }
 
 /* The owners' chunk locks are held. Sets *matters if the hint is still needed. */
-static int survey_owners(struct survey *survey, uint64_t address, bool *matters)
+static int survey_owners(struct loss_survey *survey, uint64_t address, bool *matters)
 {
     unsigned pages;
     uint8_t all[CHUNK_PAGES] = {0};
@@ -99,7 +99,7 @@ static int survey_owners(struct survey *survey, uint64_t address, bool *matters)
     return status;
 }
 
-static int survey_chunk(struct survey *survey, uint64_t address)
+static int survey_chunk(struct loss_survey *survey, uint64_t address)
 {
     struct pool *pool = survey->pool;
     key_array locks = {0};
@@ -110,10 +110,11 @@ static int survey_chunk(struct survey *survey, uint64_t address)
     locks.count = chunks_lock(pool, locks.at, locks.count);
     if (!status && !(status = owners_locked(pool, address, &locks, &survey->owners)) && survey->owners.count)
         status = survey_owners(survey, address, &matters);
-    if (!status && !matters && !pool->store.read_only && changes == pool->exec.lost_changes &&
-        store_has_room(&pool->store)) {
-        store_delete(&pool->store, key_make(KEY_LOST, 0, address, 0));
-        store_commit(&pool->store);
+    bool hint_is_spent = !status && !matters && changes == pool->exec.lost_changes;
+if (hint_is_spent && !pool->store.read_only && store_has_room(&pool->store)) {
+struct txn *txn = txn_begin(&pool->store);
+        txn_delete(txn, key_make(KEY_LOST, 0, address, 0));
+        txn_commit(txn);
     }
     chunks_unlock(pool, locks.at, locks.count);
     lock_release(&pool->gate);
@@ -121,7 +122,7 @@ static int survey_chunk(struct survey *survey, uint64_t address)
     return status == EBUSY ? 0 : status;
 }
 
-static int survey_all(struct survey *survey)
+static int survey_all(struct loss_survey *survey)
 {
     struct value value;
     int status = 0;
@@ -146,7 +147,7 @@ static void publish(struct pool *pool, uint64_t bytes)
 
 int lost_recount(struct pool *pool, bool retry)
 {
-    struct survey survey = {.pool = pool, .retry = retry};
+    struct loss_survey survey = {.pool = pool, .retry = retry};
     int status = survey_all(&survey);
     if (!status)
         publish(pool, survey.bytes);
@@ -158,16 +159,16 @@ static int mark_lost(struct pool *pool, uint64_t address, mapping_array *owners)
 {
     unsigned page = address % CHUNK_PAGES;
     int status = map_owners(pool, address - page, owners);
-    pool->store.unlogged = true;
+    struct txn *txn = txn_begin_unlogged(&pool->store);
     for (size_t i = 0; i < owners->count && !status; i++) {
         struct mapping *owner = &owners->at[i];
         if (!(owner->entry.written >> page & 1))
             continue;
         store_reached(&pool->store, "unplaced page lost");
         owner->entry.lost[page] = 0xff;
-        map_put(pool, owner, owner->entry.address);
+        map_put(txn, pool, owner, owner->entry.address);
     }
-    pool->store.unlogged = false;
+    txn_commit_quietly(txn);
     return status;
 }
 
@@ -192,7 +193,7 @@ int pool_errors(struct pool *pool, bool (*each)(void *argument, const struct los
     int status = pool_enter(pool, false, err);
     if (status)
         return status;
-    struct survey survey = {.pool = pool, .each = each, .argument = argument};
+    struct loss_survey survey = {.pool = pool, .each = each, .argument = argument};
     if (!(status = store_error(&pool->store, survey_all(&survey), err)) && !survey.stop)
         publish(pool, survey.bytes);
     pool_leave(pool);

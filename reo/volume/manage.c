@@ -60,11 +60,20 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
         return status;
     if (!(status = volume_name_free(pool, name, err))) {
         struct volume_info like = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true};
-        struct volume *volume = volume_add(pool, &like, name);
-        volume_set_line(volume, line_add(pool, NULL, 0));
-        volume_put(volume);
+        struct txn *txn = txn_begin(&pool->store);
+struct volume *volume = volume_add(txn, pool, &like, name);
+        volume_set_line(volume, line_add(txn, pool, NULL, 0));
+        volume_put(txn, volume);
+txn_commit_quietly(txn);
     }
     return catalogue_end(pool, status, err);
+}
+
+static void save_volume(const struct volume *volume)
+{
+    struct txn *txn = txn_begin(&volume->pool->store);
+    volume_put(txn, volume);
+    txn_commit(txn);
 }
 
 int volume_rename(struct volume *volume, const char *name, struct error *err)
@@ -75,7 +84,7 @@ int volume_rename(struct volume *volume, const char *name, struct error *err)
         return status;
     if (!(status = volume_name_free(pool, name, err))) {
         text_copy(volume->info.name, sizeof volume->info.name, name);
-        volume_put(volume);
+        save_volume(volume);
     }
     return catalogue_end(pool, status, err);
 }
@@ -84,8 +93,7 @@ static void set_size(struct volume *volume, uint64_t size_bytes)
 {
     lock_take(&volume->pool->gate, LOCK_EXCLUSIVE);
     volume->info.size_bytes = size_bytes;
-    volume_put(volume);
-    store_commit(&volume->pool->store);
+    save_volume(volume);
     lock_release(&volume->pool->gate);
 }
 
@@ -152,7 +160,7 @@ int volume_set(struct volume *volume, const struct setting *settings, size_t cou
         status = change_setting(&next, &settings[i], err);
     if (!status) {
         volume->info = next;
-        volume_put(volume);
+save_volume(volume);
     }
     return catalogue_end(pool, status, err);
 }
@@ -186,20 +194,20 @@ static int check_deletable(const struct volume *volume, bool recursive, struct e
 }
 
 /* Removes the oldest snapshots, and with the last of them the volume. Returns whether that is gone. */
-static bool remove_some(struct volume *volume)
+static bool remove_some(struct txn *txn, struct volume *volume)
 {
     uint64_t id = volume->info.id;
     for (unsigned removed = 0; volume->info.snapshot_count && removed < DELETIONS_AT_ONCE_MAX;) {
         struct volume *other = volume_after(volume->pool, id);
         id = other->info.id;
         if (goes_with(other, volume)) {
-            volume_remove(other);
+            volume_remove(txn, other);
             removed++;
         }
     }
     if (volume->info.snapshot_count)
         return false;
-    volume_remove(volume);
+    volume_remove(txn, volume);
     return true;
 }
 
@@ -211,8 +219,10 @@ int volume_delete(struct volume *volume, bool recursive, struct error *err)
         return status;
     while (!status) {
         lock_take(&pool->gate, LOCK_EXCLUSIVE);
-        bool gone = !(status = check_deletable(volume, recursive, err)) && remove_some(volume);
-        store_commit(&pool->store);
+        status = check_deletable(volume, recursive, err);
+struct txn *txn = txn_begin(&pool->store);
+bool gone = !status && remove_some(txn, volume);
+        txn_commit(txn);
         lock_release(&pool->gate);
         if (status || gone)
             break;

@@ -1,4 +1,10 @@
-/* Map entries and owner keys. The caller holds the chunk's lock. */
+/*
+ * Map entries and owner keys. The caller holds the chunk's lock.
+ *
+ * An entry that maps a chunk has exactly one owner key, and a chunk is used exactly while it has an owner. All three
+ * change in one transaction. An entry without `shared` is its chunk's only owner. Owners of a shared chunk are counted
+ * under the sharing lock, which is held until the transaction that takes one away.
+ */
 #include "reo/volume/catalogue.h"
 
 static struct key map_key(const struct line *line, uint64_t chunk, uint32_t epoch)
@@ -111,31 +117,31 @@ static struct key key_of_owner(const struct mapping *mapping, uint64_t address)
     return owner_key(address, mapping->chunk, mapping->line->id << 32 | mapping->epoch);
 }
 
-void map_put(struct pool *pool, const struct mapping *mapping, uint64_t was)
+void map_put(struct txn *txn, struct pool *pool, const struct mapping *mapping, uint64_t was)
 {
     const struct map_entry *entry = &mapping->entry;
     uint8_t bytes[16 + sizeof entry->lost];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
     if (was && was != entry->address)
-        store_delete(&pool->store, key_of_owner(mapping, was));
+        txn_delete(txn, key_of_owner(mapping, was));
     if (entry->address && was != entry->address)
-        store_put(&pool->store, key_of_owner(mapping, entry->address), &out);
+        txn_put(txn, key_of_owner(mapping, entry->address), &out);
     put_uint(&out, entry->address, 8);
     put_uint(&out, entry->written, 2);
     put_uint(&out, entry->shared, 1);
     if (entry_has_lost(entry)) {
         put_bytes(&out, entry->lost, sizeof entry->lost);
-        store_put_number(&pool->store, key_make(KEY_LOST, 0, entry->address, 0), 0);
+        txn_put_number(txn, key_make(KEY_LOST, 0, entry->address, 0), 0);
         pool->exec.lost_changes++;
     }
-    store_put(&pool->store, map_key(mapping->line, mapping->chunk, mapping->epoch), &out);
+    txn_put(txn, map_key(mapping->line, mapping->chunk, mapping->epoch), &out);
 }
 
-void map_delete(struct pool *pool, const struct mapping *mapping)
+void map_delete(struct txn *txn, const struct mapping *mapping)
 {
     if (mapping->entry.address)
-        store_delete(&pool->store, key_of_owner(mapping, mapping->entry.address));
-    store_delete(&pool->store, map_key(mapping->line, mapping->chunk, mapping->epoch));
+        txn_delete(txn, key_of_owner(mapping, mapping->entry.address));
+    txn_delete(txn, map_key(mapping->line, mapping->chunk, mapping->epoch));
 }
 
 bool mapping_private(const struct volume *volume, const struct mapping *mapping)
@@ -161,10 +167,8 @@ int disown_prepare(struct pool *pool, const struct map_entry *entry, struct diso
     return status;
 }
 
-void disown_finish(struct pool *pool, struct disowning *disowning, bool commit)
+void disown_cancel(struct pool *pool, struct disowning *disowning)
 {
-    if (disowning->address && commit && disowning->last)
-        chunk_release(pool, disowning->address);
     if (disowning->address)
         chunk_unpin(pool, disowning->address);
     if (disowning->locked)
@@ -172,41 +176,72 @@ void disown_finish(struct pool *pool, struct disowning *disowning, bool commit)
     *disowning = (struct disowning){0};
 }
 
+void disown(struct txn *txn, struct pool *pool, struct disowning *disowning)
+{
+    if (disowning->address && disowning->last)
+        chunk_release(txn, pool, disowning->address);
+    disown_cancel(pool, disowning);
+}
+
+int remap_prepare(struct remapping *remapping, uint64_t deadline)
+{
+    struct volume *volume = remapping->volume;
+    struct pool *pool = volume->pool;
+    const struct mapping *found = remapping->found;
+    int status = 0;
+    remapping->private = mapping_private(volume, found);
+    if (remapping->private && !remapping->entry->address) {
+        struct mapping under;
+        status = map_find(pool, volume->line, found->epoch - 1, found->chunk, &under);
+        remapping->hides_older = !status && under.entry.address;
+    } else if (!remapping->private && found->entry.address) {
+        /* The snapshots that kept an inherited entry may be gone, and no purge would come for it. */
+        status = last_viewer(volume, found, &remapping->orphaned);
+    }
+    bool entry_goes = remapping->private || remapping->orphaned;
+    if (!status && entry_goes && found->entry.address != remapping->entry->address)
+        status = disown_prepare(pool, &found->entry, &remapping->disowning);
+    if (!status)
+        status = pool_wait_for_room(pool, deadline);
+    if (status)
+        disown_cancel(pool, &remapping->disowning);
+    return status;
+}
+
+void remap(struct txn *txn, struct remapping *remapping)
+{
+    struct volume *volume = remapping->volume;
+    struct pool *pool = volume->pool;
+    const struct mapping *found = remapping->found;
+    const struct map_entry *entry = remapping->entry;
+    disown(txn, pool, &remapping->disowning);
+    /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the other. */
+    if (remapping->orphaned) {
+        store_reached(&pool->store, "inherited chunk freed");
+        map_put(txn, pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}}, found->entry.address);
+    }
+    if (!remapping->private)
+        map_put(txn, pool, &(struct mapping){volume->line, volume->line->epoch, found->chunk, *entry}, 0);
+    else if (entry->address || remapping->hides_older)
+        map_put(txn, pool, &(struct mapping){volume->line, found->epoch, found->chunk, *entry}, found->entry.address);
+    else
+        map_delete(txn, found);
+    bool was_mapped = found->entry.address, is_mapped = entry->address;
+    if (was_mapped != is_mapped) {
+        volume->info.used_bytes += is_mapped ? CHUNK_BYTES : -CHUNK_BYTES;
+        volume_put_use(txn, volume);
+    }
+}
+
 int map_replace(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
                 uint64_t deadline)
 {
-    struct pool *pool = volume->pool;
-    bool private = mapping_private(volume, found);
-    struct mapping next = {volume->line, private ? found->epoch : volume->line->epoch, found->chunk, *entry},
-                   under = *found;
-    struct disowning disowning = {0};
-    /* An unmapped chunk needs an entry only to hide an older one. */
-    int status =
-        private && !entry->address ? map_find(pool, volume->line, found->epoch - 1, found->chunk, &under) : 0;
-    /* The snapshots that kept an inherited entry may be gone, and no purge would come for it. */
-    bool orphaned = false;
-    if (!private && found->entry.address)
-        status = last_viewer(volume, found, &orphaned);
-    if (!status && (private || orphaned) && found->entry.address != entry->address)
-        status = disown_prepare(pool, &found->entry, &disowning);
-    if (!status)
-        status = pool_wait_for_room(pool, deadline);
-    disown_finish(pool, &disowning, !status);
+    struct remapping remapping = {volume, found, .entry = entry};
+    int status = remap_prepare(&remapping, deadline);
     if (status)
         return status;
-    /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the
-     * other. */
-    if (orphaned) {
-        store_reached(&pool->store, "inherited chunk freed");
-        map_put(pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}}, found->entry.address);
-    }
-    if (private && !entry->address && !under.entry.address)
-        map_delete(pool, found);
-    else
-        map_put(pool, &next, private ? found->entry.address : 0);
-    if (!found->entry.address != !entry->address) {
-        volume->info.used_bytes += entry->address ? CHUNK_BYTES : -CHUNK_BYTES;
-        volume_put_use(volume);
-    }
+    struct txn *txn = txn_begin(&volume->pool->store);
+    remap(txn, &remapping);
+    txn_commit(txn);
     return 0;
 }

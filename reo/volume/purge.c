@@ -17,11 +17,15 @@ static int drop_entry(struct pool *pool, const struct mapping *mapping)
     int status = disown_prepare(pool, &mapping->entry, &disowning);
     if (!status)
         status = store_wait_for_room(&pool->store, request_deadline(&pool->store));
-    disown_finish(pool, &disowning, !status);
-    if (!status)
-        map_delete(pool, mapping);
-    store_commit(&pool->store);
-    return status;
+    if (status) {
+        disown_cancel(pool, &disowning);
+        return status;
+    }
+    struct txn *txn = txn_begin(&pool->store);
+    disown(txn, pool, &disowning);
+    map_delete(txn, mapping);
+    txn_commit(txn);
+    return 0;
 }
 
 /* Oldest first, so that an entry which hides another never goes before it. */
@@ -61,15 +65,17 @@ struct line *line_to_purge(const struct pool *pool)
 static void pass_ended(struct pool *pool, struct line *line)
 {
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    if (line->parent)
-        line_needs_purge(pool, line->parent);
+    struct txn *txn = txn_begin(&pool->store);
+if (line->parent)
+        line_needs_purge(txn, line->parent);
     line->purge = line->purge_again;
     line->purge_again = false;
     line->purge_from = 0;
     if (line->purge || line->views.count)
-        line_put(pool, line);
+        line_put(txn, line);
     else
-        line_remove(pool, line);
+        line_remove(txn, pool, line);
+txn_commit_quietly(txn);
     lock_release(&pool->gate);
 }
 
@@ -92,11 +98,14 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
         entries += purge.versions.count;
     }
     lock_release(&pool->gate);
-    if (status == ENOENT)
+    if (status == ENOENT) {
         pass_ended(pool, line);
-    else
-        line_put(pool, line);
-    store_commit(&pool->store);
+    } else {
+        struct txn *txn = txn_begin(&pool->store);
+        line_put(txn, line);
+        txn_commit_quietly(txn);
+    }
+    log_push(pool->store.log);
     free(purge.versions.at);
     free(purge.viewers.at);
     return status == ENOENT ? 0 : status;

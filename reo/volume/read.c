@@ -12,7 +12,7 @@ struct edge {
     size_t skip, length;
 };
 
-struct reading {
+struct range_reading {
     struct pool *pool;
     struct page_io *pages;
     uint64_t *offsets; /* in the volume */
@@ -22,7 +22,7 @@ struct reading {
     uint64_t bad_offset;
 };
 
-static void add_page(struct reading *reading, const struct map_entry *entry, uint64_t offset, size_t length,
+static void add_page(struct range_reading *reading, const struct map_entry *entry, uint64_t offset, size_t length,
                      uint8_t *to)
 {
     unsigned page = offset % CHUNK_BYTES / PAGE_BYTES, skip = offset % PAGE_BYTES;
@@ -43,7 +43,7 @@ static void add_page(struct reading *reading, const struct map_entry *entry, uin
     reading->pages[reading->count++] = (struct page_io){.address = entry->address + page, .bytes = to};
 }
 
-static int list_pages(struct reading *reading, struct volume *volume, uint64_t offset, size_t length,
+static int list_pages(struct range_reading *reading, struct volume *volume, uint64_t offset, size_t length,
                       uint8_t *buffer)
 {
     struct mapping mapping;
@@ -70,7 +70,7 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
     uint64_t few_offsets[COUNT_OF(few_pages)];
     size_t most = length / PAGE_BYTES + 2;
     bool few = most <= COUNT_OF(few_pages);
-    struct reading reading = {.pool = volume->pool,
+    struct range_reading reading = {.pool = volume->pool,
                               .pages = few ? few_pages : must_realloc(NULL, most * sizeof *few_pages),
                               .offsets = few ? few_offsets : must_realloc(NULL, most * sizeof *few_offsets),
                               .bad_offset = UINT64_MAX};
@@ -147,7 +147,7 @@ static void consider_read_ahead(struct volume *volume, uint64_t offset, size_t l
 int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buffer, uint64_t *bad_offset)
 {
     struct pool *pool = volume->pool;
-    struct access access;
+    struct volume_access access;
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, false);
     if (status)
         return status;

@@ -1,4 +1,9 @@
-/* Moving chunks to other segments, under the volumes that map them. */
+/*
+ * Moving chunks to other segments, under the volumes that map them.
+ *
+ * All of a chunk's owners are locked from before it is read until the last points to the copy. The copy is durable
+ * before the first does, and the old chunk is freed in the transaction of the last.
+ */
 #include "reo/volume/catalogue.h"
 
 #define OWNERS_AT_ONCE_MAX 64 /* in one transaction; any number of clones may own one chunk */
@@ -90,7 +95,10 @@ static int read_chunks(struct relocation *relocation)
     for (size_t i = 0; i < count && !status; i++) {
         if (!reads[i].status)
             continue;
-        status = reads[i].status != EIO ? reads[i].status : hope ? EAGAIN : 0;
+        if (reads[i].status != EIO)
+            status = reads[i].status;
+        else if (hope)
+            status = EAGAIN;
         memset(reads[i].bytes, 0, PAGE_BYTES);
         relocation->moves[(size_t)(reads[i].bytes - relocation->bytes) / CHUNK_BYTES].unreadable |=
             1u << reads[i].address % CHUNK_PAGES;
@@ -99,12 +107,12 @@ static int read_chunks(struct relocation *relocation)
     return status;
 }
 
-static void switch_owner(struct pool *pool, const struct move *move, struct mapping *owner, uint64_t address)
+static void switch_owner(struct txn *txn, struct pool *pool, const struct move *move, struct mapping *owner, uint64_t address)
 {
     owner->entry.address = address;
     BITS_EACH (page, move->unreadable & owner->entry.written)
         owner->entry.lost[page] = 0xff;
-    map_put(pool, owner, move->address);
+    map_put(txn, pool, owner, move->address);
 }
 
 /* If this is cut short, both chunks stay in use, each by some of the owners. */
@@ -114,19 +122,22 @@ static int switch_owners(struct pool *pool, struct move *move, uint64_t address,
     size_t done = 0;
     while (!status && done < move->owners.count &&
            !(status = store_wait_for_room(&pool->store, request_deadline(&pool->store)))) {
-        if (done == 0)
-            chunk_use(pool, address);
+        struct txn *txn = txn_begin(&pool->store);
+if (done == 0)
+            chunk_use(txn, pool, address);
         for (size_t end = min_u64(done + OWNERS_AT_ONCE_MAX, move->owners.count); done < end; done++)
-            switch_owner(pool, move, &move->owners.at[done], address);
+            switch_owner(txn, pool, move, &move->owners.at[done], address);
         if (done == move->owners.count)
-            chunk_release(pool, move->address);
-        store_commit(&pool->store);
+            chunk_release(txn, pool, move->address);
+        txn_commit(txn);
     }
-    if (done == 0)
-        chunk_abandon(pool, address);
+    if (done == 0) {
+        struct txn *txn = txn_begin(&pool->store);
+        chunk_abandon(txn, pool, address);
+        txn_commit(txn);
+    }
     if (pinned)
         chunk_unpin(pool, move->address);
-    store_commit(&pool->store);
     return status;
 }
 

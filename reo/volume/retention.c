@@ -116,19 +116,20 @@ static void apply_policy(struct pool *pool, uint64_t id, struct verdict *verdict
     if (!judge(pool, id, verdict) || catalogue_begin(pool, NULL, 0, NULL))
         return;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    if (judge(pool, id, verdict) && verdict->due) {
+    struct txn *txn = txn_begin(&pool->store);
+if (judge(pool, id, verdict) && verdict->due) {
         char name[NAME_BYTES];
         struct volume *volume = volume_by_id(pool, id);
         snapshot_name(volume, "auto", name);
-        snapshot_add(volume, name, true);
+        snapshot_add(txn, volume, name, true);
         store_reached(&pool->store, "periodic snapshot");
         judge(pool, id, verdict);
     }
     for (size_t i = 0; i < verdict->expired.count; i++) {
         store_reached(&pool->store, "periodic snapshot expired");
-        volume_remove(verdict->expired.at[i]);
+        volume_remove(txn, verdict->expired.at[i]);
     }
-    store_commit(&pool->store);
+    txn_commit(txn);
     lock_release(&pool->gate);
     catalogue_end(pool, 0, NULL);
 }

@@ -6,18 +6,18 @@
 
 #define SNAPSHOTS_AT_ONCE_MAX 256
 
-void snapshot_add(struct volume *volume, const char *name, bool periodic)
+void snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic)
 {
     struct line *line = volume->line;
-    struct volume *snapshot = volume_add(volume->pool, &volume->info, name);
+    struct volume *snapshot = volume_add(txn, volume->pool, &volume->info, name);
     snapshot->info.parent_id = volume->info.id;
     snapshot->info.periodic = periodic;
     snapshot->info.origin[0] = 0;
     volume->info.snapshot_count++;
     snapshot->epoch = line->epoch++;
     volume_set_line(snapshot, line);
-    line_put(volume->pool, line);
-    volume_put(snapshot);
+    line_put(txn, line);
+    volume_put(txn, snapshot);
 }
 
 static int check_snapshot(struct volume *const *volumes, const char *const *names, size_t index,
@@ -50,8 +50,10 @@ int snapshot_create(struct volume *const *volumes, const char *const *names, siz
     for (size_t i = 0; i < count && !status; i++)
         status = check_snapshot(volumes, names, i, err);
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    for (size_t i = 0; i < count && !status; i++)
-        snapshot_add(volumes[i], names[i], false);
+    struct txn *txn = txn_begin(&pool->store);
+for (size_t i = 0; i < count && !status; i++)
+        snapshot_add(txn, volumes[i], names[i], false);
+txn_commit_quietly(txn);
     lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
@@ -75,16 +77,16 @@ static int begin_from_snapshot(struct volume *snapshot, struct error *err)
     return catalogue_begin(snapshot->pool, &snapshot, 1, err);
 }
 
-struct volume *clone_add(const struct volume *snapshot, const char *name)
+struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const char *name)
 {
     struct pool *pool = snapshot->pool;
-    struct volume *clone = volume_add(pool, &snapshot->info, name);
+    struct volume *clone = volume_add(txn, pool, &snapshot->info, name);
     snprintf(clone->info.origin, sizeof clone->info.origin, "%s@%s",
              volume_by_id(pool, snapshot->info.parent_id)->info.name, snapshot->info.name);
     clone->info.parent_id = 0;
     clone->info.periodic = false;
-    volume_set_line(clone, line_add(pool, snapshot->line, snapshot->epoch));
-    volume_put(clone);
+    volume_set_line(clone, line_add(txn, pool, snapshot->line, snapshot->epoch));
+    volume_put(txn, clone);
     return clone;
 }
 
@@ -95,8 +97,12 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
     if (status)
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    if (!(status = volume_name_free(pool, name, err)))
-        clone_add(snapshot, name);
+    status = volume_name_free(pool, name, err);
+if (!status) {
+    struct txn *txn = txn_begin(&pool->store);
+        clone_add(txn, snapshot, name);
+txn_commit_quietly(txn);
+}
     lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
@@ -110,11 +116,13 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
     snapshot_name(volume, "before-rollback", saved);
-    snapshot_add(volume, saved, false);
-    volume_set_line(volume, line_add(pool, snapshot->line, snapshot->epoch));
+    struct txn *txn = txn_begin(&pool->store);
+snapshot_add(txn, volume, saved, false);
+    volume_set_line(volume, line_add(txn, pool, snapshot->line, snapshot->epoch));
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;
-    volume_put(volume);
+    volume_put(txn, volume);
+txn_commit_quietly(txn);
     lock_release(&pool->gate);
     return catalogue_end(pool, 0, err);
 }

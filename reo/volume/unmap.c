@@ -11,9 +11,10 @@ static int share(struct volume *volume, const struct mapping *found, struct mapp
 {
     struct pool *pool = volume->pool;
     if (!source->entry.shared) {
-        source->entry.shared = true;
-        map_put(pool, source, source->entry.address);
-        store_commit(&pool->store);
+        struct txn *txn = txn_begin(&pool->store);
+source->entry.shared = true;
+        map_put(txn, pool, source, source->entry.address);
+        txn_commit(txn);
     }
     store_reached(&pool->store, "chunk shared");
     entry.shared = true;
@@ -29,15 +30,11 @@ static int unmap_pages(struct volume *volume, struct mapping *found, unsigned pa
     entry.written &= ~pages;
     BITS_EACH (page, pages)
         entry.lost[page] = 0;
-    int status;
     if (!entry.written)
-        status = map_replace(volume, found, &(struct map_entry){0}, deadline);
-    else if (mapping_private(volume, found))
-        status = map_replace(volume, found, &entry, deadline);
-    else
-        status = share(volume, found, found, entry, deadline);
-    store_commit(&volume->pool->store);
-    return status;
+        return map_replace(volume, found, &(struct map_entry){0}, deadline);
+    if (mapping_private(volume, found))
+        return map_replace(volume, found, &entry, deadline);
+    return share(volume, found, found, entry, deadline);
 }
 
 static int unmap_in_chunk(struct volume *volume, uint64_t offset, uint64_t end, uint64_t deadline)
@@ -66,8 +63,13 @@ static int skip_unmapped(struct volume *volume, uint64_t *offset)
     lock_take(&pool->gate, LOCK_SHARED);
     int status = map_next(pool, volume->line, true, &chunk);
     lock_release(&pool->gate);
-    *offset = status == ENOENT ? UINT64_MAX : status ? *offset : max_u64(*offset, chunk * CHUNK_BYTES);
-    return status == ENOENT ? 0 : status;
+    if (status == ENOENT) {
+        *offset = UINT64_MAX;
+        return 0;
+    }
+    if (!status)
+        *offset = max_u64(*offset, chunk * CHUNK_BYTES);
+    return status;
 }
 
 int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end)
@@ -93,7 +95,7 @@ int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool be
 
 int volume_unmap(struct volume *volume, uint64_t offset, uint64_t length)
 {
-    struct access access;
+    struct volume_access access;
     int status = access_begin(&access, volume, offset, length, true);
     return status ? status : access_end_write(&access, range_unmap(volume, offset, length, false), false);
 }
@@ -116,9 +118,7 @@ static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *t
     free(owners.at);
     if (status || owners.count >= COPY_OWNERS_MAX)
         return status ? status : EMLINK;
-    status = share(to, &found, &source, source.entry, deadline);
-    store_commit(&pool->store);
-    return status;
+    return share(to, &found, &source, source.entry, deadline);
 }
 
 static int copy_locked(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
@@ -164,7 +164,7 @@ static int copy_step(struct volume *from, uint64_t from_offset, struct volume *t
 int volume_copy(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
                 uint64_t length)
 {
-    struct access reading, writing;
+    struct volume_access reading, writing;
     bool overlap = from == to && from_offset < to_offset + length && to_offset < from_offset + length;
     int status =
         from->pool != to->pool || overlap ? EINVAL : access_begin(&reading, from, from_offset, length, false);
@@ -210,7 +210,7 @@ static int measure_extent(struct volume *volume, uint64_t offset, bool *mapped, 
 
 int volume_extent(struct volume *volume, uint64_t offset, bool *mapped, uint64_t *length)
 {
-    struct access access;
+    struct volume_access access;
     struct pool *pool = volume->pool;
     int status = access_begin(&access, volume, offset, SECTOR_BYTES, false);
     if (status)

@@ -1,4 +1,10 @@
-/* Writing volumes. Each chunk is one transaction: its pages, and its new place if it needs one. */
+/*
+ * Writing volumes. Each chunk is one transaction: its pages, and its new place if it needs one.
+ *
+ * A chunk is overwritten where it is only if nobody else sees it. Otherwise the write goes to a chunk that is held
+ * for it, which the transaction puts into use or, after a failure, gives up. The map never points to a page that is
+ * neither logged in the same or an earlier transaction nor durable in its place.
+ */
 #include "reo/volume/catalogue.h"
 
 #define REMAP_CHUNKS_MIN 4 /* a smaller overwrite stays in place, unless it continues a stream */
@@ -6,7 +12,7 @@
 #define UPDATE_BYTES_MAX MIB
 
 /* The part of a write that falls in one chunk. */
-struct piece {
+struct write_piece {
     struct volume *volume;
     struct mapping found;
     struct map_entry entry;          /* as it will be */
@@ -19,7 +25,7 @@ struct piece {
  * What cannot be read is lost for good, by the sector, even if an absent member could bring it back: waiting
  * for one could keep the chunk's sound pages from being written for days.
  */
-static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
+static int fetch_old(struct write_piece *piece, unsigned mask, unsigned *checked)
 {
     struct page_io reads[CHUNK_PAGES];
     size_t count = 0;
@@ -47,9 +53,9 @@ static int fetch_old(struct piece *piece, unsigned mask, unsigned *checked)
     return 0;
 }
 
-static int build_pages(struct piece *piece, bool remap, size_t start, size_t length, const uint8_t *bytes)
+static int build_pages(struct write_piece *piece, bool moves, size_t start, size_t length, const uint8_t *bytes)
 {
-    unsigned mask = remap ? piece->found.entry.written : 0, partial = 0, checked = 0;
+    unsigned mask = moves ? piece->found.entry.written : 0, partial = 0, checked = 0;
     for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++) {
         piece->sectors[sector / SECTORS_PER_PAGE] |= 1 << sector % SECTORS_PER_PAGE;
         mask |= 1u << sector / SECTORS_PER_PAGE;
@@ -74,7 +80,7 @@ static int build_pages(struct piece *piece, bool remap, size_t start, size_t len
 }
 
 /* Whether the chunk may be overwritten where it is. A `shared` mark that no longer holds is dropped. */
-static int check_in_place(struct piece *piece, bool *in_place)
+static int check_in_place(struct write_piece *piece, bool *in_place)
 {
     *in_place = piece->found.entry.address && mapping_private(piece->volume, &piece->found);
     if (!*in_place || !piece->found.entry.shared)
@@ -95,24 +101,35 @@ static bool same_entry(const struct map_entry *a, const struct map_entry *b)
            memcmp(a->lost, b->lost, sizeof a->lost) == 0;
 }
 
-static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
+static void use_or_abandon(struct txn *txn, struct pool *pool, uint64_t address, int status)
+{
+    if (status)
+        chunk_abandon(txn, pool, address);
+    else
+        chunk_use(txn, pool, address);
+}
+
+static int commit_piece(struct write_piece *piece, bool in_place, uint64_t deadline)
 {
     struct pool *pool = piece->volume->pool;
     int status = in_place ? 0 : chunk_hold(pool, CLAIM_USER, &piece->entry.address);
     if (status)
         return status;
-    status = same_entry(&piece->entry, &piece->found.entry)
-                 ? pool_wait_for_room(pool, deadline)
-                 : map_replace(piece->volume, &piece->found, &piece->entry, deadline);
+    bool remaps = !same_entry(&piece->entry, &piece->found.entry);
+    struct remapping remapping = {piece->volume, &piece->found, .entry = &piece->entry};
+    status = remaps ? remap_prepare(&remapping, deadline) : pool_wait_for_room(pool, deadline);
+    struct txn *txn = txn_begin(&pool->store);
+    if (!status && remaps)
+        remap(txn, &remapping);
     if (!in_place)
-        (status ? chunk_abandon : chunk_use)(pool, piece->entry.address);
+        use_or_abandon(txn, pool, piece->entry.address, status);
     for (unsigned page = 0; page < CHUNK_PAGES && !status; page++) {
         const struct map_entry *was = &piece->found.entry;
         bool held_ours = in_place && was->written >> page & 1 && !was->lost[page];
         if (piece->pages[page])
-            pool_write_page(pool, piece->entry.address + page, piece->pages[page], !held_ours);
+            pool_write_page(txn, pool, piece->entry.address + page, piece->pages[page], !held_ours);
     }
-    store_commit(&pool->store);
+    txn_commit(txn);
     return status;
 }
 
@@ -120,15 +137,19 @@ static int commit_piece(struct piece *piece, bool in_place, uint64_t deadline)
 static int commit_placed(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
                          int status, uint64_t deadline)
 {
+    struct remapping remapping = {volume, found, .entry = entry};
     if (!status)
-        status = map_replace(volume, found, entry, deadline);
-    (status ? chunk_abandon : chunk_use)(volume->pool, entry->address);
-    store_commit(&volume->pool->store);
+        status = remap_prepare(&remapping, deadline);
+    struct txn *txn = txn_begin(&volume->pool->store);
+    if (!status)
+        remap(txn, &remapping);
+    use_or_abandon(txn, volume->pool, entry->address, status);
+    txn_commit(txn);
     return status;
 }
 
 /* The copy of a chunk that a snapshot keeps is mostly old data, which need not pass through the log. */
-static int commit_copy(struct piece *piece, uint64_t deadline)
+static int commit_copy(struct write_piece *piece, uint64_t deadline)
 {
     struct pool *pool = piece->volume->pool;
     struct chunk_write copy = {.buffers = piece->pages, .pages = piece->entry.written};
@@ -145,7 +166,7 @@ static int write_logged(struct volume *volume, uint64_t offset, size_t length, c
                         uint64_t deadline)
 {
     struct pool *pool = volume->pool;
-    struct piece piece = {.volume = volume};
+    struct write_piece piece = {.volume = volume};
     bool in_place;
     int status = map_find(pool, volume->line, volume->line->epoch, offset / CHUNK_BYTES, &piece.found);
     if (status || (status = check_in_place(&piece, &in_place)))
@@ -175,7 +196,7 @@ static int adopt_chunk(struct volume *volume, uint64_t chunk, uint64_t address, 
 static int worth_direct(struct volume *volume, uint64_t offset, size_t whole, bool *worth)
 {
     struct mapping found = {0};
-    *worth = whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->layout->band_chunks) ||
+    *worth = whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->new_layout->band_chunks) ||
              (whole && offset == volume->next_write);
     int status = whole && !*worth ? map_find(volume->pool, volume->line, volume->line->epoch,
                                              divide_up(offset, CHUNK_BYTES), &found)
@@ -214,7 +235,7 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
 
 int volume_write(struct volume *volume, uint64_t offset, size_t length, const void *buffer, bool fua)
 {
-    struct access access;
+    struct volume_access access;
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;
@@ -228,7 +249,7 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
 int volume_update(struct volume *volume, uint64_t offset, size_t length,
                   bool (*change)(void *argument, uint8_t *bytes), void *argument, bool fua)
 {
-    struct access access;
+    struct volume_access access;
     int status = length > UPDATE_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;

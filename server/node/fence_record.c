@@ -35,7 +35,7 @@ int fence_record_load(struct sched *sched, struct member *disk, struct fence_rec
     for (size_t i = 0; i < COUNT_OF(copy_offsets); i++) {
         uint8_t page[PAGE_BYTES];
         struct fence_record copy;
-        if (io_perform(sched, disk, MEMBER_READ, copy_offsets[i], page, sizeof page)) {
+        if (member_transfer(sched, disk, MEMBER_READ, copy_offsets[i], page, sizeof page)) {
             unreadable++;
             continue;
         }
@@ -63,8 +63,8 @@ int fence_record_store(struct sched *sched, struct member *disk, struct fence_re
     out.used = CHECKED_BYTES;
     put_uint(&out, crc32c(page, CHECKED_BYTES), 4);
     for (size_t i = 0; i < COUNT_OF(copy_offsets); i++) {
-        int status = io_perform(sched, disk, MEMBER_WRITE, copy_offsets[i], page, sizeof page);
-        if (status || (status = io_perform(sched, disk, MEMBER_SYNC, 0, NULL, 0)))
+        int status = member_transfer(sched, disk, MEMBER_WRITE, copy_offsets[i], page, sizeof page);
+        if (status || (status = member_transfer(sched, disk, MEMBER_SYNC, 0, NULL, 0)))
             return error_set(err, ENODEV, "cannot write the fence record: %s", strerror(status));
     }
     *record = (struct fence_record){record->sequence + 1, *fence};

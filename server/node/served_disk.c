@@ -34,7 +34,7 @@ static void mark_failed(struct served_disk *disk, int cause)
 void served_disk_close(struct served_disk *disk)
 {
     if (disk->member)
-        disk->member->ops->close(disk->member);
+        member_close(disk->member);
     disk->member = NULL;
 }
 
@@ -62,7 +62,8 @@ int served_disk_open(struct served_disk *disk, struct error *err)
 static int revive(struct served_disk *disk, struct error *err)
 {
     uint8_t page[PAGE_BYTES];
-    int status = disk->boot_id ? io_perform(disk->sched, disk->member, MEMBER_READ, 0, page, sizeof page) : 0;
+    int status =
+        disk->boot_id ? member_transfer(disk->sched, disk->member, MEMBER_READ, 0, page, sizeof page) : 0;
     if (status && status != EIO)
         mark_failed(disk, status);
     if (disk->boot_id)
@@ -106,7 +107,7 @@ static int check_blank(const struct served_disk *disk, struct error *err)
     struct member_options options = {.access = ACCESS_PEEK, .require_blank = true};
     int status = backend_open(disk->backend, disk->path, &options, &peek, err);
     if (!status)
-        peek->ops->close(peek);
+        member_close(peek);
     return status;
 }
 
@@ -231,7 +232,7 @@ int claim_perform(struct claim *claim, enum member_op op, uint64_t offset, void 
     if (status || (status = check_claim(claim, err)))
         return status;
     disk->active_ios++;
-    status = io_perform(disk->sched, disk->member, op, offset, buffer, length);
+    status = member_transfer(disk->sched, disk->member, op, offset, buffer, length);
     if (status == ENODEV || status == ETIMEDOUT || (status && op == MEMBER_SYNC))
         mark_failed(disk, status);
     if (--disk->active_ios == 0)
@@ -250,7 +251,7 @@ int claim_wipe_signatures(struct claim *claim, struct error *err)
         return status;
     turnstile_enter(&disk->changing);
     status = check_claim(claim, err);
-    status = status ? status : disk->member->ops->wipe_signatures(disk->member, err);
+    status = status ? status : member_wipe_signatures(disk->member, err);
     if (status == ENODEV || status == ETIMEDOUT)
         mark_failed(disk, status);
     end_change(disk);

@@ -54,7 +54,7 @@ static void look(void *argument)
         if (sighting->status)
             continue;
         examine(search, sighting, member);
-        member->ops->close(member);
+        member_close(member);
     }
 }
 

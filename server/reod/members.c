@@ -101,7 +101,7 @@ void close_members(struct member **members, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         if (members[i])
-            members[i]->ops->close(members[i]);
+            member_close(members[i]);
 }
 
 /* The messages of the backend and the engine start with the location, which status has said already. */

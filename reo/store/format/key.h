@@ -41,6 +41,11 @@ static inline struct key key_make(enum key_kind kind, uint64_t scope, uint64_t b
     return (struct key){(uint64_t)kind << 56 | scope, b, c};
 }
 
+static inline enum key_kind key_kind(struct key key)
+{
+    return (enum key_kind)(key.a >> 56);
+}
+
 /* The last key of the same kind and scope. */
 static inline struct key key_scope_end(struct key key)
 {

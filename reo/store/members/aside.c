@@ -41,7 +41,8 @@ void stalls_io_begins(struct members *members, unsigned index, enum member_op op
         stalls->writes_since = now;
 }
 
-void stalls_io_ends(struct members *members, unsigned index, enum member_op op, uint64_t started, uint64_t now)
+void stalls_io_ends(struct members *members, unsigned index, enum member_op op, uint64_t started,
+                    uint64_t now)
 {
     struct stalls *stalls = &members->disks[index].stalls;
     stalls->peak = max_u64(stalls->peak, now - started);
@@ -126,8 +127,7 @@ void disk_set_aside(struct members *members, unsigned index, bool for_room)
     disk_drop(members, index,
               for_room ? "what it lies on has no room, so writes go around it"
                        : "it is too slow, so writes go around it");
-    if (disk->member->ops->abandon)
-        disk->member->ops->abandon(disk->member);
+    member_abandon(disk->member);
 }
 
 struct member *disk_aside(const struct members *members, unsigned index)

@@ -1,8 +1,9 @@
 /*
  * Member I/O for fibers: coalescing, shared syncs, and what a failure means.
  *
- * A request that fails takes its disk out of service before its fiber goes on, unless it only met a bad sector or
- * found no room. A sync covers the writes that had ended when it began, and each disk has one at a time.
+ * A request that fails takes its disk out of service before its fiber goes on, unless it only met a bad
+ * sector or found no room. A sync covers the writes that had ended when it began, and each disk has one at a
+ * time.
  */
 #include "reo/store/members/state.h"
 
@@ -103,7 +104,7 @@ static void submit(struct members *members, struct disk_request *request, struct
     if (!disk->outstanding++)
         disk->busy_since = request->started;
     group_add(group);
-    disk->member->ops->submit(disk->member, &request->io);
+    member_submit(disk->member, &request->io);
 }
 
 static int compare_transfers(const void *a, const void *b)
@@ -117,8 +118,8 @@ static void gather(struct disk_request *request, enum member_op op, struct trans
                    struct iovec *iov)
 {
     *request = (struct disk_request){.io = {.op = op, .offset = transfers->offset, .iov = iov},
-                                .disk = transfers->disk,
-                                .first = transfers};
+                                     .disk = transfers->disk,
+                                     .first = transfers};
     struct member_io *io = &request->io;
     for (; request->count < count; request->count++) {
         const struct transfer *next = &transfers[request->count];
@@ -170,8 +171,8 @@ static bool sorted(const struct transfer *transfers, size_t count)
 }
 
 /* Submits again, until none is left, the writes that found no room. */
-static int outwait_fullness(struct members *members, struct disk_request *requests, size_t count, uint64_t since,
-                            bool may_fail)
+static int outwait_fullness(struct members *members, struct disk_request *requests, size_t count,
+                            uint64_t since, bool may_fail)
 {
     for (struct disk_request *request = requests; request < requests + count;) {
         if (!lacks_room(&request->io)) {
@@ -255,8 +256,8 @@ void disk_probe(struct members *members, unsigned index)
 {
     struct page *page = page_take(&members->store->pages);
     struct iovec iov = {page->bytes, PAGE_BYTES};
-    struct disk_request request = {.io = {.op = MEMBER_READ, .iov = &iov, .iov_count = 1, .length = PAGE_BYTES},
-                              .disk = index};
+    struct disk_request request = {
+        .io = {.op = MEMBER_READ, .iov = &iov, .iov_count = 1, .length = PAGE_BYTES}, .disk = index};
     struct group group;
     group_init(&group, members->store->sched);
     submit(members, &request, &group);
@@ -282,8 +283,8 @@ void disks_sync(struct members *members, uint64_t disks)
                 disks &= ~BIT(i);
             } else if (!disk->syncing) {
                 disk->syncing = true;
-                requests[i] =
-                    (struct disk_request){.io.op = MEMBER_SYNC, .disk = (unsigned)i, .covers = disk->writes_done};
+                requests[i] = (struct disk_request){
+                    .io.op = MEMBER_SYNC, .disk = (unsigned)i, .covers = disk->writes_done};
                 submit(members, &requests[i], &group);
             }
         }
@@ -292,31 +293,4 @@ void disks_sync(struct members *members, uint64_t disks)
         else if (disks)
             waitq_wait(&members->disks[__builtin_ctzll(disks)].synced);
     }
-}
-
-struct lone_request {
-    struct member_io io;
-    struct group group;
-};
-
-static void lone_request_done(struct member_io *io)
-{
-    group_done(&CONTAINER_OF(io, struct lone_request, io)->group);
-}
-
-int member_transfer(struct sched *sched, struct member *member, enum member_op op, uint64_t offset,
-                    void *bytes, size_t length)
-{
-    struct iovec iov = {bytes, length};
-    struct lone_request request = {.io = {.op = op,
-                                          .offset = offset,
-                                          .iov = &iov,
-                                          .iov_count = length > 0,
-                                          .length = length,
-                                          .done = lone_request_done}};
-    group_init(&request.group, sched);
-    group_add(&request.group);
-    member->ops->submit(member, &request.io);
-    group_wait(&request.group);
-    return request.io.status;
 }

@@ -26,9 +26,6 @@ int disk_transfer(struct members *members, enum member_op op, unsigned disk, uin
 /* Waits until the writes that these disks have done are durable, or the disks are out. Shares syncs between
  * callers. */
 void disks_sync(struct members *members, uint64_t disks);
-/* Waits. For a member that is not in a pool. */
-int member_transfer(struct sched *sched, struct member *member, enum member_op op, uint64_t offset,
-                    void *bytes, size_t length);
 
 /* Whether members that the pool cannot do without have no room under them. */
 bool members_refusing_writes(const struct members *members);

@@ -22,7 +22,7 @@ void members_destroy(struct members *members)
         disk_release_if_idle(members, i);
         REQUIRE(!disk->member);
         if (disk->aside.member)
-            disk->aside.member->ops->close(disk->aside.member);
+            member_close(disk->aside.member);
         free(disk->slab_map);
     }
     free(members);

@@ -69,8 +69,8 @@ void disk_admit(struct members *members, struct member *member, const struct fou
     disk_attach(members, found->index, member);
     if (found->label.members.generation < entry->generation) {
         entry->checksum_errors++;
-        store_event(members->store, EVENT_MEMBER_ERRORS, "%s is an old copy of itself; all of it will be checked",
-                    member->location);
+        store_event(members->store, EVENT_MEMBER_ERRORS,
+                    "%s is an old copy of itself; all of it will be checked", member->location);
         disk_suspect(members, found->index);
     } else if (left_behind) {
         disk_suspect_blameless(members, found->index); /* it may hold writes that this history gave up */
@@ -129,7 +129,7 @@ void disk_release_if_idle(struct members *members, unsigned disk)
     struct member *member = state->member;
     state->member = NULL;
     if (member != state->aside.member)
-        member->ops->close(member);
+        member_close(member);
 }
 
 void disks_begin_redo(struct members *members, uint64_t disks)

@@ -72,7 +72,7 @@ static void recall_run(void *argument)
         disk->stalls.spared_until = disk->aside.needed ? store_now(store) + spared : 0;
         recall->hooks.bring_back(recall->hooks.context, member);
     } else {
-        member->ops->close(member);
+        member_close(member);
     }
     if (disk->aside.since == since) /* or it has been set aside again meanwhile */
         disk->aside.member = NULL;
@@ -91,8 +91,8 @@ void aside_attend(struct members *members, const struct recall_hooks *hooks)
         if (!aside->attended) {
             aside->attended = true;
             group_spawn(hooks->fibers, recall_run, memcpy(must_alloc(sizeof recall), &recall, sizeof recall));
-        } else if (!still_aside(&recall) && aside->member->ops->abandon) {
-            aside->member->ops->abandon(aside->member); /* ends its trial */
+        } else if (!still_aside(&recall)) {
+            member_abandon(aside->member); /* ends its trial */
         }
     }
 }

@@ -117,7 +117,7 @@ static int make_durable(struct tree *tree, const struct merge_result *result, ui
     if (!tree->store->stopped && extents_reached(tree, disks_intact(tree->members, since)))
         return 0;
     mark_pages(tree, result->replaced.at, result->replaced.count, true);
-    return tree->store->stopped ? ESHUTDOWN : EAGAIN;
+    return tree->store->stopped ? ESHUTDOWN : DISTURBED;
 }
 
 static void discard_written(struct tree *tree, const struct merge_result *result)

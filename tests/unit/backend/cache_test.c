@@ -59,7 +59,7 @@ static void expect_old(struct rig *rig, const char *location, struct member_opti
 {
     struct member *member = rig_open(rig, location, options);
     CU_ASSERT(rig_read(rig, member, PAGE, OLD) == 0);
-    member->ops->close(member);
+    member_close(member);
 }
 
 static void lose_a_write(struct rig *rig, const struct small_fs *fs, const char *location)
@@ -68,7 +68,7 @@ static void lose_a_write(struct rig *rig, const struct small_fs *fs, const char 
     small_fs_break(fs, PAGE);
     CU_ASSERT(rig_write(rig, member, PAGE, NEW) != 0 || rig_sync(rig, member) != 0);
     small_fs_mend(fs);
-    member->ops->close(member);
+    member_close(member);
     expect_old(rig, location, peeking);
     expect_old(rig, location, writing);
 }
@@ -82,7 +82,7 @@ static void inherit_a_lost_write(struct rig *rig, const struct small_fs *fs, con
 {
     struct member *member = open_and_write_old(rig, location);
     uint8_t bytes[PAGE_BYTES];
-    member->ops->close(member);
+    member_close(member);
     memset(bytes, NEW, sizeof bytes);
     small_fs_break(fs, PAGE);
     int fd = open(fs->file, O_WRONLY | O_CLOEXEC);
@@ -122,7 +122,7 @@ static void rot(struct rig *rig, const struct small_fs *fs, const char *location
     small_fs_break(fs, PAGE);
     CU_ASSERT(rig_read(rig, member, PAGE, OLD) == EIO);
     small_fs_mend(fs);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_read_finds_damage_beneath_the_page_cache)
@@ -158,7 +158,7 @@ static void exercise(struct rig *rig)
     rig_exercise(rig, member);
     CU_ASSERT(rig_write(rig, member, PAGE, NEW) == 0 && rig_read(rig, member, PAGE, NEW) == 0);
     CU_ASSERT(rig_write(rig, member, PAGE, OLD) == 0);
-    member->ops->close(member);
+    member_close(member);
     expect_old(rig, path, writing);
 }
 

@@ -27,7 +27,7 @@ static void each_kind(struct rig *rig)
     uint8_t ones[3 * PAGE_BYTES];
     memset(ones, 1, sizeof ones);
     set(member, "lost-writes=36K+4K");
-    CU_ASSERT(io_perform(rig->sched, member, MEMBER_WRITE, 8 * PAGE_BYTES, ones, sizeof ones) == 0);
+    CU_ASSERT(member_transfer(rig->sched, member, MEMBER_WRITE, 8 * PAGE_BYTES, ones, sizeof ones) == 0);
     CU_ASSERT(!rig_read(rig, member, 8, 1) && !rig_read(rig, member, 9, 9) && !rig_read(rig, member, 10, 1));
 
     set(member, "none");
@@ -35,7 +35,7 @@ static void each_kind(struct rig *rig)
     uint64_t start = clock_now();
     CU_ASSERT(rig_sync(rig, member) == 0 && clock_now() - start >= 30 * MILLISECOND);
     rig_exercise(rig, member);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(each_fault_strikes_where_it_is_told_and_heals_when_rewritten)
@@ -52,7 +52,7 @@ static void share(struct rig *rig)
     for (unsigned page = 0; page < pages; page++)
         bad += rig_read(rig, member, page, 0) == EIO;
     CU_ASSERT(bad > pages / 8 && bad < pages * 3 / 8);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_share_strikes_about_that_many_pages)
@@ -82,7 +82,7 @@ static void bad_text(struct rig *rig)
     for (size_t i = 0; i < COUNT_OF(texts); i++)
         CU_ASSERT(member_fault_set(member, texts[i], &rig->err) == EINVAL);
     CU_ASSERT_STRING_EQUAL(member_fault_describe(member, text, sizeof text), "delay");
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_malformed_fault_changes_nothing)

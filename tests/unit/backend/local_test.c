@@ -40,7 +40,7 @@ static void round_trip(struct rig *rig)
     rig_exercise(rig, member);
     CU_ASSERT(rig_write(rig, member, 7, 0x77) == 0 && rig_sync(rig, member) == 0);
     CU_ASSERT(rig_write(rig, member, DISK_BYTES / PAGE_BYTES, 1) == ENXIO);
-    member->ops->close(member);
+    member_close(member);
 
     int fd = open(path, O_RDONLY);
     CU_ASSERT(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) == 0);
@@ -48,7 +48,7 @@ static void round_trip(struct rig *rig)
     member = rig_open(rig, path, (struct member_options){.access = ACCESS_READ});
     CU_ASSERT(rig_write(rig, member, 7, 0x11) != 0);
     CU_ASSERT(rig_read(rig, member, 7, 0x77) == 0);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_file_gives_back_what_was_written)
@@ -66,10 +66,10 @@ static void lock(struct rig *rig)
     struct member *peek = rig_open(rig, alias, peeking);
     CU_ASSERT(rig_write(rig, member, 0, 5) == 0 && rig_read(rig, peek, 0, 5) == 0);
     CU_ASSERT(rig_write(rig, peek, 0, 6) != 0);
-    member->ops->close(member);
+    member_close(member);
     member = rig_open(rig, alias, writing);
-    member->ops->close(member);
-    peek->ops->close(peek);
+    member_close(member);
+    member_close(peek);
 }
 
 TEST(one_disk_is_opened_once_whatever_its_name)
@@ -93,7 +93,7 @@ static void unsuitable(struct rig *rig)
     rig_make_swap(rig_disk(rig, "swap", path));
     CU_ASSERT(rig_refuses(rig, path, blank, EPERM, "(swap)"));
     struct member *forced = rig_open(rig, path, writing);
-    forced->ops->close(forced);
+    member_close(forced);
 }
 
 TEST(what_is_not_a_blank_disk_is_named)
@@ -111,8 +111,8 @@ static void vanish(struct rig *rig)
     CU_ASSERT(rig_read(rig, cut, 0, 0) == ENODEV);
     NEED(truncate(cut_path, DISK_BYTES) == 0);
     CU_ASSERT(rig_sync(rig, cut) == ENODEV);
-    deleted->ops->close(deleted);
-    cut->ops->close(cut);
+    member_close(deleted);
+    member_close(cut);
 }
 
 TEST(a_deleted_or_truncated_file_is_gone_for_good)
@@ -132,7 +132,7 @@ static void misbehave(struct rig *rig)
     CU_ASSERT(rig_sync(rig, member) == EIO);
     syncs_fail = false;
     CU_ASSERT(rig_sync(rig, member) == ENODEV);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(short_writes_go_on_and_a_failed_sync_is_final)
@@ -150,12 +150,12 @@ static void hang(struct rig *rig)
     writes_hang = true;
     CU_ASSERT(rig_write(rig, member, 3, 0x33) == ETIMEDOUT);
     CU_ASSERT(rig_read(rig, member, 3, 0) == ETIMEDOUT);
-    member->ops->close(member);
+    member_close(member);
     CU_ASSERT(rig_refuses(rig, path, writing, EBUSY, "in use"));
     writes_hang = false;
     member = rig_open(rig, path, writing);
     CU_ASSERT(rig_read(rig, member, 3, 0x33) == 0);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
@@ -193,7 +193,7 @@ static void abandon_a_hung_write(struct rig *rig, struct member *member)
     group_spawn(&group, write_page_3, &errand);
     while (!hung_writes)
         fiber_sleep(rig->sched, MILLISECOND);
-    member->ops->abandon(member);
+    member_abandon(member);
     group_wait(&group);
     CU_ASSERT(errand.status == ETIMEDOUT);
     group_spawn(&group, read_page_3, &errand);
@@ -201,7 +201,7 @@ static void abandon_a_hung_write(struct rig *rig, struct member *member)
     writes_hang = false;
     group_wait(&group);
     CU_ASSERT(errand.status == 0);
-    member->ops->close(member);
+    member_close(member);
 }
 
 static void abandon_here(struct rig *rig)
@@ -239,8 +239,8 @@ static void block_device(struct rig *rig)
     CU_ASSERT(rig_write(rig, member, 1, 9) == 0 && rig_read(rig, peek, 1, 9) == 0);
     NEED(truncate(path, 0) == 0 && ioctl(loop, LOOP_SET_CAPACITY) == 0);
     CU_ASSERT(rig_read(rig, member, 1, 9) == ENODEV);
-    member->ops->close(member);
-    peek->ops->close(peek);
+    member_close(member);
+    member_close(peek);
     close(loop);
 }
 

@@ -25,11 +25,11 @@ static void round_trip(struct node_rig *node)
     struct member *peek = rig_open(rig, node->a, peeking);
     CU_ASSERT(rig_write(rig, a, 0, 4) == 0 && rig_read(rig, peek, 0, 4) == 0);
     CU_ASSERT(rig_write(rig, peek, 0, 5) == EROFS);
-    a->ops->close(a);
+    member_close(a);
     a = rig_open(rig, node->a, alone);
-    a->ops->close(a);
-    b->ops->close(b);
-    peek->ops->close(peek);
+    member_close(a);
+    member_close(b);
+    member_close(peek);
 }
 
 TEST(a_remote_disk_gives_back_what_was_written_and_has_one_holder)
@@ -67,15 +67,15 @@ static void fencing(struct node_rig *node)
     CU_ASSERT(rig_refuses(rig, node->a, FENCED(2, 9), EBUSY, "in use"));
     struct member *new = rig_open(rig, node->a, FENCED(1, 6));
     CU_ASSERT(rig_write(rig, old, 0, 0xbb) == ESTALE && rig_read(rig, new, 0, 5) == 0);
-    old->ops->close(old);
-    new->ops->close(new);
+    member_close(old);
+    member_close(new);
 
     /* Term 6 has not written, and one copy of its record is then damaged. */
     put_at(node->path, FENCE_AREA_START + 36, "torn", 4);
     node_rig_restart(node);
     CU_ASSERT(rig_refuses(rig, node->a, FENCED(1, 5), ESTALE, "fenced"));
     new = rig_open(rig, node->a, FENCED(1, 6));
-    new->ops->close(new);
+    member_close(new);
 }
 
 TEST(a_higher_term_fences_a_lower_one_also_after_a_restart)
@@ -108,12 +108,12 @@ static void late_writes(struct node_rig *node)
         group_init(&group, rig->sched);
         group_spawn(&group, write_until_refused, &flood);
         struct member *new = rig_open(rig, node->a, FENCED(1, term + 1));
-        CU_ASSERT(io_perform(rig->sched, new, MEMBER_READ, 0, seen, sizeof seen) == 0);
+        CU_ASSERT(member_transfer(rig->sched, new, MEMBER_READ, 0, seen, sizeof seen) == 0);
         group_wait(&group);
         CU_ASSERT(flood.status == ESTALE && seen[0] == flood.acknowledged);
         CU_ASSERT(rig_read(rig, new, 0, seen[0]) == 0);
-        flood.member->ops->close(flood.member);
-        new->ops->close(new);
+        member_close(flood.member);
+        member_close(new);
     }
 }
 
@@ -127,7 +127,7 @@ static void stranger(struct node_rig *node)
     struct stat file;
     struct member *member = rig_open(node->rig, node->a, FENCED(1, 7));
     CU_ASSERT(rig_read(node->rig, member, 0, 0) == 0);
-    member->ops->close(member);
+    member_close(member);
     CU_ASSERT(stat(node->path, &file) == 0 && file.st_blocks == 0);
 }
 
@@ -152,15 +152,15 @@ static void reconnection(struct node_rig *node)
     rig_exercise(rig, member);
     node_rig_restart(node);
     CU_ASSERT(rig_sync(rig, member) == ENODEV && rig_write(rig, member, 0, 1) == ENODEV);
-    member->ops->close(member);
+    member_close(member);
 
     member = rig_open(rig, node->a, alone);
     node_rig_reset_connections(node);
     struct member *other = rig_open(rig, node->a, alone);
     CU_ASSERT(rig_write(rig, other, 0, 2) == 0);
-    other->ops->close(other);
+    member_close(other);
     CU_ASSERT(rig_write(rig, member, 0, 3) == ESTALE);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_session_resumes_unless_the_node_restarted_or_another_wrote)
@@ -178,8 +178,8 @@ static void replaced_disk(struct node_rig *node)
     rig_disk(rig, "a", node->path);
     struct member *new = rig_open(rig, node->a, alone);
     CU_ASSERT(rig_write(rig, old, 0, 1) == ENODEV && rig_read(rig, new, 0, 0) == 0);
-    old->ops->close(old);
-    new->ops->close(new);
+    member_close(old);
+    member_close(new);
 }
 
 TEST(a_replaced_disk_is_served_afresh_and_not_to_the_old_session)
@@ -208,7 +208,7 @@ static void bad_node(struct node_rig *node)
     struct member *member = rig_open(node->rig, node->a, alone);
     CU_ASSERT(rig_sync(node->rig, member) == 0);
     CU_ASSERT(rig_read(node->rig, member, 0, 0) == EPROTO);
-    member->ops->close(member);
+    member_close(member);
 }
 
 TEST(a_slow_node_is_waited_for_but_a_short_reply_is_refused)

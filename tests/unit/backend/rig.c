@@ -98,7 +98,7 @@ bool rig_refuses(struct rig *rig, const char *location, struct member_options op
     struct member *member;
     int actual = backend_open(rig->backend, location, &options, &member, &rig->err);
     if (!actual) {
-        member->ops->close(member);
+        member_close(member);
         return false;
     }
     bool as_expected =
@@ -112,7 +112,7 @@ int rig_write(struct rig *rig, struct member *member, uint64_t page, uint8_t fil
 {
     uint8_t bytes[PAGE_BYTES];
     memset(bytes, fill, sizeof bytes);
-    return io_perform(rig->sched, member, MEMBER_WRITE, page * PAGE_BYTES, bytes, sizeof bytes);
+    return member_transfer(rig->sched, member, MEMBER_WRITE, page * PAGE_BYTES, bytes, sizeof bytes);
 }
 
 int rig_read(struct rig *rig, struct member *member, uint64_t page, uint8_t fill)
@@ -120,13 +120,13 @@ int rig_read(struct rig *rig, struct member *member, uint64_t page, uint8_t fill
     uint8_t bytes[PAGE_BYTES], expected[PAGE_BYTES];
     memset(bytes, ~fill, sizeof bytes);
     memset(expected, fill, sizeof expected);
-    int status = io_perform(rig->sched, member, MEMBER_READ, page * PAGE_BYTES, bytes, sizeof bytes);
+    int status = member_transfer(rig->sched, member, MEMBER_READ, page * PAGE_BYTES, bytes, sizeof bytes);
     return status ? status : -(memcmp(bytes, expected, sizeof bytes) != 0);
 }
 
 int rig_sync(struct rig *rig, struct member *member)
 {
-    return io_perform(rig->sched, member, MEMBER_SYNC, 0, NULL, 0);
+    return member_transfer(rig->sched, member, MEMBER_SYNC, 0, NULL, 0);
 }
 
 #define PIECES 400
@@ -165,7 +165,7 @@ static void move_pieces(struct rig *rig, struct member *member, enum member_op o
                                        .done = piece_done};
         piece->group = &group;
         group_add(&group);
-        member->ops->submit(member, &piece->io);
+        member_submit(member, &piece->io);
     }
     CU_ASSERT(group.pending == PIECES);
     group_wait(&group);
@@ -181,7 +181,7 @@ void rig_exercise(struct rig *rig, struct member *member)
     CU_ASSERT(rig_sync(rig, member) == 0);
     move_pieces(rig, member, MEMBER_READ, read + 3);
     CU_ASSERT(memcmp(written + 1, read + 3, SPAN_BYTES) == 0);
-    CU_ASSERT(io_perform(rig->sched, member, MEMBER_READ, SPAN_START, read, MEMBER_IO_BYTES_MAX) == 0);
+    CU_ASSERT(member_transfer(rig->sched, member, MEMBER_READ, SPAN_START, read, MEMBER_IO_BYTES_MAX) == 0);
     CU_ASSERT(memcmp(read, written + 1 + PIECE_BYTES - PAGE_BYTES, PAGE_BYTES) == 0);
     CU_ASSERT(memcmp(read + PAGE_BYTES, written + 1, PIECE_BYTES - PAGE_BYTES) == 0);
     free(written);

@@ -84,7 +84,7 @@ static bool objects_to(struct node_rig *node, const uint8_t *bytes, size_t lengt
 
     struct member *member = rig_open(rig, node->a, (struct member_options){0});
     CU_ASSERT(rig_read(rig, member, 0, 0) == 0);
-    member->ops->close(member);
+    member_close(member);
     return strstr(complaint, words) != NULL;
 }
 

@@ -112,7 +112,9 @@ SCENARIO(in_format_1_a_dispute_over_no_page_leaves_the_parity_usable)
     struct row *row = row_create(exec, exec->segments.all.at[0], 0);
     OK(row_read_record(exec, row));
     row->disputed = true;
-    row_put_record(exec, row, false);
+    struct txn *txn = txn_begin(exec->store);
+    row_put_record(txn, exec, row, false);
+    txn_commit(txn);
     row_free(exec, row);
     unsigned disk = spot_of(rig, "v", 0, false).number;
     close_pool(rig);

@@ -77,7 +77,7 @@ static uint64_t stored_generation(struct rig *rig)
     struct member_identity identity;
     struct member *member = sim_disk_open(rig->disks[0]);
     OK(member_identify(rig->sched, member, &identity, &rig->err));
-    member->ops->close(member);
+    member_close(member);
     return identity.generation;
 }
 
@@ -297,7 +297,9 @@ static void append_to_values(struct rig *rig, enum key_kind kind)
         struct encoder out = value_encoder(&value);
         out.used = value.length;
         put_text(&out, "a later field");
-        store_put(store, key, &out);
+        struct txn *txn = txn_begin(store);
+        txn_put(txn, key, &out);
+        txn_commit(txn);
     }
 }
 
@@ -312,7 +314,9 @@ static void append_to_blob(struct rig *rig, enum blob_kind kind)
     put_text(&out, "a later key");
     put_text(&out, "its value");
     MUST(!out.failed);
-    blob_put(&rig->pool->store, kind, id, bytes, out.used);
+    struct txn *txn = txn_begin(&rig->pool->store);
+    txn_put_blob(txn, kind, id, bytes, out.used);
+    txn_commit(txn);
     free(known);
 }
 
@@ -329,8 +333,10 @@ SCENARIO(later_fields_are_ignored_and_unknown_keys_and_blobs_are_kept)
         append_to_values(rig, values[i]);
     for (size_t i = 0; i < COUNT_OF(blobs); i++)
         append_to_blob(rig, blobs[i]);
-    store_put_number(&rig->pool->store, unknown_key, 42);
-    blob_put(&rig->pool->store, unknown_blob, 9, "later", 6);
+    struct txn *txn = txn_begin(&rig->pool->store);
+    txn_put_number(txn, unknown_key, 42);
+    txn_put_blob(txn, unknown_blob, 9, "later", 6);
+    txn_commit(txn);
     OK(store_sync(&rig->pool->store));
     cut_power(rig);
 

@@ -54,8 +54,8 @@ SCENARIO(a_member_in_service_is_told_from_a_copy_of_it)
     REFUSED(EBUSY, "same disk as disk0", pool_check_stranger(rig->pool, twin, true, &rig->err));
     OK(pool_check_stranger(rig->pool, copy, true, &rig->err));
     CU_ASSERT(page_is(rig->disks[0], LAST_ZERO_PAGE, zero_page));
-    twin->ops->close(twin);
-    copy->ops->close(copy);
+    member_close(twin);
+    member_close(copy);
     verify_whole(rig, 1);
 }
 
@@ -94,7 +94,7 @@ IN_BOTH_FORMATS(a_new_name_survives_a_power_cut_and_reaches_an_absent_member)
     insert(rig, 0);
     struct member *returned = sim_disk_open(rig->disks[0]);
     OK(member_identify(rig->sched, returned, &identity, &rig->err));
-    returned->ops->close(returned);
+    member_close(returned);
     CU_ASSERT_STRING_EQUAL(identity.pool_name, "cellar");
     verify_whole(rig, 1);
 }

@@ -188,7 +188,7 @@ SCENARIO(a_released_pool_opens_under_other_names_with_nothing_remembered)
     struct member *member = sim_disk_open(rig->disks[1]);
     struct member_identity identity;
     OK(member_identify(rig->sched, member, &identity, &rig->err));
-    member->ops->close(member);
+    member_close(member);
     CU_ASSERT(identity.released && identity.member_count == 5 && !strcmp(identity.pool_name, "vault"));
     rig->generation = 0;
     open_pool(rig, 0);

@@ -409,7 +409,7 @@ SCENARIO(a_member_set_aside_is_in_use)
     struct member *second_path = sim_disk_open(rig->disks[1]);
     second_path->site = disk_aside(rig->pool->store.members, 1)->site = (struct member_site){.medium = 7};
     CU_ASSERT_EQUAL(pool_check_stranger(rig->pool, second_path, false, &rig->err), EBUSY);
-    second_path->ops->close(second_path);
+    member_close(second_path);
     rig->disks[1]->delay = 0;
 }
 

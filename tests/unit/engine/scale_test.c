@@ -31,9 +31,9 @@ static void start_watch(struct rig *rig)
     group_spawn(&rig->load, watch_backlog, rig);
 }
 
-static void commit(struct rig *rig)
+static void commit(struct rig *rig, struct txn *txn)
 {
-    store_commit(&rig->pool->store);
+    txn_commit(txn);
     OK(store_wait_for_room(&rig->pool->store, NEVER));
 }
 
@@ -43,8 +43,9 @@ static void add_snapshots(struct rig *rig, struct volume *volume, unsigned count
     for (unsigned i = 0; i < count; i++) {
         char name[NAME_BYTES];
         snprintf(name, sizeof name, "s%u", i);
-        snapshot_add(volume, name, periodic);
-        commit(rig);
+        struct txn *txn = txn_begin(&rig->pool->store);
+        snapshot_add(txn, volume, name, periodic);
+        commit(rig, txn);
     }
 }
 
@@ -52,8 +53,9 @@ static struct volume *add_clone(struct rig *rig, struct volume *snapshot)
 {
     char name[NAME_BYTES];
     snprintf(name, sizeof name, "c%u", (unsigned)rig->pool->next_volume);
-    struct volume *clone = clone_add(snapshot, name);
-    commit(rig);
+    struct txn *txn = txn_begin(&rig->pool->store);
+    struct volume *clone = clone_add(txn, snapshot, name);
+    commit(rig, txn);
     return clone;
 }
 
@@ -64,8 +66,10 @@ static struct volume *add_chain(struct rig *rig, struct volume *volume, unsigned
     for (unsigned i = 0; i < links; i++) {
         add_snapshots(rig, volume, 1, false);
         struct volume *snapshot = volume_after(rig->pool, volume->info.id), *clone = add_clone(rig, snapshot);
-        volume_remove(snapshot);
-        volume_remove(volume);
+        struct txn *txn = txn_begin(&rig->pool->store);
+        volume_remove(txn, snapshot);
+        volume_remove(txn, volume);
+        txn_commit_quietly(txn);
         volume = clone;
     }
     lock_release(&rig->pool->gate);
@@ -212,7 +216,7 @@ static void create_pool_of_segments(struct rig *rig, const char *code)
     for (unsigned i = 0; i < 4000; i++) {
         OK(segment_add(rig->pool, CLAIM_USER));
         segment_find(&rig->pool->exec.segments, rig->pool->space.cursor)->held_chunks++;
-        commit(rig);
+        OK(store_wait_for_room(&rig->pool->store, NEVER));
     }
 }
 

@@ -20,9 +20,9 @@ static void request_run(void *argument)
     struct member *member = sim_disk_open(request->disk);
     uint8_t bytes[PAGE_BYTES];
     memset(bytes, request->fill, sizeof bytes);
-    request->status = io_perform(sim_sched(request->sim), member, request->op, request->page * PAGE_BYTES,
-                                 bytes, sizeof bytes);
-    member->ops->close(member);
+    request->status = member_transfer(sim_sched(request->sim), member, request->op,
+                                      request->page * PAGE_BYTES, bytes, sizeof bytes);
+    member_close(member);
 }
 
 /* One I/O of a page that is filled with `fill`, through a member of its own. */

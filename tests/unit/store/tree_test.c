@@ -32,12 +32,13 @@ static void change(struct trial *trial, uint64_t index, bool put)
     trial->lengths[index] = put ? (uint16_t)(length + 1) : 0;
     trial->fills[index] = (uint8_t)sim_random(trial->sim);
     memset(value.bytes, trial->fills[index], length);
+    struct txn *txn = txn_begin(store);
     if (put)
-        store_put(store, key_of(index),
+        txn_put(txn, key_of(index),
                   &(struct encoder){.bytes = value.bytes, .size = length, .used = length});
     else
-        store_delete(store, key_of(index));
-    store_commit(store);
+        txn_delete(txn, key_of(index));
+    txn_commit(txn);
 }
 
 static void compare(struct trial *trial)
