@@ -1,4 +1,10 @@
-/* Opening and closing a pool. */
+/*
+ * Opening and closing a pool.
+ *
+ * Nothing is written before all that the pool needs has been read, and no call is served before the members'
+ * images have been redone. Closing waits for every call and fiber. It calls the pool clean only if the log is
+ * empty.
+ */
 #include "reo/admin/admin.h"
 
 struct pool *pool_new(const struct pool_host *host)

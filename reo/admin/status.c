@@ -23,10 +23,9 @@ void pool_status(struct pool *pool, struct pool_status *status)
     const struct job_status *scrub = last_whole_scrub(pool->jobs);
     uint64_t now = store_unix_seconds(store);
     bool available = pool_available(pool);
+    enum pool_state serving_state = health->degraded ? POOL_DEGRADED : POOL_HEALTHY;
     *status = (struct pool_status){
-        .state = !available         ? POOL_UNAVAILABLE
-                 : health->degraded ? POOL_DEGRADED
-                                    : POOL_HEALTHY,
+        .state = available ? serving_state : POOL_UNAVAILABLE,
         .read_only = store->read_only,
         .stopped = store->stopped,
         .features = features_listed(&store->format->features),
@@ -94,10 +93,11 @@ static enum member_state state_of(const struct store *store, unsigned index, uin
     const struct member_entry *entry = disk_entry(store->members, index);
     if (disk_aside(store->members, index))
         return MEMBER_SLOW;
-    if (!disk_is_live(store->members, index))
-        return entry->flags & MEMBER_IS_PULLED    ? MEMBER_PULLED
-               : entry->flags & MEMBER_HAS_FAILED ? MEMBER_FAILED
-                                                  : MEMBER_ABSENT;
+    if (!disk_is_live(store->members, index)) {
+        if (entry->flags & MEMBER_IS_PULLED)
+            return MEMBER_PULLED;
+        return entry->flags & MEMBER_HAS_FAILED ? MEMBER_FAILED : MEMBER_ABSENT;
+    }
     if (entry->flags & (MEMBER_IS_LEAVING | MEMBER_UNWANTED))
         return MEMBER_LEAVING;
     if (entry->flags & MEMBER_IS_SPARE)

@@ -1,4 +1,11 @@
-/* The first phases of every operation: plan, read, verify, and plan again on a new fault. */
+/*
+ * The first phases of every operation: plan, read, verify, and plan again on a new fault.
+ *
+ * A page enters `cached` only once it has matched its row's record, whether it was read, rebuilt or borrowed
+ * from the cache. Each round adds to a row's faults or ends its loading, so the rounds end. Without the
+ * band's lock a mismatch may be another fiber's write, so only a locked load blames a member or changes a
+ * checksum.
+ */
 #include "reo/exec/exec.h"
 
 static bool doubtful(const struct row *row, unsigned page, struct location location)
@@ -96,9 +103,11 @@ static void borrow_clean_pages(struct exec *exec, struct row *row)
     struct plan_request *request = &row->request;
     for (unsigned index = 0; index < code->data_pages; index++) {
         unsigned page = code->data_page[index];
-        if (page_set_has(&request->cached, page) || page_set_has(&request->blank, page) ||
-            page_set_has(&request->dirty, page) || in_dispute(row, page) ||
-            ((row->swept || page_set_has(&request->want, page)) && !page_set_has(&request->faulty, page)))
+        bool needs_no_read = page_set_has(&request->cached, page) || page_set_has(&request->blank, page) ||
+                             page_set_has(&request->dirty, page);
+        bool from_member =
+            (row->swept || page_set_has(&request->want, page)) && !page_set_has(&request->faulty, page);
+        if (needs_no_read || from_member || in_dispute(row, page))
             continue;
         struct page *clean = exec->clean_page(
             exec->context, layout_address(row->layout, row->segment->node.key, row->number, index));
@@ -257,9 +266,11 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
     }
     free(transfers.at);
     free(planned.at);
-    for (size_t i = 0; i < count && locked && !status; i++)
-        status =
-            (!rows[i]->plan || !page_set_empty(&rows[i]->lost)) && help_is_coming(exec, rows[i]) ? EAGAIN : 0;
+    for (size_t i = 0; i < count && locked && !status; i++) {
+        bool incomplete = !rows[i]->plan || !page_set_empty(&rows[i]->lost);
+        if (incomplete && help_is_coming(exec, rows[i]))
+            status = EAGAIN;
+    }
     return status;
 }
 

@@ -1,4 +1,10 @@
-/* Rows in memory, and their records in the tree. */
+/*
+ * Rows in memory, and their records in the tree.
+ *
+ * A row without a record is blank. A record is read and changed under its band's lock, and all its pieces
+ * change in one transaction. When a write leaves a page stale or outdated, that transaction also marks the
+ * region as behind.
+ */
 #include "reo/exec/exec.h"
 
 #define STATE_LOST 0x80 /* on a parity page: the row is disputed */
@@ -255,7 +261,7 @@ void row_cast_doubt(struct exec *exec, const struct row *row, unsigned position)
     if (column->suspect & region)
         return;
     column->suspect |= region;
-segment_save(&exec->segments, row->segment);
+    segment_save(&exec->segments, row->segment);
 }
 
 void row_check_on_return(struct exec *exec, const struct row *row)

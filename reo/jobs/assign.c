@@ -1,8 +1,8 @@
 /*
  * Where each column of a member that leaves goes.
  *
- * A column in mid-move has two places, and each region is looked for in exactly one. No two columns that a code needs
- * share a member. A slab is freed only once the transaction that gave it up is durable.
+ * A column in mid-move has two places, and each region is looked for in exactly one. No two columns that a
+ * code needs share a member. A slab is freed only once the transaction that gave it up is durable.
  */
 #include "reo/jobs/scheduler.h"
 
@@ -190,7 +190,7 @@ static void assign_segment(struct pool *pool, struct segment *segment, uint64_t 
         }
     }
     if (changed)
-    segment_save(&pool->exec.segments, segment);
+        segment_save(&pool->exec.segments, segment);
 }
 
 static int assign_from(struct pool *pool, uint64_t from, bool give_up, place_array *freed)
@@ -230,6 +230,7 @@ static int free_when_durable(struct store *store, place_array *freed, int status
 int assign_columns(struct pool *pool, bool give_up)
 {
     struct store *store = &pool->store;
+    REQUIRE(lock_is_mine(&pool->members_lock));
     takeovers_begin(pool);
     int status = labels_settle(store->members);
     place_array freed = {0};

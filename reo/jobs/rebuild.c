@@ -23,7 +23,9 @@ static void find_work(struct pool *pool, const struct segment *segment, struct r
         const struct column *column = &segment->columns[i];
         uint64_t on_old = column->old.disk == NO_DISK ? 0 : column->unbuilt;
         bool home = usable & BIT(column->home.disk);
-        uint64_t reachable = (home ? ~on_old : 0) | (usable & disk_bit(column->old.disk) ? on_old : 0);
+        uint64_t reachable = home ? ~on_old : 0;
+        if (usable & disk_bit(column->old.disk))
+            reachable |= on_old;
         work->move[i] = home && pool_available(pool) ? column->unbuilt : 0;
         work->verify[i] = column->suspect & reachable;
         work->verify[i] &= work->verify[i] ? regions_checkable(pool, segment) : 0;
@@ -52,7 +54,8 @@ struct rebuild_choice {
 static void consider(struct pool *pool, struct segment *segment, uint64_t pending, bool cool,
                      struct rebuild_choice *best)
 {
-    struct rebuild_choice choice = {segment, (unsigned)__builtin_ctzll(pending), segment_margin(pool, segment, 0), 0};
+    struct rebuild_choice choice = {segment, (unsigned)__builtin_ctzll(pending),
+                                    segment_margin(pool, segment, 0), 0};
     if (!segment->read_heat && !pool->settings.rebuild_sequential)
         segment->read_heat = must_alloc(64 * sizeof *segment->read_heat);
     BITS_EACH (region, pool->settings.rebuild_sequential ? 0 : pending) {
@@ -96,7 +99,8 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct rebuild_choi
         bool move = work.move[i] >> choice.region & 1, verify = work.verify[i] >> choice.region & 1;
         repair.move |= (uint32_t)move << i;
         repair.verify |= verify ? UINT32_MAX : 0; /* a mark may stand for damage in another column */
-        alike &= (move ? work.move[i] : ~work.move[i]) & (verify ? work.verify[i] : ~work.verify[i]);
+        alike &= move ? work.move[i] : ~work.move[i];
+        alike &= verify ? work.verify[i] : ~work.verify[i];
     }
     /* Zones are aligned, or the hot ones would leave slivers that each take a step. */
     uint64_t budget = step->budget / max_u64(bit_count(repair.move), 1);
@@ -132,7 +136,7 @@ static void mark_segment(struct pool *pool, struct segment *segment, uint64_t di
         }
     }
     if (changed)
-    segment_save(&pool->exec.segments, segment);
+        segment_save(&pool->exec.segments, segment);
 }
 
 /* Suspicion moves from the label to the segments, where it can be worked off region by region. */

@@ -1,4 +1,10 @@
-/* Which job runs next and how fast, and what users may do to one. */
+/*
+ * Which job runs next and how fast, and what users may do to one.
+ *
+ * One step runs at a time, under the members lock, so no member joins or leaves the pool and no job starts or
+ * ends during it. Members may still go out of service or come back. A job's record may lag behind its work,
+ * never lead it.
+ */
 #include "reo/jobs/scheduler.h"
 
 #define STEP_BYTES_MAX (4 * MIB)
@@ -227,6 +233,7 @@ static uint64_t step_budget(const struct pool *pool, const struct job *job)
 
 static void run_step(struct pool *pool, struct job *job)
 {
+    REQUIRE(lock_is_mine(&pool->members_lock));
     struct store *store = &pool->store;
     uint64_t began = sched_now(store->sched), since = members_changes(store->members);
     struct step step = {.budget = step_budget(pool, job)};
@@ -376,11 +383,11 @@ static int control_job(struct pool *pool, uint64_t id, enum control control, str
     job->paused = control == PAUSE;
     job->rate_time = 0;
     struct txn *txn = txn_begin(&pool->store);
-if (control == CANCEL)
+    if (control == CANCEL)
         job_end(txn, pool, job, JOB_CANCELLED, "");
     else
         jobs_put(txn, pool);
-txn_commit(txn);
+    txn_commit(txn);
     return pool_sync(pool, err);
 }
 

@@ -1,4 +1,10 @@
-/* Adding, deleting and reshaping segments. A slab is reused only once the change that freed it is durable. */
+/*
+ * Adding, deleting and reshaping segments.
+ *
+ * A slab is reused only once the change that freed it is durable. A segment changes its shape or goes only
+ * under its exclusive lock, so no row of it is being written meanwhile. Segment ids are never reused while
+ * the pool is open.
+ */
 #include "reo/pool/state.h"
 
 static bool place_new(struct pool *pool, enum room_claim claim, struct placement *placement)
@@ -56,6 +62,7 @@ bool segment_would_fit(struct pool *pool, enum room_claim claim)
 int segment_add(struct pool *pool, enum room_claim claim)
 {
     struct placement placement;
+    REQUIRE(lock_is_mine(&pool->growth_lock));
     while (!place_new(pool, claim, &placement)) {
         int status = pool_available(pool) ? yield_room(pool) : EAGAIN;
         if (status)

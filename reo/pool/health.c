@@ -79,7 +79,9 @@ static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
     uint64_t usable = member_disks(pool->store.members) & exec_disks(&pool->exec) & ~gone;
     int lacking = (int)code->width - (int)bit_count(usable);
     int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
-    return margin >= 0 ? margin : pool->exec.segments.all.count ? 0 : -1;
+    if (margin >= 0)
+        return margin;
+    return pool->exec.segments.all.count ? 0 : -1;
 }
 
 static int least_margin(const struct pool *pool, uint64_t gone)
@@ -129,6 +131,7 @@ const struct health *pool_health(struct pool *pool)
 
 void survives_hold(struct pool *pool, const struct segment *segment)
 {
+    REQUIRE(lock_is_mine(&pool->members_lock));
     memcpy(pool->held_columns, segment->columns, segment->layout->code->width * sizeof *segment->columns);
     pool->held =
         (struct segment){.layout = segment->layout, .base = segment->base, .columns = pool->held_columns};

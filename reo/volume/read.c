@@ -22,8 +22,8 @@ struct range_reading {
     uint64_t bad_offset;
 };
 
-static void add_page(struct range_reading *reading, const struct map_entry *entry, uint64_t offset, size_t length,
-                     uint8_t *to)
+static void add_page(struct range_reading *reading, const struct map_entry *entry, uint64_t offset,
+                     size_t length, uint8_t *to)
 {
     unsigned page = offset % CHUNK_BYTES / PAGE_BYTES, skip = offset % PAGE_BYTES;
     if (!(entry->written >> page & 1)) {
@@ -71,9 +71,10 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
     size_t most = length / PAGE_BYTES + 2;
     bool few = most <= COUNT_OF(few_pages);
     struct range_reading reading = {.pool = volume->pool,
-                              .pages = few ? few_pages : must_realloc(NULL, most * sizeof *few_pages),
-                              .offsets = few ? few_offsets : must_realloc(NULL, most * sizeof *few_offsets),
-                              .bad_offset = UINT64_MAX};
+                                    .pages = few ? few_pages : must_realloc(NULL, most * sizeof *few_pages),
+                                    .offsets =
+                                        few ? few_offsets : must_realloc(NULL, most * sizeof *few_offsets),
+                                    .bad_offset = UINT64_MAX};
     int status = list_pages(&reading, volume, offset, length, buffer);
     if (!status && (status = pool_read(volume->pool, reading.pages, reading.count, keep))) {
         for (size_t i = 0; i < reading.count; i++)
@@ -91,7 +92,9 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
     }
     if (bad_offset)
         *bad_offset = reading.bad_offset;
-    return status ? status : reading.bad_offset == UINT64_MAX ? 0 : EIO;
+    if (!status && reading.bad_offset != UINT64_MAX)
+        return EIO;
+    return status;
 }
 
 struct read_ahead {

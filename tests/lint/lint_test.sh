@@ -20,6 +20,23 @@ test_includes_run_one_way() {
     expect_failure 'may not' check_include clients/ctl/a.c reo/pool.h
 }
 
+check_store_include() {
+    mkdir -p "$(dirname "$1")"
+    echo "#include \"reo/store/$2\"" >"$1"
+    "$ROOT/tests/lint/store_parts.sh" "$1"
+}
+
+test_the_parts_of_the_store_keep_their_state() {
+    check_store_include reo/store/log/a.c log/state.h
+    check_store_include reo/store/log/a.c members/io.h
+    check_store_include reo/jobs/a.c store.h
+    expect_failure 'a.c:1: may not include reo/store/log/state.h' check_store_include reo/jobs/a.c log/state.h
+    expect_failure 'may not' check_store_include reo/store/a.c tree/state.h
+    expect_failure 'may not' check_store_include reo/store/log/a.c members/state.h
+    expect_failure 'may not' check_store_include reo/store/tree/a.c log/log.h
+    expect_failure 'may not' check_store_include reo/store/members/a.c store.h
+}
+
 test_no_two_types_share_a_name() {
     local check=$ROOT/tests/lint/type_names.sh
     printf 'struct page;\nstruct page {\n    enum mode { A } mode;\n};\n' >a.h

@@ -75,7 +75,8 @@ void batch_header_encode(const struct pool_format *format, const struct batch_he
     REQUIRE(out.used == BATCH_HEADER_BYTES);
 }
 
-bool batch_header_decode(const struct pool_format *format, uint64_t sealed_from, const uint8_t *page, struct batch_header *header)
+bool batch_header_decode(const struct pool_format *format, uint64_t sealed_from, const uint8_t *page,
+                         struct batch_header *header)
 {
     struct decoder in = {.bytes = page, .size = PAGE_BYTES};
     if (get_uint(&in, 4) != BATCH_MAGIC)
@@ -115,7 +116,8 @@ void batch_page_escape(uint8_t *page, bool escaped)
     put_uint(&(struct encoder){.bytes = page, .size = PAGE_BYTES}, escaped ? 0 : BATCH_MAGIC, 4);
 }
 
-static bool page_valid(const struct pool_format *format, const struct operation *operation, const uint8_t *bytes)
+static bool page_valid(const struct pool_format *format, const struct operation *operation,
+                       const uint8_t *bytes)
 {
     return operation->has_sum ? page_sum(&format->key, bytes) == operation->sum
                               : page_crc(bytes) == operation->crc;
@@ -182,8 +184,12 @@ static void get_page_checksums(struct decoder *in, struct operation *operation)
 
 void operation_encode(struct encoder *out, const struct operation *operation)
 {
-    bool keyed_page = operation->kind == OPERATION_PAGE && !operation->has_crc;
-    put_uint(out, operation->escaped ? ESCAPED_PAGE : keyed_page ? KEYED_PAGE : operation->kind, 1);
+    unsigned stored_kind = operation->kind;
+    if (operation->escaped)
+        stored_kind = ESCAPED_PAGE;
+    else if (operation->kind == OPERATION_PAGE && !operation->has_crc)
+        stored_kind = KEYED_PAGE;
+    put_uint(out, stored_kind, 1);
     switch (operation->kind) {
     case OPERATION_PUT:
         put_short_key(out, operation->key);

@@ -58,8 +58,8 @@ static void scan_window(struct replay *replay, unsigned disk, uint64_t position,
         uint64_t distance = scan->done + i * PAGE_BYTES;
         if (transfers[i].status == EIO) {
             scan->first_bad = min_u64(scan->first_bad, distance);
-            replay->unreadable |=
-                seen.position == 0 ? BIT(disk) : 0; /* a batch that did not fit the end starts here */
+            if (seen.position == 0) /* a batch that did not fit the end starts here */
+                replay->unreadable |= BIT(disk);
         }
         if (transfers[i].status || !log_header_decode(log, transfers[i].bytes, &seen.header))
             continue;
@@ -100,7 +100,9 @@ static void scan_run(void *argument)
             min_u64(min_u64(WINDOW_PAGES * PAGE_BYTES, size / 16), size - max_u64(position, scan.done));
         scan_window(replay, disk, position, bytes / PAGE_BYTES, window, &scan);
     }
-    replay->unreadable |= scan.first_bad <= (whole ? scan.end : size) ? BIT(disk) : 0;
+    uint64_t last_possible_start = whole ? scan.end : size; /* of a batch that was not found */
+    if (scan.first_bad <= last_possible_start)
+        replay->unreadable |= BIT(disk);
     free(window);
 }
 

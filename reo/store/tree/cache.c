@@ -66,9 +66,10 @@ static size_t list_copies(const struct tree *tree, struct node_pointer pointer, 
     for (unsigned i = 0; i < extent->copy_count; i++) {
         const struct extent_copy *copy = &extent->copies[i];
         bool expected = pointer.birth < copy->stale_since;
-        uint64_t rank = 2 * !expected + !!(disks_slow(tree->members) & BIT(copy->place.disk));
-        copies[i] =
-            (struct copy_read){rank << 8 | (i + pointer.page) % extent->copy_count, copy->place, expected, 0};
+        bool slow = disks_slow(tree->members) & BIT(copy->place.disk);
+        uint64_t drawbacks = (expected ? 0 : 2) + (slow ? 1 : 0);
+        uint64_t turn = (i + pointer.page) % extent->copy_count; /* spreads the reads over equal copies */
+        copies[i] = (struct copy_read){drawbacks << 8 | turn, copy->place, expected, 0};
     }
     qsort(copies, extent->copy_count, sizeof *copies, compare_leading_u64);
     return extent->copy_count;
@@ -89,8 +90,9 @@ static void heal(struct tree *tree, const struct copy_read *copies, size_t count
         if (copies[i].status != EIO && copies[i].status != EBADMSG)
             continue;
         store_reached(tree->store, "tree page healed");
-        tree->store->healed_pages +=
-            !transfer_copy(tree, MEMBER_WRITE, copies[i].place, number, good) && copies[i].expected;
+        int status = transfer_copy(tree, MEMBER_WRITE, copies[i].place, number, good);
+        if (!status && copies[i].expected)
+            tree->store->healed_pages++;
     }
 }
 
@@ -119,7 +121,9 @@ int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bo
         store_reached(tree->store, "tree page unreadable");
         if (absent)
             aside_recall(tree->members);
-        return tree->store->stopped ? ESHUTDOWN : absent ? EAGAIN : EIO;
+        if (tree->store->stopped)
+            return ESHUTDOWN;
+        return absent ? EAGAIN : EIO;
     }
     heal(tree, copies, tried, pointer.page, (*page)->bytes);
     if (!all)

@@ -222,7 +222,9 @@ static int copy_pages(struct tree *tree, uint64_t *moved)
     else if (!any_at(tree, MENDING_WALK))
         begin_walk(tree);
     tree_unlock(tree);
-    return extent ? 0 : any_at(tree, MENDING_WALK) ? walk_step(tree, moved) : ENOENT;
+    if (extent)
+        return 0;
+    return any_at(tree, MENDING_WALK) ? walk_step(tree, moved) : ENOENT;
 }
 
 int mend_step(struct tree *tree, uint64_t *moved)
