@@ -55,7 +55,7 @@ struct block_client {
 enum block_operation {
     BLOCK_DESCRIBE = 0, /* [description] It changes nothing, so it also serves to pass just the checks */
     BLOCK_READ = 1,     /* the first data_bytes of the range */
-    BLOCK_WRITE = 2,    /* likewise, in whole sectors */
+    BLOCK_WRITE = 2,    /* likewise, in whole blocks */
     BLOCK_FLUSH = 3,
     BLOCK_UNMAP = 4, /* [ranges] They then read as zero. None is unmapped unless all are inside the unit */
     BLOCK_ZERO = 5,
@@ -73,17 +73,16 @@ enum block_operation {
     BLOCK_CLAIM = 17, /* the unit for this client alone, until BLOCK_UNCLAIM, a reset or the session's end */
     BLOCK_UNCLAIM = 18,
     BLOCK_RESERVE = 19,      /* [change] */
-    BLOCK_RESERVATIONS = 20, /* [reservations] The caller frees their registrations */
+    BLOCK_RESERVATIONS = 20, /* [reservations] The caller gives room for REGISTRATIONS_MAX */
     BLOCK_PATHS = 21,        /* [paths] */
     /* These two pass no checks, and the owner does not wait for them. */
-    BLOCK_RESET = 22, /* uses only the client's port, whose front end tells its own initiators */
-    BLOCK_END_SESSION =
-        23, /* for the whole pool; uses only port and session, where 0 means all of the port */
+    BLOCK_RESET = 22,       /* uses only the client's port, whose front end tells its own initiators */
+    BLOCK_END_SESSION = 23, /* in the whole pool. A session of 0 means all of the client's port */
     BLOCK_OPERATIONS,
 };
 
 enum block_flag {
-    BLOCK_FUA = 1 << 0,             /* a write is durable when it ends; a read flushes first */
+    BLOCK_FUA = 1 << 0,             /* a change is durable when it ends; a read flushes first */
     BLOCK_READS_BACK = 1 << 1,      /* a write is read afterwards */
     BLOCK_COMPARES_BACK = 1 << 2,   /* and compared */
     BLOCK_INCIDENTAL = 1 << 3,      /* this flush does not show that the client flushes its writes */
@@ -168,7 +167,8 @@ struct block_ranges {
 };
 
 struct block_extents {
-    size_t wanted, count; /* at least one is given, and perhaps fewer than there are */
+    size_t wanted; /* at most BLOCK_EXTENTS_MAX */
+    size_t count;  /* at least one, and perhaps fewer than there are */
     struct block_extent {
         uint64_t length;
         bool mapped;
@@ -266,10 +266,10 @@ union block_details {
 
 /* What may be done with a request that has had to wait, or whose answer was lost. */
 enum block_effect {
-    EFFECT_ENQUIRES,    /* it never waits for a pool, so it need not queue behind what does */
-    EFFECT_READS,       /* it may be tried again at any time */
-    EFFECT_WRITES,      /* it is not begun after BLOCK_WRITE_WAIT_MAX */
-    EFFECT_WRITES_ONCE, /* and doing it twice does not come to the same as doing it once */
+    EFFECT_ENQUIRES = 0,    /* it never waits for a pool, so it need not queue behind what does */
+    EFFECT_READS = 1,       /* it may be tried again at any time */
+    EFFECT_WRITES = 2,      /* it is not begun after BLOCK_WRITE_WAIT_MAX */
+    EFFECT_WRITES_ONCE = 3, /* and doing it twice does not come to the same as doing it once */
 };
 
 /*
@@ -289,7 +289,7 @@ struct block_errand {
 
 struct block_request {
     enum block_operation operation;
-    struct unit_id unit;
+    struct unit_id unit; /* block_submit fills in this and the client */
     const struct block_client *client;
     unsigned flags;
     enum block_use use;      /* if that is more than the operation's own */
@@ -305,6 +305,12 @@ enum block_use block_use_of(const struct block_request *request);
 enum block_effect block_effect_of(const struct block_request *request);
 /* Whether its data goes to the unit. That of BLOCK_READ comes from it, and the others have none. */
 bool block_brings_data(enum block_operation operation);
+
+/* Ends a request that no unit has answered, and forgets the outcome of any earlier try. */
+static inline void block_refuse(struct block_request *request, enum block_status status)
+{
+    request->outcome = (struct block_outcome){.status = status};
+}
 
 static inline bool reservation_type_valid(unsigned type)
 {

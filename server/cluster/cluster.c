@@ -34,8 +34,8 @@ struct cluster *cluster_create(const char *name, const struct cluster_host *host
     cluster->last_awake = cluster_now(cluster);
     gateway_join(cluster->gateway, cluster->self->port_group,
                  &(struct gateway_cluster){.context = cluster,
-                                           .route = route_command,
-                                           .port_groups = paths_list,
+                                           .route = route_to_owner,
+                                           .paths = paths_list,
                                            .targets_changed = mirror_targets_changed,
                                            .remote_users = users_elsewhere});
     return cluster;

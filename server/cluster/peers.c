@@ -33,9 +33,10 @@ static int dial(struct cluster *cluster, struct peer *peer, struct error *err)
         rpc_close(client);
         return status;
     }
-    rpc_reply_free(&reply);
     peer_hang_up(peer);
     peer->client = client;
+    peer->takes_blocks = reply.message->takes_blocks;
+    rpc_reply_free(&reply);
     return 0;
 }
 
@@ -104,7 +105,7 @@ static int serve_command(struct visit *visit, struct rpc_exchange *exchange)
     if (visit->number != peer->newest_visit)
         return error_set(&exchange->err, EREMOTE, "a newer connection has taken this one's place");
     peer->active_commands++;
-    int status = serve_scsi(visit->cluster, exchange);
+    int status = serve_forwarded(visit->cluster, exchange);
     if (--peer->active_commands == 0 && visit->number != peer->newest_visit)
         waitq_wake(&visit->cluster->changed);
     return status;
@@ -124,13 +125,15 @@ static int serve_reach(struct cluster *cluster, struct rpc_exchange *exchange)
 static int serve(void *connection, struct rpc_exchange *exchange)
 {
     struct visit *visit = connection;
-    if (exchange->request->body_case == WIRE__REQUEST__BODY_HELLO)
+    if (exchange->request->body_case == WIRE__REQUEST__BODY_HELLO) {
+        exchange->reply.takes_blocks = true;
         return serve_hello(visit, exchange->request->hello, &exchange->err);
+    }
     if (!visit->peer)
         return error_set(&exchange->err, EINVAL, "this is a gateway, not a reo-node");
-    switch (exchange->request->body_case) {
-    case WIRE__REQUEST__BODY_SCSI:
+    if (is_forwarded(exchange->request))
         return serve_command(visit, exchange);
+    switch (exchange->request->body_case) {
     case WIRE__REQUEST__BODY_API:
         return serve_api(visit->cluster, exchange);
     case WIRE__REQUEST__BODY_TARGETS:

@@ -2,7 +2,7 @@
 #include "server/cluster/state.h"
 
 #include "mgmt/common/errors.h"
-#include "server/tgt/targets.h"
+#include "server/block/targets.h"
 
 #define OWNER_PATIENCE (15 * SECOND) /* covers a takeover */
 #define LEASE_PATIENCE (2 * SECOND)

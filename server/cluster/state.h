@@ -18,9 +18,9 @@
 
 #include "mgmt/common/json.h"
 #include "proto/loop/loop.h"
+#include "server/block/remote.h"
 #include "server/cluster/cluster.h"
 #include "server/log.h"
-#include "server/tgt/remote.h"
 
 #define KEY_PREFIX "/reo/"
 /* How long after asking for a renewal the lease is trusted. The rest allows for clocks that differ in speed.
@@ -45,11 +45,12 @@ struct peer {
     struct rpc_client *client;
     struct turnstile dialling;
     uint64_t next_dial;
+    bool takes_blocks; /* over that connection; otherwise see server/legacy/ */
     bool unreachable;
 
     uint64_t newest_visit;               /* its latest connection to us */
     unsigned active_commands;            /* that it has sent us */
-    uint64_t forwarded, forwarded_bytes; /* our SCSI commands that it has yet to answer */
+    uint64_t forwarded, forwarded_bytes; /* our block requests that it has yet to answer */
 };
 
 /* A pool of the cluster. Its steward, a fiber, frees it once it has left etcd and nobody holds it. */
@@ -206,25 +207,22 @@ void mirror_drop(struct shared_pool *pool);
 int serve_targets(struct cluster *cluster, struct rpc_exchange *exchange);
 void mirror_targets_changed(void *cluster, struct pool *open);
 
-/* commands.c */
-void route_command(void *cluster, struct lun_request *request);
-int serve_scsi(struct cluster *cluster, struct rpc_exchange *exchange);
+/* forward.c. The first and the last wait. */
+void route_to_owner(void *cluster, struct block_request *request);
+bool is_forwarded(const Wire__Request *request);
+int serve_forwarded(struct cluster *cluster, struct rpc_exchange *exchange);
 
 /* paths.c */
-unsigned paths_list(void *cluster, struct port_group groups[LUN_PORT_GROUPS_MAX]);
+void paths_list(void *cluster, struct block_paths *paths);
 /* The sessions through that gateway are taken to have ended. */
 void paths_lost(struct cluster *cluster, const struct peer *peer);
 
 /* users.c */
-/* `wire` borrows from `nexus`. */
-void nexus_to_wire(const struct scsi_nexus *nexus, Wire__Nexus *wire);
-bool nexus_from_wire(const Wire__Nexus *wire, struct scsi_nexus *nexus);
 /* True, once, if the session has asked for the paths' states and the owner has changed since. */
-bool users_note(struct shared_pool *pool, const struct lun_request *request);
+bool users_note(struct shared_pool *pool, const struct block_request *request);
 void users_clear(struct shared_pool *pool);
 int serve_users(struct cluster *cluster, struct rpc_exchange *exchange);
-const char *users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES],
-                            void (*visit)(void *argument, const struct scsi_nexus *nexus, uint64_t volume_id),
+const char *users_elsewhere(void *cluster, const uint8_t pool_id[UUID_BYTES], user_visitor *visit,
                             void *argument);
 
 /* requests.c */

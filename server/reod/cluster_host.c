@@ -108,8 +108,7 @@ static int listen_for_peers(struct cluster_links *links, const struct registry *
     struct rpc_options options = peer_options(registry);
     struct rpc_service service = cluster_service(registry->cluster);
     struct endpoint endpoint;
-    int status =
-        endpoint_parse(address ? address : gateway_portal(registry->gateway, 0), "0", &endpoint, err);
+    int status = endpoint_parse(address ? address : iscsi_portal(registry->iscsi, 0), "0", &endpoint, err);
     if (!address)
         text_copy(endpoint.port, sizeof endpoint.port, "0");
     if (status || (status = rpc_listen(&options, &endpoint, &service, &links->server, err))) {

@@ -235,8 +235,8 @@ static int fill(struct config *config, json_t *values, struct error *err)
         .version = field_flag(values, "version"),
     };
     const json_t *portals = json_object_get(values, "iscsi");
-    if (json_array_size(portals) > GATEWAY_PORTALS_MAX)
-        return error_set(err, EINVAL, "there may be at most %d portals", GATEWAY_PORTALS_MAX);
+    if (json_array_size(portals) > ISCSI_PORTALS_MAX)
+        return error_set(err, EINVAL, "there may be at most %d portals", ISCSI_PORTALS_MAX);
     for (; config->portal_count < json_array_size(portals); config->portal_count++)
         config->portals[config->portal_count] = item_text(portals, config->portal_count);
     const char *cache = field_text_or_null(values, "cache");

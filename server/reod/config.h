@@ -1,7 +1,8 @@
 /* reod's options, from its command line and its config file. */
 #pragma once
 
-#include "server/tgt/gateway.h"
+#include "reo/pool.h"
+#include "server/tgt/service.h"
 
 #include <jansson.h>
 #include <stdio.h>
@@ -11,7 +12,7 @@
 /* What has no default is NULL unless it was given. */
 struct config {
     const char *state_dir, *api, *name, *key_file, *alert_command, *tls_cert, *tls_key;
-    const char *portals[GATEWAY_PORTALS_MAX];
+    const char *portals[ISCSI_PORTALS_MAX];
     unsigned portal_count;
     uint64_t cache_bytes;
     const char *etcd, *etcd_ca, *etcd_cert, *etcd_key, *etcd_user, *etcd_password_file, *cluster_listen;

@@ -1,8 +1,8 @@
 /* The gateway's targets and sessions, as the API sees them. */
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
+#include "server/block/targets.h"
 #include "server/reod/problems.h"
-#include "server/tgt/targets.h"
 
 #define PROBLEMS_MAX 64
 
@@ -31,7 +31,7 @@ static struct access_change access_read(const json_t *arguments)
     return access;
 }
 
-static void access_free(struct access_change *access)
+static void access_change_free(struct access_change *access)
 {
     free((void *)access->allow);
     free((void *)access->initiators);
@@ -49,7 +49,7 @@ static int create(void *context, struct volume *volume, const json_t *arguments,
                                      .read_only = field_flag(arguments, "read_only"),
                                      .access = access_read(arguments)};
     int status = export_create(gateway_of(context), volume, &request, err);
-    access_free(&request.access);
+    access_change_free(&request.access);
     return status;
 }
 
@@ -62,7 +62,7 @@ static json_t *export_json(struct gateway *gateway, struct volume *volume, const
                            const char *local_host)
 {
     char url[URL_BYTES], name[VOLUME_NAME_BYTES];
-    const struct lun_counters *counters = &info->counters;
+    const struct unit_counters *counters = &info->counters;
     json_t *object = json_object();
     set_text(object, "volume", volume ? volume_full_name(volume, name) : "");
     set_text(object, "target", info->target);
@@ -139,7 +139,7 @@ static int set_target(void *context, struct pool *pool, const char *name, const 
 {
     struct access_change access = access_read(arguments);
     int status = target_set(gateway_of(context), pool, name, &access, err);
-    access_free(&access);
+    access_change_free(&access);
     return status;
 }
 
@@ -178,11 +178,12 @@ static json_t *problems(void *context, const char *pool)
 
 static json_t *gateway_json(void *context)
 {
-    struct gateway_status status;
-    gateway_status(gateway_of(context), &status);
+    const struct registry *registry = context;
+    struct iscsi_status status;
+    iscsi_status(registry->iscsi, &status);
     json_t *object = json_object(), *portals = set_array(object, "portals");
     const char *portal;
-    for (unsigned i = 0; (portal = gateway_portal(gateway_of(context), i)); i++)
+    for (unsigned i = 0; (portal = iscsi_portal(registry->iscsi, i)); i++)
         array_add_text(portals, portal);
     set_flag(object, "tgtd_running", status.tgtd_pid != 0);
     set_number(object, "tgtd_pid", status.tgtd_pid);

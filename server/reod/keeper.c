@@ -2,8 +2,8 @@
 #include "server/reod/entry.h"
 
 #include "reo/identity.h"
-#include "server/tgt/remote.h"
-#include "server/tgt/targets.h"
+#include "server/block/remote.h"
+#include "server/block/targets.h"
 
 #define WATCH_PERIOD SECOND
 /* After this many failures in a row, attempts to open are further apart. */

@@ -270,6 +270,7 @@ void registry_close(struct registry *registry)
     if (registry->gateway)
         gateway_stop(registry->gateway);
     registry->gateway = NULL;
+    registry->iscsi = NULL;
     LIST_EACH (struct entry, entry, &registry->entries, link)
         group_spawn(&closing, close_next_pool, registry);
     group_wait(&closing);

@@ -5,15 +5,17 @@
 #pragma once
 
 #include "mgmt/host.h"
+#include "server/block/gateway.h"
 #include "server/reod/alerts.h"
 #include "server/reod/places.h"
-#include "server/tgt/gateway.h"
+#include "server/tgt/service.h"
 
 struct registry {
     struct event_loop *loop;
     struct state *state;
     struct backend *backend;
     struct gateway *gateway;
+    struct iscsi_service *iscsi; /* its front end, which stops with it */
     struct alerts *alerts;
     struct cluster *cluster; /* NULL for a gateway that is alone */
     struct place_store store;

@@ -81,9 +81,20 @@ static bool awaits_pool(void *context)
 
 static int start_gateway(struct server *server, struct error *err)
 {
+    struct gateway_options options = {.sched = server->loop.sched,
+                                      .first_session = random_id() << 32,
+                                      .context = &server->registry,
+                                      .event = on_gateway_event,
+                                      .awaits_pool = awaits_pool};
+    server->registry.gateway = gateway_create(&options);
+    return gateway_keep_secrets(server->registry.gateway, server->state.path, err);
+}
+
+static int start_iscsi(struct server *server, struct error *err)
+{
     const struct config *config = server->config;
-    struct listening picked[GATEWAY_PORTALS_MAX];
-    const char *portals[GATEWAY_PORTALS_MAX];
+    struct listening picked[ISCSI_PORTALS_MAX];
+    const char *portals[ISCSI_PORTALS_MAX];
     for (unsigned i = 0; i < config->portal_count; i++) {
         portals[i] = config->portals[i];
         if (!port_is_open_choice(portals[i]))
@@ -94,17 +105,14 @@ static int start_gateway(struct server *server, struct error *err)
         close(picked[i].socket);
         portals[i] = picked[i].address;
     }
-    struct gateway_options options = {.base = server->loop.events,
-                                      .sched = server->loop.sched,
-                                      .state_dir = server->state.path,
-                                      .portals = portals,
-                                      .portal_count = config->portal_count,
-                                      .no_batching = config->no_batching,
-                                      .no_tgtd = config->no_tgtd,
-                                      .context = &server->registry,
-                                      .event = on_gateway_event,
-                                      .awaits_pool = awaits_pool};
-    return gateway_start(&options, &server->registry.gateway, err);
+    struct iscsi_options options = {.base = server->loop.events,
+                                    .sched = server->loop.sched,
+                                    .state_dir = server->state.path,
+                                    .portals = portals,
+                                    .portal_count = config->portal_count,
+                                    .no_batching = config->no_batching,
+                                    .no_tgtd = config->no_tgtd};
+    return iscsi_start(server->registry.gateway, &options, &server->registry.iscsi, err);
 }
 
 static void start_remembered_pool(void *registry, const struct pool_place *place, const struct error *problem)
@@ -139,7 +147,7 @@ static int open_doors(struct server *server, struct error *err)
         serve_api(server);
         wait_for_pools(server, PORTAL_PATIENCE);
     }
-    int status = server->stopping ? 0 : gateway_serve(server->registry.gateway, err);
+    int status = server->stopping ? 0 : iscsi_serve(server->registry.iscsi, err);
     if (!status && server->api_port.socket >= 0)
         serve_api(server);
     return status;
@@ -153,7 +161,7 @@ static int join_cluster(struct server *server, struct error *err)
     serve_api(server);
     while (!server->stopping && !cluster_is_settled(server->registry.cluster) && clock_now() < deadline)
         fiber_sleep(server->loop.sched, 20 * MILLISECOND);
-    return server->stopping ? 0 : gateway_serve(server->registry.gateway, err);
+    return server->stopping ? 0 : iscsi_serve(server->registry.iscsi, err);
 }
 
 static int serve(struct server *server, struct error *err)
@@ -179,7 +187,7 @@ static int serve(struct server *server, struct error *err)
     status = server->registry.cluster ? join_cluster(server, err) : open_doors(server, err);
     if (!status && !server->stopping)
         log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
-                 gateway_portal(server->registry.gateway, 0), server->state.path,
+                 iscsi_portal(server->registry.iscsi, 0), server->state.path,
                  backend_io_method(server->registry.backend));
     while (!status && !server->stopping)
         waitq_wait(&server->signalled);
@@ -202,6 +210,7 @@ static int start_and_serve(struct server *server, struct error *err)
     int status = backend_create(&options, &registry->backend, err);
     status = status ? status : listen_for_api(server, err);
     status = status ? status : start_gateway(server, err);
+    status = status ? status : start_iscsi(server, err);
     if (!status && config->etcd)
         status = cluster_links_open(&server->links, config, registry, err);
     status = status ? status : serve(server, err);

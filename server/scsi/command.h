@@ -1,23 +1,10 @@
 /* One SCSI command, as any transport hands it over. */
 #pragma once
 
-#include "reo/volume.h"
+#include "server/block/request.h"
 
 #define SCSI_CDB_BYTES 16
 #define SCSI_SENSE_BYTES 32
-#define SCSI_NAME_BYTES 224
-#define SCSI_ADDRESS_BYTES 64
-#define SCSI_ISID_BYTES 6
-#define SCSI_TRANSFER_BYTES_MAX (32 * MIB)
-/* Initiators retry BUSY and NOT READY at once, so those are held back to keep them from spinning. */
-#define SCSI_RETRY_DELAY (200 * MILLISECOND)
-/*
- * How long a command is kept, in all its queues together, before it is answered BUSY. Linux aborts one after
- * 30 s. QEMU waits for ever, but takes only seven BUSYs.
- */
-#define SCSI_HOLD_MAX (20 * SECOND)
-/* After this long, an initiator may have given up on a write and written newer data by another path. */
-#define SCSI_WRITE_WAIT_MAX SECOND
 
 /* Those that are treated apart somewhere. opcodes.c has them all. */
 enum scsi_operation_code {
@@ -87,16 +74,6 @@ enum scsi_sense {
     SENSE_MISCOMPARE = 0x0e1d00,
 };
 
-/* An iSCSI session. Persistent reservations go by name, ISID and port, which outlive it. */
-struct scsi_nexus {
-    char name[SCSI_NAME_BYTES];
-    uint8_t isid[SCSI_ISID_BYTES];
-    uint16_t port;    /* the gateway that it came through, from 1; also the target port group */
-    uint64_t session; /* never reused on that port */
-    char address[SCSI_ADDRESS_BYTES];
-    bool resumed; /* it is older than this process, so it has to be told of the restart */
-};
-
 enum scsi_direction {
     SCSI_NO_DATA,
     SCSI_DATA_OUT, /* from the initiator */
@@ -104,12 +81,13 @@ enum scsi_direction {
 };
 
 struct scsi_command {
-    const struct scsi_nexus *nexus;
+    const struct block_client
+        *client; /* the I_T nexus: its instance is the ISID, and its port also a port group */
     uint8_t cdb[SCSI_CDB_BYTES];
     enum scsi_direction direction;
     uint8_t *data;
-    uint32_t data_bytes; /* supplied, or room for the answer; at most SCSI_TRANSFER_BYTES_MAX */
-    uint64_t waited;     /* so far, of SCSI_HOLD_MAX */
+    uint32_t data_bytes; /* supplied, or room for the answer; at most BLOCK_TRANSFER_BYTES_MAX */
+    uint64_t waited;     /* so far, of BLOCK_HOLD_MAX */
 
     /* The outcome, which starts as zero. */
     uint8_t status, sense_bytes, sense[SCSI_SENSE_BYTES];
@@ -128,19 +106,8 @@ static inline bool scsi_is_enquiry(const uint8_t *cdb, enum scsi_direction direc
     return small && (capacity || memchr(opcodes, cdb[0], sizeof opcodes));
 }
 
-/* With NDOB, WRITE SAME brings no data. */
-static inline bool scsi_is_write(const struct scsi_command *command)
+/* How much of its data goes to the initiator, if the CDB wants that much. */
+static inline uint32_t scsi_bytes_in(const struct scsi_command *command, uint32_t wanted_bytes)
 {
-    return command->direction == SCSI_DATA_OUT || command->cdb[0] == OPCODE_WRITE_SAME16;
+    return command->direction == SCSI_DATA_IN ? min_u64(wanted_bytes, command->data_bytes) : 0;
 }
-
-/* Whether doing it twice comes to the same as doing it once. A copy may overwrite its own source. */
-static inline bool scsi_is_repeatable(const struct scsi_command *command)
-{
-    uint8_t opcode = command->cdb[0];
-    return opcode != OPCODE_COMPARE_AND_WRITE && opcode != OPCODE_PERSISTENT_RESERVE_OUT &&
-           opcode != OPCODE_EXTENDED_COPY;
-}
-
-/* Ends the command with CHECK CONDITION and fixed-format sense data. */
-void scsi_refuse(struct scsi_command *command, enum scsi_sense sense);

@@ -14,15 +14,15 @@
 
 #define TIMEOUTS_BYTES 12
 
-static void report_opcodes(struct task *task);
+static void report_opcodes(struct scsi_task *task);
 
-static void test_unit_ready(struct task *task)
+static void test_unit_ready(struct scsi_task *task)
 {
     (void)task;
 }
 
 /* In order of opcode. */
-static const struct operation operations[] = {
+static const struct scsi_operation operations[] = {
     {{0x00}, false, USE_STATUS, test_unit_ready},
     {{0x03, 0x01, 0, 0, 0xff}, false, USE_ALWAYS, scsi_request_sense},
     {BLOCK6(0x08), USE_READ, scsi_read},
@@ -90,11 +90,11 @@ size_t cdb_bytes(uint8_t opcode)
     return by_group[opcode >> 5];
 }
 
-static const struct operation *by_opcode(uint8_t opcode)
+static const struct scsi_operation *by_opcode(uint8_t opcode)
 {
-    const struct operation *low = operations, *high = OPERATIONS_END;
+    const struct scsi_operation *low = operations, *high = OPERATIONS_END;
     while (low < high) {
-        const struct operation *middle = low + (high - low) / 2;
+        const struct scsi_operation *middle = low + (high - low) / 2;
         if (middle->usage[0] < opcode)
             low = middle + 1;
         else
@@ -104,20 +104,21 @@ static const struct operation *by_opcode(uint8_t opcode)
 }
 
 /* `first` comes from by_opcode. */
-static const struct operation *by_action(const struct operation *first, unsigned action)
+static const struct scsi_operation *by_action(const struct scsi_operation *first, unsigned action)
 {
     if (!first || !first->has_action)
         return first;
-    for (const struct operation *at = first; at < OPERATIONS_END && at->usage[0] == first->usage[0]; at++)
+    for (const struct scsi_operation *at = first; at < OPERATIONS_END && at->usage[0] == first->usage[0];
+         at++)
         if (at->usage[1] == action)
             return at;
     return NULL;
 }
 
-const struct operation *operation_find(struct task *task)
+const struct scsi_operation *operation_find(struct scsi_task *task)
 {
-    const struct operation *first = by_opcode(task->cdb[0]);
-    const struct operation *operation = by_action(first, task->cdb[1] & 0x1f);
+    const struct scsi_operation *first = by_opcode(task->cdb[0]);
+    const struct scsi_operation *operation = by_action(first, task->cdb[1] & 0x1f);
     if (operation && operation->run)
         return operation;
     task_fail(task, first && first->run ? SENSE_BAD_CDB : SENSE_BAD_OPCODE);
@@ -134,7 +135,7 @@ static size_t put_timeouts(uint8_t *out)
 static size_t describe_all(uint8_t *out, bool timeouts)
 {
     size_t used = 4;
-    for (const struct operation *operation = operations; operation < OPERATIONS_END; operation++) {
+    for (const struct scsi_operation *operation = operations; operation < OPERATIONS_END; operation++) {
         uint8_t *entry = out + used;
         entry[0] = operation->usage[0];
         entry[3] = operation->has_action ? operation->usage[1] : 0;
@@ -146,7 +147,7 @@ static size_t describe_all(uint8_t *out, bool timeouts)
     return used;
 }
 
-static size_t describe_one(uint8_t *out, const struct operation *operation, bool timeouts)
+static size_t describe_one(uint8_t *out, const struct scsi_operation *operation, bool timeouts)
 {
     if (!operation) {
         out[1] = 1; /* not supported */
@@ -159,7 +160,7 @@ static size_t describe_one(uint8_t *out, const struct operation *operation, bool
     return 4 + length + (timeouts ? put_timeouts(out + 4 + length) : 0);
 }
 
-static void report_opcodes(struct task *task)
+static void report_opcodes(struct scsi_task *task)
 {
     enum {
         ALL,
@@ -170,7 +171,7 @@ static void report_opcodes(struct task *task)
     uint8_t out[4 + COUNT_OF(operations) * (8 + TIMEOUTS_BYTES)] = {0};
     bool timeouts = task->cdb[2] & 0x80;
     unsigned option = task->cdb[2] & 7;
-    const struct operation *first = by_opcode(task->cdb[3]);
+    const struct scsi_operation *first = by_opcode(task->cdb[3]);
     if (option > BY_EITHER || (first && option == (first->has_action ? BY_OPCODE : BY_ACTION))) {
         task_fail_field(task, 2); /* without the pointer, this would mean that the action is unknown */
         return;

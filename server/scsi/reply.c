@@ -25,40 +25,101 @@ size_t sense_encode(uint8_t *out, bool descriptor, enum scsi_sense sense, const 
     return 8 + out[7];
 }
 
-/* The fixed format has room for 32-bit addresses only. */
-bool lun_descriptor_sense(const struct lun *lun)
+enum scsi_sense sense_of_notice(enum block_notice notice)
 {
-    return lun->blocks > UINT32_MAX;
+    static const enum scsi_sense attentions[BLOCK_NOTICES] = {
+        [NOTICE_NONE] = SENSE_NONE,
+        [NOTICE_RESTARTED] = SENSE_POWER_ON,
+        [NOTICE_RESET] = SENSE_RESET,
+        [NOTICE_REGISTRATION_PREEMPTED] = SENSE_REGISTRATION_PREEMPTED,
+        [NOTICE_RESERVATION_PREEMPTED] = SENSE_RESERVATION_PREEMPTED,
+        [NOTICE_RESERVATION_RELEASED] = SENSE_RESERVATION_RELEASED,
+        [NOTICE_RESIZED] = SENSE_CAPACITY_CHANGED,
+        [NOTICE_SETTINGS_CHANGED] = SENSE_MODE_CHANGED,
+        [NOTICE_PATHS_CHANGED] = SENSE_PATHS_CHANGED,
+    };
+    return attentions[notice];
 }
 
-static bool check_condition(struct scsi_command *command, bool descriptor, enum scsi_sense sense,
-                            const uint64_t *information)
+/* The fixed format has room for 32-bit addresses only. */
+bool task_has_descriptor_sense(const struct scsi_task *task)
 {
+    return task->block_bytes && task_blocks(task) > UINT32_MAX;
+}
+
+static void check_condition(struct scsi_task *task, enum scsi_sense sense, const uint64_t *information)
+{
+    struct scsi_command *command = task->command;
     command->status = SCSI_CHECK_CONDITION;
-    command->sense_bytes = sense_encode(command->sense, descriptor, sense, information);
+    command->sense_bytes = sense_encode(command->sense, task_has_descriptor_sense(task), sense, information);
+    task->ended = true;
+}
+
+static const enum scsi_sense senses[BLOCK_STATUSES] = {
+    [BLOCK_ABORTED] = SENSE_ABORTED,
+    [BLOCK_READ_ONLY] = SENSE_WRITE_PROTECTED,
+    [BLOCK_OUT_OF_RANGE] = SENSE_OUT_OF_RANGE,
+    [BLOCK_NO_SPACE] = SENSE_NO_SPACE,
+    [BLOCK_READ_FAILED] = SENSE_UNRECOVERED_READ,
+    [BLOCK_WRITE_FAILED] = SENSE_WRITE_ERROR,
+    [BLOCK_MISCOMPARE] = SENSE_MISCOMPARE,
+    [BLOCK_INVALID] = SENSE_BAD_CDB,
+    [BLOCK_NO_UNIT] = SENSE_NO_SUCH_LUN,
+    [BLOCK_NOT_READY] = SENSE_BECOMING_READY,
+    [BLOCK_DENIED] = SENSE_ACCESS_DENIED,
+    [BLOCK_COPY_UNREACHABLE] = SENSE_COPY_UNREACHABLE,
+    [BLOCK_COPY_OUT_OF_RANGE] = SENSE_COPY_OUT_OF_RANGE,
+    [BLOCK_TOO_MANY_REGISTRATIONS] = SENSE_TOO_MANY_REGISTRATIONS,
+    [BLOCK_BAD_RELEASE] = SENSE_BAD_RELEASE,
+    [BLOCK_BAD_TYPE] = SENSE_BAD_CDB,
+    [BLOCK_BAD_KEY] = SENSE_BAD_PARAMETER,
+};
+
+void task_report(struct scsi_task *task, const struct block_outcome *outcome)
+{
+    struct scsi_command *command = task->command;
+    task->ended = true;
+    if (outcome->status == BLOCK_ANSWERED_NATIVELY)
+        return;
+    if (!outcome->admitted) /* it took none of its data */
+        command->wanted_bytes = 0;
+    uint64_t lba = outcome->block_bytes ? outcome->position / outcome->block_bytes : 0;
+    switch (outcome->status) {
+    case BLOCK_BUSY:
+        command->status = SCSI_BUSY;
+        break;
+    case BLOCK_CONFLICT:
+        command->status = SCSI_RESERVATION_CONFLICT;
+        break;
+    case BLOCK_NOTICE:
+        check_condition(task, sense_of_notice(outcome->notice), NULL);
+        break;
+    case BLOCK_READ_FAILED:
+    case BLOCK_WRITE_FAILED:
+        check_condition(task, senses[outcome->status], &lba);
+        break;
+    case BLOCK_MISCOMPARE:
+        check_condition(task, senses[outcome->status], &outcome->position);
+        break;
+    default:
+        check_condition(task, senses[outcome->status], NULL);
+    }
+}
+
+bool task_fail(struct scsi_task *task, enum scsi_sense sense)
+{
+    if (task_check(task))
+        check_condition(task, sense, NULL);
     return false;
 }
 
-void scsi_refuse(struct scsi_command *command, enum scsi_sense sense)
-{
-    check_condition(command, false, sense, NULL);
-}
-
-bool task_fail(struct task *task, enum scsi_sense sense)
-{
-    return check_condition(task->command, lun_descriptor_sense(task->lun), sense, NULL);
-}
-
-bool task_fail_at(struct task *task, enum scsi_sense sense, uint64_t information)
-{
-    return check_condition(task->command, lun_descriptor_sense(task->lun), sense, &information);
-}
-
-bool task_fail_field(struct task *task, uint8_t byte)
+bool task_fail_field(struct scsi_task *task, uint8_t byte)
 {
     struct scsi_command *command = task->command;
-    bool descriptor = lun_descriptor_sense(task->lun);
-    task_fail(task, SENSE_BAD_CDB);
+    if (!task_check(task))
+        return false;
+    bool descriptor = task_has_descriptor_sense(task);
+    check_condition(task, SENSE_BAD_CDB, NULL);
     if (descriptor) {
         put_be(command->sense + 7, 0x080206, 3); /* one more descriptor: sense-key specific */
         command->sense_bytes += 8;
@@ -67,56 +128,18 @@ bool task_fail_field(struct task *task, uint8_t byte)
     return false;
 }
 
-bool task_conflict(struct task *task)
-{
-    task->command->status = SCSI_RESERVATION_CONFLICT;
-    return false;
-}
-
-bool task_check(struct task *task, int code, enum scsi_sense medium, uint64_t offset)
-{
-    if (!code)
-        return true;
-    switch (code) {
-    case EIO:
-        task_fail_at(task, medium, offset / task->lun->block_bytes);
-        break;
-    case ENOSPC:
-    case EDQUOT:
-        task_fail(task, SENSE_NO_SPACE);
-        break;
-    case EROFS:
-        task_fail(task, SENSE_WRITE_PROTECTED);
-        break;
-    case ERANGE:
-        task_fail(task, SENSE_OUT_OF_RANGE);
-        break;
-    default: /* lun_execute holds it, and counts it if it stays so */
-        task->command->status = SCSI_BUSY;
-        task->command->sense_bytes = 0;
-        return false;
-    }
-    task->lun->counters.errors++;
-    return false;
-}
-
-bool task_goes_on(struct task *task)
-{
-    return task->aborts == task->visitor->aborts || task_fail(task, SENSE_ABORTED);
-}
-
-void task_reply(struct task *task, const void *bytes, size_t length, uint64_t allocation)
+void task_reply(struct scsi_task *task, const void *bytes, size_t length, uint64_t allocation)
 {
     struct scsi_command *command = task->command;
-    if (command->direction != SCSI_DATA_IN)
+    if (!task_check(task) || command->direction != SCSI_DATA_IN)
         return;
     command->wanted_bytes = min_u64(length, allocation);
-    size_t fits = min_u64(command->wanted_bytes, command->data_bytes);
+    size_t fits = scsi_bytes_in(command, command->wanted_bytes);
     if (fits)
         memcpy(command->data, bytes, fits);
 }
 
-uint32_t task_expect(struct task *task, uint32_t length)
+uint32_t task_expect(struct scsi_task *task, uint32_t length)
 {
     if (task->command->direction != SCSI_DATA_OUT)
         return 0;
@@ -124,7 +147,7 @@ uint32_t task_expect(struct task *task, uint32_t length)
     return min_u64(length, task->command->data_bytes);
 }
 
-bool task_parameters(struct task *task, void *bytes, uint32_t length)
+bool task_parameters(struct scsi_task *task, void *bytes, uint32_t length)
 {
     if (task_expect(task, length) < length)
         return task_fail(task, SENSE_LIST_LENGTH);

@@ -4,10 +4,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#define TRANSPORT_ID_BYTES_MAX (4 + SCSI_NAME_BYTES + 20)
+#define TRANSPORT_ID_BYTES_MAX (4 + CLIENT_NAME_BYTES + 20)
 #define STATUS_BYTES 24
 
-enum action {
+enum reserve_in_action {
     READ_KEYS,
     READ_RESERVATION,
     REPORT_CAPABILITIES,
@@ -33,7 +33,7 @@ static size_t write_reservation(const struct reservations *state, uint8_t *out)
 static size_t write_transport_id(const struct registration *registration, uint8_t *out)
 {
     int text = snprintf((char *)out + 4, TRANSPORT_ID_BYTES_MAX - 4, "%s,i,0x%012" PRIx64, registration->name,
-                        get_be(registration->isid, SCSI_ISID_BYTES));
+                        get_be(registration->instance, CLIENT_INSTANCE_BYTES));
     size_t length = 4 * divide_up(text + 1, 4);
     out[0] = 0x45; /* an iSCSI initiator port */
     put_be(out + 2, length, 2);
@@ -58,17 +58,14 @@ static size_t write_full_status(const struct reservations *state, uint8_t *out)
     return used;
 }
 
-void scsi_reserve_in(struct task *task)
+static void report(struct scsi_task *task, const struct reservations *state)
 {
-    const struct reservations *state = &task->lun->reservations;
-    enum action action = task->cdb[1] & 0x1f;
+    enum reserve_in_action action = task->cdb[1] & 0x1f;
     uint64_t allocation = get_be(task->cdb + 7, 2);
-    if (task->lun->reserver) {
-        task_conflict(task);
-    } else if (action == REPORT_CAPABILITIES) {
+    if (action == REPORT_CAPABILITIES) {
         /* CRH, ALL_TG_PT and APTPL; TEST UNIT READY and MODE SENSE pass write-exclusive types; all six types.
          */
-        uint8_t out[8] = {0, sizeof out, 0x15, 0xb0 | state->aptpl, 0xea, 0x01};
+        uint8_t out[8] = {0, sizeof out, 0x15, 0xb0 | state->lasting, 0xea, 0x01};
         task_reply(task, out, sizeof out, allocation);
     } else {
         uint8_t *out = must_alloc(8 + (state->count + 1) * (STATUS_BYTES + TRANSPORT_ID_BYTES_MAX));
@@ -80,4 +77,13 @@ void scsi_reserve_in(struct task *task)
         task_reply(task, out, 8 + length, allocation);
         free(out);
     }
+}
+
+void scsi_reserve_in(struct scsi_task *task)
+{
+    struct registration *room = must_alloc(REGISTRATIONS_MAX * sizeof *room);
+    union block_details details = {.reservations.registrations = room};
+    if (task_submit(task, &(struct block_request){BLOCK_RESERVATIONS, .details = &details}))
+        report(task, &details.reservations);
+    free(room);
 }

@@ -36,13 +36,13 @@ static void reap(void *argument)
 static void link_close(struct link *link, const char *fault)
 {
     if (fault)
-        gateway_event(link->gateway, "dropped the link to a tgtd: %s", fault);
+        gateway_event(link->iscsi->gateway, "dropped the link to a tgtd: %s", fault);
     link->closed = true;
     list_remove(&link->link);
     event_del(link->socket_event);
     if (link->request_event)
         event_del(link->request_event);
-    group_spawn(&link->gateway->fibers, reap, link);
+    group_spawn(&link->iscsi->fibers, reap, link);
 }
 
 static void on_requests(evutil_socket_t fd, short what, void *argument)
@@ -79,7 +79,7 @@ static const char *receive_hello(struct link *link)
 /* Memory that could shrink would fault under us, and a descriptor that blocks would stop the loop. */
 static const char *map_ring(struct link *link)
 {
-    struct event_base *base = link->gateway->options.base;
+    struct event_base *base = link->iscsi->options.base;
     struct stat status;
     int memory = link->fds[RING_FD_MEMORY], seals = fcntl(memory, F_GET_SEALS);
     if (seals < 0 || !(seals & F_SEAL_SHRINK) || fstat(memory, &status) != 0 ||
@@ -100,12 +100,12 @@ static const char *map_ring(struct link *link)
     return NULL;
 }
 
-static bool may_complain(struct gateway *gateway)
+static bool may_complain(struct iscsi_service *iscsi)
 {
-    uint64_t now = sched_now(gateway->options.sched);
-    if (now < gateway->next_complaint)
+    uint64_t now = sched_now(iscsi->options.sched);
+    if (now < iscsi->next_complaint)
         return false;
-    gateway->next_complaint = now + COMPLAINT_INTERVAL;
+    iscsi->next_complaint = now + COMPLAINT_INTERVAL;
     return true;
 }
 
@@ -119,7 +119,7 @@ static void on_socket(evutil_socket_t fd, short what, void *argument)
     }
     const char *fault = receive_hello(link);
     if (fault)
-        link_close(link, may_complain(link->gateway) ? fault : NULL);
+        link_close(link, may_complain(link->iscsi) ? fault : NULL);
     else if ((fault = map_ring(link)))
         link_close(link, fault);
 }
@@ -127,36 +127,36 @@ static void on_socket(evutil_socket_t fd, short what, void *argument)
 static void on_connect(evutil_socket_t listener, short what, void *argument)
 {
     (void)what;
-    struct gateway *gateway = argument;
+    struct iscsi_service *iscsi = argument;
     struct ucred peer;
     size_t count = 0;
     int fd = accept4(listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (fd < 0)
         return;
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         count++;
     bool known = getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){sizeof peer}) == 0;
-    bool private = known && gateway->tgtd.pid && peer.pid == gateway->tgtd.pid;
+    bool private = known && iscsi->tgtd.pid && peer.pid == iscsi->tgtd.pid;
     if (!known || (peer.uid != 0 && peer.uid != geteuid()) || (count >= LINKS_MAX && !private)) {
         close(fd);
         return;
     }
     struct link *link = must_alloc(sizeof *link);
-    link->gateway = gateway;
+    link->iscsi = iscsi;
     link->private = private;
     link->socket = fd;
     memset(link->fds, -1, sizeof link->fds);
-    group_init(&link->fibers, gateway->options.sched);
-    list_append(&gateway->links, &link->link);
-    link->socket_event = event_new(gateway->options.base, fd, EV_READ | EV_PERSIST, on_socket, link);
+    group_init(&link->fibers, iscsi->options.sched);
+    list_append(&iscsi->links, &link->link);
+    link->socket_event = event_new(iscsi->options.base, fd, EV_READ | EV_PERSIST, on_socket, link);
     REQUIRE(link->socket_event && event_add(link->socket_event, NULL) == 0);
 }
 
-int links_listen(struct gateway *gateway, struct error *err)
+int links_listen(struct iscsi_service *iscsi, struct error *err)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     snprintf(address.sun_path, sizeof address.sun_path, "/proc/self/fd/%d/" RING_SOCKET,
-             gateway->tgtd.directory);
+             iscsi->tgtd.directory);
     unlink(address.sun_path);
     int fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd < 0 || bind(fd, (struct sockaddr *)&address, sizeof address) != 0 || listen(fd, LINKS_MAX) != 0) {
@@ -165,58 +165,49 @@ int links_listen(struct gateway *gateway, struct error *err)
             close(fd);
         return code;
     }
-    gateway->listener = event_new(gateway->options.base, fd, EV_READ | EV_PERSIST, on_connect, gateway);
-    REQUIRE(gateway->listener && event_add(gateway->listener, NULL) == 0);
+    iscsi->listener = event_new(iscsi->options.base, fd, EV_READ | EV_PERSIST, on_connect, iscsi);
+    REQUIRE(iscsi->listener && event_add(iscsi->listener, NULL) == 0);
     return 0;
 }
 
-void links_close(struct gateway *gateway)
+void links_close(struct iscsi_service *iscsi)
 {
-    if (gateway->listener) {
-        int fd = event_get_fd(gateway->listener);
-        event_free(gateway->listener);
+    if (iscsi->listener) {
+        int fd = event_get_fd(iscsi->listener);
+        event_free(iscsi->listener);
         close(fd);
     }
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         link_close(link, NULL);
 }
 
-void links_close_private(struct gateway *gateway)
+void links_close_private(struct iscsi_service *iscsi)
 {
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         if (link->private)
             link_close(link, NULL);
 }
 
-void links_note_missing(struct gateway *gateway, bool missing)
+void links_note_missing(struct iscsi_service *iscsi, bool missing)
 {
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         if (link->ring)
             atomic_store(&link->ring->targets_missing, missing);
 }
 
-bool links_have_private(const struct gateway *gateway)
+bool links_have_private(const struct iscsi_service *iscsi)
 {
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         if (link->private && link->ring)
             return true;
     return false;
 }
 
-const struct link_nexus *links_find_session(const struct gateway *gateway, uint64_t session)
+const struct block_session *links_find_session(const struct iscsi_service *iscsi, uint64_t session)
 {
-    LIST_EACH (struct link, link, &gateway->links, link)
+    LIST_EACH (struct link, link, &iscsi->links, link)
         for (size_t i = 0; link->private && i < RING_NEXUSES; i++)
-            if (link->nexuses[i] && (uint16_t)link->nexuses[i]->serial == session)
-                return link->nexuses[i];
+            if (link->nexuses[i].session && (uint16_t)link->nexuses[i].serial == session)
+                return link->nexuses[i].session;
     return NULL;
-}
-
-void links_each_foreign(struct gateway *gateway, void (*each)(void *argument, const struct scsi_nexus *nexus),
-                        void *argument)
-{
-    LIST_EACH (struct link, link, &gateway->links, link)
-        for (size_t i = 0; !link->private && i < RING_NEXUSES; i++)
-            if (link->nexuses[i])
-                each(argument, &link->nexuses[i]->nexus);
 }

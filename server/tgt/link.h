@@ -6,32 +6,25 @@
 
 struct link_unit {
     struct ring_unit entry;
-    struct route route;
+    struct export_handle handle;
     bool reported; /* as leading nowhere */
 };
 
 struct link_nexus {
     uint32_t serial;
-    struct scsi_nexus nexus;
-    bool authenticated;
-    unsigned holds; /* its place in the table, and its requests */
-    struct route admitted;
-    bool opened; /* it began as a host does that opens a LUN, and not with I/O, as after a reconnection */
-    uint64_t used[TARGET_LUN_MAX / 64 + 1]; /* a bit for each LUN number that it has sent a command */
-    uint8_t (*pool_ids)[UUID_BYTES];        /* those that have to hear of its end */
-    size_t pool_count;
+    struct block_session *session; /* NULL if the entry is free */
 };
 
-struct slot {
+struct link_slot {
     struct link *link;
     bool busy;
     struct ring_request entry;
-    struct link_nexus *nexus;
+    struct block_session *session; /* held; NULL for a reset */
 };
 
 struct link {
     struct list link;
-    struct gateway *gateway;
+    struct iscsi_service *iscsi;
     bool private, closed;
     int socket, fds[RING_FDS];
     struct event *socket_event, *request_event, *flush_event;
@@ -39,9 +32,9 @@ struct link {
     uint32_t request_head, reply_tail;
     uint64_t unannounced, unannounced_bytes;
     struct group fibers;
-    struct slot slots[RING_SLOTS];
+    struct link_slot slots[RING_SLOTS];
     struct link_unit *units[RING_UNITS];
-    struct link_nexus *nexuses[RING_NEXUSES];
+    struct link_nexus nexuses[RING_NEXUSES];
 };
 
 /* Starts a fiber for each new request. Returns what is wrong with the ring, or NULL. */

@@ -5,23 +5,23 @@
 #define PORT_TRIES 20
 #define PORT_INTERVAL (50 * MILLISECOND)
 
-static int probe_patiently(struct gateway *gateway, struct portal *portal, struct error *err)
+static int probe_patiently(struct iscsi_service *iscsi, struct portal *portal, struct error *err)
 {
     int code = portal_probe(portal, err);
     for (int tries = 0; code == EADDRINUSE && tries < PORT_TRIES; tries++) {
-        fiber_sleep(gateway->options.sched, PORT_INTERVAL);
+        fiber_sleep(iscsi->options.sched, PORT_INTERVAL);
         code = portal_probe(portal, err);
     }
     return code;
 }
 
-int portals_check(struct gateway *gateway, struct error *err)
+int portals_check(struct iscsi_service *iscsi, struct error *err)
 {
     int failure = 0;
-    for (unsigned i = 0; i < gateway->options.portal_count; i++) {
+    for (unsigned i = 0; i < iscsi->options.portal_count; i++) {
         struct error why;
-        gateway->portals[i].open = false;
-        int code = probe_patiently(gateway, &gateway->portals[i], &why);
+        iscsi->portals[i].open = false;
+        int code = probe_patiently(iscsi, &iscsi->portals[i], &why);
         if (code && code != EADDRNOTAVAIL && !failure) {
             failure = code;
             if (err)
@@ -31,11 +31,11 @@ int portals_check(struct gateway *gateway, struct error *err)
     return failure;
 }
 
-static int open_portal(struct gateway *gateway, struct portal *portal)
+static int open_portal(struct iscsi_service *iscsi, struct portal *portal)
 {
     int code = portal_probe(portal, NULL);
     if (!code)
-        code = tgtd_admin(&gateway->tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s",
+        code = tgtd_admin(&iscsi->tgtd, (struct admin){ADMIN_PORTAL, .op = ADMIN_NEW}, "portal=%s",
                           portal->text);
     portal->open = !code;
     return code;
@@ -49,17 +49,18 @@ static int check_address(const struct portal *portal)
     return portal_probe(&any_port, NULL) == EADDRNOTAVAIL ? EADDRNOTAVAIL : 0;
 }
 
-void portals_sync(struct gateway *gateway)
+void portals_sync(struct iscsi_service *iscsi)
 {
-    for (unsigned i = 0; gateway->serving && i < gateway->options.portal_count; i++) {
-        struct portal *portal = &gateway->portals[i];
-        int code = portal->open ? check_address(portal) : open_portal(gateway, portal);
+    for (unsigned i = 0; iscsi->serving && i < iscsi->options.portal_count; i++) {
+        struct portal *portal = &iscsi->portals[i];
+        int code = portal->open ? check_address(portal) : open_portal(iscsi, portal);
         if (code == EPIPE) /* a tgtd that has died is started again */
             return;
         if (code && !portal->failure)
-            gateway_event(gateway, "iSCSI portal %s is not listening: %s", portal->text, strerror(code));
+            gateway_event(iscsi->gateway, "iSCSI portal %s is not listening: %s", portal->text,
+                          strerror(code));
         else if (!code && portal->failure)
-            gateway_event(gateway, "iSCSI portal %s is listening", portal->text);
+            gateway_event(iscsi->gateway, "iSCSI portal %s is listening", portal->text);
         portal->failure = code;
     }
 }

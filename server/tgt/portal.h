@@ -1,7 +1,7 @@
 /* The addresses that initiators connect to. */
 #pragma once
 
-#include "server/tgt/gateway.h"
+#include "server/block/access.h"
 
 #include <netinet/in.h>
 

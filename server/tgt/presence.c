@@ -30,22 +30,22 @@ static const char *const parameters[] = {
     "nop_count=1000000",
 };
 
-struct presence *presence_of(const struct gateway *gateway, const struct target *target)
+struct presence *presence_of(const struct iscsi_service *iscsi, const struct target *target)
 {
-    LIST_EACH (struct presence, presence, &gateway->presences, link)
+    LIST_EACH (struct presence, presence, &iscsi->presences, link)
         if (presence->target == target)
             return presence;
     return NULL;
 }
 
-void presence_follow(struct gateway *gateway, const struct target *old, const struct target *target)
+void presence_follow(struct iscsi_service *iscsi, const struct target *old, const struct target *target)
 {
-    if (gateway->options.no_tgtd)
+    if (iscsi->options.no_tgtd)
         return;
-    struct presence *presence = old ? presence_of(gateway, old) : must_alloc(sizeof *presence);
+    struct presence *presence = old ? presence_of(iscsi, old) : must_alloc(sizeof *presence);
     if (!old) {
-        presence->tid = ++gateway->next_tid;
-        list_append(&gateway->presences, &presence->link);
+        presence->tid = ++iscsi->next_tid;
+        list_append(&iscsi->presences, &presence->link);
     }
     presence->target = target;
     presence->settled = false;
@@ -66,78 +66,85 @@ static void discard(struct presence *presence)
     free(presence);
 }
 
-void presences_forget(struct gateway *gateway)
+void presences_forget(struct iscsi_service *iscsi)
 {
-    LIST_EACH (struct presence, presence, &gateway->presences, link)
+    LIST_EACH (struct presence, presence, &iscsi->presences, link)
         if (presence->target)
             clear(presence);
         else
             discard(presence);
 }
 
-static int ask(struct gateway *gateway, const struct presence *presence, enum admin_mode mode,
-               enum admin_op op, const char *text)
+void presences_discard(struct iscsi_service *iscsi)
 {
-    return tgtd_admin(&gateway->tgtd, (struct admin){mode, op, .tid = presence->tid}, "%s", text);
+    LIST_EACH (struct presence, presence, &iscsi->presences, link)
+        discard(presence);
 }
 
-static int create(struct gateway *gateway, struct presence *presence)
+static int ask(struct iscsi_service *iscsi, const struct presence *presence, enum admin_mode mode,
+               enum admin_op op, const char *text)
+{
+    return tgtd_admin(&iscsi->tgtd, (struct admin){mode, op, .tid = presence->tid}, "%s", text);
+}
+
+static int create(struct iscsi_service *iscsi, struct presence *presence)
 {
     struct admin new_target = {ADMIN_TARGET, ADMIN_NEW, .tid = presence->tid};
     for (; presence->steps <= COUNT_OF(parameters); presence->steps++) {
         int code = presence->steps
-                       ? ask(gateway, presence, ADMIN_TARGET, ADMIN_UPDATE, parameters[presence->steps - 1])
-                       : tgtd_admin(&gateway->tgtd, new_target, "targetname=%s", presence->target->iqn);
+                       ? ask(iscsi, presence, ADMIN_TARGET, ADMIN_UPDATE, parameters[presence->steps - 1])
+                       : tgtd_admin(&iscsi->tgtd, new_target, "targetname=%s", presence->target->iqn);
         if (code)
             return code;
     }
     return 0;
 }
 
-static int bind_rule(struct gateway *gateway, struct presence *presence, const char *kind, const char *rule)
+static int bind_rule(struct iscsi_service *iscsi, struct presence *presence, const char *kind,
+                     const char *rule)
 {
     char text[2 * IQN_BYTES];
     snprintf(text, sizeof text, "%s%s", kind, rule);
     for (char *at = text; strcmp(rule, "ALL") != 0 && *at; at++) /* as the plugin does with a login's names */
         *at = (char)tolower((uint8_t)*at);
-    int code =
-        rules_have(&presence->bound, text) ? 0 : ask(gateway, presence, ADMIN_TARGET, ADMIN_BIND, text);
+    int code = rules_have(&presence->bound, text) ? 0 : ask(iscsi, presence, ADMIN_TARGET, ADMIN_BIND, text);
     if (!code)
         rules_add(&presence->bound, text);
     return code;
 }
 
 /* tgt gets a prefix of no bits wrong, so that goes as two halves. */
-static int bind_address(struct gateway *gateway, struct presence *presence, const char *rule)
+static int bind_address(struct iscsi_service *iscsi, struct presence *presence, const char *rule)
 {
     bool six = !strcmp(rule, "::/0");
     if (!six && strcmp(rule, "0.0.0.0/0") != 0)
-        return bind_rule(gateway, presence, BIND_ADDRESS, rule);
-    int code = bind_rule(gateway, presence, BIND_ADDRESS, six ? "::/1" : "0.0.0.0/1");
-    return code ? code : bind_rule(gateway, presence, BIND_ADDRESS, six ? "8000::/1" : "128.0.0.0/1");
+        return bind_rule(iscsi, presence, BIND_ADDRESS, rule);
+    int code = bind_rule(iscsi, presence, BIND_ADDRESS, six ? "::/1" : "0.0.0.0/1");
+    return code ? code : bind_rule(iscsi, presence, BIND_ADDRESS, six ? "8000::/1" : "128.0.0.0/1");
 }
 
 /* Required names go in before the addresses that they restrict, and come out after them. */
-static int bind_rules(struct gateway *gateway, struct presence *presence, const struct access *access)
+static int bind_rules(struct iscsi_service *iscsi, struct presence *presence,
+                      const struct access_rules *access)
 {
     const char *name_kind = access->addresses.count ? BIND_ADDRESS RING_REQUIRED_NAME : BIND_NAME;
     int code = 0;
     if (!access->addresses.count && !access->names.count)
-        code = bind_rule(gateway, presence, BIND_ADDRESS, "ALL");
+        code = bind_rule(iscsi, presence, BIND_ADDRESS, "ALL");
     RULES_EACH (rule, &access->names)
-        code = code ? code : bind_rule(gateway, presence, name_kind, rule);
+        code = code ? code : bind_rule(iscsi, presence, name_kind, rule);
     RULES_EACH (rule, &access->addresses)
-        code = code ? code : bind_address(gateway, presence, rule);
+        code = code ? code : bind_address(iscsi, presence, rule);
     return code;
 }
 
-static int unbind_rules(struct gateway *gateway, struct presence *presence)
+static int unbind_rules(struct iscsi_service *iscsi, struct presence *presence)
 {
     struct rules *bound = &presence->bound;
     presence->open = false;
     for (; bound->count; bound->count--) {
         const char *end = memrchr(bound->text, 0, bound->bytes - 1), *last = end ? end + 1 : bound->text;
-        int code = ask(gateway, presence, ADMIN_TARGET, ADMIN_UNBIND, last);
+        int code = ask(iscsi, presence, ADMIN_TARGET, ADMIN_UNBIND, last);
         if (code)
             return code;
         bound->bytes = last - bound->text;
@@ -146,79 +153,81 @@ static int unbind_rules(struct gateway *gateway, struct presence *presence)
 }
 
 /* tgt has one account for a user name, whichever targets use it. */
-static const struct presence *sharer(const struct gateway *gateway, const struct presence *presence,
+static const struct presence *sharer(const struct iscsi_service *iscsi, const struct presence *presence,
                                      const char *user)
 {
-    LIST_EACH (struct presence, other, &gateway->presences, link)
+    LIST_EACH (struct presence, other, &iscsi->presences, link)
         if (other != presence && !strcmp(other->chap_user, user))
             return other;
     return NULL;
 }
 
-static int ask_account(struct gateway *gateway, const struct presence *presence, enum admin_op op)
+static int ask_account(struct iscsi_service *iscsi, const struct presence *presence, enum admin_op op)
 {
     struct admin admin = {ADMIN_ACCOUNT, op, .tid = presence->tid};
     if (op == ADMIN_NEW)
-        return tgtd_admin(&gateway->tgtd, admin, "user=%s,password=%s", presence->chap_user,
+        return tgtd_admin(&iscsi->tgtd, admin, "user=%s,password=%s", presence->chap_user,
                           presence->chap_secret);
-    return tgtd_admin(&gateway->tgtd, admin, "user=%s", presence->chap_user);
+    return tgtd_admin(&iscsi->tgtd, admin, "user=%s", presence->chap_user);
 }
 
-static int drop_account(struct gateway *gateway, struct presence *presence)
+static int drop_account(struct iscsi_service *iscsi, struct presence *presence)
 {
     if (!presence->chap_user[0])
         return 0;
-    int code = ask_account(gateway, presence,
-                           sharer(gateway, presence, presence->chap_user) ? ADMIN_UNBIND : ADMIN_DELETE);
+    int code = ask_account(iscsi, presence,
+                           sharer(iscsi, presence, presence->chap_user) ? ADMIN_UNBIND : ADMIN_DELETE);
     if (code == EPIPE)
         return code;
     presence->chap_user[0] = 0;
     return 0;
 }
 
-static int add_account(struct gateway *gateway, struct presence *presence, const struct access *access)
+static int add_account(struct iscsi_service *iscsi, struct presence *presence,
+                       const struct access_rules *access)
 {
-    const struct presence *other = sharer(gateway, presence, access->chap_user);
+    const struct presence *other = sharer(iscsi, presence, access->chap_user);
     if (other && strcmp(other->chap_secret, access->chap_secret) != 0)
         return EEXIST;
     memcpy(presence->chap_user, access->chap_user, sizeof presence->chap_user);
     memcpy(presence->chap_secret, access->chap_secret, sizeof presence->chap_secret);
-    int code = other ? 0 : ask_account(gateway, presence, ADMIN_NEW);
-    return code ? code : ask_account(gateway, presence, ADMIN_BIND);
+    int code = other ? 0 : ask_account(iscsi, presence, ADMIN_NEW);
+    return code ? code : ask_account(iscsi, presence, ADMIN_BIND);
 }
 
 /* Closes the connections that `access` does not admit, or all if that is NULL. */
-static int evict(struct gateway *gateway, const struct presence *presence, const struct access *access)
+static int evict(struct iscsi_service *iscsi, const struct presence *presence,
+                 const struct access_rules *access)
 {
-    struct connection *connections = NULL;
+    struct tgtd_connection *connections = NULL;
     size_t count = 0;
-    int code = connections_list(gateway, presence->tid, &connections, &count);
+    int code = connections_list(iscsi, presence->tid, &connections, &count);
     for (size_t i = 0; i < count; i++)
         if (!access || !access_admits(access, connections[i].initiator, connections[i].address)) {
             struct admin admin = {ADMIN_CONNECTION, ADMIN_DELETE, presence->tid, connections[i].session,
                                   .connection = connections[i].id};
-            tgtd_admin(&gateway->tgtd, admin, "%s", ""); /* it may have gone by itself */
+            tgtd_admin(&iscsi->tgtd, admin, "%s", ""); /* it may have gone by itself */
         }
     free(connections);
     return code;
 }
 
 /* A session that was not asked for a secret cannot stay once one is required. */
-static int sync_access(struct gateway *gateway, struct presence *presence)
+static int sync_access(struct iscsi_service *iscsi, struct presence *presence)
 {
-    const struct access *access = &presence->target->access;
+    const struct access_rules *access = &presence->target->access;
     if (presence->open && access_equal(&presence->access, access))
         return 0;
     bool newly_locked = access->chap_user[0] && !presence->access.chap_user[0];
-    int code = unbind_rules(gateway, presence);
+    int code = unbind_rules(iscsi, presence);
     if (!code && newly_locked)
-        code = evict(gateway, presence, NULL);
+        code = evict(iscsi, presence, NULL);
     if (!code && !access_lacks_secret(access)) {
-        code = drop_account(gateway, presence);
+        code = drop_account(iscsi, presence);
         if (!code && access->chap_user[0])
-            code = add_account(gateway, presence, access);
-        code = code ? code : evict(gateway, presence, access);
-        code = code ? code : bind_rules(gateway, presence, access);
+            code = add_account(iscsi, presence, access);
+        code = code ? code : evict(iscsi, presence, access);
+        code = code ? code : bind_rules(iscsi, presence, access);
     }
     if (!code) {
         access_free(&presence->access);
@@ -236,17 +245,17 @@ static bool has_export(const struct export *exports, size_t count, const struct 
     return false;
 }
 
-static int sync_units(struct gateway *gateway, struct presence *presence)
+static int sync_units(struct iscsi_service *iscsi, struct presence *presence)
 {
     const struct target *target = presence->target;
     char pool[2 * UUID_BYTES + 1];
-    hex_format(target->site->id, UUID_BYTES, pool);
+    hex_format(target_pool_id(target), UUID_BYTES, pool);
     int failure = 0;
     for (size_t i = presence->unit_count; i-- > 0;) {
         if (has_export(target->exports, target->export_count, &presence->units[i]))
             continue;
         struct admin admin = {ADMIN_UNIT, ADMIN_DELETE, presence->tid, .lun = presence->units[i].number};
-        int code = tgtd_admin(&gateway->tgtd, admin, "%s", "");
+        int code = tgtd_admin(&iscsi->tgtd, admin, "%s", "");
         if (!code)
             presence->units[i] = presence->units[--presence->unit_count];
         failure = failure ? failure : code;
@@ -256,7 +265,7 @@ static int sync_units(struct gateway *gateway, struct presence *presence)
         if (has_export(presence->units, presence->unit_count, export))
             continue;
         struct admin admin = {ADMIN_UNIT, ADMIN_NEW, presence->tid, .lun = export->number};
-        int code = tgtd_admin(&gateway->tgtd, admin, "path=%s/%u,bstype=reo,bsopts=" RING_POOL_OPTION "%s",
+        int code = tgtd_admin(&iscsi->tgtd, admin, "path=%s/%u,bstype=reo,bsopts=" RING_POOL_OPTION "%s",
                               target->iqn, export->number, pool);
         if (!code) {
             presence->units = must_realloc(presence->units, (presence->unit_count + 1) * sizeof *export);
@@ -268,51 +277,51 @@ static int sync_units(struct gateway *gateway, struct presence *presence)
 }
 
 /* tgt refuses for as long as a session has commands left. Forcing it would make tgtd exit. */
-static int take_down(struct gateway *gateway, struct presence *presence)
+static int take_down(struct iscsi_service *iscsi, struct presence *presence)
 {
     if (!presence->steps)
         return 0;
-    int code = unbind_rules(gateway, presence);
-    code = code ? code : evict(gateway, presence, NULL);
-    code = code ? code : ask(gateway, presence, ADMIN_TARGET, ADMIN_DELETE, "");
-    if (!code && presence->chap_user[0] && !sharer(gateway, presence, presence->chap_user))
-        ask_account(gateway, presence, ADMIN_DELETE);
+    int code = unbind_rules(iscsi, presence);
+    code = code ? code : evict(iscsi, presence, NULL);
+    code = code ? code : ask(iscsi, presence, ADMIN_TARGET, ADMIN_DELETE, "");
+    if (!code && presence->chap_user[0] && !sharer(iscsi, presence, presence->chap_user))
+        ask_account(iscsi, presence, ADMIN_DELETE);
     return code;
 }
 
 /* New rules apply even while a busy unit cannot be removed. */
-static int bring_up(struct gateway *gateway, struct presence *presence)
+static int bring_up(struct iscsi_service *iscsi, struct presence *presence)
 {
-    int code = create(gateway, presence);
+    int code = create(iscsi, presence);
     if (code)
         return code;
-    int units = sync_units(gateway, presence);
-    code = sync_access(gateway, presence);
+    int units = sync_units(iscsi, presence);
+    code = sync_access(iscsi, presence);
     return code ? code : units;
 }
 
-bool presences_sync(struct gateway *gateway)
+bool presences_sync(struct iscsi_service *iscsi)
 {
     bool busy = false;
-    if (gateway_awaits_pool(gateway)) /* before its targets go */
-        links_note_missing(gateway, true);
-    LIST_EACH (struct presence, presence, &gateway->presences, link) {
+    if (gateway_awaits_pool(iscsi->gateway)) /* before its targets go */
+        links_note_missing(iscsi, true);
+    LIST_EACH (struct presence, presence, &iscsi->presences, link) {
         if (presence->settled)
             continue;
-        int code = presence->target ? bring_up(gateway, presence) : take_down(gateway, presence);
+        int code = presence->target ? bring_up(iscsi, presence) : take_down(iscsi, presence);
         busy |= code == EBUSY;
         presence->settled = !code;
         presence->failure = code;
         if (!code && !presence->target)
             discard(presence);
     }
-    links_note_missing(gateway, gateway_awaits_pool(gateway));
+    links_note_missing(iscsi, gateway_awaits_pool(iscsi->gateway));
     return busy;
 }
 
-void presences_settle(struct gateway *gateway)
+void presences_settle(struct iscsi_service *iscsi)
 {
-    uint64_t deadline = sched_now(gateway->options.sched) + SETTLE_TIME;
-    while (presences_sync(gateway) && sched_now(gateway->options.sched) < deadline)
-        fiber_sleep(gateway->options.sched, SETTLE_INTERVAL);
+    uint64_t deadline = sched_now(iscsi->options.sched) + SETTLE_TIME;
+    while (presences_sync(iscsi) && sched_now(iscsi->options.sched) < deadline)
+        fiber_sleep(iscsi->options.sched, SETTLE_INTERVAL);
 }

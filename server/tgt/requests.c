@@ -1,4 +1,5 @@
 /* Checks what comes from a ring, runs each request in a fiber, and replies. Data stays where it is. */
+#include "server/scsi/disk.h"
 #include "server/tgt/link.h"
 
 #include <event2/event.h>
@@ -11,7 +12,7 @@ void link_flush(struct link *link)
 }
 
 /* The flush event runs once the fibers that are ready now have had their turn. */
-static void reply(struct slot *slot, const struct scsi_command *command)
+static void reply(struct link_slot *slot, const struct scsi_command *command)
 {
     struct link *link = slot->link;
     struct ring_reply *entry = &link->ring->replies[link->reply_tail++ % RING_SLOTS];
@@ -29,40 +30,17 @@ static void reply(struct slot *slot, const struct scsi_command *command)
         event_active(link->flush_event, 0, 0);
 }
 
-static void nexus_drop(struct link_nexus *nexus)
+static void close_session(void *session)
 {
-    if (nexus && !--nexus->holds) {
-        free(nexus->pool_ids);
-        free(nexus);
-    }
-}
-
-struct farewell {
-    struct gateway *gateway;
-    struct link_nexus *nexus;
-};
-
-static void say_farewell(void *argument)
-{
-    struct farewell *farewell = argument;
-    struct link_nexus *nexus = farewell->nexus;
-    for (size_t i = 0; i < nexus->pool_count; i++) {
-        struct lun_request request = {LUN_NEXUS_LOST, .command.nexus = &nexus->nexus};
-        memcpy(request.pool_id, nexus->pool_ids[i], UUID_BYTES);
-        route_request(farewell->gateway, &request, NULL);
-    }
-    nexus_drop(nexus);
-    free(farewell);
+    session_close(session);
 }
 
 static void lose_nexus(struct link *link, uint32_t index)
 {
-    if (!link->nexuses[index])
-        return;
-    struct farewell *farewell = must_alloc(sizeof *farewell);
-    *farewell = (struct farewell){link->gateway, link->nexuses[index]};
-    link->nexuses[index] = NULL;
-    group_spawn(&link->fibers, say_farewell, farewell);
+    struct link_nexus *nexus = &link->nexuses[index];
+    if (nexus->session)
+        group_spawn(&link->fibers, close_session, nexus->session);
+    nexus->session = NULL;
 }
 
 void link_lose_nexuses(struct link *link)
@@ -72,134 +50,126 @@ void link_lose_nexuses(struct link *link)
 }
 
 /* NULL if the table does not hold that serial. */
-static struct link_nexus *find_nexus(struct link *link, const struct ring_request *request)
+static struct block_session *find_session(struct link *link, const struct ring_request *request)
 {
     struct ring_ref ref = request->nexus;
-    if (link->nexuses[ref.index] && link->nexuses[ref.index]->serial == ref.serial)
-        return link->nexuses[ref.index];
+    struct link_nexus *nexus = &link->nexuses[ref.index];
+    if (nexus->session && nexus->serial == ref.serial)
+        return nexus->session;
     lose_nexus(link, ref.index);
     struct ring_nexus entry = link->ring->nexuses[ref.index];
     atomic_signal_fence(memory_order_seq_cst);
     if (entry.serial != ref.serial)
         return NULL;
-    struct link_nexus *nexus = link->nexuses[ref.index] = must_alloc(sizeof *nexus);
-    nexus->serial = ref.serial;
-    nexus->holds = 1;
-    nexus->opened = request->cdb[0] == OPCODE_TEST_UNIT_READY || request->cdb[0] == OPCODE_INQUIRY;
-    nexus->authenticated = entry.authenticated;
-    nexus->nexus = (struct scsi_nexus){
-        .port = link->gateway->port, .session = ++link->gateway->next_session, .resumed = entry.resumed};
-    text_copy(nexus->nexus.name, sizeof entry.name, entry.name);
-    text_copy(nexus->nexus.address, sizeof entry.address, entry.address);
-    memcpy(nexus->nexus.isid, entry.isid, sizeof entry.isid);
-    return nexus;
+    entry.name[sizeof entry.name - 1] = 0;
+    entry.address[sizeof entry.address - 1] = 0;
+    /* A host that opens a LUN begins with one of these. After a reconnection it goes on with its I/O. */
+    bool opens = request->cdb[0] == OPCODE_TEST_UNIT_READY || request->cdb[0] == OPCODE_INQUIRY;
+    /* Our own tgtd asks for every secret. Another has to ask for CHAP with its own accounts. */
+    struct session_login login = {.name = entry.name,
+                                  .address = entry.address,
+                                  .resumed = entry.resumed,
+                                  .authenticated = link->private || entry.authenticated,
+                                  .listed = link->private,
+                                  .fresh = opens};
+    memcpy(login.instance, entry.isid, sizeof entry.isid);
+    *nexus = (struct link_nexus){ref.serial, session_open(link->iscsi->gateway, &login)};
+    return nexus->session;
 }
 
-/* NULL if the table does not hold that serial, or the unit leads nowhere. */
-static const struct route *find_route(struct link *link, struct ring_ref ref)
+/*
+ * NULL if the table does not hold that serial. Another tgtd's unit follows its volume anywhere; our own stays
+ * with its target, whose login it relies on.
+ */
+static struct link_unit *find_unit(struct link *link, struct ring_ref ref)
 {
     if (!link->units[ref.index])
         link->units[ref.index] = must_alloc(sizeof(struct link_unit));
     struct link_unit *unit = link->units[ref.index];
-    if (unit->entry.serial != ref.serial) {
+    if (!unit->handle.path || unit->entry.serial != ref.serial) {
         *unit = (struct link_unit){.entry = link->ring->units[ref.index]};
         unit->entry.path[RING_PATH_BYTES - 1] = 0;
+        unit->handle =
+            (struct export_handle){unit->entry.path, unit->entry.pin, .follows_volume = !link->private};
     }
-    if (unit->entry.serial != ref.serial)
-        return NULL;
-    if (unit->route.generation != link->gateway->generation || !unit->route.target) {
-        route_find(link->gateway, unit->entry.path, link->private, &unit->entry.pin, &unit->route);
-        link->ring->units[ref.index].pin = unit->entry.pin;
+    return unit->entry.serial == ref.serial ? unit : NULL;
+}
+
+/* NULL if the unit leads nowhere. */
+static const struct export *resolve(struct link *link, struct link_unit *unit, uint32_t index)
+{
+    const struct export *export = handle_resolve(link->iscsi->gateway, &unit->handle);
+    if (export && !unit->entry.pin.volume_id) {
+        unit->entry.pin = unit->handle.unit;
+        link->ring->units[index].pin = unit->handle.unit;
     }
-    if (!unit->route.target && !link->private && !unit->reported) {
-        gateway_event(link->gateway, "a system tgtd asks for %s, which is not exported", unit->entry.path);
+    if (!export && !link->private && !unit->reported) {
+        gateway_event(link->iscsi->gateway, "a system tgtd asks for %s, which is not exported",
+                      unit->entry.path);
         unit->reported = true;
     }
-    return unit->route.target ? &unit->route : NULL;
+    return export;
 }
 
-static void note_pool(struct link_nexus *nexus, const uint8_t id[UUID_BYTES])
+static void submit(void *context, struct block_request *request)
 {
-    for (size_t i = 0; i < nexus->pool_count; i++)
-        if (!memcmp(nexus->pool_ids[i], id, UUID_BYTES))
-            return;
-    nexus->pool_ids = must_realloc(nexus->pool_ids, (nexus->pool_count + 1) * UUID_BYTES);
-    memcpy(nexus->pool_ids[nexus->pool_count++], id, UUID_BYTES);
+    const struct link_slot *slot = context;
+    struct link_unit *unit = find_unit(slot->link, slot->entry.unit);
+    struct export_handle nowhere = {.path = ""};
+    if (unit)
+        resolve(slot->link, unit, slot->entry.unit.index);
+    block_submit(slot->link->iscsi->gateway, slot->session, unit ? &unit->handle : &nowhere, request);
 }
 
-/* The rules hold here too, whatever the tgtd checked. Another tgtd has to ask for CHAP with its own accounts.
- */
-static bool admit(const struct link *link, struct link_nexus *nexus, const struct route *route)
+static void carry_out(struct link_slot *slot, struct scsi_command *command)
 {
-    const struct access *access = &route->target->access;
-    if (nexus->admitted.generation == route->generation && nexus->admitted.target == route->target)
-        return true;
-    if (!access_admits(access, nexus->nexus.name, nexus->nexus.address) ||
-        (access->chap_user[0] && !link->private && !nexus->authenticated))
-        return false;
-    nexus->admitted = *route;
-    note_pool(nexus, route->target->site->id);
-    return true;
-}
-
-static void carry_out(struct slot *slot, struct lun_request *request)
-{
-    struct link *link = slot->link;
-    const struct route *route = find_route(link, slot->entry.unit);
-    if (!route) {
-        route_not_ready(link->gateway, &request->command);
-    } else if (slot->nexus && !admit(link, slot->nexus, route)) {
-        scsi_refuse(&request->command,
-                    access_lacks_secret(&route->target->access) ? SENSE_BECOMING_READY : SENSE_ACCESS_DENIED);
-    } else {
-        if (slot->nexus)
-            slot->nexus->used[route->export->number / 64] |= BIT(route->export->number % 64);
-        memcpy(request->pool_id, route->target->site->id, UUID_BYTES);
-        request->volume_id = route->export->volume_id;
-        route_request(link->gateway, request, route->export->lun);
+    if (slot->entry.kind == RING_RESET) {
+        submit(slot, &(struct block_request){BLOCK_RESET, .errand.waited = command->waited});
+        return;
     }
+    struct link_unit *unit = find_unit(slot->link, slot->entry.unit);
+    const struct export *export = unit ? resolve(slot->link, unit, slot->entry.unit.index) : NULL;
+    struct scsi_disk disk = {submit, slot, .block_bytes = export ? export->block_bytes : 0};
+    command->client = session_client(slot->session);
+    scsi_execute(&disk, command);
 }
 
 /* A system tgtd sends its commands while the pools are still being opened. False, with BUSY, after too long.
  */
-static bool await_serving(struct gateway *gateway, struct scsi_command *command)
+static bool await_serving(struct iscsi_service *iscsi, struct scsi_command *command)
 {
-    if (gateway->serving)
+    if (iscsi->serving)
         return true;
-    uint64_t began = sched_now(gateway->options.sched);
-    while (!gateway->serving && !gateway->stopping &&
-           waitq_wait_until(&gateway->changed, began + SCSI_HOLD_MAX))
+    uint64_t began = sched_now(iscsi->options.sched);
+    while (!iscsi->serving && !iscsi->stopping && waitq_wait_until(&iscsi->changed, began + BLOCK_HOLD_MAX))
         continue;
-    command->waited += sched_now(gateway->options.sched) - began;
-    command->status = gateway->serving ? SCSI_GOOD : SCSI_BUSY;
-    return gateway->serving;
+    command->waited += sched_now(iscsi->options.sched) - began;
+    command->status = iscsi->serving ? SCSI_GOOD : SCSI_BUSY;
+    return iscsi->serving;
 }
 
 static void serve(void *argument)
 {
-    struct slot *slot = argument;
+    struct link_slot *slot = argument;
     struct link *link = slot->link;
-    struct gateway *gateway = link->gateway;
+    struct iscsi_service *iscsi = link->iscsi;
     const struct ring_request *entry = &slot->entry;
-    struct lun_request request = {entry->kind == RING_RESET ? LUN_RESET : LUN_COMMAND,
-                                  .command.direction = entry->direction};
-    struct scsi_nexus anyone;
-    if (!slot->nexus)
-        anyone = (struct scsi_nexus){.port = gateway->port};
-    request.command.nexus = slot->nexus ? &slot->nexus->nexus : &anyone;
-    request.command.data = (uint8_t *)(link->ring->data + entry->data_page);
-    request.command.data_bytes = entry->data_bytes;
-    memcpy(request.command.cdb, entry->cdb, SCSI_CDB_BYTES);
-    gateway->commands_active++;
-    request.command.waited = entry->waited_seconds * SECOND;
-    bool serving = await_serving(gateway, &request.command);
+    struct scsi_command command = {.direction = entry->direction,
+                                   .data = (uint8_t *)(link->ring->data + entry->data_page),
+                                   .data_bytes = entry->data_bytes,
+                                   .waited = entry->waited_seconds * SECOND};
+    memcpy(command.cdb, entry->cdb, SCSI_CDB_BYTES);
+    struct block_session *session = slot->session; /* the slot may be taken again once it is answered */
+    iscsi->commands_active++;
+    bool serving = await_serving(iscsi, &command);
     if (!link->closed) {
         if (serving)
-            carry_out(slot, &request);
-        reply(slot, &request.command);
+            carry_out(slot, &command);
+        reply(slot, &command);
     }
-    gateway->commands_active--;
-    nexus_drop(slot->nexus);
+    iscsi->commands_active--;
+    if (session)
+        session_drop(session);
 }
 
 static const char *check(const struct link *link, const struct ring_request *entry)
@@ -210,7 +180,7 @@ static const char *check(const struct link *link, const struct ring_request *ent
         return "a request is of no known kind";
     if (entry->unit.index >= RING_UNITS || entry->nexus.index >= RING_NEXUSES)
         return "a request points outside the tables";
-    if (entry->data_bytes > SCSI_TRANSFER_BYTES_MAX ||
+    if (entry->data_bytes > BLOCK_TRANSFER_BYTES_MAX ||
         entry->data_page > RING_DATA_PAGES - divide_up(entry->data_bytes, PAGE_BYTES))
         return "a request's data lies outside the ring";
     return NULL;
@@ -218,20 +188,19 @@ static const char *check(const struct link *link, const struct ring_request *ent
 
 static const char *take(struct link *link, const struct ring_request *entry)
 {
-    struct slot *slot = &link->slots[entry->slot];
-    *slot = (struct slot){.link = link, .busy = true, .entry = *entry};
+    struct link_slot *slot = &link->slots[entry->slot];
+    *slot = (struct link_slot){.link = link, .busy = true, .entry = *entry};
     if (entry->kind == RING_NEXUS_LOST) {
-        if (link->nexuses[entry->nexus.index] &&
-            link->nexuses[entry->nexus.index]->serial == entry->nexus.serial)
+        if (link->nexuses[entry->nexus.index].serial == entry->nexus.serial)
             lose_nexus(link, entry->nexus.index);
         reply(slot, &(struct scsi_command){0});
         return NULL;
     }
     if (entry->kind == RING_COMMAND) {
-        slot->nexus = find_nexus(link, entry);
-        if (!slot->nexus)
+        slot->session = find_session(link, entry);
+        if (!slot->session)
             return "a command comes from no session";
-        slot->nexus->holds++;
+        session_hold(slot->session);
     }
     group_spawn(&link->fibers, serve, slot);
     return NULL;

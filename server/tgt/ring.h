@@ -73,22 +73,16 @@ struct ring_reply {
     uint8_t status, sense_bytes, sense[SCSI_SENSE_BYTES];
 };
 
-/* The volume that a path first led to. The plugin keeps it, so that no rename can swap a LUN's contents. */
-struct ring_pin {
-    uint8_t pool_id[UUID_BYTES];
-    uint64_t volume_id; /* 0: none yet */
-};
-
 struct ring_unit {
     uint32_t serial;
     char path[RING_PATH_BYTES]; /* "IQN/LUN" or "POOL/VOL[@SNAP]" */
-    struct ring_pin pin;
+    struct unit_id pin;         /* see export_handle. The plugin keeps it over reod's restarts */
 };
 
 struct ring_nexus {
     uint32_t serial;
-    char name[SCSI_NAME_BYTES], address[SCSI_ADDRESS_BYTES];
-    uint8_t isid[SCSI_ISID_BYTES];
+    char name[CLIENT_NAME_BYTES], address[CLIENT_ADDRESS_BYTES];
+    uint8_t isid[CLIENT_INSTANCE_BYTES];
     uint8_t resumed, authenticated;
 };
 

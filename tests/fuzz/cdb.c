@@ -3,12 +3,12 @@
  * of: a byte that picks sender, unit and direction; a CDB; the data's length; how many bytes of it follow.
  */
 #include "reo/base/codec.h"
-#include "server/scsi/task.h"
+#include "server/block/task.h"
 #include "tests/scsi/rig.h"
 
 #define COMMANDS_MAX 32
 
-static const struct scsi_nexus senders[] = {
+static const struct block_client senders[] = {
     {"iqn.2026-01.test:a", {1}, 1, .session = 1},
     {"iqn.2026-01.test:b", {2}, 1, .session = 2},
     {"iqn.2026-01.test:a", {1}, 2, .session = 1},
@@ -17,9 +17,9 @@ static const struct scsi_nexus senders[] = {
 /* No mutation would guess an identifier, so "UNIT0" and "UNIT1" stand for them. */
 static void name_units(const struct rig *rig, uint8_t *data, size_t length)
 {
-    for (size_t at = 0; at + LUN_NAA_BYTES <= length; at++)
+    for (size_t at = 0; at + WWN_BYTES <= length; at++)
         if (!memcmp(data + at, "UNIT", 4))
-            memcpy(data + at, rig->luns[data[at + 4] & 1]->naa, LUN_NAA_BYTES);
+            memcpy(data + at, rig->units[data[at + 4] & 1]->wwn, WWN_BYTES);
 }
 
 static void run_command(struct rig *rig, struct decoder *in)

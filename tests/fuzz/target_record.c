@@ -1,5 +1,5 @@
 /* A target's record, as it comes from a pool or from another gateway. */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {

@@ -1,10 +1,33 @@
 #!/bin/bash
 # Usage: tests/lint/includes.sh FILE...
-# Includes run one way only: see the folders and layers in docs/architecture.md.
+# Includes run one way only, and SCSI stays in its front end: see the folders and layers in docs/architecture.md.
 set -euo pipefail
 
 LAYERS=(base code plan store exec pool volume jobs admin)
 PUBLIC='reo/[a-z_]+\.h'
+
+# What gives away that a file knows SCSI: the names of its types, constants and messages. iSCSI's are not among them.
+SCSI_NAMES='(^|[^iI])(scsi|SCSI)_|[_.>](scsi|SCSI|Scsi)|\b(cdb|CDB)\b|\b(SENSE|OPCODE)_'
+# Clients and tests are initiators.
+MAY_KNOW_SCSI='^(server/(scsi|tgt|legacy)|clients|tests)/'
+
+# Each folder may include only folders above it in this list. A front end sees no pool, and the cluster no front end.
+allowed_in_server() {
+    local common="reo/(base|code|plan)/|$PUBLIC|proto/|backend/|mgmt/|server/[a-z_]+\.h"
+    local gateway='server/block/(request|gateway|targets|remote|wire|share)\.h'
+    local front='reo/base/|mgmt/common/|server/(log|directory)\.h|server/block/(request|front|access|share)\.h'
+    case $1 in
+    server/block/*) echo "$common|server/block/" ;;
+    server/scsi/*) echo 'reo/base/|server/block/request\.h|server/scsi/' ;;
+    server/tgt/*) echo "$front|server/scsi/(command|disk)\.h|server/tgt/" ;;
+    server/legacy/*) echo 'reo/base/|proto/|server/block/(request|wire)\.h|server/scsi/(command|disk)\.h|server/legacy/' ;;
+    server/cluster/*) echo "$common|$gateway|server/legacy/legacy\.h|server/cluster/" ;;
+    server/reod/*) echo "$common|$gateway|server/tgt/(service|portal)\.h|server/cluster/|server/reod/" ;;
+    server/node/*) echo "$common|server/node/" ;;
+    server/*/*) echo "a layer that is listed in $0" ;;
+    *) echo "$common" ;;
+    esac
+}
 
 # Prints a pattern for the project's headers that the file may include.
 allowed_in() {
@@ -22,7 +45,7 @@ allowed_in() {
     backend/sim_*) echo 'reo/base/|reo/(member|host)\.h|backend/' ;;
     backend/*) echo 'reo/base/|reo/member\.h|proto/|backend/' ;;
     mgmt/*) echo "reo/(base|code|plan)/|$PUBLIC|proto/loop/|mgmt/" ;;
-    server/*) echo "reo/(base|code|plan)/|$PUBLIC|proto/|backend/|mgmt/|server/" ;;
+    server/*) allowed_in_server "$1" ;;
     clients/sim/*) echo "reo/(base|code|plan)/|$PUBLIC|backend/|mgmt/|clients/" ;;
     clients/*) echo 'reo/base/|mgmt/common/|clients/' ;;
     tests/*) echo '.' ;;
@@ -39,5 +62,10 @@ for file; do
             status=1
         fi
     done < <(grep -nE '^ *# *include +"' "$file")
+    [[ ! $file =~ $MAY_KNOW_SCSI ]] || continue
+    while IFS=: read -r line _; do
+        echo "$file:$line: only server/scsi/, server/tgt/ and server/legacy/ may know SCSI" >&2
+        status=1
+    done < <(grep -nE "$SCSI_NAMES" "$file")
 done
 exit "$status"

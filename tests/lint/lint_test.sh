@@ -2,10 +2,14 @@
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/../e2e/lib.sh"
 
-check_include() {
+check_line() {
     mkdir -p "$(dirname "$1")"
-    echo "#include \"$2\"" >"$1"
+    echo "$2" >"$1"
     "$ROOT/tests/lint/includes.sh" "$1"
+}
+
+check_include() {
+    check_line "$1" "#include \"$2\""
 }
 
 test_includes_run_one_way() {
@@ -35,6 +39,44 @@ test_the_parts_of_the_store_keep_their_state() {
     expect_failure 'may not' check_store_include reo/store/log/a.c members/state.h
     expect_failure 'may not' check_store_include reo/store/tree/a.c log/log.h
     expect_failure 'may not' check_store_include reo/store/members/a.c store.h
+}
+
+test_the_server_has_layers() {
+    check_include server/scsi/a.c server/block/request.h
+    check_include server/tgt/a.c server/block/front.h
+    check_include server/legacy/a.c server/scsi/disk.h
+    check_include server/cluster/a.c server/legacy/legacy.h
+    check_include server/reod/a.c server/cluster/cluster.h
+    expect_failure 'may not' check_include server/cluster/a.c server/reod/registry.h
+    expect_failure 'may not' check_include server/cluster/a.c server/tgt/service.h
+    expect_failure 'may not' check_include server/legacy/a.c server/cluster/state.h
+    expect_failure 'may not' check_include server/block/a.c server/cluster/cluster.h
+    expect_failure 'may not' check_include server/block/a.c server/tgt/service.h
+    expect_failure 'may not' check_include server/scsi/a.c server/tgt/ring.h
+    expect_failure 'may not' check_include server/node/a.c server/block/request.h
+    expect_failure 'may not' check_include server/a.c server/reod/config.h
+    expect_failure 'may not' check_include server/unlisted/a.c server/log.h
+}
+
+test_a_front_end_sees_no_pool() {
+    expect_failure 'may not' check_include server/scsi/a.c reo/volume.h
+    expect_failure 'may not' check_include server/scsi/a.c server/block/unit.h
+    expect_failure 'may not' check_include server/tgt/a.c reo/pool.h
+    expect_failure 'may not' check_include server/tgt/a.c server/block/state.h
+}
+
+test_scsi_stays_in_its_front_end() {
+    local line
+    expect_failure 'may not' check_include server/block/a.c server/scsi/command.h
+    expect_failure 'may not' check_include server/cluster/a.c server/scsi/command.h
+    expect_failure 'may not' check_include server/reod/a.c server/tgt/ring.h
+    check_line server/reod/a.c 'iscsi_serve(server->iscsi, ISCSI_PORTALS_MAX);'
+    for line in 'struct scsi_command *c;' 'case WIRE__REQUEST__BODY_SCSI:' 'Wire__Scsi m;' 'request->scsi' 'cdb[0]' \
+        'return SENSE_ABORTED;'; do
+        check_line server/legacy/a.c "$line"
+        expect_failure 'a.c:1: only .* may know SCSI' check_line server/cluster/a.c "$line"
+        expect_failure 'may know SCSI' check_line mgmt/a.c "$line"
+    done
 }
 
 test_no_two_types_share_a_name() {

@@ -11,13 +11,24 @@ struct call {
     struct scsi_command *command;
 };
 
+static void submit(void *unit, struct block_request *request)
+{
+    unit_execute(unit, request);
+}
+
+void rig_command(struct rig *rig, unsigned unit, struct scsi_command *command)
+{
+    scsi_execute(&(struct scsi_disk){submit, rig->units[unit], volume_info(rig->volumes[unit])->block_bytes},
+                 command);
+}
+
 static void make_call(void *argument)
 {
     struct call *call = argument;
     if (call->body)
         call->body(call->rig);
     else
-        lun_execute(call->rig->luns[call->unit], call->command);
+        rig_command(call->rig, call->unit, call->command);
 }
 
 void rig_run(struct rig *rig, void (*body)(struct rig *rig))
@@ -30,13 +41,13 @@ void rig_execute(struct rig *rig, unsigned unit, struct scsi_command *command)
     REQUIRE(sim_run(rig->sim, make_call, &(struct call){.rig = rig, .unit = unit, .command = command}));
 }
 
-static struct lun *find(void *context, const struct lun *asking, const struct scsi_nexus *nexus,
-                        const uint8_t naa[LUN_NAA_BYTES])
+static struct block_unit *find(void *context, const struct block_unit *asking,
+                               const struct block_client *client, const uint8_t wwn[WWN_BYTES])
 {
-    (void)nexus;
+    (void)client;
     struct rig *rig = context;
-    struct lun *other = rig->luns[asking == rig->luns[0]];
-    return lun_has_naa(other, naa) ? other : NULL;
+    struct block_unit *other = rig->units[asking == rig->units[0]];
+    return unit_has_wwn(other, wwn) ? other : NULL;
 }
 
 static void must(int code, const struct error *err)
@@ -51,7 +62,7 @@ static void open_units(struct rig *rig)
     struct error err;
     for (unsigned i = 0; i < RIG_UNITS; i++) {
         rig->volumes[i] = volume_find(rig->pool, i ? "second" : "first");
-        must(lun_open(&rig->host, rig->volumes[i], &rig->luns[i], &err), &err);
+        must(unit_open(&rig->host, rig->volumes[i], &rig->units[i], &err), &err);
     }
 }
 
@@ -91,7 +102,7 @@ static void open_pool(struct rig *rig)
 static void close_units(struct rig *rig)
 {
     for (unsigned i = 0; i < RIG_UNITS; i++)
-        lun_close(rig->luns[i]);
+        unit_close(rig->units[i]);
 }
 
 static void abandon_pool(struct rig *rig)
@@ -115,7 +126,7 @@ struct rig *rig_create(uint64_t size_bytes, uint32_t block_bytes)
     rig->sim = sim_create(1);
     rig->size_bytes = size_bytes;
     rig->block_bytes = block_bytes;
-    rig->host = (struct lun_host){.sched = sim_sched(rig->sim), .context = rig, .find = find};
+    rig->host = (struct unit_host){.sched = sim_sched(rig->sim), .context = rig, .find = find};
     for (unsigned i = 0; i < RIG_DISKS; i++)
         rig->disks[i] = sim_disk_create(rig->sim, (char[]){'d', (char)('0' + i), 0}, DISK_BYTES);
     rig_run(rig, create_pool);

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "backend/sim_disk.h"
-#include "server/scsi/lun.h"
+#include "server/block/unit.h"
+#include "server/scsi/disk.h"
 
 #define RIG_DISKS 3
 #define RIG_UNITS 2
@@ -14,8 +15,8 @@ struct rig {
     uint64_t size_bytes; /* of the first volume, when it was made */
     uint32_t block_bytes;
     struct volume *volumes[RIG_UNITS];
-    struct lun *luns[RIG_UNITS];
-    struct lun_host host; /* takes effect when the units are next opened */
+    struct block_unit *units[RIG_UNITS];
+    struct unit_host host; /* takes effect when the units are next opened */
 };
 
 /* A raid5 pool. The first volume is as given; the second has 16 MiB in blocks of 512. */
@@ -27,4 +28,6 @@ void rig_power_cycle(struct rig *rig);
 void rig_restart(struct rig *rig);
 /* Runs `body` in a fiber until it returns. */
 void rig_run(struct rig *rig, void (*body)(struct rig *rig));
+/* The same as rig_execute, from inside a fiber. */
+void rig_command(struct rig *rig, unsigned unit, struct scsi_command *command);
 void rig_execute(struct rig *rig, unsigned unit, struct scsi_command *command);

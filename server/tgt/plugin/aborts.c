@@ -37,7 +37,7 @@ static void take_over(struct tgt_command *command)
     *command->request->aborts = taken;
 }
 
-void aborts_collect(struct channel *channel)
+void aborts_collect(struct plugin_channel *channel)
 {
     LIST_EACH (struct nexus, nexus, &channel->nexuses, link) {
         struct tgt_nexus *session = it_nexus_lookup(nexus->tid, nexus->id);
@@ -49,7 +49,7 @@ void aborts_collect(struct channel *channel)
     }
 }
 
-void aborts_release(struct request *request)
+void aborts_release(struct plugin_request *request)
 {
     for (struct abort *taken; (taken = request->aborts);) {
         request->aborts = taken->next;

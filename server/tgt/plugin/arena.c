@@ -39,7 +39,7 @@ unsigned arena_pages(size_t bytes)
 
 int arena_take(struct arena *arena, size_t bytes, unsigned limit)
 {
-    if (bytes > SCSI_TRANSFER_BYTES_MAX)
+    if (bytes > BLOCK_TRANSFER_BYTES_MAX)
         return -1;
     unsigned pages = arena_pages(bytes);
     int page = pages < 64 ? take_small(arena, pages, limit / 64) : take_large(arena, pages / 64, limit / 64);

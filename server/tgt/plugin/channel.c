@@ -16,7 +16,7 @@
 static struct list channels = {&channels, &channels};
 static time_t now; /* monotonic, as of the last tick */
 
-void channel_flush(struct channel *channel)
+void channel_flush(struct plugin_channel *channel)
 {
     if (channel->unannounced && channel->ring)
         ring_wake(&channel->ring->request_queue, channel->fds[RING_FD_REQUESTS]);
@@ -29,13 +29,13 @@ static uint8_t *command_buffer(const struct tgt_command *command)
 }
 
 /* Meaningless for a buffer outside the ring, but then beyond its pages. */
-static size_t page_of_buffer(const struct channel *channel, const struct request *request)
+static size_t page_of_buffer(const struct plugin_channel *channel, const struct plugin_request *request)
 {
     return ((uintptr_t)command_buffer(request->command) - (uintptr_t)channel->ring->data) / PAGE_BYTES;
 }
 
 /* Takes what a command needs of the ring, until vacate. False if there is no room yet. */
-static bool place(struct channel *channel, struct request *request)
+static bool place(struct plugin_channel *channel, struct plugin_request *request)
 {
     struct ring_request *entry = &request->entry;
     if (request->copied) {
@@ -55,7 +55,7 @@ static bool place(struct channel *channel, struct request *request)
     return true;
 }
 
-static void vacate(struct channel *channel, struct request *request)
+static void vacate(struct plugin_channel *channel, struct plugin_request *request)
 {
     const struct ring_request *entry = &request->entry;
     channel->slots[entry->slot] = NULL;
@@ -69,7 +69,7 @@ static void vacate(struct channel *channel, struct request *request)
     }
 }
 
-static void publish(struct channel *channel, struct request *request)
+static void publish(struct plugin_channel *channel, struct plugin_request *request)
 {
     struct ring *ring = channel->ring;
     const struct unit *unit = request->unit;
@@ -86,9 +86,9 @@ static void publish(struct channel *channel, struct request *request)
     channel->unannounced_bytes += request->entry.data_bytes;
 }
 
-void channel_pump(struct channel *channel)
+void channel_pump(struct plugin_channel *channel)
 {
-    for (struct request *request;
+    for (struct plugin_request *request;
          channel->ring && channel->free_count && (request = queue_take(channel, place));)
         publish(channel, request);
     if (!channel->deferred || channel->unannounced >= RING_BATCH_ENTRIES ||
@@ -96,7 +96,7 @@ void channel_pump(struct channel *channel)
         channel_flush(channel);
 }
 
-void channel_send(struct channel *channel, struct request *request)
+void channel_send(struct plugin_channel *channel, struct plugin_request *request)
 {
     request->queued = now;
     request->copied = request->entry.data_bytes &&
@@ -105,9 +105,9 @@ void channel_send(struct channel *channel, struct request *request)
     channel_pump(channel);
 }
 
-static void take_reply(struct channel *channel, const struct ring_reply *reply)
+static void take_reply(struct plugin_channel *channel, const struct ring_reply *reply)
 {
-    struct request *request = reply->slot < RING_SLOTS ? channel->slots[reply->slot] : NULL;
+    struct plugin_request *request = reply->slot < RING_SLOTS ? channel->slots[reply->slot] : NULL;
     if (!request)
         return;
     const struct ring_request *entry = &request->entry;
@@ -121,7 +121,7 @@ static void take_reply(struct channel *channel, const struct ring_reply *reply)
 static void on_replies(int fd, int events, void *data)
 {
     (void)events;
-    struct channel *channel = data;
+    struct plugin_channel *channel = data;
     eventfd_t count;
     eventfd_read(fd, &count);
     uint32_t tail = ring_collect(&channel->ring->reply_queue);
@@ -132,7 +132,7 @@ static void on_replies(int fd, int events, void *data)
     channel_pump(channel);
 }
 
-static void close_descriptors(struct channel *channel)
+static void close_descriptors(struct plugin_channel *channel)
 {
     close(channel->socket);
     for (int i = 0; i < RING_FDS; i++)
@@ -143,13 +143,13 @@ static void close_descriptors(struct channel *channel)
 static void on_hangup(int fd, int events, void *data)
 {
     (void)fd, (void)events;
-    struct channel *channel = data;
+    struct plugin_channel *channel = data;
     if (channel->private)
         _exit(1); /* tgt's buffers lie in the ring, and reod starts another tgtd */
     log_error("reo: reod in %s has gone; commands wait for it\n", channel->directory);
     on_replies(channel->fds[RING_FD_REPLIES], 0, channel);
     for (unsigned slot = 0; slot < RING_SLOTS; slot++) {
-        struct request *request = channel->slots[slot];
+        struct plugin_request *request = channel->slots[slot];
         if (!request)
             continue;
         vacate(channel, request);
@@ -187,7 +187,7 @@ static int dial(const char *directory)
     return fd;
 }
 
-static bool send_hello(const struct channel *channel)
+static bool send_hello(const struct plugin_channel *channel)
 {
     struct ring_hello hello = {RING_MAGIC, RING_VERSION};
     _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof channel->fds)] = {0};
@@ -204,7 +204,7 @@ static bool send_hello(const struct channel *channel)
 }
 
 /* Each link gets fresh memory, since the reod before may still be writing to its own. */
-static void connect_channel(struct channel *channel)
+static void connect_channel(struct plugin_channel *channel)
 {
     channel->socket = dial(channel->directory);
     if (channel->socket < 0)
@@ -232,15 +232,15 @@ static void connect_channel(struct channel *channel)
 
 static void set_aside(struct list *waiting, struct list *overdue)
 {
-    LIST_EACH (struct request, request, waiting, link)
-        if (now - request->queued >= (time_t)(SCSI_HOLD_MAX / SECOND) || request->aborts) {
+    LIST_EACH (struct plugin_request, request, waiting, link)
+        if (now - request->queued >= (time_t)(BLOCK_HOLD_MAX / SECOND) || request->aborts) {
             queue_remove(request);
             list_append(overdue, &request->link);
         }
 }
 
 /* Ending a command may make tgt queue others, so the overdue ones are first set aside. */
-static void expire(struct channel *channel)
+static void expire(struct plugin_channel *channel)
 {
     struct list overdue;
     list_init(&overdue);
@@ -251,7 +251,8 @@ static void expire(struct channel *channel)
     LIST_EACH (struct unit, unit, &channel->units, link)
         set_aside(&unit->waiting, &overdue);
     for (struct list *node; (node = list_pop(&overdue));)
-        request_finish(CONTAINER_OF(node, struct request, link), &(struct ring_reply){.status = SCSI_BUSY});
+        request_finish(CONTAINER_OF(node, struct plugin_request, link),
+                       &(struct ring_reply){.status = SCSI_BUSY});
 }
 
 static void read_clock(void)
@@ -264,7 +265,7 @@ static void read_clock(void)
 static void on_tick(int fd, int events, void *data)
 {
     (void)events;
-    struct channel *channel = data;
+    struct plugin_channel *channel = data;
     eventfd_t count;
     eventfd_read(fd, &count);
     read_clock();
@@ -276,12 +277,12 @@ static void on_tick(int fd, int events, void *data)
     channel_pump(channel);
 }
 
-struct channel *channel_for(const char *state_dir)
+struct plugin_channel *channel_for(const char *state_dir)
 {
-    LIST_EACH (struct channel, channel, &channels, link)
+    LIST_EACH (struct plugin_channel, channel, &channels, link)
         if (!strcmp(channel->directory, state_dir))
             return channel;
-    struct channel *channel = must_alloc(sizeof *channel);
+    struct plugin_channel *channel = must_alloc(sizeof *channel);
     channel->directory = strdup(state_dir);
     REQUIRE(channel->directory);
     list_init(&channel->notices);

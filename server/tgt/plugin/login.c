@@ -36,7 +36,7 @@ bool login_has_required_name(struct tgt_connection *connection)
     return !required;
 }
 
-struct place {
+struct login_place {
     int family, port;
     const char *host;
 };
@@ -46,7 +46,7 @@ static bool is_loopback(const char *host)
     return !strncmp(host, "127.", 4) || !strcmp(host, "::1");
 }
 
-static void add_address(struct tgt_connection *connection, struct place place)
+static void add_address(struct tgt_connection *connection, struct login_place place)
 {
     char text[INET6_ADDRSTRLEN + 16];
     snprintf(text, sizeof text, place.family == AF_INET6 ? "[%s]:%d,1" : "%s:%d,1", place.host, place.port);
@@ -57,12 +57,12 @@ static void add_address(struct tgt_connection *connection, struct place place)
  * The portal that was asked comes first. A wildcard stands for the address that the initiator has reached,
  * and to one on another machine a loopback address would mean itself.
  */
-static void add_portals(struct tgt_connection *connection, struct place reached)
+static void add_portals(struct tgt_connection *connection, struct login_place reached)
 {
     add_address(connection, reached);
     LIST_EACH (struct tgt_portal, portal, &iscsi_portals_list, siblings) {
         bool wildcard = !strcmp(portal->host, "0.0.0.0") || !strcmp(portal->host, "::");
-        struct place place = {portal->family, portal->port, wildcard ? reached.host : portal->host};
+        struct login_place place = {portal->family, portal->port, wildcard ? reached.host : portal->host};
         bool listed = place.port == reached.port && !strcmp(place.host, reached.host);
         bool usable =
             wildcard ? place.family == reached.family : !is_loopback(place.host) || is_loopback(reached.host);
@@ -72,7 +72,7 @@ static void add_portals(struct tgt_connection *connection, struct place reached)
 }
 
 static void add_target(struct tgt_connection *connection, const struct tgt_target *target,
-                       struct place reached)
+                       struct login_place reached)
 {
     bool wanted = !strcmp(wanted_targets, "All") || !strcasecmp(wanted_targets, target->name);
     if (!wanted || (ip_acl(target->tid, connection) && iqn_acl(target->tid, connection)))
@@ -86,7 +86,7 @@ static int by_tid(const void *a, const void *b)
     return (*(const struct tgt_target *const *)a)->tid - (*(const struct tgt_target *const *)b)->tid;
 }
 
-bool login_list_targets(struct channel *channel, struct tgt_connection *connection,
+bool login_list_targets(struct plugin_channel *channel, struct tgt_connection *connection,
                         const struct sockaddr *local)
 {
     static const struct tgt_target *targets[RING_UNITS];
@@ -96,7 +96,7 @@ bool login_list_targets(struct channel *channel, struct tgt_connection *connecti
     const void *address = local->sa_family == AF_INET6 ? (const void *)&six->sin6_addr : &four->sin_addr;
     if (!wanted_targets || !inet_ntop(local->sa_family, address, host, sizeof host))
         return false;
-    struct place reached = {local->sa_family, ntohs(four->sin_port), host}; /* the ports lie alike */
+    struct login_place reached = {local->sa_family, ntohs(four->sin_port), host}; /* the ports lie alike */
     size_t count = 0;
     LIST_EACH (struct unit, unit, &channel->units, link)
         targets[count++] = unit->lu->target;

@@ -25,7 +25,7 @@ enum resource {
 };
 
 /* channel.c: the way to one reod. */
-struct request {
+struct plugin_request {
     struct list link;
     struct ring_request entry;
     struct tgt_command *command; /* these three are NULL in a notice that does not name them */
@@ -36,7 +36,7 @@ struct request {
     time_t queued;
 };
 
-struct channel {
+struct plugin_channel {
     struct list link;
     char *directory;
     bool private; /* to the reod that started this tgtd */
@@ -46,7 +46,7 @@ struct channel {
     struct list units, nexuses, pools;
     struct list notices, turns; /* what waits: notices, and the pools that have commands */
     uint64_t held[RESOURCES];
-    struct request *slots[RING_SLOTS];
+    struct plugin_request *slots[RING_SLOTS];
     uint16_t free_slots[RING_SLOTS];
     unsigned free_count;
     uint32_t request_tail, reply_head;
@@ -55,38 +55,39 @@ struct channel {
 };
 
 /* The channel to that state directory, made on first use. It lasts as long as tgtd. */
-struct channel *channel_for(const char *state_dir);
+struct plugin_channel *channel_for(const char *state_dir);
 /* Takes the request, and never completes it before returning. */
-void channel_send(struct channel *channel, struct request *request);
+void channel_send(struct plugin_channel *channel, struct plugin_request *request);
 /* Sends what there is room for now. */
-void channel_pump(struct channel *channel);
-void channel_flush(struct channel *channel);
+void channel_pump(struct plugin_channel *channel);
+void channel_flush(struct plugin_channel *channel);
 
 /* queues.c: the commands of one pool. It lasts as long as tgtd. */
 struct pool_queue {
     struct list link, turn;
-    struct channel *channel;
+    struct plugin_channel *channel;
     struct list turns; /* its units that have commands waiting */
     struct list enquiries;
     uint64_t held[RESOURCES];
     char key[];
 };
 
-struct pool_queue *queue_for(struct channel *channel, const char *key, size_t length);
+struct pool_queue *queue_for(struct plugin_channel *channel, const char *key, size_t length);
 void queue_charge(struct pool_queue *pool, struct nexus *nexus, enum resource resource, int64_t amount);
 /* Whether the pool's share has room and, unless that is NULL, the session's. */
 bool queue_allows(const struct pool_queue *pool, const struct nexus *nexus, enum resource resource,
                   uint64_t wanted);
-int64_t request_backlog(const struct request *request);
-void queue_add(struct channel *channel, struct request *request, bool first);
-void queue_remove(struct request *request);
+int64_t request_backlog(const struct plugin_request *request);
+void queue_add(struct plugin_channel *channel, struct plugin_request *request, bool first);
+void queue_remove(struct plugin_request *request);
 /* Removes the next request that may go and for whose data `place` has found room. NULL if there is none. */
-struct request *queue_take(struct channel *channel, bool (*place)(struct channel *, struct request *));
+struct plugin_request *queue_take(struct plugin_channel *channel,
+                                  bool (*place)(struct plugin_channel *, struct plugin_request *));
 
 /* units.c: tgt's logical units and sessions, as the ring's tables name them. */
 struct unit {
     struct list link, turn, waiting;
-    struct channel *channel;
+    struct plugin_channel *channel;
     struct pool_queue *pool;
     struct tgt_lu *lu;
     struct ring_ref ref;
@@ -96,7 +97,7 @@ struct unit {
 
 struct nexus {
     struct list link;
-    struct channel *channel;
+    struct plugin_channel *channel;
     struct ring_ref ref;
     struct ring_nexus entry;
     int tid;
@@ -111,24 +112,24 @@ uint64_t unit_number(uint8_t *address);
 /* NULL before the session's first command. */
 struct nexus *nexus_of_connection(const struct tgt_connection *connection);
 /* Every unit then goes to that channel. */
-void units_use(struct channel *channel);
+void units_use(struct plugin_channel *channel);
 /* Tells reod of the resets and logouts that tgtd has handled without us. */
-void units_sweep(struct channel *channel);
+void units_sweep(struct plugin_channel *channel);
 /* Ends the request's command, and frees the request. */
-void request_finish(struct request *request, const struct ring_reply *reply);
+void request_finish(struct plugin_request *request, const struct ring_reply *reply);
 
 /* aborts.c. Collect them before tgt carries out another, and release a request's when its command has ended.
  */
-void aborts_collect(struct channel *channel);
-void aborts_release(struct request *request);
+void aborts_collect(struct plugin_channel *channel);
+void aborts_release(struct plugin_request *request);
 
 /* login.c */
 /* Call it when the text of a login or discovery request is complete, before tgt looks at it. */
 void login_request_read(struct tgt_connection *connection);
 bool login_has_required_name(struct tgt_connection *connection);
 /* Answers SendTargets with every portal, where tgt gives only `local`. False if it has not. */
-bool login_list_targets(struct channel *channel, struct tgt_connection *connection,
+bool login_list_targets(struct plugin_channel *channel, struct tgt_connection *connection,
                         const struct sockaddr *local);
 
 /* sockets.c. Without a channel, only stalled connections are looked after. */
-void sockets_start(struct channel *batched);
+void sockets_start(struct plugin_channel *batched);

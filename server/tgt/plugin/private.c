@@ -20,12 +20,12 @@
 #define LOGIN_STATUS_AT 36
 
 static struct tgt_transport hook, stock;
-static struct channel *channel;
+static struct plugin_channel *channel;
 
 /* Beyond its share, or while earlier commands of its pool wait for room, a buffer is tgt's own. */
 static void *alloc_buffer(struct tgt_connection *connection, size_t bytes)
 {
-    struct nexus *nexus = bytes <= SCSI_TRANSFER_BYTES_MAX ? nexus_of_connection(connection) : NULL;
+    struct nexus *nexus = bytes <= BLOCK_TRANSFER_BYTES_MAX ? nexus_of_connection(connection) : NULL;
     bool allowed = nexus && list_empty(&nexus->pool->turns) &&
                    queue_allows(nexus->pool, nexus, HELD_PAGES, arena_pages(bytes));
     int page = allowed ? arena_take(&channel->arena, bytes, TGT_PAGES_MAX) : -1;

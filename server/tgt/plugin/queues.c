@@ -6,15 +6,15 @@
  * path. Notices go first, and enquiries first in their pool. A pool with nothing in reod may always send one
  * command, so every queue moves.
  */
+#include "server/block/share.h"
 #include "server/tgt/plugin/plugin.h"
-#include "server/tgt/share.h"
 
 #define BACKLOG_PAGES_MAX (2 * GIB / PAGE_BYTES)
 
 static const uint64_t totals[RESOURCES] = {
     [HELD_SLOTS] = RING_SLOTS, [HELD_PAGES] = RING_DATA_PAGES, [HELD_BACKLOG] = BACKLOG_PAGES_MAX};
 
-struct pool_queue *queue_for(struct channel *channel, const char *key, size_t length)
+struct pool_queue *queue_for(struct plugin_channel *channel, const char *key, size_t length)
 {
     LIST_EACH (struct pool_queue, pool, &channel->pools, link)
         if (strlen(pool->key) == length && !memcmp(pool->key, key, length))
@@ -46,18 +46,18 @@ bool queue_allows(const struct pool_queue *pool, const struct nexus *nexus, enum
 }
 
 /* The buffer of a read is not touched while it waits. */
-int64_t request_backlog(const struct request *request)
+int64_t request_backlog(const struct plugin_request *request)
 {
     const struct ring_request *entry = &request->entry;
     return 1 + (entry->direction == SCSI_DATA_OUT ? entry->data_bytes / PAGE_BYTES : 0);
 }
 
-static bool is_enquiry(const struct request *request)
+static bool is_enquiry(const struct plugin_request *request)
 {
     return scsi_is_enquiry(request->entry.cdb, request->entry.direction, request->entry.data_bytes);
 }
 
-void queue_add(struct channel *channel, struct request *request, bool first)
+void queue_add(struct plugin_channel *channel, struct plugin_request *request, bool first)
 {
     struct unit *unit = request->unit;
     struct list *queue = !request->command     ? &channel->notices
@@ -80,7 +80,7 @@ static void next_turn(struct list *turns, struct list *turn, bool done)
         list_append(turns, turn);
 }
 
-void queue_remove(struct request *request)
+void queue_remove(struct plugin_request *request)
 {
     struct unit *unit = request->unit;
     list_remove(&request->link);
@@ -100,16 +100,16 @@ static bool fits(const struct pool_queue *pool, const struct nexus *nexus, unsig
 }
 
 /* A command that does not fit keeps its turn, and smaller ones may not take the room that it waits for. */
-static struct request *next_of_pool(const struct pool_queue *pool)
+static struct plugin_request *next_of_pool(const struct pool_queue *pool)
 {
     static uint64_t round;
     /* They may go a little beyond the share. Only a cluster without an owner for the pool holds them. */
     if (!list_empty(&pool->enquiries) &&
         share_allows(RING_SLOTS, pool->channel->held[HELD_SLOTS], pool->held[HELD_SLOTS] * 7 / 8, 1))
-        return CONTAINER_OF(pool->enquiries.next, struct request, link);
+        return CONTAINER_OF(pool->enquiries.next, struct plugin_request, link);
     round++;
     LIST_EACH (struct unit, unit, &pool->turns, turn) {
-        struct request *request = CONTAINER_OF(unit->waiting.next, struct request, link);
+        struct plugin_request *request = CONTAINER_OF(unit->waiting.next, struct plugin_request, link);
         unsigned pages = request->copied ? arena_pages(request->entry.data_bytes) : 0;
         if (!fits(pool, NULL, pages))
             break;
@@ -120,12 +120,13 @@ static struct request *next_of_pool(const struct pool_queue *pool)
     return NULL;
 }
 
-struct request *queue_take(struct channel *channel, bool (*place)(struct channel *, struct request *))
+struct plugin_request *queue_take(struct plugin_channel *channel,
+                                  bool (*place)(struct plugin_channel *, struct plugin_request *))
 {
     if (!list_empty(&channel->notices))
-        return CONTAINER_OF(list_pop(&channel->notices), struct request, link);
+        return CONTAINER_OF(list_pop(&channel->notices), struct plugin_request, link);
     LIST_EACH (struct pool_queue, pool, &channel->turns, turn) {
-        struct request *request = next_of_pool(pool);
+        struct plugin_request *request = next_of_pool(pool);
         if (request && place(channel, request)) {
             queue_remove(request);
             return request;

@@ -21,11 +21,12 @@
 #define STALL_MS 3500
 #define BUFFER_BYTES (64 * KIB)
 #define BULK_BYTES (16 * KIB)
-#define TURNS_MAX 256 /* between two looks at the kernel */
+#define AFTER_BULK_BYTES 512 /* are read ahead */
+#define TURNS_MAX 256        /* between two looks at the kernel */
 #define PEERS_MAX 8192
 #define PEER_TAG 1 /* marks our own pointers among tgt's in the kernel's events */
 
-struct peer {
+struct buffered_socket {
     struct list link; /* in `active` while it may have something to report or send */
     int fd;
     struct epoll_event wanted; /* by tgt */
@@ -36,29 +37,29 @@ struct peer {
 };
 
 static bool started;
-static struct channel *channel;
+static struct plugin_channel *channel;
 static int loop_fd;
-static struct peer *peers[PEERS_MAX];
+static struct buffered_socket *peers[PEERS_MAX];
 static struct list active = {&active, &active};
 
-void sockets_start(struct channel *batched)
+void sockets_start(struct plugin_channel *batched)
 {
     started = true;
     channel = batched;
 }
 
-static struct peer *peer_of(int fd)
+static struct buffered_socket *peer_of(int fd)
 {
     return fd >= 0 && fd < PEERS_MAX ? peers[fd] : NULL;
 }
 
-static void activate(struct peer *peer)
+static void activate(struct buffered_socket *peer)
 {
     if (list_empty(&peer->link))
         list_append(&active, &peer->link);
 }
 
-static int watch(struct peer *peer, int operation)
+static int watch(struct buffered_socket *peer, int operation)
 {
     uint32_t events = peer->congested ? EPOLLOUT | (peer->wanted.events & EPOLLIN) : EPOLLIN;
     if (events == peer->watched)
@@ -68,7 +69,7 @@ static int watch(struct peer *peer, int operation)
     return syscall(SYS_epoll_ctl, loop_fd, operation, peer->fd, &event);
 }
 
-static void keep(struct peer *peer, const uint8_t *bytes, size_t length)
+static void keep(struct buffered_socket *peer, const uint8_t *bytes, size_t length)
 {
     if (peer->out_bytes + length > peer->out_size) {
         peer->out_size = peer->out_bytes + length;
@@ -80,7 +81,7 @@ static void keep(struct peer *peer, const uint8_t *bytes, size_t length)
 }
 
 /* Sends the buffer and then `bytes`, and keeps what the socket does not take. */
-static void transmit(struct peer *peer, const uint8_t *bytes, size_t length)
+static void transmit(struct buffered_socket *peer, const uint8_t *bytes, size_t length)
 {
     struct iovec parts[2] = {{peer->out, peer->out_bytes}, {(void *)bytes, length}};
     ssize_t result = sendmsg(peer->fd, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2}, MSG_NOSIGNAL);
@@ -97,7 +98,7 @@ static void transmit(struct peer *peer, const uint8_t *bytes, size_t length)
 
 EXPORTED ssize_t write(int fd, const void *bytes, size_t length)
 {
-    struct peer *peer = peer_of(fd);
+    struct buffered_socket *peer = peer_of(fd);
     if (!peer)
         return syscall(SYS_write, fd, bytes, length);
     if (peer->congested || peer->out_bytes + length <= BUFFER_BYTES)
@@ -111,7 +112,7 @@ EXPORTED ssize_t write(int fd, const void *bytes, size_t length)
 
 EXPORTED ssize_t read(int fd, void *bytes, size_t length)
 {
-    struct peer *peer = peer_of(fd);
+    struct buffered_socket *peer = peer_of(fd);
     if (!peer)
         return syscall(SYS_read, fd, bytes, length);
     if (peer->in_at < peer->in_end) {
@@ -121,7 +122,7 @@ EXPORTED ssize_t read(int fd, void *bytes, size_t length)
         return length;
     }
     /* Bulk data is followed by more of it, which should not take the detour through the buffer. */
-    size_t ahead = length >= BULK_BYTES ? SECTOR_BYTES : BUFFER_BYTES;
+    size_t ahead = length >= BULK_BYTES ? AFTER_BULK_BYTES : BUFFER_BYTES;
     ssize_t result = readv(fd, (struct iovec[]){{bytes, length}, {peer->in, ahead}}, 2);
     peer->readable = result == (ssize_t)(length + ahead);
     peer->in_at = 0;
@@ -144,7 +145,7 @@ static bool limit_stalls(int fd)
     return !listening && setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &limit, sizeof limit) == 0;
 }
 
-static void release(struct peer *peer)
+static void release(struct buffered_socket *peer)
 {
     if (peer->out_bytes)
         transmit(peer, NULL, 0);
@@ -156,7 +157,7 @@ static void release(struct peer *peer)
 
 EXPORTED int epoll_ctl(int epoll_fd, int operation, int fd, struct epoll_event *event)
 {
-    struct peer *peer = peer_of(fd);
+    struct buffered_socket *peer = peer_of(fd);
     if (started && operation == EPOLL_CTL_ADD && limit_stalls(fd) && channel && fd < PEERS_MAX) {
         loop_fd = epoll_fd;
         peer = peers[fd] = must_alloc(sizeof *peer);
@@ -180,7 +181,7 @@ EXPORTED int epoll_ctl(int epoll_fd, int operation, int fd, struct epoll_event *
 static int report(struct epoll_event *events, int max)
 {
     int count = 0;
-    LIST_EACH (struct peer, peer, &active, link) {
+    LIST_EACH (struct buffered_socket, peer, &active, link) {
         bool input = peer->readable || peer->in_at < peer->in_end;
         uint32_t ready = peer->wanted.events & ((input ? EPOLLIN : 0) | (peer->congested ? 0 : EPOLLOUT));
         if (ready && count < max)
@@ -200,7 +201,7 @@ static int absorb(struct epoll_event *events, int count)
             events[others++] = events[i];
             continue;
         }
-        struct peer *peer = (struct peer *)((char *)events[i].data.ptr - PEER_TAG);
+        struct buffered_socket *peer = (struct buffered_socket *)((char *)events[i].data.ptr - PEER_TAG);
         peer->readable |= (events[i].events & ~EPOLLOUT) != 0;
         if (peer->congested && (events[i].events & ~EPOLLIN))
             transmit(peer, NULL, 0);
@@ -219,7 +220,7 @@ EXPORTED int epoll_wait(int epoll_fd, struct epoll_event *events, int max, int t
         return count;
     turns = 0;
     channel_flush(channel);
-    LIST_EACH (struct peer, peer, &active, link)
+    LIST_EACH (struct buffered_socket, peer, &active, link)
         if (peer->out_bytes && !peer->congested)
             transmit(peer, NULL, 0);
     count = epoll_pwait(epoll_fd, events, max, count ? 0 : timeout, NULL);

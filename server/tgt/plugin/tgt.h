@@ -18,7 +18,7 @@
 #define TGT_READING_HEADER 1
 #define TGT_READING_DATA 8
 
-struct request;
+struct plugin_request;
 
 enum tgt_direction {
     TGT_NO_DATA,
@@ -90,7 +90,8 @@ struct tgt_command {
     struct tgt_management *management;
     uint8_t sense[252];
     int sense_bytes;
-    struct request *request; /* until it is finished. These two are tgt's list node for the backing store */
+    struct plugin_request
+        *request; /* until it is finished. These two are tgt's list node for the backing store */
     void *unused;
     struct tgt_nexus *nexus;
 };

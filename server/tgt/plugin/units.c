@@ -13,7 +13,7 @@
  */
 #define NOT_RESET UINT64_MAX
 
-static struct channel *own_channel;
+static struct plugin_channel *own_channel;
 static void *units_by_lu;
 static bool unit_taken[RING_UNITS], nexus_taken[RING_NEXUSES];
 static struct nexus *nexus_by_id[UINT16_MAX + 1]; /* tgt's id is the session's 16-bit handle */
@@ -61,11 +61,11 @@ uint64_t unit_number(uint8_t *address) /* NOLINT(readability-non-const-parameter
     return (address[0] & 0x3f) << 8 | address[1];
 }
 
-static struct request *request_new(enum ring_kind kind, struct unit *unit)
+static struct plugin_request *request_new(enum ring_kind kind, struct unit *unit)
 {
-    struct request *request = malloc(sizeof *request);
+    struct plugin_request *request = malloc(sizeof *request);
     REQUIRE(request);
-    *request = (struct request){.entry.kind = kind, .unit = unit};
+    *request = (struct plugin_request){.entry.kind = kind, .unit = unit};
     if (unit)
         request->entry.unit = unit->ref;
     return request;
@@ -79,11 +79,11 @@ static void notice_reset(struct unit *unit)
     channel_send(unit->channel, request_new(RING_RESET, unit));
 }
 
-static void notice_logout(struct channel *channel, struct nexus *nexus)
+static void notice_logout(struct plugin_channel *channel, struct nexus *nexus)
 {
     if (it_nexus_lookup(nexus->tid, nexus->id))
         return;
-    struct request *request = request_new(RING_NEXUS_LOST, NULL);
+    struct plugin_request *request = request_new(RING_NEXUS_LOST, NULL);
     request->entry.nexus = nexus->ref;
     channel_send(channel, request);
     LIST_EACH (struct unit, unit, &channel->units, link)
@@ -96,7 +96,7 @@ static void notice_logout(struct channel *channel, struct nexus *nexus)
     free(nexus);
 }
 
-void units_sweep(struct channel *channel)
+void units_sweep(struct plugin_channel *channel)
 {
     LIST_EACH (struct unit, unit, &channel->units, link)
         notice_reset(unit);
@@ -107,12 +107,12 @@ void units_sweep(struct channel *channel)
 /* tgt's transport id is four bytes, the name and its NUL, ",i,0x", and the raw ISID. */
 static bool describe_nexus(const struct tgt_command *command, struct ring_nexus *entry)
 {
-    char id[4 + SCSI_NAME_BYTES + 16];
+    char id[4 + CLIENT_NAME_BYTES + 16];
     int length = iscsi_transportid(command->target->tid, command->nexus_id, id, sizeof id);
     if (length <= 0 || length > (int)sizeof id || strlen(id + 4) >= sizeof entry->name)
         return false;
     text_copy(entry->name, sizeof entry->name, id + 4);
-    memcpy(entry->isid, id + 4 + strlen(entry->name) + sizeof ",i,0x", SCSI_ISID_BYTES);
+    memcpy(entry->isid, id + 4 + strlen(entry->name) + sizeof ",i,0x", CLIENT_INSTANCE_BYTES);
     const char *last_word = strrchr(command->nexus->description, ' ');
     text_copy(entry->address, sizeof entry->address, last_word ? last_word + 1 : "");
     entry->address[strcspn(entry->address, "%\n")] = 0;
@@ -123,7 +123,7 @@ static bool describe_nexus(const struct tgt_command *command, struct ring_nexus 
 /* One session may reach the units of several reods; the table only remembers its latest. */
 static struct nexus *nexus_of(const struct unit *unit, const struct tgt_command *command)
 {
-    struct channel *channel = unit->channel;
+    struct plugin_channel *channel = unit->channel;
     struct nexus **latest = &nexus_by_id[(uint16_t)command->nexus_id];
     if (*latest && (*latest)->channel == channel)
         return *latest;
@@ -181,13 +181,13 @@ static int perform(int host, struct tgt_command *command)
         notice_logout(unit->channel, unit->reserver);
     static const uint8_t directions[] = {
         SCSI_NO_DATA, [TGT_WRITE] = SCSI_DATA_OUT, [TGT_READ] = SCSI_DATA_IN};
-    struct request *request = request_new(RING_COMMAND, unit);
+    struct plugin_request *request = request_new(RING_COMMAND, unit);
     request->command = command;
     request->nexus = nexus;
     request->entry.nexus = nexus->ref;
     request->entry.direction = directions[command->direction];
     request->entry.data_bytes =
-        min_u64(max_u64(command->in.length, command->out.length), SCSI_TRANSFER_BYTES_MAX);
+        min_u64(max_u64(command->in.length, command->out.length), BLOCK_TRANSFER_BYTES_MAX);
     memcpy(request->entry.cdb, command->cdb, SCSI_CDB_BYTES);
     /* tgt takes as many commands as an initiator sends. */
     if (!queue_allows(unit->pool, nexus, HELD_BACKLOG, request_backlog(request))) {
@@ -201,7 +201,7 @@ static int perform(int host, struct tgt_command *command)
     return SCSI_GOOD;
 }
 
-void request_finish(struct request *request, const struct ring_reply *reply)
+void request_finish(struct plugin_request *request, const struct ring_reply *reply)
 {
     struct tgt_command *command = request->command;
     if (command) {
@@ -270,7 +270,7 @@ static int unit_attach(struct tgt_lu *lu, char *options)
 static void unit_detach(struct tgt_lu *lu)
 {
     struct unit *unit = unit_of(lu);
-    LIST_EACH (struct request, request, &unit->channel->notices, link)
+    LIST_EACH (struct plugin_request, request, &unit->channel->notices, link)
         if (request->unit == unit)
             request->unit = NULL;
     for (unsigned slot = 0; slot < RING_SLOTS; slot++)
@@ -311,7 +311,7 @@ void register_bs_module(void)
     register_backingstore_template(&store);
 }
 
-void units_use(struct channel *channel)
+void units_use(struct plugin_channel *channel)
 {
     own_channel = channel;
 }

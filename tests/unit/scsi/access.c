@@ -1,5 +1,6 @@
+#include "server/block/state.h"
 #include "server/tgt/plugin/plugin.h"
-#include "server/tgt/state.h"
+#include "server/tgt/portal.h"
 #include "tests/unit/unit.h"
 
 #define ALICE "iqn.2026-01.test:alice"
@@ -9,7 +10,7 @@
 
 TEST(initiator_must_pass_every_kind_of_rule)
 {
-    struct access access = {0};
+    struct access_rules access = {0};
     MUST(!access_apply(&access, &(struct access_change){ADDRESSES("10.1.2.3/16", "FD00::1", "0.0.0.1/32")},
                        NULL));
     CU_ASSERT(rules_have(&access.addresses, "10.1.0.0/16") && rules_have(&access.addresses, "0.0.0.1"));
@@ -42,7 +43,7 @@ TEST(bad_rules_are_named)
         {{.chap_user = "alice", .chap_secret = "two\nlines"}, "one line"},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        struct access access = {0};
+        struct access_rules access = {0};
         struct error err = {0};
         CU_ASSERT(access_apply(&access, &cases[i].change, &err) == EINVAL &&
                   strstr(err.message, cases[i].says));
@@ -95,7 +96,7 @@ TEST(arena_never_hands_out_a_page_twice)
     } held[200] = {0};
     for (uint64_t step = 0; step < 5000 + COUNT_OF(held); step++) {
         size_t at = step < 5000 ? mix_u64(step) % COUNT_OF(held) : step - 5000;
-        size_t bytes = 1 + mix_u64(~step) % (SCSI_TRANSFER_BYTES_MAX >> mix_u64(step + 1) % 14);
+        size_t bytes = 1 + mix_u64(~step) % (BLOCK_TRANSFER_BYTES_MAX >> mix_u64(step + 1) % 14);
         if (held[at].pages)
             arena_give(&arena, held[at].page);
         memset(taken + held[at].page, false, held[at].pages);
@@ -107,7 +108,7 @@ TEST(arena_never_hands_out_a_page_twice)
         memset(taken + held[at].page, true, held[at].pages);
     }
     unsigned largest = 0;
-    while (arena_take(&arena, SCSI_TRANSFER_BYTES_MAX, RING_DATA_PAGES) >= 0)
+    while (arena_take(&arena, BLOCK_TRANSFER_BYTES_MAX, RING_DATA_PAGES) >= 0)
         largest++;
-    CU_ASSERT(largest == RING_DATA_PAGES * PAGE_BYTES / SCSI_TRANSFER_BYTES_MAX);
+    CU_ASSERT(largest == RING_DATA_PAGES * PAGE_BYTES / BLOCK_TRANSFER_BYTES_MAX);
 }

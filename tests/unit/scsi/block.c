@@ -14,7 +14,8 @@ TEST(every_form_of_read_and_write_agrees)
     CU_ASSERT(holds(0, 1, 0) && holds(1, 1, 6) && holds(2, 1, 10) && holds(3, 1, 12) && holds(4, 4, 0));
     GOOD(send_cdb(CDB(0x08), SCSI_DATA_IN, 256 * 512));
     CU_ASSERT(last.wanted_bytes == 256 * 512 && data[512] == 6);
-    CU_ASSERT(lun_counters(rig->luns[0])->writes == 3 && lun_counters(rig->luns[0])->written_bytes == 1536);
+    CU_ASSERT(unit_counters(rig->units[0])->writes == 3 &&
+              unit_counters(rig->units[0])->written_bytes == 1536);
 }
 
 TEST(limits_are_those_advertised)
@@ -233,7 +234,7 @@ TEST(commands_are_held_while_the_pool_is_away)
     rig_run(rig, pull_two);
     uint64_t began = sched_now(sim_sched(rig->sim));
     EXPECT(write_blocks(0, 8, 2), BUSY);
-    CU_ASSERT(seconds_since(began) == SCSI_HOLD_MAX / SECOND && lun_counters(rig->luns[0])->errors == 1);
+    CU_ASSERT(seconds_since(began) == BLOCK_HOLD_MAX / SECOND && unit_counters(rig->units[0])->errors == 1);
 
     /* A read is served when the pool returns. A write is handed back then, since newer ones may have passed
      * it. */
@@ -256,7 +257,7 @@ TEST(reset_ends_a_held_command)
     uint64_t began = sched_now(sim_sched(rig->sim));
     start_background(&write, cdb16(0x8a, 0, 0, 8), data, PAGE_BYTES);
     GOOD(ready());
-    lun_reset(rig->luns[0], alice.port);
+    unit_reset(rig->units[0], alice.port);
     finish_background(&write);
     EXPECT(outcome_of(&write.command), BUSY);
     CU_ASSERT(seconds_since(began) == 0);

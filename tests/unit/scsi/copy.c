@@ -12,7 +12,7 @@ static void prepare(unsigned to, uint64_t from_lba, uint64_t to_lba, uint16_t bl
         unit = i ? to : 0;
         GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
         list[16 + 32 * i] = 0xe4;
-        memcpy(list + 20 + 32 * i, data + 4, 4 + LUN_NAA_BYTES);
+        memcpy(list + 20 + 32 * i, data + 4, 4 + WWN_BYTES);
     }
     put_be(segment, 0x0200001800000001, 8);
     put_be(segment + 10, blocks, 2);
@@ -104,7 +104,7 @@ TEST(reset_of_the_other_unit_stops_a_copy)
     start_background(&copying, cdb16(0x83, 0, 0, sizeof twice), twice, sizeof twice);
     GOOD(ready());
     MUST(!copying.done);
-    lun_reset(rig->luns[1], alice.port);
+    unit_reset(rig->units[1], alice.port);
     finish_background(&copying);
     EXPECT(outcome_of(&copying.command), SENSE_ABORTED);
 }

@@ -1,8 +1,7 @@
 /* What pools and other gateways hold must stay readable, also with what a later version may add. */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 #include "tests/unit/scsi/host.h"
 
-#include <event2/event.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -79,11 +78,8 @@ static void check_mirror(struct gateway *gateway)
 
 static void mirror_and_attach(struct rig *own)
 {
-    struct gateway *gateway;
-    struct gateway_options options = {
-        event_base_new(), sim_sched(own->sim), directory, (const char *[]){"127.0.0.1:0"}, 1,
-        .no_tgtd = true,  .event = note};
-    REQUIRE(gateway_start(&options, &gateway, NULL) == 0);
+    struct gateway *gateway = gateway_create(&(struct gateway_options){sim_sched(own->sim), .event = note});
+    REQUIRE(gateway_keep_secrets(gateway, directory, NULL) == 0);
     gateway_join(gateway, 1, &(struct gateway_cluster){.targets_changed = count_change});
     REQUIRE(remove(inside("chap")) == 0); /* new rules apply even if their secret cannot be kept */
     CU_ASSERT(gateway_mirror(gateway, description, sizeof description - 1, NULL) == 0);
@@ -101,7 +97,6 @@ static void mirror_and_attach(struct rig *own)
     /* A pool that is opened again may have other targets than its mirrors have. */
     CU_ASSERT(gateway_attach(gateway, own->pool, NULL) == 0 && changes == 1);
     gateway_stop(gateway);
-    event_base_free(options.base);
 }
 
 TEST(mirror_takes_every_target_that_it_can_read)
@@ -110,5 +105,5 @@ TEST(mirror_takes_every_target_that_it_can_read)
     text_copy(directory, sizeof directory, "/tmp/reo-mirror.XXXXXX");
     MUST(mkdtemp(directory));
     rig_run(rig, mirror_and_attach);
-    CU_ASSERT(!remove(inside("tgt/ring")) && !remove(inside("tgt")) && !remove(directory));
+    CU_ASSERT(!remove(directory));
 }

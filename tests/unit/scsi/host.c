@@ -3,10 +3,10 @@
 #include <stdio.h>
 
 struct rig *rig;
-struct scsi_nexus alice = {"iqn.2026-01.test:alice", {0x80, 1}, 1, .session = 1};
-struct scsi_nexus bob = {"iqn.2026-01.test:bob", {0x80, 2}, 1, .session = 2};
-struct scsi_nexus carol = {"iqn.2026-01.test:carol", {0x80, 3}, 2, .session = 3};
-const struct scsi_nexus *sender;
+struct block_client alice = {"iqn.2026-01.test:alice", {0x80, 1}, 1, .session = 1};
+struct block_client bob = {"iqn.2026-01.test:bob", {0x80, 2}, 1, .session = 2};
+struct block_client carol = {"iqn.2026-01.test:carol", {0x80, 3}, 2, .session = 3};
+const struct block_client *sender;
 unsigned unit;
 uint8_t *data;
 struct scsi_command last;
@@ -16,7 +16,7 @@ void begin(uint64_t size_bytes, uint32_t block_bytes)
     if (rig)
         rig_destroy(rig);
     else
-        data = must_alloc_pages(SCSI_TRANSFER_BYTES_MAX / PAGE_BYTES);
+        data = must_alloc_pages(BLOCK_TRANSFER_BYTES_MAX / PAGE_BYTES);
     rig = rig_create(size_bytes, block_bytes);
     sender = &alice;
     unit = 0;
@@ -115,7 +115,7 @@ uint64_t syncs(void)
 static void run_background(void *argument)
 {
     struct background *background = argument;
-    lun_execute(rig->luns[0], &background->command);
+    rig_command(rig, 0, &background->command);
     background->done = true;
 }
 

@@ -13,9 +13,9 @@
 #define GOOD(outcome) EXPECT(outcome, 0)
 
 extern struct rig *rig;
-extern struct scsi_nexus alice, bob, carol;
+extern struct block_client alice, bob, carol;
 /* Who sends the next commands and to which unit, their data, and the last one as it ended. */
-extern const struct scsi_nexus *sender;
+extern const struct block_client *sender;
 extern unsigned unit;
 extern uint8_t *data;
 extern struct scsi_command last;

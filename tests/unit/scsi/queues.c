@@ -5,10 +5,10 @@
 #define FLOOD 1100
 #define OPCODE_READ16 0x88
 
-static struct channel channel;
+static struct plugin_channel channel;
 static struct unit units[4];
 static struct nexus sessions[4];
-static struct request requests[4 * FLOOD + 1];
+static struct plugin_request requests[4 * FLOOD + 1];
 static struct tgt_command command;
 static size_t sent;
 
@@ -17,7 +17,7 @@ static void start(void)
 {
     LIST_EACH (struct pool_queue, pool, &channel.pools, link)
         free(pool);
-    channel = (struct channel){0};
+    channel = (struct plugin_channel){0};
     memset(sessions, 0, sizeof sessions);
     sent = 0;
     list_init(&channel.pools);
@@ -30,7 +30,7 @@ static void start(void)
     }
 }
 
-static bool place(struct channel *own, struct request *request)
+static bool place(struct plugin_channel *own, struct plugin_request *request)
 {
     (void)own;
     queue_charge(request->unit->pool, request->nexus, HELD_SLOTS, 1);
@@ -43,7 +43,7 @@ static size_t offer(size_t session, size_t unit, size_t count, uint32_t bytes)
 {
     size_t taken = 0;
     for (size_t i = 0; i < count; i++) {
-        requests[sent] = (struct request){
+        requests[sent] = (struct plugin_request){
             .entry = {.data_bytes = bytes, .cdb = {bytes ? OPCODE_READ16 : OPCODE_TEST_UNIT_READY}},
             .command = &command,
             .unit = &units[unit],
@@ -75,5 +75,5 @@ TEST(stalled_session_and_pool_leave_room_for_others)
     start();
     offer(0, 0, FLOOD, PAGE_BYTES);
     CU_ASSERT(offer(1, 0, 1, PAGE_BYTES) == 0 && offer(1, 1, 1, PAGE_BYTES) == 1);
-    CU_ASSERT(offer(3, 3, 1, SCSI_TRANSFER_BYTES_MAX) == 1);
+    CU_ASSERT(offer(3, 3, 1, BLOCK_TRANSFER_BYTES_MAX) == 1);
 }

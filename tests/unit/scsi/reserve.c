@@ -56,10 +56,10 @@ TEST(only_aptpl_survives_a_power_cut)
     begin(16 * MIB, 512);
     reserve_as_alice(EXCLUSIVE_ACCESS, APTPL);
     rig_power_cycle(rig);
-    struct scsi_nexus same_port = alice, other_isid = alice;
+    struct block_client same_port = alice, other_isid = alice;
     same_port.session = 10;
     other_isid.session = 11;
-    other_isid.isid[5] = 1;
+    other_isid.instance[5] = 1;
     sender = &other_isid;
     EXPECT(read_blocks(0, 1), CONFLICT);
     unit = 1;
@@ -77,7 +77,7 @@ TEST(only_aptpl_survives_a_power_cut)
 
 TEST(registration_can_cover_all_target_ports)
 {
-    struct scsi_nexus other_gateway = alice;
+    struct block_client other_gateway = alice;
     other_gateway.port = 2;
     for (uint8_t flags = 0; flags <= ALL_PORTS; flags += ALL_PORTS) {
         begin(16 * MIB, 512);
@@ -124,12 +124,12 @@ TEST(release_and_clear_tell_the_registrants)
 
 TEST(registrations_are_bounded_and_all_fit_the_record)
 {
-    struct scsi_nexus many = {.port = 1};
+    struct block_client many = {.port = 1};
     memset(many.name, 'x', sizeof many.name - 1);
     begin(16 * MIB, 512);
     sender = &many;
     for (unsigned i = 0; i <= REGISTRATIONS_MAX; i++) {
-        put_be(many.isid, many.session = i + 1, 2);
+        put_be(many.instance, many.session = i + 1, 2);
         EXPECT(reserve_out(REGISTER, 0, 0, i + 1, APTPL),
                i < REGISTRATIONS_MAX ? 0 : SENSE_TOO_MANY_REGISTRATIONS);
     }
@@ -162,9 +162,9 @@ TEST(reserve6_ends_with_release_logout_or_reset)
         if (way == 0)
             GOOD(send_cdb(CDB(0x17), SCSI_NO_DATA, 0));
         else if (way == 1)
-            lun_nexus_lost(rig->luns[0], alice.port, alice.session);
+            unit_end_session(rig->units[0], alice.port, alice.session);
         else
-            lun_reset(rig->luns[0], alice.port);
+            unit_reset(rig->units[0], alice.port);
         sender = &carol;
         EXPECT(ready(), way == 2 ? SENSE_RESET : 0);
         GOOD(read_blocks(0, 1));

@@ -1,7 +1,8 @@
 /* reod's end of the ring, against a plugin that lies. */
 #include "server/tgt/ring.h"
 #include "proto/loop/loop.h"
-#include "server/tgt/remote.h"
+#include "server/block/gateway.h"
+#include "server/tgt/service.h"
 #include "tests/unit/unit.h"
 
 #include <fcntl.h>
@@ -74,11 +75,12 @@ static void play(const struct fake *fake)
 static void try_lies(void *argument)
 {
     (void)argument;
-    struct gateway *gateway;
-    struct gateway_options options = {
-        loop.events, loop.sched,      directory,    (const char *[]){"127.0.0.1:0"},
-        1,           .no_tgtd = true, .event = note};
-    REQUIRE(gateway_start(&options, &gateway, NULL) == 0 && gateway_serve(gateway, NULL) == 0);
+    struct gateway *gateway = gateway_create(&(struct gateway_options){loop.sched, .event = note});
+    struct iscsi_service *iscsi;
+    struct iscsi_options options = {loop.events, loop.sched,     directory, (const char *[]){"127.0.0.1:0"},
+                                    1,           .no_tgtd = true};
+    REQUIRE(gateway_keep_secrets(gateway, directory, NULL) == 0);
+    REQUIRE(iscsi_start(gateway, &options, &iscsi, NULL) == 0 && iscsi_serve(iscsi, NULL) == 0);
     const struct fake honest = {RING_VERSION, F_SEAL_SHRINK, 1, sizeof(struct ring),
                                 .request = {.unit = {0, 1}, .nexus = {0, 1}, .data_bytes = PAGE_BYTES + 1}};
     struct fake fake;
@@ -97,7 +99,7 @@ static void try_lies(void *argument)
     LIE(request.nexus.serial, 2, "no session");
     LIE(request.data_page, RING_DATA_PAGES - 1, "outside the ring");
     LIE(request.data_page, UINT32_MAX, "outside the ring");
-    LIE(request.data_bytes, SCSI_TRANSFER_BYTES_MAX + 1, "outside the ring");
+    LIE(request.data_bytes, BLOCK_TRANSFER_BYTES_MAX + 1, "outside the ring");
     play(&honest);
     gateway_stop(gateway);
 }

@@ -1,17 +1,17 @@
 /* What a unit says about itself, and when it says that this has changed. */
 #include "tests/unit/scsi/host.h"
 
-static void identify(uint8_t serial[32], uint8_t naa[LUN_NAA_BYTES])
+static void identify(uint8_t serial[32], uint8_t naa[WWN_BYTES])
 {
     GOOD(send_cdb(CDB(0x12, 1, 0x80, 0, 255), SCSI_DATA_IN, 255));
     memcpy(serial, data + 4, 32);
     GOOD(send_cdb(CDB(0x12, 1, 0x83, 0, 255), SCSI_DATA_IN, 255));
-    memcpy(naa, data + 8, LUN_NAA_BYTES);
+    memcpy(naa, data + 8, WWN_BYTES);
 }
 
 TEST(identity_belongs_to_the_volume)
 {
-    uint8_t serials[3][32], ids[3][LUN_NAA_BYTES];
+    uint8_t serials[3][32], ids[3][WWN_BYTES];
     begin(16 * MIB, 512);
     identify(serials[0], ids[0]);
     rig_power_cycle(rig);
@@ -19,7 +19,7 @@ TEST(identity_belongs_to_the_volume)
     unit = 1;
     identify(serials[2], ids[2]);
     CU_ASSERT(!memcmp(serials[0], serials[1], 32) && memcmp(serials[0], serials[2], 32) != 0);
-    CU_ASSERT(!memcmp(ids[0], ids[1], LUN_NAA_BYTES) && memcmp(ids[0], ids[2], LUN_NAA_BYTES) != 0);
+    CU_ASSERT(!memcmp(ids[0], ids[1], WWN_BYTES) && memcmp(ids[0], ids[2], WWN_BYTES) != 0);
     CU_ASSERT(ids[0][0] >> 4 == 6);
 }
 
@@ -91,7 +91,7 @@ TEST(session_is_write_through_until_it_has_flushed_the_cache)
     GOOD(send_cdb(CDB(0x35), SCSI_NO_DATA, 0));
     CU_ASSERT(!write_is_synced());
 
-    struct scsi_nexus reconnected = alice;
+    struct block_client reconnected = alice;
     reconnected.session = 9;
     sender = &reconnected;
     CU_ASSERT(write_cache_on());
@@ -112,7 +112,7 @@ TEST(write_under_way_when_sync_is_relaxed_is_durable)
 {
     for (int same = 0; same < 2; same++) {
         struct background write;
-        uint32_t blocks = (3 * STEP_BYTES + PAGE_BYTES) / 512;
+        uint32_t blocks = (3 * VOLUME_IO_BYTES_MAX + PAGE_BYTES) / 512;
         begin(64 * MIB, 512);
         memset(data, 7, blocks * 512);
         start_background(&write, cdb16(same ? 0x93 : 0x8a, 0, 0, blocks), data, same ? 512 : blocks * 512);
@@ -141,7 +141,7 @@ TEST(only_write_protection_can_be_selected)
     EXPECT(select_changed(0x08, 2, 0x04), SENSE_BAD_PARAMETER);
     GOOD(select_changed(0x0a, 4, 0x08));
     EXPECT(write_blocks(0, 1, 1), SENSE_WRITE_PROTECTED);
-    lun_reset(rig->luns[0], alice.port);
+    unit_reset(rig->units[0], alice.port);
     GOOD(write_blocks(0, 1, 1));
 }
 
@@ -168,18 +168,16 @@ TEST(reported_opcodes_are_exactly_those_that_work)
         CU_ASSERT(listed[opcode] == (send_cdb(CDB(opcode), SCSI_NO_DATA, 0) != SENSE_BAD_OPCODE));
 }
 
-static unsigned two_gateways(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX])
+static void two_gateways(void *context, struct block_paths *paths)
 {
     (void)context;
-    groups[0] = (struct port_group){1, PATH_NON_OPTIMIZED};
-    groups[1] = (struct port_group){2, PATH_OPTIMIZED};
-    return 2;
+    *paths = (struct block_paths){2, {{1, .direct = false}, {2, .direct = true}}};
 }
 
 TEST(cluster_reports_paths_and_keeps_reservations)
 {
     begin(16 * MIB, 512);
-    rig->host.port_groups = two_gateways;
+    rig->host.paths = two_gateways;
     rig_power_cycle(rig);
     sender = &carol;
     GOOD(send_cdb(CDB(0x12, 0, 0, 0, 36), SCSI_DATA_IN, 36));
@@ -210,14 +208,14 @@ TEST(held_newcomer_sees_only_what_comes_after_and_others_go_on)
     static uint8_t block[512] = {1};
     begin(16 * MIB, 512);
     GOOD(ready());
-    lun_hold_newcomers(rig->luns[0], true);
+    unit_hold_newcomers(rig->units[0], true);
     sender = &bob;
     start_background(&late, cdb16(0x8a, 0, 20000, 1), block, sizeof block);
     sender = &alice;
     GOOD(write_blocks(0, 1, 1));
     rig_run(rig, shrink);
     CU_ASSERT(!late.done);
-    lun_hold_newcomers(rig->luns[0], false);
+    unit_hold_newcomers(rig->units[0], false);
     finish_background(&late);
     EXPECT(outcome_of(&late.command), SENSE_CAPACITY_CHANGED);
 }
@@ -225,7 +223,7 @@ TEST(held_newcomer_sees_only_what_comes_after_and_others_go_on)
 TEST(reconnected_initiator_waits_for_its_old_writes)
 {
     struct background old;
-    struct scsi_nexus again = alice;
+    struct block_client again = alice;
     static uint8_t pattern[512] = {1};
     begin(64 * MIB, 512);
     start_background(&old, cdb16(0x93, 0, 0, 65536), pattern, sizeof pattern);

@@ -1,4 +1,4 @@
-#include "server/tgt/access.h"
+#include "server/block/access.h"
 
 #include "mgmt/common/chap.h"
 
@@ -44,7 +44,7 @@ static void rules_clear(struct rules *rules)
     *rules = (struct rules){0};
 }
 
-void access_copy(struct access *to, const struct access *from)
+void access_copy(struct access_rules *to, const struct access_rules *from)
 {
     *to = *from;
     to->addresses = to->names = (struct rules){0};
@@ -54,14 +54,14 @@ void access_copy(struct access *to, const struct access *from)
         rules_add(&to->names, rule);
 }
 
-void access_free(struct access *access)
+void access_free(struct access_rules *access)
 {
     free(access->addresses.text);
     free(access->names.text);
     explicit_bzero(access, sizeof *access);
 }
 
-bool access_equal(const struct access *a, const struct access *b)
+bool access_equal(const struct access_rules *a, const struct access_rules *b)
 {
     return rules_equal(&a->addresses, &b->addresses) && rules_equal(&a->names, &b->names) &&
            !strcmp(a->chap_user, b->chap_user) && !strcmp(a->chap_secret, b->chap_secret);
@@ -153,7 +153,7 @@ static int replace(struct rules *rules, const char *const *texts, size_t count,
 }
 
 /* No message repeats any of it. */
-static int set_secret(struct access *access, const char *text, struct error *err)
+static int set_secret(struct access_rules *access, const char *text, struct error *err)
 {
     char secret[CHAP_SECRET_BYTES] = "";
     size_t length = chap_secret_in(&text);
@@ -170,7 +170,7 @@ static int set_secret(struct access *access, const char *text, struct error *err
     return 0;
 }
 
-static int change_chap(struct access *access, const struct access_change *change, struct error *err)
+static int change_chap(struct access_rules *access, const struct access_change *change, struct error *err)
 {
     const char *user = change->chap_user;
     if (user && !is_word(user, CHAP_USER_BYTES))
@@ -189,7 +189,7 @@ static int change_chap(struct access *access, const struct access_change *change
     return change->chap_secret ? set_secret(access, change->chap_secret, err) : 0;
 }
 
-int access_apply(struct access *access, const struct access_change *change, struct error *err)
+int access_apply(struct access_rules *access, const struct access_change *change, struct error *err)
 {
     int code = replace(&access->addresses, change->allow, change->allow_count, add_address, err);
     if (!code)
@@ -204,7 +204,7 @@ int access_apply(struct access *access, const struct access_change *change, stru
     return code;
 }
 
-bool access_lacks_secret(const struct access *access)
+bool access_lacks_secret(const struct access_rules *access)
 {
     return access->chap_user[0] && !access->chap_secret[0];
 }
@@ -218,7 +218,7 @@ static bool range_holds(const char *rule, const char *address)
     return !memcmp(range.bytes, peer.bytes, sizeof range.bytes);
 }
 
-bool access_admits(const struct access *access, const char *name, const char *address)
+bool access_admits(const struct access_rules *access, const char *name, const char *address)
 {
     bool in_range = !access->addresses.count;
     RULES_EACH (rule, &access->addresses)

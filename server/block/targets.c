@@ -1,5 +1,5 @@
 /* Changes to targets. Each is made on a copy, which replaces the target once it is in the pool. */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 
 #include <ctype.h>
 #include <inttypes.h>
@@ -50,7 +50,7 @@ static void default_name(const struct site *site, const struct volume *volume, c
 
 static int check_chap_user(const struct site *own, const struct target *changed, struct error *err)
 {
-    const struct access *access = &changed->access;
+    const struct access_rules *access = &changed->access;
     LIST_EACH (struct site, site, &own->gateway->sites, link)
         LIST_EACH (struct target, target, &site->targets, link)
             if (strcmp(target->iqn, changed->iqn) != 0 && target->access.chap_secret[0] &&
@@ -79,7 +79,7 @@ static int put_record(struct site *site, const struct target *target, struct err
 /* Takes `target`, which goes if it has no export left. `old` may be NULL. */
 static int commit(struct site *site, struct target *old, struct target *target, struct error *err)
 {
-    struct access *access = &target->access;
+    struct access_rules *access = &target->access;
     bool new_secret = access->chap_secret[0] && !access->secret_id;
     int code = new_secret ? check_chap_user(site, target, err) : 0;
     if (!code && new_secret && !site->read_only)
@@ -113,7 +113,7 @@ static int lock_site(struct gateway *gateway, struct pool *pool, struct site **s
 /* EEXIST if the change would alter the target's rules. */
 static int keep_access(const struct target *target, const struct access_change *change, struct error *err)
 {
-    struct access access;
+    struct access_rules access;
     access_copy(&access, &target->access);
     int code = access_apply(&access, change, err);
     if (!code && !access_equal(&access, &target->access)) {
@@ -182,7 +182,7 @@ static int add_export(struct site *site, const struct volume *volume, const stru
     insert_export(target, wanted);
     code = commit(site, old, target, err);
     if (code)
-        export_close(site, wanted.lun);
+        export_close(site, wanted.unit);
     return code;
 }
 
@@ -215,12 +215,12 @@ static int remove_export(struct site *site, const struct volume *volume, bool fo
     if (code)
         return code;
     size_t at = export - old->exports;
-    struct lun *lun = export->lun;
+    struct block_unit *unit = export->unit;
     struct target *target = target_clone(old);
     memmove(target->exports + at, target->exports + at + 1, (--target->export_count - at) * sizeof *export);
     code = commit(site, old, target, err);
-    if (!code && lun)
-        export_close(site, lun);
+    if (!code && unit)
+        export_close(site, unit);
     return code;
 }
 

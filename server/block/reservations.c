@@ -1,39 +1,26 @@
-#include "server/scsi/reservations.h"
-
-#include "reo/base/codec.h"
+#include "server/block/reservations.h"
 
 #define RECORD_MAGIC 0x52504552 /* "REPR" */
 #define RECORD_VERSION 1
-#define FLAG_APTPL 1
-#define FLAG_RESERVE6_USED 2
+#define FLAG_LASTING 1
+#define FLAG_EVER_CLAIMED 2
 
-bool reservation_type_valid(unsigned type)
+static bool registration_matches(const struct registration *registration, const struct block_client *client)
 {
-    return type == WRITE_EXCLUSIVE || type == EXCLUSIVE_ACCESS ||
-           (type >= WRITE_EXCLUSIVE_REGISTRANTS && type <= EXCLUSIVE_ACCESS_ALL);
+    return (!registration->port || registration->port == client->port) &&
+           !memcmp(registration->instance, client->instance, CLIENT_INSTANCE_BYTES) &&
+           !strcasecmp(registration->name, client->name);
 }
 
-static bool registration_matches(const struct registration *registration, const struct scsi_nexus *nexus)
-{
-    return (!registration->port || registration->port == nexus->port) &&
-           !memcmp(registration->isid, nexus->isid, SCSI_ISID_BYTES) &&
-           !strcasecmp(registration->name, nexus->name);
-}
-
-struct registration *registration_find(const struct reservations *state, const struct scsi_nexus *nexus)
+struct registration *registration_find(const struct reservations *state, const struct block_client *client)
 {
     for (size_t i = 0; i < state->count; i++)
-        if (registration_matches(&state->registrations[i], nexus))
+        if (registration_matches(&state->registrations[i], client))
             return &state->registrations[i];
     return NULL;
 }
 
-bool reservation_held_by(const struct reservations *state, const struct registration *registration)
-{
-    return state->type && registration && (registration->holder || state->type >= WRITE_EXCLUSIVE_ALL);
-}
-
-bool reservation_allows(const struct reservations *state, const struct scsi_nexus *nexus, bool only_reads)
+bool reservation_allows(const struct reservations *state, const struct block_client *client, bool only_reads)
 {
     enum reservation_type type = state->type;
     if (!type)
@@ -41,17 +28,17 @@ bool reservation_allows(const struct reservations *state, const struct scsi_nexu
     if (only_reads &&
         (type == WRITE_EXCLUSIVE || type == WRITE_EXCLUSIVE_REGISTRANTS || type == WRITE_EXCLUSIVE_ALL))
         return true;
-    const struct registration *registration = registration_find(state, nexus);
+    const struct registration *registration = registration_find(state, client);
     return registration && (registration->holder || type >= WRITE_EXCLUSIVE_REGISTRANTS);
 }
 
-static bool decode(struct decoder *in, struct reservations *state)
+bool reservations_decode(struct decoder *in, struct reservations *state)
 {
     if (get_uint(in, 4) != RECORD_MAGIC || get_uint(in, 2) != RECORD_VERSION)
         return false;
     uint64_t flags = get_uint(in, 2);
-    state->aptpl = flags & FLAG_APTPL;
-    state->reserve6_used = flags & FLAG_RESERVE6_USED;
+    state->lasting = flags & FLAG_LASTING;
+    state->ever_claimed = flags & FLAG_EVER_CLAIMED;
     state->generation = get_uint(in, 4);
     state->type = get_uint(in, 1);
     state->count = get_uint(in, 2);
@@ -62,7 +49,7 @@ static bool decode(struct decoder *in, struct reservations *state)
         struct registration *registration = &state->registrations[i];
         registration->key = get_uint(in, 8);
         get_text(in, registration->name, sizeof registration->name);
-        get_bytes(in, registration->isid, SCSI_ISID_BYTES);
+        get_bytes(in, registration->instance, CLIENT_INSTANCE_BYTES);
         registration->port = get_uint(in, 2);
         registration->holder = get_uint(in, 1) & 1;
     }
@@ -78,11 +65,12 @@ int reservations_load(struct volume *volume, bool all, struct reservations *stat
     int code = record_next(volume_pool(volume), RECORD_RESERVATION, &id, &bytes, &length, err);
     if (code)
         return code == ENOENT ? 0 : code;
-    if (id == volume_info(volume)->id && !decode(&(struct decoder){.bytes = bytes, .size = length}, state))
+    if (id == volume_info(volume)->id &&
+        !reservations_decode(&(struct decoder){.bytes = bytes, .size = length}, state))
         code = error_set(err, ENOTSUP, "the reservations of %s are in a format that this version cannot read",
                          volume_info(volume)->name);
     free(bytes);
-    if (code || !(all || state->aptpl)) {
+    if (code || !(all || state->lasting)) {
         free(state->registrations);
         *state = (struct reservations){0};
     }
@@ -91,26 +79,40 @@ int reservations_load(struct volume *volume, bool all, struct reservations *stat
     return code;
 }
 
+void reservations_encode(struct encoder *out, const struct reservations *state)
+{
+    put_uint(out, RECORD_MAGIC, 4);
+    put_uint(out, RECORD_VERSION, 2);
+    put_uint(out, (state->lasting ? FLAG_LASTING : 0) | (state->ever_claimed ? FLAG_EVER_CLAIMED : 0), 2);
+    put_uint(out, state->generation, 4);
+    put_uint(out, state->type, 1);
+    put_uint(out, state->count, 2);
+    for (size_t i = 0; i < state->count; i++) {
+        const struct registration *registration = &state->registrations[i];
+        put_uint(out, registration->key, 8);
+        put_text(out, registration->name);
+        put_bytes(out, registration->instance, CLIENT_INSTANCE_BYTES);
+        put_uint(out, registration->port, 2);
+        put_uint(out, registration->holder, 1);
+    }
+}
+
 int reservations_save(struct volume *volume, const struct reservations *state)
 {
     struct encoder out = {.bytes = must_alloc(RECORD_BYTES_MAX), .size = RECORD_BYTES_MAX};
-    put_uint(&out, RECORD_MAGIC, 4);
-    put_uint(&out, RECORD_VERSION, 2);
-    put_uint(&out, (state->aptpl ? FLAG_APTPL : 0) | (state->reserve6_used ? FLAG_RESERVE6_USED : 0), 2);
-    put_uint(&out, state->generation, 4);
-    put_uint(&out, state->type, 1);
-    put_uint(&out, state->count, 2);
-    for (size_t i = 0; i < state->count; i++) {
-        const struct registration *registration = &state->registrations[i];
-        put_uint(&out, registration->key, 8);
-        put_text(&out, registration->name);
-        put_bytes(&out, registration->isid, SCSI_ISID_BYTES);
-        put_uint(&out, registration->port, 2);
-        put_uint(&out, registration->holder, 1);
-    }
+    reservations_encode(&out, state);
     REQUIRE(!out.failed);
     int code = record_put(volume_pool(volume), RECORD_RESERVATION, volume_info(volume)->id, out.bytes,
                           out.used, NULL);
     free(out.bytes);
     return code;
+}
+
+void reservations_copy(struct reservations *to, const struct reservations *from)
+{
+    struct registration *room = to->registrations;
+    *to = *from;
+    to->registrations = room;
+    for (size_t i = 0; i < from->count; i++)
+        room[i] = from->registrations[i];
 }

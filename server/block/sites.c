@@ -1,5 +1,5 @@
 /* Pools coming and going: attached, with their volumes open as units, or mirrored from another gateway. */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -31,7 +31,7 @@ static void step_back(struct site *site)
 {
     turnstile_enter(&site->gateway->lock);
     site->stepped_aside = false;
-    waitq_wake(&site->gateway->changed);
+    waitq_wake(&site->gateway->site_back);
 }
 
 /* Call it with the lock. True if it had to wait, after which the site may be gone. */
@@ -41,7 +41,7 @@ static bool wait_for_site(struct site *site)
         return false;
     struct gateway *gateway = site->gateway;
     turnstile_leave(&gateway->lock);
-    waitq_wait(&gateway->changed);
+    waitq_wait(&gateway->site_back);
     turnstile_enter(&gateway->lock);
     return true;
 }
@@ -73,6 +73,16 @@ int site_put_record(struct site *site, enum record_kind kind, uint64_t id, const
     return code;
 }
 
+const uint8_t *target_pool_id(const struct target *target)
+{
+    return target->site->id;
+}
+
+const char *target_pool_name(const struct target *target)
+{
+    return target->site->name;
+}
+
 struct target *target_by_name(const struct site *site, const char *name)
 {
     LIST_EACH (struct target, target, &site->targets, link)
@@ -93,62 +103,63 @@ struct export *export_by_volume(const struct site *site, uint64_t volume_id, str
     return NULL;
 }
 
-static const struct target *target_with_lun(const struct site *site, const struct lun *lun)
+static const struct target *target_with_unit(const struct site *site, const struct block_unit *unit)
 {
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
-            if (target->exports[i].lun == lun)
+            if (target->exports[i].unit == unit)
                 return target;
     return NULL;
 }
 
 /* A copy may reach what the initiator could log in to. Its login proves a secret only for its own target. */
-static struct lun *find_for_copy(void *context, const struct lun *asking, const struct scsi_nexus *nexus,
-                                 const uint8_t naa[LUN_NAA_BYTES])
+static struct block_unit *find_for_copy(void *context, const struct block_unit *asking,
+                                        const struct block_client *client, const uint8_t wwn[WWN_BYTES])
 {
     const struct site *site = context;
-    const struct target *own = target_with_lun(site, asking);
+    const struct target *own = target_with_unit(site, asking);
     LIST_EACH (struct target, target, &site->targets, link) {
-        const struct access *access = &target->access;
+        const struct access_rules *access = &target->access;
         for (size_t i = 0; own && i < target->export_count; i++) {
-            struct lun *lun = target->exports[i].lun;
-            if (!lun || !lun_has_naa(lun, naa))
+            struct block_unit *unit = target->exports[i].unit;
+            if (!unit || !unit_has_wwn(unit, wwn))
                 continue;
             bool proven = !access->chap_user[0] || (!strcmp(access->chap_user, own->access.chap_user) &&
                                                     !strcmp(access->chap_secret, own->access.chap_secret));
-            return proven && access_admits(access, nexus->name, nexus->address) ? lun : NULL;
+            return proven && access_admits(access, client->name, client->address) ? unit : NULL;
         }
     }
     return NULL;
 }
 
-static unsigned port_groups(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX])
+static void list_paths(void *context, struct block_paths *paths)
 {
     const struct site *site = context;
     const struct gateway_cluster *cluster = &site->gateway->cluster;
-    return cluster->port_groups(cluster->context, groups);
+    cluster->paths(cluster->context, paths);
 }
 
 int export_open(struct site *site, struct export *export, struct error *err)
 {
-    struct lun_host host = {.sched = site->gateway->options.sched,
-                            .context = site,
-                            .read_only = export->read_only || site->read_only,
-                            .find = find_for_copy,
-                            .port_groups = site->gateway->cluster.route ? port_groups : NULL};
+    struct unit_host host = {.sched = site->gateway->options.sched,
+                             .context = site,
+                             .read_only = export->read_only || site->read_only,
+                             .find = find_for_copy,
+                             .paths = site->gateway->cluster.route ? list_paths : NULL};
     struct volume *volume = volume_by_id(site->pool, export->volume_id);
     if (!volume)
         return error_set(err, ENOENT, "its volume is gone");
+    export->block_bytes = volume_info(volume)->block_bytes;
     step_aside(site);
-    int code = lun_open(&host, volume, &export->lun, err);
+    int code = unit_open(&host, volume, &export->unit, err);
     step_back(site);
     return code;
 }
 
-void export_close(struct site *site, struct lun *lun)
+void export_close(struct site *site, struct block_unit *unit)
 {
     step_aside(site);
-    lun_close(lun);
+    unit_close(unit);
     step_back(site);
 }
 
@@ -159,7 +170,7 @@ void site_replace(struct site *site, struct target *old, struct target *target)
         list_remove(&target->link);
         list_append(old ? &old->link : &site->targets, &target->link);
     }
-    presence_follow(site->gateway, old, target);
+    fronts_note_change(site->gateway, old, target);
     target_free(old);
     site->gateway->generation++;
 }
@@ -169,7 +180,7 @@ void site_announce(struct site *site)
     const struct gateway_cluster *cluster = &site->gateway->cluster;
     if (cluster->targets_changed)
         cluster->targets_changed(cluster->context, site->pool);
-    presences_settle(site->gateway);
+    fronts_follow(site->gateway, true);
 }
 
 /* Makes the site's targets those of the list, which it empties. None of the old ones has units open. */
@@ -267,36 +278,36 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
 /* They are all out of reach before the first wait. */
 static void close_units(struct site *site)
 {
-    struct lun **luns = NULL;
+    struct block_unit **units = NULL;
     size_t count = 0;
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
-            if (target->exports[i].lun) {
-                luns = must_realloc(luns, (count + 1) * sizeof *luns);
-                luns[count++] = target->exports[i].lun;
-                target->exports[i].lun = NULL;
+            if (target->exports[i].unit) {
+                units = must_realloc(units, (count + 1) * sizeof *units);
+                units[count++] = target->exports[i].unit;
+                target->exports[i].unit = NULL;
             }
     site->pool = NULL;
     site->executes = false;
     for (size_t i = 0; i < count; i++)
-        export_close(site, luns[i]);
-    free(luns);
+        export_close(site, units[i]);
+    free(units);
 }
 
 void site_remove(struct site *site)
 {
     struct gateway *gateway = site->gateway;
-    /* The sessions go first, so that initiators send their commands again later instead of seeing errors. */
+    /* The sessions go first, so that initiators send their requests again later instead of seeing errors. */
     LIST_EACH (struct target, target, &site->targets, link)
-        presence_follow(gateway, target, NULL);
-    presences_sync(gateway);
+        fronts_note_change(gateway, target, NULL);
+    fronts_follow(gateway, false);
     close_units(site);
     targets_free(&site->targets);
     list_remove(&site->link);
     free(site->freed);
     free(site);
     gateway->generation++;
-    presences_settle(gateway);
+    fronts_follow(gateway, true);
 }
 
 static void with_site(struct gateway *gateway, const struct pool *pool, void (*change)(struct site *site))
@@ -358,7 +369,7 @@ static int take_secrets(const struct site *site, struct list *targets, struct er
 {
     int code = 0;
     LIST_EACH (struct target, target, targets, link) {
-        struct access stored = target->access;
+        struct access_rules stored = target->access;
         secret_load(site, &stored);
         if (!target->access.chap_secret[0])
             target->access = stored;
@@ -379,7 +390,7 @@ static void mirror(struct gateway *gateway, struct description *description)
     if (take_secrets(site, &description->targets, &err))
         gateway_event(gateway, "%s: %s", site->name, err.message);
     adopt(site, &description->targets);
-    presences_settle(gateway);
+    fronts_follow(gateway, true);
 }
 
 int gateway_mirror(struct gateway *gateway, const void *bytes, size_t length, struct error *err)

@@ -2,7 +2,7 @@
  * A target as a value, its record in the pool, and the description that carries such records, with their
  * secrets, between gateways. docs/gateway.md has the formats, and how they may grow.
  */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 
 #define RECORD_MAGIC 0x54474552 /* "REGT" */
 #define RECORD_VERSION 1
@@ -100,7 +100,7 @@ struct target *target_decode(struct decoder *in)
     if (get_uint(in, 4) != RECORD_MAGIC || get_uint(in, 2) != RECORD_VERSION)
         return NULL;
     struct target *target = target_new();
-    struct access *access = &target->access;
+    struct access_rules *access = &target->access;
     target->id = get_uint(in, 8);
     get_text(in, target->name, sizeof target->name);
     get_text(in, target->iqn, sizeof target->iqn);

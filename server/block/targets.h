@@ -4,26 +4,9 @@
  */
 #pragma once
 
-#include "server/scsi/counters.h"
-#include "server/tgt/gateway.h"
-
-#define TARGET_RULES_MAX 128 /* of each kind */
-#define TARGET_LUN_MAX 1023  /* LUN 0 is tgt's controller */
-#define TARGET_LUN_PLAIN_MAX 255
-#define TARGET_LUN_FLAT 0x4000 /* is added to a higher number in its address, and so in its URL */
-#define CHAP_USER_BYTES 224
-#define URL_BYTES 320
-
-/* Each kind that is given replaces that kind; the others stay. An initiator must pass every kind that is set.
- */
-struct access_change {
-    const char *const *allow; /* addresses or CIDR ranges; NULL: not given; a count of 0 clears them */
-    size_t allow_count;
-    const char *const *initiators; /* likewise, iSCSI names */
-    size_t initiator_count;
-    const char *chap_user;   /* NULL: not given; "" turns CHAP off */
-    const char *chap_secret; /* the secret file's text; see mgmt/common/chap.h. May come alone */
-};
+#include "server/block/counters.h"
+#include "server/block/gateway.h"
+#include "server/block/target.h"
 
 struct export_request {
     const char *target; /* NULL: a new target named after the volume. Made if it does not exist */
@@ -50,14 +33,14 @@ struct export_info {
     char target[NAME_BYTES], iqn[IQN_BYTES];
     unsigned lun;
     bool read_only;
-    struct lun_counters counters;
+    struct unit_counters counters;
 };
 
 /* False if the volume is not exported. */
 bool export_find(struct gateway *gateway, struct volume *volume, struct export_info *info);
 /*
- * "iscsi://ADDR:PORT/IQN/LUN". `local_host` (may be NULL) is the address at which the client reached this
- * machine: it picks among the portals, and stands in for a wildcard one. Returns `url`.
+ * Where initiators find it. `local_host` (may be NULL) is the address at which the client reached this
+ * machine: it picks among the addresses that are listened on, and stands in for a wildcard. Returns `url`.
  */
 const char *export_url(const struct gateway *gateway, const struct export_info *info, const char *local_host,
                        char url[URL_BYTES]);

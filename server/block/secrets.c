@@ -4,7 +4,8 @@
  */
 #include "mgmt/common/text.h"
 #include "proto/tls.h"
-#include "server/tgt/state.h"
+#include "server/block/state.h"
+#include "server/directory.h"
 
 #include <dirent.h>
 #include <fcntl.h>
@@ -15,14 +16,20 @@
 #define FILE_NAME_BYTES (2 * UUID_BYTES + 20)
 #define TEMPORARY "new"
 
-static const char *file_name(const struct site *site, const struct access *access, char name[FILE_NAME_BYTES])
+int gateway_keep_secrets(struct gateway *gateway, const char *state_dir, struct error *err)
+{
+    return directory_open(state_dir, "chap", &gateway->secrets, err);
+}
+
+static const char *file_name(const struct site *site, const struct access_rules *access,
+                             char name[FILE_NAME_BYTES])
 {
     hex_format(site->id, UUID_BYTES, name);
     snprintf(name + 2 * UUID_BYTES, FILE_NAME_BYTES - 2 * UUID_BYTES, "-%016" PRIx64, access->secret_id);
     return name;
 }
 
-void secret_load(const struct site *site, struct access *access)
+void secret_load(const struct site *site, struct access_rules *access)
 {
     char name[FILE_NAME_BYTES];
     memset(access->chap_secret, 0, sizeof access->chap_secret);
@@ -36,7 +43,7 @@ void secret_load(const struct site *site, struct access *access)
     close(fd);
 }
 
-int secret_store(const struct site *site, struct access *access, struct error *err)
+int secret_store(const struct site *site, struct access_rules *access, struct error *err)
 {
     char name[FILE_NAME_BYTES];
     int directory = site->gateway->secrets;
@@ -56,7 +63,7 @@ int secret_store(const struct site *site, struct access *access, struct error *e
     return code;
 }
 
-void secret_delete(const struct site *site, const struct access *access)
+void secret_delete(const struct site *site, const struct access_rules *access)
 {
     char name[FILE_NAME_BYTES];
     if (access->secret_id)
@@ -68,7 +75,7 @@ void secrets_delete_all(const struct site *site)
     char prefix[FILE_NAME_BYTES];
     struct dirent **entries = NULL;
     int count = scandirat(site->gateway->secrets, ".", &entries, NULL, NULL);
-    file_name(site, &(struct access){0}, prefix);
+    file_name(site, &(struct access_rules){0}, prefix);
     for (int i = 0; i < count; i++) {
         if (!strncmp(entries[i]->d_name, prefix, 2 * UUID_BYTES))
             unlinkat(site->gateway->secrets, entries[i]->d_name, 0);

@@ -4,33 +4,21 @@
  */
 #pragma once
 
-#include "server/scsi/lun.h"
-#include "server/tgt/gateway.h"
+#include "server/block/gateway.h"
+#include "server/block/request.h"
 
-enum lun_request_kind {
-    LUN_COMMAND,
-    LUN_RESET,      /* uses only command.nexus->port */
-    LUN_NEXUS_LOST, /* for the whole pool; uses only port and session, where 0 means all of the port */
-};
-
-/* Plain data, which may be sent to another process field by field. */
-struct lun_request {
-    enum lun_request_kind kind;
-    uint8_t pool_id[UUID_BYTES];
-    uint64_t volume_id;
-    struct scsi_command command;
-};
+typedef void user_visitor(void *argument, const struct block_client *client, uint64_t volume_id);
 
 struct gateway_cluster {
     void *context;
     /*
      * Waits, in the request's own fiber, for a bounded time. Has the request carried out by gateway_execute,
-     * here or elsewhere, and fills in the command's outcome: SCSI_BUSY if nobody can. This is the gate that
+     * here or elsewhere, and fills in its outcome: BLOCK_BUSY if nobody can. This is the gate that
      * holds requests, and their answers, while a lease is in doubt.
      */
-    void (*route)(void *context, struct lun_request *request);
-    /* The gateways through which our pools are reached, for ALUA; returns how many. Must not wait. */
-    unsigned (*port_groups)(void *context, struct port_group groups[LUN_PORT_GROUPS_MAX]);
+    void (*route)(void *context, struct block_request *request);
+    /* The gateways through which our pools are reached. Must not wait. */
+    void (*paths)(void *context, struct block_paths *paths);
     /* The targets of an attached pool have changed; see gateway_describe. Must not wait. */
     void (*targets_changed)(void *context, struct pool *pool);
     /*
@@ -38,22 +26,20 @@ struct gateway_cluster {
      * session on another gateway and each volume of the pool that it has used. Returns the name of a gateway
      * that is up and did not answer, or NULL.
      */
-    const char *(*remote_users)(void *context, const uint8_t pool_id[UUID_BYTES],
-                                void (*visit)(void *argument, const struct scsi_nexus *nexus,
-                                              uint64_t volume_id),
+    const char *(*remote_users)(void *context, const uint8_t pool_id[UUID_BYTES], user_visitor *visit,
                                 void *argument);
 };
 
-/* Call it before any pool is attached. `port_group` is this gateway's lasting number, from 1. */
-void gateway_join(struct gateway *gateway, uint16_t port_group, const struct gateway_cluster *cluster);
+/* Call it before any pool is attached. `port` is this gateway's lasting number, from 1. */
+void gateway_join(struct gateway *gateway, uint16_t port, const struct gateway_cluster *cluster);
 
 /*
- * Waits. False, with nothing done, if the pool is not attached here. Requests from other gateways must have
- * been checked against the limits in scsi/command.h. An outcome left by an earlier try is cleared.
+ * Waits. False, with nothing done, if the pool is not attached here. An outcome left by an earlier try is
+ * cleared.
  */
-bool gateway_execute(struct gateway *gateway, struct lun_request *request);
+bool gateway_execute(struct gateway *gateway, struct block_request *request);
 /*
- * For a gateway that has stood still past its lease. Every request of the private tgtd that has not reached
+ * For a gateway that has stood still past its lease. Every request of a front end that has not reached
  * `route` is discarded, and every connection is closed.
  */
 void gateway_drop_sessions(struct gateway *gateway);

@@ -1,8 +1,12 @@
 /* A target's access rules. */
 #pragma once
 
-#include "server/tgt/targets.h"
+#include "server/block/request.h"
 
+#define TARGET_RULES_MAX 128 /* of each kind */
+#define ADDRESS_BYTES CLIENT_ADDRESS_BYTES
+#define IQN_BYTES CLIENT_NAME_BYTES
+#define CHAP_USER_BYTES 224
 #define CHAP_SECRET_BYTES 256
 
 /* Strings end to end, each with its NUL. */
@@ -15,7 +19,7 @@ struct rules {
     for (const char *rule = (rules)->text; /* NOLINT(bugprone-macro-parentheses) */ \
          (rule) && (rule) < (rules)->text + (rules)->bytes; (rule) += strlen(rule) + 1)
 
-struct access {
+struct access_rules {
     struct rules addresses; /* "ADDR" or "ADDR/BITS", as inet_ntop writes them, with no host bits set */
     struct rules names;
     char chap_user[CHAP_USER_BYTES];
@@ -23,16 +27,27 @@ struct access {
     char chap_secret[CHAP_SECRET_BYTES]; /* empty while it is missing */
 };
 
+/* Each kind that is given replaces that kind; the others stay. An initiator must pass every kind that is set.
+ */
+struct access_change {
+    const char *const *allow; /* addresses or CIDR ranges; NULL: not given; a count of 0 clears them */
+    size_t allow_count;
+    const char *const *initiators; /* likewise, their names */
+    size_t initiator_count;
+    const char *chap_user;   /* NULL: not given; "" turns CHAP off */
+    const char *chap_secret; /* the secret file's text; see mgmt/common/chap.h. May come alone */
+};
+
 /* Rules have no letter case. They keep the spelling that they were given, by which the last release goes. */
 bool rules_have(const struct rules *rules, const char *rule);
 void rules_add(struct rules *rules, const char *rule);
 
 /* Copies are deep; access_free leaves it empty. */
-void access_copy(struct access *to, const struct access *from);
-void access_free(struct access *access);
-bool access_equal(const struct access *a, const struct access *b);
+void access_copy(struct access_rules *to, const struct access_rules *from);
+void access_free(struct access_rules *access);
+bool access_equal(const struct access_rules *a, const struct access_rules *b);
 /* Checks the change and applies it. After an error, only free `access`. A new secret has a secret_id of 0. */
-int access_apply(struct access *access, const struct access_change *change, struct error *err);
-bool access_lacks_secret(const struct access *access);
+int access_apply(struct access_rules *access, const struct access_change *change, struct error *err);
+bool access_lacks_secret(const struct access_rules *access);
 /* By address and name, and never while the secret is missing. */
-bool access_admits(const struct access *access, const char *name, const char *address);
+bool access_admits(const struct access_rules *access, const char *name, const char *address);

@@ -9,7 +9,7 @@
  * The record is written before the target's, so a crash may leave an entry for a number that is in use.
  * Loading drops those.
  */
-#include "server/tgt/state.h"
+#include "server/block/state.h"
 
 #define FREED_MAGIC 0x46474552 /* "REGF" */
 #define FREED_VERSION 1
@@ -150,18 +150,18 @@ static int refuse_freed(const struct site *site, const struct target *target, co
     return EBUSY;
 }
 
-struct choice {
+struct number_choice {
     bool taken[TARGET_LUN_MAX + 1], freed[TARGET_LUN_MAX + 1];
     bool deserted; /* no session that has been watched is left */
 };
 
-static bool is_forgotten(const struct freed *freed, const struct choice *choice)
+static bool is_forgotten(const struct freed *freed, const struct number_choice *choice)
 {
     return !freed->known || (freed->watched && choice->deserted);
 }
 
 /* One that nobody has had, or else the one that was freed first. 0 if there is none. */
-static unsigned spare_number(const struct site *site, uint64_t iqn_hash, const struct choice *choice,
+static unsigned spare_number(const struct site *site, uint64_t iqn_hash, const struct number_choice *choice,
                              unsigned max)
 {
     for (unsigned number = 1; number <= max; number++)
@@ -174,7 +174,7 @@ static unsigned spare_number(const struct site *site, uint64_t iqn_hash, const s
     return 0;
 }
 
-static int pick(const struct site *site, const struct target *target, struct choice *choice,
+static int pick(const struct site *site, const struct target *target, struct number_choice *choice,
                 struct export *export, struct error *err)
 {
     uint64_t iqn_hash = hash_of(target);
@@ -201,7 +201,7 @@ static int pick(const struct site *site, const struct target *target, struct cho
 int numbers_choose(const struct site *site, const struct target *target, const struct target *old,
                    struct export *export, bool force, struct error *err)
 {
-    struct choice choice = {0};
+    struct number_choice choice = {0};
     if (export->number > TARGET_LUN_MAX)
         return error_set(err, EINVAL, "a target has LUNs 1 to %d", TARGET_LUN_MAX);
     for (size_t i = 0; i < target->export_count; i++)

@@ -1,0 +1,278 @@
+/*
+ * Takes a block request to the pool's owner, which may be this gateway.
+ *
+ * An outcome is given only if the owner's lease held both before and after the request. A write that may have
+ * taken effect is never tried again from here, and one that has waited is not begun: its initiator may have
+ * given up and written newer data by another path. It is told to send it again if it still wants it.
+ */
+#include "server/block/share.h"
+#include "server/cluster/state.h"
+#include "server/legacy/legacy.h"
+
+#define FORWARD_PATIENCE (120 * SECOND)
+#define RETRY_PAUSE (50 * MILLISECOND)
+
+enum attempt {
+    DONE,
+    NOT_BEGUN,
+    IN_DOUBT, /* it may or may not have taken effect */
+};
+
+/* Once the lease has been confirmed again, no one else can have owned the pool in between. */
+static enum attempt execute(struct shared_pool *pool, struct block_request *request)
+{
+    struct cluster *cluster = pool->cluster;
+    uint64_t term = pool->fence.term;
+    if (!pool_is_ours(pool) || !cluster_has_lease(cluster) || !gateway_execute(cluster->gateway, request))
+        return NOT_BEGUN;
+    for (uint64_t deadline = 0; pool_is_ours(pool) && pool->fence.term == term;) {
+        if (cluster_has_lease(cluster))
+            return DONE;
+        deadline = deadline ? deadline : cluster_now(cluster) + BLOCK_HOLD_MAX;
+        if (!waitq_wait_until(&cluster->changed, deadline))
+            break;
+    }
+    return IN_DOUBT;
+}
+
+struct owner_link {
+    struct cluster *cluster;
+    struct peer *peer;
+};
+
+static int call_owner(void *context, Wire__Request *message, const struct iovec *bulk,
+                      struct rpc_reply *reply)
+{
+    const struct owner_link *link = context;
+    return peer_call(link->cluster, link->peer, message, bulk, FORWARD_PATIENCE, reply, NULL);
+}
+
+/* The peer is connected. */
+static enum attempt forward(struct cluster *cluster, struct peer *peer, struct block_request *request)
+{
+    struct owner_link link = {cluster, peer};
+    int status =
+        peer->takes_blocks ? block_send(request, call_owner, &link) : legacy_send(request, call_owner, &link);
+    if (!status)
+        return DONE;
+    return status == EREMOTE || status == EHOSTUNREACH ? NOT_BEGUN : IN_DOUBT;
+}
+
+static uint64_t bytes_to_send(const struct peer *peer, const struct block_request *request)
+{
+    if (!peer->takes_blocks)
+        return request->errand.native_bytes;
+    return block_brings_data(request->operation) ? request->data_bytes : 0;
+}
+
+struct room_waiter {
+    struct list link;
+    struct waitq turn;
+};
+
+/* The owner stops reading a connection that holds too much, and all pools share that. */
+static bool has_room(const struct shared_pool *pool, const struct peer *peer, uint64_t bytes)
+{
+    return !pool->forwarded ||
+           (share_allows(RPC_REQUESTS_MAX, peer->forwarded, pool->forwarded, 1) &&
+            share_allows(RPC_HELD_BYTES_MAX, peer->forwarded_bytes, pool->forwarded_bytes, bytes));
+}
+
+static void wake_next(struct shared_pool *pool)
+{
+    if (!list_empty(&pool->forward_queue))
+        waitq_wake(&CONTAINER_OF(pool->forward_queue.next, struct room_waiter, link)->turn);
+}
+
+/* Requests keep their order. False if there is no room by the end of its hold. */
+static bool await_room(struct shared_pool *pool, const struct peer *peer, uint64_t bytes, uint64_t waited)
+{
+    if (list_empty(&pool->forward_queue) && has_room(pool, peer, bytes))
+        return true;
+    uint64_t deadline = cluster_now(pool->cluster) + BLOCK_HOLD_MAX - min_u64(waited, BLOCK_HOLD_MAX);
+    struct room_waiter waiter;
+    bool in_time = true;
+    waitq_init(&waiter.turn, pool->cluster->sched);
+    list_append(&pool->forward_queue, &waiter.link);
+    while (in_time && (pool->forward_queue.next != &waiter.link || !has_room(pool, peer, bytes)))
+        in_time = waitq_wait_until(&waiter.turn, deadline);
+    list_remove(&waiter.link);
+    wake_next(pool);
+    return in_time;
+}
+
+/* One that has waited goes only the way that was chosen for it; otherwise it starts over. */
+static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
+                                    struct block_request *request)
+{
+    struct cluster *cluster = pool->cluster;
+    uint64_t bytes = bytes_to_send(peer, request);
+    uint64_t freezes = cluster->freezes, term = pool->owner_term;
+    const struct rpc_client *client = peer->client;
+    if (block_effect_of(request) == EFFECT_ENQUIRES)
+        return forward(cluster, peer, request);
+    if (!await_room(pool, peer, bytes, request->errand.waited))
+        return NOT_BEGUN;
+    freeze_check(cluster);
+    bool same_connection = client && peer->client == client && rpc_is_connected(client);
+    if (cluster->freezes != freezes || pool->owner_term != term || !same_connection)
+        return NOT_BEGUN;
+    pool->forwarded++;
+    peer->forwarded++;
+    pool->forwarded_bytes += bytes;
+    peer->forwarded_bytes += bytes;
+    enum attempt outcome = forward(cluster, peer, request);
+    pool->forwarded--;
+    peer->forwarded--;
+    pool->forwarded_bytes -= bytes;
+    peer->forwarded_bytes -= bytes;
+    wake_next(pool);
+    return outcome;
+}
+
+/* Cut off from etcd, we may not know the owner. But only the owner will carry a request out, so we can guess.
+ */
+static struct peer *likely_owner(struct shared_pool *pool)
+{
+    struct cluster *cluster = pool->cluster;
+    if (cluster_has_lease(cluster))
+        return pool->owner != cluster->self ? pool->owner : NULL;
+    unsigned others = 0, index = 0;
+    LIST_EACH (struct peer, peer, &cluster->peers, link)
+        others += peer != cluster->self && peer->lease;
+    LIST_EACH (struct peer, peer, &cluster->peers, link)
+        if (others && peer != cluster->self && peer->lease && index++ == pool->guesses % others)
+            return peer;
+    return NULL;
+}
+
+static bool is_write(const struct block_request *request)
+{
+    return block_effect_of(request) >= EFFECT_WRITES;
+}
+
+/* While the pool stays ours, no newer write can have got past it by another way. */
+static bool has_waited_too_long(const struct shared_pool *pool, const struct block_request *request,
+                                bool forwarding)
+{
+    uint64_t term = request->errand.arrival.term;
+    uint64_t waited = cluster_now(pool->cluster) - request->errand.arrival.time;
+    bool unbroken = !forwarding && term && term == pool->fence.term;
+    return is_write(request) && !unbroken && waited > BLOCK_WRITE_WAIT_MAX;
+}
+
+/* The notice makes an initiator that is still there repeat its request. */
+static enum attempt turn_back(struct block_request *request)
+{
+    request->outcome = (struct block_outcome){BLOCK_NOTICE, .notice = NOTICE_PATHS_CHANGED};
+    return DONE;
+}
+
+/* A notice says that nothing was done, which matters where a second try would differ. */
+static enum attempt end_in_doubt(struct block_request *request)
+{
+    if (block_effect_of(request) != EFFECT_WRITES_ONCE)
+        return turn_back(request);
+    block_refuse(request, BLOCK_ABORTED);
+    return DONE;
+}
+
+static enum attempt attempt(struct shared_pool *pool, struct block_request *request)
+{
+    struct cluster *cluster = pool->cluster;
+    if (pool_is_ours(pool) && cluster_has_lease(cluster)) {
+        if (!has_waited_too_long(pool, request, false))
+            return execute(pool, request);
+        return pool_open_here(pool) ? turn_back(request) : NOT_BEGUN;
+    }
+    struct peer *peer = likely_owner(pool);
+    unsigned guesses = pool->guesses;
+    enum attempt outcome = NOT_BEGUN;
+    if (peer && peer_connect(cluster, peer, NULL) == 0) {
+        if (!has_waited_too_long(pool, request, true))
+            outcome = forward_in_turn(pool, peer, request);
+        else if (peer_serves(pool, peer))
+            outcome = turn_back(request);
+    }
+    if (outcome == NOT_BEGUN)
+        pool->guesses = guesses + 1;
+    return outcome;
+}
+
+/* A command of several requests is judged by the arrival of its first. */
+static void note_arrival(const struct shared_pool *pool, struct block_errand *errand)
+{
+    if (errand->arrival.noted)
+        return;
+    errand->arrival.noted = true;
+    errand->arrival.time = cluster_now(pool->cluster);
+    errand->arrival.waited = errand->waited;
+    errand->arrival.freezes = pool->cluster->freezes;
+    errand->arrival.term = pool_is_ours(pool) ? pool->fence.term : 0;
+}
+
+/* Returns false if nobody could carry it out in time. */
+static bool travel(struct shared_pool *pool, struct block_request *request)
+{
+    struct cluster *cluster = pool->cluster;
+    struct block_errand *errand = &request->errand;
+    note_arrival(pool, errand);
+    uint64_t began = errand->arrival.time - errand->arrival.waited;
+    do {
+        errand->waited = cluster_now(cluster) - began;
+        freeze_check(cluster);
+        if (cluster->freezes != errand->arrival.freezes && request->operation != BLOCK_END_SESSION)
+            break;
+        enum attempt outcome = attempt(pool, request);
+        if (outcome == IN_DOUBT && is_write(request))
+            outcome = end_in_doubt(request);
+        if (outcome == DONE)
+            return true;
+        if (cluster->left || (!pool->record && !pool->fence.term))
+            break;
+        fiber_sleep(cluster->sched, RETRY_PAUSE);
+    } while (cluster_now(cluster) - began < BLOCK_HOLD_MAX);
+    return false;
+}
+
+void route_to_owner(void *cluster, struct block_request *request)
+{
+    struct shared_pool *pool = pool_find_by_id(cluster, request->unit.pool_id);
+    if (!pool) {
+        block_refuse(request, BLOCK_BUSY);
+        return;
+    }
+    if (users_note(pool, request)) {
+        turn_back(request);
+        return;
+    }
+    pool->holds++;
+    if (!travel(pool, request))
+        block_refuse(request, BLOCK_BUSY);
+    pool->holds--;
+}
+
+static int work_for_peer(void *cluster, struct block_request *request, struct error *err)
+{
+    struct shared_pool *pool = pool_find_by_id(cluster, request->unit.pool_id);
+    if (!pool)
+        return error_set(err, EREMOTE, "no such pool");
+    pool->holds++;
+    enum attempt outcome = execute(pool, request);
+    pool->holds--;
+    if (outcome != DONE)
+        return error_set(err, outcome == NOT_BEGUN ? EREMOTE : ESTALE, "not its owner");
+    return 0;
+}
+
+bool is_forwarded(const Wire__Request *request)
+{
+    return request->body_case == WIRE__REQUEST__BODY_BLOCK || legacy_recognises(request);
+}
+
+int serve_forwarded(struct cluster *cluster, struct rpc_exchange *exchange)
+{
+    if (legacy_recognises(exchange->request))
+        return legacy_serve(exchange, work_for_peer, cluster);
+    return block_serve(exchange, work_for_peer, cluster);
+}
