@@ -86,6 +86,6 @@ void pool_unused_room(struct pool *pool, struct unused_room *unused)
     if (pool->jobs->active[JOB_MIGRATE].status.id)
         *unused = (struct unused_room){0};
     else
-        *unused = find_unused(pool, pool->new_layout, data_disks(pool->store.members), pool_domain_limit(pool),
-                              slabs_reachable(pool), pool_capacity(pool));
+        *unused = find_unused(pool, pool->new_layout, data_disks(pool->store.members),
+                              pool_domain_limit(pool), slabs_reachable(pool), pool_capacity(pool));
 }

@@ -68,8 +68,8 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
         return status;
     pool->new_layout = layout_intern(&pool->exec.segments, layout);
     pool->described = true;
-return layout_preview(pool, pool->new_layout, data_disks(store->members), spec->force, &pool->domain_limit,
-                          preview, err);
+    return layout_preview(pool, pool->new_layout, data_disks(store->members), spec->force,
+                          &pool->domain_limit, preview, err);
 }
 
 int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,
@@ -91,7 +91,7 @@ static int write_first_state(struct pool *pool, struct error *err)
     if (status)
         return store_error(store, status, err);
     struct txn *txn = txn_begin(store);
-pool_put(txn, pool);
+    pool_put(txn, pool);
     jobs_put(txn, pool);
     txn_commit(txn);
     if ((status = checkpoint_wait(store)))

@@ -283,6 +283,6 @@ struct repair {
     uint64_t moved_pages, read_pages, repaired_pages, lost_pages;
 };
 
-/* Waits. Rewrites the bad, stale and outdated pages of locked rows. DISTURBED if a member that it wrote to has
- * gone. */
+/* Waits. Rewrites the bad, stale and outdated pages of locked rows. DISTURBED if a member that it wrote to
+ * has gone. */
 int rows_repair(struct exec *exec, struct row *const *rows, size_t count, struct repair *repair);

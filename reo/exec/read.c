@@ -197,7 +197,7 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
     int first = 0;
     for (size_t i = 0; i < count; i++) {
         if (pages[i].status == PAGE_UNREAD)
-    pages[i].status = status ? status : EAGAIN;
+            pages[i].status = status ? status : EAGAIN;
         first = first ? first : pages[i].status;
     }
     return first;
@@ -236,7 +236,8 @@ int exec_audit(struct exec *exec, const struct page_io *pages, size_t count, boo
     for (;;) {
         uint64_t since = members_changes(exec->store->members), unproven = exec_unproven_disks(exec);
         int status = audit_rows(exec, pages, count, whole);
-        bool members_changed = since != members_changes(exec->store->members) || unproven != exec_unproven_disks(exec);
+        bool members_changed =
+            since != members_changes(exec->store->members) || unproven != exec_unproven_disks(exec);
         bool for_members = status == EAGAIN || status == DISTURBED;
         if (!(for_members && members_changed))
             return status;

@@ -146,7 +146,7 @@ static void set_state(struct redo *redo, struct row *row, const struct image *im
     store_reached(exec->store, state == PAGE_STALE ? "image missed" : "stale page redone");
     row->pages[image->page].state = (uint8_t)state;
     struct txn *txn = txn_begin(exec->store);
-row_put_record(txn, exec, row, true);
+    row_put_record(txn, exec, row, true);
     txn_commit(txn);
 }
 

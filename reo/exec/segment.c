@@ -114,8 +114,7 @@ void segment_save(struct segments *segments, struct segment *segment)
 
 void segment_put_use(struct txn *txn, const struct segment *segment)
 {
-    txn_put_number(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0),
-                     segment->used_chunks);
+    txn_put_number(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0), segment->used_chunks);
 }
 
 void segment_remove(struct txn *txn, struct segments *segments, struct segment *segment)

@@ -170,7 +170,7 @@ static int finish(struct pool *pool, struct step *step)
     BITS_EACH (i, disks_with(store->members, MEMBER_UNWANTED)) {
         if (slabs_to_move(pool, (unsigned)i)) {
             step->why = "metadata has no other member to go to yet";
-        return JOB_WAITS;
+            return JOB_WAITS;
         }
         if ((status = store_remove_disk(store, (unsigned)i)))
             return status;

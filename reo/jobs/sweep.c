@@ -1,8 +1,8 @@
 /*
  * What the jobs that go through rows have in common.
  *
- * A region's marks are cleared only after its repairs are synced, and only if no member came or went since the work
- * was chosen. Its bands stay locked until that is durable, and only then is an old slab freed.
+ * A region's marks are cleared only after its repairs are synced, and only if no member came or went since
+ * the work was chosen. Its bands stay locked until that is durable, and only then is an old slab freed.
  */
 #include "reo/jobs/scheduler.h"
 
@@ -51,10 +51,10 @@ static int repair_rows(struct pool *pool, struct segment *segment, uint32_t numb
     while (!status) {
         row_array rows = {0};
         if (number < end && !in_memory)
-            fibers_each(
-                pool->store.sched, PREFETCHES, prefetch_records,
-                &(struct row_run){&pool->store, segment->node.key, number,
-                                min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages))});
+            fibers_each(pool->store.sched, PREFETCHES, prefetch_records,
+                        &(struct row_run){
+                            &pool->store, segment->node.key, number,
+                            min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages))});
         while (rows.count * segment->layout->code->pages < piece &&
                !(status = row_next(exec, segment->node.key, &number, end)))
             *ARRAY_ADD(&rows) = row_create(exec, segment, number++);
@@ -121,7 +121,7 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     uint64_t changes = pool->exec.segments.changes;
     survives_hold(pool, segment);
     struct txn *txn = txn_begin(store);
-size_t count = clear_marks(txn, pool, segment, regions, repair, usable, freed);
+    size_t count = clear_marks(txn, pool, segment, regions, repair, usable, freed);
     uint64_t ticket = txn_commit(txn);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */

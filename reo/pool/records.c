@@ -12,8 +12,8 @@ int record_put(struct pool *pool, enum record_kind kind, uint64_t id, const void
         return status;
     if (!(status = store_error(store, store_wait_for_room(store, request_deadline(store)), err))) {
         struct txn *txn = txn_begin(store);
-txn_put_blob(txn, BLOB_HOST + kind, id, bytes, length);
-txn_commit_quietly(txn);
+        txn_put_blob(txn, BLOB_HOST + kind, id, bytes, length);
+        txn_commit_quietly(txn);
         status = pool_sync(pool, err);
     }
     pool_leave(pool);

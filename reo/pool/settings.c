@@ -199,8 +199,8 @@ int pool_set(struct pool *pool, const struct setting *settings, size_t count, st
         pool->settings = next;
         apply(pool);
         struct txn *txn = txn_begin(&pool->store);
-settings_put(txn, pool);
-txn_commit_quietly(txn);
+        settings_put(txn, pool);
+        txn_commit_quietly(txn);
         status = pool_sync(pool, err);
     }
     return pool_finish(pool, &pool->catalogue_lock, status);

@@ -194,6 +194,7 @@ int store_close(struct store *store, bool release)
     int written = labels_settle(store->members);
     store_stop(store, NULL);
     tree_unlock(store->tree);
-    bool safe_in_log = !status || status == EAGAIN || status == DISTURBED || status == EDQUOT; /* what could not be destaged */
+    bool safe_in_log = !status || status == EAGAIN || status == DISTURBED ||
+                       status == EDQUOT; /* what could not be destaged */
     return safe_in_log ? written : status;
 }

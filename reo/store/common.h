@@ -13,8 +13,8 @@
 #define REQUEST_DEADLINE (25 * SECOND)
 
 /*
- * Outcomes that only the engine's own callers get, beside errno values. Among those, EAGAIN always means that too
- * few members are there for now. status_for_host turns these into that.
+ * Outcomes that only the engine's own callers get, beside errno values. Among those, EAGAIN always means that
+ * too few members are there for now. status_for_host turns these into that.
  */
 enum {
     DISTURBED = 1000, /* members came or went in the middle of the work, which may be done again at once */

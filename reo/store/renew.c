@@ -13,7 +13,7 @@ static int put_again(struct store *store, struct key key)
     struct encoder out = value_encoder(&value);
     out.used = value.length;
     struct txn *txn = txn_begin(store);
-txn_put(txn, key, &out);
+    txn_put(txn, key, &out);
     txn_commit(txn);
     return 0;
 }

@@ -47,7 +47,7 @@ void store_init(struct store *store, const struct pool_host *host, const struct 
     store->log = log_create(store, &(struct log_hooks){checkpoint_request_if_due, replay_change});
     store->tree = tree_create(store, &(struct tree_hooks){checkpoint_wait});
     store->checkpoints = checkpoints_create(store);
-store->txn = txn_create(store);
+    store->txn = txn_create(store);
     store_set_cache(store, host->cache_bytes);
 }
 
@@ -93,7 +93,7 @@ void store_free(struct store *store)
     log_destroy(store->log);
     tree_destroy(store->tree);
     free(store->checkpoints);
-free(store->txn);
+    free(store->txn);
     free(own_format(store));
     page_pool_free(&store->pages);
 }

@@ -58,7 +58,8 @@ static void change(struct txn *txn, const struct operation *operation)
 void txn_put(struct txn *txn, struct key key, const struct encoder *value)
 {
     REQUIRE(!value->failed && value->bytes);
-    change(txn, &(struct operation){.kind = OPERATION_PUT, .key = key, .value = value->bytes, .length = value->used});
+    change(txn, &(struct operation){
+                    .kind = OPERATION_PUT, .key = key, .value = value->bytes, .length = value->used});
 }
 
 void txn_put_number(struct txn *txn, struct key key, uint64_t number)
@@ -83,7 +84,8 @@ void txn_log_page(struct txn *txn, uint64_t address, struct page *page)
 void txn_discard_pages(struct txn *txn, uint64_t address, size_t pages)
 {
     REQUIRE(txn->open && txn->logged);
-    log_append(txn->store->log, &(struct operation){.kind = OPERATION_DISCARD, .address = address, .length = pages});
+    log_append(txn->store->log,
+               &(struct operation){.kind = OPERATION_DISCARD, .address = address, .length = pages});
 }
 
 int store_sync(struct store *store)

@@ -1,9 +1,9 @@
 /*
  * Transactions: the only way to change the tree or to log a page.
  *
- * A transaction never waits, so no other fiber sees half of one, and it lands in one batch of the log: whole or
- * not at all. Waiting while one is open stops the program, as does calling a function that only may wait. So look
- * up, lock, and wait for room first. Its changes are visible at once, and cannot be taken back.
+ * A transaction never waits, so no other fiber sees half of one, and it lands in one batch of the log: whole
+ * or not at all. Waiting while one is open stops the program, as does calling a function that only may wait.
+ * So look up, lock, and wait for room first. Its changes are visible at once, and cannot be taken back.
  *
  * A function that takes a `struct txn` is part of the caller's transaction.
  */
@@ -32,6 +32,7 @@ void txn_put_blob(struct txn *txn, unsigned kind, uint64_t id, const void *bytes
 
 /* Waits, with no deadline, until every transaction so far is durable. */
 int store_sync(struct store *store);
-/* Whether a transaction may add to the log. Destaging and checkpoints do not ask: the rest is kept for them. */
+/* Whether a transaction may add to the log. Destaging and checkpoints do not ask: the rest is kept for them.
+ */
 bool store_has_room(struct store *store);
 int store_wait_for_room(struct store *store, uint64_t deadline);

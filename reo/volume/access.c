@@ -1,7 +1,8 @@
 /* What surrounds every request: checks, locks, counters, and waiting for the log. */
 #include "reo/volume/catalogue.h"
 
-int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes)
+int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length,
+                 bool writes)
 {
     struct pool *pool = volume->pool;
     if ((offset | length) % SECTOR_BYTES)

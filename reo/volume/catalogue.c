@@ -97,8 +97,7 @@ void line_remove(struct txn *txn, struct pool *pool, struct line *line)
 
 void volume_put_use(struct txn *txn, const struct volume *volume)
 {
-    txn_put_number(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0),
-                     volume->info.used_bytes);
+    txn_put_number(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0), volume->info.used_bytes);
 }
 
 void volume_put(struct txn *txn, const struct volume *volume)
@@ -121,7 +120,8 @@ void volume_put(struct txn *txn, const struct volume *volume)
     volume_put_use(txn, volume);
 }
 
-struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like, const char *name)
+struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like,
+                          const char *name)
 {
     struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
     *volume = (struct volume){.info = *like, .pool = pool};

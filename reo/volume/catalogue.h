@@ -102,7 +102,8 @@ void line_put(struct txn *txn, const struct line *line);
 void line_needs_purge(struct txn *txn, struct line *line);
 void line_remove(struct txn *txn, struct pool *pool, struct line *line);
 /* A copy of `like` with an identity of its own, and no line yet. */
-struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like, const char *name);
+struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like,
+                          const char *name);
 void volume_put(struct txn *txn, const struct volume *volume);
 void volume_put_use(struct txn *txn, const struct volume *volume);
 void volume_remove(struct txn *txn, struct volume *volume);
@@ -132,7 +133,8 @@ struct disowning {
     bool last, locked;
 };
 
-/* Waits. Afterwards the transaction can be made with no further lookup. One of the next two follows, even a failure. */
+/* Waits. Afterwards the transaction can be made with no further lookup. One of the next two follows, even a
+ * failure. */
 int disown_prepare(struct pool *pool, const struct map_entry *entry, struct disowning *disowning);
 /* Frees the chunk if this was its last owner. */
 void disown(struct txn *txn, struct pool *pool, struct disowning *disowning);
@@ -163,7 +165,8 @@ struct volume_access {
     uint64_t started, deadline;
 };
 
-int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length, bool writes);
+int access_begin(struct volume_access *access, struct volume *volume, uint64_t offset, uint64_t length,
+                 bool writes);
 /* Passes `status` on. For a write it first waits for the log. */
 int access_end(struct volume_access *access, int status);
 int access_end_write(struct volume_access *access, int status, bool fua);

@@ -54,7 +54,8 @@ static void read_again(struct pool *pool, uint64_t address, unsigned pages)
     page_drop(&pool->store.pages, page);
 }
 
-static void report(struct loss_survey *survey, const struct volume *volume, uint64_t chunk, const uint8_t *sectors)
+static void report(struct loss_survey *survey, const struct volume *volume, uint64_t chunk,
+                   const uint8_t *sectors)
 {
     struct lost_range range = {.volume_id = volume->info.id};
     for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
@@ -111,8 +112,8 @@ static int survey_chunk(struct loss_survey *survey, uint64_t address)
     if (!status && !(status = owners_locked(pool, address, &locks, &survey->owners)) && survey->owners.count)
         status = survey_owners(survey, address, &matters);
     bool hint_is_spent = !status && !matters && changes == pool->exec.lost_changes;
-if (hint_is_spent && !pool->store.read_only && store_has_room(&pool->store)) {
-struct txn *txn = txn_begin(&pool->store);
+    if (hint_is_spent && !pool->store.read_only && store_has_room(&pool->store)) {
+        struct txn *txn = txn_begin(&pool->store);
         txn_delete(txn, key_make(KEY_LOST, 0, address, 0));
         txn_commit(txn);
     }

@@ -61,10 +61,10 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
     if (!(status = volume_name_free(pool, name, err))) {
         struct volume_info like = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true};
         struct txn *txn = txn_begin(&pool->store);
-struct volume *volume = volume_add(txn, pool, &like, name);
+        struct volume *volume = volume_add(txn, pool, &like, name);
         volume_set_line(volume, line_add(txn, pool, NULL, 0));
         volume_put(txn, volume);
-txn_commit_quietly(txn);
+        txn_commit_quietly(txn);
     }
     return catalogue_end(pool, status, err);
 }
@@ -160,7 +160,7 @@ int volume_set(struct volume *volume, const struct setting *settings, size_t cou
         status = change_setting(&next, &settings[i], err);
     if (!status) {
         volume->info = next;
-save_volume(volume);
+        save_volume(volume);
     }
     return catalogue_end(pool, status, err);
 }
@@ -220,8 +220,8 @@ int volume_delete(struct volume *volume, bool recursive, struct error *err)
     while (!status) {
         lock_take(&pool->gate, LOCK_EXCLUSIVE);
         status = check_deletable(volume, recursive, err);
-struct txn *txn = txn_begin(&pool->store);
-bool gone = !status && remove_some(txn, volume);
+        struct txn *txn = txn_begin(&pool->store);
+        bool gone = !status && remove_some(txn, volume);
         txn_commit(txn);
         lock_release(&pool->gate);
         if (status || gone)

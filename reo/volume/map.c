@@ -1,9 +1,9 @@
 /*
  * Map entries and owner keys. The caller holds the chunk's lock.
  *
- * An entry that maps a chunk has exactly one owner key, and a chunk is used exactly while it has an owner. All three
- * change in one transaction. An entry without `shared` is its chunk's only owner. Owners of a shared chunk are counted
- * under the sharing lock, which is held until the transaction that takes one away.
+ * An entry that maps a chunk has exactly one owner key, and a chunk is used exactly while it has an owner.
+ * All three change in one transaction. An entry without `shared` is its chunk's only owner. Owners of a
+ * shared chunk are counted under the sharing lock, which is held until the transaction that takes one away.
  */
 #include "reo/volume/catalogue.h"
 
@@ -215,15 +215,18 @@ void remap(struct txn *txn, struct remapping *remapping)
     const struct mapping *found = remapping->found;
     const struct map_entry *entry = remapping->entry;
     disown(txn, pool, &remapping->disowning);
-    /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the other. */
+    /* It is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the
+     * other. */
     if (remapping->orphaned) {
         store_reached(&pool->store, "inherited chunk freed");
-        map_put(txn, pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}}, found->entry.address);
+        map_put(txn, pool, &(struct mapping){found->line, found->epoch, found->chunk, {0}},
+                found->entry.address);
     }
     if (!remapping->private)
         map_put(txn, pool, &(struct mapping){volume->line, volume->line->epoch, found->chunk, *entry}, 0);
     else if (entry->address || remapping->hides_older)
-        map_put(txn, pool, &(struct mapping){volume->line, found->epoch, found->chunk, *entry}, found->entry.address);
+        map_put(txn, pool, &(struct mapping){volume->line, found->epoch, found->chunk, *entry},
+                found->entry.address);
     else
         map_delete(txn, found);
     bool was_mapped = found->entry.address, is_mapped = entry->address;

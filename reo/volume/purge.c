@@ -66,7 +66,7 @@ static void pass_ended(struct pool *pool, struct line *line)
 {
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct txn *txn = txn_begin(&pool->store);
-if (line->parent)
+    if (line->parent)
         line_needs_purge(txn, line->parent);
     line->purge = line->purge_again;
     line->purge_again = false;
@@ -75,7 +75,7 @@ if (line->parent)
         line_put(txn, line);
     else
         line_remove(txn, pool, line);
-txn_commit_quietly(txn);
+    txn_commit_quietly(txn);
     lock_release(&pool->gate);
 }
 

@@ -1,8 +1,8 @@
 /*
  * Moving chunks to other segments, under the volumes that map them.
  *
- * All of a chunk's owners are locked from before it is read until the last points to the copy. The copy is durable
- * before the first does, and the old chunk is freed in the transaction of the last.
+ * All of a chunk's owners are locked from before it is read until the last points to the copy. The copy is
+ * durable before the first does, and the old chunk is freed in the transaction of the last.
  */
 #include "reo/volume/catalogue.h"
 
@@ -107,7 +107,8 @@ static int read_chunks(struct relocation *relocation)
     return status;
 }
 
-static void switch_owner(struct txn *txn, struct pool *pool, const struct move *move, struct mapping *owner, uint64_t address)
+static void switch_owner(struct txn *txn, struct pool *pool, const struct move *move, struct mapping *owner,
+                         uint64_t address)
 {
     owner->entry.address = address;
     BITS_EACH (page, move->unreadable & owner->entry.written)
@@ -123,7 +124,7 @@ static int switch_owners(struct pool *pool, struct move *move, uint64_t address,
     while (!status && done < move->owners.count &&
            !(status = store_wait_for_room(&pool->store, request_deadline(&pool->store)))) {
         struct txn *txn = txn_begin(&pool->store);
-if (done == 0)
+        if (done == 0)
             chunk_use(txn, pool, address);
         for (size_t end = min_u64(done + OWNERS_AT_ONCE_MAX, move->owners.count); done < end; done++)
             switch_owner(txn, pool, move, &move->owners.at[done], address);

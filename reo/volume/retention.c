@@ -117,7 +117,7 @@ static void apply_policy(struct pool *pool, uint64_t id, struct verdict *verdict
         return;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct txn *txn = txn_begin(&pool->store);
-if (judge(pool, id, verdict) && verdict->due) {
+    if (judge(pool, id, verdict) && verdict->due) {
         char name[NAME_BYTES];
         struct volume *volume = volume_by_id(pool, id);
         snapshot_name(volume, "auto", name);

@@ -51,9 +51,9 @@ int snapshot_create(struct volume *const *volumes, const char *const *names, siz
         status = check_snapshot(volumes, names, i, err);
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct txn *txn = txn_begin(&pool->store);
-for (size_t i = 0; i < count && !status; i++)
+    for (size_t i = 0; i < count && !status; i++)
         snapshot_add(txn, volumes[i], names[i], false);
-txn_commit_quietly(txn);
+    txn_commit_quietly(txn);
     lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
@@ -98,11 +98,11 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     status = volume_name_free(pool, name, err);
-if (!status) {
-    struct txn *txn = txn_begin(&pool->store);
+    if (!status) {
+        struct txn *txn = txn_begin(&pool->store);
         clone_add(txn, snapshot, name);
-txn_commit_quietly(txn);
-}
+        txn_commit_quietly(txn);
+    }
     lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
@@ -117,12 +117,12 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
     snapshot_name(volume, "before-rollback", saved);
     struct txn *txn = txn_begin(&pool->store);
-snapshot_add(txn, volume, saved, false);
+    snapshot_add(txn, volume, saved, false);
     volume_set_line(volume, line_add(txn, pool, snapshot->line, snapshot->epoch));
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;
     volume_put(txn, volume);
-txn_commit_quietly(txn);
+    txn_commit_quietly(txn);
     lock_release(&pool->gate);
     return catalogue_end(pool, 0, err);
 }

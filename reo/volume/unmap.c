@@ -12,7 +12,7 @@ static int share(struct volume *volume, const struct mapping *found, struct mapp
     struct pool *pool = volume->pool;
     if (!source->entry.shared) {
         struct txn *txn = txn_begin(&pool->store);
-source->entry.shared = true;
+        source->entry.shared = true;
         map_put(txn, pool, source, source->entry.address);
         txn_commit(txn);
     }

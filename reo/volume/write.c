@@ -1,9 +1,9 @@
 /*
  * Writing volumes. Each chunk is one transaction: its pages, and its new place if it needs one.
  *
- * A chunk is overwritten where it is only if nobody else sees it. Otherwise the write goes to a chunk that is held
- * for it, which the transaction puts into use or, after a failure, gives up. The map never points to a page that is
- * neither logged in the same or an earlier transaction nor durable in its place.
+ * A chunk is overwritten where it is only if nobody else sees it. Otherwise the write goes to a chunk that is
+ * held for it, which the transaction puts into use or, after a failure, gives up. The map never points to a
+ * page that is neither logged in the same or an earlier transaction nor durable in its place.
  */
 #include "reo/volume/catalogue.h"
 
@@ -53,7 +53,8 @@ static int fetch_old(struct write_piece *piece, unsigned mask, unsigned *checked
     return 0;
 }
 
-static int build_pages(struct write_piece *piece, bool moves, size_t start, size_t length, const uint8_t *bytes)
+static int build_pages(struct write_piece *piece, bool moves, size_t start, size_t length,
+                       const uint8_t *bytes)
 {
     unsigned mask = moves ? piece->found.entry.written : 0, partial = 0, checked = 0;
     for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++) {

@@ -33,7 +33,7 @@ static void encode_member(struct encoder *out, const struct label *label, unsign
     put_uint(out, member->slabs, 4);
     put_uint(out, member->replaces, 1);
     const uint64_t numbers[] = {member->generation,  label->log.tails[index], member->left,
-                                member->read_errors, member->write_errors, member->checksum_errors};
+                                member->read_errors, member->write_errors,    member->checksum_errors};
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         put_uint(out, numbers[i], 8);
     put_text(out, member->location);
@@ -56,8 +56,9 @@ static void decode_member(struct decoder *in, struct label *label, unsigned inde
     member->slabs = (uint32_t)get_uint(in, 4);
     member->replaces = (uint8_t)get_uint(in, 1);
     uint64_t *tail = &label->log.tails[index];
-    uint64_t *const numbers[] = {&member->generation,  tail, &member->left,
-                                 &member->read_errors, &member->write_errors, &member->checksum_errors};
+    uint64_t *const numbers[] = {&member->generation,   tail,
+                                 &member->left,         &member->read_errors,
+                                 &member->write_errors, &member->checksum_errors};
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         *numbers[i] = get_uint(in, 8);
     get_text(in, member->location, sizeof member->location);
@@ -103,10 +104,10 @@ static void decode_extent(struct decoder *in, const struct label *label, struct 
 static const size_t wide_fields[] = {
     offsetof(struct label, members.generation),     offsetof(struct label, members.history),
     offsetof(struct label, members.parent_history), offsetof(struct label, members.fork_generation),
-    offsetof(struct label, format.slab_bytes),     offsetof(struct label, format.log_bytes),
-    offsetof(struct label, format.secret),         offsetof(struct label, log.opening),
-    offsetof(struct label, log.opening_start),    offsetof(struct label, log.start),
-    offsetof(struct label, log.tree_end),       offsetof(struct label, tree.checkpoint),
+    offsetof(struct label, format.slab_bytes),      offsetof(struct label, format.log_bytes),
+    offsetof(struct label, format.secret),          offsetof(struct label, log.opening),
+    offsetof(struct label, log.opening_start),      offsetof(struct label, log.start),
+    offsetof(struct label, log.tree_end),           offsetof(struct label, tree.checkpoint),
 };
 static const size_t byte_fields[] = {
     offsetof(struct label, format.copies),
@@ -189,7 +190,8 @@ static void decode_later_fields(struct decoder *in, struct label *label)
 {
     label->format.by_first_release = in->size - in->used < LATER_FIELDS_BYTES;
     if (label->format.by_first_release) {
-        label->members.flags &= ~(uint32_t)LABEL_OPENING; /* that release passes on flags that it does not know */
+        label->members.flags &=
+            ~(uint32_t)LABEL_OPENING; /* that release passes on flags that it does not know */
         return;
     }
     label->format.features.on[FEATURES_TO_WRITE] = get_uint(in, 8);
@@ -212,9 +214,9 @@ static void decode_body(struct decoder *in, struct label *label)
     label->tree.root = get_node_pointer(in, level & KEYED);
     uint64_t members = get_uint(in, 2);
     in->failed |= members > POOL_MEMBERS_MAX || !size_valid(label->format.slab_bytes, 64 * KIB, 4 * GIB) ||
-                  !size_valid(label->format.log_bytes, MIB, GIB) || label->tree.root_level >= TREE_LEVELS_MAX ||
-                  label->format.copies == 0 || label->format.copies > POOL_MEMBERS_MAX ||
-                  label->log.start > label->log.tree_end;
+                  !size_valid(label->format.log_bytes, MIB, GIB) ||
+                  label->tree.root_level >= TREE_LEVELS_MAX || label->format.copies == 0 ||
+                  label->format.copies > POOL_MEMBERS_MAX || label->log.start > label->log.tree_end;
     for (unsigned i = 0; i < members && !in->failed; i++)
         decode_member(in, label, i);
     uint64_t extents = get_uint(in, 4);

@@ -1,7 +1,7 @@
 /*
  * The label: the pool's format, its members, where the log starts, and the root of the tree. Every member has
- * two slots for it. In an open pool each section belongs to one part of the store, and a whole label exists only
- * while it is read or written.
+ * two slots for it. In an open pool each section belongs to one part of the store, and a whole label exists
+ * only while it is read or written.
  */
 #pragma once
 
@@ -51,11 +51,12 @@ struct members_section {
 
 /* Batches are named by their sequence numbers, and an opening of the pool by its first generation. */
 struct log_section {
-    uint64_t opening, opening_start; /* batches from opening_start on count only if they are of this opening */
-    uint64_t start;                  /* the first batch whose pages replay */
-    uint64_t tree_end;               /* the first batch whose changes the tree lacks */
-    uint64_t tree_reach;             /* a checkpoint in parts has given it some changes of the batches below */
-    uint64_t floor;                  /* the oldest batch that may lie beyond a member's tail */
+    uint64_t opening,
+        opening_start;   /* batches from opening_start on count only if they are of this opening */
+    uint64_t start;      /* the first batch whose pages replay */
+    uint64_t tree_end;   /* the first batch whose changes the tree lacks */
+    uint64_t tree_reach; /* a checkpoint in parts has given it some changes of the batches below */
+    uint64_t floor;      /* the oldest batch that may lie beyond a member's tail */
     uint8_t copies_wanted, copies, domains; /* the least of any batch since `start` */
     uint64_t holders;                       /* the disks that were in service at some time since `start` */
     uint64_t whole;                         /* those that were in service all that time */

@@ -47,7 +47,8 @@ int full_try_room(struct members *members, unsigned index, struct member *member
     uint64_t *noise = must_alloc_pages(bytes / PAGE_BYTES), seed = store_random(members->store);
     for (size_t i = 0; i < bytes / sizeof *noise; i++) /* zeros may take no room */
         noise[i] = mix_u64(seed + i);
-    int status = member_transfer(members->store->sched, member, MEMBER_WRITE, disk->trial_offset, noise, bytes);
+    int status =
+        member_transfer(members->store->sched, member, MEMBER_WRITE, disk->trial_offset, noise, bytes);
     disk->trial_offset = 0;
     free(noise);
     return status;
@@ -57,7 +58,8 @@ static void judge(struct members *members)
 {
     struct fullness *full = &members->full;
     full->disks &= members->live;
-    bool refusing = full->disks && members->store->hooks.margin_without(members->store->hooks.context, full->disks) < 0;
+    bool refusing =
+        full->disks && members->store->hooks.margin_without(members->store->hooks.context, full->disks) < 0;
     if (refusing && !full->refusing_since) {
         store_reached(members->store, "members full");
         full->refusing_since = store_now(members->store);
@@ -99,7 +101,8 @@ static void watch_run(void *argument)
     for (uint64_t calm_from = 0; full->disks && !members->store->stopped;) {
         fiber_sleep(members->store->sched, MONITOR_TICK);
         /* Before any is set aside, make sure that the others do not share its fate. */
-        struct room_trial trial = {.members = members, .disks = full->refusing_since ? full->disks : members->live};
+        struct room_trial trial = {.members = members,
+                                   .disks = full->refusing_since ? full->disks : members->live};
         fibers_each(members->store->sched, POOL_MEMBERS_MAX, try_disk, &trial);
         bool tried_all = !(members->live & ~trial.disks);
         if (full->refusing_since) /* when room returns, they do not all notice in the same round */

@@ -44,7 +44,8 @@ static int belongs(const struct pool_format *format, const struct members_sectio
         return error_set(err, ENOENT, "it is no longer a member of pool %s", format->name);
     if (in_our_history(ours, found))
         return 0;
-    error_format(err, EXDEV, "it was written apart from the other members of pool %s, and histories never merge",
+    error_format(err, EXDEV,
+                 "it was written apart from the other members of pool %s, and histories never merge",
                  format->name);
     error_next(err, "import one set of members alone, and then replace the others with --force");
     return EXDEV;

@@ -134,7 +134,8 @@ static void confirm_with_host(struct members *members)
 {
     struct store *store = members->store;
     const struct pool_host *host = &store->host;
-    if (host->confirm && host->confirm(host->context, store->format->pool_id, members->section.generation) != 0)
+    if (host->confirm &&
+        host->confirm(host->context, store->format->pool_id, members->section.generation) != 0)
         store_stop(store, "a change of membership could not be recorded");
 }
 

@@ -2,8 +2,8 @@
  * The labels on a pool's members, and the histories that they tell of.
  *
  * A label goes to the slot that does not hold the member's newest, so a torn write costs no older one. Once
- * labels_settle has returned 0, every live member durably has all that was changed before the call, and the host
- * has recorded any change of membership.
+ * labels_settle has returned 0, every live member durably has all that was changed before the call, and the
+ * host has recorded any change of membership.
  */
 #pragma once
 

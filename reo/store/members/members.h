@@ -1,9 +1,10 @@
 /*
- * A pool's members: who they are, who is in service, and their slabs. io.h and labels.h belong to this part too.
+ * A pool's members: who they are, who is in service, and their slabs. io.h and labels.h belong to this part
+ * too.
  *
  * A disk is a member's index, and a set of disks is a mask with a bit for each. This part promises:
- *   - A disk whose write or sync fails is out of service before the caller hears of it. So what was written and
- *     synced is durable on every disk that is still intact since the write began; see disks_intact.
+ *   - A disk whose write or sync fails is out of service before the caller hears of it. So what was written
+ * and synced is durable on every disk that is still intact since the write began; see disks_intact.
  *   - No member is closed while it has I/O outstanding, and its index is not given to another until then.
  *   - Every change here that the pool's safety rests on outdates the labels, so that nothing is acknowledged
  *     before they record it; see labels.h.

@@ -84,8 +84,8 @@ static void monitor_run(void *argument)
 {
     struct members *members = argument;
     uint64_t aged = members->ticked = store_now(members->store);
-    while (
-        store_pause(members->store, MONITOR_TICK - min_u64(store_now(members->store) - members->ticked, MONITOR_TICK))) {
+    while (store_pause(members->store,
+                       MONITOR_TICK - min_u64(store_now(members->store) - members->ticked, MONITOR_TICK))) {
         for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
             disk_release_if_idle(members, i);
         uint64_t now = store_now(members->store);

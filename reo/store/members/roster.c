@@ -1,8 +1,8 @@
 /*
  * Who is listed as a member, and in which role.
  *
- * No label lists a member before it is ready to be recognised, and no member loses its labels before the others
- * have ceased to list it. Otherwise a crash could leave one that is listed and can never be found.
+ * No label lists a member before it is ready to be recognised, and no member loses its labels before the
+ * others have ceased to list it. Otherwise a crash could leave one that is listed and can never be found.
  */
 #include "reo/store/members/state.h"
 

@@ -94,7 +94,8 @@ bool slab_is_taken(const struct disk *disk, uint32_t slab);
 
 /* aside.c. The first two are called before the disk's count of outstanding I/O changes. */
 void stalls_io_begins(struct members *members, unsigned index, enum member_op op, uint64_t now);
-void stalls_io_ends(struct members *members, unsigned index, enum member_op op, uint64_t started, uint64_t now);
+void stalls_io_ends(struct members *members, unsigned index, enum member_op op, uint64_t started,
+                    uint64_t now);
 /* At each tick. Returns the disks that are stalling. */
 uint64_t stalls_judge(struct members *members);
 uint64_t disk_silence(const struct members *members, unsigned index, uint64_t now);

@@ -53,8 +53,8 @@ static struct row *first_row(struct rig *rig, struct lun *lun, unsigned *page)
 static void save_row(struct rig *rig, struct row *row)
 {
     struct txn *txn = txn_begin(&rig->pool->store);
-row_put_record(txn, &rig->pool->exec, row, false);
-txn_commit(txn);
+    row_put_record(txn, &rig->pool->exec, row, false);
+    txn_commit(txn);
     row_free(&rig->pool->exec, row);
     OK(store_sync(&rig->pool->store));
 }
@@ -434,11 +434,11 @@ static int survives_while_held_without(struct rig *rig, unsigned leaver)
     struct segments *segments = &rig->pool->exec.segments;
     lock_take(&rig->pool->members_lock, LOCK_EXCLUSIVE);
     segment->columns[0].behind = 1;
-    segment_save( segments, segment);
+    segment_save(segments, segment);
     OK(store_sync(&rig->pool->store));
     survives_hold(rig->pool, segment);
     segment->columns[0].behind = 0;
-    segment_save( segments, segment);
+    segment_save(segments, segment);
     CU_ASSERT_EQUAL(status_of(rig).survives, 1);
     disk_drop(rig->pool->store.members, segment->columns[leaver].home.disk, NULL);
     int survives = status_of(rig).survives;

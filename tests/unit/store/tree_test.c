@@ -34,8 +34,7 @@ static void change(struct trial *trial, uint64_t index, bool put)
     memset(value.bytes, trial->fills[index], length);
     struct txn *txn = txn_begin(store);
     if (put)
-        txn_put(txn, key_of(index),
-                  &(struct encoder){.bytes = value.bytes, .size = length, .used = length});
+        txn_put(txn, key_of(index), &(struct encoder){.bytes = value.bytes, .size = length, .used = length});
     else
         txn_delete(txn, key_of(index));
     txn_commit(txn);
