@@ -3,9 +3,6 @@
 #include "proto/tls.h"
 #include "reo/base/page.h"
 
-#define LOCAL_DEADLINE (20 * SECOND)
-#define REMOTE_DEADLINE (4 * SECOND)
-
 int backend_create(const struct backend_options *options, struct backend **created, struct error *err)
 {
     struct tls *tls = NULL;

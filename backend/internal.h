@@ -5,6 +5,8 @@
 #include "backend/transfer.h"
 
 #define REMOTE_SCHEME "reo://"
+#define LOCAL_DEADLINE (20 * SECOND)
+#define REMOTE_DEADLINE (4 * SECOND)
 
 struct backend {
     struct event_base *events;

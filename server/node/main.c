@@ -9,8 +9,6 @@
 #include <stdio.h>
 
 #define EXIT_USAGE 2
-/* How long a silent gateway keeps its disks from others. One with a newer term does not have to wait. */
-#define GATEWAY_PATIENCE (10 * SECOND)
 
 static const char usage[] =
     "usage: reo-node [--listen ADDR:PORT] --key-file FILE DISK=PATH...\n"

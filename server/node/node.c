@@ -1,8 +1,7 @@
 #include "server/node/node.h"
 
+#include "server/node/node_log.h"
 #include "server/node/served_disk.h"
-
-#include <stdio.h>
 
 #define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
 
@@ -56,7 +55,7 @@ static int open_disks(struct node *node, struct error *err)
         if (status == EBUSY || status == EINVAL || (!opened && i + 1 == node->count))
             return status;
         if (status)
-            fprintf(stderr, "reo-node: disk %s is missing for now: %s\n", node->disks[i].name, err->message);
+            node_log("disk %s is missing for now: %s", node->disks[i].name, err->message);
     }
     return 0;
 }
@@ -181,7 +180,7 @@ static void disconnected(void *connection)
 static void complain(void *context, const char *peer, const char *why)
 {
     (void)context;
-    fprintf(stderr, "reo-node: dropped %s: %s\n", peer, why);
+    node_log("dropped %s: %s", peer, why);
 }
 
 struct rpc_service node_service(struct node *node)

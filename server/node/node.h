@@ -5,6 +5,8 @@
 #include "proto/rpc.h"
 
 #define NODE_DISKS_MAX 256
+/* How long a silent gateway keeps its disks from others. One with a newer term does not have to wait. */
+#define GATEWAY_PATIENCE (10 * SECOND)
 
 struct node;
 

@@ -2,9 +2,9 @@
 
 #include "backend/io.h"
 #include "proto/tls.h"
+#include "server/node/node_log.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 
 /* A holder that has just hung up may be noticed a moment after its successor. */
 #define HOLDER_GRACE (400 * MILLISECOND)
@@ -27,7 +27,7 @@ static void evict(struct served_disk *disk, int status)
 static void mark_failed(struct served_disk *disk, int cause)
 {
     if (disk->boot_id)
-        fprintf(stderr, "reo-node: disk %s has failed: %s\n", disk->name, strerror(cause));
+        node_log("disk %s has failed: %s", disk->name, strerror(cause));
     disk->boot_id = 0;
 }
 
@@ -51,8 +51,7 @@ int served_disk_open(struct served_disk *disk, struct error *err)
     }
     const struct member_hazard *hazard = &disk->member->hazard;
     if (hazard->cause[0])
-        fprintf(stderr, "reo-node: disk %s is at risk: %s\n  Next: %s\n", disk->name, hazard->cause,
-                hazard->remedy);
+        node_log("disk %s is at risk: %s\n  Next: %s", disk->name, hazard->cause, hazard->remedy);
     disk->boot_id = random_id();
     disk->writer_session = 0;
     return 0;
