@@ -10,6 +10,12 @@
 #define PEER_BULK_BYTES_MAX (64 * MIB)
 /* Longer than a lease, so that a dead owner is replaced before anyone waits on dialling it again. */
 #define PEER_PATIENCE ((LEASE_SECONDS + 2) * SECOND)
+/*
+ * How long a gateway that forwards to this one may be silent. An initiator leaves a silent path after 5 s and
+ * writes newer data by another, so what the network has held up for that long must find its connection gone.
+ * A write may have waited a second before it was sent, and the rest allows for clocks that differ in speed.
+ */
+#define FORWARDER_PATIENCE (3500 * MILLISECOND)
 
 struct cluster;
 struct gateway;
@@ -52,7 +58,7 @@ struct cluster_host {
 struct cluster *cluster_create(const char *name, const struct cluster_host *host);
 /* Keeps the pools' places in etcd. */
 struct place_store cluster_store(struct cluster *cluster);
-/* Answers the other gateways. Stop its server after cluster_leave. */
+/* Answers the other gateways, with FORWARDER_PATIENCE. Stop its server after cluster_leave. */
 struct rpc_service cluster_service(struct cluster *cluster);
 /*
  * Joins, and from then on serves the pools that it comes to own. The other gateways are told that

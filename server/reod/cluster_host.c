@@ -6,10 +6,10 @@
 
 #include <unistd.h>
 
-static struct rpc_options peer_options(const struct registry *registry)
+static struct rpc_options peer_options(const struct registry *registry, uint64_t patience)
 {
     struct rpc_options options = backend_rpc_options(registry->backend, PEER_BULK_BYTES_MAX);
-    options.patience = PEER_PATIENCE;
+    options.patience = patience;
     options.listens_early = true; /* the address of a portal may come up later */
     return options;
 }
@@ -24,7 +24,7 @@ static int dial(void *context, const struct endpoint *endpoint, uint64_t deadlin
                 struct error *err)
 {
     const struct registry *registry = context;
-    struct rpc_options options = peer_options(registry);
+    struct rpc_options options = peer_options(registry, PEER_PATIENCE);
     return backend_dial(registry->backend, &options, endpoint, deadline, client, err);
 }
 
@@ -78,7 +78,7 @@ static void announce(void *registry, const char *text)
     registry_announce(registry, text);
 }
 
-void registry_join_cluster(struct registry *registry, const char *name, struct etcd *etcd)
+static void join_cluster(struct registry *registry, const char *name, struct etcd *etcd)
 {
     static const struct cluster_host_ops ops = {
         .random = fill_random,
@@ -105,7 +105,7 @@ void registry_join_cluster(struct registry *registry, const char *name, struct e
 static int listen_for_peers(struct cluster_links *links, const struct registry *registry, const char *address,
                             struct error *err)
 {
-    struct rpc_options options = peer_options(registry);
+    struct rpc_options options = peer_options(registry, FORWARDER_PATIENCE);
     struct rpc_service service = cluster_service(registry->cluster);
     struct endpoint endpoint;
     int status = endpoint_parse(address ? address : iscsi_portal(registry->iscsi, 0), "0", &endpoint, err);
@@ -129,6 +129,6 @@ int cluster_links_open(struct cluster_links *links, const struct config *config,
     int status = etcd_create(&options, registry->loop->events, registry->loop->sched, &links->etcd, err);
     if (status)
         return status;
-    registry_join_cluster(registry, config->name, links->etcd);
+    join_cluster(registry, config->name, links->etcd);
     return listen_for_peers(links, registry, config->cluster_listen, err);
 }

@@ -12,11 +12,10 @@ struct cluster_links {
     char address[ENDPOINT_TEXT_BYTES]; /* of that server, as the other gateways are to dial it */
 };
 
-/* Makes registry->cluster, which keeps the pools' places from then on. No pool is served yet. */
-void registry_join_cluster(struct registry *registry, const char *name, struct etcd *etcd);
 /*
- * The same with the etcd and the port of the options, which it checks. It does not wait for etcd. After a
- * failure too, the caller releases what `links` and registry->cluster hold.
+ * Makes registry->cluster, which keeps the pools' places from then on, with the etcd and the port of the
+ * options. No pool is served yet, and it does not wait for etcd. After a failure too, the caller releases
+ * what `links` and registry->cluster hold.
  */
 int cluster_links_open(struct cluster_links *links, const struct config *config, struct registry *registry,
                        struct error *err);
