@@ -23,9 +23,10 @@ struct rpc_options {
     struct event_base *events;
     struct sched *sched;
     struct tls *tls;
-    uint64_t patience;     /* how long the peer may be silent */
-    size_t bulk_bytes_max; /* in one frame from the peer */
-    bool listens_early;    /* a server's address need not be up yet */
+    uint64_t patience;      /* how long the peer may be silent */
+    bool counts_own_pauses; /* as silence too, since nobody knows when what is read after one arrived */
+    size_t bulk_bytes_max;  /* in one frame from the peer */
+    bool listens_early;     /* a server's address need not be up yet */
 };
 
 /* A value of errno as a status on the wire, and back. EREMOTE is NOT_OWNER. */

@@ -2,6 +2,7 @@
 #include "proto/tls_channel.h"
 
 #include "proto/loop/loop.h"
+#include "proto/silence.h"
 
 #include <event2/buffer.h>
 #include <linux/sockios.h>
@@ -12,7 +13,6 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#define TICK (100 * MILLISECOND)
 #define RECORD_BYTES (16 * KIB)
 #define BYTES_PER_TURN MIB
 
@@ -24,8 +24,8 @@ struct tls_channel {
     struct evbuffer *backlog;
     struct frame_reader reader;
     bool secured, paused, sent_lately;
-    /* Silence is counted in ticks, so that time for which we were stopped is not held against the peer. */
-    uint64_t patience, silence, signs;
+    struct silence_watch watch;
+    uint64_t signs;
     struct error why;
 };
 
@@ -183,10 +183,9 @@ static void on_tick(evutil_socket_t fd, short what, void *argument)
     uint64_t signs = signs_of_life(channel);
     bool alive = channel->secured && signs != channel->signs;
     channel->signs = signs;
-    channel->silence = alive ? 0 : channel->silence + TICK;
-    if (channel->silence > channel->patience) {
+    if (!silence_tick(&channel->watch, clock_now(), alive)) {
         error_format(&channel->why, EHOSTUNREACH, "no sign of life for %.1f s",
-                     (double)channel->patience / SECOND);
+                     (double)channel->watch.patience / SECOND);
         end(channel);
         return;
     }
@@ -194,7 +193,7 @@ static void on_tick(evutil_socket_t fd, short what, void *argument)
         send_header(channel, 0, 0);
     else
         channel->sent_lately = false;
-    timer_start(channel->tick, TICK);
+    timer_start(channel->tick, SILENCE_TICK);
 }
 
 static void hang_up(struct channel *public)
@@ -265,7 +264,7 @@ struct channel *tls_channel_create(const struct rpc_options *options, int fd, bo
     channel->public.ops = &ops;
     channel->fd = fd;
     channel->ssl = tls_begin(options->tls, fd, server);
-    channel->patience = options->patience;
+    channel->watch = silence_watch(options, clock_now());
     channel->reader.bulk_bytes_max = options->bulk_bytes_max;
     channel->backlog = evbuffer_new();
     channel->readable = event_new(options->events, fd, EV_READ | EV_PERSIST, on_ready, channel);
@@ -275,6 +274,6 @@ struct channel *tls_channel_create(const struct rpc_options *options, int fd, bo
     REQUIRE(channel->backlog && channel->readable && channel->writable);
     event_add(channel->readable, NULL);
     event_add(channel->writable, NULL);
-    timer_start(channel->tick, TICK);
+    timer_start(channel->tick, SILENCE_TICK);
     return &channel->public;
 }

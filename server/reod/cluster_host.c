@@ -108,6 +108,7 @@ static int listen_for_peers(struct cluster_links *links, const struct registry *
     struct rpc_options options = peer_options(registry, FORWARDER_PATIENCE);
     struct rpc_service service = cluster_service(registry->cluster);
     struct endpoint endpoint;
+    options.counts_own_pauses = true;
     int status = endpoint_parse(address ? address : iscsi_portal(registry->iscsi, 0), "0", &endpoint, err);
     if (!address)
         text_copy(endpoint.port, sizeof endpoint.port, "0");
