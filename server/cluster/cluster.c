@@ -78,6 +78,14 @@ void cluster_leave(struct cluster *cluster)
     group_wait(&cluster->background);
 }
 
+void cluster_recall_writes(struct cluster *cluster)
+{
+    cluster->writes_recalled = true;
+    LIST_EACH (struct peer, peer, &cluster->peers, link)
+        if (peer->forwarded)
+            peer_hang_up(peer);
+}
+
 void cluster_destroy(struct cluster *cluster)
 {
     for (struct list *node; (node = list_pop(&cluster->pools));) {

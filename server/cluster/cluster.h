@@ -71,6 +71,11 @@ bool cluster_is_settled(const struct cluster *cluster);
 bool cluster_awaits_pool(const struct cluster *cluster);
 /* Waits. Closes this gateway's pools and hands them over. Commands are still forwarded afterwards. */
 void cluster_leave(struct cluster *cluster);
+/*
+ * Call it just before the gateway stops. Its initiators then write newer data by other paths at once, so this
+ * drops the forwarded writes that have not left yet, and forwards no more.
+ */
+void cluster_recall_writes(struct cluster *cluster);
 /* The gateway has stopped. */
 void cluster_destroy(struct cluster *cluster);
 

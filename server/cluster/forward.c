@@ -18,6 +18,11 @@ enum attempt {
     IN_DOUBT, /* it may or may not have taken effect */
 };
 
+static bool is_write(const struct block_request *request)
+{
+    return block_effect_of(request) >= EFFECT_WRITES;
+}
+
 /* Once the lease has been confirmed again, no one else can have owned the pool in between. */
 static enum attempt execute(struct shared_pool *pool, struct block_request *request)
 {
@@ -117,6 +122,8 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     bool same_connection = client && peer->client == client && rpc_is_connected(client);
     if (cluster->freezes != freezes || pool->owner_term != term || !same_connection)
         return NOT_BEGUN;
+    if (cluster->writes_recalled && is_write(request))
+        return NOT_BEGUN;
     pool->forwarded++;
     peer->forwarded++;
     pool->forwarded_bytes += bytes;
@@ -146,12 +153,7 @@ static struct peer *likely_owner(struct shared_pool *pool)
     return NULL;
 }
 
-static bool is_write(const struct block_request *request)
-{
-    return block_effect_of(request) >= EFFECT_WRITES;
-}
-
-/* While the pool stays ours, no newer write can have got past it by another way. */
+/* A command that has been at work here all along is not waiting, however long its earlier requests took. */
 static bool has_waited_too_long(const struct shared_pool *pool, const struct block_request *request,
                                 bool forwarding)
 {
@@ -230,6 +232,7 @@ static bool travel(struct shared_pool *pool, struct block_request *request)
             return true;
         if (cluster->left || (!pool->record && !pool->fence.term))
             break;
+        errand->arrival.term = 0; /* a newer write can get past it while it sleeps */
         fiber_sleep(cluster->sched, RETRY_PAUSE);
     } while (cluster_now(cluster) - began < BLOCK_HOLD_MAX);
     return false;

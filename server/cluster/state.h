@@ -102,7 +102,7 @@ struct cluster {
     struct error trouble; /* why the last round failed */
     struct error refusal; /* why etcd, which answers, takes no changes */
     uint64_t rounds_begun, rounds_ended, failovers;
-    bool round_wanted, leaving, left;
+    bool round_wanted, leaving, left, writes_recalled;
     uint64_t last_awake, freezes, visits;
 
     struct list peers, pools; /* in order of name */

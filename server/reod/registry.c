@@ -1,5 +1,6 @@
 #include "server/reod/entry.h"
 
+#include "server/cluster/cluster.h"
 #include "server/log.h"
 #include "server/reod/config.h"
 
@@ -266,6 +267,8 @@ void registry_close(struct registry *registry)
         else
             keeper_stop(entry);
     }
+    if (registry->cluster)
+        cluster_recall_writes(registry->cluster);
     /* First, so that initiators lose their connection and keep trying, and never hear that a LUN is gone. */
     if (registry->gateway)
         gateway_stop(registry->gateway);
