@@ -1,5 +1,7 @@
 #include "tests/scsi/rig.h"
 
+#include "proto/frame.h"
+
 #include <stdio.h>
 
 #define DISK_BYTES (256 * MIB)
@@ -16,10 +18,50 @@ static void submit(void *unit, struct block_request *request)
     unit_execute(unit, request);
 }
 
+int rig_work(void *unit, struct block_request *request, struct error *err)
+{
+    (void)err;
+    unit_execute(unit, request);
+    return 0;
+}
+
+static void *repack(const ProtobufCMessage *message)
+{
+    size_t length = protobuf_c_message_get_packed_size(message);
+    REQUIRE(length <= FRAME_MESSAGE_BYTES_MAX);
+    uint8_t *bytes = must_alloc(length);
+    protobuf_c_message_pack(message, bytes);
+    void *copy = protobuf_c_message_unpack(message->descriptor, NULL, length, bytes);
+    free(bytes);
+    return copy;
+}
+
+int rig_call(void *unit, Wire__Request *message, const struct iovec *bulk, struct rpc_reply *reply)
+{
+    Wire__Request *request = repack(&message->base);
+    struct rpc_exchange exchange = {request, bulk ? bulk->iov_base : NULL, bulk ? bulk->iov_len : 0,
+                                    .reply = WIRE__REPLY__INIT};
+    int status = block_serve(&exchange, rig_work, unit);
+    if (status)
+        free(exchange.reply_bulk);
+    else
+        *reply =
+            (struct rpc_reply){repack(&exchange.reply.base), exchange.reply_bulk, exchange.reply_bulk_bytes};
+    free(exchange.scratch);
+    wire__request__free_unpacked(request, NULL);
+    return status;
+}
+
+static void forward(void *unit, struct block_request *request)
+{
+    REQUIRE(block_send(request, rig_call, unit) == 0);
+}
+
 void rig_command(struct rig *rig, unsigned unit, struct scsi_command *command)
 {
-    scsi_execute(&(struct scsi_disk){submit, rig->units[unit], volume_info(rig->volumes[unit])->block_bytes},
-                 command);
+    struct scsi_disk near = {submit, rig->units[unit], volume_info(rig->volumes[unit])->block_bytes};
+    struct scsi_disk far = {forward, .context = rig->units[unit]};
+    scsi_execute(command->client->port == 1 ? &near : &far, command);
 }
 
 static void make_call(void *argument)
@@ -147,4 +189,12 @@ void rig_destroy(struct rig *rig)
     rig_run(rig, abandon_pool);
     sim_destroy(rig->sim);
     free(rig);
+}
+
+uint64_t rig_syncs(const struct rig *rig)
+{
+    uint64_t count = 0;
+    for (unsigned i = 0; i < RIG_DISKS; i++)
+        count += rig->disks[i]->counters.syncs;
+    return count;
 }

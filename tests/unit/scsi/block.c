@@ -262,3 +262,39 @@ TEST(reset_ends_a_held_command)
     EXPECT(outcome_of(&write.command), BUSY);
     CU_ASSERT(seconds_since(began) == 0);
 }
+
+static unsigned requests;
+
+static void count_request(void *context, struct block_request *request)
+{
+    requests++;
+    CU_ASSERT(request->data == data && request->data_bytes == PAGE_BYTES);
+    unit_execute(context, request);
+}
+
+static void write_and_read_counted(struct rig *own)
+{
+    struct scsi_disk disk = {count_request, own->units[0], 512};
+    struct scsi_command write = {&alice, {0x2a, [8] = 8}, SCSI_DATA_OUT, data, .data_bytes = PAGE_BYTES};
+    struct scsi_command read = {&alice, {0x28, [8] = 8}, SCSI_DATA_IN, data, .data_bytes = PAGE_BYTES};
+    scsi_execute(&disk, &write);
+    scsi_execute(&disk, &read);
+    GOOD(outcome_of(&write));
+    GOOD(outcome_of(&read));
+}
+
+TEST(read_or_write_is_one_request_on_the_buffer_of_its_command)
+{
+    begin(16 * MIB, 512);
+    rig_run(rig, write_and_read_counted);
+    CU_ASSERT(requests == 2);
+}
+
+TEST(address_too_large_to_count_in_bytes_does_not_wrap)
+{
+    begin(16 * MIB, 512);
+    GOOD(write_blocks(0, 1, 1));
+    EXPECT(write_blocks(BIT(55), 1, 2), SENSE_OUT_OF_RANGE);
+    EXPECT(unmap(BIT(55), 1, 0), SENSE_OUT_OF_RANGE);
+    CU_ASSERT(holds(0, 1, 1));
+}

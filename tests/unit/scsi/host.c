@@ -106,10 +106,7 @@ void relax_sync(struct rig *own)
 
 uint64_t syncs(void)
 {
-    uint64_t count = 0;
-    for (unsigned i = 0; i < RIG_DISKS; i++)
-        count += rig->disks[i]->counters.syncs;
-    return count;
+    return rig_syncs(rig);
 }
 
 static void run_background(void *argument)
