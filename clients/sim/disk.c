@@ -4,15 +4,11 @@
  */
 #include "clients/sim/disk.h"
 
-#include <math.h>
+#include "clients/sim/mechanics.h"
+
 #include <stdio.h>
 
-#define TURN_TIME (60 * SECOND / 7200)
 #define TRACK_BYTES (512 * KIB)
-#define TRACK_SEEK_TIME 1086e3
-#define FULL_SEEK_TIME 12742e3
-/* A request that has waited this long goes next, so that a sequential stream starves nobody. */
-#define PATIENCE (500 * MILLISECOND)
 
 struct seeking_disk {
     struct member member;
@@ -31,8 +27,7 @@ static uint64_t positioning_time(const struct seeking_disk *disk, uint64_t offse
         return 0;
     double tracks = (double)llabs((long long)(offset / TRACK_BYTES) - (long long)(disk->head / TRACK_BYTES));
     double stroke = (tracks - 1) * TRACK_BYTES / (double)disk->member.size_bytes;
-    uint64_t seek =
-        tracks < 1 ? 0 : (uint64_t)(TRACK_SEEK_TIME + (FULL_SEEK_TIME - TRACK_SEEK_TIME) * sqrt(stroke));
+    uint64_t seek = tracks < 1 ? 0 : seek_time(stroke);
     uint64_t angle = (sched_now(disk->sched) + seek) % TURN_TIME;
     return seek + (offset % TRACK_BYTES * TURN_TIME / TRACK_BYTES + TURN_TIME - angle) % TURN_TIME;
 }
