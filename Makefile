@@ -49,7 +49,7 @@ test:
 
 bench:
 	@deploy/setup.sh bench
-	+@$(MAKE_PARALLEL) all $(BUILD)/tests/bench-kernels
+	+@$(MAKE_PARALLEL) all $(BUILD)/tests/bench-kernels $(BUILD)/tests/bench-disk
 	@BUILD=$(BUILD) tests/bench/bench.sh $(ROWS)
 
 $(BUILD)/obj/%.o: %.c

@@ -13,7 +13,7 @@ declare -A NEEDS=(
     [cluster]="etcd-server"
     [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
     [deb]="dpkg-dev"
-    [bench]="libiscsi-bin linux-perf libjerasure-dev"
+    [bench]="libiscsi-bin linux-perf libjerasure-dev libfuse3-dev mount"
 )
 # Debian starts a system-wide service with each of these. REO runs private instances and needs none of them.
 declare -A SERVICES=([tgt]=tgt [etcd-server]=etcd [prometheus]=prometheus)
