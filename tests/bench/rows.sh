@@ -1,8 +1,41 @@
 # shellcheck shell=bash disable=SC2034
-# The benchmark's rows. The pool "main" is rdp 6+2 in memory, and each row leaves it healthy.
+# The table "memory": members that are files in tmpfs. The pool "main" is rdp 6+2, and each row leaves it healthy.
 
-ROWS_IN_ORDER=(randread randwrite randwrite1 seqread seqwrite degraded raid5 oltp_snapshots nodes rebuild checksums
-    sync_always amplification disk api_flood slow_member snapshot_time many_snapshots creation scale kernels)
+ROWS_OF['memory']='randread randwrite randwrite1 seqread seqwrite degraded raid5 oltp_snapshots nodes rebuild checksums
+    sync_always amplification disk api_flood slow_member snapshot_time many_snapshots creation scale kernels'
+
+begin_memory() {
+    default ROUNDS 5 3
+    default RUN_SECONDS 10 2
+    default WARMUP_SECONDS 5 1
+    default CACHE_MIB 256 128
+    default DATA_MIB $((4 * CACHE_MIB))
+    default SNAPSHOT_SECONDS 60 5
+    default DISK_DIR "${BIN%/bin}"
+    TMPDIR=$MEMORY_DIR enter_sandbox
+    start_gateway
+    begin_table 'Files in memory'
+}
+
+# need tgt | need POOL [CODE MEMBERS]: makes it, unless an earlier row has.
+need() {
+    [[ -z ${URLS[$1]:-} ]] || return 0
+    if [[ $1 == tgt ]]; then
+        truncate -s "${DATA_MIB}M" "$T/plain"
+        start_plain_tgt "$T/plain"
+        URLS['tgt']=$PLAIN_URL
+        fill "$PLAIN_URL"
+    else
+        member_files "$T/$1" "${3:-8}"
+        filled_pool "$1" "${2:-rdp}" "${DISKS[@]}"
+    fi
+}
+
+discard() {
+    ctl pool destroy "$1" --yes >/dev/null
+    rm -f "$T/$1".[0-9]*
+    unset "URLS[$1]"
+}
 
 # against_tgt WORK UNIT TARGET REO_BENCH_OPTION...
 against_tgt() {
@@ -75,14 +108,6 @@ row_nodes() {
     for node in 1 2 3 4; do stop "node$node"; done
 }
 
-# Ends with the log's line, since --wait polls too rarely to time so short a job.
-rebuild() {
-    local logged
-    logged=$(stat -c %s "$T/reod.log")
-    ctl member replace main "$1" "$2"
-    timeout 600 grep -q 'rebuild of pool main is done' < <(tail -f -c "+$((logged + 1))" "$T/reod.log")
-}
-
 # Two yardsticks: dd copying what the new member receives, and dd also reading what the other members give.
 row_rebuild() {
     local round old new bytes before read_bytes ours copy reading
@@ -93,7 +118,7 @@ row_rebuild() {
         truncate -r "$old" "$new"
         ctl member pull main "$old" >/dev/null
         before=$(query '[.members[] | select(.state == "ok").read_bytes] | add' pool show main)
-        ours=$(timed rebuild "$old" "$new")
+        ours=$(timed run_job rebuild main member replace main "$old" "$new")
         bytes=$(member_field main "$new" .written_bytes)
         read_bytes=$(($(query "[.members[] | select(.location != \"$new\").read_bytes] | add" pool show main) - before))
         rm "$old"

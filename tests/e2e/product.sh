@@ -117,7 +117,7 @@ stop_load() {
     grep '^{' "$T/$LOAD.log" >"$T/$LOAD.json"
 }
 
-# start_plain_tgt FILE: stock tgt with tuned login parameters, serving the file at $PLAIN_URL.
+# start_plain_tgt FILE [LUN_OPTION]...: stock tgt with tuned login parameters, serving the file at $PLAIN_URL.
 start_plain_tgt() {
     local name=iqn.2026-01.org.reo:plain setting
     : "${PLAIN_PORT:=$(free_port)}"
@@ -128,7 +128,7 @@ start_plain_tgt() {
         MaxBurstLength=1048576 InitialR2T=No; do
         plain_tgtadm --mode target --op update --tid 1 --name "${setting%=*}" --value "${setting#*=}"
     done
-    plain_tgtadm --mode logicalunit --op new --tid 1 --lun 1 --bstype rdwr --backing-store "$1"
+    plain_tgtadm --mode logicalunit --op new --tid 1 --lun 1 --bstype rdwr --backing-store "$@"
     plain_tgtadm --mode target --op bind --tid 1 --initiator-address 127.0.0.1
     PLAIN_URL=iscsi://127.0.0.1:$PLAIN_PORT/$name/1
 }
