@@ -27,8 +27,7 @@ struct access_rules {
     char chap_secret[CHAP_SECRET_BYTES]; /* empty while it is missing */
 };
 
-/* Each kind that is given replaces that kind; the others stay. An initiator must pass every kind that is set.
- */
+/* Each kind that is given replaces that kind; the others stay. An initiator must pass all that are set. */
 struct access_change {
     const char *const *allow; /* addresses or CIDR ranges; NULL: not given; a count of 0 clears them */
     size_t allow_count;

@@ -16,6 +16,7 @@ struct copying {
 
 static struct block_unit *find_unit(const struct unit_task *task, const uint8_t wwn[WWN_BYTES])
 {
+    REQUIRE(task->unit);
     const struct unit_host *host = &task->unit->host;
     if (unit_has_wwn(task->unit, wwn))
         return task->unit;
@@ -96,6 +97,7 @@ static bool run_segment(const struct copying *copying, const struct copy_segment
 {
     struct unit_task *task = copying->task;
     struct block_unit *source = copying->ends[segment->from].unit, *target = copying->ends[segment->to].unit;
+    REQUIRE(source && target);
     uint64_t from = segment->from_offset, to = segment->to_offset, length = segment->length;
     bool overlaps = source == target && from < to + length && to < from + length;
     int code = 0;

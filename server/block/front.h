@@ -22,7 +22,7 @@ struct session_login {
 };
 
 struct block_session *session_open(struct gateway *gateway, const struct session_login *login);
-/* Waits, while the owners are told. Its long requests stop, and its claims end. Submit no new ones. */
+/* Waits, while the owners are told. Its claims end, and its long or later requests are aborted. */
 void session_close(struct block_session *session);
 /* One that is held stays valid after it is closed. Hold it for each request that may outlast it. */
 void session_hold(struct block_session *session);

@@ -279,8 +279,8 @@ enum block_effect {
 struct block_errand {
     uint64_t waited;          /* so far, of BLOCK_HOLD_MAX */
     enum block_effect effect; /* of the whole command, if that is more than its request's */
-    void *native;             /* the command in its own protocol, for server/legacy/. May be NULL */
-    uint32_t native_bytes;    /* the data that came with it */
+    void *native;          /* set only by server/scsi/: its command, which server/legacy/ may send instead */
+    uint32_t native_bytes; /* the data that came with it */
     struct {
         bool noted;
         uint64_t time, waited, freezes, term;

@@ -1,5 +1,4 @@
-/* From a front end's handle to the export that it names, and from a request to the unit that carries it out.
- */
+/* From a handle to the export that it names, and from a request to the unit that carries it out. */
 #include "server/block/state.h"
 
 static struct export *by_number(const struct target *target, const char *text)
@@ -116,6 +115,10 @@ void block_submit(struct gateway *gateway, struct block_session *session, struct
                   struct block_request *request)
 {
     REQUIRE(request->operation < BLOCK_END_SESSION && (session || request->operation == BLOCK_RESET));
+    if (session && session->closed) { /* the unit would take it for a new one, which never ends */
+        block_refuse(request, BLOCK_ABORTED);
+        return;
+    }
     if (!handle_resolve(gateway, handle)) {
         refuse_not_ready(gateway, request);
         return;

@@ -35,6 +35,7 @@ void session_drop(struct block_session *session)
 
 void session_close(struct block_session *session)
 {
+    session->closed = true;
     list_remove(&session->link);
     for (size_t i = 0; i < session->pool_count; i++) {
         struct block_request request = {BLOCK_END_SESSION, .client = &session->client};

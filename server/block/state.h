@@ -51,6 +51,7 @@ struct block_session {
     struct gateway *gateway;
     struct block_client client;
     bool authenticated, listed, fresh; /* as in session_login */
+    bool closed;
     unsigned holds;
     const struct target *admitted_to;       /* the last whose rules it passed, */
     uint64_t admitted_in;                   /* in this generation */

@@ -137,8 +137,7 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     return outcome;
 }
 
-/* Cut off from etcd, we may not know the owner. But only the owner will carry a request out, so we can guess.
- */
+/* Cut off from etcd, we may not know the owner. But only the owner carries a request out, so we can guess. */
 static struct peer *likely_owner(struct shared_pool *pool)
 {
     struct cluster *cluster = pool->cluster;

@@ -46,8 +46,8 @@ static size_t write_full_status(const struct reservations *state, uint8_t *out)
     for (size_t i = 0; i < state->count; i++) {
         const struct registration *registration = &state->registrations[i];
         uint8_t *entry = out + used;
-        bool holds = reservation_held_by(state, registration);
         size_t id_bytes = write_transport_id(registration, entry + STATUS_BYTES);
+        bool holds = reservation_held_by(state, registration);
         put_be(entry, registration->key, 8);
         entry[12] = (registration->port ? 0 : 2) | holds;
         entry[13] = holds ? state->type : 0;
@@ -63,8 +63,7 @@ static void report(struct scsi_task *task, const struct reservations *state)
     enum reserve_in_action action = task->cdb[1] & 0x1f;
     uint64_t allocation = get_be(task->cdb + 7, 2);
     if (action == REPORT_CAPABILITIES) {
-        /* CRH, ALL_TG_PT and APTPL; TEST UNIT READY and MODE SENSE pass write-exclusive types; all six types.
-         */
+        /* CRH, ALL_TG_PT and APTPL; TEST UNIT READY and MODE SENSE pass write-exclusive types; all types. */
         uint8_t out[8] = {0, sizeof out, 0x15, 0xb0 | state->lasting, 0xea, 0x01};
         task_reply(task, out, sizeof out, allocation);
     } else {

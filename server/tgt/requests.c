@@ -134,8 +134,7 @@ static void carry_out(struct link_slot *slot, struct scsi_command *command)
     scsi_execute(&disk, command);
 }
 
-/* A system tgtd sends its commands while the pools are still being opened. False, with BUSY, after too long.
- */
+/* A system tgtd sends its commands while the pools are being opened. False, with BUSY, after too long. */
 static bool await_serving(struct iscsi_service *iscsi, struct scsi_command *command)
 {
     if (iscsi->serving)

@@ -151,7 +151,9 @@ static void stop(void *context)
     gateway_unlock(iscsi->gateway);
     waitq_wake(&iscsi->changed);
     group_wait(&iscsi->fibers);
+    gateway_lock(iscsi->gateway);
     presences_discard(iscsi);
+    gateway_unlock(iscsi->gateway);
     if (iscsi->tgtd.directory >= 0)
         close(iscsi->tgtd.directory);
     refuge_remove(iscsi->options.state_dir);

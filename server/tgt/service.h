@@ -1,5 +1,4 @@
-/* The iSCSI front end: a supervised tgtd that has the gateway's targets, and the rings of it and of others.
- */
+/* The iSCSI front end: a supervised tgtd that has the gateway's targets, and the ring of any tgtd. */
 #pragma once
 
 #include "reo/base/fiber.h"

@@ -94,7 +94,10 @@ static void try_guard(void)
     CU_ASSERT(export_remove(gateway, rig->volumes[0], false, &err) == EBUSY);
     CU_ASSERT(strstr(err.message, "bob (10.0.0.2) on LUN 1") && !strstr(err.message, "alice"));
     CU_ASSERT(write_page(alice, 1) == BLOCK_CONFLICT);
+    session_hold(bob);
     session_close(bob);
+    CU_ASSERT(submit(bob, (struct block_request){.operation = BLOCK_CLAIM}) == BLOCK_ABORTED);
+    session_drop(bob);
     CU_ASSERT(write_page(alice, 1) == BLOCK_DONE);
     CU_ASSERT(export_remove(gateway, rig->volumes[0], true, NULL) == 0);
     CU_ASSERT(write_page(alice, 1) == BLOCK_NOT_READY);
