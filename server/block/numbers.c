@@ -94,7 +94,8 @@ static int save(struct site *site, struct error *err)
     put_uint(&out, FREED_MAGIC, 4);
     put_uint(&out, FREED_VERSION, 2);
     put_uint(&out, site->freed_count, 2);
-    for (const struct freed *freed = site->freed; freed < site->freed + site->freed_count; freed++) {
+    for (size_t i = 0; i < site->freed_count; i++) {
+        const struct freed *freed = &site->freed[i];
         put_uint(&out, freed->iqn_hash, 8);
         put_uint(&out, freed->number, 2);
         put_uint(&out, freed->volume_id, 8);
@@ -167,10 +168,12 @@ static unsigned spare_number(const struct site *site, uint64_t iqn_hash, const s
     for (unsigned number = 1; number <= max; number++)
         if (!choice->taken[number] && !choice->freed[number])
             return number;
-    for (const struct freed *freed = site->freed; freed < site->freed + site->freed_count; freed++)
+    for (size_t i = 0; i < site->freed_count; i++) {
+        const struct freed *freed = &site->freed[i];
         if (freed->iqn_hash == iqn_hash && freed->number <= max && !choice->taken[freed->number] &&
             is_forgotten(freed, choice))
             return freed->number;
+    }
     return 0;
 }
 
@@ -178,7 +181,8 @@ static int pick(const struct site *site, const struct target *target, struct num
                 struct export *export, struct error *err)
 {
     uint64_t iqn_hash = hash_of(target);
-    for (const struct freed *freed = site->freed; freed < site->freed + site->freed_count; freed++) {
+    for (size_t i = 0; i < site->freed_count; i++) {
+        const struct freed *freed = &site->freed[i];
         if (freed->iqn_hash != iqn_hash || choice->taken[freed->number])
             continue;
         choice->freed[freed->number] = true;
