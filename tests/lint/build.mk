@@ -3,9 +3,9 @@ C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
 SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
 # How many states the analyzer explores in a function; this is its own default.
 TIDY_NODES ?= 225000
-LINT_CHECKS := lint-format lint-includes lint-shell lint-tidy
+LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-tidy
 
-.PHONY: lint format lint-names $(LINT_CHECKS)
+.PHONY: lint format $(LINT_CHECKS)
 lint:
 	@deploy/setup.sh test lint bench
 	+@$(MAKE_PARALLEL) --keep-going $(LINT_CHECKS)
