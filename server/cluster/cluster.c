@@ -28,6 +28,7 @@ struct cluster *cluster_create(const char *name, const struct cluster_host *host
     waitq_init(&cluster->wake_rounds, cluster->sched);
     group_init(&cluster->stewards, cluster->sched);
     group_init(&cluster->background, cluster->sched);
+    group_init(&cluster->freeze_watcher, cluster->sched);
     cluster->self = peer_add(cluster, name);
     cluster->self->port_group = port_group_of(name);
     cluster->self->features = features_to_json(features_known());
@@ -47,7 +48,7 @@ void cluster_start(struct cluster *cluster, const char *address, struct api *api
     cluster->api = api;
     cluster->last_awake = cluster_now(cluster);
     group_spawn(&cluster->background, lease_keep, cluster);
-    group_spawn(&cluster->background, freeze_watch, cluster);
+    group_spawn(&cluster->freeze_watcher, freeze_watch, cluster);
     group_spawn(&cluster->background, health_watch, cluster);
 }
 
@@ -88,6 +89,8 @@ void cluster_recall_writes(struct cluster *cluster)
 
 void cluster_destroy(struct cluster *cluster)
 {
+    REQUIRE(cluster->writes_recalled);
+    group_wait(&cluster->freeze_watcher);
     for (struct list *node; (node = list_pop(&cluster->pools));) {
         struct shared_pool *pool = CONTAINER_OF(node, struct shared_pool, link);
         users_clear(pool);

@@ -76,7 +76,7 @@ void cluster_leave(struct cluster *cluster);
  * drops the forwarded writes that have not left yet, and forwards no more.
  */
 void cluster_recall_writes(struct cluster *cluster);
-/* The gateway has stopped. */
+/* Waits. The gateway has stopped. */
 void cluster_destroy(struct cluster *cluster);
 
 /* These add to a list of problems: those of the gateway, and those of one of its pools. */

@@ -161,7 +161,7 @@ void freeze_check(struct cluster *cluster)
 {
     uint64_t now = cluster_now(cluster), absence = now - cluster->last_awake;
     cluster->last_awake = now;
-    if (absence < LEASE_TRUST || cluster->left)
+    if (absence < LEASE_TRUST || cluster->writes_recalled)
         return;
     log_line("this gateway stood still for %.0f s, longer than its lease; initiators have to log in again",
              (double)absence / SECOND);
@@ -172,7 +172,7 @@ void freeze_check(struct cluster *cluster)
 void freeze_watch(void *argument)
 {
     struct cluster *cluster = argument;
-    while (!cluster->left) {
+    while (!cluster->writes_recalled) { /* initiators are still served after cluster_leave */
         freeze_check(cluster);
         fiber_sleep(cluster->sched, WATCH_PERIOD);
     }

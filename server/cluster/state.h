@@ -107,7 +107,7 @@ struct cluster {
 
     struct list peers, pools; /* in order of name */
     struct waitq changed, wake_rounds;
-    struct group stewards, background;
+    struct group stewards, background, freeze_watcher;
 };
 
 static inline uint64_t cluster_now(const struct cluster *cluster)

@@ -36,6 +36,10 @@ static const struct ambush_step ambushes[][STEPS_MAX] = {
     {{FAULT_CUT_FROM_GATEWAYS, ENTRY, {0, 0}, {0, 7000}}, {FAULT_PAUSE, ENTRY, {0, 1000}, {3000, 7000}}},
     {{FAULT_CUT_FROM_GATEWAYS, ENTRY, {0, 0}, {0, 4000}}, {FAULT_CRASH, ENTRY, {0, 1000}, {0, 4000}}},
     {{FAULT_CUT_FROM_GATEWAYS, ENTRY, {0, 0}, {0, 4000}}, {FAULT_RESTART, ENTRY, {0, 100}, {0, 4000}}},
+    /* It is held in a gateway that stands still halfway through stopping. */
+    {{FAULT_CUT_FROM_ETCD, ENTRY, {0, 0}, {3000, 8000}},
+     {FAULT_RESTART, ENTRY, {300, 300}, {0, 4000}},
+     {FAULT_PAUSE, ENTRY, {301, 400}, {5500, 7000}}},
     /* It is held in an owner that waits for etcd. */
     {{FAULT_ETCD_DOWN, ETCD, {0, 0}, {10000, 11000}},
      {FAULT_ISOLATE, INITIATORS, {4000, 4500}, {5200, 5400}}},
