@@ -196,7 +196,8 @@ static bool pool_unavailable(struct block_unit *unit)
 /*
  * Keeps a request that the pool cannot serve now, and tries it again. A write that has waited is not begun,
  * because its initiator may have given up and written newer data by another path. It ends as BLOCK_BUSY when
- * the pool is back, and whoever still wants it repeats it.
+ * the pool is back, and whoever still wants it repeats it. An initiator whose path breaks gives up at once,
+ * so any wait is too long once another session has sent a write.
  */
 static void hold(struct unit_task *task, uint64_t arrived)
 {
@@ -210,15 +211,23 @@ static void hold(struct unit_task *task, uint64_t arrived)
         uint64_t held = sched_now(unit->host.sched) - arrived;
         if (request->errand.waited + held >= BLOCK_HOLD_MAX || task->aborts != task->visitor->aborts)
             break;
-        bool fresh_write = effect == EFFECT_WRITES && held < BLOCK_WRITE_WAIT_MAX;
+        bool overtaken = effect >= EFFECT_WRITES && task->writer_changes != unit->writer.changes;
+        bool fresh_write = effect == EFFECT_WRITES && held < BLOCK_WRITE_WAIT_MAX && !overtaken;
         if (effect < EFFECT_WRITES || fresh_write) {
             unit_follow_volume(unit);
             try_once(task);
-        } else if (was_unavailable && !pool_unavailable(unit)) {
+        } else if ((was_unavailable || overtaken) && !pool_unavailable(unit)) {
             break;
         }
     }
     unit->counters.errors += request->outcome.status == BLOCK_BUSY;
+}
+
+static void note_writer(struct block_unit *unit, const struct block_client *client)
+{
+    unit->writer.changes += unit->writer.port != client->port || unit->writer.session != client->session;
+    unit->writer.port = client->port;
+    unit->writer.session = client->session;
 }
 
 void unit_execute(struct block_unit *unit, struct block_request *request)
@@ -229,6 +238,9 @@ void unit_execute(struct block_unit *unit, struct block_request *request)
     unit_follow_volume(unit);
     struct unit_task task = {request, unit, .visitor = unit_enter(unit, request->client)};
     task.aborts = task.visitor->aborts;
+    if (block_effect_of(request) >= EFFECT_WRITES)
+        note_writer(unit, request->client);
+    task.writer_changes = unit->writer.changes;
     try_once(&task);
     if (outcome->status == BLOCK_BUSY)
         hold(&task, arrived);

@@ -43,6 +43,10 @@ struct block_unit {
     bool announce;         /* a claim may have been lost in a failover */
     bool unavailable;      /* the pool, as of `pool_checked` */
     uint64_t pool_checked; /* by a request that is held */
+    struct {
+        uint16_t port;
+        uint64_t session, changes;
+    } writer; /* the session that last sent a write, and how often that has been another one */
     size_t lent_bytes, unmap_helpers;
     struct unit_counters counters;
 };
@@ -51,7 +55,8 @@ struct unit_task {
     struct block_request *request;
     struct block_unit *unit;
     struct visitor *visitor;
-    uint64_t aborts; /* the visitor's when it began */
+    uint64_t aborts;         /* the visitor's when it began */
+    uint64_t writer_changes; /* the unit's, likewise */
 };
 
 /* unit.c. A visitor is held from unit_enter, which waits, until unit_leave. */

@@ -211,12 +211,17 @@ static void pull_two(struct rig *own)
         REQUIRE(member_pull(own->pool, i, true, NULL) == 0);
 }
 
+static void insert_two(struct rig *own)
+{
+    for (unsigned i = 2; i-- > 0;)
+        REQUIRE(member_attach(own->pool, sim_disk_open(own->disks[i]), true, -1, NULL) == 0);
+}
+
 static void insert_two_later(void *argument)
 {
     struct rig *own = argument;
     fiber_sleep(sim_sched(own->sim), 15 * SECOND);
-    for (unsigned i = 2; i-- > 0;)
-        REQUIRE(member_attach(own->pool, sim_disk_open(own->disks[i]), true, -1, NULL) == 0);
+    insert_two(own);
 }
 
 static uint64_t seconds_since(uint64_t began)
@@ -246,6 +251,28 @@ TEST(commands_are_held_while_the_pool_is_away)
     EXPECT(outcome_of(&write.command), BUSY);
     CU_ASSERT(seconds_since(began) >= 15 && seconds_since(began) < 18 && holds(0, 8, 1));
     GOOD(write_blocks(0, 8, 2));
+}
+
+/* An initiator whose connection is reset does not wait a second before it takes another path. */
+TEST(a_briefly_held_write_is_tried_again_unless_another_session_has_written)
+{
+    struct background write;
+    uint8_t held[PAGE_BYTES];
+    memset(held, 9, sizeof held);
+    for (int overtaken = 0; overtaken < 2; overtaken++) {
+        begin(16 * MIB, 512);
+        GOOD(write_blocks(0, 8, 1));
+        rig_run(rig, pull_two);
+        start_background(&write, cdb16(0x8a, 0, 0, 8), held, sizeof held);
+        GOOD(ready());
+        rig_run(rig, insert_two);
+        CU_ASSERT_FALSE(write.done);
+        sender = overtaken ? &bob : &alice;
+        GOOD(write_blocks(overtaken ? 0 : 8, 8, 2));
+        finish_background(&write);
+        EXPECT(outcome_of(&write.command), overtaken ? BUSY : 0);
+        CU_ASSERT(holds(0, 8, overtaken ? 2 : 9));
+    }
 }
 
 TEST(reset_ends_a_held_command)
