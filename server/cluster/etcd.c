@@ -55,6 +55,11 @@ static uint64_t get_revision(const json_t *reply)
     return get_number(json_object_get(reply, "header"), "revision");
 }
 
+static uint64_t get_leadership(const json_t *reply)
+{
+    return get_number(json_object_get(reply, "header"), "raft_term");
+}
+
 int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struct error *err)
 {
     json_t *reply;
@@ -67,7 +72,7 @@ int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struc
     return *lease ? 0 : error_set(err, EAGAIN, "etcd granted no lease");
 }
 
-int etcd_lease_renew(struct etcd *etcd, uint64_t lease, struct error *err)
+int etcd_lease_renew(struct etcd *etcd, uint64_t lease, uint64_t *leadership, struct error *err)
 {
     json_t *reply;
     int status = post(etcd, "lease/keepalive", json_pack("{so}", "ID", encode_number(lease)),
@@ -79,6 +84,8 @@ int etcd_lease_renew(struct etcd *etcd, uint64_t lease, struct error *err)
         status = error_set(err, EAGAIN, "etcd did not renew the lease");
     else if (!get_number(result, "TTL"))
         status = error_set(err, ENOENT, "the lease has expired");
+    else
+        *leadership = get_leadership(result);
     json_decref(reply);
     return status;
 }
@@ -128,6 +135,7 @@ int etcd_list(struct etcd *etcd, const char *prefix, uint64_t *revision, json_t 
     int status = read_range(etcd, prefix, true, &reply, err);
     if (status)
         return status;
+    etcd->leadership = get_leadership(reply);
     bool unchanged = get_revision(reply) == *revision;
     json_decref(reply);
     if (unchanged || (status = read_range(etcd, prefix, false, &reply, err)))

@@ -20,11 +20,12 @@ struct etcd {
     /* Waits up to `timeout` for each endpoint. `path` follows "/v3/". The caller releases the reply. */
     int (*post)(struct etcd *etcd, const char *path, const json_t *body, uint64_t timeout, json_t **reply,
                 struct error *err);
+    uint64_t leadership; /* etcd's raft term, as the last etcd_list saw it */
 };
 
 int etcd_lease_grant(struct etcd *etcd, unsigned seconds, uint64_t *lease, struct error *err);
-/* ENOENT if it has expired. */
-int etcd_lease_renew(struct etcd *etcd, uint64_t lease, struct error *err);
+/* ENOENT if it has expired. `leadership` gets the raft term in which it was renewed. */
+int etcd_lease_renew(struct etcd *etcd, uint64_t lease, uint64_t *leadership, struct error *err);
 int etcd_lease_revoke(struct etcd *etcd, uint64_t lease, struct error *err);
 
 /*

@@ -16,9 +16,10 @@ static void lose_lease(struct cluster *cluster)
     cluster->registered = false;
 }
 
-static int renew(struct cluster *cluster, struct error *err)
+/* `leadership` is left alone for a new lease, which a quorum has agreed to. */
+static int renew(struct cluster *cluster, uint64_t *leadership, struct error *err)
 {
-    int status = cluster->lease ? etcd_lease_renew(cluster->etcd, cluster->lease, err) : ENOENT;
+    int status = cluster->lease ? etcd_lease_renew(cluster->etcd, cluster->lease, leadership, err) : ENOENT;
     if (status != ENOENT)
         return status;
     lose_lease(cluster);
@@ -86,11 +87,14 @@ static int enrol(struct cluster *cluster, struct error *err)
     return status ? status : look(cluster, err);
 }
 
-/* A deposed etcd leader may renew a lease that the others let expire, but cannot answer the read after it. */
+/*
+ * A deposed etcd leader may renew a lease that the others let expire. It cannot answer the read after that,
+ * and whoever does shows that there is a newer leader.
+ */
 static int run_round(struct cluster *cluster, struct error *err)
 {
-    uint64_t asked = cluster_now(cluster);
-    int status = renew(cluster, err);
+    uint64_t asked = cluster_now(cluster), leadership = 0;
+    int status = renew(cluster, &leadership, err);
     if (status || (status = look(cluster, err)))
         return status;
     if (cluster->self->lease != cluster->lease && cluster->registered) {
@@ -102,6 +106,8 @@ static int run_round(struct cluster *cluster, struct error *err)
     if (cluster->self->lease != cluster->lease)
         return error_set(err, EAGAIN, "the lease has expired");
     cluster->registered = true;
+    if (leadership && leadership < cluster->etcd->leadership)
+        return error_set(err, EAGAIN, "etcd has changed its leader");
     cluster->trusted_until = asked + LEASE_TRUST;
     return 0;
 }

@@ -48,6 +48,8 @@ static const struct ambush_step ambushes[][STEPS_MAX] = {
      {FAULT_ISOLATE, ALL_NODES, {0, 0}, {12000, 13000}},
      {FAULT_ISOLATE, INITIATORS, {0, 0}, {6000, 6200}},
      {FAULT_ISOLATE, INITIATORS, {6300, 6500}, {5200, 5400}}},
+    /* The owner is told that its lease is renewed, and it is not. */
+    {{FAULT_DEPOSED_LEADER, OWNER, {0, 0}, {2000, 3000}}},
     /* A member misses writes, and is then the only one that the next owner finds. */
     {{FAULT_CRASH, ONE_NODE, {0, 0}, {4500, 5000}},
      {FAULT_CRASH, OWNER, {4000, 4500}, {0, 1000}},

@@ -14,6 +14,7 @@
 #include <stdio.h>
 
 #define POLL_PERIOD (100 * MILLISECOND)
+#define RAFT_TERM 3                /* of the true leader. A deposed one has the term before */
 #define PROPOSAL_LIFE (7 * SECOND) /* etcd's own limit for a request */
 
 struct lease {
@@ -101,9 +102,16 @@ static json_t *reply_with(const char *name, json_t *value)
     return reply;
 }
 
+static json_t *reply_in_term(uint64_t raft_term)
+{
+    json_t *header = reply_with("revision", number_text(etcd.revision));
+    json_object_set_new_nocheck(header, "raft_term", number_text(raft_term));
+    return reply_with("header", header);
+}
+
 static json_t *reply_with_revision(void)
 {
-    return reply_with("header", reply_with("revision", number_text(etcd.revision)));
+    return reply_in_term(RAFT_TERM);
 }
 
 static int refuse_if_full(void)
@@ -128,7 +136,8 @@ static int grant(struct etcd_attempt *attempt)
 
 static json_t *renewal(const struct etcd_attempt *attempt, bool alive)
 {
-    json_t *result = reply_with("ID", json_incref(json_object_get(attempt->body, "ID")));
+    json_t *result = reply_in_term(attempt->from->deposed_leaders ? RAFT_TERM - 1 : RAFT_TERM);
+    json_object_set_nocheck(result, "ID", json_object_get(attempt->body, "ID"));
     if (alive)
         json_object_set_new_nocheck(result, "TTL", number_text(LEASE_SECONDS));
     return reply_with("result", result);
@@ -267,6 +276,7 @@ static void travel(void *argument)
     bool handled = reaches_quorum(attempt) && (!deposed || strcmp(attempt->path, "lease/keepalive") == 0);
     if (handled && deposed) {
         attempt->reply = renewal(attempt, true);
+        attempt->from->false_renewals++;
     } else if (handled) {
         let_leases_lapse();
         uint64_t revision = etcd.revision;

@@ -54,11 +54,22 @@ static void cut_from_gateways(const struct blow *blow)
     cut_off(blow, BIT(FIRST_NODE) - 1, 0);
 }
 
+/* At worst it steps down just after a renewal, the next read is answered, and then nothing is. */
 static void meet_deposed_leader(const struct blow *blow)
 {
-    blow->victim->deposed_leaders++;
+    struct machine *victim = blow->victim;
+    bool worst = one_in(2);
+    victim->deposed_leaders++;
     pass_time(blow->duration);
-    blow->victim->deposed_leaders--;
+    uint64_t renewals = victim->false_renewals, deadline = true_now() + 2 * SECOND;
+    while (worst && victim->false_renewals == renewals &&
+           waitq_wait_until(&world.machines[ETCD_MACHINE].sent, deadline)) {
+    }
+    victim->deposed_leaders--;
+    if (!worst)
+        return;
+    pass_time(10 * MILLISECOND);
+    cut_from_etcd(blow);
 }
 
 static void add_lag(const struct blow *blow, uint64_t lag)

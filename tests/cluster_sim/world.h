@@ -43,6 +43,7 @@ struct machine {
     unsigned outages;        /* which keep it from starting one */
     unsigned cuts[MACHINES]; /* which hold up what it sends to that machine */
     unsigned deposed_leaders;
+    uint64_t false_renewals;           /* that those have given it */
     uint64_t lag;                      /* added to what it sends */
     uint64_t messages;                 /* that it has sent */
     struct waitq sent;                 /* is woken by each */
