@@ -103,6 +103,7 @@ static int recover(struct pool *pool)
 int pool_start(struct pool *pool)
 {
     int status = 0;
+    log_mend_replayed(pool->store.log, band_mend_strips, &pool->exec);
     if (pool->store.read_only) {
         store_start(&pool->store);
         BITS_EACH (disk, disks_live(pool->store.members))

@@ -3,6 +3,8 @@
 #include "reo/admin/admin.h"
 #include "reo/identity.h"
 
+#define PULL_SYNC_WAIT_MAX (2 * SECOND)
+
 /* How a disk is to be taken back; see member_attach and member_reclaim. */
 struct admission {
     bool insert, ignore_label;
@@ -55,6 +57,10 @@ int member_pull(struct pool *pool, unsigned index, bool force, struct error *err
     int status = pool_enter(pool, true, err);
     if (status)
         return status;
+    /* So that the member misses no write that was acknowledged. It is pulled even if that takes too long. */
+    struct log *log = pool->store.log;
+    if (pool_available(pool) && log_settled(log) < log_push(log))
+        log_wait(log, log_push(log), true, store_now(&pool->store) + PULL_SYNC_WAIT_MAX);
     status = pull(pool, index, force, err);
     pool_leave(pool);
     return status;

@@ -14,6 +14,7 @@ void exec_init(struct exec *exec, struct store *store)
     exec->activity = must_alloc((exec->activity_mask + 1) * sizeof *exec->activity);
     lock_table_init(&exec->locks, store->sched, RANK_BAND);
     list_init(&exec->committed);
+    list_init(&exec->fresh_by_age);
     lock_table_init(&exec->slots, store->sched, RANK_IMAGE_SLOT);
 }
 
@@ -22,6 +23,7 @@ void exec_free(struct exec *exec)
     segments_free(&exec->segments);
     lock_table_free(&exec->locks);
     lock_table_free(&exec->slots);
+    fresh_bands_free(exec);
     free(exec->activity);
     for (size_t i = 0; i < exec->overlay_pages.count; i++)
         free(exec->overlay_pages.at[i]);
@@ -34,7 +36,7 @@ static bool first_of_segment(const uint64_t *locks, size_t index)
     return index == 0 || locks[index] >> 32 != locks[index - 1] >> 32;
 }
 
-static bool lock_band(struct exec *exec, const uint64_t *locks, size_t index, bool (*gives_up)(void *))
+static bool take_band(struct exec *exec, const uint64_t *locks, size_t index, bool (*gives_up)(void *))
 {
     uint64_t segment = segment_lock(locks[index] >> 32);
     bool first = first_of_segment(locks, index);
@@ -55,7 +57,7 @@ static size_t lock_bands(struct exec *exec, uint64_t *locks, size_t count, bool 
         if (kept && locks[i] == locks[kept - 1])
             continue;
         locks[kept] = locks[i];
-        if (!lock_band(exec, locks, kept, gives_up)) {
+        if (!take_band(exec, locks, kept, gives_up)) {
             bands_unlock(exec, locks, kept);
             return 0;
         }
@@ -94,13 +96,12 @@ void band_wipe(struct txn *txn, struct exec *exec, const struct segment *segment
     struct keyed_lock *lock = key_lock_find(&exec->locks, band_lock(segment->node.key, band));
     if (lock)
         lock->flag = true;
-    exec->wipe_ticket = log_open_batch(exec->store->log) + 1;
+    band_mark_fresh(txn, exec, band_lock(segment->node.key, band));
 }
 
 bool row_wiped(const struct exec *exec, const struct row *row)
 {
-    const struct keyed_lock *lock =
-        key_lock_find(&exec->locks, band_lock(row->segment->node.key, row->number / row->layout->band_rows));
+    const struct keyed_lock *lock = key_lock_find(&exec->locks, row_lock(row));
     REQUIRE(lock);
     return lock->flag;
 }

@@ -82,13 +82,14 @@ struct exec {
     struct lock_table slots;
     unsigned next_slot;
     struct list committed; /* updates whose pages may not be in place yet */
-    struct hash overlay;   /* in a read-only pool, the images that it would have redone */
+    struct hash overlay;   /* in a read-only pool, the pages that its opening would have written */
     ARRAY(struct overlay_page *) overlay_pages;
     enum optimizer optimizer;
     enum objective objective;
-    bool defer_optional;  /* partial parity waits for idle time */
-    uint64_t stamp;       /* the last one given out */
-    uint64_t wipe_ticket; /* of the last transaction that made rows blank */
+    bool defer_optional; /* partial parity waits for idle time */
+    uint64_t stamp;      /* the last one given out */
+    struct hash fresh;   /* bands; see fresh.c */
+    struct list fresh_by_age;
     struct row_activity *activity;
     size_t activity_mask;
     uint64_t repaired_checksums, lost_changes;
@@ -109,6 +110,21 @@ static inline uint64_t segment_lock(uint64_t segment)
 static inline uint64_t band_lock(uint64_t segment, uint32_t band)
 {
     return segment_lock(segment) + 1 + band;
+}
+
+static inline uint64_t lock_segment(uint64_t band_lock)
+{
+    return band_lock >> 32;
+}
+
+static inline uint32_t lock_band(uint64_t band_lock)
+{
+    return (uint32_t)band_lock - 1;
+}
+
+static inline uint64_t row_lock(const struct row *row)
+{
+    return band_lock(row->segment->node.key, row->number / row->layout->band_rows);
 }
 
 static inline uint64_t address_lock(uint64_t address)
@@ -134,6 +150,16 @@ struct row_activity *row_activity(const struct exec *exec, const struct row *row
 uint64_t exec_disks(const struct exec *exec);
 /* Members that are back, but may have missed an update that a CRC would not show. */
 uint64_t exec_unproven_disks(const struct exec *exec);
+
+/* fresh.c. A band is named by its lock. */
+void fresh_bands_free(struct exec *exec);
+void band_mark_fresh(struct txn *txn, struct exec *exec, uint64_t band);
+/* The ticket that must be settled before the band is written; 0 if there is none. */
+uint64_t band_fresh_until(const struct exec *exec, uint64_t band);
+/* A transaction: has the rebuild check the band's region on these disks. */
+void band_strips_missed(struct exec *exec, uint64_t band, uint64_t disks);
+/* Waits. For log_mend_replayed; takes the exec. */
+uint64_t band_mend_strips(void *exec, uint64_t band, uint64_t disks);
 
 /* record.c */
 #define RECORD_PAGE_BYTES(keyed) (1 + checksum_bytes(keyed))
@@ -164,6 +190,9 @@ bool row_has_content(const struct row *row, unsigned page);
 uint32_t row_absent(const struct exec *exec, const struct row *row);
 /* Whether its member or its region is marked to be checked. */
 bool row_suspect(const struct exec *exec, const struct row *row, unsigned page);
+/* Whether it is being checked only because its member was away. If it is wrong, that is no fault of the
+ * member. */
+bool row_may_have_missed(const struct exec *exec, const struct row *row, unsigned page);
 unsigned row_position(const struct row *row, unsigned page);
 bool row_optional(const struct row *row, unsigned page);
 struct location row_locate(const struct exec *exec, const struct row *row, unsigned page);
@@ -210,9 +239,14 @@ void rows_gather(struct exec *exec, const struct page_io *pages, size_t count, r
                  struct row **where, unsigned *indexes);
 
 /* update.c */
-/* Waits until the pages are durable in place, or fails with DISTURBED if members came or went. The bands are
- * locked. */
-int exec_write(struct exec *exec, const struct page_io *pages, size_t count);
+enum write_safety {
+    WRITE_SYNCED,   /* the pages are durable in place */
+    WRITE_WITH_LOG, /* they are so at the latest once the next transaction is */
+};
+
+/* Waits until the pages are that safe, or fails with DISTURBED if members came or went. The bands are locked.
+ */
+int exec_write(struct exec *exec, const struct page_io *pages, size_t count, enum write_safety safety);
 /* Gives a page that has just been read the content that a committed update has yet to put there. */
 void updates_overlay(const struct exec *exec, struct transfer *transfer);
 /* Waits. Computes all of a locked row's parity afresh, without the data pages that cannot be recovered. */
@@ -255,6 +289,8 @@ bool image_is(const struct store *store, const struct image *image, const uint8_
 /* Waits. Finishes the committed updates that a disk in disks_redoing(store->members) may have missed, and
  * takes it out of that set. */
 int images_redo(struct exec *exec, unsigned disk);
+/* In a read-only pool, in place of a write. */
+void overlay_put(struct exec *exec, struct location home, const uint8_t *bytes);
 /* Gives a page that has just been read the content of its image, if the overlay has one. */
 void images_overlay(const struct exec *exec, struct transfer *transfer);
 

@@ -162,6 +162,7 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
     page_set_add(&row->bad, page);
     bool expected =
         doubtful(row, page, row_locate(exec, row, page)) || row_optional(row, page) || state->lost;
+    expected |= row_may_have_missed(exec, row, page);
     if (locked && (!expected || transfer->status) && !row_wiped(exec, row) &&
         !(disks_redoing(exec->store->members) & BIT(transfer->disk)))
         disk_damaged(exec->store->members, transfer->disk, transfer->status ? EIO : EBADMSG);

@@ -106,6 +106,15 @@ bool row_suspect(const struct exec *exec, const struct row *row, unsigned page)
            (disk != NO_DISK && disk_has(exec->store->members, disk, MEMBER_IS_SUSPECT));
 }
 
+bool row_may_have_missed(const struct exec *exec, const struct row *row, unsigned page)
+{
+    const struct column *column = &row->segment->columns[row_position(row, page)];
+    unsigned region = row_region(row->layout, row->number), disk = column_place(column, region).disk;
+    if (!row->keyed || !(column->suspect & BIT(region)) || disk == NO_DISK)
+        return false;
+    return disk_entry(exec->store->members, disk)->checksum_errors == 0;
+}
+
 unsigned row_position(const struct row *row, unsigned page)
 {
     return code_position(row->layout->code, row->number / row->layout->rows,

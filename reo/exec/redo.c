@@ -32,7 +32,7 @@ static uint64_t overlay_key(unsigned disk, uint64_t offset)
     return offset | disk;
 }
 
-static void overlay_put(struct exec *exec, struct location home, const uint8_t *bytes)
+void overlay_put(struct exec *exec, struct location home, const uint8_t *bytes)
 {
     uint64_t key = overlay_key(home.disk, home.offset);
     if (HASH_FIND(struct overlay_page, &exec->overlay, key))

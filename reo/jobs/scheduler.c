@@ -7,7 +7,10 @@
  */
 #include "reo/jobs/scheduler.h"
 
-#define STEP_BYTES_MAX (4 * MIB)
+#define STEP_BYTES_IDLE_MIN (4 * MIB)
+#define STEP_BYTES_IDLE_MAX (512 * MIB)
+/* Each step ends with idle members and a sync. A write that arrives meanwhile may have to wait for it. */
+#define IDLE_STEP_TIME (500 * MILLISECOND)
 #define STEP_BYTES_LOADED MIB
 #define STEP_BYTES_TOO_SLOW (16 * MIB)
 #define STEPS_PER_SECOND_MIN 8 /* under a rate limit, so that progress is smooth */
@@ -225,10 +228,19 @@ static void conclude(struct pool *pool, struct job *job, int status, const struc
 static uint64_t step_budget(const struct pool *pool, const struct job *job)
 {
     uint64_t limit = rate_limit(pool, job->status.kind);
-    uint64_t budget = loaded(pool) ? STEP_BYTES_LOADED : STEP_BYTES_MAX;
+    uint64_t budget = loaded(pool) ? STEP_BYTES_LOADED : max_u64(job->idle_budget, STEP_BYTES_IDLE_MIN);
     if (job->arrears)
         budget = STEP_BYTES_TOO_SLOW;
     return limit ? min_u64(budget, limit / STEPS_PER_SECOND_MIN) : budget;
+}
+
+static void resize_idle_steps(const struct pool *pool, struct job *job, const struct step *step,
+                              uint64_t took)
+{
+    if (loaded(pool) || step->moved < step->budget / 4) /* a small step that was quick says nothing */
+        return;
+    uint64_t fitting = (uint64_t)((double)step->moved * (double)IDLE_STEP_TIME / (double)(took + 1));
+    job->idle_budget = min_u64(min_u64(fitting, 4 * step->moved), STEP_BYTES_IDLE_MAX);
 }
 
 static void run_step(struct pool *pool, struct job *job)
@@ -246,6 +258,7 @@ static void run_step(struct pool *pool, struct job *job)
         lost_recount(pool, false);
     if (store->stopped)
         return;
+    resize_idle_steps(pool, job, &step, sched_now(store->sched) - began);
     throttle(pool, job, &step, began);
     bool try_again_now = depends_on_members(status) && members_changes(store->members) != since;
     conclude(pool, job, try_again_now ? 0 : status, &step);

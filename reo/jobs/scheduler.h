@@ -20,6 +20,7 @@ struct job {
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
     uint64_t not_before;
+    uint64_t idle_budget; /* of a step in an idle pool; 0 until one has been timed */
     uint64_t arrears; /* how far it is behind the least rate; it takes large steps until that is made up */
     uint64_t rate_time, rate_bytes; /* where the present measurement began */
 };

@@ -2,6 +2,8 @@
  * then the image directories and the log areas. */
 #include "reo/jobs/scheduler.h"
 
+#define LOG_STEP_BYTES_MAX (16 * MIB) /* it is in memory at once */
+
 /* The cursor is 0 during the metadata, and then a pool address whose band is a region. */
 
 static bool scrub_due(struct pool *pool)
@@ -32,7 +34,7 @@ static int scrub_metadata(struct pool *pool, struct job *job, struct step *step)
 {
     struct tree_walk *walk = &pool->jobs->walk;
     uint64_t pages = walk->pages, healed = pool->store.healed_pages, lost = walk->lost;
-    int status = tree_walk_step(pool->store.tree, walk);
+    int status = tree_walk_step(pool->store.tree, walk, step->budget);
     step->moved = (walk->pages - pages) * PAGE_BYTES * pool->store.format->copies;
     job->status.repaired_bytes += (pool->store.healed_pages - healed) * PAGE_BYTES;
     job->status.lost_bytes += (walk->lost - lost) * PAGE_BYTES;
@@ -52,8 +54,9 @@ static int scrub_log(struct pool *pool, struct step *step)
     if (!*done)
         images_scrub(&pool->exec);
     unsigned members = (unsigned)max_u64(bit_count(disks_live(store->members)), 1);
-    size_t pages = min_u64(divide_up(max_u64(step->budget, 1), members * PAGE_BYTES),
-                           (store->format->log_bytes - *done) / PAGE_BYTES);
+    size_t pages =
+        min_u64(divide_up(min_u64(max_u64(step->budget, 1), LOG_STEP_BYTES_MAX), members * PAGE_BYTES),
+                (store->format->log_bytes - *done) / PAGE_BYTES);
     log_scrub(store->log, *done, pages);
     *done += pages * PAGE_BYTES;
     step->moved = members * pages * PAGE_BYTES;

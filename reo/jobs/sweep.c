@@ -6,9 +6,11 @@
  */
 #include "reo/jobs/scheduler.h"
 
-#define PIECE_PAGES 8192 /* in memory at once */
+#define PIECE_PAGES 2048
 #define PIECE_PAGES_IN_MEMORY 128
-#define PREFETCHES 48
+#define PIECES_AT_ONCE 4 /* so that reading, computing and writing overlap */
+#define ROWS_PER_PREFETCH 16
+#define PREFETCHES_MAX 2048
 
 uint64_t region_bytes(const struct segment *segment, uint64_t regions)
 {
@@ -28,41 +30,65 @@ uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned fi
     return run;
 }
 
+/* Rows that several fibers repair, each taking the next piece. */
 struct row_run {
-    struct store *store;
-    uint64_t segment, first, end; /* rows */
+    struct pool *pool;
+    struct segment *segment;
+    struct repair *repair;
+    uint32_t next, end, piece_rows;
 };
 
-/* Brings in the tree pages of a piece's records together. In turn, each would wait in a busy disk's queue. */
-static int prefetch_records(void *argument, size_t index)
+/* Brings in the tree pages of the rows' records first. Later each would wait in a busy disk's queue. */
+static void prefetch_records(const struct row_run *run)
 {
-    const struct row_run *piece = argument;
-    uint64_t row = piece->first + (piece->end - 1 - piece->first) * index / (PREFETCHES - 1);
-    return tree_prefetch(piece->store->tree, key_make(KEY_ROW, piece->segment, row, 0));
+    size_t count = min_u64(divide_up(run->end - run->next, ROWS_PER_PREFETCH), PREFETCHES_MAX);
+    struct key *keys = must_alloc(count * sizeof *keys);
+    for (size_t i = 0; i < count; i++)
+        keys[i] = key_make(KEY_ROW, run->segment->node.key, run->next + i * ROWS_PER_PREFETCH, 0);
+    tree_prefetch_all(run->pool->store.tree, keys, count);
+    free(keys);
 }
 
-static int repair_rows(struct pool *pool, struct segment *segment, uint32_t number, uint32_t end,
+static int repair_piece(struct row_run *run, uint32_t number, uint32_t end)
+{
+    struct exec *exec = &run->pool->exec;
+    row_array rows = {0};
+    int status;
+    while (!(status = row_next(exec, run->segment->node.key, &number, end)))
+        *ARRAY_ADD(&rows) = row_create(exec, run->segment, number++);
+    int repaired = rows.count ? rows_repair(exec, rows.at, rows.count, run->repair) : 0;
+    rows_free(exec, &rows);
+    if (repaired)
+        return repaired;
+    return status == ENOENT ? 0 : status;
+}
+
+static int repair_pieces(void *argument, size_t index)
+{
+    (void)index;
+    struct row_run *run = argument;
+    while (run->next < run->end) {
+        uint32_t first = run->next;
+        run->next = (uint32_t)min_u64(run->end, first + run->piece_rows);
+        int status = repair_piece(run, first, run->next);
+        if (status) {
+            run->next = run->end;
+            return status;
+        }
+    }
+    return 0;
+}
+
+static int repair_rows(struct pool *pool, struct segment *segment, uint32_t first, uint32_t end,
                        struct repair *repair)
 {
-    struct exec *exec = &pool->exec;
     bool in_memory = disks_in_memory(pool->store.members);
-    size_t piece = in_memory ? PIECE_PAGES_IN_MEMORY : PIECE_PAGES;
-    int status = 0;
-    while (!status) {
-        row_array rows = {0};
-        if (number < end && !in_memory)
-            fibers_each(pool->store.sched, PREFETCHES, prefetch_records,
-                        &(struct row_run){
-                            &pool->store, segment->node.key, number,
-                            min_u64(end, number + divide_up(PIECE_PAGES, segment->layout->code->pages))});
-        while (rows.count * segment->layout->code->pages < piece &&
-               !(status = row_next(exec, segment->node.key, &number, end)))
-            *ARRAY_ADD(&rows) = row_create(exec, segment, number++);
-        int repaired = rows.count ? rows_repair(exec, rows.at, rows.count, repair) : 0;
-        status = repaired ? repaired : status;
-        rows_free(exec, &rows);
-    }
-    return status == ENOENT ? 0 : status;
+    size_t piece_pages = in_memory ? PIECE_PAGES_IN_MEMORY : PIECE_PAGES;
+    struct row_run run = {pool,  segment, repair,
+                          first, end,     (uint32_t)divide_up(piece_pages, segment->layout->code->pages)};
+    if (!in_memory)
+        prefetch_records(&run);
+    return fibers_each(pool->store.sched, in_memory ? 1 : PIECES_AT_ONCE, repair_pieces, &run);
 }
 
 /* Returns how many slabs are no longer needed. */
@@ -126,7 +152,7 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */
     status = repair->move || changes != pool->exec.segments.changes
-                 ? log_wait(store->log, ticket, true, NEVER)
+                 ? log_wait_settled(store->log, ticket, NEVER)
                  : 0;
     survives_release(pool);
     for (size_t i = 0; i < count && !status; i++)

@@ -98,6 +98,7 @@ static struct cached_page *insert(struct pool *pool, uint64_t address)
     struct cached_page *cached =
         spare ? CONTAINER_OF(spare, struct cached_page, age) : must_alloc(sizeof *cached);
     cached->page = NULL;
+    cached->ahead = false;
     list_init(&cached->age);
     hash_insert(&cache->pages, &cached->node, address);
     return cached;
@@ -119,6 +120,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
     cache_set_due(cache, cached, false);
     cached->sequence = sequence;
     cached->first |= first;
+    cached->ahead = false;
     renew(&cache->dirty, cached);
     if (cached->band)
         return;
@@ -167,7 +169,10 @@ int pool_wait_for_room(struct pool *pool, uint64_t deadline)
         int status = members_refusing_writes(pool->store.members)
                          ? EDQUOT
                          : store_wait_for_room(&pool->store, deadline);
-        if (status || pool->cache.dirty_count < pool->cache.dirty_limit)
+        size_t limit = pool->cache.dirty_limit;
+        if (request_is_overdue(&pool->store, deadline))
+            limit += limit / 16;
+        if (status || pool->cache.dirty_count < limit)
             return status;
         store_reached(&pool->store, "cache full");
         waitq_wake(&pool->cache.work);
@@ -211,7 +216,9 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
         }
         memcpy(pages[i].bytes, cached->page->bytes, PAGE_BYTES);
         pages[i].sum = cached->page->sum;
-        if (!cached->band)
+        if (cached->ahead && !keep)
+            remove_page(pool, cached); /* it has served its stream */
+        else if (!cached->band)
             renew(&pool->cache.clean, cached);
     }
     int status = missed ? exec_read(&pool->exec, misses, missed) : 0;
@@ -225,6 +232,37 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
     if (misses != few)
         free(misses);
     return status;
+}
+
+void pool_read_ahead(struct pool *pool, const uint64_t *addresses, size_t count)
+{
+    struct page_io *reads = must_realloc(NULL, (count + 1) * sizeof *reads);
+    struct page **buffers = must_realloc(NULL, (count + 1) * sizeof *buffers);
+    size_t missed = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (cache_find(pool, addresses[i]))
+            continue;
+        if (addresses[i] % CHUNK_PAGES == 0)
+            note_heat(pool, addresses[i]);
+        buffers[missed] = page_take(&pool->store.pages);
+        reads[missed] = (struct page_io){.address = addresses[i], .bytes = buffers[missed]->bytes};
+        missed++;
+    }
+    if (missed)
+        exec_read(&pool->exec, reads, missed);
+    for (size_t i = 0; i < missed; i++) {
+        if (reads[i].status || cache_find(pool, reads[i].address)) {
+            page_drop(&pool->store.pages, buffers[i]);
+            continue;
+        }
+        struct cached_page *cached = insert(pool, reads[i].address);
+        cached->page = buffers[i];
+        cached->page->sum = reads[i].sum;
+        cached->ahead = true;
+        renew(&pool->cache.clean, cached);
+    }
+    free(buffers);
+    free(reads);
 }
 
 bool pool_read_to_copy(struct pool *pool, struct page_io *pages, size_t count)

@@ -136,7 +136,7 @@ static int destage_batch(struct destage *destage)
     for (size_t i = 0;
          i < destage->bands.count && destage->writes.count < PAGES_PER_VICTIM * batch_victims(pool); i++)
         take_neighbourhoods(destage, destage->bands.at[i]);
-    int status = exec_write(&pool->exec, destage->writes.at, destage->writes.count);
+    int status = exec_write(&pool->exec, destage->writes.at, destage->writes.count, WRITE_SYNCED);
     for (size_t i = 0; i < destage->writes.count; i++) {
         if (!status)
             cache_cleaned(pool, destage->writes.at[i].address, destage->pages.at[i]);

@@ -6,19 +6,23 @@
 
 #define WRITERS_MAX 2
 #define BATCH_CHUNKS 128
-#define TAIL_CHUNKS_MIN 4     /* a smaller batch is not worth a band that it cannot fill */
+#define TAIL_CHUNKS_MIN 4 /* a smaller batch is not worth a band that it cannot fill */
+#define GATHER_GAP_MIN                                                                   \
+    MILLISECOND /* on any members, a band is worth that much to a stream of small writes \
+                 */
+#define GATHER_TIME_MAX (500 * MILLISECOND)
 #define NARROW_BAND_CHUNKS 32 /* a wider band must be a quarter full */
 
 struct direct_request {
     struct list link;
     struct chunk_write *chunks;
-    size_t count;
-    bool done;
+    size_t count, taken, unfinished;
+    struct write_stream *stream;
+    uint64_t came;
 };
 
-typedef ARRAY(struct chunk_write *) chunk_array;
-
-static int write_held(struct pool *pool, struct chunk_write *const *chunks, size_t count)
+static int write_held(struct pool *pool, struct chunk_write *const *chunks, size_t count,
+                      enum write_safety safety)
 {
     struct page_io *pages = must_realloc(NULL, count * CHUNK_PAGES * sizeof *pages);
     uint64_t *locks = must_realloc(NULL, count * sizeof *locks);
@@ -35,7 +39,7 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
         }
     }
     size_t lock_count = bands_lock_unless_full(&pool->exec, locks, count);
-    int status = lock_count ? exec_write(&pool->exec, pages, page_count) : EDQUOT;
+    int status = lock_count ? exec_write(&pool->exec, pages, page_count, safety) : EDQUOT;
     bands_unlock(&pool->exec, locks, lock_count);
     free(pages);
     free(locks);
@@ -80,8 +84,65 @@ static void write_batch(struct pool *pool, struct chunk_write *const *chunks, si
     if (!placed)
         return;
     store_reached(&pool->store, "direct write");
-    if (store_wait_for_room(&pool->store, request_deadline(&pool->store)) || write_held(pool, chunks, placed))
+    if (store_wait_for_room(&pool->store, request_deadline(&pool->store)) ||
+        write_held(pool, chunks, placed, WRITE_WITH_LOG))
         abandon(pool, chunks, placed);
+}
+
+void stream_write_begins(struct write_stream *stream)
+{
+    stream->unanswered++;
+    stream->depth = (unsigned)max_u64(stream->depth, stream->unanswered);
+}
+
+void stream_write_ends(const struct pool *pool, struct write_stream *stream)
+{
+    stream->unanswered--;
+    stream->last_answered = store_now(&pool->store);
+}
+
+/* Until when the chunks that do not fill a band wait for more, before this is asked again; 0 if they do not.
+ */
+static uint64_t gather_deadline(const struct pool *pool)
+{
+    const struct direct *direct = &pool->direct;
+    if (direct->impatient || list_empty(&direct->waiting))
+        return 0;
+    const struct direct_request *last = CONTAINER_OF(direct->waiting.prev, struct direct_request, link);
+    const struct write_stream *stream = last->stream;
+    uint64_t gap = log_gather_gap(pool->store.log);
+    if (last->count >= pool->new_layout->band_chunks)
+        return stream->unanswered < stream->depth ? last->came + gap / 2 : 0;
+    /* Alone it would go through the log, so it also waits for the writes that can come only once others are
+     * answered. */
+    gap = max_u64(gap, GATHER_GAP_MIN);
+    if (stream->unanswered > stream->waiting)
+        return min_u64(store_now(&pool->store) + gap, last->came + GATHER_TIME_MAX);
+    return stream->waiting < stream->depth ? max_u64(last->came, stream->last_answered) + gap : 0;
+}
+
+static size_t chunks_ready(const struct pool *pool)
+{
+    size_t band = pool->new_layout->band_chunks, waiting = pool->direct.waiting_chunks;
+    size_t most = max_u64(BATCH_CHUNKS / band, 1) * band;
+    if (waiting >= most)
+        return most;
+    return store_now(&pool->store) < gather_deadline(pool) ? waiting - waiting % band : waiting;
+}
+
+static struct chunk_write *take_chunk(struct direct *direct, struct direct_request **owner)
+{
+    struct direct_request *request = *owner = CONTAINER_OF(direct->waiting.next, struct direct_request, link);
+    struct chunk_write *chunk = &request->chunks[request->taken++];
+    direct->waiting_chunks--;
+    if (request->taken == request->count) {
+        list_remove(&request->link);
+        if (request->stream)
+            request->stream->waiting--;
+        else
+            direct->impatient--;
+    }
+    return chunk;
 }
 
 static void lead(struct pool *pool)
@@ -89,38 +150,44 @@ static void lead(struct pool *pool)
     struct direct *direct = &pool->direct;
     direct->writers++;
     fiber_yield(pool->store.sched); /* commands that are already queued join in */
-    struct list taken;
-    list_init(&taken);
-    chunk_array chunks = {0};
-    while (chunks.count < max_u64(BATCH_CHUNKS, pool->new_layout->band_chunks) &&
-           !list_empty(&direct->waiting)) {
-        struct direct_request *request =
-            CONTAINER_OF(list_pop(&direct->waiting), struct direct_request, link);
-        list_append(&taken, &request->link);
-        for (size_t i = 0; i < request->count; i++)
-            *ARRAY_ADD(&chunks) = &request->chunks[i];
+    size_t count = chunks_ready(pool);
+    if (count % pool->new_layout->band_chunks && gather_deadline(pool)) {
+        struct write_stream *stream = CONTAINER_OF(direct->waiting.prev, struct direct_request, link)->stream;
+        stream->depth = stream->unanswered; /* the others have not come */
     }
-    if (chunks.count)
-        write_batch(pool, chunks.at, chunks.count);
-    free(chunks.at);
-    for (struct list *node; (node = list_pop(&taken));)
-        CONTAINER_OF(node, struct direct_request, link)->done = true;
+    struct chunk_write **chunks = must_alloc((count + 1) * sizeof *chunks);
+    struct direct_request **owners = must_alloc((count + 1) * sizeof *owners);
+    for (size_t i = 0; i < count; i++)
+        chunks[i] = take_chunk(direct, &owners[i]);
+    if (count)
+        write_batch(pool, chunks, count);
+    for (size_t i = 0; i < count; i++)
+        owners[i]->unfinished--;
+    free(owners);
+    free(chunks);
     direct->writers--;
-    waitq_wake(&direct->done);
+    waitq_wake(&direct->changed);
 }
 
-void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count)
+void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, struct write_stream *stream)
 {
     struct direct *direct = &pool->direct;
-    struct direct_request request = {.chunks = chunks, .count = count};
+    struct direct_request request = {.chunks = chunks, .count = count, .unfinished = count, .stream = stream};
+    REQUIRE(count > 0);
     list_append(&direct->waiting, &request.link);
-    while (!request.done) {
-        if (direct->writers < WRITERS_MAX && !list_empty(&direct->waiting))
+    direct->waiting_chunks += count;
+    request.came = store_now(&pool->store);
+    if (stream)
+        stream->waiting++;
+    else
+        direct->impatient++;
+    while (request.unfinished) {
+        bool may_lead = direct->writers < WRITERS_MAX && request.taken < count;
+        if (may_lead && chunks_ready(pool))
             lead(pool);
         else
-            waitq_wait(&direct->done);
+            waitq_wait_until(&direct->changed, may_lead ? gather_deadline(pool) : NEVER);
     }
-    list_remove(&request.link);
 }
 
 int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count)
@@ -135,7 +202,7 @@ int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count
     while (placed < count && !(status = chunk_hold(pool, CLAIM_RESERVE, &chunks[placed].address)))
         placed++;
     if (!status)
-        status = write_held(pool, list, count);
+        status = write_held(pool, list, count, WRITE_SYNCED);
     if (status)
         abandon(pool, list, placed);
     free(list);

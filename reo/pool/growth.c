@@ -59,6 +59,12 @@ bool segment_would_fit(struct pool *pool, enum room_claim claim)
            (place_new(pool, claim, &placement) || yielding_segment(pool));
 }
 
+bool segment_fits_free_slabs(struct pool *pool, enum room_claim claim)
+{
+    struct placement placement;
+    return pool->space.next_segment <= SEGMENT_ID_MAX && place_new(pool, claim, &placement);
+}
+
 int segment_add(struct pool *pool, enum room_claim claim)
 {
     struct placement placement;

@@ -139,23 +139,37 @@ static void hold(struct segment *segment, struct group_map *map, uint32_t bit)
     segment->held_chunks++;
 }
 
-/* `*count` is 0 for a single chunk. Returns its address, or 0. */
-static uint64_t hold_in_group(struct segment *segment, struct group_map *map, uint32_t group, size_t *count)
+/* What is looked for: a single chunk, or the first `count` chunks of an empty band. */
+struct room_search {
+    size_t count; /* 0 for a single chunk */
+    bool any_layout;
+    bool shuns_fresh;  /* a band that would have to wait for the log before it is written */
+    bool passed_fresh; /* in the segment at hand */
+    uint64_t address;  /* 0 until it is found */
+};
+
+static void hold_in_group(struct pool *pool, struct segment *segment, struct group_map *map, uint32_t group,
+                          struct room_search *search)
 {
     const struct layout *layout = segment->layout;
     uint32_t first_band = group * group_bands(layout);
     for (uint32_t band = 0; band < min_u64(group_bands(layout), layout->bands - first_band); band++) {
         uint32_t first = band * layout->band_slots, chunk = 0;
-        while (!*count && chunk < layout->band_chunks && taken(map, first + chunk))
+        while (!search->count && chunk < layout->band_chunks && taken(map, first + chunk))
             chunk++;
-        if (*count ? !band_empty(layout, map, first) : chunk == layout->band_chunks)
+        if (search->count ? !band_empty(layout, map, first) : chunk == layout->band_chunks)
             continue;
-        *count = min_u64(max_u64(*count, 1), layout->band_chunks);
-        for (uint32_t i = 0; i < *count; i++)
+        if (search->shuns_fresh &&
+            band_fresh_until(&pool->exec, band_lock(segment->node.key, first_band + band))) {
+            search->passed_fresh = true;
+            continue;
+        }
+        search->count = min_u64(max_u64(search->count, 1), layout->band_chunks);
+        for (uint32_t i = 0; i < search->count; i++)
             hold(segment, map, first + chunk + i);
-        return address_make(segment->node.key, first_band + band, (uint64_t)chunk * CHUNK_PAGES);
+        search->address = address_make(segment->node.key, first_band + band, (uint64_t)chunk * CHUNK_PAGES);
+        return;
     }
-    return 0;
 }
 
 static uint32_t *first_group(struct segment *segment, bool band)
@@ -163,35 +177,44 @@ static uint32_t *first_group(struct segment *segment, bool band)
     return band ? &segment->no_band : &segment->no_chunk;
 }
 
-static bool may_have_room(struct segment *segment, bool band)
+static bool may_have_room(const struct segment *segment, uint32_t group)
 {
-    return segment && !segment->closed &&
-           segment->used_chunks + segment->held_chunks < layout_chunks(segment->layout) &&
-           *first_group(segment, band) * group_bands(segment->layout) < segment->layout->bands;
+    if (!segment || segment->closed)
+        return false;
+    return segment->used_chunks + segment->held_chunks < layout_chunks(segment->layout) &&
+           group * group_bands(segment->layout) < segment->layout->bands;
 }
 
-static int hold_in_segment(struct pool *pool, uint64_t id, uint64_t *address, size_t *count)
+/* The segment may go, or get room in an earlier group, whenever this waits. */
+static int hold_in_segment(struct pool *pool, uint64_t id, struct room_search *search)
 {
-    bool band = *count;
-    for (struct segment *segment; may_have_room(segment = segment_find(&pool->exec.segments, id), band);) {
-        uint32_t group = *first_group(segment, band);
+    bool band = search->count;
+    uint32_t group = 0;
+    search->passed_fresh = false;
+    for (struct segment *segment; (segment = segment_find(&pool->exec.segments, id));) {
+        group = search->passed_fresh ? group + 1 : *first_group(segment, band);
+        if (!may_have_room(segment, group))
+            break;
         struct group_map *map;
         int status = pin(pool, id, group, &map);
         if (status)
             return status;
-        if (may_have_room(segment = segment_find(&pool->exec.segments, id), band)) {
-            *address = hold_in_group(segment, map, group, count);
-            *first_group(segment, band) += !*address && *first_group(segment, band) == group;
+        segment = segment_find(&pool->exec.segments, id);
+        if (may_have_room(segment, group)) {
+            hold_in_group(pool, segment, map, group, search);
+            bool exhausted = !search->address && !search->passed_fresh;
+            if (exhausted && *first_group(segment, band) == group)
+                ++*first_group(segment, band);
         }
         unpin(&pool->space, map);
-        if (*address)
+        if (search->address)
             return 0;
     }
     return ENOSPC;
 }
 
 /* Goes once round the segments, from where the last search ended. */
-static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, size_t *count)
+static int hold_anywhere(struct pool *pool, struct room_search *search)
 {
     struct segments *segments = &pool->exec.segments;
     uint64_t id = pool->space.cursor, avoided = disks_with(pool->store.members, MEMBER_UNWANTED);
@@ -199,9 +222,9 @@ static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, 
         struct segment *segment = segment_from(segments, id);
         segment = segment ? segment : segments->all.at[0];
         id = segment->node.key;
-        if (!any_layout && (segment->base != pool->new_layout || segment->disks & avoided))
+        if (!search->any_layout && (segment->base != pool->new_layout || segment->disks & avoided))
             continue;
-        int status = hold_in_segment(pool, id, address, count);
+        int status = hold_in_segment(pool, id, search);
         if (status != ENOSPC) {
             pool->space.cursor = id;
             return status;
@@ -210,22 +233,31 @@ static int hold_anywhere(struct pool *pool, bool any_layout, uint64_t *address, 
     return ENOSPC;
 }
 
-static int hold_or_grow(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count)
+/* In this order: room that can be written at once; a new segment in free slabs; any room; room of partial
+ * parity. */
+static int hold_or_grow(struct pool *pool, enum room_claim claim, struct room_search *search)
 {
-    *address = 0;
     if (claim == CLAIM_USER && !extents_have_room(pool->store.tree))
         return ENOSPC;
     for (;;) {
         uint64_t known = pool->space.next_segment;
-        int status = hold_anywhere(pool, false, address, count);
+        int status = hold_anywhere(pool, search);
         if (status != ENOSPC)
             return status;
+        if (search->shuns_fresh && !segment_fits_free_slabs(pool, claim)) {
+            search->shuns_fresh = false;
+            continue;
+        }
         lock_take(&pool->growth_lock, LOCK_EXCLUSIVE);
         status = known == pool->space.next_segment ? segment_add(pool, claim) : 0;
         lock_release(&pool->growth_lock);
+        if (status == ENOSPC && claim == CLAIM_USER) {
+            search->any_layout = true;
+            search->shuns_fresh = false;
+            return hold_anywhere(pool, search);
+        }
         if (status)
-            return status == ENOSPC && claim == CLAIM_USER ? hold_anywhere(pool, true, address, count)
-                                                           : status;
+            return status;
     }
 }
 
@@ -247,7 +279,11 @@ bool space_exhausted(struct pool *pool, uint64_t chunks)
 int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count)
 {
     REQUIRE(*count > 0);
-    return hold_or_grow(pool, claim, address, count);
+    struct room_search search = {.count = *count, .shuns_fresh = claim == CLAIM_USER};
+    int status = hold_or_grow(pool, claim, &search);
+    *address = search.address;
+    *count = search.count;
+    return status;
 }
 
 /* Following the last one makes a sequential writer fill whole stripes. */
@@ -268,10 +304,14 @@ static bool hold_next(struct pool *pool, uint64_t address)
 
 int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address)
 {
-    size_t single = 0;
-    *address = pool->space.last_chunk + CHUNK_PAGES;
-    int status =
-        claim == CLAIM_USER && hold_next(pool, *address) ? 0 : hold_or_grow(pool, claim, address, &single);
+    struct room_search search = {0};
+    uint64_t next = pool->space.last_chunk + CHUNK_PAGES;
+    int status = 0;
+    if (claim == CLAIM_USER && hold_next(pool, next))
+        search.address = next;
+    else
+        status = hold_or_grow(pool, claim, &search);
+    *address = search.address;
     if (!status)
         pool->space.last_chunk = *address;
     return status;

@@ -30,6 +30,12 @@ static int destage_hook(void *context, uint64_t sequence)
     return destage_below(context, sequence);
 }
 
+static void strips_missed_hook(void *context, uint64_t band, uint64_t disks)
+{
+    struct pool *pool = context;
+    band_strips_missed(&pool->exec, band, disks);
+}
+
 static int margin_without_hook(void *context, uint64_t disks)
 {
     struct pool *pool = context;
@@ -77,7 +83,8 @@ struct pool *pool_state_create(const struct pool_host *host)
     sized.cache_bytes = host->cache_bytes ? host->cache_bytes : POOL_CACHE_BYTES_DEFAULT;
     store_init(&pool->store, &sized,
                &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, freezing_hook,
-                                     gaps_passed_hook, margin_without_hook, changed_hook});
+                                     gaps_passed_hook, strips_missed_hook, margin_without_hook,
+                                     changed_hook});
     exec_init(&pool->exec, &pool->store);
     pool->exec.context = pool;
     pool->exec.clean_page = clean_page;
@@ -95,7 +102,7 @@ struct pool *pool_state_create(const struct pool_host *host)
     group_init(&pool->calls, host->sched);
     group_init(&pool->fibers, host->sched);
     list_init(&pool->direct.waiting);
-    waitq_init(&pool->direct.done, host->sched);
+    waitq_init(&pool->direct.changed, host->sched);
     cache_init(pool);
     space_init(pool);
     settings_default(pool);

@@ -12,6 +12,7 @@ struct cached_page {
     struct dirty_band *band;
     struct page *page;
     uint64_t sequence; /* of the batch that logged it */
+    bool ahead;        /* clean, and here only because it was read ahead */
     bool victim;
     bool due;    /* a checkpoint waits for it */
     bool first;  /* dirty, and its place may still hold a page of whoever had the chunk before */
@@ -68,9 +69,11 @@ struct health {
 };
 
 struct direct {
-    struct list waiting;
+    struct list waiting; /* requests with chunks that no writer has taken */
+    size_t waiting_chunks;
+    unsigned impatient; /* of those, the ones that are of no stream */
     unsigned writers;
-    struct waitq done;
+    struct waitq changed;
 };
 
 /* Each is a number; settings.c knows how users write it. */
@@ -156,6 +159,8 @@ void dirty_band_release(struct pool *pool, struct dirty_band *band);
 void pool_write_page(struct txn *txn, struct pool *pool, uint64_t address, struct page *page, bool first);
 /* Waits; through the cache. With `keep`, what it reads stays there. */
 int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep);
+/* Waits. Brings these pages into the cache, as far as they can be read. */
+void pool_read_ahead(struct pool *pool, const uint64_t *addresses, size_t count);
 /*
  * The same for pages that get new checksums elsewhere, where an upgrade would not check them: it does that
  * first. Returns false if a member that is out kept it from doing so in full. Each page has its status.
@@ -235,6 +240,8 @@ int placement_preview(struct pool *pool, const struct layout *layout, uint64_t d
 /* growth.c: segments come, go and change shape. */
 /* Whether segment_add would find room. */
 bool segment_would_fit(struct pool *pool, enum room_claim claim);
+/* The same, without taking any from partial parity. */
+bool segment_fits_free_slabs(struct pool *pool, enum room_claim claim);
 /* The rest wait. */
 int segment_add(struct pool *pool, enum room_claim claim);
 /* If it is still empty. */
@@ -267,11 +274,24 @@ struct chunk_write {
     uint8_t *bytes;
     struct page *const *buffers; /* in place of `bytes`: by page, with their sums */
     uint16_t pages;              /* a bit for each page to write */
-    uint64_t address;            /* the held chunk that has them for good; 0 if it was not placed */
+    uint64_t address;            /* the held chunk that has them; 0 if it was not placed */
 };
 
-/* Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays. */
-void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count);
+/* A volume's writes of whole chunks, of which each began where the last ended. */
+struct write_stream {
+    unsigned unanswered;
+    unsigned depth;   /* the most of those lately */
+    unsigned waiting; /* in direct_write, for a band to fill */
+    uint64_t last_answered;
+};
+
+void stream_write_begins(struct write_stream *stream);
+void stream_write_ends(const struct pool *pool, struct write_stream *stream);
+/*
+ * Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays.
+ * Those of a `stream`, which may be NULL, wait a little for its next writes to fill their band.
+ */
+void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, struct write_stream *stream);
 /* Waits. Places every chunk for a migration, or none. */
 int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count);
 

@@ -131,7 +131,9 @@ static void make_checkpoint(struct store *store)
     do
         log_choose_cut(store->log, &checkpoint.cut);
     while (must_retry(store, store->hooks.destage(store->hooks.context, checkpoint.cut.start)));
-    if (store->stopped)
+    /* No replay will see the strips before the cut, so the tree must have the marks of those that were
+     * missed. */
+    if (store->stopped || log_wait_strips(store->log, checkpoint.cut.start))
         return;
     checkpoint.tree_end = log_seal(store->log);
     if (checkpoint.cut.start < checkpoint.tree_end)

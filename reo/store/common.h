@@ -12,6 +12,10 @@
 /* How long a user's request waits for members or for room before it fails. */
 #define REQUEST_DEADLINE (25 * SECOND)
 
+/* Room is handed out unevenly, and not in turn. A request that is this old may take a little more than there
+ * is. */
+#define REQUEST_PATIENCE (4 * SECOND)
+
 /*
  * Outcomes that only the engine's own callers get, beside errno values. Among those, EAGAIN always means that
  * too few members are there for now. status_for_host turns these into that.
@@ -39,6 +43,8 @@ struct store_hooks {
     void (*freezing)(void *context, uint64_t tree_end);
     /* Waits. A forced replay has reached `tree_end` without some of those batches. */
     int (*gaps_passed)(void *context, uint64_t tree_end);
+    /* These disks may lack the strips that were logged for the band. Must not wait. */
+    void (*strips_missed)(void *context, uint64_t band, uint64_t disks);
     /* How many more members the pool could lose if these were out; negative if it cannot do without them. */
     int (*margin_without)(void *context, uint64_t disks);
     /* A member came or went or has no room, or the store stopped. Must not wait. */
@@ -87,4 +93,9 @@ static inline uint64_t store_now(const struct store *store)
 static inline uint64_t request_deadline(const struct store *store)
 {
     return store_now(store) + REQUEST_DEADLINE;
+}
+
+static inline bool request_is_overdue(const struct store *store, uint64_t deadline)
+{
+    return request_deadline(store) - REQUEST_PATIENCE >= deadline;
 }

@@ -191,6 +191,8 @@ int store_recover(struct store *store)
         return status;
     log_begin_opening(store->log);
     status = labels_settle(members);
+    if (!status)
+        log_end_opening(store->log);
     /* Now neither slot says that the pool is clean, in case the newer one is damaged. */
     labels_set_flags(members, flags);
     if (!status)

@@ -44,6 +44,12 @@ uint64_t txn_commit(struct txn *txn)
     return log_push(txn->store->log);
 }
 
+uint64_t txn_ticket(const struct txn *txn)
+{
+    REQUIRE(txn->open && txn->logged);
+    return log_open_batch(txn->store->log) + 1;
+}
+
 static void change(struct txn *txn, const struct operation *operation)
 {
     struct store *store = txn->store;
@@ -81,6 +87,12 @@ void txn_log_page(struct txn *txn, uint64_t address, struct page *page)
     log_append_page(txn->store->log, address, page);
 }
 
+void txn_log_strips(struct txn *txn, const struct band_strips *strips)
+{
+    REQUIRE(txn->open && txn->logged);
+    log_append_strips(txn->store->log, strips);
+}
+
 void txn_discard_pages(struct txn *txn, uint64_t address, size_t pages)
 {
     REQUIRE(txn->open && txn->logged);
@@ -90,7 +102,7 @@ void txn_discard_pages(struct txn *txn, uint64_t address, size_t pages)
 
 int store_sync(struct store *store)
 {
-    return log_wait(store->log, log_push(store->log), true, NEVER);
+    return log_wait_settled(store->log, log_push(store->log), NEVER);
 }
 
 bool store_has_room(struct store *store)
@@ -103,6 +115,9 @@ int store_wait_for_room(struct store *store, uint64_t deadline)
     uint64_t began = store_now(store);
     REQUIRE(fiber_may_wait(store->sched));
     while (!store->stopped && !store->read_only && !store_has_room(store)) {
+        if (request_is_overdue(store, deadline) && log_has_last_room(store->log) &&
+            delta_has_room(store->tree))
+            break;
         store_reached(store, "log full");
         int status = request_wait(store->members, &store->room, began, deadline);
         if (status)

@@ -38,8 +38,8 @@ int access_end_write(struct volume_access *access, int status, bool fua)
     struct store *store = &pool->store;
     uint64_t ticket = log_push(store->log);
     if (!status)
-        status =
-            log_wait(store->log, ticket, fua || access->volume->info.sync_always, request_deadline(store));
+        status = log_wait_as_writer(store->log, ticket, fua || access->volume->info.sync_always,
+                                    request_deadline(store));
     pool->writes++;
     pool->write_time += sched_now(store->sched) - access->started;
     return access_end(access, status);

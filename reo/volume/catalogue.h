@@ -38,22 +38,32 @@ struct line {
     ARRAY(struct view) views; /* by epoch */
 };
 
+#define READ_STREAMS_MAX 4
+#define READ_KEEP_BYTES_MAX (128 * KIB) /* a larger read would only push better pages out of the cache */
+
+/* Reads of which each began where the last ended. */
+struct read_stream {
+    uint64_t next; /* offset */
+    uint64_t reads, bytes;
+    uint64_t ahead_end; /* the first chunk that has not been read ahead */
+};
+
 struct volume {
     struct volume_info info;
     struct pool *pool;
     struct line *line;
     uint32_t epoch; /* a snapshot's */
     uint64_t holds;
-    uint64_t next_read, next_write; /* where a sequential stream would go on */
-    unsigned read_streak;
-    uint64_t read_ahead_end;
-    bool reading_ahead;
+    uint64_t next_write; /* where a sequential writer would go on */
+    struct write_stream writes;
+    struct read_stream streams[READ_STREAMS_MAX]; /* the latest first */
 };
 
 struct catalogue {
     ARRAY(struct volume *) volumes; /* by id */
     ARRAY(struct line *) lines;     /* by id */
     struct lock_table chunks;       /* by chunk_lock */
+    uint64_t chunks_being_read_ahead;
     bool retention_paused;
 };
 
@@ -183,6 +193,9 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
                uint64_t *bad_offset);
 int range_write(struct volume *volume, uint64_t offset, size_t length, const uint8_t *buffer,
                 uint64_t deadline);
+
+/* ahead.c. Call it for every read. */
+void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length);
 
 /* unmap.c. Takes its own locks. */
 int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end);

@@ -1,9 +1,5 @@
-/* Reading volumes, with read-ahead for sequential readers. */
+/* Reading volumes. */
 #include "reo/volume/catalogue.h"
-
-#define KEEP_BYTES_MAX (128 * KIB) /* a larger read would only push better pages out of the cache */
-#define READ_AHEAD_BYTES (512 * KIB)
-#define STREAK_MIN 3
 
 /* A page that is wanted only in part goes through a buffer of its own. */
 struct edge {
@@ -97,56 +93,6 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
     return status;
 }
 
-struct read_ahead {
-    struct pool *pool;
-    uint64_t volume_id, offset, length;
-};
-
-/* It does not hold the volume, so that it never makes a deletion fail; the gate keeps the volume there. */
-static void read_ahead_run(void *argument)
-{
-    struct read_ahead *ahead = argument;
-    struct pool *pool = ahead->pool;
-    lock_take(&pool->gate, LOCK_SHARED);
-    struct volume *volume = volume_by_id(pool, ahead->volume_id);
-    uint64_t keys[READ_AHEAD_BYTES / CHUNK_BYTES + 1];
-    size_t count = 0;
-    if (volume && ahead->offset + ahead->length <= volume->info.size_bytes) {
-        for (uint64_t chunk = ahead->offset / CHUNK_BYTES;
-             chunk < divide_up(ahead->offset + ahead->length, CHUNK_BYTES); chunk++)
-            key_lock(&pool->catalogue->chunks, keys[count++] = chunk_lock(volume->line, chunk), LOCK_SHARED);
-        uint8_t *buffer = must_alloc_pages(READ_AHEAD_BYTES / PAGE_BYTES);
-        store_reached(&pool->store, "read ahead");
-        range_read(volume, ahead->offset, ahead->length, buffer, true, NULL);
-        free(buffer);
-    }
-    if (volume)
-        volume->reading_ahead = false;
-    chunks_unlock(pool, keys, count);
-    lock_release(&pool->gate);
-    free(ahead);
-}
-
-static void consider_read_ahead(struct volume *volume, uint64_t offset, size_t length)
-{
-    struct pool *pool = volume->pool;
-    bool follows = offset == volume->next_read;
-    volume->read_streak = follows ? volume->read_streak + 1 : 0;
-    volume->next_read = offset + length;
-    volume->read_ahead_end = follows ? volume->read_ahead_end : 0;
-    uint64_t from = max_u64(volume->read_ahead_end, volume->next_read / PAGE_BYTES * PAGE_BYTES);
-    if (volume->read_streak < STREAK_MIN || length > KEEP_BYTES_MAX || volume->reading_ahead ||
-        from > volume->next_read + READ_AHEAD_BYTES || from >= volume->info.size_bytes ||
-        pool->cache.limit < 8 * READ_AHEAD_BYTES / PAGE_BYTES)
-        return;
-    struct read_ahead *ahead = must_alloc(sizeof *ahead);
-    *ahead = (struct read_ahead){pool, volume->info.id, from,
-                                 min_u64(READ_AHEAD_BYTES, volume->info.size_bytes - from)};
-    volume->read_ahead_end = from + ahead->length;
-    volume->reading_ahead = true;
-    group_spawn(&pool->calls, read_ahead_run, ahead);
-}
-
 int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buffer, uint64_t *bad_offset)
 {
     struct pool *pool = volume->pool;
@@ -154,9 +100,9 @@ int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buf
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, false);
     if (status)
         return status;
-    consider_read_ahead(volume, offset, length);
+    read_ahead_consider(volume, offset, length);
     if (!(status = range_lock(volume, offset, length, LOCK_SHARED, false))) {
-        status = range_read(volume, offset, length, buffer, length <= KEEP_BYTES_MAX, bad_offset);
+        status = range_read(volume, offset, length, buffer, length <= READ_KEEP_BYTES_MAX, bad_offset);
         range_unlock(volume, offset, length);
     }
     pool->reads++;

@@ -3,7 +3,8 @@
  *
  * A chunk is overwritten where it is only if nobody else sees it. Otherwise the write goes to a chunk that is
  * held for it, which the transaction puts into use or, after a failure, gives up. The map never points to a
- * page that is neither logged in the same or an earlier transaction nor durable in its place.
+ * page that is neither logged in the same or an earlier transaction nor in its place, where it is durable
+ * once that transaction is.
  */
 #include "reo/volume/catalogue.h"
 
@@ -134,7 +135,7 @@ static int commit_piece(struct write_piece *piece, bool in_place, uint64_t deadl
     return status;
 }
 
-/* The entry's chunk is held, and already has the data for good. With a `status`, it is given up. */
+/* The entry's chunk is held, and already has the data. With a `status`, it is given up. */
 static int commit_placed(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
                          int status, uint64_t deadline)
 {
@@ -155,7 +156,7 @@ static int commit_copy(struct write_piece *piece, uint64_t deadline)
     struct pool *pool = piece->volume->pool;
     struct chunk_write copy = {.buffers = piece->pages, .pages = piece->entry.written};
     if (bit_count(copy.pages) >= DIRECT_COPY_PAGES_MIN)
-        direct_write(pool, &copy, 1);
+        direct_write(pool, &copy, 1, NULL);
     if (!copy.address)
         return commit_piece(piece, false, deadline);
     store_reached(&pool->store, "remap past the log");
@@ -215,13 +216,14 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
     int status = worth_direct(volume, offset, whole, &direct);
     if (status)
         return status;
+    bool continues = offset == volume->next_write && volume->writes.unanswered;
     volume->next_write = offset + length;
     struct chunk_write chunks[VOLUME_IO_BYTES_MAX / CHUNK_BYTES];
     for (size_t i = 0; i < whole; i++)
         chunks[i] = (struct chunk_write){.bytes = (uint8_t *)buffer + ((first + i) * CHUNK_BYTES - offset),
                                          .pages = ALL_PAGES};
     if (direct)
-        direct_write(volume->pool, chunks, whole);
+        direct_write(volume->pool, chunks, whole, continues ? &volume->writes : NULL);
     for (size_t done = 0, part; done < length; done += part) {
         uint64_t at = offset + done, chunk = at / CHUNK_BYTES;
         part = min_u64(length - done, CHUNK_BYTES - at % CHUNK_BYTES);
@@ -240,11 +242,17 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;
+    bool streams = length >= CHUNK_BYTES && offset == volume->next_write;
+    if (streams)
+        stream_write_begins(&volume->writes);
     if (!(status = range_lock(volume, offset, length, LOCK_EXCLUSIVE, false))) {
         status = range_write(volume, offset, length, buffer, access.deadline);
         range_unlock(volume, offset, length);
     }
-    return access_end_write(&access, status, fua);
+    status = access_end_write(&access, status, fua);
+    if (streams) /* nothing has run since the volume was let go */
+        stream_write_ends(volume->pool, &volume->writes);
+    return status;
 }
 
 int volume_update(struct volume *volume, uint64_t offset, size_t length,

@@ -131,6 +131,8 @@ bool batch_valid(const struct pool_format *format, const struct batch_header *he
     const uint8_t *data = bytes + batch_header_pages(header) * PAGE_BYTES;
     size_t pages = 0;
     for (struct operation operation; operation_decode(&in, &operation);) {
+        if (operation.kind == OPERATION_STRIPS && !strips_decode(&operation, &(struct band_strips){0}))
+            return false;
         if (operation.kind != OPERATION_PAGE)
             continue;
         if (pages == header->data_pages || !page_valid(format, &operation, data + pages++ * PAGE_BYTES))
@@ -182,6 +184,35 @@ static void get_page_checksums(struct decoder *in, struct operation *operation)
     operation->has_sum = get_carrier(in, &operation->sum);
 }
 
+void strips_encode(struct encoder *out, const struct band_strips *strips)
+{
+    put_uint(out, strips->spare, 1);
+    for (const struct strip_run *run = strips->runs; run < strips->runs + strips->count; run++) {
+        put_uint(out, run->disk, 1);
+        put_uint(out, run->offset / PAGE_BYTES, 6);
+        put_uint(out, run->pages, 2);
+        put_uint(out, run->sum, 8);
+    }
+}
+
+bool strips_decode(const struct operation *operation, struct band_strips *strips)
+{
+    struct decoder in = {.bytes = operation->value, .size = operation->length};
+    strips->band = operation->address;
+    strips->spare = (unsigned)get_uint(&in, 1);
+    for (strips->count = 0; !in.failed && in.used < in.size; strips->count++) {
+        if (strips->count == STRIP_RUNS_MAX)
+            return false;
+        struct strip_run *run = &strips->runs[strips->count];
+        run->disk = (uint8_t)get_uint(&in, 1);
+        run->offset = get_uint(&in, 6) * PAGE_BYTES;
+        run->pages = (uint32_t)get_uint(&in, 2);
+        run->sum = get_uint(&in, 8);
+        in.failed |= run->disk >= POOL_MEMBERS_MAX || run->pages == 0 || run->pages > STRIP_RUN_PAGES_MAX;
+    }
+    return !in.failed;
+}
+
 void operation_encode(struct encoder *out, const struct operation *operation)
 {
     unsigned stored_kind = operation->kind;
@@ -206,6 +237,11 @@ void operation_encode(struct encoder *out, const struct operation *operation)
     case OPERATION_DISCARD:
         put_uint(out, operation->address, 8);
         put_uint(out, operation->length, 2);
+        break;
+    case OPERATION_STRIPS:
+        put_uint(out, operation->address, 8);
+        put_uint(out, operation->length, 2);
+        put_bytes(out, operation->value, operation->length);
         break;
     }
 }
@@ -236,6 +272,12 @@ bool operation_decode(struct decoder *in, struct operation *operation)
     case OPERATION_DISCARD:
         operation->address = get_uint(in, 8);
         operation->length = get_uint(in, 2);
+        break;
+    case OPERATION_STRIPS:
+        operation->address = get_uint(in, 8);
+        operation->length = get_uint(in, 2);
+        operation->value = get_span(in, operation->length);
+        in->failed |= operation->length > VALUE_BYTES_MAX;
         break;
     default:
         in->failed = true;

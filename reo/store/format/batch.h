@@ -21,6 +21,7 @@ enum operation_kind {
     OPERATION_DELETE = 2,
     OPERATION_PAGE = 3,    /* the next data page is the new content of `address` */
     OPERATION_DISCARD = 4, /* earlier pages from `address` on are void */
+    OPERATION_STRIPS = 7,  /* the value is a struct band_strips, of the band `address` */
 };
 
 struct operation {
@@ -37,6 +38,30 @@ struct operation {
 };
 
 #define OPERATION_BYTES_MAX (32 + VALUE_BYTES_MAX)
+
+#define STRIP_RUNS_MAX 48
+#define STRIP_RUN_PAGES_MAX 256
+
+/* What was written to one blank band, and may not be synced yet. */
+struct band_strips {
+    uint64_t band;  /* names it to the layer above */
+    unsigned spare; /* the rows can be recovered without any so many of their disks */
+    unsigned count;
+    struct strip_run {
+        uint8_t disk;
+        uint32_t pages;
+        uint64_t offset;
+        uint64_t sum; /* 0, with each page's keyed sum added in turn by strip_sum_add */
+    } runs[STRIP_RUNS_MAX];
+};
+
+static inline uint64_t strip_sum_add(uint64_t sum, uint64_t page_sum)
+{
+    return mix_u64(sum ^ page_sum);
+}
+
+void strips_encode(struct encoder *out, const struct band_strips *strips);
+bool strips_decode(const struct operation *operation, struct band_strips *strips);
 
 static inline size_t batch_header_pages(const struct batch_header *header)
 {

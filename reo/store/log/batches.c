@@ -8,6 +8,7 @@
  */
 #define FILL_CHECKPOINT 30
 #define FILL_LIMIT 55
+#define FILL_LIMIT_OVERDUE 60
 #define UNSYNCED_TRIGGER 6
 #define UNSYNCED_LIMIT 15
 
@@ -21,6 +22,7 @@ struct batch *batch_create(struct log *log)
     struct list *spare = list_pop(&log->spare);
     struct batch *batch = spare ? CONTAINER_OF(spare, struct batch, link) : must_alloc(sizeof *batch);
     batch->holders = 0;
+    batch->has_strips = false;
     return batch;
 }
 
@@ -42,6 +44,7 @@ struct log *log_create(struct store *store, const struct log_hooks *hooks)
     list_init(&log->queued);
     list_init(&log->unsynced);
     list_init(&log->spare);
+    list_init(&log->strips);
     waitq_init(&log->to_write, log->store->sched);
     waitq_init(&log->to_sync, log->store->sched);
     waitq_init(&log->progress, log->store->sched);
@@ -60,6 +63,7 @@ void log_destroy(struct log *log)
         free(batch->pages.at);
         free(batch);
     }
+    strips_free(log);
     free(log->operations.at);
     free(log);
 }
@@ -155,6 +159,9 @@ uint64_t log_seal(struct log *log)
         memset(page->bytes + length, 0, PAGE_BYTES - length);
     }
     batch->sequence = log->next++;
+    batch->proves = header.durable;
+    batch->has_strips = log->gathering.has_strips;
+    gather_batch_sealed(log);
     log->queued_bytes += batch->pages.count * PAGE_BYTES;
     list_append(&log->queued, &batch->link);
     log->open = batch_create(log);
@@ -178,13 +185,21 @@ uint64_t log_push(struct log *log)
     return log->next + 1;
 }
 
-int log_wait(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
+static void want_durable(struct log *log, uint64_t ticket)
+{
+    if (ticket <= log->durable)
+        return;
+    bool first = log->wanted_durable <= log->durable;
+    log->first_wanted = first ? ticket : min_u64(log->first_wanted, ticket);
+    log->wanted_durable = max_u64(log->wanted_durable, ticket);
+    waitq_wake(&log->to_sync);
+}
+
+static int await_ticket(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
 {
     REQUIRE(fiber_may_wait(log->store->sched));
-    if (durable && ticket > log->wanted_durable) {
-        log->wanted_durable = ticket;
-        waitq_wake(&log->to_sync);
-    }
+    if (durable)
+        want_durable(log, ticket);
     int status = 0;
     uint64_t began = store_now(log->store);
     const uint64_t *reached = durable ? &log->durable : &log->written;
@@ -192,6 +207,31 @@ int log_wait(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
         status = request_wait(log->members, &log->progress, began, deadline);
     if (!status && log->store->stopped)
         return ESHUTDOWN;
+    return status;
+}
+
+int log_wait_settled(struct log *log, uint64_t ticket, uint64_t deadline)
+{
+    int status = await_ticket(log, ticket, true, deadline);
+    while (!status && log_settled(log) < ticket)
+        status = await_ticket(log, strips_push_proof(log), true, deadline);
+    return status;
+}
+
+int log_wait(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
+{
+    int status = await_ticket(log, ticket, durable, deadline);
+    uint64_t must_settle = min_u64(ticket, log->unsettled_is_not_durable_below);
+    if (!status && durable && log_settled(log) < must_settle)
+        status = log_wait_settled(log, must_settle, deadline);
+    return status;
+}
+
+int log_wait_as_writer(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
+{
+    gather_writer_comes(log, ticket, durable);
+    int status = log_wait(log, ticket, durable, deadline);
+    gather_writer_leaves(log);
     return status;
 }
 
@@ -206,6 +246,13 @@ bool log_has_room(const struct log *log)
 {
     uint64_t waiting = log->queued_bytes + open_bytes(log);
     return log->withheld + waiting < log_room(log) &&
+           log->unsynced_bytes + waiting < share(log, UNSYNCED_LIMIT);
+}
+
+bool log_has_last_room(const struct log *log)
+{
+    uint64_t waiting = log->queued_bytes + open_bytes(log);
+    return log->fill + waiting < share(log, FILL_LIMIT_OVERDUE) &&
            log->unsynced_bytes + waiting < share(log, UNSYNCED_LIMIT);
 }
 
@@ -238,14 +285,21 @@ bool log_has_backlog(const struct log *log)
 
 static bool sync_due(const struct log *log)
 {
+    /* A sync that began before anyone's batch was written would only make that one wait for two. */
+    bool serves_someone = log->wanted_durable > log->durable && log->written >= log->first_wanted;
     return log->written > log->durable &&
-           (log->wanted_durable > log->durable || log->unsynced_bytes >= share(log, UNSYNCED_TRIGGER));
+           (serves_someone || log->unsynced_bytes >= share(log, UNSYNCED_TRIGGER));
 }
 
 static void write_run(void *argument)
 {
     struct log *log = argument;
     while (!log->store->stopped) {
+        uint64_t until = list_empty(&log->queued) ? gather_until(log) : 0;
+        if (until) {
+            waitq_wait_until(&log->to_write, until);
+            continue;
+        }
         if (list_empty(&log->queued))
             log_seal(log);
         if (list_empty(&log->queued)) {
@@ -282,7 +336,9 @@ static int sync_batches(struct log *log, uint64_t end)
             holders |= batch->holders;
         }
         if (!(log->store->host.sabotage & SABOTAGE_LOG_SYNC))
-            disks_sync(log->members, holders);
+            disks_sync(log->members, holders | strips_unsynced_disks(log, end));
+        if (!log->store->stopped)
+            strips_synced(log, end);
         if (log->store->stopped || members_changes(log->members) == since)
             return log->store->stopped ? ESHUTDOWN : 0;
     }
@@ -292,21 +348,28 @@ static void sync_run(void *argument)
 {
     struct log *log = argument;
     while (!log->store->stopped) {
+        if (log->wanted_durable <= log->durable && store_now(log->store) >= strips_due_at(log))
+            want_durable(log, log->written > log->durable ? log->written : strips_push_proof(log));
         if (!sync_due(log)) {
-            waitq_wait(&log->to_sync);
+            waitq_wait_until(&log->to_sync, log->wanted_durable > log->durable ? NEVER : strips_due_at(log));
             continue;
         }
-        uint64_t end = log->written;
+        uint64_t end = log->written, began = store_now(log->store);
         if (sync_batches(log, end))
             return;
+        if (log->opened)
+            strips_report_missed(log, end);
         LIST_EACH (struct batch, batch, &log->unsynced, link) {
             if (batch->sequence >= end)
                 break;
+            strips_proven(log, batch->proves);
             list_remove(&batch->link);
             log->unsynced_bytes -= batch->pages.count * PAGE_BYTES;
             batch_retire(log, batch);
         }
         log->durable = end;
+        log->last_synced = store_now(log->store);
+        gather_sync_ended(log, log->last_synced - began);
         waitq_wake(&log->progress);
         waitq_wake(&log->store->room);
     }

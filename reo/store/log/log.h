@@ -42,6 +42,8 @@ void log_copies_changed(struct log *log);
 void log_append(struct log *log, const struct operation *operation);
 /* page->sum is set, and the bytes do not change while the log shares the page. */
 void log_append_page(struct log *log, uint64_t address, struct page *page);
+/* They have just been written, to members that have been in service since before that began. */
+void log_append_strips(struct log *log, const struct band_strips *strips);
 /* Closes the open batch if it is large enough. */
 void log_seal_if_full(struct log *log);
 /* Has all that was added so far written soon, and returns its ticket. */
@@ -52,9 +54,24 @@ uint64_t log_seal(struct log *log);
 uint64_t log_open_batch(const struct log *log);
 /* Waits until the ticket's batches would survive a kill, or with `durable` a power cut. */
 int log_wait(struct log *log, uint64_t ticket, bool durable, uint64_t deadline);
+/* The same for a user's write, which others may be about to join; see gather.c. */
+int log_wait_as_writer(struct log *log, uint64_t ticket, bool durable, uint64_t deadline);
+/* How long it pays to wait for the next. */
+uint64_t log_gather_gap(const struct log *log);
+
+/*
+ * Batches below this ticket are settled: durable, and no replay will read strips to judge them. Whatever they
+ * have freed or written may be overwritten only then.
+ */
+uint64_t log_settled(const struct log *log);
+int log_wait_settled(struct log *log, uint64_t ticket, uint64_t deadline);
+/* Waits until the strips before the ticket are settled, if there are any. */
+int log_wait_strips(struct log *log, uint64_t ticket);
 
 /* Room. Destaging and checkpoints do not ask for it: the rest of each area is kept for them. */
 bool log_has_room(const struct log *log);
+/* Counting what is withheld, and a little of what is kept for them. */
+bool log_has_last_room(const struct log *log);
 bool log_wants_checkpoint(const struct log *log);
 /* Of the fullest area. */
 uint64_t log_fill_bytes(const struct log *log);
@@ -86,13 +103,18 @@ void log_note_tree_reach(struct log *log, uint64_t tree_end);
 int log_publish_cut(struct log *log, const struct log_cut *cut, uint64_t tree_end);
 bool log_is_publishing(const struct log *log);
 
-/* Opening a pool, in this order. All wait but the last. */
+/* Opening a pool, in this order. All wait but the last two. */
 /* Applies the batches through the hooks; writes nothing. EPERM, unless `force`, if some may be missing. */
 int log_replay(struct log *log, bool force, struct error *err);
+/* Has `mend` rewrite the replayed strips that members lack. It returns the disks that have them now. */
+void log_mend_replayed(struct log *log, uint64_t (*mend)(void *context, uint64_t band, uint64_t disks),
+                       void *context);
 /* Gives the replayed batches that may never have been durable all their copies again. */
 int log_mirror_replayed(struct log *log);
 /* From the next label on, no batch of an earlier opening counts beyond those that were replayed. */
 void log_begin_opening(struct log *log);
+/* That label is durable. */
+void log_end_opening(struct log *log);
 
 /*
  * Waits. For a disk that is about to join without a label: batches that it got in another history of the pool

@@ -62,9 +62,11 @@ static void note_spread(struct log *log, uint64_t holders)
 /* New batches stay on one set of disks for a while, so that each disk sees long sequential runs. */
 static uint64_t targets_for(struct log *log, const struct batch *batch, uint64_t bytes)
 {
-    if (!batch->holders && log->current && log->current_at == members_changes(log->members) &&
-        log->current_bytes < log->format->log_bytes / 32 &&
-        with_room(log, log->current, bytes) == log->current) {
+    bool still_usable = log->current && log->current_at == members_changes(log->members) &&
+                        with_room(log, log->current, bytes) == log->current;
+    /* A stream keeps all members equally busy, so they take its batches in turn. */
+    bool stays = !batch->has_strips && log->current_bytes < log->format->log_bytes / 32;
+    if (!batch->holders && still_usable && stays) {
         log->current_bytes += bytes;
         return log->current;
     }

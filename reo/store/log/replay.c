@@ -27,6 +27,8 @@ struct replay {
     size_t passed;       /* of the sightings, once they are sorted */
     uint64_t opening;    /* of the last batch that was applied */
     uint64_t unreadable; /* members with a bad sector where their last batch may be */
+    bool force;
+    bool out_of_reach; /* the next batch has strips that cannot be checked */
     uint8_t *bytes;
     struct log_window {
         uint8_t *bytes;
@@ -152,6 +154,8 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
     struct log *log = replay->log;
     struct batch *batch = batch_create(log);
     batch->sequence = header->sequence;
+    batch->proves = header->durable;
+    strips_proven(log, header->durable);
     for (size_t i = 0; i < batch_pages(header); i++) {
         struct page *page = page_take(&log->store->pages);
         memcpy(page->bytes, replay->bytes + i * PAGE_BYTES, PAGE_BYTES);
@@ -168,7 +172,7 @@ static struct batch *apply(struct replay *replay, const struct batch_header *hea
             page_drop(&log->store->pages, page);
         } else if (operation.kind == OPERATION_DISCARD) {
             log->store->hooks.discard(log->store->hooks.context, operation.address, operation.length);
-        } else if (header->sequence >= log->section.tree_end) {
+        } else if (operation.kind != OPERATION_STRIPS && header->sequence >= log->section.tree_end) {
             log->hooks.change(log->store, operation.key, operation.value, operation.length);
         }
     }
@@ -192,6 +196,20 @@ static bool keep_room(struct log *log, const struct batch_sighting *seen)
     return true;
 }
 
+/* Whether the batch in replay->bytes counts, as far as its strips tell. */
+static bool strips_allow(struct replay *replay, const struct batch_header *header)
+{
+    struct log *log = replay->log;
+    enum strips_verdict verdict =
+        strips_replay(log, header, replay->bytes, header->sequence < replay->proven);
+    if (verdict == STRIPS_STAND || (verdict == STRIPS_OUT_OF_REACH && replay->force))
+        return true;
+    store_reached(log->store, verdict == STRIPS_TORN ? "strips torn" : "strips out of reach");
+    replay->out_of_reach = verdict == STRIPS_OUT_OF_REACH;
+    strips_forget_batch(log, header->sequence);
+    return false;
+}
+
 /* Applies the batch of which these are the copies. One that may never have been durable is kept to be
  * mirrored again. */
 static bool accept(struct replay *replay, const struct batch_sighting *copies, size_t count)
@@ -204,6 +222,8 @@ static bool accept(struct replay *replay, const struct batch_sighting *copies, s
             store_reached(log->store, "bad copy of a batch");
             continue;
         }
+        if (!batch && !strips_allow(replay, &copies[i].header))
+            return false;
         batch = batch ? batch : apply(replay, &copies[i].header);
         batch->holders |= keep_room(log, &copies[i]) ? BIT(copies[i].disk) : 0;
     }
@@ -290,6 +310,9 @@ static int check_end(const struct replay *replay, bool force, struct error *err)
     struct log *log = replay->log;
     uint64_t trusted = trusted_disks(log->members);
     uint64_t unreadable = replay->unreadable & trusted;
+    if (replay->out_of_reach)
+        return error_set(err, EPERM, "the newest writes to pool %s may be only on members that are absent",
+                         log->format->name);
     if (!unreadable || log_complete(log, trusted & ~unreadable))
         return 0;
     store_reached(log->store, "end of the log unreadable");
@@ -304,7 +327,8 @@ static int check_end(const struct replay *replay, bool force, struct error *err)
 
 int log_replay(struct log *log, bool force, struct error *err)
 {
-    struct replay replay = {.log = log,
+    struct replay replay = {.force = force,
+                            .log = log,
                             .proven = max_u64(max_u64(log->section.tree_end, log->section.tree_reach),
                                               log->section.opening_start)};
     log->next = log->durable = log->section.start;

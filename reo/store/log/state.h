@@ -8,8 +8,10 @@
 struct batch {
     struct list link;
     uint64_t sequence;
+    uint64_t proves;            /* its header says that the batches below this were durable */
     ARRAY(struct page *) pages; /* once sealed, the header's come first */
     uint64_t holders, placed_at;
+    bool has_strips;
 };
 
 /* One member's ring. Positions are bytes, and rise for ever. */
@@ -25,6 +27,16 @@ struct log_cover {
     uint64_t whole, newcomers; /* those that can be relied on to have all that they were given */
 };
 
+struct gathering {
+    unsigned writers, expected;
+    uint64_t sync_time; /* a moving average */
+    /* Of the open batch: */
+    unsigned for_open_batch; /* writers */
+    uint64_t first_came, last_came;
+    bool has_strips;
+    bool anyone_undurable; /* waits only until it is written */
+};
+
 struct log {
     struct store *store;
     struct members *members;
@@ -36,7 +48,8 @@ struct log {
     ARRAY(uint8_t) operations;           /* the open batch's header, so far */
     struct list queued, unsynced, spare; /* of sealed batches, oldest first */
     uint64_t next, written, durable; /* sequence numbers: the open batch, and the first that is not yet so */
-    uint64_t wanted_durable;
+    uint64_t first_wanted,
+        wanted_durable; /* the lowest and highest tickets that are waited for to be durable */
     uint64_t queued_bytes, unsynced_bytes;
     uint64_t current, current_bytes; /* the disks that take batches now, and how much they have taken */
     uint64_t current_at;
@@ -47,6 +60,11 @@ struct log {
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
     bool publishing;                                   /* a checkpoint's label is on its way */
     struct log_cover published;                        /* by the label before that one */
+    struct list strips;                      /* those that are not settled, oldest first; see strips.c */
+    uint64_t unsettled_is_not_durable_below; /* a ticket */
+    struct gathering gathering;
+    uint64_t last_synced; /* when */
+    bool opened;          /* new batches may be made */
     struct waitq to_write, to_sync, progress;
 };
 
@@ -57,6 +75,40 @@ void batch_retire(struct log *log, struct batch *batch);
 struct page *log_page_escaped(struct log *log, const struct page *page, bool escaped);
 /* Whether the page begins a batch of this pool. */
 bool log_header_decode(const struct log *log, const uint8_t *page, struct batch_header *header);
+
+/* strips.c. `end` is a ticket. */
+void strips_free(struct log *log);
+uint64_t strips_unsynced_disks(const struct log *log, uint64_t end);
+/* Those disks have just been synced. May stop the store. */
+void strips_synced(struct log *log, uint64_t end);
+void strips_report_missed(struct log *log, uint64_t end);
+/* A header that says so much is durable, or has been replayed. */
+void strips_proven(struct log *log, uint64_t proven);
+/* When strips_push_proof is due if nobody asks; or NEVER. */
+uint64_t strips_due_at(const struct log *log);
+/* Has a batch written whose header proves all that is durable now, and returns its ticket. */
+uint64_t strips_push_proof(struct log *log);
+
+/* From best to worst. */
+enum strips_verdict {
+    STRIPS_STAND,
+    STRIPS_OUT_OF_REACH, /* too many of their members are absent to tell */
+    STRIPS_TORN,
+};
+
+/* Waits. Takes note of the strips of a valid batch, and checks them unless it is `proven` durable. */
+enum strips_verdict strips_replay(struct log *log, const struct batch_header *header, const uint8_t *bytes,
+                                  bool proven);
+/* That batch is not applied after all. */
+void strips_forget_batch(struct log *log, uint64_t sequence);
+
+/* gather.c */
+void gather_writer_comes(struct log *log, uint64_t ticket, bool durable);
+void gather_writer_leaves(struct log *log);
+void gather_batch_sealed(struct log *log);
+void gather_sync_ended(struct log *log, uint64_t took);
+/* When to ask again whether the open batch should be sealed; 0 to seal it now. */
+uint64_t gather_until(struct log *log);
 
 /* place.c */
 /* Waits until the batch is written on as many disks as it should be. */

@@ -103,7 +103,9 @@ uint64_t stalls_judge(struct members *members)
         if (total >= STALLS_MAX)
             due |= BIT(i);
         stalls->total = min_u64(stalls->total, STALLS_MAX);
-        stalls->total -= min_u64(stalls->total, MONITOR_TICK / 4);
+        if (disk_silence(members, i, members->ticked) <
+            MONITOR_TICK / 2) /* a silent tick earns no forgiveness */
+            stalls->total -= min_u64(stalls->total, MONITOR_TICK / 4);
     }
     if (due && !members->store->read_only)
         set_aside_if_all_can_go(members, stalling, due);

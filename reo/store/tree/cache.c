@@ -96,6 +96,13 @@ static void heal(struct tree *tree, const struct copy_read *copies, size_t count
     }
 }
 
+static bool node_is(const struct tree *tree, struct node_pointer pointer, unsigned level,
+                    const uint8_t *bytes)
+{
+    return checksum_matches(&tree->format->key, pointer.checksum, bytes, PAGE_BYTES) &&
+           node_valid(bytes, level);
+}
+
 int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bool all, struct page **page)
 {
     struct copy_read copies[POOL_MEMBERS_MAX];
@@ -105,9 +112,7 @@ int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bo
         struct copy_read *copy = &copies[tried];
         struct page *next = page_take(&tree->store->pages);
         copy->status = transfer_copy(tree, MEMBER_READ, copy->place, pointer.page, next->bytes);
-        if (!copy->status &&
-            (!checksum_matches(&tree->format->key, pointer.checksum, next->bytes, PAGE_BYTES) ||
-             !node_valid(next->bytes, level)))
+        if (!copy->status && !node_is(tree, pointer, level, next->bytes))
             copy->status = EBADMSG;
         absent |= copy->status == ENODEV;
         if (copy->status && copy->status != ENODEV && copy->expected)
@@ -129,6 +134,36 @@ int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bo
     if (!all)
         node_remember(tree, pointer.page, *page);
     return 0;
+}
+
+void nodes_check(struct tree *tree, struct node_check *nodes, size_t count)
+{
+    transfer_array reads = {0};
+    for (size_t i = 0; i < count; i++) {
+        struct copy_read copies[POOL_MEMBERS_MAX];
+        size_t copy_count = list_copies(tree, nodes[i].pointer, copies);
+        nodes[i].sound = false;
+        for (size_t copy = 0; copy < copy_count; copy++) {
+            if (!disk_is_live(tree->members, copies[copy].place.disk))
+                continue;
+            struct transfer *read = ARRAY_ADD(&reads);
+            *read = extent_transfer(tree, copies[copy].place, (uint32_t)nodes[i].pointer.page, NULL);
+            read->tag = i;
+            nodes[i].sound = true;
+        }
+    }
+    uint8_t *bytes = must_alloc_pages(reads.count + 1);
+    for (size_t i = 0; i < reads.count; i++)
+        reads.at[i].bytes = bytes + i * PAGE_BYTES;
+    transfers_run(tree->members, MEMBER_READ, reads.at, reads.count);
+    for (size_t i = 0; i < reads.count; i++) {
+        const struct transfer *read = &reads.at[i];
+        struct node_check *node = &nodes[read->tag];
+        if (read->status || !node_is(tree, node->pointer, node->level, read->bytes))
+            node->sound = false;
+    }
+    free(bytes);
+    free(reads.at);
 }
 
 static bool share_cached(struct tree *tree, uint64_t number, struct page **page)

@@ -185,7 +185,7 @@ static int walk_step(struct tree *tree, uint64_t *moved)
 {
     struct tree_walk *walk = &tree->mend_walk;
     uint64_t before = walk->pages;
-    int status = tree_walk_step(tree, walk);
+    int status = tree_walk_step(tree, walk, 0);
     *moved += (walk->pages - before) * PAGE_BYTES;
     for (size_t i = 0; walk->done && i < tree->section.extents.count; i++) {
         struct extent *extent = &tree->section.extents.at[i];

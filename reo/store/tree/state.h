@@ -33,9 +33,6 @@ struct tree {
     uint64_t mended_bytes; /* since mended copies last became current */
 };
 
-/* lookup.c. Waits. Reads the pages of many keys together; their lookups meet any error again. */
-void tree_prefetch_all(struct tree *tree, const struct key *keys, size_t count);
-
 /* extent.c */
 void extents_free(struct tree *tree);
 uint32_t extent_pages(const struct tree *tree);
@@ -63,6 +60,14 @@ const uint8_t *node_cached(struct tree *tree, struct node_pointer pointer);
 int node_read(struct tree *tree, struct node_pointer pointer, unsigned level, bool all, struct page **page);
 /* The same, from memory if it is there or on its way. */
 int node_fetch(struct tree *tree, struct node_pointer pointer, unsigned level, struct page **page);
+struct node_check {
+    struct node_pointer pointer;
+    unsigned level;
+    bool sound; /* it has a live copy, and all of those are right */
+};
+
+/* Waits. Reads every copy of these pages, in long I/Os. */
+void nodes_check(struct tree *tree, struct node_check *nodes, size_t count);
 void node_remember(struct tree *tree, uint64_t number, struct page *page);
 void node_forget(struct tree *tree, uint64_t number);
 void tree_cache_free(struct tree *tree);

@@ -37,6 +37,8 @@ int tree_get_number(struct tree *tree, struct key key, uint64_t *number);
 int tree_seek(struct tree *tree, struct key *key, struct key last, struct value *value);
 /* Brings the pages for `key` into memory. */
 int tree_prefetch(struct tree *tree, struct key key);
+/* The same for many together. Their lookups meet any error again. */
+void tree_prefetch_all(struct tree *tree, const struct key *keys, size_t count);
 
 /* Only a transaction or a replay calls this. A NULL value is a deletion. */
 void tree_change(struct tree *tree, struct key key, const void *value, size_t length);
@@ -90,8 +92,8 @@ struct tree_walk {
     bool done;
 };
 
-/* Checks and heals every copy of the next few pages. */
-int tree_walk_step(struct tree *tree, struct tree_walk *walk);
+/* Checks and heals every copy of the next pages, roughly `budget` bytes in all. */
+int tree_walk_step(struct tree *tree, struct tree_walk *walk, uint64_t budget);
 
 /* The leaves under one parent that have only a CRC. */
 struct unkeyed_leaves {

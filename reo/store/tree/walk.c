@@ -1,49 +1,83 @@
-/* Going through the tree in key order, checking every copy of each page against its parent's checksum. */
+/*
+ * Going through the tree in key order, checking every copy of each page against its parent's checksum.
+ *
+ * A checkpoint writes neighbouring leaves side by side, and their parent after them. So those are read
+ * together, and only pages with a bad copy are read again one by one, which heals them.
+ */
 #include "reo/store/tree/state.h"
 
-#define WALK_STEP_PAGES 64
+#define STEP_PAGES_MIN 64
+#define STEP_PAGES_MAX 2048 /* no checkpoint runs meanwhile */
+#define CHILDREN_MAX (NODE_ROOM / NODE_ENTRY_BYTES(0))
 
-static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
-                     uint64_t limit);
-
-struct leaves {
+/* Pages that are checked together. */
+struct walk_group {
     struct tree *tree;
     struct tree_walk *walk;
-    const uint8_t *parent;
-    size_t first;
+    size_t count;
+    struct node_check nodes[CHILDREN_MAX + 1];
 };
 
-static int visit_leaf(void *argument, size_t index)
+static bool leaf_is_wanted(const struct tree *tree, const struct tree_walk *walk, struct node_pointer leaf)
 {
-    struct leaves *leaves = argument;
-    struct node_pointer leaf = node_child(leaves->parent, leaves->first + index);
-    const struct tree_section *section = &leaves->tree->section;
+    const struct tree_section *section = &tree->section;
     size_t extent = leaf.page >> 32;
     bool being_mended =
         extent >= section->extents.count || copies_at(&section->extents.at[extent], MENDING_WALK);
-    if (leaves->walk->only_mending && !being_mended)
-        return 0;
-    return walk_node(leaves->tree, leaves->walk, leaf, 0, 0);
+    return leaf.birth >= walk->since && (being_mended || !walk->only_mending);
 }
 
-/* Visits what lies from walk->next on, until the budget is spent. */
+/* A page that no copy has is counted, and the walk goes on without it. */
+static int pass_lost(struct tree_walk *walk, int status)
+{
+    walk->lost += status == EIO;
+    return status == EIO ? 0 : status;
+}
+
+static int heal_if_bad(void *argument, size_t index)
+{
+    struct walk_group *group = argument;
+    const struct node_check *node = &group->nodes[index];
+    group->walk->pages++;
+    if (node->sound)
+        return 0;
+    struct page *page;
+    int status = node_read(group->tree, node->pointer, node->level, true, &page);
+    if (!status)
+        page_drop(&group->tree->store->pages, page);
+    return pass_lost(group->walk, status);
+}
+
+/* Checks the node, and if its children are leaves, those from `first` on. */
+static int check_group(struct tree *tree, struct tree_walk *walk, struct node_pointer pointer,
+                       const uint8_t *node, size_t first)
+{
+    struct walk_group group = {.tree = tree, .walk = walk};
+    group.nodes[group.count++] = (struct node_check){.pointer = pointer, .level = node_level(node)};
+    for (size_t i = first; node_level(node) == 1 && i < node_count(node); i++) {
+        if (leaf_is_wanted(tree, walk, node_child(node, i)))
+            group.nodes[group.count++] = (struct node_check){.pointer = node_child(node, i)};
+    }
+    if (!walk->only_mending) /* a copy that is being mended lacks most of them */
+        nodes_check(tree, group.nodes, group.count);
+    return fibers_each(tree->store->sched, group.count, heal_if_bad, &group);
+}
+
+/* Visits what lies from walk->next on, until walk->pages has reached `limit`. */
 static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
                      uint64_t limit)
 {
     if (pointer.birth < walk->since)
         return 0;
     struct page *page;
-    int status = node_read(tree, pointer, level, true, &page);
-    walk->pages++;
+    int status = node_fetch(tree, pointer, level, &page);
     if (status) {
-        walk->lost += status == EIO;
-        return status == EIO ? 0 : status;
+        walk->pages++;
+        return pass_lost(walk, status);
     }
     const uint8_t *node = page->bytes;
     size_t first = level ? max_u64(node_find(node, key_after(walk->next)), 1) - 1 : node_count(node);
-    if (level == 1)
-        status = fibers_each(tree->store->sched, node_count(node) - first, visit_leaf,
-                             &(struct leaves){tree, walk, node, first});
+    status = check_group(tree, walk, pointer, node, first);
     for (size_t i = first; level > 1 && i < node_count(node) && walk->done && !status; i++) {
         if (i > first && walk->pages >= limit) {
             walk->next = node_entry(node, i).key;
@@ -56,18 +90,21 @@ static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_poin
     return status;
 }
 
-int tree_walk_step(struct tree *tree, struct tree_walk *walk)
+int tree_walk_step(struct tree *tree, struct tree_walk *walk, uint64_t budget)
 {
+    uint64_t pages =
+        min_u64(max_u64(budget / PAGE_BYTES / tree->format->copies, STEP_PAGES_MIN), STEP_PAGES_MAX);
     tree_lock(tree);
     walk->done = true;
-    int status = tree->root.page
-                     ? walk_node(tree, walk, tree->root, tree->root_level, walk->pages + WALK_STEP_PAGES)
-                     : 0;
+    int status =
+        tree->root.page ? walk_node(tree, walk, tree->root, tree->root_level, walk->pages + pages) : 0;
     walk->done &= !status;
     /* The next checkpoint writes the bitmaps afresh, which heals them. */
-    for (size_t i = 0; walk->done && i < tree->section.extents.count; i++)
-        tree->section.extents.at[i].changed |=
-            !!(extent_disks(&tree->section.extents.at[i], false) & disks_live(tree->members));
+    for (size_t i = 0; walk->done && i < tree->section.extents.count; i++) {
+        struct extent *extent = &tree->section.extents.at[i];
+        if (extent_disks(extent, false) & disks_live(tree->members))
+            extent->changed = true;
+    }
     tree_unlock(tree);
     return status;
 }

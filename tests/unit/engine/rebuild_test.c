@@ -1,4 +1,5 @@
 /* Members that leave, return, slow down and are replaced. */
+#include "reo/pool/state.h"
 #include "tests/unit/engine/rig.h"
 
 /* An rdp pool under load, whose disk 4 is half way to being rebuilt on disk 6. */
@@ -60,6 +61,7 @@ SCENARIO(a_rebuild_resumes_near_where_a_crash_stopped_it)
     rebuild_half(rig);
     cut_power(rig);
     open_pool(rig, BIT(4));
+    OK(destage_below(rig->pool, UINT64_MAX)); /* what the load left in the log is not the rebuild's work */
     reset_counters(rig);
     settle(rig);
     double share = measured("share written after", (double)counters(rig, BIT(6)).written_bytes / (16 * MIB));

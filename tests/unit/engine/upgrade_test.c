@@ -97,7 +97,7 @@ SCENARIO(an_upgrade_runs_under_load_and_through_power_cuts)
     } codes[] = {{"mirror", 2, 0, 1}, {"raid5", 5, 1, 1}, {"rdp", 6, 0, 2}, {"xcode", 13, 0, 2}};
     for (size_t i = 0; i < COUNT_OF(codes); i++) {
         create_released_pool(rig, codes[i].name, codes[i].width, codes[i].spares);
-        struct lun *lun = create_full_lun(rig, "v", 16 * MIB);
+        struct lun *lun = create_full_lun(rig, "v", 32 * MIB);
         if (codes[i].spares)
             set(rig, "spp", "half");
         set(rig, "scrub-max", "4M");
