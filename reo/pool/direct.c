@@ -110,6 +110,7 @@ static uint64_t gather_deadline(const struct pool *pool)
         return 0;
     const struct direct_request *last = CONTAINER_OF(direct->waiting.prev, struct direct_request, link);
     const struct write_stream *stream = last->stream;
+    REQUIRE(stream);
     uint64_t gap = log_gather_gap(pool->store.log);
     if (last->count >= pool->new_layout->band_chunks)
         return stream->unanswered < stream->depth ? last->came + gap / 2 : 0;

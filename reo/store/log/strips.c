@@ -65,8 +65,7 @@ static void drop_pending(struct pending_strips *pending)
 
 void strips_free(struct log *log)
 {
-    while (oldest(log))
-        drop_pending(oldest(log));
+    strips_proven(log, UINT64_MAX);
 }
 
 void log_append_strips(struct log *log, const struct band_strips *strips)
@@ -129,8 +128,11 @@ void strips_report_missed(struct log *log, uint64_t end)
 
 void strips_proven(struct log *log, uint64_t proven)
 {
-    while (oldest(log) && oldest(log)->sequence < proven)
-        drop_pending(oldest(log));
+    LIST_EACH (struct pending_strips, pending, &log->strips, link) {
+        if (pending->sequence >= proven)
+            break;
+        drop_pending(pending);
+    }
 }
 
 uint64_t log_settled(const struct log *log)

@@ -59,7 +59,7 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     uint64_t began = sched_now(rig->sched);
     start_stream(&stream, 1);
     group_wait(&rig->load);
-    double each = (double)(sched_now(rig->sched) - began) / MILLISECOND / (double)(VOLUME_BYTES / MIB);
+    double each = (double)(sched_now(rig->sched) - began) / MILLISECOND / ((double)VOLUME_BYTES / MIB);
     CU_ASSERT(measured("ms for each read", each) < 4); /* a member takes more than 5 for any */
     CU_ASSERT(measured("bytes read for each byte",
                        (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES) < 1.05);
