@@ -11,7 +11,8 @@ enum pool_event {
     EVENT_MEMBER_OUT,
     EVENT_MEMBER_BACK,
     EVENT_MEMBER_SLOW,
-    EVENT_MEMBER_ERRORS, /* its first bad read or checksum since it was last cleared */
+    EVENT_MEMBER_ERRORS, /* its first bad read or checksum since it was last cleared; or a doubt in recovery
+                          */
     EVENT_DATA_LOST,
     EVENT_LOW_SPACE,
     EVENT_JOB_STARTED,

@@ -239,8 +239,9 @@ static void resize_idle_steps(const struct pool *pool, struct job *job, const st
 {
     if (loaded(pool) || step->moved < step->budget / 4) /* a small step that was quick says nothing */
         return;
-    uint64_t fitting = (uint64_t)((double)step->moved * (double)IDLE_STEP_TIME / (double)(took + 1));
-    job->idle_budget = min_u64(min_u64(fitting, 4 * step->moved), STEP_BYTES_IDLE_MAX);
+    uint64_t spent = min_u64(step->moved, step->budget); /* a check reads every column for its budget */
+    uint64_t fitting = (uint64_t)((double)spent * (double)IDLE_STEP_TIME / (double)(took + 1));
+    job->idle_budget = min_u64(min_u64(fitting, 4 * spent), STEP_BYTES_IDLE_MAX);
 }
 
 static void run_step(struct pool *pool, struct job *job)

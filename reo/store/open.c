@@ -191,12 +191,12 @@ int store_recover(struct store *store)
         return status;
     log_begin_opening(store->log);
     status = labels_settle(members);
-    if (!status)
-        log_end_opening(store->log);
     /* Now neither slot says that the pool is clean, in case the newer one is damaged. */
     labels_set_flags(members, flags);
     if (!status)
         status = labels_write(members);
+    if (!status)
+        log_end_opening(store->log);
     checkpoints_allow(store);
     return status;
 }

@@ -113,7 +113,7 @@ void log_mend_replayed(struct log *log, uint64_t (*mend)(void *context, uint64_t
 int log_mirror_replayed(struct log *log);
 /* From the next label on, no batch of an earlier opening counts beyond those that were replayed. */
 void log_begin_opening(struct log *log);
-/* That label is durable. */
+/* That label is durable, in both slots. */
 void log_end_opening(struct log *log);
 
 /*

@@ -204,8 +204,13 @@ static bool strips_allow(struct replay *replay, const struct batch_header *heade
         strips_replay(log, header, replay->bytes, header->sequence < replay->proven);
     if (verdict == STRIPS_STAND || (verdict == STRIPS_OUT_OF_REACH && replay->force))
         return true;
-    store_reached(log->store, verdict == STRIPS_TORN ? "strips torn" : "strips out of reach");
     replay->out_of_reach = verdict == STRIPS_OUT_OF_REACH;
+    store_reached(log->store, replay->out_of_reach ? "strips out of reach" : "strips torn");
+    if (verdict == STRIPS_PRESUMED_TORN)
+        store_event(log->store, EVENT_MEMBER_ERRORS,
+                    "the last large writes to pool %s are incomplete on the members that can be read, and "
+                    "are undone as if a power cut had torn them",
+                    log->format->name);
     strips_forget_batch(log, header->sequence);
     return false;
 }

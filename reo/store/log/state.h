@@ -92,7 +92,9 @@ uint64_t strips_push_proof(struct log *log);
 /* From best to worst. */
 enum strips_verdict {
     STRIPS_STAND,
-    STRIPS_OUT_OF_REACH, /* too many of their members are absent to tell */
+    STRIPS_OUT_OF_REACH,  /* too many of their members are absent to tell */
+    STRIPS_PRESUMED_TORN, /* they are, unless a member that is here has damaged what the others could make
+                             good */
     STRIPS_TORN,
 };
 

@@ -206,13 +206,15 @@ static enum strips_verdict judge_strips(const struct band_strips *strips, struct
 {
     if (bit_count(state.absent | state.unreadable | state.wrong) <= strips->spare)
         return STRIPS_STAND;
+    if (bit_count(state.wrong) > strips->spare)
+        return STRIPS_TORN;
     if (bit_count(state.absent) > strips->spare)
         return STRIPS_OUT_OF_REACH;
     /* Bad sectors say nothing of whether they were synced. What they cost is reported as lost once it is
      * read. */
     if (bit_count(state.absent | state.unreadable) > strips->spare)
         return STRIPS_STAND;
-    return STRIPS_TORN;
+    return STRIPS_PRESUMED_TORN;
 }
 
 enum strips_verdict strips_replay(struct log *log, const struct batch_header *header, const uint8_t *bytes,
@@ -220,7 +222,7 @@ enum strips_verdict strips_replay(struct log *log, const struct batch_header *he
 {
     struct decoder in = {.bytes = bytes + BATCH_HEADER_BYTES, .size = header->operation_bytes};
     enum strips_verdict verdict = STRIPS_STAND;
-    for (struct operation operation; verdict != STRIPS_TORN && operation_decode(&in, &operation);) {
+    for (struct operation operation; verdict < STRIPS_PRESUMED_TORN && operation_decode(&in, &operation);) {
         struct band_strips strips;
         if (operation.kind != OPERATION_STRIPS || !strips_decode(&operation, &strips))
             continue;
@@ -255,14 +257,18 @@ void log_mend_replayed(struct log *log, uint64_t (*mend)(void *context, uint64_t
         if (!present || pending->sequence < log->durable)
             continue;
         uint64_t mended = mend(context, pending->band, present);
-        pending->missed &= ~mended;
+        pending->missed &= ~present;
         pending->unsynced |= mended;
+        /* The opening's label will prove the strips, so it must itself say who lacks them. */
+        BITS_EACH (disk, present & ~mended & trusted_disks(log->members))
+            disk_suspect_blameless(log->members, (unsigned)disk);
     }
 }
 
 void log_end_opening(struct log *log)
 {
     strips_report_missed(log, log->next);
+    strips_proven(log, log->section.opening_start);
     log->opened = true;
     waitq_wake(&log->to_sync);
 }

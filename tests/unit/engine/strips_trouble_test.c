@@ -133,22 +133,19 @@ static uint64_t newest_slab_page(const struct sim_disk *disk)
     return sim_disk_page_number(disk, index);
 }
 
-/* Only one page is wrong. So once the members are back, nothing need be lost. */
-IN_BOTH_FORMATS(one_flipped_bit_undoes_no_durable_write_while_members_are_away)
+/* With t members absent, one wrong page of unproven strips looks just like a torn write. */
+IN_BOTH_FORMATS(a_durable_write_is_undone_for_a_flipped_bit_only_with_a_report)
 {
     create_volumes(rig, "rdp", 6);
     write_version(rig, "v", WRITE_BYTES, 2, true);
     cut_power(rig);
     sim_disk_flip_bit(rig->disks[0], newest_slab_page(rig->disks[0]));
-    int status = try_open_pool(rig, BIT(2) | BIT(3), (struct pool_open_options){0});
-    if (status) {
-        GIVES(EPERM, status);
-        open_pool(rig, 0);
-    } else {
-        insert(rig, 2);
-        insert(rig, 3);
-    }
-    CU_ASSERT(holds_version(rig, "v", WRITE_BYTES, 2));
+    open_pool(rig, BIT(2) | BIT(3));
+    bool reported = rig->events[EVENT_MEMBER_ERRORS] > 0;
+    insert(rig, 2);
+    insert(rig, 3);
+    CU_ASSERT_EQUAL(reported, !rig->without_features);
+    CU_ASSERT(holds_version(rig, "v", WRITE_BYTES, reported ? 1 : 2));
 }
 
 /* The small write's update shares a sync with the large write, so no header proves that one. */
