@@ -88,6 +88,8 @@ SCENARIO(a_flushed_write_that_a_member_missed_is_never_taken_for_a_torn_one)
     create_and_overwrite(rig);
     sim_disk_cut_power_losing(rig->disks[0], slab_pages);
     OK(volume_flush(volume_find(rig->pool, "v")));
+    for (unsigned i = 0; i < WIDTH; i++)
+        sim_disk_cut_power_losing(rig->disks[i], (struct sim_pages){0, UINT64_MAX});
     cut_power(rig);
     open_pool(rig, BIT(2) | BIT(3));
     insert(rig, 2);
@@ -128,6 +130,19 @@ static void stop_everything(void *argument)
         sim_disk_cut_power_losing(rig->disks[i], (struct sim_pages){0});
 }
 
+/* Cuts the power after so many I/Os of destaging, and opens the pool again. False if it had ended by then. */
+static bool crash_while_destaging(struct rig *rig, uint64_t ios)
+{
+    sim_strike_after(rig->sim, ios, stop_everything, rig);
+    group_spawn(&rig->load, update_in_place, rig);
+    fiber_sleep(rig->sched, 200 * MILLISECOND);
+    sim_strike_after(rig->sim, 0, NULL, NULL);
+    bool cut = rig->pool->store.stopped || status_of(rig).state != POOL_HEALTHY;
+    cut_power(rig);
+    open_pool(rig, 0);
+    return cut;
+}
+
 /* The update changes three of the strips, so it must not begin while a replay would still check them. */
 SCENARIO(a_durable_large_write_outlasts_a_crash_at_any_point_of_an_update_of_its_band)
 {
@@ -136,17 +151,28 @@ SCENARIO(a_durable_large_write_outlasts_a_crash_at_any_point_of_an_update_of_its
         rig->disk_count = 0;
         create_and_overwrite(rig);
         OK(volume_write(volume_find(rig->pool, "v"), WRITE_BYTES - PAGE_BYTES, PAGE_BYTES, zero_page, true));
-        sim_strike_after(rig->sim, ios, stop_everything, rig);
-        group_spawn(&rig->load, update_in_place, rig);
-        fiber_sleep(rig->sched, 200 * MILLISECOND);
-        sim_strike_after(rig->sim, 0, NULL, NULL);
-        cut = rig->pool->store.stopped || status_of(rig).state != POOL_HEALTHY;
-        cut_power(rig);
-        open_pool(rig, 0);
+        cut = crash_while_destaging(rig, ios);
         uint8_t last[PAGE_BYTES];
         CU_ASSERT(holds_version(rig, "v", WRITE_BYTES - PAGE_BYTES, 2));
         OK(volume_read(volume_find(rig->pool, "v"), WRITE_BYTES - PAGE_BYTES, PAGE_BYTES, last, NULL));
         CU_ASSERT(memcmp(last, zero_page, PAGE_BYTES) == 0);
+        close_pool(rig);
+    }
+}
+
+/* The pages of a blank band need no images, so they would land on the strips at once. */
+SCENARIO(a_durable_write_outlasts_a_crash_while_it_goes_where_unproven_strips_were)
+{
+    bool cut = true;
+    for (uint64_t ios = 0; cut; ios++) {
+        rig->disk_count = 0;
+        create_pool(rig, "rdp", WIDTH, 0);
+        create_unflushed_volume(rig, "v", VOLUME_BYTES);
+        write_version(rig, "v", WRITE_BYTES, 1, false);
+        OK(volume_unmap(volume_find(rig->pool, "v"), 0, WRITE_BYTES));
+        write_version(rig, "v", PAGE_BYTES, 2, true);
+        cut = crash_while_destaging(rig, ios);
+        CU_ASSERT(holds_version(rig, "v", PAGE_BYTES, 2));
         close_pool(rig);
     }
 }
