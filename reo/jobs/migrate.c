@@ -215,6 +215,7 @@ static void migrate_ended(struct pool *pool)
 {
     struct store *store = &pool->store;
     pool->jobs->finishing = false;
+    pool->jobs->retry_at[JOB_REBUILD] = 0; /* one that found no room beside the migration may find it now */
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         pool->exec.segments.all.at[i]->closed = false;
     disks_set_unwanted(store->members, disks_with(store->members, MEMBER_UNWANTED), false);

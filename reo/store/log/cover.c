@@ -20,6 +20,7 @@ void log_design(struct log *log)
 void log_adopt(struct log *log, const struct log_section *section)
 {
     log->section = *section;
+    log->found_holders = section->holders;
     BITS_EACH (i, disks_with(log->members, MEMBER_LISTED))
         log->areas[i].head = log->areas[i].tail = section->tails[i];
 }

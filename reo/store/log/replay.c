@@ -314,7 +314,7 @@ static int check_end(const struct replay *replay, bool force, struct error *err)
 {
     struct log *log = replay->log;
     uint64_t trusted = trusted_disks(log->members);
-    uint64_t unreadable = replay->unreadable & trusted;
+    uint64_t unreadable = replay->unreadable & trusted & log->found_holders; /* no other was given a batch */
     if (replay->out_of_reach)
         return error_set(err, EPERM, "the newest writes to pool %s may be only on members that are absent",
                          log->format->name);

@@ -53,10 +53,11 @@ struct log {
     uint64_t queued_bytes, unsynced_bytes;
     uint64_t current, current_bytes; /* the disks that take batches now, and how much they have taken */
     uint64_t current_at;
-    uint64_t mending;   /* disks that take no batch, while a bad sector of their area is overwritten */
-    uint64_t fill;      /* bytes in the fullest log area */
-    uint64_t withheld;  /* of what users may fill, until the running checkpoint has come further */
-    uint64_t newcomers; /* members that joined since the log's start, and have missed nothing */
+    uint64_t mending;       /* disks that take no batch, while a bad sector of their area is overwritten */
+    uint64_t fill;          /* bytes in the fullest log area */
+    uint64_t withheld;      /* of what users may fill, until the running checkpoint has come further */
+    uint64_t found_holders; /* as the label had them when the pool was opened */
+    uint64_t newcomers;     /* members that joined since the log's start, and have missed nothing */
     uint8_t least_wanted, least_copies, least_domains; /* since the running checkpoint chose its start */
     bool publishing;                                   /* a checkpoint's label is on its way */
     struct log_cover published;                        /* by the label before that one */

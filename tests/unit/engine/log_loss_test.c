@@ -44,6 +44,21 @@ IN_BOTH_FORMATS(an_unreadable_last_batch_is_given_up_only_by_force)
     }
 }
 
+SCENARIO(a_bad_sector_in_the_log_area_of_a_member_that_was_given_no_batch_hides_none)
+{
+    OK(try_create_pool(rig, "mirror:2", 2, 3, 0));
+    twins_create(rig, "v", 1, 1);
+    disk_drop(rig->pool->store.members, 2, NULL);
+    OK(checkpoint_wait(&rig->pool->store));
+    MUST(!(log_section(rig->pool->store.log)->holders & BIT(2)));
+    twin_write(rig, "v", 0, 2);
+    uint64_t page = log_page_at(rig, 0);
+    cut_power(rig);
+    sim_disk_spoil(rig->disks[2], page);
+    OK(try_open_pool(rig, BIT(0), (struct pool_open_options){.known_generation = rig->generation}));
+    CU_ASSERT_EQUAL(twin_read(rig, "v", 0), 2);
+}
+
 SCENARIO(one_readable_copy_of_the_last_batch_is_enough)
 {
     uint64_t page = write_last_batch(rig);
