@@ -117,7 +117,8 @@ static uint64_t gather_deadline(const struct pool *pool)
     /* Alone it would go through the log, so it also waits for the writes that can come only once others are
      * answered. */
     gap = max_u64(gap, GATHER_GAP_MIN);
-    if (stream->unanswered > stream->waiting)
+    bool some_go_now = direct->waiting_chunks >= pool->new_layout->band_chunks;
+    if (some_go_now || stream->unanswered > stream->waiting)
         return min_u64(store_now(&pool->store) + gap, last->came + GATHER_TIME_MAX);
     return stream->waiting < stream->depth ? max_u64(last->came, stream->last_answered) + gap : 0;
 }

@@ -10,7 +10,7 @@
 #define STREAK_MIN 3
 #define PIECES_IN_WINDOW 4
 #define WINDOW_BYTES_MIN MIB
-#define WINDOW_BYTES_MAX (32 * MIB)
+#define WINDOW_BYTES_MAX (8 * MIB)
 /* With quicker members, a large read costs less than copying it through the cache. */
 #define SLOW_ANSWER MILLISECOND
 
@@ -89,6 +89,8 @@ void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
     if (stream->reads <= STREAK_MIN)
         return;
     uint64_t window = window_chunks(pool, stream, length), piece = window / PIECES_IN_WINDOW;
+    if (volume->bytes_being_read >= WINDOW_BYTES_MAX / 2) /* its readers keep the members busy themselves */
+        return;
     uint64_t next = divide_up(stream->next, CHUNK_BYTES),
              chunks = divide_up(volume->info.size_bytes, CHUNK_BYTES);
     uint64_t *in_flight = &pool->catalogue->chunks_being_read_ahead;

@@ -55,6 +55,7 @@ struct volume {
     uint32_t epoch; /* a snapshot's */
     uint64_t holds;
     uint64_t next_write; /* where a sequential writer would go on */
+    uint64_t bytes_being_read;
     struct write_stream writes;
     struct read_stream streams[READ_STREAMS_MAX]; /* the latest first */
 };

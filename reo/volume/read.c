@@ -101,10 +101,12 @@ int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buf
     if (status)
         return status;
     read_ahead_consider(volume, offset, length);
+    volume->bytes_being_read += length;
     if (!(status = range_lock(volume, offset, length, LOCK_SHARED, false))) {
         status = range_read(volume, offset, length, buffer, length <= READ_KEEP_BYTES_MAX, bad_offset);
         range_unlock(volume, offset, length);
     }
+    volume->bytes_being_read -= length;
     pool->reads++;
     pool->read_bytes += length;
     pool->read_time += sched_now(pool->store.sched) - access.started;

@@ -8,6 +8,7 @@ struct stream {
     struct lun *lun;
     uint64_t next, end, length;
     bool writes;
+    bool in_step; /* its next requests all come at once */
 };
 
 /* Its requests reach the pool one by one, as over a network. */
@@ -19,7 +20,8 @@ static void stream_client(void *argument)
         uint64_t offset = stream->next;
         stream->next += stream->length;
         OK((stream->writes ? try_write : try_read)(rig, stream->lun, offset, stream->length));
-        fiber_sleep(rig->sched, sim_below(rig->sim, MILLISECOND / 2));
+        if (!stream->in_step)
+            fiber_sleep(rig->sched, sim_below(rig->sim, MILLISECOND / 2));
     }
 }
 
@@ -42,15 +44,26 @@ static struct lun *create_lun_on_slow_disks(struct rig *rig)
     return lun;
 }
 
-SCENARIO(concurrent_small_writes_of_a_stream_go_once_to_whole_bands)
+static void check_stream_of_chunks(struct rig *rig, bool in_step)
 {
-    struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, 48 * MIB, CHUNK_BYTES, .writes = true};
+    struct stream stream = {
+        rig, create_lun_on_slow_disks(rig), 0, 48 * MIB, CHUNK_BYTES, .writes = true, .in_step = in_step};
     start_stream(&stream, 8);
     group_wait(&rig->load);
     settle(rig);
     double cost = (double)counters(rig, UINT64_MAX).written_bytes / (double)stream.end;
-    CU_ASSERT(measured("bytes written for each byte", cost) < 1.7);
+    CU_ASSERT(measured("bytes written for each byte", cost) < 1.45);
     verify_whole(rig, 2);
+}
+
+SCENARIO(concurrent_small_writes_of_a_stream_go_once_to_whole_bands)
+{
+    check_stream_of_chunks(rig, false);
+}
+
+SCENARIO(eight_small_writes_that_come_at_once_leave_no_band_half_empty)
+{
+    check_stream_of_chunks(rig, true);
 }
 
 SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
@@ -69,8 +82,8 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
 SCENARIO(what_is_written_under_a_stream_is_what_the_stream_reads)
 {
     struct lun *lun = create_lun_on_slow_disks(rig);
-    struct stream streams[2] = {{rig, lun, 0, VOLUME_BYTES / 2, MIB, false},
-                                {rig, lun, VOLUME_BYTES / 2, VOLUME_BYTES, CHUNK_BYTES, false}};
+    struct stream streams[2] = {{rig, lun, 0, VOLUME_BYTES / 2, MIB, .writes = false},
+                                {rig, lun, VOLUME_BYTES / 2, VOLUME_BYTES, CHUNK_BYTES, .writes = false}};
     start_stream(&streams[0], 1);
     start_stream(&streams[1], 2);
     for (unsigned turn = 0; rig->load.pending; turn++) {
