@@ -32,6 +32,11 @@ void lock_release(struct lock *lock);
 /* Whether this fiber has it, or helps one that has through fibers_each. Its rank must be its own. */
 bool lock_is_mine(const struct lock *lock);
 
+static inline bool lock_is_awaited(const struct lock *lock)
+{
+    return !list_empty(&lock->waiters);
+}
+
 /* A lock for every 64-bit key. Only those that are held take memory. */
 struct lock_table {
     struct sched *sched;

@@ -106,7 +106,8 @@ void stream_write_ends(const struct pool *pool, struct write_stream *stream)
 static uint64_t gather_deadline(const struct pool *pool)
 {
     const struct direct *direct = &pool->direct;
-    if (direct->impatient || list_empty(&direct->waiting))
+    /* The waiting writes share the gate, so no more can come while someone asks for it. */
+    if (direct->impatient || list_empty(&direct->waiting) || lock_is_awaited(&pool->gate))
         return 0;
     const struct direct_request *last = CONTAINER_OF(direct->waiting.prev, struct direct_request, link);
     const struct write_stream *stream = last->stream;
