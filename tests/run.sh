@@ -36,6 +36,10 @@ for program; do
         tests=$(bash "$program" --list) || queue_job "$name" bash "$program" --list
         for test in $tests; do queue_job "${name%_test.sh}/$test" bash "$program" "$test"; done
         ;;
+    unit-engine) # under the sanitizers it is too long for one job
+        queue_job "$name/even" "$program" --even
+        queue_job "$name/odd" "$program" --odd
+        ;;
     fuzz-*) queue_job "$name" tests/fuzz/run.sh "$program" ;;
     *) queue_job "$name" "$program" ;;
     esac
