@@ -5,11 +5,12 @@
 #include <malloc.h>
 #include <stdio.h>
 #include <sys/mman.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #define WORKERS_MAX 64
-#define HISTORY_SECONDS_MAX 120 /* of real time: for a loop that never waits */
+#define HISTORY_SECONDS_MAX 120 /* of processor time: for a loop that never waits */
 
 struct run {
     const char *program;
@@ -39,7 +40,7 @@ static void work(const struct run *run, struct progress *progress, unsigned work
     sim_trace(world.sim, run->trace > 1);
     for (uint64_t index; (index = __sync_fetch_and_add(&progress->next, 1)) < run->count;) {
         progress->seeds[worker] = world.seed = run->first + index;
-        alarm(HISTORY_SECONDS_MAX);
+        setitimer(ITIMER_PROF, &(struct itimerval){.it_value.tv_sec = HISTORY_SECONDS_MAX}, NULL);
         (run->cuts ? run_cuts : run_history)(&world);
         __sync_fetch_and_add(&progress->passed, 1);
     }
