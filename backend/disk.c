@@ -9,7 +9,6 @@
 #include <glob.h>
 #include <limits.h>
 #include <linux/fs.h>
-#include <linux/magic.h>
 #include <linux/openat2.h>
 #include <stdio.h>
 #include <sys/file.h>
@@ -182,7 +181,7 @@ static int inspect_file(const struct stat *file, bool locking, struct local_disk
         system = (struct statfs){.f_bsize = PAGE_BYTES};
     struct sysfs_device device = sysfs_find(file->st_dev);
     disk->hazard = alignment_check(&device, (uint64_t)system.f_bsize);
-    disk->kind = system.f_type == TMPFS_MAGIC ? DISK_MEMORY : DISK_FILE;
+    disk->kind = DISK_FILE;
     disk->size_bytes = (uint64_t)file->st_size;
     disk->site = site_of_file(file->st_dev, file->st_ino);
     snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,

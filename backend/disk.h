@@ -8,7 +8,6 @@
 enum disk_kind {
     DISK_DEVICE, /* opened with O_DIRECT */
     DISK_FILE,
-    DISK_MEMORY, /* a file on tmpfs */
 };
 
 struct local_disk {

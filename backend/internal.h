@@ -14,8 +14,9 @@ struct backend {
     uint64_t local_deadline, remote_deadline;
     struct workers *workers;
     struct file_transfers *transfers;
-    struct tls *tls;   /* NULL without a key file */
-    struct list hangs; /* local.c's: paths with an open or an I/O that has outlasted its deadline */
+    struct page_pool stand_ins; /* see buffers.h */
+    struct tls *tls;            /* NULL without a key file */
+    struct list hangs;          /* local.c's: paths with an open or an I/O that has outlasted its deadline */
 };
 
 /* These wait, and fail as backend_open does. */

@@ -1,11 +1,11 @@
 /*
  * A member on a block device or a file.
  *
- * I/O that cannot block (tmpfs) is done in place. The rest goes through a buffer
- * of our own, because the kernel cannot be made to let go of one: that is what lets an io end at its deadline
- * while the disk hangs. The descriptor, and so the lock, is kept until the last such transfer has ended, so a
- * member cannot come back while an old write may still land.
+ * An io can end at its deadline while the disk hangs, because the kernel has only pinned pages; see
+ * buffers.h. The descriptor, and so the lock, is kept until the last such transfer has ended, so a member
+ * cannot come back while an old write may still land.
  */
+#include "backend/buffers.h"
 #include "backend/disk.h"
 #include "backend/internal.h"
 #include "backend/io.h"
@@ -48,6 +48,7 @@ struct local {
 /* An io that is with the kernel or a worker thread. */
 struct flight {
     struct file_transfer transfer;
+    struct io_buffers buffers;
     struct local *local;
     struct member_io *io; /* NULL once the member has failed */
     bool abandoned;
@@ -102,20 +103,6 @@ static void check_presence(struct local *local)
         fail(local, ENODEV);
 }
 
-/* Whatever goes wrong here is left for a transfer to find again and explain. */
-static bool try_in_place(struct local *local, const struct member_io *io)
-{
-    int fd = local->disk.fd;
-    off_t offset = (off_t)io->offset;
-    if (local->disk.kind != DISK_MEMORY)
-        return false;
-    if (io->op == MEMBER_SYNC)
-        return true;
-    ssize_t moved = io->op == MEMBER_READ ? preadv(fd, io->iov, io->iov_count, offset)
-                                          : pwritev(fd, io->iov, io->iov_count, offset);
-    return moved == (ssize_t)io->length;
-}
-
 static void close_disk(struct work *work)
 {
     disk_close(&CONTAINER_OF(work, struct local, closing)->disk);
@@ -143,11 +130,12 @@ static bool is_media_error(int status)
     return status == EIO || status == ENODATA || status == EILSEQ || status == EBADMSG;
 }
 
-static void land(struct local *local, struct member_io *io, const struct file_transfer *transfer)
+static void land(struct local *local, const struct flight *flight)
 {
-    int status = transfer->status;
+    struct member_io *io = flight->io;
+    int status = flight->transfer.status;
     if (io->op == MEMBER_READ && !status)
-        io_scatter(io, transfer->buffer);
+        io_buffers_deliver(&flight->buffers, io);
     if (status == ESTALE) /* from NFS; to the engine it would mean fenced */
         status = ENODEV;
     if (status == EDQUOT)
@@ -170,8 +158,8 @@ static void transfer_done(struct file_transfer *transfer)
     if (flight->abandoned && transfer->status && transfer->op == MEMBER_SYNC)
         fail(local, ENODEV);
     if (flight->io)
-        land(local, flight->io, transfer);
-    free(transfer->buffer);
+        land(local, flight);
+    io_buffers_unpin(&flight->buffers);
     free(flight);
     if (!local->closed)
         timer_fire_soon(local->turn, &local->turns);
@@ -185,16 +173,15 @@ static void launch(struct local *local, struct member_io *io)
     struct flight *flight = must_alloc(sizeof *flight);
     bool sync = io->op == MEMBER_SYNC;
     bool drop_cache = io->op == MEMBER_READ && local->disk.cache.fd >= 0;
-    flight->transfer =
-        (struct file_transfer){.op = io->op,
-                               .fd = local->disk.fd,
-                               .offset = io->offset,
-                               .buffer = sync ? NULL : must_alloc_pages(io->length / PAGE_BYTES),
-                               .length = io->length,
-                               .drop = drop_cache ? &local->disk.cache : NULL,
-                               .done = transfer_done};
-    if (io->op == MEMBER_WRITE)
-        io_gather(io, flight->transfer.buffer);
+    flight->buffers = io_buffers_pin(io, &backend->stand_ins);
+    flight->transfer = (struct file_transfer){.op = io->op,
+                                              .fd = local->disk.fd,
+                                              .offset = io->offset,
+                                              .iov = flight->buffers.iov,
+                                              .iov_count = flight->buffers.iov_count,
+                                              .length = io->length,
+                                              .drop = drop_cache ? &local->disk.cache : NULL,
+                                              .done = transfer_done};
     flight->local = local;
     flight->io = io;
     flight->deadline = sched_now(backend->sched) + local->deadline * (sync ? SYNC_DEADLINES : 1);
@@ -234,8 +221,6 @@ static void run_turn(evutil_socket_t fd, short what, void *argument)
             finish(local, io, local->failure);
         else if (goes_past_the_end(local, io))
             finish(local, io, ENXIO);
-        else if (try_in_place(local, io))
-            finish(local, io, 0);
         else
             launch(local, io);
     }
@@ -338,7 +323,6 @@ static struct member *local_create(struct backend *backend, const char *path, co
     struct local *local = must_alloc(sizeof *local);
     local->member.ops = &ops;
     local->member.size_bytes = disk->size_bytes;
-    local->member.in_memory = disk->kind == DISK_MEMORY;
     text_copy(local->member.location, sizeof local->member.location, path);
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
     text_copy(local->member.domain, sizeof local->member.domain, disk->domain);

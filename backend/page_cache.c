@@ -3,8 +3,10 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <linux/loop.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <unistd.h>
 
 /* That O_DIRECT is accepted proves nothing: ext4 with data=journal takes it and goes on caching. */
@@ -22,9 +24,18 @@ static bool promises_direct_io(int fd)
 #endif
 }
 
+/* The pages of tmpfs are the file itself, and cannot be dropped. */
+static bool caches_a_disk(const struct statfs *system)
+{
+    return system->f_type != TMPFS_MAGIC;
+}
+
 int page_cache_of_file(int fd, struct page_cache *cache, struct error *err)
 {
+    struct statfs system;
     *cache = NO_PAGE_CACHE;
+    if (fstatfs(fd, &system) == 0 && !caches_a_disk(&system))
+        return 0;
     if (promises_direct_io(fd) && fcntl(fd, F_SETFL, O_DIRECT) == 0)
         return 0;
     posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM); /* what is read ahead would only be dropped */
@@ -43,10 +54,13 @@ struct page_cache page_cache_of_device(int fd, const struct sysfs_device *device
 {
     char path[PATH_MAX];
     struct loop_info64 loop;
+    struct statfs system;
     if (!sysfs_read(device->whole_disk, "loop/backing_file", 0, path, sizeof path))
         return NO_PAGE_CACHE;
     if (ioctl(fd, LOOP_GET_STATUS64, &loop) != 0 || loop.lo_flags & LO_FLAGS_DIRECT_IO ||
         !is_behind(path, &loop))
+        return NO_PAGE_CACHE;
+    if (statfs(path, &system) == 0 && !caches_a_disk(&system))
         return NO_PAGE_CACHE;
     return (struct page_cache){open(path, O_RDONLY | O_CLOEXEC), sysfs_start(device)};
 }

@@ -45,7 +45,7 @@ static struct sim_page *page_hold(struct sim_page *page)
     return page;
 }
 
-static void page_drop(struct sim *sim, struct sim_page *page)
+static void page_release(struct sim *sim, struct sim_page *page)
 {
     if (page && --page->references == 0) {
         page->next_free = sim->free_pages;
@@ -103,8 +103,8 @@ void medium_settle(struct medium *disk, uint64_t serial, uint64_t number)
             disk->changes.at[kept++] = change;
             continue;
         }
-        page_drop(disk->sim, change.before);
-        page_drop(disk->sim, change.after);
+        page_release(disk->sim, change.before);
+        page_release(disk->sim, change.after);
     }
     disk->changes.count = kept;
 }
@@ -133,7 +133,8 @@ size_t medium_lose_unsynced(struct medium *disk)
 {
     struct sim *sim = disk->sim;
     for (size_t i = disk->changes.count; i-- > 0;)
-        page_drop(sim, exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
+        page_release(sim,
+                         exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
 
     uint64_t style = sim_below(sim, CUT_STYLES);
     uint64_t salt = sim_random(sim);
@@ -148,7 +149,7 @@ size_t medium_lose_unsynced(struct medium *disk)
             continue;
         struct sim_page *page = fate == FATE_KEPT ? page_hold(change->after)
                                                   : torn_page(disk, change->number, change->after->bytes);
-        page_drop(sim, exchange(disk, change->number, page));
+        page_release(sim, exchange(disk, change->number, page));
     }
     medium_settle(disk, UINT64_MAX, UINT64_MAX);
     return harmed;
@@ -161,7 +162,7 @@ size_t medium_lose_pages(struct medium *disk, struct sim_pages lost)
         const struct unsynced_change *change = &disk->changes.at[i];
         if (!sim_pages_hold(lost, change->number))
             continue;
-        page_drop(disk->sim, exchange(disk, change->number, page_hold(change->before)));
+        page_release(disk->sim, exchange(disk, change->number, page_hold(change->before)));
         harmed++;
     }
     medium_settle(disk, UINT64_MAX, UINT64_MAX);
@@ -190,7 +191,7 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
             struct sim_page *page =
                 fate == FATE_KEPT ? page_create(disk->sim, bytes) : torn_page(disk, number, bytes);
             if (page->spoilt) {
-                page_drop(disk->sim, page);
+                page_release(disk->sim, page);
                 continue;
             }
             *ARRAY_ADD(&disk->changes) = (struct unsynced_change){
@@ -202,7 +203,7 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
 static void replace_page(struct medium *disk, uint64_t number, struct sim_page *page)
 {
     medium_settle(disk, 0, number);
-    page_drop(disk->sim, exchange(disk, number, page));
+    page_release(disk->sim, exchange(disk, number, page));
 }
 
 void sim_disk_poke(struct sim_disk *disk, uint64_t page, const uint8_t bytes[PAGE_BYTES])
@@ -229,7 +230,7 @@ static void erase(struct medium *disk)
 {
     medium_settle(disk, UINT64_MAX, UINT64_MAX);
     for (size_t i = 0; i < disk->written.count; i++)
-        page_drop(disk->sim, page_at(disk, disk->written.at[i]));
+        page_release(disk->sim, page_at(disk, disk->written.at[i]));
     for (size_t i = 0; i < disk->written.count; i++) {
         free(disk->leaves[disk->written.at[i] / LEAF_PAGES]);
         disk->leaves[disk->written.at[i] / LEAF_PAGES] = NULL;

@@ -24,6 +24,8 @@ void sim_reset(struct sim *sim, uint64_t seed);
 struct sched *sim_sched(struct sim *sim);
 /* A host with this scheduler, clock and randomness. Its context is `sim`. */
 struct pool_host sim_host(struct sim *sim);
+/* Waits. For a host's `compute`. Now and then it is as if another thread did it, and the result is true. */
+bool sim_compute(struct sim *sim, void (*run)(void *), void *argument);
 uint64_t sim_random(struct sim *sim);
 uint64_t sim_below(struct sim *sim, uint64_t limit);
 /* Prints every I/O to standard error. */

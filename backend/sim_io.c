@@ -180,6 +180,7 @@ static void cut_short(struct medium *disk, struct member_io *io, int status, boo
     uint64_t fate = writes_land ? FATE_KEPT : sim_below(disk->sim, FATES);
     if (io->op == MEMBER_WRITE && fate != FATE_LOST && !io->scratch[IO_DECIDED])
         medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
+    late_pages_keep(disk->sim, io);
     decide(io, status);
 }
 
@@ -262,6 +263,7 @@ static void complete(struct sim *sim, struct member_io *io)
                 io->length / PAGE_BYTES, io->status ? ": " : "", io->status ? strerror(io->status) : "");
     if (opening->disk->public.straggler == io)
         opening->disk->public.straggler = NULL;
+    late_pages_use(sim);
     list_remove(&io->link);
     opening->outstanding--;
     io->done(io);
@@ -337,6 +339,8 @@ void sim_reset(struct sim *sim, uint64_t seed)
     REQUIRE(sched_fiber_count(sim->sched) == 0);
     for (struct list *node; (node = list_pop(&sim->disks));)
         medium_free(CONTAINER_OF(node, struct medium, link));
+    while (sim->late_pages.count)
+        late_pages_use(sim);
     sim->now = SECOND;
     sim->random = mix_u64(seed);
     sim->strike = NULL;
@@ -362,6 +366,7 @@ void sim_destroy(struct sim *sim)
     medium_free_spare_pages(sim);
     sched_destroy(sim->sched);
     free(sim->heap.at);
+    free(sim->late_pages.at);
     free(sim);
 }
 
@@ -379,6 +384,21 @@ static void random_bytes(void *sim, void *bytes, size_t length)
 static uint64_t unix_seconds(void *sim)
 {
     return UNIX_SECONDS_AT_START + virtual_clock(sim) / SECOND;
+}
+
+bool sim_compute(struct sim *sim, void (*run)(void *), void *argument)
+{
+    if (sim_below(sim, 4)) {
+        run(argument);
+        return false;
+    }
+    bool early = sim_below(sim, 2);
+    if (early)
+        run(argument);
+    fiber_sleep(sim->sched, 1 + sim_below(sim, (sim_below(sim, 16) ? 100 : 3000) * MICROSECOND));
+    if (!early)
+        run(argument);
+    return true;
 }
 
 struct pool_host sim_host(struct sim *sim)

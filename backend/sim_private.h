@@ -1,4 +1,4 @@
-/* What the two halves of the simulated disk share. */
+/* What the files of the simulated disk share. */
 #pragma once
 
 #include "backend/sim_disk.h"
@@ -24,6 +24,7 @@ struct sim {
     struct list disks;
     ARRAY(struct member_io *) heap; /* soonest first */
     struct sim_page *free_pages;
+    ARRAY(struct late_page) late_pages;
     bool trace;
     uint64_t burst_at, burst_due; /* of the last writes that straggled */
     uint64_t strike_in;
@@ -59,3 +60,7 @@ size_t medium_lose_unsynced(struct medium *disk);
 size_t medium_lose_pages(struct medium *disk, struct sim_pages lost);
 void medium_free(struct medium *disk);
 void medium_free_spare_pages(struct sim *sim);
+
+/* sim_late.c. A page is let go after a few uses. */
+void late_pages_keep(struct sim *sim, const struct member_io *io);
+void late_pages_use(struct sim *sim);

@@ -15,6 +15,14 @@ struct file_transfers {
     struct list waiting;         /* for the next submission */
 };
 
+static void skip_bytes(struct file_transfer *transfer, size_t bytes)
+{
+    for (; bytes >= transfer->iov->iov_len; transfer->iov_count--)
+        bytes -= (transfer->iov++)->iov_len;
+    transfer->iov->iov_base = (uint8_t *)transfer->iov->iov_base + bytes;
+    transfer->iov->iov_len -= bytes;
+}
+
 /* Takes the result of one system call, negative for an error. Returns true if the transfer has ended. */
 static bool advance(struct file_transfer *transfer, ssize_t result)
 {
@@ -26,18 +34,19 @@ static bool advance(struct file_transfer *transfer, ssize_t result)
     }
     transfer->moved += (size_t)result;
     transfer->status = result ? 0 : ENODEV;
-    return transfer->status || transfer->moved == transfer->length;
+    if (transfer->status || transfer->moved == transfer->length)
+        return true;
+    skip_bytes(transfer, (size_t)result);
+    return false;
 }
 
 static ssize_t call_blocking(const struct file_transfer *transfer)
 {
     if (transfer->op == MEMBER_SYNC)
         return fdatasync(transfer->fd);
-    uint8_t *buffer = transfer->buffer + transfer->moved;
-    size_t length = transfer->length - transfer->moved;
     off_t offset = (off_t)(transfer->offset + transfer->moved);
-    return transfer->op == MEMBER_READ ? pread(transfer->fd, buffer, length, offset)
-                                       : pwrite(transfer->fd, buffer, length, offset);
+    return transfer->op == MEMBER_READ ? preadv(transfer->fd, transfer->iov, transfer->iov_count, offset)
+                                       : pwritev(transfer->fd, transfer->iov, transfer->iov_count, offset);
 }
 
 static void run_blocking(struct work *work)
@@ -59,14 +68,14 @@ static void blocking_done(struct work *work)
 
 static void prepare(struct io_uring_sqe *entry, struct file_transfer *transfer)
 {
-    unsigned length = (unsigned)(transfer->length - transfer->moved);
+    unsigned segments = (unsigned)transfer->iov_count;
     uint64_t offset = transfer->offset + transfer->moved;
     if (transfer->op == MEMBER_SYNC)
         io_uring_prep_fsync(entry, transfer->fd, IORING_FSYNC_DATASYNC);
     else if (transfer->op == MEMBER_READ)
-        io_uring_prep_read(entry, transfer->fd, transfer->buffer + transfer->moved, length, offset);
+        io_uring_prep_readv(entry, transfer->fd, transfer->iov, segments, offset);
     else
-        io_uring_prep_write(entry, transfer->fd, transfer->buffer + transfer->moved, length, offset);
+        io_uring_prep_writev(entry, transfer->fd, transfer->iov, segments, offset);
     io_uring_sqe_set_data(entry, transfer);
 }
 
@@ -105,8 +114,7 @@ static void reap(evutil_socket_t fd, short what, void *argument)
 static bool ring_open(struct io_uring *ring)
 {
     struct io_uring_params params = {.flags = IORING_SETUP_CQSIZE, .cq_entries = RING_COMPLETIONS};
-    unsigned needed =
-        IORING_FEAT_NODROP | IORING_FEAT_RW_CUR_POS; /* Linux 5.6, with plain reads and writes */
+    unsigned needed = IORING_FEAT_NODROP | IORING_FEAT_RW_CUR_POS; /* Linux 5.6 */
     struct io_uring_cqe *result;
     if (io_uring_queue_init_params(RING_ENTRIES, ring, &params) != 0)
         return false;

@@ -12,7 +12,8 @@ struct file_transfer {
     enum member_op op;
     int fd;
     uint64_t offset;
-    uint8_t *buffer;
+    struct iovec *iov; /* used up as the transfer advances */
+    int iov_count;
     size_t length;
     const struct page_cache *drop; /* if set, its pages are dropped first, which takes a worker thread */
     int status;                    /* 0, an errno value, or ENODEV for the end of the file */

@@ -45,4 +45,9 @@ struct pool_host {
     void (*event)(void *context, enum pool_event event, const char *text);
     /* A rare path, named by a string literal, was taken. May be NULL. */
     void (*reached)(void *context, const char *path);
+    /*
+     * Waits until `run(argument)` has been called, on any thread. It is pure work on about that many pages:
+     * it changes nothing that another fiber looks at, and looks at nothing that one changes. May be NULL.
+     */
+    void (*compute)(void *context, size_t pages, void (*run)(void *argument), void *argument);
 };

@@ -10,7 +10,9 @@ static void check_request(const struct member_io *io)
     size_t length = 0;
     REQUIRE(io->iov_count > 0 && io->iov_count <= MEMBER_IOV_MAX);
     for (int i = 0; i < io->iov_count; i++) {
+        const struct page *lent = io_lent_page(io, i);
         REQUIRE(io->iov[i].iov_len % PAGE_BYTES == 0);
+        REQUIRE(!lent || (lent->bytes == io->iov[i].iov_base && io->iov[i].iov_len == PAGE_BYTES));
         length += io->iov[i].iov_len;
     }
     REQUIRE(length == io->length && length <= MEMBER_IO_BYTES_MAX);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "reo/base/fiber.h"
+#include "reo/base/page.h"
 
 #include <sys/uio.h>
 
@@ -26,11 +27,15 @@ enum member_op {
  * has no room now; ESTALE once a newer owner has fenced the disk, which stops the pool; anything else
  * (ENODEV, ETIMEDOUT) takes the member out of service, as does any other failed write or sync. A backend that
  * may have lost unsynced writes (a node with a new boot id) fails everything from then on.
+ *
+ * A lent page saves a copy: the backend may pin it and give it to the disk. If the io takes the member out of
+ * service, the disk may go on using that page, so the caller must not put anything into it again.
  */
 struct member_io {
     enum member_op op;
     uint64_t offset;
     const struct iovec *iov;
+    struct page *const *lent; /* NULL; or for each segment the page that it is, or NULL */
     int iov_count;
     size_t length; /* of all segments */
     int status;
@@ -43,6 +48,11 @@ struct member_io {
         void (*done)(struct member_io *io);
     } submitted; /* member_submit's */
 };
+
+static inline struct page *io_lent_page(const struct member_io *io, int segment)
+{
+    return io->lent ? io->lent[segment] : NULL;
+}
 
 /* Only member.c calls these, and a backend that passes an io on to the member that it wraps. */
 struct member_ops {
@@ -77,7 +87,6 @@ struct member_site {
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
-    bool in_memory; /* its I/O is a copy by our own processor, and waits for nothing */
     struct member_site site;
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */

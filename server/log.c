@@ -5,6 +5,8 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+const char *log_program = "reod";
+
 void log_line(const char *format, ...)
 {
     char text[2048];
@@ -12,7 +14,7 @@ void log_line(const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    fprintf(stderr, "reod: %s\n", text_make_printable(text));
+    fprintf(stderr, "%s: %s\n", log_program, text_make_printable(text));
 }
 
 void log_error(const struct error *err)

@@ -12,7 +12,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#define THREADS_MAX 512
+#define COMPUTATIONS_PER_THREAD 2 /* so that a thread finds the next without waiting for the loop */
 #define GRACE_SECONDS 2
 
 struct workers {
@@ -21,9 +21,9 @@ struct workers {
     pthread_mutex_t lock; /* guards all that follows */
     pthread_cond_t more, idle;
     struct list waiting, finished;
-    unsigned unfinished, thread_count;
+    unsigned unfinished, thread_count, threads_max;
     bool stopping;
-    pthread_t threads[THREADS_MAX];
+    pthread_t threads[WORKER_THREADS_MAX];
 };
 
 static void *thread_main(void *argument)
@@ -81,6 +81,7 @@ static struct workers *try_create(struct event_base *events)
     pthread_cond_init(&workers->idle, NULL);
     list_init(&workers->waiting);
     list_init(&workers->finished);
+    workers->threads_max = WORKER_THREADS_MAX;
     workers->wake_fd = wake_fd;
     workers->wake = event_new(events, wake_fd, EV_READ | EV_PERSIST, deliver, workers);
     REQUIRE(workers->wake && event_add(workers->wake, NULL) == 0);
@@ -91,6 +92,14 @@ struct workers *workers_create(struct event_base *events)
 {
     struct workers *workers = try_create(events);
     REQUIRE(workers);
+    return workers;
+}
+
+struct workers *workers_create_at_most(struct event_base *events, unsigned threads)
+{
+    REQUIRE(threads <= WORKER_THREADS_MAX);
+    struct workers *workers = workers_create(events);
+    workers->threads_max = threads;
     return workers;
 }
 
@@ -134,7 +143,7 @@ void workers_submit(struct workers *workers, struct work *work)
     list_append(&workers->waiting, &work->link);
     workers->unfinished++;
     bool all_busy = workers->unfinished > workers->thread_count;
-    if (all_busy && workers->thread_count < THREADS_MAX)
+    if (all_busy && workers->thread_count < workers->threads_max)
         try_add_thread(workers);
     REQUIRE(workers->thread_count > 0);
     pthread_cond_signal(&workers->more);
@@ -184,15 +193,31 @@ bool workers_call(struct workers *workers, struct sched *sched, uint64_t timeout
     return true;
 }
 
-void workers_run_alone(struct event_base *events, struct sched *sched, void (*run)(void *), void *argument)
+static bool can_take_computation(struct workers *workers)
 {
-    struct workers *workers = try_create(events);
-    if (workers)
+    pthread_mutex_lock(&workers->lock);
+    if (!workers->thread_count && workers->threads_max)
         try_add_thread(workers);
-    if (workers && workers->thread_count > 0)
+    bool can = workers->thread_count && workers->unfinished < COMPUTATIONS_PER_THREAD * workers->threads_max;
+    pthread_mutex_unlock(&workers->lock);
+    return can;
+}
+
+void workers_compute(struct workers *workers, struct sched *sched, void (*run)(void *), void *argument)
+{
+    if (can_take_computation(workers))
         REQUIRE(workers_call(workers, sched, NEVER, run, NULL, argument));
     else
         run(argument);
-    if (workers)
-        workers_destroy(workers);
+}
+
+void workers_run_alone(struct event_base *events, struct sched *sched, void (*run)(void *), void *argument)
+{
+    struct workers *workers = try_create(events);
+    if (!workers) {
+        run(argument);
+        return;
+    }
+    workers_compute(workers, sched, run, argument);
+    workers_destroy(workers);
 }

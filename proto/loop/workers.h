@@ -9,6 +9,8 @@
 
 #include "reo/base/fiber.h"
 
+#define WORKER_THREADS_MAX 512
+
 struct event_base;
 struct workers;
 
@@ -19,6 +21,8 @@ struct work {
 };
 
 struct workers *workers_create(struct event_base *events);
+/* For workers_compute. `threads` may be 0. */
+struct workers *workers_create_at_most(struct event_base *events, unsigned threads);
 /* Work that is still stuck after a moment's grace is left behind, with the memory that it uses. */
 void workers_destroy(struct workers *workers);
 /* Borrows `work` until its `done` runs. */
@@ -30,6 +34,9 @@ void workers_submit(struct workers *workers, struct work *work);
  */
 bool workers_call(struct workers *workers, struct sched *sched, uint64_t timeout, void (*run)(void *),
                   void (*abandon)(void *), void *argument);
+
+/* Waits for `run(argument)`. While the threads have enough to do, the loop's own does it. */
+void workers_compute(struct workers *workers, struct sched *sched, void (*run)(void *), void *argument);
 
 /*
  * For rare work. Waits, however long it takes, for `run(argument)` on a set that is made for this call alone.

@@ -97,9 +97,9 @@ int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
     return status ? error_set(err, status, "cannot write to %s: %s", member->location, strerror(status)) : 0;
 }
 
-int newcomer_clear_log(struct pool *pool, struct member *member, struct error *err)
+int newcomer_clear_log(struct pool *pool, struct member *member, bool keeps_id, struct error *err)
 {
-    int status = log_clear(pool->store.log, member);
+    int status = log_clear(pool->store.log, member, keeps_id);
     if (status && !pool->store.stopped)
         return error_set(err, status, "cannot clear the log area of %s: %s", member->location,
                          strerror(status));
@@ -110,7 +110,7 @@ int newcomer_prepare(struct pool *pool, struct member *member, bool force, struc
 {
     int status = newcomer_check(pool, member, force, err);
     status = status ? status : newcomer_erase(pool, member, err);
-    return status ? status : newcomer_clear_log(pool, member, err);
+    return status ? status : newcomer_clear_log(pool, member, false, err);
 }
 
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,

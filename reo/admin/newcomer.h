@@ -13,7 +13,7 @@ void newcomer_unlist(struct pool *pool, unsigned index);
 /* Erases old signatures and labels. */
 int newcomer_erase(struct pool *pool, struct member *member, struct error *err);
 /* Erases the batches that it may have from another history. A new pool has no need of that. */
-int newcomer_clear_log(struct pool *pool, struct member *member, struct error *err);
+int newcomer_clear_log(struct pool *pool, struct member *member, bool keeps_id, struct error *err);
 /* Checks it, erases it and clears its log area. Borrows the member. */
 int newcomer_prepare(struct pool *pool, struct member *member, bool force, struct error *err);
 /* All of the above, and puts it into service. Takes the member. */

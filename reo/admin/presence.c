@@ -91,7 +91,7 @@ static int erase_unlabelled(struct pool *pool, struct member *member, struct err
 {
     int status = pool_check_stranger(pool, member, false, err);
     status = status ? status : newcomer_erase(pool, member, err);
-    return status ? status : newcomer_clear_log(pool, member, err);
+    return status ? status : newcomer_clear_log(pool, member, true, err);
 }
 
 /* One at a time, and only for a vacancy: otherwise the log that is cleared might be in use. */

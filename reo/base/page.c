@@ -8,11 +8,19 @@
 
 struct page_arena {
     struct page_arena *next;
+    struct page_pool *pool; /* NULL once only pins keep the arena */
+    size_t pins;
     uint8_t *bytes;
     struct page pages[ARENA_PAGES];
 };
 
 const uint8_t zero_page[PAGE_BYTES] __attribute__((aligned(PAGE_BYTES)));
+
+static void make_free(struct page_pool *pool, struct page *page)
+{
+    page->next_free = pool->free;
+    pool->free = page;
+}
 
 static void grow(struct page_pool *pool)
 {
@@ -21,12 +29,19 @@ static void grow(struct page_pool *pool)
     REQUIRE(arena->bytes);
     if (pool->taken >= SMALL_ARENAS * ARENA_PAGES)
         madvise(arena->bytes, ARENA_PAGES * PAGE_BYTES, MADV_HUGEPAGE);
+    arena->pool = pool;
     arena->next = pool->arenas;
     pool->arenas = arena;
     for (size_t i = ARENA_PAGES; i-- > 0;) {
-        arena->pages[i] = (struct page){.bytes = arena->bytes + i * PAGE_BYTES, .next_free = pool->free};
-        pool->free = &arena->pages[i];
+        arena->pages[i] = (struct page){.bytes = arena->bytes + i * PAGE_BYTES, .arena = arena};
+        make_free(pool, &arena->pages[i]);
     }
+}
+
+static void arena_free(struct page_arena *arena)
+{
+    free(arena->bytes);
+    free(arena);
 }
 
 struct page *page_take(struct page_pool *pool)
@@ -47,9 +62,29 @@ void page_drop(struct page_pool *pool, struct page *page)
     REQUIRE(page->references > 0);
     if (--page->references)
         return;
-    page->next_free = pool->free;
-    pool->free = page;
     pool->taken--;
+    if (!page->pins)
+        make_free(pool, page);
+}
+
+struct page *page_pin(struct page *page)
+{
+    REQUIRE(page->references > 0);
+    page->pins++;
+    page->arena->pins++;
+    return page;
+}
+
+void page_unpin(struct page *page)
+{
+    struct page_arena *arena = page->arena;
+    REQUIRE(page->pins > 0);
+    page->pins--;
+    arena->pins--;
+    if (!arena->pool && !arena->pins)
+        arena_free(arena);
+    else if (arena->pool && !page->pins && !page->references)
+        make_free(arena->pool, page);
 }
 
 void page_pool_free(struct page_pool *pool)
@@ -57,8 +92,9 @@ void page_pool_free(struct page_pool *pool)
     REQUIRE(pool->taken == 0);
     for (struct page_arena *arena = pool->arenas, *next; arena; arena = next) {
         next = arena->next;
-        free(arena->bytes);
-        free(arena);
+        arena->pool = NULL;
+        if (!arena->pins)
+            arena_free(arena);
     }
     *pool = (struct page_pool){0};
 }

@@ -69,6 +69,12 @@ bool code_survives(const struct code *code, uint32_t lost_positions);
  */
 int code_margin(const struct code *code, uint32_t lost_positions);
 
+/* Whether it survives any `tolerance` losses and no more, so that their number alone tells. */
+static inline bool code_is_mds(const struct code *code)
+{
+    return code->data_pages == (code->width - code->tolerance) * code->height;
+}
+
 /* Codes that differ from their base by one last, unrotated column, so that no existing page moves or changes.
  */
 enum code_change {

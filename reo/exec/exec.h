@@ -28,7 +28,10 @@ struct row_page {
     uint8_t state;
     bool lost;                        /* the last attempt to read it failed */
     bool mismatch;                    /* it was read, and had `seen` */
+    bool unread;                      /* its last read failed */
+    bool unsummed;                    /* `new_sum` is still to be computed */
     uint64_t seen;                    /* by row_digest */
+    uint64_t computed;                /* the same, of what the plan has rebuilt */
     uint64_t new_sum;                 /* keyed, in any row */
     struct page *old_page, *new_page; /* buffers that the row owns */
 };
@@ -57,7 +60,8 @@ struct row {
     bool disputed; /* an audit has found that its parity or one of its `lost` pages is wrong, and not which */
     bool audited;  /* it is being read for row_audit */
     bool swept;    /* read with its neighbours, so a page from the cache would only split a long read */
-    bool bypassing; /* read without its lock, whose holder waits for room under the members */
+    bool bypassing;    /* read without its lock, whose holder waits for room under the members */
+    bool inconsistent; /* a check has found that its pages do not satisfy the equations */
     bool record_read, loaded, changed;
     struct row_activity activity;      /* when such a read, or any without the lock, began */
     struct page_set written, outdated; /* by an update */
@@ -72,6 +76,13 @@ struct row {
 };
 
 typedef ARRAY(struct row *) row_array;
+
+/* The argument of a function that does the same to several rows. */
+struct row_work {
+    struct exec *exec;
+    struct row *const *rows;
+    size_t count;
+};
 
 #define IMAGE_SLOTS 2
 
@@ -223,7 +234,8 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
 struct page_io {
     uint64_t address;
     uint8_t *bytes;
-    uint64_t sum; /* given for a write, returned by a read */
+    uint64_t sum;  /* given for a write, returned by a read */
+    bool unsummed; /* for a write: it is not given after all */
     int status;
 };
 

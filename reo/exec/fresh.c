@@ -50,10 +50,17 @@ uint64_t band_fresh_until(const struct exec *exec, uint64_t band)
     return fresh && fresh->ticket > log_settled(exec->store->log) ? fresh->ticket : 0;
 }
 
-void band_strips_missed(struct exec *exec, uint64_t band, uint64_t disks)
+/* NULL if the band is no more. */
+static struct segment *segment_of(struct exec *exec, uint64_t band)
 {
     struct segment *segment = segment_find(&exec->segments, lock_segment(band));
-    if (!segment || lock_band(band) >= segment->layout->bands)
+    return segment && lock_band(band) < segment->layout->bands ? segment : NULL;
+}
+
+void band_strips_missed(struct exec *exec, uint64_t band, uint64_t disks)
+{
+    struct segment *segment = segment_of(exec, band);
+    if (!segment)
         return;
     uint64_t region = BIT(lock_band(band) / segment->layout->region_bands);
     bool changed = false;
@@ -91,8 +98,8 @@ static uint64_t mend_row(struct exec *exec, struct row *row, uint64_t disks, tra
 uint64_t band_mend_strips(void *context, uint64_t band, uint64_t disks)
 {
     struct exec *exec = context;
-    struct segment *segment = segment_find(&exec->segments, lock_segment(band));
-    if (!segment || lock_band(band) >= segment->layout->bands)
+    struct segment *segment = segment_of(exec, band);
+    if (!segment)
         return disks;
     const struct layout *layout = segment->layout;
     row_array rows = {0};

@@ -144,11 +144,56 @@ static bool checksum_holds(const struct exec *exec, const struct row *row, unsig
            exec->store->host.sabotage & SABOTAGE_CHECKSUM;
 }
 
+static bool only_reads(const struct row *row)
+{
+    return row->plan && page_set_empty(&row->request.dirty) && page_set_empty(&row->request.renew);
+}
+
+/* Pure. Hashes what was read. If all of that is right, rebuilds what is wanted while it is still at hand. */
+static void examine_row(const struct exec *exec, struct row *row)
+{
+    bool all_right = true;
+    PAGE_SET_EACH (page, &row->plan->read) {
+        struct row_page *state = &row->pages[page];
+        state->seen = state->unread ? 0 : row_digest(exec, row, row->old[page]);
+        all_right &= !state->unread && checksum_holds(exec, row, page, state->seen);
+    }
+    if (!all_right || !only_reads(row) || page_set_empty(&row->plan->rebuilt))
+        return;
+    plan_run(row->plan, row->old, row->new);
+    PAGE_SET_EACH (page, &row->plan->rebuilt)
+        row->pages[page].computed = row_digest(exec, row, row->old[page]);
+}
+
+static void examine_rows(void *argument)
+{
+    const struct row_work *work = argument;
+    for (size_t i = 0; i < work->count; i++) {
+        if (work->rows[i]->plan)
+            examine_row(work->exec, work->rows[i]);
+    }
+}
+
+/* Takes note of a read that has ended. */
+static void receive(struct exec *exec, struct row *row, unsigned page, struct transfer *transfer)
+{
+    struct row_page *state = &row->pages[page];
+    if (transfer->status == ENODEV && transfer->lent) { /* the disk may yet write to it */
+        page_drop(&exec->store->pages, state->old_page);
+        row->old[page] = NULL;
+        transfer->bytes = row_old_buffer(exec, row, page);
+    }
+    if (exec->overlay.count)
+        images_overlay(exec, transfer);
+    if (row->bypassing)
+        updates_overlay(exec, transfer);
+    state->unread = transfer->status;
+}
+
 static void verify(struct exec *exec, struct row *row, unsigned page, const struct transfer *transfer,
                    bool locked)
 {
     struct row_page *state = &row->pages[page];
-    state->seen = transfer->status ? 0 : row_digest(exec, row, transfer->bytes);
     if (!transfer->status && checksum_holds(exec, row, page, state->seen)) {
         page_set_add(&row->request.cached, page);
         return;
@@ -173,7 +218,7 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
 static void check_rebuilt(struct exec *exec, struct row *row, unsigned page, bool locked)
 {
     struct row_page *state = &row->pages[page];
-    uint64_t digest = row_digest(exec, row, row->old[page]);
+    uint64_t digest = state->computed;
     /* To the parity a detached page is zeros, and much data has the CRC of zeros. */
     bool provable = row->keyed || state->state != PAGE_DETACHED;
     if (state->state == PAGE_OUTDATED || (provable && checksum_holds(exec, row, page, digest))) {
@@ -196,15 +241,12 @@ static void check_rebuilt(struct exec *exec, struct row *row, unsigned page, boo
 static void finish_read(struct exec *exec, struct row *row, bool locked)
 {
     const struct plan *plan = row->plan;
-    if (!plan || !page_set_empty(&row->request.dirty) || !page_set_empty(&row->request.renew))
+    if (!only_reads(row))
         return;
     row->lost = plan->lost;
     if (page_set_empty(&plan->rebuilt))
         return;
     store_reached(exec->store, "page reconstructed");
-    PAGE_SET_EACH (page, &plan->rebuilt)
-        row_old_buffer(exec, row, page);
-    plan_run(plan, row->old, row->new);
     PAGE_SET_EACH (page, &plan->rebuilt)
         check_rebuilt(exec, row, page, locked);
 }
@@ -218,11 +260,17 @@ static void plan_reads(struct exec *exec, struct row *row, size_t index, bool lo
         return;
     PAGE_SET_EACH (page, &row->plan->read) {
         struct location location = row_locate(exec, row, page);
+        uint8_t *bytes = row_old_buffer(exec, row, page);
         *ARRAY_ADD(transfers) = (struct transfer){.disk = location.disk,
                                                   .offset = location.offset,
-                                                  .bytes = row_old_buffer(exec, row, page),
+                                                  .bytes = bytes,
+                                                  .lent = row->pages[page].old_page,
                                                   .pages = 1,
                                                   .tag = index * CODE_PAGES_MAX + page};
+    }
+    if (only_reads(row)) {
+        PAGE_SET_EACH (page, &row->plan->rebuilt)
+            row_old_buffer(exec, row, page);
     }
 }
 
@@ -237,7 +285,7 @@ static bool help_is_coming(struct exec *exec, const struct row *row)
 int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool locked)
 {
     transfer_array transfers = {0};
-    ARRAY(struct row *) planned = {0};
+    row_array planned = {0};
     int status = rows_read_records(exec, rows, count);
     while (!status) {
         transfers.count = planned.count = 0;
@@ -250,15 +298,13 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
         if (!planned.count)
             break;
         transfers_run(exec->store->members, MEMBER_READ, transfers.at, transfers.count);
-        for (size_t i = 0; i < transfers.count; i++) {
-            struct transfer *transfer = &transfers.at[i];
-            if (exec->overlay.count)
-                images_overlay(exec, transfer);
-            struct row *row = rows[transfer->tag / CODE_PAGES_MAX];
-            if (row->bypassing)
-                updates_overlay(exec, transfer);
-            verify(exec, row, transfer->tag % CODE_PAGES_MAX, transfer, locked);
-        }
+        struct transfer *end = transfers.at + transfers.count;
+        for (struct transfer *read = transfers.at; read < end; read++)
+            receive(exec, rows[read->tag / CODE_PAGES_MAX], read->tag % CODE_PAGES_MAX, read);
+        store_compute(exec->store, transfers.count, examine_rows,
+                      &(struct row_work){exec, planned.at, planned.count});
+        for (struct transfer *read = transfers.at; read < end; read++)
+            verify(exec, rows[read->tag / CODE_PAGES_MAX], read->tag % CODE_PAGES_MAX, read, locked);
         for (size_t i = 0; i < planned.count; i++) {
             if (planned.at[i]->loaded)
                 finish_read(exec, planned.at[i], locked);

@@ -52,7 +52,7 @@ void row_reset(struct exec *exec, struct row *row)
     row->request = (struct plan_request){.optimizer = exec->optimizer, .objective = exec->objective};
     row->bad = row->rebuilt = row->lost = row->written = row->outdated = (struct page_set){0};
     row->plan = NULL;
-    row->loaded = row->audited = false;
+    row->loaded = row->audited = row->inconsistent = false;
     row->tier = TIER_FAST;
 }
 
@@ -195,22 +195,17 @@ int row_read_record(struct exec *exec, struct row *row)
     return 0;
 }
 
-struct records {
-    struct exec *exec;
-    struct row *const *rows;
-};
-
 static int read_one_record(void *argument, size_t index)
 {
-    const struct records *records = argument;
-    return row_read_record(records->exec, records->rows[index]);
+    const struct row_work *work = argument;
+    return row_read_record(work->exec, work->rows[index]);
 }
 
 int rows_read_records(struct exec *exec, struct row *const *rows, size_t count)
 {
     for (; count && (*rows)->record_read; count--)
         rows++;
-    return fibers_each(exec->store->sched, count, read_one_record, &(struct records){exec, rows});
+    return fibers_each(exec->store->sched, count, read_one_record, &(struct row_work){exec, rows, count});
 }
 
 static void mark_behind(struct txn *txn, struct exec *exec, const struct row *row)

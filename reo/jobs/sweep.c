@@ -7,7 +7,6 @@
 #include "reo/jobs/scheduler.h"
 
 #define PIECE_PAGES 2048
-#define PIECE_PAGES_IN_MEMORY 128
 #define PIECES_AT_ONCE 4 /* so that reading, computing and writing overlap */
 #define ROWS_PER_PREFETCH 16
 #define PREFETCHES_MAX 2048
@@ -82,13 +81,10 @@ static int repair_pieces(void *argument, size_t index)
 static int repair_rows(struct pool *pool, struct segment *segment, uint32_t first, uint32_t end,
                        struct repair *repair)
 {
-    bool in_memory = disks_in_memory(pool->store.members);
-    size_t piece_pages = in_memory ? PIECE_PAGES_IN_MEMORY : PIECE_PAGES;
-    struct row_run run = {pool,  segment, repair,
-                          first, end,     (uint32_t)divide_up(piece_pages, segment->layout->code->pages)};
-    if (!in_memory)
-        prefetch_records(&run);
-    return fibers_each(pool->store.sched, in_memory ? 1 : PIECES_AT_ONCE, repair_pieces, &run);
+    uint32_t piece_rows = (uint32_t)divide_up(PIECE_PAGES, segment->layout->code->pages);
+    struct row_run run = {pool, segment, repair, first, end, piece_rows};
+    prefetch_records(&run);
+    return fibers_each(pool->store.sched, PIECES_AT_ONCE, repair_pieces, &run);
 }
 
 /* Returns how many slabs are no longer needed. */

@@ -75,8 +75,8 @@ static int upgrade_metadata(struct pool *pool, struct step *step)
 {
     struct store *store = &pool->store;
     int status = store_renew_step(store, &pool->jobs->renewal, &step->moved);
-    /* The label must not say that the rows are keyed before the log does for good. */
-    if (status != ENOENT || (status = store_sync(store)))
+    /* The label must not say that all is keyed while its log still has a batch that is not. */
+    if (status != ENOENT || (status = store_sync(store)) || (status = checkpoint_wait(store)))
         return status;
     store_end_converting(store);
     return (status = labels_write(store->members)) ? status : JOB_COMPLETE;

@@ -7,7 +7,6 @@
 #include "reo/pool/state.h"
 
 #define BATCH_VICTIMS 512
-#define BATCH_VICTIMS_IN_MEMORY 32
 #define BATCH_VICTIMS_MIN 4
 #define PAGES_PER_VICTIM 4
 #define BATCH_TIME SECOND
@@ -64,8 +63,7 @@ static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
     bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
-    size_t victims = 0, most = disks_in_memory(destage->pool->store.members) ? BATCH_VICTIMS_IN_MEMORY
-                                                                             : batch_victims(destage->pool);
+    size_t victims = 0, most = batch_victims(destage->pool);
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
         if (victims == most || (!all && cached->sequence >= cache->destage_below))
             break;

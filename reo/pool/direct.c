@@ -7,9 +7,8 @@
 #define WRITERS_MAX 2
 #define BATCH_CHUNKS 128
 #define TAIL_CHUNKS_MIN 4 /* a smaller batch is not worth a band that it cannot fill */
-#define GATHER_GAP_MIN                                                                   \
-    MILLISECOND /* on any members, a band is worth that much to a stream of small writes \
-                 */
+/* On any members, a band is worth that much to a stream of small writes. */
+#define GATHER_GAP_MIN MILLISECOND
 #define GATHER_TIME_MAX (500 * MILLISECOND)
 #define NARROW_BAND_CHUNKS 32 /* a wider band must be a quarter full */
 
@@ -32,10 +31,10 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
         BITS_EACH (page, chunks[i]->pages) {
             const struct page *buffer = chunks[i]->buffers ? chunks[i]->buffers[page] : NULL;
             uint8_t *bytes = buffer ? buffer->bytes : chunks[i]->bytes + page * PAGE_BYTES;
-            pages[page_count++] =
-                (struct page_io){.address = chunks[i]->address + page,
-                                 .bytes = bytes,
-                                 .sum = buffer ? buffer->sum : page_sum(&pool->store.format->key, bytes)};
+            pages[page_count++] = (struct page_io){.address = chunks[i]->address + page,
+                                                   .bytes = bytes,
+                                                   .sum = buffer ? buffer->sum : 0,
+                                                   .unsummed = !buffer};
         }
     }
     size_t lock_count = bands_lock_unless_full(&pool->exec, locks, count);

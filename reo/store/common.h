@@ -80,6 +80,8 @@ void store_event(struct store *store, enum pool_event event, const char *format,
 void store_reached(struct store *store, const char *path);
 /* Waits on store->events; false once the store has stopped. */
 bool store_pause(struct store *store, uint64_t duration);
+/* Waits. See `compute` in host.h. */
+void store_compute(struct store *store, size_t pages, void (*run)(void *argument), void *argument);
 uint64_t store_random(struct store *store);
 uint64_t store_unix_seconds(const struct store *store);
 /* Describes an error of the I/O path in `err`, and returns it. */

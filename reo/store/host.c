@@ -1,4 +1,4 @@
-/* A store's line to its host: events, time, chance and the wording of errors. */
+/* A store's line to its host: events, time, chance, threads and the wording of errors. */
 #include "reo/store/members/io.h"
 
 #include <stdarg.h>
@@ -32,6 +32,15 @@ bool store_pause(struct store *store, uint64_t duration)
     if (!store->stopped)
         waitq_wait_until(&store->events, duration == NEVER ? NEVER : sched_now(store->sched) + duration);
     return !store->stopped;
+}
+
+void store_compute(struct store *store, size_t pages, void (*run)(void *argument), void *argument)
+{
+    REQUIRE(fiber_may_wait(store->sched));
+    if (store->host.compute && pages)
+        store->host.compute(store->host.context, pages, run, argument);
+    else
+        run(argument);
 }
 
 uint64_t store_random(struct store *store)

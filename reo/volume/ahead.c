@@ -86,11 +86,10 @@ void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
 {
     struct pool *pool = volume->pool;
     struct read_stream *stream = follow(volume, offset, length);
-    if (stream->reads <= STREAK_MIN)
+    bool members_busy = volume->bytes_being_read >= WINDOW_BYTES_MAX / 2; /* with its readers' own requests */
+    if (stream->reads <= STREAK_MIN || members_busy)
         return;
     uint64_t window = window_chunks(pool, stream, length), piece = window / PIECES_IN_WINDOW;
-    if (volume->bytes_being_read >= WINDOW_BYTES_MAX / 2) /* its readers keep the members busy themselves */
-        return;
     uint64_t next = divide_up(stream->next, CHUNK_BYTES),
              chunks = divide_up(volume->info.size_bytes, CHUNK_BYTES);
     uint64_t *in_flight = &pool->catalogue->chunks_being_read_ahead;

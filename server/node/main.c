@@ -1,6 +1,7 @@
 #include "backend/dial.h"
 #include "mgmt/common/version.h"
 #include "proto/loop/loop.h"
+#include "server/log.h"
 #include "server/node/node.h"
 #include "server/notify.h"
 
@@ -93,6 +94,7 @@ int main(int argc, char **argv)
                                             {0}};
     struct program program = {0};
     const char *listen = "127.0.0.1";
+    log_program = "reo-node";
     for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) != -1;) {
         if (option == 'l') {
             listen = optarg;

@@ -1,6 +1,6 @@
 #include "server/node/node.h"
 
-#include "server/node/node_log.h"
+#include "server/log.h"
 #include "server/node/served_disk.h"
 
 #define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
@@ -55,7 +55,7 @@ static int open_disks(struct node *node, struct error *err)
         if (status == EBUSY || status == EINVAL || (!opened && i + 1 == node->count))
             return status;
         if (status)
-            node_log("disk %s is missing for now: %s", node->disks[i].name, err->message);
+            log_line("disk %s is missing for now: %s", node->disks[i].name, err->message);
     }
     return 0;
 }
@@ -180,7 +180,7 @@ static void disconnected(void *connection)
 static void complain(void *context, const char *peer, const char *why)
 {
     (void)context;
-    node_log("dropped %s: %s", peer, why);
+    log_line("dropped %s: %s", peer, why);
 }
 
 struct rpc_service node_service(struct node *node)

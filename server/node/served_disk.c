@@ -2,7 +2,7 @@
 
 #include "backend/io.h"
 #include "proto/tls.h"
-#include "server/node/node_log.h"
+#include "server/log.h"
 
 #include <inttypes.h>
 
@@ -27,7 +27,7 @@ static void evict(struct served_disk *disk, int status)
 static void mark_failed(struct served_disk *disk, int cause)
 {
     if (disk->boot_id)
-        node_log("disk %s has failed: %s", disk->name, strerror(cause));
+        log_line("disk %s has failed: %s", disk->name, strerror(cause));
     disk->boot_id = 0;
 }
 
@@ -51,7 +51,7 @@ int served_disk_open(struct served_disk *disk, struct error *err)
     }
     const struct member_hazard *hazard = &disk->member->hazard;
     if (hazard->cause[0])
-        node_log("disk %s is at risk: %s\n  Next: %s", disk->name, hazard->cause, hazard->remedy);
+        log_line("disk %s is at risk: %s\n  Next: %s", disk->name, hazard->cause, hazard->remedy);
     disk->boot_id = random_id();
     disk->writer_session = 0;
     return 0;

@@ -5,9 +5,12 @@
 #include "mgmt/common/text.h"
 #include "reo/base/units.h"
 
+#include <sched.h>
 #include <strings.h>
 
 #define CONFIG_FILE_BYTES_MAX (64 * KIB)
+#define THREADS_MAX 64
+#define THREADS_DEFAULT_MAX 4
 
 static const struct option {
     const char *name, *value, *help; /* a switch has no `value` */
@@ -23,6 +26,8 @@ static const struct option {
     {"tls-key", "FILE", .help = "and its key"},
     {"api-no-tls", .help = "allow plain HTTP off loopback"},
     {"cache", "SIZE", .help = "memory for data and metadata, shared among the pools (default: 256M)"},
+    {"threads", "N", .help = "further threads for the hashing and XOR of bulk work; may be 0\n"
+                     "(default: one less than the cores, and 4 at most)"},
     {"alert-command", "PROG", .help = "run as PROG KIND POOL TEXT on each problem, a failover or a\n"
                               "finished job"},
     {"key-file", "FILE", .help = "the secret of remote members and clusters"},
@@ -209,6 +214,24 @@ static void add_defaults(json_t *values)
     json_decref(defaults);
 }
 
+static unsigned default_threads(void)
+{
+    cpu_set_t cores;
+    if (sched_getaffinity(0, sizeof cores, &cores) != 0) /* there are more than the set holds */
+        return THREADS_DEFAULT_MAX;
+    return (unsigned)min_u64((unsigned)CPU_COUNT(&cores) - 1, THREADS_DEFAULT_MAX);
+}
+
+static int threads_parse(const char *text, unsigned *threads, struct error *err)
+{
+    bool digits = strspn(text, "0123456789") == strlen(text);
+    unsigned long number = strtoul(text, NULL, 10);
+    if (!digits || number > THREADS_MAX)
+        return error_set(err, EINVAL, "threads is a number from 0 to %d, not \"%.64s\"", THREADS_MAX, text);
+    *threads = (unsigned)number;
+    return 0;
+}
+
 static int fill(struct config *config, json_t *values, struct error *err)
 {
     *config = (struct config){
@@ -228,6 +251,7 @@ static int fill(struct config *config, json_t *values, struct error *err)
         .etcd_password_file = field_text_or_null(values, "etcd-password-file"),
         .cluster_listen = field_text_or_null(values, "cluster-listen"),
         .cache_bytes = POOL_CACHE_BYTES_DEFAULT,
+        .threads = default_threads(),
         .api_no_tls = field_flag(values, "api-no-tls"),
         .no_batching = field_flag(values, "no-batching"),
         .no_tgtd = field_flag(values, "no-tgtd"),
@@ -239,6 +263,9 @@ static int fill(struct config *config, json_t *values, struct error *err)
         return error_set(err, EINVAL, "there may be at most %d portals", ISCSI_PORTALS_MAX);
     for (; config->portal_count < json_array_size(portals); config->portal_count++)
         config->portals[config->portal_count] = item_text(portals, config->portal_count);
+    const char *threads = field_text_or_null(values, "threads");
+    if (threads && threads_parse(threads, &config->threads, err) != 0)
+        return EINVAL;
     const char *cache = field_text_or_null(values, "cache");
     int status = cache ? size_parse(cache, &config->cache_bytes, err) : 0;
     if (status)

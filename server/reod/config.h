@@ -15,6 +15,7 @@ struct config {
     const char *portals[ISCSI_PORTALS_MAX];
     unsigned portal_count;
     uint64_t cache_bytes;
+    unsigned threads;
     const char *etcd, *etcd_ca, *etcd_cert, *etcd_key, *etcd_user, *etcd_password_file, *cluster_listen;
     bool api_no_tls, no_batching, no_tgtd, help, version;
     json_t *values; /* owns the text */

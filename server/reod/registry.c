@@ -1,10 +1,13 @@
 #include "server/reod/entry.h"
 
+#include "proto/loop/workers.h"
 #include "server/cluster/cluster.h"
 #include "server/log.h"
 #include "server/reod/config.h"
 
 #include <time.h>
+
+#define COMPUTE_PAGES_MIN 512 /* less is done sooner than another thread is woken and heard */
 
 void registry_init(struct registry *registry)
 {
@@ -179,6 +182,15 @@ static void host_event(void *context, enum pool_event event, const char *text)
     waitq_wake(&entry->wake_keeper);
 }
 
+static void host_compute(void *context, size_t pages, void (*run)(void *), void *argument)
+{
+    const struct registry *registry = ((struct entry *)context)->registry;
+    if (pages < COMPUTE_PAGES_MIN)
+        run(argument);
+    else
+        workers_compute(registry->computers, registry->loop->sched, run, argument);
+}
+
 struct pool_host entry_host(struct entry *entry)
 {
     struct registry *registry = entry->registry;
@@ -188,7 +200,8 @@ struct pool_host entry_host(struct entry *entry)
                               .random = host_random,
                               .unix_seconds = host_unix_seconds,
                               .confirm = host_confirm,
-                              .event = host_event};
+                              .event = host_event,
+                              .compute = host_compute};
 }
 
 void registry_start_pool(struct registry *registry, const struct pool_place *place, const struct fence *fence)

@@ -14,6 +14,7 @@ struct registry {
     struct event_loop *loop;
     struct state *state;
     struct backend *backend;
+    struct workers *computers; /* for the pools' hashing and XOR */
     struct gateway *gateway;
     struct iscsi_service *iscsi; /* its front end, which stops with it */
     struct alerts *alerts;

@@ -2,6 +2,7 @@
 
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
+#include "proto/loop/workers.h"
 #include "server/cluster/etcd_login.h"
 #include "server/log.h"
 #include "server/notify.h"
@@ -201,6 +202,7 @@ static int start_and_serve(struct server *server, struct error *err)
     const struct config *config = server->config;
     *registry = (struct registry){.loop = &server->loop,
                                   .state = &server->state,
+                                  .computers = workers_create_at_most(server->loop.events, config->threads),
                                   .alerts = &server->alerts,
                                   .store = place_files(&server->state),
                                   .cache_bytes = config->cache_bytes};
@@ -232,6 +234,7 @@ static int start_and_serve(struct server *server, struct error *err)
         api_destroy(server->api);
     if (registry->backend)
         backend_destroy(registry->backend);
+    workers_destroy(registry->computers);
     return status;
 }
 

@@ -1,15 +1,15 @@
 # shellcheck shell=bash disable=SC2034
 # The tables on block devices: "hdd" against dd, "fast" against tgt, and "shapes", which is "hdd" in brief for other pools.
 
-ROWS_OF['hdd']='hdd_write hdd_write1 hdd_write_always hdd_write64k hdd_read hdd_read1 hdd_rebuild hdd_scrub'
-ROWS_OF['fast']='fast_randread fast_randread1 fast_read fast_write fast_randwrite1 fast_rebuild'
+ROWS_OF['hdd']='hdd_read hdd_read1 hdd_rebuild hdd_scrub hdd_write1 hdd_write_always hdd_write64k hdd_write hdd_aged'
+ROWS_OF['fast']='fast_randread fast_randread1 fast_read fast_write fast_randwrite1 fast_randwrite fast_threads'
 ROWS_OF['shapes']='shape_raid5 shape_mirror shape_cauchy shape_faster shape_nodes shape_degraded shape_streams'
 
 # The warm-up fills reod's cache and the disks', so that they add nothing to a figure.
 begin_hdd() {
     default ROUNDS 3 1
-    default RUN_SECONDS 10 7
-    default WARMUP_SECONDS 5 3
+    default RUN_SECONDS 6
+    default WARMUP_SECONDS 2
     default_shape
     default_hard_disks
     make_device_pool hard_disks
@@ -36,10 +36,19 @@ row_hdd_read1() { against_dd '1 MiB sequential read, depth 1' 0.8 read_round 1; 
 row_hdd_rebuild() { against_dd 'Rebuild, no load' 0.75 rebuild_round; }
 row_hdd_scrub() { against_dd 'Scrub, no load' 0.75 scrub_round; }
 
+# After the rows that write, the data has moved, and has gaps.
+row_hdd_aged() {
+    local ROUNDS=1
+    against_dd 'After the writes: 1 MiB sequential read, depth 8' 0.85 read_round 8
+    against_dd 'After the writes: 1 MiB sequential read, depth 1' 0.8 read_round 1
+    against_dd 'After the writes: rebuild' 0.75 rebuild_round
+    against_dd 'After the writes: scrub' 0.75 scrub_round
+}
+
 begin_fast() {
     default ROUNDS 5 3
-    default RUN_SECONDS 5 3
-    default WARMUP_SECONDS 2 1
+    default RUN_SECONDS 2
+    default WARMUP_SECONDS 1
     default_shape
     make_device_pool fast_devices
     set_sync always
@@ -62,7 +71,26 @@ row_fast_randread1() { against_direct_tgt '4 KiB random read' IOPS 0.9 randread 
 row_fast_read() { against_direct_tgt '1 MiB sequential read' MB/s 1.2 seqread 8; }
 row_fast_write() { against_direct_tgt '1 MiB sequential overwrite' MB/s 0.9 seqwrite 8; }
 row_fast_randwrite1() { against_direct_tgt '4 KiB random write' IOPS 0.7 randwrite 1; }
-row_fast_rebuild() { against_dd 'Rebuild, no load, against dd of one device' '' rebuild_round; }
+row_fast_randwrite() { against_direct_tgt '4 KiB random write' IOPS '' randwrite 32; }
+
+# rebuild_with_threads N: adds a round to $T/threads.N.
+rebuild_with_threads() {
+    stop "$GATEWAY"
+    start_gateway --threads "$1"
+    wait_for_lun "${URLS[main]}"
+    rebuild_round >>"$T/threads.$1"
+}
+
+row_fast_threads() {
+    local round
+    for ((round = 0; round < ROUNDS; round++)); do
+        rebuild_with_threads 0
+        rebuild_with_threads 1
+    done
+    paste "$T/threads.1" "$T/threads.0" | jq -cs '. as $all | range(0; length; 2) | [$all[., . + 1][0]]' >"$T/rounds"
+    show_ratio 'Rebuild with --threads 1, against --threads 0' MB/s '' "$T/rounds"
+    show_ratio 'Rebuild with --threads 1, against dd of one device' MB/s '' "$T/threads.1"
+}
 
 show_shape() {
     printf '| %-40s | %9s | %5s | %7s | %5s |\n' "$@"
@@ -70,8 +98,8 @@ show_shape() {
 
 begin_shapes() {
     default ROUNDS 1
-    default RUN_SECONDS 6 3
-    default WARMUP_SECONDS 3 2
+    default RUN_SECONDS 5 3
+    default WARMUP_SECONDS 2
     default_hard_disks
     printf '\nHard disks %s, as shares of dd; 1 MiB sequential at depth 8\n' "$(describe_hard_disks)"
     printf '%s\n\n' "$ROUNDS rounds of $RUN_SECONDS s after $WARMUP_SECONDS s of warm-up"

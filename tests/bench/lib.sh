@@ -32,10 +32,11 @@ begin_table() {
     show --- ---: ---: ---: ---
 }
 
+# start_gateway [REOD_OPTION]...
 start_gateway() {
     local options
     read -ra options <<<"${REOD_OPTIONS:-}"
-    start_reod --cache "${CACHE_MIB}M" --key-file "$(key_file)" "${options[@]}"
+    start_reod --cache "${CACHE_MIB}M" --key-file "$(key_file)" "${options[@]}" "$@"
 }
 
 # Prints the seconds that the command takes.

@@ -114,8 +114,6 @@ __attribute__((format(printf, 1, 2))) void __wrap_log_line(const char *format, .
     va_end(arguments);
 }
 
-__attribute__((format(printf, 1, 2), alias("__wrap_log_line"))) void __wrap_node_log(const char *format, ...);
-
 void __wrap_log_error(const struct error *err)
 {
     __wrap_log_line("%s", err->message);

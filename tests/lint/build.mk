@@ -18,7 +18,6 @@ lint-format:
 
 lint-includes:
 	@tests/lint/includes.sh $(C_FILES)
-	@tests/lint/store_parts.sh $(C_FILES)
 
 lint-names:
 	@tests/lint/type_names.sh $(filter-out tests/%,$(C_FILES))

@@ -29,12 +29,25 @@ allowed_in_server() {
     esac
 }
 
+# The parts of reo/store/ keep their state to themselves. The log and the tree use the members, and not each other.
+allowed_of_store_in() {
+    local shared='format/|common\.h|ranks\.h' members='members/(members|io|labels)\.h'
+    case $1 in
+    reo/store/format/*) echo 'format/' ;;
+    reo/store/members/*) echo "$shared|members/" ;;
+    reo/store/log/*) echo "$shared|$members|log/" ;;
+    reo/store/tree/*) echo "$shared|$members|tree/" ;;
+    reo/store/*) echo "$shared|$members|log/log\.h|tree/tree\.h|store\.h|txn\.h" ;;
+    *) echo 'store\.h' ;;
+    esac
+}
+
 # Prints a pattern for the project's headers that the file may include.
 allowed_in() {
     local layer below=
     for layer in "${LAYERS[@]}"; do
         below+=${below:+|}reo/$layer/
-        [[ $layer != store ]] || below+="|$PUBLIC"
+        [[ $layer != store ]] || below+="($(allowed_of_store_in "$1"))|$PUBLIC"
         [[ $1 != reo/$layer/* ]] || { echo "$below" && return; }
     done
     case $1 in

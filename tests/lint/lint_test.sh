@@ -25,9 +25,7 @@ test_includes_run_one_way() {
 }
 
 check_store_include() {
-    mkdir -p "$(dirname "$1")"
-    echo "#include \"reo/store/$2\"" >"$1"
-    "$ROOT/tests/lint/store_parts.sh" "$1"
+    check_include "$1" "reo/store/$2"
 }
 
 test_the_parts_of_the_store_keep_their_state() {

@@ -48,6 +48,13 @@ static void host_reached(void *process, const char *path)
         periodic_taken(process);
 }
 
+static void host_compute(void *process, size_t pages, void (*run)(void *), void *argument)
+{
+    (void)pages;
+    if (sim_compute(((struct process *)process)->world->sim, run, argument))
+        reached("sim: computed on another thread");
+}
+
 struct process *process_create(struct world *world)
 {
     world->process = must_alloc(sizeof *world->process);
@@ -59,9 +66,9 @@ struct process *process_create(struct world *world)
 struct pool_host process_host(struct process *process)
 {
     const struct world *world = process->world;
-    return (struct pool_host){world->sched,    process,     world->cache_bytes,
-                              world->sabotage, host_random, host_unix_seconds,
-                              host_confirm,    host_event,  host_reached};
+    return (struct pool_host){world->sched, process,           world->cache_bytes, world->sabotage,
+                              host_random,  host_unix_seconds, host_confirm,       host_event,
+                              host_reached, host_compute};
 }
 
 /* What is left to do is the drives' part. */

@@ -58,6 +58,7 @@ static const char *const expected[] = {
     "torn strips mended",
     "strips missed",
     "partial parity yields",
+    "sim: computed on another thread",
     "sim: pool full",
     "sim: read of lost data",
     "sim: all space returned",

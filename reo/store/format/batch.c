@@ -75,6 +75,16 @@ void batch_header_encode(const struct pool_format *format, const struct batch_he
     REQUIRE(out.used == BATCH_HEADER_BYTES);
 }
 
+void batch_header_bind(uint8_t *page, const uint8_t member_id[UUID_BYTES])
+{
+    struct decoder in = {.bytes = page, .size = PAGE_BYTES};
+    if (get_uint(&in, 4) != BATCH_MAGIC || get_uint(&in, 4) != VERSION_KEYED)
+        return;
+    uint8_t *sum = page + BATCH_HEADER_BYTES - checksum_bytes(true);
+    for (size_t i = 0; i < checksum_bytes(true); i++)
+        sum[i] ^= member_id[i];
+}
+
 bool batch_header_decode(const struct pool_format *format, uint64_t sealed_from, const uint8_t *page,
                          struct batch_header *header)
 {
@@ -106,7 +116,7 @@ bool batch_header_decode(const struct pool_format *format, uint64_t sealed_from,
     return checksum_matches(&format->key, own, page, covered) && batch_pages(header) <= BATCH_PAGES_MAX;
 }
 
-bool batch_page_needs_escape(const uint8_t *page)
+bool batch_page_has_magic(const uint8_t *page)
 {
     return get_uint(&(struct decoder){.bytes = page, .size = PAGE_BYTES}, 4) == BATCH_MAGIC;
 }

@@ -78,14 +78,19 @@ void batch_begin(const struct pool_format *format, struct encoder *out);
 /* Computes the checksums of a batch whose operations are complete, and writes its header. */
 void batch_finish(const struct pool_format *format, struct batch_header *header, uint8_t *bytes);
 void batch_header_encode(const struct pool_format *format, const struct batch_header *header, uint8_t *bytes);
+/*
+ * Turns the first page of a keyed batch into what one member stores, or back. No member then has a valid
+ * batch that was given to another, or to the same disk before it joined. Other pages stay as they are.
+ */
+void batch_header_bind(uint8_t *page, const uint8_t member_id[UUID_BYTES]);
 /* Whether the page begins a batch of this pool. Those of the opening `sealed_from` and later need a seal. */
 bool batch_header_decode(const struct pool_format *format, uint64_t sealed_from, const uint8_t *page,
                          struct batch_header *header);
 /* Checks every operation and data page of the batch_pages(header) pages at `bytes`. */
 bool batch_valid(const struct pool_format *format, const struct batch_header *header, const uint8_t *bytes);
 
+bool batch_page_has_magic(const uint8_t *page);
 /* Users' data may be an image of a pool, even of a copy of this one. It must not pass for a batch. */
-bool batch_page_needs_escape(const uint8_t *page);
 void batch_page_escape(uint8_t *page, bool escaped);
 
 void operation_encode(struct encoder *out, const struct operation *operation);

@@ -80,14 +80,6 @@ void log_wake_all(struct log *log)
     log_wake_waiters(log);
 }
 
-bool log_header_decode(const struct log *log, const uint8_t *page, struct batch_header *header)
-{
-    /* The first release seals nothing, and may have written until this release's opening was complete. */
-    bool may_be_unsealed = log->format->by_first_release || labels_flags(log->members) & LABEL_OPENING;
-    return batch_header_decode(log->format, may_be_unsealed ? NO_SEAL_NEEDED : log->section.opening, page,
-                               header);
-}
-
 void log_append(struct log *log, const struct operation *operation)
 {
     REQUIRE(!log->store->read_only);
@@ -118,7 +110,7 @@ void log_append_page(struct log *log, uint64_t address, struct page *page)
         operation.has_crc = true;
         operation.crc = page_crc(page->bytes);
     }
-    operation.escaped = !operation.has_crc && batch_page_needs_escape(page->bytes);
+    operation.escaped = !operation.has_crc && batch_page_has_magic(page->bytes);
     struct page *logged = operation.escaped ? log_page_escaped(log, page, true) : page_share(page);
     operation.sum = logged->sum;
     log_append(log, &operation);

@@ -1,13 +1,13 @@
 /* Taking out of log areas what would mislead a replay: another history's batches, and bad sectors. */
 #include "reo/store/log/state.h"
 
-/* Zeros the pages if any of them begins a batch of the pool or cannot be read. */
+/* Zeros the pages if any of them may begin a batch or cannot be read. */
 static int clear_piece(struct log *log, struct member *member, uint64_t offset, size_t pages, uint8_t *bytes)
 {
     int status = member_transfer(log->store->sched, member, MEMBER_READ, offset, bytes, pages * PAGE_BYTES);
     bool found = status == EIO;
     for (size_t i = 0; i < pages && !status && !found; i++)
-        found = log_header_decode(log, bytes + i * PAGE_BYTES, &(struct batch_header){0});
+        found = batch_page_has_magic(bytes + i * PAGE_BYTES);
     if (!found)
         return status;
     store_reached(log->store, "log area cleared");
@@ -15,12 +15,14 @@ static int clear_piece(struct log *log, struct member *member, uint64_t offset, 
     return member_transfer(log->store->sched, member, MEMBER_WRITE, offset, bytes, pages * PAGE_BYTES);
 }
 
-int log_clear(struct log *log, struct member *member)
+int log_clear(struct log *log, struct member *member, bool keeps_id)
 {
     const struct pool_format *format = log->format;
+    bool void_already = format_all_keyed(format) && !keeps_id; /* see batch_header_bind */
+    uint64_t end = void_already ? 0 : format->log_bytes;
     uint8_t *bytes = must_alloc_pages(MEMBER_IO_BYTES_MAX / PAGE_BYTES);
     int status = 0;
-    for (uint64_t done = 0; done < format->log_bytes && !status; done += MEMBER_IO_BYTES_MAX)
+    for (uint64_t done = 0; done < end && !status; done += MEMBER_IO_BYTES_MAX)
         status =
             log->store->stopped
                 ? ESHUTDOWN

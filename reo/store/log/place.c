@@ -85,20 +85,29 @@ static void write_copies(struct log *log, const struct batch *batch, uint64_t di
 {
     size_t pages = batch->pages.count, count = 0;
     struct transfer *transfers = must_realloc(NULL, bit_count(disks) * pages * sizeof *transfers);
+    struct page *headers[POOL_MEMBERS_MAX];
     BITS_EACH (i, disks) {
+        headers[i] = page_take(&log->store->pages);
+        memcpy(headers[i]->bytes, batch->pages.at[0]->bytes, PAGE_BYTES);
+        batch_header_bind(headers[i]->bytes, disk_entry(log->members, i)->id);
         uint64_t position = position_for(log, i, pages * PAGE_BYTES);
         uint64_t offset = log_offset(log->format) + position % log->format->log_bytes;
         if (position != log->areas[i].head)
             log->areas[i].skipped = log->areas[i].head;
         log->areas[i].head = position + pages * PAGE_BYTES;
-        for (size_t page = 0; page < pages; page++)
+        for (size_t index = 0; index < pages; index++) {
+            struct page *page = index ? batch->pages.at[index] : headers[i];
             transfers[count++] = (struct transfer){.disk = (uint8_t)i,
-                                                   .offset = offset + page * PAGE_BYTES,
-                                                   .bytes = batch->pages.at[page]->bytes,
+                                                   .offset = offset + index * PAGE_BYTES,
+                                                   .bytes = page->bytes,
+                                                   .lent = page,
                                                    .pages = 1};
+        }
     }
     log_measure(log);
     transfers_run(log->members, MEMBER_WRITE, transfers, count);
+    BITS_EACH (i, disks)
+        page_drop(&log->store->pages, headers[i]);
     free(transfers);
 }
 

@@ -43,6 +43,19 @@ struct scan {
     uint64_t first_bad; /* sector; UINT64_MAX for none */
 };
 
+/* Whether a page of this disk begins a batch of the pool. It is left as it was before it was bound. */
+static bool take_header(const struct log *log, unsigned disk, uint8_t *page, struct batch_header *header)
+{
+    /* The first release seals nothing, and may have written until this release's opening was complete. */
+    bool may_be_unsealed = log->format->by_first_release || labels_flags(log->members) & LABEL_OPENING;
+    batch_header_bind(page, disk_entry(log->members, disk)->id);
+    if (!batch_header_decode(log->format, may_be_unsealed ? NO_SEAL_NEEDED : log->section.opening, page,
+                             header))
+        return false;
+    /* Only keyed batches are bound, and the log of an upgraded pool has no others. */
+    return header->operation_checksum.keyed || !format_all_keyed(log->format);
+}
+
 static void scan_window(struct replay *replay, unsigned disk, uint64_t position, size_t pages,
                         uint8_t *window, struct scan *scan)
 {
@@ -63,7 +76,7 @@ static void scan_window(struct replay *replay, unsigned disk, uint64_t position,
             if (seen.position == 0) /* a batch that did not fit the end starts here */
                 replay->unreadable |= BIT(disk);
         }
-        if (transfers[i].status || !log_header_decode(log, transfers[i].bytes, &seen.header))
+        if (transfers[i].status || !take_header(log, disk, transfers[i].bytes, &seen.header))
             continue;
         if (seen.header.sequence >= log->section.floor)
             scan->end = max_u64(scan->end, distance + batch_pages(&seen.header) * PAGE_BYTES);
@@ -144,7 +157,7 @@ static bool read_copy(struct replay *replay, const struct batch_sighting *seen)
     struct batch_header again;
     int status = read_batch(replay, seen);
     replay->unreadable |= status == EIO ? BIT(seen->disk) : 0;
-    return !status && log_header_decode(replay->log, replay->bytes, &again) &&
+    return !status && take_header(replay->log, seen->disk, replay->bytes, &again) &&
            again.sequence == seen->header.sequence &&
            batch_valid(replay->log->format, &seen->header, replay->bytes);
 }

@@ -74,9 +74,6 @@ struct batch *batch_create(struct log *log);
 void batch_retire(struct log *log, struct batch *batch);
 /* A copy of a page as the log must have it, or the other way round. */
 struct page *log_page_escaped(struct log *log, const struct page *page, bool escaped);
-/* Whether the page begins a batch of this pool. */
-bool log_header_decode(const struct log *log, const uint8_t *page, struct batch_header *header);
-
 /* strips.c. `end` is a ticket. */
 void strips_free(struct log *log);
 uint64_t strips_unsynced_disks(const struct log *log, uint64_t end);

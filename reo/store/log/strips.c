@@ -16,9 +16,9 @@
  */
 #include "reo/store/log/state.h"
 
-/* How long strips stay unsynced, and then unproven, if nobody asks. A replay reads that much of the members'
- * time. */
-#define STRIPS_AGE_MAX (250 * MILLISECOND)
+/* How long strips stay so if nobody asks. A sync empties the members' caches; a replay reads what is unproven. */
+#define UNSYNCED_AGE_MAX (getenv("UA")?atoi(getenv("UA"))*MILLISECOND:SECOND)
+#define UNPROVEN_AGE_MAX (100 * MILLISECOND)
 
 struct pending_strips {
     struct list link; /* in log->strips */
@@ -149,7 +149,10 @@ uint64_t strips_due_at(const struct log *log)
 {
     if (!oldest(log) || !log->opened)
         return NEVER;
-    return max_u64(oldest(log)->logged_at, log->last_synced) + STRIPS_AGE_MAX;
+    /* Beside a stream, the next sync brings the proof along. */
+    const struct pending_strips *newest = CONTAINER_OF(log->strips.prev, struct pending_strips, link);
+    uint64_t age = newest->sequence < log->durable ? UNPROVEN_AGE_MAX : UNSYNCED_AGE_MAX;
+    return max_u64(oldest(log)->logged_at, log->last_synced) + age;
 }
 
 uint64_t strips_push_proof(struct log *log)

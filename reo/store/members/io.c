@@ -115,9 +115,9 @@ static int compare_transfers(const void *a, const void *b)
 
 /* Makes one request of as many of the transfers as follow each other on a disk. */
 static void gather(struct disk_request *request, enum member_op op, struct transfer *transfers, size_t count,
-                   struct iovec *iov)
+                   struct iovec *iov, struct page **lent)
 {
-    *request = (struct disk_request){.io = {.op = op, .offset = transfers->offset, .iov = iov},
+    *request = (struct disk_request){.io = {.op = op, .offset = transfers->offset, .iov = iov, .lent = lent},
                                      .disk = transfers->disk,
                                      .first = transfers};
     struct member_io *io = &request->io;
@@ -127,11 +127,14 @@ static void gather(struct disk_request *request, enum member_op op, struct trans
         if (next->disk != request->disk || next->offset != io->offset + io->length ||
             io->length + length > MEMBER_IO_BYTES_MAX || io->iov_count == MEMBER_IOV_MAX)
             break;
-        struct iovec *last = io->iov_count ? &iov[io->iov_count - 1] : NULL;
-        if (last && (uint8_t *)last->iov_base + last->iov_len == next->bytes)
-            last->iov_len += length;
-        else
+        int last = io->iov_count - 1;
+        bool both_plain = last >= 0 && !lent[last] && !next->lent;
+        if (both_plain && (uint8_t *)iov[last].iov_base + iov[last].iov_len == next->bytes) {
+            iov[last].iov_len += length;
+        } else {
+            lent[io->iov_count] = next->lent;
             iov[io->iov_count++] = (struct iovec){next->bytes, length};
+        }
         io->length += length;
     }
     REQUIRE(request->count > 0);
@@ -201,9 +204,11 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
 {
     struct disk_request few_requests[8];
     struct iovec few_iovs[COUNT_OF(few_requests)];
+    struct page *few_lent[COUNT_OF(few_requests)];
     bool few = count <= COUNT_OF(few_requests);
     struct disk_request *requests = few ? few_requests : must_realloc(NULL, count * sizeof *requests);
     struct iovec *iovs = few ? few_iovs : must_realloc(NULL, count * sizeof *iovs);
+    struct page **lent = few ? few_lent : must_realloc(NULL, count * sizeof *lent);
     if (!sorted(transfers, count))
         qsort(transfers, count, sizeof *transfers, compare_transfers);
     struct group group;
@@ -211,7 +216,7 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
     size_t request_count = 0;
     uint64_t since = members->changes;
     for (size_t i = 0; i < count; i += requests[request_count++].count) {
-        gather(&requests[request_count], op, transfers + i, count - i, iovs + i);
+        gather(&requests[request_count], op, transfers + i, count - i, iovs + i, lent + i);
         submit(members, &requests[request_count], &group);
     }
     group_wait(&group);
@@ -221,6 +226,7 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
     if (!few) {
         free(requests);
         free(iovs);
+        free(lent);
     }
     return status;
 }

@@ -9,6 +9,7 @@
 struct transfer {
     uint64_t offset;
     uint8_t *bytes;
+    struct page *lent; /* NULL, or the page that has the bytes. After ENODEV nothing may be put into it. */
     uint32_t pages;
     uint8_t disk;
     int status; /* 0, EIO for an unreadable page, or ENODEV */

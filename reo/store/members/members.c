@@ -111,15 +111,6 @@ unsigned domain_count(const struct members *members, uint64_t disks)
     return count;
 }
 
-bool disks_in_memory(const struct members *members)
-{
-    BITS_EACH (i, members->live) {
-        if (!members->disks[i].member->in_memory)
-            return false;
-    }
-    return true;
-}
-
 const struct member_entry *disk_entry(const struct members *members, unsigned disk)
 {
     REQUIRE(disk < POOL_MEMBERS_MAX);

@@ -65,11 +65,6 @@ uint64_t disks_intact(const struct members *members, uint64_t since);
 /* The disks in the same failure domain as `disk`, itself included. */
 uint64_t disk_domain(const struct members *members, unsigned disk);
 unsigned domain_count(const struct members *members, uint64_t disks);
-/*
- * Whether all live members are in memory. Large batches pay by sharing seeks and syncs; where there are none,
- * small ones pay by staying in the processor's cache.
- */
-bool disks_in_memory(const struct members *members);
 /* How long the slowest member in service takes for one I/O when it has no other. */
 uint64_t disks_answer_time(const struct members *members);
 

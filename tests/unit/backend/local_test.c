@@ -14,16 +14,27 @@ static const struct member_options writing = {.access = ACCESS_WRITE}, peeking =
                                    blank = {.require_blank = true};
 
 /* These stand in for libc's functions, so that the worker threads meet a kernel that misbehaves. */
-static atomic_bool writes_hang, writes_are_short, syncs_fail;
+static atomic_bool reads_hang, writes_hang, writes_are_short, syncs_fail;
 static atomic_uint hung_writes;
+static void *_Atomic last_read_into;
 
-ssize_t pwrite(int fd, const void *buffer, size_t length, off_t offset)
+ssize_t pwritev(int fd, const struct iovec *iov, int count, off_t offset)
 {
     hung_writes += writes_hang;
     while (writes_hang)
         usleep(1000);
+    if (!writes_are_short)
+        return pwritev2(fd, iov, count, offset, 0);
     size_t most = fcntl(fd, F_GETFL) & O_DIRECT ? PAGE_BYTES : 3000; /* direct I/O ends at a block */
-    return syscall(SYS_pwrite64, fd, buffer, writes_are_short ? min_u64(length, most) : length, offset);
+    return pwrite(fd, iov->iov_base, min_u64(iov->iov_len, most), offset);
+}
+
+ssize_t preadv(int fd, const struct iovec *iov, int count, off_t offset)
+{
+    last_read_into = iov->iov_base;
+    while (reads_hang)
+        usleep(1000);
+    return preadv2(fd, iov, count, offset, 0);
 }
 
 int fdatasync(int fd)
@@ -161,6 +172,62 @@ static void hang(struct rig *rig)
 TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
 {
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE}, hang);
+}
+
+struct lent_read {
+    struct member_io io;
+    struct group group;
+};
+
+static void lent_read_done(struct member_io *io)
+{
+    group_done(&CONTAINER_OF(io, struct lent_read, io)->group);
+}
+
+static int read_into_page(struct rig *rig, struct member *member, struct page *page)
+{
+    struct iovec segment = {page->bytes, PAGE_BYTES};
+    struct lent_read read = {.io = {.op = MEMBER_READ,
+                                    .iov = &segment,
+                                    .lent = &page,
+                                    .iov_count = 1,
+                                    .length = PAGE_BYTES,
+                                    .done = lent_read_done}};
+    group_init(&read.group, rig->sched);
+    group_add(&read.group);
+    member_submit(member, &read.io);
+    group_wait(&read.group);
+    return read.io.status;
+}
+
+static void hang_with_a_lent_page(struct rig *rig)
+{
+    char path[PATH_BYTES];
+    struct page_pool pool = {0};
+    struct member *member = rig_open(rig, rig_disk(rig, "a", path), writing);
+    struct page *page = page_take(&pool);
+    CU_ASSERT(rig_write(rig, member, 0, 0x33) == 0 && read_into_page(rig, member, page) == 0);
+    CU_ASSERT(last_read_into == page->bytes && page->bytes[PAGE_BYTES - 1] == 0x33);
+
+    reads_hang = true;
+    CU_ASSERT(read_into_page(rig, member, page) == ETIMEDOUT);
+    page_drop(&pool, page);
+    struct page *next = page_take(&pool);
+    CU_ASSERT(next->bytes != last_read_into);
+    page_drop(&pool, next);
+    page_pool_free(&pool);
+    member_close(member);
+
+    uint8_t *lent = memset(last_read_into, 0, PAGE_BYTES);
+    for (reads_hang = false; __atomic_load_n(lent + PAGE_BYTES - 1, __ATOMIC_RELAXED) != 0x33;)
+        usleep(1000); /* the loop does not run meanwhile, so the page is still pinned */
+    member_close(rig_open(rig, path, writing));
+}
+
+TEST(a_lent_page_is_not_copied_and_outlasts_its_deadline_and_its_pool)
+{
+    rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE},
+            hang_with_a_lent_page);
 }
 
 struct errand {

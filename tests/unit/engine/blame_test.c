@@ -295,6 +295,7 @@ static void lookalike(struct rig *rig, int number, uint8_t page[PAGE_BYTES])
                                   .sequence = BIT(30),
                                   .durable = BIT(30)};
     batch_finish(format, &header, page);
+    batch_header_bind(page, disk_entry(rig->pool->store.members, 0)->id);
 }
 
 static void upgrade_beside(void *rig)

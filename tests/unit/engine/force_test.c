@@ -114,6 +114,22 @@ static void split_mirror(struct rig *rig, enum pool_closing how)
     open_pool(rig, BIT(1));
 }
 
+/* As that history, still in format 1, would have written it after many more openings and batches. */
+static void forge_old_batch(struct rig *rig, unsigned disk)
+{
+    struct pool_format format = *rig->pool->store.format;
+    format.features = (struct features){0};
+    uint8_t page[PAGE_BYTES] = {0};
+    struct encoder out = {.bytes = page, .size = PAGE_BYTES};
+    batch_begin(&format, &out);
+    struct batch_header header = {.opening = BIT(20),
+                                  .sequence = BIT(30),
+                                  .durable = BIT(30),
+                                  .operation_bytes = (uint32_t)(out.used - BATCH_HEADER_BYTES)};
+    batch_finish(&format, &header, page);
+    sim_disk_poke(rig->disks[disk], log_offset(&format) / PAGE_BYTES + 100, page);
+}
+
 static void check_that_a_crash_brings_nothing_of_theirs(struct rig *rig)
 {
     settle(rig);
@@ -126,12 +142,37 @@ static void check_that_a_crash_brings_nothing_of_theirs(struct rig *rig)
     verify_whole(rig, 1);
 }
 
-SCENARIO(a_replacement_from_another_history_does_not_bring_its_log)
+IN_BOTH_FORMATS(a_replacement_from_another_history_does_not_bring_its_log)
 {
     uint64_t job;
     split_mirror(rig, POOL_CLOSE);
     OK(member_replace(rig->pool, 1, sim_disk_open(rig->disks[1]), true, &job, &rig->err));
     check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
+SCENARIO(a_replacement_from_a_history_before_the_upgrade_does_not_bring_its_log)
+{
+    uint64_t job;
+    rig->without_features = UINT64_MAX;
+    split_mirror(rig, POOL_CLOSE);
+    struct sim_disk *theirs = sim_disk_clone(rig->disks[1], "theirs");
+    replace(rig, 1);
+    settle(rig);
+    OK(pool_upgrade(rig->pool, &job, &rig->err));
+    settle(rig);
+    unsigned newcomer = rig->disk_count;
+    sim_disk_restore(add_disk(rig), theirs);
+    forge_old_batch(rig, newcomer);
+    OK(member_replace(rig->pool, 0, sim_disk_open(rig->disks[newcomer]), true, &job, &rig->err));
+    check_that_a_crash_brings_nothing_of_theirs(rig);
+}
+
+SCENARIO(a_newcomer_joins_without_its_log_area_being_read)
+{
+    uint64_t job;
+    create_pool(rig, "mirror", 2, 0);
+    OK(member_replace(rig->pool, 1, new_member(rig), false, &job, &rig->err));
+    CU_ASSERT(counters(rig, BIT(2)).read_bytes < rig->pool->store.format->log_bytes / 4);
 }
 
 SCENARIO(an_erased_member_from_another_history_does_not_bring_its_log)

@@ -229,12 +229,16 @@ IN_BOTH_FORMATS(a_page_whose_discard_is_given_up_does_not_land_in_the_next_owner
              first = log_page_at(rig, 0);
     struct pool_format format = *store->format;
     uint64_t opening = log_section(store->log)->opening;
+    uint8_t ids[POOL_MEMBERS_MAX][UUID_BYTES], bytes[PAGE_BYTES];
+    for (unsigned disk = 0; disk < rig->disk_count; disk++)
+        memcpy(ids[disk], disk_entry(store->members, disk)->id, UUID_BYTES);
     cut_power(rig);
     for (unsigned disk = 0; disk < rig->disk_count; disk++) {
         for (uint64_t page = first; page < first + rig->log_bytes / PAGE_BYTES; page++) {
             struct batch_header header;
-            if (batch_header_decode(&format, opening, sim_disk_peek(rig->disks[disk], page), &header) &&
-                header.sequence > secret_batch && header.sequence < end)
+            batch_header_bind(memcpy(bytes, sim_disk_peek(rig->disks[disk], page), PAGE_BYTES), ids[disk]);
+            if (batch_header_decode(&format, opening, bytes, &header) && header.sequence > secret_batch &&
+                header.sequence < end)
                 sim_disk_poke(rig->disks[disk], page, zero_page);
         }
     }
@@ -254,6 +258,7 @@ static void future_batch(struct rig *rig, uint64_t sequence, uint8_t page[PAGE_B
                                   .durable = sequence,
                                   .operation_bytes = (uint32_t)(out.used - BATCH_HEADER_BYTES)};
     batch_finish(store->format, &header, page);
+    batch_header_bind(page, disk_entry(store->members, 0)->id);
 }
 
 static void write_and_crash(struct rig *rig, const uint8_t page[PAGE_BYTES])

@@ -23,6 +23,9 @@ TEST(the_command_line_replaces_what_the_file_says)
     CU_ASSERT_EQUAL(config.portal_count, 1);
     CU_ASSERT_STRING_EQUAL(config.portals[0], "c:3");
     config_free(&config);
+    MUST(read_with("threads = 7", "--threads=0", &config, &err) == 0);
+    CU_ASSERT_EQUAL(config.threads, 0);
+    config_free(&config);
 }
 
 TEST(each_mistake_is_named)
@@ -35,6 +38,9 @@ TEST(each_mistake_is_named)
         {"iscsi = \"a:1\", \"b:2\"", "more follows the quotes"},
         {"cache = lots", "\"lots\" is not a size"},
         {"cache = 1K", "16M or more"},
+        {"threads = -1", "from 0 to 64, not \"-1\""},
+        {"threads = 65", "from 0 to 64"},
+        {"threads = 2 or so", "from 0 to 64"},
         {"api = a:1\napi = b:2", "api is set twice"},
         {"api-no-tls = maybe", "on or off"},
         {"tls-cert = a", "--tls-key"},

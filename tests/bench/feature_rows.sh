@@ -1,34 +1,27 @@
 # shellcheck shell=bash disable=SC2034
-# The table "memory": members that are files in tmpfs. The pool "main" is rdp 6+2, and each row leaves it healthy.
+# The table "features": what each costs, on files in tmpfs. The pool "main" is rdp 6+2, and each row leaves it healthy.
 
-ROWS_OF['memory']='randread randwrite randwrite1 seqread seqwrite degraded raid5 oltp_snapshots nodes rebuild checksums
-    sync_always amplification disk api_flood slow_member snapshot_time many_snapshots creation scale kernels'
+ROWS_OF['features']='degraded raid5 oltp_snapshots nodes checksums amplification api_flood slow_member snapshot_time
+    many_snapshots creation scale kernels'
 
-begin_memory() {
-    default ROUNDS 5 3
-    default RUN_SECONDS 10 2
-    default WARMUP_SECONDS 5 1
+begin_features() {
+    default ROUNDS 3
+    default RUN_SECONDS 3 2
+    default WARMUP_SECONDS 1
     default CACHE_MIB 256 128
     default DATA_MIB $((4 * CACHE_MIB))
     default SNAPSHOT_SECONDS 60 5
     default DISK_DIR "${BIN%/bin}"
     TMPDIR=$MEMORY_DIR enter_sandbox
     start_gateway
-    begin_table 'Files in memory'
+    begin_table 'Features, on files in memory'
 }
 
-# need tgt | need POOL [CODE MEMBERS]: makes it, unless an earlier row has.
+# need POOL [CODE MEMBERS]: makes it, unless an earlier row has.
 need() {
     [[ -z ${URLS[$1]:-} ]] || return 0
-    if [[ $1 == tgt ]]; then
-        truncate -s "${DATA_MIB}M" "$T/plain"
-        start_plain_tgt "$T/plain"
-        URLS['tgt']=$PLAIN_URL
-        fill "$PLAIN_URL"
-    else
-        member_files "$T/$1" "${3:-8}"
-        filled_pool "$1" "${2:-rdp}" "${DISKS[@]}"
-    fi
+    member_files "$T/$1" "${3:-8}"
+    filled_pool "$1" "${2:-rdp}" "${DISKS[@]}"
 }
 
 discard() {
@@ -36,19 +29,6 @@ discard() {
     rm -f "$T/$1".[0-9]*
     unset "URLS[$1]"
 }
-
-# against_tgt WORK UNIT TARGET REO_BENCH_OPTION...
-against_tgt() {
-    need main
-    need tgt
-    compare "$1, against tgt" "$2" "$3" "speed $2 main ${*:4}" "speed $2 tgt ${*:4}"
-}
-
-row_randread() { against_tgt '4 KiB random read, depth 32' IOPS 1.3 --pattern randread; }
-row_randwrite() { against_tgt '4 KiB random write, depth 32' IOPS 0.8 --pattern randwrite; }
-row_randwrite1() { against_tgt '4 KiB random write, depth 1' IOPS 0.7 --pattern randwrite --depth 1; }
-row_seqread() { against_tgt '1 MiB sequential read' MB/s 0.7 --pattern seqread; }
-row_seqwrite() { against_tgt '1 MiB sequential overwrite' MB/s 0.5 --pattern seqwrite; }
 
 # Prints the location of the main pool's Nth member.
 main_member() {
@@ -89,6 +69,7 @@ oltp_speed_after_snapshot() {
 }
 
 row_oltp_snapshots() {
+    local ROUNDS=1 # each is two whole periods
     need main
     compare "OLTP with a snapshot every $SNAPSHOT_SECONDS s, against none" IOPS 0.97 oltp_speed_after_snapshot oltp_speed
     discard main
@@ -108,31 +89,6 @@ row_nodes() {
     for node in 1 2 3 4; do stop "node$node"; done
 }
 
-# Two yardsticks: dd copying what the new member receives, and dd also reading what the other members give.
-row_rebuild() {
-    local round old new bytes before read_bytes ours copy reading
-    need main
-    : >"$T/copying"
-    for ((round = 0; round < ROUNDS; round++)); do
-        old=$(main_member 0) new=$T/main.$((100 + SRANDOM % 100000))
-        truncate -r "$old" "$new"
-        ctl member pull main "$old" >/dev/null
-        before=$(query '[.members[] | select(.state == "ok").read_bytes] | add' pool show main)
-        ours=$(timed run_job rebuild main member replace main "$old" "$new")
-        bytes=$(member_field main "$new" .written_bytes)
-        read_bytes=$(($(query "[.members[] | select(.location != \"$new\").read_bytes] | add" pool show main) - before))
-        rm "$old"
-        head -c "$bytes" /dev/urandom >"$T/source"
-        copy=$(timed dd if="$T/source" of="$T/copy" bs=1M conv=fsync status=none)
-        reading=$(timed dd if="$T/source" of=/dev/null bs=1M status=none)
-        rm "$T/source" "$T/copy"
-        calculate "[$ours, $copy] | map($bytes / 1e6 / .)" >>"$T/copying"
-        calculate "[$ours, $copy + $reading * ($read_bytes / $bytes - 1)] | map($bytes / 1e6 / .)"
-    done >"$T/rounds"
-    show_ratio 'Rebuild, against dd of one member' MB/s 0.6 "$T/copying"
-    show_ratio 'Rebuild, against dd that also reads the other members' MB/s '' "$T/rounds"
-}
-
 row_checksums() {
     local work="Checksums' share of reod's CPU on OLTP"
     need main
@@ -144,18 +100,6 @@ row_checksums() {
     show_limit "$work" "$(perf report -i "$T/perf" --comms reod --sort dso,symbol --stdio -q --percentage relative -n |
         awk '{ all += $2 } /libisal|libxxhash|XXH|crc|checksum|keyed_sum/ { sum += $2 } END { print 100 * sum / all }')" % 5
     settle main
-}
-
-speed_with_sync_always() {
-    ctl volume set "$2/vol" sync=always >/dev/null
-    speed "$@"
-    ctl volume set "$2/vol" sync=standard >/dev/null
-}
-
-row_sync_always() {
-    need main
-    compare '4 KiB random write, sync=always, against standard' IOPS '' \
-        'speed_with_sync_always IOPS main --pattern randwrite' 'speed IOPS main --pattern randwrite'
 }
 
 row_amplification() {
@@ -172,35 +116,6 @@ row_amplification() {
                 show "Member bytes read, written for each $pattern byte" "$(printf '%.2f, %.2f' "$read_bytes" "$written")"
             done
     done
-}
-
-detach_loops() {
-    [[ ! -s $T/loops ]] || xargs losetup --detach <"$T/loops"
-    : >"$T/loops"
-}
-
-# All eight members share one disk, so this shows the cost of real syncs and not what eight disks would give.
-# Loop devices make the I/O direct; without the right to make them, the members are plain files.
-row_disk() {
-    local load file how=files
-    [[ -z ${URLS[main]:-} ]] || discard main # pools share the cache
-    ELSEWHERE+=("$(mktemp -d "$DISK_DIR/bench.XXXXXX")")
-    member_files "${ELSEWHERE[-1]}/disk" 8
-    local members=("${DISKS[@]}")
-    if [[ -w /dev/loop-control ]]; then
-        AT_EXIT+=(detach_loops)
-        for file in "${DISKS[@]}"; do losetup --find --show --direct-io=on "$file"; done >"$T/loops"
-        mapfile -t members <"$T/loops"
-        how=O_DIRECT
-    fi
-    filled_pool disk rdp "${members[@]}"
-    for load in randread:IOPS randwrite:IOPS seqread:MB/s seqwrite:MB/s; do
-        show "On disk, $how, sync=always: ${load%:*}" \
-            "$(printf '%.0f %s' "$(speed_with_sync_always "${load#*:}" disk --pattern "${load%:*}")" "${load#*:}")"
-    done
-    discard disk
-    detach_loops
-    rm "${DISKS[@]}"
 }
 
 row_api_flood() {
