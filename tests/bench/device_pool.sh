@@ -66,12 +66,13 @@ attach_hard_disks() {
     if [[ -n ${HARD_DISKS:-} ]]; then link_given_disks; else attach_models; fi
 }
 
+# Their memory is taken beforehand, since a real device does not pause to find room for a write.
 attach_fast_devices() {
     local i
     attach_devices
-    member_files "$T/fast" $((WIDTH + 1))
-    for i in "${!DISKS[@]}"; do
-        attach_loop "$i" "${DISKS[i]}"
+    for ((i = 0; i <= WIDTH; i++)); do
+        dd if=/dev/zero of="$T/fast.$i" bs=1M count=$((DATA_MIB * 3 / WIDTH)) status=none
+        attach_loop "$i" "$T/fast.$i"
         DEVICES+=("$T/dev/$i")
     done
 }

@@ -173,6 +173,7 @@ uint64_t log_push(struct log *log)
     log_seal_if_full(log);
     if (log->operations.count == 0)
         return log->next;
+    log->gathering.pushed = true;
     waitq_wake(&log->to_write);
     return log->next + 1;
 }

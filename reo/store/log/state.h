@@ -34,6 +34,7 @@ struct gathering {
     unsigned for_open_batch; /* writers */
     uint64_t first_came, last_came;
     bool has_strips;
+    bool pushed;
     bool anyone_undurable; /* waits only until it is written */
 };
 

@@ -16,8 +16,9 @@
  */
 #include "reo/store/log/state.h"
 
-/* How long strips stay so if nobody asks. A sync empties the members' caches; a replay reads what is unproven. */
-#define UNSYNCED_AGE_MAX (getenv("UA")?atoi(getenv("UA"))*MILLISECOND:SECOND)
+/* How long strips stay so if nobody asks. A sync empties the members' caches; a replay reads what is
+ * unproven. */
+#define UNSYNCED_AGE_MAX SECOND
 #define UNPROVEN_AGE_MAX (100 * MILLISECOND)
 
 struct pending_strips {
