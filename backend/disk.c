@@ -154,6 +154,14 @@ static int explain_failure(int cause, bool device, struct error *err)
     return status;
 }
 
+/* What the kernel would have to split, io_uring hands to a thread, and later requests overtake it. */
+static size_t longest_unsplit_io(const struct sysfs_device *device)
+{
+    uint64_t pages = (uint64_t)sysfs_number(device->whole_disk, "queue/max_segments");
+    uint64_t kib = (uint64_t)sysfs_number(device->whole_disk, "queue/max_sectors_kb");
+    return min_u64(min_u64(pages, kib * KIB / PAGE_BYTES), MEMBER_IOV_MAX) * PAGE_BYTES;
+}
+
 static int inspect_device(const struct stat *file, bool writing, struct local_disk *disk, struct error *err)
 {
     int sector_bytes, read_only;
@@ -168,6 +176,7 @@ static int inspect_device(const struct stat *file, bool writing, struct local_di
     struct sysfs_device device = sysfs_find(file->st_rdev);
     find_serial(&device, disk->serial);
     find_domain(&device, disk->serial, disk->domain);
+    disk->io_bytes_best = longest_unsplit_io(&device);
     disk->site = site_of_device(disk->fd, &device);
     disk->hazard = alignment_check(&device, 0);
     disk->cache = page_cache_of_device(disk->fd, &device);
@@ -183,6 +192,7 @@ static int inspect_file(const struct stat *file, bool locking, struct local_disk
     disk->hazard = alignment_check(&device, (uint64_t)system.f_bsize);
     disk->kind = DISK_FILE;
     disk->size_bytes = (uint64_t)file->st_size;
+    disk->io_bytes_best = longest_unsplit_io(&device);
     disk->site = site_of_file(file->st_dev, file->st_ino);
     snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,
              (unsigned long long)file->st_ino);

@@ -15,6 +15,7 @@ struct local_disk {
     enum disk_kind kind;
     struct page_cache cache;
     uint64_t size_bytes;
+    size_t io_bytes_best; /* as in struct member */
     char serial[MEMBER_NAME_BYTES], domain[MEMBER_NAME_BYTES];
     struct member_site site;
     struct member_hazard hazard;

@@ -326,6 +326,7 @@ static struct member *local_create(struct backend *backend, const char *path, co
     text_copy(local->member.location, sizeof local->member.location, path);
     text_copy(local->member.serial, sizeof local->member.serial, disk->serial);
     text_copy(local->member.domain, sizeof local->member.domain, disk->domain);
+    local->member.io_bytes_best = disk->io_bytes_best;
     local->member.site = disk->site;
     local->member.hazard = disk->hazard;
     local->deadline = deadline;

@@ -87,6 +87,8 @@ struct member_site {
 struct member {
     const struct member_ops *ops;
     uint64_t size_bytes;
+    size_t io_bytes_best; /* a longer io is taken, but may be overtaken by later ones; 0 if there is no such
+                             limit */
     struct member_site site;
     char location[MEMBER_LOCATION_BYTES];
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */

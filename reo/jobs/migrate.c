@@ -107,8 +107,8 @@ static int build_last_column(struct pool *pool, struct job *job, struct segment 
 {
     uint64_t behind = segment->columns[layout_required(segment->layout) - 1].behind & ~segment->stuck;
     struct repair repair = {0};
-    int status = sweep(pool, job, segment,
-                       region_run(segment, behind, (unsigned)__builtin_ctzll(behind), step->budget), &repair);
+    uint64_t regions = region_run(segment, behind, (unsigned)__builtin_ctzll(behind), step->budget);
+    int status = sweep(pool, job, segment, &regions, &repair);
     step->moved = repair.moved_pages * PAGE_BYTES;
     return status;
 }

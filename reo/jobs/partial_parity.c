@@ -111,9 +111,9 @@ static int partial_parity_step(struct pool *pool, struct job *job, struct step *
         return JOB_WAITS;
     }
     struct repair repair = {.optional = true};
-    int status = sweep(
-        pool, job, segment,
-        region_run(segment, task.regions, (unsigned)__builtin_ctzll(task.regions), step->budget), &repair);
+    uint64_t regions =
+        region_run(segment, task.regions, (unsigned)__builtin_ctzll(task.regions), step->budget);
+    int status = sweep(pool, job, segment, &regions, &repair);
     store_reached(&pool->store, "partial parity computed");
     step->moved = repair.moved_pages * PAGE_BYTES;
     return status;

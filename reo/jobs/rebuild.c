@@ -103,11 +103,13 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct rebuild_choi
         alike &= verify ? work.verify[i] : ~work.verify[i];
     }
     /* Zones are aligned, or the hot ones would leave slivers that each take a step. */
-    uint64_t budget = step->budget / max_u64(bit_count(repair.move), 1);
+    uint64_t columns = repair.verify ? segment->layout->code->width : max_u64(bit_count(repair.move), 1);
+    uint64_t budget = step->budget / columns;
     unsigned zone = bit_count(region_run(segment, UINT64_MAX, 0, budget)), first = choice.region;
     while (first % zone && alike & BIT(first - 1))
         first--;
-    int status = sweep(pool, job, segment, region_run(segment, alike, first, budget), &repair);
+    uint64_t regions = region_run(segment, alike, first, budget);
+    int status = sweep(pool, job, segment, &regions, &repair);
     const struct code *code = segment->base->code;
     step->moved =
         (repair.verify ? max_u64(repair.read_pages, repair.moved_pages) : repair.moved_pages) * PAGE_BYTES;

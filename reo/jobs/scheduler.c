@@ -8,9 +8,10 @@
 #include "reo/jobs/scheduler.h"
 
 #define STEP_BYTES_IDLE_MIN (4 * MIB)
-#define STEP_BYTES_IDLE_MAX (512 * MIB)
-/* Each step ends with idle members and a sync. A write that arrives meanwhile may have to wait for it. */
-#define IDLE_STEP_TIME (500 * MILLISECOND)
+#define STEP_BYTES_IDLE_MAX (2 * GIB)
+/* Each step ends with idle members and a sync. One that is this long can be interrupted. */
+#define IDLE_STEP_TIME (2 * SECOND)
+#define IDLE_STEP_GROWTH 8
 #define STEP_BYTES_LOADED MIB
 #define STEP_BYTES_TOO_SLOW (16 * MIB)
 #define STEPS_PER_SECOND_MIN 8 /* under a rate limit, so that progress is smooth */
@@ -171,6 +172,11 @@ static bool loaded(const struct pool *pool)
     return pool->last_io && sched_now(pool->store.sched) - pool->last_io < LOAD_MEMORY;
 }
 
+bool job_is_interrupted(struct pool *pool, const struct job *job)
+{
+    return job->step_is_long && (loaded(pool) || pool->quiet || lock_is_awaited(&pool->members_lock));
+}
+
 static uint64_t time_for(uint64_t bytes, uint64_t rate)
 {
     return (uint64_t)((double)bytes * (double)SECOND / (double)rate);
@@ -230,7 +236,7 @@ static uint64_t step_budget(const struct pool *pool, const struct job *job)
     uint64_t limit = rate_limit(pool, job->status.kind);
     uint64_t budget = loaded(pool) ? STEP_BYTES_LOADED : max_u64(job->idle_budget, STEP_BYTES_IDLE_MIN);
     if (job->arrears)
-        budget = STEP_BYTES_TOO_SLOW;
+        return limit ? min_u64(STEP_BYTES_TOO_SLOW, limit) : STEP_BYTES_TOO_SLOW;
     return limit ? min_u64(budget, limit / STEPS_PER_SECOND_MIN) : budget;
 }
 
@@ -239,9 +245,8 @@ static void resize_idle_steps(const struct pool *pool, struct job *job, const st
 {
     if (loaded(pool) || step->moved < step->budget / 4) /* a small step that was quick says nothing */
         return;
-    uint64_t spent = min_u64(step->moved, step->budget); /* a check reads every column for its budget */
-    uint64_t fitting = (uint64_t)((double)spent * (double)IDLE_STEP_TIME / (double)(took + 1));
-    job->idle_budget = min_u64(min_u64(fitting, 4 * spent), STEP_BYTES_IDLE_MAX);
+    uint64_t fitting = (uint64_t)((double)step->moved * (double)IDLE_STEP_TIME / (double)(took + 1));
+    job->idle_budget = min_u64(min_u64(fitting, IDLE_STEP_GROWTH * step->moved), STEP_BYTES_IDLE_MAX);
 }
 
 static void run_step(struct pool *pool, struct job *job)
@@ -250,6 +255,7 @@ static void run_step(struct pool *pool, struct job *job)
     struct store *store = &pool->store;
     uint64_t began = sched_now(store->sched), since = members_changes(store->members);
     struct step step = {.budget = step_budget(pool, job)};
+    job->step_is_long = !loaded(pool) && !job->arrears;
     measure(pool, job);
     /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
     int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);

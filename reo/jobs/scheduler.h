@@ -20,6 +20,7 @@ struct job {
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
     uint64_t not_before;
+    bool step_is_long;    /* the running one, because the pool was idle when it began */
     uint64_t idle_budget; /* of a step in an idle pool; 0 until one has been timed */
     uint64_t arrears; /* how far it is behind the least rate; it takes large steps until that is made up */
     uint64_t rate_time, rate_bytes; /* where the present measurement began */
@@ -84,6 +85,8 @@ const struct job_status *last_whole_scrub(const struct jobs *jobs);
  * may not yet.
  */
 int job_wait_for_room(struct pool *pool);
+/* Whether the running step should end as soon as it can, because someone may be waiting for it. */
+bool job_is_interrupted(struct pool *pool, const struct job *job);
 
 /* record.c */
 void jobs_put(struct txn *txn, struct pool *pool);
@@ -96,8 +99,11 @@ int jobs_load(struct pool *pool, struct error *err);
 uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned first, uint64_t budget);
 /* What these regions hold on one member, if the segment is evenly filled. */
 uint64_t region_bytes(const struct segment *segment, uint64_t regions);
-/* Waits. Repairs every used row of a run of regions, and clears the marks that this settles. */
-int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t regions,
+/*
+ * Waits. Repairs every used row of a run of regions, and clears the marks that this settles. If the step is
+ * interrupted, the later regions are taken out of the run.
+ */
+int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t *regions,
           struct repair *repair);
 
 /* derive.c */

@@ -76,7 +76,7 @@ static int scrub_step(struct pool *pool, struct job *job, struct step *step)
     unsigned first = segment->node.key == address_segment(job->cursor) ? address_band(job->cursor) : 0;
     uint64_t regions = region_run(segment, UINT64_MAX, first, step->budget / layout->code->width);
     struct repair repair = {.verify = UINT32_MAX};
-    int status = sweep(pool, job, segment, regions, &repair);
+    int status = sweep(pool, job, segment, &regions, &repair);
     step->moved = repair.read_pages * PAGE_BYTES;
     unsigned next = first + bit_count(regions);
     /* Rows whose records are lost cannot be checked, and the others still can. */

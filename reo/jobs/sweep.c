@@ -29,9 +29,21 @@ uint64_t region_run(const struct segment *segment, uint64_t pending, unsigned fi
     return run;
 }
 
+struct band_range {
+    uint32_t first, end;
+};
+
+static struct band_range bands_of(const struct layout *layout, uint64_t regions)
+{
+    uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
+    return (struct band_range){
+        first, (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands)};
+}
+
 /* Rows that several fibers repair, each taking the next piece. */
 struct row_run {
     struct pool *pool;
+    const struct job *job;
     struct segment *segment;
     struct repair *repair;
     uint32_t next, end, piece_rows;
@@ -66,9 +78,12 @@ static int repair_pieces(void *argument, size_t index)
 {
     (void)index;
     struct row_run *run = argument;
+    uint32_t region_rows = run->segment->layout->region_bands * run->segment->layout->band_rows;
     while (run->next < run->end) {
         uint32_t first = run->next;
         run->next = (uint32_t)min_u64(run->end, first + run->piece_rows);
+        if (job_is_interrupted(run->pool, run->job))
+            run->end = (uint32_t)min_u64(run->end, divide_up(run->next, region_rows) * region_rows);
         int status = repair_piece(run, first, run->next);
         if (status) {
             run->next = run->end;
@@ -78,13 +93,22 @@ static int repair_pieces(void *argument, size_t index)
     return 0;
 }
 
-static int repair_rows(struct pool *pool, struct segment *segment, uint32_t first, uint32_t end,
-                       struct repair *repair)
+static int repair_regions(struct pool *pool, const struct job *job, struct segment *segment,
+                          uint64_t *regions, struct repair *repair)
 {
-    uint32_t piece_rows = (uint32_t)divide_up(PIECE_PAGES, segment->layout->code->pages);
-    struct row_run run = {pool, segment, repair, first, end, piece_rows};
+    const struct layout *layout = segment->layout;
+    struct band_range bands = bands_of(layout, *regions);
+    struct row_run run = {.pool = pool,
+                          .job = job,
+                          .segment = segment,
+                          .repair = repair,
+                          .next = bands.first * layout->band_rows,
+                          .end = bands.end * layout->band_rows,
+                          .piece_rows = (uint32_t)divide_up(PIECE_PAGES, layout->code->pages)};
     prefetch_records(&run);
-    return fibers_each(pool->store.sched, PIECES_AT_ONCE, repair_pieces, &run);
+    int status = fibers_each(pool->store.sched, PIECES_AT_ONCE, repair_pieces, &run);
+    *regions &= UINT64_MAX >> (63 - row_region(layout, run.end - 1));
+    return status;
 }
 
 /* Returns how many slabs are no longer needed. */
@@ -128,14 +152,13 @@ static size_t clear_marks(struct txn *txn, struct pool *pool, struct segment *se
     return count;
 }
 
-static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t regions, uint32_t first,
-                        uint32_t end, struct repair *repair)
+static int sweep_locked(struct pool *pool, const struct job *job, struct segment *segment, uint64_t *regions,
+                        struct repair *repair)
 {
     struct store *store = &pool->store;
     uint64_t since = members_changes(store->members), usable = exec_disks(&pool->exec);
-    int status = repair_rows(pool, segment, first * segment->layout->band_rows,
-                             end * segment->layout->band_rows, repair);
-    segment_touch(segment, repair->move ? regions : 0);
+    int status = repair_regions(pool, job, segment, regions, repair);
+    segment_touch(segment, repair->move ? *regions : 0);
     disks_sync(store->members, repair->written_disks);
     if (status || store->stopped || members_changes(store->members) != since)
         return status ? status : DISTURBED;
@@ -143,7 +166,7 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     uint64_t changes = pool->exec.segments.changes;
     survives_hold(pool, segment);
     struct txn *txn = txn_begin(store);
-    size_t count = clear_marks(txn, pool, segment, regions, repair, usable, freed);
+    size_t count = clear_marks(txn, pool, segment, *regions, repair, usable, freed);
     uint64_t ticket = txn_commit(txn);
     /* Writes to blank pages rely on no commit of their own, so a region must have moved for good before they
      * begin. */
@@ -156,26 +179,24 @@ static int sweep_locked(struct pool *pool, struct segment *segment, uint64_t reg
     return status;
 }
 
-int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t regions,
+int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t *regions,
           struct repair *repair)
 {
-    const struct layout *layout = segment->layout;
-    uint32_t first = (uint32_t)__builtin_ctzll(regions) * layout->region_bands;
-    uint32_t end = (uint32_t)min_u64(first + bit_count(regions) * layout->region_bands, layout->bands);
+    struct band_range bands = bands_of(segment->layout, *regions);
+    size_t count = bands.end - bands.first;
     uint64_t since = members_changes(pool->store.members);
     int status = job_wait_for_room(pool);
     if (status)
         return status;
-    uint64_t *locks = must_alloc((end - first) * sizeof *locks);
-    for (uint32_t band = first; band < end; band++)
-        locks[band - first] = band_lock(segment->node.key, band);
-    bands_lock(&pool->exec, locks, end - first);
+    uint64_t *locks = must_alloc(count * sizeof *locks);
+    for (uint32_t i = 0; i < count; i++)
+        locks[i] = band_lock(segment->node.key, bands.first + i);
+    bands_lock(&pool->exec, locks, count);
     repair->thorough = repair->caller_syncs = true;
     /* The caller chose the work for the members that were there before these waits. */
-    status = members_changes(pool->store.members) == since
-                 ? sweep_locked(pool, segment, regions, first, end, repair)
-                 : DISTURBED;
-    bands_unlock(&pool->exec, locks, end - first);
+    status = members_changes(pool->store.members) == since ? sweep_locked(pool, job, segment, regions, repair)
+                                                           : DISTURBED;
+    bands_unlock(&pool->exec, locks, count);
     free(locks);
     job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;
     job->status.lost_bytes += status ? 0 : repair->lost_pages * PAGE_BYTES;

@@ -65,7 +65,7 @@ static int upgrade_rows(struct pool *pool, struct job *job, struct segment *segm
     uint64_t regions = region_run(segment, left, (unsigned)__builtin_ctzll(left),
                                   step->budget / segment->layout->code->width);
     struct repair repair = {.upgrade = true};
-    int status = sweep(pool, job, segment, regions, &repair);
+    int status = sweep(pool, job, segment, &regions, &repair);
     step->moved = repair.read_pages * PAGE_BYTES;
     segment->upgraded |= status ? 0 : regions;
     return status;

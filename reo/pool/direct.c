@@ -88,8 +88,9 @@ static void write_batch(struct pool *pool, struct chunk_write *const *chunks, si
         abandon(pool, chunks, placed);
 }
 
-void stream_write_begins(struct write_stream *stream)
+void stream_write_begins(struct write_stream *stream, bool durable)
 {
+    stream->durable = durable;
     stream->unanswered++;
     stream->depth = (unsigned)max_u64(stream->depth, stream->unanswered);
 }
@@ -112,10 +113,12 @@ static uint64_t gather_deadline(const struct pool *pool)
     const struct write_stream *stream = last->stream;
     REQUIRE(stream);
     uint64_t gap = log_gather_gap(pool->store.log);
-    if (last->count >= pool->new_layout->band_chunks)
+    if (last->count >= pool->new_layout->band_chunks && (!gap || stream->durable))
         return stream->unanswered < stream->depth ? last->came + gap / 2 : 0;
-    /* Alone it would go through the log, so it also waits for the writes that can come only once others are
-     * answered. */
+    /*
+     * It also waits for the writes that can come only once others are answered: a small one would otherwise
+     * go through the log, and behind a large one the members have their caches to work off.
+     */
     gap = max_u64(gap, GATHER_GAP_MIN);
     bool some_go_now = direct->waiting_chunks >= pool->new_layout->band_chunks;
     if (some_go_now || stream->unanswered > stream->waiting)
@@ -155,7 +158,7 @@ static void lead(struct pool *pool)
     size_t count = chunks_ready(pool);
     if (count % pool->new_layout->band_chunks && gather_deadline(pool)) {
         struct write_stream *stream = CONTAINER_OF(direct->waiting.prev, struct direct_request, link)->stream;
-        stream->depth = stream->unanswered; /* the others have not come */
+        stream->depth = (unsigned)max_u64(stream->unanswered, stream->depth - 1); /* some have not come */
     }
     struct chunk_write **chunks = must_alloc((count + 1) * sizeof *chunks);
     struct direct_request **owners = must_alloc((count + 1) * sizeof *owners);

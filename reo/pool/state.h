@@ -279,13 +279,14 @@ struct chunk_write {
 
 /* A volume's writes of whole chunks, of which each began where the last ended. */
 struct write_stream {
+    bool durable; /* its latest write is answered only after a sync */
     unsigned unanswered;
     unsigned depth;   /* the most of those lately */
     unsigned waiting; /* in direct_write, for a band to fill */
     uint64_t last_answered;
 };
 
-void stream_write_begins(struct write_stream *stream);
+void stream_write_begins(struct write_stream *stream, bool durable);
 void stream_write_ends(const struct pool *pool, struct write_stream *stream);
 /*
  * Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays.

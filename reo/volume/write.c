@@ -244,7 +244,7 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
         return status;
     bool streams = length >= CHUNK_BYTES && offset == volume->next_write;
     if (streams)
-        stream_write_begins(&volume->writes);
+        stream_write_begins(&volume->writes, fua || volume->info.sync_always);
     if (!(status = range_lock(volume, offset, length, LOCK_EXCLUSIVE, false))) {
         status = range_write(volume, offset, length, buffer, access.deadline);
         range_unlock(volume, offset, length);

@@ -53,6 +53,7 @@ static void overwrite_bad_sectors(struct log *log, struct transfer *transfers, s
         disk_damaged(log->members, transfer.disk, EIO);
         log->mending |= BIT(transfer.disk);
         transfer.bytes = (uint8_t *)zero_page;
+        transfer.lent = NULL;
         transfers[bad++] = transfer;
     }
     uint64_t disks = log->mending;
@@ -67,20 +68,25 @@ void log_scrub(struct log *log, uint64_t position, size_t pages)
     uint64_t since = members_changes(log->members);
     size_t count = 0, most = bit_count(disks_live(log->members)) * pages;
     struct transfer *transfers = must_alloc(most * sizeof *transfers);
-    uint8_t *bytes = must_alloc_pages(most);
+    struct page **buffers = must_alloc(most * sizeof *buffers);
     BITS_EACH (disk, disks_live(log->members)) {
-        for (size_t page = 0; page < pages; page++, count++)
+        for (size_t page = 0; page < pages; page++, count++) {
+            buffers[count] = page_take(&log->store->pages);
             transfers[count] =
                 (struct transfer){.disk = (uint8_t)disk,
                                   .offset = log_offset(log->format) + position + page * PAGE_BYTES,
-                                  .bytes = bytes + count * PAGE_BYTES,
+                                  .bytes = buffers[count]->bytes,
+                                  .lent = buffers[count],
                                   .pages = 1};
+        }
     }
     transfers_run(log->members, MEMBER_READ, transfers, count);
     uint64_t intact = disks_intact(log->members, since);
     for (size_t i = 0; i < count; i++)
         transfers[i].status = intact & BIT(transfers[i].disk) ? transfers[i].status : ENODEV;
     overwrite_bad_sectors(log, transfers, count);
-    free(bytes);
+    while (count)
+        page_drop(&log->store->pages, buffers[--count]);
+    free(buffers);
     free(transfers);
 }

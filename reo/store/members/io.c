@@ -113,19 +113,26 @@ static int compare_transfers(const void *a, const void *b)
     return x->disk != y->disk ? x->disk - y->disk : compare_u64(x->offset, y->offset);
 }
 
+static size_t joined_bytes_max(const struct members *members, unsigned disk)
+{
+    const struct member *member = members->disks[disk].member;
+    return member && member->io_bytes_best ? member->io_bytes_best : MEMBER_IO_BYTES_MAX;
+}
+
 /* Makes one request of as many of the transfers as follow each other on a disk. */
-static void gather(struct disk_request *request, enum member_op op, struct transfer *transfers, size_t count,
-                   struct iovec *iov, struct page **lent)
+static void gather(const struct members *members, struct disk_request *request, enum member_op op,
+                   struct transfer *transfers, size_t count, struct iovec *iov, struct page **lent)
 {
     *request = (struct disk_request){.io = {.op = op, .offset = transfers->offset, .iov = iov, .lent = lent},
                                      .disk = transfers->disk,
                                      .first = transfers};
     struct member_io *io = &request->io;
+    size_t most = max_u64(joined_bytes_max(members, request->disk), (size_t)transfers->pages * PAGE_BYTES);
     for (; request->count < count; request->count++) {
         const struct transfer *next = &transfers[request->count];
         size_t length = (size_t)next->pages * PAGE_BYTES;
         if (next->disk != request->disk || next->offset != io->offset + io->length ||
-            io->length + length > MEMBER_IO_BYTES_MAX || io->iov_count == MEMBER_IOV_MAX)
+            io->length + length > most || io->iov_count == MEMBER_IOV_MAX)
             break;
         int last = io->iov_count - 1;
         bool both_plain = last >= 0 && !lent[last] && !next->lent;
@@ -216,7 +223,7 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
     size_t request_count = 0;
     uint64_t since = members->changes;
     for (size_t i = 0; i < count; i += requests[request_count++].count) {
-        gather(&requests[request_count], op, transfers + i, count - i, iovs + i, lent + i);
+        gather(members, &requests[request_count], op, transfers + i, count - i, iovs + i, lent + i);
         submit(members, &requests[request_count], &group);
     }
     group_wait(&group);

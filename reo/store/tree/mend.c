@@ -67,9 +67,10 @@ static void add_transfer(struct fill *fill, uint32_t page, uint64_t copy, uint8_
 
 static void read_copies(struct fill *fill)
 {
+    /* What a target has matters only where it could overrule a single source. */
+    uint64_t copies = fill->sources | (bit_count(fill->sources) == 1 ? fill->targets : 0);
     for (uint32_t page = fill->first; page < fill->first + fill->count; page++) {
-        BITS_EACH (copy,
-                   extent_holds_node(fill->tree, fill->extent, page) ? fill->sources | fill->targets : 0)
+        BITS_EACH (copy, extent_holds_node(fill->tree, fill->extent, page) ? copies : 0)
             add_transfer(fill, page, copy, bytes_of(fill, page, copy));
     }
     transfers_run(fill->tree->members, MEMBER_READ, fill->transfers.at, fill->transfers.count);

@@ -8,6 +8,7 @@
 
 #define STEP_PAGES_MIN 64
 #define STEP_PAGES_MAX 2048 /* no checkpoint runs meanwhile */
+#define GROUPS_AT_ONCE 8
 #define CHILDREN_MAX (NODE_ROOM / NODE_ENTRY_BYTES(0))
 
 /* Pages that are checked together. */
@@ -63,6 +64,33 @@ static int check_group(struct tree *tree, struct tree_walk *walk, struct node_po
     return fibers_each(tree->store->sched, group.count, heal_if_bad, &group);
 }
 
+static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
+                     uint64_t limit);
+
+/* Children of one node that are walked at the same time. */
+struct walk_wave {
+    struct tree *tree;
+    struct tree_walk *walk;
+    const uint8_t *node;
+    size_t first;
+    uint64_t limit;
+};
+
+static int walk_child(void *argument, size_t index)
+{
+    const struct walk_wave *wave = argument;
+    return walk_node(wave->tree, wave->walk, node_child(wave->node, wave->first + index),
+                     node_level(wave->node) - 1, wave->limit);
+}
+
+/* Only parents of leaves can go together, since they never stop half way. */
+static size_t wave_size(const struct walk_wave *wave)
+{
+    uint64_t groups = (wave->limit - min_u64(wave->walk->pages, wave->limit)) / CHILDREN_MAX;
+    uint64_t most = node_level(wave->node) == 2 ? min_u64(max_u64(groups, 1), GROUPS_AT_ONCE) : 1;
+    return min_u64(most, node_count(wave->node) - wave->first);
+}
+
 /* Visits what lies from walk->next on, until walk->pages has reached `limit`. */
 static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_pointer pointer, unsigned level,
                      uint64_t limit)
@@ -78,12 +106,15 @@ static int walk_node(struct tree *tree, struct tree_walk *walk, struct node_poin
     const uint8_t *node = page->bytes;
     size_t first = level ? max_u64(node_find(node, key_after(walk->next)), 1) - 1 : node_count(node);
     status = check_group(tree, walk, pointer, node, first);
-    for (size_t i = first; level > 1 && i < node_count(node) && walk->done && !status; i++) {
-        if (i > first && walk->pages >= limit) {
-            walk->next = node_entry(node, i).key;
+    struct walk_wave wave = {tree, walk, node, first, limit};
+    while (level > 1 && wave.first < node_count(node) && walk->done && !status) {
+        if (wave.first > first && walk->pages >= limit) {
+            walk->next = node_entry(node, wave.first).key;
             walk->done = false;
         } else {
-            status = walk_node(tree, walk, node_child(node, i), level - 1, limit);
+            size_t count = wave_size(&wave);
+            status = fibers_each(tree->store->sched, count, walk_child, &wave);
+            wave.first += count;
         }
     }
     page_drop(&tree->store->pages, page);
