@@ -234,13 +234,19 @@ bool row_read_detached(struct exec *exec, struct row *row, unsigned page, uint8_
 struct page_io {
     uint64_t address;
     uint8_t *bytes;
-    uint64_t sum;  /* given for a write, returned by a read */
-    bool unsummed; /* for a write: it is not given after all */
+    struct page *page; /* from exec_try_read, in place of bytes */
+    uint64_t sum;      /* given for a write, returned by a read */
+    bool unsummed;     /* for a write: it is not given after all */
     int status;
 };
 
 /* Waits. The pages must stay allocated and unwritten meanwhile. Returns the first error among them. */
 int exec_read(struct exec *exec, struct page_io *pages, size_t count);
+/*
+ * As exec_read, for pages without `bytes`, and nothing is healed or tried again. Each that is delivered gets
+ * the very buffer that it was read into, which the caller drops.
+ */
+void exec_try_read(struct exec *exec, struct page_io *pages, size_t count);
 /*
  * Waits. Audits those of the pages' rows that are not keyed. *whole is false if one of them lacked a member,
  * so that an error may have gone unseen.

@@ -78,12 +78,12 @@ static void reading_end(struct reading *reading)
 
 static void deliver(const struct exec *exec, struct page_io *io, const struct row *row, unsigned page)
 {
-    /* Chunks that a copy shares can bring one page into a request twice, and the row fills only one buffer.
-     */
-    if (row->old[page] != io->bytes)
+    if (!io->bytes)
+        io->page = page_share(row->pages[page].old_page);
+    else if (row->old[page] != io->bytes) /* shared chunks can bring one page into a request twice */
         memcpy(io->bytes, row->old[page], PAGE_BYTES);
     io->sum = row->keyed ? row_checksum(row, page, row->pages[page].checksum)
-                         : page_sum(&exec->store->format->key, io->bytes);
+                         : page_sum(&exec->store->format->key, row->old[page]);
     io->status = 0;
 }
 
@@ -181,7 +181,7 @@ static bool any_left(const struct page_io *pages, size_t count)
     return false;
 }
 
-int exec_read(struct exec *exec, struct page_io *pages, size_t count)
+static int read_first(struct exec *exec, struct page_io *pages, size_t count)
 {
     for (size_t i = 0; i < count; i++)
         pages[i].status = PAGE_UNREAD;
@@ -189,6 +189,17 @@ int exec_read(struct exec *exec, struct page_io *pages, size_t count)
     reading_begin(&reading);
     int status = read_unlocked(&reading, false);
     reading_end(&reading);
+    return status;
+}
+
+void exec_try_read(struct exec *exec, struct page_io *pages, size_t count)
+{
+    read_first(exec, pages, count);
+}
+
+int exec_read(struct exec *exec, struct page_io *pages, size_t count)
+{
+    int status = read_first(exec, pages, count);
     for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count); attempt++) {
         if (attempt > 0 && !exec->available(exec->context))
             break;

@@ -237,31 +237,27 @@ int pool_read(struct pool *pool, struct page_io *pages, size_t count, bool keep)
 void pool_read_ahead(struct pool *pool, const uint64_t *addresses, size_t count)
 {
     struct page_io *reads = must_realloc(NULL, (count + 1) * sizeof *reads);
-    struct page **buffers = must_realloc(NULL, (count + 1) * sizeof *buffers);
     size_t missed = 0;
     for (size_t i = 0; i < count; i++) {
         if (cache_find(pool, addresses[i]))
             continue;
         if (addresses[i] % CHUNK_PAGES == 0)
             note_heat(pool, addresses[i]);
-        buffers[missed] = page_take(&pool->store.pages);
-        reads[missed] = (struct page_io){.address = addresses[i], .bytes = buffers[missed]->bytes};
-        missed++;
+        reads[missed++] = (struct page_io){.address = addresses[i]};
     }
     if (missed)
-        exec_read(&pool->exec, reads, missed);
+        exec_try_read(&pool->exec, reads, missed);
     for (size_t i = 0; i < missed; i++) {
         if (reads[i].status || cache_find(pool, reads[i].address)) {
-            page_drop(&pool->store.pages, buffers[i]);
+            page_drop(&pool->store.pages, reads[i].page);
             continue;
         }
         struct cached_page *cached = insert(pool, reads[i].address);
-        cached->page = buffers[i];
+        cached->page = reads[i].page;
         cached->page->sum = reads[i].sum;
         cached->ahead = true;
         renew(&pool->cache.clean, cached);
     }
-    free(buffers);
     free(reads);
 }
 

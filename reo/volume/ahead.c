@@ -16,7 +16,8 @@
 
 struct read_ahead {
     struct pool *pool;
-    uint64_t volume_id, first, end; /* chunks */
+    uint64_t volume_id, stream_start;
+    uint64_t first, end; /* chunks */
 };
 
 static void read_chunks(struct volume *volume, uint64_t first, uint64_t end)
@@ -35,6 +36,16 @@ static void read_chunks(struct volume *volume, uint64_t first, uint64_t end)
     free(addresses);
 }
 
+/* Requests that came together with the one that asked for the piece have begun to read for themselves. */
+static uint64_t first_not_overtaken(const struct volume *volume, const struct read_ahead *ahead)
+{
+    for (size_t i = 0; i < READ_STREAMS_MAX; i++) {
+        if (volume->streams[i].start == ahead->stream_start && volume->streams[i].reads)
+            return min_u64(max_u64(ahead->first, volume->streams[i].next / CHUNK_BYTES), ahead->end);
+    }
+    return ahead->first;
+}
+
 /* It does not hold the volume, so that it never makes a deletion fail; the gate keeps the volume there. */
 static void read_piece(void *argument)
 {
@@ -43,10 +54,12 @@ static void read_piece(void *argument)
     lock_take(&pool->gate, LOCK_SHARED);
     struct volume *volume = volume_by_id(pool, ahead->volume_id);
     if (volume && !pool->store.stopped) {
-        for (uint64_t chunk = ahead->first; chunk < ahead->end; chunk++)
+        uint64_t first = first_not_overtaken(volume, ahead);
+        for (uint64_t chunk = first; chunk < ahead->end; chunk++)
             key_lock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk), LOCK_EXCLUSIVE);
-        read_chunks(volume, ahead->first, ahead->end);
-        for (uint64_t chunk = ahead->first; chunk < ahead->end; chunk++)
+        if (first < ahead->end)
+            read_chunks(volume, first, ahead->end);
+        for (uint64_t chunk = first; chunk < ahead->end; chunk++)
             key_unlock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk));
     }
     lock_release(&pool->gate);
@@ -62,10 +75,10 @@ static struct read_stream *follow(struct volume *volume, uint64_t offset, size_t
     size_t index = 0;
     while (index < READ_STREAMS_MAX - 1 && streams[index].next != offset)
         index++;
-    struct read_stream stream = streams[index].next == offset ? streams[index] : (struct read_stream){0};
+    struct read_stream stream =
+        streams[index].next == offset ? streams[index] : (struct read_stream){.start = offset};
     stream.next = offset + length;
     stream.reads++;
-    stream.bytes += length;
     memmove(streams + 1, streams, index * sizeof *streams);
     streams[0] = stream;
     return &streams[0];
@@ -79,7 +92,7 @@ static uint64_t window_chunks(const struct pool *pool, const struct read_stream 
     if (share < WINDOW_BYTES_MIN || (length > READ_KEEP_BYTES_MAX && !slow_members))
         return 0;
     uint64_t most = slow_members ? min_u64(WINDOW_BYTES_MAX, share) : WINDOW_BYTES_MIN;
-    return min_u64(max_u64(2 * stream->bytes, WINDOW_BYTES_MIN), most) / CHUNK_BYTES;
+    return min_u64(max_u64(2 * (stream->next - stream->start), WINDOW_BYTES_MIN), most) / CHUNK_BYTES;
 }
 
 void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
@@ -98,7 +111,7 @@ void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
         if ((*in_flight + piece) * CHUNK_PAGES > pool->cache.limit / 2)
             return;
         struct read_ahead *ahead = must_alloc(sizeof *ahead);
-        *ahead = (struct read_ahead){pool, volume->info.id, stream->ahead_end,
+        *ahead = (struct read_ahead){pool, volume->info.id, stream->start, stream->ahead_end,
                                      min_u64(stream->ahead_end + piece, chunks)};
         *in_flight += ahead->end - ahead->first;
         stream->ahead_end = ahead->end;

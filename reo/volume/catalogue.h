@@ -43,8 +43,8 @@ struct line {
 
 /* Reads of which each began where the last ended. */
 struct read_stream {
-    uint64_t next; /* offset */
-    uint64_t reads, bytes;
+    uint64_t start, next; /* offsets */
+    uint64_t reads;
     uint64_t ahead_end; /* the first chunk that has not been read ahead */
 };
 

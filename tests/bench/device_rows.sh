@@ -87,7 +87,8 @@ row_fast_threads() {
         rebuild_with_threads 0
         rebuild_with_threads 1
     done
-    paste "$T/threads.1" "$T/threads.0" | jq -cs '. as $all | range(0; length; 2) | [$all[., . + 1][0]]' >"$T/rounds"
+    jq -cn --slurpfile with "$T/threads.1" --slurpfile without "$T/threads.0" \
+        '[$with, $without] | transpose[] | map(.[0])' >"$T/rounds"
     show_ratio 'Rebuild with --threads 1, against --threads 0' MB/s '' "$T/rounds"
     show_ratio 'Rebuild with --threads 1, against dd of one device' MB/s '' "$T/threads.1"
 }
