@@ -115,6 +115,7 @@ static int rebuild_slice(struct pool *pool, struct job *job, struct rebuild_choi
         (repair.verify ? max_u64(repair.read_pages, repair.moved_pages) : repair.moved_pages) * PAGE_BYTES;
     step->effort = (repair.read_pages - min_u64(repair.read_pages, repair.moved_pages)) * PAGE_BYTES *
                    code->height / code->data_pages;
+    step->spares_members = repair.move && !repair.verify && segment->layout->code->optional;
     return status;
 }
 

@@ -182,11 +182,19 @@ static uint64_t time_for(uint64_t bytes, uint64_t rate)
     return (uint64_t)((double)bytes * (double)SECOND / (double)rate);
 }
 
+/* How long the members were busy with a step, on average. A rebuild from partial parity leaves half idle. */
+static uint64_t members_time(const struct step *step, uint64_t took)
+{
+    if (!step->spares_members || step->effort >= step->moved)
+        return took;
+    return max_u64(took / 2, (uint64_t)((double)took * (double)step->effort / (double)step->moved));
+}
+
 /* Under load a job rests most of the time, unless that would take a rebuild below its least rate. */
 static void throttle(struct pool *pool, struct job *job, const struct step *step, uint64_t began)
 {
     uint64_t took = sched_now(pool->store.sched) - began, limit = rate_limit(pool, job->status.kind);
-    uint64_t period = loaded(pool) ? took * (1 + LOADED_REST) : 0;
+    uint64_t period = loaded(pool) ? members_time(step, took) * (1 + LOADED_REST) : 0;
     if (period && job->status.kind == JOB_REBUILD && pool->settings.rebuild_min) {
         uint64_t allowed = time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min);
         period = min_u64(period, allowed - min_u64(job->arrears, allowed));

@@ -27,10 +27,11 @@ struct job {
 };
 
 struct step {
-    uint64_t budget; /* bytes that it should move, roughly */
-    uint64_t moved;  /* counts against the most that is allowed */
-    uint64_t effort; /* counts toward the least; 0 for the same */
-    const char *why; /* with JOB_WAITS or a failure */
+    uint64_t budget;     /* bytes that it should move, roughly */
+    uint64_t moved;      /* counts against the most that is allowed */
+    uint64_t effort;     /* counts toward the least; 0 for the same */
+    bool spares_members; /* it kept them busy only in the ratio of `effort` to `moved` */
+    const char *why;     /* with JOB_WAITS or a failure */
 };
 
 struct job_type {
