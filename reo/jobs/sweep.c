@@ -47,6 +47,7 @@ struct row_run {
     struct segment *segment;
     struct repair *repair;
     uint32_t next, end, piece_rows;
+    bool records_lost;
 };
 
 /* Brings in the tree pages of the rows' records first. Later each would wait in a busy disk's queue. */
@@ -85,7 +86,9 @@ static int repair_pieces(void *argument, size_t index)
         if (job_is_interrupted(run->pool, run->job))
             run->end = (uint32_t)min_u64(run->end, divide_up(run->next, region_rows) * region_rows);
         int status = repair_piece(run, first, run->next);
-        if (status) {
+        if (status == EIO) { /* the other pieces have records of their own, and a scrub does not come back */
+            run->records_lost = true;
+        } else if (status) {
             run->next = run->end;
             return status;
         }
@@ -108,7 +111,7 @@ static int repair_regions(struct pool *pool, const struct job *job, struct segme
     prefetch_records(&run);
     int status = fibers_each(pool->store.sched, PIECES_AT_ONCE, repair_pieces, &run);
     *regions &= UINT64_MAX >> (63 - row_region(layout, run.end - 1));
-    return status;
+    return !status && run.records_lost ? EIO : status;
 }
 
 /* Returns how many slabs are no longer needed. */

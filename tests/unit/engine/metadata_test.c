@@ -208,3 +208,46 @@ SCENARIO(an_upgrade_is_refused_if_the_metadata_cannot_grow)
     REFUSED(ENOSPC, "no room", pool_upgrade(rig->pool, &job, &rig->err));
     CU_ASSERT(status_of(rig).upgradable && !status_of(rig).features);
 }
+
+static void spoil_every_copy_of_the_leaf_with(struct rig *rig, struct key key)
+{
+    struct tree *tree = rig->pool->store.tree;
+    struct node_pointer pointer = tree->root;
+    for (unsigned level = tree->root_level; level > 0; level--) {
+        struct page *page;
+        OK(node_fetch(tree, pointer, level, &page));
+        pointer = node_child(page->bytes, node_find(page->bytes, key_after(key)) - 1);
+        page_drop(&rig->pool->store.pages, page);
+    }
+    transfer_array copies = {0};
+    tree_page_transfers(tree, pointer.page, NULL, &copies);
+    for (size_t i = 0; i < copies.count; i++)
+        sim_disk_spoil(rig->disks[copies.at[i].disk], copies.at[i].offset / PAGE_BYTES);
+    free(copies.at);
+    forget_tree(rig);
+}
+
+static void flip_a_bit_in_row(struct rig *rig, struct segment *segment, uint32_t number)
+{
+    struct location location = segment_locate(&rig->pool->store, segment, segment->layout, number, 0, false);
+    sim_disk_flip_bit(rig->disks[location.disk], location.offset / PAGE_BYTES);
+}
+
+SCENARIO(a_scrub_checks_the_rows_that_follow_a_lost_page_of_records)
+{
+    rig->disk_bytes = 2 * GIB;
+    rig->slab_bytes = 64 * MIB;
+    create_pool(rig, "mirror", 2, 0);
+    create_full_lun(rig, "v", 64 * MIB);
+    settle(rig);
+    OK(checkpoint_wait(&rig->pool->store));
+    struct segment *segment = rig->pool->exec.segments.all.at[0];
+    uint32_t rows = segment->layout->bands * segment->layout->band_rows, flipped = 0;
+    MUST(segment->used_chunks == layout_chunks(segment->layout));
+    spoil_every_copy_of_the_leaf_with(rig, key_make(KEY_ROW, segment->node.key, rows / 8 * 3, 0));
+    for (uint32_t number = rows / 2; number < rows; number += rows / 64, flipped++)
+        flip_a_bit_in_row(rig, segment, number);
+    fiber_sleep(rig->sched, SECOND); /* an idle pool is scrubbed in long steps */
+    uint64_t healed = scrub(rig).repaired_bytes / PAGE_BYTES;
+    CU_ASSERT_EQUAL(measured("healed pages", (double)healed), flipped);
+}
