@@ -195,3 +195,39 @@ SCENARIO(a_pool_in_format_1_syncs_its_strips_before_it_logs_them)
     open_pool(rig, 0);
     CU_ASSERT(holds_version(rig, "v", WRITE_BYTES, 2));
 }
+
+static void stream_to_w(void *argument)
+{
+    struct rig *rig = argument;
+    for (unsigned version = 2; !rig->load_ends; version++) {
+        write_version(rig, "w", WRITE_BYTES, version, false);
+        fiber_sleep(rig->sched, 200 * MILLISECOND);
+    }
+}
+
+/* Writes to v, and gives the time until no replay can undo that write any more. */
+static double seconds_until_proven(struct rig *rig, bool fua, bool beside_a_stream)
+{
+    struct log *log = rig->pool->store.log;
+    write_version(rig, "v", WRITE_BYTES, 2, fua);
+    uint64_t ticket = log_open_batch(log), began = sched_now(rig->sched);
+    rig->load_ends = false;
+    if (beside_a_stream)
+        group_spawn(&rig->load, stream_to_w, rig);
+    while (log_settled(log) < ticket)
+        fiber_sleep(rig->sched, 10 * MILLISECOND);
+    double seconds = (double)(sched_now(rig->sched) - began) / SECOND;
+    stop_load(rig);
+    OK(checkpoint_wait(&rig->pool->store));
+    return seconds;
+}
+
+/* docs/guarantees.md gives these times. */
+SCENARIO(a_large_write_is_proven_in_time)
+{
+    create_volumes(rig, "rdp", WIDTH);
+    CU_ASSERT(measured("durable", seconds_until_proven(rig, true, false)) < 0.2);
+    CU_ASSERT(measured("beside a stream", seconds_until_proven(rig, true, true)) < 1.2);
+    CU_ASSERT(measured("unflushed", seconds_until_proven(rig, false, false)) < 1.2);
+    CU_ASSERT(measured("beside a stream", seconds_until_proven(rig, false, true)) < 2.2);
+}
