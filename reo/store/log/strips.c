@@ -19,6 +19,7 @@
 /* How long strips stay so if nobody asks. A sync empties the members' caches; a replay reads what is
  * unproven. */
 #define UNSYNCED_AGE_MAX SECOND
+#define PAUSE_BEFORE_SYNC (250 * MILLISECOND) /* no stream is there to be held up */
 #define UNPROVEN_AGE_MAX (100 * MILLISECOND)
 
 struct pending_strips {
@@ -150,10 +151,12 @@ uint64_t strips_due_at(const struct log *log)
 {
     if (!oldest(log) || !log->opened)
         return NEVER;
-    /* Beside a stream, the next sync brings the proof along. */
     const struct pending_strips *newest = CONTAINER_OF(log->strips.prev, struct pending_strips, link);
-    uint64_t age = newest->sequence < log->durable ? UNPROVEN_AGE_MAX : UNSYNCED_AGE_MAX;
-    return max_u64(oldest(log)->logged_at, log->last_synced) + age;
+    uint64_t since = max_u64(oldest(log)->logged_at, log->last_synced);
+    if (newest->sequence < log->durable)
+        return since + UNPROVEN_AGE_MAX;
+    /* Beside a stream, the next sync brings the proof along. */
+    return min_u64(since + UNSYNCED_AGE_MAX, max_u64(since, newest->logged_at) + PAUSE_BEFORE_SYNC);
 }
 
 uint64_t strips_push_proof(struct log *log)

@@ -228,6 +228,6 @@ SCENARIO(a_large_write_is_proven_in_time)
     create_volumes(rig, "rdp", WIDTH);
     CU_ASSERT(measured("durable", seconds_until_proven(rig, true, false)) < 0.2);
     CU_ASSERT(measured("beside a stream", seconds_until_proven(rig, true, true)) < 1.2);
-    CU_ASSERT(measured("unflushed", seconds_until_proven(rig, false, false)) < 1.2);
+    CU_ASSERT(measured("unflushed", seconds_until_proven(rig, false, false)) < 0.5);
     CU_ASSERT(measured("beside a stream", seconds_until_proven(rig, false, true)) < 2.2);
 }
