@@ -174,7 +174,8 @@ static bool loaded(const struct pool *pool)
 
 bool job_is_interrupted(struct pool *pool, const struct job *job)
 {
-    return job->step_is_long && (loaded(pool) || pool->quiet || lock_is_awaited(&pool->members_lock));
+    return job->step_is_long && (pool->last_io >= job->step_began || pool->quiet ||
+                                 lock_is_awaited(&pool->members_lock) || !store_has_room(&pool->store));
 }
 
 static uint64_t time_for(uint64_t bytes, uint64_t rate)
@@ -264,6 +265,7 @@ static void run_step(struct pool *pool, struct job *job)
     uint64_t began = sched_now(store->sched), since = members_changes(store->members);
     struct step step = {.budget = step_budget(pool, job)};
     job->step_is_long = !loaded(pool) && !job->arrears;
+    job->step_began = began;
     measure(pool, job);
     /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
     int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);

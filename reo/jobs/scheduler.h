@@ -20,7 +20,8 @@ struct job {
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
     uint64_t not_before;
-    bool step_is_long;    /* the running one, because the pool was idle when it began */
+    bool step_is_long; /* the running one, because the pool was idle when it began */
+    uint64_t step_began;
     uint64_t idle_budget; /* of a step in an idle pool; 0 until one has been timed */
     uint64_t arrears; /* how far it is behind the least rate; it takes large steps until that is made up */
     uint64_t rate_time, rate_bytes; /* where the present measurement began */
@@ -86,7 +87,8 @@ const struct job_status *last_whole_scrub(const struct jobs *jobs);
  * may not yet.
  */
 int job_wait_for_room(struct pool *pool);
-/* Whether the running step should end as soon as it can, because someone may be waiting for it. */
+/* Whether the running step should end as soon as it can, because someone may be waiting for it or for room.
+ */
 bool job_is_interrupted(struct pool *pool, const struct job *job);
 
 /* record.c */

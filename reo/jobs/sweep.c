@@ -9,6 +9,7 @@
 #define PIECE_PAGES 2048
 #define PIECES_AT_ONCE 4 /* so that reading, computing and writing overlap */
 #define ROWS_PER_PREFETCH 16
+#define PREFETCHES_AT_ONCE 128
 #define PREFETCHES_MAX 2048
 
 uint64_t region_bytes(const struct segment *segment, uint64_t regions)
@@ -54,11 +55,14 @@ struct row_run {
 static void prefetch_records(const struct row_run *run)
 {
     size_t count = min_u64(divide_up(run->end - run->next, ROWS_PER_PREFETCH), PREFETCHES_MAX);
-    struct key *keys = must_alloc(count * sizeof *keys);
-    for (size_t i = 0; i < count; i++)
-        keys[i] = key_make(KEY_ROW, run->segment->node.key, run->next + i * ROWS_PER_PREFETCH, 0);
-    tree_prefetch_all(run->pool->store.tree, keys, count);
-    free(keys);
+    struct key keys[PREFETCHES_AT_ONCE];
+    for (size_t done = 0, part; done < count && !job_is_interrupted(run->pool, run->job); done += part) {
+        part = min_u64(count - done, COUNT_OF(keys));
+        for (size_t i = 0; i < part; i++)
+            keys[i] =
+                key_make(KEY_ROW, run->segment->node.key, run->next + (done + i) * ROWS_PER_PREFETCH, 0);
+        tree_prefetch_all(run->pool->store.tree, keys, part);
+    }
 }
 
 static int repair_piece(struct row_run *run, uint32_t number, uint32_t end)

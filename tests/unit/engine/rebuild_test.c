@@ -309,6 +309,36 @@ SCENARIO(a_member_that_stalls_once_is_not_called_slow)
     CU_ASSERT_EQUAL(rig->events[EVENT_MEMBER_SLOW], 0);
 }
 
+static double seconds_to_rebuild_under_load(struct rig *rig, struct lun *lun, unsigned disk)
+{
+    settle(rig);
+    start_load(rig, lun);
+    pull(rig, disk);
+    replace(rig, disk);
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        rig->disks[i]->delay = 10 * MILLISECOND;
+    wait_for_progress(rig, JOB_REBUILD, 10);
+    uint64_t began = sched_now(rig->sched);
+    wait_for_progress(rig, JOB_REBUILD, 90);
+    double seconds = (double)(sched_now(rig->sched) - began) / SECOND;
+    stop_load(rig);
+    settle(rig);
+    return seconds;
+}
+
+SCENARIO(a_rebuild_from_half_parity_rests_less_under_load)
+{
+    rig->disk_bytes = 4 * GIB;
+    create_pool(rig, "raid5", 9, 0);
+    struct lun *lun = create_full_lun(rig, "v", 256 * MIB);
+    set(rig, "rebuild-min", "1M");
+    double without = seconds_to_rebuild_under_load(rig, lun, 0);
+    OK(spare_add(rig->pool, new_member(rig), false, &rig->err));
+    set(rig, "spp", "half");
+    CU_ASSERT(measured("of the time", seconds_to_rebuild_under_load(rig, lun, 1) / without) < 0.75);
+    verify(rig);
+}
+
 SCENARIO(a_rebuild_keeps_its_least_rate_on_disks_too_slow_for_small_steps)
 {
     rig->disk_bytes = 4 * GIB;

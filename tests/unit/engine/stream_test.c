@@ -1,4 +1,5 @@
 /* What sequential work costs the members, in bytes and in I/Os. */
+#include "reo/pool/state.h"
 #include "tests/unit/engine/rig.h"
 
 #define VOLUME_BYTES (96 * MIB)
@@ -77,6 +78,56 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     CU_ASSERT(measured("bytes read for each byte",
                        (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES) < 1.05);
     CU_ASSERT(status_of(rig).cache_bytes < 2 * MIB);
+}
+
+SCENARIO(what_readers_have_overtaken_is_not_read_ahead)
+{
+    struct lun *lun = create_lun_on_slow_disks(rig);
+    for (uint64_t offset = 0; offset < VOLUME_BYTES; offset += 6 * MIB) {
+        struct stream burst = {rig, lun, offset, offset + 6 * MIB, MIB, .writes = false};
+        for (unsigned i = 0; i < 6; i++)
+            group_spawn(&rig->load, stream_client, &burst);
+        group_wait(&rig->load);
+    }
+    CU_ASSERT(measured("bytes read for each byte",
+                       (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES) < 1.01);
+}
+
+SCENARIO(no_io_is_longer_than_its_member_takes_in_order)
+{
+    struct lun *lun = create_lun_on_slow_disks(rig);
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        disk_member(rig->pool->store.members, i)->io_bytes_best = 32 * KIB;
+    fill(rig, lun, 0, 16 * MIB);
+    verify(rig);
+    struct sim_counters all = counters(rig, UINT64_MAX);
+    CU_ASSERT(all.written_bytes > 16 * MIB && all.written_bytes <= all.writes * 32 * KIB);
+    CU_ASSERT(all.read_bytes > 16 * MIB && all.read_bytes <= all.reads * 32 * KIB);
+}
+
+SCENARIO(a_long_step_in_an_idle_pool_gives_way_to_a_writer)
+{
+    rig->disk_bytes = 16 * GIB;
+    rig->slab_bytes = 512 * MIB;
+    create_pool(rig, "mirror", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", 256 * MIB);
+    settle(rig);
+    set(rig, "scrub-max", "1T");
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        rig->disks[i]->service_time = 10 * MILLISECOND;
+    fiber_sleep(rig->sched, SECOND);
+    uint64_t id;
+    OK(pool_scrub(rig->pool, &id, &rig->err));
+    while (job_of(rig, JOB_SCRUB).done_bytes < 32 * MIB)
+        fiber_sleep(rig->sched, 10 * MILLISECOND);
+    uint64_t began = sched_now(rig->sched), done = job_of(rig, JOB_SCRUB).done_bytes;
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    while (job_of(rig, JOB_SCRUB).done_bytes == done)
+        fiber_sleep(rig->sched, 10 * MILLISECOND);
+    CU_ASSERT(measured("seconds until the step ends", (double)(sched_now(rig->sched) - began) / SECOND) <
+              0.6);
+    settle(rig);
+    verify(rig);
 }
 
 SCENARIO(what_is_written_under_a_stream_is_what_the_stream_reads)
