@@ -133,8 +133,7 @@ size_t medium_lose_unsynced(struct medium *disk)
 {
     struct sim *sim = disk->sim;
     for (size_t i = disk->changes.count; i-- > 0;)
-        page_release(sim,
-                         exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
+        page_release(sim, exchange(disk, disk->changes.at[i].number, page_hold(disk->changes.at[i].before)));
 
     uint64_t style = sim_below(sim, CUT_STYLES);
     uint64_t salt = sim_random(sim);
