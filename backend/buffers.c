@@ -2,11 +2,13 @@
 
 static void append(struct io_buffers *buffers, struct page *page)
 {
-    struct iovec *last = buffers->iov_count ? &buffers->iov[buffers->iov_count - 1] : NULL;
-    if (last && (uint8_t *)last->iov_base + last->iov_len == page->bytes)
-        last->iov_len += PAGE_BYTES;
-    else
-        buffers->iov[buffers->iov_count++] = (struct iovec){page->bytes, PAGE_BYTES};
+    struct iovec *next = buffers->iov + buffers->iov_count;
+    if (buffers->iov_count && (uint8_t *)next[-1].iov_base + next[-1].iov_len == page->bytes) {
+        next[-1].iov_len += PAGE_BYTES;
+    } else {
+        *next = (struct iovec){page->bytes, PAGE_BYTES};
+        buffers->iov_count++;
+    }
     buffers->pages[buffers->page_count++] = page_pin(page);
 }
 
