@@ -52,12 +52,24 @@ int word_file_read(const char *path, char **word, struct error *err)
     return 0;
 }
 
+/* The bytes of the blank that the text begins with. Lines copied from a web page have no-break spaces. */
+static size_t blank_length(const char *text)
+{
+    return strncmp(text, "\xc2\xa0", 2) == 0 ? 2 : isspace((unsigned char)*text) != 0;
+}
+
 char *text_trim(char *text)
 {
-    while (isspace((unsigned char)*text))
-        text++;
-    for (size_t end = strlen(text); end && isspace((unsigned char)text[end - 1]); end--)
-        text[end - 1] = 0;
+    while (blank_length(text))
+        text += blank_length(text);
+    char *end = text;
+    for (char *at = text; *at;) {
+        if (blank_length(at))
+            at += blank_length(at);
+        else
+            end = ++at;
+    }
+    *end = 0;
     return text;
 }
 

@@ -224,9 +224,8 @@ static unsigned default_threads(void)
 
 static int threads_parse(const char *text, unsigned *threads, struct error *err)
 {
-    bool digits = strspn(text, "0123456789") == strlen(text);
-    unsigned long number = strtoul(text, NULL, 10);
-    if (!digits || number > THREADS_MAX)
+    uint64_t number;
+    if (!number_parse(text, &number) || number > THREADS_MAX)
         return error_set(err, EINVAL, "threads is a number from 0 to %d, not \"%.64s\"", THREADS_MAX, text);
     *threads = (unsigned)number;
     return 0;

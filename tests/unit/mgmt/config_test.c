@@ -28,6 +28,15 @@ TEST(the_command_line_replaces_what_the_file_says)
     config_free(&config);
 }
 
+TEST(no_break_spaces_are_blanks)
+{
+    struct config config;
+    struct error err = {0};
+    MUST(read_with("state-dir\u00a0=\u00a0/srv/voil\u00e0\u00a0", NULL, &config, &err) == 0);
+    CU_ASSERT_STRING_EQUAL(config.state_dir, "/srv/voil\u00e0");
+    config_free(&config);
+}
+
 TEST(each_mistake_is_named)
 {
     static const char *const mistakes[][2] = {
