@@ -9,7 +9,7 @@
 #define BATCH_VICTIMS 512
 #define BATCH_VICTIMS_MIN 4
 #define PAGES_PER_VICTIM 4
-#define BATCH_TIME SECOND
+#define BATCH_TIME (750 * MILLISECOND)
 #define BATCH_ANSWERS 16 /* or so many I/Os in a row; the smallest batch takes six */
 #define IDLE_AFTER SECOND
 #define RETRY_AFTER SECOND
