@@ -41,7 +41,10 @@ struct job_status {
 unsigned pool_jobs(struct pool *pool, struct job_status *jobs);
 const char *job_kind_name(enum job_kind kind);
 const char *job_state_name(enum job_state state);
-/* Whether the cache is clean and no job is unfinished. Asking makes the pool destage without delay. */
+/*
+ * Whether the cache is clean, large writes are synced and proven, and no job is unfinished. Asking makes the
+ * pool destage without delay.
+ */
 bool pool_settled(struct pool *pool);
 /* Whether no job is unfinished but purges and partial parity, for which users' writes keep making work. */
 bool pool_jobs_done(struct pool *pool);

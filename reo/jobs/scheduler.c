@@ -379,6 +379,7 @@ bool pool_settled(struct pool *pool)
     if (store->read_only)
         return true;
     bool settled = pool->cache.dirty_count == 0 && checkpoints_idle(store) &&
+                   !log_has_unsettled_strips(store->log) &&
                    !(disks_live(store->members) & disks_redoing(store->members)) &&
                    pool->lost_counted == pool->exec.lost_changes;
     pool->cache.destage_below = log_open_batch(store->log) + 1;

@@ -67,6 +67,7 @@ uint64_t log_settled(const struct log *log);
 int log_wait_settled(struct log *log, uint64_t ticket, uint64_t deadline);
 /* Waits until the strips before the ticket are settled, if there are any. */
 int log_wait_strips(struct log *log, uint64_t ticket);
+bool log_has_unsettled_strips(const struct log *log);
 
 /* Room. Destaging and checkpoints do not ask for it: the rest of each area is kept for them. */
 bool log_has_room(const struct log *log);

@@ -147,6 +147,11 @@ int log_wait_strips(struct log *log, uint64_t ticket)
     return oldest(log) && oldest(log)->sequence < ticket ? log_wait_settled(log, ticket, NEVER) : 0;
 }
 
+bool log_has_unsettled_strips(const struct log *log)
+{
+    return !list_empty(&log->strips);
+}
+
 uint64_t strips_due_at(const struct log *log)
 {
     if (!oldest(log) || !log->opened)

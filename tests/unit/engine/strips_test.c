@@ -28,6 +28,16 @@ SCENARIO(a_large_write_waits_for_one_flush_or_for_none)
         CU_ASSERT_EQUAL(counters(rig, BIT(i)).syncs, 1);
 }
 
+SCENARIO(a_settled_pool_has_no_strips_left_to_sync_or_prove)
+{
+    create_and_overwrite(rig);
+    settle(rig);
+    CU_ASSERT(counters(rig, UINT64_MAX).syncs >= WIDTH);
+    reset_counters(rig);
+    fiber_sleep(rig->sched, 2 * SECOND);
+    CU_ASSERT_EQUAL(counters(rig, UINT64_MAX).writes + counters(rig, UINT64_MAX).syncs, 0);
+}
+
 SCENARIO(torn_strips_bring_back_the_old_data)
 {
     create_and_overwrite(rig);
