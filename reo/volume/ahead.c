@@ -20,6 +20,11 @@ struct read_ahead {
     uint64_t first, end; /* chunks */
 };
 
+static bool lacks_member(const struct pool *pool)
+{
+    return member_disks(pool->store.members) & ~disks_live(pool->store.members);
+}
+
 static void read_chunks(struct volume *volume, uint64_t first, uint64_t end)
 {
     uint64_t *addresses = must_realloc(NULL, (end - first) * CHUNK_PAGES * sizeof *addresses);
@@ -41,9 +46,32 @@ static uint64_t first_not_overtaken(const struct volume *volume, const struct re
 {
     for (size_t i = 0; i < READ_STREAMS_MAX; i++) {
         if (volume->streams[i].start == ahead->stream_start && volume->streams[i].reads)
-            return min_u64(max_u64(ahead->first, volume->streams[i].next / CHUNK_BYTES), ahead->end);
+            return volume->streams[i].next / CHUNK_BYTES;
     }
-    return ahead->first;
+    return 0;
+}
+
+/* 0 if the chunk has none, or its map cannot be read. */
+static uint64_t band_of_chunk(struct volume *volume, uint64_t chunk)
+{
+    struct mapping found;
+    int status = map_find(volume->pool, volume->line, volume_epoch(volume), chunk, &found);
+    return !status && found.entry.written ? address_lock(found.entry.address) : 0;
+}
+
+/*
+ * Where a piece that would begin or end at the chunk does so: at the next change of band, if that is near.
+ * Without a member, whoever reads a part of a band reads the rest too, and the next piece would read it
+ * again.
+ */
+static uint64_t piece_boundary(struct volume *volume, uint64_t chunk, uint64_t reach)
+{
+    uint64_t band = lacks_member(volume->pool) ? band_of_chunk(volume, chunk - 1) : 0;
+    for (uint64_t next = chunk; band && next <= chunk + reach; next++) {
+        if (band_of_chunk(volume, next) != band)
+            return next;
+    }
+    return chunk;
 }
 
 /* It does not hold the volume, so that it never makes a deletion fail; the gate keeps the volume there. */
@@ -54,12 +82,14 @@ static void read_piece(void *argument)
     lock_take(&pool->gate, LOCK_SHARED);
     struct volume *volume = volume_by_id(pool, ahead->volume_id);
     if (volume && !pool->store.stopped) {
-        uint64_t first = first_not_overtaken(volume, ahead);
-        for (uint64_t chunk = first; chunk < ahead->end; chunk++)
+        uint64_t first = piece_boundary(volume, ahead->first, ahead->end - ahead->first);
+        uint64_t end = piece_boundary(volume, ahead->end, ahead->end - ahead->first);
+        first = max_u64(first, first_not_overtaken(volume, ahead));
+        for (uint64_t chunk = first; chunk < end; chunk++)
             key_lock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk), LOCK_EXCLUSIVE);
-        if (first < ahead->end)
-            read_chunks(volume, first, ahead->end);
-        for (uint64_t chunk = first; chunk < ahead->end; chunk++)
+        if (first < end)
+            read_chunks(volume, first, end);
+        for (uint64_t chunk = first; chunk < end; chunk++)
             key_unlock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk));
     }
     lock_release(&pool->gate);
@@ -100,7 +130,7 @@ void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
     struct pool *pool = volume->pool;
     struct read_stream *stream = follow(volume, offset, length);
     bool members_busy = volume->bytes_being_read >= WINDOW_BYTES_MAX / 2; /* with its readers' own requests */
-    if (stream->reads <= STREAK_MIN || members_busy)
+    if (stream->reads <= STREAK_MIN || (members_busy && !lacks_member(pool)))
         return;
     uint64_t window = window_chunks(pool, stream, length), piece = window / PIECES_IN_WINDOW;
     uint64_t next = divide_up(stream->next, CHUNK_BYTES),

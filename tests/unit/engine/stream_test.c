@@ -80,6 +80,26 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     CU_ASSERT(status_of(rig).cache_bytes < 2 * MIB);
 }
 
+static void check_degraded_stream(struct rig *rig, unsigned depth)
+{
+    struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, VOLUME_BYTES, MIB, .writes = false};
+    pull(rig, 2);
+    start_stream(&stream, depth);
+    group_wait(&rig->load);
+    CU_ASSERT(measured("bytes read for each byte",
+                       (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES) < 1.15);
+}
+
+SCENARIO(without_a_member_a_stream_reads_each_band_once)
+{
+    check_degraded_stream(rig, 1);
+}
+
+SCENARIO(without_a_member_a_deep_stream_reads_each_band_once)
+{
+    check_degraded_stream(rig, 8);
+}
+
 SCENARIO(what_readers_have_overtaken_is_not_read_ahead)
 {
     struct lun *lun = create_lun_on_slow_disks(rig);
