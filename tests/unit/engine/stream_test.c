@@ -80,14 +80,20 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     CU_ASSERT(status_of(rig).cache_bytes < 2 * MIB);
 }
 
+/* Going back for a band costs a disk a turn, so a few bytes in a hundred take most of the speed. */
 static void check_degraded_stream(struct rig *rig, unsigned depth)
 {
-    struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, VOLUME_BYTES, MIB, .writes = false};
-    pull(rig, 2);
-    start_stream(&stream, depth);
+    struct stream writer = {rig, create_lun_on_slow_disks(rig), 0, VOLUME_BYTES, MIB, .writes = true};
+    start_stream(&writer, 8);
     group_wait(&rig->load);
-    CU_ASSERT(measured("bytes read for each byte",
-                       (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES) < 1.15);
+    settle(rig);
+    reset_counters(rig);
+    pull(rig, 2);
+    struct stream reader = {rig, writer.lun, 0, VOLUME_BYTES, MIB, .writes = false};
+    start_stream(&reader, depth);
+    group_wait(&rig->load);
+    double cost = (double)counters(rig, UINT64_MAX).read_bytes / VOLUME_BYTES;
+    CU_ASSERT(measured("bytes read for each byte", cost) > 0.95 && cost < 1.02);
 }
 
 SCENARIO(without_a_member_a_stream_reads_each_band_once)
