@@ -191,6 +191,9 @@ static void want_durable(struct log *log, uint64_t ticket)
 static int await_ticket(struct log *log, uint64_t ticket, bool durable, uint64_t deadline)
 {
     REQUIRE(fiber_may_wait(log->store->sched));
+    /* The open batch may be waiting for the rest of a write, and that write for our caller. */
+    if (ticket > log->next)
+        log_push(log);
     if (durable)
         want_durable(log, ticket);
     int status = 0;
