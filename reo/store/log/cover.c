@@ -125,6 +125,11 @@ int log_margin(const struct log *log)
     return before < margin ? before : margin;
 }
 
+uint64_t log_sure_whole(const struct log *log)
+{
+    return log->section.whole & (log->publishing ? log->published.whole : UINT64_MAX);
+}
+
 bool log_complete(const struct log *log, uint64_t present)
 {
     const struct log_section *section = &log->section;

@@ -86,6 +86,8 @@ void log_release_room(struct log *log, uint64_t left, uint64_t before);
 /* Safety. */
 /* How many more members the log may lose. */
 int log_margin(const struct log *log);
+/* The members of which a recovery would know that they have been in service since the log's start. */
+uint64_t log_sure_whole(const struct log *log);
 /* Whether the present members are sure to hold every acknowledged batch. */
 bool log_complete(const struct log *log, uint64_t present);
 

@@ -169,13 +169,6 @@ static void disturb(struct rig *rig, const char *code, unsigned width)
     }
 }
 
-static void cut_power_of_all(void *argument)
-{
-    struct rig *rig = argument;
-    for (unsigned i = 0; i < rig->disk_count; i++)
-        sim_disk_cut_power_losing(rig->disks[i], (struct sim_pages){0, UINT64_MAX});
-}
-
 /* The power is cut with as many members lost as the status allows, and often again during recovery. */
 static void crash_and_check(struct rig *rig)
 {

@@ -52,3 +52,10 @@ void cut_power_tearing(struct rig *rig, uint64_t torn)
     pool_close(rig->pool, POOL_ABANDON, NULL);
     rig->pool = NULL;
 }
+
+void cut_power_of_all(void *argument)
+{
+    struct rig *rig = argument;
+    for (unsigned i = 0; i < rig->disk_count; i++)
+        sim_disk_cut_power_losing(rig->disks[i], (struct sim_pages){0, UINT64_MAX});
+}

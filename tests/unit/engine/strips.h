@@ -21,3 +21,5 @@ void create_unflushed_volume(struct rig *rig, const char *name, uint64_t size);
 void create_volumes(struct rig *rig, const char *code, unsigned width);
 /* The log is kept everywhere. The disks in `torn` lose their unsynced strips. */
 void cut_power_tearing(struct rig *rig, uint64_t torn);
+/* For sim_strike_after, with the rig. The disks lose all that is unsynced. */
+void cut_power_of_all(void *argument);

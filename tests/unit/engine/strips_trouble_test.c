@@ -202,3 +202,63 @@ SCENARIO(a_snapshot_does_not_stall_a_stream_of_single_chunks)
     stop_load(rig);
     CU_ASSERT(measured("longest write, ms", (double)longest_write / MILLISECOND) < 100);
 }
+
+/* A large write may wait for room in the cache between its strips and its map change, and so for destaging.
+ */
+SCENARIO(destaging_does_not_wait_for_the_rest_of_a_large_write)
+{
+    create_volumes(rig, "rdp", 6);
+    struct pool *pool = rig->pool;
+    struct chunk_write chunks[WRITE_BYTES / CHUNK_BYTES];
+    for (size_t i = 0; i < COUNT_OF(chunks); i++)
+        chunks[i] = (struct chunk_write){.bytes = (uint8_t *)bytes + i * CHUNK_BYTES, .pages = UINT16_MAX};
+    direct_write(pool, chunks, COUNT_OF(chunks), NULL);
+    uint64_t ticket = band_fresh_until(&pool->exec, address_lock(chunks[0].address));
+    MUST(ticket > log_open_batch(pool->store.log));
+    CU_ASSERT_EQUAL(log_wait_settled(pool->store.log, ticket, sched_now(rig->sched) + SECOND), 0);
+    struct txn *txn = txn_begin(&pool->store);
+    for (size_t i = 0; i < COUNT_OF(chunks); i++)
+        chunk_abandon(txn, pool, chunks[i].address);
+    txn_commit(txn);
+}
+
+static void hold_back_checkpoints(void *argument)
+{
+    struct rig *rig = argument;
+    struct store *store = &rig->pool->store;
+    tree_lock(store->tree);
+    while (!store->stopped)
+        fiber_sleep(rig->sched, MILLISECOND);
+    tree_unlock(store->tree);
+}
+
+static bool struck;
+
+static void strike(void *rig)
+{
+    struck = true;
+    cut_power_of_all(rig);
+}
+
+/* Until a checkpoint, the labels do not say that a new member has been in service all along. */
+SCENARIO(crashes_during_recovery_cast_no_doubt_on_large_writes_to_a_new_member)
+{
+    create_pool(rig, "rdp", 6, 0);
+    create_unflushed_volume(rig, "v", VOLUME_BYTES);
+    group_spawn(&rig->pool->store.fibers, hold_back_checkpoints, rig);
+    replace(rig, 1);
+    write_version(rig, "v", WRITE_BYTES, 1, true);
+    MUST(!(log_section(rig->pool->store.log)->whole & BIT(6)));
+    cut_power(rig);
+    for (uint64_t ios = 0; !rig->pool; ios++) {
+        MUST(ios < 1000);
+        struck = false;
+        sim_strike_after(rig->sim, ios, strike, rig);
+        try_open_pool(rig, 0, (struct pool_open_options){0});
+        sim_strike_after(rig->sim, 0, NULL, NULL);
+        if (struck && rig->pool)
+            cut_power(rig);
+    }
+    CU_ASSERT_EQUAL(status_of(rig).survives, 2);
+    CU_ASSERT(holds_version(rig, "v", WRITE_BYTES, 1));
+}
