@@ -150,6 +150,15 @@ static void strike_a_drive(struct world *world)
     faults[kind].strike(world, drive);
 }
 
+static bool is_listed(struct process *process, const struct drive *drive)
+{
+    static struct member_status members[POOL_MEMBERS_MAX];
+    unsigned count = pool_members(process->pool, members);
+    while (count && drive_of(process->world, &members[count - 1]) != drive)
+        count--;
+    return count;
+}
+
 static void pull(struct process *process)
 {
     struct world *world = process->world;
@@ -161,7 +170,10 @@ static void pull(struct process *process)
     if (drive && member < members + count && member->backend) {
         struct error err;
         note(world, "FAULT on %s: pulled", drive->disk->name);
-        if (succeeded(process, "member_pull", member_pull(process->pool, member->index, false, &err), &err))
+        int status = member_pull(process->pool, member->index, false, &err);
+        if (status == ENOENT && !is_listed(process, drive))
+            note(world, "member_pull came too late: a job has removed the member");
+        else if (succeeded(process, "member_pull", status, &err))
             reached("member_pull");
     }
     free(members);
