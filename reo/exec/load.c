@@ -208,6 +208,8 @@ static void verify(struct exec *exec, struct row *row, unsigned page, const stru
     bool expected =
         doubtful(row, page, row_locate(exec, row, page)) || row_optional(row, page) || state->lost;
     expected |= row_may_have_missed(exec, row, page);
+    /* One that has left service during the read may have dropped strips that were never synced. */
+    expected |= !disk_is_live(exec->store->members, transfer->disk);
     if (locked && (!expected || transfer->status) && !row_wiped(exec, row) &&
         !(disks_redoing(exec->store->members) & BIT(transfer->disk)))
         disk_damaged(exec->store->members, transfer->disk, transfer->status ? EIO : EBADMSG);

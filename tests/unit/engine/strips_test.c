@@ -241,3 +241,31 @@ SCENARIO(a_large_write_is_proven_in_time)
     CU_ASSERT(measured("unflushed", seconds_until_proven(rig, false, false)) < 0.5);
     CU_ASSERT(measured("beside a stream", seconds_until_proven(rig, false, true)) < 2.2);
 }
+
+static void flush_v(void *argument)
+{
+    struct rig *rig = argument;
+    OK(volume_flush(volume_find(rig->pool, "v")));
+}
+
+/* The update reads the strips, which the failed sync has just dropped. */
+SCENARIO(an_update_that_overlaps_a_failed_sync_counts_no_checksum_error)
+{
+    const uint64_t failing = BIT(1) | BIT(2);
+    create_and_overwrite(rig);
+    write_version(rig, "v", PAGE_BYTES, 2, false);
+    BITS_EACH (disk, failing) {
+        rig->disks[disk]->delay = 20 * MILLISECOND;
+        rig->disks[disk]->fail_syncs = 1;
+    }
+    rig->disks[5]->sync_delay = 100 * MILLISECOND; /* the log learns late who missed them */
+    group_spawn(&rig->load, flush_v, rig);
+    fiber_sleep(rig->sched, 10 * MILLISECOND);
+    OK(destage_below(rig->pool, UINT64_MAX));
+    group_wait(&rig->load);
+    CU_ASSERT(holds_version(rig, "v", WRITE_BYTES, 2));
+    BITS_EACH (disk, failing) {
+        struct member_status member = member_on(rig, (unsigned)disk);
+        CU_ASSERT(member.state != MEMBER_OK && member.checksum_errors == 0);
+    }
+}
