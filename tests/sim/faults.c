@@ -150,15 +150,6 @@ static void strike_a_drive(struct world *world)
     faults[kind].strike(world, drive);
 }
 
-static bool is_listed(struct process *process, const struct drive *drive)
-{
-    static struct member_status members[POOL_MEMBERS_MAX];
-    unsigned count = pool_members(process->pool, members);
-    while (count && drive_of(process->world, &members[count - 1]) != drive)
-        count--;
-    return count;
-}
-
 static void pull(struct process *process)
 {
     struct world *world = process->world;
@@ -171,7 +162,9 @@ static void pull(struct process *process)
         struct error err;
         note(world, "FAULT on %s: pulled", drive->disk->name);
         int status = member_pull(process->pool, member->index, false, &err);
-        if (status == ENOENT && !is_listed(process, drive))
+        if (status == ENOENT)
+            survey(process, members);
+        if (status == ENOENT && !drive->in_pool)
             note(world, "member_pull came too late: a job has removed the member");
         else if (succeeded(process, "member_pull", status, &err))
             reached("member_pull");
