@@ -28,7 +28,7 @@ void backend_destroy(struct backend *backend)
 {
     workers_destroy(backend->workers);
     transfers_destroy(backend->transfers);
-    page_pool_free(&backend->stand_ins);
+    stand_ins_free(&backend->stand_ins);
     if (backend->tls)
         tls_destroy(backend->tls);
     free(backend);

@@ -1,61 +1,67 @@
 #include "backend/buffers.h"
 
-static void append(struct io_buffers *buffers, struct page *page)
+static void append(struct io_buffers *buffers, uint8_t *bytes, size_t length)
 {
     struct iovec *next = buffers->iov + buffers->iov_count;
-    if (buffers->iov_count && (uint8_t *)next[-1].iov_base + next[-1].iov_len == page->bytes) {
-        next[-1].iov_len += PAGE_BYTES;
+    if (buffers->iov_count && (uint8_t *)next[-1].iov_base + next[-1].iov_len == bytes) {
+        next[-1].iov_len += length;
     } else {
-        *next = (struct iovec){page->bytes, PAGE_BYTES};
+        *next = (struct iovec){bytes, length};
         buffers->iov_count++;
     }
-    buffers->pages[buffers->page_count++] = page_pin(page);
 }
 
-static void append_stand_ins(struct io_buffers *buffers, struct iovec segment, bool fill,
-                             struct page_pool *spare)
+static size_t borrowed_pages(const struct member_io *io)
 {
-    for (size_t at = 0; at < segment.iov_len; at += PAGE_BYTES) {
-        struct page *page = page_take(spare);
-        if (fill)
-            memcpy(page->bytes, (uint8_t *)segment.iov_base + at, PAGE_BYTES);
-        append(buffers, page);
-        page_drop(spare, page);
-    }
+    size_t bytes = 0;
+    for (int i = 0; i < io->iov_count; i++)
+        bytes += io_lent_page(io, i) ? 0 : io->iov[i].iov_len;
+    return bytes / PAGE_BYTES;
 }
 
-struct io_buffers io_buffers_pin(const struct member_io *io, struct page_pool *spare)
+struct io_buffers io_buffers_pin(const struct member_io *io, struct stand_ins *stand_ins)
 {
     struct io_buffers buffers = {0};
     if (io->op == MEMBER_SYNC)
         return buffers;
-    size_t pages = io->length / PAGE_BYTES;
-    buffers.iov = must_realloc(NULL, pages * (sizeof *buffers.iov + sizeof *buffers.pages));
-    buffers.pages = (struct page **)(buffers.iov + pages);
+    size_t segments = (size_t)io->iov_count, borrowed = borrowed_pages(io), used = 0;
+    buffers.iov = must_realloc(NULL, segments * (sizeof *buffers.iov + sizeof *buffers.pinned));
+    buffers.pinned = (struct page **)(buffers.iov + segments);
+    if (borrowed)
+        buffers.stand_in = stand_in_take(stand_ins, borrowed);
     for (int i = 0; i < io->iov_count; i++) {
-        if (io_lent_page(io, i))
-            append(&buffers, io_lent_page(io, i));
-        else
-            append_stand_ins(&buffers, io->iov[i], io->op == MEMBER_WRITE, spare);
+        struct page *lent = io_lent_page(io, i);
+        if (lent) {
+            buffers.pinned[buffers.pinned_count++] = page_pin(lent);
+            append(&buffers, lent->bytes, PAGE_BYTES);
+            continue;
+        }
+        REQUIRE(borrowed);
+        if (io->op == MEMBER_WRITE)
+            memcpy(buffers.stand_in.bytes + used, io->iov[i].iov_base, io->iov[i].iov_len);
+        append(&buffers, buffers.stand_in.bytes + used, io->iov[i].iov_len);
+        used += io->iov[i].iov_len;
     }
     return buffers;
 }
 
 void io_buffers_deliver(const struct io_buffers *buffers, const struct member_io *io)
 {
-    struct page *const *page = buffers->pages;
+    size_t used = 0;
     for (int i = 0; i < io->iov_count; i++) {
-        for (size_t at = 0; at < io->iov[i].iov_len; at += PAGE_BYTES, page++) {
-            if (!io_lent_page(io, i))
-                memcpy((uint8_t *)io->iov[i].iov_base + at, (*page)->bytes, PAGE_BYTES);
-        }
+        if (io_lent_page(io, i))
+            continue;
+        memcpy(io->iov[i].iov_base, buffers->stand_in.bytes + used, io->iov[i].iov_len);
+        used += io->iov[i].iov_len;
     }
 }
 
 void io_buffers_unpin(struct io_buffers *buffers)
 {
     /* Backwards, so that the next io takes them in this order, and neighbours stay one segment. */
-    while (buffers->page_count)
-        page_unpin(buffers->pages[--buffers->page_count]);
+    while (buffers->pinned_count)
+        page_unpin(buffers->pinned[--buffers->pinned_count]);
+    if (buffers->stand_in.pages)
+        stand_in_give(buffers->stand_in);
     free(buffers->iov);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "backend/backend.h"
+#include "backend/stand_ins.h"
 #include "backend/transfer.h"
 
 #define REMOTE_SCHEME "reo://"
@@ -14,9 +15,9 @@ struct backend {
     uint64_t local_deadline, remote_deadline;
     struct workers *workers;
     struct file_transfers *transfers;
-    struct page_pool stand_ins; /* see buffers.h */
-    struct tls *tls;            /* NULL without a key file */
-    struct list hangs;          /* local.c's: paths with an open or an I/O that has outlasted its deadline */
+    struct stand_ins stand_ins;
+    struct tls *tls;   /* NULL without a key file */
+    struct list hangs; /* local.c's: paths with an open or an I/O that has outlasted its deadline */
 };
 
 /* These wait, and fail as backend_open does. */
