@@ -13,6 +13,7 @@
 #define WINDOW_BYTES_MAX (8 * MIB)
 /* With quicker members, a large read costs less than copying it through the cache. */
 #define SLOW_ANSWER MILLISECOND
+#define DEPTH_MEMORY (250 * MILLISECOND)
 
 struct read_ahead {
     struct pool *pool;
@@ -125,12 +126,24 @@ static uint64_t window_chunks(const struct pool *pool, const struct read_stream 
     return min_u64(max_u64(2 * (stream->next - stream->start), WINDOW_BYTES_MIN), most) / CHUNK_BYTES;
 }
 
+/*
+ * Whether the volume's readers keep the members busy by themselves. While something else is the limit, most
+ * of their requests wait there and are not seen here. They come back as soon as the members are.
+ */
+static bool readers_are_deep(struct volume *volume)
+{
+    uint64_t now = store_now(&volume->pool->store);
+    if (volume->bytes_being_read >= WINDOW_BYTES_MAX / 2)
+        volume->deep_until = now + DEPTH_MEMORY;
+    return now < volume->deep_until;
+}
+
 void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length)
 {
     struct pool *pool = volume->pool;
     struct read_stream *stream = follow(volume, offset, length);
-    bool members_busy = volume->bytes_being_read >= WINDOW_BYTES_MAX / 2; /* with its readers' own requests */
-    if (stream->reads <= STREAK_MIN || (members_busy && !lacks_member(pool)))
+    bool deep = readers_are_deep(volume);
+    if (stream->reads <= STREAK_MIN || (deep && !lacks_member(pool)))
         return;
     uint64_t window = window_chunks(pool, stream, length), piece = window / PIECES_IN_WINDOW;
     uint64_t next = divide_up(stream->next, CHUNK_BYTES),

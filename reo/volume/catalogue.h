@@ -54,8 +54,8 @@ struct volume {
     struct line *line;
     uint32_t epoch; /* a snapshot's */
     uint64_t holds;
-    uint64_t next_write; /* where a sequential writer would go on */
-    uint64_t bytes_being_read;
+    uint64_t next_write;                   /* where a sequential writer would go on */
+    uint64_t bytes_being_read, deep_until; /* see ahead.c */
     struct write_stream writes;
     struct read_stream streams[READ_STREAMS_MAX]; /* the latest first */
 };

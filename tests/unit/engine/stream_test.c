@@ -80,6 +80,21 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     CU_ASSERT(status_of(rig).cache_bytes < 2 * MIB);
 }
 
+SCENARIO(a_deep_reader_is_read_ahead_of_only_once_it_has_stayed_shallow)
+{
+    struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, 8 * MIB, MIB, .writes = false};
+    start_stream(&stream, 8);
+    group_wait(&rig->load);
+    stream.end += 8 * MIB;
+    stream_client(&stream);
+    fiber_sleep(rig->sched, SECOND);
+    CU_ASSERT(status_of(rig).cache_bytes == 0);
+    stream.end += 8 * MIB;
+    stream_client(&stream);
+    fiber_sleep(rig->sched, SECOND);
+    CU_ASSERT(status_of(rig).cache_bytes >= 4 * MIB);
+}
+
 /* Going back for a band costs a disk a turn, so a few bytes in a hundred take most of the speed. */
 static void check_degraded_stream(struct rig *rig, unsigned depth)
 {
