@@ -1,6 +1,7 @@
 #include "backend/dial.h"
 #include "mgmt/common/version.h"
 #include "proto/loop/loop.h"
+#include "server/heap.h"
 #include "server/log.h"
 #include "server/node/node.h"
 #include "server/notify.h"
@@ -114,6 +115,7 @@ int main(int argc, char **argv)
         fprintf(stderr, "reo-node: %s is missing\n%s", program.key_file ? "DISK=PATH" : "--key-file", usage);
         return EXIT_USAGE;
     }
+    heap_keep_buffers();
     if (endpoint_parse(listen, NODE_PORT, &program.endpoint, &program.err) == 0 && run(&program) == 0)
         return EXIT_SUCCESS;
     fprintf(stderr, "reo-node: %s\n", program.err.message);

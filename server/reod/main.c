@@ -1,4 +1,5 @@
 #include "mgmt/common/version.h"
+#include "server/heap.h"
 #include "server/log.h"
 #include "server/reod/server.h"
 
@@ -32,6 +33,7 @@ int main(int argc, char **argv)
     } else {
         signal(SIGPIPE, SIG_IGN);
         allow_all_descriptors();
+        heap_keep_buffers();
         json_object_seed(0); /* before any worker thread uses JSON */
         exit_status = server_run(&config);
     }
