@@ -41,7 +41,9 @@ attach_models() {
     AT_EXIT+=(unmount_models)
     for ((i = 0; i <= WIDTH; i++)); do
         touch "$T/model.$i"
-        start "disk$i" bench-disk "$T/model.$i" "$DISK_SIZE" "$DISK_SPEED"
+        start "disk$i" bench-disk "$T/model.$i" "$DISK_SIZE" "$DISK_SPEED" "$((DATA_MIB * 2 / WIDTH + 128))M"
+    done
+    for ((i = 0; i <= WIDTH; i++)); do
         wait_until_ready "disk$i" test -s "$T/model.$i"
         attach_loop "$i" --direct-io=on "$T/model.$i"
         (($(losetup --noheadings --output DIO "${LOOPS[-1]}"))) || fail "${LOOPS[-1]} has no direct I/O"

@@ -125,10 +125,12 @@ static int mount_and_serve(struct served_disk *disk, char *path, struct error *e
 static int run(int argc, char **argv, struct error *err)
 {
     struct served_disk disk = {.spec.answer = answer};
-    if (argc != 4)
-        return error_set(err, EINVAL, "usage: bench-disk FILE SIZE SIZE_A_SECOND, such as: d0 256G 100M");
+    if (argc != 5)
+        return error_set(err, EINVAL,
+                         "usage: bench-disk FILE SIZE SIZE_A_SECOND MEMORY, such as: d0 256G 100M 512M");
     if (size_parse(argv[2], &disk.spec.size_bytes, err) ||
-        size_parse(argv[3], &disk.spec.bytes_per_second, err))
+        size_parse(argv[3], &disk.spec.bytes_per_second, err) ||
+        size_parse(argv[4], &disk.spec.reserve_bytes, err))
         return EINVAL;
     if (disk.spec.size_bytes < MIB || disk.spec.bytes_per_second < MIB)
         return error_set(err, EINVAL, "the size and the rate must be 1M or more");

@@ -15,6 +15,7 @@
 #include <sys/mman.h>
 
 #define HALF_TURN_TIME (TURN_TIME / 2) /* the mean wait for a sector to come round */
+#define BLOCK_BYTES (2 * MIB)
 
 struct drive_work {
     struct drive_command command;
@@ -24,7 +25,10 @@ struct drive_work {
 
 struct drive {
     struct drive_spec spec;
-    uint8_t *contents;               /* has a write's bytes from its arrival on; the rest only keeps time */
+    uint8_t *contents; /* has a write's bytes from its arrival on; the rest only keeps time */
+    uint8_t *reserve;
+    uint64_t reserve_left;
+    bool *written;                   /* by block */
     struct list reads, cached, gate; /* each in order of arrival */
     uint64_t cached_bytes;           /* with the write under the head */
     bool written_since_flush;
@@ -147,13 +151,29 @@ uint64_t drive_advance(struct drive *drive, uint64_t now)
     return drive->step ? drive->step_ends : NEVER;
 }
 
+static void store(struct drive *drive, const struct drive_command *command)
+{
+    for (uint64_t block = command->offset / BLOCK_BYTES;
+         block * BLOCK_BYTES < command->offset + command->length; block++) {
+        bool whole = (block + 1) * BLOCK_BYTES <= drive->spec.size_bytes;
+        if (!drive->written[block] && whole && drive->reserve_left) {
+            drive->reserve_left -= BLOCK_BYTES;
+            REQUIRE(mremap(drive->reserve + drive->reserve_left, BLOCK_BYTES, BLOCK_BYTES,
+                           MREMAP_MAYMOVE | MREMAP_FIXED,
+                           drive->contents + block * BLOCK_BYTES) != MAP_FAILED);
+        }
+        drive->written[block] = true;
+    }
+    memcpy(drive->contents + command->offset, command->bytes, command->length);
+}
+
 void drive_submit(struct drive *drive, const struct drive_command *command, uint64_t now)
 {
     REQUIRE(command->offset + command->length <= drive->spec.size_bytes);
     REQUIRE(command->length <= DRIVE_CACHE_BYTES);
     drive_advance(drive, now); /* so that no step is chosen among commands that came after its start */
     if (command->op == DRIVE_WRITE)
-        memcpy(drive->contents + command->offset, command->bytes, command->length);
+        store(drive, command);
     struct list *unused = list_pop(&drive->unused);
     struct drive_work *work =
         unused ? CONTAINER_OF(unused, struct drive_work, link) : must_alloc(sizeof *work);
@@ -173,7 +193,18 @@ int drive_create(const struct drive_spec *spec, struct drive **created, struct e
                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (contents == MAP_FAILED)
         return error_set(err, ENOMEM, "cannot map the disk's contents: %s", strerror(errno));
+    uint64_t reserved = spec->reserve_bytes / BLOCK_BYTES * BLOCK_BYTES;
+    void *reserve = reserved ? mmap(NULL, reserved, PROT_READ | PROT_WRITE,
+                                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0)
+                             : NULL;
+    if (reserve == MAP_FAILED) {
+        munmap(contents, spec->size_bytes);
+        return error_set(err, ENOMEM, "there is not enough memory for the disk's reserve");
+    }
     struct drive *drive = must_alloc(sizeof *drive);
+    drive->reserve = reserve;
+    drive->reserve_left = reserved;
+    drive->written = must_alloc(divide_up(spec->size_bytes, BLOCK_BYTES) * sizeof *drive->written);
     drive->spec = *spec;
     drive->contents = contents;
     list_init(&drive->reads);
@@ -198,5 +229,8 @@ void drive_destroy(struct drive *drive)
     free_all(&drive->unused);
     free(drive->step);
     munmap(drive->contents, drive->spec.size_bytes);
+    if (drive->reserve_left)
+        munmap(drive->reserve, drive->reserve_left);
+    free(drive->written);
     free(drive);
 }

@@ -20,13 +20,14 @@ struct drive_command {
 
 struct drive_spec {
     uint64_t size_bytes, bytes_per_second;
+    uint64_t reserve_bytes; /* memory that is taken beforehand: a real disk does not pause to find any */
     /* Called once for each command, inside drive_submit or drive_advance. It may call neither. */
     void (*answer)(const struct drive_command *command);
 };
 
 struct drive;
 
-/* It reads as zeros, and takes memory only for what is written. */
+/* It reads as zeros, and beyond its reserve takes memory only for what is written. */
 int drive_create(const struct drive_spec *spec, struct drive **drive, struct error *err);
 /* Leaves unfinished commands unanswered. */
 void drive_destroy(struct drive *drive);

@@ -25,7 +25,7 @@ static void new_drive(uint64_t rate)
 {
     now = 0;
     memset(answers, 0, sizeof answers);
-    MUST(drive_create(&(struct drive_spec){16 * GIB, rate, note_answer}, &drive, NULL) == 0);
+    MUST(drive_create(&(struct drive_spec){16 * GIB, rate, 2 * MIB, note_answer}, &drive, NULL) == 0);
 }
 
 static void submit(char letter, enum drive_op op, uint64_t offset, uint64_t length)
