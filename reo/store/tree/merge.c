@@ -6,6 +6,7 @@
 
 #define BUILDER_BYTES (2 * PAGE_BYTES + NODE_ENTRY_BYTES(VALUE_BYTES_MAX))
 #define WRITE_PAGES 256
+#define WRITE_RUNS 32 /* each is a seek, and commands queue behind them all */
 #define PREFETCH_CHANGES 256
 
 struct builder {
@@ -22,6 +23,8 @@ struct merge {
     struct builder builders[TREE_LEVELS_MAX + 1];
     transfer_array transfers;
     ARRAY(struct page *) pages; /* behind the transfers */
+    size_t runs;                /* of neighbours, among those */
+    uint64_t last_page;
     int status;
 };
 
@@ -35,7 +38,7 @@ static void write_pages(struct merge *merge)
     transfers_run(merge->tree->members, MEMBER_WRITE, merge->transfers.at, merge->transfers.count);
     for (size_t i = 0; i < merge->pages.count; i++)
         page_drop(&merge->tree->store->pages, merge->pages.at[i]);
-    merge->transfers.count = merge->pages.count = 0;
+    merge->transfers.count = merge->pages.count = merge->runs = 0;
 }
 
 static void add(struct merge *merge, unsigned level, struct node_entry entry);
@@ -77,7 +80,9 @@ static void emit(struct merge *merge, unsigned level, size_t target)
     tree_page_transfers(tree, pointer.page, page->bytes, &merge->transfers);
     *ARRAY_ADD(&merge->pages) = page;
     *ARRAY_ADD(&merge->result->written) = pointer.page;
-    if (merge->pages.count >= WRITE_PAGES)
+    merge->runs += pointer.page != merge->last_page + 1;
+    merge->last_page = pointer.page;
+    if (merge->pages.count >= WRITE_PAGES || merge->runs >= WRITE_RUNS)
         write_pages(merge);
 
     uint8_t bytes[NODE_POINTER_BYTES_MAX];
