@@ -71,6 +71,7 @@ struct sim_disk {
     /* Faults to come. The counts fall as they strike. */
     uint64_t delay;          /* added to every I/O */
     uint64_t service_time;   /* likewise, but one I/O after another */
+    uint64_t seek_time;      /* added to every read that does not begin where the last ended */
     uint64_t sync_delay;     /* added to every sync */
     uint64_t write_delay;    /* added to every write that begins in `slow_pages` */
     unsigned straggler_odds; /* or, if this is set, only to one burst in so many, on all disks alike */

@@ -144,6 +144,15 @@ static uint64_t queueing(struct medium *disk)
     return disk->busy_until - disk->sim->now;
 }
 
+static uint64_t seeking(struct medium *disk, const struct member_io *io)
+{
+    if (io->op != MEMBER_READ)
+        return 0;
+    bool follows = io->offset == disk->last_read_end;
+    disk->last_read_end = io->offset + io->length;
+    return follows ? 0 : disk->public.seek_time;
+}
+
 /* Moves the io at this place in the heap up to where it is due. */
 static void sift_up(struct sim *sim, size_t at)
 {
@@ -159,8 +168,9 @@ static void submit(struct member *member, struct member_io *io)
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
     REQUIRE(io->offset + io->length <= member->size_bytes); /* no simulated disk shrinks */
-    io->scratch[IO_DUE] = sim->now + latency(sim, io) +
-                          (opening->severed ? 0 : delay_of(sim, &disk->public, io) + queueing(disk));
+    io->scratch[IO_DUE] =
+        sim->now + latency(sim, io) +
+        (opening->severed ? 0 : delay_of(sim, &disk->public, io) + queueing(disk) + seeking(disk, io));
     io->scratch[IO_OPENING] = (uintptr_t)opening;
     io->scratch[IO_SYNC_MARK] = disk->change_serial;
     io->scratch[IO_DECIDED] = false;

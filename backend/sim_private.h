@@ -15,6 +15,7 @@ struct medium {
     ARRAY(uint64_t) written;
     ARRAY(struct unsynced_change) changes;
     uint64_t change_serial;
+    uint64_t last_read_end;
     uint64_t busy_until; /* by service_time */
 };
 

@@ -12,6 +12,8 @@ enum job_kind {
     JOB_SCRUB,
     JOB_PARTIAL_PARITY,
     JOB_UPGRADE,
+    JOB_CLEAN,
+    JOB_FOLD,
     JOB_KINDS,
 };
 
@@ -43,10 +45,11 @@ const char *job_kind_name(enum job_kind kind);
 const char *job_state_name(enum job_state state);
 /*
  * Whether the cache is clean, large writes are synced and proven, and no job is unfinished. Asking makes the
- * pool destage without delay.
+ * pool destage and fold without delay.
  */
 bool pool_settled(struct pool *pool);
-/* Whether no job is unfinished but purges and partial parity, for which users' writes keep making work. */
+/* Whether no job is unfinished but purges, partial parity, cleaning and folding, for which users' writes keep
+ * making work. */
 bool pool_jobs_done(struct pool *pool);
 
 /* All that follows waits. */

@@ -130,6 +130,8 @@ struct pool_status {
     int survives, survives_domains; /* -1 when unavailable */
     const struct code *code;        /* of new segments; valid until the pool closes */
     uint64_t strip_bytes, capacity_bytes, used_bytes, lost_bytes, generation;
+    uint64_t gap_bytes;                   /* free, in bands that hold data */
+    uint64_t cleaned_bytes, folded_bytes; /* moved since the pool opened */
     uint64_t cache_bytes, dirty_bytes;
     uint64_t reads, writes, read_bytes, written_bytes; /* by volumes, since the pool opened */
     uint64_t read_time, write_time;                    /* summed over those */

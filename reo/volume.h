@@ -79,11 +79,14 @@ struct volume_space {
 };
 
 /*
- * For a volume (first) and each of its snapshots. It reads their whole map, and gives ETIMEDOUT if that takes
- * longer than `patience`. The caller frees *spaces.
+ * For a volume (first) and each of its snapshots. It reads the map of what differs among them, or without
+ * page maps all of it, and gives ETIMEDOUT if that takes longer than `patience`. The caller frees *spaces.
  */
 int volume_space(struct volume *volume, uint64_t patience, struct volume_space **spaces, size_t *count,
                  struct error *err);
+/* Likewise: what deleting all the volume's snapshots with ids in that range would free. */
+int snapshots_space(struct volume *volume, uint64_t first_id, uint64_t last_id, uint64_t patience,
+                    uint64_t *bytes, struct error *err);
 
 /*
  * I/O. Offsets and lengths are multiples of SECTOR_BYTES and inside the volume (else ERANGE); reads and

@@ -82,7 +82,9 @@ static int create_pool(struct experiment_run *run)
     spec.member_count = experiment->code->width + spec.spare_count;
     for (unsigned i = 0; i < spec.member_count; i++)
         members[i] = seeking_disk_create(run->sched, i, experiment->disk_bytes, &run->so_far.disks);
-    return pool_create(&host, &spec, &run->pool, run->err);
+    int status = pool_create(&host, &spec, &run->pool, run->err);
+    /* As the papers' arrays do, it updates in place, unless the experiment's own settings say otherwise. */
+    return status ? status : pool_set(run->pool, &(struct setting){"remap", "off"}, 1, run->err);
 }
 
 /* Every page of the volume is written first, so that reads and updates meet data, as on an array. */

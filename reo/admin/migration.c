@@ -50,7 +50,7 @@ static void estimate(struct pool *pool, const struct migration_spec *spec, const
             preview->move_bytes += region_bytes(segment, layout_regions(segment->layout));
         else if (change < 0 &&
                  (segment->base != proposal->layout || segment->disks & spec->remove || spec->add_count))
-            preview->move_bytes += segment->used_chunks * CHUNK_BYTES;
+            preview->move_bytes += segment_used_bytes(segment);
     }
     preview->seconds = divide_up(preview->move_bytes,
                                  pool->settings.migrate_max ? pool->settings.migrate_max : ASSUMED_RATE);
@@ -59,7 +59,7 @@ static void estimate(struct pool *pool, const struct migration_spec *spec, const
 static int check_outcome(struct pool *pool, const struct migration_spec *spec,
                          const struct layout_preview *preview, struct error *err)
 {
-    uint64_t used = pool->space.used_chunks * CHUNK_BYTES;
+    uint64_t used = pool_used_bytes(pool);
     char texts[3][UNIT_TEXT_BYTES];
     if (preview->capacity_bytes < used) {
         error_format(err, ENOSPC,

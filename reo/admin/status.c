@@ -12,7 +12,7 @@ static void count_layout(struct pool_status *status, const struct layout *layout
     status->layout_count = (unsigned)max_u64(status->layout_count, i + 1);
     status->layouts[i].code = layout->code;
     status->layouts[i].strip_bytes = layout->strip_bytes;
-    status->layouts[i].used_bytes += segment ? segment->used_chunks * CHUNK_BYTES : 0;
+    status->layouts[i].used_bytes += segment ? segment_used_bytes(segment) : 0;
     status->layouts[i].segments += segment != NULL;
 }
 
@@ -41,7 +41,10 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .code = pool_code(pool),
         .strip_bytes = pool->new_layout->strip_bytes,
         .capacity_bytes = pool_capacity(pool),
-        .used_bytes = pool->space.used_chunks * CHUNK_BYTES,
+        .used_bytes = pool_used_bytes(pool),
+        .gap_bytes = format_remaps(store->format) ? pool_room(pool).gaps * PAGE_BYTES : 0,
+        .cleaned_bytes = pool->cleaned_bytes,
+        .folded_bytes = pool->folded_bytes,
         .lost_bytes = pool->lost_bytes,
         .generation = labels_generation(store->members),
         .cache_bytes = pool->cache.pages.count * PAGE_BYTES,

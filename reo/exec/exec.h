@@ -334,7 +334,7 @@ struct repair {
     uint64_t written_disks;
     uint32_t unfinished;   /* positions that still have stale pages */
     uint32_t still_behind; /* positions whose stale pages can be declared live only once they have moved */
-    uint64_t moved_pages, read_pages, repaired_pages, lost_pages;
+    uint64_t moved_pages, read_pages, repaired_pages;
 };
 
 /* Waits. Rewrites the bad, stale and outdated pages of locked rows. DISTURBED if a member that it wrote to

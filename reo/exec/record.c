@@ -250,7 +250,7 @@ void row_put_record(struct txn *txn, struct exec *exec, struct row *row, bool ma
         if (!row->pages[code->data_page[index]].lost)
             continue;
         uint64_t address = layout_address(row->layout, row->segment->node.key, row->number, index);
-        txn_put_number(txn, key_make(KEY_LOST, 0, address - address % CHUNK_PAGES, 0), 0);
+        txn_put_number(txn, key_make(KEY_LOST, 0, chunk_of(address), 0), 0);
     }
     if (mark)
         mark_behind(txn, exec, row);

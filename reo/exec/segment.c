@@ -44,6 +44,8 @@ struct segment *segment_create(struct segments *segments, uint64_t id, struct la
     struct segment *segment = *ARRAY_ADD(&segments->all) = must_alloc(sizeof *segment);
     hash_insert(&segments->by_id, &segment->node, id);
     segment_reshape(segment, layout);
+    segment->empty_bands = layout->bands;
+    segment->counted_groups = layout_groups(layout);
     return segment;
 }
 
@@ -112,9 +114,31 @@ void segment_save(struct segments *segments, struct segment *segment)
     txn_commit(txn);
 }
 
-void segment_put_use(struct txn *txn, const struct segment *segment)
+void segment_put_use(struct txn *txn, const struct segments *segments, const struct segment *segment)
 {
-    txn_put_number(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0), segment->used_chunks);
+    uint8_t bytes[32];
+    struct encoder out = {.bytes = bytes, .size = sizeof bytes};
+    put_uint(&out, segment->used_chunks, 8);
+    if (format_remaps(segments->store->format)) {
+        put_varint(&out, segment->hole_pages);
+        put_varint(&out, segment->empty_bands);
+        put_varint(&out, segment->counted_groups);
+    }
+    txn_put(txn, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0), &out);
+}
+
+static int load_use(struct store *store, struct segment *segment)
+{
+    struct value value;
+    int status = tree_get(store->tree, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0), &value);
+    if (status)
+        return status == ENOENT ? 0 : status;
+    struct decoder in = value_decoder(&value);
+    segment->used_chunks = get_uint(&in, 8);
+    segment->hole_pages = get_varint(&in);
+    segment->empty_bands = (uint32_t)get_varint(&in);
+    segment->counted_groups = (uint32_t)get_varint(&in);
+    return 0;
 }
 
 void segment_remove(struct txn *txn, struct segments *segments, struct segment *segment)
@@ -200,8 +224,7 @@ static int load_columns(struct store *store, struct segment *segment)
             return EBADMSG;
     }
     summarise(segment);
-    return tree_get_number(store->tree, key_make(KEY_SEGMENT_USE, 0, segment->node.key, 0),
-                           &segment->used_chunks);
+    return load_use(store, segment);
 }
 
 int segments_load(struct segments *segments, struct error *err)

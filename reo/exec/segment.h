@@ -11,6 +11,7 @@
 #include "reo/store/store.h"
 
 #define CHUNK_PAGES 16u
+#define ALL_PAGES 0xffffu
 #define STRIP_BYTES_MAX MIB
 #define GROUP_CHUNKS 1024u
 #define REGIONS_MAX 64 /* of a segment: the bits of a mask */
@@ -38,6 +39,12 @@ static inline uint32_t address_band(uint64_t address)
 static inline uint32_t address_page(uint64_t address)
 {
     return (uint32_t)(address & (BIT(ADDRESS_PAGE_BITS) - 1));
+}
+
+/* The address of the chunk that a page lies in. */
+static inline uint64_t chunk_of(uint64_t address)
+{
+    return address - address % CHUNK_PAGES;
 }
 
 struct layout {
@@ -68,8 +75,10 @@ struct segment {
     struct column *columns;       /* by position; never shrinks */
     unsigned column_capacity;
     uint32_t shape; /* rises when columns are appended or dropped */
-    uint64_t used_chunks, held_chunks;
+    uint64_t used_chunks, hole_pages;
+    uint32_t empty_bands, counted_groups; /* the first is of the groups below the second */
     /* Not stored: */
+    uint64_t held_chunks;
     uint64_t disks;                   /* that hold any of it */
     bool moving, marked;              /* some region is unbuilt; or behind or suspect */
     bool closed;                      /* no chunk is handed out */
@@ -97,6 +106,26 @@ struct location {
 static inline uint64_t layout_chunks(const struct layout *layout)
 {
     return (uint64_t)layout->bands * layout->band_chunks;
+}
+
+static inline uint64_t band_pages(const struct layout *layout)
+{
+    return (uint64_t)layout->band_chunks * CHUNK_PAGES;
+}
+
+static inline uint32_t group_bands(const struct layout *layout)
+{
+    return GROUP_CHUNKS / layout->band_slots;
+}
+
+static inline uint32_t layout_groups(const struct layout *layout)
+{
+    return (uint32_t)divide_up(layout->bands, group_bands(layout));
+}
+
+static inline uint64_t segment_used_bytes(const struct segment *segment)
+{
+    return (segment->used_chunks * CHUNK_PAGES - segment->hole_pages) * PAGE_BYTES;
 }
 
 static inline uint64_t layout_regions(const struct layout *layout)
@@ -142,7 +171,7 @@ struct segment *segment_create(struct segments *segments, uint64_t id, struct la
 void segment_reshape(struct segment *segment, struct layout *layout);
 /* After removal the caller frees the slabs, once that is durable. */
 void segment_put(struct txn *txn, struct segments *segments, struct segment *segment);
-void segment_put_use(struct txn *txn, const struct segment *segment);
+void segment_put_use(struct txn *txn, const struct segments *segments, const struct segment *segment);
 void segment_remove(struct txn *txn, struct segments *segments, struct segment *segment);
 /* segment_put as a transaction of its own. */
 void segment_save(struct segments *segments, struct segment *segment);

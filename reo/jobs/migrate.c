@@ -66,7 +66,7 @@ static struct migration_survey survey(struct pool *pool, const struct job *job)
             if (balancing ? segment->node.key >= job->mark
                           : segment->base == target_of(pool) && !(segment->disks & unwanted))
                 continue;
-            result.bytes += segment->used_chunks * CHUNK_BYTES;
+            result.bytes += segment_used_bytes(segment);
             if (!result.next || segment->used_chunks < result.next->used_chunks)
                 result.next = segment;
         }
@@ -132,6 +132,7 @@ static int evacuate(struct pool *pool, struct job *job, struct segment *segment,
     size_t chunks = max_u64(min_u64(step->budget / CHUNK_BYTES, STEP_CHUNKS_MAX), 1);
     chunks = band <= 2 * STEP_CHUNKS_MAX ? max_u64(chunks / band, 1) * band : chunks;
     segment->closed = true;
+    packer_leave(pool, segment->node.key);
     int status = relocate_step(pool, &job->cursor, chunks, &moved);
     step->moved = moved * CHUNK_BYTES;
     if (status == ENOSPC)

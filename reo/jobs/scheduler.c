@@ -19,6 +19,7 @@
 #define LOADED_REST 3 /* times a step's own duration */
 #define ARREARS_MAX (4 * SECOND)
 #define WAIT_INTERVAL (250 * MILLISECOND)
+#define SETTLING_MEMORY (2 * SECOND)
 #define RETRY_AFTER_FAILURE (600 * SECOND)
 #define UNAVAILABLE_FILL_PERCENT 75 /* of a log area; the rest is what destaging may need */
 
@@ -29,6 +30,8 @@ static const struct job_type *const types[JOB_KINDS] = {
     [JOB_SCRUB] = &scrub_job,
     [JOB_PARTIAL_PARITY] = &partial_parity_job,
     [JOB_UPGRADE] = &upgrade_job,
+    [JOB_CLEAN] = &clean_job,
+    [JOB_FOLD] = &fold_job,
 };
 
 const char *job_kind_name(enum job_kind kind)
@@ -163,7 +166,8 @@ static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
 {
     const struct settings *settings = &pool->settings;
     const uint64_t limits[JOB_KINDS] = {settings->rebuild_max, settings->migrate_max, settings->scrub_max,
-                                        settings->scrub_max,   settings->rebuild_max, settings->scrub_max};
+                                        settings->scrub_max,   settings->rebuild_max, settings->scrub_max,
+                                        settings->migrate_max, settings->migrate_max};
     return limits[kind];
 }
 
@@ -195,7 +199,7 @@ static uint64_t members_time(const struct step *step, uint64_t took)
 static void throttle(struct pool *pool, struct job *job, const struct step *step, uint64_t began)
 {
     uint64_t took = sched_now(pool->store.sched) - began, limit = rate_limit(pool, job->status.kind);
-    uint64_t period = loaded(pool) ? members_time(step, took) * (1 + LOADED_REST) : 0;
+    uint64_t period = loaded(pool) && !step->awaited ? members_time(step, took) * (1 + LOADED_REST) : 0;
     if (period && job->status.kind == JOB_REBUILD && pool->settings.rebuild_min) {
         uint64_t allowed = time_for(step->effort ? step->effort : step->moved, pool->settings.rebuild_min);
         period = min_u64(period, allowed - min_u64(job->arrears, allowed));
@@ -378,8 +382,9 @@ bool pool_settled(struct pool *pool)
     struct store *store = &pool->store;
     if (store->read_only)
         return true;
-    bool settled = pool->cache.dirty_count == 0 && checkpoints_idle(store) &&
-                   !log_has_unsettled_strips(store->log) &&
+    pool->jobs->settling_until = store_now(store) + SETTLING_MEMORY;
+    bool settled = pool->cache.dirty_count == 0 && !folding_awaits_measuring(pool) &&
+                   checkpoints_idle(store) && !log_has_unsettled_strips(store->log) &&
                    !(disks_live(store->members) & disks_redoing(store->members)) &&
                    pool->lost_counted == pool->exec.lost_changes;
     pool->cache.destage_below = log_open_batch(store->log) + 1;

@@ -32,6 +32,7 @@ struct step {
     uint64_t moved;      /* counts against the most that is allowed */
     uint64_t effort;     /* counts toward the least; 0 for the same */
     bool spares_members; /* it kept them busy only in the ratio of `effort` to `moved` */
+    bool awaited;        /* by writers, so it does not rest for their sake */
     const char *why;     /* with JOB_WAITS or a failure */
 };
 
@@ -45,7 +46,8 @@ struct job_type {
     bool routine;                     /* it raises no events, and only its last run is remembered */
 };
 
-extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job, upgrade_job;
+extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job, upgrade_job,
+    clean_job, fold_job;
 
 /* A layout and what was derived from it. */
 struct derived {
@@ -62,9 +64,11 @@ struct jobs {
     uint64_t retry_at[JOB_KINDS]; /* after a failure */
     uint64_t stuck_since;         /* members_changes(store->members) when regions were last found stuck */
     uint64_t heat_cooled;
-    struct tree_walk walk;  /* the scrub's */
-    uint64_t log_scrubbed;  /* bytes of each log area */
-    struct renewal renewal; /* the upgrade's */
+    struct tree_walk walk;     /* the scrub's */
+    uint64_t log_scrubbed;     /* bytes of each log area */
+    struct renewal renewal;    /* the upgrade's */
+    struct band_survey survey; /* cleaning's */
+    uint64_t settling_until;   /* someone waits for the pool to settle */
     ARRAY(struct derived) derived;
     bool finishing; /* the migration has only the metadata left to move */
     bool low_space;
@@ -152,6 +156,11 @@ void raise_copies(struct pool *pool);
 
 /* upgrade.c. A crash may have come between the label that began an upgrade and the record of its job. */
 void upgrade_resume(struct pool *pool);
+
+/* fold.c */
+/* Waits. Measures whether the members seek, if folding waits for that. */
+void folding_prepare(struct pool *pool);
+bool folding_awaits_measuring(struct pool *pool);
 
 /* upkeep.c */
 void upkeep_run(void *pool);

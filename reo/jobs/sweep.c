@@ -48,6 +48,7 @@ struct row_run {
     struct segment *segment;
     struct repair *repair;
     uint32_t next, end, piece_rows;
+    uint64_t lost_pages;
     bool records_lost;
 };
 
@@ -65,6 +66,21 @@ static void prefetch_records(const struct row_run *run)
     }
 }
 
+/* A page that has been freed since it was lost is nobody's loss. */
+static void count_lost_pages(struct row_run *run, const struct row *row)
+{
+    const struct code *code = row->layout->code;
+    for (unsigned index = 0; index < code->data_pages; index++) {
+        if (!row->pages[code->data_page[index]].lost)
+            continue;
+        uint64_t address = layout_address(row->layout, row->segment->node.key, row->number, index);
+        bool known = chunk_pin(run->pool, address) == 0;
+        run->lost_pages += !known || chunk_used_pages(run->pool, address) & BIT(address % CHUNK_PAGES);
+        if (known)
+            chunk_unpin(run->pool, address);
+    }
+}
+
 static int repair_piece(struct row_run *run, uint32_t number, uint32_t end)
 {
     struct exec *exec = &run->pool->exec;
@@ -73,6 +89,8 @@ static int repair_piece(struct row_run *run, uint32_t number, uint32_t end)
     while (!(status = row_next(exec, run->segment->node.key, &number, end)))
         *ARRAY_ADD(&rows) = row_create(exec, run->segment, number++);
     int repaired = rows.count ? rows_repair(exec, rows.at, rows.count, run->repair) : 0;
+    for (size_t i = 0; i < rows.count && !repaired; i++)
+        count_lost_pages(run, rows.at[i]);
     rows_free(exec, &rows);
     if (repaired)
         return repaired;
@@ -101,7 +119,7 @@ static int repair_pieces(void *argument, size_t index)
 }
 
 static int repair_regions(struct pool *pool, const struct job *job, struct segment *segment,
-                          uint64_t *regions, struct repair *repair)
+                          uint64_t *regions, struct repair *repair, uint64_t *lost_pages)
 {
     const struct layout *layout = segment->layout;
     struct band_range bands = bands_of(layout, *regions);
@@ -115,6 +133,7 @@ static int repair_regions(struct pool *pool, const struct job *job, struct segme
     prefetch_records(&run);
     int status = fibers_each(pool->store.sched, PIECES_AT_ONCE, repair_pieces, &run);
     *regions &= UINT64_MAX >> (63 - row_region(layout, run.end - 1));
+    *lost_pages = run.lost_pages;
     return !status && run.records_lost ? EIO : status;
 }
 
@@ -159,12 +178,13 @@ static size_t clear_marks(struct txn *txn, struct pool *pool, struct segment *se
     return count;
 }
 
-static int sweep_locked(struct pool *pool, const struct job *job, struct segment *segment, uint64_t *regions,
+static int sweep_locked(struct pool *pool, struct job *job, struct segment *segment, uint64_t *regions,
                         struct repair *repair)
 {
     struct store *store = &pool->store;
     uint64_t since = members_changes(store->members), usable = exec_disks(&pool->exec);
-    int status = repair_regions(pool, job, segment, regions, repair);
+    uint64_t lost_pages;
+    int status = repair_regions(pool, job, segment, regions, repair, &lost_pages);
     segment_touch(segment, repair->move ? *regions : 0);
     disks_sync(store->members, repair->written_disks);
     if (status || store->stopped || members_changes(store->members) != since)
@@ -183,6 +203,7 @@ static int sweep_locked(struct pool *pool, const struct job *job, struct segment
     survives_release(pool);
     for (size_t i = 0; i < count && !status; i++)
         slab_free(store->members, freed[i]);
+    job->status.lost_bytes += status ? 0 : lost_pages * PAGE_BYTES;
     return status;
 }
 
@@ -206,6 +227,5 @@ int sweep(struct pool *pool, struct job *job, struct segment *segment, uint64_t 
     bands_unlock(&pool->exec, locks, count);
     free(locks);
     job->status.repaired_bytes += repair->repaired_pages * PAGE_BYTES;
-    job->status.lost_bytes += status ? 0 : repair->lost_pages * PAGE_BYTES;
     return status;
 }

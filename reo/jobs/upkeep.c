@@ -10,6 +10,8 @@ static void delete_empty_segments(struct pool *pool)
     uint64_t id = 0;
     for (struct segment *segment; !pool->quiet && (segment = segment_from(&pool->exec.segments, id + 1));) {
         id = segment->node.key;
+        if (!segment->used_chunks && store_has_room(&pool->store))
+            packer_leave(pool, id);
         if (segment->used_chunks + segment->held_chunks)
             continue;
         if (job_wait_for_room(pool))
@@ -32,7 +34,7 @@ static void cool_segments(struct pool *pool)
 bool pool_low_on_space(const struct pool *pool, uint64_t capacity)
 {
     return pool->settings.warn_at &&
-           pool->space.used_chunks * 100 >= capacity / CHUNK_BYTES * pool->settings.warn_at;
+           pool_used_bytes(pool) / PAGE_BYTES * 100 >= capacity / PAGE_BYTES * pool->settings.warn_at;
 }
 
 static void watch_space(struct pool *pool)
@@ -67,12 +69,13 @@ void upkeep_run(void *argument)
         count_losses(pool, &members_seen);
         if (!pool->store.read_only && pool_available(pool)) {
             retention_tick(pool);
+            folding_prepare(pool);
             delete_empty_segments(pool);
         }
-        if (pool->space.used_chunks + pool->settings.warn_at != used_seen ||
+        if (pool_used_bytes(pool) + pool->settings.warn_at != used_seen ||
             members_then != members_changes(pool->store.members))
             watch_space(pool);
-        used_seen = pool->space.used_chunks + pool->settings.warn_at;
+        used_seen = pool_used_bytes(pool) + pool->settings.warn_at;
         members_then = members_changes(pool->store.members);
         if (began - cooled >= WRITE_HEAT_PERIOD) {
             cooled = began;

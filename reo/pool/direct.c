@@ -48,9 +48,7 @@ static int write_held(struct pool *pool, struct chunk_write *const *chunks, size
 static void abandon(struct pool *pool, struct chunk_write *const *chunks, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
-        struct txn *txn = txn_begin(&pool->store);
-        chunk_abandon(txn, pool, chunks[i]->address);
-        txn_commit(txn);
+        chunks_give_back(pool, chunks[i]->address, 1);
         chunks[i]->address = 0;
     }
 }
@@ -195,16 +193,16 @@ void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, s
     }
 }
 
-int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count)
+int relocation_write(struct pool *pool, enum room_claim claim, struct chunk_write *chunks, size_t count)
 {
     struct chunk_write **list = must_alloc(count * sizeof *list);
     for (size_t i = 0; i < count; i++)
         list[i] = &chunks[i];
     /* What is left over from whole bands fills gaps, so that the result is no larger than the data. */
     size_t band = pool->new_layout->band_chunks,
-           placed = hold_bands(pool, CLAIM_RESERVE, list, count - count % band, band);
+           placed = hold_bands(pool, claim, list, count - count % band, band);
     int status = 0;
-    while (placed < count && !(status = chunk_hold(pool, CLAIM_RESERVE, &chunks[placed].address)))
+    while (placed < count && !(status = chunk_hold(pool, claim, &chunks[placed].address)))
         placed++;
     if (!status)
         status = write_held(pool, list, count, WRITE_SYNCED);

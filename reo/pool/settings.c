@@ -38,6 +38,9 @@ static const struct definition {
     {"optimizer", FIELD(optimizer), CHOICE, "auto", 0, {"auto", "gradient", "baseline", "exhaustive"}},
     {"optimizer-objective", FIELD(objective), CHOICE, "io", 0, {"io", "xor"}},
     {"optimizer-window", FIELD(window), NUMBER, "16", 4096, {0}},
+    {"remap", FIELD(remap), CHOICE, "on", 0, {"off", "on"}},
+    {"clean-reserve", FIELD(clean_reserve), NUMBER, "5", 100, {0}},
+    {"fold", FIELD(fold), CHOICE, "auto", 0, {"auto", "on", "off"}},
 #undef FIELD
 };
 

@@ -178,6 +178,7 @@ int pool_load(struct pool *pool, struct error *err)
         return error_set(err, EIO, "the description of pool %s is malformed", pool->store.format->name);
     for (size_t i = 0; i < segments->all.count; i++) {
         pool->space.used_chunks += segments->all.at[i]->used_chunks;
+        pool->space.hole_pages += segments->all.at[i]->hole_pages;
         pool->space.next_segment = segments->all.at[i]->node.key + 1;
     }
     layout_adopted(pool);

@@ -59,7 +59,45 @@ struct space {
     uint64_t cursor;     /* the segment that allocation is in */
     uint64_t last_chunk; /* the next single chunk follows it if it can */
     uint64_t next_segment;
-    uint64_t used_chunks;
+    uint64_t used_chunks, hole_pages, held_chunks;
+    struct lock_table loading; /* groups */
+    /* For pool_room: */
+    uint64_t measured_at, capacity_pages;
+    uint64_t occupied_pages; /* of all bands that are not known to be empty */
+    uint64_t uncounted;      /* a segment whose empty bands are not all known; or 0 */
+};
+
+struct sparse_band {
+    uint64_t address;
+    uint32_t chunks, free_pages;
+};
+
+/* A search for the sparsest bands, which goes round the pool. */
+struct band_survey {
+    uint64_t segment; /* where it goes on */
+    uint32_t group;
+    size_t segments_passed;
+    struct sparse_band best[16]; /* the sparsest last */
+    size_t count;
+};
+
+struct packer {
+    struct lock lock;
+    struct pack *pack; /* or NULL */
+    struct band_survey survey;
+};
+
+struct cleaning {
+    uint64_t futile_gaps;  /* what was left when a whole round last gained nothing; or 0 */
+    uint64_t wanted_until; /* by large writes */
+    uint64_t called_at;    /* when one of those last woke the jobs */
+    uint64_t runs_until;   /* its next step can be counted on */
+    struct waitq progress;
+};
+
+struct seeks {
+    uint64_t measured_at; /* members_changes then, plus 1 */
+    bool found;
 };
 
 struct health {
@@ -82,6 +120,13 @@ struct settings {
     uint64_t rebuild_sequential, rebuild_delay, scrub_every, warn_at, drills;
     uint64_t spp, spp_vertical, spp_idle, spp_level;
     uint64_t optimizer, objective, window;
+    uint64_t remap, clean_reserve, fold;
+};
+
+enum fold_setting {
+    FOLD_AUTO,
+    FOLD_ON,
+    FOLD_OFF,
 };
 
 enum spp_level {
@@ -96,6 +141,9 @@ struct pool {
     struct cache cache;
     struct missing_pages missing; /* only while the pool opens */
     struct space space;
+    struct packer packer;
+    struct cleaning cleaning;
+    struct seeks seeks;
     struct health health;
     struct segment held; /* as it was at survives_hold; otherwise it has no columns */
     struct column held_columns[CODE_WIDTH_MAX];
@@ -111,6 +159,7 @@ struct pool {
     uint64_t next_volume, next_line;
     /* Not stored: */
     uint64_t reads, writes, read_bytes, written_bytes, read_time, write_time, last_io;
+    uint64_t cleaned_bytes, folded_bytes;
     uint64_t lost_bytes, lost_counted; /* exec.lost_changes at that count */
     uint64_t redo_postponed;           /* members whose images need metadata that only absent ones have */
     bool described;                    /* what pool_put stores has been designed or loaded */
@@ -124,6 +173,11 @@ struct pool {
 static inline const struct code *pool_code(const struct pool *pool)
 {
     return pool->new_layout->code;
+}
+
+static inline uint64_t pool_used_bytes(const struct pool *pool)
+{
+    return (pool->space.used_chunks * CHUNK_PAGES - pool->space.hole_pages) * PAGE_BYTES;
 }
 
 /* state.c */
@@ -183,28 +237,83 @@ void destage_run(void *pool);
 /* For the checkpoint. Waits until every page that was logged below `sequence` is in place. */
 int destage_below(struct pool *pool, uint64_t sequence);
 
-/* space.c. A chunk is free, held by whoever is filling it, or used. */
+/* groups.c. An address here is a chunk's, and `pages` has a bit for each of its pages. */
+void space_init(struct pool *pool);
+void space_free(struct pool *pool);
+/* Drops what is cached of an empty segment's free space. False if someone is still using it. */
+bool space_forget(struct pool *pool, const struct segment *segment);
+/* Waits. The next three need a chunk that is pinned or held. */
+int chunk_pin(struct pool *pool, uint64_t address);
+void chunk_unpin(struct pool *pool, uint64_t address);
+unsigned chunk_used_pages(struct pool *pool, uint64_t address);
+/* Unless they are all in use already, the chunk is held. */
+void pages_use(struct txn *txn, struct pool *pool, uint64_t address, unsigned pages);
+/* Returns whether they were its last. */
+bool pages_release(struct txn *txn, struct pool *pool, uint64_t address, unsigned pages);
+
+/* space.c */
 enum room_claim {
     CLAIM_USER,
     CLAIM_RESERVE, /* a migration: only the present layout, and the reserved room too */
 };
 
-void space_init(struct pool *pool);
-void space_free(struct pool *pool);
-/* Wait. Hold one chunk, or the first `*count` chunks of an empty band (all of it, if that is fewer). */
+/* Wait. Hold one free chunk, or the first `*count` chunks of an empty band (all of it, if that is fewer). */
 int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address);
 int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count);
-/* For a held chunk. */
-void chunk_use(struct txn *txn, struct pool *pool, uint64_t address);
-void chunk_abandon(struct txn *txn, struct pool *pool, uint64_t address);
-/* Waits. Makes chunk_release possible without a wait, until chunk_unpin. */
-int chunk_pin(struct pool *pool, uint64_t address);
-void chunk_unpin(struct pool *pool, uint64_t address);
-void chunk_release(struct txn *txn, struct pool *pool, uint64_t address);
+/* Waits. Holds these chunks of one band, used or not. EBUSY if one is held, or their segment is going. */
+int chunks_claim(struct pool *pool, uint64_t address, size_t count);
+/* A transaction. Ends the hold on them, whether or not they have come into use. */
+void chunks_give_back(struct pool *pool, uint64_t address, size_t count);
 /* Whether a write of `chunks` new chunks would be refused for lack of room. */
 bool space_exhausted(struct pool *pool, uint64_t chunks);
-/* Drops what is cached of an empty segment's free space. False if someone is still using it. */
-bool space_forget(struct pool *pool, const struct segment *segment);
+
+/* pack.c */
+struct held_pages {
+    size_t count;
+    uint64_t addresses[CHUNK_PAGES];
+    struct pack *packs[CHUNK_PAGES];
+};
+
+/* Waits. Holds that many free pages, or none. They are to be written through the log. */
+int pages_hold(struct pool *pool, size_t count, struct held_pages *held);
+/* May be a transaction. */
+void pages_give_back(struct pool *pool, struct held_pages *held);
+/* May be a transaction. The packer gives up its band if that is in this segment. */
+void packer_leave(struct pool *pool, uint64_t segment);
+void packer_free(struct pool *pool);
+
+/* room.c. All in pages. */
+struct room {
+    uint64_t used;
+    uint64_t gaps;    /* free, in bands that hold data */
+    uint64_t empty;   /* in empty bands, and in segments to come */
+    uint64_t reserve; /* how much should be empty, for large writes */
+};
+
+struct room pool_room(struct pool *pool);
+/* Waits; the members lock is held. Counts some empty bands of a pool from before they were. ENOENT once all
+ * are. */
+int bands_count_next(struct pool *pool);
+/* Waits. Looks at the next few hundred bands, and keeps the best of those with at least this share of gaps.
+ */
+int bands_survey(struct pool *pool, struct band_survey *survey, unsigned least_percent);
+/* Since its segments_passed was 0. */
+bool survey_has_gone_round(const struct pool *pool, const struct band_survey *survey);
+
+enum cleaning_need {
+    CLEANING_NONE,
+    CLEANING_FOR_GAPS, /* they far outweigh the data */
+    CLEANING_FOR_ROOM,
+};
+
+enum cleaning_need cleaning_need(struct pool *pool, bool has_begun);
+/* Waits briefly, with no lock, while cleaning is about to give it the empty bands that it lacks. */
+void large_write_await_room(struct pool *pool, size_t chunks);
+
+/* seeks.c */
+bool seeks_are_known(const struct pool *pool);
+/* Waits. Sets pool->seeks. */
+void seeks_measure(struct pool *pool);
 
 /* placement.c */
 struct placement {
@@ -293,8 +402,8 @@ void stream_write_ends(const struct pool *pool, struct write_stream *stream);
  * Those of a `stream`, which may be NULL, wait a little for its next writes to fill their band.
  */
 void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, struct write_stream *stream);
-/* Waits. Places every chunk for a migration, or none. */
-int relocation_write(struct pool *pool, struct chunk_write *chunks, size_t count);
+/* Waits. Places every chunk durably, or none. */
+int relocation_write(struct pool *pool, enum room_claim claim, struct chunk_write *chunks, size_t count);
 
 /* settings.c */
 void settings_default(struct pool *pool);

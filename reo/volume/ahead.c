@@ -30,12 +30,12 @@ static void read_chunks(struct volume *volume, uint64_t first, uint64_t end)
 {
     uint64_t *addresses = must_realloc(NULL, (end - first) * CHUNK_PAGES * sizeof *addresses);
     size_t count = 0;
-    struct mapping found;
+    struct chunk_view view;
     for (uint64_t chunk = first; chunk < end; chunk++) {
-        if (map_find(volume->pool, volume->line, volume_epoch(volume), chunk, &found))
+        if (volume_view(volume, chunk, ALL_PAGES, &view))
             break; /* the reader meets any error again */
-        BITS_EACH (page, found.entry.written)
-            addresses[count++] = found.entry.address + page;
+        BITS_EACH (page, view.written)
+            addresses[count++] = view.places[page];
     }
     store_reached(&volume->pool->store, "read ahead");
     pool_read_ahead(volume->pool, addresses, count);
@@ -55,9 +55,9 @@ static uint64_t first_not_overtaken(const struct volume *volume, const struct re
 /* 0 if the chunk has none, or its map cannot be read. */
 static uint64_t band_of_chunk(struct volume *volume, uint64_t chunk)
 {
-    struct mapping found;
-    int status = map_find(volume->pool, volume->line, volume_epoch(volume), chunk, &found);
-    return !status && found.entry.written ? address_lock(found.entry.address) : 0;
+    struct chunk_view view;
+    int status = volume_view(volume, chunk, ALL_PAGES, &view);
+    return !status && view.written ? address_lock(view.places[__builtin_ctz(view.written)]) : 0;
 }
 
 /*

@@ -30,6 +30,7 @@ void catalogue_free(struct pool *pool)
     free(catalogue->volumes.at);
     free(catalogue->lines.at);
     lock_table_free(&catalogue->chunks);
+    hash_free(&catalogue->slot_owners);
     free(catalogue);
 }
 
@@ -53,9 +54,21 @@ void line_put(struct txn *txn, const struct line *line)
     put_uint(&out, line->parent ? line->parent->id : 0, 4);
     put_uint(&out, line->fork, 4);
     put_uint(&out, line->epoch, 4);
-    put_uint(&out, line->purge | line->purge_again << 1, 1);
+    put_uint(&out, line->purge | line->purge_again << 1 | line->purge_ranges << 2, 1);
     put_uint(&out, line->purge_from, 8);
+    if (line->indexed_from) {
+        put_varint(&out, line->indexed_from);
+        put_varint(&out, line->held_pages);
+        put_varint(&out, line->shared_entries);
+    }
     txn_put(txn, key_make(KEY_LINE, 0, line->id, 0), &out);
+}
+
+void line_save(struct pool *pool, const struct line *line)
+{
+    struct txn *txn = txn_begin(&pool->store);
+    line_put(txn, line);
+    txn_commit_quietly(txn);
 }
 
 static struct line *line_append(struct pool *pool, uint32_t id, struct line *parent, uint32_t fork)
@@ -71,18 +84,10 @@ static struct line *line_append(struct pool *pool, uint32_t id, struct line *par
 struct line *line_add(struct txn *txn, struct pool *pool, struct line *parent, uint32_t fork)
 {
     struct line *line = line_append(pool, (uint32_t)pool->next_line++, parent, fork);
+    line->indexed_from = format_remaps(pool->store.format) ? 1 : 0;
     line_put(txn, line);
     pool_put(txn, pool);
     return line;
-}
-
-void line_needs_purge(struct txn *txn, struct line *line)
-{
-    if (line->purge && line->purge_again)
-        return;
-    line->purge_again = line->purge;
-    line->purge = true;
-    line_put(txn, line);
 }
 
 void line_remove(struct txn *txn, struct pool *pool, struct line *line)
@@ -151,8 +156,9 @@ void volume_remove(struct txn *txn, struct volume *volume)
     txn_delete(txn, key_make(KEY_VOLUME, 0, volume->info.id, 0));
     txn_delete(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0));
     txn_put_blob(txn, BLOB_HOST + RECORD_RESERVATION, volume->info.id, NULL, 0);
-    line_needs_purge(txn, volume->line);
+    struct line *line = volume->line;
     volume_set_line(volume, NULL);
+    line_lost_view(txn, line, is_snapshot(volume) ? volume->epoch : EPOCH_PRESENT);
     free(volume);
 }
 
@@ -165,7 +171,13 @@ static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
     uint64_t flags = get_uint(in, 1);
     line->purge = flags & 1;
     line->purge_again = flags & 2;
+    line->purge_ranges = flags & 4;
     line->purge_from = get_uint(in, 8);
+    if (in->used < in->size && format_remaps(pool->store.format)) {
+        line->indexed_from = (uint32_t)get_varint(in);
+        line->held_pages = get_varint(in);
+        line->shared_entries = get_varint(in);
+    }
     return in->failed || (parent_id && !parent) ? EBADMSG : 0;
 }
 
@@ -217,7 +229,9 @@ static int load_all(struct pool *pool, enum key_kind kind,
 int catalogue_load(struct pool *pool, struct error *err)
 {
     int status = load_all(pool, KEY_LINE, load_line, err);
-    return status ? status : load_all(pool, KEY_VOLUME, load_volume, err);
+    if (!status && !(status = load_all(pool, KEY_VOLUME, load_volume, err)))
+        fold_look_for_work(pool); /* the job meets any error again */
+    return status;
 }
 
 const struct volume_info *volume_info(const struct volume *volume)

@@ -1,22 +1,17 @@
 /*
  * Volumes, snapshots and their maps.
  *
- * A volume writes to a line. A line's map holds an entry for each chunk and each epoch in which that chunk
- * was given a new place. A snapshot is only an epoch of a line, and sees the newest entries up to it; taking
- * one starts the next epoch. A clone or a rollback starts a new line, which sees its parent as of the fork
- * wherever it has no entry itself.
- *
- * Each entry that maps a chunk has an owner key under the chunk's address, so a pool address leads back to
- * volumes.
+ * A volume writes to a line. A line's map holds an entry for each chunk and each epoch in which pages of that
+ * chunk were given new places. A snapshot is only an epoch of a line, and sees each page as the newest entry
+ * up to it has it; taking one starts the next epoch. A clone or a rollback starts a new line, which sees its
+ * parent as of the fork wherever its own entries do not cover a page.
  */
 #pragma once
 
-#include "reo/pool/state.h"
-#include "reo/volume.h"
+#include "reo/volume/map.h"
 
 #define CHUNK_NUMBER_BITS 44
 #define EPOCH_PRESENT UINT32_MAX
-#define ALL_PAGES 0xffffu
 #define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
 
 /* One who sees a line as of an epoch. */
@@ -29,13 +24,17 @@ struct view {
 struct line {
     uint64_t id, family; /* 32 bits each. family: the first line of its ancestry */
     struct line *parent;
-    uint32_t fork;       /* the parent's epoch */
-    uint32_t epoch;      /* the one that is being written */
-    bool purge;          /* some entries of it or its ancestors may be seen by nobody */
-    uint64_t purge_from; /* the chunk that the purge has reached */
-    bool purge_again;    /* more became unseen behind that */
+    uint32_t fork;                       /* the parent's epoch */
+    uint32_t epoch;                      /* the one that is being written */
+    bool purge;                          /* some entries of it or its ancestors may be seen by nobody */
+    uint64_t purge_from;                 /* the chunk that the purge has reached */
+    bool purge_again;                    /* more became unseen behind that */
+    bool purge_ranges;                   /* the tree may have ranges of its epochs that are to be purged */
+    uint32_t indexed_from;               /* the first epoch whose changes are indexed; 0 for none */
+    uint64_t held_pages, shared_entries; /* of all its entries, if line_is_counted */
     /* Not stored: */
     ARRAY(struct view) views; /* by epoch */
+    uint64_t merge_from;      /* the chunk that merging has reached */
 };
 
 #define READ_STREAMS_MAX 4
@@ -54,7 +53,8 @@ struct volume {
     struct line *line;
     uint32_t epoch; /* a snapshot's */
     uint64_t holds;
-    uint64_t next_write;                   /* where a sequential writer would go on */
+    uint64_t next_write,
+        written_in_order; /* where a sequential writer would go on, and for how long it has */
     uint64_t bytes_being_read, deep_until; /* see ahead.c */
     struct write_stream writes;
     struct read_stream streams[READ_STREAMS_MAX]; /* the latest first */
@@ -64,26 +64,22 @@ struct catalogue {
     ARRAY(struct volume *) volumes; /* by id */
     ARRAY(struct line *) lines;     /* by id */
     struct lock_table chunks;       /* by chunk_lock */
+    struct hash slot_owners;        /* those that are pinned */
     uint64_t chunks_being_read_ahead;
+    bool has_scattered; /* there may be something to fold */
     bool retention_paused;
 };
 
-struct map_entry {
-    uint64_t address;          /* 0: unmapped, whatever older entries say */
-    uint16_t written;          /* the other pages read as zero */
-    bool shared;               /* the address may have other owners */
-    uint8_t lost[CHUNK_PAGES]; /* by page, the sectors that were already lost when it was written */
-};
+static inline struct key map_key(const struct line *line, uint64_t chunk, uint32_t epoch)
+{
+    return key_make(KEY_MAP, line->id, chunk, UINT32_MAX - epoch);
+}
 
-/* An entry with its place in the map. */
-struct mapping {
-    struct line *line; /* NULL if there is none */
-    uint32_t epoch;
-    uint64_t chunk;
-    struct map_entry entry;
-};
-
-typedef ARRAY(struct mapping) mapping_array;
+/* Whether it has had page maps from its start. */
+static inline bool line_is_counted(const struct line *line)
+{
+    return line->indexed_from == 1;
+}
 
 static inline bool is_snapshot(const struct volume *volume)
 {
@@ -93,6 +89,13 @@ static inline bool is_snapshot(const struct volume *volume)
 static inline uint32_t volume_epoch(const struct volume *volume)
 {
     return is_snapshot(volume) ? volume->epoch : volume->line->epoch;
+}
+
+/* The pages of the range in the chunk in which it begins. */
+static inline unsigned pages_touched(uint64_t offset, uint64_t length)
+{
+    uint64_t start = offset % CHUNK_BYTES, end = min_u64(start + length, CHUNK_BYTES);
+    return (unsigned)(BIT(divide_up(end, PAGE_BYTES)) - BIT(start / PAGE_BYTES));
 }
 
 /* One lock covers a chunk number in all the lines of a family, since they share entries. */
@@ -110,7 +113,8 @@ size_t line_index(const struct pool *pool, uint64_t id);
 struct line *line_find(const struct pool *pool, uint64_t id);
 struct line *line_add(struct txn *txn, struct pool *pool, struct line *parent, uint32_t fork);
 void line_put(struct txn *txn, const struct line *line);
-void line_needs_purge(struct txn *txn, struct line *line);
+/* The same as a transaction of its own, for a caller that commits again soon. */
+void line_save(struct pool *pool, const struct line *line);
 void line_remove(struct txn *txn, struct pool *pool, struct line *line);
 /* A copy of `like` with an identity of its own, and no line yet. */
 struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like,
@@ -119,56 +123,6 @@ void volume_put(struct txn *txn, const struct volume *volume);
 void volume_put_use(struct txn *txn, const struct volume *volume);
 void volume_remove(struct txn *txn, struct volume *volume);
 struct volume *snapshot_find(const struct volume *volume, const char *name);
-
-/* map.c. Those that return a status wait. */
-int map_find(struct pool *pool, struct line *line, uint32_t epoch, uint64_t chunk, struct mapping *found);
-/* The first chunk from *chunk on that has an entry in the line, or with `ancestors` in any of those; or
- * ENOENT. */
-int map_next(struct pool *pool, const struct line *line, bool ancestors, uint64_t *chunk);
-/* All of one line's entries for a chunk, newest first. */
-int map_versions(struct pool *pool, struct line *line, uint64_t chunk, mapping_array *versions);
-int map_owners(struct pool *pool, uint64_t address, mapping_array *owners);
-/* The first address from *address to `last` that has an owner; or ENOENT. */
-int map_next_owned(struct pool *pool, uint64_t *address, uint64_t last);
-/* They keep the owner keys in step; `was` is the address that this entry had before.
- */
-void map_put(struct txn *txn, struct pool *pool, const struct mapping *mapping, uint64_t was);
-void map_delete(struct txn *txn, const struct mapping *mapping);
-/* Whether the entry is newer than all that others can see of the volume's line, so that it may change in
- * place. */
-bool mapping_private(const struct volume *volume, const struct mapping *mapping);
-
-/* An entry is about to stop owning its chunk. */
-struct disowning {
-    uint64_t address;
-    bool last, locked;
-};
-
-/* Waits. Afterwards the transaction can be made with no further lookup. One of the next two follows, even a
- * failure. */
-int disown_prepare(struct pool *pool, const struct map_entry *entry, struct disowning *disowning);
-/* Frees the chunk if this was its last owner. */
-void disown(struct txn *txn, struct pool *pool, struct disowning *disowning);
-void disown_cancel(struct pool *pool, struct disowning *disowning);
-
-/* The volume is to see `entry` in place of `found`. */
-struct remapping {
-    struct volume *volume;
-    const struct mapping *found;
-    const struct map_entry *entry;
-    /* Set by remap_prepare: */
-    bool private;     /* see mapping_private */
-    bool orphaned;    /* `found` is inherited, and nobody else sees it any more */
-    bool hides_older; /* an older entry maps the chunk */
-    struct disowning disowning;
-};
-
-/* Waits, last of all for room. On success, remap follows with no wait in between. */
-int remap_prepare(struct remapping *remapping, uint64_t deadline);
-void remap(struct txn *txn, struct remapping *remapping);
-/* Both, as a transaction of its own. */
-int map_replace(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
-                uint64_t deadline);
 
 /* access.c: what every request does first and last. */
 struct volume_access {
@@ -202,8 +156,6 @@ void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length);
 int range_unmap(struct volume *volume, uint64_t offset, uint64_t length, bool beyond_end);
 
 /* views.c */
-typedef ARRAY(struct volume *) volume_array;
-
 /* Makes the volume see the line, as of its epoch if it is a snapshot; or with NULL, nothing. */
 void volume_set_line(struct volume *volume, struct line *line);
 /* Adds the line to its parent's views, or takes it out. */
@@ -211,31 +163,52 @@ void fork_attach(struct line *line);
 void fork_detach(struct line *line);
 /* The newest epoch that a snapshot or a fork sees; 0 if there is none. */
 uint32_t line_frozen(const struct line *line);
-/* Waits. Adds, up to `most` in all, those who see the line's entry for `chunk` that holds from epoch `from`
- * until `end`. */
-int viewers_between(struct pool *pool, const struct line *line, uint64_t from, uint64_t end, uint64_t chunk,
-                    size_t most, volume_array *viewers);
-/* Waits. Lists up to `most` of those who see the entry. */
-int mapping_viewers(struct pool *pool, const struct mapping *mapping, size_t most, volume_array *viewers);
-/* Waits. Whether nobody but the volume sees the entry that it has found; false if lost metadata hides that.
+/* The index of its first view from that epoch on. */
+size_t line_first_view_from(const struct line *line, uint64_t epoch);
+/* Whether it has any view from epoch `first` until before `end`; and whether a snapshot, up to `last`. */
+bool line_has_view(const struct line *line, uint32_t first, uint32_t end);
+bool line_has_snapshot(const struct line *line, uint32_t first, uint32_t last);
+/* The next volume or snapshot from that epoch on; else the one before; else a fork that has views; or NULL.
  */
-int last_viewer(const struct volume *volume, const struct mapping *found, bool *last);
+const struct view *line_view_near(const struct line *line, uint32_t epoch);
 
 /* purge.c */
+/* After a view of that epoch has gone. */
+void line_lost_view(struct txn *txn, struct line *line, uint32_t epoch);
 struct line *line_to_purge(const struct pool *pool);
 /* Waits. Frees what nobody sees among the line's next chunks, and counts the chunks that it looked at. */
 int purge_step(struct pool *pool, struct line *line, uint64_t *chunks);
+/* Waits. The same for one chunk, which is locked. Adds to *entries how many it looked at. */
+int purge_chunk(struct pool *pool, struct line *line, uint64_t chunk, size_t *entries);
+
+/* merge.c: as those of purge.c. */
+struct line *line_to_merge(const struct pool *pool);
+int merge_step(struct pool *pool, struct line *line, uint64_t *chunks);
 
 /* relocate.c */
-typedef ARRAY(uint64_t) key_array;
+struct cleaned {
+    uint64_t moved_pages;
+    uint64_t filled_pages,
+        emptied_pages; /* of the chunks that were written, and of the bands that are empty now */
+};
 
-/* Wait. From an address to its owners: list their locks, take them, and list the owners again. EBUSY if it
- * has others by then. */
-int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks);
-int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, mapping_array *owners);
 /* Waits. Moves up to `most` used chunks of a segment, from *address on, to the present layout. ENOENT after
  * the last. */
 int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved);
+/* Waits. Moves what it can out of the bands, which it reorders. */
+int bands_clean(struct pool *pool, struct sparse_band *bands, size_t count, struct cleaned *result);
+
+/* fold.c */
+#define FOLD_SPAN_CHUNKS 64 /* on disk for ever */
+
+bool entry_can_fold(const struct map_entry *entry);
+void fold_note(struct txn *txn, struct pool *pool, const struct mapping *mapping);
+/* The rest wait. This one sets catalogue.has_scattered. */
+int fold_look_for_work(struct pool *pool);
+/* For a line that has no entries. */
+int fold_forget_line(struct pool *pool, const struct line *line);
+/* Folds one span or more, and adds the pages that it moved to *pages. */
+int fold_step(struct pool *pool, size_t most_chunks, uint64_t *pages);
 
 /* manage.c */
 #define DELETIONS_AT_ONCE_MAX 64 /* they are one transaction, and all I/O waits for them */

@@ -26,22 +26,24 @@ static void add_page(struct diff *diff, uint64_t offset, bool unmapped)
         diff->full = true;
 }
 
-/* A remap copies the pages that it does not change, so only their content can tell. An unreadable page
- * differs. */
-static int compare_content(struct diff *diff, const struct map_entry *a, const struct map_entry *b,
+/* A page may have been copied, or written again as it was, so its content decides. An unreadable one differs.
+ */
+static int compare_content(struct diff *diff, const struct chunk_view *a, const struct chunk_view *b,
                            unsigned *changed)
 {
     struct page_io reads[2 * CHUNK_PAGES];
     size_t count = 0;
     BITS_EACH (page, a->written & b->written) {
+        if (a->places[page] == b->places[page])
+            continue;
         reads[count++] =
-            (struct page_io){.address = a->address + page, .bytes = diff->buffers + page * PAGE_BYTES};
-        reads[count++] = (struct page_io){.address = b->address + page,
+            (struct page_io){.address = a->places[page], .bytes = diff->buffers + page * PAGE_BYTES};
+        reads[count++] = (struct page_io){.address = b->places[page],
                                           .bytes = diff->buffers + CHUNK_BYTES + page * PAGE_BYTES};
     }
     int status = count ? pool_read(diff->to->pool, reads, count, false) : 0;
     for (size_t i = 0; i < count; i += 2) {
-        unsigned page = reads[i].address % CHUNK_PAGES;
+        unsigned page = (unsigned)((reads[i].bytes - diff->buffers) / PAGE_BYTES);
         if (reads[i].status || reads[i + 1].status || a->lost[page] || b->lost[page] ||
             memcmp(reads[i].bytes, reads[i + 1].bytes, PAGE_BYTES) != 0)
             *changed |= 1u << page;
@@ -51,50 +53,83 @@ static int compare_content(struct diff *diff, const struct map_entry *a, const s
 
 static int diff_chunk(struct diff *diff, uint64_t chunk)
 {
-    struct pool *pool = diff->to->pool;
-    struct mapping a, b;
-    int status = map_find(pool, diff->from->line, volume_epoch(diff->from), chunk, &a);
-    if (status || (status = map_find(pool, diff->to->line, volume_epoch(diff->to), chunk, &b)))
+    struct chunk_view a, b;
+    int status = volume_view(diff->from, chunk, ALL_PAGES, &a);
+    if (status || (status = volume_view(diff->to, chunk, ALL_PAGES, &b)))
         return status;
-    unsigned changed = a.entry.written ^ b.entry.written;
-    if (a.entry.address != b.entry.address && (status = compare_content(diff, &a.entry, &b.entry, &changed)))
+    unsigned changed = a.written ^ b.written;
+    if ((status = compare_content(diff, &a, &b, &changed)))
         return status;
     /* What lies beyond the end of the older one reads as zero in a copy of it, whatever its map says. */
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
         changed |= chunk * CHUNK_BYTES + (page + 1) * PAGE_BYTES > diff->from->info.size_bytes &&
                            diff->to->info.size_bytes > diff->from->info.size_bytes
-                       ? b.entry.written & 1u << page
+                       ? b.written & 1u << page
                        : 0;
     diff->offset = max_u64(diff->offset, chunk * CHUNK_BYTES);
     for (; diff->offset < min_u64((chunk + 1) * CHUNK_BYTES, diff->to->info.size_bytes);
          diff->offset += PAGE_BYTES) {
         unsigned page = diff->offset / PAGE_BYTES % CHUNK_PAGES;
         if (changed >> page & 1)
-            add_page(diff, diff->offset, !(b.entry.written >> page & 1));
+            add_page(diff, diff->offset, !(b.written >> page & 1));
         if (diff->full)
             break;
     }
     return 0;
 }
 
-static int diff_next(struct diff *diff)
+/* The first chunk from *chunk on that either of them has an entry for; UINT64_MAX if there is none. */
+static int next_mapped(struct diff *diff, uint64_t *chunk)
+{
+    uint64_t other = *chunk;
+    int status = map_next(diff->to->pool, diff->from->line, true, &other);
+    if (!status || status == ENOENT)
+        status = map_next(diff->to->pool, diff->to->line, true, chunk);
+    *chunk = min_u64(*chunk, other);
+    return status == ENOENT ? 0 : status;
+}
+
+/* The next chunks that may differ, in order. */
+static int list_candidates(struct diff *diff, struct chunk_list *list)
+{
+    const struct volume_info *from = &diff->from->info, *to = &diff->to->info;
+    uint64_t first = diff->offset / CHUNK_BYTES;
+    /* Beyond the end of `from`, even what has not changed differs. */
+    uint64_t indexed_end = to->size_bytes > from->size_bytes ? from->size_bytes / CHUNK_BYTES : UINT64_MAX;
+    range_array ranges = {0};
+    bool indexed = first < indexed_end && ranges_between(diff->from, diff->to, &ranges);
+    list->count = 0;
+    int status = indexed ? changed_chunks(diff->to->pool, &ranges, first, list) : 0;
+    free(ranges.at);
+    while (list->count && list->at[list->count - 1] >= indexed_end)
+        list->count--;
+    if (status || list->count)
+        return status;
+    for (uint64_t chunk = indexed ? indexed_end : first; chunk != UINT64_MAX && list->count < STEP_CHUNKS &&
+                                                         !(status = next_mapped(diff, &chunk)) &&
+                                                         chunk != UINT64_MAX;)
+        list->at[list->count++] = chunk++;
+    return status;
+}
+
+static int diff_step(struct diff *diff)
 {
     struct pool *pool = diff->to->pool;
-    uint64_t a = diff->offset / CHUNK_BYTES, b = a;
-    int status = map_next(pool, diff->from->line, true, &a);
-    if ((status && status != ENOENT) ||
-        ((status = map_next(pool, diff->to->line, true, &b)) && status != ENOENT))
-        return status;
-    uint64_t chunk = min_u64(a, b);
-    if (chunk >= divide_up(diff->to->info.size_bytes, CHUNK_BYTES) ||
-        diff->offset >= diff->to->info.size_bytes) {
-        diff->offset = UINT64_MAX;
-        return 0;
+    struct chunk_list list;
+    uint64_t size = diff->to->info.size_bytes;
+    int status = list_candidates(diff, &list);
+    for (size_t i = 0; !status && !diff->full && i < STEP_CHUNKS; i++) {
+        if (i == list.count && i)
+            break;
+        if (!list.count || list.at[i] >= divide_up(size, CHUNK_BYTES) || diff->offset >= size) {
+            diff->offset = UINT64_MAX;
+            break;
+        }
+        uint64_t keys[] = {chunk_lock(diff->from->line, list.at[i]), chunk_lock(diff->to->line, list.at[i])};
+        size_t count = chunks_lock(pool, keys, COUNT_OF(keys));
+        status = diff_chunk(diff, list.at[i]);
+        chunks_unlock(pool, keys, count);
     }
-    uint64_t keys[] = {chunk_lock(diff->from->line, chunk), chunk_lock(diff->to->line, chunk)};
-    size_t count = chunks_lock(pool, keys, COUNT_OF(keys));
-    status = diff_chunk(diff, chunk);
-    chunks_unlock(pool, keys, count);
     return status;
 }
 
@@ -114,8 +149,7 @@ int snapshot_diff(struct volume *from, struct volume *to, uint64_t *offset, stru
     uint64_t deadline = sched_now(pool->store.sched) + DIFF_TIME_MAX;
     while (!status && !diff.full && diff.offset != UINT64_MAX && sched_now(pool->store.sched) < deadline) {
         lock_take(&pool->gate, LOCK_SHARED);
-        for (int i = 0; i < STEP_CHUNKS && !status && !diff.full && diff.offset != UINT64_MAX; i++)
-            status = diff_next(&diff);
+        status = diff_step(&diff);
         lock_release(&pool->gate);
         fiber_yield(pool->store.sched);
     }

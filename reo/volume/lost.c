@@ -11,7 +11,10 @@ struct loss_survey {
     void *argument;
     uint64_t bytes;
     mapping_array owners;
-    volume_array viewers;
+    /* Of the owner at hand: */
+    uint64_t chunk;
+    uint8_t sectors[CHUNK_PAGES];
+    unsigned seen;
 };
 
 bool member_overdue(const struct pool *pool, unsigned disk)
@@ -54,14 +57,18 @@ static void read_again(struct pool *pool, uint64_t address, unsigned pages)
     page_drop(&pool->store.pages, page);
 }
 
-static void report(struct loss_survey *survey, const struct volume *volume, uint64_t chunk,
-                   const uint8_t *sectors)
+static unsigned report(void *argument, struct volume *volume, unsigned pages)
 {
+    struct loss_survey *survey = argument;
+    survey->seen |= pages;
+    if (!survey->each)
+        return pages;
     struct lost_range range = {.volume_id = volume->info.id};
     for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
-        uint64_t offset = chunk * CHUNK_BYTES + (uint64_t)sector * SECTOR_BYTES;
+        uint64_t offset = survey->chunk * CHUNK_BYTES + (uint64_t)sector * SECTOR_BYTES;
         if (sector < CHUNK_PAGES * SECTORS_PER_PAGE && offset < volume->info.size_bytes &&
-            sectors[sector / SECTORS_PER_PAGE] >> sector % SECTORS_PER_PAGE & 1) {
+            pages & BIT(sector / SECTORS_PER_PAGE) &&
+            survey->sectors[sector / SECTORS_PER_PAGE] >> sector % SECTORS_PER_PAGE & 1) {
             range.offset = range.length ? range.offset : offset;
             range.length += SECTOR_BYTES;
         } else if (range.length) {
@@ -69,6 +76,22 @@ static void report(struct loss_survey *survey, const struct volume *volume, uint
             range.length = 0;
         }
     }
+    return 0;
+}
+
+/* Makes it the owner at hand. Returns its pages in the chunk at `address` that have lost any. */
+static unsigned note_lost_sectors(struct loss_survey *survey, const struct mapping *owner, uint64_t address,
+                                  unsigned unreadable_slots)
+{
+    unsigned damaged = 0;
+    survey->chunk = owner->chunk;
+    survey->seen = 0;
+    BITS_EACH (page, owner->entry.written) {
+        uint64_t place = owner->entry.places[page];
+        survey->sectors[page] = unreadable_slots & BIT(place % CHUNK_PAGES) ? 0xff : owner->entry.lost[page];
+        damaged |= chunk_of(place) == address && survey->sectors[page] ? 1u << page : 0;
+    }
+    return damaged;
 }
 
 /* The owners' chunk locks are held. Sets *matters if the hint is still needed. */
@@ -83,15 +106,11 @@ static int survey_owners(struct loss_survey *survey, uint64_t address, bool *mat
     }
     for (size_t i = 0; i < survey->owners.count && !status; i++) {
         const struct mapping *owner = &survey->owners.at[i];
-        uint8_t sectors[CHUNK_PAGES];
-        for (unsigned page = 0; page < CHUNK_PAGES; page++)
-            sectors[page] = (pages & owner->entry.written) >> page & 1 ? 0xff : owner->entry.lost[page];
-        *matters |= memcmp(sectors, zero_page, sizeof sectors) != 0;
-        status = mapping_viewers(survey->pool, owner, SIZE_MAX, &survey->viewers);
-        for (unsigned page = 0; page < CHUNK_PAGES && survey->viewers.count; page++)
-            all[page] |= sectors[page];
-        for (size_t viewer = 0; viewer < survey->viewers.count && survey->each; viewer++)
-            report(survey, survey->viewers.at[viewer], owner->chunk, sectors);
+        unsigned damaged = note_lost_sectors(survey, owner, address, pages);
+        *matters |= damaged != 0;
+        status = damaged ? mapping_viewers(survey->pool, owner, damaged, report, survey) : 0;
+        BITS_EACH (page, survey->seen)
+            all[owner->entry.places[page] % CHUNK_PAGES] |= survey->sectors[page];
     }
     for (unsigned page = 0; page < CHUNK_PAGES; page++) {
         survey->bytes += bit_count(all[page]) * SECTOR_BYTES;
@@ -133,7 +152,6 @@ static int survey_all(struct loss_survey *survey)
         fiber_yield(survey->pool->store.sched);
     }
     free(survey->owners.at);
-    free(survey->viewers.at);
     return status == ENOENT ? 0 : status;
 }
 
@@ -158,18 +176,17 @@ int lost_recount(struct pool *pool, bool retry)
 /* The marks are not logged. Until a checkpoint has them, each forced opening finds the same gaps again. */
 static int mark_lost(struct pool *pool, uint64_t address, mapping_array *owners)
 {
-    unsigned page = address % CHUNK_PAGES;
-    int status = map_owners(pool, address - page, owners);
-    struct txn *txn = txn_begin_unlogged(&pool->store);
+    int status = chunk_owners(pool, chunk_of(address), owners);
     for (size_t i = 0; i < owners->count && !status; i++) {
-        struct mapping *owner = &owners->at[i];
-        if (!(owner->entry.written >> page & 1))
-            continue;
-        store_reached(&pool->store, "unplaced page lost");
-        owner->entry.lost[page] = 0xff;
-        map_put(txn, pool, owner, owner->entry.address);
+        struct map_change change = {.pool = pool};
+        struct mapping marked = owners->at[i];
+        BITS_EACH (page, marked.entry.written)
+            marked.entry.lost[page] |= marked.entry.places[page] == address ? 0xff : 0;
+        change_put(&change, &marked, &owners->at[i].entry);
+        if (change.edits.count)
+            store_reached(&pool->store, "unplaced page lost");
+        status = change_commit_unlogged(&change);
     }
-    txn_commit_quietly(txn);
     return status;
 }
 

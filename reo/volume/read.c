@@ -18,15 +18,15 @@ struct range_reading {
     uint64_t bad_offset;
 };
 
-static void add_page(struct range_reading *reading, const struct map_entry *entry, uint64_t offset,
+static void add_page(struct range_reading *reading, const struct chunk_view *view, uint64_t offset,
                      size_t length, uint8_t *to)
 {
     unsigned page = offset % CHUNK_BYTES / PAGE_BYTES, skip = offset % PAGE_BYTES;
-    if (!(entry->written >> page & 1)) {
+    if (!(view->written >> page & 1)) {
         memset(to, 0, length);
         return;
     }
-    unsigned lost = entry->lost[page] >> (skip / SECTOR_BYTES) & ((1u << (length / SECTOR_BYTES)) - 1);
+    unsigned lost = view->lost[page] >> (skip / SECTOR_BYTES) & ((1u << (length / SECTOR_BYTES)) - 1);
     if (lost)
         reading->bad_offset =
             min_u64(reading->bad_offset, offset + (uint64_t)__builtin_ctz(lost) * SECTOR_BYTES);
@@ -36,25 +36,25 @@ static void add_page(struct range_reading *reading, const struct map_entry *entr
         to = edge->page->bytes;
     }
     reading->offsets[reading->count] = offset;
-    reading->pages[reading->count++] = (struct page_io){.address = entry->address + page, .bytes = to};
+    reading->pages[reading->count++] = (struct page_io){.address = view->places[page], .bytes = to};
 }
 
 static int list_pages(struct range_reading *reading, struct volume *volume, uint64_t offset, size_t length,
                       uint8_t *buffer)
 {
-    struct mapping mapping;
+    struct chunk_view view;
     for (size_t done = 0, part; done < length; done += part) {
         uint64_t at = offset + done;
-        int status =
-            done == 0 || at % CHUNK_BYTES == 0
-                ? map_find(volume->pool, volume->line, volume_epoch(volume), at / CHUNK_BYTES, &mapping)
-                : 0;
+        uint64_t chunk = at / CHUNK_BYTES;
+        int status = done == 0 || at % CHUNK_BYTES == 0
+                         ? volume_view(volume, chunk, pages_touched(at, length - done), &view)
+                         : 0;
         if (status) {
             reading->bad_offset = min_u64(reading->bad_offset, at);
             return status;
         }
         part = min_u64(length - done, PAGE_BYTES - at % PAGE_BYTES);
-        add_page(reading, &mapping.entry, at, part, buffer + done);
+        add_page(reading, &view, at, part, buffer + done);
     }
     return 0;
 }

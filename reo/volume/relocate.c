@@ -1,185 +1,261 @@
 /*
- * Moving chunks to other segments, under the volumes that map them.
+ * Moving what some chunks of the pool hold elsewhere, under the volumes that map it: for a migration, and for
+ * cleaning. A full chunk moves as it is, and the pages of the others are packed. Every page keeps its entry.
  *
- * All of a chunk's owners are locked from before it is read until the last points to the copy. The copy is
- * durable before the first does, and the old chunk is freed in the transaction of the last.
+ * All of a chunk's owners are locked from before it is read until the last points to the copy. A copy is
+ * durable before the first does, or is logged with it.
  */
 #include "reo/volume/catalogue.h"
 
 #define OWNERS_AT_ONCE_MAX 64 /* in one transaction; any number of clones may own one chunk */
-
-int owners_add_locks(struct pool *pool, uint64_t address, key_array *locks)
-{
-    mapping_array owners = {0};
-    int status = map_owners(pool, address, &owners);
-    for (size_t i = 0; i < owners.count; i++)
-        *ARRAY_ADD(locks) = chunk_lock(owners.at[i].line, owners.at[i].chunk);
-    free(owners.at);
-    return status;
-}
-
-/* A chunk gains an owner only through one that it has, so once all of those are locked the list stands. */
-int owners_locked(struct pool *pool, uint64_t address, const key_array *locks, mapping_array *owners)
-{
-    lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
-    int status = map_owners(pool, address, owners);
-    lock_release(&pool->sharing_lock);
-    for (size_t i = 0; i < owners->count && !status; i++) {
-        uint64_t key = chunk_lock(owners->at[i].line, owners->at[i].chunk);
-        status =
-            locks->at && bsearch(&key, locks->at, locks->count, sizeof key, compare_leading_u64) ? 0 : EBUSY;
-    }
-    return status;
-}
+#define CLEANED_AT_ONCE_MAX 256
 
 struct move {
     uint64_t address;
     mapping_array owners;
-    unsigned unreadable;
+    unsigned slots; /* that are written */
+    bool whole, shared;
+    size_t positions[CHUNK_PAGES]; /* by slot: the page of the copies that has it */
 };
 
 struct relocation {
     struct pool *pool;
-    struct move *moves;
-    struct chunk_write *writes;
-    size_t count;
-    uint8_t *bytes;
+    enum room_claim claim;
+    ARRAY(struct move) moves;
+    key_array locks;
+    struct copies copies;
+    size_t packed; /* the position for the next page that is packed; at a chunk's start there is none */
+    uint64_t moved_pages;
 };
 
-/* Keeps the chunks that are still in use, and whose owners are all locked. */
-static int confirm(struct relocation *relocation, const key_array *locks)
+static int add_locks(void *argument, size_t index)
 {
-    size_t kept = 0;
-    int status = 0;
-    for (size_t i = 0; i < relocation->count && !status; i++) {
-        struct move *move = &relocation->moves[kept];
-        move->address = relocation->moves[i].address;
-        status = owners_locked(relocation->pool, move->address, locks, &move->owners);
-        kept += !status && move->owners.count;
-        status = status == EBUSY ? 0 : status;
+    struct relocation *relocation = argument;
+    return owners_add_locks(relocation->pool, relocation->moves.at[index].address, &relocation->locks);
+}
+
+static void add_to_copies(struct relocation *relocation, struct move *move)
+{
+    struct copies *copies = &relocation->copies;
+    size_t first = move->whole ? copies_add(copies) * CHUNK_PAGES : 0;
+    BITS_EACH (slot, move->slots) {
+        if (!move->whole && relocation->packed % CHUNK_PAGES == 0)
+            relocation->packed = copies_add(copies) * CHUNK_PAGES;
+        size_t position = move->positions[slot] = move->whole ? first + slot : relocation->packed++;
+        copies->chunks.at[position / CHUNK_PAGES].from[position % CHUNK_PAGES] = move->address + slot;
     }
-    relocation->count = kept;
-    return status;
 }
 
-/*
- * Moving a lost page makes the loss final, so that waits for any member that may still bring it back. One
- * that is to go anyway may never return, and gets as long as it would before a spare took its place.
- */
-static uint64_t members_awaited(const struct pool *pool, uint64_t present)
+/* It is left without slots if it is no longer in use, or has an owner that is not locked. */
+static int plan_move(struct relocation *relocation, struct move *move)
 {
-    uint64_t awaited = member_disks(pool->store.members) & ~present;
-    BITS_EACH (i, awaited & ~data_disks(pool->store.members))
-        awaited &= member_overdue(pool, (unsigned)i) ? ~BIT(i) : UINT64_MAX;
-    return awaited;
+    int status = owners_locked(relocation->pool, move->address, &relocation->locks, &move->owners);
+    if (status || !move->owners.count)
+        return status == EBUSY ? 0 : status;
+    unsigned held = 0;
+    for (size_t i = 0; i < move->owners.count; i++) {
+        const struct map_entry *entry = &move->owners.at[i].entry;
+        move->slots |= entry_slots_in(entry, entry->written, move->address);
+        held |= entry_slots_in(entry, ALL_PAGES, move->address);
+        move->shared |= entry->shared && entry->address == move->address;
+    }
+    move->whole = held == ALL_PAGES || move->shared;
+    add_to_copies(relocation, move);
+    return 0;
 }
 
-static int read_chunks(struct relocation *relocation)
+static unsigned unreadable_slots(const struct relocation *relocation, const struct move *move)
+{
+    unsigned slots = 0;
+    BITS_EACH (slot, move->slots) {
+        size_t position = move->positions[slot];
+        slots |=
+            (relocation->copies.chunks.at[position / CHUNK_PAGES].unreadable >> position % CHUNK_PAGES & 1)
+            << slot;
+    }
+    return slots;
+}
+
+static void point_to(struct map_entry *entry, const struct move *move, const uint64_t *places,
+                     unsigned unreadable)
+{
+    BITS_EACH (page, entry->written) {
+        unsigned slot = entry->places[page] % CHUNK_PAGES;
+        if (chunk_of(entry->places[page]) != move->address)
+            continue;
+        entry->places[page] = places[slot];
+        entry->lost[page] |= unreadable & BIT(slot) ? 0xff : 0;
+    }
+    if (entry->address != move->address)
+        return;
+    entry->address = move->whole ? chunk_of(places[__builtin_ctz(move->slots)]) : 0;
+    entry->kept = move->whole ? entry->kept : 0;
+}
+
+/* If this is cut short, both places stay in use, each by some of the owners. */
+static int switch_owners(struct relocation *relocation, const struct move *move, const uint64_t *places,
+                         bool logged)
 {
     struct pool *pool = relocation->pool;
-    struct page_io *reads = must_alloc(relocation->count * CHUNK_PAGES * sizeof *reads);
-    size_t count = 0;
-    for (size_t i = 0; i < relocation->count; i++) {
-        struct chunk_write *write = &relocation->writes[i];
-        write->bytes = relocation->bytes + i * CHUNK_BYTES;
-        for (size_t owner = 0; owner < relocation->moves[i].owners.count; owner++)
-            write->pages |= relocation->moves[i].owners.at[owner].entry.written;
-        BITS_EACH (page, write->pages)
-            reads[count++] = (struct page_io){.address = relocation->moves[i].address + page,
-                                              .bytes = write->bytes + page * PAGE_BYTES};
+    unsigned unreadable = unreadable_slots(relocation, move);
+    int status = 0;
+    for (size_t done = 0; done < move->owners.count && !status;) {
+        struct map_change change = {.pool = pool};
+        for (size_t end = min_u64(done + OWNERS_AT_ONCE_MAX, move->owners.count); done < end && !status;
+             done++) {
+            const struct mapping *owner = &move->owners.at[done];
+            struct mapping was; /* the moves before this one may have changed it */
+            if ((status = map_find_in_line(pool, owner->line, owner->epoch, owner->chunk, &was)))
+                break;
+            struct mapping now = was;
+            point_to(&now.entry, move, places, unreadable);
+            change_put(&change, &now, &was.entry);
+        }
+        REQUIRE(status != ENOENT);
+        BITS_EACH (slot, logged ? move->slots : 0)
+            copies_log_page(&relocation->copies, move->positions[slot], places[slot], &change);
+        status = change_commit(&change, status, request_deadline(&pool->store));
     }
-    uint64_t since = members_changes(pool->store.members), usable = exec_disks(&pool->exec);
-    bool checked = pool_read_to_copy(pool, reads, count);
-    bool hope = members_awaited(pool, usable & disks_intact(pool->store.members, since));
-    int status = !checked && hope ? EAGAIN : 0;
-    for (size_t i = 0; i < count && !status; i++) {
-        if (!reads[i].status)
-            continue;
-        if (reads[i].status != EIO)
-            status = reads[i].status;
-        else if (hope)
-            status = EAGAIN;
-        memset(reads[i].bytes, 0, PAGE_BYTES);
-        relocation->moves[(size_t)(reads[i].bytes - relocation->bytes) / CHUNK_BYTES].unreadable |=
-            1u << reads[i].address % CHUNK_PAGES;
-    }
-    free(reads);
+    relocation->moved_pages += status ? 0 : bit_count(move->slots);
     return status;
 }
 
-static void switch_owner(struct txn *txn, struct pool *pool, const struct move *move, struct mapping *owner,
-                         uint64_t address)
+static int switch_to_copy(struct relocation *relocation, const struct move *move)
 {
-    owner->entry.address = address;
-    BITS_EACH (page, move->unreadable & owner->entry.written)
-        owner->entry.lost[page] = 0xff;
-    map_put(txn, pool, owner, move->address);
+    uint64_t places[CHUNK_PAGES] = {0};
+    BITS_EACH (slot, move->slots) {
+        size_t position = move->positions[slot];
+        places[slot] = relocation->copies.writes.at[position / CHUNK_PAGES].address + position % CHUNK_PAGES;
+    }
+    store_reached(&relocation->pool->store, move->whole ? "chunk relocated" : "pages packed");
+    return switch_owners(relocation, move, places, false);
 }
 
-/* If this is cut short, both chunks stay in use, each by some of the owners. */
-static int switch_owners(struct pool *pool, struct move *move, uint64_t address, int status)
+/* With no free chunk left, only the gaps of other bands can take the pages. */
+static int switch_to_gaps(struct relocation *relocation, struct move *move)
 {
-    bool pinned = !status && !(status = chunk_pin(pool, move->address));
-    size_t done = 0;
-    while (!status && done < move->owners.count &&
-           !(status = store_wait_for_room(&pool->store, request_deadline(&pool->store)))) {
-        struct txn *txn = txn_begin(&pool->store);
-        if (done == 0)
-            chunk_use(txn, pool, address);
-        for (size_t end = min_u64(done + OWNERS_AT_ONCE_MAX, move->owners.count); done < end; done++)
-            switch_owner(txn, pool, move, &move->owners.at[done], address);
-        if (done == move->owners.count)
-            chunk_release(txn, pool, move->address);
-        txn_commit(txn);
-    }
-    if (done == 0) {
-        struct txn *txn = txn_begin(&pool->store);
-        chunk_abandon(txn, pool, address);
-        txn_commit(txn);
-    }
-    if (pinned)
-        chunk_unpin(pool, move->address);
+    struct held_pages held;
+    int status = move->shared ? 0 : pages_hold(relocation->pool, bit_count(move->slots), &held);
+    if (status || move->shared)
+        return status;
+    uint64_t places[CHUNK_PAGES] = {0};
+    size_t next = 0;
+    BITS_EACH (slot, move->slots)
+        places[slot] = held.addresses[next++];
+    store_reached(&relocation->pool->store, "cleaned into gaps");
+    move->whole = false;
+    status = switch_owners(relocation, move, places, true);
+    pages_give_back(relocation->pool, &held);
     return status;
 }
 
 static int move_locked(struct relocation *relocation)
 {
-    relocation->bytes = must_alloc_pages(relocation->count * CHUNK_PAGES);
-    int status = read_chunks(relocation);
-    if (!status && !(status = relocation_write(relocation->pool, relocation->writes, relocation->count))) {
-        store_reached(&relocation->pool->store, "chunk relocated");
-        for (size_t i = 0; i < relocation->count; i++)
-            status =
-                switch_owners(relocation->pool, &relocation->moves[i], relocation->writes[i].address, status);
+    struct copies *copies = &relocation->copies;
+    bool migrating = relocation->claim == CLAIM_RESERVE;
+    int status = 0;
+    for (size_t i = 0; i < relocation->moves.count && !status; i++)
+        status = plan_move(relocation, &relocation->moves.at[i]);
+    if (status || !copies->chunks.count || (status = copies_read(copies, migrating)))
+        return status;
+    status = relocation_write(relocation->pool, relocation->claim, copies->writes.at, copies->writes.count);
+    bool into_gaps = status == ENOSPC && !migrating;
+    status = into_gaps ? 0 : status;
+    for (size_t i = 0; i < relocation->moves.count && !status; i++) {
+        struct move *move = &relocation->moves.at[i];
+        /* A page that cannot be read now may be later, and cleaning can do without its band. */
+        if (move->slots && (migrating || !unreadable_slots(relocation, move)))
+            status = into_gaps ? switch_to_gaps(relocation, move) : switch_to_copy(relocation, move);
     }
-    free(relocation->bytes);
+    return status;
+}
+
+/* The gate is shared. It leaves the relocation without moves. */
+static int relocate(struct relocation *relocation, struct cleaned *result)
+{
+    struct pool *pool = relocation->pool;
+    relocation->copies.pool = pool;
+    int status = fibers_each(pool->store.sched, relocation->moves.count, add_locks, relocation);
+    relocation->locks.count = chunks_lock(pool, relocation->locks.at, relocation->locks.count);
+    if (!status)
+        status = move_locked(relocation);
+    result->moved_pages += relocation->moved_pages;
+    result->filled_pages += relocation->copies.chunks.count * CHUNK_PAGES;
+    copies_free(&relocation->copies);
+    chunks_unlock(pool, relocation->locks.at, relocation->locks.count);
+    for (size_t i = 0; i < relocation->moves.count; i++)
+        free(relocation->moves.at[i].owners.at);
+    free(relocation->moves.at);
+    free(relocation->locks.at);
+    *relocation = (struct relocation){.pool = pool, .claim = relocation->claim};
     return status;
 }
 
 int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved)
 {
-    struct relocation relocation = {pool, must_alloc(most * sizeof *relocation.moves),
-                                    must_alloc(most * sizeof *relocation.writes), 0, NULL};
-    key_array locks = {0};
+    struct relocation relocation = {.pool = pool, .claim = CLAIM_RESERVE};
+    struct cleaned result = {0};
     uint64_t next = *address, last = address_make(address_segment(next) + 1, 0, 0) - 1;
     int status = 0;
     lock_take(&pool->gate, LOCK_SHARED);
-    for (; relocation.count < most && !status && !(status = map_next_owned(pool, &next, last)); next++) {
-        relocation.moves[relocation.count++].address = next;
-        status = owners_add_locks(pool, next, &locks);
-    }
-    status = status == ENOENT && relocation.count ? 0 : status;
-    locks.count = chunks_lock(pool, locks.at, locks.count);
-    if (!status && !(status = confirm(&relocation, &locks)) && relocation.count)
-        status = move_locked(&relocation);
-    chunks_unlock(pool, locks.at, locks.count);
+    for (; relocation.moves.count < most && !(status = map_next_owned(pool, &next, last)); next++)
+        *ARRAY_ADD(&relocation.moves) = (struct move){.address = next};
+    if (relocation.moves.count && (!status || status == ENOENT))
+        status = relocate(&relocation, &result);
     lock_release(&pool->gate);
-    *moved = status ? 0 : relocation.count;
+    free(relocation.moves.at);
+    *moved = status ? 0 : result.filled_pages / CHUNK_PAGES;
     *address = status ? *address : next;
-    for (size_t i = 0; i < most; i++)
-        free(relocation.moves[i].owners.at);
-    free(relocation.moves);
-    free(relocation.writes);
-    free(locks.at);
+    return status;
+}
+
+static int empty_bands(struct pool *pool, const struct sparse_band *bands, size_t count,
+                       struct cleaned *result)
+{
+    struct relocation relocation = {.pool = pool, .claim = CLAIM_USER};
+    int status = 0;
+    lock_take(&pool->gate, LOCK_SHARED);
+    for (const struct sparse_band *band = bands; band < bands + count && !status; band++) {
+        for (uint64_t i = 0; i < band->chunks && !status; i++) {
+            if (chunk_used_pages(pool, band->address + i * CHUNK_PAGES))
+                *ARRAY_ADD(&relocation.moves) = (struct move){.address = band->address + i * CHUNK_PAGES};
+            if (relocation.moves.count == CLEANED_AT_ONCE_MAX)
+                status = relocate(&relocation, result);
+        }
+    }
+    if (!status)
+        status = relocate(&relocation, result);
+    lock_release(&pool->gate);
+    return status;
+}
+
+static bool band_is_empty(struct pool *pool, const struct sparse_band *band)
+{
+    for (uint64_t i = 0; i < band->chunks; i++) {
+        if (chunk_used_pages(pool, band->address + i * CHUNK_PAGES))
+            return false;
+    }
+    return true;
+}
+
+/* The bands are held meanwhile, so that nothing new gets into them. */
+int bands_clean(struct pool *pool, struct sparse_band *bands, size_t count, struct cleaned *result)
+{
+    size_t held = 0;
+    int status = 0;
+    qsort(bands, count, sizeof *bands, compare_leading_u64);
+    for (size_t i = 0; i < count && (!status || status == EBUSY); i++) {
+        if (!(status = chunks_claim(pool, bands[i].address, bands[i].chunks)))
+            bands[held++] = bands[i];
+    }
+    if (!status || status == EBUSY)
+        status = empty_bands(pool, bands, held, result);
+    for (const struct sparse_band *band = bands; band < bands + held; band++) {
+        if (band_is_empty(pool, band)) {
+            store_reached(&pool->store, "band cleaned");
+            result->emptied_pages += (uint64_t)band->chunks * CHUNK_PAGES;
+        }
+        chunks_give_back(pool, band->address, band->chunks);
+    }
     return status;
 }

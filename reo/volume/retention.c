@@ -61,7 +61,7 @@ struct periodic {
 struct verdict {
     bool due;
     ARRAY(struct periodic) all; /* oldest first */
-    volume_array expired;
+    ARRAY(struct volume *) expired;
 };
 
 static uint64_t period_of(const struct verdict *verdict, size_t index, struct tier tier)

@@ -15,6 +15,8 @@ void snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool
     snapshot->info.origin[0] = 0;
     volume->info.snapshot_count++;
     snapshot->epoch = line->epoch++;
+    if (!line->indexed_from && format_remaps(volume->pool->store.format))
+        line->indexed_from = line->epoch;
     volume_set_line(snapshot, line);
     line_put(txn, line);
     volume_put(txn, snapshot);

@@ -5,48 +5,47 @@
 #define COPY_OWNERS_MAX 64             /* a write to a shared chunk looks up all its owners */
 #define EXTENT_CHUNKS_MAX 1024
 
-/* Makes the volume a further owner of the chunk that `source` maps. */
-static int share(struct volume *volume, const struct mapping *found, struct mapping *source,
-                 struct map_entry entry, uint64_t deadline)
+/* Makes the volume a further owner of the base of `source`, of which it is to see what `patch` shows. */
+static int share(struct volume *volume, uint64_t chunk, const struct mapping *source, struct map_entry patch,
+                 uint64_t deadline)
 {
-    struct pool *pool = volume->pool;
-    if (!source->entry.shared) {
-        struct txn *txn = txn_begin(&pool->store);
-        source->entry.shared = true;
-        map_put(txn, pool, source, source->entry.address);
-        txn_commit(txn);
-    }
-    store_reached(&pool->store, "chunk shared");
-    entry.shared = true;
-    return map_replace(volume, found, &entry, deadline);
+    struct map_change change = {.pool = volume->pool};
+    struct mapping marked = *source;
+    struct chunk_view view;
+    marked.entry.shared = patch.shared = true;
+    change_put(&change, &marked, &source->entry);
+    int status = change_commit(&change, 0, deadline);
+    if (status || (status = volume_view(volume, chunk, ALL_PAGES, &view)))
+        return status;
+    store_reached(&volume->pool->store, "chunk shared");
+    return volume_patch(volume, &view, &patch, deadline);
 }
 
-/* Whole pages need no room even under a snapshot: a second entry shares the chunk and shows less of it. */
-static int unmap_pages(struct volume *volume, struct mapping *found, unsigned pages, uint64_t deadline)
+/* It needs no room even under a snapshot. Without page maps, a second entry shares the chunk and shows less
+ * of it. */
+static int unmap_pages(struct volume *volume, const struct chunk_view *view, unsigned pages,
+                       uint64_t deadline)
 {
-    struct map_entry entry = found->entry;
-    if (!(entry.written & pages))
+    if (!(view->written & pages))
         return 0;
-    entry.written &= ~pages;
-    BITS_EACH (page, pages)
-        entry.lost[page] = 0;
-    if (!entry.written)
-        return map_replace(volume, found, &(struct map_entry){0}, deadline);
-    if (mapping_private(volume, found))
-        return map_replace(volume, found, &entry, deadline);
-    return share(volume, found, found, entry, deadline);
+    if (format_remaps(volume->pool->store.format) || mapping_private(volume, &view->top) ||
+        !(view->written & ~pages))
+        return volume_patch(volume, view, &(struct map_entry){.covers = (uint16_t)pages}, deadline);
+    struct map_entry rest = view->top.entry;
+    entry_drop_pages(&rest, pages);
+    return share(volume, view->top.chunk, &view->top, rest, deadline);
 }
 
 static int unmap_in_chunk(struct volume *volume, uint64_t offset, uint64_t end, uint64_t deadline)
 {
-    struct mapping found;
-    int status = map_find(volume->pool, volume->line, volume->line->epoch, offset / CHUNK_BYTES, &found);
+    struct chunk_view view;
+    int status = volume_view(volume, offset / CHUNK_BYTES, ALL_PAGES, &view);
     if (status)
         return status;
-    unsigned whole = 0, written = found.entry.written;
+    unsigned whole = 0, written = view.written;
     for (uint64_t page = divide_up(offset, PAGE_BYTES); page < end / PAGE_BYTES; page++)
         whole |= 1u << page % CHUNK_PAGES;
-    status = unmap_pages(volume, &found, whole, deadline);
+    status = unmap_pages(volume, &view, whole, deadline);
     for (uint64_t at = offset, part; at < end && !status; at += part) {
         part = min_u64(end - at, PAGE_BYTES - at % PAGE_BYTES);
         if (part < PAGE_BYTES && written >> (at / PAGE_BYTES % CHUNK_PAGES) & 1)
@@ -100,25 +99,44 @@ int volume_unmap(struct volume *volume, uint64_t offset, uint64_t length)
     return status ? status : access_end_write(&access, range_unmap(volume, offset, length, false), false);
 }
 
-/* EMLINK if the chunk has owners enough, and must be copied after all. */
-static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
-                      uint64_t deadline)
+/* What is unmapped stays so. */
+static int copy_pages(struct volume *from, const struct chunk_view *source, struct volume *to,
+                      const struct chunk_view *target, uint8_t *buffer, uint64_t deadline)
 {
-    struct pool *pool = to->pool;
-    struct mapping source, found;
-    int status = map_find(pool, from->line, volume_epoch(from), from_chunk, &source);
-    if (status || (status = map_find(pool, to->line, to->line->epoch, to_chunk, &found)))
+    int status = unmap_pages(to, target, ALL_PAGES & ~source->written, deadline);
+    for (unsigned left = source->written; left && !status;) {
+        unsigned first = (unsigned)__builtin_ctz(left), count = (unsigned)__builtin_ctz(~(left >> first));
+        uint64_t start = (uint64_t)first * PAGE_BYTES, length = (uint64_t)count * PAGE_BYTES;
+        if (!(status =
+                  range_read(from, source->top.chunk * CHUNK_BYTES + start, length, buffer, false, NULL)))
+            status = range_write(to, target->top.chunk * CHUNK_BYTES + start, length, buffer, deadline);
+        left &= ~pages_touched(start, length);
+    }
+    return status;
+}
+
+/* It is shared if it lies in one base, unless that has owners enough. */
+static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
+                      uint8_t *buffer, uint64_t deadline)
+{
+    struct chunk_view source, target;
+    int status = volume_view(from, from_chunk, ALL_PAGES, &source);
+    if (status || (status = volume_view(to, to_chunk, ALL_PAGES, &target)))
         return status;
-    if (!source.entry.address)
-        return unmap_pages(to, &found, ALL_PAGES, deadline);
-    if (source.line == found.line && source.epoch == found.epoch && from_chunk == to_chunk)
+    if (!source.written)
+        return unmap_pages(to, &target, ALL_PAGES, deadline);
+    if (memcmp(source.places, target.places, sizeof source.places) == 0 &&
+        memcmp(source.lost, target.lost, sizeof source.lost) == 0)
         return 0;
+    const struct map_entry *entry = &source.top.entry;
     mapping_array owners = {0};
-    status = source.entry.shared ? map_owners(pool, source.entry.address, &owners) : 0;
+    status = entry->shared ? base_owners(to->pool, entry->address, &owners) : 0;
     free(owners.at);
-    if (status || owners.count >= COPY_OWNERS_MAX)
-        return status ? status : EMLINK;
-    return share(to, &found, &source, source.entry, deadline);
+    if (status)
+        return status;
+    if (entry->covers != ALL_PAGES || entry_scattered(entry) || owners.count >= COPY_OWNERS_MAX)
+        return copy_pages(from, &source, to, &target, buffer, deadline);
+    return share(to, to_chunk, &source.top, *entry, deadline);
 }
 
 static int copy_locked(struct volume *from, uint64_t from_offset, struct volume *to, uint64_t to_offset,
@@ -132,10 +150,9 @@ static int copy_locked(struct volume *from, uint64_t from_offset, struct volume 
         uint64_t source = from_offset + done, target = to_offset + done;
         bool aligned = source % CHUNK_BYTES == target % CHUNK_BYTES;
         part = aligned ? min_u64(length - done, CHUNK_BYTES - target % CHUNK_BYTES) : length;
-        status = aligned && part == CHUNK_BYTES
-                     ? copy_chunk(from, source / CHUNK_BYTES, to, target / CHUNK_BYTES, deadline)
-                     : EMLINK;
-        if (status == EMLINK && !(status = range_read(from, source, part, buffer, false, NULL)))
+        if (aligned && part == CHUNK_BYTES)
+            status = copy_chunk(from, source / CHUNK_BYTES, to, target / CHUNK_BYTES, buffer, deadline);
+        else if (!(status = range_read(from, source, part, buffer, false, NULL)))
             status = range_write(to, target, part, buffer, deadline);
     }
     return status;
@@ -186,15 +203,15 @@ static int measure_extent(struct volume *volume, uint64_t offset, bool *mapped, 
 {
     *end = offset;
     for (int chunks = 0; chunks < EXTENT_CHUNKS_MAX && *end < volume->info.size_bytes; chunks++) {
-        struct mapping found;
+        struct chunk_view view;
         uint64_t key = chunk_lock(volume->line, *end / CHUNK_BYTES);
         key_lock(&volume->pool->catalogue->chunks, key, LOCK_SHARED);
-        int status = map_find(volume->pool, volume->line, volume_epoch(volume), *end / CHUNK_BYTES, &found);
+        int status = volume_view(volume, *end / CHUNK_BYTES, ALL_PAGES, &view);
         key_unlock(&volume->pool->catalogue->chunks, key);
         if (status)
             return status;
         do {
-            bool written = found.entry.written >> (*end / PAGE_BYTES % CHUNK_PAGES) & 1;
+            bool written = view.written >> (*end / PAGE_BYTES % CHUNK_PAGES) & 1;
             if (*end != offset && written != *mapped)
                 return 0;
             *mapped = written;

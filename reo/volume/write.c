@@ -1,22 +1,30 @@
 /*
- * Writing volumes. Each chunk is one transaction: its pages, and its new place if it needs one.
+ * Writing volumes. Each chunk is one transaction: its pages, and their new places if they get any.
  *
- * A chunk is overwritten where it is only if nobody else sees it. Otherwise the write goes to a chunk that is
- * held for it, which the transaction puts into use or, after a failure, gives up. The map never points to a
- * page that is neither logged in the same or an earlier transaction nor in its place, where it is durable
- * once that transaction is.
+ * A page is overwritten where it is only if nobody else sees it. Otherwise, and wherever that is cheaper, it
+ * goes to room that is held for it, which the transaction puts into use. The map never points to a page that
+ * is neither logged in the same or an earlier transaction nor in its place, where it is durable once that
+ * transaction is.
  */
 #include "reo/volume/catalogue.h"
 
-#define REMAP_CHUNKS_MIN 4 /* a smaller overwrite stays in place, unless it continues a stream */
+#define REMAP_CHUNKS_MIN \
+    4 /* a smaller overwrite of whole chunks stays in place, unless it continues a stream */
 #define DIRECT_COPY_PAGES_MIN 8
 #define UPDATE_BYTES_MAX MIB
+#define REMAP_FREE_SHARE \
+    16 /* with less than one page in so many free, gaps cost more than updates in place */
 
 /* The part of a write that falls in one chunk. */
 struct write_piece {
     struct volume *volume;
-    struct mapping found;
-    struct map_entry entry;          /* as it will be */
+    bool in_order; /* it belongs to a sequential stream */
+    struct chunk_view view;
+    struct map_entry patch;
+    unsigned own;     /* pages with a place that nobody else sees */
+    unsigned staying; /* in those places */
+    uint64_t base;    /* a chunk that is held for it; or 0 */
+    struct held_pages held;
     uint8_t sectors[CHUNK_PAGES];    /* by page, those that the write brings */
     struct page *pages[CHUNK_PAGES]; /* to be logged */
 };
@@ -28,46 +36,38 @@ struct write_piece {
  */
 static int fetch_old(struct write_piece *piece, unsigned mask, unsigned *checked)
 {
-    struct page_io reads[CHUNK_PAGES];
-    size_t count = 0;
-    BITS_EACH (page, mask) {
-        if (piece->found.entry.written >> page & 1)
-            reads[count++] = (struct page_io){.address = piece->found.entry.address + page,
-                                              .bytes = piece->pages[page]->bytes};
-        else
-            memset(piece->pages[page]->bytes, 0, PAGE_BYTES);
-    }
-    if (count)
-        pool_read_to_copy(piece->volume->pool, reads, count);
-    for (size_t i = 0; i < count; i++) {
-        unsigned page = reads[i].address % CHUNK_PAGES;
-        if (reads[i].status && reads[i].status != EIO)
-            return reads[i].status;
-        if (reads[i].status) {
-            memset(reads[i].bytes, 0, PAGE_BYTES);
-            piece->entry.lost[page] = 0xff;
-        } else {
-            piece->pages[page]->sum = reads[i].sum;
-            *checked |= 1u << page;
-        }
+    struct page_io reads[CHUNK_PAGES], *read = reads;
+    BITS_EACH (page, mask & ~piece->view.written)
+        memset(piece->pages[page]->bytes, 0, PAGE_BYTES);
+    BITS_EACH (page, mask & piece->view.written)
+        *read++ = (struct page_io){.address = piece->view.places[page], .bytes = piece->pages[page]->bytes};
+    if (read > reads)
+        pool_read_to_copy(piece->volume->pool, reads, (size_t)(read - reads));
+    read = reads;
+    BITS_EACH (page, mask & piece->view.written) {
+        if (read->status && read->status != EIO)
+            return read->status;
+        if (read->status)
+            memset(read->bytes, 0, PAGE_BYTES);
+        piece->patch.lost[page] = read->status ? 0xff : piece->view.lost[page];
+        piece->pages[page]->sum = read->sum;
+        *checked |= read++->status ? 0 : 1u << page;
     }
     return 0;
 }
 
-static int build_pages(struct write_piece *piece, bool moves, size_t start, size_t length,
-                       const uint8_t *bytes)
+/* Those that the patch covers. */
+static int build_pages(struct write_piece *piece, size_t start, size_t length, const uint8_t *bytes)
 {
-    unsigned mask = moves ? piece->found.entry.written : 0, partial = 0, checked = 0;
-    for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++) {
+    unsigned partial = 0, checked = 0;
+    for (size_t sector = start / SECTOR_BYTES; sector < (start + length) / SECTOR_BYTES; sector++)
         piece->sectors[sector / SECTORS_PER_PAGE] |= 1 << sector % SECTORS_PER_PAGE;
-        mask |= 1u << sector / SECTORS_PER_PAGE;
-    }
-    BITS_EACH (page, mask) {
+    BITS_EACH (page, piece->patch.covers) {
         piece->pages[page] = page_take(&piece->volume->pool->store.pages);
         partial |= piece->sectors[page] == 0xff ? 0 : 1u << page;
     }
     int status = fetch_old(piece, partial, &checked);
-    BITS_EACH (page, status ? 0 : mask) {
+    BITS_EACH (page, status ? 0 : piece->patch.covers) {
         size_t from = max_u64(start, page * PAGE_BYTES),
                to = min_u64(start + length, (page + 1) * PAGE_BYTES);
         if (from < to)
@@ -75,135 +75,199 @@ static int build_pages(struct write_piece *piece, bool moves, size_t start, size
         if (from < to || !(checked >> page & 1))
             piece->pages[page]->sum =
                 page_sum(&piece->volume->pool->store.format->key, piece->pages[page]->bytes);
-        piece->entry.lost[page] &= ~piece->sectors[page];
+        piece->patch.lost[page] &= ~piece->sectors[page];
     }
-    piece->entry.written |= mask;
     return status;
 }
 
-/* Whether the chunk may be overwritten where it is. A `shared` mark that no longer holds is dropped. */
-static int check_in_place(struct write_piece *piece, bool *in_place)
+static int find_own_pages(struct write_piece *piece)
 {
-    *in_place = piece->found.entry.address && mapping_private(piece->volume, &piece->found);
-    if (!*in_place || !piece->found.entry.shared)
+    const struct map_entry *entry = &piece->view.top.entry;
+    struct pool *pool = piece->volume->pool;
+    if (!mapping_private(piece->volume, &piece->view.top))
         return 0;
     mapping_array owners = {0};
-    struct pool *pool = piece->volume->pool;
-    lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
-    int status = map_owners(pool, piece->found.entry.address, &owners);
-    lock_release(&pool->sharing_lock);
-    *in_place = owners.count == 1;
+    int status = 0;
+    if (entry->shared) {
+        lock_take(&pool->sharing_lock, LOCK_EXCLUSIVE);
+        status = base_owners(pool, entry->address, &owners);
+        lock_release(&pool->sharing_lock);
+    }
+    bool alone = !entry->shared || owners.count == 1;
+    piece->own = alone ? entry_held(entry) : entry_scattered(entry);
     free(owners.at);
     return status;
 }
 
-static bool same_entry(const struct map_entry *a, const struct map_entry *b)
+/* A `shared` mark that no longer holds is dropped. */
+static void keep_in_place(struct write_piece *piece, unsigned pages)
 {
-    return a->address == b->address && a->written == b->written && a->shared == b->shared &&
-           memcmp(a->lost, b->lost, sizeof a->lost) == 0;
+    const struct map_entry *entry = &piece->view.top.entry;
+    piece->staying |= pages;
+    piece->patch.written |= pages;
+    BITS_EACH (page, pages & entry_scattered(entry))
+        piece->patch.places[page] = entry->places[page];
+    if (piece->staying & entry->kept)
+        entry_set_base(&piece->patch, entry->address, piece->staying & entry->kept,
+                       piece->staying & entry->kept);
 }
 
-static void use_or_abandon(struct txn *txn, struct pool *pool, uint64_t address, int status)
+/* A lost page is written where it is, since that mends its row and its sector too. */
+static bool remapping_pays(struct pool *pool)
 {
-    if (status)
-        chunk_abandon(txn, pool, address);
-    else
-        chunk_use(txn, pool, address);
+    if (pool->lost_bytes || pool->lost_counted != pool->exec.lost_changes)
+        return false;
+    struct room room = pool_room(pool);
+    return pool->settings.remap && (room.empty + room.gaps) * (REMAP_FREE_SHARE - 1) >= room.used;
 }
 
-static int commit_piece(struct write_piece *piece, bool in_place, uint64_t deadline)
+/* Of its own pages, those that are cheaper to write where they are, or would lose their order elsewhere. */
+static unsigned pages_best_in_place(const struct write_piece *piece)
 {
     struct pool *pool = piece->volume->pool;
-    int status = in_place ? 0 : chunk_hold(pool, CLAIM_USER, &piece->entry.address);
-    if (status)
-        return status;
-    bool remaps = !same_entry(&piece->entry, &piece->found.entry);
-    struct remapping remapping = {piece->volume, &piece->found, .entry = &piece->entry};
-    status = remaps ? remap_prepare(&remapping, deadline) : pool_wait_for_room(pool, deadline);
-    struct txn *txn = txn_begin(&pool->store);
-    if (!status && remaps)
-        remap(txn, &remapping);
-    if (!in_place)
-        use_or_abandon(txn, pool, piece->entry.address, status);
-    for (unsigned page = 0; page < CHUNK_PAGES && !status; page++) {
-        const struct map_entry *was = &piece->found.entry;
-        bool held_ours = in_place && was->written >> page & 1 && !was->lost[page];
-        if (piece->pages[page])
-            pool_write_page(txn, pool, piece->entry.address + page, piece->pages[page], !held_ours);
+    unsigned own = piece->own & piece->patch.covers, best = own & ~piece->view.written;
+    if (piece->patch.covers == ALL_PAGES)
+        return piece->view.top.entry.kept == own && own == ALL_PAGES ? own : 0;
+    if (!own || piece->in_order || !remapping_pays(pool))
+        return own;
+    BITS_EACH (page, own & piece->view.written) {
+        const struct cached_page *cached = cache_find(pool, piece->view.places[page]);
+        best |= cached && cached->band ? 1u << page : 0; /* it is to be destaged there anyway */
     }
-    txn_commit(txn);
-    return status;
+    return best;
 }
 
-/* The entry's chunk is held, and already has the data. With a `status`, it is given up. */
-static int commit_placed(struct volume *volume, const struct mapping *found, const struct map_entry *entry,
-                         int status, uint64_t deadline)
+/* Whether the rest of the chunk is likely to follow, and a purge would take back the slots that stay unused.
+ */
+static bool wants_base(const struct write_piece *piece)
 {
-    struct remapping remapping = {volume, found, .entry = entry};
+    const struct volume *volume = piece->volume;
+    if (piece->patch.covers == ALL_PAGES)
+        return true;
+    if (!piece->view.written)
+        return piece->in_order || !volume->pool->settings.remap;
+    return piece->in_order && piece->patch.covers & 1 && !mapping_private(volume, &piece->view.top) &&
+           line_has_snapshot(volume->line, 0, volume->line->epoch);
+}
+
+static int place_in_new_base(struct write_piece *piece)
+{
+    int status = piece->base ? 0 : chunk_hold(piece->volume->pool, CLAIM_USER, &piece->base);
     if (!status)
-        status = remap_prepare(&remapping, deadline);
-    struct txn *txn = txn_begin(&volume->pool->store);
-    if (!status)
-        remap(txn, &remapping);
-    use_or_abandon(txn, volume->pool, entry->address, status);
-    txn_commit(txn);
+        entry_set_base(&piece->patch, piece->base, piece->patch.covers, ALL_PAGES);
     return status;
 }
 
-/* The copy of a chunk that a snapshot keeps is mostly old data, which need not pass through the log. */
-static int commit_copy(struct write_piece *piece, uint64_t deadline)
+static int scatter(struct write_piece *piece)
+{
+    unsigned pages = piece->patch.covers & ~piece->staying;
+    int status = pages ? pages_hold(piece->volume->pool, bit_count(pages), &piece->held) : 0;
+    size_t next = 0;
+    BITS_EACH (page, status ? 0 : pages) {
+        piece->patch.written |= 1u << page;
+        piece->patch.places[page] = piece->held.addresses[next++];
+    }
+    return status;
+}
+
+/* An overwrite that needs no room never fails for lack of it. */
+static int place_by_page(struct write_piece *piece)
+{
+    keep_in_place(piece, pages_best_in_place(piece));
+    if (piece->staying == piece->patch.covers)
+        return 0;
+    int status = !piece->staying && wants_base(piece) ? place_in_new_base(piece) : ENOSPC;
+    if (status == ENOSPC && piece->patch.covers != ALL_PAGES)
+        status = scatter(piece);
+    if (status != ENOSPC && status != EAGAIN)
+        return status;
+    keep_in_place(piece, piece->own & piece->patch.covers);
+    return scatter(piece);
+}
+
+/* Without page maps. The copy of a chunk that others see is mostly old data, which need not pass through the
+ * log. */
+static int place_by_chunk(struct write_piece *piece)
 {
     struct pool *pool = piece->volume->pool;
-    struct chunk_write copy = {.buffers = piece->pages, .pages = piece->entry.written};
-    if (bit_count(copy.pages) >= DIRECT_COPY_PAGES_MIN)
+    if (piece->own) {
+        keep_in_place(piece, piece->patch.covers);
+        return 0;
+    }
+    struct chunk_write copy = {.buffers = piece->pages, .pages = piece->patch.covers};
+    if (piece->view.written)
+        store_reached(&pool->store, "remap on write");
+    if (piece->view.written && bit_count(copy.pages) >= DIRECT_COPY_PAGES_MIN)
         direct_write(pool, &copy, 1, NULL);
-    if (!copy.address)
-        return commit_piece(piece, false, deadline);
-    store_reached(&pool->store, "remap past the log");
-    piece->entry.address = copy.address;
-    return commit_placed(piece->volume, &piece->found, &piece->entry, 0, deadline);
+    if (copy.address)
+        store_reached(&pool->store, "remap past the log");
+    BITS_EACH (page, copy.address ? copy.pages : 0) {
+        page_drop(&pool->store.pages, piece->pages[page]);
+        piece->pages[page] = NULL;
+    }
+    piece->base = copy.address;
+    return place_in_new_base(piece);
 }
 
-static int write_logged(struct volume *volume, uint64_t offset, size_t length, const uint8_t *bytes,
+static int commit_piece(struct write_piece *piece, uint64_t deadline)
+{
+    struct map_change change = {.pool = piece->volume->pool, .volume = piece->volume};
+    BITS_EACH (page, piece->patch.written) {
+        bool held_ours = piece->staying & piece->view.written & BIT(page) && !piece->view.lost[page];
+        if (piece->pages[page])
+            change_log_page(&change, piece->patch.places[page], piece->pages[page], !held_ours);
+    }
+    return change_commit(&change, change_patch(&change, &piece->view, &piece->patch), deadline);
+}
+
+static int write_logged(struct write_piece *piece, uint64_t offset, size_t length, const uint8_t *bytes,
                         uint64_t deadline)
 {
-    struct pool *pool = volume->pool;
-    struct write_piece piece = {.volume = volume};
-    bool in_place;
-    int status = map_find(pool, volume->line, volume->line->epoch, offset / CHUNK_BYTES, &piece.found);
-    if (status || (status = check_in_place(&piece, &in_place)))
+    struct pool *pool = piece->volume->pool;
+    bool by_page = format_remaps(pool->store.format);
+    int status = volume_view(piece->volume, offset / CHUNK_BYTES, ALL_PAGES, &piece->view);
+    if (status || (status = find_own_pages(piece)))
         return status;
-    if (!in_place && piece.found.entry.address)
-        store_reached(&pool->store, "remap on write");
-    piece.entry = piece.found.entry;
-    piece.entry.shared = false;
-    if (!(status = build_pages(&piece, !in_place, offset % CHUNK_BYTES, length, bytes)))
-        status = in_place || !piece.found.entry.address ? commit_piece(&piece, in_place, deadline)
-                                                        : commit_copy(&piece, deadline);
+    piece->patch.covers =
+        (uint16_t)(pages_touched(offset, length) | (by_page || piece->own ? 0 : piece->view.written));
+    if (!(status = build_pages(piece, offset % CHUNK_BYTES, length, bytes)) &&
+        !(status = by_page ? place_by_page(piece) : place_by_chunk(piece)))
+        status = commit_piece(piece, deadline);
+    if (piece->base)
+        chunks_give_back(pool, piece->base, 1);
+    pages_give_back(pool, &piece->held);
     for (unsigned page = 0; page < CHUNK_PAGES; page++)
-        page_drop(&pool->store.pages, piece.pages[page]);
+        page_drop(&pool->store.pages, piece->pages[page]);
     return status;
 }
 
+/* The chunk is held, and already has the data. With a `status`, it is only given back. */
 static int adopt_chunk(struct volume *volume, uint64_t chunk, uint64_t address, int status, uint64_t deadline)
 {
-    struct mapping found;
-    if (!status)
-        status = map_find(volume->pool, volume->line, volume->line->epoch, chunk, &found);
-    return commit_placed(volume, &found, &(struct map_entry){.address = address, .written = ALL_PAGES},
-                         status, deadline);
+    struct chunk_view view;
+    struct map_entry patch = {0};
+    entry_set_base(&patch, address, ALL_PAGES, ALL_PAGES);
+    if (!status && !(status = volume_view(volume, chunk, ALL_PAGES, &view)))
+        status = volume_patch(volume, &view, &patch, deadline);
+    chunks_give_back(volume->pool, address, 1);
+    return status;
 }
 
-/* Small scattered overwrites stay in place: moving them would leave no band empty. */
+static bool is_large(const struct volume *volume, uint64_t offset, size_t whole)
+{
+    return whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->new_layout->band_chunks) ||
+           (whole && offset == volume->next_write);
+}
+
+/* Scattered overwrites of a few chunks stay in place: moving them would leave no band empty. */
 static int worth_direct(struct volume *volume, uint64_t offset, size_t whole, bool *worth)
 {
-    struct mapping found = {0};
-    *worth = whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->new_layout->band_chunks) ||
-             (whole && offset == volume->next_write);
-    int status = whole && !*worth ? map_find(volume->pool, volume->line, volume->line->epoch,
-                                             divide_up(offset, CHUNK_BYTES), &found)
-                                  : 0;
-    *worth |= whole && !mapping_private(volume, &found);
+    struct chunk_view view;
+    *worth = is_large(volume, offset, whole);
+    if (*worth || !whole)
+        return 0;
+    int status = volume_view(volume, divide_up(offset, CHUNK_BYTES), 1, &view);
+    *worth = !status && !mapping_private(volume, &view.top);
     return status;
 }
 
@@ -217,6 +281,8 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
     if (status)
         return status;
     bool continues = offset == volume->next_write && volume->writes.unanswered;
+    uint64_t streak = offset == volume->next_write ? volume->written_in_order : 0;
+    volume->written_in_order = streak + length;
     volume->next_write = offset + length;
     struct chunk_write chunks[VOLUME_IO_BYTES_MAX / CHUNK_BYTES];
     for (size_t i = 0; i < whole; i++)
@@ -230,7 +296,8 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
         if (chunk >= first && chunk - first < whole && chunks[chunk - first].address)
             status = adopt_chunk(volume, chunk, chunks[chunk - first].address, status, deadline);
         else if (!status)
-            status = write_logged(volume, at, part, buffer + done, deadline);
+            status = write_logged(&(struct write_piece){.volume = volume, .in_order = streak >= CHUNK_BYTES},
+                                  at, part, buffer + done, deadline);
     }
     volume->pool->written_bytes += length;
     return status;
@@ -242,6 +309,8 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;
+    if (length >= CHUNK_BYTES && is_large(volume, offset, length / CHUNK_BYTES))
+        large_write_await_room(volume->pool, length / CHUNK_BYTES);
     bool streams = length >= CHUNK_BYTES && offset == volume->next_write;
     if (streams)
         stream_write_begins(&volume->writes, fua || volume->info.sync_always);

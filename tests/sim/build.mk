@@ -11,4 +11,4 @@ $(SIMULATOR): $(call objects,$(call sources,tests/sim) $(wildcard backend/sim_*.
 soak: $(SIMULATOR)
 	$(SIMULATOR) --seed $(SOAK_SEED) --count $(SOAK_HISTORIES)
 
-$(BUILD)/tests/unit-engine: $(call objects,tests/sim/model.c)
+$(BUILD)/tests/unit-engine: $(call objects,tests/sim/model.c tests/sim/audit.c)

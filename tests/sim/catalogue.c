@@ -423,6 +423,32 @@ static void change_policy(struct process *process)
     make(&change, &keeping, NULL);
 }
 
+/* Of any snapshot, or any volume. False if it could not be made. */
+static bool change_any(struct process *process, const struct change_kind *kind, bool of_snapshot)
+{
+    struct world *world = process->world;
+    pause_briefly(world);
+    struct change change = {.process = process, .subject = any_volume(world, of_snapshot, !of_snapshot)};
+    if (!alive(process) || world->undecided || !change.subject || (kind != &deletion && !free_slots(world)))
+        return false;
+    change.second = kind == &rollback ? model_volume_by_id(world, change.subject->parent_id) : NULL;
+    return make(&change, kind, kind == &deletion ? change.subject : change.second);
+}
+
+void roll_back_often(void *argument)
+{
+    struct process *process = argument;
+    struct world *world = process->world;
+    for (unsigned left = 4;
+         left && change_any(process, &snapshot, false) && change_any(process, &rollback, true); left--) {
+        struct model_volume *from = any_volume(world, true, false), *to = any_volume(world, true, false);
+        if (from != to && one_in(world, 3))
+            verify_diff(process, from, to);
+        while (!one_in(world, 12) && change_any(process, &deletion, true))
+            continue;
+    }
+}
+
 void change_catalogue(void *argument)
 {
     struct process *process = argument;

@@ -127,16 +127,19 @@ static void do_flush(struct client *client)
         promise_made(process);
 }
 
+void checked_unmap(struct process *process, struct model_volume *volume, struct span span)
+{
+    struct world *world = process->world;
+    note(world, "unmap %s %u+%u", volume->name, span.first, span.count);
+    struct effect *effect = model_unmap(&world->model, &volume->content, span);
+    int status =
+        volume_unmap(engine_volume(process, volume), volume_offset(world, span.first), span_bytes(span));
+    conclude(process, "volume_unmap", effect, status, volume->sync_always);
+}
+
 static void do_unmap(struct client *client)
 {
-    struct process *process = client->process;
-    struct world *world = process->world;
-    struct span span = client->span;
-    note(world, "unmap %s %u+%u", client->volume->name, span.first, span.count);
-    struct effect *effect = model_unmap(&world->model, &client->volume->content, span);
-    int status = volume_unmap(engine_volume(process, client->volume), volume_offset(world, span.first),
-                              span_bytes(span));
-    conclude(process, "volume_unmap", effect, status, client->volume->sync_always);
+    checked_unmap(client->process, client->volume, client->span);
 }
 
 static bool edit(void *argument, uint8_t *bytes)

@@ -51,7 +51,8 @@ static void ordinary_round(struct world *world)
     else if (crashes)
         sim_strike_after(world->sim, below(world, 60 << below(world, 4)), any_crash(world), world);
     start_load(world);
-    group_spawn(&process->work, change_catalogue, process);
+    bool rolls_back = with(world, WITH_SNAPSHOTS) && !with(world, WITH_FULL_POOL) && one_in(world, 5);
+    group_spawn(&process->work, rolls_back ? roll_back_often : change_catalogue, process);
     group_spawn(&process->work, make_trouble, process);
     group_wait(&process->work);
     if (!faulty_drives(world) && one_in(world, 3))
@@ -142,6 +143,7 @@ static void outage_round(struct world *world)
 static void create_volumes(struct world *world)
 {
     struct process *process = world->process;
+    choose_placement(process);
     for (unsigned left = 1 + one_in(world, 2); left; left--) {
         struct model_volume *volume = create_volume(process, world->volume_sectors);
         if (one_in(world, 2))
@@ -171,6 +173,7 @@ static void live_without_snapshots(struct world *world)
     start_load(world);
     group_wait(&process->work);
     verify_volumes(process);
+    verify_maps(process);
     uint64_t mapped = 0;
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
         mapped += volume->id ? volume_info(engine_volume(process, volume))->used_bytes : 0;
@@ -245,6 +248,7 @@ static void live(void *argument)
         race_to_upgrade(world);
     migrate_and_heal(world);
     group_wait(&world->deposed);
+    verify_maps(world->process);
     if (one_in(world, 4)) {
         (one_in(world, 2) ? end_in_ruin : end_in_ruin_and_crash)(world);
         return;

@@ -47,6 +47,8 @@ static void reuse_images(struct process *process)
     struct world *world = process->world;
     if (one_in(world, 2))
         relax_volumes(process);
+    if (!one_in(world, 4))
+        set_one(process, "remap", "off");
     fill_a_volume(process);
     if (one_in(world, 3))
         aim_mostly(world, AREA_IMAGES, AREA_LOG);
@@ -56,6 +58,22 @@ static void reuse_images(struct process *process)
     pool_set_cache(process->pool, 128 * KIB << below(world, 2));
     run_load(process, LOAD_SCATTER, 4, 16);
     pool_set_cache(process->pool, world->cache_bytes);
+}
+
+/* Pages are remapped, cleaned and folded, and the slots and bands that they leave are taken again. */
+static void reuse_gaps(struct process *process)
+{
+    struct world *world = process->world;
+    set_one(process, "remap", "on");
+    set_one(process, "fold", "on");
+    relax_volumes(process);
+    fill_a_volume(process);
+    run_load(process, LOAD_LOGGED, 2, 8);
+    set_one(process, "clean-reserve", "100");
+    aim_mostly(world, one_in(world, 2) ? AREA_LOG : AREA_SLABS, one_in(world, 2) ? AREA_LOG : AREA_SLABS);
+    run_load(process, LOAD_SCATTER, 2, 8);
+    if (alive(process))
+        wait_until_settled(process);
 }
 
 /* The log goes round while the label that moves its start is on its way. */
@@ -192,6 +210,7 @@ void race_round(struct world *world)
         {"sim: cut while bands are reused", reuse_bands, 0},
         {"sim: cut while images are reused", reuse_images, 0},
         {"sim: cut while images are reused", reuse_images, 0},
+        {"sim: cut while gaps are reused", reuse_gaps, 0},
         {"sim: cut while the log is reused", reuse_log, BIT(WITH_SLOWNESS) | BIT(WITH_COPY)},
         {"sim: cut while partial parity changes", reuse_slabs, BIT(WITH_PARTIAL_PARITY)},
         {"sim: cut while a member catches up", catch_up, 0},

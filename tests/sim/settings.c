@@ -32,8 +32,23 @@ void change_setting(struct process *process)
         {"optimizer", "gradient"},
         {"optimizer", "baseline"},
         {"optimizer-objective", "xor"},
+        {"remap", "off"},
+        {"remap", "on"},
+        {"fold", "on"},
+        {"clean-reserve", "100"},
     };
     set_any(process, settings, COUNT_OF(settings));
+}
+
+/* With a reserve of all its free room, a nearly empty pool fills gaps and cleans as a crowded one does. */
+void choose_placement(struct process *process)
+{
+    if (one_in(process->world, 4))
+        set_one(process, "remap", "off");
+    if (one_in(process->world, 3))
+        set_one(process, "clean-reserve", one_in(process->world, 2) ? "100" : "98");
+    if (one_in(process->world, 3))
+        set_one(process, "fold", "on");
 }
 
 void change_partial_parity(struct process *process)

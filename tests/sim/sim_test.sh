@@ -17,6 +17,15 @@ test_a_small_write_cut_at_every_io() {
     simulator --cuts --count "$series"
 }
 
+# Thirteen seeds each: folding anew, folding in place, and cleaning. The sanitizers get five of them.
+test_folding_and_cleaning_cut_at_every_io() {
+    if [[ -n ${SANITIZE:-} ]]; then
+        simulator --cuts --seed 50 --count 5
+    else
+        simulator --cuts --seed 26 --count 39
+    fi
+}
+
 # The seeds are those that pass above, and it must be the model that objects: a crash names no code.
 caught_without() {
     expect_failure '^seed [0-9]+ \([a-z0-9]+\): ' simulator --count 1000 --sabotage "$1"

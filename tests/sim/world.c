@@ -139,7 +139,7 @@ void world_create_pool(struct world *world)
     struct member *members[DRIVES_MAX];
     struct pool_spec spec = {.name = "sim",
                              .code = code,
-                             .strip_bytes = any_strip_bytes(world),
+                             .strip_bytes = world->strip_bytes ? world->strip_bytes : any_strip_bytes(world),
                              .members = members,
                              .force = world->domains > 0,
                              .slab_bytes = world->slab_bytes,

@@ -127,6 +127,7 @@ struct world {
     bool trace;
 
     uint64_t drive_bytes, slab_bytes, log_bytes, cache_bytes;
+    uint64_t strip_bytes; /* of the first layout; 0 for any */
     uint64_t origin;  /* the offset of the model's sector 0 in every volume; nothing is written below it */
     unsigned domains; /* 0: each drive is its own */
     uint32_t volume_sectors, stripe_sectors;
@@ -294,7 +295,7 @@ void taint_all(struct world *world);
 enum workload {
     LOAD_MIXED,
     LOAD_CHURN,   /* whole chunks are written and unmapped, so that room is freed and taken again */
-    LOAD_SCATTER, /* small writes, which are destaged in place */
+    LOAD_SCATTER, /* small writes */
     LOAD_LOGGED,  /* the largest writes that go through the log */
     WORKLOADS,
 };
@@ -309,6 +310,7 @@ struct volume *engine_volume(const struct process *process, const struct model_v
 int checked_read(struct process *process, struct model_volume *volume, struct span span, uint8_t *bytes);
 int checked_write(struct process *process, struct model_volume *volume, struct span span, uint8_t *bytes,
                   bool fua);
+void checked_unmap(struct process *process, struct model_volume *volume, struct span span);
 /* Writes all of it, or until a write fails. */
 void fill_volume(struct process *process, struct model_volume *volume);
 void verify_volume(struct process *process, struct model_volume *volume);
@@ -327,6 +329,8 @@ void relax_sync(struct process *process, struct model_volume *volume);
 struct model_volume *any_volume(struct world *world, bool snapshots, bool volumes);
 /* A fiber that makes a few changes; takes the process. */
 void change_catalogue(void *process);
+/* Another such fiber, which leaves lines to be merged. */
+void roll_back_often(void *process);
 /* Finds out how an interrupted change ended, and compares the catalogue with the model. */
 void verify_catalogue(struct process *process);
 /* And turns snapshot-keep off. */
@@ -341,6 +345,10 @@ void periodic_taken(struct process *process);
 void verify_periodic(struct process *process);
 void delete_periodic(struct process *process);
 void periodic_free(struct world *world);
+
+/* maps.c */
+/* Holds the maps against the free space; see audit.h. */
+void verify_maps(struct process *process);
 
 /* diff.c */
 void verify_diff(struct process *process, struct model_volume *from, struct model_volume *to);
@@ -380,6 +388,8 @@ void operate(struct process *process);
 /* settings.c */
 void change_setting(struct process *process);
 void set_one(struct process *process, const char *key, const char *value);
+/* How small writes are placed, cleaned and folded. */
+void choose_placement(struct process *process);
 void change_partial_parity(struct process *process);
 
 /* migrate.c */

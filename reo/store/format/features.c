@@ -10,6 +10,9 @@ static const struct {
     {{"keyed-checksums", "checksums that catch a lost or misdirected write whatever the data"},
      FEATURES_REQUIRED,
      FEATURE_KEYED_CHECKSUMS},
+    {{"page-maps", "cheaper small writes, and snapshots that copy nothing"},
+     FEATURES_REQUIRED,
+     FEATURE_PAGE_MAPS},
 };
 
 const struct pool_feature *pool_feature(unsigned index)

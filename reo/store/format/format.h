@@ -50,6 +50,12 @@ static inline bool format_all_keyed(const struct pool_format *format)
     return format_keyed(format) && !(format->features.converting & FEATURE_KEYED_CHECKSUMS);
 }
 
+/* Whether a page can have a place apart from its chunk. */
+static inline bool format_remaps(const struct pool_format *format)
+{
+    return format->features.on[FEATURES_REQUIRED] & FEATURE_PAGE_MAPS;
+}
+
 static inline uint64_t images_bytes(const struct pool_format *format)
 {
     return min_u64(format->log_bytes / 4, 4 * MIB);

@@ -21,6 +21,10 @@ enum key_kind {
     KEY_LINE = 10,       /* 0; line */
     KEY_MAP = 11,        /* line; chunk, inverted epoch */
     KEY_UNPLACED = 12,   /* 0; piece */
+    KEY_HOLES = 13,      /* segment; group, word */
+    KEY_CHANGE = 14,     /* line; epoch, chunk */
+    KEY_PURGE = 15,      /* line; the epoch before the first, the last */
+    KEY_SCATTERED = 16,  /* line; span of chunks */
 };
 
 #define KEY_SCOPE_MASK (BIT(56) - 1)

@@ -174,6 +174,13 @@ SCENARIO(the_sample_pool_opens_with_keyed_checksums)
     CU_ASSERT_EQUAL(status_of(rig).features, 1);
 }
 
+SCENARIO(the_sample_pool_opens_with_page_maps)
+{
+    load_image(rig, "tests/fixtures/pool-pages.image");
+    check_image(rig);
+    CU_ASSERT_EQUAL(status_of(rig).features, 3);
+}
+
 /* Finds a data page by the rules of docs/format.md alone. */
 static const uint8_t *stored_page(struct rig *rig, uint64_t address)
 {
@@ -207,10 +214,10 @@ SCENARIO(data_lies_where_the_format_says)
         struct volume *volume = volume_of(rig, create_full_lun(rig, "v", 4 * MIB));
         for (uint64_t page = 0; page < 4 * MIB / PAGE_BYTES; page += 3) {
             uint8_t bytes[PAGE_BYTES];
-            struct mapping found;
+            struct chunk_view view;
             OK(volume_read(volume, page * PAGE_BYTES, PAGE_BYTES, bytes, NULL));
-            OK(map_find(rig->pool, volume->line, volume_epoch(volume), page / CHUNK_PAGES, &found));
-            MUST(!memcmp(stored_page(rig, found.entry.address + page % CHUNK_PAGES), bytes, PAGE_BYTES));
+            OK(volume_view(volume, page / CHUNK_PAGES, ALL_PAGES, &view));
+            MUST(!memcmp(stored_page(rig, view.places[page % CHUNK_PAGES]), bytes, PAGE_BYTES));
         }
         close_pool(rig);
     }

@@ -28,9 +28,9 @@ static void for_every_code(struct rig *rig, void (*check)(struct rig *, struct l
 static uint64_t address_of(struct rig *rig, struct lun *lun, uint64_t offset)
 {
     struct volume *volume = volume_of(rig, lun);
-    struct mapping found;
-    OK(map_find(rig->pool, volume->line, volume_epoch(volume), offset / CHUNK_BYTES, &found));
-    return found.entry.address + offset % CHUNK_BYTES / PAGE_BYTES;
+    struct chunk_view view;
+    OK(volume_view(volume, offset / CHUNK_BYTES, ALL_PAGES, &view));
+    return view.places[offset % CHUNK_BYTES / PAGE_BYTES];
 }
 
 static struct segment *segment_of(struct rig *rig, uint64_t address)
@@ -304,6 +304,7 @@ SCENARIO(calls_end_when_no_member_is_left)
 SCENARIO(a_chunk_that_is_copied_again_and_again_keeps_few_owners)
 {
     create_pool(rig, "raid5", 3, 0);
+    set(rig, "remap", "off"); /* so that the page gets a chunk, which can be shared */
     OK(volume_create(rig->pool, "v", 8 * MIB, SECTOR_BYTES, &rig->err));
     struct volume *volume = volume_find(rig->pool, "v");
     uint8_t written[PAGE_BYTES] = {1, 2, 3}, read[PAGE_BYTES];
@@ -463,6 +464,7 @@ SCENARIO(a_member_that_was_behind_and_leaves_while_survives_is_held_counts_once)
 SCENARIO(parity_is_outdated_for_good_before_it_can_be_written_without_an_image)
 {
     create_pool(rig, "raid5", 3, 0);
+    set(rig, "remap", "off");
     struct lun *lun = create_lun(rig, "v", MIB);
     struct store *store = &rig->pool->store;
     OK(try_write(rig, lun, 0, PAGE_BYTES));

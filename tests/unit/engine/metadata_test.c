@@ -104,6 +104,7 @@ SCENARIO(a_tree_page_that_is_silently_wrong_is_not_copied_to_a_new_member)
 
 SCENARIO(questions_about_a_whole_map_end_in_time)
 {
+    rig->without_features = UINT64_MAX; /* otherwise they do not read the whole map */
     create_pool(rig, "mirror", 2, 0);
     struct lun *lun = create_full_lun(rig, "v", 128 * MIB), *snapshot = take_snapshot(rig, lun, "s");
     OK(checkpoint_wait(&rig->pool->store));

@@ -279,7 +279,7 @@ SCENARIO(a_migration_waits_for_a_page_on_the_absent_member_that_it_removes)
     verify(rig);
 }
 
-SCENARIO(a_write_beside_an_unreadable_page_succeeds_and_the_snapshot_gets_that_page_back)
+IN_BOTH_FORMATS(a_write_beside_an_unreadable_page_succeeds_and_the_snapshot_gets_that_page_back)
 {
     unsigned away = spoil_one_page(rig, MIB);
     pull(rig, away);
@@ -288,8 +288,9 @@ SCENARIO(a_write_beside_an_unreadable_page_succeeds_and_the_snapshot_gets_that_p
     settle(rig);
     OK(try_read(rig, &rig->luns[1], MIB, CHUNK_BYTES));
     OK(try_read(rig, &rig->luns[0], MIB + PAGE_BYTES, CHUNK_BYTES));
-    GIVES(EIO, try_read(rig, &rig->luns[0], MIB, PAGE_BYTES));
-    CU_ASSERT_EQUAL(lost_ranges(rig).length, PAGE_BYTES);
+    bool copied = rig->without_features; /* with page maps the volume gets it back too */
+    GIVES(copied ? EIO : 0, try_read(rig, &rig->luns[0], MIB, PAGE_BYTES));
+    CU_ASSERT_EQUAL(lost_ranges(rig).length, copied ? PAGE_BYTES : 0);
 }
 
 SCENARIO(a_migration_gives_up_the_member_that_it_removes_after_the_rebuild_delay)

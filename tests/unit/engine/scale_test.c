@@ -178,8 +178,11 @@ static void add_owners(struct rig *rig, unsigned count)
     }
 }
 
+#define PAGE_MAPS BIT(1) /* with them, an unmap makes no further owner */
+
 SCENARIO(a_chunk_with_very_many_owners_migrates_within_the_log)
 {
+    rig->without_features = PAGE_MAPS;
     create_pool_with_tiny_log(rig);
     add_owners(rig, 6000);
     start_watch(rig);
@@ -191,6 +194,7 @@ SCENARIO(a_chunk_with_very_many_owners_migrates_within_the_log)
 
 SCENARIO(a_crash_between_the_owners_of_a_migrating_chunk_loses_nothing)
 {
+    rig->without_features = PAGE_MAPS;
     create_pool_with_tiny_log(rig);
     add_owners(rig, 6000);
     migrate_to_raid5(rig);

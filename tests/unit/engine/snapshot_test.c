@@ -245,7 +245,7 @@ SCENARIO(a_periodic_snapshot_that_waits_its_turn_does_not_refuse_a_deletion)
     OK(volume_delete(volume_of(rig, lun), true, &rig->err));
 }
 
-SCENARIO(a_rolled_back_volume_without_snapshots_frees_what_it_overwrites_and_unmaps)
+IN_BOTH_FORMATS(a_rolled_back_volume_without_snapshots_frees_what_it_overwrites_and_unmaps)
 {
     create_pool(rig, "mirror", 2, 0);
     struct lun *lun = create_full_lun(rig, "v", 2 * MIB), *snapshot = take_snapshot(rig, lun, "s");
@@ -259,7 +259,7 @@ SCENARIO(a_rolled_back_volume_without_snapshots_frees_what_it_overwrites_and_unm
     OK(try_write(rig, lun, MIB + SECTOR_BYTES, SECTOR_BYTES));
     unmap(rig, lun, MIB + CHUNK_BYTES, PAGE_BYTES);
     settle(rig);
-    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 2 * MIB);
+    CU_ASSERT_EQUAL(status_of(rig).used_bytes, 2 * MIB - (rig->without_features ? 0 : PAGE_BYTES));
     verify(rig);
     unmap(rig, lun, 0, 2 * MIB);
     settle(rig);

@@ -216,10 +216,8 @@ SCENARIO(destaging_does_not_wait_for_the_rest_of_a_large_write)
     uint64_t ticket = band_fresh_until(&pool->exec, address_lock(chunks[0].address));
     MUST(ticket > log_open_batch(pool->store.log));
     CU_ASSERT_EQUAL(log_wait_settled(pool->store.log, ticket, sched_now(rig->sched) + SECOND), 0);
-    struct txn *txn = txn_begin(&pool->store);
     for (size_t i = 0; i < COUNT_OF(chunks); i++)
-        chunk_abandon(txn, pool, chunks[i].address);
-    txn_commit(txn);
+        chunks_give_back(pool, chunks[i].address, 1);
 }
 
 static void hold_back_checkpoints(void *argument)

@@ -56,6 +56,7 @@ void twins_create(struct rig *rig, const char *volume, int pages, int first)
     uint8_t *bytes = must_alloc_pages((size_t)pages);
     for (int i = 0; i < pages; i++)
         twin_make(first + i, bytes + (size_t)i * PAGE_BYTES);
+    set(rig, "remap", "off"); /* a twin is to take the place of another */
     OK(volume_create(rig->pool, volume, length, SECTOR_BYTES, &rig->err));
     OK(volume_write(volume_find(rig->pool, volume), 0, length, bytes, true));
     free(bytes);
@@ -79,9 +80,9 @@ unsigned twins_wrong(struct rig *rig, const char *volume, int first, unsigned *u
 struct spot spot_of(struct rig *rig, const char *name, uint64_t page, bool parity)
 {
     struct volume *volume = volume_find(rig->pool, name);
-    struct mapping found;
-    OK(map_find(rig->pool, volume->line, volume_epoch(volume), page / CHUNK_PAGES, &found));
-    uint64_t address = found.entry.address + page % CHUNK_PAGES;
+    struct chunk_view view;
+    OK(volume_view(volume, page / CHUNK_PAGES, ALL_PAGES, &view));
+    uint64_t address = view.places[page % CHUNK_PAGES];
     const struct segment *segment = segment_find(&rig->pool->exec.segments, address_segment(address));
     MUST(segment);
     uint32_t row;
