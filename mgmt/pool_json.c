@@ -101,6 +101,9 @@ static void set_status(json_t *object, const struct pool_status *status)
     set_number(object, "capacity_bytes", status->capacity_bytes);
     set_number(object, "used_bytes", status->used_bytes);
     set_number(object, "lost_bytes", status->lost_bytes);
+    set_number(object, "gap_bytes", status->gap_bytes);
+    set_number(object, "cleaned_bytes", status->cleaned_bytes);
+    set_number(object, "folded_bytes", status->folded_bytes);
     set_number(object, "cache_bytes", status->cache_bytes);
     set_number(object, "dirty_bytes", status->dirty_bytes);
     set_number(object, "healed_pages", status->healed_pages);

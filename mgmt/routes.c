@@ -17,7 +17,7 @@
 #define OVERWRITE MAY("force", "boolean", "Overwrite a file system, a partition table or another pool.")
 #define DISCONNECT MAY("force", "boolean", "Even while initiators are connected.")
 #define SPACE ARGUMENTS( \
-    MAY("space", "boolean", "Add `unique_bytes`, which reads the volume's whole map."), \
+    MAY("space", "boolean", "Add `unique_bytes`, and for one volume `snapshots_bytes`. They take reading its maps."), \
     MAY("space_seconds", "integer", "Leave it out if that takes longer than this. The default is 3."))
 #define SETTINGS ARGUMENTS(MUST("settings", "settings", "The keys to change. All change, or none."))
 #define NEW_DISK MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE
@@ -122,6 +122,9 @@ const struct api_route routes[] = {
      ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("name", "string", "The new volume's name."))},
     {"GET", SNAPSHOT "/diff", "List the ranges that changed", diff_snapshots, "ChangedRange", LIST,
      ARGUMENTS(MUST("to", "string", "The other snapshot, as VOL@SNAP."))},
+    {"GET", SNAPSHOT "/space", "Show what deleting a range of snapshots would free", measure_snapshots, "Freeing", ROUTE_READ,
+     ARGUMENTS(MUST("to", "string", "The other end of the range, as VOL@SNAP. Both ends belong to it."),
+               MAY("space_seconds", "integer", "Fail if it takes longer than this. The default is 3."))},
 
     {"GET", "/v1/targets", "List targets", list_targets, "Target", LIST, OF_ONE_POOL},
     {"GET", POOL "/targets", "List a pool's targets", list_targets, "Target", LIST, NULL},

@@ -95,6 +95,28 @@ int clone_snapshot(struct api_call *call)
     return 0;
 }
 
+int measure_snapshots(struct api_call *call)
+{
+    struct volume *other;
+    int status = call_find_volume(call, field_text(call->arguments, "to"), &other);
+    if (status)
+        return status;
+    const struct volume_info *a = volume_info(call->volume), *b = volume_info(other);
+    if (a->parent_id != b->parent_id)
+        return error_set(call->err, EINVAL, "%s is not a snapshot of the same volume",
+                         field_text(call->arguments, "to"));
+    uint64_t bytes;
+    status = snapshots_space(volume_by_id(call->pool, a->parent_id), min_u64(a->id, b->id),
+                             max_u64(a->id, b->id), space_patience(call), &bytes, call->err);
+    if (status == ETIMEDOUT) {
+        error_format(call->err, status, "the snapshots' maps could not be read in time");
+        error_next(call->err, "allow more with --space-seconds");
+    }
+    if (!status)
+        call->reply = json_pack("{sI}", "freed_bytes", (json_int_t)bytes);
+    return status;
+}
+
 int diff_snapshots(struct api_call *call)
 {
     const char *cursor = field_text_or_null(call->arguments, "cursor");

@@ -104,6 +104,12 @@ int list_volumes(struct api_call *call)
     return page_of_pools(call, add_volumes);
 }
 
+uint64_t space_patience(const struct api_call *call)
+{
+    bool given = json_object_get(call->arguments, "space_seconds");
+    return (given ? field_number(call->arguments, "space_seconds") : SPACE_SECONDS_DEFAULT) * SECOND;
+}
+
 /* Adds "unique_bytes" to each of `objects`, if it was asked for and the maps can be read in time. */
 static void add_space(struct api_call *call, const json_t *objects)
 {
@@ -111,11 +117,8 @@ static void add_space(struct api_call *call, const json_t *objects)
     struct volume *family = parent_id ? volume_by_id(call->pool, parent_id) : call->volume;
     struct volume_space *spaces;
     size_t count;
-    uint64_t seconds = json_object_get(call->arguments, "space_seconds")
-                           ? field_number(call->arguments, "space_seconds")
-                           : SPACE_SECONDS_DEFAULT;
     if (!field_flag(call->arguments, "space") || !family ||
-        volume_space(family, seconds * SECOND, &spaces, &count, NULL) != 0)
+        volume_space(family, space_patience(call), &spaces, &count, NULL) != 0)
         return;
     for (size_t i = 0; i < json_array_size(objects); i++) {
         json_t *object = json_array_get(objects, i);
@@ -132,6 +135,10 @@ int show_volume(struct api_call *call)
     json_t *alone = json_pack("[O]", call->reply);
     add_space(call, alone);
     json_decref(alone);
+    uint64_t bytes;
+    bool measured = json_object_get(call->reply, "unique_bytes") && !volume_info(call->volume)->parent_id;
+    if (measured && snapshots_space(call->volume, 0, UINT64_MAX, space_patience(call), &bytes, NULL) == 0)
+        set_number(call->reply, "snapshots_bytes", bytes);
     return 0;
 }
 

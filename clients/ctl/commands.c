@@ -66,6 +66,7 @@ const struct ctl_command commands[] = {
                 "rebuild-order is popular or sequential. rebuild-delay and scrub-every are durations, such as 5m or 14d.\n"
                 "warn-at is a percentage. drills is on or off. spp is off, half, third or fourth. optimizer is auto,\n"
                 "gradient, baseline or exhaustive, with optimizer-objective (io or xor) and optimizer-window.\n"
+                "remap is on or off, fold is auto, on or off, and clean-reserve is a percentage of the free room.\n"
                 "reoctl pool show lists every key and its value.",
      .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",
      TO(PATCH, POOL), .fields = {NULL, "settings"}, .done = "The settings of {} are changed."},
@@ -211,6 +212,9 @@ const struct ctl_command commands[] = {
     {"snapshot diff", "POOL/VOL@A POOL/VOL@B", "List the byte ranges that changed between two snapshots",
      .examples = "--json snapshot diff tank/db@monday tank/db@tuesday", .fields = {NULL, "to"},
      LIST_OF(SNAPSHOT "/diff", print_diff), OPTIONS(PAGES)},
+    {"snapshot space", "POOL/VOL@A POOL/VOL@B", "Show what deleting two snapshots and all between them would free",
+     .examples = "snapshot space tank/db@monday tank/db@friday", TO(GET, SNAPSHOT "/space"), .fields = {NULL, "to"},
+     .print = print_freeing, OPTIONS(SPACE)},
 
     {"job list", "[POOL]", "List unfinished and recent jobs", .examples = "job list", .fields = {"pool"},
      LIST_OF("/v1/jobs", print_job_list)},

@@ -27,6 +27,7 @@ void print_volume(const struct invocation *invocation, const json_t *reply)
     if (!field_flag(reply, "snapshot")) {
         table_row(table, "cloned from\t%s", or_dash(reply, "origin"));
         table_row(table, "snapshots\t%" PRId64, field_number(reply, "snapshots"));
+        table_row(table, "only in snapshots\t%s", size_phrase(reply, "snapshots_bytes").text);
         add_settings(table, reply);
     }
     table_row(table, "url\t%s%s", or_dash(reply, "url"),
@@ -39,6 +40,12 @@ void print_volume_line(const struct invocation *invocation, const json_t *reply)
     (void)invocation;
     say("%s: %s, %s used.", full_name(reply).text, size_phrase(reply, "size_bytes").text,
         size_phrase(reply, "used_bytes").text);
+}
+
+void print_freeing(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    say("Deleting them would free %s.", size_phrase(reply, "freed_bytes").text);
 }
 
 void print_export(const struct invocation *invocation, const json_t *reply)

@@ -180,6 +180,12 @@ test_snapshots_list_diff_clone_and_roll_back() {
     expect_match "$(ctl snapshot diff tank/vol@a tank/vol@b)" '^524288 +65536 +unmapped$'
     expect_json "$(ctl --json snapshot diff tank/vol@a tank/vol@b --limit 2)" '(.items | length) == 2 and .next != null'
 
+    expect_equal "$(query .snapshots_bytes volume show tank/vol)" $((68 * 1024))
+    expect_match "$(ctl snapshot space tank/vol@b tank/vol@a)" '^Deleting them would free 68(\.0)? KiB\.$'
+    expect_equal "$(query .freed_bytes snapshot space tank/vol@b tank/vol@b)" 0
+    expect_failure 'not a snapshot of the same volume' ctl snapshot space tank/vol@a tank/log@a
+    expect_failure 'could not be read in time' ctl snapshot space tank/vol@a tank/vol@b --space-seconds 0
+
     ctl snapshot clone tank/vol@b tank/copy
     saved=$(query .saved snapshot rollback tank/vol@a --yes)
     qemu-io -f raw -c 'read -P 1 0 1M' "$URL"
