@@ -79,6 +79,17 @@ attach_fast_devices() {
     done
 }
 
+# Of DEVICE_MIB each, for rows that count bytes and not time.
+attach_sparse_devices() {
+    local i
+    attach_devices
+    for ((i = 0; i <= WIDTH; i++)); do
+        truncate -s "${DEVICE_MIB}M" "$T/sparse.$i"
+        attach_loop "$i" "$T/sparse.$i"
+        DEVICES+=("$T/dev/$i")
+    done
+}
+
 # Deals the devices out to the nodes, if there are any.
 name_members() {
     local node i served
@@ -102,17 +113,19 @@ measure_dd() {
     DD_READ=$(calculate "$bytes / 1e6 / $reading")
 }
 
-# make_device_pool hard_disks|fast_devices: in a new sandbox. DATA_DISKS is how many members' worth hold data.
+# make_device_pool hard_disks|fast_devices|sparse_devices: in a new sandbox. DATA_DISKS is how many members' worth hold data.
+# With FILL_PERCENT, it sets DATA_MIB to that share of the pool.
 make_device_pool() {
-    local i
+    local i capacity
     TMPDIR=$MEMORY_DIR enter_sandbox
     "attach_$1"
     name_members
     start_gateway
     DATA_DISKS=$(query '.efficiency * .width' code show "$CODE" --width "$WIDTH")
     # It refuses a device that is mounted or in use, which dd would not.
-    ctl pool create main --code "$CODE" --dry-run --force "${MEMBERS[@]:0:WIDTH}" >/dev/null
-    measure_dd
+    capacity=$(query .preview.capacity_bytes pool create main --code "$CODE" --dry-run --force "${MEMBERS[@]:0:WIDTH}")
+    [[ -z ${FILL_PERCENT:-} ]] || DATA_MIB=$((capacity * FILL_PERCENT / 100 >> 20))
+    [[ $1 == sparse_devices ]] || measure_dd
     filled_pool main "$CODE" --force "${MEMBERS[@]:0:WIDTH}"
     for ((i = 0; i < DEGRADED; i++)); do ctl member pull main "${MEMBERS[i]}" >/dev/null; done
 }

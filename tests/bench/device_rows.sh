@@ -71,7 +71,7 @@ row_fast_randread1() { against_direct_tgt '4 KiB random read' IOPS 0.9 randread 
 row_fast_read() { against_direct_tgt '1 MiB sequential read' MB/s 1.2 seqread 8; }
 row_fast_write() { against_direct_tgt '1 MiB sequential overwrite' MB/s 0.9 seqwrite 8; }
 row_fast_randwrite1() { against_direct_tgt '4 KiB random write' IOPS 0.7 randwrite 1; }
-row_fast_randwrite() { against_direct_tgt '4 KiB random write' IOPS '' randwrite 32; }
+row_fast_randwrite() { against_direct_tgt '4 KiB random write' IOPS 1.2 randwrite 32; }
 
 # rebuild_with_threads N: adds a round to $T/threads.N.
 rebuild_with_threads() {

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2034
 # The table "features": what each costs, on files in tmpfs. The pool "main" is rdp 6+2, and each row leaves it healthy.
 
-ROWS_OF['features']='degraded raid5 oltp_snapshots nodes checksums amplification api_flood slow_member snapshot_time
+ROWS_OF['features']='degraded raid5 oltp_snapshots nodes checksums api_flood slow_member snapshot_time
     many_snapshots creation scale kernels'
 
 begin_features() {
@@ -100,22 +100,6 @@ row_checksums() {
     show_limit "$work" "$(perf report -i "$T/perf" --comms reod --sort dso,symbol --stdio -q --percentage relative -n |
         awk '{ all += $2 } /libisal|libxxhash|XXH|crc|checksum|keyed_sum/ { sum += $2 } END { print 100 * sum / all }')" % 5
     settle main
-}
-
-row_amplification() {
-    local pattern before writes
-    local totals='.members | [(map(.reads + .writes), map(.read_bytes), map(.written_bytes)) | add]'
-    need main
-    for pattern in randwrite seqwrite; do
-        before=$(query "$totals" pool show main)
-        writes=$(run_load main --pattern "$pattern" --warmup 0 --seconds $((RUN_SECONDS + WARMUP_SECONDS)))
-        query "[$totals, $before] | transpose | map(.[0] - .[1]) | ($writes) as \$user |
-            [.[0] / \$user.writes, .[1] / \$user.bytes, .[2] / \$user.bytes] | @tsv" pool show main |
-            while read -r ios read_bytes written; do
-                show "Member I/Os for each $pattern request" "$(printf %.2f "$ios")"
-                show "Member bytes read, written for each $pattern byte" "$(printf '%.2f, %.2f' "$read_bytes" "$written")"
-            done
-    done
 }
 
 row_api_flood() {
