@@ -5,7 +5,8 @@
  * same transaction: a page is in use exactly while some entry has it, and its owner can be found from it.
  *
  * A scattered page has one owner, as has the base of an entry without `shared`. The other owners of a shared
- * base are looked up under the sharing lock, which is held until the transaction that frees any of it.
+ * base are looked up under the sharing lock. Every change to one of them takes it, since an owner that moved
+ * to another key during the search could be missed.
  */
 #include "reo/volume/catalogue.h"
 
@@ -111,9 +112,6 @@ static bool is_edited(const struct map_change *change, const struct mapping *map
 
 static int spare_what_others_keep(struct map_change *change, struct touched_chunk *chunk)
 {
-    if (!change->locked)
-        lock_take(&change->pool->sharing_lock, LOCK_EXCLUSIVE);
-    change->locked = true;
     mapping_array owners = {0};
     int status = base_owners(change->pool, chunk->address, &owners);
     for (size_t i = 0; i < owners.count; i++) {
@@ -138,6 +136,9 @@ static int prepare(struct map_change *change)
     }
     for (size_t i = 0; i < change->chunks.count && !status; i++) {
         struct touched_chunk *chunk = &change->chunks.at[i];
+        if (chunk->shared && !change->locked)
+            lock_take(&change->pool->sharing_lock, LOCK_EXCLUSIVE);
+        change->locked |= chunk->shared;
         if (chunk->shared && chunk->before & ~chunk->after)
             status = spare_what_others_keep(change, chunk);
     }

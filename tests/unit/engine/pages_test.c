@@ -266,22 +266,53 @@ SCENARIO(members_that_are_only_far_away_are_not_folded)
     check_folds_by_itself(rig, 8 * MILLISECOND, 0, false);
 }
 
+/* It leaves no snapshot. The volume's line has one more ancestor. */
+static void roll_back_to_the_present(struct rig *rig, struct lun *lun)
+{
+    char saved[NAME_BYTES];
+    struct volume *volume = volume_of(rig, lun);
+    OK(snapshot_create(&volume, (const char *[]){"s"}, 1, &rig->err));
+    OK(snapshot_rollback(snapshot_find(volume, "s"), saved, &rig->err));
+    OK(volume_delete(snapshot_find(volume, saved), false, &rig->err));
+    OK(volume_delete(snapshot_find(volume, "s"), false, &rig->err));
+}
+
 IN_BOTH_FORMATS(lines_that_only_rollbacks_needed_are_merged_away)
 {
     struct lun *lun = create_lun_in_roomy_pool(rig, 4 * MIB);
     for (unsigned turn = 0; turn < 30; turn++) {
-        char saved[NAME_BYTES], name[2 * NAME_BYTES];
         scatter(rig, lun, 40);
         unmap(rig, lun, turn * CHUNK_BYTES, (turn % 3 + 1) * CHUNK_BYTES / 2);
-        OK(snapshot_create((struct volume *[]){volume_of(rig, lun)}, (const char *[]){"s"}, 1, &rig->err));
-        OK(snapshot_rollback(volume_find(rig->pool, "v@s"), saved, &rig->err));
-        snprintf(name, sizeof name, "v@%s", saved);
-        OK(volume_delete(volume_find(rig->pool, name), false, &rig->err));
-        OK(volume_delete(volume_find(rig->pool, "v@s"), false, &rig->err));
+        roll_back_to_the_present(rig, lun);
     }
     settle(rig);
     CU_ASSERT_EQUAL(rig->pool->catalogue->lines.count, 2);
     CU_ASSERT(status_of(rig).used_bytes <= volume_info(volume_of(rig, lun))->used_bytes);
+    check_all(rig);
+}
+
+static void count_owners_slowly(void *argument)
+{
+    struct rig *rig = argument;
+    lock_take(&rig->pool->sharing_lock, LOCK_EXCLUSIVE);
+    fiber_sleep(rig->sched, 10 * SECOND);
+    lock_release(&rig->pool->sharing_lock);
+}
+
+SCENARIO(a_merge_moves_no_owner_of_a_shared_chunk_while_those_are_counted)
+{
+    struct lun *source = create_lun_in_roomy_pool(rig, CHUNK_BYTES);
+    OK(volume_create(rig->pool, "copy", CHUNK_BYTES, SECTOR_BYTES, &rig->err));
+    struct lun *lun = copy_of(rig, source, "copy");
+    roll_back_to_the_present(rig, lun);
+    OK(volume_copy(volume_of(rig, source), 0, volume_of(rig, lun), 0, CHUNK_BYTES));
+    group_spawn(&rig->load, count_owners_slowly, rig);
+    roll_back_to_the_present(rig, lun);
+    fiber_sleep(rig->sched, 5 * SECOND);
+    CU_ASSERT_EQUAL(rig->pool->catalogue->lines.count, 4);
+    group_wait(&rig->load);
+    settle(rig);
+    CU_ASSERT_EQUAL(rig->pool->catalogue->lines.count, 3);
     check_all(rig);
 }
 
