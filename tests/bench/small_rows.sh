@@ -85,7 +85,7 @@ row_small_crowded() { steady_state 95 11; }
 
 # large_writes_when_aged PERCENT: the first pass of large writes is not counted.
 large_writes_when_aged() (
-    local turn
+    local turn cost
     DEVICE_MIB=256 FILL_PERCENT=$1 make_device_pool sparse_devices
     for turn in {1..8}; do
         ctl snapshot create "main/vol@$turn" >/dev/null
@@ -93,9 +93,9 @@ large_writes_when_aged() (
         ctl snapshot delete "main/vol@$turn" --yes >/dev/null
         settle main
     done
-    fill "${URLS[main]}"
-    settle main
-    show_cost "1 MiB overwrites after snapshots have gone, $1% full" "$(cost_of --pattern seqwrite)" 1 2
+    show_limit "The slowest of the first 1 MiB overwrites, $1% full" "$(run_load main --pattern fill | jq .longest_ms)" ms 1000
+    cost=$(cost_of --pattern seqwrite)
+    show_cost "1 MiB overwrites after snapshots have gone, $1% full" "$cost" 1 2
 )
 
 row_small_aged() {
