@@ -47,7 +47,7 @@ visit_volume_routes() {
     api 201 POST $P/snapshots '{"snapshots": ["vol@b"]}'
     for path in /v1/volumes "$P/volumes/vol?space=true" $P/volumes/vol/snapshots /v1/targets /v1/events \
         $P/volumes $P/targets $P/targets/shared $P/snapshots/vol@a \
-        "$P/snapshots/vol@a/diff?to=vol@b&limit=1"; do
+        "$P/snapshots/vol@a/diff?to=vol@b&limit=1" "$P/snapshots/vol@a/space?to=vol@b"; do
         api 200 GET "$path"
         expect_json "$REPLY" '.items // [.] | length > 0'
     done

@@ -17,6 +17,7 @@ test_a_lost_superblock_write_is_healed_by_a_read() {
 test_a_lost_superblock_write_never_spoils_the_neighbour_and_a_scrub_heals_it() {
     local member outcomes=
     serve raid5 3
+    ctl pool set tank remap=off >/dev/null # so that the superblock stays in its neighbour's row
     lose_a_superblock_write
     stop reod
     mkdir damaged
