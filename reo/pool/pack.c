@@ -96,6 +96,7 @@ static uint32_t row_in_band(const struct layout *layout, uint64_t address)
 static void choose_pages(struct pool *pool, struct pack *pack)
 {
     const struct layout *layout = segment_find(&pool->exec.segments, address_segment(pack->address))->layout;
+    REQUIRE(layout->band_rows > 0);
     uint32_t *in_row = must_alloc(layout->band_rows * sizeof *in_row), all = 0;
     pack->pages = must_alloc(pack->chunks * sizeof *pack->pages);
     for (size_t i = 0; i < pack->chunks; i++) {
@@ -168,5 +169,5 @@ int pages_hold(struct pool *pool, size_t count, struct held_pages *held)
 void pages_give_back(struct pool *pool, struct held_pages *held)
 {
     while (held->count)
-        pack_drop(pool, held->packs[--held->count]);
+        pack_drop(pool, held->packs[--held->count]); /* NOLINT(clang-analyzer-unix.Malloc): each is a user */
 }

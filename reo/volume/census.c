@@ -141,6 +141,7 @@ static int count_step(struct census *census, uint64_t *next)
 static void list_lines(struct census *census, const struct volume *volume)
 {
     struct pool *pool = census->pool;
+    REQUIRE(volume);
     bool *listed = must_alloc(pool->catalogue->lines.count * sizeof *listed);
     for (const struct volume *other = volume; other; other = next_snapshot(volume, other->info.id)) {
         for (const struct line *line = other->line; line && !listed[line_index(pool, line->id)];
@@ -184,6 +185,7 @@ static bool holds_its_line_alone(const struct volume *volume)
 int volume_space(struct volume *volume, uint64_t patience, struct volume_space **spaces, size_t *count_of,
                  struct error *err)
 {
+    REQUIRE(volume);
     struct census census = {0};
     for (const struct volume *other = volume; other; other = next_snapshot(volume, other->info.id))
         *ARRAY_ADD(&census.spaces) = (struct volume_space){.id = other->info.id};

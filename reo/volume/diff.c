@@ -78,15 +78,22 @@ static int diff_chunk(struct diff *diff, uint64_t chunk)
     return 0;
 }
 
-/* The first chunk from *chunk on that either of them has an entry for; UINT64_MAX if there is none. */
-static int next_mapped(struct diff *diff, uint64_t *chunk)
+/* The next chunks that either of them has an entry for. */
+static int list_mapped(struct diff *diff, uint64_t first, struct chunk_list *list)
 {
-    uint64_t other = *chunk;
-    int status = map_next(diff->to->pool, diff->from->line, true, &other);
-    if (!status || status == ENOENT)
-        status = map_next(diff->to->pool, diff->to->line, true, chunk);
-    *chunk = min_u64(*chunk, other);
-    return status == ENOENT ? 0 : status;
+    while (list->count < STEP_CHUNKS) {
+        uint64_t a = first, b = first;
+        int status = map_next(diff->to->pool, diff->from->line, true, &a);
+        if (!status || status == ENOENT)
+            status = map_next(diff->to->pool, diff->to->line, true, &b);
+        if (status && status != ENOENT)
+            return status;
+        if (min_u64(a, b) == UINT64_MAX)
+            break;
+        list->at[list->count++] = min_u64(a, b);
+        first = min_u64(a, b) + 1;
+    }
+    return 0;
 }
 
 /* The next chunks that may differ, in order. */
@@ -103,13 +110,9 @@ static int list_candidates(struct diff *diff, struct chunk_list *list)
     free(ranges.at);
     while (list->count && list->at[list->count - 1] >= indexed_end)
         list->count--;
-    if (status || list->count)
+    if (status || list->count || (indexed && indexed_end == UINT64_MAX))
         return status;
-    for (uint64_t chunk = indexed ? indexed_end : first; chunk != UINT64_MAX && list->count < STEP_CHUNKS &&
-                                                         !(status = next_mapped(diff, &chunk)) &&
-                                                         chunk != UINT64_MAX;)
-        list->at[list->count++] = chunk++;
-    return status;
+    return list_mapped(diff, indexed ? indexed_end : first, list);
 }
 
 static int diff_step(struct diff *diff)
@@ -118,10 +121,10 @@ static int diff_step(struct diff *diff)
     struct chunk_list list;
     uint64_t size = diff->to->info.size_bytes;
     int status = list_candidates(diff, &list);
-    for (size_t i = 0; !status && !diff->full && i < STEP_CHUNKS; i++) {
-        if (i == list.count && i)
-            break;
-        if (!list.count || list.at[i] >= divide_up(size, CHUNK_BYTES) || diff->offset >= size) {
+    if (!status && !list.count)
+        diff->offset = UINT64_MAX;
+    for (size_t i = 0; !status && !diff->full && i < min_u64(list.count, STEP_CHUNKS); i++) {
+        if (list.at[i] >= divide_up(size, CHUNK_BYTES) || diff->offset >= size) {
             diff->offset = UINT64_MAX;
             break;
         }

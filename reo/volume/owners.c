@@ -44,7 +44,7 @@ int slot_owners_pin(struct pool *pool, uint64_t address, struct slot_owners **re
 {
     struct hash *pinned = &pool->catalogue->slot_owners;
     struct value value;
-    int status = hash_find(pinned, address) ? 0 : tree_get(pool->store.tree, slots_key(address), &value);
+    int status = hash_find(pinned, address) ? ENOENT : tree_get(pool->store.tree, slots_key(address), &value);
     if (status && status != ENOENT)
         return status;
     struct slot_owners *owners = HASH_FIND(struct slot_owners, pinned, address);

@@ -53,8 +53,8 @@ row_small_roomy() (
 )
 
 row_small_tenfold() (
-    DATA_MIB=$((10 * DATA_MIB))
-    DEVICE_MIB=$((4 * DATA_MIB)) make_device_pool sparse_devices
+    local data=$((10 * DATA_MIB))
+    DATA_MIB=$data DEVICE_MIB=$((4 * data)) make_device_pool sparse_devices
     set_sync always
     show_cost 'Bytes written for each, at ten times the data' "$(cost_of --pattern randwrite)" 1 7
 )
@@ -111,9 +111,8 @@ show_least() {
 row_small_hdd() (
     local before report began seconds=40
     [[ -z ${QUICK:-} ]] || seconds=10
-    DATA_MIB=$((4 * DATA_MIB))
     default_hard_disks
-    make_device_pool hard_disks
+    DATA_MIB=$((4 * DATA_MIB)) make_device_pool hard_disks
     before=$(speed MB/s main --pattern seqread --warmup 1)
     began=$EPOCHREALTIME
     report=$(run_load main --pattern randwrite --seconds "$seconds")
