@@ -21,9 +21,10 @@ struct write_piece {
     bool in_order; /* it belongs to a sequential stream */
     struct chunk_view view;
     struct map_entry patch;
-    unsigned own;     /* pages with a place that nobody else sees */
-    unsigned staying; /* in those places */
-    uint64_t base;    /* a chunk that is held for it; or 0 */
+    unsigned own;       /* pages with a place that nobody else sees */
+    unsigned staying;   /* in those places */
+    unsigned inherited; /* staying in older entries, and so not in the patch */
+    uint64_t base;      /* a chunk that is held for it; or 0 */
     struct held_pages held;
     uint8_t sectors[CHUNK_PAGES];    /* by page, those that the write brings */
     struct page *pages[CHUNK_PAGES]; /* to be logged */
@@ -80,12 +81,9 @@ static int build_pages(struct write_piece *piece, size_t start, size_t length, c
     return status;
 }
 
-static int find_own_pages(struct write_piece *piece)
+/* Those of the pages that it holds which no other entry has. */
+static int unshared_pages(struct pool *pool, const struct map_entry *entry, unsigned *pages)
 {
-    const struct map_entry *entry = &piece->view.top.entry;
-    struct pool *pool = piece->volume->pool;
-    if (!mapping_private(piece->volume, &piece->view.top))
-        return 0;
     mapping_array owners = {0};
     int status = 0;
     if (entry->shared) {
@@ -94,9 +92,16 @@ static int find_own_pages(struct write_piece *piece)
         lock_release(&pool->sharing_lock);
     }
     bool alone = !entry->shared || owners.count == 1;
-    piece->own = alone ? entry_held(entry) : entry_scattered(entry);
+    *pages = alone ? entry_held(entry) : entry_scattered(entry);
     free(owners.at);
     return status;
+}
+
+static int find_own_pages(struct write_piece *piece)
+{
+    const struct mapping *top = &piece->view.top;
+    return mapping_private(piece->volume, top) ? unshared_pages(piece->volume->pool, &top->entry, &piece->own)
+                                               : 0;
 }
 
 /* A `shared` mark that no longer holds is dropped. */
@@ -170,6 +175,30 @@ static int scatter(struct write_piece *piece)
     return status;
 }
 
+/* Older entries may have pages that nobody else sees any more. Those entries do not change, so none may be
+ * lost. */
+static int keep_inherited(struct write_piece *piece)
+{
+    struct volume *volume = piece->volume;
+    struct map_walk walk = {volume->line, volume->line->epoch, piece->view.top.chunk,
+                            piece->patch.covers & ~piece->staying};
+    struct mapping found;
+    unsigned pages;
+    int status;
+    while (!(status = map_walk_next(volume->pool, &walk, &found, &pages))) {
+        unsigned unshared = 0;
+        pages &= found.entry.written;
+        BITS_EACH (page, pages)
+            pages &= found.entry.lost[page] || piece->patch.lost[page] ? ~(1u << page) : ALL_PAGES;
+        if (pages && ((status = unshared_pages(volume->pool, &found.entry, &unshared)) ||
+                      (status = pages_seen_only_by(volume, &found, &pages))))
+            return status;
+        piece->inherited |= pages & unshared;
+    }
+    piece->patch.covers &= ~piece->inherited;
+    return status == ENOENT ? 0 : status;
+}
+
 /* An overwrite that needs no room never fails for lack of it. */
 static int place_by_page(struct write_piece *piece)
 {
@@ -182,7 +211,7 @@ static int place_by_page(struct write_piece *piece)
     if (status != ENOSPC && status != EAGAIN)
         return status;
     keep_in_place(piece, piece->own & piece->patch.covers);
-    return scatter(piece);
+    return (status = keep_inherited(piece)) ? status : scatter(piece);
 }
 
 /* Without page maps. The copy of a chunk that others see is mostly old data, which need not pass through the
@@ -217,7 +246,10 @@ static int commit_piece(struct write_piece *piece, uint64_t deadline)
         if (piece->pages[page])
             change_log_page(&change, piece->patch.places[page], piece->pages[page], !held_ours);
     }
-    return change_commit(&change, change_patch(&change, &piece->view, &piece->patch), deadline);
+    BITS_EACH (page, piece->inherited)
+        change_log_page(&change, piece->view.places[page], piece->pages[page], false);
+    int status = piece->patch.covers ? change_patch(&change, &piece->view, &piece->patch) : 0;
+    return change_commit(&change, status, deadline);
 }
 
 static int write_logged(struct write_piece *piece, uint64_t offset, size_t length, const uint8_t *bytes,

@@ -17,6 +17,31 @@ static void start_new_line(struct rig *rig, struct lun *lun)
     OK(volume_delete(snapshot_find(volume, "s"), false, &rig->err));
 }
 
+SCENARIO(a_full_pool_takes_overwrites_of_inherited_pages_that_nobody_else_sees)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "raid5", 3, 0);
+    struct lun *lun = create_full_lun(rig, "v", 2 * MIB), *rest = create_lun(rig, "rest", 48 * MIB);
+    struct lun *kept = create_full_lun(rig, "kept", MIB);
+    take_snapshot(rig, kept, "s");
+    OK(volume_create(rig->pool, "sharer", CHUNK_BYTES, SECTOR_BYTES, &rig->err));
+    OK(volume_copy(volume_of(rig, lun), 8 * CHUNK_BYTES, volume_find(rig->pool, "sharer"), 0, CHUNK_BYTES));
+    start_new_line(rig, lun);
+    OK(try_write(rig, lun, 2 * PAGE_BYTES, PAGE_BYTES));
+    settle(rig);
+    uint64_t offset = 0;
+    for (size_t length = CHUNK_BYTES; length >= PAGE_BYTES; length /= CHUNK_PAGES)
+        while (try_write(rig, rest, offset, length) == 0)
+            offset += length;
+    OK(try_write(rig, lun, PAGE_BYTES, 3 * PAGE_BYTES));
+    OK(try_write(rig, lun, CHUNK_BYTES + SECTOR_BYTES, SECTOR_BYTES));
+    OK(try_write(rig, lun, MIB, MIB));
+    GIVES(ENOSPC, try_write(rig, kept, 0, PAGE_BYTES));
+    GIVES(ENOSPC, try_write(rig, lun, 8 * CHUNK_BYTES, PAGE_BYTES));
+    OK(audit_maps(rig->pool, &rig->err));
+    verify_whole(rig, 1);
+}
+
 #define MERGED_CHUNKS 768
 
 static void write_where_the_merge_is(void *argument)
