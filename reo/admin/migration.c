@@ -56,10 +56,22 @@ static void estimate(struct pool *pool, const struct migration_spec *spec, const
                                  pool->settings.migrate_max ? pool->settings.migrate_max : ASSUMED_RATE);
 }
 
+/* A shared chunk moves with its holes. How many those are is not known, but how many at most. */
+static uint64_t bytes_to_fit(const struct pool *pool)
+{
+    uint64_t holes = 0;
+    for (size_t i = 0; i < pool->catalogue->lines.count; i++) {
+        const struct line *line = pool->catalogue->lines.at[i];
+        holes += line_is_counted(line) ? line->shared_entries * (CHUNK_PAGES - 1) : pool->space.hole_pages;
+        holes = min_u64(holes, pool->space.hole_pages);
+    }
+    return pool_used_bytes(pool) + holes * PAGE_BYTES;
+}
+
 static int check_outcome(struct pool *pool, const struct migration_spec *spec,
                          const struct layout_preview *preview, struct error *err)
 {
-    uint64_t used = pool_used_bytes(pool);
+    uint64_t used = bytes_to_fit(pool);
     char texts[3][UNIT_TEXT_BYTES];
     if (preview->capacity_bytes < used) {
         error_format(err, ENOSPC,

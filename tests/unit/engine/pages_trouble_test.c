@@ -500,7 +500,7 @@ static int try_to_shrink(struct rig *rig, unsigned width, bool dry_run, struct l
     return status;
 }
 
-SCENARIO(a_migration_that_was_accepted_finds_room_for_chunks_with_holes)
+static void shrink_around_holes(struct rig *rig, bool shared)
 {
     struct layout_preview preview;
     use_tiny_disks(rig);
@@ -509,8 +509,24 @@ SCENARIO(a_migration_that_was_accepted_finds_room_for_chunks_with_holes)
     uint64_t chunks = lun_bytes(lun) / CHUNK_BYTES;
     for (uint64_t i = 0; try_to_shrink(rig, 3, true, &preview); i++)
         unmap(rig, lun, i % chunks * CHUNK_BYTES + i / chunks * PAGE_BYTES, PAGE_BYTES);
+    if (shared) {
+        OK(volume_create(rig->pool, "copy", lun_bytes(lun), SECTOR_BYTES, &rig->err));
+        OK(volume_copy(volume_of(rig, lun), 0, volume_of(rig, copy_of(rig, lun, "copy")), 0, lun_bytes(lun)));
+        REFUSED(ENOSPC, "would not fit", try_to_shrink(rig, 3, false, &preview));
+        return;
+    }
     OK(try_to_shrink(rig, 3, false, &preview));
     settle(rig);
-    CU_ASSERT_EQUAL(job_of(rig, JOB_MIGRATE).state, JOB_DONE);
     verify(rig);
+    CU_ASSERT_EQUAL(job_of(rig, JOB_MIGRATE).state, JOB_DONE);
+}
+
+SCENARIO(a_migration_that_was_accepted_finds_room_for_chunks_with_holes)
+{
+    shrink_around_holes(rig, false);
+}
+
+SCENARIO(a_migration_is_refused_if_the_holes_of_shared_chunks_would_not_fit)
+{
+    shrink_around_holes(rig, true);
 }
