@@ -59,18 +59,28 @@ int volume_view(const struct volume *volume, uint64_t chunk, unsigned pages, str
     return map_view(volume->pool, (struct map_walk){volume->line, volume_epoch(volume), chunk, pages}, view);
 }
 
+/* Lowers *first to the line's first chunk from `from` on. */
+static int find_earlier_chunk(struct pool *pool, const struct line *line, uint64_t from, uint64_t *first)
+{
+    struct value value;
+    struct key key = key_make(KEY_MAP, line->id, from, 0);
+    int status = tree_seek(pool->store.tree, &key, key_make(KEY_MAP, line->id, *first, UINT64_MAX), &value);
+    if (!status)
+        *first = key.b;
+    return status == ENOENT ? 0 : status;
+}
+
+/* Meanwhile a merge may move a chunk to a line's parent, and a write from an ancestor to the line itself. */
 int map_next(struct pool *pool, const struct line *line, bool ancestors, uint64_t *chunk)
 {
     uint64_t first = UINT64_MAX;
-    for (; line; line = ancestors ? line->parent : NULL) {
-        struct value value;
-        struct key key = key_make(KEY_MAP, line->id, *chunk, 0);
-        int status =
-            tree_seek(pool->store.tree, &key, key_make(KEY_MAP, line->id, first, UINT64_MAX), &value);
-        if (status && status != ENOENT)
-            return status;
-        first = status ? first : key.b;
-    }
+    int status = 0;
+    for (const struct line *next = line; next && !status; next = ancestors ? next->parent : NULL)
+        status = find_earlier_chunk(pool, next, *chunk, &first);
+    if (!status && ancestors && line->parent)
+        status = find_earlier_chunk(pool, line, *chunk, &first);
+    if (status)
+        return status;
     *chunk = first;
     return first == UINT64_MAX ? ENOENT : 0;
 }

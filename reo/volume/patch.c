@@ -1,10 +1,7 @@
 /* What a write, an unmap or a copy does to the map of one chunk of a volume. */
 #include "reo/volume/catalogue.h"
 
-/*
- * The snapshots that kept inherited pages may be gone, and no purge would come for them. An entry that loses
- * all is emptied and not deleted: map_next takes no lock, and must find the chunk in one line or the other.
- */
+/* The snapshots that kept inherited pages may be gone, and no purge would come for them. */
 static int free_inherited(struct map_change *change, struct map_walk walk)
 {
     struct mapping found;
