@@ -5,6 +5,7 @@
 #include "mgmt/common/errors.h"
 #include "mgmt/common/text.h"
 #include "mgmt/problems.h"
+#include "reo/classes.h"
 #include "reo/jobs.h"
 
 #define PAGE_ITEMS_DEFAULT 1000
@@ -125,6 +126,7 @@ json_t *cluster_json(const struct api_host *host);
 json_t *pool_json(struct api_call *call, struct hosted_pool *hosted);
 /* The same without "initiators" and "unused", which take time to find. */
 json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool *hosted);
+json_t *classes_json(struct pool *pool);
 json_t *job_json(const struct job_status *job, const char *pool);
 json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool);
 /* Sets "code", "layout", "width" and "strip_bytes". */
@@ -135,6 +137,17 @@ void pool_diagnose(json_t *pool, const struct api_host *host, const struct hoste
 
 /* The code that the arguments name, as wide as `members` unless they say otherwise. */
 int call_code(struct api_call *call, const json_t *code, unsigned members, struct code **result);
+/* Sets the reply, with its "preview", and lends that. */
+json_t *call_reply_preview(struct api_call *call, const struct code *code,
+                           const struct layout_preview *preview);
+/* For a dry run without a code: replies with the sensible ones for the members. */
+int call_advise(struct api_call *call, struct pool_spec *spec, const json_t *locations);
+/* Leaves *bytes alone if there is no "strip". */
+int argument_strip(struct api_call *call, uint64_t *bytes);
+bool same_code(const struct code *a, const struct code *b);
+/* Of one tier, without the spares and those that are leaving, or are about to. */
+unsigned count_staying(struct pool *pool, bool fast, uint64_t leaving);
+int call_find_class(struct api_call *call, const char *name, struct class_status *class);
 int call_find_volume(struct api_call *call, const char *name, struct volume **volume);
 int call_find_member(struct api_call *call, const char *name, struct member_status *member);
 /* Sets the reply's "job", which is null for 0. */

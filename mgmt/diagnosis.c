@@ -13,6 +13,8 @@ struct diagnosis {
     const json_t *pool;
     const struct hosted_pool *hosted;
     json_t *problems;
+    struct class_status classes[POOL_CLASSES_MAX];
+    unsigned class_count;
 };
 
 /* These take the strings. */
@@ -230,6 +232,60 @@ static void check_missing(struct diagnosis *found, const json_t *member)
                         found->hosted->name));
 }
 
+static bool is_in_use(const struct class_status *class)
+{
+    return class->volumes || class->used_bytes;
+}
+
+static void check_class(struct diagnosis *found, const struct class_status *class)
+{
+    if (class->survives < 0 && is_in_use(class) && !field_is(found->pool, "state", "unavailable"))
+        problem_add(found->problems, PROBLEM_CLASS_UNAVAILABLE, class->name,
+                    json_format("Class %s has too few working members to serve its data.", class->name),
+                    json_text("bring the members back; service then resumes by itself"));
+}
+
+/* The hot class fills by design, and overflows to the default. So only those count that volumes name. */
+static void check_room_of_class(struct diagnosis *found, const struct class_status *class)
+{
+    const char *pool = found->hosted->name;
+    bool low = class->low_space && class->fast && !class->hot;
+    if (!class->volumes || (!class->full && !low))
+        return;
+    json_t *next = json_format("delete snapshots or volumes, give some another class, or reoctl pool migrate "
+                               "%s --class %s --add MEMBER",
+                               pool, class->name);
+    double share = (double)class->tier_used_bytes / (double)max_u64(1, class->tier_capacity_bytes);
+    if (class->full)
+        problem_add(found->problems, PROBLEM_CLASS_FULL, class->name,
+                    json_format("Class %s is full, and refuses writes that need more room.", class->name),
+                    next);
+    else
+        problem_add(found->problems, PROBLEM_LOW_SPACE, class->name,
+                    json_format("The fast members under class %s are %.0f%% full.", class->name, 100 * share),
+                    next);
+}
+
+static bool is_rebuilding(const json_t *pool)
+{
+    const json_t *jobs = json_object_get(pool, "jobs");
+    for (size_t i = 0; i < json_array_size(jobs); i++)
+        if (field_is(json_array_get(jobs, i), "kind", job_kind_name(JOB_REBUILD)) &&
+            !field_number(json_array_get(jobs, i), "ended"))
+            return true;
+    return false;
+}
+
+static void check_fast_members(struct diagnosis *found, const struct pool_status *status)
+{
+    char size[UNIT_TEXT_BYTES];
+    if (status->fast_full && !is_rebuilding(found->pool))
+        report(found, PROBLEM_FAST_FULL,
+               json_format("The fast members are full, so bulk members have taken over %s of metadata.",
+                           size_format(status->metadata_bulk_bytes, size)),
+               json_format("reoctl member add %s MEMBER --fast", found->hosted->name));
+}
+
 static void check_room(struct diagnosis *found, const struct pool_status *status)
 {
     const char *pool = found->hosted->name;
@@ -240,10 +296,17 @@ static void check_room(struct diagnosis *found, const struct pool_status *status
             json_text(
                 "free some room there, which deleting volumes does not; writes then resume by themselves"));
     bool full = status->full && !status->read_only && status->state != POOL_UNAVAILABLE;
+    bool others_take_writes = false;
+    for (unsigned i = 1; i < found->class_count; i++)
+        others_take_writes |= found->classes[i].volumes && !found->classes[i].full;
+    for (unsigned i = !others_take_writes; i < found->class_count; i++)
+        check_room_of_class(found, &found->classes[i]);
+    full &= !others_take_writes;
     if (!full && !status->low_space)
         return;
     json_t *next = json_format("delete snapshots or volumes, or reoctl pool migrate %s --add MEMBER", pool);
-    double share = (double)status->used_bytes / (double)max_u64(1, status->capacity_bytes);
+    double share =
+        (double)found->classes->tier_used_bytes / (double)max_u64(1, found->classes->tier_capacity_bytes);
     if (full)
         report(found, PROBLEM_POOL_FULL,
                json_format("%s is full, and refuses writes that need more room.", pool), next);
@@ -278,6 +341,8 @@ static void check_scrub(struct diagnosis *found, const struct pool_status *statu
 static void check_pool(struct diagnosis *found, const struct pool_status *status)
 {
     check_data(found);
+    for (unsigned i = 0; i < found->class_count; i++)
+        check_class(found, &found->classes[i]);
     size_t before_members = json_array_size(found->problems);
     check_members(found, found->hosted->pool ? check_out : check_missing);
     check_jobs(found);
@@ -288,6 +353,7 @@ static void check_pool(struct diagnosis *found, const struct pool_status *status
     check_members(found, check_hazard);
     check_partial_parity(found);
     check_room(found, status);
+    check_fast_members(found, status);
     check_scrub(found, status);
 }
 
@@ -337,17 +403,32 @@ static void note_features(json_t *notes, const char *pool, const struct pool_sta
                  json_format("let it finish: reoctl pool wait %s --jobs", pool));
 }
 
+static void note_tiers(json_t *notes, const char *pool, const struct pool_status *status)
+{
+    if (status->fast_members && status->log_bulk_copies && status->state != POOL_UNAVAILABLE)
+        add_note(
+            notes,
+            json_format("Bulk members take %u of the log's %u copies, so durable writes wait for them.",
+                        status->log_bulk_copies, status->log_copies),
+            json_format(
+                "bring back or replace any fast member that is out, or reoctl member add %s MEMBER --fast",
+                pool));
+}
+
 void pool_diagnose(json_t *pool, const struct api_host *host, const struct hosted_pool *hosted,
                    const struct pool_status *status)
 {
-    struct diagnosis found = {pool, hosted, json_array()};
+    struct diagnosis found = {.pool = pool, .hosted = hosted, .problems = json_array()};
+    found.class_count = hosted->pool ? pool_classes(hosted->pool, found.classes) : 0;
     json_t *of_gateway = host->exports->problems(host->context, ""),
            *of_host = host->exports->problems(host->context, hosted->name);
     inherit(found.problems, of_gateway);
     check_pool(&found, status);
     json_array_extend(found.problems, of_host);
     conclude(pool, found.problems);
-    note_features(set_array(pool, "notes"), hosted->name, status);
+    json_t *notes = set_array(pool, "notes");
+    note_tiers(notes, hosted->name, status);
+    note_features(notes, hosted->name, status);
     json_decref(of_gateway);
     json_decref(of_host);
     json_decref(found.problems);

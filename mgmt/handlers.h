@@ -15,6 +15,8 @@ handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pool
 /* members.c */
 handler add_member, add_spare, remove_spare, set_member, replace_member, pull_member, insert_member,
     clear_member, fault_member;
+/* classes.c */
+handler list_classes, create_class, delete_class;
 /* volumes.c */
 handler list_volumes, create_volume, show_volume, set_volume, delete_volume, rename_volume, resize_volume,
     list_snapshots;

@@ -107,16 +107,19 @@ static int add(struct api_call *call, bool spare,
     const char *location = field_text(call->arguments, "location");
     struct member_status present;
     if (find_by_name(call->pool, location, &present) && present.backend) {
-        if (present.spare != spare)
-            return error_set(call->err, EEXIST, "%s is already a %s of %s", location,
-                             present.spare ? "spare" : "member", call->hosted->name);
+        if (present.spare != spare || present.fast != field_flag(call->arguments, "fast"))
+            return error_set(call->err, EEXIST, "%s is already a %s%s of %s", location,
+                             present.fast ? "fast " : "", present.spare ? "spare" : "member",
+                             call->hosted->name);
         call_reply_pool(call);
         call_created(call, false);
         return 0;
     }
     struct member *member;
     int status = open_new(call, location, &member);
-    if (!status)
+    if (!status && field_flag(call->arguments, "fast"))
+        status = fast_add(call->pool, member, spare, field_flag(call->arguments, "force"), call->err);
+    else if (!status)
         status = join(call->pool, member, field_flag(call->arguments, "force"), call->err);
     status = finish(call, status, location, spare ? "added as a spare" : "added");
     if (status)
@@ -131,6 +134,9 @@ static int add(struct api_call *call, bool spare,
 
 int add_member(struct api_call *call)
 {
+    if (field_flag(call->arguments, "widen") && field_flag(call->arguments, "fast"))
+        return error_set(call->err, EINVAL,
+                         "a fast member cannot widen the default class, which lies on bulk members");
     return add(call, false, field_flag(call->arguments, "widen") ? member_add_column : member_add);
 }
 

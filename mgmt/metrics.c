@@ -11,6 +11,7 @@ enum subject {
     OF_PROBLEMS,
     OF_POOL,
     OF_MEMBER,
+    OF_CLASS,
     OF_JOB,
     OF_VOLUME,
     SUBJECTS,
@@ -21,6 +22,7 @@ static const char *const labels[SUBJECTS][7] = {
     [OF_PROBLEMS] = {"pool", "pool", "kind", "kind", "severity", "severity"},
     [OF_POOL] = {"pool", "name"},
     [OF_MEMBER] = {"pool", "pool", "member", "id", "location", "location"},
+    [OF_CLASS] = {"pool", "pool", "class", "name", "tier", "tier"},
     [OF_JOB] = {"pool", "pool", "kind", "kind", "id", "id"},
     [OF_VOLUME] = {"pool", "pool", "volume", "name"},
 };
@@ -49,6 +51,10 @@ static const struct metric {
     {OF_POOL, "pool_gap_bytes", "gap_bytes", "Free room that lies among data.", NULL},
     {OF_POOL, "pool_cleaned_bytes_total", "cleaned_bytes", "Data moved to empty bands for large writes.", NULL},
     {OF_POOL, "pool_folded_bytes_total", "folded_bytes", "Data moved to bring scattered pages back in order.", NULL},
+    {OF_POOL, "pool_promoted_bytes_total", "promoted_bytes", "Data moved into the hot class.", NULL},
+    {OF_POOL, "pool_demoted_bytes_total", "demoted_bytes", "Data moved out of the hot class.", NULL},
+    {OF_POOL, "pool_log_bulk_copies", "log_bulk_copies", "Copies of each batch of the log that go to bulk members.", NULL},
+    {OF_POOL, "pool_metadata_bulk_bytes", "metadata_bulk_bytes", "Room that metadata has on bulk members.", NULL},
     {OF_POOL, "pool_lost_bytes", "lost_bytes", "Data that cannot be recovered.", NULL},
     {OF_POOL, "pool_last_scrub_timestamp_seconds", "last_scrub", "When a scrub last ran to its end; 0 if none has.", NULL},
     {OF_POOL, "pool_scrub_age_seconds", "scrub_age_seconds", "Time since then, or since the pool was made.", NULL},
@@ -77,6 +83,9 @@ static const struct metric {
     {OF_MEMBER, "member_read_errors_total", "errors.read", "Failed reads since the last clear.", NULL},
     {OF_MEMBER, "member_write_errors_total", "errors.write", "Failed writes since the last clear.", NULL},
     {OF_MEMBER, "member_checksum_errors_total", "errors.checksum", "Bad pages since the last clear.", NULL},
+    {OF_CLASS, "class_survives", "survives", "How many more members may fail; -1 while unavailable.", NULL},
+    {OF_CLASS, "class_used_bytes", "used_bytes", "Room in use, snapshots included.", NULL},
+    {OF_CLASS, "class_free_bytes", "free_bytes", "Room for more data, if the class took all that is free in its tier.", NULL},
     {OF_JOB, "job_state", "state", "1 for the job's present state.", "running waiting paused done failed cancelled"},
     {OF_JOB, "job_done_bytes", "done_bytes", "Work that the job has done.", NULL},
     {OF_JOB, "job_size_bytes", "total_bytes", "All the work of the job.", NULL},
@@ -202,6 +211,10 @@ static int collect(struct api_call *call, struct hosted_pool *hosted, void *argu
     for (size_t i = 0; i < json_array_size(members); i++)
         set_text(json_array_get(members, i), "pool", hosted->name);
     json_array_extend(scrape->subjects[OF_MEMBER], members);
+    json_t *classes = json_object_get(pool, "classes");
+    for (size_t i = 0; i < json_array_size(classes); i++)
+        set_text(json_array_get(classes, i), "pool", hosted->name);
+    json_array_extend(scrape->subjects[OF_CLASS], classes);
     json_array_extend(scrape->subjects[OF_JOB], json_object_get(pool, "jobs"));
     struct volume *volume;
     for (uint64_t id = 0, seen = 1; (volume = volume_after(hosted->pool, id)); seen++) {

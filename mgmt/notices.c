@@ -74,10 +74,12 @@ void notice_small_spares(struct api_call *call)
 {
     struct member_status members[POOL_MEMBERS_MAX];
     unsigned count = pool_members(call->pool, members);
-    uint64_t largest = 0;
+    uint64_t of_tier[2] = {0};
     for (unsigned i = 0; i < count; i++)
-        largest = max_u64(largest, members[i].spare ? 0 : members[i].size_bytes);
+        of_tier[members[i].fast] =
+            max_u64(of_tier[members[i].fast], members[i].spare ? 0 : members[i].size_bytes);
     for (unsigned i = 0; i < count; i++) {
+        uint64_t largest = of_tier[members[i].fast];
         char has[UNIT_TEXT_BYTES], needs[UNIT_TEXT_BYTES];
         if (members[i].spare && members[i].size_bytes < largest)
             notice(call, json_format("The spare %s has %s, and the largest member %s. It takes over only "
@@ -85,6 +87,59 @@ void notice_small_spares(struct api_call *call)
                                      members[i].location, size_format(members[i].size_bytes, has),
                                      size_format(largest, needs)));
     }
+}
+
+void notice_log_copies(struct api_call *call)
+{
+    struct pool_status now;
+    pool_status(call->pool, &now);
+    if (now.log_copies < now.metadata_copies)
+        notice(call, json_format("The newest writes to %s now survive a crash together with %u failed "
+                                 "member%s, where its codes survive up to %u.",
+                                 now.name, now.log_copies - 1, now.log_copies == 2 ? "" : "s",
+                                 now.metadata_copies - 1));
+}
+
+void notice_class_waits(struct api_call *call, const char *name)
+{
+    notice(call, json_format("Class %s takes data once the log and the metadata have their further copies: "
+                             "reoctl pool wait %s --jobs",
+                             name, call->hosted->name));
+}
+
+void notice_class_change(struct api_call *call, const char *before)
+{
+    const char *now = volume_class_name(call->volume);
+    struct class_status from, to;
+    struct error kept = *call->err;
+    bool known = call_find_class(call, strcmp(before, CLASS_AUTO) ? before : CLASS_DEFAULT, &from) == 0 &&
+                 call_find_class(call, strcmp(now, CLASS_AUTO) ? now : CLASS_DEFAULT, &to) == 0;
+    *call->err = kept;
+    if (known && to.code->tolerance < from.code->tolerance)
+        notice(call, json_format("The code of %s survives %u failure%s, where that of %s survives %u.",
+                                 to.name, to.code->tolerance, to.code->tolerance == 1 ? "" : "s", from.name,
+                                 from.code->tolerance));
+    if (volume_is_moving(call->volume))
+        notice(call, json_format("Its data and its snapshots move in the background: reoctl pool wait %s "
+                                 "--jobs. What it shares with a clone or "
+                                 "a copy lies in whichever of their classes survives more, and among equals "
+                                 "stays where it is.",
+                                 call->hosted->name));
+}
+
+static void notice_tiers(struct api_call *call, json_t *object, const struct layout_preview *preview)
+{
+    if (!preview->fast_members)
+        return;
+    set_number(object, "fast_members", preview->fast_members);
+    set_number(object, "bulk_copies", preview->bulk_copies);
+    if (preview->bulk_copies)
+        notice(call, json_format("%u of the %u copies of the log and the metadata go to bulk members, so a "
+                                 "durable write still waits for one of those. "
+                                 "%u fast members, in as many failure domains as the pool has, would avoid "
+                                 "that; so would log-copies=%u, with less safety for the newest writes.",
+                                 preview->bulk_copies, preview->copies, preview->copies,
+                                 (unsigned)max_u64(preview->copies - preview->bulk_copies, 1)));
 }
 
 void notice_preview(struct api_call *call, json_t *object, const struct layout_preview *preview)
@@ -96,6 +151,7 @@ void notice_preview(struct api_call *call, json_t *object, const struct layout_p
             notice(call, json_format("This calls off the removal of %s, which stays in the pool.",
                                      members[i].location));
     }
+    notice_tiers(call, object, preview);
     set_unused(object, &preview->unused, pool);
     if (preview->unused.bytes)
         notice(call, describe(&preview->unused, pool));

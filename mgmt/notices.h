@@ -10,5 +10,9 @@ void set_unused(json_t *object, const struct unused_room *unused, const char *po
 void notice_capacity(struct api_call *call, uint64_t before);
 void notice_unused(struct api_call *call);
 void notice_small_spares(struct api_call *call);
+void notice_log_copies(struct api_call *call);
+void notice_class_waits(struct api_call *call, const char *name);
+/* After a volume has been given another class. */
+void notice_class_change(struct api_call *call, const char *before);
 /* For a create or a migration. It also sets "unused" in the preview's object. */
 void notice_preview(struct api_call *call, json_t *object, const struct layout_preview *preview);

@@ -54,6 +54,7 @@ static json_t *member_json(const struct api_call *call, const struct member_stat
     set_text(object, "state", member_state_name(member->state));
     set_number(object, "state_seconds", member->state_age / SECOND);
     set_flag(object, "spare", member->spare);
+    set_text(object, "tier", member->fast ? "fast" : "bulk");
     set_flag(object, "set_aside", member->set_aside);
     set_flag(object, "no_room", member->no_room);
     set_text(object, "domain", member->domain);
@@ -104,6 +105,11 @@ static void set_status(json_t *object, const struct pool_status *status)
     set_number(object, "gap_bytes", status->gap_bytes);
     set_number(object, "cleaned_bytes", status->cleaned_bytes);
     set_number(object, "folded_bytes", status->folded_bytes);
+    set_number(object, "promoted_bytes", status->promoted_bytes);
+    set_number(object, "demoted_bytes", status->demoted_bytes);
+    set_number(object, "log_copies", status->log_copies);
+    set_number(object, "log_bulk_copies", status->log_bulk_copies);
+    set_number(object, "metadata_bulk_bytes", status->metadata_bulk_bytes);
     set_number(object, "cache_bytes", status->cache_bytes);
     set_number(object, "dirty_bytes", status->dirty_bytes);
     set_number(object, "healed_pages", status->healed_pages);
@@ -156,6 +162,7 @@ static void set_contents(json_t *object, const struct api_call *call, const stru
         json_array_append_new(members, member);
     }
     set_number(object, "volumes", volumes);
+    json_object_set_new(object, "classes", classes_json(pool));
 }
 
 json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool *hosted)

@@ -10,8 +10,8 @@ int list_pools(struct api_call *call)
     return call_reply_pools(call);
 }
 
-static json_t *reply_preview(struct api_call *call, const struct code *code,
-                             const struct layout_preview *preview)
+json_t *call_reply_preview(struct api_call *call, const struct code *code,
+                           const struct layout_preview *preview)
 {
     call->reply = json_object();
     json_t *object = set_object(call->reply, "preview");
@@ -23,7 +23,7 @@ static json_t *reply_preview(struct api_call *call, const struct code *code,
     return object;
 }
 
-static bool same_code(const struct code *a, const struct code *b)
+bool same_code(const struct code *a, const struct code *b)
 {
     struct encoder encoded[2];
     for (size_t i = 0; i < 2; i++) {
@@ -46,7 +46,9 @@ static bool made_already(struct api_call *call, const struct pool_spec *spec, st
     if (!call->pool || pool_members(call->pool, members) != spec->member_count)
         return false;
     for (unsigned i = 0; i < spec->member_count; i++)
-        if (!array_has_text(json_object_get(call->arguments, members[i].spare ? "spares" : "members"),
+        if (!array_has_text(json_object_get(call->arguments, members[i].spare  ? "spares"
+                                                             : members[i].fast ? "fast"
+                                                                               : "members"),
                             members[i].location))
             return false;
     pool_status(call->pool, &status);
@@ -75,13 +77,13 @@ static int create_from_spec(struct api_call *call, struct pool_spec *spec, const
         status = call_hold_pool(call, spec->name);
     if (status)
         return status;
-    reply_preview(call, spec->code, &preview);
+    call_reply_preview(call, spec->code, &preview);
     json_object_set_new(call->reply, "pool", dry_run ? json_null() : pool_json(call, call->hosted));
     call_created(call, creates);
     return 0;
 }
 
-static int argument_strip(struct api_call *call, uint64_t *bytes)
+int argument_strip(struct api_call *call, uint64_t *bytes)
 {
     int status = argument_size(call, "strip", bytes);
     if (!status && !*bytes && json_object_get(call->arguments, "strip"))
@@ -89,13 +91,27 @@ static int argument_strip(struct api_call *call, uint64_t *bytes)
     return status;
 }
 
+static int advise(struct api_call *call, struct pool_spec *spec, const json_t *locations)
+{
+    if (field_flag(call->arguments, "dry_run"))
+        return call_advise(call, spec, locations);
+    error_format(call->err, EINVAL, "a pool needs a code");
+    error_next(call->err, "give --code; a dry run without one compares those that suit these disks");
+    return EINVAL;
+}
+
 int create_pool(struct api_call *call)
 {
     json_t *members = json_object_get(call->arguments, "members"), *locations = json_copy(members);
-    json_array_extend(locations, json_object_get(call->arguments, "spares"));
+    json_t *fast = json_object_get(call->arguments, "fast"),
+           *spares = json_object_get(call->arguments, "spares");
+    const json_t *given = json_object_get(call->arguments, "code");
+    json_array_extend(locations, fast);
+    json_array_extend(locations, spares);
     struct pool_spec spec = {.name = field_text(call->arguments, "name"),
                              .member_count = json_array_size(locations),
-                             .spare_count = json_array_size(locations) - json_array_size(members),
+                             .spare_count = json_array_size(spares),
+                             .fast_count = json_array_size(fast),
                              .force = field_flag(call->arguments, "force")};
     struct code *code = NULL;
     int status = name_check("pool", spec.name, call->err);
@@ -105,9 +121,11 @@ int create_pool(struct api_call *call)
         status = locations_check(locations, call->err);
     if (!status)
         status = argument_strip(call, &spec.strip_bytes);
-    if (!status)
-        status = call_code(call, json_object_get(call->arguments, "code"), json_array_size(members), &code);
-    if (!status) {
+    if (!status && !given)
+        status = advise(call, &spec, locations);
+    else if (!status)
+        status = call_code(call, given, json_array_size(members), &code);
+    if (!status && code) {
         spec.code = code;
         status = create_from_spec(call, &spec, locations);
         code_free(code);
@@ -120,11 +138,16 @@ int set_pool(struct api_call *call)
 {
     size_t count;
     struct setting *settings = argument_settings(call, &count);
-    int status = pool_set(call->pool, settings, count, call->err);
+    int status = pool_set_with(call->pool, settings, count, field_flag(call->arguments, "force"), call->err);
     for (size_t i = 0; !status && i < count; i++)
         call_note(call, "%s set to %s", settings[i].key, settings[i].value);
     free(settings);
-    return status ? status : call_reply_pool(call);
+    if (status)
+        return status;
+    call_reply_pool(call);
+    if (json_object_get(json_object_get(call->arguments, "settings"), "log-copies"))
+        notice_log_copies(call);
+    return 0;
 }
 
 static int remove_pool(struct api_call *call, enum pool_closing how)
@@ -239,12 +262,12 @@ static int find_leavers(struct api_call *call, uint64_t *mask)
     return 0;
 }
 
-static unsigned count_staying(struct pool *pool, uint64_t leaving)
+unsigned count_staying(struct pool *pool, bool fast, uint64_t leaving)
 {
     struct member_status members[POOL_MEMBERS_MAX];
     uint64_t staying = 0;
     for (unsigned i = 0, count = pool_members(pool, members); i < count; i++) {
-        if (!members[i].spare)
+        if (!members[i].spare && members[i].fast == fast)
             staying |= BIT(members[i].index);
         if (members[i].replaces >= 0)
             leaving |= BIT(members[i].replaces);
@@ -252,12 +275,17 @@ static unsigned count_staying(struct pool *pool, uint64_t leaving)
     return bit_count(staying & ~leaving);
 }
 
-/* Sets spec->code. *made is the caller's to free, and stays NULL where the pool's present code is kept. */
-static int choose_code(struct api_call *call, struct migration_spec *spec, unsigned members,
-                       struct code **made)
+/* Sets spec->code. *made is the caller's to free, and stays NULL where the class's present code is kept. */
+static int choose_code(struct api_call *call, struct migration_spec *spec, struct code **made)
 {
-    struct pool_status now;
-    pool_status(call->pool, &now);
+    struct class_status now;
+    int status = call_find_class(call, spec->class_name ? spec->class_name : CLASS_DEFAULT, &now);
+    if (status)
+        return status;
+    unsigned members = count_staying(call->pool, now.fast, spec->remove) +
+                       json_array_size(json_object_get(call->arguments, "add"));
+    if (!members && now.fast)
+        return error_set(call->err, EINVAL, "class %s would have no fast member left", now.name);
     const json_t *given = json_object_get(call->arguments, "code");
     int64_t width = field_number(call->arguments, "width");
     bool rotation_given = json_object_get(call->arguments, "rotation");
@@ -273,7 +301,7 @@ static int choose_code(struct api_call *call, struct migration_spec *spec, unsig
     if (!given && !reshaped)
         return 0;
     json_t *present = json_text(now.code->name);
-    int status = call_code(call, given ? given : present, members, made);
+    status = call_code(call, given ? given : present, members, made);
     json_decref(present);
     if (!status)
         spec->code = *made;
@@ -304,6 +332,7 @@ int migrate_pool(struct api_call *call)
     const json_t *locations = json_object_get(call->arguments, "add");
     struct member *joiners[POOL_MEMBERS_MAX];
     struct migration_spec spec = {.add = joiners,
+                                  .class_name = field_text_or_null(call->arguments, "class"),
                                   .force = field_flag(call->arguments, "force"),
                                   .dry_run = field_flag(call->arguments, "dry_run")};
     struct layout_preview preview = {0};
@@ -315,14 +344,13 @@ int migrate_pool(struct api_call *call)
     if (!status)
         status = find_leavers(call, &spec.remove);
     if (!status)
-        status = choose_code(call, &spec, count_staying(call->pool, spec.remove) + json_array_size(locations),
-                             &made);
+        status = choose_code(call, &spec, &made);
     if (!status)
         status = open_joiners(call, &spec, locations);
     if (!status)
         status = pool_migrate(call->pool, &spec, &preview, &job, call->err);
     if (!status) {
-        json_t *object = reply_preview(call, spec.code, &preview);
+        json_t *object = call_reply_preview(call, spec.code, &preview);
         set_text(object, "method", preview.method ? preview.method : "copy");
         set_number(object, "move_bytes", preview.move_bytes);
         set_number(object, "seconds", preview.seconds);

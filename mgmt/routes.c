@@ -19,7 +19,7 @@
 #define SPACE ARGUMENTS( \
     MAY("space", "boolean", "Add `unique_bytes`, and for one volume `snapshots_bytes`. They take reading its maps."), \
     MAY("space_seconds", "integer", "Leave it out if that takes longer than this. The default is 3."))
-#define SETTINGS ARGUMENTS(MUST("settings", "settings", "The keys to change. All change, or none."))
+#define KEYS MUST("settings", "settings", "The keys to change. All change, or none.")
 #define NEW_DISK MUST("location", "string", "An absolute path or reo://HOST:PORT/DISK."), OVERWRITE
 #define CODE MUST("code", "code", "A built-in code's name, or a code file as text or as an object.")
 #define SHAPE \
@@ -41,14 +41,17 @@ const struct api_route routes[] = {
 
     {"GET", "/v1/pools", "List pools", list_pools, "Pool", LIST, NULL},
     {"POST", "/v1/pools", "Create a pool", create_pool, "PoolCreation", ROUTE_CREATES | ROUTE_REGISTRY,
-     ARGUMENTS(MUST("name", "string", "The pool's name."), CODE, SHAPE, STRIP,
+     ARGUMENTS(MUST("name", "string", "The pool's name."),
+               MAY("code", "code", "As for a class. A dry run may leave it out, to compare those that suit the members."), SHAPE, STRIP,
                MUST("members", "string[]", "Absolute paths and reo://HOST:PORT/DISK."),
+               MAY("fast", "string[]", "Likewise: members for the log, the metadata and fast classes."),
                MAY("spares", "string[]", "Likewise."), DRY_RUN,
                MAY("force", "boolean", "Overwrite used disks; accept not surviving one failure domain."))},
     {"POST", "/v1/scan", "Look for pools", scan_pools, "Scan", ROUTE_REGISTRY,
      ARGUMENTS(MAY("directory", "string", "The default is /dev and wherever members were seen before."))},
     {"GET", POOL, "Show a pool", call_reply_pool, "Pool", ROUTE_READ | ROUTE_ANY_STATE, NULL},
-    {"PATCH", POOL, "Change a pool's settings", set_pool, "Pool", 0, SETTINGS},
+    {"PATCH", POOL, "Change a pool's settings", set_pool, "Pool", 0,
+     ARGUMENTS(KEYS, MAY("force", "boolean", "Accept a `hot-class` that is weaker than `default`."))},
     {"DELETE", POOL, "Destroy a pool", destroy_pool, "PoolRemoval", ROUTE_REGISTRY, NULL},
     {"GET", POOL "/layout", "Draw a pool's code", show_layout, "Code", ROUTE_READ, NULL},
     {"POST", POOL "/release", "Close a pool and forget it, for another machine to import", release_pool,
@@ -66,7 +69,8 @@ const struct api_route routes[] = {
      ROUTE_STARTS_JOB | ROUTE_CATALOGUE | ROUTE_UPGRADES, NULL},
     {"GET", POOL "/errors", "List lost ranges", list_lost_ranges, "LostRange", LIST, NULL},
     {"POST", POOL "/migrate", "Change a pool's layout or members", migrate_pool, "Migration", ROUTE_STARTS_JOB,
-     ARGUMENTS(MAY("code", "code", "The default is the pool's own."), SHAPE, STRIP,
+     ARGUMENTS(MAY("class", "string", "Whose layout changes, and whose tier new members join. The default is `default`."),
+               MAY("code", "code", "The default is the class's own."), SHAPE, STRIP,
                MAY("add", "string[]", "New members."), MAY("remove", "string[]", "Members to empty and drop."),
                DRY_RUN,
                MAY("force", "boolean", "Overwrite used disks; accept a lower `survives`; call off a removal."))},
@@ -74,7 +78,8 @@ const struct api_route routes[] = {
      "Settling", 0, ARGUMENTS(MAY("jobs", "boolean", "Leave the cache alone, and count only jobs that are not routine."))},
 
     {"POST", POOL "/members", "Add a member", add_member, "Pool", ROUTE_CREATES,
-     ARGUMENTS(NEW_DISK, MAY("widen", "boolean", "Also make every stripe one member wider, in place."))},
+     ARGUMENTS(NEW_DISK, MAY("fast", "boolean", "For the log, the metadata and fast classes."),
+               MAY("widen", "boolean", "Also make every stripe one member wider, in place."))},
     {"PATCH", MEMBER, "Set a member's failure domain", set_member, "Pool", 0,
      ARGUMENTS(MUST("domain", "string", "Members that fail together share a name."))},
     {"POST", MEMBER "/replace", "Replace a member", replace_member, "JobStart", ROUTE_STARTS_JOB,
@@ -86,16 +91,25 @@ const struct api_route routes[] = {
     {"POST", MEMBER "/clear", "Reset a member's error counts", clear_member, "Pool", 0, NULL},
     {"POST", MEMBER "/fault", "Make a member misbehave; needs drills=on", fault_member, "Pool", 0,
      ARGUMENTS(MUST("fault", "string", "delay, bad-sectors, corruption or lost-writes, with =VALUE; or none."))},
-    {"POST", POOL "/spares", "Add a spare", add_spare, "Pool", ROUTE_CREATES, ARGUMENTS(NEW_DISK)},
+    {"POST", POOL "/spares", "Add a spare", add_spare, "Pool", ROUTE_CREATES,
+     ARGUMENTS(NEW_DISK, MAY("fast", "boolean", "It stands in for fast members, and not for bulk ones."))},
     {"DELETE", POOL "/spares/{member}", "Remove a spare", remove_spare, "Pool", 0, NULL},
+
+    {"GET", POOL "/classes", "List a pool's classes", list_classes, "ClassList", ROUTE_READ, NULL},
+    {"POST", POOL "/classes", "Create a class", create_class, "ClassCreation", ROUTE_CREATES | ROUTE_CATALOGUE,
+     ARGUMENTS(MUST("name", "string", "The class's name."), CODE, SHAPE, STRIP,
+               MAY("tier", "string", "`bulk` (the default) or `fast`."), DRY_RUN,
+               MAY("force", "boolean", "Accept not surviving one failure domain."))},
+    {"DELETE", POOL "/classes/{class}", "Delete a class that holds nothing", delete_class, "Empty", ROUTE_CATALOGUE, NULL},
 
     {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST, OF_ONE_POOL},
     {"GET", POOL "/volumes", "List a pool's volumes", list_volumes, "Volume", LIST, NULL},
     {"POST", POOL "/volumes", "Create a thin volume", create_volume, "Volume", ROUTE_CREATES | ROUTE_CATALOGUE,
      ARGUMENTS(MUST("name", "string", "The volume's name."), MUST("size", "size", "May exceed the pool's."),
-               MAY("block_size", "size", "512 (the default) or 4096."))},
+               MAY("block_size", "size", "512 (the default) or 4096."),
+               MAY("class", "string", "A class, or `auto`. The default is `default`."))},
     {"GET", VOLUME, "Show a volume or, as VOL@SNAP, a snapshot", show_volume, "Volume", ROUTE_READ, SPACE},
-    {"PATCH", VOLUME, "Change a volume's settings", set_volume, "Volume", ROUTE_CATALOGUE, SETTINGS},
+    {"PATCH", VOLUME, "Change a volume's settings", set_volume, "Volume", ROUTE_CATALOGUE, ARGUMENTS(KEYS)},
     {"DELETE", VOLUME, "Delete a volume, and its export", delete_volume, "Empty", ROUTE_CATALOGUE,
      ARGUMENTS(MAY("recursive", "boolean", "Its snapshots too."))},
     {"POST", VOLUME "/rename", "Rename a volume", rename_volume, "Volume", ROUTE_CATALOGUE,

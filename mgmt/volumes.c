@@ -1,5 +1,6 @@
 /* Routes about volumes, and what snapshots have in common with them. */
 #include "mgmt/handlers.h"
+#include "mgmt/notices.h"
 #include "reo/base/units.h"
 
 #include <inttypes.h>
@@ -7,6 +8,7 @@
 
 #define DELETE_PATIENCE (5 * SECOND)
 #define SPACE_SECONDS_DEFAULT 3
+#define CLASS_BYTES_PATIENCE (100 * MILLISECOND)
 
 const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES])
 {
@@ -43,7 +45,10 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_number(object, "used_bytes", info->used_bytes);
     set_number(object, "block_bytes", info->block_bytes);
     set_number(object, "snapshots", info->snapshot_count);
+    set_text(object, "class", volume_class_name(volume));
+    set_flag(object, "moving", volume_is_moving(volume));
     json_t *settings = set_object(object, "settings");
+    set_text(settings, "class", volume_class_name(volume));
     set_text(settings, "sync", info->sync_always ? "always" : "standard");
     set_text(settings, "snapshot-keep", info->snapshot_keep);
     json_t *export = call->host->exports->find(call->host->context, volume, call->request->local_host);
@@ -129,9 +134,21 @@ static void add_space(struct api_call *call, const json_t *objects)
     free(spaces);
 }
 
+static void add_class_bytes(struct api_call *call)
+{
+    struct class_share shares[POOL_CLASSES_MAX];
+    size_t count = 0;
+    uint64_t patience = field_flag(call->arguments, "space") ? space_patience(call) : CLASS_BYTES_PATIENCE;
+    json_t *object = set_object(call->reply, "class_bytes");
+    (void)volume_class_shares(call->volume, patience, shares, &count, NULL);
+    for (size_t i = 0; i < count; i++)
+        set_number(object, shares[i].name, shares[i].bytes);
+}
+
 int show_volume(struct api_call *call)
 {
     call->reply = volume_json(call, call->volume, call->hosted->name);
+    add_class_bytes(call);
     json_t *alone = json_pack("[O]", call->reply);
     add_space(call, alone);
     json_decref(alone);
@@ -163,7 +180,8 @@ static bool made_already(const struct volume_info *info, uint64_t size, uint64_t
 
 int create_volume(struct api_call *call)
 {
-    const char *name = field_text(call->arguments, "name");
+    const char *name = field_text(call->arguments, "name"),
+               *class = field_text_or_null(call->arguments, "class");
     uint64_t size = 0, block = SECTOR_BYTES;
     int status = name_check("volume", name, call->err);
     if (!status)
@@ -176,10 +194,12 @@ int create_volume(struct api_call *call)
         return status;
     struct volume *volume = volume_find(call->pool, name);
     bool exists = volume != NULL;
-    if (exists && !made_already(volume_info(volume), size, block))
+    if (exists && (!made_already(volume_info(volume), size, block) ||
+                   (class && strcmp(class, volume_class_name(volume)) != 0)))
         return error_set(call->err, EEXIST, "a volume %s/%s already exists", call->hosted->name, name);
     if (!exists)
-        status = volume_create(call->pool, name, size, (uint32_t)block, call->err);
+        status = volume_create_in(call->pool, class ? class : CLASS_DEFAULT, name, size, (uint32_t)block,
+                                  call->err);
     if (!status)
         status = call_find_volume(call, name, &volume);
     if (status)
@@ -195,12 +215,17 @@ int set_volume(struct api_call *call)
 {
     size_t count;
     struct setting *settings = argument_settings(call, &count);
+    char class_before[NAME_BYTES];
+    text_copy(class_before, sizeof class_before, volume_class_name(call->volume));
     int status = volume_set(call->volume, settings, count, call->err);
     for (size_t i = 0; !status && i < count; i++)
         call_note(call, "%s of %s set to %s", settings[i].key, field_text(call->path, "volume"),
                   settings[i].value);
     free(settings);
-    return status ? status : show_volume(call);
+    if (!status && !(status = show_volume(call)) &&
+        strcmp(class_before, volume_class_name(call->volume)) != 0)
+        notice_class_change(call, class_before);
+    return status;
 }
 
 int rename_volume(struct api_call *call)

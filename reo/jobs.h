@@ -14,6 +14,8 @@ enum job_kind {
     JOB_UPGRADE,
     JOB_CLEAN,
     JOB_FOLD,
+    JOB_MOVE, /* volumes, to their classes */
+    JOB_HEAT, /* chunks, to and from the hot class */
     JOB_KINDS,
 };
 
@@ -48,8 +50,8 @@ const char *job_state_name(enum job_state state);
  * pool destage and fold without delay.
  */
 bool pool_settled(struct pool *pool);
-/* Whether no job is unfinished but purges, partial parity, cleaning and folding, for which users' writes keep
- * making work. */
+/* Whether no job is unfinished but purges, partial parity, cleaning, folding and moves by heat, for which
+ * users' writes keep making work. */
 bool pool_jobs_done(struct pool *pool);
 
 /* All that follows waits. */
@@ -74,6 +76,7 @@ struct migration_spec {
     unsigned add_count;
     uint64_t remove; /* a bit for each member index */
     bool force, dry_run;
+    const char *class_name; /* whose layout it is, and whose tier the new members join; NULL: the default */
 };
 
 /* Replaces a migration in progress, which is how one is reversed. *job is 0 in a dry run. */

@@ -47,13 +47,14 @@ struct pool_spec {
     const char *name;
     const struct code *code; /* copied */
     uint64_t strip_bytes;    /* 0: 64 KiB */
-    struct member **members; /* the last `spare_count` are spares */
+    struct member **members; /* the last `spare_count` are spares, and the `fast_count` before them fast */
     unsigned member_count, spare_count;
     bool force; /* overwrite another pool's labels; accept a pool that would not survive one domain */
     /* For simulation: sizes in place of those that follow from the members'. With them, any member size is
      * allowed. */
     uint64_t slab_bytes, log_bytes;
     uint64_t without_features; /* for simulation too: a bit for each index of pool_feature to leave off */
+    unsigned fast_count;
 };
 
 /* Room on the members that adds nothing to the capacity. All is 0 where that is too little to mention. */
@@ -71,6 +72,8 @@ struct layout_preview {
     const char *method;           /* migration only: "copy", "add-diagonal", "drop-diagonal", "add-column" */
     uint64_t staying;             /* migration only: members that the one it replaces was removing */
     struct unused_room unused;
+    unsigned fast_members, copies; /* the second: of the log and the metadata */
+    unsigned bulk_copies;          /* those that the fast members cannot take */
 };
 
 /* Waits. Makes every check of pool_create and changes nothing. Borrows the members. */
@@ -110,7 +113,7 @@ void pool_set_cache(struct pool *pool, uint64_t bytes);
 
 enum pool_state {
     POOL_HEALTHY,
-    POOL_DEGRADED,
+    POOL_DEGRADED, /* also while some classes are unavailable and others are not */
     POOL_UNAVAILABLE,
 };
 
@@ -127,16 +130,22 @@ struct pool_status {
     uint64_t last_scrub;        /* Unix seconds when one last ran to its end; 0 if none has */
     uint64_t scrub_age;   /* seconds since then; if none has, since the pool was made or one was given up */
     uint64_t scrub_every; /* the setting, in seconds */
-    int survives, survives_domains; /* -1 when unavailable */
-    const struct code *code;        /* of new segments; valid until the pool closes */
+    int survives, survives_domains; /* the least of any class; -1 when one is unavailable */
+    const struct code *code;        /* of the default class's new segments; valid until the pool closes */
     uint64_t strip_bytes, capacity_bytes, used_bytes, lost_bytes, generation;
-    uint64_t gap_bytes;                   /* free, in bands that hold data */
-    uint64_t cleaned_bytes, folded_bytes; /* moved since the pool opened */
+    uint64_t gap_bytes;                     /* free, in bands that hold data */
+    uint64_t cleaned_bytes, folded_bytes;   /* moved since the pool opened */
+    uint64_t promoted_bytes, demoted_bytes; /* likewise, into the hot class and out of it */
+    unsigned fast_members;
+    unsigned log_copies, log_bulk_copies; /* of each batch, and how many of them go to bulk members now */
+    unsigned metadata_copies;
+    bool fast_full;               /* metadata lies on bulk members because a fast one has no room for it */
+    uint64_t metadata_bulk_bytes; /* the room that it has on bulk members */
     uint64_t cache_bytes, dirty_bytes;
     uint64_t reads, writes, read_bytes, written_bytes; /* by volumes, since the pool opened */
     uint64_t read_time, write_time;                    /* summed over those */
     uint64_t healed_pages, repaired_checksums;
-    unsigned layout_count; /* those that hold data, and the one for new segments */
+    unsigned layout_count; /* of the default class: those that hold data, and the one for new segments */
     struct {
         const struct code *code;
         uint64_t strip_bytes, used_bytes, segments;
@@ -162,7 +171,7 @@ struct member_status {
     uint8_t id[UUID_BYTES];
     char location[MEMBER_LOCATION_BYTES], domain[MEMBER_NAME_BYTES], serial[MEMBER_NAME_BYTES];
     enum member_state state;
-    bool spare;
+    bool spare, fast;
     bool
         set_aside; /* open, but out of service until it is fit again or is needed; its state is MEMBER_SLOW */
     bool no_room;  /* its file system or thin device is full */
@@ -196,6 +205,8 @@ int member_set_domain(struct pool *pool, unsigned index, const char *domain, str
 /* Resets the error counts and lets a failed member return. */
 int member_clear(struct pool *pool, unsigned index, struct error *err);
 int spare_add(struct pool *pool, struct member *member, bool force, struct error *err);
+/* A fast member takes the log and the metadata. A fast spare stands in for one. */
+int fast_add(struct pool *pool, struct member *member, bool spare, bool force, struct error *err);
 int spare_remove(struct pool *pool, unsigned index, struct error *err);
 
 /* Settings are text, as users type them. */
@@ -207,6 +218,9 @@ struct setting {
 
 /* Waits. All or nothing; an unknown key or a bad value is named. */
 int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err);
+/* With `force`, the hot-class may be weaker than the default. */
+int pool_set_with(struct pool *pool, const struct setting *settings, size_t count, bool force,
+                  struct error *err);
 /* The key of setting number `index` with its present value, or NULL after the last. */
 const char *pool_setting(struct pool *pool, size_t index, char value[SETTING_VALUE_BYTES]);
 

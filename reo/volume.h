@@ -29,6 +29,12 @@ struct volume_info {
 
 const struct volume_info *volume_info(const struct volume *volume);
 struct pool *volume_pool(const struct volume *volume);
+/* A class or CLASS_AUTO. A snapshot has its volume's. */
+const char *volume_class_name(const struct volume *volume);
+/* Whether its class and all others in which it may have data are available. */
+bool volume_available(const struct volume *volume);
+/* Whether some of its data may have yet to reach that class. */
+bool volume_is_moving(const struct volume *volume);
 /* "VOL" or "VOL@SNAP". NULL if there is none. */
 struct volume *volume_find(struct pool *pool, const char *name);
 struct volume *volume_by_id(struct pool *pool, uint64_t id);
@@ -46,6 +52,9 @@ void retention_pause(struct pool *pool, bool paused);
 /* All that follows waits. Changes to the catalogue are durable when they return. */
 int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint32_t block_bytes,
                   struct error *err);
+/* In that class, or with CLASS_AUTO. */
+int volume_create_in(struct pool *pool, const char *class_name, const char *name, uint64_t size_bytes,
+                     uint32_t block_bytes, struct error *err);
 int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
@@ -87,6 +96,18 @@ int volume_space(struct volume *volume, uint64_t patience, struct volume_space *
 /* Likewise: what deleting all the volume's snapshots with ids in that range would free. */
 int snapshots_space(struct volume *volume, uint64_t first_id, uint64_t last_id, uint64_t patience,
                     uint64_t *bytes, struct error *err);
+
+struct class_share {
+    char name[NAME_BYTES];
+    uint64_t bytes;
+};
+
+/*
+ * Its used_bytes, by the classes in which they lie; up to POOL_CLASSES_MAX. Where that takes reading its map
+ * for longer than `patience`, it is an estimate.
+ */
+int volume_class_shares(struct volume *volume, uint64_t patience, struct class_share *shares, size_t *count,
+                        struct error *err);
 
 /*
  * I/O. Offsets and lengths are multiples of SECTOR_BYTES and inside the volume (else ERANGE); reads and

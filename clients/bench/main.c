@@ -29,6 +29,7 @@ static void print_help(void)
          "  --seconds N      how long to measure (10; a trace or fill runs to its end)\n"
          "  --warmup N       seconds to run before that (0)\n"
          "  --offset SIZE, --size SIZE   the part of the LUN to use (all of it)\n"
+         "  --zipf EXPONENT  a random pattern's zones of 64 KiB are popular by Zipf's law, as with 0.99\n"
          "  --seed N         of the random addresses (a new one each run)\n"
          "  --initiator IQN  the name to log in with\n"
          "  --json           print JSON; --timeline adds the figures of each second\n"
@@ -43,6 +44,15 @@ static int take_size(struct measurement *what, struct error *err)
 {
     int status = size_parse(optarg, &what->size_bytes, err);
     return status || what->size_bytes ? status : error_set(err, EINVAL, "--size must be 1 MiB or more");
+}
+
+static int take_zipf(struct measurement *what, struct error *err)
+{
+    char *end;
+    what->zipf = strtod(optarg, &end);
+    return !*end && what->zipf > 0 && what->zipf <= 10
+               ? 0
+               : error_set(err, EINVAL, "--zipf must be a number above 0, up to 10");
 }
 
 static int take_option(struct bench_invocation *command, int letter, struct error *err)
@@ -61,6 +71,8 @@ static int take_option(struct bench_invocation *command, int letter, struct erro
         return size_parse(optarg, &what->offset, err);
     case 'z':
         return take_size(what, err);
+    case 'Z':
+        return take_zipf(what, err);
     case 'p':
         command->pattern = optarg;
         break;
@@ -94,11 +106,10 @@ static int take_option(struct bench_invocation *command, int letter, struct erro
 static int parse_arguments(struct bench_invocation *command, int argc, char **argv, struct error *err)
 {
     static const struct option options[] = {
-        {"pattern", 1, 0, 'p'},   {"trace", 1, 0, 't'},   {"timed", 0, 0, 'T'},
-        {"depth", 1, 0, 'd'},     {"seconds", 1, 0, 's'}, {"warmup", 1, 0, 'w'},
-        {"offset", 1, 0, 'o'},    {"size", 1, 0, 'z'},    {"seed", 1, 0, 'r'},
-        {"initiator", 1, 0, 'i'}, {"json", 0, 0, 'j'},    {"timeline", 0, 0, 'L'},
-        {"yes", 0, 0, 'y'},       {"help", 0, 0, 'h'},    {0},
+        {"pattern", 1, 0, 'p'}, {"trace", 1, 0, 't'},     {"timed", 0, 0, 'T'},  {"depth", 1, 0, 'd'},
+        {"seconds", 1, 0, 's'}, {"warmup", 1, 0, 'w'},    {"offset", 1, 0, 'o'}, {"size", 1, 0, 'z'},
+        {"seed", 1, 0, 'r'},    {"initiator", 1, 0, 'i'}, {"json", 0, 0, 'j'},   {"timeline", 0, 0, 'L'},
+        {"yes", 0, 0, 'y'},     {"help", 0, 0, 'h'},      {"zipf", 1, 0, 'Z'},   {0},
     };
     for (int letter; (letter = getopt_long(argc, argv, "h", options, NULL)) != -1;)
         if (take_option(command, letter, err))
@@ -115,6 +126,8 @@ static int choose_load(struct bench_invocation *command, struct error *err)
     struct measurement *what = &command->measurement;
     if (command->trace && command->pattern)
         return error_set(err, EINVAL, "give --pattern or --trace, not both");
+    if (command->trace && what->zipf > 0)
+        return error_set(err, EINVAL, "--zipf needs a random pattern, not a trace");
     if (command->trace) {
         what->depth = what->depth ?: TRACE_DEPTH_DEFAULT;
         return trace_load(command->trace, &what->trace, err);
@@ -125,6 +138,9 @@ static int choose_load(struct bench_invocation *command, struct error *err)
     if (!what->pattern)
         return error_set(err, EINVAL, "no pattern is called '%s'; reo-bench --help lists them",
                          command->pattern);
+    if (what->pattern->sequential && what->zipf > 0)
+        return error_set(err, EINVAL, "--zipf needs a random pattern, and %s is sequential",
+                         what->pattern->name);
     what->depth = what->depth ?: what->pattern->depth;
     if (!what->seconds && !what->pattern->once)
         what->seconds = SECONDS_DEFAULT;

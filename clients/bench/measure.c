@@ -5,8 +5,11 @@
 #include "clients/iscsi/workload.h"
 
 #include <inttypes.h>
+#include <math.h>
 
-#define REPLAY_BYTES_MAX MIB /* longer requests of a trace are sent in pieces */
+#define ZONE_BYTES (64 * KIB)
+#define ZONE_STRIDE 2654435761u /* a prime, so that ranks and zones pair off */
+#define REPLAY_BYTES_MAX MIB    /* longer requests of a trace are sent in pieces */
 
 struct bench {
     struct workload workload;
@@ -27,11 +30,25 @@ bool measurement_writes(const struct measurement *measurement)
     return measurement->pattern && measurement->pattern->write_percent;
 }
 
+/* The popular zones lie all over the range, and are the same in every run. */
+static uint64_t popular_position(struct bench *bench, uint64_t length)
+{
+    uint64_t zone_bytes = max_u64(ZONE_BYTES, length), zones = bench->size_bytes / zone_bytes;
+    double drawn = (double)(random_next(&bench->random) >> 11) / (double)BIT(53),
+           power = 1 - bench->what->zipf;
+    double end = (double)zones + 1;
+    double rank = fabs(power) < 1e-6 ? pow(end, drawn) : pow((pow(end, power) - 1) * drawn + 1, 1 / power);
+    uint64_t zone = (uint64_t)((unsigned __int128)((uint64_t)rank - 1) * ZONE_STRIDE % zones);
+    return zone * zone_bytes + random_next(&bench->random) % (zone_bytes / length) * length;
+}
+
 static enum workload_step next_of_pattern(struct bench *bench, struct lun_io *request)
 {
     const struct pattern *pattern = bench->what->pattern;
     uint64_t length = max_u64(pattern_size(pattern, random_next(&bench->random) % 100), bench->block_bytes);
-    if (!pattern->sequential) {
+    if (!pattern->sequential && bench->what->zipf > 0) {
+        bench->position = popular_position(bench, length);
+    } else if (!pattern->sequential) {
         bench->position = random_next(&bench->random) % (bench->size_bytes / length) * length;
     } else if (bench->position == bench->size_bytes) {
         if (pattern->once)

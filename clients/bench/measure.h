@@ -12,6 +12,7 @@ struct measurement {
     struct trace trace;
     bool timed; /* the trace's requests wait for their arrival times */
     bool timeline;
+    double zipf; /* the exponent of the popularity of a random pattern's zones; 0 if all are alike */
     uint64_t offset, size_bytes;                   /* 0: to the end of the LUN */
     uint64_t depth, seconds, warmup_seconds, seed; /* seconds 0: until the trace or the single pass ends */
 };

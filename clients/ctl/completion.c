@@ -80,11 +80,25 @@ static void offer_each(struct completion *completion, json_t *reply, const char 
     json_decref(reply);
 }
 
+/* Of the pool that `operand` begins with. */
+static void offer_classes(struct completion *completion, const char *operand, bool in_pool)
+{
+    struct phrase pool = phrase("%.*s", (int)strcspn(operand, "/"), operand);
+    json_t *reply = ask(completion, "/v1/pools/{}/classes", pool.text, ""), *class;
+    size_t index;
+    json_array_foreach (json_object_get(reply, "classes"), index, class)
+        set_text(class, "pool", pool.text);
+    offer_each(completion, reply, "classes", "name", in_pool, "");
+}
+
 static void offer_in_pool(struct completion *completion, const char *form)
 {
     const char *typed = completion->typed, *slash = strchr(typed, '/'),
                *at = slash ? strchr(slash, '@') : NULL;
-    if (strcmp(form, "POOL/NAME") == 0)
+    bool of_class = completion->line.command && command_in_group(completion->line.command, "class");
+    if (of_class && slash)
+        offer_classes(completion, typed, true);
+    else if (strcmp(form, "POOL/NAME") == 0 && !of_class)
         offer_each(completion, ask(completion, "/v1/targets", "", ""), "items", "name", true, "");
     else if (!slash || strcmp(form, "POOL/NEW") == 0)
         offer_each(completion, ask(completion, "/v1/pools", "", ""), "items", "name", false, "/");
@@ -136,6 +150,8 @@ static void offer_values(struct completion *completion, const char *form)
                    "location", false, "");
     else if (strcmp(form, "CODE") == 0)
         offer_codes(completion);
+    else if (strcmp(form, "CLASS") == 0 && completion->first_operand)
+        offer_classes(completion, completion->first_operand, false);
     else if (strcmp(form, "ID") == 0)
         offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");
     else if (strcmp(form, "KEY=VALUE...") == 0)

@@ -9,6 +9,8 @@ typedef void printer(const struct invocation *invocation, const json_t *reply);
 /* print_pools.c */
 printer print_status, print_pool, print_pool_summary, print_pool_list, print_creation, print_migration,
     print_upgrade, print_removal, print_scan, print_job_start, print_job, print_job_list;
+/* print_classes.c */
+printer print_class_list, print_class_creation, print_choices;
 /* print_volumes.c */
 printer print_volume, print_volume_line, print_export, print_volume_list, print_snapshot_list,
     print_new_snapshots, print_rollback, print_diff, print_freeing, print_lost_ranges, print_target,
@@ -16,6 +18,9 @@ printer print_volume, print_volume_line, print_export, print_volume_list, print_
 /* print_other.c */
 printer print_event_list, print_cluster, print_code_list, print_drawing;
 
+/* "survives 2 failures", with the domains if those are fewer. */
+struct phrase survival_phrase(const json_t *object, const char *noun);
+void print_classes(const json_t *classes);
 /* A table of the reply's "items", or else the text `if_none`. */
 void print_items(const json_t *reply, const char *header, void (*add_row)(json_t *table, const json_t *item),
                  const char *if_none);

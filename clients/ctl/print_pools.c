@@ -39,10 +39,14 @@ static struct phrase layouts_phrase(const json_t *pool)
             others = phrase("%s%s%s (%s)", others.text, others.text[0] ? " and " : "",
                             field_text(layout, "layout"), size_phrase(layout, "used_bytes").text);
     }
-    return phrase("%s%s%s", others.text, others.text[0] ? " -> " : "", field_text(pool, "layout"));
+    size_t classes = json_array_size(json_object_get(pool, "classes"));
+    struct phrase more = classes > 1 ? phrase(" and %zu more class%s", classes - 1, classes > 2 ? "es" : "")
+                                     : phrase("%s", "");
+    return phrase("%s%s%s%s", others.text, others.text[0] ? " -> " : "", field_text(pool, "layout"),
+                  more.text);
 }
 
-static struct phrase survival_phrase(const json_t *object, const char *noun)
+struct phrase survival_phrase(const json_t *object, const char *noun)
 {
     int64_t members = field_number(object, "survives"), domains = field_number(object, "survives_domains");
     struct phrase failures = members > 0 ? count_phrase(members, noun) : phrase("no %ss", noun);
@@ -102,7 +106,8 @@ static struct phrase remarks_phrase(const json_t *member)
 {
     const char *replaces = field_text(member, "replaces");
     bool faulty = !field_is(member, "faults", "none");
-    return phrase("%s%s%s%s", *replaces ? "   replaces " : "", replaces, faulty ? "   faults: " : "",
+    return phrase("%s%s%s%s%s", field_is(member, "tier", "fast") ? "   fast" : "",
+                  *replaces ? "   replaces " : "", replaces, faulty ? "   faults: " : "",
                   faulty ? field_text(member, "faults") : "");
 }
 
@@ -166,12 +171,23 @@ static struct phrase features_phrase(const json_t *object)
     return features;
 }
 
+static void print_several_classes(const json_t *pool)
+{
+    const json_t *classes = json_object_get(pool, "classes");
+    if (json_array_size(classes) < 2)
+        return;
+    putchar('\n');
+    print_classes(classes);
+}
+
 static void print_pool_status(const json_t *pool)
 {
     print_two_lines(pool);
     print_unfinished_jobs(pool);
     if (any_member_stands_out(pool))
         print_members(pool, false);
+    if (field_is(pool, "state", "degraded"))
+        print_several_classes(pool);
     print_problems(pool);
 }
 
@@ -246,6 +262,7 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     print_two_lines(reply);
     print_unfinished_jobs(reply);
     print_members(reply, true);
+    print_several_classes(reply);
     json_t *table = json_array();
     table_row(table, "id\t%s", field_text(reply, "id"));
     table_row(table, "owner\t%s", field_text(reply, "owner"));
@@ -292,14 +309,19 @@ void print_pool_list(const struct invocation *invocation, const json_t *reply)
 static void print_preview(const struct invocation *invocation, const json_t *reply, const char *verb)
 {
     const json_t *preview = json_object_get(reply, "preview");
-    say("%s %s: %s, strips of %s, capacity %s, %s.", item_text(invocation->path, 0), verb,
-        field_text(preview, "layout"), size_phrase(preview, "strip_bytes").text,
+    const char *class = field_text(invocation->request, "class");
+    say("%s%s%s %s: %s, strips of %s, capacity %s, %s.", item_text(invocation->path, 0), *class ? "/" : "",
+        class, verb, field_text(preview, "layout"), size_phrase(preview, "strip_bytes").text,
         size_phrase(preview, "capacity_bytes").text, survival_phrase(preview, "failure").text);
 }
 
 void print_creation(const struct invocation *invocation, const json_t *reply)
 {
     bool dry_run = field_flag(invocation->request, "dry_run");
+    if (json_object_get(reply, "choices")) {
+        print_choices(invocation, reply);
+        return;
+    }
     print_preview(invocation, reply,
                   dry_run                        ? "would be"
                   : field_flag(reply, "created") ? "created"

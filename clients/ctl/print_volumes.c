@@ -12,6 +12,17 @@ static const char *or_dash(const json_t *object, const char *key)
     return *field_text(object, key) ? field_text(object, key) : "-";
 }
 
+static void add_class_rows(json_t *table, const json_t *volume)
+{
+    json_t *shares = json_object_get(volume, "class_bytes"), *bytes;
+    const char *name;
+    json_object_foreach (shares, name, bytes) {
+        if (json_object_size(shares) > 1 || !field_is(volume, "class", name))
+            table_row(table, "  in %s\t%s%s", name, size_phrase(shares, name).text,
+                      field_flag(volume, "moving") ? " (moving)" : "");
+    }
+}
+
 void print_volume(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
@@ -20,6 +31,7 @@ void print_volume(const struct invocation *invocation, const json_t *reply)
     table_row(table, "name\t%s", full_name(reply).text);
     table_row(table, "size\t%s", size_phrase(reply, "size_bytes").text);
     table_row(table, "used\t%s", size_phrase(reply, "used_bytes").text);
+    add_class_rows(table, reply);
     table_row(table, "only its own\t%s", size_phrase(reply, "unique_bytes").text);
     table_row(table, "block size\t%" PRId64, field_number(reply, "block_bytes"));
     table_row(table, "created\t%s", time_phrase(reply, "created_at").text);

@@ -64,7 +64,8 @@ int drill_prepare(struct drill *drill, struct error *err)
     snprintf(drill->initiator, sizeof drill->initiator, LUN_INITIATOR_DEFAULT "-%s", drill->volume);
     json_t *volume = NULL;
     int status = api_call(drill->api, "POST",
-                          json_pack("{ss sI}", "name", drill->volume, "size", (json_int_t)drill->size_bytes),
+                          json_pack("{ss sI ss*}", "name", drill->volume, "size",
+                                    (json_int_t)drill->size_bytes, "class", drill->class),
                           NULL, err, "/v1/pools/{}/volumes", drill->pool);
     drill->created = !status;
     if (!status)

@@ -13,7 +13,7 @@ struct drill_kind {
 
 struct drill {
     struct api_client *api;
-    const char *pool;
+    const char *pool, *class; /* the second is that of the scratch volume, or NULL for the default */
     uint64_t size_bytes, seconds, depth;
     const char *named[VICTIMS_MAX]; /* members that the user chose, by id or location */
     unsigned named_count;

@@ -15,6 +15,7 @@ static const char help[] =
     "The faults are real for every volume of the pool, and use up redundancy while they last.\n\n"
     "  --members N       how many members fail at once (1)\n"
     "  --member MEMBER   which one, by id or location; may be repeated\n"
+    "  --class NAME      of the scratch volume (default); the members that fail are of its tier\n"
     "  --seconds N       of load before, during and after each fault (10)\n"
     "  --size SIZE       of the scratch volume (512M); reads reach the members only if it outgrows the "
     "cache\n"
@@ -62,6 +63,9 @@ static int take_option(struct drill_invocation *command, int letter, struct erro
             return error_set(err, EINVAL, "too many members");
         drill->named[drill->named_count++] = optarg;
         return 0;
+    case 'c':
+        drill->class = optarg;
+        return 0;
     case 'S':
         address->state_dir = optarg;
         return 0;
@@ -88,9 +92,19 @@ static int take_option(struct drill_invocation *command, int letter, struct erro
 static int parse_arguments(struct drill_invocation *command, int argc, char **argv, struct error *err)
 {
     static const struct option options[] = {
-        {"members", 1, 0, 'n'}, {"member", 1, 0, 'm'},     {"seconds", 1, 0, 's'}, {"size", 1, 0, 'z'},
-        {"depth", 1, 0, 'd'},   {"json", 0, 0, 'j'},       {"help", 0, 0, 'h'},    {"state-dir", 1, 0, 'S'},
-        {"api", 1, 0, 'A'},     {"token-file", 1, 0, 'T'}, {"ca-file", 1, 0, 'C'}, {0},
+        {"members", 1, 0, 'n'},
+        {"member", 1, 0, 'm'},
+        {"seconds", 1, 0, 's'},
+        {"size", 1, 0, 'z'},
+        {"depth", 1, 0, 'd'},
+        {"json", 0, 0, 'j'},
+        {"help", 0, 0, 'h'},
+        {"state-dir", 1, 0, 'S'},
+        {"api", 1, 0, 'A'},
+        {"token-file", 1, 0, 'T'},
+        {"ca-file", 1, 0, 'C'},
+        {"class", 1, 0, 'c'},
+        {0},
     };
     for (int letter; (letter = getopt_long(argc, argv, "h", options, NULL)) != -1;)
         if (take_option(command, letter, err))

@@ -34,13 +34,26 @@ static bool is_victim(const struct drill *drill, const json_t *member)
     return false;
 }
 
+/* The scratch volume's. NULL also from a reod that knows no classes. */
+static const json_t *drilled_class(const struct drill *drill, const json_t *pool)
+{
+    size_t i;
+    json_t *class;
+    json_array_foreach (json_object_get(pool, "classes"), i, class)
+        if (field_is(class, "name", drill->class ?: "default"))
+            return class;
+    return NULL;
+}
+
 /* The one with that name, or else the busiest, which the scratch volume is likeliest to use. */
 static json_t *find_victim(const struct drill *drill, const json_t *pool, const char *name)
 {
     size_t i;
     json_t *member, *best = NULL;
     json_array_foreach (json_object_get(pool, "members"), i, member) {
-        if (!is_sound(member) || is_victim(drill, member))
+        bool other_tier =
+            field_is(member, "tier", "fast") != field_is(drilled_class(drill, pool), "tier", "fast");
+        if (!is_sound(member) || is_victim(drill, member) || (!name && other_tier))
             continue;
         if (name ? member_is_named(member, name)
                  : !best || field_number(member, "written_bytes") > field_number(best, "written_bytes"))
@@ -107,6 +120,13 @@ static int check_margins(const struct drill *drill, const json_t *pool, struct e
     int64_t survives = field_number(pool, "survives");
     int64_t room = field_number(pool, "capacity_bytes") - field_number(pool, "used_bytes");
     char text[UNIT_TEXT_BYTES];
+    const json_t *class = drilled_class(drill, pool);
+    if (!class && drill->class)
+        return error_set(err, ENOENT, "there is no class %s/%.64s", drill->pool, drill->class);
+    if (class) {
+        survives = field_number(class, "survives") < survives ? field_number(class, "survives") : survives;
+        room = field_number(class, "free_bytes");
+    }
     if (!pool_is_whole(pool)) {
         error_format(err, EPERM, "%s is not healthy, so a drill would put its data at risk", drill->pool);
         error_next(err, "reoctl status %s", drill->pool);

@@ -2,28 +2,54 @@
 #include "reo/admin/admin.h"
 #include "reo/admin/members.h"
 
-#define SLAB_BYTES_MAX GIB
+#define SLAB_BYTES_USUAL_MAX GIB
 #define SLABS_WANTED 256 /* on the smallest member, so that reserves and rounding are a small share */
 #define STRIP_BYTES_DEFAULT (64 * KIB)
+
+/* The flags of a member. */
+static uint32_t role_of(const struct pool_spec *spec, unsigned index)
+{
+    if (index + spec->spare_count >= spec->member_count)
+        return MEMBER_IS_SPARE;
+    return index + spec->spare_count + spec->fast_count >= spec->member_count ? MEMBER_IS_FAST : 0;
+}
 
 static uint64_t clamp_to_power_of_two(uint64_t value, uint64_t least, uint64_t most)
 {
     return BIT(63 - __builtin_clzll(min_u64(max_u64(value, least), most)));
 }
 
+/* The slab size at which a label can list the metadata of a full pool of 64 such members. */
+static uint64_t slab_for_metadata(const struct pool_spec *spec, uint64_t member_bytes)
+{
+    const struct code *code = spec->code;
+    uint64_t chunks = member_bytes / CHUNK_BYTES * POOL_MEMBERS_MAX / code->pages * code->data_pages,
+             slab = GIB;
+    while (slab < SLAB_BYTES_MAX &&
+           extents_bytes_max(slab, code->tolerance + 1) < chunks * chunk_metadata_bytes(code, true))
+        slab *= 2;
+    return slab;
+}
+
 static void choose_sizes(const struct pool_spec *spec, struct pool_format *format)
 {
-    uint64_t smallest = UINT64_MAX, largest = 0;
+    uint64_t smallest = UINT64_MAX, smallest_bulk = UINT64_MAX, largest = 0;
     for (unsigned i = 0; i < spec->member_count; i++) {
         smallest = min_u64(smallest, spec->members[i]->size_bytes);
         largest = max_u64(largest, spec->members[i]->size_bytes);
+        if (!(role_of(spec, i) & MEMBER_IS_FAST))
+            smallest_bulk = min_u64(smallest_bulk, spec->members[i]->size_bytes);
     }
     /* A far larger member needs larger slabs to be used whole. */
     uint64_t slab = max_u64(smallest / SLABS_WANTED, min_u64(2 * largest / MEMBER_SLABS_MAX, smallest / 32));
-    format->slab_bytes =
-        spec->slab_bytes ? spec->slab_bytes : clamp_to_power_of_two(slab, SLAB_BYTES_MIN, SLAB_BYTES_MAX);
-    format->log_bytes =
-        spec->log_bytes ? spec->log_bytes : clamp_to_power_of_two(smallest / 16, 16 * MIB, 64 * MIB);
+    slab = clamp_to_power_of_two(slab, SLAB_BYTES_MIN, SLAB_BYTES_USUAL_MAX);
+    uint64_t large = format_has_classes(format) ? slab_for_metadata(spec, largest) : 0;
+    if (large > SLAB_BYTES_USUAL_MAX)
+        slab = max_u64(slab, clamp_to_power_of_two(smallest / 32, SLAB_BYTES_MIN, large));
+    format->slab_bytes = spec->slab_bytes ? spec->slab_bytes : slab;
+    format->log_bytes = spec->log_bytes ? spec->log_bytes
+                                        : clamp_to_power_of_two(min_u64(smallest_bulk / 16, smallest / 4),
+                                                                16 * MIB, 64 * MIB);
 }
 
 static int check_members(struct pool *pool, const struct pool_spec *spec, struct error *err)
@@ -38,8 +64,7 @@ static int check_members(struct pool *pool, const struct pool_spec *spec, struct
         }
         unsigned index;
         if (!(status = newcomer_check(pool, member, spec->force, err)))
-            status = newcomer_enlist(
-                pool, member, i + spec->spare_count >= spec->member_count ? MEMBER_IS_SPARE : 0, &index, err);
+            status = newcomer_enlist(pool, member, role_of(spec, i), &index, err);
     }
     return status;
 }
@@ -53,9 +78,10 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
     int status = name_check("pool", spec->name, err);
     if (status)
         return status;
-    if (spec->member_count < spec->spare_count + code->width)
+    if (spec->member_count < spec->spare_count + spec->fast_count + code->width)
         return error_set(err, EINVAL, "code %s at width %u needs %u members, and there are %d", code->name,
-                         code->width, code->width, (int)spec->member_count - (int)spec->spare_count);
+                         code->width, code->width,
+                         (int)spec->member_count - (int)(spec->spare_count + spec->fast_count));
     struct pool_format format = {.copies = (uint8_t)(code->tolerance + 1)};
     text_copy(format.name, sizeof format.name, spec->name);
     features_turn_on(&format.features, ~spec->without_features);
@@ -66,10 +92,11 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
         (status = layout_create(code, spec->strip_bytes ? spec->strip_bytes : STRIP_BYTES_DEFAULT,
                                 format.slab_bytes, &layout, err)))
         return status;
-    pool->new_layout = layout_intern(&pool->exec.segments, layout);
+    struct pool_class *class = default_class(pool);
+    class->layout = layout_intern(&pool->exec.segments, layout);
     pool->described = true;
-    return layout_preview(pool, pool->new_layout, data_disks(store->members), spec->force,
-                          &pool->domain_limit, preview, err);
+    return layout_preview(class, class->layout, class_disks(class), spec->force, &class->domain_limit,
+                          preview, err);
 }
 
 int pool_preview(const struct pool_host *host, const struct pool_spec *spec, struct layout_preview *preview,

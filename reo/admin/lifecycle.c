@@ -95,7 +95,7 @@ static int recover(struct pool *pool)
      * the old log behind before going on. */
     uint64_t unknown =
         log_section(store->log)->holders & ~(disks_live(store->members) & log_section(store->log)->whole);
-    if (!status && (store->forked || unknown || log_is_publishing(store->log)) && pool_available(pool))
+    if (!status && (store->forked || unknown || log_is_publishing(store->log)) && pool_usable(pool))
         checkpoint_wait(store);
     return store->stopped ? ESHUTDOWN : status;
 }
@@ -112,7 +112,7 @@ int pool_start(struct pool *pool)
         watch(pool, true);
         status = recover(pool);
         watch(pool, false);
-        raise_copies(pool);
+        adapt_copies(pool);
         upgrade_resume(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
         group_spawn(&pool->fibers, deadline_run, pool);

@@ -38,12 +38,22 @@ int spare_add(struct pool *pool, struct member *member, bool force, struct error
     return join(pool, member, MEMBER_IS_SPARE, force, err);
 }
 
+int fast_add(struct pool *pool, struct member *member, bool spare, bool force, struct error *err)
+{
+    int status = classes_check_format(pool, "a fast member", err);
+    if (!status)
+        return join(pool, member, MEMBER_IS_FAST | (spare ? MEMBER_IS_SPARE : 0), force, err);
+    member_close(member);
+    return status;
+}
+
 /* Why the segments cannot get a blank column on this member, or NULL. */
 static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsigned *domain_limit)
 {
     const struct store *store = &pool->store;
-    uint64_t others = data_disks(store->members) & ~BIT(added), smallest = UINT64_MAX;
-    unsigned width = pool_code(pool)->width;
+    const struct pool_class *class = default_class(pool);
+    uint64_t others = class_disks(class) & ~BIT(added), smallest = UINT64_MAX;
+    unsigned width = class->layout->code->width;
     BITS_EACH (i, others)
         smallest = min_u64(smallest, disk_slabs(store->members, i));
     if (!pool_available(pool))
@@ -54,11 +64,11 @@ static const char *obstacle_to_widening(struct pool *pool, unsigned added, unsig
         return "its stripes do not span all of its members";
     if (disk_slabs(store->members, added) < smallest)
         return "the new member is smaller than all the others";
-    const struct layout *wide = layout_changed(pool, pool->new_layout, CODE_ADD_DATA);
+    const struct layout *wide = layout_changed(pool, class->layout, CODE_ADD_DATA);
     struct layout_preview preview;
     if (!wide)
         return "its layout has no room for another column";
-    if (placement_preview(pool, wide, data_disks(store->members), pool->domain_limit >= width, domain_limit,
+    if (placement_preview(class, wide, class_disks(class), class->domain_limit >= width, domain_limit,
                           &preview, NULL))
         return "it would no longer survive the loss of one failure domain";
     return NULL;
@@ -92,11 +102,12 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
         return status;
     }
     store_reached(&pool->store, "widened in place");
-    pool->new_layout = layout_changed(pool, pool->new_layout, CODE_ADD_DATA);
-    pool->domain_limit = domain_limit;
-    pool->last_disk = added;
+    struct pool_class *class = default_class(pool);
+    class->layout = layout_changed(pool, class->layout, CODE_ADD_DATA);
+    class->domain_limit = domain_limit;
+    class->last_disk = added;
     struct txn *txn = txn_begin(&pool->store);
-    pool_put(txn, pool);
+    class_put(txn, class);
     /* The job appends the column to each segment. With no mark, it balances none. */
     job_start(txn, pool, JOB_MIGRATE)->mark = 0;
     txn_commit(txn);

@@ -16,7 +16,13 @@ int drop_partial_parity_on(struct pool *pool, unsigned index);
 int member_replace_in_place(struct pool *pool, unsigned index, struct member *member, bool force,
                             uint64_t *job, struct error *err);
 
+/* migration.c */
+int check_copies_fit(const struct pool *pool, unsigned copies, struct error *err);
+
 /* capacity.c */
-/* placement_preview, which also fills preview->unused. */
-int layout_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+/* Where the log and the metadata would have their copies, in a pool of these disks. */
+void preview_tiers(const struct pool_class *class, const struct layout *layout, uint64_t all,
+                   struct layout_preview *preview);
+/* placement_preview, which also fills preview->unused and what it says of the fast members. */
+int layout_preview(const struct pool_class *class, const struct layout *layout, uint64_t disks, bool force,
                    unsigned *domain_limit, struct layout_preview *preview, struct error *err);

@@ -59,7 +59,7 @@ int member_pull(struct pool *pool, unsigned index, bool force, struct error *err
         return status;
     /* So that the member misses no write that was acknowledged. It is pulled even if that takes too long. */
     struct log *log = pool->store.log;
-    if (pool_available(pool) && log_settled(log) < log_push(log))
+    if (pool_usable(pool) && log_settled(log) < log_push(log))
         log_wait(log, log_push(log), true, store_now(&pool->store) + PULL_SYNC_WAIT_MAX);
     status = pull(pool, index, force, err);
     pool_leave(pool);
@@ -263,9 +263,11 @@ int member_set_domain(struct pool *pool, unsigned index, const char *domain, str
     struct store *store = &pool->store;
     disk_set_domain(store->members, index, domain);
     struct layout_preview preview;
-    if (!placement_preview(pool, pool->new_layout, data_disks(store->members), true, &pool->domain_limit,
-                           &preview, NULL))
-        pool_save(pool);
+    CLASSES_EACH (class, pool) {
+        if (!placement_preview(class, class->layout, class_disks(class), true, &class->domain_limit, &preview,
+                               NULL))
+            class_save(class);
+    }
     if (!(status = labels_update(pool, err)))
         status = pool_sync(pool, err);
     pool_leave(pool);

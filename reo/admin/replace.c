@@ -79,8 +79,7 @@ static int start_replacement(struct pool *pool, unsigned index, unsigned with, b
     int status = store_error(&pool->store, assign_columns(pool, give_up), err);
     if (status)
         return status;
-    pool->last_disk = pool->last_disk == index ? with : pool->last_disk;
-    pool_save(pool);
+    last_disk_replaced(pool, index, with);
     return start_rebuild(pool, job, err);
 }
 
@@ -108,7 +107,7 @@ static int vacate_index(struct pool *pool, unsigned index, bool give_up)
         status = columns_forget(pool, index, give_up);
     /* While data is out of reach no checkpoint ends. */
     while (!status && log_section(pool->store.log)->holders & BIT(index) &&
-           !disk_is_live(pool->store.members, index) && pool_available(pool))
+           !disk_is_live(pool->store.members, index) && pool_usable(pool))
         status = checkpoint_wait(&pool->store);
     return status;
 }

@@ -16,33 +16,62 @@ static void count_layout(struct pool_status *status, const struct layout *layout
     status->layouts[i].segments += segment != NULL;
 }
 
+static void describe_tiers(const struct store *store, struct pool_status *status)
+{
+    uint64_t bulk = tier_disks(store->members, false);
+    status->fast_members = bit_count(member_disks(store->members) & ~bulk);
+    status->log_copies = format_log_copies(store->format);
+    status->log_bulk_copies = bit_count(log_next_disks(store->log) & bulk);
+    status->metadata_copies = store->format->copies;
+    status->fast_full = extents_overflow_fast_members(store->tree);
+    BITS_EACH (i, bulk)
+        status->metadata_bulk_bytes += extent_slabs_on(store->tree, (unsigned)i) * store->format->slab_bytes;
+}
+
+/* A class that holds nothing yet counts as soon as a volume may write to it. */
+static int least_survives(struct pool *pool)
+{
+    const struct health *health = pool_health(pool);
+    int survives = health->survives;
+    for (size_t i = 0; i < pool->catalogue->volumes.count && has_several_classes(pool); i++) {
+        const struct volume *volume = pool->catalogue->volumes.at[i];
+        int of_class = health->class_survives[volume_class(volume)->id];
+        survives = !is_snapshot(volume) && of_class < survives ? of_class : survives;
+    }
+    return survives;
+}
+
 void pool_status(struct pool *pool, struct pool_status *status)
 {
     const struct store *store = &pool->store;
     const struct health *health = pool_health(pool);
     const struct job_status *scrub = last_whole_scrub(pool->jobs);
     uint64_t now = store_unix_seconds(store);
-    bool available = pool_available(pool);
-    enum pool_state serving_state = health->degraded ? POOL_DEGRADED : POOL_HEALTHY;
+    struct pool_class *class = default_class(pool);
+    int survives = pool_available(pool) ? least_survives(pool) : -1,
+        domains = survives < 0 ? -1 : pool_domain_margin(pool);
+    enum pool_state serving_state = health->degraded || survives < 0 ? POOL_DEGRADED : POOL_HEALTHY;
     *status = (struct pool_status){
-        .state = available ? serving_state : POOL_UNAVAILABLE,
+        .state = pool_usable(pool) ? serving_state : POOL_UNAVAILABLE,
         .read_only = store->read_only,
         .stopped = store->stopped,
         .features = features_listed(&store->format->features),
         .upgradable = features_lacking(&store->format->features),
         .upgrading = store->format->features.converting,
-        .full = available && !store->read_only && space_exhausted(pool, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
+        .full = class_available(class) && !store->read_only &&
+                space_exhausted(class, VOLUME_IO_BYTES_MAX / CHUNK_BYTES),
         .members_full = members_refusing_writes(store->members),
         .last_scrub = scrub ? scrub->ended : 0,
         .scrub_age = now - min_u64(scrub ? scrub->ended : pool->jobs->last_scrub, now),
         .scrub_every = pool->settings.scrub_every,
-        .survives = available ? health->survives : -1,
-        .survives_domains = available ? pool_domain_margin(pool) : -1,
-        .code = pool_code(pool),
-        .strip_bytes = pool->new_layout->strip_bytes,
+        .survives = survives,
+        .survives_domains = domains < survives ? domains : survives,
+        .code = class->layout->code,
+        .strip_bytes = class->layout->strip_bytes,
         .capacity_bytes = pool_capacity(pool),
         .used_bytes = pool_used_bytes(pool),
-        .gap_bytes = format_remaps(store->format) ? pool_room(pool).gaps * PAGE_BYTES : 0,
+        .promoted_bytes = pool->promoted_bytes,
+        .demoted_bytes = pool->demoted_bytes,
         .cleaned_bytes = pool->cleaned_bytes,
         .folded_bytes = pool->folded_bytes,
         .lost_bytes = pool->lost_bytes,
@@ -58,13 +87,16 @@ void pool_status(struct pool *pool, struct pool_status *status)
         .healed_pages = store->healed_pages,
         .repaired_checksums = pool->exec.repaired_checksums,
     };
-    status->low_space = pool_low_on_space(pool, status->capacity_bytes);
+    status->low_space = is_low_on_space(pool, tier_used_bytes(pool, false), tier_capacity(pool, false));
+    CLASSES_EACH (each, pool)
+        status->gap_bytes += format_remaps(store->format) ? class_room(each).gaps * PAGE_BYTES : 0;
+    describe_tiers(store, status);
     text_copy(status->name, sizeof status->name, store->format->name);
     memcpy(status->id, store->format->pool_id, UUID_BYTES);
-    count_layout(status, pool->new_layout, NULL);
+    count_layout(status, class->layout, NULL);
     for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
         const struct segment *segment = pool->exec.segments.all.at[i];
-        if (segment->used_chunks)
+        if (segment->used_chunks && !segment->class_id)
             count_layout(status, segment->base, segment);
     }
 }
@@ -124,6 +156,7 @@ unsigned pool_members(struct pool *pool, struct member_status *members)
             .index = (unsigned)i,
             .state = state_of(store, (unsigned)i, incomplete),
             .spare = entry->flags & MEMBER_IS_SPARE && !(entry->flags & MEMBER_IS_LEAVING),
+            .fast = entry->flags & MEMBER_IS_FAST,
             .set_aside = aside,
             .no_room = disk.no_room,
             .state_age = sched_now(store->sched) - disk.state_since,

@@ -8,7 +8,7 @@ struct family;
 /* A name taken apart: "cauchy:4+3" has two numbers. */
 struct code_name {
     const struct family *family;
-    unsigned numbers, number[2];
+    unsigned numbers, number[3];
 };
 
 struct family {
@@ -130,6 +130,35 @@ static int build_cauchy(struct code_draft *draft, const struct code_name *choice
     return 0;
 }
 
+/*
+ * A Cauchy code with G + 1 parities, whose first is the plain sum of all data. That one is stored in parts,
+ * one for each group. The parts add up to it, so no loss is worse than it would be for the whole.
+ */
+static int build_lrc(struct code_draft *draft, const struct code_name *choice, struct error *err)
+{
+    unsigned data = choice->number[0], groups = choice->number[1], globals = choice->number[2];
+    if (choice->numbers != 3 || !data || !groups)
+        return error_set(
+            err, EINVAL,
+            "lrc needs its numbers of data members, groups and global parities, as in lrc:12+2+2");
+    if (groups > data)
+        return error_set(err, EINVAL, "%s has more groups than data members", draft->name);
+    int status = fix_width(draft, data + groups + globals, err);
+    if (status)
+        return status;
+    draft->page_elements = cauchy_fits(4, data + globals + 1) ? 4 : 8;
+    struct joining joining = {.parities = globals + 1};
+    for (unsigned i = 0; i < globals; i++)
+        joining.parity[i + 1] = data + groups + i;
+    for (; joining.column < data; joining.rank = ++joining.column) {
+        joining.parity[0] = data + joining.column * groups / data;
+        join_cauchy(draft, &joining);
+    }
+    draft->shift =
+        1; /* every member gets the same share of the global parities, which cost most to rebuild */
+    return 0;
+}
+
 /* The column where X-Code's diagonal of one slope (0 or 1), whose parity is in `home`, crosses a line. */
 static unsigned xcode_column(unsigned prime, unsigned slope, unsigned home, unsigned line)
 {
@@ -223,6 +252,8 @@ static const struct family families[] = {
      .rotates = true, .build = build_cauchy, .join = join_cauchy, .numbers = 2},
     {{"raid51", "two copies of a raid5", "6-32, even", "3"},
      .least_width = 6, .parities = 1, .rotates = true, .build = build_mirrored},
+    {{"lrc:K+L+G", "K data members in L groups with a parity each, and G global parities", "K+L+G, to 32", "G + 1"},
+     .rotates = true, .build = build_lrc, .numbers = 3},
 };
 /* clang-format on */
 

@@ -108,7 +108,8 @@ struct exec {
     struct page *(*clean_page)(void *context, uint64_t address); /* or NULL */
     bool (*page_is_dirty)(void *context, uint64_t address);
     void (*forget_clean_page)(void *context, uint64_t address);
-    bool (*available)(void *context); /* whether every row is within its code's tolerance */
+    /* Whether every row of the segment's class is within its code's tolerance. */
+    bool (*available)(void *context, const struct segment *segment);
 };
 
 /* Shared by whoever holds a band of it; exclusive to change its shape or remove it. It sorts before its

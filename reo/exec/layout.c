@@ -50,7 +50,9 @@ int layout_create(const struct code *code, uint64_t strip_bytes, uint64_t slab_b
         status = error_set(err, EINVAL,
                            "stripes of code %s with this strip size do not fit the pool's slabs of %s",
                            code->name, size_format(slab_bytes, text));
-        error_next(err, "use a smaller --strip, or a code with fewer pages to a column");
+        error_next(err, layout->bands >= BIT(ADDRESS_BAND_BITS)
+                            ? "use a larger --strip"
+                            : "use a smaller --strip, or a code with fewer pages to a column");
     }
     if (status)
         layout_free(layout);

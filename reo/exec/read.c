@@ -125,7 +125,7 @@ static void conclude(struct exec *exec, struct page_io *io, struct row *row, uns
     if (row && (delivered(row, page) || row_read_detached(exec, row, page, row->old[page]))) {
         deliver(exec, io, row, page);
         row_set_lost(exec, row, page, false);
-    } else if (disturbed || !exec->available(exec->context)) {
+    } else if (disturbed || (row && !exec->available(exec->context, row->segment))) {
         io->status = PAGE_UNREAD;
     } else {
         io->status = EIO;
@@ -197,11 +197,21 @@ void exec_try_read(struct exec *exec, struct page_io *pages, size_t count)
     read_first(exec, pages, count);
 }
 
+static bool any_left_in_reach(struct exec *exec, const struct page_io *pages, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        const struct segment *segment = segment_find(&exec->segments, address_segment(pages[i].address));
+        if (pages[i].status == PAGE_UNREAD && segment && exec->available(exec->context, segment))
+            return true;
+    }
+    return false;
+}
+
 int exec_read(struct exec *exec, struct page_io *pages, size_t count)
 {
     int status = read_first(exec, pages, count);
     for (int attempt = 0; attempt < LOCKED_ATTEMPTS_MAX && !status && any_left(pages, count); attempt++) {
-        if (attempt > 0 && !exec->available(exec->context))
+        if (attempt > 0 && !any_left_in_reach(exec, pages, count))
             break;
         status = read_again(exec, pages, count);
     }

@@ -101,6 +101,8 @@ void segment_put(struct txn *txn, struct segments *segments, struct segment *seg
             put_uint(&out, column->suspect, 8);
             put_uint(&out, column->born, 4);
         }
+        if (segment->class_id)
+            put_uint(&out, segment->class_id, 1);
         txn_put(txn, key_make(KEY_SEGMENT, 0, segment->node.key, first / PIECE_COLUMNS), &out);
     }
     summarise(segment);
@@ -215,7 +217,8 @@ static int load_columns(struct store *store, struct segment *segment)
             column->suspect = get_uint(&in, 8);
             column->born = (uint32_t)get_uint(&in, 4);
         }
-        if (in.failed)
+        segment->class_id = in.used < in.size ? (uint8_t)get_uint(&in, 1) : 0;
+        if (in.failed || segment->class_id >= CLASSES_MAX)
             return EBADMSG;
     }
     struct place places[2 * CODE_WIDTH_MAX];

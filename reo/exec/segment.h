@@ -14,6 +14,7 @@
 #define ALL_PAGES 0xffffu
 #define STRIP_BYTES_MAX MIB
 #define GROUP_CHUNKS 1024u
+#define CLASSES_MAX 16
 #define REGIONS_MAX 64 /* of a segment: the bits of a mask */
 
 /* A pool address is segment, band, and data page within the band. Zero is none. */
@@ -75,6 +76,7 @@ struct segment {
     struct column *columns;       /* by position; never shrinks */
     unsigned column_capacity;
     uint32_t shape; /* rises when columns are appended or dropped */
+    uint8_t class_id;
     uint64_t used_chunks, hole_pages;
     uint32_t empty_bands, counted_groups; /* the first is of the groups below the second */
     /* Not stored: */

@@ -40,8 +40,8 @@ static int optional_on(const struct segment *segment, unsigned disk)
 static int target_for(const struct pool *pool, const struct segment *segment, unsigned position)
 {
     const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX], taken = 0,
-                                     candidates = data_disks(store->members) & exec_disks(&pool->exec);
+    uint64_t room[POOL_MEMBERS_MAX],
+        taken = 0, candidates = class_disks(segment_class(pool, segment)) & exec_disks(&pool->exec);
     for (unsigned i = 0; i < layout_required(segment->layout); i++) {
         taken |= i == position ? 0 : BIT(segment->columns[i].home.disk);
         candidates &= ~disk_bit(segment->columns[i].old.disk);
@@ -143,7 +143,8 @@ static int next_home(struct pool *pool, const struct segment *segment, unsigned 
     if (must_turn_back(pool, column))
         return column->old.disk;
     /* While data is out of reach, a column in mid-move keeps both its places: either may bring it back. */
-    bool may = from & BIT(column->home.disk) && (give_up || !column->unbuilt || pool_available(pool));
+    bool may = from & BIT(column->home.disk) &&
+               (give_up || !column->unbuilt || class_available(segment_class(pool, segment)));
     return may && must_move(pool, column) ? target_for(pool, segment, position) : -1;
 }
 
@@ -278,7 +279,7 @@ int columns_forget(struct pool *pool, unsigned disk, bool give_up)
         key_lock(&pool->exec.locks, segment_lock(segment->node.key), LOCK_EXCLUSIVE);
         if (disk_is_live(store->members, disk))
             status = DISTURBED;
-        else if (!give_up && !pool_available(pool))
+        else if (!give_up && !class_available(segment_class(pool, segment)))
             status = EAGAIN; /* it has become the only hope of some data */
         size_t before = freed.count;
         if (!status)

@@ -13,7 +13,7 @@ static bool time_to_fold(struct pool *pool)
     if (now < pool->last_io + IDLE_AFTER && now >= pool->jobs->settling_until)
         return false;
     /* It is only for speed, so it takes no risk and no scarce room. */
-    struct room room = pool_room(pool);
+    struct room room = class_room(default_class(pool));
     bool others_move = pool->jobs->active[JOB_MIGRATE].status.id || pool->store.format->features.converting;
     return !others_move && pool_available(pool) && !pool_health(pool)->degraded &&
            room.empty >= max_u64(room.reserve / 2, FOLD_SPAN_CHUNKS * CHUNK_PAGES);
@@ -46,7 +46,8 @@ static int fold_job_step(struct pool *pool, struct job *job, struct step *step)
 {
     if (!fold_due(pool))
         return JOB_COMPLETE;
-    uint64_t most = min_u64(pool->store.host.cache_bytes / 4, pool_room(pool).empty * PAGE_BYTES / 2);
+    uint64_t most =
+        min_u64(pool->store.host.cache_bytes / 4, class_room(default_class(pool)).empty * PAGE_BYTES / 2);
     uint64_t pages = 0;
     int status = fold_step(pool, min_u64(min_u64(step->budget, STEP_BYTES_MAX), most) / CHUNK_BYTES, &pages);
     step->moved = pages * PAGE_BYTES;

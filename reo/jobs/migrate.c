@@ -1,5 +1,5 @@
 /*
- * Migration: until every segment has the pool's layout and none lies on a member that is to go. A segment
+ * Migration: until every segment has its class's layout and none lies on a member that is to go. A segment
  * gets there by gaining or losing its last column if its code allows, and otherwise by being emptied into new
  * segments.
  *
@@ -11,9 +11,9 @@
 #define STEP_CHUNKS_MAX 64
 
 /* A migration brings the old segments to the layout of the new ones. */
-static struct layout *target_of(const struct pool *pool)
+static struct layout *target_of(const struct pool *pool, const struct segment *segment)
 {
-    return pool->new_layout;
+    return segment_class(pool, segment)->layout;
 }
 
 int shortcut_for(struct pool *pool, const struct layout *from, const struct layout *to)
@@ -30,7 +30,7 @@ bool migration_builds(const struct pool *pool, const struct segment *segment)
 {
     const struct job *job = &pool->jobs->active[JOB_MIGRATE];
     if (!job->status.id || address_segment(job->cursor) != segment->node.key ||
-        segment->base != target_of(pool) || segment->moving)
+        segment->base != target_of(pool, segment) || segment->moving)
         return false;
     unsigned last = layout_required(segment->layout) - 1;
     for (unsigned i = 0; i <= last; i++) {
@@ -59,12 +59,14 @@ static struct migration_survey survey(struct pool *pool, const struct job *job)
     const struct segments *segments = &pool->exec.segments;
     uint64_t unwanted = disks_with(pool->store.members, MEMBER_UNWANTED);
     struct migration_survey result = {0};
-    for (int balancing = 0; balancing < 2 && !result.next && (!balancing || pool_unbalanced(pool));
-         balancing++) {
+    for (int balancing = 0; balancing < 2 && !result.next; balancing++) {
+        unsigned unbalanced = 0;
+        CLASSES_EACH (class, pool)
+            unbalanced |= balancing && class_unbalanced(class) ? 1u << class->id : 0;
         for (size_t i = 0; i < segments->all.count; i++) {
             struct segment *segment = segments->all.at[i];
-            if (balancing ? segment->node.key >= job->mark
-                          : segment->base == target_of(pool) && !(segment->disks & unwanted))
+            if (balancing ? segment->node.key >= job->mark || !(unbalanced & BIT(segment->class_id))
+                          : segment->base == target_of(pool, segment) && !(segment->disks & unwanted))
                 continue;
             result.bytes += segment_used_bytes(segment);
             if (!result.next || segment->used_chunks < result.next->used_chunks)
@@ -88,19 +90,21 @@ static uint64_t migrate_remaining(struct pool *pool, const struct job *job)
 static bool takes_shortcut(struct pool *pool, const struct segment *segment)
 {
     const struct store *store = &pool->store;
-    int change = shortcut_for(pool, segment->base, target_of(pool));
+    int change = shortcut_for(pool, segment->base, target_of(pool, segment));
     if (change < 0 || segment->moving)
         return false;
-    uint64_t staying =
-        required_disks(segment, (unsigned)min_u64(segment->base->code->width, target_of(pool)->code->width));
+    uint64_t staying = required_disks(
+        segment, (unsigned)min_u64(segment->base->code->width, target_of(pool, segment)->code->width));
     if (staying & disks_with(store->members, MEMBER_UNWANTED))
         return false;
     if (change == CODE_DROP_DIAGONAL) /* the rest must be whole without it */
-        return segment_margin(pool, segment, BIT(segment->columns[target_of(pool)->code->width].home.disk)) >=
-               (int)target_of(pool)->code->tolerance;
-    return data_disks(store->members) & exec_disks(&pool->exec) & ~staying & disk_bit(pool->last_disk) &&
-           disk_free_slabs(store->members, pool->last_disk) >
-               reserved_slabs(store, pool->last_disk, CLAIM_RESERVE);
+        return segment_margin(pool, segment,
+                              BIT(segment->columns[target_of(pool, segment)->code->width].home.disk)) >=
+               (int)target_of(pool, segment)->code->tolerance;
+    const struct pool_class *class = segment_class(pool, segment);
+    return class_disks(class) & exec_disks(&pool->exec) & ~staying & disk_bit(class->last_disk) &&
+           disk_free_slabs(store->members, class->last_disk) >
+               reserved_slabs(store, class->last_disk, CLAIM_RESERVE);
 }
 
 static int build_last_column(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
@@ -119,7 +123,8 @@ static bool leaves_for_the_absent(const struct pool *pool, const struct segment 
     const struct store *store = &pool->store;
     return segment->used_chunks && segment->disks & disks_with(store->members, MEMBER_UNWANTED) &&
            !(segment->disks & ~disks_live(store->members)) &&
-           bit_count(data_disks(store->members) & disks_live(store->members)) < target_of(pool)->code->width;
+           bit_count(class_disks(segment_class(pool, segment)) & disks_live(store->members)) <
+               target_of(pool, segment)->code->width;
 }
 
 static int evacuate(struct pool *pool, struct job *job, struct segment *segment, struct step *step)
@@ -128,12 +133,12 @@ static int evacuate(struct pool *pool, struct job *job, struct segment *segment,
         step->why = "a member that it moves data to is absent";
         return JOB_WAITS;
     }
-    size_t band = target_of(pool)->band_chunks, moved = 0;
+    size_t band = target_of(pool, segment)->band_chunks, moved = 0;
     size_t chunks = max_u64(min_u64(step->budget / CHUNK_BYTES, STEP_CHUNKS_MAX), 1);
     chunks = band <= 2 * STEP_CHUNKS_MAX ? max_u64(chunks / band, 1) * band : chunks;
     segment->closed = true;
-    packer_leave(pool, segment->node.key);
-    int status = relocate_step(pool, &job->cursor, chunks, &moved);
+    packer_leave(pool, segment);
+    int status = relocate_step(pool, CLAIM_RESERVE, &job->cursor, chunks, &moved);
     step->moved = moved * CHUNK_BYTES;
     if (status == ENOSPC)
         step->why = "the pool has run out of room for the new layout";
@@ -148,14 +153,19 @@ static int evacuate(struct pool *pool, struct job *job, struct segment *segment,
     return 0;
 }
 
+/* A fast member that stays away is not replaced unasked, so bulk members take over. */
 uint64_t metadata_to_vacate(const struct pool *pool)
 {
-    return disks_with(pool->store.members, MEMBER_IS_LEAVING | (pool->jobs->finishing ? MEMBER_UNWANTED : 0));
+    uint64_t disks =
+        disks_with(pool->store.members, MEMBER_IS_LEAVING | (pool->jobs->finishing ? MEMBER_UNWANTED : 0));
+    BITS_EACH (i, tier_disks(pool->store.members, true))
+        disks |= member_overdue(pool, (unsigned)i) ? BIT(i) : 0;
+    return disks;
 }
 
 static void adopt_tolerance(struct pool *pool)
 {
-    store_set_copies(&pool->store, target_of(pool)->code->tolerance + 1);
+    store_set_copies(&pool->store, copies_for_classes(pool));
 }
 
 /* The log and the metadata take on the new tolerance, and leave the members that go. */
@@ -198,16 +208,21 @@ static int migrate_step(struct pool *pool, struct job *job, struct step *step)
         return evacuate(pool, job, segment, step);
     store_reached(&pool->store, "segment changed in place");
     jobs_save(pool);
-    return segment_change(pool, segment->node.key, segment->layout, target_of(pool),
-                          &(uint8_t){(uint8_t)pool->last_disk});
+    return segment_change(pool, segment->node.key, segment->layout, target_of(pool, segment),
+                          &(uint8_t){(uint8_t)segment_class(pool, segment)->last_disk});
 }
 
-void raise_copies(struct pool *pool)
+/* They keep the copies that any segment of an older layout needs. */
+void adapt_copies(struct pool *pool)
 {
     struct store *store = &pool->store;
-    if (pool->jobs->active[JOB_MIGRATE].status.id || store->format->copies > target_of(pool)->code->tolerance)
+    unsigned copies = copies_for_classes(pool);
+    for (size_t i = 0; i < pool->exec.segments.all.count && copies < store->format->copies; i++)
+        copies = (unsigned)max_u64(
+            copies, min_u64(pool->exec.segments.all.at[i]->base->code->tolerance + 1, store->format->copies));
+    if (pool->jobs->active[JOB_MIGRATE].status.id || copies == store->format->copies)
         return;
-    adopt_tolerance(pool);
+    store_set_copies(store, copies);
     checkpoint_request(store);
 }
 
@@ -220,7 +235,7 @@ static void migrate_ended(struct pool *pool)
     for (size_t i = 0; i < pool->exec.segments.all.count; i++)
         pool->exec.segments.all.at[i]->closed = false;
     disks_set_unwanted(store->members, disks_with(store->members, MEMBER_UNWANTED), false);
-    raise_copies(pool);
+    adapt_copies(pool);
 }
 
 const struct job_type migrate_job = {"migrate", NULL, migrate_remaining, migrate_step, migrate_ended, false};

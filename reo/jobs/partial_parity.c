@@ -8,12 +8,13 @@
 #define IDLE_AFTER SECOND
 #define FREE_MARGIN 2 /* slabs that stay free, so that it is not made only to give way at once */
 
-static uint64_t homes(const struct pool *pool)
+static uint64_t homes(const struct pool *pool, const struct segment *segment)
 {
     const struct store *store = &pool->store;
     uint64_t disks = disks_with(store->members, MEMBER_IS_SPARE) |
                      (pool->settings.spp_level == SPP_FREE_SPACE ? data_disks(store->members) : 0);
-    return disks & ~disks_with(store->members, MEMBER_IS_LEAVING);
+    return disks & tier_disks(store->members, segment_class(pool, segment)->fast) &
+           ~disks_with(store->members, MEMBER_IS_LEAVING);
 }
 
 /* Spares first, then members outside the segment, then its own. */
@@ -21,7 +22,7 @@ static bool choose_disks(const struct pool *pool, const struct segment *segment,
                          uint8_t *disks)
 {
     const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX], candidates = homes(pool) & exec_disks(&pool->exec), taken = 0;
+    uint64_t room[POOL_MEMBERS_MAX], candidates = homes(pool, segment) & exec_disks(&pool->exec), taken = 0;
     BITS_EACH (i, candidates) {
         bool spare = disk_has(store->members, i, MEMBER_IS_SPARE);
         uint32_t kept = spare ? 0 : reserved_slabs(store, (unsigned)i, CLAIM_USER) + FREE_MARGIN;
@@ -59,7 +60,7 @@ static bool find_task(struct pool *pool, const struct segment *segment, struct p
     }
     for (unsigned i = layout_required(segment->layout); i < segment->layout->code->width; i++) {
         uint64_t disk = BIT(segment->columns[i].home.disk);
-        if (segment->layout != wanted || !(homes(pool) & disk))
+        if (segment->layout != wanted || !(homes(pool, segment) & disk))
             return (task->layout = segment->base);
         task->regions |= exec_disks(&pool->exec) & disk ? segment->columns[i].behind : 0;
     }

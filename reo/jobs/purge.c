@@ -26,7 +26,7 @@ static int purge_job_step(struct pool *pool, struct job *job, struct step *step)
     struct line *needless = line ? NULL : line_to_merge(pool);
     if (!line && !needless)
         return JOB_COMPLETE;
-    if (!pool_available(pool))
+    if (!pool_usable(pool))
         return EAGAIN;
     uint64_t chunks = 0;
     int status = line ? purge_step(pool, line, &chunks) : merge_step(pool, needless, &chunks);

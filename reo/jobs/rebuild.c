@@ -26,7 +26,7 @@ static void find_work(struct pool *pool, const struct segment *segment, struct r
         uint64_t reachable = home ? ~on_old : 0;
         if (usable & disk_bit(column->old.disk))
             reachable |= on_old;
-        work->move[i] = home && pool_available(pool) ? column->unbuilt : 0;
+        work->move[i] = home && class_available(segment_class(pool, segment)) ? column->unbuilt : 0;
         work->verify[i] = column->suspect & reachable;
         work->verify[i] &= work->verify[i] ? regions_checkable(pool, segment) : 0;
         uint64_t regions = work->move[i] | work->verify[i] | (column->behind & reachable & ~segment->stuck);
@@ -168,7 +168,7 @@ static uint64_t leaving_disks(const struct pool *pool)
 
 static bool metadata_due(struct pool *pool)
 {
-    return pool_available(pool) && mirrors_need_repair(pool->store.tree, metadata_to_vacate(pool));
+    return pool_usable(pool) && mirrors_need_repair(pool->store.tree, metadata_to_vacate(pool));
 }
 
 static uint64_t emptied_disks(const struct pool *pool)
@@ -191,7 +191,7 @@ static bool rebuild_due(struct pool *pool)
     }
     bool migration_mirrors = pool->jobs->finishing && !pool->jobs->active[JOB_MIGRATE].paused;
     return suspect_disks(pool) || (!migration_mirrors && metadata_due(pool)) ||
-           (pool_available(pool) && (assignments_due(pool) || emptied_disks(pool)));
+           (pool_usable(pool) && (assignments_due(pool) || emptied_disks(pool)));
 }
 
 static uint64_t rebuild_remaining(struct pool *pool, const struct job *job)
@@ -273,7 +273,7 @@ static int rebuild_step(struct pool *pool, struct job *job, struct step *step)
 {
     if (suspect_disks(pool))
         return mark_suspects(pool, suspect_disks(pool));
-    if (pool_available(pool) && assignments_due(pool))
+    if (pool_usable(pool) && assignments_due(pool))
         return assign_columns(pool, false);
     if (metadata_due(pool))
         return mirrors_repair(pool->store.tree, metadata_to_vacate(pool), &step->moved);

@@ -32,6 +32,8 @@ static const struct job_type *const types[JOB_KINDS] = {
     [JOB_UPGRADE] = &upgrade_job,
     [JOB_CLEAN] = &clean_job,
     [JOB_FOLD] = &fold_job,
+    [JOB_MOVE] = &move_job,
+    [JOB_HEAT] = &heat_job,
 };
 
 const char *job_kind_name(enum job_kind kind)
@@ -152,7 +154,7 @@ void job_end(struct txn *txn, struct pool *pool, struct job *job, enum job_state
 int job_wait_for_room(struct pool *pool)
 {
     struct store *store = &pool->store;
-    if (store_has_room(store) || pool_available(pool))
+    if (store_has_room(store) || pool_usable(pool))
         return store_wait_for_room(store, request_deadline(store));
     int status = log_has_backlog(store->log) ? store_sync(store) : 0;
     if (status || log_fill_bytes(store->log) < store->format->log_bytes / 100 * UNAVAILABLE_FILL_PERCENT)
@@ -167,7 +169,8 @@ static uint64_t rate_limit(const struct pool *pool, enum job_kind kind)
     const struct settings *settings = &pool->settings;
     const uint64_t limits[JOB_KINDS] = {settings->rebuild_max, settings->migrate_max, settings->scrub_max,
                                         settings->scrub_max,   settings->rebuild_max, settings->scrub_max,
-                                        settings->migrate_max, settings->migrate_max};
+                                        settings->migrate_max, settings->migrate_max, settings->migrate_max,
+                                        settings->migrate_max};
     return limits[kind];
 }
 
@@ -272,7 +275,7 @@ static void run_step(struct pool *pool, struct job *job)
     job->step_began = began;
     measure(pool, job);
     /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
-    int status = job->status.kind == JOB_REBUILD || !pool_available(pool) ? 0 : job_wait_for_room(pool);
+    int status = job->status.kind == JOB_REBUILD || !pool_usable(pool) ? 0 : job_wait_for_room(pool);
     if (!status)
         status = types[job->status.kind]->step(pool, job, &step);
     if (status == JOB_COMPLETE && job->status.lost_bytes) /* status must show the loss once the job is done */
@@ -287,6 +290,9 @@ static void run_step(struct pool *pool, struct job *job)
 
 static bool due(struct pool *pool, enum job_kind kind)
 {
+    if (pool->jobs->class_changes != pool->catalogue->class_changes)
+        pool->jobs->retry_at[JOB_MOVE] = 0;
+    pool->jobs->class_changes = pool->catalogue->class_changes;
     return types[kind]->due && sched_now(pool->store.sched) >= pool->jobs->retry_at[kind] &&
            types[kind]->due(pool);
 }

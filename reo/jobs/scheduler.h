@@ -47,7 +47,7 @@ struct job_type {
 };
 
 extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job, upgrade_job,
-    clean_job, fold_job;
+    clean_job, fold_job, move_job, heat_job;
 
 /* A layout and what was derived from it. */
 struct derived {
@@ -64,11 +64,13 @@ struct jobs {
     uint64_t retry_at[JOB_KINDS]; /* after a failure */
     uint64_t stuck_since;         /* members_changes(store->members) when regions were last found stuck */
     uint64_t heat_cooled;
-    struct tree_walk walk;     /* the scrub's */
-    uint64_t log_scrubbed;     /* bytes of each log area */
-    struct renewal renewal;    /* the upgrade's */
-    struct band_survey survey; /* cleaning's */
-    uint64_t settling_until;   /* someone waits for the pool to settle */
+    struct tree_walk walk;                           /* the scrub's */
+    uint64_t log_scrubbed;                           /* bytes of each log area */
+    struct renewal renewal;                          /* the upgrade's */
+    uint8_t cleaned_class;                           /* whose turn it was last */
+    uint64_t hand, heat_rests_until, overfull_until; /* see heat.c */
+    uint64_t class_changes;  /* the catalogue's, when a move that had failed was last let try again */
+    uint64_t settling_until; /* someone waits for the pool to settle */
     ARRAY(struct derived) derived;
     bool finishing; /* the migration has only the metadata left to move */
     bool low_space;
@@ -125,6 +127,8 @@ struct layout *layout_at_width(struct pool *pool, const struct layout *from, uns
 uint32_t slabs_to_move(const struct pool *pool, unsigned disk);
 /* `with` is in the pool; -1 to use free room. */
 void begin_replacement(struct pool *pool, unsigned disk, int with);
+/* Transactions. */
+void last_disk_replaced(struct pool *pool, unsigned disk, unsigned with);
 /* Replacements that went away, and whose old members have taken over again. */
 uint64_t interrupted_disks(const struct store *store);
 /* What absences and returns call for: spares taken, rebuilds into free room, and changes of role. */
@@ -143,16 +147,15 @@ int assign_columns(struct pool *pool, bool give_up);
 int columns_forget(struct pool *pool, unsigned disk, bool give_up);
 
 /* migrate.c */
-/* How the segment reaches the pool's layout without moving data, or -1. */
+/* How a segment reaches its class's layout without moving data, or -1. */
 int shortcut_for(struct pool *pool, const struct layout *from, const struct layout *to);
 /* Whether only the running migration has work in this segment. */
 bool migration_builds(const struct pool *pool, const struct segment *segment);
 
 /* The disks that metadata has to leave. */
 uint64_t metadata_to_vacate(const struct pool *pool);
-/* After a migration that was cut short, the log and the metadata still take on the tolerance of new segments.
- */
-void raise_copies(struct pool *pool);
+/* Outside a migration: the log and the metadata take on the tolerance of the strongest class. */
+void adapt_copies(struct pool *pool);
 
 /* upgrade.c. A crash may have come between the label that began an upgrade and the record of its job. */
 void upgrade_resume(struct pool *pool);
@@ -164,4 +167,4 @@ bool folding_awaits_measuring(struct pool *pool);
 
 /* upkeep.c */
 void upkeep_run(void *pool);
-bool pool_low_on_space(const struct pool *pool, uint64_t capacity);
+bool is_low_on_space(const struct pool *pool, uint64_t used_bytes, uint64_t capacity);

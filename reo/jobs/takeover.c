@@ -13,6 +13,11 @@ uint32_t slabs_to_move(const struct pool *pool, unsigned disk)
     return disk_slabs(pool->store.members, disk) - disk_free_slabs(pool->store.members, disk);
 }
 
+static uint64_t own_tier(const struct pool *pool, unsigned disk)
+{
+    return tier_disks(pool->store.members, disk_has(pool->store.members, disk, MEMBER_IS_FAST));
+}
+
 static void roles_changed(struct pool *pool)
 {
     pool->jobs->retry_at[JOB_REBUILD] = 0;
@@ -27,14 +32,14 @@ void begin_replacement(struct pool *pool, unsigned disk, int with)
 }
 
 /*
- * The smallest spare that is as large as the member, or else the largest that holds its data; from the
- * member's own domain or a new one if there is a choice.
+ * The smallest spare of its tier that is as large as the member, or else the largest that holds its data;
+ * from the member's own domain or a new one if there is a choice.
  */
 static int spare_for(const struct pool *pool, unsigned disk)
 {
     const struct store *store = &pool->store;
     uint64_t room[POOL_MEMBERS_MAX], spares = disks_with(store->members, MEMBER_IS_SPARE) &
-                                              exec_disks(&pool->exec) &
+                                              own_tier(pool, disk) & exec_disks(&pool->exec) &
                                               ~disks_with(store->members, MEMBER_IS_LEAVING);
     BITS_EACH (i, spares) {
         uint32_t slabs = disk_slabs(store->members, i);
@@ -60,13 +65,29 @@ static void replace_unasked(struct pool *pool, unsigned disk, int spare)
     begin_replacement(pool, disk, spare);
 }
 
+/* A fast member that holds no data stays listed, so that status goes on asking for another. */
 static bool others_have_room(const struct pool *pool, unsigned disk)
 {
-    uint64_t others = data_disks(pool->store.members) & disks_live(pool->store.members) & ~BIT(disk),
-             room = 0;
+    const struct members *members = pool->store.members;
+    uint64_t others = data_disks(members) & own_tier(pool, disk) & disks_live(members) & ~BIT(disk), room = 0;
+    bool fast = disk_has(members, disk, MEMBER_IS_FAST);
+    CLASSES_EACH (class, pool) {
+        if (class->fast == fast && bit_count(others) < class->layout->code->width)
+            return false;
+    }
     BITS_EACH (i, others)
         room += room_for_columns(&pool->store, (unsigned)i);
-    return bit_count(others) >= pool_code(pool)->width && room >= slabs_to_move(pool, disk);
+    return room >= slabs_to_move(pool, disk) && (!fast || columns_left_on(pool, disk));
+}
+
+void last_disk_replaced(struct pool *pool, unsigned disk, unsigned with)
+{
+    CLASSES_EACH (class, pool) {
+        if (class->last_disk != disk)
+            continue;
+        class->last_disk = with;
+        class_save(class);
+    }
 }
 
 /* An absent member whose time is up, and for which there is a spare or free room; or -1. */
@@ -117,10 +138,7 @@ static void change_roles(struct pool *pool, unsigned disk)
     bool resumes = disk_change_roles(store->members, disk);
     store_reached(store, resumes ? "replacement resumed" : "replacement interrupted");
     roles_changed(pool);
-    if (pool->last_disk == other) {
-        pool->last_disk = disk;
-        pool_save(pool);
-    }
+    last_disk_replaced(pool, other, disk);
 }
 
 bool takeovers_due(const struct pool *pool)

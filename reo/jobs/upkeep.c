@@ -11,7 +11,7 @@ static void delete_empty_segments(struct pool *pool)
     for (struct segment *segment; !pool->quiet && (segment = segment_from(&pool->exec.segments, id + 1));) {
         id = segment->node.key;
         if (!segment->used_chunks && store_has_room(&pool->store))
-            packer_leave(pool, id);
+            packer_leave(pool, segment);
         if (segment->used_chunks + segment->held_chunks)
             continue;
         if (job_wait_for_room(pool))
@@ -31,15 +31,15 @@ static void cool_segments(struct pool *pool)
     }
 }
 
-bool pool_low_on_space(const struct pool *pool, uint64_t capacity)
+bool is_low_on_space(const struct pool *pool, uint64_t used_bytes, uint64_t capacity)
 {
     return pool->settings.warn_at &&
-           pool_used_bytes(pool) / PAGE_BYTES * 100 >= capacity / PAGE_BYTES * pool->settings.warn_at;
+           used_bytes / PAGE_BYTES * 100 >= capacity / PAGE_BYTES * pool->settings.warn_at;
 }
 
 static void watch_space(struct pool *pool)
 {
-    bool low = pool_low_on_space(pool, pool_capacity(pool));
+    bool low = is_low_on_space(pool, tier_used_bytes(pool, false), tier_capacity(pool, false));
     if (low && !pool->jobs->low_space)
         store_event(&pool->store, EVENT_LOW_SPACE, "pool %s is more than %u%% full", pool->store.format->name,
                     (unsigned)pool->settings.warn_at);
@@ -67,7 +67,7 @@ void upkeep_run(void *argument)
     while (!pool->quiet && !pool->store.stopped) {
         uint64_t began = sched_now(sched);
         count_losses(pool, &members_seen);
-        if (!pool->store.read_only && pool_available(pool)) {
+        if (!pool->store.read_only && pool_usable(pool)) {
             retention_tick(pool);
             folding_prepare(pool);
             delete_empty_segments(pool);

@@ -48,9 +48,21 @@ void cache_set_due(struct cache *cache, struct cached_page *cached, bool due)
         cache->due_bands -= --cached->band->due == 0;
 }
 
+void cache_set_parked(struct cache *cache, struct cached_page *cached, bool parked)
+{
+    cache->parked_count += (size_t)parked - cached->parked;
+    cached->parked = parked;
+}
+
+size_t cache_pressure(const struct cache *cache)
+{
+    return cache->dirty_count - min_u64(cache->parked_count, cache->dirty_limit);
+}
+
 static void leave_band(struct pool *pool, struct cached_page *cached)
 {
     cache_set_due(&pool->cache, cached, false);
+    cache_set_parked(&pool->cache, cached, false);
     list_remove(&cached->sibling);
     dirty_band_release(pool, cached->band);
     cached->band = NULL;
@@ -118,6 +130,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
     page_drop(&pool->store.pages, cached->page);
     cached->page = page_share(page);
     cache_set_due(cache, cached, false);
+    cache_set_parked(cache, cached, false);
     cached->sequence = sequence;
     cached->first |= first;
     cached->ahead = false;
@@ -131,7 +144,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
         hash_insert(&cache->bands, &cached->band->node, address_lock(address));
     }
     list_append(&cached->band->pages, &cached->sibling);
-    if (++cache->dirty_count == 1 || cache->dirty_count == cache->dirty_limit / 2)
+    if (++cache->dirty_count == 1 || cache_pressure(cache) == cache->dirty_limit / 2)
         waitq_wake(&cache->work);
 }
 
@@ -172,7 +185,7 @@ int pool_wait_for_room(struct pool *pool, uint64_t deadline)
         size_t limit = pool->cache.dirty_limit;
         if (request_is_overdue(&pool->store, deadline))
             limit += limit / 16;
-        if (status || pool->cache.dirty_count < limit)
+        if (status || cache_pressure(&pool->cache) < limit)
             return status;
         store_reached(&pool->store, "cache full");
         waitq_wake(&pool->cache.work);

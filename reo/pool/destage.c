@@ -57,17 +57,22 @@ static void resize_batches(struct pool *pool, size_t victims, uint64_t took)
         pool->cache.batch_victims = max_u64(min_u64(fitting, 2 * usual), 1);
 }
 
+static bool in_reach(struct pool *pool, const struct cached_page *cached)
+{
+    return pool_available(pool) || class_available(address_class(pool, cached->node.key));
+}
+
 /* Claims the bands of the oldest pages that are due. Waiting otherwise lets neighbours and rewrites gather.
  */
 static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
-    bool all = idle(destage->pool) || cache->dirty_count >= cache->dirty_limit / 2;
+    bool all = idle(destage->pool) || cache_pressure(cache) >= cache->dirty_limit / 2;
     size_t victims = 0, most = batch_victims(destage->pool);
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
         if (victims == most || (!all && cached->sequence >= cache->destage_below))
             break;
-        if (cached->band->claimed)
+        if (cached->band->claimed || !in_reach(destage->pool, cached))
             continue;
         cached->victim = true;
         *ARRAY_ADD(&destage->locks) = cached->band->node.key;
@@ -157,7 +162,7 @@ void destage_run(void *argument)
     struct cache *cache = &pool->cache;
     struct destage destage = {.pool = pool};
     while (!pool->store.stopped) {
-        if (pool_available(pool))
+        if (pool_usable(pool))
             choose_victims(&destage);
         if (!destage.locks.count) {
             waitq_wait_until(&cache->work,
@@ -184,10 +189,16 @@ void destage_run(void *argument)
     free(destage.rows.at);
 }
 
-static bool dirty_below(const struct cache *cache, uint64_t sequence)
+/* While some class goes on, those of the others do not count: the checkpoint parks them. */
+static bool dirty_below(struct pool *pool, uint64_t sequence)
 {
-    return !list_empty(&cache->dirty) &&
-           CONTAINER_OF(cache->dirty.next, struct cached_page, age)->sequence < sequence;
+    LIST_EACH (struct cached_page, cached, &pool->cache.dirty, age) {
+        if (cached->sequence >= sequence)
+            break;
+        if (!pool_usable(pool) || in_reach(pool, cached))
+            return true;
+    }
+    return false;
 }
 
 /* Waits. Hands out the log's room in step with the bands that are done. */
@@ -211,11 +222,10 @@ int destage_below(struct pool *pool, uint64_t sequence)
     cache->destage_below = max_u64(cache->destage_below, sequence);
     log_withhold_room(store->log);
     waitq_wake(&cache->work);
-    while (!store->stopped && dirty_below(cache, sequence) && pool_available(pool) &&
-           cache->failures == failures)
+    while (!store->stopped && dirty_below(pool, sequence) && pool_usable(pool) && cache->failures == failures)
         await_progress(pool);
     log_release_room(store->log, 0, 1);
-    if (store->stopped || !dirty_below(cache, sequence))
+    if (store->stopped || !dirty_below(pool, sequence))
         return store->stopped ? ESHUTDOWN : 0;
-    return pool_available(pool) ? cache->failure : EAGAIN;
+    return pool_usable(pool) ? cache->failure : EAGAIN;
 }

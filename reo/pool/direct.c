@@ -54,14 +54,14 @@ static void abandon(struct pool *pool, struct chunk_write *const *chunks, size_t
 }
 
 /* Holds bands for the chunks while at least `least` are left. Returns how many have an address. */
-static size_t hold_bands(struct pool *pool, enum room_claim claim, struct chunk_write *const *chunks,
+static size_t hold_bands(struct pool_class *class, enum room_claim claim, struct chunk_write *const *chunks,
                          size_t count, size_t least)
 {
     size_t placed = 0;
     while (count - placed >= least) {
         uint64_t address;
         size_t held = count - placed;
-        if (band_hold(pool, claim, &address, &held))
+        if (band_hold(class, claim, &address, &held))
             break;
         for (size_t i = 0; i < held; i++)
             chunks[placed++]->address = address + i * CHUNK_PAGES;
@@ -69,15 +69,16 @@ static size_t hold_bands(struct pool *pool, enum room_claim claim, struct chunk_
     return placed;
 }
 
-static void write_batch(struct pool *pool, struct chunk_write *const *chunks, size_t count)
+static void write_batch(struct pool_class *class, struct chunk_write *const *chunks, size_t count)
 {
-    size_t band = pool->new_layout->band_chunks;
+    struct pool *pool = class->pool;
+    size_t band = class->layout->band_chunks;
     size_t least = band;
     if (band > NARROW_BAND_CHUNKS)
         least = band / 4;
     else if (count >= TAIL_CHUNKS_MIN)
         least = 1;
-    size_t placed = hold_bands(pool, CLAIM_USER, chunks, count, least);
+    size_t placed = hold_bands(class, CLAIM_USER, chunks, count, least);
     if (!placed)
         return;
     store_reached(&pool->store, "direct write");
@@ -101,9 +102,10 @@ void stream_write_ends(const struct pool *pool, struct write_stream *stream)
 
 /* Until when the chunks that do not fill a band wait for more, before this is asked again; 0 if they do not.
  */
-static uint64_t gather_deadline(const struct pool *pool)
+static uint64_t gather_deadline(const struct pool_class *class)
 {
-    const struct direct *direct = &pool->direct;
+    const struct pool *pool = class->pool;
+    const struct direct *direct = &class->direct;
     /* The waiting writes share the gate, so no more can come while someone asks for it. */
     if (direct->impatient || list_empty(&direct->waiting) || lock_is_awaited(&pool->gate))
         return 0;
@@ -111,26 +113,26 @@ static uint64_t gather_deadline(const struct pool *pool)
     const struct write_stream *stream = last->stream;
     REQUIRE(stream);
     uint64_t gap = log_gather_gap(pool->store.log);
-    if (last->count >= pool->new_layout->band_chunks && (!gap || stream->durable))
+    if (last->count >= class->layout->band_chunks && (!gap || stream->durable))
         return stream->unanswered < stream->depth ? last->came + gap / 2 : 0;
     /*
      * It also waits for the writes that can come only once others are answered: a small one would otherwise
      * go through the log, and behind a large one the members have their caches to work off.
      */
     gap = max_u64(gap, GATHER_GAP_MIN);
-    bool some_go_now = direct->waiting_chunks >= pool->new_layout->band_chunks;
+    bool some_go_now = direct->waiting_chunks >= class->layout->band_chunks;
     if (some_go_now || stream->unanswered > stream->waiting)
         return min_u64(store_now(&pool->store) + gap, last->came + GATHER_TIME_MAX);
     return stream->waiting < stream->depth ? max_u64(last->came, stream->last_answered) + gap : 0;
 }
 
-static size_t chunks_ready(const struct pool *pool)
+static size_t chunks_ready(const struct pool_class *class)
 {
-    size_t band = pool->new_layout->band_chunks, waiting = pool->direct.waiting_chunks;
+    size_t band = class->layout->band_chunks, waiting = class->direct.waiting_chunks;
     size_t most = max_u64(BATCH_CHUNKS / band, 1) * band;
     if (waiting >= most)
         return most;
-    return store_now(&pool->store) < gather_deadline(pool) ? waiting - waiting % band : waiting;
+    return store_now(&class->pool->store) < gather_deadline(class) ? waiting - waiting % band : waiting;
 }
 
 static struct chunk_write *take_chunk(struct direct *direct, struct direct_request **owner)
@@ -148,13 +150,13 @@ static struct chunk_write *take_chunk(struct direct *direct, struct direct_reque
     return chunk;
 }
 
-static void lead(struct pool *pool)
+static void lead(struct pool_class *class)
 {
-    struct direct *direct = &pool->direct;
+    struct direct *direct = &class->direct;
     direct->writers++;
-    fiber_yield(pool->store.sched); /* commands that are already queued join in */
-    size_t count = chunks_ready(pool);
-    if (count % pool->new_layout->band_chunks && gather_deadline(pool)) {
+    fiber_yield(class->pool->store.sched); /* commands that are already queued join in */
+    size_t count = chunks_ready(class);
+    if (count % class->layout->band_chunks && gather_deadline(class)) {
         struct write_stream *stream = CONTAINER_OF(direct->waiting.prev, struct direct_request, link)->stream;
         stream->depth = (unsigned)max_u64(stream->unanswered, stream->depth - 1); /* some have not come */
     }
@@ -163,7 +165,7 @@ static void lead(struct pool *pool)
     for (size_t i = 0; i < count; i++)
         chunks[i] = take_chunk(direct, &owners[i]);
     if (count)
-        write_batch(pool, chunks, count);
+        write_batch(class, chunks, count);
     for (size_t i = 0; i < count; i++)
         owners[i]->unfinished--;
     free(owners);
@@ -172,37 +174,40 @@ static void lead(struct pool *pool)
     waitq_wake(&direct->changed);
 }
 
-void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, struct write_stream *stream)
+void direct_write(struct pool_class *class, struct chunk_write *chunks, size_t count,
+                  struct write_stream *stream)
 {
-    struct direct *direct = &pool->direct;
+    struct direct *direct = &class->direct;
     struct direct_request request = {.chunks = chunks, .count = count, .unfinished = count, .stream = stream};
     REQUIRE(count > 0);
     list_append(&direct->waiting, &request.link);
     direct->waiting_chunks += count;
-    request.came = store_now(&pool->store);
+    request.came = store_now(&class->pool->store);
     if (stream)
         stream->waiting++;
     else
         direct->impatient++;
     while (request.unfinished) {
         bool may_lead = direct->writers < WRITERS_MAX && request.taken < count;
-        if (may_lead && chunks_ready(pool))
-            lead(pool);
+        if (may_lead && chunks_ready(class))
+            lead(class);
         else
-            waitq_wait_until(&direct->changed, may_lead ? gather_deadline(pool) : NEVER);
+            waitq_wait_until(&direct->changed, may_lead ? gather_deadline(class) : NEVER);
     }
 }
 
-int relocation_write(struct pool *pool, enum room_claim claim, struct chunk_write *chunks, size_t count)
+int relocation_write(struct pool_class *class, enum room_claim claim, struct chunk_write *chunks,
+                     size_t count)
 {
+    struct pool *pool = class->pool;
     struct chunk_write **list = must_alloc(count * sizeof *list);
     for (size_t i = 0; i < count; i++)
         list[i] = &chunks[i];
     /* What is left over from whole bands fills gaps, so that the result is no larger than the data. */
-    size_t band = pool->new_layout->band_chunks,
-           placed = hold_bands(pool, claim, list, count - count % band, band);
+    size_t band = class->layout->band_chunks,
+           placed = hold_bands(class, claim, list, count - count % band, band);
     int status = 0;
-    while (placed < count && !(status = chunk_hold(pool, claim, &chunks[placed].address)))
+    while (placed < count && !(status = chunk_hold(class, claim, &chunks[placed].address)))
         placed++;
     if (!status)
         status = write_held(pool, list, count, WRITE_SYNCED);

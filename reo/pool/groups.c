@@ -15,8 +15,6 @@ void space_init(struct pool *pool)
 {
     list_init(&pool->space.idle_groups);
     lock_table_init(&pool->space.loading, pool->store.sched, RANK_GROUP);
-    lock_init(&pool->packer.lock, pool->store.sched, RANK_PACK);
-    waitq_init(&pool->cleaning.progress, pool->store.sched);
     pool->space.next_segment = 1;
 }
 
@@ -42,7 +40,8 @@ static void evict_down_to(struct space *space, size_t count)
 
 void space_free(struct pool *pool)
 {
-    packer_free(pool);
+    CLASSES_EACH (class, pool)
+        packer_free(class);
     evict_down_to(&pool->space, 0);
     REQUIRE(pool->space.groups.count == 0);
     hash_free(&pool->space.groups);
@@ -229,15 +228,16 @@ static void put_holes(struct txn *txn, struct chunk_slot slot)
 static void flip_used(struct txn *txn, struct pool *pool, struct chunk_slot slot)
 {
     struct segment *segment = slot.segment;
+    struct pool_class *class = segment_class(pool, segment);
     bool band_was_used = own_band_has_any(slot, slot.map->used);
     slot.map->used[slot.bit / 64] ^= BIT(slot.bit % 64);
     segment->used_chunks += slot_is_set(slot.map->used, slot.bit) ? 1 : UINT64_MAX;
-    pool->space.used_chunks += slot_is_set(slot.map->used, slot.bit) ? 1 : UINT64_MAX;
+    class->used_chunks += slot_is_set(slot.map->used, slot.bit) ? 1 : UINT64_MAX;
     put_bitmap(txn, slot);
     if (slot.group >= segment->counted_groups || band_was_used == own_band_has_any(slot, slot.map->used))
         return;
     segment->empty_bands += band_was_used ? 1 : UINT32_MAX;
-    pool->space.occupied_pages += band_was_used ? -band_pages(segment->layout) : band_pages(segment->layout);
+    class->occupied_pages += band_was_used ? -band_pages(segment->layout) : band_pages(segment->layout);
 }
 
 static void set_used_pages(struct txn *txn, struct pool *pool, struct chunk_slot slot, unsigned pages)
@@ -252,7 +252,7 @@ static void set_used_pages(struct txn *txn, struct pool *pool, struct chunk_slot
         REQUIRE(format_remaps(pool->store.format));
         holes_of(slot.map)[slot.bit] = (uint16_t)holes;
         slot.segment->hole_pages += (uint64_t)bit_count(holes) - bit_count(holes_before);
-        pool->space.hole_pages += (uint64_t)bit_count(holes) - bit_count(holes_before);
+        segment_class(pool, slot.segment)->hole_pages += (uint64_t)bit_count(holes) - bit_count(holes_before);
         put_holes(txn, slot);
     }
     segment_put_use(txn, &pool->exec.segments, slot.segment);
@@ -264,7 +264,7 @@ void slot_hold(struct pool *pool, struct segment *segment, struct group_map *map
     map->held[bit / 64] |= BIT(bit % 64);
     map->pins++;
     segment->held_chunks++;
-    pool->space.held_chunks++;
+    segment_class(pool, segment)->held_chunks++;
 }
 
 static struct chunk_slot unhold(struct pool *pool, uint64_t address)
@@ -273,7 +273,7 @@ static struct chunk_slot unhold(struct pool *pool, uint64_t address)
     REQUIRE(slot_is_set(slot.map->held, slot.bit));
     slot.map->held[slot.bit / 64] &= ~BIT(slot.bit % 64);
     slot.segment->held_chunks--;
-    pool->space.held_chunks--;
+    segment_class(pool, slot.segment)->held_chunks--;
     return slot;
 }
 

@@ -7,17 +7,18 @@
  */
 #include "reo/pool/state.h"
 
-static bool place_new(struct pool *pool, enum room_claim claim, struct placement *placement)
+static bool place_new(const struct pool_class *class, enum room_claim claim, struct placement *placement)
 {
+    const struct pool *pool = class->pool;
     const struct store *store = &pool->store;
-    const struct code *code = pool->new_layout->code;
+    const struct code *code = class->layout->code;
     uint64_t room[POOL_MEMBERS_MAX] = {0};
-    BITS_EACH (i, data_disks(store->members)) {
+    BITS_EACH (i, class_disks(class)) {
         uint32_t reserved = reserved_slabs(store, (unsigned)i, claim),
                  free_slabs = disk_free_slabs(store->members, i);
         room[i] = free_slabs > reserved ? free_slabs - reserved : 0;
     }
-    if (!place_segment(pool, code, room, placement) || placement->most_in_domain > pool_domain_limit(pool))
+    if (!place_segment(class, code, room, placement) || placement->most_in_domain > class_domain_limit(class))
         return false;
     uint32_t absent = 0;
     for (unsigned i = 0; i < code->width; i++)
@@ -26,10 +27,10 @@ static bool place_new(struct pool *pool, enum room_claim claim, struct placement
 }
 
 /* The last segment with partial parity in the members' free room, or NULL. */
-static struct segment *yielding_segment(const struct pool *pool)
+static struct segment *yielding_segment(const struct pool_class *class)
 {
-    const struct segments *segments = &pool->exec.segments;
-    uint64_t disks = data_disks(pool->store.members);
+    const struct segments *segments = &class->pool->exec.segments;
+    uint64_t disks = class_disks(class);
     for (size_t i = segments->all.count; i-- > 0;) {
         struct segment *segment = segments->all.at[i];
         for (unsigned position = layout_required(segment->layout); position < segment->layout->code->width;
@@ -42,9 +43,10 @@ static struct segment *yielding_segment(const struct pool *pool)
 }
 
 /* Partial parity in free room gives way to data. Returns ENOSPC if there is none. */
-static int yield_room(struct pool *pool)
+static int yield_room(const struct pool_class *class)
 {
-    struct segment *segment = yielding_segment(pool);
+    struct pool *pool = class->pool;
+    struct segment *segment = yielding_segment(class);
     if (!segment)
         return ENOSPC;
     store_reached(&pool->store, "partial parity yields");
@@ -52,38 +54,39 @@ static int yield_room(struct pool *pool)
     return status == SEGMENT_CHANGED ? 0 : status;
 }
 
-bool segment_would_fit(struct pool *pool, enum room_claim claim)
+bool segment_would_fit(struct pool_class *class, enum room_claim claim)
 {
     struct placement placement;
-    return pool->space.next_segment <= SEGMENT_ID_MAX &&
-           (place_new(pool, claim, &placement) || yielding_segment(pool));
+    return class->pool->space.next_segment <= SEGMENT_ID_MAX &&
+           (place_new(class, claim, &placement) || yielding_segment(class));
 }
 
-bool segment_fits_free_slabs(struct pool *pool, enum room_claim claim)
+bool segment_fits_free_slabs(struct pool_class *class, enum room_claim claim)
 {
     struct placement placement;
-    return pool->space.next_segment <= SEGMENT_ID_MAX && place_new(pool, claim, &placement);
+    return class->pool->space.next_segment <= SEGMENT_ID_MAX && place_new(class, claim, &placement);
 }
 
-int segment_add(struct pool *pool, enum room_claim claim)
+int segment_add(struct pool_class *class, enum room_claim claim)
 {
+    struct pool *pool = class->pool;
     struct placement placement;
     REQUIRE(lock_is_mine(&pool->growth_lock));
-    while (!place_new(pool, claim, &placement)) {
-        int status = pool_available(pool) ? yield_room(pool) : EAGAIN;
+    while (!place_new(class, claim, &placement)) {
+        int status = class_available(class) ? yield_room(class) : EAGAIN;
         if (status)
             return status;
     }
     if (pool->space.next_segment > SEGMENT_ID_MAX)
         return ENOSPC;
     struct txn *txn = txn_begin(&pool->store);
-    struct segment *segment =
-        segment_create(&pool->exec.segments, pool->space.next_segment++, pool->new_layout);
-    for (unsigned i = 0; i < pool->new_layout->code->width; i++)
+    struct segment *segment = segment_create(&pool->exec.segments, pool->space.next_segment++, class->layout);
+    segment->class_id = class->id;
+    for (unsigned i = 0; i < class->layout->code->width; i++)
         segment->columns[i].home = slab_take(pool->store.members, placement.disks[i]);
     segment_put(txn, &pool->exec.segments, segment);
     txn_commit(txn);
-    pool->space.cursor = segment->node.key;
+    class->cursor = segment->node.key;
     return 0;
 }
 

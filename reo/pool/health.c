@@ -43,16 +43,16 @@ int segment_margin(const struct pool *pool, const struct segment *segment, uint6
 {
     struct gaps gaps;
     find_gaps(pool, segment, gone, &gaps);
-    int least = CODE_WIDTH_MAX;
+    int lowest = CODE_WIDTH_MAX;
     for (unsigned region = 0; region < (gaps.uniform ? 1 : segment->layout->regions); region++) {
         uint32_t absent = positions_with(segment, gaps.absent, region),
                  missing = absent | positions_with(segment, gaps.doubtful, region);
         int margin =
             missing ? code_margin(segment->base->code, missing) : (int)segment->base->code->tolerance;
         margin = margin < 0 && !absent ? 0 : margin;
-        least = margin < least ? margin : least;
+        lowest = margin < lowest ? margin : lowest;
     }
-    return least;
+    return lowest;
 }
 
 uint64_t regions_checkable(const struct pool *pool, const struct segment *segment)
@@ -72,42 +72,75 @@ uint64_t regions_checkable(const struct pool *pool, const struct segment *segmen
     return regions;
 }
 
-/* What a segment that was made now would survive. */
-static int margin_of_new_segments(const struct pool *pool, uint64_t gone)
+/* What a segment that was made now would survive; -1 if none could be. */
+static int margin_of_new_segments(const struct pool_class *class, uint64_t gone)
 {
-    const struct code *code = pool_code(pool);
-    uint64_t usable = member_disks(pool->store.members) & exec_disks(&pool->exec) & ~gone;
+    const struct members *members = class->pool->store.members;
+    const struct code *code = class->layout->code;
+    uint64_t usable =
+        member_disks(members) & tier_disks(members, class->fast) & exec_disks(&class->pool->exec) & ~gone;
     int lacking = (int)code->width - (int)bit_count(usable);
     int margin = (int)code->tolerance - (lacking > 0 ? lacking : 0);
-    if (margin >= 0)
-        return margin;
-    return pool->exec.segments.all.count ? 0 : -1;
+    return margin < 0 ? -1 : margin;
 }
 
-static int least_margin(const struct pool *pool, uint64_t gone)
+static int least(int a, int b)
+{
+    return a < b ? a : b;
+}
+
+struct margins {
+    int pool, classes[CLASSES_MAX];
+    int metadata;                  /* -1 if some of it has no current copy */
+    unsigned weakest[CLASSES_MAX]; /* the least tolerance of its layouts */
+    unsigned holding;              /* a bit for each class that has segments */
+};
+
+/* A class without segments counts for the pool only if it is the default. */
+static struct margins find_margins(const struct pool *pool, uint64_t gone)
 {
     const struct segments *segments = &pool->exec.segments;
-    int least = margin_of_new_segments(pool, gone), metadata = extents_margin(pool->store.tree, gone, false);
-    for (size_t i = 0; i < segments->all.count; i++) {
-        int margin = segment_margin(pool, segments->all.at[i], gone);
-        least = margin < least ? margin : least;
-    }
+    struct margins margins = {.metadata = extents_margin(pool->store.tree, gone, false)};
     /* Its pages have checksums, so a stale copy may still serve; what it cannot supply fails by itself. */
-    metadata = metadata < 0 ? 0 : metadata;
-    return metadata < least ? metadata : least;
+    margins.pool = margins.metadata < 0 ? 0 : margins.metadata;
+    CLASSES_EACH (class, pool) {
+        margins.classes[class->id] = margins.pool;
+        margins.weakest[class->id] = class_tolerance(class);
+    }
+    for (size_t i = 0; i < segments->all.count; i++) {
+        const struct segment *segment = segments->all.at[i];
+        unsigned id = segment->class_id;
+        margins.classes[id] = least(margins.classes[id], segment_margin(pool, segment, gone));
+        margins.weakest[id] = (unsigned)min_u64(margins.weakest[id], segment->base->code->tolerance);
+        margins.holding |= 1u << id;
+    }
+    CLASSES_EACH (class, pool) {
+        bool holds = margins.holding & BIT(class->id);
+        int fresh = margin_of_new_segments(class, gone), *margin = &margins.classes[class->id];
+        *margin = least(*margin, fresh < 0 && holds ? 0 : fresh);
+        if (holds || !class->id)
+            margins.pool = least(margins.pool, *margin < 0 && !holds && margins.holding ? 0 : *margin);
+    }
+    return margins;
 }
 
-static bool anything_missing(const struct pool *pool)
+static bool anything_missing(const struct pool *pool, const struct margins *margins)
 {
     const struct store *store = &pool->store;
     if (member_disks(store->members) &
         (~exec_disks(&pool->exec) | disks_with(store->members, MEMBER_IS_SUSPECT)))
         return true;
-    unsigned weakest = pool_code(pool)->tolerance;
-    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
-        weakest = (unsigned)min_u64(weakest, pool->exec.segments.all.at[i]->base->code->tolerance);
     /* While a migration adds redundancy, the log and the metadata get theirs last. */
-    return pool->health.survives < (int)min_u64(weakest, log_section(store->log)->copies_wanted - 1u);
+    int of_log = log_section(store->log)->copies_wanted - 1;
+    int of_metadata =
+        format_log_copies(store->format) < store->format->copies ? store->format->copies - 1 : of_log;
+    CLASSES_EACH (class, pool) {
+        int owed = least((int)margins->weakest[class->id], of_metadata);
+        bool counts = margins->holding & BIT(class->id) || !class->id;
+        if (counts && (margins->classes[class->id] < owed || log_margin(store->log) < least(owed, of_log)))
+            return true;
+    }
+    return false;
 }
 
 const struct health *pool_health(struct pool *pool)
@@ -116,16 +149,26 @@ const struct health *pool_health(struct pool *pool)
     if (health->valid && health->members_seen == members_changes(pool->store.members) &&
         health->segments_seen == pool->exec.segments.changes)
         return health;
-    int margin = least_margin(pool, 0), log = log_margin(pool->store.log);
+    struct margins margins = find_margins(pool, 0);
+    if (pool->held.columns) {
+        int held = segment_margin(pool, &pool->held, 0), *of_class = &margins.classes[pool->held.class_id];
+        *of_class = least(*of_class, held < 0 ? 0 : held);
+        margins.pool = least(margins.pool, held < 0 ? 0 : held);
+    }
+    int log = log_margin(pool->store.log);
     *health = (struct health){.members_seen = members_changes(pool->store.members),
                               .segments_seen = pool->exec.segments.changes,
                               .valid = true,
-                              .available = margin >= 0,
-                              .survives = log < margin ? log : margin};
-    int held = pool->held.columns ? segment_margin(pool, &pool->held, 0) : CODE_WIDTH_MAX;
-    held = held < 0 ? 0 : held;
-    health->survives = held < health->survives ? held : health->survives;
-    health->degraded = anything_missing(pool);
+                              .available = margins.pool >= 0,
+                              .usable = margins.pool >= 0,
+                              .degraded = anything_missing(pool, &margins),
+                              .survives = least(log, margins.pool)};
+    CLASSES_EACH (class, pool) {
+        health->class_survives[class->id] = least(log, margins.classes[class->id]);
+        health->whole_classes |=
+            margins.classes[class->id] >= (int)margins.weakest[class->id] ? 1u << class->id : 0;
+        health->usable |= margins.metadata >= 0 && margins.classes[class->id] >= 0;
+    }
     return health;
 }
 
@@ -133,8 +176,10 @@ void survives_hold(struct pool *pool, const struct segment *segment)
 {
     REQUIRE(lock_is_mine(&pool->members_lock));
     memcpy(pool->held_columns, segment->columns, segment->layout->code->width * sizeof *segment->columns);
-    pool->held =
-        (struct segment){.layout = segment->layout, .base = segment->base, .columns = pool->held_columns};
+    pool->held = (struct segment){.layout = segment->layout,
+                                  .base = segment->base,
+                                  .columns = pool->held_columns,
+                                  .class_id = segment->class_id};
 }
 
 void survives_release(struct pool *pool)
@@ -148,9 +193,20 @@ bool pool_available(struct pool *pool)
     return pool_health(pool)->available && !pool->store.stopped;
 }
 
+bool pool_usable(struct pool *pool)
+{
+    return pool_health(pool)->usable && !pool->store.stopped;
+}
+
+bool class_available(const struct pool_class *class)
+{
+    return pool_usable(class->pool) && class->pool->health.class_survives[class->id] >= 0;
+}
+
 int pool_margin_without(struct pool *pool, uint64_t gone)
 {
-    return extents_margin(pool->store.tree, gone, false) < 0 ? -1 : least_margin(pool, gone);
+    struct margins margins = find_margins(pool, gone);
+    return margins.metadata < 0 ? -1 : margins.pool;
 }
 
 bool pool_survives_without(struct pool *pool, uint64_t gone)
@@ -186,19 +242,17 @@ int pool_domain_margin(struct pool *pool)
     uint64_t members = member_disks(store->members);
     if (survives <= 0 || domain_count(store->members, members) == bit_count(members))
         return survives;
-    int least = (int)min_u64((uint64_t)survives, domain_count(store->members, log_disks(store->members)) - 1);
-    int metadata = extents_margin(store->tree, 0, true);
-    least = metadata < least ? metadata : least;
-    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
-        int margin = segment_domain_margin(pool, pool->exec.segments.all.at[i]);
-        least = margin < least ? margin : least;
-    }
+    int domains = least(survives, (int)domain_count(store->members, log_disks(store->members)) - 1);
+    domains = least(domains, extents_margin(store->tree, 0, true));
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
+        domains = least(domains, segment_domain_margin(pool, pool->exec.segments.all.at[i]));
     unsigned domain_limit;
     struct layout_preview fresh = {0};
     if (!pool->exec.segments.all.count) {
-        placement_preview(pool, pool->new_layout, members & disks_live(store->members), true, &domain_limit,
-                          &fresh, NULL);
-        least = fresh.survives_domains < least ? fresh.survives_domains : least;
+        placement_preview(default_class(pool), default_class(pool)->layout,
+                          members & tier_disks(store->members, false) & disks_live(store->members), true,
+                          &domain_limit, &fresh, NULL);
+        domains = least(domains, fresh.survives_domains);
     }
-    return least < 0 ? 0 : least;
+    return domains < 0 ? 0 : domains;
 }

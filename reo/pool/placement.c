@@ -2,7 +2,6 @@
 #include "reo/pool/state.h"
 
 #define METADATA_PERCENT 4 /* about 2% in use, and as much again while a checkpoint copies it */
-#define MIGRATION_SLABS 2  /* the segment that is being emptied, and the one that is being filled */
 
 static uint32_t metadata_slabs(const struct store *store, unsigned disk, uint32_t slabs)
 {
@@ -49,17 +48,17 @@ static bool survives_any_domain(const struct store *store, const struct code *co
  * both halves of a mirror in one domain, the order of choosing (which alternates domains) or the order by
  * domain may do better.
  */
-static void arrange(const struct pool *pool, const struct code *code, uint64_t taken,
+static void arrange(const struct pool_class *class, const struct code *code, uint64_t taken,
                     struct placement *placement)
 {
-    const struct store *store = &pool->store;
+    const struct store *store = &class->pool->store;
     uint8_t orders[3][CODE_WIDTH_MAX];
-    uint64_t last = code->rotated < code->width ? taken & disk_bit(pool->last_disk) : 0;
+    uint64_t last = code->rotated < code->width ? taken & disk_bit(class->last_disk) : 0;
     unsigned count = 0;
     BITS_EACH (i, taken & ~last)
         orders[0][count++] = (uint8_t)i;
     if (last)
-        orders[0][count] = (uint8_t)pool->last_disk;
+        orders[0][count] = (uint8_t) class->last_disk;
     memcpy(orders[1], placement->disks, code->width);
     count = placement->most_in_domain = 0;
     for (uint64_t rest = taken, domain; rest; rest &= ~domain) {
@@ -75,20 +74,20 @@ static void arrange(const struct pool *pool, const struct code *code, uint64_t t
     memcpy(placement->disks, orders[order % COUNT_OF(orders)], code->width);
 }
 
-bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
+bool place_segment(const struct pool_class *class, const struct code *code, const uint64_t *room,
                    struct placement *placement)
 {
     uint64_t candidates = 0, taken = 0;
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++)
         candidates |= room[i] ? BIT(i) : 0;
     for (unsigned position = 0; position < code->width; position++) {
-        int disk = disk_choose(pool->store.members, candidates, taken, room);
+        int disk = disk_choose(class->pool->store.members, candidates, taken, room);
         if (disk < 0)
             return false;
         taken |= BIT(disk);
         placement->disks[position] = (uint8_t)disk;
     }
-    arrange(pool, code, taken, placement);
+    arrange(class, code, taken, placement);
     return true;
 }
 
@@ -121,18 +120,19 @@ static uint64_t segments_that_fit(const struct store *store, const uint64_t *roo
     return low;
 }
 
-unsigned pool_domain_limit(const struct pool *pool)
+unsigned class_domain_limit(const struct pool_class *class)
 {
+    const struct store *store = &class->pool->store;
     uint64_t room[POOL_MEMBERS_MAX];
-    unsigned limit = pool->domain_limit, width = pool->new_layout->code->width;
-    room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    while (limit < width && !fit(&pool->store, room, width, limit, 1))
+    unsigned limit = class->domain_limit, width = class->layout->code->width;
+    room_when_empty(store, class_disks(class), room);
+    while (limit < width && !fit(store, room, width, limit, 1))
         limit++;
     return limit;
 }
 
 /* In the tree, whose pages are about two thirds full: its share of row records, a map entry and an owner. */
-static uint64_t chunk_metadata_bytes(const struct code *code, bool keyed)
+uint64_t chunk_metadata_bytes(const struct code *code, bool keyed)
 {
     uint64_t record = NODE_ENTRY_BYTES(12) + RECORD_PAGE_BYTES(keyed) * code->pages;
     return (divide_up(CHUNK_PAGES * record, code->data_pages) + NODE_ENTRY_BYTES(11) + NODE_ENTRY_BYTES(0)) *
@@ -140,26 +140,31 @@ static uint64_t chunk_metadata_bytes(const struct code *code, bool keyed)
 }
 
 /* The bytes of so many chunks in this layout, or fewer if the metadata would run out of room first. */
-static uint64_t capacity_of(const struct pool *pool, const struct layout *layout, uint64_t chunks)
+static uint64_t capacity_of(const struct pool_class *class, const struct layout *layout, uint64_t chunks)
 {
+    const struct pool *pool = class->pool;
     bool keyed = format_keyed(pool->store.format);
-    uint64_t metadata = extents_bytes_left(pool->store.tree, layout->code->tolerance + 1) +
-                        pool->space.used_chunks * chunk_metadata_bytes(pool->new_layout->code, keyed);
+    unsigned copies = layout->code->tolerance + 1;
+    CLASSES_EACH (other, pool)
+        copies = other == class ? copies : (unsigned)max_u64(copies, class_tolerance(other) + 1);
+    uint64_t metadata =
+        extents_bytes_left(pool->store.tree, copies) +
+        (class->used_chunks ? class->used_chunks * chunk_metadata_bytes(class->layout->code, keyed) : 0);
     return min_u64(chunks, metadata / chunk_metadata_bytes(layout->code, keyed)) * CHUNK_PAGES * PAGE_BYTES;
 }
 
 bool keyed_rows_would_fit(const struct pool *pool)
 {
-    const struct code *code = pool->new_layout->code;
+    const struct code *code = default_class(pool)->layout->code;
     uint64_t growth = chunk_metadata_bytes(code, true) - chunk_metadata_bytes(code, false);
-    return pool->space.used_chunks * growth <=
+    return default_class(pool)->used_chunks * growth <=
            extents_bytes_left(pool->store.tree, pool->store.format->copies);
 }
 
 /* How many more there is room for, with the present segments where they are. It uses up `room`. */
-static uint64_t segments_to_come(const struct pool *pool, uint64_t *room)
+static uint64_t segments_to_come(const struct pool_class *class, uint64_t *room)
 {
-    const struct segments *segments = &pool->exec.segments;
+    const struct segments *segments = &class->pool->exec.segments;
     for (size_t i = 0; i < segments->all.count; i++) {
         const struct segment *segment = segments->all.at[i];
         for (unsigned position = 0; position < layout_required(segment->layout); position++) {
@@ -167,30 +172,75 @@ static uint64_t segments_to_come(const struct pool *pool, uint64_t *room)
             room[disk] -= room[disk] > 0;
         }
     }
-    return segments_that_fit(&pool->store, room, pool->new_layout->code->width, pool_domain_limit(pool));
+    return segments_that_fit(&class->pool->store, room, class->layout->code->width,
+                             class_domain_limit(class));
 }
 
-static uint64_t chunks_that_fit(const struct pool *pool, uint64_t *room)
+static uint64_t chunks_of_segments(const struct pool_class *class)
 {
-    uint64_t chunks = segments_to_come(pool, room) * layout_chunks(pool->new_layout);
-    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
-        chunks += layout_chunks(pool->exec.segments.all.at[i]->layout);
+    const struct segments *segments = &class->pool->exec.segments;
+    uint64_t chunks = 0;
+    for (size_t i = 0; i < segments->all.count; i++)
+        chunks += segments->all.at[i]->class_id == class->id ? layout_chunks(segments->all.at[i]->layout) : 0;
     return chunks;
+}
+
+static uint64_t chunks_that_fit(const struct pool_class *class, uint64_t *room)
+{
+    return segments_to_come(class, room) * layout_chunks(class->layout) + chunks_of_segments(class);
+}
+
+/* With so many slabs on `disk`, unless that is NO_DISK. */
+static uint64_t class_capacity_with(const struct pool_class *class, unsigned disk, uint32_t slabs)
+{
+    const struct store *store = &class->pool->store;
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_when_empty(store, class_disks(class), room);
+    if (tier_disks(store->members, class->fast) & disk_bit(disk))
+        room[disk] = room_of(store, disk, slabs);
+    return capacity_of(class, class->layout, chunks_that_fit(class, room));
+}
+
+uint64_t class_capacity(const struct pool_class *class)
+{
+    return class_capacity_with(class, NO_DISK, 0);
+}
+
+static uint64_t tier_capacity_with(const struct pool *pool, bool fast, unsigned disk, uint32_t slabs)
+{
+    uint64_t bytes = 0;
+    bool first = true;
+    CLASSES_EACH (class, pool) {
+        if (class->fast != fast)
+            continue;
+        bytes += first ? class_capacity_with(class, disk, slabs)
+                       : chunks_of_segments(class) * CHUNK_PAGES * PAGE_BYTES;
+        first = false;
+    }
+    return bytes;
+}
+
+uint64_t tier_capacity(const struct pool *pool, bool fast)
+{
+    return tier_capacity_with(pool, fast, NO_DISK, 0);
+}
+
+uint64_t tier_used_bytes(const struct pool *pool, bool fast)
+{
+    uint64_t bytes = 0;
+    CLASSES_EACH (class, pool)
+        bytes += class->fast == fast ? class_used_bytes(class) : 0;
+    return bytes;
 }
 
 uint64_t pool_capacity(struct pool *pool)
 {
-    uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    return capacity_of(pool, pool->new_layout, chunks_that_fit(pool, room));
+    return pool_capacity_with(pool, NO_DISK, 0);
 }
 
 uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
 {
-    uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    room[disk] = room_of(&pool->store, disk, slabs);
-    return capacity_of(pool, pool->new_layout, chunks_that_fit(pool, room));
+    return tier_capacity_with(pool, false, disk, slabs) + tier_capacity_with(pool, true, disk, slabs);
 }
 
 uint64_t slabs_offered(const struct store *store, uint64_t disks)
@@ -201,13 +251,16 @@ uint64_t slabs_offered(const struct store *store, uint64_t disks)
     return slabs;
 }
 
-uint64_t slabs_reachable(const struct pool *pool)
+uint64_t slabs_reachable(const struct pool_class *class)
 {
+    const struct pool *pool = class->pool;
     uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(&pool->store, data_disks(pool->store.members), room);
-    uint64_t slabs = segments_to_come(pool, room) * pool->new_layout->code->width;
-    for (size_t i = 0; i < pool->exec.segments.all.count; i++)
-        slabs += layout_required(pool->exec.segments.all.at[i]->layout);
+    room_when_empty(&pool->store, class_disks(class), room);
+    uint64_t slabs = segments_to_come(class, room) * class->layout->code->width;
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        slabs += segment_class(pool, segment)->fast == class->fast ? layout_required(segment->layout) : 0;
+    }
     return slabs;
 }
 
@@ -219,26 +272,47 @@ uint64_t segments_when_spread(const struct store *store, uint64_t disks, unsigne
     return segments_that_fit(store, room, width, domain_limit);
 }
 
-bool pool_unbalanced(const struct pool *pool)
+/* What `disks` leave to the class beside the others of its tier, whose columns on other disks would move
+ * there. */
+static void room_beside_others(const struct pool_class *class, uint64_t disks, uint64_t *room)
 {
-    const struct store *store = &pool->store;
-    uint64_t room[POOL_MEMBERS_MAX];
-    room_when_empty(store, data_disks(store->members), room);
-    uint64_t segments =
-        segments_that_fit(store, room, pool->new_layout->code->width, pool_domain_limit(pool));
-    return chunks_that_fit(pool, room) < segments * layout_chunks(pool->new_layout);
+    const struct pool *pool = class->pool;
+    uint64_t moving = 0;
+    room_when_empty(&pool->store, disks, room);
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        bool counts = segment->class_id != class->id && segment_class(pool, segment)->fast == class->fast;
+        for (unsigned position = 0; counts && position < layout_required(segment->layout); position++) {
+            unsigned disk = segment->columns[position].home.disk;
+            moving += !room[disk];
+            room[disk] -= room[disk] > 0;
+        }
+    }
+    BITS_EACH (i, disks)
+        room[i] -= min_u64(room[i], divide_up(moving, bit_count(disks)));
 }
 
-int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+bool class_unbalanced(const struct pool_class *class)
+{
+    const struct store *store = &class->pool->store;
+    uint64_t room[POOL_MEMBERS_MAX];
+    room_beside_others(class, class_disks(class), room);
+    uint64_t segments = segments_that_fit(store, room, class->layout->code->width, class_domain_limit(class));
+    room_when_empty(store, class_disks(class), room);
+    return chunks_that_fit(class, room) < segments * layout_chunks(class->layout);
+}
+
+int placement_preview(const struct pool_class *class, const struct layout *layout, uint64_t disks, bool force,
                       unsigned *domain_limit, struct layout_preview *preview, struct error *err)
 {
+    const struct pool *pool = class->pool;
     const struct code *code = layout->code;
     uint64_t room[POOL_MEMBERS_MAX];
     struct placement placement;
     room_when_empty(&pool->store, disks, room);
-    if (!place_segment(pool, code, room, &placement))
-        return error_set(err, EINVAL, "code %s at width %u needs %u members with room, and there are %u",
-                         code->name, code->width, code->width, bit_count(disks));
+    if (!place_segment(class, code, room, &placement))
+        return error_set(err, EINVAL, "code %s at width %u needs %u %smembers with room, and there are %u",
+                         code->name, code->width, code->width, class->fast ? "fast " : "", bit_count(disks));
     if (!placement.survives_domain && code->tolerance && !force) {
         error_format(err, EPERM,
                      "the pool would not survive the loss of one failure domain: %u of a stripe's %u members "
@@ -249,12 +323,13 @@ int placement_preview(struct pool *pool, const struct layout *layout, uint64_t d
         return EPERM;
     }
     *domain_limit = placement.survives_domain ? placement.most_in_domain : code->width;
+    room_beside_others(class, disks, room);
     uint64_t segments = segments_that_fit(&pool->store, room, code->width, *domain_limit);
-    *preview =
-        (struct layout_preview){.capacity_bytes = capacity_of(pool, layout, segments * layout_chunks(layout)),
-                                .strip_bytes = layout->strip_bytes,
-                                .survives = (int)code->tolerance,
-                                .survives_domains = (int)max_u64(code->tolerance / placement.most_in_domain,
-                                                                 placement.survives_domain)};
+    *preview = (struct layout_preview){
+        .capacity_bytes = capacity_of(class, layout, segments * layout_chunks(layout)),
+        .strip_bytes = layout->strip_bytes,
+        .survives = (int)code->tolerance,
+        .survives_domains =
+            (int)max_u64(code->tolerance / placement.most_in_domain, placement.survives_domain)};
     return 0;
 }

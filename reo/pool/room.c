@@ -8,8 +8,11 @@
 #define GAP_BANDS_MIN 4
 #define RESERVE_BYTES_MIN (16 * MIB) /* unless that is more than half of the free room, or none is wanted */
 #define CLEANING_BANDS 4             /* are left for its own use */
+#define SHARED_ROOM_SHARE \
+    16 /* with less of its tier free than one part in so many, a class needs others' room */
 #define CALL_INTERVAL (10 * MILLISECOND) /* the job may be paused */
 #define WRITERS_WAIT_MAX (200 * MILLISECOND)
+#define SLABS_WAIT_MAX (10 * SECOND) /* by a write that would be refused otherwise */
 
 static uint64_t segment_occupied_pages(const struct segment *segment)
 {
@@ -20,19 +23,23 @@ static void measure(struct pool *pool)
 {
     struct space *space = &pool->space;
     const struct segments *segments = &pool->exec.segments;
-    space->capacity_pages = pool_capacity(pool) / PAGE_BYTES;
-    space->occupied_pages = 0;
+    CLASSES_EACH (class, pool) {
+        class->capacity_pages = class_capacity(class) / PAGE_BYTES;
+        class->segment_pages = class->occupied_pages = 0;
+    }
     space->uncounted = 0;
     for (size_t i = 0; i < segments->all.count; i++) {
         const struct segment *segment = segments->all.at[i];
-        space->occupied_pages += segment_occupied_pages(segment);
+        segment_class(pool, segment)->segment_pages += layout_chunks(segment->layout) * CHUNK_PAGES;
+        segment_class(pool, segment)->occupied_pages += segment_occupied_pages(segment);
         if (!space->uncounted && segment->counted_groups < layout_groups(segment->layout))
             space->uncounted = segment->node.key;
     }
 }
 
-struct room pool_room(struct pool *pool)
+struct room class_room(struct pool_class *class)
 {
+    struct pool *pool = class->pool;
     struct space *space = &pool->space;
     /* Each of the three only rises. The time covers the rarer causes of another capacity. */
     uint64_t changes = 1 + pool->exec.segments.changes + members_changes(pool->store.members) +
@@ -40,9 +47,9 @@ struct room pool_room(struct pool *pool)
     if (space->measured_at != changes)
         measure(pool);
     space->measured_at = changes;
-    struct room room = {.used = pool_used_bytes(pool) / PAGE_BYTES};
-    room.gaps = space->occupied_pages - room.used;
-    room.empty = space->capacity_pages - min_u64(space->occupied_pages, space->capacity_pages);
+    struct room room = {.used = class_used_bytes(class) / PAGE_BYTES};
+    room.gaps = class->occupied_pages - room.used;
+    room.empty = class->capacity_pages - min_u64(class->occupied_pages, class->capacity_pages);
     uint64_t unused = room.empty + room.gaps, percent = pool->settings.clean_reserve;
     room.reserve =
         max_u64(unused * percent / 100, percent ? min_u64(RESERVE_BYTES_MIN / PAGE_BYTES, unused / 2) : 0);
@@ -51,7 +58,7 @@ struct room pool_room(struct pool *pool)
 
 int bands_count_next(struct pool *pool)
 {
-    pool_room(pool);
+    class_room(default_class(pool));
     uint64_t id = pool->space.uncounted;
     struct segment *segment = segment_find(&pool->exec.segments, id);
     if (!segment)
@@ -127,8 +134,9 @@ bool survey_has_gone_round(const struct pool *pool, const struct band_survey *su
     return survey->segments_passed > pool->exec.segments.all.count || !pool->exec.segments.all.count;
 }
 
-int bands_survey(struct pool *pool, struct band_survey *survey, unsigned least_percent)
+int bands_survey(struct pool_class *class, struct band_survey *survey, unsigned least_percent)
 {
+    struct pool *pool = class->pool;
     const struct segments *segments = &pool->exec.segments;
     for (size_t seen = 0, groups = 0;
          seen < SURVEY_BANDS && groups < SURVEY_GROUPS_MAX && !survey_has_gone_round(pool, survey);) {
@@ -136,7 +144,8 @@ int bands_survey(struct pool *pool, struct band_survey *survey, unsigned least_p
         segment = segment ? segment : segments->all.at[0];
         survey->group = segment->node.key == survey->segment ? survey->group : 0;
         survey->segment = segment->node.key;
-        if (!has_gaps(segment) || survey->group >= layout_groups(segment->layout)) {
+        if (segment->class_id != class->id || !has_gaps(segment) ||
+            survey->group >= layout_groups(segment->layout)) {
             survey->segment++;
             survey->group = 0;
             survey->segments_passed++;
@@ -156,46 +165,119 @@ int bands_survey(struct pool *pool, struct band_survey *survey, unsigned least_p
     return 0;
 }
 
-enum cleaning_need cleaning_need(struct pool *pool, bool has_begun)
+static uint64_t pages_of_a_segment(const struct pool_class *class)
 {
+    return layout_chunks(class->layout) * CHUNK_PAGES;
+}
+
+/* Free room inside a segment serves only its class. */
+static bool others_need_its_room(const struct pool_class *class, uint64_t used)
+{
+    uint64_t each = pages_of_a_segment(class), futile = class->cleaning.futile_use;
+    if (!used || class->segment_pages < used + each + each / 2 ||
+        (futile && used + each / 4 > futile && used < futile + each))
+        return false;
+    uint64_t slabs = slabs_offered(&class->pool->store, class_disks(class));
+    CLASSES_EACH (other, class->pool) {
+        uint64_t to_come = (other->capacity_pages - min_u64(other->segment_pages + other->pages_being_written,
+                                                            other->capacity_pages)) /
+                           pages_of_a_segment(other);
+        if (other != class && other->fast == class->fast &&
+            to_come <= 1 + slabs / other->layout->code->width / SHARED_ROOM_SHARE)
+            return true;
+    }
+    return false;
+}
+
+enum cleaning_need cleaning_need(struct pool_class *class, bool has_begun)
+{
+    struct pool *pool = class->pool;
     if (!format_remaps(pool->store.format))
         return CLEANING_NONE;
-    struct room room = pool_room(pool);
-    struct cleaning *cleaning = &pool->cleaning;
-    uint64_t least = GAP_BANDS_MIN * band_pages(pool->new_layout);
+    struct room room = class_room(class);
+    struct cleaning *cleaning = &class->cleaning;
+    uint64_t least = GAP_BANDS_MIN * band_pages(class->layout);
     cleaning->futile_gaps = min_u64(cleaning->futile_gaps, room.gaps);
+    enum cleaning_need otherwise = has_several_classes(pool) && others_need_its_room(class, room.used)
+                                       ? CLEANING_FOR_OTHERS
+                                       : CLEANING_NONE;
     if (room.gaps < least || (cleaning->futile_gaps && room.gaps < cleaning->futile_gaps + least))
-        return CLEANING_NONE;
+        return otherwise;
     /* Unless large writes need it now, it begins some way below its goal, and so not for every band. */
     bool eager = has_begun || store_now(&pool->store) < cleaning->wanted_until;
     uint64_t slack = eager ? 0 : min_u64(room.reserve, room.empty + room.gaps - room.reserve) / 2;
     if (room.empty + slack < room.reserve)
         return CLEANING_FOR_ROOM;
     uint64_t gaps_allowed = (GAPS_PER_USED_PAGE_MAX + !has_begun) * room.used + least;
-    return room.gaps > gaps_allowed ? CLEANING_FOR_GAPS : CLEANING_NONE;
+    return room.gaps > gaps_allowed ? CLEANING_FOR_GAPS : otherwise;
 }
 
-static bool has_room_for(struct pool *pool, size_t chunks)
+static bool has_room_for(struct pool_class *class, size_t chunks)
 {
-    uint64_t spoken_for = (pool->space.held_chunks + pool->direct.waiting_chunks + chunks) * CHUNK_PAGES;
-    return pool_room(pool).empty >= spoken_for + CLEANING_BANDS * band_pages(pool->new_layout);
+    uint64_t spoken_for = (class->held_chunks + class->direct.waiting_chunks + chunks) * CHUNK_PAGES;
+    return class_room(class).empty >= spoken_for + CLEANING_BANDS * band_pages(class->layout);
 }
 
-void large_write_await_room(struct pool *pool, size_t chunks)
+static void call_cleaner(struct pool_class *class)
 {
-    struct cleaning *cleaning = &pool->cleaning;
-    uint64_t began = store_now(&pool->store);
-    if (cleaning_need(pool, true) != CLEANING_FOR_ROOM)
+    struct store *store = &class->pool->store;
+    struct cleaning *cleaning = &class->cleaning;
+    uint64_t now = store_now(store);
+    cleaning->wanted_until = now + WRITERS_WAIT_MAX;
+    if (now < cleaning->runs_until || now < cleaning->called_at + CALL_INTERVAL)
         return;
-    cleaning->wanted_until = began + WRITERS_WAIT_MAX;
-    if (began >= cleaning->runs_until && began >= cleaning->called_at + CALL_INTERVAL) {
-        cleaning->called_at = began;
-        waitq_wake(&pool->store.events);
-        fiber_yield(pool->store.sched);
-    }
-    while (store_now(&pool->store) < cleaning->runs_until && !has_room_for(pool, chunks)) {
-        store_reached(&pool->store, "writer waits for cleaning");
+    cleaning->called_at = now;
+    waitq_wake(&store->events);
+    fiber_yield(store->sched);
+}
+
+void large_write_await_room(struct pool_class *class, size_t chunks)
+{
+    struct store *store = &class->pool->store;
+    struct cleaning *cleaning = &class->cleaning;
+    uint64_t began = store_now(store);
+    if (cleaning_need(class, true) != CLEANING_FOR_ROOM)
+        return;
+    call_cleaner(class);
+    while (store_now(store) < cleaning->runs_until && !has_room_for(class, chunks)) {
+        store_reached(store, "writer waits for cleaning");
         if (!waitq_wait_until(&cleaning->progress, began + WRITERS_WAIT_MAX))
             break;
+    }
+}
+
+/* Whether less is free than this, beside what the writes in progress may take. */
+static bool has_less_than(struct pool_class *class, uint64_t pages)
+{
+    struct room room = class_room(class);
+    return room.empty + room.gaps < pages + class->pages_being_written;
+}
+
+/* Another class of its tier that is about to give up a segment; or NULL. */
+static struct pool_class *giver_of_slabs(const struct pool_class *class)
+{
+    CLASSES_EACH (other, class->pool) {
+        if (other != class && other->fast == class->fast &&
+            others_need_its_room(other, class_used_bytes(other) / PAGE_BYTES))
+            return other;
+    }
+    return NULL;
+}
+
+/* With less than a segment left, a write waits for one step, so that writers do not outrun the cleaning. */
+void write_await_slabs(struct pool_class *class)
+{
+    struct store *store = &class->pool->store;
+    uint64_t began = store_now(store);
+    struct pool_class *giver;
+    bool waits = has_several_classes(class->pool) && has_less_than(class, pages_of_a_segment(class));
+    while (waits && !store->stopped && (giver = giver_of_slabs(class))) {
+        call_cleaner(giver);
+        bool may_yet_begin = has_less_than(class, 0) && store_now(store) < began + SLABS_WAIT_MAX / 10;
+        if (store_now(store) >= giver->cleaning.runs_until && !may_yet_begin)
+            break;
+        store_reached(store, "writer waits for another class");
+        waitq_wait_until(&giver->cleaning.progress, store_now(store) + WRITERS_WAIT_MAX);
+        waits = has_less_than(class, 0) && store_now(store) < began + SLABS_WAIT_MAX;
     }
 }

@@ -50,7 +50,8 @@ void seeks_measure(struct pool *pool)
     const struct segments *segments = &pool->exec.segments;
     const struct segment *fullest = NULL;
     for (size_t i = 0; i < segments->all.count; i++) {
-        if (!fullest || segments->all.at[i]->used_chunks >= fullest->used_chunks)
+        bool bulk = !segment_class(pool, segments->all.at[i])->fast;
+        if (bulk && (!fullest || segments->all.at[i]->used_chunks >= fullest->used_chunks))
             fullest = segments->all.at[i];
     }
     struct seek_trial trial = {.pool = pool};

@@ -11,6 +11,8 @@ enum setting_type {
     DURATION, /* "off" is 0 */
     NUMBER,
     CHOICE,
+    COPIES, /* "auto" is 0 */
+    CLASS,  /* its id; "off" is 0 */
 };
 
 static const struct definition {
@@ -41,6 +43,8 @@ static const struct definition {
     {"remap", FIELD(remap), CHOICE, "on", 0, {"off", "on"}},
     {"clean-reserve", FIELD(clean_reserve), NUMBER, "5", 100, {0}},
     {"fold", FIELD(fold), CHOICE, "auto", 0, {"auto", "on", "off"}},
+    {"log-copies", FIELD(log_copies), COPIES, "auto", CODE_WIDTH_MAX, {0}},
+    {"hot-class", FIELD(hot_class), CLASS, "off", 0, {0}},
 #undef FIELD
 };
 
@@ -83,8 +87,35 @@ static int parse_rate(const char *text, uint64_t *value, struct error *err)
     return size_parse(size, value, err);
 }
 
-static int parse(const struct definition *definition, const char *text, uint64_t *value, struct error *err)
+static int parse_copies(const struct pool *pool, const struct definition *definition, const char *text,
+                        uint64_t *value, struct error *err)
 {
+    *value = 0;
+    if (strcmp(text, "auto") == 0)
+        return 0;
+    if (parse_number(definition, text, value, NULL) || !*value)
+        return error_set(err, EINVAL, "\"%.64s\" is neither auto nor a number from 1 to %" PRIu64, text,
+                         definition->most);
+    return classes_check_format(pool, "it", err);
+}
+
+static int parse_class(const struct pool *pool, const char *text, uint64_t *value, struct error *err)
+{
+    struct pool_class *class = NULL;
+    int status = strcmp(text, "off") == 0 ? 0 : class_find(pool, text, &class, err);
+    if (class == default_class(pool))
+        return error_set(err, EINVAL, "default is the class of cold data; name another, or off");
+    *value = class ? class->id : 0;
+    return status ? EINVAL : 0;
+}
+
+static int parse(const struct pool *pool, const struct definition *definition, const char *text,
+                 uint64_t *value, struct error *err)
+{
+    if (definition->type == COPIES)
+        return parse_copies(pool, definition, text, value, err);
+    if (definition->type == CLASS)
+        return parse_class(pool, text, value, err);
     if (definition->type == CHOICE)
         return parse_choice(definition, text, value, err);
     if (definition->type == NUMBER)
@@ -95,12 +126,13 @@ static int parse(const struct definition *definition, const char *text, uint64_t
     return definition->type == RATE ? parse_rate(text, value, err) : duration_parse(text, value, err);
 }
 
-static int change(struct settings *settings, const char *key, const char *text, struct error *err)
+static int change(const struct pool *pool, struct settings *settings, const char *key, const char *text,
+                  struct error *err)
 {
     for (size_t i = 0; i < COUNT_OF(definitions); i++) {
         if (strcmp(key, definitions[i].key) != 0)
             continue;
-        int status = parse(&definitions[i], text, field(settings, &definitions[i]), err);
+        int status = parse(pool, &definitions[i], text, field(settings, &definitions[i]), err);
         if (status)
             error_context(err, "%s", key);
         return status;
@@ -115,12 +147,13 @@ static void apply(struct pool *pool)
     pool->exec.optimizer = (enum optimizer)pool->settings.optimizer;
     pool->exec.objective = (enum objective)pool->settings.objective;
     pool->exec.defer_optional = pool->settings.spp_idle || pool->settings.spp_level != SPP_FIXED;
+    store_limit_log_copies(&pool->store, (unsigned)pool->settings.log_copies);
 }
 
 void settings_default(struct pool *pool)
 {
     for (size_t i = 0; i < COUNT_OF(definitions); i++)
-        REQUIRE(change(&pool->settings, definitions[i].key, definitions[i].initial, NULL) == 0);
+        REQUIRE(change(pool, &pool->settings, definitions[i].key, definitions[i].initial, NULL) == 0);
     apply(pool);
 }
 
@@ -137,6 +170,10 @@ const char *pool_setting(struct pool *pool, size_t index, char value[SETTING_VAL
     }
     if (definition->type == CHOICE)
         text_copy(value, SETTING_VALUE_BYTES, definition->choices[number]);
+    else if (definition->type == CLASS)
+        text_copy(value, SETTING_VALUE_BYTES, number ? pool->classes[number].name : "off");
+    else if (definition->type == COPIES && !number)
+        text_copy(value, SETTING_VALUE_BYTES, "auto");
     else if (definition->type == DURATION)
         duration_format(number, value);
     else
@@ -158,7 +195,7 @@ int settings_load(struct pool *pool, struct error *err)
         get_text(&in, key, sizeof key);
         get_text(&in, value, sizeof value);
         struct settings next = pool->settings;
-        if (!change(&next, key, value, NULL)) /* one from a later release keeps its default */
+        if (!change(pool, &next, key, value, NULL)) /* one from a later release keeps its default */
             pool->settings = next;
     }
     free(bytes);
@@ -183,28 +220,53 @@ static int check_partial_parity(const struct pool *pool, const struct settings *
     if (!next->spp || (next->spp == pool->settings.spp && next->spp_vertical == pool->settings.spp_vertical))
         return 0;
     struct code *code;
-    int status =
-        code_add_partial_parity(pool_code(pool), (unsigned)next->spp + 1, next->spp_vertical, &code, err);
+    int status = code_add_partial_parity(default_class(pool)->layout->code, (unsigned)next->spp + 1,
+                                         next->spp_vertical, &code, err);
     if (!status)
         code_free(code);
     return status ? EINVAL : 0;
 }
 
-int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err)
+static int check_hot_class(struct pool *pool, const struct settings *next, bool force, struct error *err)
+{
+    if (!next->hot_class || next->hot_class == pool->settings.hot_class)
+        return 0;
+    struct pool_class *hot = &pool->classes[next->hot_class];
+    unsigned has = class_tolerance(hot), had = class_tolerance(default_class(pool));
+    if (has >= had || force)
+        return class_open(hot, err);
+    error_format(err, EPERM,
+                 "hot data would survive %u failure%s in class %s, where it survives %u in default", has,
+                 has == 1 ? "" : "s", hot->name, had);
+    error_next(err, "use --force if that is what you want");
+    return EPERM;
+}
+
+int pool_set_with(struct pool *pool, const struct setting *settings, size_t count, bool force,
+                  struct error *err)
 {
     int status = pool_begin(pool, &pool->catalogue_lock, err);
     if (status)
         return status;
     struct settings next = pool->settings;
     for (size_t i = 0; i < count && !status; i++)
-        status = change(&next, settings[i].key, settings[i].value, err);
-    if (!status && !(status = check_partial_parity(pool, &next, err))) {
+        status = change(pool, &next, settings[i].key, settings[i].value, err);
+    if (!status && !(status = check_partial_parity(pool, &next, err)) &&
+        !(status = check_hot_class(pool, &next, force, err))) {
+        bool leaves_hot_class = pool->settings.hot_class && next.hot_class != pool->settings.hot_class;
         pool->settings = next;
         apply(pool);
         struct txn *txn = txn_begin(&pool->store);
         settings_put(txn, pool);
+        if (leaves_hot_class)
+            classes_sort_all(txn, pool);
         txn_commit_quietly(txn);
         status = pool_sync(pool, err);
     }
     return pool_finish(pool, &pool->catalogue_lock, status);
+}
+
+int pool_set(struct pool *pool, const struct setting *settings, size_t count, struct error *err)
+{
+    return pool_set_with(pool, settings, count, false, err);
 }

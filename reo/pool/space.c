@@ -77,19 +77,21 @@ static int hold_in_segment(struct pool *pool, uint64_t id, struct room_search *s
 }
 
 /* Goes once round the segments, from where the last search ended. */
-static int hold_anywhere(struct pool *pool, struct room_search *search)
+static int hold_anywhere(struct pool_class *class, struct room_search *search)
 {
+    struct pool *pool = class->pool;
     struct segments *segments = &pool->exec.segments;
-    uint64_t id = pool->space.cursor, avoided = disks_with(pool->store.members, MEMBER_UNWANTED);
+    uint64_t id = class->cursor, avoided = disks_with(pool->store.members, MEMBER_UNWANTED);
     for (size_t left = segments->all.count; left > 0 && segments->all.count; left--, id++) {
         struct segment *segment = segment_from(segments, id);
         segment = segment ? segment : segments->all.at[0];
         id = segment->node.key;
-        if (!search->any_layout && (segment->base != pool->new_layout || segment->disks & avoided))
+        bool outdated = segment->base != class->layout || segment->disks & avoided;
+        if (segment->class_id != class->id || (outdated && !search->any_layout))
             continue;
         int status = hold_in_segment(pool, id, search);
         if (status != ENOSPC) {
-            pool->space.cursor = id;
+            class->cursor = id;
             return status;
         }
     }
@@ -98,64 +100,69 @@ static int hold_anywhere(struct pool *pool, struct room_search *search)
 
 /* In this order: room that can be written at once; a new segment in free slabs; any room; room of partial
  * parity. */
-static int hold_or_grow(struct pool *pool, enum room_claim claim, struct room_search *search)
+static int hold_or_grow(struct pool_class *class, enum room_claim claim, struct room_search *search)
 {
+    struct pool *pool = class->pool;
+    if (claim == CLAIM_WITHIN)
+        return hold_anywhere(class, search);
     if (claim == CLAIM_USER && !extents_have_room(pool->store.tree))
         return ENOSPC;
     for (;;) {
         uint64_t known = pool->space.next_segment;
-        int status = hold_anywhere(pool, search);
+        int status = hold_anywhere(class, search);
         if (status != ENOSPC)
             return status;
-        if (search->shuns_fresh && !segment_fits_free_slabs(pool, claim)) {
+        if (search->shuns_fresh && !segment_fits_free_slabs(class, claim)) {
             search->shuns_fresh = false;
             continue;
         }
         lock_take(&pool->growth_lock, LOCK_EXCLUSIVE);
-        status = known == pool->space.next_segment ? segment_add(pool, claim) : 0;
+        status = known == pool->space.next_segment ? segment_add(class, claim) : 0;
         lock_release(&pool->growth_lock);
         if (status == ENOSPC && claim == CLAIM_USER) {
             search->any_layout = true;
             search->shuns_fresh = false;
-            return hold_anywhere(pool, search);
+            return hold_anywhere(class, search);
         }
         if (status)
             return status;
     }
 }
 
-bool space_exhausted(struct pool *pool, uint64_t chunks)
+bool space_exhausted(struct pool_class *class, uint64_t chunks)
 {
+    struct pool *pool = class->pool;
     const struct segments *segments = &pool->exec.segments;
     if (!extents_have_room(pool->store.tree))
         return true;
-    if (segment_would_fit(pool, CLAIM_USER))
+    if (segment_would_fit(class, CLAIM_USER))
         return false;
     uint64_t left = 0, bytes = chunks * CHUNK_BYTES;
     for (size_t i = 0; i < segments->all.count && left < bytes; i++) {
         const struct segment *segment = segments->all.at[i];
-        left +=
-            segment->closed ? 0 : layout_chunks(segment->layout) * CHUNK_BYTES - segment_used_bytes(segment);
+        if (segment->class_id == class->id && !segment->closed)
+            left += layout_chunks(segment->layout) * CHUNK_BYTES - segment_used_bytes(segment);
     }
     return left < bytes;
 }
 
-int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count)
+int band_hold(struct pool_class *class, enum room_claim claim, uint64_t *address, size_t *count)
 {
     REQUIRE(*count > 0);
     struct room_search search = {.count = *count, .shuns_fresh = claim == CLAIM_USER};
-    int status = hold_or_grow(pool, claim, &search);
+    int status = hold_or_grow(class, claim, &search);
     *address = search.address;
     *count = search.count;
     return status;
 }
 
 /* Following the last one makes a sequential writer fill whole stripes. */
-static bool hold_next(struct pool *pool, uint64_t address)
+static bool hold_next(struct pool_class *class, uint64_t address)
 {
+    struct pool *pool = class->pool;
     const struct segment *segment = segment_find(&pool->exec.segments, address_segment(address));
-    if (!segment || segment->closed || segment->base != pool->new_layout || address_page(address) == 0 ||
-        address_page(address) >= segment->layout->band_chunks * CHUNK_PAGES)
+    if (!segment || segment->class_id != class->id || segment->closed || segment->base != class->layout ||
+        address_page(address) == 0 || address_page(address) >= segment->layout->band_chunks * CHUNK_PAGES)
         return false;
     struct chunk_slot slot = chunk_locate(pool, address);
     struct group_map *map;
@@ -167,18 +174,18 @@ static bool hold_next(struct pool *pool, uint64_t address)
     return true;
 }
 
-int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address)
+int chunk_hold(struct pool_class *class, enum room_claim claim, uint64_t *address)
 {
     struct room_search search = {0};
-    uint64_t next = pool->space.last_chunk + CHUNK_PAGES;
+    uint64_t next = class->last_chunk + CHUNK_PAGES;
     int status = 0;
-    if (claim == CLAIM_USER && hold_next(pool, next))
+    if (claim == CLAIM_USER && hold_next(class, next))
         search.address = next;
     else
-        status = hold_or_grow(pool, claim, &search);
+        status = hold_or_grow(class, claim, &search);
     *address = search.address;
     if (!status)
-        pool->space.last_chunk = *address;
+        class->last_chunk = *address;
     return status;
 }
 

@@ -15,9 +15,16 @@ static void replay_discard(void *context, uint64_t address, size_t pages)
     unplaced_settled(context, address, pages);
 }
 
-static void freezing_hook(void *context, uint64_t tree_end)
+static int loaded_hook(void *context)
 {
-    unplaced_put(context, tree_end);
+    return parked_load(context);
+}
+
+static void freezing_hook(void *context, uint64_t start, uint64_t tree_end)
+{
+    parked_update(context, start);
+    if (start < tree_end)
+        unplaced_put(context, tree_end);
 }
 
 static int gaps_passed_hook(void *context, uint64_t tree_end)
@@ -71,9 +78,9 @@ static void forget_clean_page(void *context, uint64_t address)
         cache_discard(context, address, 1);
 }
 
-static bool available_hook(void *context)
+static bool available_hook(void *context, const struct segment *segment)
 {
-    return pool_available(context);
+    return class_available(segment_class(context, segment));
 }
 
 struct pool *pool_state_create(const struct pool_host *host)
@@ -82,8 +89,8 @@ struct pool *pool_state_create(const struct pool_host *host)
     struct pool_host sized = *host;
     sized.cache_bytes = host->cache_bytes ? host->cache_bytes : POOL_CACHE_BYTES_DEFAULT;
     store_init(&pool->store, &sized,
-               &(struct store_hooks){pool, replay_page, replay_discard, destage_hook, freezing_hook,
-                                     gaps_passed_hook, strips_missed_hook, margin_without_hook,
+               &(struct store_hooks){pool, loaded_hook, replay_page, replay_discard, destage_hook,
+                                     freezing_hook, gaps_passed_hook, strips_missed_hook, margin_without_hook,
                                      changed_hook});
     exec_init(&pool->exec, &pool->store);
     pool->exec.context = pool;
@@ -91,7 +98,7 @@ struct pool *pool_state_create(const struct pool_host *host)
     pool->exec.page_is_dirty = page_is_dirty;
     pool->exec.forget_clean_page = forget_clean_page;
     pool->exec.available = available_hook;
-    pool->last_disk = NO_DISK;
+    classes_create(pool);
     pool->next_volume = pool->next_line = 1;
     lock_init(&pool->catalogue_lock, host->sched, RANK_CATALOGUE);
     lock_init(&pool->members_lock, host->sched, RANK_MEMBERS);
@@ -101,8 +108,6 @@ struct pool *pool_state_create(const struct pool_host *host)
     lock_init(&pool->growth_lock, host->sched, RANK_GROWTH);
     group_init(&pool->calls, host->sched);
     group_init(&pool->fibers, host->sched);
-    list_init(&pool->direct.waiting);
-    waitq_init(&pool->direct.changed, host->sched);
     cache_init(pool);
     space_init(pool);
     settings_default(pool);
@@ -117,6 +122,8 @@ void pool_state_free(struct pool *pool)
     space_free(pool);
     exec_free(&pool->exec);
     store_free(&pool->store);
+    free(pool->parked.at);
+    free(pool->classes);
     free(pool);
 }
 
@@ -128,7 +135,7 @@ void pool_set_cache(struct pool *pool, uint64_t bytes)
 
 static void layout_adopted(struct pool *pool)
 {
-    extents_expect_copies(pool->store.tree, pool->new_layout->code->tolerance + 1);
+    extents_expect_copies(pool->store.tree, copies_for_classes(pool));
     pool->described = true;
     pool->health.valid = false;
     cache_set_limits(pool);
@@ -136,23 +143,19 @@ static void layout_adopted(struct pool *pool)
 
 void pool_put(struct txn *txn, struct pool *pool)
 {
+    struct pool_class *class = default_class(pool);
     uint8_t bytes[32];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};
-    layout_put(txn, &pool->exec.segments, pool->new_layout);
-    put_uint(&out, pool->new_layout->id, 4);
-    put_uint(&out, pool->domain_limit, 1);
-    put_uint(&out, pool->last_disk, 1);
+    layout_put(txn, &pool->exec.segments, class->layout);
+    put_uint(&out, class->layout->id, 4);
+    put_uint(&out, class->domain_limit, 1);
+    put_uint(&out, class->last_disk, 1);
     put_uint(&out, pool->next_volume, 8);
     put_uint(&out, pool->next_line, 8);
+    if (pool->sort_from)
+        put_uint(&out, pool->sort_from, 8);
     txn_put_blob(txn, BLOB_POOL, 0, bytes, out.used);
     layout_adopted(pool);
-}
-
-void pool_save(struct pool *pool)
-{
-    struct txn *txn = txn_begin(&pool->store);
-    pool_put(txn, pool);
-    txn_commit(txn);
 }
 
 int pool_load(struct pool *pool, struct error *err)
@@ -168,19 +171,20 @@ int pool_load(struct pool *pool, struct error *err)
                    ? error_set(err, ENOENT, "pool %s was never completely created", pool->store.format->name)
                    : status;
     struct decoder in = {.bytes = bytes, .size = length};
-    pool->new_layout = layout_find(segments, get_uint(&in, 4));
-    pool->domain_limit = (unsigned)get_uint(&in, 1);
-    pool->last_disk = (unsigned)get_uint(&in, 1);
+    struct pool_class *class = default_class(pool);
+    class->layout = layout_find(segments, get_uint(&in, 4));
+    class->domain_limit = (unsigned)get_uint(&in, 1);
+    class->last_disk = (unsigned)get_uint(&in, 1);
     pool->next_volume = get_uint(&in, 8);
     pool->next_line = get_uint(&in, 8);
+    pool->sort_from = in.used < in.size ? get_uint(&in, 8) : 0;
     free(bytes);
-    if (in.failed || !pool->new_layout)
+    if (in.failed || !class->layout)
         return error_set(err, EIO, "the description of pool %s is malformed", pool->store.format->name);
-    for (size_t i = 0; i < segments->all.count; i++) {
-        pool->space.used_chunks += segments->all.at[i]->used_chunks;
-        pool->space.hole_pages += segments->all.at[i]->hole_pages;
-        pool->space.next_segment = segments->all.at[i]->node.key + 1;
-    }
+    if ((status = classes_load(pool, err)))
+        return status;
+    if (segments->all.count)
+        pool->space.next_segment = segments->all.at[segments->all.count - 1]->node.key + 1;
     layout_adopted(pool);
     return settings_load(pool, err);
 }

@@ -2,6 +2,7 @@
  * engine. */
 #pragma once
 
+#include "reo/classes.h"
 #include "reo/exec/exec.h"
 #include "reo/pool.h"
 
@@ -17,6 +18,7 @@ struct cached_page {
     bool due;    /* a checkpoint waits for it */
     bool first;  /* dirty, and its place may still hold a page of whoever had the chunk before */
     bool listed; /* see unplaced_check */
+    bool parked; /* dirty, and the tree has it in place of the log */
 };
 
 struct dirty_band {
@@ -30,7 +32,7 @@ struct cache {
     struct hash pages, bands;
     struct list clean, dirty; /* oldest first */
     struct list spare;
-    size_t dirty_count, limit, dirty_limit;
+    size_t dirty_count, parked_count, limit, dirty_limit;
     uint64_t destage_below; /* a sequence number */
     uint64_t last_write;
     size_t batch_victims; /* 0 until a batch has been timed since the cache was clean */
@@ -56,15 +58,11 @@ struct space {
     struct hash groups;
     struct list idle_groups; /* oldest first */
     size_t idle_count;
-    uint64_t cursor;     /* the segment that allocation is in */
-    uint64_t last_chunk; /* the next single chunk follows it if it can */
     uint64_t next_segment;
-    uint64_t used_chunks, hole_pages, held_chunks;
     struct lock_table loading; /* groups */
-    /* For pool_room: */
-    uint64_t measured_at, capacity_pages;
-    uint64_t occupied_pages; /* of all bands that are not known to be empty */
-    uint64_t uncounted;      /* a segment whose empty bands are not all known; or 0 */
+    /* For class_room: */
+    uint64_t measured_at;
+    uint64_t uncounted; /* a segment whose empty bands are not all known; or 0 */
 };
 
 struct sparse_band {
@@ -88,6 +86,8 @@ struct packer {
 };
 
 struct cleaning {
+    struct band_survey survey;
+    uint64_t futile_use;   /* the used pages when none of its segments could be given up; or 0 */
     uint64_t futile_gaps;  /* what was left when a whole round last gained nothing; or 0 */
     uint64_t wanted_until; /* by large writes */
     uint64_t called_at;    /* when one of those last woke the jobs */
@@ -102,8 +102,10 @@ struct seeks {
 
 struct health {
     uint64_t members_seen, segments_seen;
-    bool valid, available, degraded;
+    bool valid, available, usable, degraded;
     int survives;
+    int class_survives[CLASSES_MAX]; /* -1 if it is unavailable */
+    unsigned whole_classes;          /* a bit for each whose data has all its redundancy */
 };
 
 struct direct {
@@ -114,6 +116,31 @@ struct direct {
     struct waitq changed;
 };
 
+/* A layout on one tier, with segments of its own. It takes slabs from the room that all classes of the tier
+ * share. */
+struct pool_class {
+    struct pool *pool;
+    uint8_t id;
+    /* Stored: */
+    char name[NAME_BYTES];
+    bool fast;
+    bool ready; /* the log and the metadata have had the copies that it needs */
+    struct layout
+        *layout; /* of new segments; older ones keep theirs until a migration. NULL: no such class */
+    unsigned domain_limit; /* the most columns of a segment in one failure domain */
+    unsigned last_disk;    /* takes the last column where that does not rotate; or NO_DISK */
+    /* Not stored: */
+    uint64_t cursor;     /* the segment that allocation is in */
+    uint64_t last_chunk; /* the next single chunk follows it if it can */
+    uint64_t used_chunks, hole_pages, held_chunks;
+    uint64_t pages_being_written;
+    uint64_t capacity_pages, segment_pages; /* for class_room, like the next; the second is of its segments */
+    uint64_t occupied_pages;                /* of all bands that are not known to be empty */
+    struct packer packer;
+    struct cleaning cleaning;
+    struct direct direct;
+};
+
 /* Each is a number; settings.c knows how users write it. */
 struct settings {
     uint64_t rebuild_min, rebuild_max, scrub_max, migrate_max; /* bytes a second; 0: no limit */
@@ -121,6 +148,7 @@ struct settings {
     uint64_t spp, spp_vertical, spp_idle, spp_level;
     uint64_t optimizer, objective, window;
     uint64_t remap, clean_reserve, fold;
+    uint64_t log_copies, hot_class; /* 0: as many as the metadata has; none */
 };
 
 enum fold_setting {
@@ -141,25 +169,22 @@ struct pool {
     struct cache cache;
     struct missing_pages missing; /* only while the pool opens */
     struct space space;
-    struct packer packer;
-    struct cleaning cleaning;
+    ARRAY(uint64_t) parked;     /* the addresses of which the tree has pages */
+    struct pool_class *classes; /* CLASSES_MAX, by id. The first is "default". */
     struct seeks seeks;
     struct health health;
     struct segment held; /* as it was at survives_hold; otherwise it has no columns */
     struct column held_columns[CODE_WIDTH_MAX];
-    struct direct direct;
     struct settings settings;
     struct lock catalogue_lock, members_lock, unlabelled_lock, gate, sharing_lock,
         growth_lock; /* see ranks.h */
     struct group calls, fibers;
-    /* Stored by pool_put: */
-    struct layout *new_layout; /* of new segments; older ones keep theirs until a migration */
-    unsigned domain_limit;     /* the most columns of a segment in one failure domain */
-    unsigned last_disk;        /* takes the last column where that does not rotate; or NO_DISK */
+    /* Stored by pool_put, with the default class: */
     uint64_t next_volume, next_line;
+    uint64_t sort_from; /* the volumes from this id on may have data in the wrong class; 0 for none */
     /* Not stored: */
     uint64_t reads, writes, read_bytes, written_bytes, read_time, write_time, last_io;
-    uint64_t cleaned_bytes, folded_bytes;
+    uint64_t cleaned_bytes, folded_bytes, promoted_bytes, demoted_bytes;
     uint64_t lost_bytes, lost_counted; /* exec.lost_changes at that count */
     uint64_t redo_postponed;           /* members whose images need metadata that only absent ones have */
     bool described;                    /* what pool_put stores has been designed or loaded */
@@ -169,23 +194,94 @@ struct pool {
     struct jobs *jobs;
 };
 
-/* The code that the pool is said to have. While a migration runs, some segments have another. */
-static inline const struct code *pool_code(const struct pool *pool)
+static inline struct pool_class *default_class(const struct pool *pool)
 {
-    return pool->new_layout->code;
+    return pool->classes;
+}
+
+static inline struct pool_class *class_after(const struct pool_class *class)
+{
+    for (unsigned id = class->id + 1; id < CLASSES_MAX; id++) {
+        if (class->pool->classes[id].layout)
+            return &class->pool->classes[id];
+    }
+    return NULL;
+}
+
+#define CLASSES_EACH(each, pool) \
+    for (struct pool_class *each = default_class(pool); (each); (each) = class_after(each))
+
+static inline bool has_several_classes(const struct pool *pool)
+{
+    return class_after(default_class(pool));
+}
+
+/* NULL if none is set. */
+static inline struct pool_class *hot_class(const struct pool *pool)
+{
+    return pool->settings.hot_class ? &pool->classes[pool->settings.hot_class] : NULL;
+}
+
+static inline struct pool_class *segment_class(const struct pool *pool, const struct segment *segment)
+{
+    return &pool->classes[segment->class_id];
+}
+
+/* The default class for an address that is in no segment. */
+static inline struct pool_class *address_class(const struct pool *pool, uint64_t address)
+{
+    const struct segment *segment = segment_find(&pool->exec.segments, address_segment(address));
+    return segment ? segment_class(pool, segment) : default_class(pool);
+}
+
+static inline unsigned class_tolerance(const struct pool_class *class)
+{
+    return class->layout->code->tolerance;
+}
+
+/* The members that may take its new segments. */
+static inline uint64_t class_disks(const struct pool_class *class)
+{
+    const struct members *members = class->pool->store.members;
+    return data_disks(members) & tier_disks(members, class->fast);
+}
+
+static inline uint64_t class_used_bytes(const struct pool_class *class)
+{
+    return (class->used_chunks * CHUNK_PAGES - class->hole_pages) * PAGE_BYTES;
 }
 
 static inline uint64_t pool_used_bytes(const struct pool *pool)
 {
-    return (pool->space.used_chunks * CHUNK_PAGES - pool->space.hole_pages) * PAGE_BYTES;
+    uint64_t bytes = 0;
+    CLASSES_EACH (class, pool)
+        bytes += class_used_bytes(class);
+    return bytes;
 }
+
+/* classes.c */
+void classes_create(struct pool *pool);
+/* Waits. All but the default, and what the segments say of each. */
+int classes_load(struct pool *pool, struct error *err);
+/* Also for one that has just lost its layout, which deletes it. */
+void class_put(struct txn *txn, struct pool_class *class);
+void class_save(struct pool_class *class);
+int class_find(const struct pool *pool, const char *name, struct pool_class **class, struct error *err);
+/* One more than the largest tolerance of any class. */
+unsigned copies_for_classes(const struct pool *pool);
+bool class_is_ready(const struct pool_class *class);
+/* May be a transaction. Refuses one that may not take data yet. */
+int class_open(struct pool_class *class, struct error *err);
+/* Refuses a pool that has no classes and tiers; `what` needs them. */
+int classes_check_format(const struct pool *pool, const char *what, struct error *err);
+/* Has every volume's data checked, and moved if it is in the wrong class. */
+void classes_sort_all(struct txn *txn, struct pool *pool);
 
 /* state.c */
 struct pool *pool_state_create(const struct pool_host *host);
 void pool_state_free(struct pool *pool);
 void pool_put(struct txn *txn, struct pool *pool);
-/* The same as a transaction of its own. */
-void pool_save(struct pool *pool);
+
 int pool_load(struct pool *pool, struct error *err);
 /* Brackets every call that waits. Fails if the pool has stopped, or with `changes` if it is read-only. */
 int pool_enter(struct pool *pool, bool changes, struct error *err);
@@ -206,6 +302,9 @@ struct cached_page *cache_find(struct pool *pool, uint64_t address);
 /* Shares the page, which is logged in batch `sequence`. */
 void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence, bool first);
 void cache_set_due(struct cache *cache, struct cached_page *cached, bool due);
+void cache_set_parked(struct cache *cache, struct cached_page *cached, bool parked);
+/* Dirty pages, without as many parked ones as could be dirty at once. */
+size_t cache_pressure(const struct cache *cache);
 void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
 void cache_discard(struct pool *pool, uint64_t address, size_t pages);
 void dirty_band_release(struct pool *pool, struct dirty_band *band);
@@ -232,9 +331,16 @@ void unplaced_settled(struct pool *pool, uint64_t address, size_t pages);
 int unplaced_arrived(struct pool *pool, const struct missing_page *missing, bool *arrived);
 void unplaced_free(struct pool *pool);
 
+/* parked.c */
+/* Waits. Makes them dirty, before the log is replayed over them. */
+int parked_load(struct pool *pool);
+/* The tree is about to be frozen, and the log to start at `start`. */
+void parked_update(struct pool *pool, uint64_t start);
+
 /* destage.c */
 void destage_run(void *pool);
-/* For the checkpoint. Waits until every page that was logged below `sequence` is in place. */
+/* For the checkpoint. Waits until every page that was logged below `sequence` is in place, or of a class that
+ * is unavailable while others go on. */
 int destage_below(struct pool *pool, uint64_t sequence);
 
 /* groups.c. An address here is a chunk's, and `pages` has a bit for each of its pages. */
@@ -255,17 +361,18 @@ bool pages_release(struct txn *txn, struct pool *pool, uint64_t address, unsigne
 enum room_claim {
     CLAIM_USER,
     CLAIM_RESERVE, /* a migration: only the present layout, and the reserved room too */
+    CLAIM_WITHIN,  /* only the segments that there are */
 };
 
 /* Wait. Hold one free chunk, or the first `*count` chunks of an empty band (all of it, if that is fewer). */
-int chunk_hold(struct pool *pool, enum room_claim claim, uint64_t *address);
-int band_hold(struct pool *pool, enum room_claim claim, uint64_t *address, size_t *count);
+int chunk_hold(struct pool_class *class, enum room_claim claim, uint64_t *address);
+int band_hold(struct pool_class *class, enum room_claim claim, uint64_t *address, size_t *count);
 /* Waits. Holds these chunks of one band, used or not. EBUSY if one is held, or their segment is going. */
 int chunks_claim(struct pool *pool, uint64_t address, size_t count);
 /* A transaction. Ends the hold on them, whether or not they have come into use. */
 void chunks_give_back(struct pool *pool, uint64_t address, size_t count);
 /* Whether a write of `chunks` new chunks would be refused for lack of room. */
-bool space_exhausted(struct pool *pool, uint64_t chunks);
+bool space_exhausted(struct pool_class *class, uint64_t chunks);
 
 /* pack.c */
 struct held_pages {
@@ -275,12 +382,12 @@ struct held_pages {
 };
 
 /* Waits. Holds that many free pages, or none. They are to be written through the log. */
-int pages_hold(struct pool *pool, size_t count, struct held_pages *held);
+int pages_hold(struct pool_class *class, size_t count, struct held_pages *held);
 /* May be a transaction. */
 void pages_give_back(struct pool *pool, struct held_pages *held);
-/* May be a transaction. The packer gives up its band if that is in this segment. */
-void packer_leave(struct pool *pool, uint64_t segment);
-void packer_free(struct pool *pool);
+/* May be a transaction. Its packer gives up its band if that is in this segment. */
+void packer_leave(struct pool *pool, const struct segment *segment);
+void packer_free(struct pool_class *class);
 
 /* room.c. All in pages. */
 struct room {
@@ -290,13 +397,13 @@ struct room {
     uint64_t reserve; /* how much should be empty, for large writes */
 };
 
-struct room pool_room(struct pool *pool);
+struct room class_room(struct pool_class *class);
 /* Waits; the members lock is held. Counts some empty bands of a pool from before they were. ENOENT once all
  * are. */
 int bands_count_next(struct pool *pool);
 /* Waits. Looks at the next few hundred bands, and keeps the best of those with at least this share of gaps.
  */
-int bands_survey(struct pool *pool, struct band_survey *survey, unsigned least_percent);
+int bands_survey(struct pool_class *class, struct band_survey *survey, unsigned least_percent);
 /* Since its segments_passed was 0. */
 bool survey_has_gone_round(const struct pool *pool, const struct band_survey *survey);
 
@@ -304,11 +411,15 @@ enum cleaning_need {
     CLEANING_NONE,
     CLEANING_FOR_GAPS, /* they far outweigh the data */
     CLEANING_FOR_ROOM,
+    CLEANING_FOR_OTHERS, /* another class needs the slabs of a segment that it can do without */
 };
 
-enum cleaning_need cleaning_need(struct pool *pool, bool has_begun);
+enum cleaning_need cleaning_need(struct pool_class *class, bool has_begun);
 /* Waits briefly, with no lock, while cleaning is about to give it the empty bands that it lacks. */
-void large_write_await_room(struct pool *pool, size_t chunks);
+void large_write_await_room(struct pool_class *class, size_t chunks);
+
+/* Likewise, while another class is about to give up the slabs that class->pages_being_written lack. */
+void write_await_slabs(struct pool_class *class);
 
 /* seeks.c */
 bool seeks_are_known(const struct pool *pool);
@@ -325,34 +436,41 @@ struct placement {
 /* The slabs of a member that segments may not take. */
 uint32_t reserved_slabs(const struct store *store, unsigned disk, enum room_claim claim);
 /* Chooses members for a segment, given how many slabs each can give. */
-bool place_segment(const struct pool *pool, const struct code *code, const uint64_t *room,
+bool place_segment(const struct pool_class *class, const struct code *code, const uint64_t *room,
                    struct placement *placement);
-/* pool->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
-unsigned pool_domain_limit(const struct pool *pool);
+/* class->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
+unsigned class_domain_limit(const struct pool_class *class);
+/* What it would hold if it took all the free room of its tier. */
+uint64_t class_capacity(const struct pool_class *class);
+/* Of all classes of a tier, with the free room counted for the first. */
+uint64_t tier_capacity(const struct pool *pool, bool fast);
+uint64_t tier_used_bytes(const struct pool *pool, bool fast);
 uint64_t pool_capacity(struct pool *pool);
 /* What it would be if this member had so many slabs. */
 uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs);
 /* The slabs of `disks` that segments may take, and how many of them hold a segment once the pool is full. */
 uint64_t slabs_offered(const struct store *store, uint64_t disks);
-uint64_t slabs_reachable(const struct pool *pool);
+uint64_t slabs_reachable(const struct pool_class *class);
+/* What the tree takes for a chunk of data. */
+uint64_t chunk_metadata_bytes(const struct code *code, bool keyed);
 /* How many segments of this width fit on `disks` if they are spread afresh. */
 uint64_t segments_when_spread(const struct store *store, uint64_t disks, unsigned width,
                               unsigned domain_limit);
 /* Whether a label could still list the metadata if the rows that are there had keyed checksums. */
 bool keyed_rows_would_fit(const struct pool *pool);
 /* Whether the way segments are spread wastes room that an even spread would offer. */
-bool pool_unbalanced(const struct pool *pool);
-/* Checks that `layout` can be placed on `disks`, and finds its domain limit and what it would offer. */
-int placement_preview(struct pool *pool, const struct layout *layout, uint64_t disks, bool force,
+bool class_unbalanced(const struct pool_class *class);
+/* Checks that the class can have `layout` on `disks`, and finds its domain limit and what it would offer. */
+int placement_preview(const struct pool_class *class, const struct layout *layout, uint64_t disks, bool force,
                       unsigned *domain_limit, struct layout_preview *preview, struct error *err);
 
 /* growth.c: segments come, go and change shape. */
 /* Whether segment_add would find room. */
-bool segment_would_fit(struct pool *pool, enum room_claim claim);
+bool segment_would_fit(struct pool_class *class, enum room_claim claim);
 /* The same, without taking any from partial parity. */
-bool segment_fits_free_slabs(struct pool *pool, enum room_claim claim);
+bool segment_fits_free_slabs(struct pool_class *class, enum room_claim claim);
 /* The rest wait. */
-int segment_add(struct pool *pool, enum room_claim claim);
+int segment_add(struct pool_class *class, enum room_claim claim);
 /* If it is still empty. */
 int segment_delete(struct pool *pool, uint64_t id);
 /* Gives the segment a layout that differs only in its last columns. New ones go on `disks`. SEGMENT_CHANGED
@@ -361,7 +479,10 @@ int segment_change(struct pool *pool, uint64_t id, const struct layout *from, st
                    const uint8_t *disks);
 
 /* health.c */
+/* All data can be reached; that of one class; that of at least one, so that the pool goes on. */
 bool pool_available(struct pool *pool);
+bool class_available(const struct pool_class *class);
+bool pool_usable(struct pool *pool);
 const struct health *pool_health(struct pool *pool);
 /* How many more members the segment may lose if `gone` were out too; -1 if some of it could not be read. */
 int segment_margin(const struct pool *pool, const struct segment *segment, uint64_t gone);
@@ -401,9 +522,11 @@ void stream_write_ends(const struct pool *pool, struct write_stream *stream);
  * Waits. Writes chunks of concurrent callers together, to empty bands and past the log, where that pays.
  * Those of a `stream`, which may be NULL, wait a little for its next writes to fill their band.
  */
-void direct_write(struct pool *pool, struct chunk_write *chunks, size_t count, struct write_stream *stream);
+void direct_write(struct pool_class *class, struct chunk_write *chunks, size_t count,
+                  struct write_stream *stream);
 /* Waits. Places every chunk durably, or none. */
-int relocation_write(struct pool *pool, enum room_claim claim, struct chunk_write *chunks, size_t count);
+int relocation_write(struct pool_class *class, enum room_claim claim, struct chunk_write *chunks,
+                     size_t count);
 
 /* settings.c */
 void settings_default(struct pool *pool);

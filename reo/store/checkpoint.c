@@ -136,8 +136,7 @@ static void make_checkpoint(struct store *store)
     if (store->stopped || log_wait_strips(store->log, checkpoint.cut.start))
         return;
     checkpoint.tree_end = log_seal(store->log);
-    if (checkpoint.cut.start < checkpoint.tree_end)
-        store->hooks.freezing(store->hooks.context, checkpoint.tree_end);
+    store->hooks.freezing(store->hooks.context, checkpoint.cut.start, checkpoint.tree_end);
     tree_freeze(store->tree);
     waitq_wake(&store->room);
     /* The tree will map pages that only the log holds. */

@@ -33,14 +33,16 @@ static inline int status_for_host(int status)
 /* What the store needs from the layers above it. */
 struct store_hooks {
     void *context;
+    /* Waits. The tree can be read, and the log is about to be replayed. */
+    int (*loaded)(void *context);
     /* Replay. The page is the callee's to share. */
     void (*page)(void *context, uint64_t address, struct page *page, uint64_t sequence);
     void (*discard)(void *context, uint64_t address, size_t pages);
-    /* Waits until every page that was logged below `sequence` is durable in place. */
+    /* Waits until every page that was logged below `sequence` is durable in place, or left to `freezing`. */
     int (*destage)(void *context, uint64_t sequence);
-    /* The tree is about to get the changes of the batches below `tree_end`, but not their pages. Must not
-     * wait. */
-    void (*freezing)(void *context, uint64_t tree_end);
+    /* The tree is about to get the changes of the batches below `tree_end`, but not their pages, and the log
+     * to start at `start`. Must not wait. */
+    void (*freezing)(void *context, uint64_t start, uint64_t tree_end);
     /* Waits. A forced replay has reached `tree_end` without some of those batches. */
     int (*gaps_passed)(void *context, uint64_t tree_end);
     /* These disks may lack the strips that were logged for the band. Must not wait. */

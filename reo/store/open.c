@@ -14,12 +14,33 @@ struct candidate {
     struct member *member;
     struct found_label *found;
     struct error err;
+    struct candidate *all;
+    unsigned count;
 };
+
+/* Only the newest label's extents are needed, and those of a large pool take megabytes. */
+static void drop_older_extents(struct label *a, struct label *b)
+{
+    if (memcmp(a->format.pool_id, b->format.pool_id, UUID_BYTES) != 0)
+        return;
+    struct label *older = a->members.generation >= b->members.generation ? b : a;
+    free(older->tree.extents.at);
+    older->tree = (struct tree_section){0};
+}
 
 static void read_candidate(void *argument)
 {
     struct candidate *candidate = argument;
-    label_read(candidate->sched, candidate->member, &candidate->found, &candidate->err);
+    struct found_label *found;
+    label_read(candidate->sched, candidate->member, &found, &candidate->err);
+    candidate->found = found;
+    for (struct candidate *other = candidate->all; found && other < candidate->all + candidate->count;
+         other++) {
+        if (other->found && other < candidate) /* of equals, the first is chosen */
+            drop_older_extents(&other->found->label, &found->label);
+        else if (other->found && other > candidate)
+            drop_older_extents(&found->label, &other->found->label);
+    }
 }
 
 static int choose_newest(struct candidate *candidates, unsigned count, const uint8_t *pool_id,
@@ -132,6 +153,8 @@ static int replay_if_current(struct store *store, uint64_t known_generation, boo
         status = extents_load(store->tree, err);
     }
     if (!status)
+        status = store_error(store, store->hooks.loaded(store->hooks.context), err);
+    if (!status)
         status = log_replay(store->log, force, err);
     if (!status && !force &&
         members_changes(store->members) != since) /* a member may have gone before its log was read */
@@ -154,8 +177,7 @@ int store_load(struct store *store, struct member **members, unsigned count, con
     store->forced = force;
     group_init(&readers, store->sched);
     for (unsigned i = 0; i < count; i++) {
-        candidates[i].sched = store->sched;
-        candidates[i].member = members[i];
+        candidates[i] = (struct candidate){store->sched, members[i], .all = candidates, .count = count};
         group_spawn(&readers, read_candidate, &candidates[i]);
     }
     group_wait(&readers);

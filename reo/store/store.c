@@ -141,6 +141,18 @@ void store_set_copies(struct store *store, unsigned copies)
     labels_outdate(store->members);
 }
 
+void store_limit_log_copies(struct store *store, unsigned most)
+{
+    unsigned before = format_log_copies(store->format);
+    own_format(store)->log_copies_max = (uint8_t)most;
+    if (format_log_copies(store->format) == before || store->read_only)
+        return;
+    store_set_copies(store, store->format->copies);
+    store_changed(store);
+    if (format_log_copies(store->format) > log_section(store->log)->copies_wanted)
+        checkpoint_request(store);
+}
+
 void store_turn_features_on(struct store *store)
 {
     struct features *features = &own_format(store)->features;

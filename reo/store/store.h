@@ -27,6 +27,8 @@ void store_design(struct store *store, const struct pool_format *format);
 void store_adopt(struct store *store, const struct label *label);
 void store_rename(struct store *store, const char *name);
 void store_set_copies(struct store *store, unsigned copies);
+/* 0 for as many as the metadata has. */
+void store_limit_log_copies(struct store *store, unsigned most);
 /* Turns on every feature of this release. Those that are required are converting until the second call. */
 void store_turn_features_on(struct store *store);
 void store_end_converting(struct store *store);
@@ -62,6 +64,7 @@ enum blob_kind {
     BLOB_LAYOUT = 2,
     BLOB_POOL = 3,
     BLOB_JOBS = 4,
+    BLOB_CLASS = 5,
     BLOB_HOST = 256,
 };
 

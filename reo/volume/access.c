@@ -11,7 +11,7 @@ int access_begin(struct volume_access *access, struct volume *volume, uint64_t o
         return ERANGE;
     if (writes && is_snapshot(volume))
         return EROFS;
-    if (writes && !pool->store.stopped && !pool->store.read_only && !pool_available(pool))
+    if (writes && !pool->store.stopped && !pool->store.read_only && !class_available(volume_class(volume)))
         return EAGAIN;
     if (writes && !pool->store.stopped && members_refusing_writes(pool->store.members))
         return EDQUOT;

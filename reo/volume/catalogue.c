@@ -31,6 +31,7 @@ void catalogue_free(struct pool *pool)
     free(catalogue->lines.at);
     lock_table_free(&catalogue->chunks);
     hash_free(&catalogue->slot_owners);
+    heat_free(pool);
     free(catalogue);
 }
 
@@ -56,11 +57,18 @@ void line_put(struct txn *txn, const struct line *line)
     put_uint(&out, line->epoch, 4);
     put_uint(&out, line->purge | line->purge_again << 1 | line->purge_ranges << 2, 1);
     put_uint(&out, line->purge_from, 8);
-    if (line->indexed_from) {
+    unsigned classes = 0;
+    for (unsigned id = 1; id < CLASSES_MAX; id++)
+        classes |= line->class_pages[id] ? 1u << id : 0;
+    if (line->indexed_from || classes) {
         put_varint(&out, line->indexed_from);
         put_varint(&out, line->held_pages);
         put_varint(&out, line->shared_entries);
     }
+    if (classes)
+        put_varint(&out, classes);
+    BITS_EACH (id, classes)
+        put_varint(&out, line->class_pages[id]);
     txn_put(txn, key_make(KEY_LINE, 0, line->id, 0), &out);
 }
 
@@ -121,6 +129,10 @@ void volume_put(struct txn *txn, const struct volume *volume)
     put_text(&out, info->name);
     put_text(&out, info->origin);
     put_text(&out, info->snapshot_keep);
+    if (volume->class_id || volume->move_from) {
+        put_uint(&out, volume->class_id, 1);
+        put_varint(&out, volume->move_from);
+    }
     txn_put(txn, key_make(KEY_VOLUME, 0, info->id, 0), &out);
     volume_put_use(txn, volume);
 }
@@ -178,6 +190,10 @@ static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
         line->held_pages = get_varint(in);
         line->shared_entries = get_varint(in);
     }
+    BITS_EACH (class, in->used < in->size && format_has_classes(pool->store.format)
+                          ? get_varint(in) & (BIT(CLASSES_MAX) - 1)
+                          : 0)
+        line->class_pages[class] = get_varint(in);
     return in->failed || (parent_id && !parent) ? EBADMSG : 0;
 }
 
@@ -200,6 +216,12 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     get_text(in, info->name, sizeof info->name);
     get_text(in, info->origin, sizeof info->origin);
     get_text(in, info->snapshot_keep, sizeof info->snapshot_keep);
+    if (in->used < in->size && format_has_classes(pool->store.format)) {
+        volume->class_id = (uint8_t)get_uint(in, 1);
+        volume->move_from = get_varint(in);
+    }
+    in->failed |= volume->class_id != AUTO_CLASS_ID &&
+                  (volume->class_id >= CLASSES_MAX || !volume_class(volume)->layout);
     struct volume *parent = volume_by_id(pool, info->parent_id);
     if (in->failed || !line || !info->block_bytes || (info->parent_id && !parent))
         return EBADMSG;

@@ -12,6 +12,7 @@
 
 #define CHUNK_NUMBER_BITS 44
 #define EPOCH_PRESENT UINT32_MAX
+#define AUTO_CLASS_ID UINT8_MAX
 #define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
 
 /* One who sees a line as of an epoch. */
@@ -32,6 +33,7 @@ struct line {
     bool purge_ranges;                   /* the tree may have ranges of its epochs that are to be purged */
     uint32_t indexed_from;               /* the first epoch whose changes are indexed; 0 for none */
     uint64_t held_pages, shared_entries; /* of all its entries, if line_is_counted */
+    uint64_t class_pages[CLASSES_MAX];   /* that its entries hold in each class but the default */
     /* Not stored: */
     ARRAY(struct view) views; /* by epoch */
     uint64_t merge_from;      /* the chunk that merging has reached */
@@ -51,7 +53,11 @@ struct volume {
     struct volume_info info;
     struct pool *pool;
     struct line *line;
-    uint32_t epoch; /* a snapshot's */
+    uint32_t epoch;     /* a snapshot's */
+    uint8_t class_id;   /* or AUTO_CLASS_ID. A snapshot goes by its volume's. */
+    uint64_t move_from; /* the first chunk that may lie in the wrong class, plus 1; 0 for none */
+    /* Not stored: */
+    int move_status; /* why its move has been passed over for now */
     uint64_t holds;
     uint64_t next_write,
         written_in_order; /* where a sequential writer would go on, and for how long it has */
@@ -66,7 +72,9 @@ struct catalogue {
     struct lock_table chunks;       /* by chunk_lock */
     struct hash slot_owners;        /* those that are pinned */
     uint64_t chunks_being_read_ahead;
-    bool has_scattered; /* there may be something to fold */
+    uint64_t class_changes; /* of volumes, since the pool opened */
+    struct heat *heat;      /* NULL until it is needed */
+    bool has_scattered;     /* there may be something to fold */
     bool retention_paused;
 };
 
@@ -89,6 +97,12 @@ static inline bool is_snapshot(const struct volume *volume)
 static inline uint32_t volume_epoch(const struct volume *volume)
 {
     return is_snapshot(volume) ? volume->epoch : volume->line->epoch;
+}
+
+/* Where its new data goes, unless that is hot. */
+static inline struct pool_class *volume_class(const struct volume *volume)
+{
+    return &volume->pool->classes[volume->class_id == AUTO_CLASS_ID ? 0 : volume->class_id];
 }
 
 /* The pages of the range in the chunk in which it begins. */
@@ -185,6 +199,20 @@ int purge_chunk(struct pool *pool, struct line *line, uint64_t chunk, size_t *en
 struct line *line_to_merge(const struct pool *pool);
 int merge_step(struct pool *pool, struct line *line, uint64_t *chunks);
 
+/* What becomes of data that a volume with the class auto sees. */
+enum heat_wish {
+    WISH_STAY,
+    WISH_HOT,
+    WISH_COLD,
+    WISHES,
+};
+
+struct sorted {
+    bool accepts_loss; /* as a migration does; otherwise what cannot be read stays */
+    bool unfinished;   /* the same orders are needed again */
+    uint64_t pages;
+};
+
 /* relocate.c */
 struct cleaned {
     uint64_t moved_pages;
@@ -192,11 +220,79 @@ struct cleaned {
         emptied_pages; /* of the chunks that were written, and of the bands that are empty now */
 };
 
-/* Waits. Moves up to `most` used chunks of a segment, from *address on, to the present layout. ENOENT after
- * the last. */
-int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved);
-/* Waits. Moves what it can out of the bands, which it reorders. */
+/* Waits. Moves up to `most` used chunks of a closed segment, from *address on, to others of its class. ENOENT
+ * after the last. */
+int relocate_step(struct pool *pool, enum room_claim claim, uint64_t *address, size_t most, size_t *moved);
+/* Waits. Moves what it can out of the bands, which are of one class. It reorders them. */
 int bands_clean(struct pool *pool, struct sparse_band *bands, size_t count, struct cleaned *result);
+
+/*
+ * Waits; the gate is held. Moves those of the shared bases that belong in the class there, with all that
+ * share them. Sets sorted->unfinished if one has changed since the caller looked.
+ */
+int bases_relocate(struct pool_class *class, const key_array *bases, enum heat_wish wish,
+                   struct sorted *sorted);
+
+/* sort.c. The gate is held. */
+struct sort_order {
+    struct line *line;
+    uint64_t chunk;
+    enum heat_wish wish;
+};
+
+typedef ARRAY(struct sort_order) order_array;
+
+/* Those who see some data. */
+struct votes {
+    unsigned classes; /* a bit for each that one of them names */
+    bool auto_volume, auto_snapshot;
+};
+
+/* Both wait. */
+int mapping_votes(struct pool *pool, const struct mapping *mapping, struct votes *votes);
+/* Where the base belongs that these entries share. */
+int base_home(struct pool *pool, const mapping_array *owners, enum heat_wish wish, struct pool_class **home);
+/* Waits. Moves each line's entries for the chunk to the classes where they belong. Reorders the orders. */
+int chunks_sort(struct pool *pool, order_array *orders, struct sorted *sorted);
+
+/* classes.c */
+/* For the catalogue lock's holder: the id of a class that may take data, or AUTO_CLASS_ID. */
+int volume_class_choose(struct pool *pool, const char *name, uint8_t *id, struct error *err);
+int volume_class_check_room(const struct volume *volume, uint8_t id, struct error *err);
+/* The gate is held exclusively, and the caller stores the volume. */
+void volume_class_change(struct volume *volume, uint8_t id);
+/* Waits. Moves about so many chunks, and adds what it moved or looked at to *pages. */
+int volume_move_step(struct pool *pool, uint64_t volume_id, size_t chunks, uint64_t *pages);
+
+/* heat.c */
+#define HEAT_CANDIDATES 8192
+
+struct hot_chunk {
+    uint64_t heat;
+    uint64_t volume_id, chunk;
+};
+
+/* Call it for a user's small request, with what the volume sees of its first chunk. */
+void heat_note(struct volume *volume, uint64_t offset, size_t length, const struct chunk_view *view);
+unsigned heat_of(const struct pool *pool, const struct line *line, uint64_t chunk);
+/* Whether any chunk outside the hot class may be hot enough for it. */
+bool heat_has_candidates(const struct pool *pool);
+/* Takes the hottest of them, and gives the hottest last. */
+size_t heat_take_candidates(struct pool *pool, struct hot_chunk *chunks, size_t most);
+/* Whether a chunk is worth the place of another. After a refusal, none as cool is a candidate for a while. */
+bool heat_displaces(struct pool *pool, unsigned heat, unsigned other);
+void heat_free(struct pool *pool);
+
+/* hot.c */
+struct hot_room {
+    uint64_t pages; /* the most that hot data may take */
+    int64_t left;   /* negative if it has too much */
+};
+
+/* The pool has a hot class. */
+struct hot_room hot_room(struct pool *pool);
+/* Waits. Moves up to so many chunks each way. `hand` is where it goes on looking for cold ones. */
+int hot_step(struct pool *pool, size_t chunks, uint64_t *hand, uint64_t *pages);
 
 /* fold.c */
 #define FOLD_SPAN_CHUNKS 64 /* on disk for ever */

@@ -162,16 +162,35 @@ static void put_entry(struct txn *txn, struct pool *pool, const struct mapping *
     }
 }
 
-static void count_in_line(struct txn *txn, const struct map_edit *edit)
+/* Adds `sign` times the pages that the entry holds in each class. */
+static void count_by_class(const struct pool *pool, const struct map_entry *entry, int64_t sign,
+                           int64_t *pages)
+{
+    if (entry->address)
+        pages[address_class(pool, entry->address)->id] += sign * bit_count(entry->kept);
+    BITS_EACH (page, entry_scattered(entry))
+        pages[address_class(pool, entry->places[page])->id] += sign;
+}
+
+static void count_in_line(struct txn *txn, const struct pool *pool, const struct map_edit *edit)
 {
     struct line *line = edit->now.line;
     uint64_t pages = (uint64_t)bit_count(entry_held(&edit->now.entry)) - bit_count(entry_held(&edit->was));
     uint64_t shared = (uint64_t)edit->now.entry.shared - edit->was.shared;
-    if (!line_is_counted(line) || !(pages || shared))
-        return;
-    line->held_pages += pages;
-    line->shared_entries += shared;
-    line_put(txn, line);
+    bool changed = line_is_counted(line) && (pages || shared);
+    line->held_pages += changed ? pages : 0;
+    line->shared_entries += changed ? shared : 0;
+    if (has_several_classes(pool)) {
+        int64_t gained[CLASSES_MAX] = {0};
+        count_by_class(pool, &edit->now.entry, 1, gained);
+        count_by_class(pool, &edit->was, -1, gained);
+        for (unsigned id = 1; id < CLASSES_MAX; id++) {
+            line->class_pages[id] += (uint64_t)gained[id];
+            changed |= gained[id] != 0;
+        }
+    }
+    if (changed)
+        line_put(txn, line);
 }
 
 static void apply_edit(struct txn *txn, struct map_change *change, const struct map_edit *edit)
@@ -190,7 +209,7 @@ static void apply_edit(struct txn *txn, struct map_change *change, const struct 
     }
     if (entry_can_fold(&now->entry) && !entry_can_fold(&edit->was))
         fold_note(txn, change->pool, now);
-    count_in_line(txn, edit);
+    count_in_line(txn, change->pool, edit);
 }
 
 static void apply(struct txn *txn, struct map_change *change)
@@ -236,6 +255,17 @@ static void change_free(struct map_change *change)
     free(change->pages.at);
 }
 
+/* Pages that cannot be destaged must not fill the cache of the classes that go on. */
+static int check_in_reach(const struct map_change *change)
+{
+    for (size_t i = 0; i < change->pages.count && !pool_available(change->pool) && pool_usable(change->pool);
+         i++) {
+        if (!class_available(address_class(change->pool, change->pages.at[i].address)))
+            return EAGAIN;
+    }
+    return 0;
+}
+
 int change_commit(struct map_change *change, int status, uint64_t deadline)
 {
     struct pool *pool = change->pool;
@@ -243,7 +273,7 @@ int change_commit(struct map_change *change, int status, uint64_t deadline)
     if (wanted && !(status = prepare(change)))
         status = change->volume || change->pages.count ? pool_wait_for_room(pool, deadline)
                                                        : store_wait_for_room(&pool->store, deadline);
-    if (wanted && !status) {
+    if (wanted && !status && !(status = check_in_reach(change))) {
         struct txn *txn = txn_begin(&pool->store);
         apply(txn, change);
         txn_commit(txn);

@@ -8,6 +8,47 @@ size_t copies_add(struct copies *copies)
     return copies->chunks.count - 1;
 }
 
+void copies_add_pages(struct copies *copies, struct copied_pages *copied, const uint64_t from[CHUNK_PAGES])
+{
+    size_t first = copied->whole ? copies_add(copies) * CHUNK_PAGES : 0;
+    BITS_EACH (page, copied->pages) {
+        if (!copied->whole && copies->packed % CHUNK_PAGES == 0)
+            copies->packed = copies_add(copies) * CHUNK_PAGES;
+        size_t position = copied->positions[page] = copied->whole ? first + page : copies->packed++;
+        copies->chunks.at[position / CHUNK_PAGES].from[position % CHUNK_PAGES] = from[page];
+    }
+}
+
+unsigned copies_unreadable(const struct copies *copies, const struct copied_pages *copied)
+{
+    unsigned pages = 0;
+    BITS_EACH (page, copied->pages) {
+        size_t position = copied->positions[page];
+        pages |= (copies->chunks.at[position / CHUNK_PAGES].unreadable >> position % CHUNK_PAGES & 1) << page;
+    }
+    return pages;
+}
+
+void copies_places(const struct copies *copies, const struct copied_pages *copied,
+                   uint64_t places[CHUNK_PAGES])
+{
+    BITS_EACH (page, copied->pages) {
+        size_t position = copied->positions[page];
+        places[page] = copies->writes.at[position / CHUNK_PAGES].address + position % CHUNK_PAGES;
+    }
+}
+
+int copies_hold_gaps(struct pool_class *class, struct copied_pages *copied, struct held_pages *held,
+                     uint64_t places[CHUNK_PAGES])
+{
+    int status = pages_hold(class, bit_count(copied->pages), held);
+    size_t next = 0;
+    BITS_EACH (page, status ? 0 : copied->pages)
+        places[page] = held->addresses[next++];
+    copied->whole = false;
+    return status;
+}
+
 /*
  * Moving a lost page makes the loss final, so that waits for any member that may still bring it back. One
  * that is to go anyway may never return, and gets as long as it would before a spare took its place.

@@ -16,6 +16,7 @@
 struct fold {
     struct pool *pool;
     struct line *line;
+    struct pool_class *class; /* whose entries have their turn */
     key_array spans;
     mapping_array rewritten, returned;
 };
@@ -78,6 +79,15 @@ int fold_forget_line(struct pool *pool, const struct line *line)
     return status == ENOENT ? 0 : status;
 }
 
+static bool lies_in(const struct pool_class *class, const struct map_entry *entry)
+{
+    for (unsigned page = 0; page < CHUNK_PAGES && has_several_classes(class->pool); page++) {
+        if (address_class(class->pool, entry->places[page]) != class)
+            return false;
+    }
+    return true;
+}
+
 /* The newest one; older ones serve only snapshots. */
 static int find_whole_entry(struct fold *fold, uint64_t chunk, mapping_array *entries)
 {
@@ -86,7 +96,7 @@ static int find_whole_entry(struct fold *fold, uint64_t chunk, mapping_array *en
     while (!(status = map_find_in_line(fold->pool, fold->line, found.epoch, chunk, &found)) &&
            !is_whole(&found.entry))
         found.epoch--;
-    if (!status)
+    if (!status && lies_in(fold->class, &found.entry))
         *ARRAY_ADD(entries) = found;
     return status == ENOENT ? 0 : status;
 }
@@ -148,7 +158,7 @@ static int rewrite(struct fold *fold, uint64_t *pages)
     struct copies copies = {.pool = fold->pool};
     int status = read_entries(&copies, &fold->rewritten, false);
     if (!status && copies.writes.count)
-        status = relocation_write(fold->pool, CLAIM_USER, copies.writes.at, copies.writes.count);
+        status = relocation_write(fold->class, CLAIM_USER, copies.writes.at, copies.writes.count);
     for (size_t i = 0; i < fold->rewritten.count && !status; i++) {
         if (copies.chunks.at[i].unreadable)
             continue;
@@ -191,6 +201,19 @@ static int return_all(struct fold *fold, uint64_t *pages)
     return status;
 }
 
+static int fold_class(struct fold *fold, struct pool_class *class, uint64_t *pages)
+{
+    int status = 0;
+    fold->class = class;
+    fold->rewritten.count = fold->returned.count = 0;
+    for (size_t i = 0; i < fold->spans.count && !status; i++)
+        status = plan_span(fold, fold->spans.at[i]);
+    if (!status && !(status = rewrite(fold, pages)))
+        status = return_all(fold, pages);
+    /* What lacks room or its metadata stays as it is, and must not keep the rest from its turn. */
+    return status == ENOSPC || status == EIO ? 0 : status;
+}
+
 static int fold_spans(struct fold *fold, uint64_t *pages)
 {
     struct pool *pool = fold->pool;
@@ -200,12 +223,8 @@ static int fold_spans(struct fold *fold, uint64_t *pages)
                                                         i % FOLD_SPAN_CHUNKS);
     chunks_lock(pool, locks.at, locks.count);
     int status = 0;
-    for (size_t i = 0; i < fold->spans.count && !status; i++)
-        status = plan_span(fold, fold->spans.at[i]);
-    if (!status && !(status = rewrite(fold, pages)))
-        status = return_all(fold, pages);
-    /* What lacks room or its metadata stays as it is, and must not keep the rest from its turn. */
-    status = status == ENOSPC || status == EIO ? 0 : status;
+    CLASSES_EACH (class, pool) /* fast members do not seek */
+        status = status || class->fast ? status : fold_class(fold, class, pages);
     for (size_t i = 0; i < fold->spans.count && !status; i++)
         status = forget_span(pool, span_key(fold->line->id, fold->spans.at[i]));
     chunks_unlock(pool, locks.at, locks.count);

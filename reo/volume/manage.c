@@ -53,15 +53,24 @@ static int check_size(uint64_t *size_bytes, uint32_t block_bytes, struct error *
 int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint32_t block_bytes,
                   struct error *err)
 {
+    return volume_create_in(pool, CLASS_DEFAULT, name, size_bytes, block_bytes, err);
+}
+
+int volume_create_in(struct pool *pool, const char *class_name, const char *name, uint64_t size_bytes,
+                     uint32_t block_bytes, struct error *err)
+{
     if (block_bytes != SECTOR_BYTES && block_bytes != PAGE_BYTES)
         return error_set(err, EINVAL, "the block size must be 512 or 4096, not %u", block_bytes);
     int status = check_size(&size_bytes, block_bytes, err);
     if (status || (status = catalogue_begin(pool, NULL, 0, err)))
         return status;
-    if (!(status = volume_name_free(pool, name, err))) {
+    uint8_t class_id;
+    if (!(status = volume_name_free(pool, name, err)) &&
+        !(status = volume_class_choose(pool, class_name, &class_id, err))) {
         struct volume_info like = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true};
         struct txn *txn = txn_begin(&pool->store);
         struct volume *volume = volume_add(txn, pool, &like, name);
+        volume->class_id = class_id;
         volume_set_line(volume, line_add(txn, pool, NULL, 0));
         volume_put(txn, volume);
         txn_commit_quietly(txn);
@@ -108,7 +117,7 @@ static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink,
         error_next(err, "shrink the file system first, then use --allow-shrink");
         return EPERM;
     }
-    if (!pool_available(volume->pool))
+    if (!class_available(volume_class(volume)))
         return store_error(&volume->pool->store, EAGAIN, err);
     if (size_bytes < before) {
         uint64_t tail = divide_up(size_bytes, PAGE_BYTES) * PAGE_BYTES;
@@ -142,7 +151,7 @@ static int change_setting(struct volume_info *info, const struct setting *settin
     }
     if (strcmp(setting->key, "snapshot-keep") != 0)
         return error_set(err, EINVAL,
-                         "there is no volume setting \"%.64s\"; there are sync and snapshot-keep",
+                         "there is no volume setting \"%.64s\"; there are class, sync and snapshot-keep",
                          setting->key);
     bool off = strcmp(setting->value, "off") == 0 || strcmp(setting->value, "none") == 0;
     text_copy(info->snapshot_keep, sizeof info->snapshot_keep, off ? "" : setting->value);
@@ -156,12 +165,28 @@ int volume_set(struct volume *volume, const struct setting *settings, size_t cou
     if (status || (status = catalogue_begin(pool, &volume, 1, err)))
         return status;
     struct volume_info next = volume->info;
-    for (size_t i = 0; i < count && !status; i++)
-        status = change_setting(&next, &settings[i], err);
-    if (!status) {
-        volume->info = next;
-        save_volume(volume);
+    const char *class_name = NULL;
+    uint8_t class_id = 0;
+    for (size_t i = 0; i < count && !status; i++) {
+        if (strcmp(settings[i].key, "class") == 0)
+            class_name = settings[i].value;
+        else
+            status = change_setting(&next, &settings[i], err);
     }
+    if (!status && class_name && !(status = volume_class_choose(pool, class_name, &class_id, err)))
+        status = volume_class_check_room(volume, class_id, err);
+    if (status)
+        return catalogue_end(pool, status, err);
+    if (class_name)
+        lock_take(&pool->gate,
+                  LOCK_EXCLUSIVE); /* no write that chose the old class is left when the move begins */
+    volume->info.sync_always = next.sync_always;
+    text_copy(volume->info.snapshot_keep, sizeof volume->info.snapshot_keep, next.snapshot_keep);
+    if (class_name)
+        volume_class_change(volume, class_id);
+    save_volume(volume);
+    if (class_name)
+        lock_release(&pool->gate);
     return catalogue_end(pool, status, err);
 }
 

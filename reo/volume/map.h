@@ -151,8 +151,26 @@ struct copies {
     ARRAY(struct chunk_copy) chunks;
     ARRAY(struct chunk_write) writes; /* one for each */
     uint8_t *bytes;
+    size_t packed; /* the position for the next page that is packed; at a chunk's start there is none */
 };
 
+/* Where the copies have some pages of one chunk. */
+struct copied_pages {
+    unsigned pages;
+    bool whole; /* they keep their slots, in a chunk of their own; otherwise they are packed with others */
+    size_t positions[CHUNK_PAGES];
+};
+
+/* Sets the positions. */
+void copies_add_pages(struct copies *copies, struct copied_pages *copied, const uint64_t from[CHUNK_PAGES]);
+/* Those of them that copies_read could not get. */
+unsigned copies_unreadable(const struct copies *copies, const struct copied_pages *copied);
+/* Where they have been written. */
+void copies_places(const struct copies *copies, const struct copied_pages *copied,
+                   uint64_t places[CHUNK_PAGES]);
+/* Waits. Holds gaps for them instead, which makes them scattered. They are to be logged. */
+int copies_hold_gaps(struct pool_class *class, struct copied_pages *copied, struct held_pages *held,
+                     uint64_t places[CHUNK_PAGES]);
 /* Returns its index. */
 size_t copies_add(struct copies *copies);
 /* One who `accepts_loss` gets EAGAIN for an unreadable page while a member may still bring it back. */

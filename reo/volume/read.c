@@ -40,7 +40,7 @@ static void add_page(struct range_reading *reading, const struct chunk_view *vie
 }
 
 static int list_pages(struct range_reading *reading, struct volume *volume, uint64_t offset, size_t length,
-                      uint8_t *buffer)
+                      uint8_t *buffer, bool keep)
 {
     struct chunk_view view;
     for (size_t done = 0, part; done < length; done += part) {
@@ -53,6 +53,8 @@ static int list_pages(struct range_reading *reading, struct volume *volume, uint
             reading->bad_offset = min_u64(reading->bad_offset, at);
             return status;
         }
+        if (done == 0 && keep)
+            heat_note(volume, offset, length, &view);
         part = min_u64(length - done, PAGE_BYTES - at % PAGE_BYTES);
         add_page(reading, &view, at, part, buffer + done);
     }
@@ -71,7 +73,7 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
                                     .offsets =
                                         few ? few_offsets : must_realloc(NULL, most * sizeof *few_offsets),
                                     .bad_offset = UINT64_MAX};
-    int status = list_pages(&reading, volume, offset, length, buffer);
+    int status = list_pages(&reading, volume, offset, length, buffer, keep);
     if (!status && (status = pool_read(volume->pool, reading.pages, reading.count, keep))) {
         for (size_t i = 0; i < reading.count; i++)
             reading.bad_offset = reading.pages[i].status ? min_u64(reading.bad_offset, reading.offsets[i])

@@ -1,6 +1,7 @@
 /*
- * Moving what some chunks of the pool hold elsewhere, under the volumes that map it: for a migration, and for
- * cleaning. A full chunk moves as it is, and the pages of the others are packed. Every page keeps its entry.
+ * Moving what some chunks of the pool hold elsewhere, under the volumes that map it: for a migration, for
+ * cleaning, and to take a shared base to another class. A full chunk moves as it is, and the pages of the
+ * others are packed. Every page keeps its entry.
  *
  * All of a chunk's owners are locked from before it is read until the last points to the copy. A copy is
  * durable before the first does, or is logged with it.
@@ -13,67 +14,66 @@
 struct move {
     uint64_t address;
     mapping_array owners;
-    unsigned slots; /* that are written */
-    bool whole, shared;
-    size_t positions[CHUNK_PAGES]; /* by slot: the page of the copies that has it */
+    struct copied_pages slots; /* that are written */
+    bool shared;
 };
 
 struct relocation {
-    struct pool *pool;
+    struct pool_class *class; /* that the copies go to */
     enum room_claim claim;
+    struct sorted *sorted; /* only for bases_relocate */
+    enum heat_wish wish;
     ARRAY(struct move) moves;
     key_array locks;
     struct copies copies;
-    size_t packed; /* the position for the next page that is packed; at a chunk's start there is none */
     uint64_t moved_pages;
 };
 
 static int add_locks(void *argument, size_t index)
 {
     struct relocation *relocation = argument;
-    return owners_add_locks(relocation->pool, relocation->moves.at[index].address, &relocation->locks);
+    return owners_add_locks(relocation->class->pool, relocation->moves.at[index].address, &relocation->locks);
 }
 
-static void add_to_copies(struct relocation *relocation, struct move *move)
+/* Leaves the owners whose base it is, if it belongs in the class. Others' pages in its holes stay. */
+static int keep_sharers(struct relocation *relocation, struct move *move)
 {
-    struct copies *copies = &relocation->copies;
-    size_t first = move->whole ? copies_add(copies) * CHUNK_PAGES : 0;
-    BITS_EACH (slot, move->slots) {
-        if (!move->whole && relocation->packed % CHUNK_PAGES == 0)
-            relocation->packed = copies_add(copies) * CHUNK_PAGES;
-        size_t position = move->positions[slot] = move->whole ? first + slot : relocation->packed++;
-        copies->chunks.at[position / CHUNK_PAGES].from[position % CHUNK_PAGES] = move->address + slot;
+    size_t count = 0;
+    for (size_t i = 0; i < move->owners.count; i++) {
+        if (move->owners.at[i].entry.address == move->address)
+            move->owners.at[count++] = move->owners.at[i];
     }
+    move->owners.count = count;
+    struct pool_class *home = NULL;
+    int status = count ? base_home(relocation->class->pool, &move->owners, relocation->wish, &home) : 0;
+    if (status || home == relocation->class)
+        return status;
+    return EBUSY;
 }
 
 /* It is left without slots if it is no longer in use, or has an owner that is not locked. */
 static int plan_move(struct relocation *relocation, struct move *move)
 {
-    int status = owners_locked(relocation->pool, move->address, &relocation->locks, &move->owners);
+    int status = owners_locked(relocation->class->pool, move->address, &relocation->locks, &move->owners);
+    if (relocation->sorted) {
+        status = status ? status : keep_sharers(relocation, move);
+        relocation->sorted->unfinished |= status == EBUSY;
+    }
     if (status || !move->owners.count)
         return status == EBUSY ? 0 : status;
     unsigned held = 0;
     for (size_t i = 0; i < move->owners.count; i++) {
         const struct map_entry *entry = &move->owners.at[i].entry;
-        move->slots |= entry_slots_in(entry, entry->written, move->address);
+        move->slots.pages |= entry_slots_in(entry, entry->written, move->address);
         held |= entry_slots_in(entry, ALL_PAGES, move->address);
         move->shared |= entry->shared && entry->address == move->address;
     }
-    move->whole = held == ALL_PAGES || move->shared;
-    add_to_copies(relocation, move);
+    move->slots.whole = held == ALL_PAGES || move->shared;
+    uint64_t from[CHUNK_PAGES];
+    for (unsigned slot = 0; slot < CHUNK_PAGES; slot++)
+        from[slot] = move->address + slot;
+    copies_add_pages(&relocation->copies, &move->slots, from);
     return 0;
-}
-
-static unsigned unreadable_slots(const struct relocation *relocation, const struct move *move)
-{
-    unsigned slots = 0;
-    BITS_EACH (slot, move->slots) {
-        size_t position = move->positions[slot];
-        slots |=
-            (relocation->copies.chunks.at[position / CHUNK_PAGES].unreadable >> position % CHUNK_PAGES & 1)
-            << slot;
-    }
-    return slots;
 }
 
 static void point_to(struct map_entry *entry, const struct move *move, const uint64_t *places,
@@ -88,16 +88,16 @@ static void point_to(struct map_entry *entry, const struct move *move, const uin
     }
     if (entry->address != move->address)
         return;
-    entry->address = move->whole ? chunk_of(places[__builtin_ctz(move->slots)]) : 0;
-    entry->kept = move->whole ? entry->kept : 0;
+    entry->address = move->slots.whole ? chunk_of(places[__builtin_ctz(move->slots.pages)]) : 0;
+    entry->kept = move->slots.whole ? entry->kept : 0;
 }
 
 /* If this is cut short, both places stay in use, each by some of the owners. */
 static int switch_owners(struct relocation *relocation, const struct move *move, const uint64_t *places,
                          bool logged)
 {
-    struct pool *pool = relocation->pool;
-    unsigned unreadable = unreadable_slots(relocation, move);
+    struct pool *pool = relocation->class->pool;
+    unsigned unreadable = copies_unreadable(&relocation->copies, &move->slots);
     int status = 0;
     for (size_t done = 0; done < move->owners.count && !status;) {
         struct map_change change = {.pool = pool};
@@ -112,59 +112,54 @@ static int switch_owners(struct relocation *relocation, const struct move *move,
             change_put(&change, &now, &was.entry);
         }
         REQUIRE(status != ENOENT);
-        BITS_EACH (slot, logged ? move->slots : 0)
-            copies_log_page(&relocation->copies, move->positions[slot], places[slot], &change);
+        BITS_EACH (slot, logged ? move->slots.pages : 0)
+            copies_log_page(&relocation->copies, move->slots.positions[slot], places[slot], &change);
         status = change_commit(&change, status, request_deadline(&pool->store));
     }
-    relocation->moved_pages += status ? 0 : bit_count(move->slots);
+    relocation->moved_pages += status ? 0 : bit_count(move->slots.pages);
     return status;
 }
 
 static int switch_to_copy(struct relocation *relocation, const struct move *move)
 {
     uint64_t places[CHUNK_PAGES] = {0};
-    BITS_EACH (slot, move->slots) {
-        size_t position = move->positions[slot];
-        places[slot] = relocation->copies.writes.at[position / CHUNK_PAGES].address + position % CHUNK_PAGES;
-    }
-    store_reached(&relocation->pool->store, move->whole ? "chunk relocated" : "pages packed");
+    copies_places(&relocation->copies, &move->slots, places);
+    store_reached(&relocation->class->pool->store, move->slots.whole ? "chunk relocated" : "pages packed");
     return switch_owners(relocation, move, places, false);
 }
 
 /* With no free chunk left, only the gaps of other bands can take the pages. */
 static int switch_to_gaps(struct relocation *relocation, struct move *move)
 {
+    struct pool *pool = relocation->class->pool;
     struct held_pages held;
-    int status = move->shared ? 0 : pages_hold(relocation->pool, bit_count(move->slots), &held);
+    uint64_t places[CHUNK_PAGES] = {0};
+    int status = move->shared ? 0 : copies_hold_gaps(relocation->class, &move->slots, &held, places);
     if (status || move->shared)
         return status;
-    uint64_t places[CHUNK_PAGES] = {0};
-    size_t next = 0;
-    BITS_EACH (slot, move->slots)
-        places[slot] = held.addresses[next++];
-    store_reached(&relocation->pool->store, "cleaned into gaps");
-    move->whole = false;
+    store_reached(&pool->store, "cleaned into gaps");
     status = switch_owners(relocation, move, places, true);
-    pages_give_back(relocation->pool, &held);
+    pages_give_back(pool, &held);
     return status;
 }
 
 static int move_locked(struct relocation *relocation)
 {
     struct copies *copies = &relocation->copies;
-    bool migrating = relocation->claim == CLAIM_RESERVE;
+    bool cleaning = relocation->claim != CLAIM_RESERVE && !relocation->sorted;
+    bool accepts_loss = relocation->sorted ? relocation->sorted->accepts_loss : !cleaning;
     int status = 0;
     for (size_t i = 0; i < relocation->moves.count && !status; i++)
         status = plan_move(relocation, &relocation->moves.at[i]);
-    if (status || !copies->chunks.count || (status = copies_read(copies, migrating)))
+    if (status || !copies->chunks.count || (status = copies_read(copies, accepts_loss)))
         return status;
-    status = relocation_write(relocation->pool, relocation->claim, copies->writes.at, copies->writes.count);
-    bool into_gaps = status == ENOSPC && !migrating;
+    status = relocation_write(relocation->class, relocation->claim, copies->writes.at, copies->writes.count);
+    bool into_gaps = status == ENOSPC && cleaning;
     status = into_gaps ? 0 : status;
     for (size_t i = 0; i < relocation->moves.count && !status; i++) {
         struct move *move = &relocation->moves.at[i];
         /* A page that cannot be read now may be later, and cleaning can do without its band. */
-        if (move->slots && (migrating || !unreadable_slots(relocation, move)))
+        if (move->slots.pages && (accepts_loss || !copies_unreadable(&relocation->copies, &move->slots)))
             status = into_gaps ? switch_to_gaps(relocation, move) : switch_to_copy(relocation, move);
     }
     return status;
@@ -173,7 +168,7 @@ static int move_locked(struct relocation *relocation)
 /* The gate is shared. It leaves the relocation without moves. */
 static int relocate(struct relocation *relocation, struct cleaned *result)
 {
-    struct pool *pool = relocation->pool;
+    struct pool *pool = relocation->class->pool;
     relocation->copies.pool = pool;
     int status = fibers_each(pool->store.sched, relocation->moves.count, add_locks, relocation);
     relocation->locks.count = chunks_lock(pool, relocation->locks.at, relocation->locks.count);
@@ -187,13 +182,26 @@ static int relocate(struct relocation *relocation, struct cleaned *result)
         free(relocation->moves.at[i].owners.at);
     free(relocation->moves.at);
     free(relocation->locks.at);
-    *relocation = (struct relocation){.pool = pool, .claim = relocation->claim};
+    *relocation = (struct relocation){.class = relocation->class, .claim = relocation->claim};
     return status;
 }
 
-int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *moved)
+int bases_relocate(struct pool_class *class, const key_array *bases, enum heat_wish wish,
+                   struct sorted *sorted)
 {
-    struct relocation relocation = {.pool = pool, .claim = CLAIM_RESERVE};
+    struct relocation relocation = {.class = class, .claim = CLAIM_USER, .sorted = sorted, .wish = wish};
+    struct cleaned result = {0};
+    for (size_t i = 0; i < bases->count; i++)
+        *ARRAY_ADD(&relocation.moves) = (struct move){.address = bases->at[i]};
+    store_reached(&class->pool->store, "shared base changes class");
+    int status = relocate(&relocation, &result);
+    sorted->pages += result.moved_pages;
+    return status;
+}
+
+int relocate_step(struct pool *pool, enum room_claim claim, uint64_t *address, size_t most, size_t *moved)
+{
+    struct relocation relocation = {.class = address_class(pool, *address), .claim = claim};
     struct cleaned result = {0};
     uint64_t next = *address, last = address_make(address_segment(next) + 1, 0, 0) - 1;
     int status = 0;
@@ -204,7 +212,7 @@ int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *mov
         status = relocate(&relocation, &result);
     lock_release(&pool->gate);
     free(relocation.moves.at);
-    *moved = status ? 0 : result.filled_pages / CHUNK_PAGES;
+    *moved = status || !result.moved_pages ? 0 : result.filled_pages / CHUNK_PAGES;
     *address = status ? *address : next;
     return status;
 }
@@ -212,7 +220,7 @@ int relocate_step(struct pool *pool, uint64_t *address, size_t most, size_t *mov
 static int empty_bands(struct pool *pool, const struct sparse_band *bands, size_t count,
                        struct cleaned *result)
 {
-    struct relocation relocation = {.pool = pool, .claim = CLAIM_USER};
+    struct relocation relocation = {.class = address_class(pool, bands->address), .claim = CLAIM_USER};
     int status = 0;
     lock_take(&pool->gate, LOCK_SHARED);
     for (const struct sparse_band *band = bands; band < bands + count && !status; band++) {

@@ -87,6 +87,9 @@ struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const c
              volume_by_id(pool, snapshot->info.parent_id)->info.name, snapshot->info.name);
     clone->info.parent_id = 0;
     clone->info.periodic = false;
+    const struct volume *origin = volume_by_id(pool, snapshot->info.parent_id);
+    clone->class_id = origin->class_id;
+    clone->move_from = origin->move_from; /* the origin may be deleted before it has moved what they share */
     volume_set_line(clone, line_add(txn, pool, snapshot->line, snapshot->epoch));
     volume_put(txn, clone);
     return clone;

@@ -115,7 +115,7 @@ static int copy_pages(struct volume *from, const struct chunk_view *source, stru
     return status;
 }
 
-/* It is shared if it lies in one base, unless that has owners enough. */
+/* It is shared if it lies in one base of the target's class, unless that has owners enough. */
 static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
                       uint8_t *buffer, uint64_t deadline)
 {
@@ -134,7 +134,8 @@ static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *t
     free(owners.at);
     if (status)
         return status;
-    if (entry->covers != ALL_PAGES || entry_scattered(entry) || owners.count >= COPY_OWNERS_MAX)
+    if (entry->covers != ALL_PAGES || entry_scattered(entry) || owners.count >= COPY_OWNERS_MAX ||
+        address_class(to->pool, entry->address) != volume_class(to))
         return copy_pages(from, &source, to, &target, buffer, deadline);
     return share(to, to_chunk, &source.top, *entry, deadline);
 }

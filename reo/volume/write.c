@@ -18,7 +18,9 @@
 /* The part of a write that falls in one chunk. */
 struct write_piece {
     struct volume *volume;
-    bool in_order; /* it belongs to a sequential stream */
+    bool in_order;            /* it belongs to a sequential stream */
+    size_t request_bytes;     /* if it is the first of its request; or 0 */
+    struct pool_class *class; /* for new places */
     struct chunk_view view;
     struct map_entry patch;
     unsigned own;       /* pages with a place that nobody else sees */
@@ -99,9 +101,34 @@ static int unshared_pages(struct pool *pool, const struct map_entry *entry, unsi
 
 static int find_own_pages(struct write_piece *piece)
 {
+    struct pool *pool = piece->volume->pool;
     const struct mapping *top = &piece->view.top;
-    return mapping_private(piece->volume, top) ? unshared_pages(piece->volume->pool, &top->entry, &piece->own)
-                                               : 0;
+    int status = mapping_private(piece->volume, top) ? unshared_pages(pool, &top->entry, &piece->own) : 0;
+    /* Those in a class that is out of reach get new places. */
+    BITS_EACH (page, pool_usable(pool) && !pool_available(pool) ? piece->own : 0) {
+        uint64_t place = top->entry.kept & BIT(page) ? top->entry.address : top->entry.places[page];
+        piece->own &= class_available(address_class(pool, place)) ? ALL_PAGES : ~BIT(page);
+    }
+    return status;
+}
+
+/* A chunk that is in the hot class stays there. */
+static struct pool_class *class_for(const struct write_piece *piece)
+{
+    struct pool_class *hot = hot_class(piece->volume->pool);
+    const struct chunk_view *view = &piece->view;
+    bool is_hot = hot && piece->volume->class_id == AUTO_CLASS_ID && view->written &&
+                  address_class(hot->pool, view->places[__builtin_ctz(view->written)]) == hot;
+    return is_hot && class_available(hot) ? hot : volume_class(piece->volume);
+}
+
+/* Whether to try again in the volume's own class, after the hot one had no room. */
+static bool falls_back(struct write_piece *piece, int status)
+{
+    if ((status != ENOSPC && status != EAGAIN) || piece->class == volume_class(piece->volume))
+        return false;
+    piece->class = volume_class(piece->volume);
+    return true;
 }
 
 /* A `shared` mark that no longer holds is dropped. */
@@ -118,11 +145,12 @@ static void keep_in_place(struct write_piece *piece, unsigned pages)
 }
 
 /* A lost page is written where it is, since that mends its row and its sector too. */
-static bool remapping_pays(struct pool *pool)
+static bool remapping_pays(struct pool_class *class)
 {
+    const struct pool *pool = class->pool;
     if (pool->lost_bytes || pool->lost_counted != pool->exec.lost_changes)
         return false;
-    struct room room = pool_room(pool);
+    struct room room = class_room(class);
     return pool->settings.remap && (room.empty + room.gaps) * (REMAP_FREE_SHARE - 1) >= room.used;
 }
 
@@ -133,7 +161,7 @@ static unsigned pages_best_in_place(const struct write_piece *piece)
     unsigned own = piece->own & piece->patch.covers, best = own & ~piece->view.written;
     if (piece->patch.covers == ALL_PAGES)
         return piece->view.top.entry.kept == own && own == ALL_PAGES ? own : 0;
-    if (!own || piece->in_order || !remapping_pays(pool))
+    if (!own || piece->in_order || !remapping_pays(piece->class))
         return own;
     BITS_EACH (page, own & piece->view.written) {
         const struct cached_page *cached = cache_find(pool, piece->view.places[page]);
@@ -157,7 +185,7 @@ static bool wants_base(const struct write_piece *piece)
 
 static int place_in_new_base(struct write_piece *piece)
 {
-    int status = piece->base ? 0 : chunk_hold(piece->volume->pool, CLAIM_USER, &piece->base);
+    int status = piece->base ? 0 : chunk_hold(piece->class, CLAIM_USER, &piece->base);
     if (!status)
         entry_set_base(&piece->patch, piece->base, piece->patch.covers, ALL_PAGES);
     return status;
@@ -166,7 +194,7 @@ static int place_in_new_base(struct write_piece *piece)
 static int scatter(struct write_piece *piece)
 {
     unsigned pages = piece->patch.covers & ~piece->staying;
-    int status = pages ? pages_hold(piece->volume->pool, bit_count(pages), &piece->held) : 0;
+    int status = pages ? pages_hold(piece->class, bit_count(pages), &piece->held) : 0;
     size_t next = 0;
     BITS_EACH (page, status ? 0 : pages) {
         piece->patch.written |= 1u << page;
@@ -211,7 +239,10 @@ static int place_by_page(struct write_piece *piece)
     if (status != ENOSPC && status != EAGAIN)
         return status;
     keep_in_place(piece, piece->own & piece->patch.covers);
-    return (status = keep_inherited(piece)) ? status : scatter(piece);
+    if ((status = keep_inherited(piece)))
+        return status;
+    status = scatter(piece);
+    return falls_back(piece, status) ? scatter(piece) : status;
 }
 
 /* Without page maps. The copy of a chunk that others see is mostly old data, which need not pass through the
@@ -227,7 +258,7 @@ static int place_by_chunk(struct write_piece *piece)
     if (piece->view.written)
         store_reached(&pool->store, "remap on write");
     if (piece->view.written && bit_count(copy.pages) >= DIRECT_COPY_PAGES_MIN)
-        direct_write(pool, &copy, 1, NULL);
+        direct_write(piece->class, &copy, 1, NULL);
     if (copy.address)
         store_reached(&pool->store, "remap past the log");
     BITS_EACH (page, copy.address ? copy.pages : 0) {
@@ -260,6 +291,9 @@ static int write_logged(struct write_piece *piece, uint64_t offset, size_t lengt
     int status = volume_view(piece->volume, offset / CHUNK_BYTES, ALL_PAGES, &piece->view);
     if (status || (status = find_own_pages(piece)))
         return status;
+    piece->class = class_for(piece);
+    if (piece->request_bytes && piece->request_bytes <= READ_KEEP_BYTES_MAX)
+        heat_note(piece->volume, offset, piece->request_bytes, &piece->view);
     piece->patch.covers =
         (uint16_t)(pages_touched(offset, length) | (by_page || piece->own ? 0 : piece->view.written));
     if (!(status = build_pages(piece, offset % CHUNK_BYTES, length, bytes)) &&
@@ -287,7 +321,7 @@ static int adopt_chunk(struct volume *volume, uint64_t chunk, uint64_t address, 
 
 static bool is_large(const struct volume *volume, uint64_t offset, size_t whole)
 {
-    return whole >= min_u64(REMAP_CHUNKS_MIN, volume->pool->new_layout->band_chunks) ||
+    return whole >= min_u64(REMAP_CHUNKS_MIN, volume_class(volume)->layout->band_chunks) ||
            (whole && offset == volume->next_write);
 }
 
@@ -321,14 +355,16 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
         chunks[i] = (struct chunk_write){.bytes = (uint8_t *)buffer + ((first + i) * CHUNK_BYTES - offset),
                                          .pages = ALL_PAGES};
     if (direct)
-        direct_write(volume->pool, chunks, whole, continues ? &volume->writes : NULL);
+        direct_write(volume_class(volume), chunks, whole, continues ? &volume->writes : NULL);
     for (size_t done = 0, part; done < length; done += part) {
         uint64_t at = offset + done, chunk = at / CHUNK_BYTES;
         part = min_u64(length - done, CHUNK_BYTES - at % CHUNK_BYTES);
         if (chunk >= first && chunk - first < whole && chunks[chunk - first].address)
             status = adopt_chunk(volume, chunk, chunks[chunk - first].address, status, deadline);
         else if (!status)
-            status = write_logged(&(struct write_piece){.volume = volume, .in_order = streak >= CHUNK_BYTES},
+            status = write_logged(&(struct write_piece){.volume = volume,
+                                                        .in_order = streak >= CHUNK_BYTES,
+                                                        .request_bytes = done ? 0 : length},
                                   at, part, buffer + done, deadline);
     }
     volume->pool->written_bytes += length;
@@ -341,8 +377,12 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;
+    struct pool_class *class = volume_class(volume);
+    uint64_t pages = divide_up(length, PAGE_BYTES);
+    class->pages_being_written += pages;
+    write_await_slabs(class);
     if (length >= CHUNK_BYTES && is_large(volume, offset, length / CHUNK_BYTES))
-        large_write_await_room(volume->pool, length / CHUNK_BYTES);
+        large_write_await_room(volume_class(volume), length / CHUNK_BYTES);
     bool streams = length >= CHUNK_BYTES && offset == volume->next_write;
     if (streams)
         stream_write_begins(&volume->writes, fua || volume->info.sync_always);
@@ -350,6 +390,7 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
         status = range_write(volume, offset, length, buffer, access.deadline);
         range_unlock(volume, offset, length);
     }
+    class->pages_being_written -= pages;
     status = access_end_write(&access, status, fua);
     if (streams) /* nothing has run since the volume was let go */
         stream_write_ends(volume->pool, &volume->writes);

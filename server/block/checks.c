@@ -180,14 +180,12 @@ static void try_once(struct unit_task *task)
     task->visitor->running -= touches_volume;
 }
 
-/* The answer is shared for a moment: many requests may be held, and it takes a look at every segment. */
-static bool pool_unavailable(struct block_unit *unit)
+/* The answer is shared for a moment: many requests may be held, and it may take a look at every segment. */
+static bool data_unavailable(struct block_unit *unit)
 {
     uint64_t now = sched_now(unit->host.sched);
     if (!unit->pool_checked || now - unit->pool_checked >= BLOCK_RETRY_DELAY / 2) {
-        struct pool_status status;
-        pool_status(volume_pool(unit->volume), &status);
-        unit->unavailable = status.state == POOL_UNAVAILABLE;
+        unit->unavailable = !volume_available(unit->volume);
         unit->pool_checked = now;
     }
     return unit->unavailable;
@@ -206,7 +204,7 @@ static void hold(struct unit_task *task, uint64_t arrived)
     enum block_effect effect = block_effect_of(request);
     bool was_unavailable = false;
     while (request->outcome.status == BLOCK_BUSY) {
-        was_unavailable |= pool_unavailable(unit);
+        was_unavailable |= data_unavailable(unit);
         fiber_sleep(unit->host.sched, BLOCK_RETRY_DELAY);
         uint64_t held = sched_now(unit->host.sched) - arrived;
         if (request->errand.waited + held >= BLOCK_HOLD_MAX || task->aborts != task->visitor->aborts)
@@ -216,7 +214,7 @@ static void hold(struct unit_task *task, uint64_t arrived)
         if (effect < EFFECT_WRITES || fresh_write) {
             unit_follow_volume(unit);
             try_once(task);
-        } else if ((was_unavailable || overtaken) && !pool_unavailable(unit)) {
+        } else if ((was_unavailable || overtaken) && !data_unavailable(unit)) {
             break;
         }
     }

@@ -41,7 +41,7 @@ struct block_unit {
     struct turnstile saving; /* taken to change them */
     bool holds_newcomers;
     bool announce;         /* a claim may have been lost in a failover */
-    bool unavailable;      /* the pool, as of `pool_checked` */
+    bool unavailable;      /* the volume's data, as of `pool_checked` */
     uint64_t pool_checked; /* by a request that is held */
     struct {
         uint16_t port;

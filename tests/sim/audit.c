@@ -17,6 +17,8 @@ struct audit {
     ARRAY(struct mapped_chunk *) chunks;
     mapping_array versions, owners;
     uint64_t held_pages, shared_entries, indexed_entries; /* of the line at hand */
+    uint64_t class_pages[CLASSES_MAX];                    /* likewise */
+    bool moves_pending;
 };
 
 static int wrong(struct audit *audit, const struct mapping *mapping, const char *what)
@@ -61,6 +63,7 @@ static int check_places(struct audit *audit, const struct mapping *mapping)
     BITS_EACH (page, entry_held(entry)) {
         bool in_base = entry->kept & BIT(page);
         uint64_t place = in_base ? entry->address + page : entry->places[page];
+        audit->class_pages[address_class(audit->pool, place)->id]++;
         if (!status)
             status = note_slot(audit, mapping, place, in_base && entry->shared);
         if (!status && chunk_of(place) != checked)
@@ -115,6 +118,26 @@ static int check_seen(struct audit *audit, size_t index)
                              : wrong(audit, &audit->versions.at[index], "nobody sees some of its pages");
 }
 
+/* Nobody's data is less safe than its class says. */
+static int check_classes(struct audit *audit, const struct mapping *mapping)
+{
+    struct pool *pool = audit->pool;
+    struct votes votes = {0};
+    int status = audit->moves_pending ? 0 : mapping_votes(pool, mapping, &votes);
+    unsigned owed = 0;
+    BITS_EACH (id, votes.classes)
+        owed = (unsigned)max_u64(owed, class_tolerance(&pool->classes[id]));
+    if (votes.auto_volume || votes.auto_snapshot) {
+        const struct pool_class *cold = default_class(pool), *hot = hot_class(pool) ? hot_class(pool) : cold;
+        owed = (unsigned)max_u64(owed, min_u64(class_tolerance(cold), class_tolerance(hot)));
+    }
+    BITS_EACH (page, status ? 0 : mapping->entry.written) {
+        if (class_tolerance(address_class(pool, mapping->entry.places[page])) < owed)
+            return wrong(audit, mapping, "it lies in a class that is too weak");
+    }
+    return status;
+}
+
 static int check_chunk(struct audit *audit, struct line *line, uint64_t chunk)
 {
     int status = map_versions(audit->pool, line, chunk, &audit->versions);
@@ -124,7 +147,7 @@ static int check_chunk(struct audit *audit, struct line *line, uint64_t chunk)
         audit->shared_entries += mapping->entry.shared;
         audit->indexed_entries += mapping->entry.indexed;
         if (!(status = check_places(audit, mapping)) && !(status = check_hints(audit, i)) &&
-            !(status = check_index(audit, mapping)))
+            !(status = check_index(audit, mapping)) && !(status = check_classes(audit, mapping)))
             status = check_seen(audit, i);
     }
     return status;
@@ -134,6 +157,7 @@ static int check_line(struct audit *audit, struct line *line)
 {
     int status = 0;
     audit->held_pages = audit->shared_entries = audit->indexed_entries = 0;
+    memset(audit->class_pages, 0, sizeof audit->class_pages);
     for (uint64_t chunk = 0; !status && !(status = map_next(audit->pool, line, false, &chunk)); chunk++)
         status = check_chunk(audit, line, chunk);
     if (status != ENOENT)
@@ -145,6 +169,8 @@ static int check_line(struct audit *audit, struct line *line)
         return status;
     bool miscounted = line_is_counted(line) && (line->held_pages != audit->held_pages ||
                                                 line->shared_entries != audit->shared_entries);
+    for (unsigned id = 1; id < CLASSES_MAX; id++)
+        miscounted |= line->class_pages[id] != audit->class_pages[id];
     if (miscounted || audit->indexed_entries)
         return error_set(audit->err, EBADMSG, "line %" PRIu64 " is miscounted", line->id);
     return 0;
@@ -197,14 +223,20 @@ static int check_segment(struct audit *audit, const struct segment *segment)
 static int check_all(struct audit *audit)
 {
     struct pool *pool = audit->pool;
+    uint64_t used_chunks = 0;
+    CLASSES_EACH (class, pool)
+        used_chunks += class->used_chunks;
+    audit->moves_pending = pool->sort_from;
+    for (size_t i = 0; i < pool->catalogue->volumes.count; i++)
+        audit->moves_pending |= pool->catalogue->volumes.at[i]->move_from != 0;
     int status = 0;
     for (size_t i = 0; i < pool->catalogue->lines.count && !status; i++)
         status = check_line(audit, pool->catalogue->lines.at[i]);
     for (size_t i = 0; i < pool->exec.segments.all.count && !status; i++)
         status = check_segment(audit, pool->exec.segments.all.at[i]);
-    if (!status && pool->space.used_chunks != audit->chunks.count)
+    if (!status && used_chunks != audit->chunks.count)
         return error_set(audit->err, EBADMSG, "%zu chunks are mapped, and %" PRIu64 " in use",
-                         audit->chunks.count, pool->space.used_chunks);
+                         audit->chunks.count, used_chunks);
     return status;
 }
 

@@ -85,7 +85,7 @@ static void clean(struct cut *cut)
     world->strip_bytes = PAGE_BYTES;
     world_create_pool(world);
     struct process *process = world->process;
-    uint32_t bands = 9, band = process->pool->new_layout->band_chunks * SECTORS_PER_CHUNK;
+    uint32_t bands = 9, band = default_class(process->pool)->layout->band_chunks * SECTORS_PER_CHUNK;
     struct model_volume *volume = create_settled_volume(world, bands * band / SECTORS_PER_CHUNK);
     for (uint32_t i = 0; i < bands; i++)
         checked_unmap(process, volume, (struct span){i * band + SECTORS_PER_PAGE, band / 2});
@@ -96,10 +96,30 @@ static void clean(struct cut *cut)
         violation(world, "nothing was cleaned");
 }
 
+/* With a page that is scattered. */
+static void move_to_a_class(struct cut *cut)
+{
+    struct world *world = cut->world;
+    uint8_t bytes[PAGE_BYTES];
+    struct pool_status status;
+    world->format = FORMAT_CURRENT;
+    world_create_pool(world);
+    struct process *process = world->process;
+    struct model_volume *volume = create_settled_volume(world, 2);
+    checked_write(process, volume, (struct span){SECTORS_PER_PAGE, SECTORS_PER_PAGE}, bytes, true);
+    pool_status(process->pool, &status);
+    add_class(process, "other", status.code, false);
+    wait_until_settled(process);
+    arm(cut);
+    set_class(process, volume, "other");
+    if (alive(process) && wait_until_settled(process) && default_class(process->pool)->used_chunks)
+        violation(world, "the volume has not moved");
+}
+
 static void cut_once(void *argument)
 {
-    static void (*const works[])(struct cut *) = {write_a_little, write_a_little, fold_anew, fold_in_place,
-                                                  clean};
+    static void (*const works[])(struct cut *) = {write_a_little, write_a_little, fold_anew,
+                                                  fold_in_place,  clean,          move_to_a_class};
     struct cut *cut = argument;
     struct world *world = cut->world;
     choose_data(world);

@@ -7,7 +7,11 @@
 
 static void choose_features(struct world *world)
 {
-    world->features = sim_random(world->sim) & (BIT(WITH_MIGRATION) - 1);
+    uint64_t drawn = sim_random(world->sim);
+    bool first_turn_of_a_pair = world->seed < FAMILIES * FAMILIES;
+    world->features = drawn & (BIT(WITH_MIGRATION) - 1);
+    if (drawn >> 63 && !first_turn_of_a_pair)
+        world->features |= BIT(WITH_CLASSES);
     if (!one_in(world, 4))
         world->features |= BIT(WITH_CRASHES);
     if (world->seed / FAMILIES / FAMILIES % 3 == 0) {
@@ -32,6 +36,8 @@ void make_trouble(void *argument)
             migrate(process);
         else if (upgrade_due(world) && one_in(world, 4))
             upgrade(process);
+        else if (with(world, WITH_CLASSES) && one_in(world, 3))
+            change_classes(process);
         else if (one_in(world, 2))
             inject_fault(process);
         else
@@ -149,6 +155,8 @@ static void create_volumes(struct world *world)
         if (one_in(world, 2))
             fill_volume(process, volume);
     }
+    if (with(world, WITH_CLASSES))
+        choose_classes(process);
     if (one_in(world, 3)) /* so that spares and free room are taken while the history lasts */
         set_one(process, "rebuild-delay", "0s");
     if (with(world, WITH_PARTIAL_PARITY))
@@ -231,6 +239,8 @@ static void live(void *argument)
     for (unsigned rounds = one_in(world, LONG_HISTORY_ODDS) ? 30 : 2 + below(world, 3); rounds; rounds--) {
         if (with(world, WITH_TAKEOVER) && one_in(world, 4))
             takeover_round(world);
+        else if (with(world, WITH_CLASSES) && one_in(world, 2))
+            (one_in(world, 3) ? class_outage_round : classes_round)(world);
         else if (with(world, WITH_OUTAGE) && one_in(world, 5))
             (one_in(world, 3) ? blackout_round : outage_round)(world);
         else if (with(world, WITH_SLOWNESS) && one_in(world, 8))

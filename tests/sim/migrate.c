@@ -23,7 +23,7 @@ static bool choose_members(struct process *process, struct migration_spec *spec,
     for (unsigned i = 0, first = in_order ? 0 : below(world, count); i < count; i++) {
         const struct member_status *member = &members[(first + i) % count];
         changing |= member->state == MEMBER_LEAVING || !member->backend;
-        if (member->spare)
+        if (member->spare || (member->fast && member->state != MEMBER_LEAVING))
             continue;
         if (member->state == MEMBER_LEAVING || (exact && staying == spec->code->width) ||
             (!in_order && one_in(world, 12)))
@@ -89,7 +89,8 @@ void migrate(struct process *process)
     int status = pool_migrate(process->pool, &spec, &preview, &job, &err);
     changing |= status == EBUSY && faulty_drives(world); /* a spare may have been taken just now */
     bool refused =
-        (status == ENOSPC && short_of_room(process)) || (changing && (status == EBUSY || status == EINVAL));
+        (status == ENOSPC && short_of_room(process)) || (changing && (status == EBUSY || status == EINVAL)) ||
+        (status == EINVAL && !strncmp(err.message, "class ", 6)); /* another class needs the members */
     if (refused)
         note(world, "refused: %s", err.message);
     else if (succeeded(process, "pool_migrate", status, &err))
@@ -109,7 +110,8 @@ void migration_ended(struct process *process)
     if (status.survives <
         (int)status.code->tolerance) /* an empty segment of the old layout lasts a little longer */
         fiber_sleep(world->sched, 15 * SECOND);
-    world->tolerance = alive(process) ? status.code->tolerance : world->tolerance;
+    world->tolerance =
+        alive(process) ? min_u64(status.code->tolerance, world->tolerance_max) : world->tolerance;
     const char *name = family_name(world->family);
     if (world->migrations == 1 && strcspn(status.code->name, ":") == strlen(name) &&
         !strncmp(status.code->name, name, strlen(name)))

@@ -26,6 +26,12 @@ test_folding_and_cleaning_cut_at_every_io() {
     fi
 }
 
+test_a_move_between_classes_cut_at_every_io() {
+    local series=13
+    [[ -z ${SANITIZE:-} ]] || series=3
+    simulator --cuts --seed 65 --count "$series"
+}
+
 # The seeds are those that pass above, and it must be the model that objects: a crash names no code.
 caught_without() {
     expect_failure '^seed [0-9]+ \([a-z0-9]+\): ' simulator --count 1000 --sabotage "$1"

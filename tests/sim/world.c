@@ -65,9 +65,11 @@ void request_ended(struct process *process, const char *what, int status, const 
 
 bool short_of_room(const struct process *process)
 {
-    struct pool_status status;
-    pool_status(process->pool, &status);
-    return with(process->world, WITH_FULL_POOL) || status.used_bytes > status.capacity_bytes / 2;
+    struct class_status classes[POOL_CLASSES_MAX];
+    bool crowded = with(process->world, WITH_FULL_POOL);
+    for (unsigned i = pool_classes(process->pool, classes); i-- > 0;)
+        crowded |= classes[i].tier_used_bytes > classes[i].free_bytes;
+    return crowded;
 }
 
 uint64_t any_magnitude(const struct world *world, unsigned bits)
@@ -150,6 +152,8 @@ void world_create_pool(struct world *world)
     if (with(world, WITH_FULL_POOL) && !one_in(world, 4)) /* so that partial parity takes the room of data */
         spec.spare_count = 0;
     spec.member_count = code->width + (one_in(world, 4) ? 1 + below(world, 2) : 0) + spec.spare_count;
+    spec.fast_count = with(world, WITH_CLASSES) && world->format == FORMAT_CURRENT ? below(world, 5) : 0;
+    spec.member_count += spec.fast_count;
     for (unsigned i = 0; i < spec.member_count; i++)
         members[i] = sim_disk_open(drive_create(world, 0)->disk);
     note(world, "create %s, width %u, on %u members with %u spares, strip %" PRIu64 ", features %#" PRIx64,
@@ -158,6 +162,7 @@ void world_create_pool(struct world *world)
          world->format == FORMAT_RELEASED ? "released" : "current", world->data_kinds);
     world->first_family = world->family;
     world->tolerance = code->tolerance;
+    world->tolerance_max = CODE_WIDTH_MAX;
     world->stripe_sectors =
         code->data_pages * max_u64(spec.strip_bytes / PAGE_BYTES / code->height, 1) * SECTORS_PER_PAGE;
 

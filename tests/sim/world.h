@@ -8,6 +8,7 @@
 #pragma once
 
 #include "backend/sim_disk.h"
+#include "reo/classes.h"
 #include "reo/jobs.h"
 #include "tests/sim/model.h"
 
@@ -36,6 +37,7 @@ enum feature {
     WITH_OUTAGE,
     WITH_MIGRATION,
     WITH_FULL_POOL,
+    WITH_CLASSES,
     FEATURES,
 };
 
@@ -141,6 +143,9 @@ struct world {
 
     struct drive drives[DRIVES_MAX];
     unsigned drive_count, tolerance;
+    unsigned
+        tolerance_max; /* the least of the classes that there have been, and of what the log was limited to */
+    unsigned class_names;
     struct aim aim;
     unsigned promises_left; /* until the one that a power cut follows, or 0 */
     bool beyond;
@@ -391,6 +396,17 @@ void set_one(struct process *process, const char *key, const char *value);
 /* How small writes are placed, cleaned and folded. */
 void choose_placement(struct process *process);
 void change_partial_parity(struct process *process);
+
+/* classes.c */
+/* At the start: a few classes, and volumes in them. */
+void choose_classes(struct process *process);
+void change_classes(struct process *process);
+void classes_round(struct world *world);
+/* More members are away than some class survives. The stronger ones must go on. */
+void class_outage_round(struct world *world);
+/* A class of that code, or false. */
+bool add_class(struct process *process, const char *name, const struct code *code, bool fast);
+void set_class(struct process *process, struct model_volume *volume, const char *name);
 
 /* migrate.c */
 bool migration_due(const struct world *world);

@@ -13,6 +13,9 @@ static const struct {
     {{"page-maps", "cheaper small writes, and snapshots that copy nothing"},
      FEATURES_REQUIRED,
      FEATURE_PAGE_MAPS},
+    {{"classes", "fast members for the log, and a code for each volume"},
+     FEATURES_REQUIRED,
+     FEATURE_CLASSES_AND_TIERS},
 };
 
 const struct pool_feature *pool_feature(unsigned index)

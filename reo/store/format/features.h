@@ -14,6 +14,7 @@ enum feature_class {
 /* Bits of FEATURES_REQUIRED. On disk for ever. */
 #define FEATURE_KEYED_CHECKSUMS BIT(0)
 #define FEATURE_PAGE_MAPS BIT(1)
+#define FEATURE_CLASSES_AND_TIERS BIT(2)
 
 struct features {
     uint64_t on[FEATURE_CLASSES];

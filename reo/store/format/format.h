@@ -13,6 +13,8 @@
 #define LABEL_BYTES_MAX (256 * KIB)
 #define IMAGES_OFFSET (LABEL_OFFSET + 2 * LABEL_BYTES_MAX)
 #define MEMBER_SLABS_MAX 65536u
+#define SLAB_BYTES_MAX (32 * GIB)
+#define MIGRATION_SLABS 2 /* kept on each member: for the segment that is being emptied, and the next one */
 #define NO_DISK 255
 
 struct pool_format {
@@ -21,8 +23,9 @@ struct pool_format {
     struct features features;
     uint64_t slab_bytes, log_bytes;
     uint64_t secret; /* so that no user's data can pass for anything else */
-    uint8_t copies;  /* wanted, of log and metadata */
+    uint8_t copies;  /* wanted, of the metadata and, unless the user has chosen fewer, of the log */
     /* Not stored: */
+    uint8_t log_copies_max;  /* that choice, or 0 */
     struct checksum_key key; /* from the secret */
     bool by_first_release;   /* as its label was read, that lacked the fields that later releases write */
 };
@@ -54,6 +57,16 @@ static inline bool format_all_keyed(const struct pool_format *format)
 static inline bool format_remaps(const struct pool_format *format)
 {
     return format->features.on[FEATURES_REQUIRED] & FEATURE_PAGE_MAPS;
+}
+
+static inline bool format_has_classes(const struct pool_format *format)
+{
+    return format->features.on[FEATURES_REQUIRED] & FEATURE_CLASSES_AND_TIERS;
+}
+
+static inline uint8_t format_log_copies(const struct pool_format *format)
+{
+    return format->log_copies_max ? (uint8_t)min_u64(format->log_copies_max, format->copies) : format->copies;
 }
 
 static inline uint64_t images_bytes(const struct pool_format *format)

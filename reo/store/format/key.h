@@ -25,6 +25,7 @@ enum key_kind {
     KEY_CHANGE = 14,     /* line; epoch, chunk */
     KEY_PURGE = 15,      /* line; the epoch before the first, the last */
     KEY_SCATTERED = 16,  /* line; span of chunks */
+    KEY_PARKED = 17,     /* 0; address, piece */
 };
 
 #define KEY_SCOPE_MASK (BIT(56) - 1)

@@ -84,7 +84,7 @@ static void encode_extent(struct encoder *out, const struct extent *extent)
 
 static void decode_extent(struct decoder *in, const struct label *label, struct extent *extent)
 {
-    memset(extent, 0, sizeof *extent);
+    *extent = (struct extent){.stored_free_pages = FREE_PAGES_UNKNOWN};
     uint64_t slot = get_uint(in, 1);
     bool keyed = slot & KEYED;
     extent->bitmap_slot = (uint8_t)(slot & ~KEYED);
@@ -116,6 +116,25 @@ static const size_t byte_fields[] = {
     offsetof(struct label, log.domains),
 };
 
+/* They only save reading the bitmaps, so a label that has no room for them does without. */
+static void encode_free_pages(struct encoder *out, const struct tree_section *tree)
+{
+    if (out->size - out->used < tree->extents.count * 4)
+        return;
+    for (size_t i = 0; i < tree->extents.count; i++)
+        put_uint(out, tree->extents.at[i].stored_free_pages, 4);
+}
+
+static void decode_free_pages(struct decoder *in, struct label *label)
+{
+    if (in->size - in->used < label->tree.extents.count * 4)
+        return;
+    for (size_t i = 0; i < label->tree.extents.count; i++) {
+        uint32_t pages = label->tree.extents.at[i].stored_free_pages = (uint32_t)get_uint(in, 4);
+        in->failed |= pages != FREE_PAGES_UNKNOWN && pages > label->format.slab_bytes / PAGE_BYTES;
+    }
+}
+
 size_t label_encode(const struct label *label, uint8_t *bytes)
 {
     struct encoder out = {.bytes = bytes, .size = LABEL_BYTES_MAX, .used = HEADER_BYTES};
@@ -140,6 +159,7 @@ size_t label_encode(const struct label *label, uint8_t *bytes)
     put_uint(&out, label->format.features.on[FEATURES_TO_WRITE], 8);
     put_uint(&out, label->format.features.converting, 8);
     put_uint(&out, label->log.tree_reach, 8);
+    encode_free_pages(&out, &label->tree);
     REQUIRE(!out.failed);
 
     struct encoder header = {.bytes = bytes, .size = HEADER_BYTES};
@@ -197,6 +217,7 @@ static void decode_later_fields(struct decoder *in, struct label *label)
     label->format.features.on[FEATURES_TO_WRITE] = get_uint(in, 8);
     label->format.features.converting = get_uint(in, 8);
     label->log.tree_reach = get_uint(in, 8);
+    decode_free_pages(in, label);
 }
 
 static void decode_body(struct decoder *in, struct label *label)
@@ -213,7 +234,8 @@ static void decode_body(struct decoder *in, struct label *label)
     label->tree.root_level = (uint8_t)(level & ~KEYED);
     label->tree.root = get_node_pointer(in, level & KEYED);
     uint64_t members = get_uint(in, 2);
-    in->failed |= members > POOL_MEMBERS_MAX || !size_valid(label->format.slab_bytes, 64 * KIB, 4 * GIB) ||
+    in->failed |= members > POOL_MEMBERS_MAX ||
+                  !size_valid(label->format.slab_bytes, 64 * KIB, SLAB_BYTES_MAX) ||
                   !size_valid(label->format.log_bytes, MIB, GIB) ||
                   label->tree.root_level >= TREE_LEVELS_MAX || label->format.copies == 0 ||
                   label->format.copies > POOL_MEMBERS_MAX || label->log.start > label->log.tree_end;

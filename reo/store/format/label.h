@@ -23,6 +23,7 @@ enum member_flag {
     MEMBER_RETURNING = 1 << 11,   /* it has been away, and its images have not been redone since */
     MEMBER_BLAMELESS = 1 << 12,   /* it is being checked, but no fault of it has been seen */
     MEMBER_INTERRUPTED = 1 << 13, /* it went away while replacing the member that now replaces it */
+    MEMBER_IS_FAST = 1 << 14,     /* its tier; otherwise that is bulk */
 };
 
 struct member_entry {
@@ -39,6 +40,7 @@ enum label_flag {
     LABEL_CLEAN = 1 << 0, /* nothing to replay or redo */
     LABEL_RELEASED = 1 << 1,
     LABEL_OPENING = 1 << 2, /* its writer had acknowledged nothing yet, and its host may not know of it */
+    LABEL_PARKED = 1 << 3,  /* the tree may hold pages that could not be destaged */
 };
 
 struct members_section {
@@ -86,8 +88,9 @@ struct extent {
     struct checksum bitmap_checksum;
     unsigned copy_count;
     struct extent_copy copies[POOL_MEMBERS_MAX];
+    uint32_t stored_free_pages; /* in that bitmap; FREE_PAGES_UNKNOWN if the label does not say */
     /* Not stored in the label: */
-    uint8_t *bitmap;
+    uint8_t *bitmap; /* NULL while it is not in memory */
     uint32_t free_pages, cursor;
     struct checksum next_checksum;
     uint32_t filled; /* pages, of the copies in MENDING_FILL */
@@ -95,6 +98,7 @@ struct extent {
 };
 
 #define EXTENT_EMPTY 2
+#define FREE_PAGES_UNKNOWN UINT32_MAX
 #define EXTENTS_MAX 2048
 
 struct tree_section {

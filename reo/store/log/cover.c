@@ -14,7 +14,7 @@ const struct log_section *log_section(const struct log *log)
 
 void log_design(struct log *log)
 {
-    log->section.copies_wanted = log->section.copies = log->section.domains = log->format->copies;
+    log->section.copies_wanted = log->section.copies = log->section.domains = format_log_copies(log->format);
 }
 
 void log_adopt(struct log *log, const struct log_section *section)
@@ -91,8 +91,8 @@ void log_disk_changed(struct log *log, unsigned disk, enum disk_change change)
 
 void log_copies_changed(struct log *log)
 {
-    log->section.copies_wanted = (uint8_t)min_u64(log->section.copies_wanted, log->format->copies);
-    log->least_wanted = (uint8_t)min_u64(log->least_wanted, log->format->copies);
+    log->section.copies_wanted = (uint8_t)min_u64(log->section.copies_wanted, format_log_copies(log->format));
+    log->least_wanted = (uint8_t)min_u64(log->least_wanted, format_log_copies(log->format));
     log->current = 0;
 }
 
@@ -144,7 +144,7 @@ bool log_complete(const struct log *log, uint64_t present)
 
 void log_choose_cut(struct log *log, struct log_cut *cut)
 {
-    unsigned copies = log->format->copies;
+    unsigned copies = format_log_copies(log->format);
     cut->floor = log->durable;
     cut->start = log_seal(log);
     cut->since = members_changes(log->members);
@@ -169,7 +169,7 @@ static void describe_cut(struct log *log, const struct log_cut *cut, uint64_t tr
     section->floor = cut->floor;
     section->start = cut->start;
     section->tree_end = tree_end;
-    section->copies_wanted = (uint8_t)min_u64(log->least_wanted, log->format->copies);
+    section->copies_wanted = (uint8_t)min_u64(log->least_wanted, format_log_copies(log->format));
     section->copies = log->least_copies;
     section->domains = log->least_domains;
     section->whole = cut->loggers & disks_intact(log->members, cut->since) & loggers;

@@ -84,6 +84,8 @@ void log_withhold_room(struct log *log);
 void log_release_room(struct log *log, uint64_t left, uint64_t before);
 
 /* Safety. */
+/* Those that a batch would go to now. */
+uint64_t log_next_disks(const struct log *log);
 /* How many more members the log may lose. */
 int log_margin(const struct log *log);
 /* The members of which a recovery would know that they have been in service since the log's start. */

@@ -1,7 +1,7 @@
 /*
  * Where batches go. Every member has a log area, used as a ring, and each batch goes to `copies` members that
- * are live at the time, in as many domains as there are. The label says how few copies any batch may have, so
- * that recovery can tell whether absent members might hold the only ones.
+ * are live at the time: in as many domains as there are, and within that on fast members. The label says how
+ * few copies any batch may have, so that recovery can tell whether absent members might hold the only ones.
  */
 #include "reo/store/log/state.h"
 
@@ -35,16 +35,22 @@ static uint64_t choose(const struct log *log, uint64_t holders, uint64_t bytes)
                                      candidates = with_room(log, disks, bytes);
     BITS_EACH (i, candidates) {
         const struct log_area *area = &log->areas[i];
-        room[i] =
-            disks_slow(log->members) & BIT(i) ? 0 : 1 + log->format->log_bytes - (area->head - area->tail);
+        room[i] = (disk_has(log->members, i, MEMBER_IS_FAST) + 1) * log->format->log_bytes + 1 -
+                  (area->head - area->tail);
+        room[i] = disks_slow(log->members) & BIT(i) ? 0 : room[i];
     }
-    while (bit_count(holders) < min_u64(log->format->copies, bit_count(disks))) {
+    while (bit_count(holders) < min_u64(format_log_copies(log->format), bit_count(disks))) {
         int disk = disk_choose(log->members, candidates, holders, room);
         if (disk < 0)
             return 0;
         holders |= BIT(disk);
     }
     return holders;
+}
+
+uint64_t log_next_disks(const struct log *log)
+{
+    return choose(log, 0, 0);
 }
 
 /* The label must admit to a thinner spread before any batch relies on it. */

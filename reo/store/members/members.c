@@ -74,6 +74,12 @@ uint64_t data_disks(const struct members *members)
            ~disks_with(members, MEMBER_IS_SPARE | MEMBER_IS_LEAVING | MEMBER_UNWANTED);
 }
 
+uint64_t tier_disks(const struct members *members, bool fast)
+{
+    uint64_t disks = disks_with(members, MEMBER_IS_FAST);
+    return fast ? disks : disks_with(members, MEMBER_LISTED) & ~disks;
+}
+
 uint64_t members_changes(const struct members *members)
 {
     return members->changes;

@@ -58,6 +58,8 @@ uint64_t member_disks(const struct members *members);
 uint64_t log_disks(const struct members *members);
 /* Those of them that may take new segments and extents. */
 uint64_t data_disks(const struct members *members);
+/* Those of one tier, spares included. */
+uint64_t tier_disks(const struct members *members, bool fast);
 /* Counts every coming and going. */
 uint64_t members_changes(const struct members *members);
 /* The disks that have been in service without a break since members_changes was `since`. */
@@ -99,7 +101,7 @@ void disk_take_over(struct members *members, unsigned disk, struct member *membe
 void disk_retire(struct members *members, unsigned disk);
 /* Waits. No batch that counts is left on the retired disk. Erases its labels if it is there. */
 int disk_delist(struct members *members, unsigned disk);
-/* `disk` is leaving. `with` takes its place, or with -1 the others' free room does. */
+/* `disk` is leaving. `with` takes its place and its tier, or with -1 the others' free room does. */
 void disk_begin_replacement(struct members *members, unsigned disk, int with);
 /* It is no longer leaving, and no member takes its place. */
 void disk_end_replacement(struct members *members, unsigned disk);

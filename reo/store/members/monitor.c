@@ -38,19 +38,26 @@ static void probe_idle_disks(struct members *members, uint64_t now)
     }
 }
 
-/* Slow is relative, so when all members are slow none is. */
+static uint64_t latency_limit(const struct members *members, uint64_t peers, uint64_t now)
+{
+    uint64_t latencies[POOL_MEMBERS_MAX] = {0};
+    size_t count = 0;
+    BITS_EACH (i, peers)
+        latencies[count++] = max_u64(members->disks[i].read_latency, disk_silence(members, i, now));
+    qsort(latencies, count, sizeof *latencies, compare_leading_u64);
+    return max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[count ? (count - 1) / 2 : 0]);
+}
+
+/* Slow is relative, so when all members are slow none is. Bulk members are not held against fast ones. */
 static void judge_speeds(struct members *members, uint64_t now)
 {
-    uint64_t latencies[POOL_MEMBERS_MAX];
-    size_t count = 0;
-    BITS_EACH (i, members->live)
-        latencies[count++] = max_u64(members->disks[i].read_latency, disk_silence(members, i, now));
-    if (count == 0)
+    if (!members->live)
         return;
-    qsort(latencies, count, sizeof *latencies, compare_leading_u64);
-    uint64_t limit = max_u64(SLOW_FLOOR, SLOW_FACTOR * latencies[(count - 1) / 2]),
-             stalling = stalls_judge(members);
+    uint64_t bulk = members->live & tier_disks(members, false);
+    uint64_t of_bulk = latency_limit(members, bulk, now), of_all = latency_limit(members, members->live, now);
+    uint64_t stalling = stalls_judge(members);
     BITS_EACH (i, members->live) {
+        uint64_t limit = bulk & BIT(i) ? of_bulk : of_all;
         bool was = members->slow & BIT(i);
         struct disk *disk = &members->disks[i];
         bool strike = min_u64(disk->read_latency, disk->latest_latency) > limit || stalling & BIT(i);

@@ -55,7 +55,7 @@ void disk_take_over(struct members *members, unsigned disk, struct member *membe
     uint8_t replaces = entry->replaces;
     disk_end_replacement(members, disk);
     slabs_resize(members, disk, slabs_in(members->store->format, member->size_bytes));
-    make_entry(members, disk, entry->slabs, 0);
+    make_entry(members, disk, entry->slabs, entry->flags & MEMBER_IS_FAST);
     entry->replaces = replaces;
     members->hooks.changed(members->store, disk, DISK_REENLISTED);
     disk_attach(members, disk, member);
@@ -99,6 +99,8 @@ void disk_begin_replacement(struct members *members, unsigned disk, int with)
     if (with < 0)
         return;
     entries[with].replaces = (uint8_t)disk;
+    entry_clear_flags(&entries[with], MEMBER_IS_FAST);
+    entries[with].flags |= entries[disk].flags & MEMBER_IS_FAST;
     if (entries[with].flags & MEMBER_IS_SPARE) {
         entry_clear_flags(&entries[with], MEMBER_IS_SPARE);
         members->hooks.changed(members->store, (unsigned)with, DISK_PROMOTED);

@@ -1,10 +1,5 @@
-/*
- * Room for tree pages: mirrored slabs, each with a bitmap that alternates between two slots.
- *
- * The label names the slot and the checksum of each bitmap, and a checkpoint writes the other slot. It marks
- * the pages that it replaces as free only after it has taken all that it needs, so the old tree stays whole
- * until the new label is durable. Extents are added and changed only while the tree is locked.
- */
+/* Room for tree pages: mirrored slabs, which the label lists. They are added and changed only while the tree
+ * is locked. */
 #include "reo/store/tree/state.h"
 
 /* What a label can spare for them. It has 8 KiB more for the longer checksums of EXTENTS_MAX keyed ones. */
@@ -25,16 +20,6 @@ struct transfer extent_transfer(const struct tree *tree, struct place copy, uint
                              .pages = 1};
 }
 
-static uint32_t bitmap_pages(const struct tree *tree)
-{
-    return (uint32_t)divide_up(extent_pages(tree), 8 * PAGE_BYTES);
-}
-
-static uint64_t bitmap_offset(const struct tree *tree, struct place place, unsigned slot)
-{
-    return slab_offset(tree->format, place.slab) + (uint64_t)slot * bitmap_pages(tree) * PAGE_BYTES;
-}
-
 uint64_t extent_disks(const struct extent *extent, bool current_only)
 {
     uint64_t disks = 0;
@@ -43,60 +28,6 @@ uint64_t extent_disks(const struct extent *extent, bool current_only)
                      ? BIT(extent->copies[i].place.disk)
                      : 0;
     return disks;
-}
-
-static bool page_used(const struct extent *extent, uint32_t page)
-{
-    return extent->bitmap[page / 8] >> (page % 8) & 1;
-}
-
-bool extent_holds_node(const struct tree *tree, const struct extent *extent, uint32_t page)
-{
-    return page >= 2 * bitmap_pages(tree) && page_used(extent, page);
-}
-
-static void bitmap_create(const struct tree *tree, struct extent *extent)
-{
-    extent->bitmap = must_alloc_pages(bitmap_pages(tree));
-    memset(extent->bitmap, 0, (size_t)bitmap_pages(tree) * PAGE_BYTES);
-    for (uint32_t page = 0; page < 2 * bitmap_pages(tree); page++)
-        extent->bitmap[page / 8] |= 1 << (page % 8);
-    extent->free_pages = extent_pages(tree) - 2 * bitmap_pages(tree);
-}
-
-static bool bitmap_read(struct tree *tree, struct extent *extent)
-{
-    size_t pages = bitmap_pages(tree);
-    for (unsigned i = 0; i < extent->copy_count; i++) {
-        struct place place = extent->copies[i].place;
-        if (disk_transfer(tree->members, MEMBER_READ, place.disk,
-                          bitmap_offset(tree, place, extent->bitmap_slot), extent->bitmap, pages) ||
-            !checksum_matches(&tree->format->key, extent->bitmap_checksum, extent->bitmap,
-                              pages * PAGE_BYTES))
-            continue;
-        extent->free_pages = extent_pages(tree);
-        for (uint32_t byte = 0; byte < extent_pages(tree) / 8; byte++)
-            extent->free_pages -= bit_count(extent->bitmap[byte]);
-        extent->changed = i > 0; /* writing it again heals the earlier copies */
-        return true;
-    }
-    return false;
-}
-
-static int load_bitmap(void *argument, size_t index)
-{
-    struct tree *tree = argument;
-    struct extent *extent = &tree->section.extents.at[index];
-    if (extent->bitmap_slot == EXTENT_EMPTY || bitmap_read(tree, extent))
-        return 0;
-    if (!(extent_disks(extent, true) & disks_live(tree->members)))
-        return EAGAIN;
-    /* Its pages can still be read; none of them is ever handed out again unless the tree gives it back. */
-    store_reached(tree->store, "bitmap lost");
-    memset(extent->bitmap, 0xff, (size_t)bitmap_pages(tree) * PAGE_BYTES);
-    extent->free_pages = 0;
-    extent->changed = true;
-    return 0;
 }
 
 int extents_load(struct tree *tree, struct error *err)
@@ -108,17 +39,14 @@ int extents_load(struct tree *tree, struct error *err)
                 return error_set(err, EIO, "the label of pool %s lists one slab twice", tree->format->name);
             tree->extent_slabs[extent->copies[copy].place.disk]++;
         }
-        bitmap_create(tree, extent);
     }
-    return store_error(tree->store,
-                       fibers_each(tree->store->sched, tree->section.extents.count, load_bitmap, tree), err);
+    return store_error(tree->store, bitmaps_load(tree), err);
 }
 
-void extents_free(struct tree *tree)
+bool disk_suits_metadata(const struct tree *tree, unsigned disk)
 {
-    for (size_t i = 0; i < tree->section.extents.count; i++)
-        free(tree->section.extents.at[i].bitmap);
-    free(tree->section.extents.at);
+    return disk_has(tree->members, disk, MEMBER_IS_FAST) &&
+           disk_free_slabs(tree->members, disk) > MIGRATION_SLABS;
 }
 
 uint64_t extent_candidates(const struct tree *tree, uint64_t room[POOL_MEMBERS_MAX])
@@ -127,6 +55,7 @@ uint64_t extent_candidates(const struct tree *tree, uint64_t room[POOL_MEMBERS_M
     BITS_EACH (i, disks) {
         /* Evenly by size, since each member keeps the same share for this; later members first. */
         room[i] = (uint64_t)disk_slabs(tree->members, i) * 1024 / (tree->extent_slabs[i] + 1) + i;
+        room[i] += disk_suits_metadata(tree, (unsigned)i) ? BIT(62) : 0;
         disks &= disk_free_slabs(tree->members, i) ? UINT64_MAX : ~BIT(i);
     }
     return disks;
@@ -167,7 +96,7 @@ static bool label_has_room(const struct tree *tree)
     return tree->section.extents.count < extents_most(copies);
 }
 
-static struct extent *extent_create(struct tree *tree)
+struct extent *extent_create(struct tree *tree)
 {
     uint64_t room[POOL_MEMBERS_MAX], candidates = extent_candidates(tree, room), taken = 0;
     if (!(candidates & disks_live(tree->members)) || !label_has_room(tree))
@@ -179,42 +108,7 @@ static struct extent *extent_create(struct tree *tree)
         taken |= BIT(disk);
         extent_add_copy(tree, extent, (unsigned)disk, disk_is_live(tree->members, disk) ? COPY_CURRENT : 0);
     }
-    bitmap_create(tree, extent);
     return extent;
-}
-
-void tree_page_mark(struct tree *tree, uint64_t number, bool used)
-{
-    struct extent *extent = &tree->section.extents.at[number >> 32];
-    uint32_t page = (uint32_t)number;
-    REQUIRE(page_used(extent, page) != used);
-    extent->bitmap[page / 8] ^= 1 << (page % 8);
-    extent->free_pages += used ? -1 : 1;
-    extent->changed = true;
-}
-
-static bool extent_usable(const struct tree *tree, const struct extent *extent)
-{
-    return extent->free_pages && extent_disks(extent, false) & disks_live(tree->members);
-}
-
-int tree_page_allocate(struct tree *tree, uint64_t *number)
-{
-    struct extent *extents = tree->section.extents.at, *extent = NULL;
-    size_t count = tree->section.extents.count;
-    for (size_t i = 0; i < count && !extent; i++) {
-        struct extent *next = &extents[(tree->extent_cursor + i) % count];
-        extent = extent_usable(tree, next) ? next : NULL;
-    }
-    if (!extent && !(extent = extent_create(tree)))
-        return log_disks(tree->members) ? ENOSPC : EAGAIN;
-    tree->extent_cursor = (size_t)(extent - tree->section.extents.at);
-    /* Onwards from the last one, so that a checkpoint's pages tend to be neighbours. */
-    while (page_used(extent, extent->cursor))
-        extent->cursor = (extent->cursor + 1) % extent_pages(tree);
-    *number = (uint64_t)tree->extent_cursor << 32 | extent->cursor;
-    tree_page_mark(tree, *number, true);
-    return 0;
 }
 
 void tree_page_transfers(struct tree *tree, uint64_t number, uint8_t *bytes, transfer_array *transfers)
@@ -222,28 +116,6 @@ void tree_page_transfers(struct tree *tree, uint64_t number, uint8_t *bytes, tra
     const struct extent *extent = &tree->section.extents.at[number >> 32];
     for (unsigned i = 0; i < extent->copy_count; i++)
         *ARRAY_ADD(transfers) = extent_transfer(tree, extent->copies[i].place, (uint32_t)number, bytes);
-}
-
-void extents_write_bitmaps(struct tree *tree)
-{
-    transfer_array transfers = {0};
-    for (size_t i = 0; i < tree->section.extents.count; i++) {
-        struct extent *extent = &tree->section.extents.at[i];
-        if (!extent->changed)
-            continue;
-        extent->next_checksum = checksum_make(&tree->format->key, format_keyed(tree->format), extent->bitmap,
-                                              (size_t)bitmap_pages(tree) * PAGE_BYTES);
-        for (unsigned copy = 0; copy < extent->copy_count; copy++) {
-            struct place place = extent->copies[copy].place;
-            *ARRAY_ADD(&transfers) =
-                (struct transfer){.disk = place.disk,
-                                  .offset = bitmap_offset(tree, place, extent->bitmap_slot == 0),
-                                  .bytes = extent->bitmap,
-                                  .pages = bitmap_pages(tree)};
-        }
-    }
-    transfers_run(tree->members, MEMBER_WRITE, transfers.at, transfers.count);
-    free(transfers.at);
 }
 
 bool extents_reached(const struct tree *tree, uint64_t disks)
@@ -254,18 +126,6 @@ bool extents_reached(const struct tree *tree, uint64_t disks)
             return false;
     }
     return true;
-}
-
-void extents_commit(struct tree *tree)
-{
-    for (size_t i = 0; i < tree->section.extents.count; i++) {
-        struct extent *extent = &tree->section.extents.at[i];
-        if (extent->changed) {
-            extent->bitmap_slot = extent->bitmap_slot == 0;
-            extent->bitmap_checksum = extent->next_checksum;
-            extent->changed = false;
-        }
-    }
 }
 
 void extents_mark_stale(struct tree *tree, unsigned disk, uint64_t since)
@@ -309,10 +169,19 @@ static uint64_t free_pages(const struct tree *tree)
     return pages;
 }
 
-/* For what a checkpoint adds, and for the pages that it copies. If those are more, it goes in parts. */
-static uint64_t pages_kept_free(const struct tree *tree, size_t extents)
+/*
+ * For what a checkpoint adds, and for the pages that it copies. If those are more, it goes in parts. Slabs
+ * beyond 1 GiB have large bitmaps, so they keep enough free that a checkpoint needs only a few.
+ */
+static uint64_t pages_kept_free(uint64_t slab_bytes, size_t extents)
 {
-    return min_u64(extents * extent_pages(tree) / 2, GIB / PAGE_BYTES);
+    uint64_t bytes = extents * slab_bytes;
+    return max_u64(min_u64(bytes / 2, GIB), slab_bytes > GIB ? bytes / 16 : 0) / PAGE_BYTES;
+}
+
+uint64_t extents_bytes_max(uint64_t slab_bytes, unsigned copies)
+{
+    return extents_most(copies) * slab_bytes - pages_kept_free(slab_bytes, extents_most(copies)) * PAGE_BYTES;
 }
 
 bool extents_have_room(const struct tree *tree)
@@ -321,13 +190,12 @@ bool extents_have_room(const struct tree *tree)
     /* A migration to a weaker code may leave fewer members for new extents than the old code had copies. */
     uint64_t copies = min_u64(tree->format->copies, max_u64(tree->coming_copies, 1));
     return (label_has_room(tree) && bit_count(extent_candidates(tree, room)) >= copies) ||
-           free_pages(tree) >= pages_kept_free(tree, tree->section.extents.count);
+           free_pages(tree) >= pages_kept_free(tree->format->slab_bytes, tree->section.extents.count);
 }
 
 uint64_t extents_bytes_left(const struct tree *tree, unsigned copies)
 {
-    size_t most = extents_most(copies);
-    uint64_t allowed = most * extent_pages(tree) - pages_kept_free(tree, most);
-    uint64_t used = tree->section.extents.count * extent_pages(tree) - free_pages(tree);
-    return (allowed - min_u64(used, allowed)) * PAGE_BYTES;
+    uint64_t allowed = extents_bytes_max(tree->format->slab_bytes, copies);
+    uint64_t used = (tree->section.extents.count * extent_pages(tree) - free_pages(tree)) * PAGE_BYTES;
+    return allowed - min_u64(used, allowed);
 }

@@ -218,13 +218,16 @@ static int copy_pages(struct tree *tree, uint64_t *moved)
 {
     tree_lock(tree);
     struct extent *extent = extent_to_fill(tree);
-    if (extent)
+    int status = extent ? bitmap_fetch(tree, extent) : 0;
+    if (extent && !status)
         fill_step(tree, extent, moved);
-    else if (!any_at(tree, MENDING_WALK))
+    else if (!extent && !any_at(tree, MENDING_WALK))
         begin_walk(tree);
+    if (extent && !copies_at(extent, MENDING_FILL))
+        bitmaps_trim(tree);
     tree_unlock(tree);
     if (extent)
-        return 0;
+        return status;
     return any_at(tree, MENDING_WALK) ? walk_step(tree, moved) : ENOENT;
 }
 

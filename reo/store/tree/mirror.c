@@ -1,18 +1,74 @@
 /* Which members hold the copies of each extent. */
 #include "reo/store/tree/state.h"
 
-/* The disk that should get one more copy of the extent, or -1. */
-static int next_home(const struct tree *tree, const struct extent *extent, uint64_t vacate)
+#include <limits.h>
+
+/* Of good copies on these disks, the higher goes first: from a crowded domain, and then from a bulk member.
+ */
+static unsigned dispensability(const struct tree *tree, uint64_t disks, unsigned disk)
 {
-    uint64_t room[POOL_MEMBERS_MAX], all = extent_disks(extent, false), staying = all & ~vacate;
-    uint64_t candidates = extent_candidates(tree, room) & disks_live(tree->members) & ~all & ~vacate;
-    int disk = disk_choose(tree->members, candidates, staying, room);
-    if (disk < 0 || bit_count(staying) < tree->format->copies)
-        return disk;
-    /* It has enough, but may have them in fewer domains than it could. */
-    bool spreads = domain_count(tree->members, staying) < tree->format->copies &&
-                   !(disk_domain(tree->members, (unsigned)disk) & staying);
-    return spreads ? disk : -1;
+    return 2 * bit_count(disk_domain(tree->members, disk) & disks) +
+           !disk_has(tree->members, disk, MEMBER_IS_FAST);
+}
+
+/* Whether a copy on this fast disk would take the place of one on a bulk member. */
+static bool displaces_bulk(const struct tree *tree, uint64_t holders, unsigned disk)
+{
+    unsigned highest = 0;
+    BITS_EACH (holder, holders | BIT(disk))
+        highest = (unsigned)max_u64(highest, dispensability(tree, holders | BIT(disk), (unsigned)holder));
+    return highest % 2;
+}
+
+bool extents_overflow_fast_members(const struct tree *tree)
+{
+    uint64_t bulk = tier_disks(tree->members, false),
+             full = data_disks(tree->members) & disks_live(tree->members) & ~bulk;
+    BITS_EACH (disk, full)
+        full &= disk_suits_metadata(tree, (unsigned)disk) ? ~BIT(disk) : UINT64_MAX;
+    for (size_t i = 0; full && i < tree->section.extents.count; i++) {
+        uint64_t holders = extent_disks(&tree->section.extents.at[i], false);
+        BITS_EACH (disk, holders & bulk ? full & ~holders : 0) {
+            if (displaces_bulk(tree, holders, (unsigned)disk))
+                return true;
+        }
+    }
+    return false;
+}
+
+/* The live disks outside `vacate` that can take a copy of any extent. */
+struct homes {
+    uint64_t vacate, disks, fast, bulk;
+    uint64_t room[POOL_MEMBERS_MAX];
+};
+
+static void find_homes(const struct tree *tree, uint64_t vacate, struct homes *homes)
+{
+    homes->vacate = vacate;
+    homes->disks = extent_candidates(tree, homes->room) & disks_live(tree->members) & ~vacate;
+    homes->bulk = tier_disks(tree->members, false);
+    homes->fast = 0;
+    BITS_EACH (disk, homes->disks)
+        homes->fast |= disk_suits_metadata(tree, (unsigned)disk) ? BIT(disk) : 0;
+}
+
+/* The disk that should get one more copy of the extent, or -1. */
+static int next_home(const struct tree *tree, const struct extent *extent, const struct homes *homes)
+{
+    uint64_t all = extent_disks(extent, false), staying = all & ~homes->vacate;
+    if (domain_count(tree->members, staying) < tree->format->copies) {
+        int disk = disk_choose(tree->members, homes->disks & ~all, staying, homes->room);
+        /* It may have enough, but in fewer domains than it could. */
+        if (disk < 0 || bit_count(staying) < tree->format->copies ||
+            !(disk_domain(tree->members, (unsigned)disk) & staying))
+            return disk;
+    }
+    bool settled = bit_count(all) == tree->format->copies &&
+                   all == (extent_disks(extent, true) & staying & disks_live(tree->members));
+    uint64_t faster = settled && all & homes->bulk ? homes->fast & ~all : 0;
+    BITS_EACH (disk, faster)
+        faster &= displaces_bulk(tree, all, (unsigned)disk) ? UINT64_MAX : ~BIT(disk);
+    return disk_choose(tree->members, faster, all, homes->room);
 }
 
 /* The copy that the extent can do without, or -1. */
@@ -20,6 +76,8 @@ static int surplus_copy(const struct tree *tree, const struct extent *extent, ui
 {
     uint64_t all = extent_disks(extent, false),
              good = extent_disks(extent, true) & disks_live(tree->members) & ~vacate;
+    if (!(all & vacate) && extent->copy_count <= tree->format->copies)
+        return -1;
     uint64_t lasting = member_disks(tree->members) & ~vacate;
     unsigned wanted = (unsigned)min_u64(tree->format->copies, bit_count(lasting & disks_live(tree->members)));
     int best = -1;
@@ -28,8 +86,7 @@ static int surplus_copy(const struct tree *tree, const struct extent *extent, ui
         unsigned disk = extent->copies[i].place.disk;
         bool spare = vacate & BIT(disk) ? good && bit_count(good) >= wanted
                                         : bit_count(good & ~BIT(disk)) >= tree->format->copies;
-        unsigned rank =
-            good & BIT(disk) ? bit_count(disk_domain(tree->members, disk) & all) : POOL_MEMBERS_MAX + 1;
+        unsigned rank = good & BIT(disk) ? dispensability(tree, all, disk) : UINT_MAX;
         if (spare && rank > best_rank) {
             best = (int)i;
             best_rank = rank;
@@ -40,10 +97,12 @@ static int surplus_copy(const struct tree *tree, const struct extent *extent, ui
 
 bool mirrors_need_repair(const struct tree *tree, uint64_t vacate)
 {
+    struct homes homes;
+    find_homes(tree, vacate, &homes);
     for (size_t i = 0; i < tree->section.extents.count; i++) {
         const struct extent *extent = &tree->section.extents.at[i];
         if (extent_disks(extent, false) & ~extent_disks(extent, true) & disks_live(tree->members) ||
-            next_home(tree, extent, vacate) >= 0 || surplus_copy(tree, extent, vacate) >= 0)
+            next_home(tree, extent, &homes) >= 0 || surplus_copy(tree, extent, vacate) >= 0)
             return true;
     }
     return false;
@@ -51,10 +110,12 @@ bool mirrors_need_repair(const struct tree *tree, uint64_t vacate)
 
 static void add_copies(struct tree *tree, uint64_t vacate)
 {
+    struct homes homes;
     tree_lock(tree);
+    find_homes(tree, vacate, &homes);
     for (size_t i = 0; i < tree->section.extents.count; i++) {
         struct extent *extent = &tree->section.extents.at[i];
-        for (int disk; (disk = next_home(tree, extent, vacate)) >= 0;)
+        for (int disk; (disk = next_home(tree, extent, &homes)) >= 0; find_homes(tree, vacate, &homes))
             extent_add_copy(tree, extent, (unsigned)disk, 0);
     }
     tree_unlock(tree);

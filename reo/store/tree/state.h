@@ -27,14 +27,13 @@ struct tree {
     struct lock lock, root_lock; /* see ranks.h */
     struct lock_table page_locks;
     uint32_t extent_slabs[POOL_MEMBERS_MAX];
-    size_t extent_cursor;
+    size_t extent_cursor, bitmaps_in_memory;
     unsigned coming_copies;
     struct tree_walk mend_walk;
     uint64_t mended_bytes; /* since mended copies last became current */
 };
 
 /* extent.c */
-void extents_free(struct tree *tree);
 uint32_t extent_pages(const struct tree *tree);
 /* For one page of one copy. */
 struct transfer extent_transfer(const struct tree *tree, struct place copy, uint32_t page, uint8_t *bytes);
@@ -42,16 +41,32 @@ uint64_t extent_disks(const struct extent *extent, bool current_only);
 /* The disks that can take another copy, with `room` for disk_choose. */
 uint64_t extent_candidates(const struct tree *tree, uint64_t room[POOL_MEMBERS_MAX]);
 void extent_add_copy(struct tree *tree, struct extent *extent, unsigned disk, uint64_t stale_since);
-bool extent_holds_node(const struct tree *tree, const struct extent *extent, uint32_t page);
-int tree_page_allocate(struct tree *tree, uint64_t *page);
-void tree_page_mark(struct tree *tree, uint64_t page, bool used);
+/* NULL if there is no room for one. */
+struct extent *extent_create(struct tree *tree);
+/* Whether it is fast, and has room for one more copy. */
+bool disk_suits_metadata(const struct tree *tree, unsigned disk);
 /* Adds a transfer for each copy. */
 void tree_page_transfers(struct tree *tree, uint64_t page, uint8_t *bytes, transfer_array *transfers);
-void extents_write_bitmaps(struct tree *tree);
+
 /* Whether every changed extent has a copy on one of `disks`. */
 bool extents_reached(const struct tree *tree, uint64_t disks);
-void extents_commit(struct tree *tree);
 void extents_mark_stale(struct tree *tree, unsigned disk, uint64_t since);
+
+/* bitmap.c. The tree is locked, or is being opened. Those that return a status wait. */
+int bitmaps_load(struct tree *tree);
+void bitmaps_free(struct tree *tree);
+/* It then stays in memory until bitmaps_trim. */
+int bitmap_fetch(struct tree *tree, struct extent *extent);
+void bitmaps_trim(struct tree *tree);
+/* Its bitmap is in memory. */
+bool extent_holds_node(const struct tree *tree, const struct extent *extent, uint32_t page);
+int tree_page_allocate(struct tree *tree, uint64_t *page);
+void tree_pages_free(struct tree *tree, const uint64_t *pages, size_t count);
+/* Writes those that have changed to their other slots, as they will be once these pages are free. Sorts the
+ * pages. */
+int bitmaps_write(struct tree *tree, uint64_t *freed, size_t count);
+/* What was written becomes what the next label names. */
+void bitmaps_commit(struct tree *tree);
 
 /* cache.c */
 /* The node, if it is in memory; valid until the next wait. */

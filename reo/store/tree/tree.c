@@ -36,7 +36,8 @@ void tree_adopt(struct tree *tree, const struct tree_section *section)
 void tree_destroy(struct tree *tree)
 {
     tree_cache_free(tree);
-    extents_free(tree);
+    bitmaps_free(tree);
+    free(tree->section.extents.at);
     delta_clear(&tree->delta);
     delta_clear(&tree->frozen);
     lock_table_free(&tree->page_locks);
@@ -88,12 +89,6 @@ void tree_unlock(struct tree *tree)
     lock_release(&tree->lock);
 }
 
-static void mark_pages(struct tree *tree, const uint64_t *pages, size_t count, bool used)
-{
-    for (size_t i = 0; i < count; i++)
-        tree_page_mark(tree, pages[i], used);
-}
-
 static void switch_root(struct tree *tree, const struct merge_result *result)
 {
     lock_take(&tree->root_lock, LOCK_EXCLUSIVE);
@@ -110,19 +105,21 @@ static void switch_root(struct tree *tree, const struct merge_result *result)
  */
 static int make_durable(struct tree *tree, const struct merge_result *result, uint64_t since)
 {
-    mark_pages(tree, result->replaced.at, result->replaced.count, false);
-    extents_write_bitmaps(tree);
+    int status = bitmaps_write(tree, result->replaced.at, result->replaced.count);
+    if (status)
+        return status;
     if (!(tree->store->host.sabotage & SABOTAGE_CHECKPOINT_SYNC))
         disks_sync(tree->members, disks_live(tree->members));
-    if (!tree->store->stopped && extents_reached(tree, disks_intact(tree->members, since)))
-        return 0;
-    mark_pages(tree, result->replaced.at, result->replaced.count, true);
-    return tree->store->stopped ? ESHUTDOWN : DISTURBED;
+    if (tree->store->stopped || !extents_reached(tree, disks_intact(tree->members, since)))
+        return tree->store->stopped ? ESHUTDOWN : DISTURBED;
+    tree_pages_free(tree, result->replaced.at, result->replaced.count);
+    return 0;
 }
 
 static void discard_written(struct tree *tree, const struct merge_result *result)
 {
-    mark_pages(tree, result->written.at, result->written.count, false);
+    tree_pages_free(tree, result->written.at, result->written.count);
+    bitmaps_trim(tree);
     for (size_t i = 0; i < result->written.count; i++)
         node_forget(tree, result->written.at[i]);
 }
@@ -157,7 +154,7 @@ bool tree_part_is_empty(const struct tree *tree, const struct merge_part *part)
 void tree_advance(struct tree *tree)
 {
     REQUIRE(lock_is_mine(&tree->lock));
-    extents_commit(tree);
+    bitmaps_commit(tree);
     tree->section.checkpoint++;
     tree->section.root = tree->root;
     tree->section.root_level = (uint8_t)tree->root_level;

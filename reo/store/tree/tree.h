@@ -71,7 +71,8 @@ int extents_margin(const struct tree *tree, uint64_t gone, bool domains);
 bool extents_fit_label(const struct tree *tree, unsigned copies);
 /* Whether checkpoints are sure to find room. */
 bool extents_have_room(const struct tree *tree);
-/* How much the tree may grow, in this many copies, before a label could not list its extents. */
+/* How large the tree may be, and how much it may grow, before a label could not list its extents. */
+uint64_t extents_bytes_max(uint64_t slab_bytes, unsigned copies);
 uint64_t extents_bytes_left(const struct tree *tree, unsigned copies);
 /* The format's copies become this many when a migration ends, so extents leave room for them. */
 void extents_expect_copies(struct tree *tree, unsigned copies);
@@ -79,6 +80,8 @@ void extents_expect_copies(struct tree *tree, unsigned copies);
 uint32_t extent_slabs_on(const struct tree *tree, unsigned disk);
 
 /* Upkeep. Each step waits, and adds the bytes that it has moved to *moved. */
+/* Whether a copy lies on a bulk member that a fast one would have if it had room. */
+bool extents_overflow_fast_members(const struct tree *tree);
 /* Whether mirrors_repair has anything to do, given the disks to move away from. */
 bool mirrors_need_repair(const struct tree *tree, uint64_t vacate);
 /* One step toward each extent having its copies, up to date and on disks outside `vacate`. */

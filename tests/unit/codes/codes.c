@@ -85,6 +85,67 @@ TEST(mirrors_and_cauchy_codes_survive_as_many_losses_as_they_have_parity)
     }
 }
 
+/* Whether the reference finds a set of so many columns that loses data. */
+static bool some_loss_is_fatal(const struct code *code, unsigned count)
+{
+    struct reference model;
+    bool fatal = false;
+    reference_init(&model, code, 1);
+    for (uint64_t columns = BIT(count) - 1; columns < BIT(code->width) && !fatal;
+         columns = next_combination(columns)) {
+        struct page_set faulty = pages_of_columns(code, columns), lost = reference_lost(&model, &faulty);
+        fatal = !page_set_empty(&lost);
+    }
+    reference_free(&model);
+    return fatal;
+}
+
+static void enumerate_lrc(unsigned data, unsigned groups, unsigned globals)
+{
+    char name[32];
+    snprintf(name, sizeof(name), "lrc:%u+%u+%u", data, groups, globals);
+    struct code *code = must_build(name, 0);
+    CU_ASSERT(code->width == data + groups + globals && code->data_pages == data &&
+              code->tolerance == globals + 1);
+    recover_every_loss(code);
+    CU_ASSERT(some_loss_is_fatal(code, globals + 2));
+    code_free(code);
+}
+
+TEST(an_lrc_recovers_every_loss_of_one_more_than_its_global_parities)
+{
+    for (unsigned data = 1; data <= 6; data++) {
+        for (unsigned groups = 1; groups <= min_u64(data, 3); groups++) {
+            for (unsigned globals = 0; globals <= 2; globals++)
+                enumerate_lrc(data, groups, globals);
+        }
+    }
+    enumerate_lrc(12, 2, 2);
+    enumerate_lrc(10, 2, 3);
+    enumerate_lrc(14, 3, 2);
+    enumerate_lrc(27, 4, 1);
+}
+
+TEST(the_planner_repairs_a_column_of_an_lrc_from_its_group_whatever_the_code_is_called)
+{
+    struct code *named = must_build("lrc:12+2+2", 16), *code;
+    struct code_draft *draft = code_to_draft(named);
+    text_copy(draft->name, sizeof draft->name, "mine");
+    MUST(code_make(draft, &code, NULL) == 0);
+    struct reference model;
+    reference_init(&model, code, 1);
+    for (unsigned column = 0; column < code->width; column++) {
+        struct page_set pages = pages_of_columns(code, BIT(column));
+        struct plan plan;
+        MUST(reference_verify(&model, &(struct plan_request){.faulty = pages, .want = pages}, &plan));
+        CU_ASSERT(column < 14 ? page_set_count(&plan.read) == 6 : page_set_count(&plan.read) <= 12);
+    }
+    reference_free(&model);
+    free(draft);
+    code_free(code);
+    code_free(named);
+}
+
 TEST(a_cauchy_code_with_one_wrong_term_gets_no_credit_for_its_name)
 {
     struct code *base = must_build("cauchy:2+2", 4), *code;
@@ -161,6 +222,7 @@ TEST(names_have_one_spelling_and_bad_ones_are_explained)
     static const char *const bad[][2] = {
         {"", "no code called"},     {"raid7", "no code called"},      {"raid5:3", "form raid5"},
         {"mirror:", "form mirror"}, {"mirror:1", "2 copies"},         {"mirror:9", "at least 9 members"},
+        {"lrc:12+2", "lrc:12+2+2"}, {"lrc:2+3+1", "more groups"},     {"lrc:30+2+1", "limit is 32"},
         {"cauchy", "cauchy:4+3"},   {"cauchy:4+0", "cauchy:4+3"},     {"cauchy:30+3", "limit is 32"},
         {"rdp:9", "prime"},         {"cauchy:4+3x", "form cauchy:K"}, {"mirror:4294967298", "form mirror"},
     };

@@ -13,7 +13,7 @@ static int try_migrate(struct rig *rig, struct plan *plan)
 {
     struct member *added[RIG_DISKS_MAX];
     struct code *code = builtin(rig, plan->code, plan->width);
-    struct migration_spec spec = {code, 0, added, plan->add, 0, plan->force, plan->dry_run};
+    struct migration_spec spec = {code, 0, added, plan->add, 0, plan->force, plan->dry_run, NULL};
     for (unsigned i = 0; i < plan->add; i++)
         added[i] = new_member(rig);
     BITS_EACH (disk, plan->remove)

@@ -430,7 +430,7 @@ SCENARIO(a_lost_page_among_those_of_other_volumes_is_listed_for_its_own_and_is_n
     struct lost_range range = lost_ranges(rig);
     CU_ASSERT(range.volume_id == volume_info(volume_of(rig, lun))->id);
     CU_ASSERT(range.offset == 3 * CHUNK_BYTES + 7 * PAGE_BYTES && range.length == PAGE_BYTES);
-    struct sparse_band band = {.chunks = rig->pool->new_layout->band_chunks};
+    struct sparse_band band = {.chunks = default_class(rig->pool)->layout->band_chunks};
     struct chunk_view view;
     OK(volume_view(volume_of(rig, lun), 3, ALL_PAGES, &view));
     band.address = view.places[7] - address_page(view.places[7]);

@@ -349,8 +349,8 @@ static void begin_migration(struct rig *rig, const char *name, unsigned width)
     struct layout_preview preview;
     struct member *added = new_member(rig);
     struct code *code = builtin(rig, name, width);
-    OK(pool_migrate(rig->pool, &(struct migration_spec){code, 0, &added, 1, 0, true, false}, &preview, &job,
-                    &rig->err));
+    OK(pool_migrate(rig->pool, &(struct migration_spec){code, 0, &added, 1, 0, true, false, NULL}, &preview,
+                    &job, &rig->err));
     code_free(code);
 }
 
@@ -372,9 +372,9 @@ static void create_history_pool(struct rig *rig, struct history_plan plan)
     for (unsigned i = 0; i < plan.width; i++)
         members[i] = new_member(rig);
     struct code *code = builtin(rig, plan.code, plan.width);
-    struct pool_spec spec = {
-        "vault", code,  plan.strip_bytes, members,        plan.width,
-        0,       false, rig->slab_bytes,  rig->log_bytes, plan.upgraded ? UINT64_MAX : 0};
+    struct pool_spec spec = {"vault", code,  plan.strip_bytes, members,        plan.width,
+                             0,       false, rig->slab_bytes,  rig->log_bytes, plan.upgraded ? UINT64_MAX : 0,
+                             0};
     OK(pool_create(&rig->host, &spec, &rig->pool, &rig->err));
     code_free(code);
 }
@@ -494,7 +494,7 @@ SCENARIO(a_forced_opening_does_not_show_the_next_owner_of_a_slot_under_parity)
 static int try_to_shrink(struct rig *rig, unsigned width, bool dry_run, struct layout_preview *preview)
 {
     struct code *code = builtin(rig, "raid5", width);
-    struct migration_spec spec = {code, 0, NULL, 0, BIT(width), true, dry_run};
+    struct migration_spec spec = {code, 0, NULL, 0, BIT(width), true, dry_run, NULL};
     int status = pool_migrate(rig->pool, &spec, preview, &(uint64_t){0}, &rig->err);
     code_free(code);
     return status;

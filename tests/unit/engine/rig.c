@@ -111,7 +111,8 @@ int try_create_pool(struct rig *rig, const char *code_name, unsigned width, unsi
                              false,
                              rig->slab_bytes,
                              rig->log_bytes,
-                             rig->without_features};
+                             rig->without_features,
+                             rig->fast_count};
     struct pool *pool;
     int status = pool_create(&rig->host, &spec, &pool, &rig->err);
     rig->pool = status ? NULL : pool;

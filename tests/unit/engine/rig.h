@@ -25,6 +25,7 @@ struct rig {
     uint64_t generation;                        /* the last one confirmed */
     uint64_t disk_bytes, slab_bytes, log_bytes; /* the defaults of a real pool, until a test changes them */
     uint64_t without_features;                  /* of the next pool */
+    unsigned fast_count;                        /* likewise: its last members, before the spares */
     struct sim_disk *disks[RIG_DISKS_MAX];
     unsigned disk_count;
     struct model model;

@@ -219,9 +219,9 @@ static void create_pool_of_segments(struct rig *rig, const char *code)
     create_full_lun(rig, "v", MIB);
     for (unsigned i = 0; i < 4000; i++) {
         lock_take(&rig->pool->growth_lock, LOCK_EXCLUSIVE);
-        OK(segment_add(rig->pool, CLAIM_USER));
+        OK(segment_add(default_class(rig->pool), CLAIM_USER));
         lock_release(&rig->pool->growth_lock);
-        segment_find(&rig->pool->exec.segments, rig->pool->space.cursor)->held_chunks++;
+        segment_find(&rig->pool->exec.segments, default_class(rig->pool)->cursor)->held_chunks++;
         OK(store_wait_for_room(&rig->pool->store, NEVER));
     }
 }

@@ -212,7 +212,7 @@ SCENARIO(destaging_does_not_wait_for_the_rest_of_a_large_write)
     struct chunk_write chunks[WRITE_BYTES / CHUNK_BYTES];
     for (size_t i = 0; i < COUNT_OF(chunks); i++)
         chunks[i] = (struct chunk_write){.bytes = (uint8_t *)bytes + i * CHUNK_BYTES, .pages = UINT16_MAX};
-    direct_write(pool, chunks, COUNT_OF(chunks), NULL);
+    direct_write(default_class(pool), chunks, COUNT_OF(chunks), NULL);
     uint64_t ticket = band_fresh_until(&pool->exec, address_lock(chunks[0].address));
     MUST(ticket > log_open_batch(pool->store.log));
     CU_ASSERT_EQUAL(log_wait_settled(pool->store.log, ticket, sched_now(rig->sched) + SECOND), 0);
