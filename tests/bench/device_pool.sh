@@ -2,6 +2,7 @@
 # The pool "main" on block devices, in the shape that the variables ask for, and what can be measured on it.
 # DEVICES has one more device than the pool has members. MEMBERS has reod's names for them, with the unused one last.
 
+POOL_OPTIONS=()
 DD_BLOCK_MIB=16
 LOAD_FADES_SECONDS=0.5 # after which reod no longer slows its jobs for the sake of clients
 
@@ -113,7 +114,7 @@ measure_dd() {
     DD_READ=$(calculate "$bytes / 1e6 / $reading")
 }
 
-# make_device_pool hard_disks|fast_devices|sparse_devices: in a new sandbox. DATA_DISKS is how many members' worth hold data.
+# make_device_pool KIND: in a new sandbox, on what attach_KIND gives. DATA_DISKS is how many members' worth hold data.
 # With FILL_PERCENT, it sets DATA_MIB to that share of the pool.
 make_device_pool() {
     local i capacity
@@ -126,7 +127,7 @@ make_device_pool() {
     capacity=$(query .preview.capacity_bytes pool create main --code "$CODE" --dry-run --force "${MEMBERS[@]:0:WIDTH}")
     [[ -z ${FILL_PERCENT:-} ]] || DATA_MIB=$((capacity * FILL_PERCENT / 100 >> 20))
     [[ $1 == sparse_devices ]] || measure_dd
-    filled_pool main "$CODE" --force "${MEMBERS[@]:0:WIDTH}"
+    filled_pool main "$CODE" --force "${POOL_OPTIONS[@]}" "${MEMBERS[@]:0:WIDTH}"
     for ((i = 0; i < DEGRADED; i++)); do ctl member pull main "${MEMBERS[i]}" >/dev/null; done
 }
 

@@ -83,12 +83,20 @@ test_a_pool_in_the_middle_of_a_migration() {
     expect_redundant 2 d0 d3
 }
 
+# Passes on the released lines, but for those whose command or route now only needs less.
+unless_it_needs_less() {
+    jq -Rr --rawfile now now '
+        def needs: capture("^(?<what>.* needs .*)\\[(?<list>.*)\\]$") | .list |= [scan("[^ ,]+")];
+        select([needs as $was | $now | split("\n")[] | needs | select(.what == $was.what and .list - $was.list == [])] == [])'
+}
+
 test_every_command_option_route_field_and_metric_is_still_there() {
     local missing
     list_interface >now
     (($(wc -l <"$FIXTURES-interface.txt") > 1000)) || fail 'the stored list is cut short'
-    missing=$(LC_ALL=C comm -23 "$FIXTURES-interface.txt" now)
+    missing=$(LC_ALL=C comm -23 "$FIXTURES-interface.txt" now | unless_it_needs_less)
     [[ -z $missing ]] || fail "released, and now gone or changed:"$'\n'"$missing"
+    expect_equal "$(echo 'route POST /v1/pools needs [name]' | unless_it_needs_less | wc -l)" 1
 }
 
 run_tests "$@"

@@ -82,11 +82,33 @@ visit_member_and_job_routes() {
     api 200 POST $P/settle
 }
 
+visit_class_routes() {
+    api 201 POST $P/classes '{"name": "pairs", "code": "mirror:2"}'
+    api 200 POST $P/classes '{"name": "pairs", "code": "mirror:2"}'
+    refused 409 exists 'already exists' POST $P/classes '{"name": "pairs", "code": "mirror:3"}'
+    refused 400 invalid 'bulk or fast' POST $P/classes '{"name": "x", "code": "mirror", "tier": "warm"}'
+    refused 400 invalid 'no fast members' POST $P/classes '{"name": "x", "code": "mirror", "tier": "fast"}'
+    refused 404 not_found 'no class tank/none' POST $P/volumes '{"name": "v", "size": "1M", "class": "none"}'
+    api 201 POST $P/volumes '{"name": "v", "size": "1M", "class": "pairs"}'
+    refused 409 exists 'already exists' POST $P/volumes '{"name": "v", "size": "1M", "class": "auto"}'
+    refused 409 busy 'such as v' DELETE $P/classes/pairs
+    api 202 POST $P/migrate '{"class": "pairs", "code": "mirror:3"}'
+    settle
+    api 200 GET $P/classes
+    expect_json "$REPLY" '[.classes[].survives] == [1, 2]'
+    api 200 PATCH $P/volumes/v '{"settings": {"class": "default"}}'
+    expect_json "$REPLY" '.notices[0] | test("default survives 1 failure, where that of pairs survives 2")'
+    settle
+    api 200 DELETE $P/classes/pairs
+    api 200 POST /v1/pools "{\"name\": \"new\", \"dry_run\": true, \"members\": $(json_list "$(new_disk a)" "$(new_disk b)")}"
+}
+
 test_every_route_matches_the_openapi_document() {
     start_reod --cache 32M
     make_disks 6
     visit_pool_routes
     visit_volume_routes
+    visit_class_routes
     visit_member_and_job_routes
     api 200 POST $P/rename '{"name": "vault"}'
     api 200 POST /v1/pools/vault/rename '{"name": "tank"}'

@@ -178,26 +178,4 @@ test_a_dry_run_without_a_code_compares_the_sensible_ones() {
     expect_equal "$(query '.items | length' pool list)" 0
 }
 
-test_the_api_of_classes_matches_its_document() {
-    serve raid5 4
-    api 201 POST /v1/pools/tank/classes '{"name": "pairs", "code": "mirror:2"}'
-    api 200 POST /v1/pools/tank/classes '{"name": "pairs", "code": "mirror:2"}'
-    refused 409 exists 'already exists' POST /v1/pools/tank/classes '{"name": "pairs", "code": "mirror:3"}'
-    refused 400 invalid 'bulk or fast' POST /v1/pools/tank/classes '{"name": "x", "code": "mirror", "tier": "warm"}'
-    refused 400 invalid 'no fast members' POST /v1/pools/tank/classes '{"name": "x", "code": "mirror", "tier": "fast"}'
-    refused 404 not_found 'no class tank/none' POST /v1/pools/tank/volumes '{"name": "v", "size": "1M", "class": "none"}'
-    api 201 POST /v1/pools/tank/volumes '{"name": "v", "size": "1M", "class": "pairs"}'
-    refused 409 exists 'already exists' POST /v1/pools/tank/volumes '{"name": "v", "size": "1M", "class": "auto"}'
-    refused 409 busy 'such as v' DELETE /v1/pools/tank/classes/pairs
-    api 202 POST /v1/pools/tank/migrate '{"class": "pairs", "code": "mirror:3"}'
-    ctl pool wait tank
-    api 200 GET /v1/pools/tank/classes
-    expect_json "$REPLY" '[.classes[].survives] == [1, 2]'
-    api 200 PATCH /v1/pools/tank/volumes/v '{"settings": {"class": "default"}}'
-    expect_json "$REPLY" '.notices[0] | test("default survives 1 failure, where that of pairs survives 2")'
-    api 200 DELETE /v1/pools/tank/classes/pairs
-    api 200 POST /v1/pools "{\"name\": \"new\", \"dry_run\": true, \"members\": $(json_list "$(new_disk a)" "$(new_disk b)")}"
-    expect_exchanges_match_document
-}
-
 run_tests "$@"

@@ -271,7 +271,7 @@ TEST(a_file_is_shown_and_planned_with_its_own_names)
 TEST(the_list_has_every_code)
 {
     json_t *page = code_list_json(), *list = json_object_get(page, "items");
-    CU_ASSERT_EQUAL(json_array_size(list), 12);
+    CU_ASSERT_EQUAL(json_array_size(list), 13);
     CU_ASSERT_STRING_EQUAL(json_string_value(json_object_get(json_array_get(list, 0), "name")), "raid0");
     json_decref(page);
 }

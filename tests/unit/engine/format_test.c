@@ -6,7 +6,7 @@
  * format there.
  */
 #include "reo/volume/catalogue.h"
-#include "tests/unit/engine/rig.h"
+#include "tests/unit/engine/tiers.h"
 
 #include <stdio.h>
 
@@ -30,6 +30,24 @@ static bool page_is(struct rig *rig, const char *name, uint64_t offset, const ch
            !memcmp(page, expected, sizeof page);
 }
 
+static void add_second_class(struct rig *rig)
+{
+    add_class(rig, "copies", "mirror", 3, false);
+    set(rig, "hot-class", "copies");
+    OK(volume_create(rig->pool, "moved", MIB, PAGE_BYTES, &rig->err));
+    put_page(rig, "moved", 0, "in another class");
+    OK(volume_set(volume_find(rig->pool, "moved"), &(struct setting){"class", "copies"}, 1, &rig->err));
+    settle(rig);
+}
+
+static void check_second_class(struct rig *rig)
+{
+    struct class_status classes[POOL_CLASSES_MAX];
+    MUST(pool_classes(rig->pool, classes) == 2);
+    CU_ASSERT(!strcmp(classes[1].name, "copies") && classes[1].hot && classes[1].volumes == 1);
+    CU_ASSERT(classes[1].used_bytes > 0 && page_is(rig, "moved", 0, "in another class"));
+}
+
 /* Some of it ends up in stripes and the tree, and some is only in the log when the power fails. */
 static void build_sample(struct rig *rig)
 {
@@ -44,6 +62,7 @@ static void build_sample(struct rig *rig)
     OK(snapshot_create(&volume, (const char *[]){"s"}, 1, &rig->err));
     OK(snapshot_clone(volume_find(rig->pool, "v@s"), "clone", &rig->err));
     put_page(rig, "v", 0, "after the snapshot");
+    add_second_class(rig);
     close_pool(rig);
     open_pool(rig, 0);
     put_page(rig, "clone", PAGE_BYTES, "only in the log");
@@ -148,6 +167,7 @@ SCENARIO(the_sample_pool_opens_in_the_present_format)
     if (path)
         save_image(rig, path);
     check_image(rig);
+    check_second_class(rig);
 }
 
 SCENARIO(the_sample_pool_opens_in_format_1)
@@ -179,6 +199,14 @@ SCENARIO(the_sample_pool_opens_with_page_maps)
     load_image(rig, "tests/fixtures/pool-pages.image");
     check_image(rig);
     CU_ASSERT_EQUAL(status_of(rig).features, 3);
+}
+
+SCENARIO(the_sample_pool_opens_with_classes)
+{
+    load_image(rig, "tests/fixtures/pool-classes.image");
+    check_image(rig);
+    check_second_class(rig);
+    CU_ASSERT_EQUAL(status_of(rig).features, 7);
 }
 
 /* Finds a data page by the rules of docs/format.md alone. */
@@ -331,8 +359,8 @@ SCENARIO(later_fields_are_ignored_and_unknown_keys_and_blobs_are_kept)
 {
     static const enum key_kind values[] = {KEY_SEGMENT_USE, KEY_VOLUME, KEY_VOLUME_USE, KEY_LINE};
     static const enum blob_kind blobs[] = {BLOB_SETTINGS, BLOB_LAYOUT, BLOB_POOL};
-    const struct key unknown_key = key_make((enum key_kind)(KEY_UNPLACED + 1), 1, 2, 3);
-    const unsigned unknown_blob = BLOB_JOBS + 1;
+    const struct key unknown_key = key_make((enum key_kind)200, 1, 2, 3);
+    const unsigned unknown_blob = 200;
     build_sample(rig);
     open_pool(rig, 0);
     settle(rig);

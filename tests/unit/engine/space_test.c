@@ -42,6 +42,7 @@ SCENARIO(capacity_is_85_percent_of_what_the_code_allows)
 SCENARIO(capacity_is_no_more_than_the_metadata_can_describe)
 {
     rig->disk_bytes = 64 * TIB;
+    rig->slab_bytes = GIB; /* the largest of the first release */
     OK(try_create_pool(rig, "mirror:2", 2, 8, 0));
     double capacity = measured("TiB of 256", (double)status_of(rig).capacity_bytes / TIB);
     CU_ASSERT(capacity > 90 && capacity < 110);
