@@ -125,6 +125,9 @@ static bool ring_open(struct io_uring *ring)
         return false;
     }
     io_uring_cqe_seen(ring, result);
+    /* A sync takes a thread of the kernel's, which allows only four for each core. Linux before 5.15 refuses
+     * this. */
+    io_uring_register_iowq_max_workers(ring, (unsigned[]){RING_ENTRIES, 0});
     return true;
 }
 

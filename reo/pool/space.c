@@ -2,6 +2,8 @@
 #include "reo/pool/groups.h"
 #include "reo/volume.h"
 
+#define RUN_CHUNKS 2048
+
 /* What is looked for: a single chunk, or the first `count` chunks of an empty band. */
 struct room_search {
     size_t count; /* 0 for a single chunk */
@@ -10,6 +12,11 @@ struct room_search {
     bool passed_fresh; /* in the segment at hand */
     uint64_t address;  /* 0 until it is found */
 };
+
+static bool band_is_empty(const struct layout *layout, const struct group_map *map, uint32_t first)
+{
+    return !band_has_any(layout, map->used, first) && !band_has_any(layout, map->held, first);
+}
 
 static void hold_in_group(struct pool *pool, struct segment *segment, struct group_map *map, uint32_t group,
                           struct room_search *search)
@@ -20,8 +27,7 @@ static void hold_in_group(struct pool *pool, struct segment *segment, struct gro
         uint32_t first = band * layout->band_slots, chunk = 0;
         while (!search->count && chunk < layout->band_chunks && slot_is_taken(map, first + chunk))
             chunk++;
-        if (search->count ? band_has_any(layout, map->used, first) || band_has_any(layout, map->held, first)
-                          : chunk == layout->band_chunks)
+        if (search->count ? !band_is_empty(layout, map, first) : chunk == layout->band_chunks)
             continue;
         if (search->shuns_fresh &&
             band_fresh_until(&pool->exec, band_lock(segment->node.key, first_band + band))) {
@@ -76,18 +82,23 @@ static int hold_in_segment(struct pool *pool, uint64_t id, struct room_search *s
     return ENOSPC;
 }
 
+static bool is_outdated(const struct pool_class *class, const struct segment *segment)
+{
+    return segment->base != class->layout ||
+           segment->disks & disks_with(class->pool->store.members, MEMBER_UNWANTED);
+}
+
 /* Goes once round the segments, from where the last search ended. */
 static int hold_anywhere(struct pool_class *class, struct room_search *search)
 {
     struct pool *pool = class->pool;
     struct segments *segments = &pool->exec.segments;
-    uint64_t id = class->cursor, avoided = disks_with(pool->store.members, MEMBER_UNWANTED);
+    uint64_t id = class->cursor;
     for (size_t left = segments->all.count; left > 0 && segments->all.count; left--, id++) {
         struct segment *segment = segment_from(segments, id);
         segment = segment ? segment : segments->all.at[0];
         id = segment->node.key;
-        bool outdated = segment->base != class->layout || segment->disks & avoided;
-        if (segment->class_id != class->id || (outdated && !search->any_layout))
+        if (segment->class_id != class->id || (is_outdated(class, segment) && !search->any_layout))
             continue;
         int status = hold_in_segment(pool, id, search);
         if (status != ENOSPC) {
@@ -146,11 +157,43 @@ bool space_exhausted(struct pool_class *class, uint64_t chunks)
     return left < bytes;
 }
 
+/*
+ * A stream that overwrites frees bands just behind it. Taking each as soon as it may be written would make
+ * the members jump between those and the untouched ones.
+ */
+static bool hold_next_band(struct pool_class *class, struct room_search *search)
+{
+    struct pool *pool = class->pool;
+    uint32_t band = address_band(class->last_band) + 1;
+    uint64_t id = address_segment(class->last_band), address = address_make(id, band, 0);
+    const struct segment *segment = segment_find(&pool->exec.segments, id);
+    if (class->run_left < search->count || !segment || segment->class_id != class->id || segment->closed ||
+        is_outdated(class, segment) || band >= segment->layout->bands ||
+        !extents_have_room(pool->store.tree) || band_fresh_until(&pool->exec, band_lock(id, band)))
+        return false;
+    struct chunk_slot slot = chunk_locate(pool, address);
+    struct group_map *map;
+    if (!slot.map || !band_is_empty(segment->layout, slot.map, slot.bit) ||
+        group_pin(pool, id, slot.group, &map))
+        return false;
+    search->address = address;
+    search->count = min_u64(search->count, segment->layout->band_chunks);
+    for (uint32_t i = 0; i < search->count; i++)
+        slot_hold(pool, slot.segment, map, slot.bit + i);
+    group_unpin(pool, map);
+    return true;
+}
+
 int band_hold(struct pool_class *class, enum room_claim claim, uint64_t *address, size_t *count)
 {
     REQUIRE(*count > 0);
     struct room_search search = {.count = *count, .shuns_fresh = claim == CLAIM_USER};
-    int status = hold_or_grow(class, claim, &search);
+    bool follows = claim == CLAIM_USER && hold_next_band(class, &search);
+    int status = follows ? 0 : hold_or_grow(class, claim, &search);
+    if (!status && claim == CLAIM_USER) {
+        class->last_band = search.address;
+        class->run_left = follows ? class->run_left - search.count : RUN_CHUNKS;
+    }
     *address = search.address;
     *count = search.count;
     return status;

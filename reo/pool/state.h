@@ -130,8 +130,9 @@ struct pool_class {
     unsigned domain_limit; /* the most columns of a segment in one failure domain */
     unsigned last_disk;    /* takes the last column where that does not rotate; or NO_DISK */
     /* Not stored: */
-    uint64_t cursor;     /* the segment that allocation is in */
-    uint64_t last_chunk; /* the next single chunk follows it if it can */
+    uint64_t cursor;              /* the segment that allocation is in */
+    uint64_t last_chunk;          /* the next single chunk follows it if it can */
+    uint64_t last_band, run_left; /* likewise the next band, for so many more chunks */
     uint64_t used_chunks, hole_pages, held_chunks;
     uint64_t pages_being_written;
     uint64_t capacity_pages, segment_pages; /* for class_room, like the next; the second is of its segments */

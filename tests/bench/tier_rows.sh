@@ -7,7 +7,7 @@ begin_tiers() {
     default ROUNDS 1
     default RUN_SECONDS 5
     default WARMUP_SECONDS 2
-    default CACHE_MIB 64
+    default CACHE_MIB 256
     default ZIPF 1.2
     default HEATING_SECONDS 30
     default_shape
@@ -68,6 +68,7 @@ row_tiers_latency() {
 row_tiers_write() {
     need_fast_members
     against_dd '1 MiB sequential overwrite, depth 8, sync=always' 0.6 write_round always seqwrite 8
+    against_dd 'The same at depth 32' '' write_round always seqwrite 32
 }
 
 # zipf_iops WARMUP_SECONDS
@@ -75,9 +76,10 @@ zipf_iops() {
     speed IOPS main --pattern oltp --zipf "$ZIPF" --warmup "$1"
 }
 
+# The cache is small beside the hot class, as a server's memory is beside its SSDs.
 row_tiers_auto() (
     local without with
-    make_device_pool hard_disks_and_small_ssds
+    CACHE_MIB=$((CACHE_MIB / 16)) make_device_pool hard_disks_and_small_ssds
     set_sync always
     ctl pool set main fold=off >/dev/null
     without=$(zipf_iops 5)

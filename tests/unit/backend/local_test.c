@@ -1,7 +1,9 @@
+#include "reo/pool.h"
 #include "tests/unit/backend/loop_rig.h"
 #include "tests/unit/backend/node_rig.h"
 
 #include <fcntl.h>
+#include <liburing.h>
 #include <linux/loop.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -172,6 +174,21 @@ static void hang(struct rig *rig)
 TEST(a_hung_write_times_out_and_keeps_the_disk_locked_until_it_ends)
 {
     rig_run("/var/tmp", (struct backend_options){.no_io_uring = true, .local_deadline = RIG_DEADLINE}, hang);
+}
+
+static void count_kernel_threads(struct rig *rig)
+{
+    (void)rig;
+    for (int fd = 0; fd < 64; fd++) {
+        unsigned most[2] = {0}; /* zeros only ask; it fails for what is no ring, and before Linux 5.15 */
+        if (io_uring_register((unsigned)fd, IORING_REGISTER_IOWQ_MAX_WORKERS, most, 2) == 0)
+            CU_ASSERT(most[0] >= POOL_MEMBERS_MAX);
+    }
+}
+
+TEST(all_members_of_a_pool_can_sync_at_once)
+{
+    rig_run("/var/tmp", (struct backend_options){0}, count_kernel_threads);
 }
 
 struct lent_read {
