@@ -152,7 +152,7 @@ void pool_put(struct txn *txn, struct pool *pool)
     put_uint(&out, class->last_disk, 1);
     put_uint(&out, pool->next_volume, 8);
     put_uint(&out, pool->next_line, 8);
-    if (pool->sort_from)
+    if (format_has_classes(pool->store.format))
         put_uint(&out, pool->sort_from, 8);
     txn_put_blob(txn, BLOB_POOL, 0, bytes, out.used);
     layout_adopted(pool);
@@ -177,7 +177,7 @@ int pool_load(struct pool *pool, struct error *err)
     class->last_disk = (unsigned)get_uint(&in, 1);
     pool->next_volume = get_uint(&in, 8);
     pool->next_line = get_uint(&in, 8);
-    pool->sort_from = in.used < in.size ? get_uint(&in, 8) : 0;
+    pool->sort_from = in.used < in.size && format_has_classes(pool->store.format) ? get_uint(&in, 8) : 0;
     free(bytes);
     if (in.failed || !class->layout)
         return error_set(err, EIO, "the description of pool %s is malformed", pool->store.format->name);

@@ -64,9 +64,8 @@ void line_put(struct txn *txn, const struct line *line)
         put_varint(&out, line->indexed_from);
         put_varint(&out, line->held_pages);
         put_varint(&out, line->shared_entries);
-    }
-    if (classes)
         put_varint(&out, classes);
+    }
     BITS_EACH (id, classes)
         put_varint(&out, line->class_pages[id]);
     txn_put(txn, key_make(KEY_LINE, 0, line->id, 0), &out);
@@ -129,7 +128,7 @@ void volume_put(struct txn *txn, const struct volume *volume)
     put_text(&out, info->name);
     put_text(&out, info->origin);
     put_text(&out, info->snapshot_keep);
-    if (volume->class_id || volume->move_from) {
+    if (format_has_classes(volume->pool->store.format)) {
         put_uint(&out, volume->class_id, 1);
         put_varint(&out, volume->move_from);
     }

@@ -118,22 +118,35 @@ static int check_seen(struct audit *audit, size_t index)
                              : wrong(audit, &audit->versions.at[index], "nobody sees some of its pages");
 }
 
-/* Nobody's data is less safe than its class says. */
-static int check_classes(struct audit *audit, const struct mapping *mapping)
+/* The least tolerance that those who see these pages were promised. */
+static int tolerance_owed(struct pool *pool, struct mapping mapping, unsigned pages, unsigned *owed)
 {
-    struct pool *pool = audit->pool;
     struct votes votes = {0};
-    int status = audit->moves_pending ? 0 : mapping_votes(pool, mapping, &votes);
-    unsigned owed = 0;
+    mapping.entry.written = (uint16_t)pages;
+    int status = mapping_votes(pool, &mapping, &votes);
+    *owed = 0;
     BITS_EACH (id, votes.classes)
-        owed = (unsigned)max_u64(owed, class_tolerance(&pool->classes[id]));
+        *owed = (unsigned)max_u64(*owed, class_tolerance(&pool->classes[id]));
     if (votes.auto_volume || votes.auto_snapshot) {
         const struct pool_class *cold = default_class(pool), *hot = hot_class(pool) ? hot_class(pool) : cold;
-        owed = (unsigned)max_u64(owed, min_u64(class_tolerance(cold), class_tolerance(hot)));
+        *owed = (unsigned)max_u64(*owed, min_u64(class_tolerance(cold), class_tolerance(hot)));
     }
-    BITS_EACH (page, status ? 0 : mapping->entry.written) {
-        if (class_tolerance(address_class(pool, mapping->entry.places[page])) < owed)
-            return wrong(audit, mapping, "it lies in a class that is too weak");
+    return status;
+}
+
+/* Nobody's data is less safe than its class says. After a purge, one entry's pages may have different
+ * viewers. */
+static int check_classes(struct audit *audit, const struct mapping *mapping)
+{
+    unsigned pages[CLASSES_MAX] = {0}, owed;
+    BITS_EACH (page, audit->moves_pending ? 0 : mapping->entry.written)
+        pages[address_class(audit->pool, mapping->entry.places[page])->id] |= 1u << page;
+    int status = 0;
+    CLASSES_EACH (class, audit->pool) {
+        if (!status && pages[class->id] &&
+            !(status = tolerance_owed(audit->pool, *mapping, pages[class->id], &owed)) &&
+            class_tolerance(class) < owed)
+            status = wrong(audit, mapping, "it lies in a class that is too weak");
     }
     return status;
 }

@@ -2,6 +2,8 @@
  * dirty. */
 #include "reo/store/tree/state.h"
 
+#define PAGES_PER_TURN 256
+
 struct cached_node {
     struct hash_node node;
     struct list age;
@@ -68,7 +70,8 @@ static size_t list_copies(const struct tree *tree, struct node_pointer pointer, 
         bool expected = pointer.birth < copy->stale_since;
         bool slow = disks_slow(tree->members) & BIT(copy->place.disk);
         uint64_t drawbacks = (expected ? 0 : 2) + (slow ? 1 : 0);
-        uint64_t turn = (i + pointer.page) % extent->copy_count; /* spreads the reads over equal copies */
+        /* This spreads the reads over equal copies, and leaves those of a scan in one piece. */
+        uint64_t turn = (i + pointer.page / PAGES_PER_TURN) % extent->copy_count;
         copies[i] = (struct copy_read){drawbacks << 8 | turn, copy->place, expected, 0};
     }
     qsort(copies, extent->copy_count, sizeof *copies, compare_leading_u64);

@@ -41,9 +41,12 @@ static int descend(struct descent *descent, struct key key, const uint8_t **leaf
         if (level == 0)
             return 0;
         size_t after = max_u64(node_find(node, key_after(key)), 1);
+        struct key beyond_node = descent->beyond;
         if (after < node_count(node))
             descent->beyond = node_entry(node, after).key;
         pointer = node_child(node, after - 1);
+        if (level == 1 && descent->locked && !node_cached(tree, pointer))
+            leaves_read_ahead(tree, node, after - 1, beyond_node);
     }
     return ENOENT;
 }

@@ -7,10 +7,19 @@
 #include "reo/store/tree/delta.h"
 #include "reo/store/tree/tree.h"
 
+#define LEAF_SCANS 256
+
+/* Where someone who goes through the leaves in order would next miss the cache. */
+struct leaf_scan {
+    uint64_t key_hash;
+    size_t leaves; /* to be read there at once */
+};
+
 struct tree_cache {
     struct hash pages;
     struct list by_age;
     size_t limit;
+    struct leaf_scan scans[LEAF_SCANS]; /* by that hash */
 };
 
 struct tree {
@@ -86,6 +95,13 @@ void nodes_check(struct tree *tree, struct node_check *nodes, size_t count);
 void node_remember(struct tree *tree, uint64_t number, struct page *page);
 void node_forget(struct tree *tree, uint64_t number);
 void tree_cache_free(struct tree *tree);
+
+/* ahead.c */
+/*
+ * Waits. For a leaf that is not in memory: if a scan has come to it, reads it with those that follow.
+ * `beyond` is the first key after the parent's, and the parent need not outlast a wait.
+ */
+void leaves_read_ahead(struct tree *tree, const uint8_t *parent, size_t index, struct key beyond);
 
 /* merge.c */
 struct merge_result {

@@ -80,6 +80,16 @@ SCENARIO(a_sequential_reader_finds_its_data_read_ahead_and_none_is_read_twice)
     CU_ASSERT(status_of(rig).cache_bytes < 2 * MIB);
 }
 
+SCENARIO(a_deep_reader_does_not_wait_for_each_leaf_of_the_metadata)
+{
+    struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, VOLUME_BYTES, MIB, .writes = false};
+    uint64_t began = sched_now(rig->sched);
+    start_stream(&stream, 8);
+    group_wait(&rig->load);
+    double round = (double)(sched_now(rig->sched) - began) / MILLISECOND / ((double)VOLUME_BYTES / MIB / 8);
+    CU_ASSERT(measured("ms for eight reads", round) < 10); /* a member takes more than 5 for any */
+}
+
 SCENARIO(a_deep_reader_is_read_ahead_of_only_once_it_has_stayed_shallow)
 {
     struct stream stream = {rig, create_lun_on_slow_disks(rig), 0, 8 * MIB, MIB, .writes = false};
