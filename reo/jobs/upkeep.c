@@ -67,6 +67,7 @@ void upkeep_run(void *argument)
     while (!pool->quiet && !pool->store.stopped) {
         uint64_t began = sched_now(sched);
         count_losses(pool, &members_seen);
+        cache_set_limits(pool); /* they follow the room for metadata */
         if (!pool->store.read_only && pool_usable(pool)) {
             retention_tick(pool);
             folding_prepare(pool);

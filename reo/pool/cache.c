@@ -15,8 +15,11 @@ void cache_set_limits(struct pool *pool)
     uint64_t record_bytes = 0, page_bytes = RECORD_PAGE_BYTES(format_keyed(store->format)) + 1;
     for (size_t i = 0; i < pool->exec.segments.layouts.count; i++)
         record_bytes = max_u64(record_bytes, page_bytes * pool->exec.segments.layouts.at[i]->code->pages);
-    cache->dirty_limit =
-        max_u64(min_u64(cache->limit / 2, store->format->log_bytes / 6 / (record_bytes + 48)), CHUNK_PAGES);
+    uint64_t most = min_u64(cache->limit / 2, store->format->log_bytes / 6 / (record_bytes + 48));
+    /* They may all have to be parked, and the classes that go on need room in the tree too. */
+    if (pool->described && has_several_classes(pool))
+        most = min_u64(most, parked_room(pool) / 2);
+    cache->dirty_limit = max_u64(most, CHUNK_PAGES);
 }
 
 void cache_init(struct pool *pool)
@@ -54,9 +57,11 @@ void cache_set_parked(struct cache *cache, struct cached_page *cached, bool park
     cached->parked = parked;
 }
 
-size_t cache_pressure(const struct cache *cache)
+size_t cache_pressure(struct pool *pool)
 {
-    return cache->dirty_count - min_u64(cache->parked_count, cache->dirty_limit);
+    const struct cache *cache = &pool->cache;
+    bool stranded = cache->parked_count > cache->dirty_limit && pool->described && !pool_available(pool);
+    return cache->dirty_count - min_u64(cache->parked_count, stranded ? SIZE_MAX : cache->dirty_limit);
 }
 
 static void leave_band(struct pool *pool, struct cached_page *cached)
@@ -144,7 +149,7 @@ void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_
         hash_insert(&cache->bands, &cached->band->node, address_lock(address));
     }
     list_append(&cached->band->pages, &cached->sibling);
-    if (++cache->dirty_count == 1 || cache_pressure(cache) == cache->dirty_limit / 2)
+    if (++cache->dirty_count == 1 || cache_pressure(pool) == cache->dirty_limit / 2)
         waitq_wake(&cache->work);
 }
 
@@ -185,7 +190,7 @@ int pool_wait_for_room(struct pool *pool, uint64_t deadline)
         size_t limit = pool->cache.dirty_limit;
         if (request_is_overdue(&pool->store, deadline))
             limit += limit / 16;
-        if (status || cache_pressure(&pool->cache) < limit)
+        if (status || cache_pressure(pool) < limit)
             return status;
         store_reached(&pool->store, "cache full");
         waitq_wake(&pool->cache.work);

@@ -67,7 +67,7 @@ static bool in_reach(struct pool *pool, const struct cached_page *cached)
 static void choose_victims(struct destage *destage)
 {
     struct cache *cache = &destage->pool->cache;
-    bool all = idle(destage->pool) || cache_pressure(cache) >= cache->dirty_limit / 2;
+    bool all = idle(destage->pool) || cache_pressure(destage->pool) >= cache->dirty_limit / 2;
     size_t victims = 0, most = batch_victims(destage->pool);
     LIST_EACH (struct cached_page, cached, &cache->dirty, age) {
         if (victims == most || (!all && cached->sequence >= cache->destage_below))
@@ -225,7 +225,10 @@ int destage_below(struct pool *pool, uint64_t sequence)
     while (!store->stopped && dirty_below(pool, sequence) && pool_usable(pool) && cache->failures == failures)
         await_progress(pool);
     log_release_room(store->log, 0, 1);
-    if (store->stopped || !dirty_below(pool, sequence))
-        return store->stopped ? ESHUTDOWN : 0;
+    if (store->stopped)
+        return ESHUTDOWN;
+    /* A frozen delta that does not fit would keep the checkpoint from ending even after members return. */
+    if (!dirty_below(pool, sequence))
+        return parked_would_fit(pool, sequence) ? 0 : EAGAIN;
     return pool_usable(pool) ? cache->failure : EAGAIN;
 }

@@ -87,6 +87,7 @@ int segment_add(struct pool_class *class, enum room_claim claim)
     segment_put(txn, &pool->exec.segments, segment);
     txn_commit(txn);
     class->cursor = segment->node.key;
+    cache_set_limits(pool);
     return 0;
 }
 

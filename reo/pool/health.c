@@ -102,7 +102,8 @@ static struct margins find_margins(const struct pool *pool, uint64_t gone)
     const struct segments *segments = &pool->exec.segments;
     struct margins margins = {.metadata = extents_margin(pool->store.tree, gone, false)};
     /* Its pages have checksums, so a stale copy may still serve; what it cannot supply fails by itself. */
-    margins.pool = margins.metadata < 0 ? 0 : margins.metadata;
+    bool may_serve = margins.metadata < 0 && !extents_out_of_reach(pool->store.tree, gone);
+    margins.pool = may_serve ? 0 : margins.metadata;
     CLASSES_EACH (class, pool) {
         margins.classes[class->id] = margins.pool;
         margins.weakest[class->id] = class_tolerance(class);

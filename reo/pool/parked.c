@@ -6,6 +6,7 @@
 #include "reo/pool/state.h"
 
 #define PIECES (PAGE_BYTES / VALUE_BYTES_MAX) /* a further one has the page's sum */
+#define TREE_PAGES_EACH 2                     /* a leaf has room for only three pieces */
 
 static struct key piece_key(uint64_t address, uint64_t piece)
 {
@@ -71,6 +72,22 @@ static void park(struct txn *txn, struct pool *pool, struct cached_page *cached)
     txn_put_number(txn, piece_key(cached->node.key, PIECES), cached->page->sum);
     cache_set_parked(&pool->cache, cached, true);
     *ARRAY_ADD(&pool->parked) = cached->node.key;
+}
+
+uint64_t parked_room(const struct pool *pool)
+{
+    return extents_pages_to_be_had(pool->store.tree) / TREE_PAGES_EACH;
+}
+
+bool parked_would_fit(struct pool *pool, uint64_t start)
+{
+    uint64_t pages = 0;
+    LIST_EACH (struct cached_page, cached, &pool->cache.dirty, age) {
+        if (cached->sequence >= start)
+            break;
+        pages += !cached->parked;
+    }
+    return pages <= parked_room(pool);
 }
 
 void parked_update(struct pool *pool, uint64_t start)

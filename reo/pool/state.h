@@ -304,8 +304,9 @@ struct cached_page *cache_find(struct pool *pool, uint64_t address);
 void cache_dirty(struct pool *pool, uint64_t address, struct page *page, uint64_t sequence, bool first);
 void cache_set_due(struct cache *cache, struct cached_page *cached, bool due);
 void cache_set_parked(struct cache *cache, struct cached_page *cached, bool parked);
-/* Dirty pages, without as many parked ones as could be dirty at once. */
-size_t cache_pressure(const struct cache *cache);
+/* Dirty pages, without the parked ones. Once every class is back, only as many of those are left out as could
+ * be dirty at once. */
+size_t cache_pressure(struct pool *pool);
 void cache_cleaned(struct pool *pool, uint64_t address, const struct page *page);
 void cache_discard(struct pool *pool, uint64_t address, size_t pages);
 void dirty_band_release(struct pool *pool, struct dirty_band *band);
@@ -335,6 +336,10 @@ void unplaced_free(struct pool *pool);
 /* parked.c */
 /* Waits. Makes them dirty, before the log is replayed over them. */
 int parked_load(struct pool *pool);
+/* How many more the tree could take. */
+uint64_t parked_room(const struct pool *pool);
+/* Whether it can take those that a log which starts at `start` would leave behind. */
+bool parked_would_fit(struct pool *pool, uint64_t start);
 /* The tree is about to be frozen, and the log to start at `start`. */
 void parked_update(struct pool *pool, uint64_t start);
 

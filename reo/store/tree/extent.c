@@ -161,6 +161,20 @@ int extents_margin(const struct tree *tree, uint64_t gone, bool domains)
     return (int)least - 1;
 }
 
+bool extents_out_of_reach(const struct tree *tree, uint64_t gone)
+{
+    uint64_t present = disks_live(tree->members) & ~gone;
+    for (size_t i = 0; i < tree->section.extents.count; i++) {
+        const struct extent *extent = &tree->section.extents.at[i];
+        uint64_t filled = 0;
+        for (unsigned copy = 0; copy < extent->copy_count; copy++)
+            filled |= extent->copies[copy].stale_since ? BIT(extent->copies[copy].place.disk) : 0;
+        if (filled && !(filled & present))
+            return true;
+    }
+    return false;
+}
+
 static uint64_t free_pages(const struct tree *tree)
 {
     uint64_t pages = 0;
@@ -191,6 +205,21 @@ bool extents_have_room(const struct tree *tree)
     uint64_t copies = min_u64(tree->format->copies, max_u64(tree->coming_copies, 1));
     return (label_has_room(tree) && bit_count(extent_candidates(tree, room)) >= copies) ||
            free_pages(tree) >= pages_kept_free(tree->format->slab_bytes, tree->section.extents.count);
+}
+
+uint64_t extents_pages_to_be_had(const struct tree *tree)
+{
+    uint64_t slabs[POOL_MEMBERS_MAX];
+    size_t count = 0;
+    BITS_EACH (disk, data_disks(tree->members))
+        slabs[count++] = disk_free_slabs(tree->members, disk);
+    if (!count || !label_has_room(tree))
+        return free_pages(tree);
+    qsort(slabs, count, sizeof *slabs, compare_leading_u64);
+    size_t listable = extents_most((unsigned)max_u64(tree->format->copies, tree->coming_copies)) -
+                      tree->section.extents.count;
+    return free_pages(tree) +
+           min_u64(slabs[count - min_u64(tree->format->copies, count)], listable) * extent_pages(tree);
 }
 
 uint64_t extents_bytes_left(const struct tree *tree, unsigned copies)

@@ -67,10 +67,14 @@ void tree_advance(struct tree *tree);
 /* Room and safety. */
 /* How many more members, or domains, the metadata may lose, if those in `gone` were out too. */
 int extents_margin(const struct tree *tree, uint64_t gone, bool domains);
+/* Whether some of it would then lie only on absent members, without even a stale copy here. */
+bool extents_out_of_reach(const struct tree *tree, uint64_t gone);
 /* Whether a label could list this many copies of each of the present extents. */
 bool extents_fit_label(const struct tree *tree, unsigned copies);
 /* Whether checkpoints are sure to find room. */
 bool extents_have_room(const struct tree *tree);
+/* At least how many pages are free, in its extents and in those that could be added. */
+uint64_t extents_pages_to_be_had(const struct tree *tree);
 /* How large the tree may be, and how much it may grow, before a label could not list its extents. */
 uint64_t extents_bytes_max(uint64_t slab_bytes, unsigned copies);
 uint64_t extents_bytes_left(const struct tree *tree, unsigned copies);
