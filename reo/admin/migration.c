@@ -134,6 +134,23 @@ static int check_outcome(const struct pool_class *class, const struct migration_
     return 0;
 }
 
+/* A hot class that is weaker than default already has been accepted as that. */
+static int check_hot_class_keeps_up(const struct migration_spec *spec, const struct proposal *proposal,
+                                    struct error *err)
+{
+    const struct pool_class *class = proposal->class, *hot = hot_class(class->pool);
+    if (!hot || class->id || spec->force || spec->dry_run)
+        return 0;
+    unsigned has = class_tolerance(hot), wanted = proposal->layout->code->tolerance;
+    if (has >= wanted || has < class_tolerance(class))
+        return 0;
+    error_format(err, EPERM, "hot data would survive %u failure%s in class %s, and the rest %u in default",
+                 has, has == 1 ? "" : "s", hot->name, wanted);
+    error_next(err, "first reoctl pool migrate %s --class %s, or set hot-class=off, or use --force",
+               class->pool->store.format->name, hot->name);
+    return EPERM;
+}
+
 /* Going back to a layout calls a removal off by its nature. Adding or removing other members need not. */
 static int check_removals_kept(const struct pool *pool, const struct migration_spec *spec, struct error *err)
 {
@@ -188,7 +205,8 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     if (bit_count(proposal->remaining & ~proposal->added & ~disks_live(store->members)) >
         (unsigned)preview->survives)
         return error_set(err, EAGAIN, "too many of the members that would remain are absent");
-    return check_outcome(class, spec, preview, err);
+    status = check_outcome(class, spec, preview, err);
+    return status ? status : check_hot_class_keeps_up(spec, proposal, err);
 }
 
 static uint32_t tier_flag(const struct proposal *proposal)

@@ -220,3 +220,26 @@ SCENARIO(a_move_outlasts_a_long_outage_of_the_class_that_it_leaves)
     CU_ASSERT_EQUAL(bytes_in(rig, lun, "safe"), 8 * MIB);
     verify(rig);
 }
+
+static int try_migrate_to_rdp(struct rig *rig, bool force)
+{
+    struct code *code = builtin(rig, "rdp", 4);
+    struct layout_preview preview;
+    uint64_t job;
+    int status = pool_migrate(rig->pool, &(struct migration_spec){.code = code, .force = force}, &preview,
+                              &job, &rig->err);
+    code_free(code);
+    return status;
+}
+
+SCENARIO(a_migration_that_leaves_the_hot_class_weaker_than_default_needs_force)
+{
+    create_tiered_pool(rig, "raid5", 4, 2);
+    add_class(rig, "ssd", "mirror", 2, true);
+    set(rig, "hot-class", "ssd");
+    create_full_lun_in(rig, CLASS_AUTO, "v", MIB);
+    REFUSED(EPERM, "hot data would survive 1 failure", try_migrate_to_rdp(rig, false));
+    OK(try_migrate_to_rdp(rig, true));
+    settle(rig);
+    OK(try_migrate_to_rdp(rig, false)); /* it has been accepted */
+}
