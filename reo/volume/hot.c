@@ -126,7 +126,7 @@ static int sample_residents(struct pool_class *hot, uint64_t *hand, size_t wante
     return status;
 }
 
-struct exchange {
+struct hot_exchange {
     order_array leaving, coming;
 };
 
@@ -148,7 +148,7 @@ static bool may_take_data(const struct pool_class *hot)
 }
 
 static int plan_exchange(struct pool *pool, struct pool_class *hot, size_t most, uint64_t *hand,
-                         struct exchange *exchange)
+                         struct hot_exchange *exchange)
 {
     struct hot_chunk *candidates = must_alloc(most * sizeof *candidates);
     size_t count = heat_take_candidates(pool, candidates, most), next = 0;
@@ -178,7 +178,7 @@ static int plan_exchange(struct pool *pool, struct pool_class *hot, size_t most,
 
 int hot_step(struct pool *pool, size_t chunks, uint64_t *hand, uint64_t *pages)
 {
-    struct exchange exchange = {0};
+    struct hot_exchange exchange = {0};
     struct sorted out = {0}, in = {0};
     lock_take(&pool->gate, LOCK_SHARED);
     int status = hot_class(pool) ? plan_exchange(pool, hot_class(pool), chunks, hand, &exchange) : 0;
