@@ -239,7 +239,8 @@ void large_write_await_room(struct pool_class *class, size_t chunks)
     if (cleaning_need(class, true) != CLEANING_FOR_ROOM)
         return;
     call_cleaner(class);
-    while (store_now(store) < cleaning->runs_until && !has_room_for(class, chunks)) {
+    while (class->layout /* it may be deleted meanwhile */ && store_now(store) < cleaning->runs_until &&
+           !has_room_for(class, chunks)) {
         store_reached(store, "writer waits for cleaning");
         if (!waitq_wait_until(&cleaning->progress, began + WRITERS_WAIT_MAX))
             break;
@@ -278,6 +279,6 @@ void write_await_slabs(struct pool_class *class)
             break;
         store_reached(store, "writer waits for another class");
         waitq_wait_until(&giver->cleaning.progress, store_now(store) + WRITERS_WAIT_MAX);
-        waits = has_less_than(class, 0) && store_now(store) < began + SLABS_WAIT_MAX;
+        waits = class->layout && has_less_than(class, 0) && store_now(store) < began + SLABS_WAIT_MAX;
     }
 }
