@@ -229,6 +229,6 @@ int destage_below(struct pool *pool, uint64_t sequence)
         return ESHUTDOWN;
     /* A frozen delta that does not fit would keep the checkpoint from ending even after members return. */
     if (!dirty_below(pool, sequence))
-        return parked_would_fit(pool, sequence) ? 0 : EAGAIN;
+        return may_park(pool, sequence) ? 0 : EAGAIN;
     return pool_usable(pool) ? cache->failure : EAGAIN;
 }

@@ -79,7 +79,7 @@ uint64_t parked_room(const struct pool *pool)
     return extents_pages_to_be_had(pool->store.tree) / TREE_PAGES_EACH;
 }
 
-bool parked_would_fit(struct pool *pool, uint64_t start)
+bool may_park(struct pool *pool, uint64_t start)
 {
     uint64_t pages = 0;
     LIST_EACH (struct cached_page, cached, &pool->cache.dirty, age) {
@@ -87,7 +87,9 @@ bool parked_would_fit(struct pool *pool, uint64_t start)
             break;
         pages += !cached->parked;
     }
-    return pages <= parked_room(pool);
+    /* A member that redoes its images, as all do after a crash, is about to serve again. */
+    bool soon_back = disks_live(pool->store.members) & disks_redoing(pool->store.members);
+    return !pages || (!soon_back && pages <= parked_room(pool));
 }
 
 void parked_update(struct pool *pool, uint64_t start)

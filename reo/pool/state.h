@@ -338,8 +338,8 @@ void unplaced_free(struct pool *pool);
 int parked_load(struct pool *pool);
 /* How many more the tree could take. */
 uint64_t parked_room(const struct pool *pool);
-/* Whether it can take those that a log which starts at `start` would leave behind. */
-bool parked_would_fit(struct pool *pool, uint64_t start);
+/* Whether it is to take those that a log which starts at `start` would leave behind. */
+bool may_park(struct pool *pool, uint64_t start);
 /* The tree is about to be frozen, and the log to start at `start`. */
 void parked_update(struct pool *pool, uint64_t start);
 

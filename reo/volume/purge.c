@@ -67,14 +67,18 @@ int purge_chunk(struct pool *pool, struct line *line, uint64_t chunk, size_t *en
     return status;
 }
 
-/* A snapshot at a fork sees all that the fork inherits. */
+/*
+ * A snapshot at a fork sees all that the fork inherits. The line itself comes last: merging its entries may
+ * take the chunk off its changes, and nothing would lead there again after a crash.
+ */
 static int purge_with_ancestors(struct pool *pool, struct line *line, uint64_t chunk, size_t *entries)
 {
-    int status = purge_chunk(pool, line, chunk, entries);
-    for (; !status && line->parent && !line_has_snapshot(line->parent, line->fork, line->fork);
-         line = line->parent)
-        status = purge_chunk(pool, line->parent, chunk, entries);
-    return status;
+    int status = 0;
+    for (const struct line *child = line;
+         !status && child->parent && !line_has_snapshot(child->parent, child->fork, child->fork);
+         child = child->parent)
+        status = purge_chunk(pool, child->parent, chunk, entries);
+    return status ? status : purge_chunk(pool, line, chunk, entries);
 }
 
 static void needs_whole_purge(struct txn *txn, struct line *line)

@@ -243,3 +243,22 @@ SCENARIO(a_migration_that_leaves_the_hot_class_weaker_than_default_needs_force)
     settle(rig);
     OK(try_migrate_to_rdp(rig, false)); /* it has been accepted */
 }
+
+/* Members come back into service one by one as they finish their images, and so do the classes. */
+SCENARIO(an_opening_after_a_crash_parks_nothing)
+{
+    create_pool(rig, "raid5", 4, 0);
+    add_class(rig, "safe", "mirror", 4, false);
+    settle(rig);
+    struct lun *lun = create_full_lun(rig, "v", 8 * MIB);
+    for (unsigned round = 0; round < 4; round++) {
+        write_at_random(rig, lun, 200);
+        cut_power(rig);
+        rig->disks[0]->delay = rig->disks[1]->delay = round * 20 * MILLISECOND;
+        open_pool(rig, 0);
+        CU_ASSERT_EQUAL(rig->pool->parked.count, 0);
+        CU_ASSERT(!(labels_flags(rig->pool->store.members) & LABEL_PARKED));
+        rig->disks[0]->delay = rig->disks[1]->delay = 0;
+    }
+    verify(rig);
+}
