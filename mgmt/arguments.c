@@ -196,6 +196,10 @@ int arguments_read(struct api_call *call, const char *query)
     if (body ? *query != 0 : call->request->body_length != 0)
         return error_set(call->err, EINVAL, "the arguments of a %s go in its %s", method,
                          body ? "body" : "query");
+    if (call->route->flags & ROUTE_TAKES_PIECE) {
+        call->arguments = json_object();
+        return 0;
+    }
     int status = body ? read_body(call) : read_query(call, query);
     return status ? status : check_arguments(call);
 }

@@ -40,14 +40,15 @@ struct schema {
 };
 
 enum route_flag {
-    ROUTE_READ = 1,       /* the read-only token will do */
-    ROUTE_PAGED = 2,      /* a list of `reply`; takes `limit` and `cursor` */
-    ROUTE_CREATES = 4,    /* answers 201, or 200 if it was there */
-    ROUTE_STARTS_JOB = 8, /* answers 202, or 200 if there is nothing to do */
-    ROUTE_ANY_STATE = 16, /* also for a pool that is not open */
-    ROUTE_REGISTRY = 32,  /* finds, adds or removes pools: one at a time, and without holding it */
-    ROUTE_CATALOGUE = 64, /* checks, then changes volumes or exports: one at a time in a pool */
-    ROUTE_UPGRADES = 128, /* refused while any gateway is too old, the owner included */
+    ROUTE_READ = 1,          /* the read-only token will do */
+    ROUTE_PAGED = 2,         /* a list of `reply`; takes `limit` and `cursor` */
+    ROUTE_CREATES = 4,       /* answers 201, or 200 if it was there */
+    ROUTE_STARTS_JOB = 8,    /* answers 202, or 200 if there is nothing to do */
+    ROUTE_ANY_STATE = 16,    /* also for a pool that is not open */
+    ROUTE_REGISTRY = 32,     /* finds, adds or removes pools: one at a time, and without holding it */
+    ROUTE_CATALOGUE = 64,    /* checks, then changes volumes or exports: one at a time in a pool */
+    ROUTE_UPGRADES = 128,    /* refused while any gateway is too old, the owner included */
+    ROUTE_TAKES_PIECE = 256, /* its body is a piece of a stream, and not JSON */
 };
 
 struct api_call;
@@ -55,7 +56,7 @@ struct api_call;
 struct api_route {
     const char *method, *path, *summary;
     int (*handle)(struct api_call *call);
-    const char *reply; /* a schema's name, or "string" for plain text */
+    const char *reply; /* a schema's name, "string" for plain text, or "piece" */
     unsigned flags;
     const struct field *arguments; /* may be NULL */
 };
@@ -77,6 +78,7 @@ struct api_call {
     struct volume *volume; /* of {volume} or {snapshot}, held */
     int status;
     json_t *reply;
+    struct stream_piece piece; /* or this */
     struct error *err;
 };
 

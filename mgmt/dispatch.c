@@ -164,11 +164,12 @@ static bool forward(struct api_call *call, const char *pool)
     if (!host->cluster || call->request->forwarded)
         return false;
     const char *subject = pool_to_route_by(call, pool);
-    struct api_reply reply;
+    struct api_reply reply = {0};
     if (!subject || !host->cluster->forward(host->cluster_context, subject, call->request, &reply))
         return false;
     call->status = reply.status;
     call->reply = reply.body;
+    call->piece = reply.piece;
     json_object_del(call->reply, "keys");
     return true;
 }
@@ -216,7 +217,7 @@ void api_dispatch(struct api *api, const struct api_request *request, struct api
     }
     json_decref(call.path);
     json_decref(call.arguments);
-    *reply = (struct api_reply){call.status, call.reply ? call.reply : json_object()};
+    *reply = (struct api_reply){call.status, call.reply ? call.reply : json_object(), call.piece};
 }
 
 int call_each_pool(struct api_call *call, int (*each)(struct api_call *, struct hosted_pool *, void *),

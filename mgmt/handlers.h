@@ -19,11 +19,13 @@ handler add_member, add_spare, remove_spare, set_member, replace_member, pull_me
 handler list_classes, create_class, delete_class;
 /* volumes.c */
 handler list_volumes, create_volume, show_volume, set_volume, delete_volume, rename_volume, resize_volume,
-    list_snapshots;
+    promote_volume, list_snapshots;
 /* How long the request lets the figures of space take. */
 uint64_t space_patience(const struct api_call *call);
 /* snapshots.c */
 handler create_snapshots, roll_back, clone_snapshot, diff_snapshots, measure_snapshots;
+/* streams.c */
+handler plan_stream, give_piece, begin_receipt, take_piece, finish_receipt, drop_receipt;
 /* exports.c */
 handler export_volume, unexport_volume, list_targets, show_target, set_target, list_sessions;
 /* jobs.c */

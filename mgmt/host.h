@@ -6,7 +6,7 @@
 
 #include "proto/loop/workers.h"
 #include "reo/base/turnstile.h"
-#include "reo/volume.h"
+#include "reo/stream.h"
 
 #include <jansson.h>
 
@@ -32,7 +32,8 @@ struct api_request {
 
 struct api_reply {
     int status;
-    json_t *body; /* a string is sent as plain text */
+    json_t *body;              /* a string is sent as plain text */
+    struct stream_piece piece; /* if it has memory, it is sent in place of the body */
 };
 
 struct import_request {

@@ -58,10 +58,29 @@ static void send_reply(struct exchange *exchange, int status, const char *type, 
                       "object-src 'none'");
     if (status == 401)
         evhttp_add_header(headers, "WWW-Authenticate", "Bearer");
-    if (evhttp_request_get_command(request) != EVHTTP_REQ_HEAD)
+    if (length && evhttp_request_get_command(request) != EVHTTP_REQ_HEAD)
         evbuffer_add(evhttp_request_get_output_buffer(request), bytes, length);
     connections_set_busy(&exchange->server->connections, evhttp_request_get_connection(request), false);
     evhttp_send_reply(request, status, NULL, NULL);
+}
+
+static void free_piece(const void *bytes, size_t length, void *memory)
+{
+    (void)bytes, (void)length;
+    free(memory);
+}
+
+/* It is I/O itself, so it does not count against the rate of requests. */
+static void send_piece(struct exchange *exchange)
+{
+    struct stream_piece piece = exchange->reply.piece;
+    struct evbuffer *out = evhttp_request_get_output_buffer(exchange->request);
+    exchange->server->next_start -= REQUEST_SPACING;
+    if (evhttp_request_get_command(exchange->request) == EVHTTP_REQ_HEAD)
+        free(piece.memory);
+    else
+        REQUIRE(evbuffer_add_reference(out, piece.bytes, piece.length, free_piece, piece.memory) == 0);
+    send_reply(exchange, exchange->reply.status, "application/octet-stream", NULL, 0);
 }
 
 static void dump_reply(void *argument)
@@ -71,11 +90,13 @@ static void dump_reply(void *argument)
     REQUIRE(exchange->text);
 }
 
-static void send_json(struct exchange *exchange)
+static void send_answer(struct exchange *exchange)
 {
     const struct http_options *options = &exchange->server->options;
     json_t *body = exchange->reply.body;
-    if (json_is_string(body)) {
+    if (exchange->reply.piece.memory) {
+        send_piece(exchange);
+    } else if (json_is_string(body)) {
         send_reply(exchange, exchange->reply.status, "text/plain; version=0.0.4; charset=utf-8",
                    json_string_value(body), json_string_length(body));
     } else {
@@ -177,7 +198,7 @@ static void answer(struct exchange *exchange)
         api_dispatch(server->api, &request, &exchange->reply);
         server->active--;
     }
-    send_json(exchange);
+    send_answer(exchange);
 }
 
 static void exchange_main(void *argument)
@@ -223,6 +244,7 @@ static struct bufferevent *make_stream(struct event_base *base, void *argument)
                                                      BUFFEREVENT_SSL_ACCEPTING, BEV_OPT_CLOSE_ON_FREE)
                     : bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE);
     REQUIRE(stream); /* given NULL, evhttp would carry on without TLS */
+    bufferevent_set_max_single_write(stream, PIECE_BYTES_MAX);
     connections_watch(&server->connections, stream);
     return stream;
 }

@@ -53,8 +53,15 @@ static json_t *content(const char *description, const char *media_type, json_t *
     return json_pack("{sss{s{so}}}", "description", description, "content", media_type, "schema", schema);
 }
 
+static json_t *piece_content(void)
+{
+    return content("A piece of a stream.", "application/octet-stream", json_object());
+}
+
 static json_t *reply_content(const struct api_route *route, const char *description)
 {
+    if (strcmp(route->reply, "piece") == 0)
+        return piece_content();
     json_t *schema = type_schema(route->reply, strlen(route->reply));
     if (route->flags & ROUTE_PAGED) {
         json_t *item = schema;
@@ -89,6 +96,8 @@ static json_t *operation(const struct api_route *route)
                                         "path", "required", true, "schema", "type", "string"));
     if (!method_has_body(route->method))
         add_query_parameters(parameters, route->arguments);
+    else if (route->flags & ROUTE_TAKES_PIECE)
+        json_object_set_new(object, "requestBody", piece_content());
     else if (route->arguments)
         json_object_set_new(
             object, "requestBody",

@@ -12,6 +12,7 @@
 #define SNAPSHOT POOL "/snapshots/{snapshot}"
 
 #define LIST (ROUTE_READ | ROUTE_PAGED)
+#define FROM MAY("from", "string", "For only the changes since this snapshot, as VOL@SNAP.")
 #define OF_ONE_POOL ARGUMENTS(MAY("pool", "string", "Only this pool."))
 #define DRY_RUN MAY("dry_run", "boolean", "Check and preview, and change nothing.")
 #define OVERWRITE MAY("force", "boolean", "Overwrite a file system, a partition table or another pool.")
@@ -117,6 +118,7 @@ const struct api_route routes[] = {
     {"POST", VOLUME "/resize", "Resize a volume", resize_volume, "Volume", ROUTE_CATALOGUE,
      ARGUMENTS(MUST("size", "size", "The new size or, after a `+`, what to add."),
                MAY("allow_shrink", "boolean", "Let it cut off the volume's end."))},
+    {"POST", VOLUME "/promote", "Make a replica writable", promote_volume, "Volume", ROUTE_CATALOGUE, NULL},
     {"PUT", VOLUME "/export", "Export a volume or a snapshot", export_volume, "Volume", ROUTE_CATALOGUE,
      ARGUMENTS(MAY("target", "string", "The default is a new target named after the volume."),
                MAY("lun", "integer", "From 1. The default is the volume's last one, or else the lowest that no other volume has had."),
@@ -136,6 +138,17 @@ const struct api_route routes[] = {
      ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("name", "string", "The new volume's name."))},
     {"GET", SNAPSHOT "/diff", "List the ranges that changed", diff_snapshots, "ChangedRange", LIST,
      ARGUMENTS(MUST("to", "string", "The other snapshot, as VOL@SNAP."))},
+    {"GET", SNAPSHOT "/stream", "List the next pieces of a snapshot's stream", plan_stream, "StreamPlan", 0,
+     ARGUMENTS(FROM, MAY("offset", "size", "Where the first begins: 0, or the last end of the previous reply."))},
+    {"GET", SNAPSHOT "/stream/piece", "Get one piece of it", give_piece, "piece", 0,
+     ARGUMENTS(FROM, MUST("stream", "string", "As the list gave it."), MAY("offset", "size", "Where the piece begins."),
+               MAY("end", "size", "Where it ends at the latest. Without this, it is the start piece."))},
+    {"POST", POOL "/receive/{name}", "Begin to receive a stream into that volume, with its start piece", begin_receipt,
+     "Receipt", ROUTE_TAKES_PIECE | ROUTE_CATALOGUE, NULL},
+    {"POST", POOL "/receipts/{receipt}/pieces", "Add the next piece", take_piece, "Receipt", ROUTE_TAKES_PIECE, NULL},
+    {"POST", POOL "/receipts/{receipt}/finish", "Show the snapshot, which is whole now", finish_receipt, "Receipt",
+     ROUTE_CATALOGUE, NULL},
+    {"DELETE", POOL "/receipts/{receipt}", "Give a stream up", drop_receipt, "Empty", ROUTE_CATALOGUE, NULL},
     {"GET", SNAPSHOT "/space", "Show what deleting a range of snapshots would free", measure_snapshots, "Freeing", ROUTE_READ,
      ARGUMENTS(MUST("to", "string", "The other end of the range, as VOL@SNAP. Both ends belong to it."),
                MAY("space_seconds", "integer", "Fail if it takes longer than this. The default is 3."))},

@@ -39,6 +39,8 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_text(object, "uuid", hex_format(info->uuid, UUID_BYTES, uuid));
     set_flag(object, "snapshot", info->parent_id != 0);
     set_flag(object, "periodic", info->periodic);
+    set_flag(object, "replica", info->replica_of != 0);
+    set_text(object, "identity", hex_format(info->identity, UUID_BYTES, uuid));
     set_text(object, "origin", info->origin[0] ? info->origin : NULL);
     set_number(object, "created_at", info->created);
     set_number(object, "size_bytes", info->size_bytes);
@@ -236,6 +238,15 @@ int rename_volume(struct api_call *call)
         return status;
     call_note(call, "%s renamed to %s", field_text(call->path, "volume"), name);
     return show_volume(call);
+}
+
+int promote_volume(struct api_call *call)
+{
+    bool was_replica = volume_info(call->volume)->replica_of;
+    int status = volume_promote(call->volume, call->err);
+    if (!status && was_replica)
+        call_note(call, "%s promoted", field_text(call->path, "volume"));
+    return status ? status : show_volume(call);
 }
 
 static int shrink(struct api_call *call, uint64_t size)

@@ -16,6 +16,10 @@ struct volume_info {
     uint64_t id;        /* never reused in the pool */
     uint64_t parent_id; /* a snapshot's volume; 0 for a volume */
     uint8_t uuid[UUID_BYTES];
+    uint8_t identity[UUID_BYTES]; /* its uuid; or, if it was received, the identity of the snapshot that was
+                                     sent */
+    uint64_t
+        replica_of; /* a replica is read-only, and holds what the snapshot with this id does or did; else 0 */
     char name[NAME_BYTES];       /* a snapshot's own part, without "VOL@" */
     char origin[2 * NAME_BYTES]; /* what a clone was made from */
     uint64_t size_bytes, used_bytes,
@@ -57,6 +61,8 @@ int volume_create_in(struct pool *pool, const char *class_name, const char *name
                      uint32_t block_bytes, struct error *err);
 int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
+/* Makes a replica writable. */
+int volume_promote(struct volume *volume, struct error *err);
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
 /*
  * A volume or a snapshot. A purge job frees the room. A volume that has snapshots needs `recursive`; many of

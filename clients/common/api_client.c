@@ -3,6 +3,7 @@
 #include "mgmt/common/errors.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/common/text.h"
+#include "reo/base/array.h"
 
 #include <curl/curl.h>
 #include <stdarg.h>
@@ -12,10 +13,11 @@
 #define LOOK_SECONDS 30L
 #define WORK_SECONDS 900L
 #define LIST_PAGE_ITEMS 1000
+#define RECEIVE_BUFFER_BYTES (512L * 1024)
 
 struct api_client {
     CURL *curl;
-    struct curl_slist *headers;
+    struct curl_slist *headers, *bytes_headers; /* by what the body is */
     char *url;
 };
 
@@ -41,10 +43,11 @@ static int read_state(const char *directory, const char *name, char **word, stru
     return status;
 }
 
-static void add_header(struct api_client *client, const char *header)
+static struct curl_slist *headers_with(const char *content_type)
 {
-    client->headers = curl_slist_append(client->headers, header);
-    REQUIRE(client->headers);
+    struct curl_slist *headers = curl_slist_append(NULL, content_type);
+    REQUIRE(headers && curl_slist_append(headers, "Expect:"));
+    return headers;
 }
 
 static int read_address(struct api_client *client, const struct api_address *address, const char *directory,
@@ -84,9 +87,10 @@ int api_open(const struct api_address *address, struct api_client **result, stru
         api_close(client);
         return status;
     }
-    add_header(client, "Content-Type: application/json");
-    add_header(client, "Expect:");
-    curl_easy_setopt(client->curl, CURLOPT_HTTPHEADER, client->headers);
+    client->headers = headers_with("Content-Type: application/json");
+    client->bytes_headers = headers_with("Content-Type: application/octet-stream");
+    curl_easy_setopt(client->curl, CURLOPT_NOSIGNAL, 1L); /* each thread may have a client */
+    curl_easy_setopt(client->curl, CURLOPT_BUFFERSIZE, RECEIVE_BUFFER_BYTES);
     curl_easy_setopt(client->curl, CURLOPT_HTTPAUTH, CURLAUTH_BEARER);
     curl_easy_setopt(client->curl, CURLOPT_XOAUTH2_BEARER, token);
     curl_easy_setopt(client->curl, CURLOPT_PROTOCOLS_STR, "http,https");
@@ -102,6 +106,7 @@ void api_close(struct api_client *client)
 {
     curl_easy_cleanup(client->curl);
     curl_slist_free_all(client->headers);
+    curl_slist_free_all(client->bytes_headers);
     free(client->url);
     free(client);
 }
@@ -176,35 +181,74 @@ static int read_reply(const struct api_client *client, const char *text, size_t 
                : error_set(err, EPROTO, "%s did not answer in JSON; is it reod?", client->url);
 }
 
+struct payload {
+    uint8_t *bytes;
+    size_t length, capacity;
+    bool fixed; /* it is the caller's, and cannot grow */
+};
+
+static size_t take_bytes(char *bytes, size_t size, size_t count, void *argument)
+{
+    struct payload *answer = argument;
+    size_t length = answer->length + size * count;
+    if (answer->fixed && length > answer->capacity)
+        return 0;
+    answer->bytes = array_reserve(answer->bytes, length, &answer->capacity, 1);
+    memcpy(answer->bytes + answer->length, bytes, size * count);
+    answer->length = length;
+    return size * count;
+}
+
+static int perform(struct api_client *client, const char *method, const char *url, long seconds,
+                   struct payload *answer, struct error *err)
+{
+    char detail[CURL_ERROR_SIZE] = "";
+    curl_easy_setopt(client->curl, CURLOPT_CUSTOMREQUEST, method);
+    curl_easy_setopt(client->curl, CURLOPT_URL, url);
+    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT, seconds);
+    curl_easy_setopt(client->curl, CURLOPT_WRITEFUNCTION, take_bytes);
+    curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, answer);
+    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
+    CURLcode code = curl_easy_perform(client->curl);
+    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, NULL);
+    return code ? explain_failure(client, code, detail, err) : 0;
+}
+
+/* NULL for none. */
+static void set_body(struct api_client *client, struct curl_slist *headers, const void *body, size_t length)
+{
+    curl_easy_setopt(client->curl, CURLOPT_HTTPHEADER, headers);
+    curl_easy_setopt(client->curl, CURLOPT_POSTFIELDSIZE, (long)length);
+    curl_easy_setopt(client->curl, CURLOPT_POSTFIELDS, body);
+    if (!body)
+        curl_easy_setopt(client->curl, CURLOPT_HTTPGET, 1L);
+}
+
+static int ask_for_json(struct api_client *client, const char *method, const char *url, long seconds,
+                        json_t **reply, struct error *err)
+{
+    struct payload answer = {0};
+    *reply = NULL;
+    int status = perform(client, method, url, seconds, &answer, err);
+    if (!status)
+        status = read_reply(client, answer.bytes ? (char *)answer.bytes : "", answer.length, reply, err);
+    free(answer.bytes);
+    return status;
+}
+
 static int exchange(struct api_client *client, const char *method, const char *base, json_t *arguments,
                     json_t **reply, struct error *err)
 {
     bool get = strcmp(method, "GET") == 0, has_body = !get && strcmp(method, "DELETE") != 0;
     /* A look at one thing is quick, so that a monitor soon learns of a frozen reod. */
     bool quick = get && !field_flag(arguments, "space") && !json_object_get(arguments, "limit");
-    char *url = add_query(base, has_body ? NULL : arguments), *text, detail[CURL_ERROR_SIZE] = "";
-    char *body = has_body && arguments ? json_dumps(arguments, JSON_COMPACT) : NULL;
-    size_t length;
-    FILE *out = open_memstream(&text, &length);
-    REQUIRE(out);
-    if (has_body)
-        curl_easy_setopt(client->curl, CURLOPT_POSTFIELDS, body ? body : "{}");
-    else
-        curl_easy_setopt(client->curl, CURLOPT_HTTPGET, 1L);
-    curl_easy_setopt(client->curl, CURLOPT_CUSTOMREQUEST, method);
-    curl_easy_setopt(client->curl, CURLOPT_URL, url);
-    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT,
-                     (quick ? LOOK_SECONDS : WORK_SECONDS) + (long)field_number(arguments, "space_seconds"));
-    curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, out);
-    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
-    CURLcode code = curl_easy_perform(client->curl);
-    curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, NULL);
-    REQUIRE(fclose(out) == 0);
-    *reply = NULL;
-    int status =
-        code ? explain_failure(client, code, detail, err) : read_reply(client, text, length, reply, err);
+    char *url = add_query(base, has_body ? NULL : arguments);
+    char *text = has_body && arguments ? json_dumps(arguments, JSON_COMPACT) : NULL;
+    const char *body = text || !has_body ? text : "{}";
+    set_body(client, client->headers, body, body ? strlen(body) : 0);
+    long seconds = (quick ? LOOK_SECONDS : WORK_SECONDS) + (long)field_number(arguments, "space_seconds");
+    int status = ask_for_json(client, method, url, seconds, reply, err);
     free(text);
-    free(body);
     free(url);
     return status;
 }
@@ -224,6 +268,42 @@ int api_call(struct api_client *client, const char *method, json_t *arguments, j
         *reply = answer;
     else
         json_decref(answer);
+    return status;
+}
+
+int api_get_bytes(struct api_client *client, json_t *arguments, uint8_t *bytes, size_t *length,
+                  struct error *err, const char *path, ...)
+{
+    va_list parts;
+    va_start(parts, path);
+    char *base = expand_path(client, path, parts), *url = add_query(base, arguments);
+    va_end(parts);
+    struct payload answer = {.bytes = bytes, .capacity = *length, .fixed = true};
+    long http_status = 0;
+    json_t *refusal = NULL;
+    set_body(client, client->headers, NULL, 0);
+    int status = perform(client, "GET", url, WORK_SECONDS, &answer, err);
+    curl_easy_getinfo(client->curl, CURLINFO_RESPONSE_CODE, &http_status);
+    if (!status && http_status / 100 != 2)
+        status = read_reply(client, (char *)bytes, answer.length, &refusal, err);
+    *length = answer.length;
+    json_decref(refusal);
+    json_decref(arguments);
+    free(base);
+    free(url);
+    return status;
+}
+
+int api_post_bytes(struct api_client *client, const uint8_t *bytes, size_t length, json_t **reply,
+                   struct error *err, const char *path, ...)
+{
+    va_list parts;
+    va_start(parts, path);
+    char *url = expand_path(client, path, parts);
+    va_end(parts);
+    set_body(client, client->bytes_headers, bytes, length);
+    int status = ask_for_json(client, "POST", url, WORK_SECONDS, reply, err);
+    free(url);
     return status;
 }
 

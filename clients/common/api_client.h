@@ -24,6 +24,12 @@ void api_close(struct api_client *client);
  */
 int api_call(struct api_client *client, const char *method, json_t *arguments, json_t **reply,
              struct error *err, const char *path, ...);
+/* As api_call, for a GET whose answer is not JSON. That must fit *length bytes, which is updated. */
+int api_get_bytes(struct api_client *client, json_t *arguments, uint8_t *bytes, size_t *length,
+                  struct error *err, const char *path, ...);
+/* As api_call, for a POST whose body is not JSON. */
+int api_post_bytes(struct api_client *client, const uint8_t *bytes, size_t length, json_t **reply,
+                   struct error *err, const char *path, ...);
 /* A GET of every page of a list, joined into one. */
 int api_list(struct api_client *client, json_t *arguments, json_t **reply, struct error *err,
              const char *path, ...);

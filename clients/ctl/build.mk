@@ -1,3 +1,3 @@
 PROGRAMS += $(BUILD)/bin/reoctl
 $(BUILD)/bin/reoctl: $(call objects,$(call sources,clients/ctl)) $(LIBCLIENT) $(LIBREO)
-	$(link) $(LIBCLIENT_LIBS)
+	$(link) $(LIBCLIENT_LIBS) $(LIBREO_LIBS) -pthread

@@ -80,6 +80,7 @@ int code_value(const char *word, json_t **value, struct error *err);
 int file_value(const char *path, json_t **value, struct error *err);
 
 /* request.c */
+int open_client(const struct invocation *invocation, struct api_client **client, struct error *err);
 int connect_to_reod(struct invocation *invocation, struct error *err);
 int send_request(struct invocation *invocation, json_t **reply, struct error *err);
 void show_reply(const struct invocation *invocation, const json_t *reply);
@@ -87,6 +88,10 @@ void show_reply(const struct invocation *invocation, const json_t *reply);
 int fail(const struct invocation *invocation, json_t *reply, const struct error *err, int exit_status);
 int run_request(struct invocation *invocation);
 int run_status(struct invocation *invocation);
+
+/* send.c, receive.c */
+int run_send(struct invocation *invocation);
+int run_receive(struct invocation *invocation);
 
 /* codes.c */
 int run_code_list(struct invocation *invocation);

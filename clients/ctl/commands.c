@@ -188,6 +188,8 @@ const struct ctl_command commands[] = {
      TO(POST, VOLUME "/resize"), .print = print_volume_line,
      OPTIONS(NEEDS("size", "[+]SIZE", SIZE, "size", "the new size or, after a +, what to add"),
              FLAG("allow-shrink", "allow_shrink", "let it cut off the volume's end"))},
+    {"volume promote", "POOL/VOL", "Make a replica writable", .examples = "volume promote vault/db",
+     TO(POST, VOLUME "/promote"), .done = "{}/{} is writable."},
     {"volume export", "POOL/VOL[@SNAP]", "Serve a volume or a snapshot as an iSCSI LUN, and print its URL",
      .details = "A new target needs at least one access rule. An initiator must pass every kind that is set.",
      .examples = "volume export tank/db --allow 10.0.0.0/24\n"
@@ -233,6 +235,19 @@ const struct ctl_command commands[] = {
     {"snapshot diff", "POOL/VOL@A POOL/VOL@B", "List the byte ranges that changed between two snapshots",
      .examples = "--json snapshot diff tank/db@monday tank/db@tuesday", .fields = {NULL, "to"},
      LIST_OF(SNAPSHOT "/diff", print_diff), OPTIONS(PAGES)},
+    {"snapshot send", "POOL/VOL@SNAP", "Write a snapshot as a stream, for snapshot receive",
+     .details = "The stream does not depend on the pool's code or format, and every later release can read it.",
+     .examples = "snapshot send tank/db@monday --output /backup/db-monday.reo\n"
+                 "snapshot send tank/db@tuesday --from tank/db@monday --output /backup/db-tuesday.reo",
+     TO(GET, SNAPSHOT "/stream"), .run = run_send, .print = print_sent,
+     OPTIONS(VALUE("from", "POOL/VOL@BASE", TEXT, NULL, "only the changes since this snapshot, which the receiver must have"),
+             VALUE("output", "FILE", TEXT, NULL, "write it here (default: standard output)"))},
+    {"snapshot receive", "POOL/VOL", "Read a stream into a replica, which gets its snapshot and its content",
+     .details = "A whole stream makes a new volume. A writable volume becomes a replica, and what it held is kept as a snapshot.\n"
+                "A stream that is cut short or damaged changes nothing.",
+     .examples = "snapshot receive vault/db --input /backup/db-monday.reo",
+     TO(POST, POOL "/receive/{}"), .run = run_receive, .print = print_received,
+     OPTIONS(VALUE("input", "FILE", TEXT, NULL, "read it from here (default: standard input)"))},
     {"snapshot space", "POOL/VOL@A POOL/VOL@B", "Show what deleting two snapshots and all between them would free",
      .examples = "snapshot space tank/db@monday tank/db@friday", TO(GET, SNAPSHOT "/space"), .fields = {NULL, "to"},
      .print = print_freeing, OPTIONS(SPACE)},

@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <stdarg.h>
 #include <time.h>
+#include <unistd.h>
 
 #define COLUMNS_MAX 12
 #define BAR_CELLS 20
@@ -132,16 +133,44 @@ int job_percent(const json_t *job)
     return total > 0 ? (int)min_u64(99, (uint64_t)(100 * done / total)) : 0;
 }
 
-struct phrase progress_phrase(const json_t *job)
+static struct phrase bar_phrase(int percent)
 {
     char bar[BAR_CELLS + 1] = {0};
-    int percent = job_percent(job);
     memset(bar, '.', BAR_CELLS);
     memset(bar, '#', percent * BAR_CELLS / 100);
+    return phrase("[%s] %d%%", bar, percent);
+}
+
+struct phrase progress_phrase(const json_t *job)
+{
     const char *message = field_text(job, "message");
     struct phrase rest = phrase("%s%s%s", field_text(job, "state"), *message ? ": " : "", message);
     if (field_is(job, "state", "running") && field_number(job, "bytes_per_second"))
         rest = phrase("%s/s  %s left", size_phrase(job, "bytes_per_second").text,
                       duration_phrase(field_number(job, "seconds_left")).text);
-    return phrase("%s  [%s] %d%%  %s", field_text(job, "kind"), bar, percent, rest.text);
+    return phrase("%s  %s  %s", field_text(job, "kind"), bar_phrase(job_percent(job)).text, rest.text);
+}
+
+void bar_advance(struct transfer_bar *bar, size_t bytes, uint64_t offset, uint64_t size)
+{
+    struct timespec clock;
+    char texts[2][UNIT_TEXT_BYTES];
+    clock_gettime(CLOCK_MONOTONIC, &clock);
+    uint64_t now = (uint64_t)clock.tv_sec * SECOND + (uint64_t)clock.tv_nsec;
+    bar->began = bar->began ? bar->began : now;
+    bar->bytes += bytes;
+    if ((now < bar->drawn + SECOND / 5 && offset < size) || !isatty(STDERR_FILENO))
+        return;
+    bar->drawn = now;
+    double rate = (double)bar->bytes * SECOND / (double)max_u64(now - bar->began, MILLISECOND);
+    fprintf(stderr, "\r%s  %s  %s  %s/s\033[K", bar->verb,
+            bar_phrase((int)(100 * (double)min_u64(offset, size) / (double)max_u64(size, 1))).text,
+            size_format(bar->bytes, texts[0]), size_format((uint64_t)rate, texts[1]));
+}
+
+void bar_end(struct transfer_bar *bar)
+{
+    if (bar->drawn)
+        fputc('\n', stderr);
+    bar->drawn = 0;
 }

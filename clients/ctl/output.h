@@ -31,3 +31,14 @@ json_t *joined(const json_t *array);
 struct phrase progress_phrase(const json_t *job);
 int job_percent(const json_t *job);
 bool job_has_ended(const json_t *job);
+
+/* A bar on standard error, if that is a terminal. */
+struct transfer_bar {
+    const char *verb;
+    uint64_t bytes; /* so far */
+    uint64_t began, drawn;
+};
+
+/* `offset` is how far it has come in a volume of that size. */
+void bar_advance(struct transfer_bar *bar, size_t bytes, uint64_t offset, uint64_t size);
+void bar_end(struct transfer_bar *bar);

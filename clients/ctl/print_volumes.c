@@ -38,6 +38,8 @@ void print_volume(const struct invocation *invocation, const json_t *reply)
     table_row(table, "uuid\t%s", field_text(reply, "uuid"));
     if (!field_flag(reply, "snapshot")) {
         table_row(table, "cloned from\t%s", or_dash(reply, "origin"));
+        if (field_flag(reply, "replica"))
+            table_row(table, "replica\tyes, and so read-only");
         table_row(table, "snapshots\t%" PRId64, field_number(reply, "snapshots"));
         table_row(table, "only in snapshots\t%s", size_phrase(reply, "snapshots_bytes").text);
         add_settings(table, reply);
@@ -174,4 +176,19 @@ void print_session_list(const struct invocation *invocation, const json_t *reply
 {
     (void)invocation;
     print_items(reply, "TARGET\tINITIATOR\tADDRESS", add_session_row, "No initiator is connected.");
+}
+
+void print_sent(const struct invocation *invocation, const json_t *reply)
+{
+    say("%s/%s is sent, in %s.", item_text(invocation->path, 0), field_text(reply, "snapshot"),
+        size_phrase(reply, "stream_bytes").text);
+}
+
+void print_received(const struct invocation *invocation, const json_t *reply)
+{
+    const char *pool = item_text(invocation->path, 0);
+    say("%s/%s is received.", pool, field_text(reply, "snapshot"));
+    if (field_text_or_null(reply, "saved"))
+        say("The volume is a read-only replica now. What it held before is kept as %s/%s.", pool,
+            field_text(reply, "saved"));
 }

@@ -1,13 +1,18 @@
 /* Sends a command's request and shows the outcome. */
 #include "clients/ctl/print.h"
 
-int connect_to_reod(struct invocation *invocation, struct error *err)
+int open_client(const struct invocation *invocation, struct api_client **client, struct error *err)
 {
     struct api_address address = {.state_dir = field_text_or_null(invocation->local, "state-dir"),
                                   .url = field_text_or_null(invocation->local, "api"),
                                   .token_file = field_text_or_null(invocation->local, "token-file"),
                                   .ca_file = field_text_or_null(invocation->local, "ca-file")};
-    return invocation->client ? 0 : api_open(&address, &invocation->client, err);
+    return api_open(&address, client, err);
+}
+
+int connect_to_reod(struct invocation *invocation, struct error *err)
+{
+    return invocation->client ? 0 : open_client(invocation, &invocation->client, err);
 }
 
 int send_request(struct invocation *invocation, json_t **reply, struct error *err)

@@ -32,9 +32,9 @@ static uint64_t move_remaining(struct pool *pool, const struct job *job)
 
 static void begin_next_volume(struct pool *pool)
 {
-    struct volume *volume = volume_after(pool, pool->sort_from - 1);
+    struct volume *volume = any_volume_after(pool, pool->sort_from - 1);
     while (volume && is_snapshot(volume))
-        volume = volume_after(pool, volume->info.id);
+        volume = any_volume_after(pool, volume->info.id);
     struct txn *txn = txn_begin(&pool->store);
     pool->sort_from = volume ? volume->info.id + 1 : 0;
     pool_put(txn, pool);

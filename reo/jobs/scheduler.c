@@ -7,6 +7,8 @@
  */
 #include "reo/jobs/scheduler.h"
 
+#include "reo/stream/piece.h"
+
 #define STEP_BYTES_IDLE_MIN (4 * MIB)
 #define STEP_BYTES_IDLE_MAX (2 * GIB)
 /* Each step ends with idle members and a sync. One that is this long can be interrupted. */
@@ -392,7 +394,7 @@ bool pool_settled(struct pool *pool)
     bool settled = pool->cache.dirty_count == 0 && !folding_awaits_measuring(pool) &&
                    checkpoints_idle(store) && !log_has_unsettled_strips(store->log) &&
                    !(disks_live(store->members) & disks_redoing(store->members)) &&
-                   pool->lost_counted == pool->exec.lost_changes;
+                   pool->lost_counted == pool->exec.lost_changes && !receipts_have_expired(pool);
     pool->cache.destage_below = log_open_batch(store->log) + 1;
     waitq_wake(&pool->cache.work);
     for (enum job_kind kind = 0; kind < JOB_KINDS && settled; kind++)

@@ -1,6 +1,7 @@
 /* Small chores that are not jobs: periodic snapshots, empty segments, the count of lost bytes, and the space
  * warning. */
 #include "reo/jobs/scheduler.h"
+#include "reo/stream/piece.h"
 
 #define TICK SECOND
 #define WRITE_HEAT_PERIOD (60 * SECOND) /* a region is cold after one to two of these without a write */
@@ -70,6 +71,7 @@ void upkeep_run(void *argument)
         cache_set_limits(pool); /* they follow the room for metadata */
         if (!pool->store.read_only && pool_usable(pool)) {
             retention_tick(pool);
+            receipts_expire(pool);
             folding_prepare(pool);
             delete_empty_segments(pool);
         }

@@ -9,7 +9,7 @@ int access_begin(struct volume_access *access, struct volume *volume, uint64_t o
         return EINVAL;
     if (offset > volume->info.size_bytes || length > volume->info.size_bytes - offset)
         return ERANGE;
-    if (writes && is_snapshot(volume))
+    if (writes && (is_snapshot(volume) || volume->info.replica_of))
         return EROFS;
     if (writes && !pool->store.stopped && !pool->store.read_only && !class_available(volume_class(volume)))
         return EAGAIN;
@@ -49,9 +49,11 @@ int range_lock(struct volume *volume, uint64_t offset, uint64_t length, enum loc
 {
     struct pool *pool = volume->pool;
     lock_take(&pool->gate, LOCK_SHARED);
-    if (!beyond_end && offset + length > volume->info.size_bytes) { /* it shrank while we waited */
+    /* It may have shrunk, or become a replica, while we waited. */
+    bool refuses = mode == LOCK_EXCLUSIVE && volume->info.replica_of;
+    if (refuses || (!beyond_end && offset + length > volume->info.size_bytes)) {
         lock_release(&pool->gate);
-        return ERANGE;
+        return refuses ? EROFS : ERANGE;
     }
     for (uint64_t chunk = offset / CHUNK_BYTES; chunk < divide_up(offset + length, CHUNK_BYTES); chunk++)
         key_lock(&pool->catalogue->chunks, chunk_lock(volume->line, chunk), mode);

@@ -6,6 +6,7 @@
 enum {
     FLAG_SYNC_ALWAYS = 1,
     FLAG_PERIODIC = 2,
+    FLAG_DRAFT = 4,
 };
 
 void catalogue_create(struct pool *pool)
@@ -20,11 +21,17 @@ static void line_free(struct line *line)
     free(line);
 }
 
+static void volume_free(struct volume *volume)
+{
+    free(volume->receipt);
+    free(volume);
+}
+
 void catalogue_free(struct pool *pool)
 {
     struct catalogue *catalogue = pool->catalogue;
     for (size_t i = 0; i < catalogue->volumes.count; i++)
-        free(catalogue->volumes.at[i]);
+        volume_free(catalogue->volumes.at[i]);
     for (size_t i = 0; i < catalogue->lines.count; i++)
         line_free(catalogue->lines.at[i]);
     free(catalogue->volumes.at);
@@ -124,13 +131,20 @@ void volume_put(struct txn *txn, const struct volume *volume)
     put_uint(&out, info->size_bytes, 8);
     put_uint(&out, info->created, 8);
     put_uint(&out, info->block_bytes, 4);
-    put_uint(&out, (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (info->periodic ? FLAG_PERIODIC : 0), 4);
+    put_uint(&out,
+             (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (info->periodic ? FLAG_PERIODIC : 0) |
+                 (volume->draft ? FLAG_DRAFT : 0),
+             4);
     put_text(&out, info->name);
     put_text(&out, info->origin);
     put_text(&out, info->snapshot_keep);
     if (format_has_classes(volume->pool->store.format)) {
         put_uint(&out, volume->class_id, 1);
         put_varint(&out, volume->move_from);
+    }
+    if (format_has_replicas(volume->pool->store.format)) {
+        put_bytes(&out, info->identity, UUID_BYTES);
+        put_varint(&out, info->replica_of);
     }
     txn_put(txn, key_make(KEY_VOLUME, 0, info->id, 0), &out);
     volume_put_use(txn, volume);
@@ -147,6 +161,8 @@ struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volum
     volume->info.snapshot_count = 0;
     text_copy(volume->info.name, sizeof volume->info.name, name);
     pool->store.host.random(pool->store.host.context, volume->info.uuid, UUID_BYTES);
+    memcpy(volume->info.identity, volume->info.uuid, UUID_BYTES);
+    volume->info.replica_of = 0;
     pool_put(txn, pool);
     return volume;
 }
@@ -170,7 +186,7 @@ void volume_remove(struct txn *txn, struct volume *volume)
     struct line *line = volume->line;
     volume_set_line(volume, NULL);
     line_lost_view(txn, line, is_snapshot(volume) ? volume->epoch : EPOCH_PRESENT);
-    free(volume);
+    volume_free(volume);
 }
 
 static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
@@ -219,6 +235,12 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
         volume->class_id = (uint8_t)get_uint(in, 1);
         volume->move_from = get_varint(in);
     }
+    memcpy(info->identity, info->uuid, UUID_BYTES);
+    if (in->used < in->size && format_has_replicas(pool->store.format)) {
+        volume->draft = flags & FLAG_DRAFT;
+        get_bytes(in, info->identity, UUID_BYTES);
+        info->replica_of = get_varint(in);
+    }
     in->failed |= volume->class_id != AUTO_CLASS_ID &&
                   (volume->class_id >= CLASSES_MAX || !volume_class(volume)->layout);
     struct volume *parent = volume_by_id(pool, info->parent_id);
@@ -265,16 +287,24 @@ struct pool *volume_pool(const struct volume *volume)
     return volume->pool;
 }
 
-struct volume *volume_after(struct pool *pool, uint64_t id)
+struct volume *any_volume_after(struct pool *pool, uint64_t id)
 {
     size_t index = index_from(pool->catalogue, id + 1);
     return index < pool->catalogue->volumes.count && id != UINT64_MAX ? pool->catalogue->volumes.at[index]
                                                                       : NULL;
 }
 
+struct volume *volume_after(struct pool *pool, uint64_t id)
+{
+    struct volume *volume = any_volume_after(pool, id);
+    while (volume && volume->draft)
+        volume = any_volume_after(pool, volume->info.id);
+    return volume;
+}
+
 struct volume *volume_by_id(struct pool *pool, uint64_t id)
 {
-    struct volume *volume = volume_after(pool, id - 1);
+    struct volume *volume = any_volume_after(pool, id - 1);
     return volume && volume->info.id == id ? volume : NULL;
 }
 
@@ -282,7 +312,7 @@ static struct volume *find_named(const struct pool *pool, uint64_t parent_id, co
 {
     for (size_t i = 0; i < pool->catalogue->volumes.count; i++) {
         struct volume *volume = pool->catalogue->volumes.at[i];
-        if (volume->info.parent_id == parent_id && strlen(volume->info.name) == length &&
+        if (!volume->draft && volume->info.parent_id == parent_id && strlen(volume->info.name) == length &&
             memcmp(volume->info.name, name, length) == 0)
             return volume;
     }

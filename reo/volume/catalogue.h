@@ -56,8 +56,10 @@ struct volume {
     uint32_t epoch;     /* a snapshot's */
     uint8_t class_id;   /* or AUTO_CLASS_ID. A snapshot goes by its volume's. */
     uint64_t move_from; /* the first chunk that may lie in the wrong class, plus 1; 0 for none */
+    bool draft; /* of a stream that is being received. Only volume_by_id and any_volume_after find it. */
     /* Not stored: */
-    int move_status; /* why its move has been passed over for now */
+    struct receipt *receipt; /* a draft's, until that is given up; for free() */
+    int move_status;         /* why its move has been passed over for now */
     uint64_t holds;
     uint64_t next_write,
         written_in_order; /* where a sequential writer would go on, and for how long it has */
@@ -137,6 +139,7 @@ void volume_put(struct txn *txn, const struct volume *volume);
 void volume_put_use(struct txn *txn, const struct volume *volume);
 void volume_remove(struct txn *txn, struct volume *volume);
 struct volume *snapshot_find(const struct volume *volume, const char *name);
+struct volume *any_volume_after(struct pool *pool, uint64_t id);
 
 /* access.c: what every request does first and last. */
 struct volume_access {
@@ -162,6 +165,18 @@ int range_read(struct volume *volume, uint64_t offset, size_t length, uint8_t *b
                uint64_t *bad_offset);
 int range_write(struct volume *volume, uint64_t offset, size_t length, const uint8_t *buffer,
                 uint64_t deadline);
+
+/* diff.c */
+struct diff_query {
+    struct volume *from, *to; /* without `from`, all that is mapped differs */
+    uint64_t end, data_bytes_max;
+    bool trusts_places; /* a page that was written again differs; where a copy may pass for that, its content
+                           decides */
+};
+
+/* As snapshot_diff. */
+int volumes_diff(const struct diff_query *query, uint64_t *offset, struct changed_range *ranges,
+                 size_t *count, struct error *err);
 
 /* ahead.c. Call it for every read. */
 void read_ahead_consider(struct volume *volume, uint64_t offset, size_t length);
@@ -313,10 +328,14 @@ int fold_step(struct pool *pool, size_t most_chunks, uint64_t *pages);
 int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err);
 int catalogue_end(struct pool *pool, int status, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
+/* Waits. For the catalogue lock's holder. */
+int volume_set_size(struct volume *volume, uint64_t size_bytes, struct error *err);
 
 /* snapshot.c */
 /* The gate is held exclusively. */
-void snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic);
+/* Ends the epoch that the volume writes, and returns it. */
+uint32_t line_freeze(struct txn *txn, struct volume *volume);
+struct volume *snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic);
 struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const char *name);
 /* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);

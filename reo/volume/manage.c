@@ -107,16 +107,9 @@ static void set_size(struct volume *volume, uint64_t size_bytes)
 }
 
 /* The tail is unmapped after a shrink to free it, and again before growth, in case that was cut short. */
-static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
+int volume_set_size(struct volume *volume, uint64_t size_bytes, struct error *err)
 {
-    char text[UNIT_TEXT_BYTES];
     uint64_t before = volume->info.size_bytes;
-    if (size_bytes < before && !allow_shrink) {
-        error_format(err, EPERM, "volume %s is %s, and shrinking it would discard its end", volume->info.name,
-                     size_format(before, text));
-        error_next(err, "shrink the file system first, then use --allow-shrink");
-        return EPERM;
-    }
     if (!class_available(volume_class(volume)))
         return store_error(&volume->pool->store, EAGAIN, err);
     if (size_bytes < before) {
@@ -131,6 +124,24 @@ static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink,
     return store_error(&volume->pool->store, status, err);
 }
 
+static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
+{
+    char text[UNIT_TEXT_BYTES];
+    if (volume->info.replica_of) {
+        error_format(err, EROFS, "volume %s is a replica, and has the size of what it receives",
+                     volume->info.name);
+        error_next(err, "reoctl volume promote %s/%s", volume->pool->store.format->name, volume->info.name);
+        return EROFS;
+    }
+    if (size_bytes < volume->info.size_bytes && !allow_shrink) {
+        error_format(err, EPERM, "volume %s is %s, and shrinking it would discard its end", volume->info.name,
+                     size_format(volume->info.size_bytes, text));
+        error_next(err, "shrink the file system first, then use --allow-shrink");
+        return EPERM;
+    }
+    return volume_set_size(volume, size_bytes, err);
+}
+
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
 {
     struct pool *pool = volume->pool;
@@ -139,6 +150,16 @@ int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink,
         (status = catalogue_begin(pool, &volume, 1, err)))
         return status;
     return catalogue_end(pool, resize(volume, size_bytes, allow_shrink, err), err);
+}
+
+int volume_promote(struct volume *volume, struct error *err)
+{
+    int status = check_not_snapshot(volume, err);
+    if (status || (status = catalogue_begin(volume->pool, &volume, 1, err)))
+        return status;
+    volume->info.replica_of = 0;
+    save_volume(volume);
+    return catalogue_end(volume->pool, 0, err);
 }
 
 static int change_setting(struct volume_info *info, const struct setting *setting, struct error *err)

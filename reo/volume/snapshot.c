@@ -6,20 +6,27 @@
 
 #define SNAPSHOTS_AT_ONCE_MAX 256
 
-void snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic)
+uint32_t line_freeze(struct txn *txn, struct volume *volume)
 {
     struct line *line = volume->line;
+    line->epoch++;
+    if (!line->indexed_from && format_remaps(volume->pool->store.format))
+        line->indexed_from = line->epoch;
+    line_put(txn, line);
+    return line->epoch - 1;
+}
+
+struct volume *snapshot_add(struct txn *txn, struct volume *volume, const char *name, bool periodic)
+{
     struct volume *snapshot = volume_add(txn, volume->pool, &volume->info, name);
     snapshot->info.parent_id = volume->info.id;
     snapshot->info.periodic = periodic;
     snapshot->info.origin[0] = 0;
     volume->info.snapshot_count++;
-    snapshot->epoch = line->epoch++;
-    if (!line->indexed_from && format_remaps(volume->pool->store.format))
-        line->indexed_from = line->epoch;
-    volume_set_line(snapshot, line);
-    line_put(txn, line);
+    snapshot->epoch = line_freeze(txn, volume);
+    volume_set_line(snapshot, volume->line);
     volume_put(txn, snapshot);
+    return snapshot;
 }
 
 static int check_snapshot(struct volume *const *volumes, const char *const *names, size_t index,
@@ -126,6 +133,7 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
     volume_set_line(volume, line_add(txn, pool, snapshot->line, snapshot->epoch));
     volume->info.size_bytes = snapshot->info.size_bytes;
     volume->info.used_bytes = snapshot->info.used_bytes;
+    volume->info.replica_of = volume->info.replica_of ? snapshot->info.id : 0;
     volume_put(txn, volume);
     txn_commit_quietly(txn);
     lock_release(&pool->gate);

@@ -173,7 +173,7 @@ static int copy_step(struct volume *from, uint64_t from_offset, struct volume *t
          chunk++)
         keys[count++] = chunk_lock(to->line, chunk);
     count = chunks_lock(pool, keys, count);
-    int status = copy_locked(from, from_offset, to, to_offset, length, buffer);
+    int status = to->info.replica_of ? EROFS : copy_locked(from, from_offset, to, to_offset, length, buffer);
     chunks_unlock(pool, keys, count);
     lock_release(&pool->gate);
     return status;

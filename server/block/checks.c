@@ -43,6 +43,11 @@ bool task_goes_on(struct unit_task *task)
     return task->aborts == task->visitor->aborts || task_end(task, BLOCK_ABORTED);
 }
 
+static bool is_read_only(const struct block_unit *unit)
+{
+    return unit->host.read_only || volume_info(unit->volume)->replica_of;
+}
+
 bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_use use)
 {
     const struct block_client *client = task->request->client;
@@ -51,7 +56,7 @@ bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_
         return task_end(task, BLOCK_CONFLICT);
     if (use >= USE_READ && !reservation_allows(&unit->reservations, client, use == USE_READ))
         return task_end(task, BLOCK_CONFLICT);
-    if (use == USE_WRITE && (unit->host.read_only || unit->write_protected))
+    if (use == USE_WRITE && (is_read_only(unit) || unit->write_protected))
         return task_end(task, BLOCK_READ_ONLY);
     return true;
 }
@@ -116,7 +121,7 @@ static void run_describe(struct unit_task *task)
     const struct block_unit *unit = task->unit;
     struct unit_description *description = &task->request->details->description;
     *description = (struct unit_description){.write_cache = unit->write_cache,
-                                             .read_only = unit->host.read_only,
+                                             .read_only = is_read_only(unit),
                                              .write_protected = unit->write_protected,
                                              .clustered = unit->host.paths != NULL};
     memcpy(description->uuid, volume_info(unit->volume)->uuid, UUID_BYTES);

@@ -57,7 +57,13 @@ static int ask(struct cluster *cluster, struct peer *peer, const char *pool,
     int status = peer_call(cluster, peer, &message, &body, ANSWER_PATIENCE, &answer, err);
     if (status)
         return status;
-    reply->status = (int)answer.message->http_status;
+    *reply = (struct api_reply){.status = (int)answer.message->http_status};
+    if (piece_has_magic(answer.bulk, answer.bulk_bytes)) {
+        uint8_t *bytes = memcpy(must_realloc(NULL, answer.bulk_bytes), answer.bulk, answer.bulk_bytes);
+        reply->piece = (struct stream_piece){bytes, bytes, answer.bulk_bytes};
+        rpc_reply_free(&answer);
+        return 0;
+    }
     reply->body =
         answer.bulk ? json_loadb((char *)answer.bulk, answer.bulk_bytes, JSON_DECODE_ANY, NULL) : NULL;
     rpc_reply_free(&answer);
@@ -198,7 +204,7 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
                                   .body_length = exchange->bulk_bytes,
                                   .admin = api->admin,
                                   .forwarded = true};
-    struct api_reply reply;
+    struct api_reply reply = {0};
     bool ready = pool && pool_is_ours(pool) && (pool_open_here(pool) || pools_were_tried(cluster));
     if (!cluster_has_lease(cluster) || (api->pool[0] && !ready))
         return error_set(&exchange->err, EREMOTE, "gateway %s does not serve pool %.64s at the moment",
@@ -208,12 +214,13 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
         reply.body = error_to_json(refusal.code, &refusal, &reply.status);
     else
         api_dispatch(cluster->api, &request, &reply);
-    char *text = json_dumps(reply.body, JSON_COMPACT | JSON_ENCODE_ANY);
+    char *text = reply.piece.memory ? memmove(reply.piece.memory, reply.piece.bytes, reply.piece.length)
+                                    : json_dumps(reply.body, JSON_COMPACT | JSON_ENCODE_ANY);
     json_decref(reply.body);
     REQUIRE(text);
     exchange->reply.http_status = (uint32_t)reply.status;
     exchange->reply_bulk = (uint8_t *)text;
-    exchange->reply_bulk_bytes = strlen(text);
+    exchange->reply_bulk_bytes = reply.piece.memory ? reply.piece.length : strlen(text);
     if (exchange->reply_bulk_bytes > PEER_BULK_BYTES_MAX)
         return error_set(&exchange->err, EINVAL, "the answer is too long; ask for less");
     return 0;

@@ -1,8 +1,8 @@
 # shellcheck shell=bash disable=SC2034
 # The tables on block devices: "hdd" against dd, "fast" against tgt, and "shapes", which is "hdd" in brief for other pools.
 
-ROWS_OF['hdd']='hdd_read hdd_read1 hdd_rebuild hdd_scrub hdd_write1 hdd_write_always hdd_write64k hdd_write hdd_aged'
-ROWS_OF['fast']='fast_randread fast_randread1 fast_read fast_write fast_randwrite1 fast_randwrite fast_threads'
+ROWS_OF['hdd']='hdd_read hdd_read1 hdd_send hdd_rebuild hdd_scrub hdd_write1 hdd_write_always hdd_write64k hdd_write hdd_aged'
+ROWS_OF['fast']='fast_randread fast_randread1 fast_read fast_send fast_write fast_randwrite1 fast_randwrite fast_threads'
 ROWS_OF['shapes']='shape_raid5 shape_mirror shape_cauchy shape_faster shape_nodes shape_degraded shape_streams'
 
 # The warm-up fills reod's cache and the disks', so that they add nothing to a figure.
@@ -35,6 +35,17 @@ row_hdd_read() { against_dd '1 MiB sequential read, depth 8' 0.85 read_round 8; 
 row_hdd_read1() { against_dd '1 MiB sequential read, depth 1' 0.8 read_round 1; }
 row_hdd_rebuild() { against_dd 'Rebuild, no load' 0.75 rebuild_round; }
 row_hdd_scrub() { against_dd 'Scrub, no load' 0.75 scrub_round; }
+
+send_speed() {
+    calculate "$((DATA_MIB << 20)) / 1e6 / $(timed ctl snapshot send main/vol@sent)"
+}
+
+row_hdd_send() {
+    ctl snapshot create main/vol@sent >/dev/null
+    ROUNDS=$((ROUNDS / 2 + 1)) compare 'snapshot send, against a sequential read' MB/s 0.7 send_speed 'speed MB/s main --pattern seqread'
+    ctl snapshot delete main/vol@sent --yes >/dev/null
+    settle main
+}
 
 # After the rows that write, the data has moved, and has gaps.
 row_hdd_aged() {
@@ -69,6 +80,7 @@ against_direct_tgt() {
 row_fast_randread() { against_direct_tgt '4 KiB random read' IOPS 1.9 randread 32; }
 row_fast_randread1() { against_direct_tgt '4 KiB random read' IOPS 0.9 randread 1; }
 row_fast_read() { against_direct_tgt '1 MiB sequential read' MB/s 1.2 seqread 8; }
+row_fast_send() { row_hdd_send; }
 row_fast_write() { against_direct_tgt '1 MiB sequential overwrite' MB/s 0.9 seqwrite 8; }
 row_fast_randwrite1() { against_direct_tgt '4 KiB random write' IOPS 0.7 randwrite 1; }
 row_fast_randwrite() { against_direct_tgt '4 KiB random write' IOPS 1.2 randwrite 32; }

@@ -29,4 +29,14 @@ test_stalled_pool_does_not_block_the_way_to_its_owner() {
     expect_floods_end flood{1..3}
 }
 
+test_streams_pass_through_a_gateway_that_is_not_the_owner() {
+    cluster_up
+    load --size 8M --fill "${PATH_TO[g1]}"
+    on g2 ctl snapshot create tank/vol@a
+    on g2 ctl snapshot send tank/vol@a --output far
+    on g1 ctl snapshot send tank/vol@a | cmp - far
+    on g2 ctl snapshot receive tank/copy --input far
+    load --size 8M "$(on g1 export_url tank/copy)"
+}
+
 run_tests "$@"

@@ -79,7 +79,7 @@ expect_fixture_contents() {
 expect_features() {
     expect_pool tank ".features == $1 and .upgradable == ($1 == []) and (.upgrading | not)"
 }
-ALL_FEATURES='["keyed-checksums","page-maps","classes"]'
+ALL_FEATURES='["keyed-checksums","page-maps","classes","replicas"]'
 
 upgrade_tank() {
     ctl pool upgrade tank --yes --wait >/dev/null

@@ -11,7 +11,7 @@ http() {
 api() {
     local status
     status=$(http -H "Authorization: Bearer $(<"$T/$GATEWAY/${TOKEN:-token}")" -X "$2" ${4:+--data-binary "$4"} "$3")
-    REPLY=$(<"$T/body")
+    REPLY=$(tr -d '\0' <"$T/body")
     [[ $status == "$1" ]] || fail "$2 $3 answered $status, not $1: $REPLY"
     printf '%s\0' "$status" "$2" "$3" "${4:-}" "$REPLY" >>"$T/exchanges"
 }

@@ -82,6 +82,30 @@ visit_member_and_job_routes() {
     api 200 POST $P/settle
 }
 
+visit_stream_routes() {
+    local receipt stream=$P/snapshots/small@a/stream
+    ctl volume create tank/small --size 1M
+    ctl snapshot create tank/small@a
+    api 200 GET "$stream?offset=0"
+    expect_json "$REPLY" '.ends == [1048576]'
+    local piece
+    piece=$stream/piece?stream=$(jq -r .stream <<<"$REPLY")
+    refused 404 not_found replaced GET "$stream/piece?stream=0"
+    refused 400 invalid 'whole pages' GET "$piece&offset=1&end=4096"
+    refused 400 invalid 'whole pages' GET "$piece&end=2097152"
+    api 200 GET "$piece" && cp body start
+    api 200 GET "$piece&offset=0&end=1048576" && cp body data
+    refused 400 invalid 'start is missing' POST $P/receive/copy @data
+    api 200 POST $P/receive/copy @start
+    api 200 DELETE "$P/receipts/$(jq .id <<<"$REPLY")"
+    api 200 POST $P/receive/copy @start
+    receipt=$P/receipts/$(jq .id <<<"$REPLY")
+    api 200 POST "$receipt/pieces" @data
+    api 200 POST "$receipt/finish"
+    refused 404 not_found 'no longer' POST "$receipt/finish"
+    api 200 POST $P/volumes/copy/promote
+}
+
 visit_class_routes() {
     api 201 POST $P/classes '{"name": "pairs", "code": "mirror:2"}'
     api 200 POST $P/classes '{"name": "pairs", "code": "mirror:2"}'
@@ -108,6 +132,7 @@ test_every_route_matches_the_openapi_document() {
     make_disks 6
     visit_pool_routes
     visit_volume_routes
+    visit_stream_routes
     visit_class_routes
     visit_member_and_job_routes
     api 200 POST $P/rename '{"name": "vault"}'

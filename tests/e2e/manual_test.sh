@@ -26,6 +26,8 @@ test_the_operations_page_keeps_the_data() {
     wait_for pool_is tank '.initiators == 0'
     follow Restore
     load "$(query .url volume show tank/db-old)"
+    follow 'Copy to another site'
+    load "$(export_url tank/db-copy)"
     follow 'Move to a new machine' 1
 
     GATEWAY=new URL=

@@ -13,7 +13,7 @@ from jsonschema import Draft202012Validator
 
 
 def read_exchanges(path):
-    with open(path, encoding="utf-8") as file:
+    with open(path, encoding="utf-8", errors="replace") as file:
         fields = file.read().split("\0")[:-1]
     return [fields[i:i + 5] for i in range(0, len(fields), 5)]
 

@@ -50,7 +50,7 @@ test_status_offers_it_and_stays_healthy() {
 
     expect_exit 0 ctl status
     expect_equal "$(wc -l <<<"$SAID")" 2
-    expect_match "$(ctl pool show tank)" '^features +keyed-checksums,page-maps,classes$'
+    expect_match "$(ctl pool show tank)" '^features +keyed-checksums,page-maps,classes,replicas$'
     expect_gauges 0 0
     expect_match "$(ctl pool upgrade tank --yes --wait)" '^tank has every feature of this release'
     expect_equal "$(ctl event list tank | grep -c 'keyed-checksums turned on')" 1

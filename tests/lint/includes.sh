@@ -3,7 +3,7 @@
 # Includes run one way only, and SCSI stays in its front end: see the folders and layers in docs/architecture.md.
 set -euo pipefail
 
-LAYERS=(base code plan store exec pool volume jobs admin)
+LAYERS=(base code plan store exec pool volume stream jobs admin)
 PUBLIC='reo/[a-z_]+\.h'
 
 # What gives away that a file knows SCSI: the names of its types, constants and messages. iSCSI's are not among them.

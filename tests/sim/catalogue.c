@@ -10,6 +10,7 @@ struct change {
     const struct change_kind *kind;
     struct process *process;
     struct model_volume *subject, *second; /* the second volume of a snapshot, or the volume of a rollback */
+    const struct model_volume *base;       /* of a stream */
     char name[NAME_BYTES];
     uint32_t number; /* sectors, or the record's length */
     unsigned record;
@@ -45,7 +46,8 @@ struct model_volume *any_volume(struct world *world, bool snapshots, bool volume
     struct model_volume *chosen = NULL;
     unsigned seen = 0;
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
-        if (volume->id && !volume->closed && (volume->parent_id ? snapshots : volumes) &&
+        if (volume->id && !volume->closed &&
+            (volume->parent_id ? snapshots : volumes && (snapshots || !volume->replica)) &&
             one_in(world, ++seen))
             chosen = volume;
     return chosen;
@@ -252,6 +254,52 @@ static void rename_apply(struct change *change)
     text_copy(change->subject->name, sizeof change->subject->name, change->name);
 }
 
+/* change->second is the volume that receives it, or NULL for a new one. */
+static int receive_ask(struct change *change, struct error *err)
+{
+    return send_stream(change->process, change->subject, change->base,
+                       change->second ? change->second->name : change->name, err);
+}
+
+static bool receive_happened(const struct change *change)
+{
+    return newcomer(change->process, change->second ? change->second->id : 0);
+}
+
+static uint64_t identity_of(const struct model_volume *snapshot)
+{
+    return snapshot->original_id ? snapshot->original_id : snapshot->id;
+}
+
+static void receive_apply(struct change *change)
+{
+    bool was_writable = change->second && !change->second->replica;
+    struct model_volume *replica = change->second = change->second ? change->second : adopt(change, 0, NULL);
+    change->name[0] = 0;
+    if (was_writable) {
+        reached("sim: writable volume received into");
+        adopt(change, replica->id, replica);
+    }
+    adopt(change, replica->id, change->subject)->original_id = identity_of(change->subject);
+    assign_content(change->process->world, replica, change->subject, change->since);
+    replica->replica = true;
+}
+
+static int promote_ask(struct change *change, struct error *err)
+{
+    return volume_promote(subject_of(change), err);
+}
+
+static bool promote_happened(const struct change *change)
+{
+    return !volume_info(subject_of(change))->replica_of;
+}
+
+static void promote_apply(struct change *change)
+{
+    change->subject->replica = false;
+}
+
 static uint8_t *record_bytes(uint32_t length)
 {
     uint8_t *bytes = must_alloc(length);
@@ -308,6 +356,8 @@ static const struct change_kind creation = {"volume_create", create_ask, volume_
                                 sync_mode = {"volume_set", sync_ask, sync_happened, sync_apply},
                                 keeping = {"snapshot-keep", policy_ask, policy_happened, policy_apply},
                                 renaming = {"volume_rename", rename_ask, rename_happened, rename_apply},
+                                receiving = {"receive", receive_ask, receive_happened, receive_apply},
+                                promotion = {"volume_promote", promote_ask, promote_happened, promote_apply},
                                 recording = {"record_put", record_ask, record_happened, record_apply};
 
 /* Closes a volume and its snapshots to requests, and waits until those in progress have ended. */
@@ -336,7 +386,8 @@ static bool make(struct change *change, const struct change_kind *kind, const st
              change->number);
         int status = kind->ask(change, &err);
         bool needs_room = kind != &deletion && kind != &recording;
-        bool refused = status == ENOSPC && needs_room && short_of_room(process);
+        bool refused = (status == ENOSPC && needs_room && short_of_room(process)) ||
+                       (status == ECANCELED && kind == &receiving);
         made = !refused && succeeded(process, kind->name, status, &err);
         if (!made && !refused)
             world->undecided = memcpy(must_alloc(sizeof *change), change, sizeof *change);
@@ -392,6 +443,54 @@ static void change_snapshots(struct process *process)
         change.second = other != change.subject ? other : NULL;
         make(&change, &snapshot, NULL);
     }
+}
+
+/* A snapshot of the volume that is one with `other`, or with `or_name` has its name. */
+static const struct model_volume *counterpart(struct world *world, uint64_t id,
+                                              const struct model_volume *other, bool or_name)
+{
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
+        if (volume->id && volume->parent_id == id &&
+            (identity_of(volume) == identity_of(other) || (or_name && !strcmp(volume->name, other->name))))
+            return volume;
+    return NULL;
+}
+
+/* The base may be any snapshot that the receiver has too: older or newer, and even of another volume. */
+static void receive_a_stream(struct process *process)
+{
+    struct world *world = process->world;
+    struct change change = {.process = process, .subject = any_volume(world, true, false)};
+    if (!change.subject || free_slots(world) < 2 || change.subject->content.count > world->volume_sectors)
+        return;
+    for (unsigned tries = 12; tries && !change.base; tries--) {
+        const struct model_volume *base = any_volume(world, true, false);
+        struct model_volume *target = model_volume_by_id(world, any_volume(world, true, false)->parent_id);
+        if (counterpart(world, target->id, base, false) &&
+            !counterpart(world, target->id, change.subject, true) &&
+            base->content.count <= world->volume_sectors && target->content.count <= world->volume_sectors) {
+            change.base = base;
+            change.second = target;
+        }
+    }
+    if (!make(&change, &receiving, change.second))
+        return;
+    /* Without the second, the history would have nothing left to write to. */
+    if (one_in(world, 4) || !any_volume(world, false, true))
+        make(&(struct change){.process = process, .subject = change.second}, &promotion, NULL);
+}
+
+/* One after another to the same replica, as a rule. */
+static void receive_streams(struct process *process)
+{
+    struct world *world = process->world;
+    do {
+        struct change change = {.process = process, .subject = any_volume(world, false, true)};
+        if (change.subject && free_slots(world) > 2)
+            make(&change, &snapshot, NULL);
+        if (alive(process) && !world->undecided)
+            receive_a_stream(process);
+    } while (alive(process) && !world->undecided && !one_in(world, 3));
 }
 
 static void change_volumes(struct process *process)
@@ -459,6 +558,8 @@ void change_catalogue(void *argument)
             return;
         if (with(world, WITH_SNAPSHOTS) && one_in(world, 12))
             change_policy(process);
+        else if (with(world, WITH_SNAPSHOTS) && world->format == FORMAT_CURRENT && one_in(world, 6))
+            receive_streams(process);
         else if (with(world, WITH_SNAPSHOTS) && !one_in(world, 3))
             change_snapshots(process);
         else if (with(world, WITH_CATALOGUE))
@@ -491,7 +592,7 @@ void verify_catalogue(struct process *process)
             violation(world, "%s should not exist", info->name);
         if (strcmp(info->name, volume->name) != 0 || info->parent_id != volume->parent_id ||
             info->size_bytes != volume_offset(world, volume->content.count) ||
-            !has_policy(info, volume->policy) ||
+            !has_policy(info, volume->policy) || !info->replica_of == volume->replica ||
             (!volume->parent_id && info->sync_always != volume->sync_always))
             violation(world, "%s has another name, parent, size or setting", volume->name);
         count++;

@@ -286,7 +286,7 @@ static void hold_to_promise(struct world *world, unsigned strong)
     world->beyond = false;
     BITS_EACH (i, strong) {
         struct model_volume *volume = &world->volumes[i];
-        if (!volume->parent_id && volume->content.count >= 16)
+        if (!volume->parent_id && !volume->replica && volume->content.count >= 16)
             checked_write(process, volume,
                           (struct span){below(world, volume->content.count - 15), any_magnitude(world, 4)},
                           bytes, true);

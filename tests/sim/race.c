@@ -23,7 +23,7 @@ static void relax_volumes(struct process *process)
 {
     struct world *world = process->world;
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
-        if (volume->id && !volume->parent_id)
+        if (volume->id && !volume->parent_id && !volume->replica)
             relax_sync(process, volume);
 }
 

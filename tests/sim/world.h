@@ -114,11 +114,12 @@ struct model_volume {
     uint64_t parent_id;
     char name[NAME_BYTES];
     struct content content;
-    bool sync_always;
-    const char *policy;  /* of snapshot-keep, or NULL */
-    bool closed;         /* to new requests, for a change that needs it idle */
-    unsigned users;      /* requests in progress */
-    unsigned copies_out; /* while it is the source of a copy, nothing begins to write it */
+    bool sync_always, replica;
+    uint64_t original_id; /* of a snapshot that was received; else 0 */
+    const char *policy;   /* of snapshot-keep, or NULL */
+    bool closed;          /* to new requests, for a change that needs it idle */
+    unsigned users;       /* requests in progress */
+    unsigned copies_out;  /* while it is the source of a copy, nothing begins to write it */
 };
 
 struct world {
@@ -331,6 +332,7 @@ struct model_volume *create_volume(struct process *process, uint32_t sectors);
 /* Sets sync=standard, under which the log stays unsynced for long. */
 void relax_sync(struct process *process, struct model_volume *volume);
 /* A random one that takes requests, or NULL. */
+/* A replica counts only if it is to be any at all. */
 struct model_volume *any_volume(struct world *world, bool snapshots, bool volumes);
 /* A fiber that makes a few changes; takes the process. */
 void change_catalogue(void *process);
@@ -430,3 +432,9 @@ void run_history(struct world *world);
 void run_cuts(struct world *world);
 /* Resets everything but the options, and runs `body` on the virtual clock. */
 void world_run(struct world *world, void (*body)(void *), void *argument);
+
+/* streams.c */
+/* Sends the snapshot, from `base` unless that is NULL, to the volume of that name. ECANCELED if the stream
+ * was spoiled on purpose, and refused as it should be. */
+int send_stream(struct process *process, const struct model_volume *snapshot, const struct model_volume *base,
+                const char *name, struct error *err);

@@ -16,6 +16,7 @@ static const struct {
     {{"classes", "fast members for the log, and a code for each volume"},
      FEATURES_REQUIRED,
      FEATURE_CLASSES_AND_TIERS},
+    {{"replicas", "receiving snapshots from other pools"}, FEATURES_REQUIRED, FEATURE_REPLICAS},
 };
 
 const struct pool_feature *pool_feature(unsigned index)

@@ -15,6 +15,7 @@ enum feature_class {
 #define FEATURE_KEYED_CHECKSUMS BIT(0)
 #define FEATURE_PAGE_MAPS BIT(1)
 #define FEATURE_CLASSES_AND_TIERS BIT(2)
+#define FEATURE_REPLICAS BIT(3) /* only together with the last */
 
 struct features {
     uint64_t on[FEATURE_CLASSES];

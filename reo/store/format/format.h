@@ -64,6 +64,11 @@ static inline bool format_has_classes(const struct pool_format *format)
     return format->features.on[FEATURES_REQUIRED] & FEATURE_CLASSES_AND_TIERS;
 }
 
+static inline bool format_has_replicas(const struct pool_format *format)
+{
+    return format_has_classes(format) && format->features.on[FEATURES_REQUIRED] & FEATURE_REPLICAS;
+}
+
 static inline uint8_t format_log_copies(const struct pool_format *format)
 {
     return format->log_copies_max ? (uint8_t)min_u64(format->log_copies_max, format->copies) : format->copies;

@@ -5,6 +5,7 @@
  * without trailing zeros (2), and those bytes. With REO_WRITE_FIXTURE=PATH the first test saves today's
  * format there.
  */
+#include "reo/stream.h"
 #include "reo/volume/catalogue.h"
 #include "tests/unit/engine/tiers.h"
 
@@ -48,6 +49,29 @@ static void check_second_class(struct rig *rig)
     CU_ASSERT(classes[1].used_bytes > 0 && page_is(rig, "moved", 0, "in another class"));
 }
 
+static void add_replica(struct rig *rig)
+{
+    struct volume *snapshot = volume_find(rig->pool, "v@s");
+    struct stream_start start = stream_describe(snapshot, NULL);
+    struct stream_piece piece = stream_start_piece(&start);
+    struct receipt_status receipt, unfinished;
+    OK(receipt_begin(rig->pool, "replica", piece.bytes, piece.length, &receipt, &rig->err));
+    OK(receipt_begin(rig->pool, "draft", piece.bytes, piece.length, &unfinished, &rig->err));
+    free(piece.memory);
+    OK(stream_data_piece(snapshot, NULL, 0, start.size_bytes, &piece, &rig->err));
+    OK(receipt_add(rig->pool, receipt.id, piece.bytes, piece.length, &rig->err));
+    free(piece.memory);
+    OK(receipt_finish(rig->pool, receipt.id, &receipt, &rig->err));
+}
+
+static void check_replica(struct rig *rig)
+{
+    MUST(page_is(rig, "replica", 0, "before the snapshot") && page_is(rig, "replica@s", FAR_OFFSET, "far"));
+    CU_ASSERT(volume_info(volume_find(rig->pool, "replica"))->replica_of && !volume_find(rig->pool, "draft"));
+    CU_ASSERT(!memcmp(volume_info(volume_find(rig->pool, "replica@s"))->identity,
+                      volume_info(volume_find(rig->pool, "v@s"))->uuid, UUID_BYTES));
+}
+
 /* Some of it ends up in stripes and the tree, and some is only in the log when the power fails. */
 static void build_sample(struct rig *rig)
 {
@@ -63,6 +87,7 @@ static void build_sample(struct rig *rig)
     OK(snapshot_clone(volume_find(rig->pool, "v@s"), "clone", &rig->err));
     put_page(rig, "v", 0, "after the snapshot");
     add_second_class(rig);
+    add_replica(rig);
     close_pool(rig);
     open_pool(rig, 0);
     put_page(rig, "clone", PAGE_BYTES, "only in the log");
@@ -167,6 +192,7 @@ SCENARIO(the_sample_pool_opens_in_the_present_format)
     if (path)
         save_image(rig, path);
     check_image(rig);
+    check_replica(rig);
     check_second_class(rig);
 }
 
@@ -207,6 +233,14 @@ SCENARIO(the_sample_pool_opens_with_classes)
     check_image(rig);
     check_second_class(rig);
     CU_ASSERT_EQUAL(status_of(rig).features, 7);
+}
+
+SCENARIO(the_sample_pool_opens_with_replicas)
+{
+    load_image(rig, "tests/fixtures/pool-replicas.image");
+    check_image(rig);
+    check_replica(rig);
+    CU_ASSERT_EQUAL(status_of(rig).features, 15);
 }
 
 /* Finds a data page by the rules of docs/format.md alone. */

@@ -60,7 +60,7 @@ static void check_upgraded(struct rig *rig)
     settle(rig);
     const struct store *store = &rig->pool->store;
     struct pool_status status = status_of(rig);
-    CU_ASSERT(status.features == 7 && !status.upgradable && !status.upgrading);
+    CU_ASSERT(status.features == 15 && !status.upgradable && !status.upgrading);
     CU_ASSERT_EQUAL(rows_with_crcs(rig), 0);
     CU_ASSERT_EQUAL(nodes_with_crcs(rig, store->tree->root, store->tree->root_level), 0);
     for (size_t i = 0; i < tree_section(store->tree)->extents.count; i++)

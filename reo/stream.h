@@ -1,0 +1,70 @@
+/*
+ * The engine's interface: streams, which carry a snapshot to another pool. Conventions are in pool.h, and the
+ * format in docs/streams.md.
+ *
+ * A stream is a start piece, and then data pieces whose ranges cover the volume in order. Any piece can be
+ * made without those before it.
+ */
+#pragma once
+
+#include "reo/volume.h"
+
+#define PIECE_HEAD_BYTES 16
+#define PIECE_DATA_BYTES_MAX MIB
+#define PIECE_BYTES_MAX (PIECE_DATA_BYTES_MAX + 16 * KIB)
+
+struct stream_start {
+    uint8_t identity[UUID_BYTES], base_identity[UUID_BYTES]; /* the second is zero in a whole stream */
+    uint64_t size_bytes, mapped_bytes, created;
+    uint32_t block_bytes;
+    char volume[NAME_BYTES], name[NAME_BYTES], base_name[NAME_BYTES];
+};
+
+/* These four need no pool, and do not wait. */
+bool piece_has_magic(const uint8_t *bytes, size_t length);
+/* From its first PIECE_HEAD_BYTES: the length of the whole piece. ENOTSUP if it is of a later version. */
+int piece_measure(const uint8_t *head, size_t *length, bool *starts, struct error *err);
+/* Where the range of a data piece ends. It is not checked. */
+uint64_t piece_end(const uint8_t *bytes, size_t length);
+/* What ties the data pieces to their start. */
+uint64_t stream_id(const struct stream_start *start);
+
+/* Sending. Both are held snapshots of one pool, and `base` is NULL for a whole stream. */
+struct stream_piece {
+    void *memory; /* for free() */
+    uint8_t *bytes;
+    size_t length;
+};
+
+struct stream_start stream_describe(struct volume *snapshot, struct volume *base);
+struct stream_piece stream_start_piece(const struct stream_start *start);
+/*
+ * Waits. Gives the ends of up to *count data pieces from `offset` on, and at least one. The last of a stream
+ * ends at the snapshot's size.
+ */
+int stream_plan(struct volume *snapshot, struct volume *base, uint64_t offset, uint64_t *ends, size_t *count,
+                struct error *err);
+/* Waits. The piece ends sooner if not all of the range fits. */
+int stream_data_piece(struct volume *snapshot, struct volume *base, uint64_t offset, uint64_t end,
+                      struct stream_piece *piece, struct error *err);
+
+/*
+ * Receiving; all but the first wait. A receipt builds the snapshot aside, and nothing shows until it is
+ * finished. It is dropped by any error, by a new one for its volume, by an hour without a piece, and when the
+ * pool closes.
+ */
+struct receipt_status {
+    uint64_t id;
+    char volume[NAME_BYTES], snapshot[NAME_BYTES];
+    uint64_t volume_id;          /* 0 if it makes a new volume */
+    uint64_t size_bytes, offset; /* it is whole once they are equal */
+    char saved[NAME_BYTES]; /* once it is finished: the snapshot that keeps what a writable volume held */
+};
+
+int receipt_find(struct pool *pool, uint64_t id, struct receipt_status *status, struct error *err);
+int receipt_begin(struct pool *pool, const char *volume_name, const uint8_t *piece, size_t length,
+                  struct receipt_status *status, struct error *err);
+int receipt_add(struct pool *pool, uint64_t id, const uint8_t *piece, size_t length, struct error *err);
+/* The volume gets the snapshot and its content, and is a replica from then on. */
+int receipt_finish(struct pool *pool, uint64_t id, struct receipt_status *status, struct error *err);
+int receipt_drop(struct pool *pool, uint64_t id, struct error *err);
