@@ -147,6 +147,7 @@ static struct volume *add_draft(struct txn *txn, struct pool *pool, const char *
                                .block_bytes = start->block_bytes};
     struct volume *draft = volume_add(txn, pool, &like, name);
     draft->draft = true;
+    draft->draft_of = volume ? volume->info.id : 0;
     draft->class_id = volume ? volume->class_id : 0;
     draft->move_from = volume ? volume->move_from : 0;
     if (base && volume->info.replica_of == base->info.id)
@@ -330,8 +331,7 @@ static void take_over(struct volume *volume, struct volume *draft)
     volume_set_line(draft, old);
     volume->info.size_bytes = draft->info.size_bytes;
     volume->info.used_bytes = draft->info.used_bytes;
-    if (volume->move_from || draft->move_from || volume->class_id != draft->class_id ||
-        volume->pool->sort_from)
+    if (volume->move_from || draft->move_from || volume->pool->sort_from)
         volume_class_change(volume, volume->class_id);
 }
 

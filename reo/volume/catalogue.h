@@ -59,6 +59,7 @@ struct volume {
     bool draft; /* of a stream that is being received. Only volume_by_id and any_volume_after find it. */
     /* Not stored: */
     struct receipt *receipt; /* a draft's, until that is given up; for free() */
+    uint64_t draft_of;       /* the id of the volume whose class a draft follows; or 0 */
     int move_status;         /* why its move has been passed over for now */
     uint64_t holds;
     uint64_t next_write,

@@ -179,6 +179,19 @@ static int change_setting(struct volume_info *info, const struct setting *settin
     return off ? 0 : retention_check(setting->value, err);
 }
 
+/* A draft that kept the old class would keep there what it shares with the volume. */
+static void change_class(struct volume *volume, uint8_t id)
+{
+    const struct catalogue *catalogue = volume->pool->catalogue;
+    volume_class_change(volume, id);
+    for (size_t i = 0; i < catalogue->volumes.count; i++) {
+        if (catalogue->volumes.at[i]->draft_of != volume->info.id)
+            continue;
+        volume_class_change(catalogue->volumes.at[i], id);
+        save_volume(catalogue->volumes.at[i]);
+    }
+}
+
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err)
 {
     struct pool *pool = volume->pool;
@@ -204,7 +217,7 @@ int volume_set(struct volume *volume, const struct setting *settings, size_t cou
     volume->info.sync_always = next.sync_always;
     text_copy(volume->info.snapshot_keep, sizeof volume->info.snapshot_keep, next.snapshot_keep);
     if (class_name)
-        volume_class_change(volume, class_id);
+        change_class(volume, class_id);
     save_volume(volume);
     if (class_name)
         lock_release(&pool->gate);

@@ -30,6 +30,8 @@ static unsigned vote(void *argument, struct volume *volume, unsigned pages)
 {
     (void)pages;
     struct votes *votes = argument;
+    if (volume->draft && !volume->receipt) /* it is about to go */
+        return 0;
     const struct volume *head =
         is_snapshot(volume) ? volume_by_id(volume->pool, volume->info.parent_id) : volume;
     if (head->class_id != AUTO_CLASS_ID)

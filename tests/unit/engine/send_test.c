@@ -2,7 +2,7 @@
 #include "reo/stream.h"
 #include "reo/volume/catalogue.h"
 #include "tests/sim/audit.h"
-#include "tests/unit/engine/rig.h"
+#include "tests/unit/engine/tiers.h"
 
 #include <stdio.h>
 
@@ -268,4 +268,29 @@ SCENARIO(lost_data_is_not_sent_as_anything_else)
     spoil_page_of(rig, lun, 5 * PAGE_BYTES, &(uint64_t){0});
     REFUSED(EIO, "lost data at byte 20480",
             stream_data_piece(volume_find(rig->pool, "v@a"), NULL, 0, MIB, &piece, &rig->err));
+}
+
+SCENARIO(a_replica_changes_its_class_while_a_stream_comes_in)
+{
+    struct lun *lun = prepare_replica(rig), *replica = &rig->luns[2];
+    struct tape tape = record(rig, "v@b", "v@a");
+    struct receipt_status receipt;
+    add_class(rig, "pairs", "mirror", 2, false);
+    OK(play_part(rig, tape, 2, "replica", &receipt));
+    OK(try_set_class(rig, replica, "pairs"));
+    settle(rig);
+    OK(receipt_drop(rig->pool, receipt.id, &rig->err));
+    settle(rig);
+    CU_ASSERT(bytes_in(rig, replica, "pairs") == 3 * MIB);
+
+    OK(play_part(rig, tape, tape.pieces.count, "replica", &receipt));
+    OK(try_set_class(rig, replica, CLASS_DEFAULT));
+    settle(rig);
+    OK(class_delete(rig->pool, "pairs", &rig->err));
+    OK(receipt_finish(rig->pool, receipt.id, &receipt, &rig->err));
+    replica->content = lun->content;
+    settle(rig);
+    audit(rig);
+    verify(rig);
+    erase(tape);
 }
