@@ -250,12 +250,24 @@ struct piece_writing {
     const uint8_t *from[PIECE_RUNS_MAX];
 };
 
+/* A short last page goes as a whole, where volume_unmap would write zeros to it. */
+static int unmap_run(struct volume *draft, const struct changed_range *run)
+{
+    struct volume_access access;
+    uint64_t end = run->offset + run->length;
+    end = end == draft->info.size_bytes ? divide_up(end, PAGE_BYTES) * PAGE_BYTES : end;
+    int status = access_begin(&access, draft, run->offset, run->length, true);
+    return status
+               ? status
+               : access_end_write(&access, range_unmap(draft, run->offset, end - run->offset, true), false);
+}
+
 static int write_run(void *argument, size_t index)
 {
     struct piece_writing *writing = argument;
     const struct changed_range *run = &writing->data.runs[index];
     return run->unmapped
-               ? volume_unmap(writing->draft, run->offset, run->length)
+               ? unmap_run(writing->draft, run)
                : volume_write(writing->draft, run->offset, run->length, writing->from[index], false);
 }
 

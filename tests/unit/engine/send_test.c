@@ -294,3 +294,18 @@ SCENARIO(a_replica_changes_its_class_while_a_stream_comes_in)
     verify(rig);
     erase(tape);
 }
+
+SCENARIO(a_short_last_page_is_unmapped_in_the_replica_too)
+{
+    create_pool(rig, "raid5", 3, 0);
+    OK(volume_create(rig->pool, "v", MIB + SECTOR_BYTES, SECTOR_BYTES, &rig->err));
+    struct volume *volume = volume_find(rig->pool, "v");
+    OK(volume_write(volume, MIB, SECTOR_BYTES, (uint8_t[SECTOR_BYTES]){1}, false));
+    OK(snapshot_create(&volume, (const char *[]){"a"}, 1, &rig->err));
+    OK(volume_resize(volume, MIB, true, &rig->err));
+    OK(volume_resize(volume, MIB + SECTOR_BYTES, false, &rig->err));
+    OK(snapshot_create(&volume, (const char *[]){"b"}, 1, &rig->err));
+    OK(pass(rig, "v@a", NULL, "replica"));
+    OK(pass(rig, "v@b", "v@a", "replica"));
+    CU_ASSERT(volume_info(volume_find(rig->pool, "replica@b"))->used_bytes == 0);
+}
