@@ -63,6 +63,8 @@ static unsigned report(void *argument, struct volume *volume, unsigned pages)
     survey->seen |= pages;
     if (!survey->each)
         return pages;
+    if (volume->draft) /* it has the name of a volume that may be sound, or not there yet */
+        return 0;
     struct lost_range range = {.volume_id = volume->info.id};
     for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
         uint64_t offset = survey->chunk * CHUNK_BYTES + (uint64_t)sector * SECTOR_BYTES;

@@ -309,3 +309,30 @@ SCENARIO(a_short_last_page_is_unmapped_in_the_replica_too)
     OK(pass(rig, "v@b", "v@a", "replica"));
     CU_ASSERT(volume_info(volume_find(rig->pool, "replica@b"))->used_bytes == 0);
 }
+
+static bool count_range(void *count, const struct lost_range *range)
+{
+    (void)range;
+    ++*(unsigned *)count;
+    return true;
+}
+
+SCENARIO(a_stream_that_is_coming_in_is_not_listed_as_lost)
+{
+    create_pool(rig, "raid0", 2, 0);
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    take_snapshot(rig, lun, "a");
+    OK(pass(rig, "v@a", NULL, "replica"));
+    take_snapshot(rig, lun, "b");
+    struct lun *replica = copy_of(rig, lun, "replica");
+    spoil_page_of(rig, replica, 5 * PAGE_BYTES, &(uint64_t){0});
+    GIVES(EIO, try_read(rig, replica, 0, MIB));
+    settle(rig);
+    struct tape tape = record(rig, "v@b", "v@a");
+    struct receipt_status receipt;
+    OK(play_part(rig, tape, tape.pieces.count, "replica", &receipt));
+    unsigned count = 0;
+    OK(pool_errors(rig->pool, count_range, &count, &rig->err));
+    CU_ASSERT_EQUAL(count, 2); /* the replica, and its snapshot */
+    erase(tape);
+}
