@@ -119,14 +119,15 @@ static void remove_draft(struct volume *draft)
     lock_release(&pool->gate);
 }
 
-static void remove_rival(struct pool *pool, const char *name, uint64_t volume_id)
+/* The volume's earlier stream, and those that were given up: their room must not count against a new one. */
+static void remove_rivals(struct pool *pool, const char *name, uint64_t volume_id)
 {
-    for (struct volume *draft = draft_after(pool, 0); draft; draft = draft_after(pool, draft->info.id)) {
-        if (draft->receipt && draft->receipt->volume_id == volume_id &&
-            (volume_id || strcmp(draft->info.name, name) == 0)) {
+    uint64_t id = 0;
+    for (struct volume *draft; (draft = draft_after(pool, id));) {
+        id = draft->info.id;
+        if (!draft->receipt ||
+            (draft->receipt->volume_id == volume_id && (volume_id || strcmp(draft->info.name, name) == 0)))
             remove_draft(draft);
-            return;
-        }
     }
 }
 
@@ -183,7 +184,7 @@ static int begin(struct pool *pool, const char *name, const struct stream_start 
     if (status || (status = check_news(pool, name, volume, start, err)) ||
         (status = find_base(pool, name, volume, start, &base, err)))
         return status;
-    remove_rival(pool, name, volume ? volume->info.id : 0);
+    remove_rivals(pool, name, volume ? volume->info.id : 0);
     if ((status = check_room(pool, start, err)))
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);

@@ -336,3 +336,21 @@ SCENARIO(a_stream_that_is_coming_in_is_not_listed_as_lost)
     CU_ASSERT_EQUAL(count, 2); /* the replica, and its snapshot */
     erase(tape);
 }
+
+SCENARIO(a_stream_that_fills_the_pool_can_be_sent_again_at_once)
+{
+    create_pool(rig, "raid5", 3, 0);
+    take_snapshot(rig, create_full_lun(rig, "v", 12 * MIB), "a");
+    struct tape tape = record(rig, "v@a", NULL);
+    struct receipt_status receipt;
+    use_tiny_disks(rig);
+    go_to_another_pool(rig, "mirror", 2);
+    OK(play_part(rig, tape, tape.pieces.count, "v", &receipt));
+    OK(play_part(rig, tape, tape.pieces.count, "v", &receipt));
+    settle(rig);
+    cut_power(rig);
+    open_pool(rig, 0);
+    OK(play(rig, tape, "v"));
+    verify(rig);
+    erase(tape);
+}
