@@ -50,8 +50,8 @@ int stream_data_piece(struct volume *snapshot, struct volume *base, uint64_t off
 
 /*
  * Receiving; all but the first wait. A receipt builds the snapshot aside, and nothing shows until it is
- * finished. It is dropped by any error, by a new one for its volume, by an hour without a piece, and when the
- * pool closes.
+ * finished. It is dropped when a piece or the finish is refused, by a new one for its volume, by an hour
+ * without a piece, and when the pool closes.
  */
 struct receipt_status {
     uint64_t id;

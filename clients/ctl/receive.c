@@ -99,15 +99,15 @@ static int receive_one(struct receiving *receiving)
     struct phrase id = phrase("%" PRId64, field_number(receiving->receipt, "id"));
     status = pass_data(receiving, id.text);
     bar_end(&receiving->bar);
-    if (status) {
+    if (!status) {
+        json_decref(receiving->receipt);
+        status = api_call(client, "POST", NULL, &receiving->receipt, &receiving->err, RECEIPT_PATH "/finish",
+                          receiving->pool, id.text);
+    }
+    if (status)
         (void)api_call(client, "DELETE", NULL, NULL, &(struct error){0}, RECEIPT_PATH, receiving->pool,
                        id.text);
-        return status;
-    }
-    json_decref(receiving->receipt);
-    status = api_call(client, "POST", NULL, &receiving->receipt, &receiving->err, RECEIPT_PATH "/finish",
-                      receiving->pool, id.text);
-    if (!status)
+    else
         show_reply(receiving->invocation, receiving->receipt);
     return status;
 }

@@ -286,6 +286,14 @@ static int write_runs(struct piece_writing *writing, struct error *err)
     return store_error(store, status, err);
 }
 
+static int check_volume_is_there(const struct volume *draft, struct error *err)
+{
+    uint64_t id = draft->receipt->volume_id;
+    return !id || volume_by_id(draft->pool, id)
+               ? 0
+               : error_set(err, ENOENT, "volume %s was deleted while the stream came in", draft->info.name);
+}
+
 static int add_piece(struct volume *draft, const uint8_t *piece, size_t length, struct error *err)
 {
     const struct receipt *receipt = draft->receipt;
@@ -296,6 +304,7 @@ static int add_piece(struct volume *draft, const uint8_t *piece, size_t length, 
     if (!status && (draft->holds || data->offset != receipt->offset || data->end > receipt->start.size_bytes))
         status =
             error_set(err, EINVAL, "the stream is damaged: a piece is missing, repeated or out of order");
+    status = status ? status : check_volume_is_there(draft, err);
     volume_hold(draft);
     status = status ? status : write_runs(writing, err);
     volume_drop(draft);
@@ -329,7 +338,7 @@ static int check_finishable(const struct volume *draft, const struct volume *vol
     if (!receipt->volume_id)
         return volume_name_free(draft->pool, name, err);
     if (!volume)
-        return error_set(err, ENOENT, "volume %s was deleted while the stream came in", name);
+        return check_volume_is_there(draft, err);
     if (receipt->was_replica && !volume->info.replica_of)
         return error_set(err, EBUSY, "volume %s was promoted while the stream came in", name);
     return check_news(draft->pool, name, volume, &receipt->start, err);
