@@ -117,8 +117,8 @@ static int receive_all(struct receiving *receiving)
     static const int signals[] = {SIGINT, SIGTERM, SIGHUP};
     for (size_t i = 0; i < COUNT_OF(signals); i++)
         sigaction(signals[i], &(struct sigaction){.sa_handler = note_signal, .sa_flags = SA_RESETHAND}, NULL);
-    int status = connect_to_reod(receiving->invocation, &receiving->err);
-    if (!status && !(status = read_piece(receiving)) && !receiving->length)
+    int status = read_piece(receiving);
+    if (!status && !receiving->length)
         return error_set(&receiving->err, EINVAL, "the stream is empty");
     while (!status && receiving->length)
         status = receive_one(receiving);
@@ -129,7 +129,10 @@ int run_receive(struct invocation *invocation)
 {
     const char *path = field_text_or_null(invocation->local, "input");
     struct receiving receiving = {invocation, item_text(invocation->path, 0), item_text(invocation->path, 1),
-                                  .input = path ? fopen(path, "rbe") : stdin, .bar.verb = "receive"};
+                                  .bar.verb = "receive"};
+    if (connect_to_reod(invocation, &receiving.err))
+        return fail(invocation, NULL, &receiving.err, EXIT_FAILURE);
+    receiving.input = path ? fopen(path, "rbe") : stdin;
     if (!receiving.input) {
         error_format(&receiving.err, EINVAL, "cannot read %.300s: %s", path, strerror(errno));
         return fail(invocation, NULL, &receiving.err, EXIT_FAILURE);

@@ -248,6 +248,7 @@ int run_send(struct invocation *invocation)
                               .bar.verb = "send"};
     signal(SIGPIPE, SIG_IGN);
     int status = read_base(field_text_or_null(invocation->local, "from"), &sending);
+    status = status ? status : connect_to_reod(invocation, &sending.err); /* before any file is made */
     if (!status && !(status = open_output(path, &sending.fd, &sending.err)))
         status = close_output(path, sending.fd, connect_and_send(invocation, &sending), &sending.err);
     if (status)
