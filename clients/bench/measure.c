@@ -133,7 +133,7 @@ static int check_range(const struct lun_info *info, uint64_t offset, uint64_t *s
 int measure(struct lun_client *lun, const struct measurement *what, json_t **report, struct error *err)
 {
     struct bench bench = {
-        .workload = {next_request, request_done, REPLAY_BYTES_MAX, what->depth},
+        .workload = {next_request, request_done, REPLAY_BYTES_MAX, what->depth, true},
         .what = what,
         .size_bytes = what->size_bytes,
         .block_bytes = lun_info(lun)->block_bytes,

@@ -147,7 +147,7 @@ int checker_run(struct checker *checker, struct lun_client *lun, const struct ch
                 struct error *err)
 {
     struct pass_progress pass = {
-        .workload = {next_request, request_done, REQUEST_BYTES_MAX, run->depth},
+        .workload = {next_request, request_done, REQUEST_BYTES_MAX, run->depth, false},
         .checker = checker,
         .run = run,
         .block_bytes = lun_info(lun)->block_bytes,

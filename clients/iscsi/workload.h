@@ -12,11 +12,12 @@ enum workload_step {
 };
 
 struct workload {
-    /* Sets write, offset and length. The buffer holds request_bytes_max, at first of incompressible noise. */
+    /* Sets write, offset and length. The buffer holds request_bytes_max. */
     enum workload_step (*next)(struct workload *workload, struct lun_io *request);
     void (*done)(struct workload *workload, const struct lun_io *request);
     uint32_t request_bytes_max;
     unsigned depth;
+    bool writes_noise; /* writes carry incompressible bytes, and not the buffer's */
 };
 
 /* Returns once the workload has ended and its requests are done. */

@@ -25,6 +25,13 @@ test_writes_need_yes_and_stay_in_range() {
     (($(gzip -1 <lun | wc -c) > 8000000)) || fail 'what it writes can be compressed'
 }
 
+test_a_write_does_not_repeat_what_was_just_read() {
+    plain_lun
+    printf '0,0,4096,r,0.0\n0,8,4096,w,0.0\n' >trace
+    reo-bench --trace trace --depth 1 --yes "$PLAIN_URL"
+    (($(tr -d '\0' <lun | wc -c) > 4000)) || fail 'it wrote the zeros that it had read'
+}
+
 test_replays_both_trace_formats() {
     plain_lun
     printf '\xef\xbb\xbf0,8,4096,W,0.0\r\n\r\n1,99999999999,512,r,0.1,extra\r\n0,0,3145728,R,0.3' >spc
