@@ -7,11 +7,8 @@
  */
 #pragma once
 
+#include "reo/stream_frame.h"
 #include "reo/volume.h"
-
-#define PIECE_HEAD_BYTES 16
-#define PIECE_DATA_BYTES_MAX MIB
-#define PIECE_BYTES_MAX (PIECE_DATA_BYTES_MAX + 16 * KIB)
 
 struct stream_start {
     uint8_t identity[UUID_BYTES], base_identity[UUID_BYTES]; /* the second is zero in a whole stream */
@@ -20,12 +17,6 @@ struct stream_start {
     char volume[NAME_BYTES], name[NAME_BYTES], base_name[NAME_BYTES];
 };
 
-/* These four need no pool, and do not wait. */
-bool piece_has_magic(const uint8_t *bytes, size_t length);
-/* From its first PIECE_HEAD_BYTES: the length of the whole piece. ENOTSUP if it is of a later version. */
-int piece_measure(const uint8_t *head, size_t *length, bool *starts, struct error *err);
-/* Where the range of a data piece ends. It is not checked. */
-uint64_t piece_end(const uint8_t *bytes, size_t length);
 /* What ties the data pieces to their start. */
 uint64_t stream_id(const struct stream_start *start);
 

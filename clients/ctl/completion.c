@@ -150,7 +150,7 @@ static void offer_values(struct completion *completion, const char *form)
                    "location", false, "");
     else if (strcmp(form, "CODE") == 0)
         offer_codes(completion);
-    else if (strcmp(form, "CLASS") == 0 && completion->first_operand)
+    else if (strcmp(form, "CLASS") == 0)
         offer_classes(completion, completion->first_operand, false);
     else if (strcmp(form, "ID") == 0)
         offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");

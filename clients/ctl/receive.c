@@ -1,7 +1,7 @@
 /* snapshot receive. It only cuts its input into pieces; reod judges them. Several streams may follow each
  * other. */
 #include "clients/ctl/print.h"
-#include "reo/stream.h"
+#include "reo/stream_frame.h"
 
 #include <inttypes.h>
 #include <signal.h>

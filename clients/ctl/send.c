@@ -1,7 +1,7 @@
 /* snapshot send. Several threads fetch pieces, which keeps the members busy, and each writes its own when its
  * turn comes. */
 #include "clients/ctl/print.h"
-#include "reo/stream.h"
+#include "reo/stream_frame.h"
 
 #include <fcntl.h>
 #include <libgen.h>

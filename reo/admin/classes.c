@@ -46,7 +46,7 @@ static int check_name(const struct pool *pool, const char *name, struct error *e
 static int create(struct pool *pool, const struct class_spec *spec, struct layout_preview *preview,
                   struct pool_class **made, struct error *err)
 {
-    struct pool_class *class = pool->classes;
+    struct pool_class *class = default_class(pool) + 1;
     while (class < pool->classes + CLASSES_MAX && class->layout)
         class ++;
     struct layout *layout;

@@ -122,6 +122,7 @@ static inline uint32_t group_bands(const struct layout *layout)
 
 static inline uint32_t layout_groups(const struct layout *layout)
 {
+    REQUIRE(group_bands(layout));
     return (uint32_t)divide_up(layout->bands, group_bands(layout));
 }
 

@@ -209,8 +209,9 @@ static inline struct pool_class *class_after(const struct pool_class *class)
     return NULL;
 }
 
-#define CLASSES_EACH(each, pool) \
-    for (struct pool_class *each = default_class(pool); (each); (each) = class_after(each))
+#define CLASSES_EACH(each, pool)                                                                 \
+    for (struct pool_class *each = default_class(pool); /* NOLINT(bugprone-macro-parentheses) */ \
+         (each); (each) = class_after(each))
 
 static inline bool has_several_classes(const struct pool *pool)
 {

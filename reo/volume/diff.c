@@ -20,11 +20,10 @@ static void add_page(struct diff *diff, uint64_t offset, bool unmapped)
     REQUIRE(diff->ranges);
     struct changed_range *last = diff->count ? &diff->ranges[diff->count - 1] : NULL;
     uint64_t length = min_u64(PAGE_BYTES, diff->to->info.size_bytes - offset);
-    if (!unmapped && length > diff->data_bytes_left)
-        diff->full = true;
-    else if (last && last->offset + last->length == offset && last->unmapped == unmapped)
+    bool fits = unmapped || length <= diff->data_bytes_left;
+    if (fits && last && last->offset + last->length == offset && last->unmapped == unmapped)
         last->length += length;
-    else if (diff->count < diff->capacity)
+    else if (fits && diff->count < diff->capacity)
         diff->ranges[diff->count++] = (struct changed_range){offset, length, unmapped};
     else
         diff->full = true;

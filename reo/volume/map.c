@@ -74,8 +74,8 @@ static int find_earlier_chunk(struct pool *pool, const struct line *line, uint64
 int map_next(struct pool *pool, const struct line *line, bool ancestors, uint64_t *chunk)
 {
     uint64_t first = UINT64_MAX;
-    int status = 0;
-    for (const struct line *next = line; next && !status; next = ancestors ? next->parent : NULL)
+    int status = find_earlier_chunk(pool, line, *chunk, &first);
+    for (const struct line *next = ancestors ? line->parent : NULL; next && !status; next = next->parent)
         status = find_earlier_chunk(pool, next, *chunk, &first);
     if (!status && ancestors && line->parent)
         status = find_earlier_chunk(pool, line, *chunk, &first);

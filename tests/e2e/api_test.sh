@@ -89,7 +89,7 @@ visit_stream_routes() {
     api 200 GET "$stream?offset=0"
     expect_json "$REPLY" '.ends == [1048576]'
     local piece
-    piece=$stream/piece?stream=$(jq -r .stream <<<"$REPLY")
+    piece="$stream/piece?stream=$(jq -r .stream <<<"$REPLY")"
     refused 404 not_found replaced GET "$stream/piece?stream=0"
     refused 400 invalid 'whole pages' GET "$piece&offset=1&end=4096"
     refused 400 invalid 'whole pages' GET "$piece&end=2097152"

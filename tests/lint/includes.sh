@@ -60,7 +60,7 @@ allowed_in() {
     mgmt/*) echo "reo/(base|code|plan)/|$PUBLIC|proto/loop/|mgmt/" ;;
     server/*) allowed_in_server "$1" ;;
     clients/sim/*) echo "reo/(base|code|plan)/|$PUBLIC|backend/|mgmt/|clients/" ;;
-    clients/*) echo 'reo/base/|mgmt/common/|clients/' ;;
+    clients/*) echo 'reo/base/|reo/stream_frame\.h|mgmt/common/|clients/' ;;
     tests/*) echo '.' ;;
     *) echo "a folder that is listed in $0" ;;
     esac

@@ -128,7 +128,7 @@ static int tolerance_owed(struct pool *pool, struct mapping mapping, unsigned pa
     BITS_EACH (id, votes.classes)
         *owed = (unsigned)max_u64(*owed, class_tolerance(&pool->classes[id]));
     if (votes.auto_volume || votes.auto_snapshot) {
-        const struct pool_class *cold = default_class(pool), *hot = hot_class(pool) ? hot_class(pool) : cold;
+        const struct pool_class *cold = default_class(pool), *hot = &pool->classes[pool->settings.hot_class];
         *owed = (unsigned)max_u64(*owed, min_u64(class_tolerance(cold), class_tolerance(hot)));
     }
     return status;
