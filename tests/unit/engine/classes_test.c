@@ -1,4 +1,5 @@
 /* Several codes in one pool, and volumes that move between them. */
+#include "reo/jobs/scheduler.h"
 #include "reo/pool/state.h"
 #include "tests/unit/engine/tiers.h"
 
@@ -30,6 +31,36 @@ SCENARIO(a_class_gives_up_sparse_segments_when_another_needs_the_room)
     settle(rig);
     create_full_lun(rig, "dense", capacity / 2);
     audit(rig);
+    verify_whole(rig, 1);
+}
+
+static void write_one_mebibyte(void *argument)
+{
+    struct rig *rig = argument;
+    OK(try_write(rig, rig->loaded, 0, MIB));
+}
+
+SCENARIO(a_class_can_be_deleted_while_a_write_waits_for_its_room)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "mirror", 2, 0);
+    add_class(rig, "other", "mirror", 2, false);
+    uint64_t capacity = class_of(rig, CLASS_DEFAULT).free_bytes / MIB * MIB;
+    struct lun *sparse = create_full_lun(rig, "sparse", capacity);
+    rig->loaded = create_lun(rig, "waiting", MIB);
+    OK(try_set_class(rig, rig->loaded, "other"));
+    settle(rig);
+    rig->pool->jobs->retry_at[JOB_CLEAN] = UINT64_MAX; /* the room is wanted, and does not come */
+    for (uint64_t offset = 0; offset < capacity; offset += 4 * CHUNK_BYTES)
+        unmap(rig, sparse, offset, 3 * CHUNK_BYTES);
+    group_spawn(&rig->load, write_one_mebibyte, rig);
+    fiber_sleep(rig->sched, MILLISECOND);
+    OK(try_set_class(rig, rig->loaded, CLASS_DEFAULT));
+    OK(class_delete(rig->pool, "other", &rig->err));
+    CU_ASSERT(rig->pool->classes[1].pages_being_written > 0);
+    rig->pool->jobs->retry_at[JOB_CLEAN] = 0;
+    stop_load(rig);
+    CU_ASSERT_EQUAL(bytes_in(rig, rig->loaded, CLASS_DEFAULT), MIB);
     verify_whole(rig, 1);
 }
 
