@@ -144,11 +144,23 @@ static bool anything_missing(const struct pool *pool, const struct margins *marg
     return false;
 }
 
+/* Members that a restart would leave out serve, but are no reason for `survives` to rise. */
+static void discount_barred(const struct pool *pool, struct health *health)
+{
+    struct margins sure = find_margins(pool, health->barred_seen);
+    health->survives = least(health->survives, sure.pool < 0 ? 0 : sure.pool);
+    CLASSES_EACH (class, pool) {
+        int margin = sure.classes[class->id], *survives = &health->class_survives[class->id];
+        *survives = least(*survives, margin < 0 ? 0 : margin);
+    }
+}
+
 const struct health *pool_health(struct pool *pool)
 {
     struct health *health = &pool->health;
     if (health->valid && health->members_seen == members_changes(pool->store.members) &&
-        health->segments_seen == pool->exec.segments.changes)
+        health->segments_seen == pool->exec.segments.changes &&
+        health->barred_seen == disks_barred(pool->store.members))
         return health;
     struct margins margins = find_margins(pool, 0);
     if (pool->held.columns) {
@@ -159,6 +171,7 @@ const struct health *pool_health(struct pool *pool)
     int log = log_margin(pool->store.log);
     *health = (struct health){.members_seen = members_changes(pool->store.members),
                               .segments_seen = pool->exec.segments.changes,
+                              .barred_seen = disks_barred(pool->store.members),
                               .valid = true,
                               .available = margins.pool >= 0,
                               .usable = margins.pool >= 0,
@@ -170,6 +183,8 @@ const struct health *pool_health(struct pool *pool)
             margins.classes[class->id] >= (int)margins.weakest[class->id] ? 1u << class->id : 0;
         health->usable |= margins.metadata >= 0 && margins.classes[class->id] >= 0;
     }
+    if (health->barred_seen)
+        discount_barred(pool, health);
     return health;
 }
 

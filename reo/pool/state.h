@@ -101,7 +101,7 @@ struct seeks {
 };
 
 struct health {
-    uint64_t members_seen, segments_seen;
+    uint64_t members_seen, segments_seen, barred_seen;
     bool valid, available, usable, degraded;
     int survives;
     int class_survives[CLASSES_MAX]; /* -1 if it is unavailable */

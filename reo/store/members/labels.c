@@ -120,7 +120,11 @@ static bool write_generation(struct members *members)
 {
     members->labels_outdated = false;
     members->section.generation++;
+    members->readmitted_in_label |= members->readmitted;
+    members->readmitted = 0;
     uint64_t reached = write_everywhere(members);
+    if (reached)
+        members->readmitted_in_label = 0;
     BITS_EACH (i, reached) {
         members->section.entries[i].generation = members->section.generation;
         members->disks[i].label_slot ^= 1;

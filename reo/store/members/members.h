@@ -48,6 +48,8 @@ uint64_t disks_live(const struct members *members);
 uint64_t disks_slow(const struct members *members);
 /* Live, but their images are not yet redone. */
 uint64_t disks_redoing(const struct members *members);
+/* Taken back, but a label may still call them pulled or failed, and a restart would then leave them out. */
+uint64_t disks_barred(const struct members *members);
 /* Those with any of these enum member_flag. */
 uint64_t disks_with(const struct members *members, uint32_t flags);
 /* In service, and not suspect. */

@@ -53,6 +53,19 @@ void disk_attach(struct members *members, unsigned disk, struct member *member)
     disk_came_or_went(members, disk, DISK_ATTACHED);
 }
 
+static void readmit(struct members *members, unsigned disk)
+{
+    struct member_entry *entry = &members->section.entries[disk];
+    if (entry->flags & (MEMBER_IS_PULLED | MEMBER_HAS_FAILED))
+        members->readmitted |= BIT(disk);
+    entry_clear_flags(entry, MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
+}
+
+uint64_t disks_barred(const struct members *members)
+{
+    return members->readmitted | members->readmitted_in_label;
+}
+
 void disk_admit(struct members *members, struct member *member, const struct found_label *found)
 {
     struct member_entry *entry = &members->section.entries[found->index];
@@ -63,7 +76,7 @@ void disk_admit(struct members *members, struct member *member, const struct fou
     bool left_behind = was_away && found->label.members.history != members->section.history;
     disk->label_slot = !found->slot;
     disk->labelled = true;
-    entry_clear_flags(entry, MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
+    readmit(members, found->index);
     if (was_away)
         entry->flags |= MEMBER_RETURNING;
     disk_attach(members, found->index, member);
@@ -80,7 +93,7 @@ void disk_admit(struct members *members, struct member *member, const struct fou
 void disk_admit_unlabelled(struct members *members, unsigned disk, struct member *member)
 {
     struct member_entry *entry = &members->section.entries[disk];
-    entry_clear_flags(entry, MEMBER_IS_PULLED | MEMBER_HAS_FAILED);
+    readmit(members, disk);
     entry->flags |= MEMBER_RETURNING;
     disk_attach(members, disk, member);
     entry->checksum_errors++;

@@ -68,6 +68,8 @@ struct members {
     struct members_section section; /* as the next label will have it */
     struct disk disks[POOL_MEMBERS_MAX];
     uint64_t live, slow, redoing;
+    uint64_t readmitted;          /* barred until the next label */
+    uint64_t readmitted_in_label; /* barred until the one that is on its way */
     uint64_t changes;
     uint64_t ticked; /* when the monitor last looked */
     struct fullness full;

@@ -1,5 +1,6 @@
 /* Tiers and classes where several things go wrong at once. */
 #include "reo/pool/state.h"
+#include "tests/unit/engine/inside.h"
 #include "tests/unit/engine/tiers.h"
 
 #define BULK (BIT(4) - 1)
@@ -261,4 +262,33 @@ SCENARIO(an_opening_after_a_crash_parks_nothing)
         rig->disks[0]->delay = rig->disks[1]->delay = 0;
     }
     verify(rig);
+}
+
+static void insert_the_first(void *argument)
+{
+    struct rig *rig = argument;
+    OK(member_attach(rig->pool, sim_disk_open(rig->disks[0]), true, -1, &rig->err));
+}
+
+/* Until then a restart would leave it out. The stronger class gives the log and the metadata a copy to spare.
+ */
+SCENARIO(a_member_that_was_pulled_does_not_count_before_the_label_takes_it_back)
+{
+    create_pool(rig, "raid5", 4, 0);
+    add_class(rig, "safe", "mirror", 4, false);
+    create_full_lun(rig, "v", MIB);
+    settle(rig);
+    pull(rig, 0);
+    MUST(status_of(rig).survives == 0);
+    struct members *members = rig->pool->store.members;
+    struct blockade *labels = blockade_begin(&members->label_lock);
+    group_spawn(&rig->load, insert_the_first, rig);
+    while (!disk_is_live(members, 0))
+        fiber_sleep(rig->sched, MILLISECOND);
+    disk_end_redo(members, 0); /* as it does when it has nothing to log */
+    CU_ASSERT(status_of(rig).survives == 0 && class_of(rig, CLASS_DEFAULT).survives == 0);
+    blockade_end(labels);
+    stop_load(rig);
+    settle(rig);
+    CU_ASSERT_EQUAL(status_of(rig).survives, 1);
 }
