@@ -130,7 +130,7 @@ static int check_current(const struct store *store, uint64_t known_generation, s
         return error_set(err, EPERM,
                          "only %u of the %u members of pool %s are present, and the others may be newer",
                          present, bit_count(voters), format->name);
-    if (!log_complete(store->log, trusted_disks(store->members)))
+    if (!log_complete(store->log, trusted_disks(store->members) | log_bystanders(store->log)))
         return error_set(err, EPERM, "the newest writes to pool %s may be only on members that are absent",
                          format->name);
     return 0;

@@ -130,6 +130,11 @@ uint64_t log_sure_whole(const struct log *log)
     return log->section.whole & (log->publishing ? log->published.whole : UINT64_MAX);
 }
 
+uint64_t log_bystanders(const struct log *log)
+{
+    return ~log->found_holders;
+}
+
 bool log_complete(const struct log *log, uint64_t present)
 {
     const struct log_section *section = &log->section;

@@ -90,6 +90,8 @@ uint64_t log_next_disks(const struct log *log);
 int log_margin(const struct log *log);
 /* The members of which a recovery would know that they have been in service since the log's start. */
 uint64_t log_sure_whole(const struct log *log);
+/* Those that had been given no batch when the pool was opened. Nothing is missing with them. */
+uint64_t log_bystanders(const struct log *log);
 /* Whether the present members are sure to hold every acknowledged batch. */
 bool log_complete(const struct log *log, uint64_t present);
 

@@ -331,7 +331,7 @@ static int check_end(const struct replay *replay, bool force, struct error *err)
     if (replay->out_of_reach)
         return error_set(err, EPERM, "the newest writes to pool %s may be only on members that are absent",
                          log->format->name);
-    if (!unreadable || log_complete(log, trusted & ~unreadable))
+    if (!unreadable || log_complete(log, (trusted & ~unreadable) | log_bystanders(log)))
         return 0;
     store_reached(log->store, "end of the log unreadable");
     log->store->forked |= force;

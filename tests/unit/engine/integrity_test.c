@@ -57,6 +57,22 @@ SCENARIO(a_member_put_back_from_an_old_copy_is_named_and_healed)
     verify_whole(rig, 1);
 }
 
+SCENARIO(an_old_copy_that_had_none_of_the_log_does_not_keep_the_pool_from_opening)
+{
+    OK(try_create_pool(rig, "mirror:2", 2, 4, 0));
+    struct sim_disk *old = sim_disk_clone(rig->disks[3], "old");
+    reopen(rig);
+    close_pool(rig);
+    open_pool(rig, BIT(3));
+    struct lun *lun = create_full_lun(rig, "v", MIB);
+    settle(rig);
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    cut_power(rig);
+    sim_disk_restore(rig->disks[3], old);
+    open_pool(rig, BIT(0));
+    verify(rig);
+}
+
 SCENARIO(a_batch_misdirected_to_the_far_end_of_the_log_does_not_block_recovery)
 {
     use_tiny_disks(rig);
