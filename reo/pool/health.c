@@ -221,13 +221,17 @@ bool class_available(const struct pool_class *class)
 
 int pool_margin_without(struct pool *pool, uint64_t gone)
 {
-    struct margins margins = find_margins(pool, gone);
-    return margins.metadata < 0 ? -1 : margins.pool;
+    struct margins now = find_margins(pool, 0), then = find_margins(pool, gone);
+    int margin = then.metadata < 0 ? -1 : then.pool;
+    CLASSES_EACH (class, pool)
+        margin = now.classes[class->id] < 0 ? margin : least(margin, then.classes[class->id]);
+    return margin;
 }
 
 bool pool_survives_without(struct pool *pool, uint64_t gone)
 {
-    return pool_margin_without(pool, gone) >= 0;
+    struct margins margins = find_margins(pool, gone);
+    return margins.metadata >= 0 && margins.pool >= 0;
 }
 
 /* The worst case is the domains that hold the most of a segment. */

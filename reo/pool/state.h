@@ -502,6 +502,7 @@ uint64_t regions_checkable(const struct pool *pool, const struct segment *segmen
  */
 void survives_hold(struct pool *pool, const struct segment *segment);
 void survives_release(struct pool *pool);
+/* Classes without data count too: their volumes must stay writable. */
 int pool_margin_without(struct pool *pool, uint64_t gone);
 bool pool_survives_without(struct pool *pool, uint64_t gone);
 int pool_domain_margin(struct pool *pool);

@@ -292,3 +292,13 @@ SCENARIO(a_member_that_was_pulled_does_not_count_before_the_label_takes_it_back)
     settle(rig);
     CU_ASSERT_EQUAL(status_of(rig).survives, 1);
 }
+
+/* The writes of its volumes would be turned away, though nothing has failed. */
+SCENARIO(no_member_is_set_aside_that_a_class_without_data_needs)
+{
+    create_tiered_pool(rig, "mirror", 4, 3);
+    add_class(rig, "ssd", "raid5", 3, true);
+    const struct store_hooks *hooks = &rig->pool->store.hooks;
+    CU_ASSERT_EQUAL(hooks->margin_without(hooks->context, BIT(4)), 0);
+    CU_ASSERT_EQUAL(hooks->margin_without(hooks->context, BIT(4) | BIT(5)), -1);
+}
