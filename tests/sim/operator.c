@@ -215,7 +215,7 @@ static bool wait_for(struct process *process, bool clean_cache)
             steer_job(process, &job, "job_resume", job_resume);
         struct pool_status status;
         pool_status(process->pool, &status);
-        if ((job.state == JOB_WAITING || status.state == POOL_UNAVAILABLE) && nap > 50 * MILLISECOND)
+        if ((job.state == JOB_WAITING || status.survives < 0) && nap > 50 * MILLISECOND)
             bring_back_members(process);
         if (sched_now(world->sched) - start > SETTLE_TIME_MAX)
             violation(world, "the pool never settles: %s %s: %s", job_kind_name(job.kind),
