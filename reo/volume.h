@@ -7,6 +7,11 @@
 #define SECTOR_BYTES 512u
 #define VOLUME_BYTES_MAX (1024 * 1024 * TIB)
 #define VOLUME_IO_BYTES_MAX (8 * MIB)
+#define SNAPSHOT_HOLDS_MAX 16
+#define HOLD_TAG_BYTES 128 /* like the next two, with the zero at the end */
+#define LABEL_KEY_BYTES 64
+#define LABEL_VALUE_BYTES 256
+#define VOLUME_LABELS_MAX 32
 
 /* A volume, or a snapshot (which is read-only). The pointer is valid until the next wait, or while it is
  * held. */
@@ -44,8 +49,12 @@ struct volume *volume_find(struct pool *pool, const char *name);
 struct volume *volume_by_id(struct pool *pool, uint64_t id);
 /* The volume or snapshot with the next higher id, or NULL. Start with 0. */
 struct volume *volume_after(struct pool *pool, uint64_t id);
-/* A held volume or snapshot cannot be deleted (EBUSY) or purged. Exports hold theirs; every call here holds
- * its own. */
+/* The tags of its holds in alphabetical order, and then NULL. Valid until the next wait. */
+const char *snapshot_hold_tag(const struct volume *snapshot, size_t index);
+/* Likewise the keys of its labels, without "label.", and their values. A snapshot has none. */
+const char *volume_label(const struct volume *volume, size_t index, const char **value);
+/* Keeps a volume or snapshot from being deleted (EBUSY) or purged, in memory only. Exports hold theirs; every
+ * call here holds its own. */
 void volume_hold(struct volume *volume);
 void volume_drop(struct volume *volume);
 /* While paused, snapshot-keep takes and deletes nothing. It is for the times when exports do not hold their
@@ -59,16 +68,32 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
 /* In that class, or with CLASS_AUTO. */
 int volume_create_in(struct pool *pool, const char *class_name, const char *name, uint64_t size_bytes,
                      uint32_t block_bytes, struct error *err);
+/* A volume or a snapshot. */
 int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
 /* Makes a replica writable. */
 int volume_promote(struct volume *volume, struct error *err);
+/* All or nothing. The keys: class, sync, snapshot-keep, and label.KEY, which an empty value deletes. */
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
 /*
  * A volume or a snapshot. A purge job frees the room. A volume that has snapshots needs `recursive`; many of
  * them go in steps, oldest first, and a crash or an error may leave the rest.
  */
 int volume_delete(struct volume *volume, bool recursive, struct error *err);
+
+/*
+ * The snapshots of a volume with ids in that range. If any is held or in use, none is deleted. They go as in
+ * volume_delete, and *deleted counts them. With `dry_run` it only checks and counts.
+ */
+int snapshots_delete(struct volume *volume, uint64_t first_id, uint64_t last_id, bool dry_run,
+                     size_t *deleted, struct error *err);
+
+/*
+ * Nothing deletes a snapshot that has a hold. A tag is made like a name, and may have ':' too. Holding again
+ * changes nothing; releasing again is ENOENT. Both work in any format, and on a full pool.
+ */
+int snapshot_hold(struct volume *snapshot, const char *tag, struct error *err);
+int snapshot_release(struct volume *snapshot, const char *tag, struct error *err);
 
 /* One atomic snapshot of `count` volumes of a pool. */
 int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err);

@@ -6,6 +6,7 @@
  * empty.
  */
 #include "reo/admin/admin.h"
+#include "reo/stream/draft.h"
 
 struct pool *pool_new(const struct pool_host *host)
 {
@@ -131,7 +132,8 @@ int pool_open(const struct pool_host *host, struct member **members, unsigned co
     int status =
         store_load(store, members, count, options->pool_id, options->known_generation, options->force, err);
     if (!status && !(status = pool_load(pool, err)) && !(status = catalogue_load(pool, err)) &&
-        !(status = jobs_load(pool, err)) && !(status = store_error(store, lost_mark_unplaced(pool), err))) {
+        !(status = receipts_load(pool, options->force, err)) && !(status = jobs_load(pool, err)) &&
+        !(status = store_error(store, lost_mark_unplaced(pool), err))) {
         /* A redo also erases the first release's image directories. */
         bool clean = labels_flags(store->members) & LABEL_CLEAN && !store->format->by_first_release;
         uint64_t current =

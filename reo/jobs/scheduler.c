@@ -7,7 +7,7 @@
  */
 #include "reo/jobs/scheduler.h"
 
-#include "reo/stream/piece.h"
+#include "reo/stream/draft.h"
 
 #define STEP_BYTES_IDLE_MIN (4 * MIB)
 #define STEP_BYTES_IDLE_MAX (2 * GIB)

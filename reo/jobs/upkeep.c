@@ -1,7 +1,7 @@
 /* Small chores that are not jobs: periodic snapshots, empty segments, the count of lost bytes, and the space
  * warning. */
 #include "reo/jobs/scheduler.h"
-#include "reo/stream/piece.h"
+#include "reo/stream/draft.h"
 
 #define TICK SECOND
 #define WRITE_HEAT_PERIOD (60 * SECOND) /* a region is cold after one to two of these without a write */
@@ -72,6 +72,7 @@ void upkeep_run(void *argument)
         if (!pool->store.read_only && pool_usable(pool)) {
             retention_tick(pool);
             receipts_expire(pool);
+            tags_remove_strays(pool);
             folding_prepare(pool);
             delete_empty_segments(pool);
         }

@@ -19,8 +19,3 @@ void piece_seal(struct stream_piece piece, uint64_t id);
 /* data->data then points into `bytes`. */
 int data_piece_decode(const uint8_t *bytes, size_t length, uint64_t id, struct data_piece *data,
                       struct error *err);
-
-/* receive.c */
-bool receipts_have_expired(struct pool *pool);
-/* Waits. Drops the receipts that nobody goes on with. */
-void receipts_expire(struct pool *pool);

@@ -1,55 +1,13 @@
 /*
  * Receiving a stream. Its pieces are written to a draft: a volume that nobody sees, and that starts out as
- * the base. One transaction then gives the draft's line to the replica, with the snapshot on it. The log is
- * ordered, so that is durable only with all the data. A draft that a crash leaves behind is deleted.
+ * the base. draft.c keeps it across crashes, and finish.c makes it the replica's content.
  *
  * A replica that holds just the base lends its own line to the draft, and waits on a fork. So years of
  * streams leave one line, and not a chain that every read has to walk.
  */
 #include "reo/base/units.h"
+#include "reo/stream/draft.h"
 #include "reo/stream/piece.h"
-#include "reo/volume/catalogue.h"
-
-#define IDLE_TIME_MAX (3600 * SECOND)
-
-struct receipt {
-    struct stream_start start;
-    uint64_t volume_id; /* 0 for a new volume, which gets the draft's name */
-    bool was_replica;
-    uint64_t offset, last_used;
-};
-
-static struct volume *snapshot_with_identity(const struct volume *volume, const uint8_t *identity)
-{
-    struct volume *other = volume_after(volume->pool, volume->info.id);
-    while (other && (other->info.parent_id != volume->info.id ||
-                     memcmp(other->info.identity, identity, UUID_BYTES) != 0))
-        other = volume_after(volume->pool, other->info.id);
-    return other;
-}
-
-/* Whether the volume, which may be NULL, can take the snapshot. */
-static int check_news(struct pool *pool, const char *name, const struct volume *volume,
-                      const struct stream_start *start, struct error *err)
-{
-    const char *pool_name = pool->store.format->name;
-    const struct volume *same = volume ? snapshot_with_identity(volume, start->identity) : NULL;
-    if (same) {
-        error_format(err, EEXIST, "%s/%s@%s is that snapshot already", pool_name, name, same->info.name);
-        error_next(err, "send a later one, with --from that");
-    } else if (volume && !start->base_name[0]) {
-        error_format(err, EEXIST, "volume %s/%s already exists, and a whole stream makes a new one",
-                     pool_name, name);
-        error_next(err, "receive it under another name, or send it --from a snapshot that both have");
-    } else if (volume && snapshot_find(volume, start->name)) {
-        error_format(err, EEXIST, "%s/%s@%s already exists, and is another snapshot than the stream's",
-                     pool_name, name, start->name);
-        error_next(err, "delete it, or send a snapshot of another name");
-    } else {
-        return volume ? 0 : name_check("volume", name, err);
-    }
-    return EEXIST;
-}
 
 static int find_base(struct pool *pool, const char *name, const struct volume *volume,
                      const struct stream_start *start, struct volume **base, struct error *err)
@@ -95,40 +53,75 @@ static int check_format(const struct pool *pool, struct error *err)
     return EINVAL;
 }
 
-static struct volume *draft_after(struct pool *pool, uint64_t id)
+static bool is_meant_for(const struct volume *draft, const char *name, const struct volume *volume)
 {
-    struct volume *volume = any_volume_after(pool, id);
-    while (volume && !volume->draft)
-        volume = any_volume_after(pool, volume->info.id);
-    return volume;
-}
-
-/* The catalogue lock is held. One that is being written to goes once that has ended. */
-static void remove_draft(struct volume *draft)
-{
-    struct pool *pool = draft->pool;
-    free(draft->receipt);
-    draft->receipt = NULL;
-    lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    struct txn *txn = txn_begin(&pool->store);
-    if (!draft->holds) {
-        store_reached(&pool->store, "draft removed");
-        volume_remove(txn, draft);
-    }
-    txn_commit(txn);
-    lock_release(&pool->gate);
+    return volume ? draft->receipt->volume_id == volume->info.id
+                  : !draft->receipt->volume_id && strcmp(draft->info.name, name) == 0;
 }
 
 /* The volume's earlier stream, and those that were given up: their room must not count against a new one. */
-static void remove_rivals(struct pool *pool, const char *name, uint64_t volume_id)
+static void remove_rivals(struct pool *pool, const char *name, const struct volume *volume)
 {
     uint64_t id = 0;
     for (struct volume *draft; (draft = draft_after(pool, id));) {
         id = draft->info.id;
-        if (!draft->receipt ||
-            (draft->receipt->volume_id == volume_id && (volume_id || strcmp(draft->info.name, name) == 0)))
-            remove_draft(draft);
+        if (!draft->receipt || is_meant_for(draft, name, volume))
+            draft_remove(draft);
     }
+}
+
+/* The snapshots may have been renamed since. */
+static bool is_same_stream(const struct stream_start *a, const struct stream_start *b)
+{
+    return memcmp(a->identity, b->identity, UUID_BYTES) == 0 &&
+           memcmp(a->base_identity, b->base_identity, UUID_BYTES) == 0 && a->size_bytes == b->size_bytes &&
+           a->block_bytes == b->block_bytes;
+}
+
+/* A draft sees its base through its own line, so it needs neither that snapshot nor the volume's content. */
+static struct volume *draft_to_resume(struct pool *pool, const char *name, const struct volume *volume,
+                                      const struct stream_start *start)
+{
+    for (struct volume *draft = draft_after(pool, 0); draft; draft = draft_after(pool, draft->info.id)) {
+        const struct receipt *receipt = draft->receipt;
+        if (receipt && receipt->offset && is_meant_for(draft, name, volume) &&
+            is_same_stream(&receipt->start, start))
+            return draft;
+    }
+    return NULL;
+}
+
+static void admit_sender(struct txn *txn, struct volume *draft, const struct volume *volume,
+                         const struct stream_start *start)
+{
+    struct receipt *receipt = draft->receipt;
+    if (receipt->offset != start->size_bytes)
+        receipt->id = draft->pool->next_volume++;
+    receipt->start = *start;
+    receipt->volume_id = volume ? volume->info.id : 0;
+    receipt->was_replica = volume && volume->info.replica_of;
+    receipt->has_sender = true;
+    receipt->next = NO_PIECE_YET;
+    receipt_put(txn, draft);
+    pool_put(txn, draft->pool);
+}
+
+/* The earlier sender's last piece may still be under way. */
+static int resume(struct volume *draft, const struct volume *volume, const struct stream_start *start,
+                  struct error *err)
+{
+    struct pool *pool = draft->pool;
+    draft->receipt->has_sender = false;
+    while (draft->holds)
+        fiber_sleep(pool->store.sched, MILLISECOND);
+    int status = catalogue_wait_for_room(pool, err);
+    if (status)
+        return status;
+    store_reached(&pool->store, "receipt resumed");
+    struct txn *txn = txn_begin(&pool->store);
+    admit_sender(txn, draft, volume, start);
+    txn_commit_quietly(txn);
+    return 0;
 }
 
 static struct line *borrow_line(struct txn *txn, struct volume *replica)
@@ -157,45 +150,43 @@ static struct volume *add_draft(struct txn *txn, struct pool *pool, const char *
         volume_set_line(draft, line_add(txn, pool, base ? base->line : NULL, base ? base->epoch : 0));
     volume_put(txn, draft);
     draft->receipt = must_alloc(sizeof *draft->receipt);
-    *draft->receipt =
-        (struct receipt){*start, volume ? volume->info.id : 0, volume && volume->info.replica_of,
-                         .last_used = store_now(&pool->store)};
+    admit_sender(txn, draft, volume, start);
     return draft;
 }
 
-static struct receipt_status describe(const struct volume *draft)
+static int begin_afresh(struct pool *pool, const char *name, struct volume *volume,
+                        const struct stream_start *start, struct volume **draft, struct error *err)
 {
-    const struct receipt *receipt = draft->receipt;
-    struct receipt_status status = {.id = draft->info.id,
-                                    .volume_id = receipt->volume_id,
-                                    .size_bytes = receipt->start.size_bytes,
-                                    .offset = receipt->offset};
-    const struct volume *volume = volume_by_id(draft->pool, receipt->volume_id);
-    text_copy(status.volume, NAME_BYTES, (volume ? volume : draft)->info.name);
-    text_copy(status.snapshot, NAME_BYTES, receipt->start.name);
-    return status;
-}
-
-static int begin(struct pool *pool, const char *name, const struct stream_start *start,
-                 struct receipt_status *result, struct error *err)
-{
-    struct volume *volume = strchr(name, '@') ? NULL : volume_find(pool, name), *base;
-    int status = check_format(pool, err);
-    if (status || (status = check_news(pool, name, volume, start, err)) ||
-        (status = find_base(pool, name, volume, start, &base, err)))
+    struct volume *base;
+    int status = find_base(pool, name, volume, start, &base, err);
+    if (status)
         return status;
-    remove_rivals(pool, name, volume ? volume->info.id : 0);
+    remove_rivals(pool, name, volume);
     if ((status = check_room(pool, start, err)))
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct txn *txn = txn_begin(&pool->store);
-    struct volume *draft = add_draft(txn, pool, name, volume, base, start);
+    *draft = add_draft(txn, pool, name, volume, base, start);
     txn_commit_quietly(txn);
     lock_release(&pool->gate);
-    *result = describe(draft);
-    if (draft->info.size_bytes != start->size_bytes &&
-        (status = volume_set_size(draft, start->size_bytes, err)))
-        remove_draft(draft);
+    if ((*draft)->info.size_bytes != start->size_bytes &&
+        (status = volume_set_size(*draft, start->size_bytes, err)))
+        draft_remove(*draft);
+    return status;
+}
+
+/* The caller's sync makes the offset durable. */
+static int begin(struct pool *pool, const char *name, const struct stream_start *start,
+                 struct receipt_status *result, struct error *err)
+{
+    struct volume *volume = strchr(name, '@') ? NULL : volume_find(pool, name);
+    int status = check_format(pool, err);
+    if (status || (status = stream_check_news(pool, name, volume, start, err)))
+        return status;
+    struct volume *draft = draft_to_resume(pool, name, volume, start);
+    status = draft ? resume(draft, volume, start, err) : begin_afresh(pool, name, volume, start, &draft, err);
+    if (!status)
+        *result = draft_status(draft);
     return status;
 }
 
@@ -207,42 +198,6 @@ int receipt_begin(struct pool *pool, const char *volume_name, const uint8_t *pie
     if (status || (status = catalogue_begin(pool, NULL, 0, err)))
         return status;
     return catalogue_end(pool, begin(pool, volume_name, &start, result, err), err);
-}
-
-static int find_draft(struct pool *pool, uint64_t id, struct volume **draft, struct error *err)
-{
-    *draft = volume_by_id(pool, id);
-    if (*draft && (*draft)->receipt)
-        return 0;
-    error_format(err, ENOENT,
-                 "that stream is no longer being received: the pool was reopened, another stream has taken "
-                 "its place, or it paused for an hour");
-    error_next(err, "send it again");
-    return ENOENT;
-}
-
-int receipt_find(struct pool *pool, uint64_t id, struct receipt_status *result, struct error *err)
-{
-    struct volume *draft;
-    int status = find_draft(pool, id, &draft, err);
-    if (!status)
-        *result = describe(draft);
-    return status;
-}
-
-int receipt_drop(struct pool *pool, uint64_t id, struct error *err)
-{
-    struct volume *draft = volume_by_id(pool, id);
-    if (!draft || !draft->draft)
-        return 0;
-    free(draft->receipt); /* if it cannot go now, it expires */
-    draft->receipt = NULL;
-    int status = catalogue_begin(pool, NULL, 0, err);
-    if (status)
-        return status;
-    if ((draft = volume_by_id(pool, id)))
-        remove_draft(draft);
-    return catalogue_end(pool, 0, err);
 }
 
 struct piece_writing {
@@ -286,32 +241,44 @@ static int write_runs(struct piece_writing *writing, struct error *err)
     return store_error(store, status, err);
 }
 
-static int check_volume_is_there(const struct volume *draft, struct error *err)
+static bool comes_next(const struct volume *draft, const struct data_piece *data)
 {
-    uint64_t id = draft->receipt->volume_id;
-    return !id || volume_by_id(draft->pool, id)
-               ? 0
-               : error_set(err, ENOENT, "volume %s was deleted while the stream came in", draft->info.name);
+    const struct receipt *receipt = draft->receipt;
+    bool in_order =
+        receipt->next == NO_PIECE_YET ? data->offset <= receipt->offset : data->offset == receipt->next;
+    return in_order && !draft->holds && data->end <= receipt->start.size_bytes;
+}
+
+/* The draft is held, so it stays, and gets no other sender. It may be given up meanwhile. */
+static int store_piece(struct piece_writing *writing, struct error *err)
+{
+    struct volume *draft = writing->draft;
+    struct pool *pool = draft->pool;
+    uint64_t id = draft->receipt->id, end = writing->data.end;
+    int status = end > draft->receipt->offset ? write_runs(writing, err) : 0;
+    if (status || (status = catalogue_wait_for_room(pool, err)) ||
+        (status = draft_find_open(pool, id, &draft, err)))
+        return status;
+    draft->receipt->next = end;
+    draft->receipt->offset = max_u64(draft->receipt->offset, end);
+    struct txn *txn = txn_begin(&pool->store);
+    receipt_put(txn, draft);
+    txn_commit(txn);
+    return 0;
 }
 
 static int add_piece(struct volume *draft, const uint8_t *piece, size_t length, struct error *err)
 {
-    const struct receipt *receipt = draft->receipt;
     struct piece_writing *writing = must_alloc(sizeof *writing);
-    struct data_piece *data = &writing->data;
     writing->draft = draft;
-    int status = data_piece_decode(piece, length, stream_id(&receipt->start), data, err);
-    if (!status && (draft->holds || data->offset != receipt->offset || data->end > receipt->start.size_bytes))
+    int status = data_piece_decode(piece, length, stream_id(&draft->receipt->start), &writing->data, err);
+    if (!status && !comes_next(draft, &writing->data))
         status =
             error_set(err, EINVAL, "the stream is damaged: a piece is missing, repeated or out of order");
-    status = status ? status : check_volume_is_there(draft, err);
+    status = status ? status : draft_check_volume(draft, err);
     volume_hold(draft);
-    status = status ? status : write_runs(writing, err);
+    status = status ? status : store_piece(writing, err);
     volume_drop(draft);
-    if (!status && !(status = find_draft(draft->pool, draft->info.id, &draft, err))) {
-        draft->receipt->offset = data->end;
-        draft->receipt->last_used = store_now(&draft->pool->store);
-    }
     free(writing);
     return status;
 }
@@ -322,112 +289,11 @@ int receipt_add(struct pool *pool, uint64_t id, const uint8_t *piece, size_t len
     int status = pool_enter(pool, true, err);
     if (status)
         return status;
-    if (!(status = find_draft(pool, id, &draft, err)) && (status = add_piece(draft, piece, length, err)))
+    /* If it has no sender any more, another is about to take it up. */
+    if (!(status = draft_find_open(pool, id, &draft, err)) &&
+        spoils_draft(status = add_piece(draft, piece, length, err)) &&
+        !draft_find_open(pool, id, &draft, NULL))
         (void)receipt_drop(pool, id, NULL);
     pool_leave(pool);
     return status;
-}
-
-/* Anything may have happened to the volume since the start. */
-static int check_finishable(const struct volume *draft, const struct volume *volume, struct error *err)
-{
-    const struct receipt *receipt = draft->receipt;
-    const char *name = (volume ? volume : draft)->info.name;
-    if (receipt->offset != receipt->start.size_bytes || draft->holds)
-        return error_set(err, EINVAL, "the stream is cut short");
-    if (!receipt->volume_id)
-        return volume_name_free(draft->pool, name, err);
-    if (!volume)
-        return check_volume_is_there(draft, err);
-    if (receipt->was_replica && !volume->info.replica_of)
-        return error_set(err, EBUSY, "volume %s was promoted while the stream came in", name);
-    return check_news(draft->pool, name, volume, &receipt->start, err);
-}
-
-/* The two change lines, and the draft takes the volume's old one with it. */
-static void take_over(struct volume *volume, struct volume *draft)
-{
-    struct line *old = volume->line, *new = draft->line;
-    volume_set_line(draft, NULL);
-    volume_set_line(volume, new);
-    volume_set_line(draft, old);
-    volume->info.size_bytes = draft->info.size_bytes;
-    volume->info.used_bytes = draft->info.used_bytes;
-    if (volume->move_from || draft->move_from || volume->pool->sort_from)
-        volume_class_change(volume, volume->class_id);
-}
-
-static void publish(struct txn *txn, struct volume *draft, struct volume *volume, char saved[NAME_BYTES])
-{
-    struct stream_start start = draft->receipt->start;
-    if (volume && !volume->info.replica_of) {
-        snapshot_name(volume, "before-receive", saved);
-        if (strcmp(saved, start.name) == 0)
-            snapshot_name(volume, "before-this-receive", saved);
-        snapshot_add(txn, volume, saved, false);
-    }
-    if (volume) {
-        take_over(volume, draft);
-    } else {
-        free(draft->receipt);
-        draft->receipt = NULL;
-        draft->draft = false;
-        draft->info.sync_always = true;
-    }
-    struct volume *replica = volume ? volume : draft,
-                  *snapshot = snapshot_add(txn, replica, start.name, false);
-    memcpy(snapshot->info.identity, start.identity, UUID_BYTES);
-    snapshot->info.created = start.created;
-    replica->info.replica_of = snapshot->info.id;
-    volume_put(txn, snapshot);
-    volume_put(txn, replica);
-    if (volume)
-        volume_remove(txn, draft);
-}
-
-static int finish(struct pool *pool, uint64_t id, struct receipt_status *result, struct error *err)
-{
-    struct volume *draft;
-    lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    int status = find_draft(pool, id, &draft, err);
-    struct volume *volume = status ? NULL : volume_by_id(pool, draft->receipt->volume_id);
-    if (!status && !(status = check_finishable(draft, volume, err))) {
-        *result = describe(draft);
-        struct txn *txn = txn_begin(&pool->store);
-        publish(txn, draft, volume, result->saved);
-        txn_commit_quietly(txn);
-    }
-    lock_release(&pool->gate);
-    if (status && draft && draft->draft)
-        remove_draft(draft);
-    return status;
-}
-
-int receipt_finish(struct pool *pool, uint64_t id, struct receipt_status *result, struct error *err)
-{
-    int status = catalogue_begin(pool, NULL, 0, err);
-    return status ? status : catalogue_end(pool, finish(pool, id, result, err), err);
-}
-
-static const struct volume *expired_after(struct pool *pool, uint64_t id)
-{
-    const struct volume *draft = draft_after(pool, id);
-    while (draft && draft->receipt &&
-           (draft->holds || store_now(&pool->store) - draft->receipt->last_used <= IDLE_TIME_MAX))
-        draft = draft_after(pool, draft->info.id);
-    return draft;
-}
-
-bool receipts_have_expired(struct pool *pool)
-{
-    return expired_after(pool, 0);
-}
-
-void receipts_expire(struct pool *pool)
-{
-    uint64_t id = 0;
-    for (const struct volume *draft; (draft = expired_after(pool, id));) {
-        id = draft->info.id;
-        (void)receipt_drop(pool, id, NULL);
-    }
 }

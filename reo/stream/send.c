@@ -6,6 +6,15 @@
 #include <inttypes.h>
 
 #define PLAN_TIME_MAX (2 * SECOND)
+#define PAUSE_TIME_MAX (600 * SECOND) /* between two calls of one sender */
+
+/* Nothing tells when a sender has ended, so snapshot-keep spares what one has used lately. */
+static void note_sending(struct volume *snapshot, struct volume *base)
+{
+    snapshot->sending_until = store_now(&snapshot->pool->store) + PAUSE_TIME_MAX;
+    if (base)
+        base->sending_until = snapshot->sending_until;
+}
 
 struct stream_start stream_describe(struct volume *snapshot, struct volume *base)
 {
@@ -15,6 +24,7 @@ struct stream_start stream_describe(struct volume *snapshot, struct volume *base
                                  .created = info->created,
                                  .block_bytes = info->block_bytes};
     REQUIRE(is_snapshot(snapshot) && (!base || is_snapshot(base)));
+    note_sending(snapshot, base);
     memcpy(start.identity, info->identity, UUID_BYTES);
     text_copy(start.volume, NAME_BYTES, volume_by_id(snapshot->pool, info->parent_id)->info.name);
     text_copy(start.name, NAME_BYTES, info->name);
@@ -51,6 +61,7 @@ int stream_plan(struct volume *snapshot, struct volume *base, uint64_t offset, u
     size_t most = *count;
     int status;
     *count = 0;
+    note_sending(snapshot, base);
     do {
         data->offset = offset;
         data->end = size;

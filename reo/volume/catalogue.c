@@ -24,6 +24,7 @@ static void line_free(struct line *line)
 static void volume_free(struct volume *volume)
 {
     free(volume->receipt);
+    free(volume->tags.at);
     free(volume);
 }
 
@@ -36,6 +37,7 @@ void catalogue_free(struct pool *pool)
         line_free(catalogue->lines.at[i]);
     free(catalogue->volumes.at);
     free(catalogue->lines.at);
+    free(catalogue->stray_tags.at);
     lock_table_free(&catalogue->chunks);
     hash_free(&catalogue->slot_owners);
     heat_free(pool);
@@ -131,8 +133,11 @@ void volume_put(struct txn *txn, const struct volume *volume)
     put_uint(&out, info->size_bytes, 8);
     put_uint(&out, info->created, 8);
     put_uint(&out, info->block_bytes, 4);
+    /* The holds keep this flag meanwhile, so the snapshot-keep of a release that ignores them passes it by.
+     */
+    bool expires = info->periodic && !has_holds(volume);
     put_uint(&out,
-             (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (info->periodic ? FLAG_PERIODIC : 0) |
+             (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (expires ? FLAG_PERIODIC : 0) |
                  (volume->draft ? FLAG_DRAFT : 0),
              4);
     put_text(&out, info->name);
@@ -177,6 +182,8 @@ void volume_remove(struct txn *txn, struct volume *volume)
 {
     struct pool *pool = volume->pool;
     size_t index = index_from(pool->catalogue, volume->info.id);
+    REQUIRE(!has_holds(volume));
+    tags_replace(txn, volume, (tag_array){0});
     ARRAY_REMOVE(&pool->catalogue->volumes, index);
     if (is_snapshot(volume))
         volume_by_id(pool, volume->info.parent_id)->info.snapshot_count--;
@@ -189,11 +196,11 @@ void volume_remove(struct txn *txn, struct volume *volume)
     volume_free(volume);
 }
 
-static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
+static int load_line(struct pool *pool, struct key key, struct decoder *in)
 {
     uint64_t parent_id = get_uint(in, 4);
     struct line *parent = line_find(pool, parent_id),
-                *line = line_append(pool, (uint32_t)id, parent, (uint32_t)get_uint(in, 4));
+                *line = line_append(pool, (uint32_t)key.b, parent, (uint32_t)get_uint(in, 4));
     line->epoch = (uint32_t)get_uint(in, 4);
     uint64_t flags = get_uint(in, 1);
     line->purge = flags & 1;
@@ -212,12 +219,12 @@ static int load_line(struct pool *pool, uint64_t id, struct decoder *in)
     return in->failed || (parent_id && !parent) ? EBADMSG : 0;
 }
 
-static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
+static int load_volume(struct pool *pool, struct key key, struct decoder *in)
 {
     struct volume *volume = *ARRAY_ADD(&pool->catalogue->volumes) = must_alloc(sizeof *volume);
     struct volume_info *info = &volume->info;
     volume->pool = pool;
-    info->id = id;
+    info->id = key.b;
     info->parent_id = get_uint(in, 8);
     struct line *line = line_find(pool, get_uint(in, 4));
     volume->epoch = (uint32_t)get_uint(in, 4);
@@ -249,18 +256,18 @@ static int load_volume(struct pool *pool, uint64_t id, struct decoder *in)
     if (parent)
         parent->info.snapshot_count++;
     volume_set_line(volume, line);
-    return tree_get_number(pool->store.tree, key_make(KEY_VOLUME_USE, 0, id, 0), &info->used_bytes);
+    return tree_get_number(pool->store.tree, key_make(KEY_VOLUME_USE, 0, key.b, 0), &info->used_bytes);
 }
 
-static int load_all(struct pool *pool, enum key_kind kind,
-                    int (*load)(struct pool *, uint64_t, struct decoder *), struct error *err)
+int catalogue_load_kind(struct pool *pool, enum key_kind kind,
+                        int (*load)(struct pool *, struct key, struct decoder *), struct error *err)
 {
     struct value value;
     int status;
     for (struct key key = key_make(kind, 0, 0, 0);
          !(status = tree_seek(pool->store.tree, &key, key_scope_end(key), &value)); key = key_after(key)) {
         struct decoder in = value_decoder(&value);
-        if ((status = load(pool, key.b, &in)) == EBADMSG)
+        if ((status = load(pool, key, &in)) == EBADMSG)
             return error_set(err, EIO, "entry %" PRIu64 " in the list of volumes of pool %s is malformed",
                              key.b, pool->store.format->name);
         if (status)
@@ -271,8 +278,9 @@ static int load_all(struct pool *pool, enum key_kind kind,
 
 int catalogue_load(struct pool *pool, struct error *err)
 {
-    int status = load_all(pool, KEY_LINE, load_line, err);
-    if (!status && !(status = load_all(pool, KEY_VOLUME, load_volume, err)))
+    int status = catalogue_load_kind(pool, KEY_LINE, load_line, err);
+    if (!status && !(status = catalogue_load_kind(pool, KEY_VOLUME, load_volume, err)) &&
+        !(status = catalogue_load_kind(pool, KEY_TAG, tag_load, err)))
         fold_look_for_work(pool); /* the job meets any error again */
     return status;
 }

@@ -49,6 +49,12 @@ struct read_stream {
     uint64_t ahead_end; /* the first chunk that has not been read ahead */
 };
 
+struct tag {
+    char name[HOLD_TAG_BYTES], value[LABEL_VALUE_BYTES];
+};
+
+typedef ARRAY(struct tag) tag_array; /* by name */
+
 struct volume {
     struct volume_info info;
     struct pool *pool;
@@ -57,10 +63,12 @@ struct volume {
     uint8_t class_id;   /* or AUTO_CLASS_ID. A snapshot goes by its volume's. */
     uint64_t move_from; /* the first chunk that may lie in the wrong class, plus 1; 0 for none */
     bool draft; /* of a stream that is being received. Only volume_by_id and any_volume_after find it. */
-    /* Not stored: */
     struct receipt *receipt; /* a draft's, until that is given up; for free() */
-    uint64_t draft_of;       /* the id of the volume whose class a draft follows; or 0 */
-    int move_status;         /* why its move has been passed over for now */
+    tag_array tags;          /* a snapshot's holds, or a volume's labels */
+    /* Not stored: */
+    uint64_t sending_until; /* a stream of it or from it is taken to be under way */
+    uint64_t draft_of;      /* the id of the volume whose class a draft follows; or 0 */
+    int move_status;        /* why its move has been passed over for now */
     uint64_t holds;
     uint64_t next_write,
         written_in_order; /* where a sequential writer would go on, and for how long it has */
@@ -74,6 +82,7 @@ struct catalogue {
     ARRAY(struct line *) lines;     /* by id */
     struct lock_table chunks;       /* by chunk_lock */
     struct hash slot_owners;        /* those that are pinned */
+    ARRAY(struct key) stray_tags;   /* of volumes that an earlier release has deleted */
     uint64_t chunks_being_read_ahead;
     uint64_t class_changes; /* of volumes, since the pool opened */
     struct heat *heat;      /* NULL until it is needed */
@@ -95,6 +104,11 @@ static inline bool line_is_counted(const struct line *line)
 static inline bool is_snapshot(const struct volume *volume)
 {
     return volume->info.parent_id != 0;
+}
+
+static inline bool has_holds(const struct volume *volume)
+{
+    return is_snapshot(volume) && volume->tags.count;
 }
 
 static inline uint32_t volume_epoch(const struct volume *volume)
@@ -124,6 +138,9 @@ static inline uint64_t chunk_lock(const struct line *line, uint64_t chunk)
 /* catalogue.c */
 void catalogue_create(struct pool *pool);
 int catalogue_load(struct pool *pool, struct error *err);
+/* Waits. Calls `load` for each key of the kind. It gives EBADMSG for a malformed value. */
+int catalogue_load_kind(struct pool *pool, enum key_kind kind,
+                        int (*load)(struct pool *, struct key, struct decoder *), struct error *err);
 void catalogue_free(struct pool *pool);
 /* Where that line is, or would be, in catalogue.lines. */
 size_t line_index(const struct pool *pool, uint64_t id);
@@ -322,17 +339,23 @@ int fold_forget_line(struct pool *pool, const struct line *line);
 /* Folds one span or more, and adds the pages that it moved to *pages. */
 int fold_step(struct pool *pool, size_t most_chunks, uint64_t *pages);
 
-/* manage.c */
+/* delete.c */
 #define DELETIONS_AT_ONCE_MAX 64 /* they are one transaction, and all I/O waits for them */
 
+/* manage.c */
 /* A change to the catalogue runs between these two; the second makes it durable and passes `status` on. */
 int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t count, struct error *err);
 int catalogue_end(struct pool *pool, int status, struct error *err);
+/* As catalogue_begin, and refuses a volume. */
+int catalogue_begin_at_snapshot(struct volume *snapshot, struct error *err);
+/* Waits until the log can take a transaction. */
+int catalogue_wait_for_room(struct pool *pool, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
 /* Waits. For the catalogue lock's holder. */
 int volume_set_size(struct volume *volume, uint64_t size_bytes, struct error *err);
 
 /* snapshot.c */
+int snapshot_name_free(const struct volume *volume, const char *name, struct error *err);
 /* The gate is held exclusively. */
 /* Ends the epoch that the volume writes, and returns it. */
 uint32_t line_freeze(struct txn *txn, struct volume *volume);
@@ -341,8 +364,20 @@ struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const c
 /* Writes "PREFIX-YYYYMMDD-HHMMSS", with a number after it if the volume already has such a snapshot. */
 void snapshot_name(const struct volume *volume, const char *prefix, char name[NAME_BYTES]);
 
+/* tags.c */
+tag_array tags_copy(const struct volume *volume);
+/* Takes the array. */
+void tags_replace(struct txn *txn, struct volume *volume, tag_array tags);
+/* For catalogue_load, after the volumes. */
+int tag_load(struct pool *pool, struct key key, struct decoder *in);
+/* May be a transaction. */
+void tags_remove_strays(struct pool *pool);
+/* Refuses to delete a snapshot that has holds. */
+int holds_check_none(const struct volume *snapshot, struct error *err);
+int label_change(tag_array *labels, const char *key, const char *value, struct error *err);
+int labels_check_count(const tag_array *labels, struct error *err);
+
 /* retention.c */
-int retention_check(const char *policy, struct error *err);
 /* Waits. Takes and deletes periodic snapshots. */
 void retention_tick(struct pool *pool);
 
@@ -352,5 +387,8 @@ bool member_overdue(const struct pool *pool, unsigned disk);
 /* Waits. Updates pool->lost_bytes. With `retry`, it first reads the lost pages again, which heals those that
  * it can. */
 int lost_recount(struct pool *pool, bool retry);
+/* Waits. Sets *offset to where the volume, which may be a draft, is known to have lost data; or UINT64_MAX.
+ */
+int lost_in_volume(struct volume *volume, uint64_t *offset);
 /* Waits. Before the pool starts: marks pool->missing as lost in the maps, and empties it. */
 int lost_mark_unplaced(struct pool *pool);

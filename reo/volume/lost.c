@@ -9,6 +9,7 @@ struct loss_survey {
     bool retry, stop;
     bool (*each)(void *argument, const struct lost_range *range);
     void *argument;
+    const struct volume *only; /* or NULL */
     uint64_t bytes;
     mapping_array owners;
     /* Of the owner at hand: */
@@ -63,7 +64,8 @@ static unsigned report(void *argument, struct volume *volume, unsigned pages)
     survey->seen |= pages;
     if (!survey->each)
         return pages;
-    if (volume->draft) /* it has the name of a volume that may be sound, or not there yet */
+    /* A draft has the name of a volume that may be sound, or not there yet. */
+    if (survey->only ? volume != survey->only : volume->draft)
         return 0;
     struct lost_range range = {.volume_id = volume->info.id};
     for (unsigned sector = 0; sector <= CHUNK_PAGES * SECTORS_PER_PAGE && !survey->stop; sector++) {
@@ -173,6 +175,19 @@ int lost_recount(struct pool *pool, bool retry)
     if (!status)
         publish(pool, survey.bytes);
     return status;
+}
+
+static bool note_first(void *offset, const struct lost_range *range)
+{
+    *(uint64_t *)offset = range->offset;
+    return false;
+}
+
+int lost_in_volume(struct volume *volume, uint64_t *offset)
+{
+    *offset = UINT64_MAX;
+    return survey_all(
+        &(struct loss_survey){.pool = volume->pool, .each = note_first, .argument = offset, .only = volume});
 }
 
 /* The marks are not logged. Until a checkpoint has them, each forced opening finds the same gaps again. */

@@ -1,9 +1,12 @@
-/* Creating, changing and deleting volumes. */
+/* Creating and changing volumes. */
 #include "reo/volume/catalogue.h"
 
 #include "reo/base/units.h"
+#include "reo/retention.h"
 
-static int wait_for_room(struct pool *pool, struct error *err)
+#define LABEL_PREFIX "label."
+
+int catalogue_wait_for_room(struct pool *pool, struct error *err)
 {
     return store_error(&pool->store, store_wait_for_room(&pool->store, request_deadline(&pool->store)), err);
 }
@@ -13,7 +16,7 @@ int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t cou
     for (size_t i = 0; i < count; i++)
         volume_hold(volumes[i]);
     int status = pool_begin(pool, &pool->catalogue_lock, err);
-    if (!status && (status = wait_for_room(pool, err)))
+    if (!status && (status = catalogue_wait_for_room(pool, err)))
         pool_finish(pool, &pool->catalogue_lock, status);
     /* From here on the lock keeps them from being deleted. */
     for (size_t i = 0; i < count; i++)
@@ -24,6 +27,13 @@ int catalogue_begin(struct pool *pool, struct volume *const *volumes, size_t cou
 int catalogue_end(struct pool *pool, int status, struct error *err)
 {
     return pool_finish(pool, &pool->catalogue_lock, status ? status : pool_sync(pool, err));
+}
+
+int catalogue_begin_at_snapshot(struct volume *snapshot, struct error *err)
+{
+    if (!is_snapshot(snapshot))
+        return error_set(err, EINVAL, "%s is a volume, not a snapshot", snapshot->info.name);
+    return catalogue_begin(snapshot->pool, &snapshot, 1, err);
 }
 
 int volume_name_free(struct pool *pool, const char *name, struct error *err)
@@ -88,12 +98,18 @@ static void save_volume(const struct volume *volume)
 int volume_rename(struct volume *volume, const char *name, struct error *err)
 {
     struct pool *pool = volume->pool;
-    int status = check_not_snapshot(volume, err);
-    if (status || (status = catalogue_begin(pool, &volume, 1, err)))
+    int status = catalogue_begin(pool, &volume, 1, err);
+    if (status)
         return status;
-    if (!(status = volume_name_free(pool, name, err))) {
+    status = is_snapshot(volume) ? snapshot_name_free(volume_by_id(pool, volume->info.parent_id), name, err)
+                                 : volume_name_free(pool, name, err);
+    if (!status) {
         text_copy(volume->info.name, sizeof volume->info.name, name);
-        save_volume(volume);
+        volume->info.periodic = false; /* whoever names a snapshot means to keep it */
+        struct txn *txn = txn_begin(&pool->store);
+        tags_replace(txn, volume, tags_copy(volume)); /* holds repeat that flag */
+        volume_put(txn, volume);
+        txn_commit_quietly(txn);
     }
     return catalogue_end(pool, status, err);
 }
@@ -162,25 +178,54 @@ int volume_promote(struct volume *volume, struct error *err)
     return catalogue_end(volume->pool, 0, err);
 }
 
-static int change_setting(struct volume_info *info, const struct setting *setting, struct error *err)
+/* What a volume's settings are to become. */
+struct wishes {
+    struct volume_info info;
+    tag_array labels;
+    const char *class_name; /* NULL if it is not set */
+    uint8_t class_id;
+};
+
+static int change_policy(struct volume_info *info, const char *text, struct error *err)
 {
-    if (strcmp(setting->key, "sync") == 0) {
-        info->sync_always = strcmp(setting->value, "always") == 0;
-        if (!info->sync_always && strcmp(setting->value, "standard") != 0)
-            return error_set(err, EINVAL, "sync: \"%.64s\" is not one of always, standard", setting->value);
+    bool off = strcmp(text, "off") == 0 || strcmp(text, "none") == 0;
+    text_copy(info->snapshot_keep, sizeof info->snapshot_keep, off ? "" : text);
+    int status = off ? 0 : retention_parse(text, &(struct retention_policy){0}, err);
+    if (status)
+        error_context(err, "snapshot-keep");
+    return status;
+}
+
+static int parse_either(const struct setting *setting, const char *yes, const char *no, bool *value,
+                        struct error *err)
+{
+    *value = strcmp(setting->value, yes) == 0;
+    if (*value || strcmp(setting->value, no) == 0)
+        return 0;
+    return error_set(err, EINVAL, "%s: \"%.64s\" is not one of %s, %s", setting->key, setting->value, yes,
+                     no);
+}
+
+static int change_setting(struct wishes *next, const struct setting *setting, struct error *err)
+{
+    if (strcmp(setting->key, "class") == 0) {
+        next->class_name = setting->value;
         return 0;
     }
-    if (strcmp(setting->key, "snapshot-keep") != 0)
-        return error_set(err, EINVAL,
-                         "there is no volume setting \"%.64s\"; there are class, sync and snapshot-keep",
-                         setting->key);
-    bool off = strcmp(setting->value, "off") == 0 || strcmp(setting->value, "none") == 0;
-    text_copy(info->snapshot_keep, sizeof info->snapshot_keep, off ? "" : setting->value);
-    return off ? 0 : retention_check(setting->value, err);
+    if (strcmp(setting->key, "sync") == 0)
+        return parse_either(setting, "always", "standard", &next->info.sync_always, err);
+    if (strcmp(setting->key, "snapshot-keep") == 0)
+        return change_policy(&next->info, setting->value, err);
+    if (strncmp(setting->key, LABEL_PREFIX, strlen(LABEL_PREFIX)) == 0)
+        return label_change(&next->labels, setting->key + strlen(LABEL_PREFIX), setting->value, err);
+    return error_set(
+        err, EINVAL,
+        "there is no volume setting \"%.64s\"; there are class, sync, snapshot-keep and label.KEY",
+        setting->key);
 }
 
 /* A draft that kept the old class would keep there what it shares with the volume. */
-static void change_class(struct volume *volume, uint8_t id)
+static void change_class(struct txn *txn, struct volume *volume, uint8_t id)
 {
     const struct catalogue *catalogue = volume->pool->catalogue;
     volume_class_change(volume, id);
@@ -188,8 +233,17 @@ static void change_class(struct volume *volume, uint8_t id)
         if (catalogue->volumes.at[i]->draft_of != volume->info.id)
             continue;
         volume_class_change(catalogue->volumes.at[i], id);
-        save_volume(catalogue->volumes.at[i]);
+        volume_put(txn, catalogue->volumes.at[i]);
     }
+}
+
+static int check_wishes(const struct volume *volume, struct wishes *next, struct error *err)
+{
+    int status = labels_check_count(&next->labels, err);
+    if (status || !next->class_name ||
+        (status = volume_class_choose(volume->pool, next->class_name, &next->class_id, err)))
+        return status;
+    return volume_class_check_room(volume, next->class_id, err);
 }
 
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err)
@@ -198,95 +252,25 @@ int volume_set(struct volume *volume, const struct setting *settings, size_t cou
     int status = check_not_snapshot(volume, err);
     if (status || (status = catalogue_begin(pool, &volume, 1, err)))
         return status;
-    struct volume_info next = volume->info;
-    const char *class_name = NULL;
-    uint8_t class_id = 0;
-    for (size_t i = 0; i < count && !status; i++) {
-        if (strcmp(settings[i].key, "class") == 0)
-            class_name = settings[i].value;
-        else
-            status = change_setting(&next, &settings[i], err);
-    }
-    if (!status && class_name && !(status = volume_class_choose(pool, class_name, &class_id, err)))
-        status = volume_class_check_room(volume, class_id, err);
-    if (status)
+    struct wishes next = {.info = volume->info, .labels = tags_copy(volume)};
+    for (size_t i = 0; i < count && !status; i++)
+        status = change_setting(&next, &settings[i], err);
+    if (status || (status = check_wishes(volume, &next, err))) {
+        free(next.labels.at);
         return catalogue_end(pool, status, err);
-    if (class_name)
-        lock_take(&pool->gate,
-                  LOCK_EXCLUSIVE); /* no write that chose the old class is left when the move begins */
-    volume->info.sync_always = next.sync_always;
-    text_copy(volume->info.snapshot_keep, sizeof volume->info.snapshot_keep, next.snapshot_keep);
-    if (class_name)
-        change_class(volume, class_id);
-    save_volume(volume);
-    if (class_name)
-        lock_release(&pool->gate);
-    return catalogue_end(pool, status, err);
-}
-
-static bool goes_with(const struct volume *other, const struct volume *volume)
-{
-    return other == volume || other->info.parent_id == volume->info.id;
-}
-
-static int check_deletable(const struct volume *volume, bool recursive, struct error *err)
-{
-    const struct catalogue *catalogue = volume->pool->catalogue;
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        const struct volume *other = catalogue->volumes.at[i];
-        if (!goes_with(other, volume))
-            continue;
-        if (other != volume && !recursive) {
-            error_format(err, EBUSY, "volume %s has snapshots, such as %s", volume->info.name,
-                         other->info.name);
-            error_next(err, "delete them first, or use --recursive");
-            return EBUSY;
-        }
-        if (other->holds) {
-            error_format(err, EBUSY, "%s %s is exported or in use",
-                         is_snapshot(other) ? "snapshot" : "volume", other->info.name);
-            error_next(err, "unexport it first");
-            return EBUSY;
-        }
     }
-    return 0;
-}
-
-/* Removes the oldest snapshots, and with the last of them the volume. Returns whether that is gone. */
-static bool remove_some(struct txn *txn, struct volume *volume)
-{
-    uint64_t id = volume->info.id;
-    for (unsigned removed = 0; volume->info.snapshot_count && removed < DELETIONS_AT_ONCE_MAX;) {
-        struct volume *other = volume_after(volume->pool, id);
-        id = other->info.id;
-        if (goes_with(other, volume)) {
-            volume_remove(txn, other);
-            removed++;
-        }
-    }
-    if (volume->info.snapshot_count)
-        return false;
-    volume_remove(txn, volume);
-    return true;
-}
-
-int volume_delete(struct volume *volume, bool recursive, struct error *err)
-{
-    struct pool *pool = volume->pool;
-    int status = catalogue_begin(pool, &volume, 1, err);
-    if (status)
-        return status;
-    while (!status) {
+    /* No write that chose the old class is left when the move begins. */
+    if (next.class_name)
         lock_take(&pool->gate, LOCK_EXCLUSIVE);
-        status = check_deletable(volume, recursive, err);
-        struct txn *txn = txn_begin(&pool->store);
-        bool gone = !status && remove_some(txn, volume);
-        txn_commit(txn);
+    volume->info.sync_always = next.info.sync_always;
+    text_copy(volume->info.snapshot_keep, sizeof volume->info.snapshot_keep, next.info.snapshot_keep);
+    struct txn *txn = txn_begin(&pool->store);
+    if (next.class_name)
+        change_class(txn, volume, next.class_id);
+    tags_replace(txn, volume, next.labels);
+    volume_put(txn, volume);
+    txn_commit(txn);
+    if (next.class_name)
         lock_release(&pool->gate);
-        if (status || gone)
-            break;
-        fiber_yield(pool->store.sched);
-        status = wait_for_room(pool, err);
-    }
-    return catalogue_end(pool, status, err);
+    return catalogue_end(pool, 0, err);
 }

@@ -1,19 +1,12 @@
-/*
- * Periodic snapshots. A policy such as 60s:10,1h:24 has tiers. Each tier cuts time into periods, and keeps
- * the first snapshot of each of its last so many periods that have one.
- */
-#include "reo/volume/catalogue.h"
+/* Policies of retention, and the periodic snapshots that snapshot-keep takes and deletes by them. */
+#include "reo/retention.h"
 
 #include "reo/base/units.h"
+#include "reo/volume/catalogue.h"
 
-#define TIERS_MAX 8
 #define TIER_COUNT_MAX 10000
 
-struct tier {
-    uint64_t seconds, count;
-};
-
-static int parse_tier(char *text, struct tier *tier, struct error *err)
+static int parse_tier(char *text, struct retention_tier *tier, struct error *err)
 {
     char *count = strchr(text, ':'), *end = NULL;
     if (count) {
@@ -28,55 +21,46 @@ static int parse_tier(char *text, struct tier *tier, struct error *err)
     return !status && tier->seconds == 0 ? error_set(err, EINVAL, "a period must be at least 1s") : status;
 }
 
-static int parse(const char *policy, struct tier tiers[TIERS_MAX], size_t *count, struct error *err)
+int retention_parse(const char *text, struct retention_policy *policy, struct error *err)
 {
     char copy[SETTING_VALUE_BYTES], *rest = copy;
-    text_copy(copy, sizeof copy, policy);
+    text_copy(copy, sizeof copy, text);
     int status = 0;
-    for (*count = 0; rest && *policy && !status; ++*count) {
-        if (*count == TIERS_MAX || strlen(policy) >= sizeof copy)
-            status = error_set(err, EINVAL, "it may have at most %d parts and %zu characters", TIERS_MAX,
-                               sizeof copy - 1);
-        else
-            status = parse_tier(strsep(&rest, ","), &tiers[*count], err);
+    for (policy->count = 0; rest && *text && !status; policy->count++) {
+        if (policy->count == RETENTION_TIERS_MAX || strlen(text) >= sizeof copy)
+            return error_set(err, EINVAL, "it may have at most %d parts and %zu characters",
+                             RETENTION_TIERS_MAX, sizeof copy - 1);
+        status = parse_tier(strsep(&rest, ","), &policy->tiers[policy->count], err);
     }
-    if (status)
-        error_context(err, "snapshot-keep");
     return status;
 }
 
-int retention_check(const char *policy, struct error *err)
+void retention_choose(const struct retention_policy *policy, const uint64_t *times, size_t count, bool *kept)
 {
-    struct tier tiers[TIERS_MAX];
-    size_t count;
-    return parse(policy, tiers, &count, err);
+    for (size_t i = 0; i < count; i++)
+        kept[i] = false;
+    for (const struct retention_tier *tier = policy->tiers; tier < policy->tiers + policy->count; tier++) {
+        uint64_t left = tier->count;
+        for (size_t i = count; i-- > 0 && left;) {
+            bool first_of_period = i == 0 || times[i - 1] / tier->seconds != times[i] / tier->seconds;
+            kept[i] |= first_of_period;
+            left -= first_of_period;
+        }
+    }
 }
-
-struct periodic {
-    struct volume *snapshot;
-    bool kept;
-};
 
 /* What a volume's policy asks for now. It is valid until the next wait. */
 struct verdict {
     bool due;
-    ARRAY(struct periodic) all; /* oldest first */
+    ARRAY(struct volume *) all; /* the periodic ones, oldest first */
+    ARRAY(uint64_t) times;      /* one for each */
     ARRAY(struct volume *) expired;
 };
 
-static uint64_t period_of(const struct verdict *verdict, size_t index, struct tier tier)
+static bool is_needed(const struct volume *snapshot)
 {
-    return verdict->all.at[index].snapshot->info.created / tier.seconds;
-}
-
-static void mark_kept(struct verdict *verdict, struct tier tier)
-{
-    for (size_t i = verdict->all.count; i-- > 0 && tier.count;) {
-        if (i == 0 || period_of(verdict, i - 1, tier) != period_of(verdict, i, tier)) {
-            verdict->all.at[i].kept = true;
-            tier.count--;
-        }
-    }
+    return snapshot->holds || has_holds(snapshot) ||
+           store_now(&snapshot->pool->store) < snapshot->sending_until;
 }
 
 /* Returns whether there is anything to do. */
@@ -84,29 +68,33 @@ static bool judge(struct pool *pool, uint64_t id, struct verdict *verdict)
 {
     const struct catalogue *catalogue = pool->catalogue;
     const struct volume *volume = volume_by_id(pool, id);
-    struct tier tiers[TIERS_MAX];
-    size_t count;
+    struct retention_policy policy;
     verdict->due = false;
-    verdict->all.count = verdict->expired.count = 0;
+    verdict->all.count = verdict->times.count = verdict->expired.count = 0;
     if (!volume || !volume->info.snapshot_keep[0] || catalogue->retention_paused || pool->quiet ||
-        parse(volume->info.snapshot_keep, tiers, &count, NULL))
+        retention_parse(volume->info.snapshot_keep, &policy, NULL))
         return false;
     for (size_t i = 0; i < catalogue->volumes.count; i++) {
         struct volume *other = catalogue->volumes.at[i];
-        if (other->info.parent_id == id && other->info.periodic)
-            *ARRAY_ADD(&verdict->all) = (struct periodic){.snapshot = other};
+        if (other->info.parent_id == id && other->info.periodic) {
+            *ARRAY_ADD(&verdict->all) = other;
+            *ARRAY_ADD(&verdict->times) = other->info.created;
+        }
     }
+    size_t count = verdict->all.count;
     uint64_t now = store_unix_seconds(&pool->store);
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < policy.count; i++) {
         /* The newest may be from the future, if the clock has been set back. */
-        verdict->due |= !verdict->all.count ||
-                        now / tiers[i].seconds != period_of(verdict, verdict->all.count - 1, tiers[i]);
-        mark_kept(verdict, tiers[i]);
+        uint64_t seconds = policy.tiers[i].seconds;
+        verdict->due |= !count || now / seconds != verdict->times.at[count - 1] / seconds;
     }
-    for (size_t i = 0; i < verdict->all.count && verdict->expired.count < DELETIONS_AT_ONCE_MAX; i++) {
-        if (!verdict->all.at[i].kept && !verdict->all.at[i].snapshot->holds)
-            *ARRAY_ADD(&verdict->expired) = verdict->all.at[i].snapshot;
+    bool *kept = must_alloc(count + 1);
+    retention_choose(&policy, verdict->times.at, count, kept);
+    for (size_t i = 0; i < count && verdict->expired.count < DELETIONS_AT_ONCE_MAX; i++) {
+        if (!kept[i] && !is_needed(verdict->all.at[i]))
+            *ARRAY_ADD(&verdict->expired) = verdict->all.at[i];
     }
+    free(kept);
     return verdict->due || verdict->expired.count;
 }
 
@@ -146,6 +134,7 @@ void retention_tick(struct pool *pool)
         fiber_yield(pool->store.sched); /* each verdict goes through the whole catalogue */
     }
     free(verdict.all.at);
+    free(verdict.times.at);
     free(verdict.expired.at);
 }
 

@@ -29,22 +29,32 @@ struct volume *snapshot_add(struct txn *txn, struct volume *volume, const char *
     return snapshot;
 }
 
+static int name_is_taken(const struct volume *volume, const char *name, struct error *err)
+{
+    return error_set(err, EEXIST, "snapshot %s@%s already exists", volume->info.name, name);
+}
+
+int snapshot_name_free(const struct volume *volume, const char *name, struct error *err)
+{
+    int status = name_check("snapshot", name, err);
+    return !status && snapshot_find(volume, name) ? name_is_taken(volume, name, err) : status;
+}
+
 static int check_snapshot(struct volume *const *volumes, const char *const *names, size_t index,
                           struct error *err)
 {
     const struct volume *volume = volumes[index];
-    int status = name_check("snapshot", names[index], err);
+    int status = snapshot_name_free(volume, names[index], err);
     if (status)
         return status;
     if (volume->pool != volumes[0]->pool)
         return error_set(err, EINVAL, "one snapshot can cover volumes of only one pool");
     if (is_snapshot(volume))
         return error_set(err, EINVAL, "%s is itself a snapshot", volume->info.name);
-    bool exists = snapshot_find(volume, names[index]);
-    for (size_t i = 0; i < index; i++)
-        exists |= volumes[i] == volume && strcmp(names[i], names[index]) == 0;
-    if (exists)
-        return error_set(err, EEXIST, "snapshot %s@%s already exists", volume->info.name, names[index]);
+    for (size_t i = 0; i < index; i++) {
+        if (volumes[i] == volume && strcmp(names[i], names[index]) == 0)
+            return name_is_taken(volume, names[index], err);
+    }
     return 0;
 }
 
@@ -79,13 +89,6 @@ void snapshot_name(const struct volume *volume, const char *prefix, char name[NA
         snprintf(name, NAME_BYTES, "%s-%s-%u", prefix, stamp, number);
 }
 
-static int begin_from_snapshot(struct volume *snapshot, struct error *err)
-{
-    if (!is_snapshot(snapshot))
-        return error_set(err, EINVAL, "%s is a volume, not a snapshot", snapshot->info.name);
-    return catalogue_begin(snapshot->pool, &snapshot, 1, err);
-}
-
 struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const char *name)
 {
     struct pool *pool = snapshot->pool;
@@ -105,7 +108,7 @@ struct volume *clone_add(struct txn *txn, const struct volume *snapshot, const c
 int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
 {
     struct pool *pool = snapshot->pool;
-    int status = begin_from_snapshot(snapshot, err);
+    int status = catalogue_begin_at_snapshot(snapshot, err);
     if (status)
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
@@ -122,7 +125,7 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
 int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct error *err)
 {
     struct pool *pool = snapshot->pool;
-    int status = begin_from_snapshot(snapshot, err);
+    int status = catalogue_begin_at_snapshot(snapshot, err);
     if (status)
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);

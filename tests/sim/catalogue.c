@@ -622,11 +622,13 @@ void delete_snapshots(struct process *process)
             REQUIRE(make(&change, volume->parent_id ? &deletion : &keeping, NULL));
     }
     delete_periodic(process);
+    drop_receipts(process);
 }
 
 void delete_everything(struct process *process)
 {
     struct change change = {.process = process};
+    drop_receipts(process);
     while ((change.subject = any_volume(process->world, true, true)))
         REQUIRE(make(&change, &deletion, change.subject));
 }

@@ -81,3 +81,10 @@ int send_stream(struct process *process, const struct model_volume *snapshot, co
     reached("sim: spoiled stream refused");
     return ECANCELED;
 }
+
+void drop_receipts(struct process *process)
+{
+    struct error err;
+    for (struct receipt_status receipt; receipt_after(process->pool, 0, &receipt);)
+        REQUIRE(succeeded(process, "receipt_drop", receipt_drop(process->pool, receipt.id, &err), &err));
+}

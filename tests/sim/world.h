@@ -438,3 +438,4 @@ void world_run(struct world *world, void (*body)(void *), void *argument);
  * was spoiled on purpose, and refused as it should be. */
 int send_stream(struct process *process, const struct model_volume *snapshot, const struct model_volume *base,
                 const char *name, struct error *err);
+void drop_receipts(struct process *process);

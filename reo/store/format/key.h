@@ -26,6 +26,8 @@ enum key_kind {
     KEY_PURGE = 15,      /* line; the epoch before the first, the last */
     KEY_SCATTERED = 16,  /* line; span of chunks */
     KEY_PARKED = 17,     /* 0; address, piece */
+    KEY_TAG = 18,        /* 0; volume, index */
+    KEY_RECEIPT = 19,    /* 0; draft */
 };
 
 #define KEY_SCOPE_MASK (BIT(56) - 1)

@@ -3,17 +3,8 @@
 
 #define TEN_YEARS (UINT64_C(3650) * 24 * 3600)
 
-static uint64_t seconds_ahead;
-
-static uint64_t date(void *sim)
-{
-    return sim_host(sim).unix_seconds(sim) + seconds_ahead;
-}
-
 static void create_dated_pool(struct rig *rig, unsigned spares)
 {
-    seconds_ahead = 0;
-    rig->host.unix_seconds = date;
     use_tiny_disks(rig);
     create_pool(rig, "raid5", 3, spares);
     create_full_lun(rig, "v", MIB);
@@ -33,7 +24,7 @@ SCENARIO(scrubs_go_on_after_the_clock_was_far_ahead)
     unsigned before = rig->events[EVENT_JOB_DONE];
     fiber_sleep(rig->sched, 150 * SECOND);
     CU_ASSERT_EQUAL(rig->events[EVENT_JOB_DONE] - before, 3);
-    CU_ASSERT(status_of(rig).last_scrub <= date(rig->sim) && status_of(rig).scrub_age < 60);
+    CU_ASSERT(status_of(rig).last_scrub <= rig->host.unix_seconds(rig->sim) && status_of(rig).scrub_age < 60);
 }
 
 SCENARIO(a_spare_takes_over_from_a_member_that_left_when_the_clock_was_far_ahead)
@@ -65,7 +56,7 @@ SCENARIO(only_a_scrub_that_ran_to_its_end_is_the_last_one)
     }
     reopen(rig);
     CU_ASSERT_EQUAL(status_of(rig).last_scrub, ended);
-    CU_ASSERT_EQUAL(status_of(rig).scrub_age, date(rig->sim) - ended);
+    CU_ASSERT_EQUAL(status_of(rig).scrub_age, rig->host.unix_seconds(rig->sim) - ended);
 }
 
 SCENARIO(a_wait_for_jobs_ends_under_load)

@@ -28,6 +28,13 @@ static void run_body(void *argument)
         close_pool(rig);
 }
 
+uint64_t seconds_ahead;
+
+static uint64_t date(void *sim)
+{
+    return sim_host(sim).unix_seconds(sim) + seconds_ahead;
+}
+
 void rig_run(void (*body)(struct rig *))
 {
     struct rig *rig = running = must_alloc(sizeof *rig);
@@ -36,6 +43,8 @@ void rig_run(void (*body)(struct rig *))
     rig->host = sim_host(rig->sim);
     rig->host.cache_bytes = 16 * MIB;
     rig->host.confirm = confirm;
+    seconds_ahead = 0;
+    rig->host.unix_seconds = date;
     rig->host.event = count_event;
     rig->disk_bytes = POOL_MEMBER_BYTES_MIN;
     rig->body = body;

@@ -61,6 +61,8 @@ struct rig {
     static void name##_steps(struct rig *rig)
 
 void rig_run(void (*body)(struct rig *));
+/* Of the date that pools see. Each test starts with 0. */
+extern uint64_t seconds_ahead;
 
 /* The call must give `code`; otherwise this prints rig->err. */
 #define GIVES(code, call) MUST(rig_status_is(rig, (call), (code)))

@@ -1,64 +1,10 @@
 /* Streams between two pools: what they cost, and what is refused. */
-#include "reo/stream.h"
 #include "reo/volume/catalogue.h"
 #include "tests/sim/audit.h"
+#include "tests/unit/engine/tape.h"
 #include "tests/unit/engine/tiers.h"
 
 #include <stdio.h>
-
-struct tape {
-    ARRAY(struct stream_piece) pieces;
-    uint64_t bytes;
-};
-
-static struct tape record(struct rig *rig, const char *name, const char *base_name)
-{
-    struct volume *snapshot = volume_find(rig->pool, name),
-                  *base = base_name ? volume_find(rig->pool, base_name) : NULL;
-    struct stream_start start = stream_describe(snapshot, base);
-    struct tape tape = {0};
-    *ARRAY_ADD(&tape.pieces) = stream_start_piece(&start);
-    for (uint64_t offset = 0, end; offset < start.size_bytes; offset = end) {
-        OK(stream_plan(snapshot, base, offset, &end, &(size_t){1}, &rig->err));
-        OK(stream_data_piece(snapshot, base, offset, end, ARRAY_ADD(&tape.pieces), &rig->err));
-    }
-    for (size_t i = 0; i < tape.pieces.count; i++)
-        tape.bytes += tape.pieces.at[i].length;
-    return tape;
-}
-
-static void erase(struct tape tape)
-{
-    for (size_t i = 0; i < tape.pieces.count; i++)
-        free(tape.pieces.at[i].memory);
-    free(tape.pieces.at);
-}
-
-static int play_part(struct rig *rig, struct tape tape, size_t count, const char *name,
-                     struct receipt_status *receipt)
-{
-    int status =
-        receipt_begin(rig->pool, name, tape.pieces.at->bytes, tape.pieces.at->length, receipt, &rig->err);
-    for (size_t i = 1; i < count && !status; i++)
-        status =
-            receipt_add(rig->pool, receipt->id, tape.pieces.at[i].bytes, tape.pieces.at[i].length, &rig->err);
-    return status;
-}
-
-static int play(struct rig *rig, struct tape tape, const char *name)
-{
-    struct receipt_status receipt;
-    int status = play_part(rig, tape, tape.pieces.count, name, &receipt);
-    return status ? status : receipt_finish(rig->pool, receipt.id, &receipt, &rig->err);
-}
-
-static int pass(struct rig *rig, const char *snapshot, const char *base, const char *name)
-{
-    struct tape tape = record(rig, snapshot, base);
-    int status = play(rig, tape, name);
-    erase(tape);
-    return status;
-}
 
 /* The luns stay, so their names can be checked there. */
 static void go_to_another_pool(struct rig *rig, const char *code, unsigned width)
@@ -135,27 +81,6 @@ SCENARIO(a_year_of_streams_leaves_one_line)
     verify(rig);
 }
 
-/* v@a and v@b, of which the replica has the first. */
-static struct lun *prepare_replica(struct rig *rig)
-{
-    create_pool(rig, "raid5", 3, 0);
-    struct lun *lun = create_full_lun(rig, "v", 3 * MIB);
-    copy_of(rig, take_snapshot(rig, lun, "a"), "replica");
-    OK(pass(rig, "v@a", NULL, "replica"));
-    fill(rig, lun, 0, 3 * MIB);
-    take_snapshot(rig, lun, "b");
-    settle(rig);
-    return lun;
-}
-
-static void check_unchanged(struct rig *rig, uint64_t used_bytes)
-{
-    settle(rig);
-    CU_ASSERT(!volume_find(rig->pool, "replica@b") && status_of(rig).used_bytes == used_bytes);
-    OK(audit_maps(rig->pool, &rig->err));
-    verify(rig);
-}
-
 SCENARIO(no_flipped_bit_in_the_framing_of_a_stream_passes)
 {
     prepare_replica(rig);
@@ -191,13 +116,14 @@ SCENARIO(a_stream_that_stops_halfway_leaves_nothing_behind)
     OK(play_part(rig, tape, 2, "replica", &second));
     REFUSED(ENOENT, "no longer",
             receipt_add(rig->pool, receipt.id, tape.pieces.at[3].bytes, tape.pieces.at[3].length, &rig->err));
-    fiber_sleep(rig->sched, 3700 * SECOND);
+    seconds_ahead += 24 * UINT64_C(3600);
     check_unchanged(rig, used_bytes);
 
     OK(play_part(rig, tape, 3, "replica", &receipt));
     settle(rig);
     cut_power(rig);
     open_pool(rig, 0);
+    seconds_ahead += 24 * UINT64_C(3600);
     check_unchanged(rig, used_bytes);
     OK(play(rig, tape, "replica"));
     copy_of(rig, lun, "replica@b");
