@@ -14,6 +14,8 @@ struct api;
 struct api *api_create(const struct api_host *host);
 /* No request may be in progress. */
 void api_destroy(struct api *api);
+/* Whether this is a named token, and whose. */
+bool api_identify(struct api *api, const char *token, struct api_caller *caller);
 /* Waits. The caller has checked the token, and releases reply->body. */
 void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply);
 

@@ -49,6 +49,7 @@ enum route_flag {
     ROUTE_CATALOGUE = 64,    /* checks, then changes volumes or exports: one at a time in a pool */
     ROUTE_UPGRADES = 128,    /* refused while any gateway is too old, the owner included */
     ROUTE_TAKES_PIECE = 256, /* its body is a piece of a stream, and not JSON */
+    ROUTE_RECEIVES = 512,    /* a receive token will do; the handler keeps it to its own replicas */
 };
 
 struct api_call;
@@ -93,6 +94,22 @@ json_t *call_ask_peers(struct api_call *call);
 void call_created(struct api_call *call, bool created);
 /* Waits while `run` runs off the loop. */
 void call_compute(struct api_call *call, void (*run)(void *), void *argument);
+
+/* keyring.c. All wait. */
+/* Replies with the entries of that kind, in order of name. */
+int call_list_keyring(struct api_call *call, const char *kind,
+                      json_t *(*describe)(const char *name, const json_t *entry));
+int call_remove_from_keyring(struct api_call *call, const char *kind, const char *noun, const char *name);
+/*
+ * After a change of the keyring: adds the event, whose text it takes, and passes the request on to the other
+ * gateways. Their handlers only call this, so the change holds on all of them once the client has its reply.
+ */
+void call_spread_change(struct api_call *call, json_t *text);
+
+/* tokens.c */
+const char *role_name(enum api_role role);
+/* Waits. Whether a token of that name may send streams here. */
+int call_check_receiver(struct api_call *call, const char *name);
 
 /* arguments.c */
 int arguments_read(struct api_call *call, const char *query);

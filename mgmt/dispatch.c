@@ -83,9 +83,12 @@ int call_hold_pool(struct api_call *call, const char *name)
     call->hosted = call->host->pools->hold(call->host->context, name);
     if (call->hosted) {
         call->pool = call->hosted->pool;
+        call->hosted->token = call->request->caller.token;
         return 0;
     }
     error_format(call->err, ENOENT, "there is no pool \"%.100s\"", name);
+    if (call->request->caller.role == ROLE_RECEIVE) /* the names are not for it to learn */
+        return ENOENT;
     json_t *names = call->host->pools->names(call->host->context);
     struct suggestion suggestion = {.typed = name};
     for (size_t i = 0; i < json_array_size(names); i++)
@@ -140,6 +143,8 @@ static int handle(struct api_call *call, const char *pool)
     }
     if (turnstile)
         turnstile_enter(turnstile);
+    if (call->route->flags & ROUTE_REGISTRY)
+        call->host->pools->act_as(call->host->context, call->request->caller.token);
     int status = handle_holding_volume(call);
     if (turnstile)
         turnstile_leave(turnstile);
@@ -174,14 +179,20 @@ static bool forward(struct api_call *call, const char *pool)
     return true;
 }
 
+static int check_role(const struct api_call *call)
+{
+    enum api_role role = call->request->caller.role;
+    if (role == ROLE_ADMIN || call->route->flags & (role == ROLE_RECEIVE ? ROUTE_RECEIVES : ROUTE_READ))
+        return 0;
+    return error_set(call->err, API_FORBIDDEN, "the %s token cannot do this", role_name(role));
+}
+
 static int answer(struct api_call *call)
 {
     const struct api_host *host = call->host;
     int status = find_route(call);
-    if (status)
+    if (status || (status = check_role(call)))
         return status;
-    if (!call->request->admin && !(call->route->flags & ROUTE_READ))
-        return error_set(call->err, API_FORBIDDEN, "the read-only token cannot do this");
     const char *query = strchr(call->request->target, '?');
     status = arguments_read(call, query ? query + 1 : "");
     if (status)

@@ -11,7 +11,7 @@ int show_server(struct api_call *call)
     call->reply = call->host->exports->gateway(call->host->context);
     set_text(call->reply, "name", call->host->name);
     set_text(call->reply, "version", REO_VERSION);
-    set_text(call->reply, "role", call->request->admin ? "admin" : "read-only");
+    set_text(call->reply, "role", role_name(call->request->caller.role));
     return 0;
 }
 

@@ -7,6 +7,8 @@ typedef int handler(struct api_call *call);
 
 /* gateway.c */
 handler show_server, list_events, show_cluster, drain_gateway, resume_gateway;
+/* tokens.c */
+handler list_tokens, create_token, revoke_token;
 /* status.c */
 handler show_status;
 /* pools.c */

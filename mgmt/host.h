@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "mgmt/keyring.h"
 #include "proto/loop/workers.h"
 #include "reo/base/turnstile.h"
 #include "reo/stream.h"
@@ -19,13 +20,25 @@ struct hosted_pool {
     json_t *locations;   /* where its members were last seen */
     json_t *absences;    /* by location: why a member cannot be taken back */
     struct turnstile *catalogue; /* the API takes it to change volumes and exports */
+    const char *token;           /* whose holder acts on it, for events; set by the API */
+};
+
+enum api_role {
+    ROLE_READ_ONLY,
+    ROLE_RECEIVE,
+    ROLE_ADMIN,
+};
+
+struct api_caller {
+    enum api_role role;
+    char token[NAME_BYTES]; /* its name, or its file's; empty if a gateway of an earlier release forwards */
 };
 
 struct api_request {
     const char *method, *target; /* target: the path and the query, percent-encoded */
     const char *body;
     size_t body_length;
-    bool admin;             /* otherwise read-only */
+    struct api_caller caller;
     bool forwarded;         /* by another gateway: answer for this one alone */
     const char *local_host; /* the address that the client connected to, or NULL */
 };
@@ -65,6 +78,10 @@ struct pool_operations {
     json_t *(*events)(struct hosted_pool *hosted); /* oldest first */
     /* Adds to the pool's events. */
     void (*note)(struct hosted_pool *hosted, const char *text);
+    /* Neither waits. The first adds to the events of every pool here. The second names the token behind
+     * the creates, imports, renames and removals that follow. */
+    void (*note_all)(void *context, const char *token, const char *text);
+    void (*act_as)(void *context, const char *token);
     /* Does not wait. Fails while the state directory has no room. */
     int (*check_state)(void *context, struct error *err);
 };
@@ -128,4 +145,5 @@ struct api_host {
     const struct export_operations *exports;
     const struct cluster_operations *cluster; /* NULL for a gateway that is alone */
     void *cluster_context;
+    struct keyring *keyring;
 };

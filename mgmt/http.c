@@ -1,6 +1,7 @@
 #include "mgmt/http.h"
 
 #include "mgmt/common/errors.h"
+#include "mgmt/common/state_dir.h"
 #include "mgmt/connections.h"
 #include "mgmt/web_files.h"
 
@@ -146,13 +147,24 @@ static bool send_public(struct exchange *exchange, const char *path)
     return true;
 }
 
-static bool carries_token(struct evhttp_request *request, const char *token)
+static bool is_token(const char *given, const char *token)
+{
+    return strlen(given) == strlen(token) && CRYPTO_memcmp(given, token, strlen(token)) == 0;
+}
+
+static bool identify(struct http_server *server, struct evhttp_request *request, struct api_caller *caller)
 {
     const char *given = evhttp_find_header(evhttp_request_get_input_headers(request), "Authorization");
     if (!given || strncasecmp(given, "Bearer ", 7) != 0)
         return false;
     given += 7 + strspn(given + 7, " ");
-    return strlen(given) == strlen(token) && CRYPTO_memcmp(given, token, strlen(token)) == 0;
+    if (is_token(given, server->options.token))
+        *caller = (struct api_caller){ROLE_ADMIN, STATE_TOKEN};
+    else if (is_token(given, server->options.read_only_token))
+        *caller = (struct api_caller){ROLE_READ_ONLY, STATE_READ_ONLY_TOKEN};
+    else
+        return api_identify(server->api, given, caller);
+    return true;
 }
 
 static const char *method_name(enum evhttp_cmd_type command)
@@ -181,11 +193,10 @@ static void answer(struct exchange *exchange)
     const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(exchange->request));
     struct api_request request = {.method = method_name(evhttp_request_get_command(exchange->request)),
                                   .target = evhttp_request_get_uri(exchange->request),
-                                  .admin = carries_token(exchange->request, server->options.token),
                                   .local_host = exchange->local_host[0] ? exchange->local_host : NULL};
     if (strcmp(request.method, "GET") == 0 && path && *path == '/' && send_public(exchange, path))
         return;
-    if (!request.admin && !carries_token(exchange->request, server->options.read_only_token)) {
+    if (!identify(server, exchange->request, &request.caller)) {
         refuse(exchange, API_UNAUTHORIZED, "the token is missing or wrong");
     } else if (server->stopping) {
         refuse(exchange, ESHUTDOWN, "reod is stopping");

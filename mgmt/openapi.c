@@ -88,7 +88,8 @@ static void add_query_parameters(json_t *parameters, const struct field *field)
 static json_t *operation(const struct api_route *route)
 {
     json_t *object =
-        json_pack("{sssb}", "summary", route->summary, "x-read-only-token", (route->flags & ROUTE_READ) != 0);
+        json_pack("{sssbsb}", "summary", route->summary, "x-read-only-token",
+                  (route->flags & ROUTE_READ) != 0, "x-receive-token", (route->flags & ROUTE_RECEIVES) != 0);
     json_t *parameters = set_array(object, "parameters"), *responses = set_object(object, "responses");
     for (const char *name = route->path; (name = strchr(name, '{')); name++)
         json_array_append_new(parameters,

@@ -167,6 +167,11 @@ const struct api_route routes[] = {
     {"POST", "/v1/jobs/{job}/resume", "Resume a job", resume_job, "Job", 0, NULL},
     {"POST", "/v1/jobs/{job}/cancel", "Cancel a scrub or a migration", cancel_job, "Job", 0, NULL},
 
+    {"GET", "/v1/tokens", "List the named tokens", list_tokens, "TokenList", 0, NULL},
+    {"POST", "/v1/tokens", "Create a token, which only this reply shows", create_token, "Token", ROUTE_CREATES,
+     ARGUMENTS(MUST("name", "string", "What events call it."), MUST("role", "string", "`admin`, `read-only` or `receive`."))},
+    {"DELETE", "/v1/tokens/{token}", "Revoke a token, given by its name", revoke_token, "Empty", 0, NULL},
+
     {"GET", "/v1/cluster", "Show the gateways and who owns each pool", show_cluster, "Cluster", ROUTE_READ, NULL},
     {"POST", "/v1/gateways/{gateway}/drain", "Move a gateway's pools away", drain_gateway, "Cluster", 0, NULL},
     {"POST", "/v1/gateways/{gateway}/resume", "Let a gateway own pools again", resume_gateway, "Cluster", 0, NULL},

@@ -66,6 +66,20 @@ static int read_secret(const char *path, unsigned char secret[SHA256_DIGEST_LENG
     return status;
 }
 
+int tls_derive_key(const char *key_file, const char *purpose, uint8_t key[DERIVED_KEY_BYTES],
+                   struct error *err)
+{
+    unsigned char secret[SHA256_DIGEST_LENGTH];
+    int status = read_secret(key_file, secret, err);
+    if (status)
+        error_context(err, "%s", key_file);
+    else
+        REQUIRE(
+            HMAC(EVP_sha256(), secret, sizeof secret, (const uint8_t *)purpose, strlen(purpose), key, NULL));
+    OPENSSL_cleanse(secret, sizeof secret);
+    return status;
+}
+
 static SSL_SESSION *make_session(SSL *ssl)
 {
     static const unsigned char aes_128_gcm_sha256[] = {0x13, 0x01};

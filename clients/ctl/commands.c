@@ -260,6 +260,15 @@ const struct ctl_command commands[] = {
     {"job cancel", "ID", "Cancel a scrub or a migration; the pool stays sound", .examples = "job cancel 4711",
      TO(POST, "/v1/jobs/{}/cancel"), .print = print_job},
 
+    {"token create", "NAME", "Make a token for a person, a monitor or another site, and print it once",
+     .details = "admin may do everything, and read-only may look. receive may only make replicas, and add to those that it made.",
+     .examples = "token create alice --role admin\ntoken create london --role receive", TO(POST, "/v1/tokens"),
+     .fields = {"name"}, .print = print_new_token,
+     OPTIONS(NEEDS("role", "admin|read-only|receive", TEXT, "role", "what it may do"))},
+    {"token list", "", "List the named tokens", .examples = "token list", TO(GET, "/v1/tokens"), .print = print_token_list},
+    {"token revoke", "NAME", "End a token at once, on every gateway", .examples = "token revoke alice",
+     TO(DELETE, "/v1/tokens/{}"), .done = "The token {} is revoked."},
+
     {"cluster status", "", "Show the gateways, and which owns each pool", .examples = "cluster status",
      TO(GET, "/v1/cluster"), .print = print_cluster},
     {"gateway drain", "NAME", "Move a gateway's pools to the others, for maintenance", .examples = "gateway drain gw1",

@@ -137,6 +137,16 @@ static void offer_codes(struct completion *completion)
     json_decref(reply);
 }
 
+/* NAME is one of the things that the command's group lists, unless the command makes it. */
+static void offer_names(struct completion *completion)
+{
+    const struct ctl_command *command = completion->line.command;
+    if (!command || !command->method || strcmp(command->method, "DELETE") != 0)
+        return;
+    struct phrase list = phrase("%.*ss", (int)strcspn(command->words, " "), command->words);
+    offer_each(completion, ask(completion, "/v1/{}", list.text, ""), list.text, "name", false, "");
+}
+
 /* With no offers, bash completes file names. */
 static void offer_values(struct completion *completion, const char *form)
 {
@@ -152,6 +162,8 @@ static void offer_values(struct completion *completion, const char *form)
         offer_codes(completion);
     else if (strcmp(form, "CLASS") == 0)
         offer_classes(completion, completion->first_operand, false);
+    else if (strcmp(form, "NAME") == 0)
+        offer_names(completion);
     else if (strcmp(form, "ID") == 0)
         offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");
     else if (strcmp(form, "KEY=VALUE...") == 0)

@@ -15,6 +15,8 @@ printer print_class_list, print_class_creation, print_choices;
 printer print_volume, print_volume_line, print_export, print_volume_list, print_snapshot_list,
     print_new_snapshots, print_sent, print_received, print_rollback, print_diff, print_freeing,
     print_lost_ranges, print_target, print_target_list, print_session_list;
+/* print_access.c */
+printer print_new_token, print_token_list;
 /* print_other.c */
 printer print_event_list, print_cluster, print_code_list, print_drawing;
 
@@ -22,7 +24,9 @@ printer print_event_list, print_cluster, print_code_list, print_drawing;
 struct phrase survival_phrase(const json_t *object, const char *noun);
 void print_classes(const json_t *classes);
 /* A table of the reply's "items", or else the text `if_none`. */
-void print_items(const json_t *reply, const char *header, void (*add_row)(json_t *table, const json_t *item),
-                 const char *if_none);
+typedef void row_adder(json_t *table, const json_t *item);
+void print_items(const json_t *reply, const char *header, row_adder *add_row, const char *if_none);
+/* Likewise for any array. */
+void print_rows(const json_t *items, const char *header, row_adder *add_row, const char *if_none);
 /* Adds a row for each of the object's "settings". */
 void add_settings(json_t *table, const json_t *object);

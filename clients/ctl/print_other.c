@@ -1,14 +1,17 @@
 #include "clients/ctl/print.h"
 
-void print_items(const json_t *reply, const char *header, void (*add_row)(json_t *table, const json_t *item),
-                 const char *if_none)
+void print_rows(const json_t *items, const char *header, row_adder *add_row, const char *if_none)
 {
-    const json_t *items = json_object_get(reply, "items");
     json_t *table = json_array();
     table_row(table, "%s", json_array_size(items) ? header : if_none);
     for (size_t i = 0; i < json_array_size(items); i++)
         add_row(table, json_array_get(items, i));
     table_print(table);
+}
+
+void print_items(const json_t *reply, const char *header, row_adder *add_row, const char *if_none)
+{
+    print_rows(json_object_get(reply, "items"), header, add_row, if_none);
     if (field_text_or_null(reply, "next"))
         say_to(stderr, "There is more: repeat with --cursor %s", field_text(reply, "next"));
 }
@@ -23,8 +26,9 @@ void add_settings(json_t *table, const json_t *object)
 
 static void add_event_row(json_t *table, const json_t *event)
 {
-    table_row(table, "%s\t%s\t%s\t%s", time_phrase(event, "time").text, field_text(event, "pool"),
-              field_text(event, "kind"), field_text(event, "text"));
+    table_row(table, "%s\t%s\t%s\t%s%s%s", time_phrase(event, "time").text, field_text(event, "pool"),
+              field_text(event, "kind"), field_text(event, "text"),
+              *field_text(event, "token") ? ", by " : "", field_text(event, "token"));
 }
 
 void print_event_list(const struct invocation *invocation, const json_t *reply)

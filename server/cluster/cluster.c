@@ -103,5 +103,6 @@ void cluster_destroy(struct cluster *cluster)
         json_decref(peer->features);
         free(peer);
     }
+    json_decref(cluster->keyring);
     free(cluster);
 }

@@ -79,6 +79,12 @@ void cluster_recall_writes(struct cluster *cluster);
 /* Waits. The gateway has stopped. */
 void cluster_destroy(struct cluster *cluster);
 
+/* The functions of mgmt/keyring.h. */
+json_t *cluster_keyring_entries(const struct cluster *cluster, const char *kind);
+int cluster_keyring_refresh(struct cluster *cluster, struct error *err);
+int cluster_keyring_change(struct cluster *cluster, const char *kind, const char *name, const json_t *entry,
+                           bool replace, struct error *err);
+
 /* These add to a list of problems: those of the gateway, and those of one of its pools. */
 void cluster_add_problems(const struct cluster *cluster, json_t *problems);
 void cluster_add_pool_problems(const struct cluster *cluster, const char *pool, json_t *problems);

@@ -50,7 +50,9 @@ static int ask(struct cluster *cluster, struct peer *peer, const char *pool,
         return error_set(err, EINVAL, "the URL is too long");
     api.method = (char *)request->method;
     api.target = (char *)request->target;
-    api.admin = request->admin;
+    api.admin = request->caller.role == ROLE_ADMIN;
+    api.receives = request->caller.role == ROLE_RECEIVE;
+    api.token = (char *)request->caller.token;
     api.pool = (char *)pool;
     message.body_case = WIRE__REQUEST__BODY_API;
     message.api = &api;
@@ -202,8 +204,11 @@ int serve_api(struct cluster *cluster, struct rpc_exchange *exchange)
                                   .target = api->target,
                                   .body = exchange->bulk ? (char *)exchange->bulk : "",
                                   .body_length = exchange->bulk_bytes,
-                                  .admin = api->admin,
+                                  .caller.role = api->admin      ? ROLE_ADMIN
+                                                 : api->receives ? ROLE_RECEIVE
+                                                                 : ROLE_READ_ONLY,
                                   .forwarded = true};
+    text_copy(request.caller.token, sizeof request.caller.token, api->token);
     struct api_reply reply = {0};
     bool ready = pool && pool_is_ours(pool) && (pool_open_here(pool) || pools_were_tried(cluster));
     if (!cluster_has_lease(cluster) || (api->pool[0] && !ready))

@@ -182,8 +182,23 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
         pool_halt(pool);
 }
 
+static void update_keyring(struct cluster *cluster, const json_t *entries)
+{
+    static const char *const kinds[] = {KEYRING_TOKENS, KEYRING_REMOTES};
+    json_decref(cluster->keyring);
+    cluster->keyring = json_object();
+    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
+        json_t *by_name = set_object(cluster->keyring, kinds[i]), *entry;
+        const char *key, *name;
+        json_object_foreach ((json_t *)entries, key, entry)
+            if ((name = name_in(key, kinds[i])))
+                json_object_set(by_name, name, value_of(entry));
+    }
+}
+
 void view_apply(struct cluster *cluster, const json_t *entries)
 {
+    update_keyring(cluster, entries);
     add_newcomers(cluster, entries);
     LIST_EACH (struct peer, peer, &cluster->peers, link)
         update_peer(cluster, peer, entries);

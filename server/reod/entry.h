@@ -65,6 +65,8 @@ void entry_rename(struct entry *entry, const char *name);
 /* Waits until nobody holds it. Its pool is closed. */
 void entry_destroy(struct entry *entry);
 void entry_event(struct entry *entry, const char *kind, bool alert, const char *text);
+/* An event of the kind "admin": what the holder of that token did. */
+void entry_note(struct entry *entry, const char *token, const char *text);
 /* Waits. */
 int entry_save(struct entry *entry, struct error *err);
 /* Waits. Makes the record list the features that entry->pool has, and logs a failure. */

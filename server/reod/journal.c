@@ -1,6 +1,7 @@
 /*
  * An event's record is numbered by its Unix time in microseconds, so it can be numbered before the pool is
- * open. It holds a magic number (4 bytes), a version (2), the kind and the text. Readers ignore what follows.
+ * open. It holds a magic number (4 bytes), a version (2), the kind and the text, and then the name of the
+ * token that acted, if any. Readers ignore what follows.
  */
 #include "server/reod/journal.h"
 
@@ -52,7 +53,8 @@ static void trim(json_t *events)
 }
 
 /* Lends the event, or gives NULL if it is there already. */
-static json_t *insert(struct journal *journal, uint64_t id, const char *kind, const char *text)
+static json_t *insert(struct journal *journal, uint64_t id, const char *kind, const char *text,
+                      const char *token)
 {
     size_t index = json_array_size(journal->events);
     while (index && id_at(journal->events, index - 1) > id)
@@ -62,11 +64,13 @@ static json_t *insert(struct journal *journal, uint64_t id, const char *kind, co
     json_t *event =
         json_pack("{sI ss sI so so}", "id", (json_int_t)id, "pool", journal->pool_name, "time",
                   (json_int_t)(id / MICROSECONDS), "kind", json_text(kind), "text", json_text(text));
+    if (token[0])
+        set_text(event, "token", token);
     json_array_insert_new(journal->events, index, event);
     return event;
 }
 
-void journal_add(struct journal *journal, const char *kind, const char *text)
+void journal_add(struct journal *journal, const char *kind, const char *text, const char *token)
 {
     struct timeval now;
     gettimeofday(&now, NULL);
@@ -75,7 +79,7 @@ void journal_add(struct journal *journal, const char *kind, const char *text)
     char bounded[EVENT_TEXT_BYTES];
     text_copy(bounded, sizeof bounded, text);
     id = count ? max_u64(id, id_at(journal->events, count - 1) + 1) : id;
-    json_array_append(journal->unsaved, insert(journal, id, kind, bounded));
+    json_array_append(journal->unsaved, insert(journal, id, kind, bounded, token));
     trim(journal->events);
     trim(journal->unsaved);
     waitq_wake(&journal->work);
@@ -87,12 +91,14 @@ static size_t load(struct journal *journal, struct pool *pool)
     void *bytes;
     for (uint64_t id = 0; record_next(pool, RECORD_EVENT, &id, &bytes, &length, NULL) == 0; id++, count++) {
         struct decoder in = {.bytes = bytes, .size = length};
-        char kind[NAME_BYTES], text[EVENT_TEXT_BYTES];
+        char kind[NAME_BYTES], text[EVENT_TEXT_BYTES], token[NAME_BYTES] = "";
         bool known = get_uint(&in, 4) == EVENT_MAGIC && get_uint(&in, 2) == EVENT_VERSION;
         get_text(&in, kind, sizeof kind);
         get_text(&in, text, sizeof text);
+        if (in.used < in.size)
+            get_text(&in, token, sizeof token);
         if (known && !in.failed)
-            insert(journal, id, kind, text);
+            insert(journal, id, kind, text, token);
         trim(journal->events);
         free(bytes);
     }
@@ -123,6 +129,7 @@ static int save_one(struct writing *writing)
     put_uint(&out, EVENT_VERSION, 2);
     put_text(&out, field_text(json_array_get(unsaved, 0), "kind"));
     put_text(&out, field_text(json_array_get(unsaved, 0), "text"));
+    put_text(&out, field_text(json_array_get(unsaved, 0), "token"));
     int status = record_put(writing->pool, RECORD_EVENT, id, bytes, out.used, NULL);
     if (status)
         return status;

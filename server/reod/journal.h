@@ -22,8 +22,8 @@ struct journal {
 void journal_init(struct journal *journal, struct sched *sched, const char *pool_name);
 void journal_rename(struct journal *journal, const char *pool_name);
 void journal_free(struct journal *journal);
-/* Neither waits nor calls the engine. */
-void journal_add(struct journal *journal, const char *kind, const char *text);
+/* Neither waits nor calls the engine. `token` is empty unless someone acted. */
+void journal_add(struct journal *journal, const char *kind, const char *text, const char *token);
 /* Waits. Reads the events that the pool holds. */
 void journal_attach(struct journal *journal, struct pool *pool, bool read_only);
 /* Waits, and saves what the pool will still take. */

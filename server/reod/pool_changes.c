@@ -61,7 +61,7 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
         (void)entry_close(entry, POOL_DESTROY, NULL);
         return status;
     }
-    entry_event(entry, "admin", false, "created");
+    entry_note(entry, entry->registry->actor, "created");
     return entry_serve(entry, err);
 }
 
@@ -96,12 +96,12 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
     return status;
 }
 
-static void note_features_turned_on(struct entry *entry, uint64_t features)
+static void note_features_turned_on(struct hosted_pool *hosted, uint64_t features)
 {
     char text[256];
     BITS_EACH (i, features) {
         snprintf(text, sizeof text, "upgrade: %s turned on", pool_feature(i)->name);
-        entry_event(entry, "admin", false, text);
+        entry_note(entry_of(hosted), hosted->token, text);
     }
 }
 
@@ -119,7 +119,7 @@ int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *er
     status = status ? status : pool_upgrade(hosted->pool, job, err);
     entry_save_features(entry); /* after a refusal, earlier releases may have the pool again */
     pool_status(hosted->pool, &after);
-    note_features_turned_on(entry, after.features & ~before.features);
+    note_features_turned_on(hosted, after.features & ~before.features);
     return status;
 }
 
@@ -134,7 +134,7 @@ int registry_remove(void *context, const char *name, enum pool_closing how, stru
     json_t *locations = json_copy(entry->place.locations);
     entry->changing = true;
     keeper_stop(entry);
-    entry_event(entry, "admin", false, how == POOL_DESTROY ? "destroyed" : "released");
+    entry_note(entry, entry->registry->actor, how == POOL_DESTROY ? "destroyed" : "released");
     struct error closing;
     int unclean = entry_close(entry, how, &closing);
     int status = registry->store.forget(registry->store.context, name, err);
@@ -168,7 +168,7 @@ static int import_into(struct entry *entry, const json_t *found, bool read_only,
     if (!status && (status = entry_save(entry, err)))
         (void)entry_close(entry, POOL_CLOSE, NULL);
     if (!status)
-        entry_event(entry, "admin", false, force ? "imported by force" : "imported");
+        entry_note(entry, entry->registry->actor, force ? "imported by force" : "imported");
     return status;
 }
 
@@ -273,7 +273,7 @@ static void spread_name(struct entry *entry, const char *old_name)
 {
     char text[2 * NAME_BYTES + 32];
     snprintf(text, sizeof text, "renamed from %s to %s", old_name, entry->place.name);
-    entry_event(entry, "admin", false, text);
+    entry_note(entry, entry->registry->actor, text);
     if (entry->pool && pool_rename(entry->pool, entry->place.name, NULL) == 0)
         gateway_rename(entry->registry->gateway, entry->pool);
 }

@@ -102,9 +102,15 @@ void entry_destroy(struct entry *entry)
 void entry_event(struct entry *entry, const char *kind, bool alert, const char *text)
 {
     log_line("%s: %s", entry->place.name, text);
-    journal_add(&entry->journal, kind, text);
+    journal_add(&entry->journal, kind, text, "");
     if (alert)
         alerts_send(entry->registry->alerts, kind, entry->place.name, text);
+}
+
+void entry_note(struct entry *entry, const char *token, const char *text)
+{
+    log_line("%s: %s%s%s", entry->place.name, text, token[0] ? ", by " : "", token);
+    journal_add(&entry->journal, "admin", text, token);
 }
 
 void registry_announce(struct registry *registry, const char *text)
@@ -112,7 +118,7 @@ void registry_announce(struct registry *registry, const char *text)
     log_line("%s", text);
     alerts_send(registry->alerts, "gateway", "", text);
     LIST_EACH (struct entry, entry, &registry->entries, link)
-        journal_add(&entry->journal, "gateway", text);
+        journal_add(&entry->journal, "gateway", text, "");
 }
 
 int entry_save(struct entry *entry, struct error *err)
@@ -332,7 +338,8 @@ static struct hosted_pool *hold_pool(void *context, const char *name)
                                         .reason = entry->reason,
                                         .locations = entry->place.locations,
                                         .absences = entry->absences,
-                                        .catalogue = &entry->catalogue};
+                                        .catalogue = &entry->catalogue,
+                                        .token = ""};
     text_copy(hold->hosted.name, NAME_BYTES, name);
     memcpy(hold->hosted.id, entry->place.id, UUID_BYTES);
     entry->holds++;
@@ -356,7 +363,19 @@ static json_t *events(struct hosted_pool *hosted)
 
 static void note(struct hosted_pool *hosted, const char *text)
 {
-    entry_event(entry_of(hosted), "admin", false, text);
+    entry_note(entry_of(hosted), hosted->token, text);
+}
+
+static void note_all(void *context, const char *token, const char *text)
+{
+    log_line("%s, by %s", text, token);
+    LIST_EACH (struct entry, entry, &((struct registry *)context)->entries, link)
+        journal_add(&entry->journal, "admin", text, token);
+}
+
+static void act_as(void *context, const char *token)
+{
+    text_copy(((struct registry *)context)->actor, NAME_BYTES, token);
 }
 
 static int check_state(void *context, struct error *err)
@@ -376,5 +395,7 @@ const struct pool_operations registry_pools = {
     .scan = registry_scan,
     .events = events,
     .note = note,
+    .note_all = note_all,
+    .act_as = act_as,
     .check_state = check_state,
 };

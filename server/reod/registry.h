@@ -22,9 +22,10 @@ struct registry {
     struct place_store store;
     uint64_t cache_bytes; /* of all pools together */
 
-    struct list entries;  /* in order of name */
-    struct waitq changed; /* an entry was dropped, tried or opened */
-    json_t *surroundings; /* where members were seen before, latest first */
+    struct list entries;    /* in order of name */
+    struct waitq changed;   /* an entry was dropped, tried or opened */
+    json_t *surroundings;   /* where members were seen before, latest first */
+    char actor[NAME_BYTES]; /* the token that is adding, renaming or removing a pool */
 };
 
 /* The fields above the gap are filled in. */

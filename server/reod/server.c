@@ -7,6 +7,7 @@
 #include "server/log.h"
 #include "server/notify.h"
 #include "server/reod/cluster_host.h"
+#include "server/reod/keyring.h"
 #include "server/reod/ports.h"
 #include "server/reod/registry.h"
 
@@ -25,6 +26,7 @@ struct server {
     struct alerts alerts;
     struct registry registry;
     struct cluster_links links;
+    struct stored_keyring keyring;
     struct listening api_port; /* its socket is -1 once `http` has it */
     struct http_server *http;
     struct api *api;
@@ -175,7 +177,8 @@ static int serve(struct server *server, struct error *err)
                             .members = &registry_members,
                             .exports = &registry_exports,
                             .cluster = server->registry.cluster ? &cluster_operations : NULL,
-                            .cluster_context = server->registry.cluster};
+                            .cluster_context = server->registry.cluster,
+                            .keyring = &server->keyring.keyring};
     char url[HOST_PORT_BYTES + 8];
     snprintf(url, sizeof url, "%s://%s", server->config->tls_cert ? "https" : "http",
              server->api_port.reachable);
@@ -194,6 +197,14 @@ static int serve(struct server *server, struct error *err)
         waitq_wait(&server->signalled);
     alerts_unwatch(&server->alerts);
     return status;
+}
+
+static int open_keyring(struct server *server, struct error *err)
+{
+    if (server->registry.cluster)
+        return keyring_open_shared(&server->keyring, server->registry.cluster, server->config->key_file, err);
+    keyring_open_file(&server->keyring, &server->state);
+    return 0;
 }
 
 static int start_and_serve(struct server *server, struct error *err)
@@ -215,6 +226,7 @@ static int start_and_serve(struct server *server, struct error *err)
     status = status ? status : start_iscsi(server, err);
     if (!status && config->etcd)
         status = cluster_links_open(&server->links, config, registry, err);
+    status = status ? status : open_keyring(server, err);
     status = status ? status : serve(server, err);
 
     if (server->api_port.socket >= 0)
@@ -226,6 +238,7 @@ static int start_and_serve(struct server *server, struct error *err)
     if (server->http)
         http_stop(server->http);
     registry_close(registry);
+    keyring_close(&server->keyring);
     if (registry->cluster)
         cluster_destroy(registry->cluster);
     if (server->links.etcd)

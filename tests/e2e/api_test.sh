@@ -127,6 +127,13 @@ visit_class_routes() {
     api 200 POST /v1/pools "{\"name\": \"new\", \"dry_run\": true, \"members\": $(json_list "$(new_disk a)" "$(new_disk b)")}"
 }
 
+visit_token_routes() {
+    api 201 POST /v1/tokens '{"name": "far", "role": "receive"}'
+    api 200 GET /v1/tokens
+    api 200 DELETE /v1/tokens/far
+    api 200 GET /v1/events
+}
+
 test_every_route_matches_the_openapi_document() {
     start_reod --cache 32M
     make_disks 6
@@ -134,6 +141,7 @@ test_every_route_matches_the_openapi_document() {
     visit_volume_routes
     visit_stream_routes
     visit_class_routes
+    visit_token_routes
     visit_member_and_job_routes
     api 200 POST $P/rename '{"name": "vault"}'
     api 200 POST /v1/pools/vault/rename '{"name": "tank"}'

@@ -16,11 +16,16 @@ static struct hosted_pool *no_pool(void *context, const char *name)
     return NULL;
 }
 
+static void act_as(void *context, const char *token)
+{
+    (void)context, (void)token;
+}
+
 static struct event_loop loop;
 
 static void ask(void *request)
 {
-    static const struct pool_operations pools = {.names = no_names, .hold = no_pool};
+    static const struct pool_operations pools = {.names = no_names, .hold = no_pool, .act_as = act_as};
     struct api *api = api_create(&(struct api_host){loop.events, loop.sched, "fuzz", .pools = &pools});
     struct api_reply reply;
     api_dispatch(api, request, &reply);
@@ -32,10 +37,10 @@ static void ask(void *request)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     /* These would need more of a host, or belong to the target for codes. */
-    static const char *const left_out[] = {"/v1/server", "/v1/status", "/metrics",
-                                           "/v1/scan",   "/import",    "/v1/codes/"};
+    static const char *const left_out[] = {"/v1/server", "/v1/status", "/metrics",  "/v1/scan",
+                                           "/import",    "/v1/codes/", "/v1/tokens"};
     char *text = memcpy(must_alloc(size + 1), data, size), *rest = text;
-    struct api_request request = {.admin = true, .method = strsep(&rest, " ")};
+    struct api_request request = {.caller.role = ROLE_ADMIN, .method = strsep(&rest, " ")};
     request.target = strsep(&rest, "\n");
     request.body = rest;
     request.body_length = rest ? size - (rest - text) : 0;
