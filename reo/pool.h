@@ -4,10 +4,11 @@
  * A function marked "waits" runs in a fiber (base/fiber.h); the others return at once and may be called
  * anywhere. Errors: EINVAL bad input, ENOENT, EEXIST, EBUSY, ENOSPC, EROFS, EPERM refused unless forced, EIO
  * lost data, EAGAIN too few members for now, ETIMEDOUT, EDQUOT no room under the members, ENOTSUP unknown
- * format feature, ESHUTDOWN the pool has stopped.
+ * format feature, ENOKEY the pool is encrypted and its key is needed, ESHUTDOWN the pool has stopped.
  */
 #pragma once
 
+#include "reo/base/envelope.h"
 #include "reo/base/fiber.h"
 #include "reo/code/code.h"
 #include "reo/host.h"
@@ -24,10 +25,13 @@ int name_check(const char *what, const char *name, struct error *err);
 /* A part of the on-disk format that a pool may have or lack. A new pool has all; see pool_upgrade. */
 struct pool_feature {
     const char *name, *benefit;
+    bool by_choice; /* only a pool that was created with it has it */
 };
 
 /* This release's features in turn, then NULL. Later releases only append. */
 const struct pool_feature *pool_feature(unsigned index);
+/* Those that are not by choice, as a bit for each index. */
+uint64_t pool_features_usual(void);
 
 /* What a member's label says. */
 struct member_identity {
@@ -37,6 +41,8 @@ struct member_identity {
     uint64_t generation;
     unsigned member_count;
     bool released; /* by pool_close(POOL_RELEASE) */
+    bool encrypted;
+    struct key_envelope envelope; /* if it is */
 };
 
 /* Waits. ENOENT if it has no label. Borrows the member, which no open pool may hold. */
@@ -55,6 +61,8 @@ struct pool_spec {
     uint64_t slab_bytes, log_bytes;
     uint64_t without_features; /* for simulation too: a bit for each index of pool_feature to leave off */
     unsigned fast_count;
+    const struct pool_key *key;          /* NULL for a pool that is not encrypted; copied */
+    const struct key_envelope *envelope; /* of that key, likewise */
 };
 
 /* Room on the members that adds nothing to the capacity. All is 0 where that is too little to mention. */
@@ -84,10 +92,11 @@ int pool_create(const struct pool_host *host, const struct pool_spec *spec, stru
                 struct error *err);
 
 struct pool_open_options {
-    const uint8_t *pool_id;    /* members of other pools are ignored; NULL: the first label decides */
-    uint64_t known_generation; /* the last one given to this host's `confirm`, or 0 */
-    bool read_only;            /* nothing is written to any member */
-    bool force;                /* even if the newest writes may be on members that are absent */
+    const uint8_t *pool_id;     /* members of other pools are ignored; NULL: the first label decides */
+    uint64_t known_generation;  /* the last one given to this host's `confirm`, or 0 */
+    bool read_only;             /* nothing is written to any member */
+    bool force;                 /* even if the newest writes may be on members that are absent */
+    const struct pool_key *key; /* of an encrypted pool; copied */
 };
 
 /* Waits; recovers after a crash. Takes the members, in any order, and closes those that it does not use. */

@@ -85,6 +85,12 @@ static int design(struct pool *pool, const struct pool_spec *spec, struct layout
     struct pool_format format = {.copies = (uint8_t)(code->tolerance + 1)};
     text_copy(format.name, sizeof format.name, spec->name);
     features_turn_on(&format.features, ~spec->without_features);
+    if (spec->key) {
+        REQUIRE(envelope_holds(spec->envelope, spec->key) && format_keyed(&format));
+        format.features.on[FEATURES_REQUIRED] |= FEATURE_ENCRYPTION;
+        format.envelope = *spec->envelope;
+        members_set_key(store->members, spec->key);
+    }
     choose_sizes(spec, &format);
     store_design(store, &format);
     struct layout *layout;

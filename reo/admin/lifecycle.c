@@ -128,9 +128,7 @@ int pool_open(const struct pool_host *host, struct member **members, unsigned co
 {
     struct pool *pool = pool_new(host);
     struct store *store = &pool->store;
-    store->read_only = options->read_only;
-    int status =
-        store_load(store, members, count, options->pool_id, options->known_generation, options->force, err);
+    int status = store_load(store, members, count, options, err);
     if (!status && !(status = pool_load(pool, err)) && !(status = catalogue_load(pool, err)) &&
         !(status = receipts_load(pool, options->force, err)) && !(status = jobs_load(pool, err)) &&
         !(status = store_error(store, lost_mark_unplaced(pool), err))) {

@@ -18,7 +18,9 @@ int member_identify(struct sched *sched, struct member *member, struct member_id
     const struct members_section *section = &found->label.members;
     const struct member_entry *entry = &section->entries[found->index];
     *identity = (struct member_identity){.generation = section->generation,
-                                         .released = section->flags & LABEL_RELEASED};
+                                         .released = section->flags & LABEL_RELEASED,
+                                         .encrypted = format_encrypted(format),
+                                         .envelope = format->envelope};
     memcpy(identity->pool_id, format->pool_id, UUID_BYTES);
     memcpy(identity->member_id, entry->id, UUID_BYTES);
     text_copy(identity->pool_name, sizeof identity->pool_name, format->name);
@@ -97,9 +99,9 @@ int newcomer_erase(struct pool *pool, struct member *member, struct error *err)
     return status ? error_set(err, status, "cannot write to %s: %s", member->location, strerror(status)) : 0;
 }
 
-int newcomer_clear_log(struct pool *pool, struct member *member, bool keeps_id, struct error *err)
+int newcomer_clear_log(struct pool *pool, struct member *member, int as_index, struct error *err)
 {
-    int status = log_clear(pool->store.log, member, keeps_id);
+    int status = log_clear(pool->store.log, member, as_index);
     if (status && !pool->store.stopped)
         return error_set(err, status, "cannot clear the log area of %s: %s", member->location,
                          strerror(status));
@@ -110,7 +112,7 @@ int newcomer_prepare(struct pool *pool, struct member *member, bool force, struc
 {
     int status = newcomer_check(pool, member, force, err);
     status = status ? status : newcomer_erase(pool, member, err);
-    return status ? status : newcomer_clear_log(pool, member, false, err);
+    return status ? status : newcomer_clear_log(pool, member, -1, err);
 }
 
 int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool force, unsigned *index,

@@ -12,8 +12,8 @@ int newcomer_enlist(struct pool *pool, const struct member *member, uint32_t fla
 void newcomer_unlist(struct pool *pool, unsigned index);
 /* Erases old signatures and labels. */
 int newcomer_erase(struct pool *pool, struct member *member, struct error *err);
-/* Erases the batches that it may have from another history. A new pool has no need of that. */
-int newcomer_clear_log(struct pool *pool, struct member *member, bool keeps_id, struct error *err);
+/* As log_clear. Erases the batches that it may have from another history. A new pool has no need of that. */
+int newcomer_clear_log(struct pool *pool, struct member *member, int as_index, struct error *err);
 /* Checks it, erases it and clears its log area. Borrows the member. */
 int newcomer_prepare(struct pool *pool, struct member *member, bool force, struct error *err);
 /* All of the above, and puts it into service. Takes the member. */

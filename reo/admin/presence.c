@@ -87,11 +87,11 @@ static int check_vacancy(struct pool *pool, unsigned index, const struct member 
                                               : 0;
 }
 
-static int erase_unlabelled(struct pool *pool, struct member *member, struct error *err)
+static int erase_unlabelled(struct pool *pool, unsigned index, struct member *member, struct error *err)
 {
     int status = pool_check_stranger(pool, member, false, err);
     status = status ? status : newcomer_erase(pool, member, err);
-    return status ? status : newcomer_clear_log(pool, member, true, err);
+    return status ? status : newcomer_clear_log(pool, member, (int)index, err);
 }
 
 /* One at a time, and only for a vacancy: otherwise the log that is cleared might be in use. */
@@ -103,7 +103,7 @@ static int prepare_unlabelled(struct pool *pool, unsigned index, struct member *
     if (status)
         error_context(err, "%s", member->location);
     else if (!pool->store.read_only)
-        status = erase_unlabelled(pool, member, err);
+        status = erase_unlabelled(pool, index, member, err);
     lock_release(&pool->unlabelled_lock);
     return status;
 }

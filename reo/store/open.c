@@ -169,12 +169,27 @@ static int replay_if_current(struct store *store, uint64_t known_generation, boo
     return store->stopped ? store_error(store, ESHUTDOWN, err) : status;
 }
 
-int store_load(struct store *store, struct member **members, unsigned count, const uint8_t *pool_id,
-               uint64_t known_generation, bool force, struct error *err)
+static int take_key(struct store *store, const struct pool_format *format, const struct pool_key *key,
+                    struct error *err)
+{
+    if (!format_encrypted(format))
+        return 0;
+    if (!key || !envelope_holds(&format->envelope, key)) {
+        error_format(err, ENOKEY, "pool %s is encrypted, and its key has not been given", format->name);
+        error_next(err, "give it with --encryption-key-file");
+        return ENOKEY;
+    }
+    members_set_key(store->members, key);
+    return 0;
+}
+
+int store_load(struct store *store, struct member **members, unsigned count,
+               const struct pool_open_options *options, struct error *err)
 {
     struct candidate *candidates = must_alloc(count * sizeof *candidates);
     struct group readers;
-    store->forced = force;
+    store->read_only = options->read_only;
+    store->forced = options->force;
     group_init(&readers, store->sched);
     for (unsigned i = 0; i < count; i++) {
         candidates[i] = (struct candidate){store->sched, members[i], .all = candidates, .count = count};
@@ -182,12 +197,14 @@ int store_load(struct store *store, struct member **members, unsigned count, con
     }
     group_wait(&readers);
     const struct label *newest;
-    int status = choose_newest(candidates, count, pool_id, &newest, err);
+    int status = choose_newest(candidates, count, options->pool_id, &newest, err);
     if (!status && !store->read_only)
         status = format_check_writable(&newest->format, err);
+    if (!status)
+        status = take_key(store, &newest->format, options->key, err);
     if (!status) {
         store_adopt(store, newest);
-        admit_all(store, candidates, count, force);
+        admit_all(store, candidates, count, options->force);
     }
     for (unsigned i = 0; i < count; i++) {
         found_label_free(candidates[i].found);
@@ -195,7 +212,7 @@ int store_load(struct store *store, struct member **members, unsigned count, con
             member_close(candidates[i].member);
     }
     free(candidates);
-    return status ? status : replay_if_current(store, known_generation, force, err);
+    return status ? status : replay_if_current(store, options->known_generation, options->force, err);
 }
 
 int store_recover(struct store *store)

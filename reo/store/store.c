@@ -134,6 +134,11 @@ void store_rename(struct store *store, const char *name)
     text_copy(own_format(store)->name, NAME_BYTES, name);
 }
 
+void store_set_envelope(struct store *store, const struct key_envelope *envelope)
+{
+    own_format(store)->envelope = *envelope;
+}
+
 void store_set_copies(struct store *store, unsigned copies)
 {
     own_format(store)->copies = (uint8_t)copies;

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "reo/base/lock.h"
+#include "reo/pool.h"
 #include "reo/store/log/log.h"
 #include "reo/store/members/io.h"
 #include "reo/store/members/labels.h"
@@ -26,6 +27,7 @@ int store_remove_disk(struct store *store, unsigned disk);
 void store_design(struct store *store, const struct pool_format *format);
 void store_adopt(struct store *store, const struct label *label);
 void store_rename(struct store *store, const char *name);
+void store_set_envelope(struct store *store, const struct key_envelope *envelope);
 void store_set_copies(struct store *store, unsigned copies);
 /* 0 for as many as the metadata has. */
 void store_limit_log_copies(struct store *store, unsigned most);
@@ -38,8 +40,8 @@ struct txn *txn_create(struct store *store);
 
 /* open.c */
 /* Waits. Takes the members. Reads the labels and replays the log; writes nothing. */
-int store_load(struct store *store, struct member **members, unsigned count, const uint8_t *pool_id,
-               uint64_t known_generation, bool force, struct error *err);
+int store_load(struct store *store, struct member **members, unsigned count,
+               const struct pool_open_options *options, struct error *err);
 /* Waits. Makes what was replayed as safe as new writes, and begins an opening of the log. */
 int store_recover(struct store *store);
 

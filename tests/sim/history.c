@@ -36,6 +36,8 @@ void make_trouble(void *argument)
             migrate(process);
         else if (upgrade_due(world) && one_in(world, 4))
             upgrade(process);
+        else if (world->keys.on && one_in(world, 8))
+            rekey(process);
         else if (with(world, WITH_CLASSES) && one_in(world, 3))
             change_classes(process);
         else if (one_in(world, 2))
@@ -233,6 +235,7 @@ static void live(void *argument)
     struct world *world = argument;
     choose_features(world);
     choose_format(world);
+    choose_encryption(world);
     choose_data(world);
     world_create_pool(world);
     create_volumes(world);

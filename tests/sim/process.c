@@ -161,7 +161,9 @@ int open_drives(struct process *process, const struct pool_open_options *options
          options->known_generation);
     struct pool_host host = process_host(process);
     struct pool *pool;
-    int status = pool_open(&host, members, count, options, &pool, err);
+    struct pool_open_options with_key = *options;
+    with_key.key = &world->keys.key;
+    int status = pool_open(&host, members, count, &with_key, &pool, err);
     sim_strike_after(world->sim, 0, NULL, NULL);
     process->pool = status ? NULL : pool;
     return status;
@@ -173,6 +175,7 @@ void process_recovered(struct process *process)
     if (!world->gap_passed)
         model_recovered(&world->model);
     verify_format(process, false);
+    verify_encryption(process);
     verify_catalogue(process);
     verify_redundancy(process);
 }

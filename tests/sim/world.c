@@ -146,7 +146,9 @@ void world_create_pool(struct world *world)
                              .force = world->domains > 0,
                              .slab_bytes = world->slab_bytes,
                              .log_bytes = world->log_bytes,
-                             .without_features = world->format == FORMAT_RELEASED ? UINT64_MAX : 0};
+                             .without_features = world->format == FORMAT_RELEASED ? UINT64_MAX : 0,
+                             .key = world->keys.on ? &world->keys.key : NULL,
+                             .envelope = &world->keys.first};
     if (with(world, WITH_PARTIAL_PARITY) || with(world, WITH_MEMBERSHIP))
         spec.spare_count = below(world, 4);
     if (with(world, WITH_FULL_POOL) && !one_in(world, 4)) /* so that partial parity takes the room of data */

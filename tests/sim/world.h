@@ -162,6 +162,13 @@ struct world {
     uint64_t earlier_generation; /* what a host knows that owned the pool before its last opening */
     bool force;                  /* for openings */
 
+    struct {
+        bool on;
+        struct pool_key key;
+        struct key_envelope first;
+        uint8_t tried, acknowledged; /* the numbers of the last rekeys */
+    } keys;
+
     struct model model;
     struct model_volume volumes[VOLUMES_MAX];
     struct periodic *periodic; /* every such snapshot that was ever taken, newest first */
@@ -230,6 +237,13 @@ void choose_data(struct world *world);
 /* Fills `bytes` with data of one of the history's kinds, and begins the effect. */
 struct effect *begin_write(struct world *world, struct model_volume *volume, struct span span,
                            uint8_t *bytes);
+
+/* encryption.c */
+/* After choose_format. */
+void choose_encryption(struct world *world);
+void rekey(struct process *process);
+/* Call after an opening. */
+void verify_encryption(struct process *process);
 
 /* upgrade.c */
 void choose_format(struct world *world);

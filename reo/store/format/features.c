@@ -7,21 +7,30 @@ static const struct {
     enum feature_class class;
     uint64_t bit;
 } known[] = {
-    {{"keyed-checksums", "checksums that catch a lost or misdirected write whatever the data"},
+    {{"keyed-checksums", "checksums that catch a lost or misdirected write whatever the data", false},
      FEATURES_REQUIRED,
      FEATURE_KEYED_CHECKSUMS},
-    {{"page-maps", "cheaper small writes, and snapshots that copy nothing"},
+    {{"page-maps", "cheaper small writes, and snapshots that copy nothing", false},
      FEATURES_REQUIRED,
      FEATURE_PAGE_MAPS},
-    {{"classes", "fast members for the log, and a code for each volume"},
+    {{"classes", "fast members for the log, and a code for each volume", false},
      FEATURES_REQUIRED,
      FEATURE_CLASSES_AND_TIERS},
-    {{"replicas", "receiving snapshots from other pools"}, FEATURES_REQUIRED, FEATURE_REPLICAS},
+    {{"replicas", "receiving snapshots from other pools", false}, FEATURES_REQUIRED, FEATURE_REPLICAS},
+    {{"encryption", "members that hold only ciphertext", true}, FEATURES_REQUIRED, FEATURE_ENCRYPTION},
 };
 
 const struct pool_feature *pool_feature(unsigned index)
 {
     return index < COUNT_OF(known) ? &known[index].public : NULL;
+}
+
+uint64_t pool_features_usual(void)
+{
+    uint64_t usual = 0;
+    for (size_t i = 0; i < COUNT_OF(known); i++)
+        usual |= known[i].public.by_choice ? 0 : BIT(i);
+    return usual;
 }
 
 uint64_t features_unknown(const struct features *features, enum feature_class class)
@@ -42,11 +51,11 @@ uint64_t features_listed(const struct features *features)
 
 void features_turn_on(struct features *features, uint64_t listed)
 {
-    for (size_t i = 0; i < COUNT_OF(known); i++)
-        features->on[known[i].class] |= listed & BIT(i) ? known[i].bit : 0;
+    BITS_EACH (i, listed & pool_features_usual())
+        features->on[known[i].class] |= known[i].bit;
 }
 
 bool features_lacking(const struct features *features)
 {
-    return bit_count(features_listed(features)) < COUNT_OF(known);
+    return pool_features_usual() & ~features_listed(features);
 }

@@ -16,6 +16,7 @@ enum feature_class {
 #define FEATURE_PAGE_MAPS BIT(1)
 #define FEATURE_CLASSES_AND_TIERS BIT(2)
 #define FEATURE_REPLICAS BIT(3) /* only together with the last */
+#define FEATURE_ENCRYPTION BIT(4)
 
 struct features {
     uint64_t on[FEATURE_CLASSES];
@@ -25,6 +26,7 @@ struct features {
 uint64_t features_unknown(const struct features *features, enum feature_class class);
 /* These two speak in bits by the index of pool_feature. */
 uint64_t features_listed(const struct features *features);
+/* It passes over those that a pool has only by choice. */
 void features_turn_on(struct features *features, uint64_t listed);
-/* Whether this release has any that are off. */
+/* Whether this release has any that are off, and that an upgrade would turn on. */
 bool features_lacking(const struct features *features);

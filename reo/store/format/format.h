@@ -6,6 +6,7 @@
 #pragma once
 
 #include "reo/base/checksum.h"
+#include "reo/base/envelope.h"
 #include "reo/host.h"
 #include "reo/store/format/features.h"
 
@@ -24,6 +25,7 @@ struct pool_format {
     uint64_t slab_bytes, log_bytes;
     uint64_t secret; /* so that no user's data can pass for anything else */
     uint8_t copies;  /* wanted, of the metadata and, unless the user has chosen fewer, of the log */
+    struct key_envelope envelope; /* of an encrypted pool */
     /* Not stored: */
     uint8_t log_copies_max;  /* that choice, or 0 */
     struct checksum_key key; /* from the secret */
@@ -67,6 +69,11 @@ static inline bool format_has_classes(const struct pool_format *format)
 static inline bool format_has_replicas(const struct pool_format *format)
 {
     return format_has_classes(format) && format->features.on[FEATURES_REQUIRED] & FEATURE_REPLICAS;
+}
+
+static inline bool format_encrypted(const struct pool_format *format)
+{
+    return format->features.on[FEATURES_REQUIRED] & FEATURE_ENCRYPTION;
 }
 
 static inline uint8_t format_log_copies(const struct pool_format *format)

@@ -139,6 +139,9 @@ size_t label_encode(const struct label *label, uint8_t *bytes)
 {
     struct encoder out = {.bytes = bytes, .size = LABEL_BYTES_MAX, .used = HEADER_BYTES};
     put_uint(&out, label->format.features.on[FEATURES_REQUIRED], 8);
+    /* In the first sector, which every later label and every erasure overwrites, however short they are. */
+    if (format_encrypted(&label->format))
+        envelope_encode(&out, &label->format.envelope);
     put_uint(&out, label->format.features.on[FEATURES_OPTIONAL], 8);
     put_bytes(&out, label->format.pool_id, UUID_BYTES);
     put_text(&out, label->format.name);
@@ -222,6 +225,8 @@ static void decode_later_fields(struct decoder *in, struct label *label)
 
 static void decode_body(struct decoder *in, struct label *label)
 {
+    if (format_encrypted(&label->format))
+        envelope_decode(in, &label->format.envelope);
     label->format.features.on[FEATURES_OPTIONAL] = get_uint(in, 8);
     get_bytes(in, label->format.pool_id, UUID_BYTES);
     get_text(in, label->format.name, sizeof label->format.name);

@@ -2,9 +2,15 @@
 #include "reo/store/log/state.h"
 
 /* Zeros the pages if any of them may begin a batch or cannot be read. */
-static int clear_piece(struct log *log, struct member *member, uint64_t offset, size_t pages, uint8_t *bytes)
+static int clear_piece(struct log *log, struct member *member, int as_disk, uint64_t offset, size_t pages,
+                       uint8_t *bytes)
 {
     int status = member_transfer(log->store->sched, member, MEMBER_READ, offset, bytes, pages * PAGE_BYTES);
+    if (!status && as_disk >= 0)
+        disk_decrypt(log->members, &(struct transfer){.disk = (uint8_t)as_disk,
+                                                      .offset = offset,
+                                                      .bytes = bytes,
+                                                      .pages = (uint32_t)pages});
     bool found = status == EIO;
     for (size_t i = 0; i < pages && !status && !found; i++)
         found = batch_page_has_magic(bytes + i * PAGE_BYTES);
@@ -15,10 +21,10 @@ static int clear_piece(struct log *log, struct member *member, uint64_t offset, 
     return member_transfer(log->store->sched, member, MEMBER_WRITE, offset, bytes, pages * PAGE_BYTES);
 }
 
-int log_clear(struct log *log, struct member *member, bool keeps_id)
+int log_clear(struct log *log, struct member *member, int as_disk)
 {
     const struct pool_format *format = log->format;
-    bool void_already = format_all_keyed(format) && !keeps_id; /* see batch_header_bind */
+    bool void_already = format_all_keyed(format) && as_disk < 0; /* see batch_header_bind */
     uint64_t end = void_already ? 0 : format->log_bytes;
     uint8_t *bytes = must_alloc_pages(MEMBER_IO_BYTES_MAX / PAGE_BYTES);
     int status = 0;
@@ -26,7 +32,7 @@ int log_clear(struct log *log, struct member *member, bool keeps_id)
         status =
             log->store->stopped
                 ? ESHUTDOWN
-                : clear_piece(log, member, log_offset(format) + done,
+                : clear_piece(log, member, as_disk, log_offset(format) + done,
                               min_u64(MEMBER_IO_BYTES_MAX, format->log_bytes - done) / PAGE_BYTES, bytes);
     free(bytes);
     return status ? status : member_transfer(log->store->sched, member, MEMBER_SYNC, 0, NULL, 0);

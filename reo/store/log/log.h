@@ -126,8 +126,9 @@ void log_end_opening(struct log *log);
 /*
  * Waits. For a disk that is about to join without a label: batches that it got in another history of the pool
  * would pass for ours in a replay. In an upgraded pool a new id makes them void, and nothing is read.
+ * `as_disk` is the member whose id it gets, or -1 for a new one.
  */
-int log_clear(struct log *log, struct member *member, bool keeps_id);
+int log_clear(struct log *log, struct member *member, int as_disk);
 /*
  * Waits. Overwrites the bad sectors of this part of every log area, where no batch is needed. Left alone, one
  * would some day look like an end of the log that cannot be read.

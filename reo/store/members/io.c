@@ -166,18 +166,18 @@ static void conclude(struct members *members, const struct disk_request *request
     if (status == EIO && request->count > 1) {
         /* Halving finds the bad pages, so that the others are not blamed. */
         size_t half = request->count / 2;
-        transfers_run(members, MEMBER_READ, request->first, half);
-        transfers_run(members, MEMBER_READ, request->first + half, request->count - half);
+        transfers_run_plain(members, MEMBER_READ, request->first, half, false);
+        transfers_run_plain(members, MEMBER_READ, request->first + half, request->count - half, false);
     }
 }
 
-static bool sorted(const struct transfer *transfers, size_t count)
+static void sort(struct transfer *transfers, size_t count)
 {
-    for (size_t i = 1; i < count; i++) {
-        if (compare_transfers(&transfers[i - 1], &transfers[i]) > 0)
-            return false;
-    }
-    return true;
+    size_t sorted = 1;
+    while (sorted < count && compare_transfers(&transfers[sorted - 1], &transfers[sorted]) <= 0)
+        sorted++;
+    if (sorted < count)
+        qsort(transfers, count, sizeof *transfers, compare_transfers);
 }
 
 /* Submits again, until none is left, the writes that found no room. */
@@ -206,8 +206,8 @@ static int outwait_fullness(struct members *members, struct disk_request *reques
     return 0;
 }
 
-static int run(struct members *members, enum member_op op, struct transfer *transfers, size_t count,
-               bool may_fail)
+int transfers_run_plain(struct members *members, enum member_op op, struct transfer *transfers, size_t count,
+                        bool may_fail)
 {
     struct disk_request few_requests[8];
     struct iovec few_iovs[COUNT_OF(few_requests)];
@@ -216,8 +216,6 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
     struct disk_request *requests = few ? few_requests : must_realloc(NULL, count * sizeof *requests);
     struct iovec *iovs = few ? few_iovs : must_realloc(NULL, count * sizeof *iovs);
     struct page **lent = few ? few_lent : must_realloc(NULL, count * sizeof *lent);
-    if (!sorted(transfers, count))
-        qsort(transfers, count, sizeof *transfers, compare_transfers);
     struct group group;
     group_init(&group, members->store->sched);
     size_t request_count = 0;
@@ -236,6 +234,18 @@ static int run(struct members *members, enum member_op op, struct transfer *tran
         free(lent);
     }
     return status;
+}
+
+static int run(struct members *members, enum member_op op, struct transfer *transfers, size_t count,
+               bool may_fail)
+{
+    sort(transfers, count);
+    if (!format_encrypted(members->store->format) || !count)
+        return transfers_run_plain(members, op, transfers, count, may_fail);
+    if (op == MEMBER_WRITE)
+        return encrypted_write(members, transfers, count, may_fail);
+    encrypted_read(members, transfers, count);
+    return 0;
 }
 
 void transfers_run(struct members *members, enum member_op op, struct transfer *transfers, size_t count)

@@ -24,6 +24,8 @@ void transfers_run(struct members *members, enum member_op op, struct transfer *
 int transfers_try_write(struct members *members, struct transfer *transfers, size_t count);
 int disk_transfer(struct members *members, enum member_op op, unsigned disk, uint64_t offset, void *bytes,
                   size_t pages);
+/* Waits. For what was read directly from a member that is not in service, and that has the disk's id. */
+void disk_decrypt(struct members *members, const struct transfer *transfer);
 /* Waits until the writes that these disks have done are durable, or the disks are out. Shares syncs between
  * callers. */
 void disks_sync(struct members *members, uint64_t disks);

@@ -25,6 +25,7 @@ void members_destroy(struct members *members)
             member_close(disk->aside.member);
         free(disk->slab_map);
     }
+    members_forget_key(members);
     free(members);
 }
 

@@ -38,6 +38,8 @@ struct members_hooks {
 };
 
 struct members *members_create(struct store *store, const struct members_hooks *hooks);
+/* For an encrypted pool, before any I/O behind the labels. */
+void members_set_key(struct members *members, const struct pool_key *key);
 /* Starts the fiber that watches them. */
 void members_start(struct members *members);
 /* The store has stopped, and its fibers have ended. Closes every member. */

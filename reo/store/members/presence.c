@@ -75,7 +75,7 @@ void disk_admit(struct members *members, struct member *member, const struct fou
      */
     bool left_behind = was_away && found->label.members.history != members->section.history;
     disk->label_slot = !found->slot;
-    disk->labelled = true;
+    disk->labelled = !format_encrypted(members->store->format); /* either slot may have an earlier envelope */
     readmit(members, found->index);
     if (was_away)
         entry->flags |= MEMBER_RETURNING;

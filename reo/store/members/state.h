@@ -1,6 +1,7 @@
 /* What the files of members/ share. Nothing outside the folder includes it. */
 #pragma once
 
+#include "reo/base/cipher.h"
 #include "reo/base/lock.h"
 #include "reo/store/members/io.h"
 #include "reo/store/members/labels.h"
@@ -62,6 +63,14 @@ struct disk {
     uint64_t trial_offset; /* of a write in flight that only looks for room; or 0 */
 };
 
+typedef ARRAY(struct page_cipher *) cipher_array;
+
+/* Of an encrypted pool. */
+struct keys {
+    struct pool_key key;
+    cipher_array idle[2]; /* to decrypt, and to encrypt */
+};
+
 struct members {
     struct store *store;
     struct members_hooks hooks;
@@ -73,6 +82,7 @@ struct members {
     uint64_t changes;
     uint64_t ticked; /* when the monitor last looked */
     struct fullness full;
+    struct keys keys;
     struct lock label_lock;
     bool labels_outdated;
     bool labels_unconfirmed; /* labels that change the membership are on their way */
@@ -86,8 +96,18 @@ static inline void entry_clear_flags(struct member_entry *entry, uint32_t flags)
 /* presence.c. The disk has come or gone. */
 void disk_came_or_went(struct members *members, unsigned index, enum disk_change change);
 
-/* io.c. Waits. One small read that only measures the disk. */
+/* io.c. Both wait. */
+/* One small read that only measures the disk. */
 void disk_probe(struct members *members, unsigned index);
+/* As transfers_run or, with `may_fail`, transfers_try_write; but they are sorted already, and the disks have
+ * these very bytes. */
+int transfers_run_plain(struct members *members, enum member_op op, struct transfer *transfers, size_t count,
+                        bool may_fail);
+
+/* encrypted.c. The first two are that with the cipher in between. */
+void encrypted_read(struct members *members, struct transfer *transfers, size_t count);
+int encrypted_write(struct members *members, struct transfer *transfers, size_t count, bool may_fail);
+void members_forget_key(struct members *members);
 
 /* slabs.c */
 void slabs_init(struct members *members, unsigned index);

@@ -372,9 +372,19 @@ static void create_history_pool(struct rig *rig, struct history_plan plan)
     for (unsigned i = 0; i < plan.width; i++)
         members[i] = new_member(rig);
     struct code *code = builtin(rig, plan.code, plan.width);
-    struct pool_spec spec = {"vault", code,  plan.strip_bytes, members,        plan.width,
-                             0,       false, rig->slab_bytes,  rig->log_bytes, plan.upgraded ? UINT64_MAX : 0,
-                             0};
+    struct pool_spec spec = {"vault",
+                             code,
+                             plan.strip_bytes,
+                             members,
+                             plan.width,
+                             0,
+                             false,
+                             rig->slab_bytes,
+                             rig->log_bytes,
+                             plan.upgraded ? UINT64_MAX : 0,
+                             0,
+                             NULL,
+                             NULL};
     OK(pool_create(&rig->host, &spec, &rig->pool, &rig->err));
     code_free(code);
 }

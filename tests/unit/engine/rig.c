@@ -121,7 +121,9 @@ int try_create_pool(struct rig *rig, const char *code_name, unsigned width, unsi
                              rig->slab_bytes,
                              rig->log_bytes,
                              rig->without_features,
-                             rig->fast_count};
+                             rig->fast_count,
+                             rig->key,
+                             rig->envelope};
     struct pool *pool;
     int status = pool_create(&rig->host, &spec, &pool, &rig->err);
     rig->pool = status ? NULL : pool;
@@ -160,6 +162,7 @@ int try_open_pool(struct rig *rig, uint64_t absent, struct pool_open_options opt
         if (!(absent & BIT(i)))
             members[count++] = sim_disk_open(rig->disks[i]);
     struct pool *pool;
+    options.key = rig->key;
     int status = pool_open(&rig->host, members, count, &options, &pool, &rig->err);
     rig->pool = status ? NULL : pool;
     return status;

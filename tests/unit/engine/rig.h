@@ -26,6 +26,8 @@ struct rig {
     uint64_t disk_bytes, slab_bytes, log_bytes; /* the defaults of a real pool, until a test changes them */
     uint64_t without_features;                  /* of the next pool */
     unsigned fast_count;                        /* likewise: its last members, before the spares */
+    const struct pool_key *key;                 /* to create and open it with, or NULL */
+    const struct key_envelope *envelope;
     struct sim_disk *disks[RIG_DISKS_MAX];
     unsigned disk_count;
     struct model model;
