@@ -132,8 +132,8 @@ int call_advise(struct api_call *call, struct pool_spec *spec, const json_t *loc
     for (const struct choice *choice = choices.at; choice < choices.at + choices.count; choice++) {
         struct layout_preview preview;
         spec->code = choice->code;
-        if (!choice->code || (status = call->host->pools->create(call->host->context, spec, locations, true,
-                                                                 &preview, call->err)))
+        if (!choice->code || (status = call->host->pools->create(call->host->context, spec, locations, NULL,
+                                                                 true, &preview, call->err)))
             continue;
         json_array_append_new(list, choice_json(choice, &preview, members));
         if (!advised || is_better(&preview, &best, width)) {

@@ -50,6 +50,7 @@ enum route_flag {
     ROUTE_UPGRADES = 128,    /* refused while any gateway is too old, the owner included */
     ROUTE_TAKES_PIECE = 256, /* its body is a piece of a stream, and not JSON */
     ROUTE_RECEIVES = 512,    /* a receive token will do; the handler keeps it to its own replicas */
+    ROUTE_UNLOCKS = 1024,    /* the gateway that is asked keeps the key too, whichever owns the pool */
 };
 
 struct api_call;
@@ -72,8 +73,9 @@ struct api_call {
     const struct api_host *host;
     const struct api_request *request;
     const struct api_route *route;
-    json_t *path;      /* the values of the path's {parameters} */
-    json_t *arguments; /* checked against the route's */
+    json_t *path;          /* the values of the path's {parameters} */
+    json_t *arguments;     /* checked against the route's */
+    struct given_key *key; /* NULL unless they have one */
     struct hosted_pool *hosted;
     struct pool *pool;     /* of {pool}, held */
     struct volume *volume; /* of {volume} or {snapshot}, held */
@@ -118,6 +120,12 @@ bool method_has_body(const char *method);
 int argument_size(struct api_call *call, const char *name, uint64_t *bytes);
 /* The caller frees the array, which borrows its text. */
 struct setting *argument_settings(struct api_call *call, size_t *count);
+
+/* encryption.c. The first sets call->key. */
+int call_read_key(struct api_call *call);
+void call_erase_key(struct api_call *call);
+/* Waits. Whether that is the key of call->pool, or neither has one. */
+bool call_key_fits(struct api_call *call);
 
 /* page.c. Items have keys, which order them and serve as cursors, so a list may change between pages. */
 struct list_page {

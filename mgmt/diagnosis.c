@@ -186,7 +186,10 @@ static void check_data(struct diagnosis *found)
 {
     const struct hosted_pool *hosted = found->hosted;
     char size[UNIT_TEXT_BYTES];
-    if (!hosted->pool)
+    if (!hosted->pool && hosted->reason.code == ENOKEY)
+        report(found, PROBLEM_LOCKED, json_format("%s is locked: %s.", hosted->name, hosted->reason.message),
+               json_text(hosted->reason.next));
+    else if (!hosted->pool)
         report(found, PROBLEM_UNAVAILABLE,
                json_format("%s is not open: %s.", hosted->name, hosted->reason.message),
                json_text(hosted->reason.next[0] ? hosted->reason.next
@@ -385,7 +388,7 @@ static void conclude(json_t *pool, const json_t *found)
     set_text(pool, "serving", serving_name(serving));
     if (serving != SERVING_NOTHING)
         return;
-    set_text(pool, "state", "unavailable");
+    set_text(pool, "state", problems_count(problems, PROBLEM_LOCKED) ? "locked" : "unavailable");
     set_number(pool, "survives", -1);
     set_number(pool, "survives_domains", -1);
 }
@@ -395,7 +398,7 @@ static void note_features(json_t *notes, const char *pool, const struct pool_sta
 {
     const struct pool_feature *feature;
     for (unsigned i = 0; status->upgradable && (feature = pool_feature(i)); i++)
-        if (!(status->features & BIT(i)))
+        if (!(status->features & BIT(i)) && !feature->by_choice)
             add_note(notes, json_format("An upgrade would bring %s: %s.", feature->name, feature->benefit),
                      json_format("reoctl pool upgrade %s --yes; earlier releases then cannot open it", pool));
     if (status->upgrading)

@@ -195,7 +195,7 @@ static int answer(struct api_call *call)
         return status;
     const char *query = strchr(call->request->target, '?');
     status = arguments_read(call, query ? query + 1 : "");
-    if (status)
+    if (status || (status = call_read_key(call)))
         return status;
 
     const char *pool = field_text_or_null(call->path, "pool");
@@ -204,6 +204,11 @@ static int answer(struct api_call *call)
     /* Before it is forwarded, since an owner that is too old does not know the route. */
     if (host->cluster && call->route->flags & ROUTE_UPGRADES) {
         status = host->cluster->check_upgrade(host->cluster_context, pool, call->err);
+        if (status)
+            return status;
+    }
+    if (host->cluster && call->route->flags & ROUTE_UNLOCKS) {
+        status = host->keys->keep(host->context, pool, call->key, call->err);
         if (status)
             return status;
     }
@@ -226,6 +231,7 @@ void api_dispatch(struct api *api, const struct api_request *request, struct api
         json_decref(call.reply);
         call.reply = error_to_json(status, &err, &call.status);
     }
+    call_erase_key(&call);
     json_decref(call.path);
     json_decref(call.arguments);
     *reply = (struct api_reply){call.status, call.reply ? call.reply : json_object(), call.piece};

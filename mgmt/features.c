@@ -10,6 +10,20 @@ uint64_t features_known(void)
     return features;
 }
 
+/* 0 if this release has none of that name. */
+static uint64_t feature_named(const char *name)
+{
+    for (unsigned i = 0; pool_feature(i); i++)
+        if (strcmp(pool_feature(i)->name, name) == 0)
+            return BIT(i);
+    return 0;
+}
+
+uint64_t feature_of_encryption(void)
+{
+    return feature_named(FEATURE_NAME_OF_ENCRYPTION);
+}
+
 json_t *features_to_json(uint64_t features)
 {
     json_t *names = json_array();
@@ -24,12 +38,9 @@ const char *features_from_json(const json_t *names, uint64_t *features)
     *features = 0;
     for (size_t i = 0; i < json_array_size(names); i++) {
         const char *name = item_text(names, i);
-        unsigned index = 0;
-        while (pool_feature(index) && strcmp(pool_feature(index)->name, name) != 0)
-            index++;
-        if (!pool_feature(index))
+        if (!feature_named(name))
             return name;
-        *features |= BIT(index);
+        *features |= feature_named(name);
     }
     return NULL;
 }

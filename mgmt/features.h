@@ -7,6 +7,8 @@
 
 /* Those of this release, with a bit for each index as in pool_status. */
 uint64_t features_known(void);
+#define FEATURE_NAME_OF_ENCRYPTION "encryption"
+uint64_t feature_of_encryption(void);
 json_t *features_to_json(uint64_t features);
 /* Gives the first name that this release does not know, or NULL. `names` may be NULL. */
 const char *features_from_json(const json_t *names, uint64_t *features);

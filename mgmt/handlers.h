@@ -14,6 +14,8 @@ handler show_status;
 /* pools.c */
 handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool, rename_pool,
     list_lost_ranges, migrate_pool;
+/* encryption.c */
+handler unlock_pool, rekey_pool;
 /* members.c */
 handler add_member, add_spare, remove_spare, set_member, replace_member, pull_member, insert_member,
     clear_member, fault_member;

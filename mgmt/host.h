@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "mgmt/common/key_file.h"
 #include "mgmt/keyring.h"
 #include "proto/loop/workers.h"
 #include "reo/base/turnstile.h"
@@ -19,6 +20,8 @@ struct hosted_pool {
     struct error reason; /* why not */
     json_t *locations;   /* where its members were last seen */
     json_t *absences;    /* by location: why a member cannot be taken back */
+    bool encrypted;
+    const char *key_file;        /* where its key is looked for, or empty */
     struct turnstile *catalogue; /* the API takes it to change volumes and exports */
     const char *token;           /* whose holder acts on it, for events; set by the API */
 };
@@ -49,11 +52,19 @@ struct api_reply {
     struct stream_piece piece; /* if it has memory, it is sent in place of the body */
 };
 
+/* The user's key of an encrypted pool. */
+struct given_key {
+    struct key_file file;
+    const char *path; /* to remember, if the host finds the same key there; or NULL */
+    bool forget;      /* the path that it remembers */
+};
+
 struct import_request {
     const char *pool;        /* a name or an id */
     const char *new_name;    /* may be NULL */
     const json_t *locations; /* may be NULL, and may name directories */
     bool read_only, force;
+    const struct given_key *key; /* may be NULL */
 };
 
 struct pool_operations {
@@ -61,9 +72,9 @@ struct pool_operations {
     /* NULL if there is none. Otherwise it lasts, and its pool stays open, until it is dropped. */
     struct hosted_pool *(*hold)(void *context, const char *name);
     void (*drop)(struct hosted_pool *hosted);
-    /* `locations` stand in for spec->members. A dry run only fills `preview`. */
-    int (*create)(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
-                  struct layout_preview *preview, struct error *err);
+    /* `locations` stand in for spec->members. `key` may be NULL. A dry run only fills `preview`. */
+    int (*create)(void *context, struct pool_spec *spec, const json_t *locations, const struct given_key *key,
+                  bool dry_run, struct layout_preview *preview, struct error *err);
     /* `name` gets the name that the pool has here. */
     int (*import)(void *context, const struct import_request *request, char name[NAME_BYTES],
                   struct error *err);
@@ -85,6 +96,18 @@ struct pool_operations {
     /* Does not wait. Fails while the state directory has no room. */
     int (*check_state)(void *context, struct error *err);
 };
+
+struct key_operations {
+    /* For a pool that the caller does not hold. Checks the key, and opens the pool if it is not open. */
+    int (*unlock)(void *context, const char *name, const struct given_key *key, struct error *err);
+    /* In a cluster: if another gateway owns the pool, this one keeps the key so that it can take over. */
+    int (*keep)(void *context, const char *name, const struct given_key *key, struct error *err);
+    /* For an encrypted pool that is open. */
+    int (*rekey)(struct hosted_pool *hosted, const struct given_key *key, struct error *err);
+};
+
+/* Always EINVAL. */
+int refuse_plain_pool(const char *name, struct error *err);
 
 struct member_operations {
     /* Opens a disk that is to join the pool. */
@@ -141,6 +164,7 @@ struct api_host {
     const char *name; /* of this gateway */
     void *context;
     const struct pool_operations *pools;
+    const struct key_operations *keys;
     const struct member_operations *members;
     const struct export_operations *exports;
     const struct cluster_operations *cluster; /* NULL for a gateway that is alone */

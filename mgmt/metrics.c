@@ -40,7 +40,7 @@ static const struct metric {
     {OF_CLUSTER, "cluster_quorum", "quorum", "Whether the gateway has its lease in etcd, or needs none.", NULL},
     {OF_CLUSTER, "cluster_failovers_total", "failovers", "Pools that moved because their owner could not serve them.", NULL},
     {OF_PROBLEMS, "problems", "count", "The problems of reoctl status; those of the gateway have no pool.", NULL},
-    {OF_POOL, "pool_state", "state", "1 for the pool's present state.", "healthy degraded unavailable"},
+    {OF_POOL, "pool_state", "state", "1 for the pool's present state.", "healthy degraded unavailable locked"},
     {OF_POOL, "pool_verdict", "verdict", "1 for the verdict of reoctl status.", "ok warning critical"},
     {OF_POOL, "pool_serving", "serving", "1 for what the pool serves.", "all partly reads nothing"},
     {OF_POOL, "pool_survives", "survives", "How many more members may fail; -1 while unavailable.", NULL},

@@ -158,3 +158,32 @@ void notice_preview(struct api_call *call, json_t *object, const struct layout_p
     if (pool)
         notice_small_spares(call);
 }
+
+void notice_key_file(struct api_call *call)
+{
+    const struct hosted_pool *hosted = call->hosted;
+    if (!call->key)
+        return;
+    if (hosted->key_file[0]) {
+        notice(call,
+               json_format("reod reads %s when it starts. Keep a copy elsewhere: without the key, nobody "
+                           "can read the pool.",
+                           hosted->key_file));
+        return;
+    }
+    if (call->key->path)
+        notice(call, json_format("reod does not find this key in %s, so it has not remembered that path.",
+                                 call->key->path));
+    notice(call,
+           json_format("After a restart %s is locked, unless the systemd credential %s.key holds this key.",
+                       hosted->name, hosted->name));
+}
+
+void notice_old_key(struct api_call *call)
+{
+    struct member_status members[POOL_MEMBERS_MAX];
+    for (unsigned i = 0, count = pool_members(call->pool, members); i < count; i++)
+        if (!members[i].backend || members[i].set_aside)
+            notice(call, json_format("%s is out of service, so the old key opens it until it returns.",
+                                     members[i].location));
+}

@@ -11,6 +11,10 @@ void notice_capacity(struct api_call *call, uint64_t before);
 void notice_unused(struct api_call *call);
 void notice_small_spares(struct api_call *call);
 void notice_log_copies(struct api_call *call);
+/* After a call that may have brought a key. */
+void notice_key_file(struct api_call *call);
+/* After a rekey. */
+void notice_old_key(struct api_call *call);
 void notice_class_waits(struct api_call *call, const char *name);
 /* After a volume has been given another class. */
 void notice_class_change(struct api_call *call, const char *before);

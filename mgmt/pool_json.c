@@ -174,6 +174,9 @@ json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool 
     set_text(object, "name", hosted->name);
     set_id(object, hosted->id);
     set_text(object, "owner", call->host->name);
+    set_flag(object, "encrypted", hosted->encrypted);
+    if (hosted->encrypted)
+        set_text(object, "key_file", hosted->key_file);
     set_status(object, &status);
     if (hosted->pool) {
         set_number(object, "last_scrub", status.last_scrub);

@@ -43,7 +43,7 @@ static bool made_already(struct api_call *call, const struct pool_spec *spec, st
 {
     struct pool_status status;
     struct member_status members[POOL_MEMBERS_MAX];
-    if (!call->pool || pool_members(call->pool, members) != spec->member_count)
+    if (!call->pool || !call_key_fits(call) || pool_members(call->pool, members) != spec->member_count)
         return false;
     for (unsigned i = 0; i < spec->member_count; i++)
         if (!array_has_text(json_object_get(call->arguments, members[i].spare  ? "spares"
@@ -69,8 +69,8 @@ static int create_from_spec(struct api_call *call, struct pool_spec *spec, const
     bool creates = !exists && !dry_run;
     int status = 0;
     if (!exists)
-        status =
-            call->host->pools->create(call->host->context, spec, locations, dry_run, &preview, call->err);
+        status = call->host->pools->create(call->host->context, spec, locations, call->key, dry_run, &preview,
+                                           call->err);
     else if (dry_run || !made_already(call, spec, &preview))
         status = error_set(call->err, EEXIST, "a pool named %s already exists", spec->name);
     if (!status && creates)
@@ -79,6 +79,8 @@ static int create_from_spec(struct api_call *call, struct pool_spec *spec, const
         return status;
     call_reply_preview(call, spec->code, &preview);
     json_object_set_new(call->reply, "pool", dry_run ? json_null() : pool_json(call, call->hosted));
+    if (creates)
+        notice_key_file(call);
     call_created(call, creates);
     return 0;
 }
@@ -192,16 +194,19 @@ int import_pool(struct api_call *call)
                                      .new_name = field_text_or_null(call->arguments, "as"),
                                      .locations = json_object_get(call->arguments, "members"),
                                      .read_only = field_flag(call->arguments, "read_only"),
-                                     .force = field_flag(call->arguments, "force")};
+                                     .force = field_flag(call->arguments, "force"),
+                                     .key = call->key};
     char name[NAME_BYTES];
     int status = request.new_name ? name_check("pool", request.new_name, call->err) : 0;
     if (!status)
         status = locations_check(request.locations, call->err);
     if (!status)
         status = call->host->pools->import(call->host->context, &request, name, call->err);
-    if (!status)
-        status = call_hold_pool(call, name);
-    return status ? status : call_reply_pool(call);
+    if (status || (status = call_hold_pool(call, name)))
+        return status;
+    call_reply_pool(call);
+    notice_key_file(call);
+    return 0;
 }
 
 int rename_pool(struct api_call *call)

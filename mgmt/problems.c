@@ -10,6 +10,8 @@ static const struct {
     enum serving leaves;
 } kinds[PROBLEM_KINDS] = {
     [PROBLEM_UNAVAILABLE] = {"unavailable", CRITICAL, SERVING_NOTHING},
+    [PROBLEM_LOCKED] = {"locked", CRITICAL, SERVING_NOTHING},
+    [PROBLEM_KEY_ON_ONE_GATEWAY] = {"key-on-one-gateway", WARNING, SERVING_ALL},
     [PROBLEM_DATA_LOST] = {"data-lost", CRITICAL, SERVING_ALL},
     [PROBLEM_POOL_FULL] = {"pool-full", CRITICAL, SERVING_READS},
     [PROBLEM_NO_ROOM_BELOW] = {"no-room-below", CRITICAL, SERVING_READS},

@@ -12,6 +12,8 @@
 enum problem_kind {
     /* Of one pool. */
     PROBLEM_UNAVAILABLE,
+    PROBLEM_LOCKED,
+    PROBLEM_KEY_ON_ONE_GATEWAY,
     PROBLEM_DATA_LOST,
     PROBLEM_POOL_FULL,
     PROBLEM_NO_ROOM_BELOW,

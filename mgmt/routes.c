@@ -27,6 +27,10 @@
     MAY("width", "integer", "Members to a stripe. For a pool the default is all of them, spares aside."), \
     MAY("rotation", "string", "`left`, `right` or `none`, for a built-in code.")
 #define STRIP MAY("strip", "size", "What a stripe takes of each member.")
+#define KEY(NEED, about) \
+    NEED("encryption_key", "string", about " The bytes of a key file, in hexadecimal. Never appears in a reply."), \
+    MAY("encryption_key_file", "string", "An absolute path. If reod finds the same key there, it reads it whenever it starts."), \
+    MAY("forget_key_file", "boolean", "Remember no path, so that the pool is locked after a restart.")
 #define ACCESS \
     MAY("allow", "string[]", "Addresses and CIDR ranges. An empty list drops this kind of rule."), \
     MAY("allow_initiators", "string[]", "iSCSI names, likewise."), \
@@ -46,7 +50,7 @@ const struct api_route routes[] = {
                MAY("code", "code", "As for a class. A dry run may leave it out, to compare those that suit the members."), SHAPE, STRIP,
                MUST("members", "string[]", "Absolute paths and reo://HOST:PORT/DISK."),
                MAY("fast", "string[]", "Likewise: members for the log, the metadata and fast classes."),
-               MAY("spares", "string[]", "Likewise."), DRY_RUN,
+               MAY("spares", "string[]", "Likewise."), KEY(MAY, "Encrypt it."), DRY_RUN,
                MAY("force", "boolean", "Overwrite used disks; accept not surviving one failure domain."))},
     {"POST", "/v1/scan", "Look for pools", scan_pools, "Scan", ROUTE_REGISTRY,
      ARGUMENTS(MAY("directory", "string", "The default is /dev and wherever members were seen before."))},
@@ -62,9 +66,14 @@ const struct api_route routes[] = {
      ARGUMENTS(MAY("members", "string[]", "Locations or directories. The default is where a scan looks."),
                MAY("as", "string", "A new name for it, if its own is taken."),
                MAY("read_only", "boolean", "Write nothing to any member."),
+               KEY(MAY, "Without it, an encrypted pool is imported locked."),
                MAY("force", "boolean", "Even if the newest writes may be on absent members."))},
     {"POST", POOL "/rename", "Give a pool another name; its exports keep their URLs", rename_pool, "Pool",
      ROUTE_REGISTRY, ARGUMENTS(MUST("name", "string", "The new name."))},
+    {"POST", POOL "/unlock", "Give this gateway an encrypted pool's key, and open the pool", unlock_pool, "Pool",
+     ROUTE_REGISTRY | ROUTE_UNLOCKS, ARGUMENTS(KEY(MUST, "Its key."))},
+    {"POST", POOL "/rekey", "Change the key that opens an encrypted pool", rekey_pool, "Pool", 0,
+     ARGUMENTS(KEY(MUST, "The new key."))},
     {"POST", POOL "/scrub", "Check and repair everything", scrub_pool, "JobStart", ROUTE_STARTS_JOB, NULL},
     {"POST", POOL "/upgrade", "Turn on this release's format features; one way", upgrade_pool, "Upgrade",
      ROUTE_STARTS_JOB | ROUTE_CATALOGUE | ROUTE_UPGRADES, NULL},

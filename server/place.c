@@ -13,6 +13,8 @@
 #define PLACE_VERSION_PLAIN 1
 #define PLACE_VERSION_FEATURES 2
 
+static const char *const key_file_fields[PLACE_KEY_FILES] = {"key_file", "new_key_file"};
+
 json_t *place_to_json(const struct pool_place *place)
 {
     char id[2 * UUID_BYTES + 1];
@@ -23,6 +25,9 @@ json_t *place_to_json(const struct pool_place *place)
                              place->forced, "members", json_copy(place->locations));
     if (place->features)
         json_object_set_new(json, "features", features_to_json(place->features));
+    for (size_t i = 0; i < PLACE_KEY_FILES; i++)
+        if (place->key_files[i][0])
+            set_text(json, key_file_fields[i], place->key_files[i]);
     return json;
 }
 
@@ -33,6 +38,8 @@ int place_from_json(const json_t *json, struct pool_place *place, struct error *
                                  .forced = field_flag(json, "forced"),
                                  .locations = json_object_get(json, "members")};
     text_copy(place->name, sizeof place->name, field_text(json, "name"));
+    for (size_t i = 0; i < PLACE_KEY_FILES; i++)
+        text_copy(place->key_files[i], KEY_PATH_BYTES, field_text(json, key_file_fields[i]));
     if (field_number(json, "version") > PLACE_VERSION_FEATURES)
         return error_set(err, ENOTSUP, "its record was written by a newer version of REO");
     const char *unknown = features_from_json(json_object_get(json, "features"), &place->features);

@@ -2,9 +2,12 @@
 #pragma once
 
 #include "backend/backend.h"
+#include "mgmt/common/key_file.h"
 #include "reo/host.h"
 
 #include <jansson.h>
+
+#define PLACE_KEY_FILES 2
 
 struct pool_place {
     char name[NAME_BYTES];
@@ -14,6 +17,8 @@ struct pool_place {
     bool read_only;
     bool forced; /* kept for a read-only import, which cannot record that in the labels */
     json_t *locations;
+    char key_files[PLACE_KEY_FILES]
+                  [KEY_PATH_BYTES]; /* empty for none; the second is the new one of a rekey */
 };
 
 /* All of these may wait. A pool has one call in progress at a time. */

@@ -13,6 +13,7 @@ enum option_kind {
     OPTION_MEMBERS,    /* likewise, but they are in the pool, and so may be ids */
     OPTION_CODE,       /* @FILE stands for the file's content */
     OPTION_FILE,       /* the file's content */
+    OPTION_KEY_FILE,   /* its bytes in hexadecimal; and its path, in the field with `_file` behind */
     OPTION_EMPTY_LIST, /* these two take no value, and send an empty one */
     OPTION_EMPTY_TEXT,
 };

@@ -21,6 +21,9 @@
 #define PAGES \
     VALUE("limit", "N", NUMBER, "limit", "one page of at most N, not everything"), \
     VALUE("cursor", "CURSOR", TEXT, "cursor", "go on where an earlier page ended")
+#define KEY(NEED, help) \
+    NEED("encryption-key-file", "FILE", KEY_FILE, "encryption_key", help), \
+    FLAG("forget-key-file", "forget_key_file", "do not remember its path, so that the pool is locked after a restart")
 #define ACCESS \
     VALUE("allow", "ADDR/CIDR", LIST, "allow", "admit this address or range; may be repeated"), \
     VALUE("allow-initiator", "IQN", LIST, "allow_initiators", "admit this initiator name; may be repeated"), \
@@ -59,7 +62,8 @@ const struct ctl_command commands[] = {
      TO(POST, "/v1/pools"), .fields = {"name", "members"}, .print = print_creation,
      OPTIONS(VALUE("code", "CODE", CODE, "code", "see reoctl code list; @FILE for your own"), SHAPE,
              VALUE("fast", "MEMBER", DISKS, "fast", "an SSD for the log and the metadata; may be repeated"),
-             VALUE("spare", "MEMBER", DISKS, "spares", "a hot spare; may be repeated"), DRY_RUN,
+             VALUE("spare", "MEMBER", DISKS, "spares", "a hot spare; may be repeated"),
+             KEY(VALUE, "encrypt it under this passphrase or key"), DRY_RUN,
              FLAG("force", "force", "overwrite used disks; accept not surviving one failure domain"), IF_ABSENT)},
     {"pool list", "", "List the pools", .examples = "pool list", LIST_OF("/v1/pools", print_pool_list)},
     {"pool show", "POOL", "Show a pool's members, jobs and settings", .examples = "pool show tank",
@@ -90,10 +94,20 @@ const struct ctl_command commands[] = {
      TO(POST, POOL "/import"), .fields = {NULL, "members"}, .print = print_pool_summary,
      OPTIONS(VALUE("as", "NEW", TEXT, "as", "give it this name, as when its own is taken"),
              FLAG("read-only", "read_only", "write nothing to any member"),
+             KEY(VALUE, "of an encrypted pool, which is locked without it"),
              FLAG("force", "force", "even if the newest writes may be on members that are absent"))},
     {"pool rename", "POOL NAME", "Give a pool another name, online; its exports keep their URLs",
      .examples = "pool rename tank vault", TO(POST, POOL "/rename"), .fields = {NULL, "name"},
      .print = print_pool_summary},
+    {"pool unlock", "POOL", "Give reod the key of an encrypted pool, and open the pool",
+     .details = "For a pool that is open it checks the key. In a cluster, the gateway that is asked keeps it for a failover.",
+     .examples = "pool unlock tank --encryption-key-file /etc/reo/tank.key\n"
+                 "pool unlock tank --encryption-key-file <(systemd-ask-password)",
+     TO(POST, POOL "/unlock"), .print = print_pool_summary, OPTIONS(KEY(NEEDS, "its passphrase or key"))},
+    {"pool rekey", "POOL", "Change the key that opens an encrypted pool, online",
+     .details = "Keep the old key until this has succeeded. The data is not written again.",
+     .examples = "pool rekey tank --encryption-key-file /etc/reo/tank-2.key",
+     TO(POST, POOL "/rekey"), .done = "Only the new key opens {} now.", OPTIONS(KEY(NEEDS, "the new passphrase or key"))},
     {"pool scrub", "POOL", "Check every checksum and parity, and repair what is wrong",
      .examples = "pool scrub tank --wait", TO(POST, POOL "/scrub"), .print = print_job_start, OPTIONS(WAIT)},
     {"pool upgrade", "POOL", "Turn on this release's format features, online; one way",

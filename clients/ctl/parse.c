@@ -1,6 +1,7 @@
 /* From the words of a command line to a command and its request. Options may come anywhere. */
 #include "clients/common/member_names.h"
 #include "clients/ctl/print.h"
+#include "mgmt/common/key_file.h"
 #include "mgmt/common/text.h"
 #include "reo/base/units.h"
 
@@ -38,6 +39,16 @@ const struct ctl_option *find_option(const struct ctl_command *command, const ch
     return option ? option : find_among(global_options, name, length);
 }
 
+static int key_value(const char *path, json_t **value, struct error *err)
+{
+    struct key_file file;
+    char hex[2 * KEY_FILE_BYTES_MAX + 1];
+    int status = key_file_read(path, &file, err);
+    if (!status)
+        *value = json_string(hex_format(file.bytes, file.length, hex));
+    return status;
+}
+
 static int option_value(const struct ctl_option *option, const char *text, json_t **value, struct error *err)
 {
     uint64_t number;
@@ -51,6 +62,8 @@ static int option_value(const struct ctl_option *option, const char *text, json_
         return code_value(text, value, err);
     case OPTION_FILE:
         return file_value(text, value, err);
+    case OPTION_KEY_FILE:
+        return key_value(text, value, err);
     case OPTION_DISKS:
     case OPTION_MEMBERS:
         *value = member_value(text, option->kind == OPTION_MEMBERS);
@@ -103,6 +116,8 @@ static int store_option(struct invocation *invocation, const struct ctl_option *
     } else {
         value = implied_value(option);
     }
+    if (option->kind == OPTION_KEY_FILE && key_file_lasts(text))
+        json_object_set_new(object, phrase("%s_file", key).text, member_value(text, false));
     if (makes_list(option))
         json_array_append_new(earlier ? earlier : set_array(object, key), value);
     else

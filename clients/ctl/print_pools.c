@@ -2,8 +2,15 @@
 
 #include <inttypes.h>
 
+static bool is_down(const json_t *pool)
+{
+    return field_is(pool, "state", "unavailable") || field_is(pool, "state", "locked");
+}
+
 static const char *headline(const json_t *pool)
 {
+    if (field_is(pool, "state", "locked"))
+        return "LOCKED";
     if (field_is(pool, "state", "unavailable"))
         return "UNAVAILABLE";
     if (field_number(pool, "lost_bytes"))
@@ -66,7 +73,7 @@ static const char *serving_phrase(const json_t *pool)
 static void print_two_lines(const json_t *pool)
 {
     const char *name = field_text(pool, "name");
-    if (field_is(pool, "state", "unavailable"))
+    if (is_down(pool))
         say("%s  %s  serving nothing", name, headline(pool));
     else
         say("%s  %s  serving %s, %s", name, headline(pool), serving_phrase(pool),
@@ -268,6 +275,9 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     table_row(table, "owner\t%s", field_text(reply, "owner"));
     table_row(table, "strip\t%s", size_phrase(reply, "strip_bytes").text);
     table_row(table, "features\t%s", features_phrase(reply).text);
+    if (field_flag(reply, "encrypted"))
+        table_row(table, "key file\t%s",
+                  *field_text(reply, "key_file") ? field_text(reply, "key_file") : "none");
     table_row(table, "upgradable\t%s", field_flag(reply, "upgradable") ? "yes" : "no");
     if (json_object_get(reply, "last_scrub"))
         table_row(table, "last scrub\t%s",
@@ -285,7 +295,7 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
 
 static struct phrase state_phrase(const json_t *pool)
 {
-    bool understated = field_is(pool, "verdict", "critical") && !field_is(pool, "state", "unavailable");
+    bool understated = field_is(pool, "verdict", "critical") && !is_down(pool);
     return phrase("%s%s", field_text(pool, "state"), understated ? " (critical)" : "");
 }
 

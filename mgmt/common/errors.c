@@ -24,6 +24,8 @@ static const struct error_kind kinds[] = {
     {EEXIST, 409, "exists", "choose another name, or use the one that exists"},
     {EBUSY, 409, "busy", "try again when it is no longer in use"},
     {EPERM, 409, "needs_force", "repeat with --force if that is what you want"},
+    {ENOKEY, 409, "locked", "give its key with --encryption-key-file"},
+    {EKEYREJECTED, 409, "wrong_key", "check the key file; after a rekey, only the new key opens the pool"},
     {EROFS, 409, "read_only", "release the pool and import it without --read-only"},
     {API_TOO_LARGE, 413, "too_large", "send less"},
     {API_TOO_MANY, 429, "too_many_requests", "try again in a moment"},

@@ -8,7 +8,7 @@ const JOBS_SHOWN = 5;
 const TONES = {
   healthy: 'ok', ok: 'ok', done: 'ok',
   degraded: 'warning', slow: 'warning', rebuilding: 'warning', leaving: 'warning', paused: 'warning',
-  unavailable: 'critical', absent: 'critical', pulled: 'critical', failed: 'critical',
+  unavailable: 'critical', locked: 'critical', absent: 'critical', pulled: 'critical', failed: 'critical',
 };
 
 const badge = (state, tone = TONES[state]) => h('span', { class: `badge ${tone ?? ''}` }, state);
@@ -25,17 +25,19 @@ const noteView = (note) => h('p', { class: 'note' }, note.text, quiet(`Next: ${n
 export const noPoolView = () => h('p', { class: 'card' }, 'There is no pool yet. Make one with ',
   h('code', {}, 'reoctl pool create NAME --code rdp DISK...'), ', or look for one with ', h('code', {}, 'reoctl pool scan'), '.');
 
+const isOpen = (pool) => !['unavailable', 'locked'].includes(pool.state);
+
 // As in reoctl status: a pool with any problem is not called healthy.
 function headline(pool) {
-  if (pool.state !== 'unavailable' && pool.lost_bytes > 0) return 'data lost';
+  if (isOpen(pool) && pool.lost_bytes > 0) return 'data lost';
   if (pool.serving === 'reads' && !pool.read_only) return 'no writes';
-  if (pool.state !== 'unavailable' && pool.verdict === 'critical') return 'critical';
+  if (isOpen(pool) && pool.verdict === 'critical') return 'critical';
   return pool.state === 'healthy' && pool.verdict !== 'ok' ? 'warning' : pool.state;
 }
 
 export const healthView = (pool, admin) => [
   h('h2', { class: 'title' }, pool.name, badge(headline(pool), pool.verdict), pool.read_only && badge('read-only'),
-    admin && pool.state !== 'unavailable' &&
+    admin && isOpen(pool) &&
       buttons(button('Scrub', () => actions.scrub(pool)), button('Migrate', () => actions.migrate(pool)))),
   pool.survives >= 0 && h('div', { class: 'figures' },
     figure(`Survives ${count(pool.survives, 'more failure')}`, domainsSurvived(pool)),
@@ -117,7 +119,7 @@ const volumeRow = (pool, volume, admin) => row([
 // `volumes` have their snapshots, oldest first, in `history`.
 export function volumesView(pool, volumes, admin) {
   const older = (volume) => volume.history.length - SNAPSHOTS_SHOWN;
-  return (volumes.length > 0 || (pool.state !== 'unavailable' && pool.volumes === 0)) && [h('h2', {}, 'Volumes and snapshots'),
+  return (volumes.length > 0 || (isOpen(pool) && pool.volumes === 0)) && [h('h2', {}, 'Volumes and snapshots'),
     volumes.length === 0 ? quiet(`None yet. To make one: reoctl volume create ${pool.name}/NAME --size 100G`)
       : table(['Name', 'Size', 'Used', 'Created', 'URL', ''], volumes.map((volume) => [
         [volume, ...volume.history.slice(-SNAPSHOTS_SHOWN).reverse()].map((each) => volumeRow(pool, each, admin)),

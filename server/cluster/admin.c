@@ -53,10 +53,11 @@ static int check_drain(const struct cluster *cluster, const struct peer *peer, s
     LIST_EACH (struct shared_pool, pool, &cluster->pools, link) {
         if (pool->owner != peer)
             continue;
-        if (!placement_least_loaded(cluster, pool_needs(pool), peer)) {
+        if (!placement_least_loaded(cluster, pool, peer)) {
             error_format(err, EBUSY, "no other gateway is there to take pool %s", pool->name);
             error_next(err,
-                       "start another gateway, resume one that is drained, or upgrade one that is too old");
+                       "start another gateway, resume one that is drained, or upgrade one that is too old%s",
+                       pool_is_encrypted(pool) ? "; it needs the pool's key" : "");
             return EBUSY;
         }
         if (pool_has_local_members(pool)) {

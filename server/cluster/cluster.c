@@ -101,6 +101,7 @@ void cluster_destroy(struct cluster *cluster)
         struct peer *peer = CONTAINER_OF(node, struct peer, link);
         peer_hang_up(peer);
         json_decref(peer->features);
+        json_decref(peer->keys);
         free(peer);
     }
     json_decref(cluster->keyring);

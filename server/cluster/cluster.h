@@ -40,6 +40,11 @@ struct cluster_host_ops {
     /* Waits. How many of the pool's members can be found at these locations. */
     unsigned (*count_members)(void *context, const uint8_t pool_id[UUID_BYTES], const json_t *locations);
 
+    /* Only for encrypted pools. The second waits, and looks for the key where the place says. */
+    bool (*has_key)(void *context, const uint8_t pool_id[UUID_BYTES]);
+    void (*seek_key)(void *context, const struct pool_place *place);
+    void (*forget_key)(void *context, const uint8_t pool_id[UUID_BYTES]);
+
     /* These add an event, to one pool or to all, and raise an alert. */
     void (*alert)(void *context, const char *pool, const char *kind, const char *text);
     void (*announce)(void *context, const char *text);
@@ -88,6 +93,8 @@ int cluster_keyring_change(struct cluster *cluster, const char *kind, const char
 /* These add to a list of problems: those of the gateway, and those of one of its pools. */
 void cluster_add_problems(const struct cluster *cluster, json_t *problems);
 void cluster_add_pool_problems(const struct cluster *cluster, const char *pool, json_t *problems);
+/* The place of any pool of the cluster, as last seen. The caller releases place->locations. */
+bool cluster_place_of(const struct cluster *cluster, const char *name, struct pool_place *place);
 /* Whether another gateway is up, through which initiators can reach this one's pools. */
 bool cluster_has_other_paths(const struct cluster *cluster);
 /* Its context is the cluster. */

@@ -116,6 +116,23 @@ static void check_stand_ins(const struct shared_pool *pool, json_t *problems)
                         json_text("install the newest release there, and restart it"));
 }
 
+/* Where no other gateway could take over anyway, a key would not help. */
+static void check_key(const struct shared_pool *pool, json_t *problems)
+{
+    const struct cluster *cluster = pool->cluster;
+    const struct peer *other = placement_least_loaded(cluster, NULL, cluster->self);
+    if (!pool_key_is_here(pool) || pool_has_local_members(pool) || !other ||
+        placement_least_loaded(cluster, pool, cluster->self))
+        return;
+    const char *path = field_text_or_null(pool->record, "key_file");
+    problem_add(problems, PROBLEM_KEY_ON_ONE_GATEWAY, "",
+                json_format("Only gateway %s has the key of %s, so no other can take over.",
+                            cluster->self->name, pool->name),
+                json_format("on gateway %s, %s%s%sreoctl pool unlock %s --encryption-key-file FILE",
+                            other->name, path ? "put the key into " : "", path ? path : "",
+                            path ? ", or " : "", pool->name));
+}
+
 static void check_owner(const struct shared_pool *pool, json_t *problems)
 {
     const struct cluster *cluster = pool->cluster;
@@ -158,6 +175,8 @@ void cluster_add_problems(const struct cluster *cluster, json_t *problems)
 void cluster_add_pool_problems(const struct cluster *cluster, const char *name, json_t *problems)
 {
     const struct shared_pool *pool = pool_find(cluster, name);
+    if (pool && pool_is_ours(pool))
+        check_key(pool, problems);
     if (pool && pool->refusal.code && cluster_has_lease(cluster))
         problem_add(problems, PROBLEM_AWAITING_ETCD, "",
                     json_format("Writes to %s wait until etcd has recorded a change of its members (%s).",

@@ -36,6 +36,15 @@ static int look(struct cluster *cluster, struct error *err)
     return status;
 }
 
+void presence_put(struct etcd_transaction *transaction, const struct cluster *cluster)
+{
+    char key[ETCD_KEY_BYTES];
+    json_t *presence = json_pack("{ss sO so}", "address", cluster->address, "features",
+                                 cluster->self->features, "keys", keys_here(cluster));
+    etcd_put(transaction, key_of("gateways", cluster->self->name, key), presence, cluster->lease);
+    json_decref(presence);
+}
+
 void roster_put(struct etcd_transaction *transaction, const struct peer *peer, bool drained)
 {
     char key[ETCD_KEY_BYTES];
@@ -77,10 +86,8 @@ static int enrol(struct cluster *cluster, struct error *err)
     int status = check_name_is_free(cluster, err);
     if (status)
         return status;
-    json_t *presence = json_pack("{ss sO}", "address", cluster->address, "features", cluster->self->features);
     etcd_if_created(&transaction, key_of("gateways", cluster->self->name, key), 0);
-    etcd_put(&transaction, key, presence, cluster->lease);
-    json_decref(presence);
+    presence_put(&transaction, cluster);
     if (!cluster->self->listed)
         roster_put(&transaction, cluster->self, false);
     status = etcd_commit(cluster->etcd, &transaction, NULL, err);
@@ -138,6 +145,8 @@ void lease_keep(void *argument)
         waitq_wake(&cluster->changed);
         if (!cluster->trouble.code)
             roster_mend(cluster);
+        if (!cluster->trouble.code)
+            keys_announce(cluster);
         if (cluster->trouble.code)
             fiber_sleep(cluster->sched, ROUND_PERIOD);
         else if (!cluster->round_wanted && !cluster->left)

@@ -7,9 +7,9 @@
 /* A gateway has to be up, and a pool at rest, for this long before load alone moves it. */
 #define STEADY (20 * SECOND)
 
-static bool accepts_pools(const struct peer *peer, const json_t *features)
+static bool accepts_pools(const struct peer *peer, const struct shared_pool *pool)
 {
-    return peer && peer->lease && !peer->drained && peer_knows(peer, features);
+    return peer && peer->lease && !peer->drained && (!pool || peer_can_open(peer, pool));
 }
 
 static unsigned peer_load(const struct cluster *cluster, const struct peer *peer)
@@ -20,12 +20,12 @@ static unsigned peer_load(const struct cluster *cluster, const struct peer *peer
     return load;
 }
 
-static struct peer *least_loaded(const struct cluster *cluster, const json_t *features,
+static struct peer *least_loaded(const struct cluster *cluster, const struct shared_pool *pool,
                                  const struct peer *except)
 {
     struct peer *best = NULL;
     LIST_EACH (struct peer, peer, &cluster->peers, link)
-        if (peer != except && accepts_pools(peer, features) && (!best || peer->load < best->load))
+        if (peer != except && accepts_pools(peer, pool) && (!best || peer->load < best->load))
             best = peer;
     return best;
 }
@@ -36,19 +36,19 @@ static void count_loads(const struct cluster *cluster)
         peer->load = peer_load(cluster, peer);
 }
 
-struct peer *placement_least_loaded(const struct cluster *cluster, const json_t *features,
+struct peer *placement_least_loaded(const struct cluster *cluster, const struct shared_pool *pool,
                                     const struct peer *except)
 {
     count_loads(cluster);
-    struct peer *best = least_loaded(cluster, features, except), *self = cluster->self;
-    return best && self != except && accepts_pools(self, features) && self->load == best->load ? self : best;
+    struct peer *best = least_loaded(cluster, pool, except), *self = cluster->self;
+    return best && self != except && accepts_pools(self, pool) && self->load == best->load ? self : best;
 }
 
 /* The heir that was named, or the gateway that has the pool's local disks. */
 static struct peer *natural_owner(const struct shared_pool *pool)
 {
     struct peer *home = peer_find(pool->cluster, field_text(pool->record, "gateway"));
-    if (accepts_pools(pool->heir, pool_needs(pool)))
+    if (accepts_pools(pool->heir, pool))
         return pool->heir;
     bool home_can_serve = home && home->lease && peer_knows(home, pool_needs(pool));
     return home_can_serve && pool_has_local_members(pool) ? home : NULL;
@@ -63,7 +63,7 @@ static struct peer *deal(const struct shared_pool *wanted)
         if (pool->owner || !pool->record)
             continue;
         struct peer *taker = natural_owner(pool);
-        taker = taker ? taker : least_loaded(cluster, pool_needs(pool), NULL);
+        taker = taker ? taker : least_loaded(cluster, pool, NULL);
         if (pool == wanted)
             return taker;
         if (taker && taker != pool->heir)
@@ -75,8 +75,8 @@ static struct peer *deal(const struct shared_pool *wanted)
 bool placement_should_claim(const struct shared_pool *pool, uint64_t now)
 {
     const struct peer *taker = deal(pool), *self = pool->cluster->self;
-    /* One that is too old takes it only to say why nobody serves it. */
-    if (taker && !peer_knows(self, pool_needs(pool)))
+    /* One that is too old, or lacks the key, takes it only to say why nobody serves it. */
+    if (taker && taker != self && !peer_can_open(self, pool))
         return false;
     /* A drained gateway is better than none. */
     return taker == self || (now - pool->owner_since >= CLAIM_GRACE && (!self->drained || !taker));
@@ -87,7 +87,7 @@ bool placement_should_rescue(const struct shared_pool *pool)
 {
     const json_t *needs = pool_needs(pool);
     bool stranded = pool->owner && pool->owner->lease && !peer_knows(pool->owner, needs);
-    return stranded && peer_knows(pool->cluster->self, needs) && !least_loaded(pool->cluster, needs, NULL);
+    return stranded && peer_knows(pool->cluster->self, needs) && !least_loaded(pool->cluster, pool, NULL);
 }
 
 /* Only the last pool that may move is a candidate, so that they go one at a time. */
@@ -109,7 +109,7 @@ struct peer *placement_heir(const struct shared_pool *pool, uint64_t now)
     const struct peer *self = cluster->self;
     if (!pool->record || pool_has_local_members(pool))
         return NULL;
-    struct peer *other = placement_least_loaded(cluster, pool_needs(pool), self);
+    struct peer *other = placement_least_loaded(cluster, pool, self);
     if (!other || self->drained)
         return other;
     bool uneven = self->load > other->load + 1 && now - other->up_since >= STEADY && !other->unreachable;

@@ -1,6 +1,8 @@
 /* Takes a request of the API to the gateway that should answer it. */
 #include "server/cluster/state.h"
 
+#include "mgmt/features.h"
+
 #include "mgmt/common/errors.h"
 #include "server/block/targets.h"
 
@@ -89,8 +91,12 @@ static struct peer *place_new_pool(const struct cluster *cluster, const struct a
     json_t *body = json_loadb(request->body, request->body_length, 0, NULL);
     bool movable = locations_are_remote(json_object_get(body, "members")) &&
                    locations_are_remote(json_object_get(body, "spares"));
+    bool brings_key = json_object_get(body, "encryption_key"); /* which stays where the user has sent it */
     json_decref(body);
-    struct peer *peer = movable ? placement_least_loaded(cluster, cluster->self->features, NULL) : NULL;
+    struct shared_pool planned = {.record =
+                                      json_pack("{so}", "features", features_to_json(pool_features_usual()))};
+    struct peer *peer = movable && !brings_key ? placement_least_loaded(cluster, &planned, NULL) : NULL;
+    json_decref(planned.record);
     return peer && peer != cluster->self && !peer->unreachable ? peer : NULL;
 }
 

@@ -3,8 +3,8 @@
  *
  * etcd holds these keys under KEY_PREFIX, each with a JSON value:
  *   roster/GATEWAY    every gateway that has ever joined: its port group, features, and if it is drained
- *   gateways/GATEWAY  under its lease: where the others reach it, and the format features that it knows
- *   pools/POOL        members, label generation, features and fence authority; only the owner writes it
+ *   gateways/GATEWAY  under its lease: where to reach it, the format features that it knows, whose keys it
+ * has pools/POOL        members, label generation, features and fence authority; only the owner writes it
  *   owners/POOL       under the owner's lease; the revision that created the key is the term
  *   heirs/POOL        whom the last owner handed it to
  *   tokens/NAME, remotes/NAME  the keyring
@@ -39,6 +39,7 @@ struct peer {
     uint64_t up_since;
     bool listed, drained;
     json_t *features; /* that it knows or, while it is down, knew; NULL for none */
+    json_t *keys;     /* the ids of the pools whose keys it has announced; NULL for none */
     uint64_t presence_revision, listing_revision;
     bool listing_outdated; /* it is up, and the roster has other features */
     unsigned load;         /* placement.c counts it afresh for each decision */
@@ -68,6 +69,8 @@ struct shared_pool {
     struct peer *owner, *heir;
     struct peer *last_owner;                       /* while it has none */
     uint64_t owner_term, owner_lease, owner_since; /* since: also of having none */
+    bool was_encrypted;
+    uint64_t next_key_seek;
 
     /* While it is ours. fence.term is 0 otherwise. */
     struct fence fence;
@@ -160,6 +163,7 @@ void freeze_watch(void *cluster);
 void freeze_check(struct cluster *cluster);
 /* Waits until etcd has been asked again, whether or not it answered, or until `deadline`. */
 void round_await(struct cluster *cluster, uint64_t deadline);
+void presence_put(struct etcd_transaction *transaction, const struct cluster *cluster);
 void roster_put(struct etcd_transaction *transaction, const struct peer *peer, bool drained);
 /* Waits. */
 int roster_set(struct cluster *cluster, const struct peer *peer, bool drained, struct error *err);
@@ -174,10 +178,24 @@ const struct peer *peer_too_old(const struct cluster *cluster, const json_t *fea
 void roster_mend(struct cluster *cluster);
 int check_upgrade(void *cluster, const char *name, struct error *err);
 
+/* keys.c */
+bool pool_is_encrypted(const struct shared_pool *pool);
+/* False for a pool that is not encrypted. */
+bool pool_key_is_here(const struct shared_pool *pool);
+/* It knows the pool's features, and has announced its key if it needs one. */
+bool peer_can_open(const struct peer *peer, const struct shared_pool *pool);
+/* The ids of the pools whose keys this gateway has. */
+json_t *keys_here(const struct cluster *cluster);
+/* The pool has left the list. */
+void key_forget(const struct shared_pool *pool);
+/* These two wait. */
+void key_seek(struct shared_pool *pool);
+void keys_announce(struct cluster *cluster);
+
 /* placement.c */
-/* Of the gateways that are up, not drained and know the features, apart from `except` (may be NULL). Ties go
- * to this one. */
-struct peer *placement_least_loaded(const struct cluster *cluster, const json_t *features,
+/* Of the gateways that are up, not drained and can open the pool, apart from `except`. Both may be NULL. Ties
+ * go to this one. */
+struct peer *placement_least_loaded(const struct cluster *cluster, const struct shared_pool *pool,
                                     const struct peer *except);
 /* Whether this gateway should take the pool from an owner that is too old for it and will not hand it over.
  */
@@ -191,6 +209,7 @@ void pool_halt(struct shared_pool *pool);
 void steward_run(void *pool);
 /* Takes a pool that has no owner, if its record is still as the last round saw it. ESTALE otherwise. */
 int pool_claim(struct shared_pool *pool, struct error *err);
+/* How well this gateway is placed to serve it; only for comparing. */
 unsigned pool_reach(struct shared_pool *pool);
 
 /* peers.c */

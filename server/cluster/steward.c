@@ -157,7 +157,7 @@ unsigned pool_reach(struct shared_pool *pool)
     json_t *locations = json_incref(json_object_get(pool->record, "members"));
     unsigned count = cluster->host->count_members(cluster->host_context, pool->id, locations);
     json_decref(locations);
-    return count;
+    return count && pool_key_is_here(pool) ? POOL_MEMBERS_MAX + count : count;
 }
 
 static unsigned ask_reach(struct shared_pool *pool, struct peer *peer)
@@ -191,7 +191,9 @@ static struct peer *find_better_placed(struct shared_pool *pool)
     struct peer *best = NULL;
     unsigned most = 0;
     LIST_EACH (struct peer, peer, &cluster->peers, link) {
-        unsigned count = peer != cluster->self && peer->lease && !peer->drained ? ask_reach(pool, peer) : 0;
+        bool would_lock_it = pool_key_is_here(pool) && !peer_can_open(peer, pool);
+        bool eligible = peer != cluster->self && peer->lease && !peer->drained && !would_lock_it;
+        unsigned count = eligible ? ask_reach(pool, peer) : 0;
         if (count > most) {
             most = count;
             best = peer;
@@ -222,9 +224,11 @@ static void look_after(struct shared_pool *pool)
     if (!heir && pool->record && cluster_now(pool->cluster) >= pool->next_survey && is_struggling(pool)) {
         heir = find_better_placed(pool);
         heir = is_struggling(pool) ? heir : NULL;
+        bool for_key =
+            heir && pool_is_encrypted(pool) && !pool_key_is_here(pool) && peer_can_open(heir, pool);
         if (heir)
-            announce_failover(
-                pool, json_format("it moves to gateway %s, which reaches more of its members", heir->name));
+            announce_failover(pool, json_format("it moves to gateway %s, which %s", heir->name,
+                                                for_key ? "has its key" : "reaches more of its members"));
         pool->next_survey = cluster_now(pool->cluster) + SURVEY_PERIOD;
     }
     if (heir && pool_is_ours(pool))
@@ -267,9 +271,11 @@ void steward_run(void *argument)
     struct shared_pool *pool = argument;
     struct cluster *cluster = pool->cluster;
     while (!cluster->leaving) {
+        key_seek(pool);
         step(pool);
         if (is_gone(pool)) {
             list_remove(&pool->link);
+            key_forget(pool);
             users_clear(pool);
             free(pool);
             return;
@@ -279,7 +285,5 @@ void steward_run(void *argument)
     }
     if (pool->fence.term)
         give_up(pool, pool_is_ours(pool) && cluster_has_lease(cluster) ? POOL_CLOSE : POOL_ABANDON,
-                pool_has_local_members(pool)
-                    ? NULL
-                    : placement_least_loaded(cluster, pool_needs(pool), cluster->self));
+                pool_has_local_members(pool) ? NULL : placement_least_loaded(cluster, pool, cluster->self));
 }

@@ -143,6 +143,8 @@ static void update_peer(struct cluster *cluster, struct peer *peer, const json_t
     if (listing && peer != cluster->self)
         peer->port_group = (uint16_t)field_number(listing, "port_group");
     update_features(cluster, peer, entries);
+    json_decref(peer->keys);
+    peer->keys = json_incref(json_object_get(value_of(presence), "keys"));
     if (lease == before)
         return;
     peer->lease = lease;

@@ -66,6 +66,24 @@ static unsigned count_members(void *registry, const uint8_t pool_id[UUID_BYTES],
     return count;
 }
 
+static bool has_key(void *context, const uint8_t pool_id[UUID_BYTES])
+{
+    const struct registry *registry = context;
+    return key_safe_find(registry->safe, pool_id);
+}
+
+static void seek_key(void *registry, const struct pool_place *place)
+{
+    registry_seek_key(registry, place);
+}
+
+static void forget_key(void *context, const uint8_t pool_id[UUID_BYTES])
+{
+    struct registry *registry = context;
+    if (!entry_find_by_id(registry, pool_id)) /* or it is being imported again */
+        key_safe_forget(registry->safe, pool_id);
+}
+
 static void alert(void *registry, const char *pool, const char *kind, const char *text)
 {
     struct entry *entry = entry_find(registry, pool);
@@ -89,6 +107,9 @@ static void join_cluster(struct registry *registry, const char *name, struct etc
         .served_pool = served_pool,
         .pools_tried = pools_tried,
         .count_members = count_members,
+        .has_key = has_key,
+        .seek_key = seek_key,
+        .forget_key = forget_key,
         .alert = alert,
         .announce = announce,
     };

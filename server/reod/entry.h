@@ -33,7 +33,7 @@ struct entry {
     struct group keeper;
     struct waitq wake_keeper;
     uint64_t next_wide_search;
-    struct turnstile saving, attaching, catalogue;
+    struct turnstile saving, attaching, catalogue, keying;
     struct journal journal;
 };
 
@@ -76,6 +76,8 @@ struct pool_host entry_host(struct entry *entry);
 /* keeper.c. All but keeper_start wait. */
 void keeper_start(struct entry *entry);
 void keeper_stop(struct entry *entry);
+/* Opens the pool from wherever its members are. With a key, which may be NULL, also if it was released. */
+int entry_find_and_open(struct entry *entry, const struct given_key *key, struct error *err);
 /* Opens the pool from these members, and serves it. */
 int entry_open(struct entry *entry, const json_t *locations, bool force, struct error *err);
 /* Brings up the exports and events of entry->pool, or closes it. */
@@ -107,13 +109,29 @@ void entry_note_absence(struct entry *entry, struct search *search, const char *
 void entry_gather(struct entry *entry);
 
 /* pool_changes.c: the functions of registry_pools that add, rename, upgrade and remove pools. */
-int registry_create(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
-                    struct layout_preview *preview, struct error *err);
+int registry_create(void *context, struct pool_spec *spec, const json_t *locations,
+                    const struct given_key *key, bool dry_run, struct layout_preview *preview,
+                    struct error *err);
 int registry_import(void *context, const struct import_request *request, char name[NAME_BYTES],
                     struct error *err);
 int registry_rename(void *context, const char *name, const char *new_name, struct error *err);
 int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *err);
 int registry_remove(void *context, const char *name, enum pool_closing how, struct error *err);
+
+/* Ends a change: the entry can be held, and has its keeper. */
+void entry_publish(struct entry *entry);
+
+/* pool_keys.c. All wait. */
+/* Gets the key for that label into the key safe, from `given` unless that is NULL. ENOKEY if it cannot. */
+int entry_find_key(struct entry *entry, const struct member_identity *newest, const struct given_key *given,
+                   struct error *err);
+/* In memory only. */
+void entry_remember_key_file(struct entry *entry, const struct given_key *given);
+/* False if none of the pool's members is at these locations. */
+bool registry_newest_label(struct registry *registry, const uint8_t pool_id[UUID_BYTES],
+                           const json_t *locations, struct member_identity *newest);
+/* For a pool that is served elsewhere. */
+void registry_seek_key(struct registry *registry, const struct pool_place *place);
 
 /* scan.c. All but the first wait. */
 void scan_init(struct registry *registry);

@@ -82,7 +82,8 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
         struct pool_open_options options = {.pool_id = place->id,
                                             .known_generation = place->generation,
                                             .read_only = place->read_only,
-                                            .force = force};
+                                            .force = force,
+                                            .key = key_safe_find(entry->registry->safe, place->id)};
         entry->stopped = false;
         entry->refusal.code = 0;
         status = pool_open(&host, members, count, &options, &entry->pool, err);
@@ -97,7 +98,7 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
     return status ? status : entry_serve(entry, err);
 }
 
-static int find_and_open(struct entry *entry, struct error *err)
+int entry_find_and_open(struct entry *entry, const struct given_key *key, struct error *err)
 {
     const struct pool_place *place = &entry->place;
     struct search search = search_begin(entry->registry);
@@ -113,8 +114,10 @@ static int find_and_open(struct entry *entry, struct error *err)
     for (size_t i = 0; i < json_array_size(place->locations); i++)
         entry_note_absence(entry, &search, item_text(place->locations, i));
     search_free(&search);
-    int status = newest.released && !place->read_only ? refuse_released(place->name, err)
-                                                      : entry_open(entry, found, place->forced, err);
+    int status = json_array_size(found) ? entry_find_key(entry, &newest, key, err) : 0;
+    if (!status && newest.released && !place->read_only && !key)
+        status = refuse_released(place->name, err);
+    status = status ? status : entry_open(entry, found, place->forced, err);
     json_decref(found);
     return status;
 }
@@ -122,11 +125,11 @@ static int find_and_open(struct entry *entry, struct error *err)
 static bool try_to_open(struct entry *entry)
 {
     struct error err = {0};
-    bool opened = find_and_open(entry, &err) == 0;
+    bool opened = entry_find_and_open(entry, NULL, &err) == 0;
     if (opened)
         entry_event(entry, "opened", false, "opened");
     else if (strcmp(err.message, entry->reason.message) != 0)
-        entry_event(entry, "unavailable", true, err.message);
+        entry_event(entry, err.code == ENOKEY ? "locked" : "unavailable", true, err.message);
     if (!opened)
         entry->reason = err;
     entry->tried = true;

@@ -28,7 +28,7 @@ static int claim(struct registry *registry, const char *name, const uint8_t *id,
     return 0;
 }
 
-static void publish(struct entry *entry)
+void entry_publish(struct entry *entry)
 {
     entry->hidden = entry->changing = false;
     keeper_start(entry);
@@ -41,6 +41,7 @@ static void give_up(struct entry *entry)
     struct error err;
     if (store->forget(store->context, entry->place.name, &err) != 0)
         log_error(&err);
+    key_safe_forget(entry->registry->safe, entry->place.id);
     entry_destroy(entry);
 }
 
@@ -48,7 +49,7 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
 {
     struct pool_host host = entry_host(entry);
     struct pool_status facts;
-    entry->place.features = features_known();
+    entry->place.features = pool_features_usual() | (spec->key ? feature_of_encryption() : 0);
     int status = pool_create(&host, spec, &entry->pool, err);
     if (status && entry->refusal.code)
         *err = entry->refusal;
@@ -56,6 +57,8 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
         return status;
     pool_status(entry->pool, &facts);
     memcpy(entry->place.id, facts.id, UUID_BYTES);
+    if (spec->key)
+        key_safe_put(entry->registry->safe, facts.id, spec->key);
     status = entry_save(entry, err);
     if (status) {
         (void)entry_close(entry, POOL_DESTROY, NULL);
@@ -65,8 +68,28 @@ static int create_pool(struct entry *entry, const struct pool_spec *spec, struct
     return entry_serve(entry, err);
 }
 
-int registry_create(void *context, struct pool_spec *spec, const json_t *locations, bool dry_run,
-                    struct layout_preview *preview, struct error *err)
+/* Takes the members. */
+static int create_encrypted_pool(struct entry *entry, struct pool_spec spec, const struct given_key *given,
+                                 struct error *err)
+{
+    struct pool_key key;
+    struct key_envelope envelope;
+    random_bytes(&key, sizeof key);
+    spec.key = &key;
+    spec.envelope = &envelope;
+    entry_remember_key_file(entry, given);
+    int status = key_safe_seal(entry->registry->safe, &key, &given->file, &envelope, err);
+    if (status)
+        close_members(spec.members, spec.member_count);
+    else
+        status = create_pool(entry, &spec, err);
+    explicit_bzero(&key, sizeof key);
+    return status;
+}
+
+int registry_create(void *context, struct pool_spec *spec, const json_t *locations,
+                    const struct given_key *key, bool dry_run, struct layout_preview *preview,
+                    struct error *err)
 {
     struct member *members[POOL_MEMBERS_MAX];
     struct registry *registry = context;
@@ -85,14 +108,14 @@ int registry_create(void *context, struct pool_spec *spec, const json_t *locatio
     if (status || dry_run)
         close_members(members, spec->member_count);
     else
-        status = create_pool(entry, spec, err);
+        status = key ? create_encrypted_pool(entry, *spec, key, err) : create_pool(entry, spec, err);
     spec->members = NULL;
     if (dry_run)
         entry_destroy(entry);
     else if (status)
         give_up(entry);
     else
-        publish(entry);
+        entry_publish(entry);
     return status;
 }
 
@@ -113,7 +136,7 @@ int registry_upgrade(struct hosted_pool *hosted, uint64_t *job, struct error *er
     pool_status(hosted->pool, &before);
     int status = 0;
     if (before.upgradable && !before.read_only) {
-        entry->place.features = features_known();
+        entry->place.features |= pool_features_usual();
         status = entry_save(entry, err);
     }
     status = status ? status : pool_upgrade(hosted->pool, job, err);
@@ -138,6 +161,7 @@ int registry_remove(void *context, const char *name, enum pool_closing how, stru
     struct error closing;
     int unclean = entry_close(entry, how, &closing);
     int status = registry->store.forget(registry->store.context, name, err);
+    key_safe_forget(registry->safe, entry->place.id);
     entry_destroy(entry);
     scan_remember(registry, locations);
     json_decref(locations);
@@ -155,20 +179,40 @@ static void add_locations(struct entry *entry, const json_t *locations)
         array_add_text(entry->place.locations, item_text(locations, i));
 }
 
-static int import_into(struct entry *entry, const json_t *found, bool read_only, bool force,
+/* It is opened once it has its key. Force would have to be given then, so that needs the key now. */
+static int import_locked(struct entry *entry, bool force, struct error *err)
+{
+    if (force) {
+        error_context(err, "%s", entry->place.name);
+        error_next(err, "repeat this with --encryption-key-file");
+        return ENOKEY;
+    }
+    entry->reason = *err;
+    int status = entry_save(entry, err);
+    if (!status)
+        entry_note(entry, entry->registry->actor, "imported, and locked");
+    return status;
+}
+
+static int import_into(struct entry *entry, const json_t *found, const struct import_request *request,
                        struct error *err)
 {
     const json_t *members = json_object_get(found, "members");
     struct pool_place *place = &entry->place;
     REQUIRE(hex_parse(field_text(found, "id"), place->id, UUID_BYTES));
     add_locations(entry, members);
-    place->read_only = read_only;
-    place->forced = read_only && force;
-    int status = entry_open(entry, members, force, err);
+    place->read_only = request->read_only;
+    place->forced = request->read_only && request->force;
+    struct member_identity newest;
+    bool labelled = registry_newest_label(entry->registry, place->id, members, &newest);
+    int status = labelled ? entry_find_key(entry, &newest, request->key, err) : 0;
+    if (status == ENOKEY)
+        return import_locked(entry, request->force, err);
+    status = status ? status : entry_open(entry, members, request->force, err);
     if (!status && (status = entry_save(entry, err)))
         (void)entry_close(entry, POOL_CLOSE, NULL);
     if (!status)
-        entry_note(entry, entry->registry->actor, force ? "imported by force" : "imported");
+        entry_note(entry, entry->registry->actor, request->force ? "imported by force" : "imported");
     return status;
 }
 
@@ -181,7 +225,7 @@ static int refuse_namesake(const char *name, const json_t *found, struct error *
 }
 
 /* The pool is known here. The user is helping: with new locations, or by accepting a loss. */
-static int import_again(struct entry *entry, const json_t *found, bool read_only, bool force,
+static int import_again(struct entry *entry, const json_t *found, const struct import_request *request,
                         struct error *err)
 {
     struct pool_place *place = &entry->place;
@@ -193,10 +237,10 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
     keeper_stop(entry);
     int status = 0;
     if (!entry->pool) {
-        status = import_into(entry, found, read_only, force, err);
-    } else if (read_only != place->read_only) {
+        status = import_into(entry, found, request, err);
+    } else if (request->read_only != place->read_only) {
         status = error_set(err, EEXIST, "%s is imported already, %s", place->name,
-                           read_only ? "for writing" : "read-only");
+                           request->read_only ? "for writing" : "read-only");
         error_next(err, "reoctl pool release %s, then import it again", place->name);
     } else {
         add_locations(entry, json_object_get(found, "members"));
@@ -208,7 +252,7 @@ static int import_again(struct entry *entry, const json_t *found, bool read_only
         place->read_only = was_read_only;
         place->forced = was_forced;
     }
-    publish(entry);
+    entry_publish(entry);
     return status;
 }
 
@@ -224,12 +268,12 @@ static int import_found(struct registry *registry, const struct import_request *
         return EEXIST;
     }
     if (entry)
-        return import_again(entry, found, request->read_only, request->force, err);
+        return import_again(entry, found, request, err);
     int status = name_check("pool", name, err);
     if (status || (status = claim(registry, name, id, true, &entry, err)))
         return status;
-    status = import_into(entry, found, request->read_only, request->force, err);
-    (status ? give_up : publish)(entry);
+    status = import_into(entry, found, request, err);
+    (status ? give_up : entry_publish)(entry);
     return status;
 }
 
@@ -294,6 +338,6 @@ int registry_rename(void *context, const char *name, const char *new_name, struc
     status = status ? status : move_record(entry, stand_in, err);
     if (!status)
         spread_name(entry, name);
-    publish(entry);
+    entry_publish(entry);
     return status;
 }

@@ -1,5 +1,6 @@
 #include "server/reod/entry.h"
 
+#include "mgmt/features.h"
 #include "proto/loop/workers.h"
 #include "server/cluster/cluster.h"
 #include "server/log.h"
@@ -72,6 +73,7 @@ struct entry *entry_create(struct registry *registry, const char *name)
     turnstile_init(&entry->saving, sched);
     turnstile_init(&entry->attaching, sched);
     turnstile_init(&entry->catalogue, sched);
+    turnstile_init(&entry->keying, sched);
     journal_init(&entry->journal, sched, name);
     enlist(entry, name);
     return entry;
@@ -338,6 +340,8 @@ static struct hosted_pool *hold_pool(void *context, const char *name)
                                         .reason = entry->reason,
                                         .locations = entry->place.locations,
                                         .absences = entry->absences,
+                                        .encrypted = entry->place.features & feature_of_encryption(),
+                                        .key_file = entry->place.key_files[0],
                                         .catalogue = &entry->catalogue,
                                         .token = ""};
     text_copy(hold->hosted.name, NAME_BYTES, name);

@@ -7,6 +7,7 @@
 #include "mgmt/host.h"
 #include "server/block/gateway.h"
 #include "server/reod/alerts.h"
+#include "server/reod/key_safe.h"
 #include "server/reod/places.h"
 #include "server/tgt/service.h"
 
@@ -15,6 +16,7 @@ struct registry {
     struct state *state;
     struct backend *backend;
     struct workers *computers; /* for the pools' hashing and XOR */
+    struct key_safe *safe;
     struct gateway *gateway;
     struct iscsi_service *iscsi; /* its front end, which stops with it */
     struct alerts *alerts;
@@ -51,5 +53,6 @@ void registry_announce(struct registry *registry, const char *text);
 
 /* The API's view. Their context is the registry. */
 extern const struct pool_operations registry_pools;
+extern const struct key_operations registry_keys;
 extern const struct member_operations registry_members;
 extern const struct export_operations registry_exports;

@@ -174,6 +174,7 @@ static int serve(struct server *server, struct error *err)
                             .name = server->name,
                             .context = &server->registry,
                             .pools = &registry_pools,
+                            .keys = &registry_keys,
                             .members = &registry_members,
                             .exports = &registry_exports,
                             .cluster = server->registry.cluster ? &cluster_operations : NULL,
@@ -214,6 +215,7 @@ static int start_and_serve(struct server *server, struct error *err)
     *registry = (struct registry){.loop = &server->loop,
                                   .state = &server->state,
                                   .computers = workers_create_at_most(server->loop.events, config->threads),
+                                  .safe = key_safe_create(&server->loop),
                                   .alerts = &server->alerts,
                                   .store = place_files(&server->state),
                                   .cache_bytes = config->cache_bytes};
@@ -247,6 +249,7 @@ static int start_and_serve(struct server *server, struct error *err)
         api_destroy(server->api);
     if (registry->backend)
         backend_destroy(registry->backend);
+    key_safe_destroy(registry->safe);
     workers_destroy(registry->computers);
     return status;
 }

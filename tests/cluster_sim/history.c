@@ -83,7 +83,7 @@ static void create_pool(struct reod *reod, void *argument)
     for (unsigned i = 0; i < world.node_count; i++)
         json_array_append_new(
             locations, json_format("reo://%s/d%u", world.machines[FIRST_NODE + i].name, order->pool->index));
-    if (registry_pools.create(&reod->registry, &spec, locations, false, &preview, &err) != 0)
+    if (registry_pools.create(&reod->registry, &spec, locations, NULL, false, &preview, &err) != 0)
         fail("cannot create %s: %s", order->pool->name, err.message);
     json_decref(locations);
     add_volume(reod, order->pool);

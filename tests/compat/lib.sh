@@ -80,6 +80,7 @@ expect_features() {
     expect_pool tank ".features == $1 and .upgradable == ($1 == []) and (.upgrading | not)"
 }
 ALL_FEATURES='["keyed-checksums","page-maps","classes","replicas"]'
+KNOWN_FEATURES=$(jq -c '. + ["encryption"]' <<<"$ALL_FEATURES") # a gateway knows also those that a pool has by choice
 
 upgrade_tank() {
     ctl pool upgrade tank --yes --wait >/dev/null

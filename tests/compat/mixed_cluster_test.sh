@@ -185,7 +185,7 @@ test_a_gateway_that_is_down_counts_as_it_was_last_seen() {
 
     # It joins with this release, and is downgraded again.
     gateway_up g2
-    wait_for roster_has_features g2 "$ALL_FEATURES"
+    wait_for roster_has_features g2 "$KNOWN_FEATURES"
     restart_as_released g2
     expect_refusal g1 'gateway g2 is too old'
     wait_for roster_has_features g2 '[]'
@@ -195,9 +195,9 @@ test_a_gateway_that_is_down_counts_as_it_was_last_seen() {
 
     # One that is down and has this release is not in the way.
     gateway_up g3
-    wait_for gateway_is g1 g3 ".features == $ALL_FEATURES"
+    wait_for gateway_is g1 g3 ".features == $KNOWN_FEATURES"
     stop g3
-    wait_for gateway_is g1 g3 ".state == \"down\" and .features == $ALL_FEATURES"
+    wait_for gateway_is g1 g3 ".state == \"down\" and .features == $KNOWN_FEATURES"
     on g1 upgrade_tank
     load "${PATH_TO[g1]}"
 }
