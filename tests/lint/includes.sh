@@ -20,9 +20,10 @@ allowed_in_server() {
     server/block/*) echo "$common|server/block/" ;;
     server/scsi/*) echo 'reo/base/|server/block/request\.h|server/scsi/' ;;
     server/tgt/*) echo "$front|server/scsi/(command|disk)\.h|server/tgt/" ;;
+    server/nbd/*) echo "$front|proto/|server/nbd/" ;;
     server/legacy/*) echo 'reo/base/|proto/|server/block/(request|wire)\.h|server/scsi/(command|disk)\.h|server/legacy/' ;;
     server/cluster/*) echo "$common|$gateway|server/legacy/legacy\.h|server/cluster/" ;;
-    server/reod/*) echo "$common|$gateway|server/tgt/(service|portal)\.h|server/cluster/|server/reod/" ;;
+    server/reod/*) echo "$common|$gateway|server/tgt/(service|portal)\.h|server/nbd/service\.h|server/cluster/|server/reod/" ;;
     server/node/*) echo "$common|server/node/" ;;
     server/*/*) echo "a layer that is listed in $0" ;;
     *) echo "$common" ;;
