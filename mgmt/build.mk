@@ -1,5 +1,5 @@
 LIBMGMT := $(BUILD)/lib/libmgmt.a
-LIBMGMT_LIBS := -ljansson -levent -levent_openssl -lssl -lcrypto
+LIBMGMT_LIBS := -ljansson -levent -levent_openssl -lssl -lcrypto -lcurl
 $(LIBMGMT): $(call objects,$(call sources,mgmt) $(BUILD)/gen/web_files.c)
 
 # The folder is a prerequisite so that removing a file counts as a change.

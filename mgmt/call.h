@@ -108,6 +108,17 @@ int call_remove_from_keyring(struct api_call *call, const char *kind, const char
  */
 void call_spread_change(struct api_call *call, json_t *text);
 
+/* replications.c */
+struct retention_policy;
+/* "keep", which may be absent. */
+int argument_keep(struct api_call *call, struct retention_policy *policy);
+/* "volumes": up to GROUP_VOLUMES_MAX different ones, and no snapshots. They are not held. */
+int argument_group(struct api_call *call, struct volume **volumes, size_t *count);
+/* EBUSY if the volume is replicated. */
+int call_check_unreplicated(struct api_call *call, uint64_t volume_id);
+/* Waits. Takes the volume out of its replication, if it has one. */
+int call_end_replication(struct api_call *call, uint64_t volume_id);
+
 /* tokens.c */
 const char *role_name(enum api_role role);
 /* Waits. Whether a token of that name may send streams here. */

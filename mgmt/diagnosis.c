@@ -1,5 +1,6 @@
 /* What is wrong with a pool, worst first, and what to do about it. */
 #include "mgmt/call.h"
+#include "mgmt/replication/replicator.h"
 #include "reo/base/units.h"
 
 #include <ctype.h>
@@ -427,6 +428,7 @@ void pool_diagnose(json_t *pool, const struct api_host *host, const struct hoste
            *of_host = host->exports->problems(host->context, hosted->name);
     inherit(found.problems, of_gateway);
     check_pool(&found, status);
+    replicator_add_problems(hosted->replicator, hosted->name, found.problems);
     json_array_extend(found.problems, of_host);
     conclude(pool, found.problems);
     json_t *notes = set_array(pool, "notes");

@@ -12,6 +12,8 @@
 
 #include <jansson.h>
 
+struct replicator;
+
 /* A pool that the host knows, open or not. */
 struct hosted_pool {
     char name[NAME_BYTES];
@@ -22,8 +24,9 @@ struct hosted_pool {
     json_t *absences;    /* by location: why a member cannot be taken back */
     bool encrypted;
     const char *key_file;        /* where its key is looked for, or empty */
-    struct turnstile *catalogue; /* the API takes it to change volumes and exports */
-    const char *token;           /* whose holder acts on it, for events; set by the API */
+    struct turnstile *catalogue;   /* the API takes it to change volumes and exports */
+    struct replicator *replicator; /* there whenever `pool` is */
+    const char *token;             /* whose holder acts on it, for events; set by the API */
 };
 
 enum api_role {
@@ -170,4 +173,5 @@ struct api_host {
     const struct cluster_operations *cluster; /* NULL for a gateway that is alone */
     void *cluster_context;
     struct keyring *keyring;
+    struct workers *remote_workers;
 };

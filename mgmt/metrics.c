@@ -14,6 +14,7 @@ enum subject {
     OF_CLASS,
     OF_JOB,
     OF_VOLUME,
+    OF_REPLICATION,
     SUBJECTS,
 };
 
@@ -25,6 +26,7 @@ static const char *const labels[SUBJECTS][7] = {
     [OF_CLASS] = {"pool", "pool", "class", "name", "tier", "tier"},
     [OF_JOB] = {"pool", "pool", "kind", "kind", "id", "id"},
     [OF_VOLUME] = {"pool", "pool", "volume", "name"},
+    [OF_REPLICATION] = {"pool", "pool", "volume", "name", "remote", "remote"},
 };
 
 /* A name that ends in _total is a counter. Fields that end in _ns are given in seconds. */
@@ -100,6 +102,10 @@ static const struct metric {
     {OF_VOLUME, "volume_read_seconds_total", "export.io.read_ns", "Time spent in reads.", NULL},
     {OF_VOLUME, "volume_write_seconds_total", "export.io.write_ns", "Time spent in writes.", NULL},
     {OF_VOLUME, "volume_errors_total", "export.errors", "Commands that the engine failed.", NULL},
+    {OF_REPLICATION, "replication_state", "state", "1 for the replication's present state.", "idle sending retrying failed paused"},
+    {OF_REPLICATION, "replication_lag_seconds", "lag_seconds", "Age of the newest snapshot that has arrived, or else of the replication.", NULL},
+    {OF_REPLICATION, "replication_period_seconds", "every_seconds", "Time between its snapshots.", NULL},
+    {OF_REPLICATION, "replication_last_sent_bytes", "last_sent_bytes", "What the newest snapshot that has arrived took to send.", NULL},
     // clang-format on
 };
 
@@ -216,6 +222,7 @@ static int collect(struct api_call *call, struct hosted_pool *hosted, void *argu
         set_text(json_array_get(classes, i), "pool", hosted->name);
     json_array_extend(scrape->subjects[OF_CLASS], classes);
     json_array_extend(scrape->subjects[OF_JOB], json_object_get(pool, "jobs"));
+    json_array_extend(scrape->subjects[OF_REPLICATION], json_object_get(pool, "replications"));
     struct volume *volume;
     for (uint64_t id = 0, seen = 1; (volume = volume_after(hosted->pool, id)); seen++) {
         id = volume_info(volume)->id;

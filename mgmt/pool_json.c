@@ -2,6 +2,7 @@
 #include "mgmt/call.h"
 #include "mgmt/features.h"
 #include "mgmt/notices.h"
+#include "mgmt/replication/replicator.h"
 
 static void set_id(json_t *object, const uint8_t id[UUID_BYTES])
 {
@@ -183,6 +184,7 @@ json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool 
         set_number(object, "scrub_age_seconds", status.scrub_age);
     }
     set_contents(object, call, hosted);
+    json_object_set_new(object, "replications", replicator_json(hosted->replicator, hosted->name));
     pool_diagnose(object, call->host, hosted, &status);
     return object;
 }

@@ -31,6 +31,10 @@
     NEED("encryption_key", "string", about " The bytes of a key file, in hexadecimal. Never appears in a reply."), \
     MAY("encryption_key_file", "string", "An absolute path. If reod finds the same key there, it reads it whenever it starts."), \
     MAY("forget_key_file", "boolean", "Remember no path, so that the pool is locked after a restart.")
+#define GROUP MUST("volumes", "string[]", "Up to 64 of the pool.")
+#define EVERY "The time between snapshots, such as `5m`."
+#define KEEP MAY("keep", "string", "What the far side keeps besides the newest snapshot, as for `snapshot-keep`.")
+#define BANDWIDTH MAY("bandwidth", "size", "The most to send in a second; 0 for no limit.")
 #define ACCESS \
     MAY("allow", "string[]", "Addresses and CIDR ranges. An empty list drops this kind of rule."), \
     MAY("allow_initiators", "string[]", "iSCSI names, likewise."), \
@@ -145,6 +149,8 @@ const struct api_route routes[] = {
      ROUTE_CATALOGUE, NULL},
     {"POST", SNAPSHOT "/clone", "Make a writable volume from a snapshot", clone_snapshot, "Volume",
      ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("name", "string", "The new volume's name."))},
+    {"PUT", SNAPSHOT "/holds/{tag}", "Keep a snapshot from being deleted", hold_snapshot, "Volume", ROUTE_CATALOGUE, NULL},
+    {"DELETE", SNAPSHOT "/holds/{tag}", "Take that hold off", release_snapshot, "Volume", ROUTE_CATALOGUE, NULL},
     {"GET", SNAPSHOT "/diff", "List the ranges that changed", diff_snapshots, "ChangedRange", LIST,
      ARGUMENTS(MUST("to", "string", "The other snapshot, as VOL@SNAP."))},
     {"GET", SNAPSHOT "/stream", "List the next pieces of a snapshot's stream", plan_stream, "StreamPlan", 0,
@@ -153,14 +159,47 @@ const struct api_route routes[] = {
      ARGUMENTS(FROM, MUST("stream", "string", "As the list gave it."), MAY("offset", "size", "Where the piece begins."),
                MAY("end", "size", "Where it ends at the latest. Without this, it is the start piece."))},
     {"POST", POOL "/receive/{name}", "Begin to receive a stream into that volume, with its start piece", begin_receipt,
-     "Receipt", ROUTE_TAKES_PIECE | ROUTE_CATALOGUE, NULL},
-    {"POST", POOL "/receipts/{receipt}/pieces", "Add the next piece", take_piece, "Receipt", ROUTE_TAKES_PIECE, NULL},
+     "Receipt", ROUTE_RECEIVES | ROUTE_TAKES_PIECE | ROUTE_CATALOGUE, NULL},
+    {"GET", POOL "/receipts", "List the streams that are unfinished", list_receipts, "ReceiptList", ROUTE_READ, NULL},
+    {"POST", POOL "/receipts/{receipt}/pieces", "Add the next piece", take_piece, "Receipt",
+     ROUTE_RECEIVES | ROUTE_TAKES_PIECE, NULL},
     {"POST", POOL "/receipts/{receipt}/finish", "Show the snapshot, which is whole now", finish_receipt, "Receipt",
-     ROUTE_CATALOGUE, NULL},
-    {"DELETE", POOL "/receipts/{receipt}", "Give a stream up", drop_receipt, "Empty", ROUTE_CATALOGUE, NULL},
+     ROUTE_RECEIVES | ROUTE_CATALOGUE, NULL},
+    {"DELETE", POOL "/receipts/{receipt}", "Give a stream up", drop_receipt, "Empty", ROUTE_RECEIVES | ROUTE_CATALOGUE, NULL},
     {"GET", SNAPSHOT "/space", "Show what deleting a range of snapshots would free", measure_snapshots, "Freeing", ROUTE_READ,
      ARGUMENTS(MUST("to", "string", "The other end of the range, as VOL@SNAP. Both ends belong to it."),
                MAY("space_seconds", "integer", "Fail if it takes longer than this. The default is 3."))},
+
+    {"GET", "/v1/remotes", "List the sites to replicate to", list_remotes, "RemoteList", ROUTE_READ, NULL},
+    {"POST", "/v1/remotes", "Add one", add_remote, "Remote", ROUTE_CREATES,
+     ARGUMENTS(MUST("name", "string", "The remote's name."), MUST("urls", "string[]", "Of its gateways' APIs, tried in turn."),
+               MUST("token", "string", "One of its tokens. Never appears in a reply."),
+               MAY("ca", "string", "The authority of its certificates, in PEM form. The default is the system's."),
+               MAY("force", "boolean", "Replace a remote of that name, and do not check that it answers."))},
+    {"DELETE", "/v1/remotes/{remote}", "Remove one that no replication uses", remove_remote, "Empty", 0, NULL},
+    {"GET", "/v1/replications", "List the replicated volumes", list_replications, "ReplicationList", ROUTE_READ, OF_ONE_POOL},
+    {"POST", POOL "/replications", "Replicate volumes, all as of one instant", create_replication, "ReplicationList",
+     ROUTE_CREATES | ROUTE_CATALOGUE,
+     ARGUMENTS(GROUP, MUST("to", "string", "REMOTE:POOL."), MUST("every", "string", EVERY), KEEP, BANDWIDTH,
+               MAY("as", "string", "For one volume: its replica's name. The default is its own."))},
+    {"GET", VOLUME "/replication", "Show a volume's replication", show_replication, "Replication", ROUTE_READ, NULL},
+    {"PATCH", VOLUME "/replication", "Change it, for all of its volumes", set_replication, "Replication", ROUTE_CATALOGUE,
+     ARGUMENTS(MAY("every", "string", EVERY), KEEP, BANDWIDTH)},
+    {"POST", VOLUME "/replication/run", "Send a new snapshot now; it has arrived once `delivered` reaches `wanted`",
+     run_replication, "Replication", ROUTE_CATALOGUE, NULL},
+    {"DELETE", VOLUME "/replication", "Stop replicating this volume", delete_replication, "Empty", ROUTE_CATALOGUE, NULL},
+    {"POST", POOL "/replicas/accept", "Let a token replicate into volumes that exist", accept_sender, "Empty", ROUTE_CATALOGUE,
+     ARGUMENTS(GROUP, MUST("token", "string", "The token's name."))},
+    {"GET", "/v1/receiver", "For a sender: check its token, and find a pool", greet_sender, "Receiver", ROUTE_RECEIVES,
+     ARGUMENTS(MAY("id", "string", "The pool's id."), MAY("name", "string", "Its name, if no pool has that id."))},
+    {"POST", POOL "/replicas/{name}/base", "For a sender: find a replica, and a snapshot that both have", choose_base,
+     "Base", ROUTE_RECEIVES,
+     ARGUMENTS(MUST("identities", "string[]", "Of the sender's snapshots, oldest first."),
+               MAY("uuid", "string", "The replica's, which finds it under a new name."))},
+    {"POST", POOL "/replicas/finish", "For a sender: show the snapshots of several receipts, all or none", finish_receipts,
+     "ReceiptList", ROUTE_RECEIVES | ROUTE_CATALOGUE, ARGUMENTS(MUST("receipts", "string[]", "Up to 64 ids."))},
+    {"POST", POOL "/replicas/prune", "For a sender: delete the older snapshots that it has brought", prune_replicas, "Pruning",
+     ROUTE_RECEIVES | ROUTE_CATALOGUE, ARGUMENTS(GROUP, KEEP)},
 
     {"GET", "/v1/targets", "List targets", list_targets, "Target", LIST, OF_ONE_POOL},
     {"GET", POOL "/targets", "List a pool's targets", list_targets, "Target", LIST, NULL},

@@ -141,3 +141,25 @@ int diff_snapshots(struct api_call *call)
     free(ranges);
     return status;
 }
+
+static int change_hold(struct api_call *call, int (*change)(struct volume *, const char *, struct error *),
+                       const char *verb)
+{
+    const char *tag = field_text(call->path, "tag");
+    int status = change(call->volume, tag, call->err);
+    if (status)
+        return status;
+    call_note(call, "hold %s of %s %s", tag, field_text(call->path, "snapshot"), verb);
+    call->reply = volume_json(call, call->volume, call->hosted->name);
+    return 0;
+}
+
+int hold_snapshot(struct api_call *call)
+{
+    return change_hold(call, snapshot_hold, "set");
+}
+
+int release_snapshot(struct api_call *call)
+{
+    return change_hold(call, snapshot_release, "released");
+}

@@ -1,6 +1,8 @@
 /* Routes about volumes, and what snapshots have in common with them. */
 #include "mgmt/handlers.h"
 #include "mgmt/notices.h"
+#include "mgmt/replication/snapshots.h"
+#include "mgmt/senders.h"
 #include "reo/base/units.h"
 
 #include <inttypes.h>
@@ -17,15 +19,6 @@ const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES]
     snprintf(name, VOLUME_NAME_BYTES, "%s%s%s", parent ? volume_info(parent)->name : "", parent ? "@" : "",
              info->name);
     return name;
-}
-
-/* The next snapshot of the volume `parent_id`, or with 0 the next volume. */
-static struct volume *child_after(struct pool *pool, uint64_t parent_id, uint64_t id)
-{
-    struct volume *volume;
-    while ((volume = volume_after(pool, id)) && volume_info(volume)->parent_id != parent_id)
-        id = volume_info(volume)->id;
-    return volume;
 }
 
 json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool)
@@ -49,6 +42,9 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_number(object, "snapshots", info->snapshot_count);
     set_text(object, "class", volume_class_name(volume));
     set_flag(object, "moving", volume_is_moving(volume));
+    json_t *holds = set_array(object, "holds");
+    for (size_t i = 0; info->parent_id && snapshot_hold_tag(volume, i); i++)
+        json_array_append_new(holds, json_text(snapshot_hold_tag(volume, i)));
     json_t *settings = set_object(object, "settings");
     set_text(settings, "class", volume_class_name(volume));
     set_text(settings, "sync", info->sync_always ? "always" : "standard");
@@ -243,7 +239,8 @@ int rename_volume(struct api_call *call)
 int promote_volume(struct api_call *call)
 {
     bool was_replica = volume_info(call->volume)->replica_of;
-    int status = volume_promote(call->volume, call->err);
+    int status = call_dismiss_sender(call, volume_info(call->volume)->id);
+    status = status ? status : volume_promote(call->volume, call->err);
     if (!status && was_replica)
         call_note(call, "%s promoted", field_text(call->path, "volume"));
     return status ? status : show_volume(call);
@@ -315,6 +312,37 @@ static int delete_when_free(struct api_call *call, bool recursive)
     return 0;
 }
 
+/* The hold that keeps a replica's base goes with the whole volume, and only so. */
+static int check_holds(struct api_call *call, struct volume *snapshot)
+{
+    char name[VOLUME_NAME_BYTES];
+    const char *pool = call->hosted->name, *tag;
+    for (size_t i = 0; (tag = snapshot_hold_tag(snapshot, i)); i++) {
+        if (snapshot != call->volume && strcmp(tag, HOLD_OF_RECEIVER) == 0)
+            continue;
+        bool is_base = strcmp(tag, HOLD_OF_SENDER) == 0 || strcmp(tag, HOLD_OF_RECEIVER) == 0;
+        error_format(call->err, EBUSY, "%s/%s has the hold %s%s", pool, volume_full_name(snapshot, name), tag,
+                     is_base ? ": without it, a replication may need a whole copy" : "");
+        error_next(call->err, "if it can go, reoctl snapshot release %s/%s %s", pool, name, tag);
+        return EBUSY;
+    }
+    return 0;
+}
+
+static int check_deletable(struct api_call *call)
+{
+    const struct volume_info *info = volume_info(call->volume);
+    if (info->parent_id)
+        return check_holds(call, call->volume);
+    int status = call_check_unreplicated(call, info->id);
+    struct volume *snapshot;
+    for (uint64_t id = 0; !status && (snapshot = child_after(call->pool, info->id, id));) {
+        id = volume_info(snapshot)->id;
+        status = check_holds(call, snapshot);
+    }
+    return status;
+}
+
 int delete_volume(struct api_call *call)
 {
     struct volume *volume = call->volume;
@@ -332,7 +360,11 @@ int delete_volume(struct api_call *call)
         error_next(call->err, "delete them first, or repeat with --recursive");
         return EBUSY;
     }
-    int status = call_guard(call, "delete", volume, recursive);
+    int status = check_deletable(call);
+    if (!status)
+        status = call_guard(call, "delete", volume, recursive);
+    if (!status)
+        status = snapshots_release(call->pool, volume_info(volume)->id, HOLD_OF_RECEIVER, 0, call->err);
     if (!status)
         status = unexport_family(call);
     if (!status)

@@ -242,6 +242,8 @@ enum record_kind {
     RECORD_RESERVATION = 2, /* by volume id; deleted with the volume */
     RECORD_EVENT = 3,
     RECORD_FREED_LUNS = 4, /* one record, number 1 */
+    RECORD_REPLICATION = 5,
+    RECORD_SENDER = 6, /* by volume id */
 };
 
 /* Waits until it is durable. Atomic. A length of 0 deletes it. Works on a full pool. */

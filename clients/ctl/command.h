@@ -1,7 +1,7 @@
 /* reoctl's commands as data. Parsing, the request, help, completion and the manual all come from this. */
 #pragma once
 
-#include "clients/common/api_client.h"
+#include "mgmt/common/api_client.h"
 
 enum option_kind {
     OPTION_FLAG,
@@ -101,6 +101,7 @@ int run_code_list(struct invocation *invocation);
 /* Updates `job` until it has ended. Fails unless it is done. */
 int wait_for_job(struct invocation *invocation, json_t *job, struct error *err);
 int run_pool_wait(struct invocation *invocation);
+int run_replication(struct invocation *invocation);
 
 /* help.c, completion.c */
 void print_help(const struct invocation *invocation);

@@ -30,6 +30,9 @@
     VALUE("chap-user", "NAME", TEXT, "chap_user", "require CHAP with this user"), \
     VALUE("chap-secret-file", "FILE", FILE, "chap_secret", "and the secret in this file")
 
+#define KEEP VALUE("keep", "POLICY", TEXT, "keep", "what the far side keeps besides the newest, as for snapshot-keep")
+#define BANDWIDTH VALUE("bandwidth", "SIZE", SIZE, "bandwidth", "the most to send in a second; 0 for no limit")
+
 #define POOL "/v1/pools/{}"
 #define MEMBER POOL "/members/{}"
 #define VOLUME POOL "/volumes/{}"
@@ -246,6 +249,10 @@ const struct ctl_command commands[] = {
     {"snapshot clone", "POOL/VOL@SNAP POOL/NEW", "Make a writable volume from a snapshot, without copying",
      .examples = "snapshot clone tank/db@monday tank/db-test", TO(POST, SNAPSHOT "/clone"), .fields = {NULL, "name"},
      .print = print_volume_line, OPTIONS(IF_ABSENT)},
+    {"snapshot hold", "POOL/VOL@SNAP TAG", "Keep a snapshot from being deleted, by hand or by any policy",
+     .examples = "snapshot hold tank/db@monday audit", TO(PUT, SNAPSHOT "/holds/{}"), .done = "{}/{} has the hold {}."},
+    {"snapshot release", "POOL/VOL@SNAP TAG", "Take a hold off a snapshot", .examples = "snapshot release tank/db@monday audit",
+     TO(DELETE, SNAPSHOT "/holds/{}"), .done = "{}/{} no longer has the hold {}."},
     {"snapshot diff", "POOL/VOL@A POOL/VOL@B", "List the byte ranges that changed between two snapshots",
      .examples = "--json snapshot diff tank/db@monday tank/db@tuesday", .fields = {NULL, "to"},
      LIST_OF(SNAPSHOT "/diff", print_diff), OPTIONS(PAGES)},
@@ -258,13 +265,56 @@ const struct ctl_command commands[] = {
              VALUE("output", "FILE", TEXT, NULL, "write it here (default: standard output)"))},
     {"snapshot receive", "POOL/VOL", "Read a stream into a replica, which gets its snapshot and its content",
      .details = "A whole stream makes a new volume. A writable volume becomes a replica, and what it held is kept as a snapshot.\n"
-                "A stream that is cut short or damaged changes nothing.",
+                "A stream that is cut short or damaged changes nothing. If reod stops in mid-stream, run it again: it goes on.",
      .examples = "snapshot receive vault/db --input /backup/db-monday.reo",
      TO(POST, POOL "/receive/{}"), .run = run_receive, .print = print_received,
      OPTIONS(VALUE("input", "FILE", TEXT, NULL, "read it from here (default: standard input)"))},
     {"snapshot space", "POOL/VOL@A POOL/VOL@B", "Show what deleting two snapshots and all between them would free",
      .examples = "snapshot space tank/db@monday tank/db@friday", TO(GET, SNAPSHOT "/space"), .fields = {NULL, "to"},
      .print = print_freeing, OPTIONS(SPACE)},
+
+    {"receipt list", "POOL", "List the streams that have arrived in part", .examples = "receipt list vault",
+     TO(GET, POOL "/receipts"), .print = print_receipt_list},
+    {"receipt drop", "POOL RECEIPT", "Give such a stream up now, and not after a day, and free its room",
+     .examples = "receipt drop vault 17", TO(DELETE, POOL "/receipts/{}"), .done = "{} has dropped the receipt {}."},
+
+    {"remote add", "NAME", "Name another site's reod, to replicate to",
+     .details = "Make the token there, with reoctl token create NAME --role receive. Off loopback the URL must be https.",
+     .examples = "remote add paris --url https://paris.example.org:7360 --remote-token-file secret.txt",
+     TO(POST, "/v1/remotes"), .fields = {"name"}, .done = "The remote {} is added.",
+     OPTIONS(NEEDS("url", "URL", LIST, "urls", "its API; repeat it for each gateway of a cluster"),
+             NEEDS("remote-token-file", "FILE", FILE, "token", "holds one of its tokens"),
+             VALUE("remote-ca-file", "FILE", FILE, "ca", "the authority that signed its certificate (default: the system's)"),
+             FLAG("force", "force", "replace a remote of that name, and do not check that it answers"))},
+    {"remote list", "", "List the remotes", .examples = "remote list", TO(GET, "/v1/remotes"), .print = print_remote_list},
+    {"remote remove", "NAME", "Forget a remote that no replication uses", .examples = "remote remove paris",
+     TO(DELETE, "/v1/remotes/{}"), .done = "The remote {} is removed."},
+    {"replication create", "POOL/VOL...", "Keep copies of volumes at a remote, all of the same instant",
+     .details = "It starts at once, from the newest snapshot that both sides have if there is one.\n"
+                "A volume that exists there must accept it first: see reoctl replication accept.",
+     .examples = "replication create tank/db tank/db-log --to paris:vault --every 5m --keep 1h:24,1d:30",
+     TO(POST, POOL "/replications"), .fields = {"volumes"}, .print = print_replication_list,
+     OPTIONS(NEEDS("to", "REMOTE:POOL", TEXT, "to", "where the replicas go"),
+             NEEDS("every", "DURATION", TEXT, "every", "the time between snapshots, such as 5m"), KEEP, BANDWIDTH,
+             VALUE("as", "NEW", TEXT, "as", "for one volume: its replica's name (default: its own)"), IF_ABSENT)},
+    {"replication list", "[POOL]", "List the replicated volumes, and how far behind their copies are",
+     .examples = "replication list", TO(GET, "/v1/replications"), .fields = {"pool"}, .print = print_replication_list},
+    {"replication run", "POOL/VOL", "Send a new snapshot of a volume and its group now",
+     .examples = "replication run tank/db --wait", TO(POST, VOLUME "/replication/run"), .run = run_replication,
+     .print = print_replication_run, OPTIONS(FLAG("wait", NULL, "show progress until it has arrived, and fail if it does not"))},
+    {"replication set", "POOL/VOL", "Change the replication of a volume and its group",
+     .examples = "replication set tank/db --bandwidth 20M", TO(PATCH, VOLUME "/replication"),
+     .done = "The replication of {}/{} is changed.",
+     OPTIONS(VALUE("every", "DURATION", TEXT, "every", "the time between snapshots"), KEEP, BANDWIDTH)},
+    {"replication delete", "POOL/VOL", "Stop replicating a volume; the rest of its group goes on",
+     .details = "The replica stays, and so do the last snapshots here, so that a new replication needs no whole copy.",
+     .examples = "replication delete tank/db", TO(DELETE, VOLUME "/replication"), .done = "{}/{} is no longer replicated."},
+    {"replication accept", "POOL/VOL...", "Let another site replicate into volumes here, as after a disaster",
+     .details = "A writable volume stops replicating now. It becomes a replica when the first stream has arrived, and what it\n"
+                "held is kept as a snapshot. reoctl volume promote takes the consent back.",
+     .examples = "replication accept tank/db tank/db-log --token paris", TO(POST, POOL "/replicas/accept"),
+     .fields = {"volumes"}, .print = print_acceptance,
+     OPTIONS(NEEDS("token", "TOKEN", TEXT, "token", "the name of the token that the other site uses here"))},
 
     {"job list", "[POOL]", "List unfinished and recent jobs", .examples = "job list", .fields = {"pool"},
      LIST_OF("/v1/jobs", print_job_list)},

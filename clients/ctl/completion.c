@@ -147,6 +147,18 @@ static void offer_names(struct completion *completion)
     offer_each(completion, ask(completion, "/v1/{}", list.text, ""), list.text, "name", false, "");
 }
 
+static void offer_holds(struct completion *completion)
+{
+    const char *snapshot = completion->first_operand;
+    int length = (int)strcspn(snapshot, "/");
+    json_t *reply = ask(completion, "/v1/pools/{}/snapshots/{}", phrase("%.*s", length, snapshot).text,
+                        snapshot + length + (snapshot[length] == '/'));
+    const json_t *holds = json_object_get(reply, "holds");
+    for (size_t i = 0; i < json_array_size(holds); i++)
+        offer(completion, phrase("%s", item_text(holds, i)));
+    json_decref(reply);
+}
+
 /* With no offers, bash completes file names. */
 static void offer_values(struct completion *completion, const char *form)
 {
@@ -164,6 +176,15 @@ static void offer_values(struct completion *completion, const char *form)
         offer_classes(completion, completion->first_operand, false);
     else if (strcmp(form, "NAME") == 0)
         offer_names(completion);
+    else if (strcmp(form, "REMOTE:POOL") == 0)
+        offer_each(completion, ask(completion, "/v1/remotes", "", ""), "remotes", "name", false, ":");
+    else if (strcmp(form, "TOKEN") == 0)
+        offer_each(completion, ask(completion, "/v1/tokens", "", ""), "tokens", "name", false, "");
+    else if (strcmp(form, "RECEIPT") == 0)
+        offer_each(completion, ask(completion, "/v1/pools/{}/receipts", completion->first_operand, ""),
+                   "receipts", "id", false, "");
+    else if (strcmp(form, "TAG") == 0)
+        offer_holds(completion);
     else if (strcmp(form, "ID") == 0)
         offer_each(completion, ask(completion, "/v1/jobs", "", ""), "items", "id", false, "");
     else if (strcmp(form, "KEY=VALUE...") == 0)

@@ -1,7 +1,7 @@
 /* Text for people. Whatever comes from reod is made printable on its way out. */
 #pragma once
 
-#include "clients/common/api_client.h"
+#include "mgmt/common/api_client.h"
 
 #include <stdio.h>
 

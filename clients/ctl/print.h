@@ -15,8 +15,15 @@ printer print_class_list, print_class_creation, print_choices;
 printer print_volume, print_volume_line, print_export, print_volume_list, print_snapshot_list,
     print_new_snapshots, print_sent, print_received, print_rollback, print_diff, print_freeing,
     print_lost_ranges, print_target, print_target_list, print_session_list;
-/* print_access.c */
+/* print_tokens.c */
 printer print_new_token, print_token_list;
+/* print_replication.c */
+printer print_remote_list, print_replication_list, print_replication_run, print_acceptance,
+    print_receipt_list;
+/* Its state, and how far it has come. */
+struct phrase replication_phrase(const json_t *replication);
+/* ", replication lag 5m" for the worst of a pool's, or nothing. */
+struct phrase lag_phrase(const json_t *pool);
 /* print_other.c */
 printer print_event_list, print_cluster, print_code_list, print_drawing;
 

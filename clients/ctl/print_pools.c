@@ -79,9 +79,9 @@ static void print_two_lines(const json_t *pool)
         say("%s  %s  serving %s, %s", name, headline(pool), serving_phrase(pool),
             survival_phrase(pool, "more failure").text);
     if (field_number(pool, "width"))
-        say("%*s  %s, %s used, %s, %s", (int)strlen(name), "", layouts_phrase(pool).text,
+        say("%*s  %s, %s used, %s, %s%s", (int)strlen(name), "", layouts_phrase(pool).text,
             usage_phrase(pool).text, count_phrase(field_number(pool, "volumes"), "volume").text,
-            count_phrase(field_number(pool, "initiators"), "initiator").text);
+            count_phrase(field_number(pool, "initiators"), "initiator").text, lag_phrase(pool).text);
 }
 
 static void print_unfinished_jobs(const json_t *pool)

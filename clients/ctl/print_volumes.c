@@ -43,6 +43,10 @@ void print_volume(const struct invocation *invocation, const json_t *reply)
         table_row(table, "snapshots\t%" PRId64, field_number(reply, "snapshots"));
         table_row(table, "only in snapshots\t%s", size_phrase(reply, "snapshots_bytes").text);
         add_settings(table, reply);
+    } else {
+        json_t *holds = joined(json_object_get(reply, "holds"));
+        table_row(table, "holds\t%s", json_string_value(holds));
+        json_decref(holds);
     }
     table_row(table, "url\t%s%s", or_dash(reply, "url"),
               field_flag(export, "read_only") ? " (read-only)" : "");

@@ -76,6 +76,8 @@ static int post_piece(struct receiving *receiving, const char *path, const char 
 /* It reads one piece further, so that nothing counts which has rubbish behind it. */
 static int pass_data(struct receiving *receiving, const char *id)
 {
+    /* reod has this much from an earlier run. */
+    uint64_t resumed = field_number(receiving->receipt, "offset"), skipped = 0;
     for (;;) {
         bool whole =
             field_number(receiving->receipt, "offset") == field_number(receiving->receipt, "size_bytes");
@@ -84,7 +86,9 @@ static int pass_data(struct receiving *receiving, const char *id)
             return status;
         if (!receiving->length)
             return cut_short(receiving, 0);
-        if ((status = post_piece(receiving, RECEIPT_PATH "/pieces", id)))
+        bool is_known = skipped < resumed && !receiving->starts &&
+                        (skipped = piece_end(receiving->bytes, receiving->length)) <= resumed;
+        if (!is_known && (status = post_piece(receiving, RECEIPT_PATH "/pieces", id)))
             return status;
     }
 }
@@ -104,10 +108,14 @@ static int receive_one(struct receiving *receiving)
         status = api_call(client, "POST", NULL, &receiving->receipt, &receiving->err, RECEIPT_PATH "/finish",
                           receiving->pool, id.text);
     }
-    if (status)
+    if (status == ECONNREFUSED || status == EAGAIN || status == ETIMEDOUT)
+        error_next(
+            &receiving->err,
+            "what has arrived is kept for a day; once reoctl status is well, give the same stream again");
+    else if (status && status != ENOENT) /* that one says itself whether the stream can go on */
         (void)api_call(client, "DELETE", NULL, NULL, &(struct error){0}, RECEIPT_PATH, receiving->pool,
                        id.text);
-    else
+    else if (!status)
         show_reply(receiving->invocation, receiving->receipt);
     return status;
 }

@@ -28,7 +28,7 @@ int send_request(struct invocation *invocation, json_t **reply, struct error *er
         set_flag(arguments, "space", true);
     if (command->paged && !json_object_get(arguments, "limit"))
         return api_list(invocation->client, arguments, reply, err, command->path, first, second);
-    return api_call(invocation->client, command->method, arguments, reply, err, command->path, first, second);
+    return api_call(invocation->client, command->method, arguments, reply, err, command->path, first, second, item_text(invocation->path, 2));
 }
 
 static void print_done(const struct invocation *invocation)
@@ -75,6 +75,8 @@ static int check_created(const struct invocation *invocation, const json_t *repl
         error_format(err, EEXIST, "%s is already in %s", item_text(path, 1), item_text(path, 0));
     else if (json_object_get(invocation->request, "members"))
         error_format(err, EEXIST, "a pool named %s already exists", item_text(path, 0));
+    else if (json_object_get(invocation->request, "every"))
+        error_format(err, EEXIST, "that replication already exists");
     else
         error_format(err, EEXIST, "%s/%s already exists", item_text(path, 0),
                      item_text(path, json_array_size(path) - 1));

@@ -150,3 +150,46 @@ int run_pool_wait(struct invocation *invocation)
     json_decref(reply);
     return EXIT_SUCCESS;
 }
+
+/* Updates `reply`, which the run gave, until its snapshot has arrived. */
+static int wait_for_delivery(struct invocation *invocation, json_t *reply, struct error *err)
+{
+    struct watch watch = watch_begin(invocation);
+    int64_t wanted = field_number(reply, "wanted");
+    int status = 0;
+    watch.answered = true;
+    while (field_number(reply, "delivered") < wanted && !field_is(reply, "state", "failed") &&
+           go_on(&watch, status)) {
+        json_t *news;
+        draw(&watch,
+             phrase("replication  %s  %s", replication_phrase(reply).text,
+                    size_phrase(reply, "sent_bytes").text),
+             false);
+        status = api_call(invocation->client, "GET", NULL, &news, err, "/v1/pools/{}/volumes/{}/replication",
+                          item_text(invocation->path, 0), item_text(invocation->path, 1));
+        if (!status)
+            json_object_update(reply, news);
+        json_decref(news);
+    }
+    watch_end(&watch);
+    if (status || field_number(reply, "delivered") >= wanted)
+        return status;
+    error_format(err, ECANCELED, "the replication failed, and will be tried again: %s",
+                 field_text(reply, "error"));
+    error_next(err, "%s", field_text(reply, "next"));
+    return ECANCELED;
+}
+
+int run_replication(struct invocation *invocation)
+{
+    struct error err = {0};
+    json_t *reply;
+    int status = send_request(invocation, &reply, &err);
+    if (!status && field_flag(invocation->local, "wait"))
+        status = wait_for_delivery(invocation, reply, &err);
+    if (status)
+        return fail(invocation, reply, &err, EXIT_FAILURE);
+    show_reply(invocation, reply);
+    json_decref(reply);
+    return EXIT_SUCCESS;
+}

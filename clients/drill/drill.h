@@ -1,8 +1,8 @@
 /* A drill: faults on a pool's members, under a verified load on a scratch volume. */
 #pragma once
 
-#include "clients/common/api_client.h"
 #include "clients/iscsi/checker.h"
+#include "mgmt/common/api_client.h"
 
 #define VICTIMS_MAX 32
 

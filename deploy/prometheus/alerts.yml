@@ -13,7 +13,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ or $labels.pool $labels.instance }}: {{ $labels.kind }}. See reoctl status."}
       - alert: ReoWarning
-        expr: reo_problems{severity="warning", kind!~"member-out|member-slow|member-errors|scrub-overdue"} > 0
+        expr: reo_problems{severity="warning", kind!~"member-out|member-slow|member-errors|scrub-overdue|replication-lag"} > 0
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "{{ or $labels.pool $labels.instance }}: {{ $labels.kind }}. See reoctl status."}
@@ -26,6 +26,11 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "No scrub of {{ $labels.pool }} has ended for {{ $value | humanizeDuration }}."}
+      - alert: ReoReplicationLag
+        expr: reo_replication_lag_seconds > reo_replication_period_seconds + clamp_min(reo_replication_period_seconds, 60)
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.pool }}/{{ $labels.volume }} is {{ $value | humanizeDuration }} behind at {{ $labels.remote }}."}
       - alert: ReoPoolUnavailable
         expr: reo_pool_state{state="unavailable"} == 1
         for: 30s

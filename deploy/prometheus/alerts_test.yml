@@ -58,3 +58,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, pool: tank}
             exp_annotations: {summary: No scrub of tank has ended for 61d 0h 0m 0s.}
+  - name: a copy may be older than its period, but not than two
+    interval: 1m
+    input_series:
+      - {series: 'reo_replication_lag_seconds{pool="tank",volume="db",remote="paris"}', values: "0+60x30"}
+      - {series: 'reo_replication_period_seconds{pool="tank",volume="db",remote="paris"}', values: "300x30"}
+      - {series: 'reo_replication_lag_seconds{pool="tank",volume="mail",remote="paris"}', values: "0+60x30"}
+      - {series: 'reo_replication_period_seconds{pool="tank",volume="mail",remote="paris"}', values: "900x30"}
+      - {series: 'reo_problems{pool="tank",kind="replication-failed",severity="warning"}', values: "1x30"}
+      - {series: 'reo_problems{pool="tank",kind="replication-lag",severity="warning"}', values: "1x30"}
+    alert_rule_test:
+      - alertname: ReoReplicationLag
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: tank, volume: db, remote: paris}
+            exp_annotations: {summary: tank/db is 25m 0s behind at paris.}
+      - alertname: ReoWarning
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: tank, kind: replication-failed}
+            exp_annotations: {summary: "tank: replication-failed. See reoctl status."}

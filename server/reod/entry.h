@@ -35,6 +35,7 @@ struct entry {
     uint64_t next_wide_search;
     struct turnstile saving, attaching, catalogue, keying;
     struct journal journal;
+    struct replicator *replicator; /* while it is served */
 };
 
 static inline struct pool *entry_served_pool(const struct entry *entry)

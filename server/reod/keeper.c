@@ -1,6 +1,7 @@
 /* Opens, watches and closes one pool. Only its keeper, or whoever has stopped the keeper, does so. */
 #include "server/reod/entry.h"
 
+#include "mgmt/replication/replicator.h"
 #include "reo/identity.h"
 #include "server/block/remote.h"
 #include "server/block/targets.h"
@@ -9,6 +10,19 @@
 /* After this many failures in a row, attempts to open are further apart. */
 #define EAGER_ATTEMPTS 60
 #define PATIENT_PERIOD (5 * SECOND)
+
+static void on_replication_event(void *entry, const char *kind, const char *text)
+{
+    entry_event(entry, kind, false, text); /* its problem raises the alert */
+}
+
+static void start_replications(struct entry *entry)
+{
+    const struct registry *registry = entry->registry;
+    struct replicator_host host = {registry->loop->sched, registry->remote_workers, registry->keyring, entry,
+                                   on_replication_event};
+    entry->replicator = replicator_start(&host, entry->pool);
+}
 
 int entry_serve(struct entry *entry, struct error *err)
 {
@@ -21,6 +35,7 @@ int entry_serve(struct entry *entry, struct error *err)
         (void)entry_close(entry, POOL_ABANDON, NULL);
         return status;
     }
+    start_replications(entry);
     retention_pause(entry->pool, false);
     entry->serving = true;
     registry_share_cache(entry->registry);
@@ -42,6 +57,9 @@ int entry_close(struct entry *entry, enum pool_closing how, struct error *err)
         pool_stop(pool);
     while (entry->pool_holds)
         waitq_wait(&registry->changed);
+    if (entry->replicator)
+        replicator_stop(entry->replicator);
+    entry->replicator = NULL;
     if (how == POOL_DESTROY)
         target_forget_secrets(registry->gateway, pool);
     if (registry->gateway && registry->cluster && (how == POOL_CLOSE || how == POOL_ABANDON))

@@ -343,6 +343,7 @@ static struct hosted_pool *hold_pool(void *context, const char *name)
                                         .encrypted = entry->place.features & feature_of_encryption(),
                                         .key_file = entry->place.key_files[0],
                                         .catalogue = &entry->catalogue,
+                                        .replicator = entry_served_pool(entry) ? entry->replicator : NULL,
                                         .token = ""};
     text_copy(hold->hosted.name, NAME_BYTES, name);
     memcpy(hold->hosted.id, entry->place.id, UUID_BYTES);

@@ -17,6 +17,8 @@ struct registry {
     struct backend *backend;
     struct workers *computers; /* for the pools' hashing and XOR */
     struct key_safe *safe;
+    struct workers *remote_workers;
+    struct keyring *keyring;
     struct gateway *gateway;
     struct iscsi_service *iscsi; /* its front end, which stops with it */
     struct alerts *alerts;

@@ -2,6 +2,7 @@
 
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
+#include "mgmt/replication/replicator.h"
 #include "proto/loop/workers.h"
 #include "server/cluster/etcd_login.h"
 #include "server/log.h"
@@ -179,7 +180,8 @@ static int serve(struct server *server, struct error *err)
                             .exports = &registry_exports,
                             .cluster = server->registry.cluster ? &cluster_operations : NULL,
                             .cluster_context = server->registry.cluster,
-                            .keyring = &server->keyring.keyring};
+                            .keyring = server->registry.keyring,
+                            .remote_workers = server->registry.remote_workers};
     char url[HOST_PORT_BYTES + 8];
     snprintf(url, sizeof url, "%s://%s", server->config->tls_cert ? "https" : "http",
              server->api_port.reachable);
@@ -216,6 +218,8 @@ static int start_and_serve(struct server *server, struct error *err)
                                   .state = &server->state,
                                   .computers = workers_create_at_most(server->loop.events, config->threads),
                                   .safe = key_safe_create(&server->loop),
+                                  .remote_workers = remote_workers_create(server->loop.events),
+                                  .keyring = &server->keyring.keyring,
                                   .alerts = &server->alerts,
                                   .store = place_files(&server->state),
                                   .cache_bytes = config->cache_bytes};
@@ -240,6 +244,7 @@ static int start_and_serve(struct server *server, struct error *err)
     if (server->http)
         http_stop(server->http);
     registry_close(registry);
+    workers_destroy(registry->remote_workers);
     keyring_close(&server->keyring);
     if (registry->cluster)
         cluster_destroy(registry->cluster);

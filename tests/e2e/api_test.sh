@@ -134,12 +134,40 @@ visit_token_routes() {
     api 200 GET /v1/events
 }
 
+visit_replication_routes() {
+    local receipt
+    api 201 POST /v1/tokens '{"name": "self", "role": "receive"}'
+    api 201 POST /v1/remotes "$(jq -c --arg url "$(<reod/api-url)" '{name, token, urls: [$url]}' <<<"$REPLY")"
+    api 200 GET /v1/remotes
+    api 200 GET '/v1/receiver?name=tank'
+    api 201 POST $P/replications '{"volumes": ["small"], "to": "self:tank", "every": "1h", "as": "mirrored"}'
+    ctl replication run tank/small --wait
+    api 200 PATCH $P/volumes/small/replication '{"keep": "1d:7", "bandwidth": "1G"}'
+    api 200 GET $P/volumes/small/replication
+    api 200 GET /v1/replications
+    api 200 GET $P
+    api 200 POST $P/replicas/mirrored/base '{"identities": []}'
+    api 200 POST $P/replicas/prune '{"volumes": ["mirrored"]}'
+    api 200 POST $P/replicas/accept '{"volumes": ["mirrored"], "token": "self"}'
+    api 200 POST $P/volumes/small/replication/run
+    api 200 DELETE $P/volumes/small/replication
+    api 200 DELETE /v1/remotes/self
+    api 200 POST $P/receive/grouped @start
+    receipt=$(jq .id <<<"$REPLY")
+    api 200 POST "$P/receipts/$receipt/pieces" @data
+    api 200 GET $P/receipts
+    api 200 POST $P/replicas/finish "{\"receipts\": [\"$receipt\"]}"
+    api 200 PUT $P/snapshots/grouped@a/holds/audit
+    api 200 DELETE $P/snapshots/grouped@a/holds/audit
+}
+
 test_every_route_matches_the_openapi_document() {
     start_reod --cache 32M
     make_disks 6
     visit_pool_routes
     visit_volume_routes
     visit_stream_routes
+    visit_replication_routes
     visit_class_routes
     visit_token_routes
     visit_member_and_job_routes
@@ -324,12 +352,17 @@ test_metrics_pass_promtool_and_feed_the_example_rules() {
     ctl volume create tank/vol --size 64M
     load --size 4M --fill "$(export_url tank/vol)"
     ctl pool scrub tank --wait
+    ctl remote add self --url "$(<reod/api-url)" --remote-token-file reod/token
+    ctl volume create tank/small --size 1M
+    ctl replication create tank/small --to self:tank --as copy --every 1h
+    ctl replication run tank/small --wait
     ctl member pull tank "${DISKS[0]}"
     TOKEN=token-read-only api 200 GET /metrics
     promtool check metrics <body
     expect_match "$REPLY" '^reo_pool_state\{pool="tank",state="degraded"\} 1$'
     expect_match "$REPLY" '^reo_pool_survives\{pool="tank"\} 0$'
     expect_match "$REPLY" '^reo_volume_written_bytes_total\{pool="tank",volume="vol"\} 4194304$'
+    expect_match "$REPLY" '^reo_replication_lag_seconds\{pool="tank",volume="small",remote="self"\} [0-9]+$'
     promtool test rules "$ROOT/deploy/prometheus/alerts_test.yml"
     promtool check config --syntax-only "$ROOT/deploy/prometheus/prometheus.yml"
     while read -r name; do

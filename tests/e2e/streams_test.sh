@@ -92,7 +92,7 @@ has_used() {
     (($(other query .used_bytes pool show vault) >= $1))
 }
 
-test_half_a_stream_is_gone_after_a_kill_or_a_signal() {
+test_half_a_stream_is_gone_after_a_signal_and_goes_on_after_a_kill() {
     local pipe signalled
     serve_two_sites
     ctl snapshot send tank/vol@a --output whole
@@ -113,9 +113,20 @@ test_half_a_stream_is_gone_after_a_kill_or_a_signal() {
         exec {pipe}>&-
         if wait "${PIDS[receiver]}"; then fail 'half a stream was received'; fi
         unset 'PIDS[receiver]'
+        [[ $signalled != other ]] || break
         other ctl pool wait vault
         other expect_pool vault '.used_bytes == 0 and .volumes == 0'
     done
+    other expect_pool vault '.volumes == 0'
+    expect_json "$(other ctl --json receipt list vault)" ".receipts | length == 1 and .[0].offset >= $((4 << 20))"
+    other ctl snapshot receive vault/vol --input whole
+    other expect_pool vault ".io.written_bytes <= $((12 << 20))"
+    expect_far vol a
+
+    head -c "$(od -An -tu4 -j8 -N4 whole)" whole >start
+    other api 200 POST /v1/pools/vault/receive/second @start
+    other ctl receipt drop vault "$(REO_STATE_DIR=other reoctl complete receipt drop vault '')"
+    expect_equal "$(other ctl receipt list vault)" 'No stream is unfinished.'
 }
 
 test_files_of_streams_restore_in_one_go() {

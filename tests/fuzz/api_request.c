@@ -37,8 +37,8 @@ static void ask(void *request)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     /* These would need more of a host, or belong to the target for codes. */
-    static const char *const left_out[] = {"/v1/server", "/v1/status", "/metrics",  "/v1/scan",
-                                           "/import",    "/v1/codes/", "/v1/tokens"};
+    static const char *const left_out[] = {"/v1/server", "/v1/status", "/metrics",   "/v1/scan",
+                                           "/import",    "/v1/codes/", "/v1/tokens", "/v1/remotes"};
     char *text = memcpy(must_alloc(size + 1), data, size), *rest = text;
     struct api_request request = {.caller.role = ROLE_ADMIN, .method = strsep(&rest, " ")};
     request.target = strsep(&rest, "\n");

@@ -1,7 +1,9 @@
-/* A blocking client of reod's API (docs/api.md). Link with $(LIBCLIENT) $(LIBREO) $(LIBCLIENT_LIBS). */
+/* A blocking client of reod's API (docs/api.md), for reoctl and for a reod that replicates to another. */
 #pragma once
 
 #include "mgmt/common/json.h"
+
+#include <stdatomic.h>
 
 /* Any may be NULL. Without `url` or `token_file`, the state directory gives them. */
 struct api_address {
@@ -12,6 +14,18 @@ struct api_client;
 
 /* Reads the address and the token, and does not connect yet. */
 int api_open(const struct api_address *address, struct api_client **client, struct error *err);
+
+/* Another site's reod, which is trusted less than our own. */
+struct api_remote {
+    const char *url, *token;
+    const char *authority; /* certificates in PEM form; NULL for the system's */
+    size_t reply_bytes_max;
+    const atomic_bool *cancelled; /* any thread may set it, and a call then ends within a second */
+};
+
+struct api_client *api_open_remote(const struct api_remote *remote);
+/* How long each call may take from now on, whatever it asks for. */
+void api_set_patience(struct api_client *client, unsigned seconds);
 void api_close(struct api_client *client);
 
 /*

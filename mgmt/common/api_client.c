@@ -1,4 +1,4 @@
-#include "clients/common/api_client.h"
+#include "mgmt/common/api_client.h"
 
 #include "mgmt/common/errors.h"
 #include "mgmt/common/state_dir.h"
@@ -19,6 +19,9 @@ struct api_client {
     CURL *curl;
     struct curl_slist *headers, *bytes_headers; /* by what the body is */
     char *url;
+    bool remote;
+    size_t reply_bytes_max;
+    long patience; /* in seconds; 0 if it depends on the call */
 };
 
 /* An administrator who has no reod of their own means the system's. */
@@ -50,6 +53,32 @@ static struct curl_slist *headers_with(const char *content_type)
     return headers;
 }
 
+static struct api_client *client_new(void)
+{
+    struct api_client *client = must_alloc(sizeof *client);
+    client->curl = curl_easy_init();
+    REQUIRE(client->curl);
+    client->reply_bytes_max = SIZE_MAX;
+    client->headers = headers_with("Content-Type: application/json");
+    client->bytes_headers = headers_with("Content-Type: application/octet-stream");
+    curl_easy_setopt(client->curl, CURLOPT_NOSIGNAL, 1L); /* each thread may have a client */
+    curl_easy_setopt(client->curl, CURLOPT_BUFFERSIZE, RECEIVE_BUFFER_BYTES);
+    curl_easy_setopt(client->curl, CURLOPT_HTTPAUTH, CURLAUTH_BEARER);
+    curl_easy_setopt(client->curl, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(client->curl, CURLOPT_NOPROXY, "*"); /* a proxy would see the token */
+    curl_easy_setopt(client->curl, CURLOPT_PATH_AS_IS, 1L);
+    curl_easy_setopt(client->curl, CURLOPT_CONNECTTIMEOUT, CONNECT_SECONDS);
+    return client;
+}
+
+static void set_url(struct api_client *client, const char *url)
+{
+    client->url = strdup(url);
+    REQUIRE(client->url);
+    for (size_t end = strlen(client->url); end && client->url[end - 1] == '/'; end--)
+        client->url[end - 1] = 0;
+}
+
 static int read_address(struct api_client *client, const struct api_address *address, const char *directory,
                         struct error *err)
 {
@@ -57,10 +86,7 @@ static int read_address(struct api_client *client, const struct api_address *add
     if (address->ca_file)
         curl_easy_setopt(client->curl, CURLOPT_CAINFO, address->ca_file);
     if (address->url) {
-        client->url = strdup(address->url);
-        REQUIRE(client->url);
-        for (size_t end = strlen(client->url); end && client->url[end - 1] == '/'; end--)
-            client->url[end - 1] = 0;
+        set_url(client, address->url);
         return 0;
     }
     if (read_state(directory, STATE_API_PIN, &pin, NULL) == 0) {
@@ -76,9 +102,7 @@ int api_open(const struct api_address *address, struct api_client **result, stru
 {
     char buffer[PATH_MAX], *token;
     const char *directory = find_state_dir(address->state_dir, buffer);
-    struct api_client *client = must_alloc(sizeof *client);
-    client->curl = curl_easy_init();
-    REQUIRE(client->curl);
+    struct api_client *client = client_new();
     int status = read_address(client, address, directory, err);
     if (!status)
         status = address->token_file ? word_file_read(address->token_file, &token, err)
@@ -87,19 +111,42 @@ int api_open(const struct api_address *address, struct api_client **result, stru
         api_close(client);
         return status;
     }
-    client->headers = headers_with("Content-Type: application/json");
-    client->bytes_headers = headers_with("Content-Type: application/octet-stream");
-    curl_easy_setopt(client->curl, CURLOPT_NOSIGNAL, 1L); /* each thread may have a client */
-    curl_easy_setopt(client->curl, CURLOPT_BUFFERSIZE, RECEIVE_BUFFER_BYTES);
-    curl_easy_setopt(client->curl, CURLOPT_HTTPAUTH, CURLAUTH_BEARER);
     curl_easy_setopt(client->curl, CURLOPT_XOAUTH2_BEARER, token);
-    curl_easy_setopt(client->curl, CURLOPT_PROTOCOLS_STR, "http,https");
-    curl_easy_setopt(client->curl, CURLOPT_NOPROXY, "*"); /* a proxy would see the token */
-    curl_easy_setopt(client->curl, CURLOPT_PATH_AS_IS, 1L);
-    curl_easy_setopt(client->curl, CURLOPT_CONNECTTIMEOUT, CONNECT_SECONDS);
     free(token);
     *result = client;
     return 0;
+}
+
+static int is_cancelled(void *cancelled, curl_off_t to_get, curl_off_t got, curl_off_t to_send,
+                        curl_off_t sent)
+{
+    (void)to_get, (void)got, (void)to_send, (void)sent;
+    return *(const atomic_bool *)cancelled;
+}
+
+struct api_client *api_open_remote(const struct api_remote *remote)
+{
+    struct api_client *client = client_new();
+    client->remote = true;
+    client->reply_bytes_max = remote->reply_bytes_max;
+    set_url(client, remote->url);
+    curl_easy_setopt(client->curl, CURLOPT_XOAUTH2_BEARER, remote->token);
+    curl_easy_setopt(client->curl, CURLOPT_BUFFERSIZE, (long)CURL_MAX_WRITE_SIZE);
+    curl_easy_setopt(client->curl, CURLOPT_XFERINFOFUNCTION, is_cancelled);
+    curl_easy_setopt(client->curl, CURLOPT_XFERINFODATA, remote->cancelled);
+    curl_easy_setopt(client->curl, CURLOPT_NOPROGRESS, 0L);
+    if (remote->authority) {
+        struct curl_blob pem = {(void *)remote->authority, strlen(remote->authority), CURL_BLOB_COPY};
+        curl_easy_setopt(client->curl, CURLOPT_CAINFO_BLOB, &pem);
+        curl_easy_setopt(client->curl, CURLOPT_CAINFO, NULL);
+        curl_easy_setopt(client->curl, CURLOPT_CAPATH, NULL);
+    }
+    return client;
+}
+
+void api_set_patience(struct api_client *client, unsigned seconds)
+{
+    client->patience = seconds;
 }
 
 void api_close(struct api_client *client)
@@ -162,7 +209,8 @@ static int explain_failure(const struct api_client *client, CURLcode code, const
     error_format(err, ECONNREFUSED, "no answer from reod at %s: %s", client->url,
                  *detail ? detail : curl_easy_strerror(code));
     if (code == CURLE_PEER_FAILED_VERIFICATION)
-        error_next(err, "give the authority that signed its certificate with --ca-file");
+        error_next(err, "give the authority that signed its certificate with %s",
+                   client->remote ? "reoctl remote add --remote-ca-file" : "--ca-file");
     else
         error_next(err, "check that reod is running, and that this is its address");
     return ECONNREFUSED;
@@ -184,14 +232,14 @@ static int read_reply(const struct api_client *client, const char *text, size_t 
 struct payload {
     uint8_t *bytes;
     size_t length, capacity;
-    bool fixed; /* it is the caller's, and cannot grow */
+    size_t length_max; /* the capacity, if the bytes are the caller's */
 };
 
 static size_t take_bytes(char *bytes, size_t size, size_t count, void *argument)
 {
     struct payload *answer = argument;
     size_t length = answer->length + size * count;
-    if (answer->fixed && length > answer->capacity)
+    if (length > answer->length_max)
         return 0;
     answer->bytes = array_reserve(answer->bytes, length, &answer->capacity, 1);
     memcpy(answer->bytes + answer->length, bytes, size * count);
@@ -205,7 +253,7 @@ static int perform(struct api_client *client, const char *method, const char *ur
     char detail[CURL_ERROR_SIZE] = "";
     curl_easy_setopt(client->curl, CURLOPT_CUSTOMREQUEST, method);
     curl_easy_setopt(client->curl, CURLOPT_URL, url);
-    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT, seconds);
+    curl_easy_setopt(client->curl, CURLOPT_TIMEOUT, client->patience ? client->patience : seconds);
     curl_easy_setopt(client->curl, CURLOPT_WRITEFUNCTION, take_bytes);
     curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, answer);
     curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
@@ -227,7 +275,7 @@ static void set_body(struct api_client *client, struct curl_slist *headers, cons
 static int ask_for_json(struct api_client *client, const char *method, const char *url, long seconds,
                         json_t **reply, struct error *err)
 {
-    struct payload answer = {0};
+    struct payload answer = {.length_max = client->reply_bytes_max};
     *reply = NULL;
     int status = perform(client, method, url, seconds, &answer, err);
     if (!status)
@@ -278,7 +326,7 @@ int api_get_bytes(struct api_client *client, json_t *arguments, uint8_t *bytes, 
     va_start(parts, path);
     char *base = expand_path(client, path, parts), *url = add_query(base, arguments);
     va_end(parts);
-    struct payload answer = {.bytes = bytes, .capacity = *length, .fixed = true};
+    struct payload answer = {.bytes = bytes, .capacity = *length, .length_max = *length};
     long http_status = 0;
     json_t *refusal = NULL;
     set_body(client, client->headers, NULL, 0);

@@ -1,0 +1,286 @@
+#!/bin/bash
+# Replication by itself, between two gateways with TLS.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/api.sh
+source "$ROOT/tests/e2e/api.sh"
+# shellcheck source=tests/e2e/sites.sh
+source "$ROOT/tests/e2e/sites.sh"
+
+run_now() {
+    ctl replication run "${1:-tank/vol}" --wait
+}
+
+# Holds the snapshot that has just arrived on both sides, for expect_all_exact.
+keep_newest() {
+    local name volume
+    name=$(newest_of tank/vol)
+    for volume in vol log; do
+        ctl snapshot hold "tank/$volume@$name" test
+        other ctl snapshot hold "vault/$volume@$name" test
+    done
+    KEPT+=("$name")
+}
+
+expect_all_exact() {
+    local name volume
+    for name in "${KEPT[@]}"; do
+        for volume in vol log; do
+            expect_same "$(export_url "tank/$volume@$name")" "$(other export_url "vault/$volume@$name")"
+        done
+    done
+}
+
+kill_sender() {
+    crash reod
+    start_site
+}
+
+kill_receiver() {
+    crash other
+    other start_site
+}
+
+cut_link() {
+    crash link
+    wait_for replication_is '.error != null'
+    link_up "${API_PORT[other]}"
+}
+
+# break_stream COMMAND: when tank/log has gone whole, and 10 MiB of tank/vol's 16 have.
+break_stream() {
+    local before seen
+    before=$(carried)
+    seen=$(other snapshots_of vault/log 2>&1 || true)
+    wait_for link_stands_still
+    expect_equal "$(other snapshots_of vault/log 2>&1 || true)" "$seen"
+    "$1"
+    allow_all
+    wait_for has_arrived
+    replication_is ".name == \"log\" or .resumed_offset >= $((4 << 20))"
+    # Starting over would take 10 MiB more than the 17 that there are.
+    (($(carried) - before < 23 << 20)) || fail "$(($(carried) - before)) bytes were sent after $1"
+    keep_newest
+}
+
+test_copies_outlast_every_break_and_return_after_a_disaster() {
+    local log_url far saved breakage before
+    two_sites 16M
+    ctl volume create tank/log --size 1M
+    log_url=$(export_url tank/log)
+    LOAD=log start_load --fill --rate 100 "$log_url"
+    start_load --rate 200 "$URL"
+    allow 11
+    ctl replication create tank/log tank/vol --to far:vault --every 1h
+    break_stream kill_sender
+    for breakage in kill_receiver cut_link; do
+        stop_load
+        rm load.state
+        start_load --fill --seed $((${#KEPT[@]} + 1)) --rate 200 "$URL"
+        allow 11
+        ctl replication run tank/vol
+        break_stream "$breakage"
+    done
+    stop_load
+    LOAD=log stop_load
+    run_now
+    keep_newest
+    cp load.state far.state
+
+    # The disaster takes the sender in mid-stream, with writes that have not arrived.
+    load --requests 300 "$URL"
+    allow 0
+    ctl replication run tank/vol
+    crash reod
+    crash link
+    other ctl volume promote vault/vol
+    other ctl volume promote vault/log
+    far=$(other export_url vault/vol)
+    LOAD=far load --requests 100 "$far"
+
+    allow_all
+    link_up "${API_PORT[other]}"
+    start_site
+    expect_failure 'is writable: it was promoted' run_now
+    ctl token create far --role receive >far.token
+    other add_remote near far.token "${API_PORT[reod]}"
+    reverse() { other ctl replication create vault/log vault/vol --to near:tank --every 1h; }
+    expect_failure 'replication accept tank/log --token far' reverse
+    ctl replication accept tank/log tank/vol --token far
+    expect_equal "$(query '.replications | length' replication list)" 0
+    reverse
+    other wait_for has_arrived
+    other replication_is ".last_sent_bytes < $((4 << 20))"
+    keep_newest
+    LOAD=far load "$URL"
+    saved=$(snapshots_of tank/vol | grep -o 'before-receive[^ ]*')
+    load "$(export_url "tank/vol@$saved")"
+
+    # And back to the first direction.
+    ctl volume promote tank/vol
+    ctl volume promote tank/log
+    LOAD=far load --requests 100 "$URL"
+    other ctl replication accept vault/log vault/vol --token near
+    before=$(carried)
+    ctl replication create tank/log tank/vol --to far:vault --every 1h
+    wait_for has_arrived
+    (($(carried) - before < 4 << 20)) || fail 'the return took a whole copy'
+    keep_newest
+    LOAD=far load "$far"
+    expect_all_exact
+    ctl snapshot list tank/vol | grep -q "$saved"
+}
+
+far_has_many() {
+    (($(other query '.items | length' snapshot list vault/vol) >= $1))
+}
+
+test_each_side_keeps_its_own_and_renames_change_nothing() {
+    local first base
+    two_sites 1M
+    ctl volume create tank/log --size 1M
+    ctl volume set tank/vol snapshot-keep=1s:1
+    ctl replication create tank/vol tank/log --to far:vault --every 1s --keep 1s:2
+    wait_for replication_is '.delivered >= 1'
+    other ctl snapshot create vault/vol@mine
+    first=$(other query '.items[0].name' snapshot list vault/vol)
+    wait_for replication_is '.delivered >= 4'
+    ctl replication set tank/vol --every 1h
+    run_now
+    expect_match "$(other snapshots_of vault/vol)" '^mine( repl-[^ ]+){2,3}$'
+    expect_equal "$(other snapshots_of vault/vol)" "mine $(other snapshots_of vault/log)"
+    expect_failure 'no snapshot' other ctl volume show "vault/$first"
+    base=$(newest_of tank/log)
+    expect_equal "$(snapshots_of tank/log)" "$base"
+    expect_failure 'has the hold replication' ctl snapshot delete "tank/vol@$base" --yes
+    expect_failure 'has the hold replica' other ctl snapshot delete "vault/vol@$base" --yes
+
+    # An instant that someone holds stays on the whole group.
+    other ctl snapshot hold "vault/log@$base" audit
+    ctl replication set tank/vol --keep ''
+    ctl volume rename tank/vol tank/db
+    ctl pool rename tank pond
+    other ctl volume rename vault/vol vault/copy
+    other ctl pool rename vault safe
+    load --requests 5 "$URL"
+    run_now pond/db
+    expect_equal "$(other snapshots_of safe/copy)" "mine $base $(newest_of pond/log)"
+    expect_equal "$(query '.replications[0] | "\(.volume) \(.to) \(.replica)"' replication list)" 'pond/db far:safe copy'
+    replication_is '.last_sent_bytes < 1000000'
+    load "$(other export_url safe/copy)"
+
+    ctl replication delete pond/log
+    run_now pond/db
+    expect_equal "$(query '[.items[].holds[]] | length' snapshot list pond/log)" 0
+    [[ $(other newest_of safe/log) != $(other newest_of safe/copy) ]] || fail 'pond/log is still replicated'
+}
+
+test_the_limit_binds_and_can_be_lifted() {
+    local began
+    two_sites 2M
+    began=${EPOCHREALTIME/./}
+    ctl replication create tank/vol --to far:vault --every 1h --bandwidth 2M
+    wait_for has_arrived
+    ((${EPOCHREALTIME/./} - began >= 1000000)) || fail '2 MiB took less than a second'
+
+    # At this rate it would take two minutes, which is longer than wait_for waits.
+    ctl replication set tank/vol --bandwidth 16K
+    load --fill "$URL"
+    ctl replication run tank/vol
+    wait_for replication_is '.offset > 0'
+    replication_is ".state == \"sending\" and .offset < $((1 << 20))"
+    ctl replication set tank/vol --bandwidth 0
+    wait_for has_arrived
+    load "$(other export_url vault/vol)"
+}
+
+test_what_cannot_work_is_refused_with_the_next_step() {
+    local good=(--remote-token-file near.token --remote-ca-file cert.pem) url
+    two_sites 1M
+    url=https://127.0.0.1:${API_PORT[other]}
+    make_certificate wrong-
+    echo 0123456789abcdef >wrong.token
+    expect_failure 'remote-ca-file' ctl remote add x --url "$url" --remote-token-file near.token
+    expect_failure 'remote-ca-file' ctl remote add x --url "$url" --remote-token-file near.token --remote-ca-file wrong-cert.pem
+    expect_failure 'certificate' ctl remote add x --url "${url/127.0.0.1/localhost}" "${good[@]}"
+    expect_failure 'private key' ctl remote add x --url "$url" --remote-token-file near.token --remote-ca-file key.pem
+    expect_failure 'missing or wrong' ctl remote add x --url "$url" --remote-token-file wrong.token --remote-ca-file cert.pem
+    expect_failure 'one word' ctl remote add x --url "$url" --remote-token-file cert.pem
+    # With --force nothing is asked of the URL, even if the check were broken.
+    expect_failure 'needs https' ctl remote add x --url http://far.invalid "${good[@]}" --force
+    expect_failure 'without a user' ctl remote add x --url "https://a:b@${url#https://}" "${good[@]}" --force
+    expect_failure 'already exists' ctl remote add far --url "$url" "${good[@]}"
+
+    create() { ctl replication create "$@" --every 1h; }
+    expect_failure 'REMOTE:POOL' create tank/vol --to far
+    expect_failure 'no remote "x"' create tank/vol --to x:vault
+    expect_failure 'has no pool "none"' create tank/vol --to far:none
+    expect_failure 'named twice' create tank/vol tank/vol --to far:vault
+    expect_failure 'PERIOD:COUNT' create tank/vol --to far:vault --keep 5
+    expect_failure 'at least 16K' create tank/vol --to far:vault --bandwidth 1
+    expect_failure 'from 1s' ctl replication create tank/vol --to far:vault --every 0
+    expect_failure 'is not replicated' run_now
+    expect_equal "$(reoctl complete replication create --to f)" far:
+    create tank/vol --to far:vault
+    create tank/vol --to far:vault --if-absent
+    expect_failure 'is replicated to far:vault' create tank/vol --to far:vault --as second
+    expect_failure 'replication delete tank/vol' ctl remote remove far
+    run_now
+    expect_failure 'replication delete tank/vol' ctl volume delete tank/vol --yes --recursive
+    expect_match "$(ctl status)" 'replication lag [0-9]+s'
+
+    other ctl token revoke near
+    expect_failure 'if it was revoked' run_now
+    expect_exit 1 ctl status
+    expect_match "$SAID" 'The replication of tank/vol fails, and is [0-9]+s behind'
+    expect_match "$(curl -sS --cacert cert.pem -H "Authorization: Bearer $(<reod/token)" "$(<reod/api-url)/metrics")" \
+        '^reo_problems\{pool="tank",kind="replication-failed",severity="warning"\} 1$'
+    other ctl token create near --role receive >near.token
+    ctl remote add far --url "$url" "${good[@]}" --force
+    run_now
+    ctl status
+    expect_equal "$(query '[.items[].kind | select(startswith("repl"))] | join(" ")' event list)" 'replication-back replication-failed'
+
+    local base
+    base=$(newest_of tank/vol)
+    other ctl snapshot release "vault/vol@$base" replica
+    other ctl snapshot delete "vault/vol@$base" --yes
+    expect_failure 'no snapshot in common' run_now
+    other ctl volume delete vault/vol --yes --recursive
+    run_now
+    load "$(other export_url vault/vol)"
+
+    ctl pool release tank
+    ctl pool import tank "$T" --read-only
+    replication_is '.state == "paused"'
+    expect_failure 'read-only' run_now
+    ctl pool release tank
+    ctl pool import tank "$T"
+    run_now
+    ctl replication delete tank/vol
+    ctl volume delete tank/vol --yes --recursive
+    other ctl volume delete vault/vol --yes --recursive
+
+    { ctl --json remote list && ctl --json event list; } >listings
+    expect_equal "$(grep -lF -f near.token listings ./*.log d0 d1 d2 || true)" ''
+    ctl remote remove far
+}
+
+test_a_full_far_pool_keeps_its_last_copy_until_there_is_room() {
+    two_sites 16M
+    ctl replication create tank/vol --to far:vault --every 1h
+    wait_for has_arrived
+    cp load.state first.state
+    other ctl volume create vault/filler --size 1G
+    qemu-io -f raw -c 'write 0 184M' "$(other export_url vault/filler)"
+    rm load.state
+    load --fill --seed 2 "$URL"
+    expect_failure 'pool vault has no room' run_now
+    LOAD=first load "$(other export_url vault/vol)"
+    other ctl volume delete vault/filler --yes
+    other ctl pool wait vault
+    run_now
+    load "$(other export_url vault/vol)"
+}
+
+run_tests "$@"
