@@ -9,7 +9,7 @@ DEB_VERSION ?= $(VERSION)$(shell TZ=UTC git log -1 --format=+%cd --date=format-l
 # Under sudo the build is still the user's, or their next `make` could not write to it.
 AS_CHECKOUT_OWNER = $(if $(and $(filter 0,$(shell id -u)),$(filter $(SUDO_USER),$(shell stat -c %U .))),runuser -u $(SUDO_USER) --)
 
-.PHONY: install install-files uninstall deb
+.PHONY: install install-files uninstall deb deb-proxmox
 install:
 	@deploy/setup.sh run
 	@echo "Building in $(BUILD)/"
@@ -29,11 +29,19 @@ install-files: $(PROGRAMS)
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/reo" $(filter %.so,$(PROGRAMS))
 	deploy/install-data.sh $(BUILD)/bin "$(DESTDIR)" "$(PREFIX)" "$(UNITDIR)" "$(SYSCONFDIR)"
 
-deb:
+deb: deb-proxmox
 	@deploy/setup.sh deb
 	@echo "Building in $(BUILD)/"
 	@rm -f $(BUILD)/reo_*.deb
 	+@stage=$$(mktemp -d) && trap 'rm -rf "$$stage"' EXIT && \
-		$(MAKE_PARALLEL) install-files DESTDIR="$$stage/debian/reo" PREFIX=/usr UNITDIR=/lib/systemd/system \
+		$(MAKE_PARALLEL) install-files DESTDIR="$$stage/debian/reo" PREFIX=/usr UNITDIR=/usr/lib/systemd/system \
 			SYSCONFDIR=/etc && \
-		deploy/debian/pack.sh "$$stage" $(DEB_VERSION) "$(DEB_DIR)"
+		deploy/debian/pack.sh reo "$$stage" $(DEB_VERSION) "$(DEB_DIR)"
+
+# It compiles nothing, so it can be made on a Proxmox node.
+deb-proxmox:
+	@mkdir -p "$(DEB_DIR)" && rm -f $(BUILD)/reo-proxmox_*.deb
+	@stage=$$(mktemp -d) && trap 'rm -rf "$$stage"' EXIT && usr=$$stage/debian/reo-proxmox/usr && \
+		install -D -m 644 -t "$$usr/share/doc/reo-proxmox" docs/proxmox.md && \
+		mkdir "$$usr/share/perl5" && cp -r deploy/proxmox/PVE "$$usr/share/perl5" && \
+		deploy/debian/pack.sh reo-proxmox "$$stage" $(DEB_VERSION) "$(DEB_DIR)"

@@ -8,10 +8,13 @@ declare -A NEEDS=(
         liburing-dev libisal-dev libxxhash-dev libssl-dev libblkid-dev libcurl4-openssl-dev libiscsi-dev
         tgt jq iproute2"
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
-        prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core fdisk"
-    [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck"
+        prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core fdisk
+        perl libio-socket-ssl-perl"
+    [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck libperl-critic-perl"
     [cluster]="etcd-server"
     [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
+    [hosts]="libvirt-daemon libvirt-daemon-driver-qemu libvirt-daemon-driver-storage-iscsi-direct libvirt-clients
+        syslinux syslinux-common mtools socat lintian"
     [deb]="dpkg-dev"
     [bench]="libiscsi-bin linux-perf libjerasure-dev libfuse3-dev mount"
 )

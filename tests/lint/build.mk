@@ -1,9 +1,10 @@
 FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
 C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
-SHELL_FILES = .ci/run $(wildcard deploy/debian/p*rm) deploy/debian/postinst $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
+SHELL_FILES = .ci/run $(wildcard deploy/debian/*/p*rm deploy/debian/*/postinst) $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
+PERL_FILES = $(sort $(shell find $(FOLDERS) -name '*.p[lm]'))
 # How many states the analyzer explores in a function; this is its own default.
 TIDY_NODES ?= 225000
-LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-tidy
+LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-perl lint-tidy
 
 .PHONY: lint format $(LINT_CHECKS)
 lint:
@@ -24,6 +25,9 @@ lint-names:
 
 lint-shell:
 	@shellcheck $(SHELL_FILES)
+
+lint-perl:
+	@perlcritic --quiet --profile tests/lint/perlcriticrc $(PERL_FILES)
 
 lint-tidy: $(patsubst %.c,$(BUILD)/tidy/%.ok,$(call sources,$(FOLDERS)))
 
