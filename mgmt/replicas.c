@@ -98,14 +98,14 @@ int choose_base(struct api_call *call)
 }
 
 /* A snapshot that the caller's replication has brought. Retention looks at no others. */
-struct arrival {
+struct brought_snapshot {
     uint64_t id, time;
     char name[NAME_BYTES];
     bool needed; /* as its volume's base, or by someone who holds it */
 };
 
 struct pruning {
-    ARRAY(struct arrival) arrivals;
+    ARRAY(struct brought_snapshot) arrivals;
     json_t *counts; /* by name: how many of the volumes have that instant */
     size_t volumes;
 };
@@ -123,16 +123,17 @@ static int gather_arrivals(struct api_call *call, uint64_t volume_id, struct pru
         id = info->id;
         if (id < sender.first_id || !snapshot_was_received(snapshot) || !is_replication_snapshot(snapshot))
             continue;
-        struct arrival *arrival = ARRAY_ADD(&pruning->arrivals);
+        struct brought_snapshot *arrival = ARRAY_ADD(&pruning->arrivals);
         size_t own_holds = snapshot_has_hold(snapshot, HOLD_OF_RECEIVER);
-        *arrival = (struct arrival){id, info->created, .needed = snapshot_hold_tag(snapshot, own_holds)};
+        *arrival =
+            (struct brought_snapshot){id, info->created, .needed = snapshot_hold_tag(snapshot, own_holds)};
         text_copy(arrival->name, sizeof arrival->name, info->name);
         set_number(pruning->counts, info->name, field_number(pruning->counts, info->name) + 1);
         newest = snapshot;
     }
     if (pruning->arrivals.count == first)
         return 0;
-    struct arrival *base = &pruning->arrivals.at[pruning->arrivals.count - 1];
+    struct brought_snapshot *base = &pruning->arrivals.at[pruning->arrivals.count - 1];
     base->needed = true;
     pruning->volumes++;
     status = snapshot_hold(newest, HOLD_OF_RECEIVER, call->err);
@@ -141,7 +142,7 @@ static int gather_arrivals(struct api_call *call, uint64_t volume_id, struct pru
 
 static int by_age(const void *first, const void *second)
 {
-    const struct arrival *a = first, *b = second;
+    const struct brought_snapshot *a = first, *b = second;
     if (a->time != b->time)
         return a->time < b->time ? -1 : 1;
     return a->id < b->id ? -1 : a->id > b->id;
@@ -151,7 +152,7 @@ static int by_age(const void *first, const void *second)
 static json_t *choose_instants(struct pruning *pruning, const struct retention_policy *policy)
 {
     size_t count = pruning->arrivals.count;
-    const struct arrival *arrivals = pruning->arrivals.at;
+    const struct brought_snapshot *arrivals = pruning->arrivals.at;
     uint64_t *times = must_alloc(count * sizeof *times);
     bool *chosen = must_alloc(count * sizeof *chosen), has_common = false;
     json_t *kept = json_object();

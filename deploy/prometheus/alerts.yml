@@ -27,7 +27,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "No scrub of {{ $labels.pool }} has ended for {{ $value | humanizeDuration }}."}
       - alert: ReoReplicationLag
-        expr: reo_replication_lag_seconds > reo_replication_period_seconds + clamp_min(reo_replication_period_seconds, 60)
+        expr: reo_replication_lag_seconds > reo_replication_period_seconds + clamp_min(reo_replication_period_seconds, 10)
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.pool }}/{{ $labels.volume }} is {{ $value | humanizeDuration }} behind at {{ $labels.remote }}."}

@@ -66,9 +66,21 @@ static int refuse_without_base(const struct replication *replication, size_t ind
     error_format(err, EEXIST, "%s/%s at %s has no snapshot in common with %s", replication->far_pool,
                  far_name, replication->remote, volume_info(replicated_volume(replication, index))->name);
     error_next(err,
-               "at %s: delete it, or keep it with reoctl volume promote and rename; a whole copy follows",
+               "if it is another volume's, replicate with --as. Otherwise at %s: delete it, or keep it with "
+               "reoctl volume promote and rename; a whole copy follows",
                replication->remote);
     return EEXIST;
+}
+
+static int check_not_itself(const struct replication *replication, size_t index, struct error *err)
+{
+    const struct volume_info *info = volume_info(replicated_volume(replication, index));
+    char uuid[ID_TEXT_BYTES];
+    if (strcmp(hex_format(info->uuid, UUID_BYTES, uuid), replication->volumes[index].far_uuid) != 0)
+        return 0;
+    error_format(err, EINVAL, "%s would be its own replica", info->name);
+    error_next(err, "choose another pool, or another name with --as");
+    return EINVAL;
 }
 
 /* Finds the replica, and the id of the newest snapshot that it has of ours: 0 if there is no replica yet. */
@@ -88,6 +100,7 @@ static int agree_on_base(struct replication *replication, size_t index, uint64_t
     if (!status && field_text_or_null(reply, "uuid")) {
         status = take_word(reply, "name", volume->far_name, NAME_BYTES, err);
         status = status ? status : take_word(reply, "uuid", volume->far_uuid, ID_TEXT_BYTES, err);
+        status = status ? status : check_not_itself(replication, index, err);
         if (!status && !*base_id)
             status = refuse_without_base(replication, index, err);
     }

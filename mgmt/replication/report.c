@@ -7,7 +7,7 @@
 #include <stdio.h>
 #include <time.h>
 
-#define LAG_GRACE_SECONDS 60
+#define LAG_GRACE_SECONDS 10
 
 /* The age of what a disaster would leave. Before the first copy, of the replication itself. */
 static uint64_t lag_of(const struct replication *replication)

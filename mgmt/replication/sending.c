@@ -12,7 +12,7 @@
 /* A group's streams that are whole wait for the others, and expire unless a new attempt touches them. */
 #define TOUCH_PERIOD (3600 * SECOND)
 
-struct sending {
+struct outgoing {
     struct replication *replication;
     struct replicated_volume *volume;
     struct sched *sched;
@@ -25,7 +25,7 @@ struct sending {
     uint64_t span; /* of the pieces into which the planned one is cut; 0 if it is not */
 };
 
-static int begin_stream(struct sending *sending, struct error *err)
+static int begin_stream(struct outgoing *sending, struct error *err)
 {
     struct replication *replication = sending->replication;
     struct replicated_volume *volume = sending->volume;
@@ -56,7 +56,7 @@ static size_t piece_bytes_wanted(const struct replication *replication)
     return max_u64(min_u64(replication->piece_bytes, limit ? limit / 2 : PIECE_BYTES_MAX), PIECE_BYTES_MIN);
 }
 
-static int plan_if_need_be(struct sending *sending, struct error *err)
+static int plan_if_need_be(struct outgoing *sending, struct error *err)
 {
     while (sending->next_end < sending->planned && sending->ends[sending->next_end] <= sending->offset) {
         sending->next_end++;
@@ -71,7 +71,7 @@ static int plan_if_need_be(struct sending *sending, struct error *err)
 }
 
 /* It leaves `piece` without memory at the end of the stream, and after an error. */
-static int read_piece(struct sending *sending, struct stream_piece *piece, struct error *err)
+static int read_piece(struct outgoing *sending, struct stream_piece *piece, struct error *err)
 {
     *piece = (struct stream_piece){0};
     if (sending->offset == sending->size_bytes)
@@ -85,6 +85,8 @@ static int read_piece(struct sending *sending, struct stream_piece *piece, struc
             break;
         end = piece_end(made.bytes, made.length);
         if (made.length <= wanted + PIECE_BYTES_MAX - PIECE_DATA_BYTES_MAX) {
+            if (made.length < wanted / 2 && sending->span < sending->size_bytes)
+                sending->span *= 2; /* what follows may be terabytes of nothing */
             sending->offset = end;
             *piece = made;
             break;
@@ -105,7 +107,7 @@ static void size_pieces(struct replication *replication, int status, uint64_t to
 }
 
 /* The limit may be changed meanwhile. */
-static void keep_to_limit(const struct sending *sending, uint64_t began, size_t bytes)
+static void keep_to_limit(const struct outgoing *sending, uint64_t began, size_t bytes)
 {
     struct replication *replication = sending->replication;
     for (uint64_t limit; !replication->stopping && (limit = replication->terms.bytes_per_second);) {
@@ -117,7 +119,7 @@ static void keep_to_limit(const struct sending *sending, uint64_t began, size_t 
 }
 
 /* Takes the piece, and leaves the next in its place. */
-static int pass_piece(struct sending *sending, struct stream_piece *piece, struct error *err)
+static int pass_piece(struct outgoing *sending, struct stream_piece *piece, struct error *err)
 {
     struct replication *replication = sending->replication;
     struct link_request request = {
@@ -136,7 +138,7 @@ static int pass_piece(struct sending *sending, struct stream_piece *piece, struc
     return read_status;
 }
 
-static int send_pieces(struct sending *sending, struct error *err)
+static int send_pieces(struct outgoing *sending, struct error *err)
 {
     struct replication *replication = sending->replication;
     struct stream_piece piece = {0};
@@ -155,7 +157,7 @@ static int send_pieces(struct sending *sending, struct error *err)
 int replication_send(struct replication *replication, size_t index, uint64_t base_id,
                      char receipt[RECEIPT_TEXT_BYTES], struct error *err)
 {
-    struct sending sending = {
+    struct outgoing sending = {
         .replication = replication,
         .volume = &replication->volumes[index],
         .sched = replication->replicator->host.sched,

@@ -49,13 +49,15 @@ test_replication_follows_a_failover_on_either_side() {
 
     allow 10
     on g2 ctl replication create tank/vol --to far:vault --every 1h
-    other ctl replication create vault/back --to near:tank --every 1h --bandwidth 64K
+    other ctl replication create vault/back --to near:tank --every 1s --bandwidth 64K
     wait_for link_stands_still
     other wait_for replication_is '.offset > 0'
     crash g1
     allow_all
-    other ctl replication set vault/back --bandwidth 0
     wait_for owner_is g2
+    other wait_for pool_is vault 'any(.problems[]; .kind == "replication-lag")'
+    expect_match "$(other ctl status || true)" 'Next: .*replication set vault/back with another --bandwidth'
+    other ctl replication set vault/back --bandwidth 0 --every 1h
     on g2 wait_for has_arrived
     on g2 replication_is ".resumed_offset >= $((4 << 20))"
     load "$(other export_url vault/vol)"

@@ -178,8 +178,9 @@ test_each_side_keeps_its_own_and_renames_change_nothing() {
 test_the_limit_binds_and_can_be_lifted() {
     local began
     two_sites 2M
+    ctl volume resize tank/vol --size 100T # small pieces must not cut up the empty part
     began=${EPOCHREALTIME/./}
-    ctl replication create tank/vol --to far:vault --every 1h --bandwidth 2M
+    ctl replication create tank/vol --to far:vault --every 1h --bandwidth 1800K
     wait_for has_arrived
     ((${EPOCHREALTIME/./} - began >= 1000000)) || fail '2 MiB took less than a second'
 
@@ -191,7 +192,19 @@ test_the_limit_binds_and_can_be_lifted() {
     replication_is ".state == \"sending\" and .offset < $((1 << 20))"
     ctl replication set tank/vol --bandwidth 0
     wait_for has_arrived
-    load "$(other export_url vault/vol)"
+
+    # A replica can be sent onwards, and a link that stands still holds up neither a stop nor a deletion.
+    other add_remote self other/token "${API_PORT[other]}"
+    expect_failure 'its own replica' other ctl replication create vault/vol --to self:vault --every 1h
+    other ctl replication create vault/vol --to self:vault --as third --every 1h
+    other run_now vault/vol
+    load "$(other export_url vault/third)"
+    allow 0
+    ctl replication run tank/vol
+    PATIENCE=30 stop reod
+    start_site
+    replication_is '.state != "idle"'
+    timeout 30 reoctl replication delete tank/vol
 }
 
 test_what_cannot_work_is_refused_with_the_next_step() {
