@@ -72,8 +72,8 @@ int receipt_add(struct pool *pool, uint64_t id, const uint8_t *piece, size_t len
 /* The volume gets the snapshot and its content, and is a replica from then on. */
 int receipt_finish(struct pool *pool, uint64_t id, struct receipt_status *status, struct error *err);
 /*
- * All in one transaction, or none. Only the one that is refused is dropped. A snapshot that would have lost
- * data is refused with EIO.
+ * All in one transaction, or none. Only the one that is refused is dropped, and none for a reservation that
+ * lacks room (ENOSPC). A snapshot that would have lost data is refused with EIO.
  */
 int receipts_finish(struct pool *pool, const uint64_t *ids, size_t count, struct receipt_status *statuses,
                     struct error *err);

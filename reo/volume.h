@@ -32,6 +32,7 @@ struct volume_info {
     uint64_t snapshot_count; /* 0 for a snapshot */
     uint32_t block_bytes;
     bool sync_always;
+    bool reserved; /* see reserve.h; never a snapshot, and not passed on to clones */
     bool periodic; /* a snapshot made by snapshot-keep */
     char snapshot_keep[SETTING_VALUE_BYTES];
 };
@@ -68,12 +69,22 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
 /* In that class, or with CLASS_AUTO. */
 int volume_create_in(struct pool *pool, const char *class_name, const char *name, uint64_t size_bytes,
                      uint32_t block_bytes, struct error *err);
-/* A volume or a snapshot. */
+
+struct volume_spec {
+    const char *name, *class_name;
+    uint64_t size_bytes;
+    uint32_t block_bytes;
+    bool reserve;
+};
+
+int volume_create_with(struct pool *pool, const struct volume_spec *spec, struct error *err);
+/* A volume or a snapshot. One that snapshot-keep has taken is no longer subject to it. */
 int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
 /* Makes a replica writable. */
 int volume_promote(struct volume *volume, struct error *err);
-/* All or nothing. The keys: class, sync, snapshot-keep, and label.KEY, which an empty value deletes. */
+/* All or nothing. The keys: class, sync, snapshot-keep, reserve, and label.KEY, which an empty value deletes.
+ */
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
 /*
  * A volume or a snapshot. A purge job frees the room. A volume that has snapshots needs `recursive`; many of

@@ -166,6 +166,20 @@ static int check_removals_kept(const struct pool *pool, const struct migration_s
     return EBUSY;
 }
 
+static uint64_t staying_disks(const struct pool *pool, const struct migration_spec *spec)
+{
+    const struct members *members = pool->store.members;
+    return member_disks(members) & ~spec->remove & ~disks_with(members, MEMBER_IS_LEAVING);
+}
+
+static int check_reservations(struct pool *pool, const struct migration_spec *spec,
+                              const struct proposal *proposal, struct error *err)
+{
+    struct outlook outlook = {proposal->class, proposal->layout, proposal->domain_limit,
+                              staying_disks(pool, spec)};
+    return promises_check_outlook(pool, &outlook, err);
+}
+
 /* The new members are listed meanwhile, so this must not wait. */
 static int propose(struct pool *pool, const struct migration_spec *spec, struct proposal *proposal,
                    struct layout_preview *preview, struct error *err)
@@ -190,7 +204,7 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     if (status)
         return status;
     layout = layout_intern(&pool->exec.segments, layout);
-    uint64_t staying = members & ~spec->remove & ~disks_with(store->members, MEMBER_IS_LEAVING);
+    uint64_t staying = staying_disks(pool, spec);
     proposal->remaining = staying & tier_disks(store->members, class->fast);
     proposal->last_disk = class->last_disk;
     struct layout *shortcut = shortcut_layout(pool, spec, layout, proposal);
@@ -205,7 +219,8 @@ static int propose(struct pool *pool, const struct migration_spec *spec, struct 
     if (bit_count(proposal->remaining & ~proposal->added & ~disks_live(store->members)) >
         (unsigned)preview->survives)
         return error_set(err, EAGAIN, "too many of the members that would remain are absent");
-    status = check_outcome(class, spec, preview, err);
+    if (!(status = check_outcome(class, spec, preview, err)))
+        status = check_reservations(pool, spec, proposal, err);
     return status ? status : check_hot_class_keeps_up(spec, proposal, err);
 }
 
@@ -246,7 +261,8 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
                  proposal->added & disk_bit(proposal->last_disk))
             proposal->last_disk = index;
     }
-    if (status)
+    /* Volumes were written while the members joined. */
+    if (status || (status = check_reservations(pool, spec, proposal, err)))
         return status;
     struct txn *txn = txn_begin(store);
     uint64_t still_unwanted = disks_with(store->members, MEMBER_UNWANTED) & spec->remove;

@@ -394,7 +394,8 @@ bool pool_settled(struct pool *pool)
     bool settled = pool->cache.dirty_count == 0 && !folding_awaits_measuring(pool) &&
                    checkpoints_idle(store) && !log_has_unsettled_strips(store->log) &&
                    !(disks_live(store->members) & disks_redoing(store->members)) &&
-                   pool->lost_counted == pool->exec.lost_changes && !receipts_have_expired(pool);
+                   pool->lost_counted == pool->exec.lost_changes && !receipts_have_expired(pool) &&
+                   !reservation_to_count(pool);
     pool->cache.destage_below = log_open_batch(store->log) + 1;
     waitq_wake(&pool->cache.work);
     for (enum job_kind kind = 0; kind < JOB_KINDS && settled; kind++)

@@ -73,6 +73,7 @@ void upkeep_run(void *argument)
             retention_tick(pool);
             receipts_expire(pool);
             tags_remove_strays(pool);
+            reservations_count(pool);
             folding_prepare(pool);
             delete_empty_segments(pool);
         }

@@ -26,6 +26,7 @@ void classes_create(struct pool *pool)
 
 void class_put(struct txn *txn, struct pool_class *class)
 {
+    class->pool->space.measured_at = 0; /* it may be new, or have another layout */
     struct pool *pool = class->pool;
     uint8_t bytes[16 + NAME_BYTES];
     struct encoder out = {.bytes = bytes, .size = sizeof bytes};

@@ -20,6 +20,8 @@ static bool place_new(const struct pool_class *class, enum room_claim claim, str
     }
     if (!place_segment(class, code, room, placement) || placement->most_in_domain > class_domain_limit(class))
         return false;
+    if (pool->space.reserved_volumes) /* otherwise the widest spread comes first */
+        placement_keep_capacity(class, room, placement);
     uint32_t absent = 0;
     for (unsigned i = 0; i < code->width; i++)
         absent |= exec_disks(&pool->exec) & BIT(placement->disks[i]) ? 0 : 1u << i;
@@ -72,6 +74,8 @@ int segment_add(struct pool_class *class, enum room_claim claim)
     struct pool *pool = class->pool;
     struct placement placement;
     REQUIRE(lock_is_mine(&pool->growth_lock));
+    if (claim == CLAIM_USER && !class_may_grow(class))
+        return ENOSPC;
     while (!place_new(class, claim, &placement)) {
         int status = class_available(class) ? yield_room(class) : EAGAIN;
         if (status)

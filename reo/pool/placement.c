@@ -92,8 +92,8 @@ bool place_segment(const struct pool_class *class, const struct code *code, cons
 }
 
 /* A member gives a segment one slab at most, and a domain `domain_limit`. */
-static bool fit(const struct store *store, const uint64_t *room, unsigned width, unsigned domain_limit,
-                uint64_t segments)
+static uint64_t slabs_for(const struct store *store, const uint64_t *room, unsigned domain_limit,
+                          uint64_t segments)
 {
     uint64_t total = 0;
     for (uint64_t rest = disks_with(store->members, MEMBER_LISTED), domain; rest; rest &= ~domain) {
@@ -103,7 +103,13 @@ static bool fit(const struct store *store, const uint64_t *room, unsigned width,
             sum += min_u64(room[i], segments);
         total += min_u64(sum, segments * domain_limit);
     }
-    return total >= segments * width;
+    return total;
+}
+
+static bool fit(const struct store *store, const uint64_t *room, unsigned width, unsigned domain_limit,
+                uint64_t segments)
+{
+    return slabs_for(store, room, domain_limit, segments) >= segments * width;
 }
 
 static uint64_t segments_that_fit(const struct store *store, const uint64_t *room, unsigned width,
@@ -118,6 +124,50 @@ static uint64_t segments_that_fit(const struct store *store, const uint64_t *roo
             high = middle - 1;
     }
     return low;
+}
+
+/* The member whose slab so many later segments would miss least; or -1. */
+static int cheapest_disk(const struct store *store, uint64_t *room, uint64_t taken, unsigned domain_limit,
+                         uint64_t later)
+{
+    uint64_t best = 0, most_left = 0;
+    BITS_EACH (i, disks_with(store->members, MEMBER_LISTED) & ~taken) {
+        if (!room[i] || bit_count(disk_domain(store->members, (unsigned)i) & taken) >= domain_limit)
+            continue;
+        room[i]--;
+        uint64_t left = slabs_for(store, room, domain_limit, later);
+        room[i]++;
+        best = left > most_left ? 0 : best;
+        most_left = max_u64(most_left, left);
+        best |= left == most_left ? BIT(i) : 0;
+    }
+    return disk_choose(store->members, best, taken, room);
+}
+
+void placement_keep_capacity(const struct pool_class *class, const uint64_t *room,
+                             struct placement *placement)
+{
+    const struct store *store = &class->pool->store;
+    const struct code *code = class->layout->code;
+    unsigned limit = class_domain_limit(class);
+    uint64_t segments = segments_that_fit(store, room, code->width, limit), left[POOL_MEMBERS_MAX], taken = 0;
+    memcpy(left, room, sizeof left);
+    for (unsigned position = 0; position < code->width; position++)
+        left[placement->disks[position]]--;
+    if (!segments || fit(store, left, code->width, limit, segments - 1))
+        return;
+    struct placement other;
+    memcpy(left, room, sizeof left);
+    for (unsigned position = 0; position < code->width; position++) {
+        int disk = cheapest_disk(store, left, taken, limit, segments - 1);
+        REQUIRE(disk >= 0);
+        left[disk]--;
+        taken |= BIT(disk);
+        other.disks[position] = (uint8_t)disk;
+    }
+    arrange(class, code, taken, &other);
+    if (other.survives_domain || !placement->survives_domain)
+        *placement = other;
 }
 
 unsigned class_domain_limit(const struct pool_class *class)
@@ -161,17 +211,20 @@ bool keyed_rows_would_fit(const struct pool *pool)
            extents_bytes_left(pool->store.tree, pool->store.format->copies);
 }
 
+static void take_slabs_of(const struct segment *segment, uint64_t *room)
+{
+    for (unsigned position = 0; position < layout_required(segment->layout); position++) {
+        unsigned disk = segment->columns[position].home.disk;
+        room[disk] -= room[disk] > 0;
+    }
+}
+
 /* How many more there is room for, with the present segments where they are. It uses up `room`. */
 static uint64_t segments_to_come(const struct pool_class *class, uint64_t *room)
 {
     const struct segments *segments = &class->pool->exec.segments;
-    for (size_t i = 0; i < segments->all.count; i++) {
-        const struct segment *segment = segments->all.at[i];
-        for (unsigned position = 0; position < layout_required(segment->layout); position++) {
-            unsigned disk = segment->columns[position].home.disk;
-            room[disk] -= room[disk] > 0;
-        }
-    }
+    for (size_t i = 0; i < segments->all.count; i++)
+        take_slabs_of(segments->all.at[i], room);
     return segments_that_fit(&class->pool->store, room, class->layout->code->width,
                              class_domain_limit(class));
 }
@@ -241,6 +294,44 @@ uint64_t pool_capacity(struct pool *pool)
 uint64_t pool_capacity_with(struct pool *pool, unsigned disk, uint32_t slabs)
 {
     return tier_capacity_with(pool, false, disk, slabs) + tier_capacity_with(pool, true, disk, slabs);
+}
+
+static const struct layout *layout_in(const struct outlook *outlook, const struct pool_class *class)
+{
+    return outlook && outlook->class == class ? outlook->layout : class->layout;
+}
+
+/* A migration gives the others' slabs back, and their data needs new segments. */
+static bool segment_stays(const struct pool *pool, const struct segment *segment,
+                          const struct outlook *outlook)
+{
+    const struct members *members = pool->store.members;
+    if (!outlook)
+        return true;
+    uint64_t removed = (data_disks(members) | disks_with(members, MEMBER_UNWANTED)) & ~outlook->disks;
+    return segment->base == layout_in(outlook, segment_class(pool, segment)) && !(segment->disks & removed);
+}
+
+struct supply class_supply(const struct pool_class *class, const struct outlook *outlook)
+{
+    const struct pool *pool = class->pool;
+    const struct layout *layout = layout_in(outlook, class);
+    uint64_t room[POOL_MEMBERS_MAX], chunks = 0;
+    room_when_empty(
+        &pool->store,
+        outlook ? outlook->disks & tier_disks(pool->store.members, class->fast) : class_disks(class), room);
+    for (size_t i = 0; i < pool->exec.segments.all.count; i++) {
+        const struct segment *segment = pool->exec.segments.all.at[i];
+        if (!segment_stays(pool, segment, outlook))
+            continue;
+        take_slabs_of(segment, room);
+        chunks += segment->class_id == class->id ? layout_chunks(segment->layout) : 0;
+    }
+    unsigned limit = outlook && outlook->class == class ? outlook->domain_limit : class_domain_limit(class);
+    uint64_t segments = segments_that_fit(&pool->store, room, layout->code->width, limit);
+    return (struct supply){
+        chunks * CHUNK_PAGES, segments, layout_chunks(layout) * CHUNK_PAGES, band_pages(layout),
+        capacity_of(class, layout, chunks + segments * layout_chunks(layout)) / PAGE_BYTES};
 }
 
 uint64_t slabs_offered(const struct store *store, uint64_t disks)

@@ -35,6 +35,8 @@ static void measure(struct pool *pool)
         if (!space->uncounted && segment->counted_groups < layout_groups(segment->layout))
             space->uncounted = segment->node.key;
     }
+    if (space->reserved_volumes)
+        promises_measure(pool);
 }
 
 struct room class_room(struct pool_class *class)

@@ -144,7 +144,7 @@ bool space_exhausted(struct pool_class *class, uint64_t chunks)
 {
     struct pool *pool = class->pool;
     const struct segments *segments = &pool->exec.segments;
-    if (!extents_have_room(pool->store.tree))
+    if (!extents_have_room(pool->store.tree) || class_spare_pages(class) < (int64_t)(chunks * CHUNK_PAGES))
         return true;
     if (segment_would_fit(class, CLAIM_USER))
         return false;

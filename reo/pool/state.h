@@ -5,6 +5,7 @@
 #include "reo/classes.h"
 #include "reo/exec/exec.h"
 #include "reo/pool.h"
+#include "reo/pool/promise.h"
 
 struct cached_page {
     struct hash_node node; /* its address */
@@ -63,6 +64,8 @@ struct space {
     /* For class_room: */
     uint64_t measured_at;
     uint64_t uncounted; /* a segment whose empty bands are not all known; or 0 */
+    uint64_t reserved_volumes;
+    uint64_t metadata_room; /* bytes; measured only while there are some */
 };
 
 struct sparse_band {
@@ -137,6 +140,7 @@ struct pool_class {
     uint64_t pages_being_written;
     uint64_t capacity_pages, segment_pages; /* for class_room, like the next; the second is of its segments */
     uint64_t occupied_pages;                /* of all bands that are not known to be empty */
+    struct promises promises;
     struct packer packer;
     struct cleaning cleaning;
     struct direct direct;
@@ -445,6 +449,12 @@ uint32_t reserved_slabs(const struct store *store, unsigned disk, enum room_clai
 /* Chooses members for a segment, given how many slabs each can give. */
 bool place_segment(const struct pool_class *class, const struct code *code, const uint64_t *room,
                    struct placement *placement);
+/*
+ * Spreading a segment as widely as can be may use up a small domain, and strand the room of the others. Then
+ * this chooses members, within the domain limit, that leave all that class_capacity has promised.
+ */
+void placement_keep_capacity(const struct pool_class *class, const uint64_t *room,
+                             struct placement *placement);
 /* class->domain_limit, or more if replacements have left too few domains for any segment to keep to it. */
 unsigned class_domain_limit(const struct pool_class *class);
 /* What it would hold if it took all the free room of its tier. */

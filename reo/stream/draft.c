@@ -62,10 +62,11 @@ static int load_receipt(struct pool *pool, struct key key, struct decoder *in)
 
 struct volume *draft_after(struct pool *pool, uint64_t id)
 {
-    struct volume *volume = any_volume_after(pool, id);
-    while (volume && !volume->draft)
-        volume = any_volume_after(pool, volume->info.id);
-    return volume;
+    const struct catalogue *catalogue = pool->catalogue;
+    struct volume *first = NULL;
+    for (size_t i = catalogue->volumes.count; i-- > 0 && catalogue->volumes.at[i]->info.id > id;)
+        first = catalogue->volumes.at[i]->draft ? catalogue->volumes.at[i] : first;
+    return first;
 }
 
 int receipts_load(struct pool *pool, bool forced, struct error *err)

@@ -122,6 +122,18 @@ static int check_draft(struct pool *pool, uint64_t id, struct volume **draft, st
     return status;
 }
 
+static int check_reservations(struct volume *const *drafts, size_t count, struct error *err)
+{
+    struct volume_claim claims[RECEIPTS_AT_ONCE_MAX];
+    size_t claimed = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct volume *volume = volume_by_id(drafts[i]->pool, drafts[i]->receipt->volume_id);
+        if (volume && volume->info.reserved)
+            claims[claimed++] = claim_of(volume, drafts[i]->info.size_bytes);
+    }
+    return claims_check(claims, claimed, "the stream", err);
+}
+
 /* The catalogue lock keeps what was checked true. A whole draft takes no more writes. */
 static int finish(struct pool *pool, const uint64_t *ids, size_t count, struct receipt_status *results,
                   struct error *err)
@@ -134,14 +146,15 @@ static int finish(struct pool *pool, const uint64_t *ids, size_t count, struct r
         drafts[i]->receipt->next = drafts[i]->info.size_bytes;
     }
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
+    int status = check_reservations(drafts, count, err);
     struct txn *txn = txn_begin(&pool->store);
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < count && !status; i++) {
         results[i] = draft_status(drafts[i]);
         publish(txn, drafts[i], volume_by_id(pool, results[i].volume_id), results[i].saved);
     }
     txn_commit_quietly(txn);
     lock_release(&pool->gate);
-    return 0;
+    return status;
 }
 
 int receipts_finish(struct pool *pool, const uint64_t *ids, size_t count, struct receipt_status *results,

@@ -31,8 +31,7 @@ static int find_base(struct pool *pool, const char *name, const struct volume *v
  * length. */
 static int check_room(struct pool *pool, const struct stream_start *start, struct error *err)
 {
-    struct room room = class_room(default_class(pool));
-    uint64_t free_bytes = (room.empty + room.gaps) * PAGE_BYTES;
+    uint64_t free_bytes = class_free_pages(default_class(pool)) * PAGE_BYTES;
     char texts[2][UNIT_TEXT_BYTES];
     if (start->base_name[0] || start->mapped_bytes <= free_bytes || line_to_purge(pool))
         return 0;
@@ -162,7 +161,8 @@ static int begin_afresh(struct pool *pool, const char *name, struct volume *volu
     if (status)
         return status;
     remove_rivals(pool, name, volume);
-    if ((status = check_room(pool, start, err)))
+    if ((status = check_room(pool, start, err)) ||
+        (volume && (status = reservation_check_whole(volume, start->size_bytes, "the stream", err))))
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct txn *txn = txn_begin(&pool->store);

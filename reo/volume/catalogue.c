@@ -7,6 +7,7 @@ enum {
     FLAG_SYNC_ALWAYS = 1,
     FLAG_PERIODIC = 2,
     FLAG_DRAFT = 4,
+    FLAG_RESERVED = 8,
 };
 
 void catalogue_create(struct pool *pool)
@@ -116,12 +117,34 @@ void line_remove(struct txn *txn, struct pool *pool, struct line *line)
     line_free(line);
 }
 
-void volume_put_use(struct txn *txn, const struct volume *volume)
+void volume_put_use(struct txn *txn, struct volume *volume)
 {
-    txn_put_number(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0), volume->info.used_bytes);
+    struct value value;
+    struct encoder out = value_encoder(&value);
+    put_uint(&out, volume->info.used_bytes, 8);
+    if (volume->info.reserved) {
+        put_varint(&out, volume->reservation.own_pages);
+        put_uint(&out, volume->reservation.stale, 1);
+    }
+    txn_put(txn, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0), &out);
+    reservation_charge(volume);
 }
 
-void volume_put(struct txn *txn, const struct volume *volume)
+static int load_use(struct volume *volume)
+{
+    struct value value;
+    int status = tree_get(volume->pool->store.tree, key_make(KEY_VOLUME_USE, 0, volume->info.id, 0), &value);
+    struct decoder in = {.bytes = value.bytes, .size = status ? 0 : value.length};
+    volume->info.used_bytes = get_uint(&in, 8);
+    if (volume->info.reserved) {
+        volume->reservation.own_pages = get_varint(&in);
+        volume->reservation.stale = get_uint(&in, 1);
+    }
+    reservation_charge(volume);
+    return status == ENOENT ? 0 : status;
+}
+
+void volume_put(struct txn *txn, struct volume *volume)
 {
     const struct volume_info *info = &volume->info;
     struct value value;
@@ -138,7 +161,7 @@ void volume_put(struct txn *txn, const struct volume *volume)
     bool expires = info->periodic && !has_holds(volume);
     put_uint(&out,
              (info->sync_always ? FLAG_SYNC_ALWAYS : 0) | (expires ? FLAG_PERIODIC : 0) |
-                 (volume->draft ? FLAG_DRAFT : 0),
+                 (volume->draft ? FLAG_DRAFT : 0) | (info->reserved ? FLAG_RESERVED : 0),
              4);
     put_text(&out, info->name);
     put_text(&out, info->origin);
@@ -168,6 +191,7 @@ struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volum
     pool->store.host.random(pool->store.host.context, volume->info.uuid, UUID_BYTES);
     memcpy(volume->info.identity, volume->info.uuid, UUID_BYTES);
     volume->info.replica_of = 0;
+    volume->info.reserved = false;
     pool_put(txn, pool);
     return volume;
 }
@@ -193,6 +217,7 @@ void volume_remove(struct txn *txn, struct volume *volume)
     struct line *line = volume->line;
     volume_set_line(volume, NULL);
     line_lost_view(txn, line, is_snapshot(volume) ? volume->epoch : EPOCH_PRESENT);
+    reservations_after_removal(txn, volume, line);
     volume_free(volume);
 }
 
@@ -239,6 +264,7 @@ static int load_volume(struct pool *pool, struct key key, struct decoder *in)
     get_text(in, info->origin, sizeof info->origin);
     get_text(in, info->snapshot_keep, sizeof info->snapshot_keep);
     if (in->used < in->size && format_has_classes(pool->store.format)) {
+        info->reserved = flags & FLAG_RESERVED;
         volume->class_id = (uint8_t)get_uint(in, 1);
         volume->move_from = get_varint(in);
     }
@@ -256,7 +282,7 @@ static int load_volume(struct pool *pool, struct key key, struct decoder *in)
     if (parent)
         parent->info.snapshot_count++;
     volume_set_line(volume, line);
-    return tree_get_number(pool->store.tree, key_make(KEY_VOLUME_USE, 0, key.b, 0), &info->used_bytes);
+    return load_use(volume);
 }
 
 int catalogue_load_kind(struct pool *pool, enum key_kind kind,

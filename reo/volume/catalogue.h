@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "reo/volume/map.h"
+#include "reo/volume/reserve.h"
 
 #define CHUNK_NUMBER_BITS 44
 #define EPOCH_PRESENT UINT32_MAX
@@ -65,6 +65,7 @@ struct volume {
     bool draft; /* of a stream that is being received. Only volume_by_id and any_volume_after find it. */
     struct receipt *receipt; /* a draft's, until that is given up; for free() */
     tag_array tags;          /* a snapshot's holds, or a volume's labels */
+    struct reservation reservation;
     /* Not stored: */
     uint64_t sending_until; /* a stream of it or from it is taken to be under way */
     uint64_t draft_of;      /* the id of the volume whose class a draft follows; or 0 */
@@ -111,6 +112,12 @@ static inline bool has_holds(const struct volume *volume)
     return is_snapshot(volume) && volume->tags.count;
 }
 
+/* Whether its own pages are kept count of. */
+static inline bool is_tracked(const struct volume *volume)
+{
+    return volume->info.reserved || volume->reservation.prepared;
+}
+
 static inline uint32_t volume_epoch(const struct volume *volume)
 {
     return is_snapshot(volume) ? volume->epoch : volume->line->epoch;
@@ -153,8 +160,8 @@ void line_remove(struct txn *txn, struct pool *pool, struct line *line);
 /* A copy of `like` with an identity of its own, and no line yet. */
 struct volume *volume_add(struct txn *txn, struct pool *pool, const struct volume_info *like,
                           const char *name);
-void volume_put(struct txn *txn, const struct volume *volume);
-void volume_put_use(struct txn *txn, const struct volume *volume);
+void volume_put(struct txn *txn, struct volume *volume);
+void volume_put_use(struct txn *txn, struct volume *volume);
 void volume_remove(struct txn *txn, struct volume *volume);
 struct volume *snapshot_find(const struct volume *volume, const char *name);
 struct volume *any_volume_after(struct pool *pool, uint64_t id);
@@ -350,6 +357,7 @@ int catalogue_end(struct pool *pool, int status, struct error *err);
 int catalogue_begin_at_snapshot(struct volume *snapshot, struct error *err);
 /* Waits until the log can take a transaction. */
 int catalogue_wait_for_room(struct pool *pool, struct error *err);
+int check_not_snapshot(const struct volume *volume, struct error *err);
 int volume_name_free(struct pool *pool, const char *name, struct error *err);
 /* Waits. For the catalogue lock's holder. */
 int volume_set_size(struct volume *volume, uint64_t size_bytes, struct error *err);

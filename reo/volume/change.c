@@ -212,6 +212,21 @@ static void apply_edit(struct txn *txn, struct map_change *change, const struct 
     count_in_line(txn, change->pool, edit);
 }
 
+/* A volume's change is of one chunk, and gives up only pages that nobody else sees. */
+static void count_in_volume(struct txn *txn, const struct map_change *change)
+{
+    struct volume *volume = change->volume ? change->volume : change->owner;
+    int64_t own_pages = 0;
+    for (size_t i = 0; volume && is_tracked(volume) && i < change->edits.count; i++)
+        own_pages += own_pages_gained(volume, &change->edits.at[i].now, &change->edits.at[i].was);
+    if (!volume || (!own_pages && !change->mapped_bytes))
+        return;
+    if (own_pages)
+        reservation_gain(volume, change->edits.at->now.chunk, own_pages);
+    volume->info.used_bytes += (uint64_t)change->mapped_bytes;
+    volume_put_use(txn, volume);
+}
+
 static void apply(struct txn *txn, struct map_change *change)
 {
     struct pool *pool = change->pool;
@@ -231,10 +246,7 @@ static void apply(struct txn *txn, struct map_change *change)
         const struct logged_page *logged = &change->pages.at[i];
         pool_write_page(txn, pool, logged->address, logged->page, logged->first);
     }
-    if (change->mapped_bytes) {
-        change->volume->info.used_bytes += (uint64_t)change->mapped_bytes;
-        volume_put_use(txn, change->volume);
-    }
+    count_in_volume(txn, change);
 }
 
 static void change_free(struct map_change *change)

@@ -58,8 +58,7 @@ int volume_class_check_room(const struct volume *volume, uint8_t id, struct erro
     if (id == AUTO_CLASS_ID || id == volume->class_id)
         return 0;
     struct pool_class *class = &volume->pool->classes[id];
-    struct room room = class_room(class);
-    uint64_t needed = bytes_to_move(volume, id), free_bytes = (room.empty + room.gaps) * PAGE_BYTES;
+    uint64_t needed = bytes_to_move(volume, id), free_bytes = class_free_pages(class) * PAGE_BYTES;
     /* Within a tier, what it leaves behind becomes free for the move. */
     uint64_t left_behind = volume_class(volume)->fast == class->fast ? needed / 2 : 0;
     if (needed <= free_bytes + left_behind || line_to_purge(volume->pool))
@@ -153,6 +152,8 @@ int volume_move_step(struct pool *pool, uint64_t volume_id, size_t chunks, uint6
         status = pool_sync(pool, NULL);
     if (volume && !status && !sorted.unfinished) {
         volume->move_from = chunk + 1;
+        if (!volume->move_from)
+            reservation_after_move(volume);
         struct txn *txn = txn_begin(&pool->store);
         volume_put(txn, volume);
         txn_commit(txn);

@@ -1,10 +1,7 @@
-/* Creating and changing volumes. */
+/* Creating, renaming, resizing and promoting volumes. */
 #include "reo/volume/catalogue.h"
 
 #include "reo/base/units.h"
-#include "reo/retention.h"
-
-#define LABEL_PREFIX "label."
 
 int catalogue_wait_for_room(struct pool *pool, struct error *err)
 {
@@ -44,7 +41,7 @@ int volume_name_free(struct pool *pool, const char *name, struct error *err)
     return status;
 }
 
-static int check_not_snapshot(const struct volume *volume, struct error *err)
+int check_not_snapshot(const struct volume *volume, struct error *err)
 {
     return is_snapshot(volume)
                ? error_set(err, EINVAL, "%s is a snapshot, which cannot be changed", volume->info.name)
@@ -69,26 +66,45 @@ int volume_create(struct pool *pool, const char *name, uint64_t size_bytes, uint
 int volume_create_in(struct pool *pool, const char *class_name, const char *name, uint64_t size_bytes,
                      uint32_t block_bytes, struct error *err)
 {
-    if (block_bytes != SECTOR_BYTES && block_bytes != PAGE_BYTES)
-        return error_set(err, EINVAL, "the block size must be 512 or 4096, not %u", block_bytes);
-    int status = check_size(&size_bytes, block_bytes, err);
+    return volume_create_with(pool, &(struct volume_spec){name, class_name, size_bytes, block_bytes, false},
+                              err);
+}
+
+static int check_new_reservation(struct pool *pool, const char *name, uint8_t class_id, uint64_t size_bytes,
+                                 struct error *err)
+{
+    int status = reservation_check_possible(pool, class_id, true, err);
+    if (status)
+        return status;
+    struct volume_claim claim = {NULL, name, &pool->classes[class_id], divide_up(size_bytes, PAGE_BYTES)};
+    return claims_check(&claim, 1, "the volume", err);
+}
+
+int volume_create_with(struct pool *pool, const struct volume_spec *spec, struct error *err)
+{
+    struct volume_info like = {
+        .size_bytes = spec->size_bytes, .block_bytes = spec->block_bytes, .sync_always = true};
+    if (like.block_bytes != SECTOR_BYTES && like.block_bytes != PAGE_BYTES)
+        return error_set(err, EINVAL, "the block size must be 512 or 4096, not %u", like.block_bytes);
+    int status = check_size(&like.size_bytes, like.block_bytes, err);
     if (status || (status = catalogue_begin(pool, NULL, 0, err)))
         return status;
     uint8_t class_id;
-    if (!(status = volume_name_free(pool, name, err)) &&
-        !(status = volume_class_choose(pool, class_name, &class_id, err))) {
-        struct volume_info like = {.size_bytes = size_bytes, .block_bytes = block_bytes, .sync_always = true};
-        struct txn *txn = txn_begin(&pool->store);
-        struct volume *volume = volume_add(txn, pool, &like, name);
-        volume->class_id = class_id;
-        volume_set_line(volume, line_add(txn, pool, NULL, 0));
-        volume_put(txn, volume);
-        txn_commit_quietly(txn);
-    }
-    return catalogue_end(pool, status, err);
+    if ((status = volume_name_free(pool, spec->name, err)) ||
+        (status = volume_class_choose(pool, spec->class_name, &class_id, err)) ||
+        (spec->reserve && (status = check_new_reservation(pool, spec->name, class_id, like.size_bytes, err))))
+        return catalogue_end(pool, status, err);
+    struct txn *txn = txn_begin(&pool->store);
+    struct volume *volume = volume_add(txn, pool, &like, spec->name);
+    volume->class_id = class_id;
+    volume->info.reserved = spec->reserve;
+    volume_set_line(volume, line_add(txn, pool, NULL, 0));
+    volume_put(txn, volume);
+    txn_commit_quietly(txn);
+    return catalogue_end(pool, 0, err);
 }
 
-static void save_volume(const struct volume *volume)
+static void save_volume(struct volume *volume)
 {
     struct txn *txn = txn_begin(&volume->pool->store);
     volume_put(txn, volume);
@@ -114,12 +130,22 @@ int volume_rename(struct volume *volume, const char *name, struct error *err)
     return catalogue_end(pool, status, err);
 }
 
-static void set_size(struct volume *volume, uint64_t size_bytes)
+static int set_size(struct volume *volume, uint64_t size_bytes, struct error *err)
 {
+    struct volume_claim claim = claim_of(volume, size_bytes);
+    int status = 0;
     lock_take(&volume->pool->gate, LOCK_EXCLUSIVE);
-    volume->info.size_bytes = size_bytes;
-    save_volume(volume);
+    claim.pages -= min_u64(claim.pages, volume->reservation.own_pages);
+    if (size_bytes < volume->info.size_bytes)
+        reservation_shrink(volume, size_bytes);
+    else if (volume->info.reserved && size_bytes > volume->info.size_bytes)
+        status = claims_check(&claim, 1, "the new size", err);
+    if (!status) {
+        volume->info.size_bytes = size_bytes;
+        save_volume(volume);
+    }
     lock_release(&volume->pool->gate);
+    return status;
 }
 
 /* The tail is unmapped after a shrink to free it, and again before growth, in case that was cut short. */
@@ -130,14 +156,12 @@ int volume_set_size(struct volume *volume, uint64_t size_bytes, struct error *er
         return store_error(&volume->pool->store, EAGAIN, err);
     if (size_bytes < before) {
         uint64_t tail = divide_up(size_bytes, PAGE_BYTES) * PAGE_BYTES;
-        set_size(volume, size_bytes);
+        REQUIRE(!set_size(volume, size_bytes, err));
         return store_error(&volume->pool->store, range_unmap(volume, tail, VOLUME_BYTES_MAX - tail, true),
                            err);
     }
     int status = range_unmap(volume, before, VOLUME_BYTES_MAX - before, true);
-    if (!status)
-        set_size(volume, size_bytes);
-    return store_error(&volume->pool->store, status, err);
+    return status ? store_error(&volume->pool->store, status, err) : set_size(volume, size_bytes, err);
 }
 
 static int resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err)
@@ -176,101 +200,4 @@ int volume_promote(struct volume *volume, struct error *err)
     volume->info.replica_of = 0;
     save_volume(volume);
     return catalogue_end(volume->pool, 0, err);
-}
-
-/* What a volume's settings are to become. */
-struct wishes {
-    struct volume_info info;
-    tag_array labels;
-    const char *class_name; /* NULL if it is not set */
-    uint8_t class_id;
-};
-
-static int change_policy(struct volume_info *info, const char *text, struct error *err)
-{
-    bool off = strcmp(text, "off") == 0 || strcmp(text, "none") == 0;
-    text_copy(info->snapshot_keep, sizeof info->snapshot_keep, off ? "" : text);
-    int status = off ? 0 : retention_parse(text, &(struct retention_policy){0}, err);
-    if (status)
-        error_context(err, "snapshot-keep");
-    return status;
-}
-
-static int parse_either(const struct setting *setting, const char *yes, const char *no, bool *value,
-                        struct error *err)
-{
-    *value = strcmp(setting->value, yes) == 0;
-    if (*value || strcmp(setting->value, no) == 0)
-        return 0;
-    return error_set(err, EINVAL, "%s: \"%.64s\" is not one of %s, %s", setting->key, setting->value, yes,
-                     no);
-}
-
-static int change_setting(struct wishes *next, const struct setting *setting, struct error *err)
-{
-    if (strcmp(setting->key, "class") == 0) {
-        next->class_name = setting->value;
-        return 0;
-    }
-    if (strcmp(setting->key, "sync") == 0)
-        return parse_either(setting, "always", "standard", &next->info.sync_always, err);
-    if (strcmp(setting->key, "snapshot-keep") == 0)
-        return change_policy(&next->info, setting->value, err);
-    if (strncmp(setting->key, LABEL_PREFIX, strlen(LABEL_PREFIX)) == 0)
-        return label_change(&next->labels, setting->key + strlen(LABEL_PREFIX), setting->value, err);
-    return error_set(
-        err, EINVAL,
-        "there is no volume setting \"%.64s\"; there are class, sync, snapshot-keep and label.KEY",
-        setting->key);
-}
-
-/* A draft that kept the old class would keep there what it shares with the volume. */
-static void change_class(struct txn *txn, struct volume *volume, uint8_t id)
-{
-    const struct catalogue *catalogue = volume->pool->catalogue;
-    volume_class_change(volume, id);
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        if (catalogue->volumes.at[i]->draft_of != volume->info.id)
-            continue;
-        volume_class_change(catalogue->volumes.at[i], id);
-        volume_put(txn, catalogue->volumes.at[i]);
-    }
-}
-
-static int check_wishes(const struct volume *volume, struct wishes *next, struct error *err)
-{
-    int status = labels_check_count(&next->labels, err);
-    if (status || !next->class_name ||
-        (status = volume_class_choose(volume->pool, next->class_name, &next->class_id, err)))
-        return status;
-    return volume_class_check_room(volume, next->class_id, err);
-}
-
-int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err)
-{
-    struct pool *pool = volume->pool;
-    int status = check_not_snapshot(volume, err);
-    if (status || (status = catalogue_begin(pool, &volume, 1, err)))
-        return status;
-    struct wishes next = {.info = volume->info, .labels = tags_copy(volume)};
-    for (size_t i = 0; i < count && !status; i++)
-        status = change_setting(&next, &settings[i], err);
-    if (status || (status = check_wishes(volume, &next, err))) {
-        free(next.labels.at);
-        return catalogue_end(pool, status, err);
-    }
-    /* No write that chose the old class is left when the move begins. */
-    if (next.class_name)
-        lock_take(&pool->gate, LOCK_EXCLUSIVE);
-    volume->info.sync_always = next.info.sync_always;
-    text_copy(volume->info.snapshot_keep, sizeof volume->info.snapshot_keep, next.info.snapshot_keep);
-    struct txn *txn = txn_begin(&pool->store);
-    if (next.class_name)
-        change_class(txn, volume, next.class_id);
-    tags_replace(txn, volume, next.labels);
-    volume_put(txn, volume);
-    txn_commit(txn);
-    if (next.class_name)
-        lock_release(&pool->gate);
-    return catalogue_end(pool, 0, err);
 }

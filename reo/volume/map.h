@@ -80,6 +80,7 @@ void slot_owners_delete(struct txn *txn, struct pool *pool, uint64_t address);
 struct map_change {
     struct pool *pool;
     struct volume *volume;
+    struct volume *owner; /* for a job: the volume that alone sees the entries, if that matters; or NULL */
     int64_t mapped_bytes; /* more, by the volume */
     ARRAY(struct map_edit) edits;
     ARRAY(struct touched_chunk) chunks;

@@ -191,10 +191,15 @@ int bases_relocate(struct pool_class *class, const key_array *bases, enum heat_w
 {
     struct relocation relocation = {.class = class, .claim = CLAIM_USER, .sorted = sorted, .wish = wish};
     struct cleaned result = {0};
+    uint64_t admitted = 0;
+    int status = admission_begin(class, ADMIT_ORDINARY, bases->count * CHUNK_PAGES, &admitted);
+    if (status)
+        return status;
     for (size_t i = 0; i < bases->count; i++)
         *ARRAY_ADD(&relocation.moves) = (struct move){.address = bases->at[i]};
     store_reached(&class->pool->store, "shared base changes class");
-    int status = relocate(&relocation, &result);
+    status = relocate(&relocation, &result);
+    admission_end(class, &admitted);
     sorted->pages += result.moved_pages;
     return status;
 }

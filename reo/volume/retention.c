@@ -63,11 +63,21 @@ static bool is_needed(const struct volume *snapshot)
            store_now(&snapshot->pool->store) < snapshot->sending_until;
 }
 
+static bool has_room_for_snapshot(struct volume *volume)
+{
+    struct error err;
+    bool refused = reservation_check_whole(volume, volume->info.size_bytes, "a periodic snapshot", &err);
+    if (refused && !volume->reservation.snapshot_skipped)
+        store_event(&volume->pool->store, EVENT_LOW_SPACE, "%s", err.message);
+    volume->reservation.snapshot_skipped = refused;
+    return !refused;
+}
+
 /* Returns whether there is anything to do. */
 static bool judge(struct pool *pool, uint64_t id, struct verdict *verdict)
 {
     const struct catalogue *catalogue = pool->catalogue;
-    const struct volume *volume = volume_by_id(pool, id);
+    struct volume *volume = volume_by_id(pool, id);
     struct retention_policy policy;
     verdict->due = false;
     verdict->all.count = verdict->times.count = verdict->expired.count = 0;
@@ -88,6 +98,7 @@ static bool judge(struct pool *pool, uint64_t id, struct verdict *verdict)
         uint64_t seconds = policy.tiers[i].seconds;
         verdict->due |= !count || now / seconds != verdict->times.at[count - 1] / seconds;
     }
+    verdict->due = verdict->due && has_room_for_snapshot(volume);
     bool *kept = must_alloc(count + 1);
     retention_choose(&policy, verdict->times.at, count, kept);
     for (size_t i = 0; i < count && verdict->expired.count < DELETIONS_AT_ONCE_MAX; i++) {

@@ -13,6 +13,9 @@ uint32_t line_freeze(struct txn *txn, struct volume *volume)
     if (!line->indexed_from && format_remaps(volume->pool->store.format))
         line->indexed_from = line->epoch;
     line_put(txn, line);
+    reservation_reset(volume);
+    if (volume->info.reserved)
+        volume_put_use(txn, volume);
     return line->epoch - 1;
 }
 
@@ -58,6 +61,21 @@ static int check_snapshot(struct volume *const *volumes, const char *const *name
     return 0;
 }
 
+static int check_reservations(struct volume *const *volumes, size_t count, struct error *err)
+{
+    ARRAY(struct volume_claim) claims = {0};
+    for (size_t i = 0; i < count; i++) {
+        size_t first = 0;
+        while (volumes[first] != volumes[i])
+            first++;
+        if (volumes[i]->info.reserved && first == i)
+            *ARRAY_ADD(&claims) = claim_of(volumes[i], volumes[i]->info.size_bytes);
+    }
+    int status = claims_check(claims.at, claims.count, "the snapshot", err);
+    free(claims.at);
+    return status;
+}
+
 int snapshot_create(struct volume *const *volumes, const char *const *names, size_t count, struct error *err)
 {
     if (count == 0 || count > SNAPSHOTS_AT_ONCE_MAX)
@@ -69,6 +87,7 @@ int snapshot_create(struct volume *const *volumes, const char *const *names, siz
     for (size_t i = 0; i < count && !status; i++)
         status = check_snapshot(volumes, names, i, err);
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
+    status = status ? status : check_reservations(volumes, count, err);
     struct txn *txn = txn_begin(&pool->store);
     for (size_t i = 0; i < count && !status; i++)
         snapshot_add(txn, volumes[i], names[i], false);
@@ -122,6 +141,19 @@ int snapshot_clone(struct volume *snapshot, const char *name, struct error *err)
     return catalogue_end(pool, status, err);
 }
 
+static void roll_back(struct volume *volume, const struct volume *snapshot, char saved[NAME_BYTES])
+{
+    snapshot_name(volume, "before-rollback", saved);
+    struct txn *txn = txn_begin(&volume->pool->store);
+    snapshot_add(txn, volume, saved, false);
+    volume_set_line(volume, line_add(txn, volume->pool, snapshot->line, snapshot->epoch));
+    volume->info.size_bytes = snapshot->info.size_bytes;
+    volume->info.used_bytes = snapshot->info.used_bytes;
+    volume->info.replica_of = volume->info.replica_of ? snapshot->info.id : 0;
+    volume_put(txn, volume);
+    txn_commit_quietly(txn);
+}
+
 int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct error *err)
 {
     struct pool *pool = snapshot->pool;
@@ -130,15 +162,8 @@ int snapshot_rollback(struct volume *snapshot, char saved[NAME_BYTES], struct er
         return status;
     lock_take(&pool->gate, LOCK_EXCLUSIVE);
     struct volume *volume = volume_by_id(pool, snapshot->info.parent_id);
-    snapshot_name(volume, "before-rollback", saved);
-    struct txn *txn = txn_begin(&pool->store);
-    snapshot_add(txn, volume, saved, false);
-    volume_set_line(volume, line_add(txn, pool, snapshot->line, snapshot->epoch));
-    volume->info.size_bytes = snapshot->info.size_bytes;
-    volume->info.used_bytes = snapshot->info.used_bytes;
-    volume->info.replica_of = volume->info.replica_of ? snapshot->info.id : 0;
-    volume_put(txn, volume);
-    txn_commit_quietly(txn);
+    if (!(status = reservation_check_whole(volume, snapshot->info.size_bytes, "the rollback", err)))
+        roll_back(volume, snapshot, saved);
     lock_release(&pool->gate);
-    return catalogue_end(pool, 0, err);
+    return catalogue_end(pool, status, err);
 }

@@ -16,6 +16,7 @@ struct entry_move {
     struct mapping was;
     struct pool_class *home;
     struct copied_pages copied;
+    struct volume *owner; /* a reserved volume that is owed the room; or NULL */
 };
 
 struct sorting {
@@ -99,6 +100,15 @@ static int plan_shared_base(struct sorting *sorting, uint64_t address, enum heat
     return 0;
 }
 
+static struct volume *reserved_owner(const mapping_array *versions, size_t index)
+{
+    const struct line *line = versions->at[index].line;
+    const struct view *last = line->views.count ? &line->views.at[line->views.count - 1] : NULL;
+    bool owns = index == 0 && last && last->epoch == EPOCH_PRESENT && last->volume->info.reserved &&
+                mapping_private(last->volume, versions->at);
+    return owns ? last->volume : NULL;
+}
+
 static int plan_entry(struct sorting *sorting, const mapping_array *versions, size_t index,
                       enum heat_wish wish)
 {
@@ -114,8 +124,8 @@ static int plan_entry(struct sorting *sorting, const mapping_array *versions, si
         astray |= address_class(pool, entry->places[page]) == home ? 0 : 1u << page;
     bool whole = !entry->shared && entry_held(entry) == ALL_PAGES;
     if (astray)
-        *ARRAY_ADD(&sorting->moves) =
-            (struct entry_move){versions->at[index], home, {whole ? pages : astray, whole, {0}}};
+        *ARRAY_ADD(&sorting->moves) = (struct entry_move){
+            versions->at[index], home, {whole ? pages : astray, whole, {0}}, reserved_owner(versions, index)};
     return 0;
 }
 
@@ -164,7 +174,7 @@ static int switch_entry(struct sorting *sorting, const struct copies *copies, st
     if (!into_gaps)
         copies_places(copies, &move->copied, places);
     store_reached(&pool->store, into_gaps ? "entry changes class into gaps" : "entry changes class");
-    struct map_change change = {.pool = pool};
+    struct map_change change = {.pool = pool, .owner = move->owner};
     struct mapping now = moved_to(move, places, unreadable);
     change_put(&change, &now, &move->was.entry);
     BITS_EACH (page, into_gaps ? move->copied.pages : 0)
@@ -178,22 +188,29 @@ static int switch_entry(struct sorting *sorting, const struct copies *copies, st
 static int move_into(struct sorting *sorting, struct pool_class *class)
 {
     struct copies copies = {.pool = sorting->pool};
+    uint64_t unowed = 0, admitted = 0;
     for (size_t i = 0; i < sorting->moves.count; i++) {
         struct entry_move *move = &sorting->moves.at[i];
-        if (move->home == class)
-            copies_add_pages(&copies, &move->copied, move->was.entry.places);
+        if (move->home != class)
+            continue;
+        copies_add_pages(&copies, &move->copied, move->was.entry.places);
+        unowed += move->owner ? 0 : move->copied.whole ? CHUNK_PAGES : bit_count(move->copied.pages);
     }
     if (!copies.chunks.count)
         return 0;
     int status = class_available(class) ? copies_read(&copies, sorting->sorted->accepts_loss) : EAGAIN;
-    if (!status)
+    bool into_gaps = false;
+    if (!status &&
+        !(status = admission_begin(class, unowed ? ADMIT_ORDINARY : ADMIT_OWED, unowed, &admitted))) {
         status = relocation_write(class, CLAIM_USER, copies.writes.at, copies.writes.count);
-    bool into_gaps = status == ENOSPC;
+        into_gaps = status == ENOSPC;
+    }
     status = into_gaps ? 0 : status;
     for (size_t i = 0; i < sorting->moves.count && !status; i++) {
         if (sorting->moves.at[i].home == class)
             status = switch_entry(sorting, &copies, &sorting->moves.at[i], into_gaps);
     }
+    admission_end(class, &admitted);
     copies_free(&copies);
     return status;
 }

@@ -115,7 +115,8 @@ static int copy_pages(struct volume *from, const struct chunk_view *source, stru
     return status;
 }
 
-/* It is shared if it lies in one base of the target's class, unless that has owners enough. */
+/* It is shared if it lies in one base of the target's class, unless that has owners enough, or the
+ * source would then need room to overwrite what it has reserved. */
 static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *to, uint64_t to_chunk,
                       uint8_t *buffer, uint64_t deadline)
 {
@@ -135,7 +136,7 @@ static int copy_chunk(struct volume *from, uint64_t from_chunk, struct volume *t
     if (status)
         return status;
     if (entry->covers != ALL_PAGES || entry_scattered(entry) || owners.count >= COPY_OWNERS_MAX ||
-        address_class(to->pool, entry->address) != volume_class(to))
+        is_tracked(from) || address_class(to->pool, entry->address) != volume_class(to))
         return copy_pages(from, &source, to, &target, buffer, deadline);
     return share(to, to_chunk, &source.top, *entry, deadline);
 }

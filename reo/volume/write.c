@@ -12,6 +12,7 @@
     4 /* a smaller overwrite of whole chunks stays in place, unless it continues a stream */
 #define DIRECT_COPY_PAGES_MIN 8
 #define UPDATE_BYTES_MAX MIB
+#define OWED_RETRY_INTERVAL (5 * MILLISECOND)
 #define REMAP_FREE_SHARE \
     16 /* with less than one page in so many free, gaps cost more than updates in place */
 
@@ -28,6 +29,8 @@ struct write_piece {
     unsigned inherited; /* staying in older entries, and so not in the patch */
     uint64_t base;      /* a chunk that is held for it; or 0 */
     struct held_pages held;
+    uint64_t admitted; /* pages, in `class` */
+    uint64_t deadline;
     uint8_t sectors[CHUNK_PAGES];    /* by page, those that the write brings */
     struct page *pages[CHUNK_PAGES]; /* to be logged */
 };
@@ -127,6 +130,7 @@ static bool falls_back(struct write_piece *piece, int status)
 {
     if ((status != ENOSPC && status != EAGAIN) || piece->class == volume_class(piece->volume))
         return false;
+    admission_end(piece->class, &piece->admitted);
     piece->class = volume_class(piece->volume);
     return true;
 }
@@ -183,18 +187,50 @@ static bool wants_base(const struct write_piece *piece)
            line_has_snapshot(volume->line, 0, volume->line->epoch);
 }
 
+/* For room that makes a write cheaper, and that it may be able to do without. */
+static enum room_request admission_of(const struct volume *volume)
+{
+    return volume->info.reserved ? ADMIT_BORROWED : ADMIT_ORDINARY;
+}
+
+static int admit(struct write_piece *piece, enum room_request kind, size_t pages)
+{
+    admission_end(piece->class, &piece->admitted);
+    return admission_begin(piece->class, kind, pages, &piece->admitted);
+}
+
 static int place_in_new_base(struct write_piece *piece)
 {
-    int status = piece->base ? 0 : chunk_hold(piece->class, CLAIM_USER, &piece->base);
+    int status = admit(piece, admission_of(piece->volume), CHUNK_PAGES);
+    if (!status && !piece->base)
+        status = chunk_hold(piece->class, CLAIM_USER, &piece->base);
     if (!status)
         entry_set_base(&piece->patch, piece->base, piece->patch.covers, ALL_PAGES);
     return status;
 }
 
-static int scatter(struct write_piece *piece)
+/* The room is there, but other writes and jobs may be holding all of it for a moment. */
+static int hold_owed_pages(struct write_piece *piece, size_t count)
+{
+    struct store *store = &piece->volume->pool->store;
+    for (;;) {
+        int status = pages_hold(piece->class, count, &piece->held);
+        struct room room = class_room(piece->class);
+        bool hope = room.empty + room.gaps >= count && extents_have_room(store->tree);
+        if (status != ENOSPC || !hope || store_now(store) >= piece->deadline)
+            return status;
+        store_reached(store, "reserved write waits for held room");
+        fiber_sleep(store->sched, OWED_RETRY_INTERVAL);
+    }
+}
+
+static int scatter(struct write_piece *piece, enum room_request kind)
 {
     unsigned pages = piece->patch.covers & ~piece->staying;
-    int status = pages ? pages_hold(piece->class, bit_count(pages), &piece->held) : 0;
+    int status = pages ? admit(piece, kind, bit_count(pages)) : 0;
+    if (pages && !status)
+        status = kind == ADMIT_OWED ? hold_owed_pages(piece, bit_count(pages))
+                                    : pages_hold(piece->class, bit_count(pages), &piece->held);
     size_t next = 0;
     BITS_EACH (page, status ? 0 : pages) {
         piece->patch.written |= 1u << page;
@@ -235,14 +271,14 @@ static int place_by_page(struct write_piece *piece)
         return 0;
     int status = !piece->staying && wants_base(piece) ? place_in_new_base(piece) : ENOSPC;
     if (status == ENOSPC && piece->patch.covers != ALL_PAGES)
-        status = scatter(piece);
+        status = scatter(piece, admission_of(piece->volume));
     if (status != ENOSPC && status != EAGAIN)
         return status;
     keep_in_place(piece, piece->own & piece->patch.covers);
     if ((status = keep_inherited(piece)))
         return status;
-    status = scatter(piece);
-    return falls_back(piece, status) ? scatter(piece) : status;
+    status = scatter(piece, piece->volume->info.reserved ? ADMIT_OWED : ADMIT_ORDINARY);
+    return falls_back(piece, status) ? scatter(piece, ADMIT_ORDINARY) : status;
 }
 
 /* Without page maps. The copy of a chunk that others see is mostly old data, which need not pass through the
@@ -269,7 +305,7 @@ static int place_by_chunk(struct write_piece *piece)
     return place_in_new_base(piece);
 }
 
-static int commit_piece(struct write_piece *piece, uint64_t deadline)
+static int commit_piece(struct write_piece *piece)
 {
     struct map_change change = {.pool = piece->volume->pool, .volume = piece->volume};
     BITS_EACH (page, piece->patch.written) {
@@ -280,11 +316,10 @@ static int commit_piece(struct write_piece *piece, uint64_t deadline)
     BITS_EACH (page, piece->inherited)
         change_log_page(&change, piece->view.places[page], piece->pages[page], false);
     int status = piece->patch.covers ? change_patch(&change, &piece->view, &piece->patch) : 0;
-    return change_commit(&change, status, deadline);
+    return change_commit(&change, status, piece->deadline);
 }
 
-static int write_logged(struct write_piece *piece, uint64_t offset, size_t length, const uint8_t *bytes,
-                        uint64_t deadline)
+static int write_logged(struct write_piece *piece, uint64_t offset, size_t length, const uint8_t *bytes)
 {
     struct pool *pool = piece->volume->pool;
     bool by_page = format_remaps(pool->store.format);
@@ -298,7 +333,8 @@ static int write_logged(struct write_piece *piece, uint64_t offset, size_t lengt
         (uint16_t)(pages_touched(offset, length) | (by_page || piece->own ? 0 : piece->view.written));
     if (!(status = build_pages(piece, offset % CHUNK_BYTES, length, bytes)) &&
         !(status = by_page ? place_by_page(piece) : place_by_chunk(piece)))
-        status = commit_piece(piece, deadline);
+        status = commit_piece(piece);
+    admission_end(piece->class, &piece->admitted);
     if (piece->base)
         chunks_give_back(pool, piece->base, 1);
     pages_give_back(pool, &piece->held);
@@ -354,8 +390,10 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
     for (size_t i = 0; i < whole; i++)
         chunks[i] = (struct chunk_write){.bytes = (uint8_t *)buffer + ((first + i) * CHUNK_BYTES - offset),
                                          .pages = ALL_PAGES};
-    if (direct)
-        direct_write(volume_class(volume), chunks, whole, continues ? &volume->writes : NULL);
+    struct pool_class *class = volume_class(volume);
+    uint64_t admitted = 0;
+    if (direct && !admission_begin(class, admission_of(volume), whole * CHUNK_PAGES, &admitted))
+        direct_write(class, chunks, whole, continues ? &volume->writes : NULL);
     for (size_t done = 0, part; done < length; done += part) {
         uint64_t at = offset + done, chunk = at / CHUNK_BYTES;
         part = min_u64(length - done, CHUNK_BYTES - at % CHUNK_BYTES);
@@ -364,9 +402,11 @@ int range_write(struct volume *volume, uint64_t offset, size_t length, const uin
         else if (!status)
             status = write_logged(&(struct write_piece){.volume = volume,
                                                         .in_order = streak >= CHUNK_BYTES,
-                                                        .request_bytes = done ? 0 : length},
-                                  at, part, buffer + done, deadline);
+                                                        .request_bytes = done ? 0 : length,
+                                                        .deadline = deadline},
+                                  at, part, buffer + done);
     }
+    admission_end(class, &admitted);
     volume->pool->written_bytes += length;
     return status;
 }

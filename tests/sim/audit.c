@@ -233,6 +233,62 @@ static int check_segment(struct audit *audit, const struct segment *segment)
     return status;
 }
 
+struct others {
+    const struct volume *volume;
+    unsigned pages;
+};
+
+static unsigned note_other(void *argument, struct volume *volume, unsigned pages)
+{
+    struct others *others = argument;
+    others->pages |= volume == others->volume ? 0 : pages;
+    return 0;
+}
+
+/* The pages of the chunk that the volume can overwrite without new room. */
+static int count_own(struct volume *volume, uint64_t chunk, uint64_t *count)
+{
+    struct map_walk walk = {volume->line, volume->line->epoch, chunk, ALL_PAGES};
+    struct mapping found;
+    unsigned pages;
+    int status;
+    while (!(status = map_walk_next(volume->pool, &walk, &found, &pages))) {
+        struct others others = {volume, found.entry.shared ? found.entry.kept : 0};
+        if ((status = mapping_viewers(volume->pool, &found, pages, note_other, &others)))
+            break;
+        BITS_EACH (page, pages & found.entry.written & ~others.pages)
+            *count += chunk * CHUNK_BYTES + page * PAGE_BYTES < volume->info.size_bytes &&
+                      address_class(volume->pool, found.entry.places[page]) == volume_class(volume);
+    }
+    return status == ENOENT ? 0 : status;
+}
+
+/* Every page that a reserved volume does not own is owed to it. */
+static int check_promises(struct audit *audit, const struct pool_class *class)
+{
+    uint64_t owed = 0;
+    for (size_t i = 0; i < audit->pool->catalogue->volumes.count; i++) {
+        struct volume *volume = audit->pool->catalogue->volumes.at[i];
+        if (!volume->info.reserved || volume_class(volume) != class)
+            continue;
+        uint64_t own = 0, size = divide_up(volume->info.size_bytes, PAGE_BYTES);
+        int status = 0;
+        for (uint64_t chunk = 0; !status && !(status = map_next(audit->pool, volume->line, true, &chunk));
+             chunk++)
+            status = count_own(volume, chunk, &own);
+        if (status != ENOENT)
+            return status;
+        if (own + volume->reservation.owed_pages < size)
+            return error_set(audit->err, EBADMSG,
+                             "%s has %" PRIu64 " pages, owns %" PRIu64 " and is owed %" PRIu64,
+                             volume->info.name, size, own, volume->reservation.owed_pages);
+        owed += volume->reservation.owed_pages;
+    }
+    return owed == class->promises.owed_pages
+               ? 0
+               : error_set(audit->err, EBADMSG, "class %s has lost count of what it owes", class->name);
+}
+
 static int check_all(struct audit *audit)
 {
     struct pool *pool = audit->pool;
@@ -247,6 +303,8 @@ static int check_all(struct audit *audit)
         status = check_line(audit, pool->catalogue->lines.at[i]);
     for (size_t i = 0; i < pool->exec.segments.all.count && !status; i++)
         status = check_segment(audit, pool->exec.segments.all.at[i]);
+    CLASSES_EACH (class, pool)
+        status = status ? status : check_promises(audit, class);
     if (!status && used_chunks != audit->chunks.count)
         return error_set(audit->err, EBADMSG, "%zu chunks are mapped, and %" PRIu64 " in use",
                          audit->chunks.count, used_chunks);

@@ -1,29 +1,7 @@
-/*
- * Changes to volumes, snapshots and records, one at a time. Each kind has three steps: ask the engine, look
- * whether it happened, and do the same to the model. After a crash the last two wait for the next recovery.
- */
-#include "tests/sim/world.h"
+/* Choosing changes to volumes, snapshots and records, making them one at a time, and checking the outcome. */
+#include "tests/sim/changes.h"
 
 #include <stdio.h>
-
-struct change {
-    const struct change_kind *kind;
-    struct process *process;
-    struct model_volume *subject, *second; /* the second volume of a snapshot, or the volume of a rollback */
-    const struct model_volume *base;       /* of a stream */
-    char name[NAME_BYTES];
-    uint32_t number; /* sectors, or the record's length */
-    unsigned record;
-    const char *policy;
-    uint64_t since;
-};
-
-struct change_kind {
-    const char *name;
-    int (*ask)(struct change *, struct error *);
-    bool (*happened)(const struct change *);
-    void (*apply)(struct change *);
-};
 
 struct model_volume *model_volume_by_id(struct world *world, uint64_t id)
 {
@@ -33,7 +11,7 @@ struct model_volume *model_volume_by_id(struct world *world, uint64_t id)
     return NULL;
 }
 
-static unsigned free_slots(struct world *world)
+unsigned free_slots(struct world *world)
 {
     unsigned count = 0;
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
@@ -53,313 +31,6 @@ struct model_volume *any_volume(struct world *world, bool snapshots, bool volume
     return chosen;
 }
 
-/* A volume, or a snapshot of `parent_id`, that the engine was asked for and the model has not. */
-static const struct volume_info *newcomer(const struct process *process, uint64_t parent_id)
-{
-    uint64_t id = 0;
-    for (struct volume *volume; (volume = volume_after(process->pool, id));) {
-        id = volume_info(volume)->id;
-        if (volume_info(volume)->parent_id == parent_id && !volume_info(volume)->periodic &&
-            !model_volume_by_id(process->world, id))
-            return volume_info(volume);
-    }
-    return NULL;
-}
-
-void assign_content(struct world *world, struct model_volume *to, const struct model_volume *from,
-                    uint64_t since)
-{
-    struct span all = {0, from->content.count};
-    model_resize(&world->model, &to->content, all.count);
-    model_acknowledge(&world->model, model_copy(&world->model, &from->content, 0, since, &to->content, all),
-                      true);
-}
-
-static struct model_volume *adopt(struct change *change, uint64_t parent_id,
-                                  const struct model_volume *source)
-{
-    struct world *world = change->process->world;
-    const struct volume_info *info = newcomer(change->process, parent_id);
-    if (!info)
-        violation(world, "%s happened only in part", change->kind->name);
-    struct model_volume *volume = model_volume_by_id(world, 0);
-    *volume = (struct model_volume){
-        .id = info->id, .parent_id = parent_id, .sync_always = !source || info->sync_always};
-    text_copy(volume->name, sizeof volume->name, change->name[0] ? change->name : info->name);
-    if (source)
-        assign_content(world, volume, source, change->since);
-    return volume;
-}
-
-static struct volume *subject_of(const struct change *change)
-{
-    return engine_volume(change->process, change->subject);
-}
-
-static int create_ask(struct change *change, struct error *err)
-{
-    return volume_create(change->process->pool, change->name,
-                         volume_offset(change->process->world, change->number), SECTOR_BYTES, err);
-}
-
-static bool volume_appeared(const struct change *change)
-{
-    return newcomer(change->process, 0);
-}
-
-static void create_apply(struct change *change)
-{
-    change->subject = adopt(change, 0, NULL);
-    model_resize(&change->process->world->model, &change->subject->content, change->number);
-}
-
-static int clone_ask(struct change *change, struct error *err)
-{
-    return snapshot_clone(subject_of(change), change->name, err);
-}
-
-static void clone_apply(struct change *change)
-{
-    adopt(change, 0, change->subject);
-}
-
-static int snapshot_ask(struct change *change, struct error *err)
-{
-    struct volume *volumes[] = {subject_of(change),
-                                change->second ? engine_volume(change->process, change->second) : NULL};
-    const char *names[] = {change->name, change->name};
-    return snapshot_create(volumes, names, change->second ? 2 : 1, err);
-}
-
-static bool snapshot_happened(const struct change *change)
-{
-    return newcomer(change->process, change->subject->id);
-}
-
-static void snapshot_apply(struct change *change)
-{
-    adopt(change, change->subject->id, change->subject);
-    if (change->second)
-        adopt(change, change->second->id, change->second);
-}
-
-static int rollback_ask(struct change *change, struct error *err)
-{
-    char saved[NAME_BYTES];
-    change->name[0] = 0; /* the engine chooses it */
-    return snapshot_rollback(subject_of(change), saved, err);
-}
-
-static bool rollback_happened(const struct change *change)
-{
-    return newcomer(change->process, change->second->id);
-}
-
-static void rollback_apply(struct change *change)
-{
-    adopt(change, change->second->id, change->second);
-    assign_content(change->process->world, change->second, change->subject, change->since);
-}
-
-static int delete_ask(struct change *change, struct error *err)
-{
-    return volume_delete(subject_of(change), true, err);
-}
-
-static bool delete_happened(const struct change *change)
-{
-    return !volume_by_id(change->process->pool, change->subject->id);
-}
-
-static void delete_apply(struct change *change)
-{
-    struct world *world = change->process->world;
-    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
-        if (volume->parent_id == change->subject->id)
-            volume->id = 0;
-    change->subject->id = 0;
-}
-
-static int resize_ask(struct change *change, struct error *err)
-{
-    struct world *world = change->process->world;
-    struct content *content = &change->subject->content;
-    if (change->number < content->count) { /* the tail is given up from here on */
-        struct span tail = {change->number, content->count - change->number};
-        model_fail(&world->model, model_unmap(&world->model, content, tail));
-    }
-    return volume_resize(subject_of(change), volume_offset(world, change->number), true, err);
-}
-
-static bool resize_happened(const struct change *change)
-{
-    return volume_info(subject_of(change))->size_bytes ==
-           volume_offset(change->process->world, change->number);
-}
-
-static void resize_apply(struct change *change)
-{
-    model_resize(&change->process->world->model, &change->subject->content, change->number);
-}
-
-static int sync_ask(struct change *change, struct error *err)
-{
-    struct setting setting = {"sync", change->subject->sync_always ? "standard" : "always"};
-    return volume_set(subject_of(change), &setting, 1, err);
-}
-
-static bool sync_happened(const struct change *change)
-{
-    return volume_info(subject_of(change))->sync_always != change->subject->sync_always;
-}
-
-static void sync_apply(struct change *change)
-{
-    change->subject->sync_always = !change->subject->sync_always;
-}
-
-static int policy_ask(struct change *change, struct error *err)
-{
-    struct setting setting = {"snapshot-keep", change->policy ? change->policy : "off"};
-    return volume_set(subject_of(change), &setting, 1, err);
-}
-
-static bool has_policy(const struct volume_info *info, const char *policy)
-{
-    return !strcmp(info->snapshot_keep, policy ? policy : "");
-}
-
-static bool policy_happened(const struct change *change)
-{
-    return has_policy(volume_info(subject_of(change)), change->policy);
-}
-
-static void policy_apply(struct change *change)
-{
-    change->subject->policy = change->policy;
-}
-
-static int rename_ask(struct change *change, struct error *err)
-{
-    return volume_rename(subject_of(change), change->name, err);
-}
-
-static bool rename_happened(const struct change *change)
-{
-    return !strcmp(volume_info(subject_of(change))->name, change->name);
-}
-
-static void rename_apply(struct change *change)
-{
-    text_copy(change->subject->name, sizeof change->subject->name, change->name);
-}
-
-/* change->second is the volume that receives it, or NULL for a new one. */
-static int receive_ask(struct change *change, struct error *err)
-{
-    return send_stream(change->process, change->subject, change->base,
-                       change->second ? change->second->name : change->name, err);
-}
-
-static bool receive_happened(const struct change *change)
-{
-    return newcomer(change->process, change->second ? change->second->id : 0);
-}
-
-static uint64_t identity_of(const struct model_volume *snapshot)
-{
-    return snapshot->original_id ? snapshot->original_id : snapshot->id;
-}
-
-static void receive_apply(struct change *change)
-{
-    bool was_writable = change->second && !change->second->replica;
-    struct model_volume *replica = change->second = change->second ? change->second : adopt(change, 0, NULL);
-    change->name[0] = 0;
-    if (was_writable) {
-        reached("sim: writable volume received into");
-        adopt(change, replica->id, replica);
-    }
-    adopt(change, replica->id, change->subject)->original_id = identity_of(change->subject);
-    assign_content(change->process->world, replica, change->subject, change->since);
-    replica->replica = true;
-}
-
-static int promote_ask(struct change *change, struct error *err)
-{
-    return volume_promote(subject_of(change), err);
-}
-
-static bool promote_happened(const struct change *change)
-{
-    return !volume_info(subject_of(change))->replica_of;
-}
-
-static void promote_apply(struct change *change)
-{
-    change->subject->replica = false;
-}
-
-static uint8_t *record_bytes(uint32_t length)
-{
-    uint8_t *bytes = must_alloc(length);
-    for (uint32_t i = 0; i < length; i++)
-        bytes[i] = (uint8_t)((i + length) % 251);
-    return bytes;
-}
-
-static bool record_holds(const struct process *process, unsigned record, uint32_t expected_length)
-{
-    uint64_t id = record;
-    void *bytes = NULL;
-    size_t length = 0;
-    struct error err;
-    int status = record_next(process->pool, RECORD_TARGET, &id, &bytes, &length, &err);
-    if (status != ENOENT && !succeeded(process, "record_next", status, &err)) {
-        free(bytes);
-        return true;
-    }
-    uint8_t *expected = record_bytes(expected_length);
-    bool holds = status || id != record ? !expected_length
-                                        : length == expected_length && !memcmp(bytes, expected, length);
-    free(expected);
-    free(bytes);
-    return holds;
-}
-
-static int record_ask(struct change *change, struct error *err)
-{
-    uint8_t *bytes = record_bytes(change->number);
-    int status = record_put(change->process->pool, RECORD_TARGET, change->record, bytes, change->number, err);
-    free(bytes);
-    return status;
-}
-
-static bool record_happened(const struct change *change)
-{
-    return record_holds(change->process, change->record, change->number);
-}
-
-static void record_apply(struct change *change)
-{
-    change->process->world->records[change->record] = change->number;
-}
-
-static const struct change_kind creation = {"volume_create", create_ask, volume_appeared, create_apply},
-                                cloning = {"snapshot_clone", clone_ask, volume_appeared, clone_apply},
-                                snapshot = {"snapshot_create", snapshot_ask, snapshot_happened,
-                                            snapshot_apply},
-                                rollback = {"snapshot_rollback", rollback_ask, rollback_happened,
-                                            rollback_apply},
-                                deletion = {"volume_delete", delete_ask, delete_happened, delete_apply},
-                                resizing = {"volume_resize", resize_ask, resize_happened, resize_apply},
-                                sync_mode = {"volume_set", sync_ask, sync_happened, sync_apply},
-                                keeping = {"snapshot-keep", policy_ask, policy_happened, policy_apply},
-                                renaming = {"volume_rename", rename_ask, rename_happened, rename_apply},
-                                receiving = {"receive", receive_ask, receive_happened, receive_apply},
-                                promotion = {"volume_promote", promote_ask, promote_happened, promote_apply},
-                                recording = {"record_put", record_ask, record_happened, record_apply};
-
 /* Closes a volume and its snapshots to requests, and waits until those in progress have ended. */
 static void quiesce(struct world *world, uint64_t id)
 {
@@ -370,7 +41,7 @@ static void quiesce(struct world *world, uint64_t id)
             waitq_wait(&world->volume_idle);
 }
 
-static bool make(struct change *change, const struct change_kind *kind, const struct model_volume *idle)
+bool make(struct change *change, const struct change_kind *kind, const struct model_volume *idle)
 {
     struct process *process = change->process;
     struct world *world = process->world;
@@ -381,13 +52,15 @@ static bool make(struct change *change, const struct change_kind *kind, const st
         struct error err;
         change->kind = kind;
         change->since = model_tick(&world->model);
-        snprintf(change->name, sizeof change->name, "%c%u", kind == &snapshot ? 's' : 'v', ++world->names);
+        if (kind != &receiving || !change->name[0])
+            snprintf(change->name, sizeof change->name, "%c%u", kind == &snapshotting ? 's' : 'v',
+                     ++world->names);
         note(world, "%s %s (%s, %u)", kind->name, change->subject ? change->subject->name : "", change->name,
              change->number);
         int status = kind->ask(change, &err);
-        bool needs_room = kind != &deletion && kind != &recording;
-        bool refused = (status == ENOSPC && needs_room && short_of_room(process)) ||
-                       (status == ECANCELED && kind == &receiving);
+        bool needs_room =
+            kind != &deletion && kind != &range_deletion && kind != &holding && kind != &recording;
+        bool refused = (status == ENOSPC && needs_room && short_of_room(process)) || status == ECANCELED;
         made = !refused && succeeded(process, kind->name, status, &err);
         if (!made && !refused)
             world->undecided = memcpy(must_alloc(sizeof *change), change, sizeof *change);
@@ -419,6 +92,43 @@ void relax_sync(struct process *process, struct model_volume *volume)
         make(&(struct change){.process = process, .subject = volume}, &sync_mode, volume);
 }
 
+static void delete_range(struct process *process, struct model_volume *first)
+{
+    struct world *world = process->world;
+    struct change change = {.process = process, .subject = first, .second = first};
+    for (struct model_volume *other = world->volumes; other < world->volumes + VOLUMES_MAX; other++)
+        if (other->id > first->id && other->parent_id == first->parent_id && !one_in(world, 3))
+            change.second = other;
+    make(&change, &range_deletion, model_volume_by_id(world, first->parent_id));
+}
+
+static void tend_snapshot(struct process *process)
+{
+    struct world *world = process->world;
+    struct change change = {.process = process, .subject = any_volume(world, true, false)};
+    unsigned choice = below(world, 4);
+    change.number = below(world, HOLD_TAGS);
+    if (change.subject && choice == 0)
+        delete_range(process, change.subject);
+    else if (change.subject)
+        make(&change, choice == 1 ? &renaming : &holding, NULL);
+}
+
+static void release_holds(struct process *process)
+{
+    struct world *world = process->world;
+    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
+        BITS_EACH (tag, volume->id ? volume->holds : 0)
+            REQUIRE(
+                make(&(struct change){.process = process, .subject = volume, .number = tag}, &holding, NULL));
+}
+
+bool toggle_reservation(struct process *process, struct model_volume *volume)
+{
+    return volume && process->world->format == FORMAT_CURRENT &&
+           make(&(struct change){.process = process, .subject = volume}, &reserving, NULL);
+}
+
 static void change_snapshots(struct process *process)
 {
     struct world *world = process->world;
@@ -441,56 +151,8 @@ static void change_snapshots(struct process *process)
     } else if ((change.subject = any_volume(world, false, true))) {
         struct model_volume *other = any_volume(world, false, true);
         change.second = other != change.subject ? other : NULL;
-        make(&change, &snapshot, NULL);
+        make(&change, &snapshotting, NULL);
     }
-}
-
-/* A snapshot of the volume that is one with `other`, or with `or_name` has its name. */
-static const struct model_volume *counterpart(struct world *world, uint64_t id,
-                                              const struct model_volume *other, bool or_name)
-{
-    for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++)
-        if (volume->id && volume->parent_id == id &&
-            (identity_of(volume) == identity_of(other) || (or_name && !strcmp(volume->name, other->name))))
-            return volume;
-    return NULL;
-}
-
-/* The base may be any snapshot that the receiver has too: older or newer, and even of another volume. */
-static void receive_a_stream(struct process *process)
-{
-    struct world *world = process->world;
-    struct change change = {.process = process, .subject = any_volume(world, true, false)};
-    if (!change.subject || free_slots(world) < 2 || change.subject->content.count > world->volume_sectors)
-        return;
-    for (unsigned tries = 12; tries && !change.base; tries--) {
-        const struct model_volume *base = any_volume(world, true, false);
-        struct model_volume *target = model_volume_by_id(world, any_volume(world, true, false)->parent_id);
-        if (counterpart(world, target->id, base, false) &&
-            !counterpart(world, target->id, change.subject, true) &&
-            base->content.count <= world->volume_sectors && target->content.count <= world->volume_sectors) {
-            change.base = base;
-            change.second = target;
-        }
-    }
-    if (!make(&change, &receiving, change.second))
-        return;
-    /* Without the second, the history would have nothing left to write to. */
-    if (one_in(world, 4) || !any_volume(world, false, true))
-        make(&(struct change){.process = process, .subject = change.second}, &promotion, NULL);
-}
-
-/* One after another to the same replica, as a rule. */
-static void receive_streams(struct process *process)
-{
-    struct world *world = process->world;
-    do {
-        struct change change = {.process = process, .subject = any_volume(world, false, true)};
-        if (change.subject && free_slots(world) > 2)
-            make(&change, &snapshot, NULL);
-        if (alive(process) && !world->undecided)
-            receive_a_stream(process);
-    } while (alive(process) && !world->undecided && !one_in(world, 3));
 }
 
 static void change_volumes(struct process *process)
@@ -539,7 +201,7 @@ void roll_back_often(void *argument)
     struct process *process = argument;
     struct world *world = process->world;
     for (unsigned left = 4;
-         left && change_any(process, &snapshot, false) && change_any(process, &rollback, true); left--) {
+         left && change_any(process, &snapshotting, false) && change_any(process, &rollback, true); left--) {
         struct model_volume *from = any_volume(world, true, false), *to = any_volume(world, true, false);
         if (from != to && one_in(world, 3))
             verify_diff(process, from, to);
@@ -560,6 +222,10 @@ void change_catalogue(void *argument)
             change_policy(process);
         else if (with(world, WITH_SNAPSHOTS) && world->format == FORMAT_CURRENT && one_in(world, 6))
             receive_streams(process);
+        else if (with(world, WITH_RESERVATIONS) && one_in(world, 10))
+            toggle_reservation(process, any_volume(world, false, true));
+        else if (with(world, WITH_SNAPSHOTS) && one_in(world, 6))
+            tend_snapshot(process);
         else if (with(world, WITH_SNAPSHOTS) && !one_in(world, 3))
             change_snapshots(process);
         else if (with(world, WITH_CATALOGUE))
@@ -587,7 +253,7 @@ void verify_catalogue(struct process *process)
         const struct volume_info *info = volume_info(found);
         if (info->periodic)
             continue;
-        const struct model_volume *volume = model_volume_by_id(world, info->id);
+        struct model_volume *volume = model_volume_by_id(world, info->id);
         if (!volume)
             violation(world, "%s should not exist", info->name);
         if (strcmp(info->name, volume->name) != 0 || info->parent_id != volume->parent_id ||
@@ -595,6 +261,9 @@ void verify_catalogue(struct process *process)
             !has_policy(info, volume->policy) || !info->replica_of == volume->replica ||
             (!volume->parent_id && info->sync_always != volume->sync_always))
             violation(world, "%s has another name, parent, size or setting", volume->name);
+        if (holds_of(found) != volume->holds || info->reserved != volume->reserved)
+            violation(world, "%s has other holds, or another reservation", volume->name);
+        volume->may_be_unreserved = false;
         count++;
     }
     if (count != VOLUMES_MAX - free_slots(world))
@@ -602,6 +271,7 @@ void verify_catalogue(struct process *process)
     for (unsigned record = 0; record < RECORDS; record++)
         if (!record_holds(process, record, world->records[record]))
             violation(world, "record %u has changed", record);
+    verify_receipt(process);
 }
 
 void end_policies(struct process *process)
@@ -616,6 +286,7 @@ void end_policies(struct process *process)
 void delete_snapshots(struct process *process)
 {
     struct world *world = process->world;
+    release_holds(process);
     for (struct model_volume *volume = world->volumes; volume < world->volumes + VOLUMES_MAX; volume++) {
         struct change change = {.process = process, .subject = volume};
         if (volume->id && (volume->parent_id || volume->policy))
@@ -629,6 +300,7 @@ void delete_everything(struct process *process)
 {
     struct change change = {.process = process};
     drop_receipts(process);
+    release_holds(process);
     while ((change.subject = any_volume(process->world, true, true)))
         REQUIRE(make(&change, &deletion, change.subject));
 }

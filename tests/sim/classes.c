@@ -92,6 +92,8 @@ void set_class(struct process *process, struct model_volume *volume, const char 
     int status = volume_set(engine_volume(process, volume), &(struct setting){"class", name}, 1, &err);
     volume->users--;
     waitq_wake(&process->world->volume_idle);
+    if (status == EINVAL && !strcmp(name, CLASS_AUTO) && strstr(err.message, "cannot be reserved"))
+        return;
     request_ended(process, "volume_set class", status, &err);
 }
 

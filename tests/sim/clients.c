@@ -63,11 +63,14 @@ static bool refused_for_room(const struct process *process, int status)
     return (status == ENOSPC && short_of_room(process)) || (status == EDQUOT && process->world->no_room);
 }
 
-static int conclude(struct process *process, const char *what, struct effect *effect, int status,
-                    bool durable)
+static int conclude(struct process *process, const struct model_volume *volume, const char *what,
+                    struct effect *effect, int status, bool durable)
 {
     struct world *world = process->world;
     bool no_room = refused_for_room(process, status);
+    bool reserved = volume->reserved && !volume->may_be_unreserved;
+    if (status == ENOSPC && reserved && alive(process) && !world->beyond)
+        violation(world, "%s found no room in %s, which is reserved", what, volume->name);
     if (no_room)
         reached(status == ENOSPC ? "sim: pool full" : "sim: write refused by full drives");
     if (no_room || !succeeded(process, what, status, NULL)) {
@@ -90,7 +93,7 @@ int checked_write(struct process *process, struct model_volume *volume, struct s
     int status = volume_write(engine_volume(process, volume), volume_offset(world, span.first),
                               span_bytes(span), bytes, fua);
     note(world, "write of values from %u: %s", first_value, strerror(status));
-    return conclude(process, "volume_write", effect, status, fua || volume->sync_always);
+    return conclude(process, volume, "volume_write", effect, status, fua || volume->sync_always);
 }
 
 static void do_read(struct client *client)
@@ -134,7 +137,7 @@ void checked_unmap(struct process *process, struct model_volume *volume, struct 
     struct effect *effect = model_unmap(&world->model, &volume->content, span);
     int status =
         volume_unmap(engine_volume(process, volume), volume_offset(world, span.first), span_bytes(span));
-    conclude(process, "volume_unmap", effect, status, volume->sync_always);
+    conclude(process, volume, "volume_unmap", effect, status, volume->sync_always);
 }
 
 static void do_unmap(struct client *client)
@@ -164,7 +167,8 @@ static void do_update(struct client *client)
     client->update = NULL;
     int status = volume_update(engine_volume(process, client->volume), volume_offset(world, span.first),
                                span_bytes(span), edit, client, fua);
-    conclude(process, "volume_update", client->update, status, fua || client->volume->sync_always);
+    conclude(process, client->volume, "volume_update", client->update, status,
+             fua || client->volume->sync_always);
 }
 
 static void volume_leave(struct world *world, struct model_volume *volume)
@@ -195,7 +199,7 @@ static void do_copy(struct client *client)
                              engine_volume(process, to), volume_offset(world, span.first), span_bytes(span));
     from->copies_out--;
     volume_leave(world, from);
-    conclude(process, "volume_copy", effect, status, to->sync_always);
+    conclude(process, to, "volume_copy", effect, status, to->sync_always);
 }
 
 static void do_extent(struct client *client)

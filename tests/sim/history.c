@@ -22,6 +22,8 @@ static void choose_features(struct world *world)
         /* Only a full pool takes back the room of partial parity. */
         world->features |= BIT(WITH_FULL_POOL) | (one_in(world, 2) ? BIT(WITH_PARTIAL_PARITY) : 0);
     }
+    if (drawn >> 62 & 1 && (drawn >> 61 & 1 || with(world, WITH_FULL_POOL)))
+        world->features |= BIT(WITH_RESERVATIONS);
 }
 
 void make_trouble(void *argument)
@@ -156,6 +158,8 @@ static void create_volumes(struct world *world)
         struct model_volume *volume = create_volume(process, world->volume_sectors);
         if (one_in(world, 2))
             fill_volume(process, volume);
+        if (with(world, WITH_RESERVATIONS) && !one_in(world, 3))
+            toggle_reservation(process, volume);
     }
     if (with(world, WITH_CLASSES))
         choose_classes(process);
@@ -248,6 +252,9 @@ static void live(void *argument)
             (one_in(world, 3) ? blackout_round : outage_round)(world);
         else if (with(world, WITH_SLOWNESS) && one_in(world, 8))
             (one_in(world, 3) ? no_room_round : hindered_drive_round)(world);
+        else if (with(world, WITH_CRASHES) && with(world, WITH_SNAPSHOTS) &&
+                 world->format == FORMAT_CURRENT && one_in(world, 10))
+            stream_round(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 6))
             (one_in(world, 3) ? dare_after_rebuild : dare_round)(world);
         else if (with(world, WITH_CRASHES) && one_in(world, 2))

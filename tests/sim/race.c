@@ -251,6 +251,12 @@ void race_to_fill(struct world *world)
 {
     struct pool_status status;
     pool_status(world->process->pool, &status);
+    struct model_volume *reserved = NULL;
+    if (with(world, WITH_RESERVATIONS)) {
+        reserved =
+            create_volume(world->process, status.capacity_bytes / (2 + below(world, 3)) / SECTOR_BYTES);
+        toggle_reservation(world->process, reserved);
+    }
     struct model_volume *volume =
         create_volume(world->process, (status.capacity_bytes / MIB + 2) * MIB / SECTOR_BYTES);
     if (with(world, WITH_PARTIAL_PARITY))
@@ -261,4 +267,11 @@ void race_to_fill(struct world *world)
     recover_and_scrub(world, "sim: cut while the pool fills");
     if (cut)
         fill_volume(world->process, volume);
+    if (!reserved || !reserved->reserved)
+        return;
+    reached("sim: reserved volume written in a full pool");
+    if (one_in(world, 2))
+        clients_start(world->process, 4, 100);
+    fill_volume(world->process, reserved);
+    group_wait(&world->process->work);
 }

@@ -66,9 +66,11 @@ void request_ended(struct process *process, const char *what, int status, const 
 bool short_of_room(const struct process *process)
 {
     struct class_status classes[POOL_CLASSES_MAX];
+    struct pool_reservations reservations = pool_reservations(process->pool);
+    uint64_t kept = reservations.reserved_bytes + reservations.margin_bytes;
     bool crowded = with(process->world, WITH_FULL_POOL);
     for (unsigned i = pool_classes(process->pool, classes); i-- > 0;)
-        crowded |= classes[i].tier_used_bytes > classes[i].free_bytes;
+        crowded |= classes[i].tier_used_bytes + 2 * kept > classes[i].free_bytes;
     return crowded;
 }
 
@@ -120,7 +122,7 @@ static void choose_geometry(struct world *world)
     world->cache_bytes = one_in(world, 3) ? 32 * KIB : MIB << below(world, 4);
     world->drive_bytes = (with(world, WITH_FULL_POOL) ? 8 : 24) * MIB + world->log_bytes;
     world->domains = one_in(world, 5) ? 2 + below(world, 4) : 0;
-    world->origin = one_in(world, 4) ? 5 * TIB : 0;
+    world->origin = one_in(world, 4) && !with(world, WITH_RESERVATIONS) ? 5 * TIB : 0;
     world->volume_sectors = SECTORS_PER_CHUNK * (4 << below(world, 3));
 }
 

@@ -10,6 +10,7 @@
 #include "backend/sim_disk.h"
 #include "reo/classes.h"
 #include "reo/jobs.h"
+#include "reo/reserve.h"
 #include "tests/sim/model.h"
 
 #include <inttypes.h>
@@ -18,6 +19,7 @@
 #define DRIVES_MAX 48
 #define VOLUMES_MAX 12
 #define RECORDS 2
+#define HOLD_TAGS 2
 #define SECTORS_PER_PAGE (PAGE_BYTES / SECTOR_BYTES)
 #define SECTORS_PER_CHUNK ((uint32_t)(CHUNK_BYTES / SECTOR_BYTES))
 
@@ -38,6 +40,7 @@ enum feature {
     WITH_MIGRATION,
     WITH_FULL_POOL,
     WITH_CLASSES,
+    WITH_RESERVATIONS,
     FEATURES,
 };
 
@@ -114,12 +117,21 @@ struct model_volume {
     uint64_t parent_id;
     char name[NAME_BYTES];
     struct content content;
-    bool sync_always, replica;
-    uint64_t original_id; /* of a snapshot that was received; else 0 */
-    const char *policy;   /* of snapshot-keep, or NULL */
-    bool closed;          /* to new requests, for a change that needs it idle */
-    unsigned users;       /* requests in progress */
-    unsigned copies_out;  /* while it is the source of a copy, nothing begins to write it */
+    bool sync_always, replica, reserved;
+    bool may_be_unreserved; /* while that is being changed */
+    unsigned holds;         /* a bit for each tag */
+    uint64_t original_id;   /* of a snapshot that was received; else 0 */
+    const char *policy;     /* of snapshot-keep, or NULL */
+    bool closed;            /* to new requests, for a change that needs it idle */
+    unsigned users;         /* requests in progress */
+    unsigned copies_out;    /* while it is the source of a copy, nothing begins to write it */
+};
+
+/* The last one that was begun. */
+struct model_stream {
+    uint64_t snapshot_id, base_id, target_id; /* the last two are 0 for a whole stream */
+    char name[NAME_BYTES];                    /* of the volume that a whole stream makes */
+    uint64_t durable_offset;                  /* that its receipt must keep */
 };
 
 struct world {
@@ -174,6 +186,7 @@ struct world {
     struct periodic *periodic; /* every such snapshot that was ever taken, newest first */
     struct waitq volume_idle;
     uint32_t records[RECORDS]; /* their lengths, from which their bytes follow */
+    struct model_stream stream;
     unsigned names;
     struct change *undecided; /* a change to the catalogue that a crash interrupted */
 };
@@ -295,7 +308,7 @@ void race_round(struct world *world);
 /* Begins the migration that is due, and may cut the power before its end. */
 void race_to_migrate(struct world *world);
 void race_to_upgrade(struct world *world);
-/* Creates a volume that is larger than the pool, and writes it. */
+/* Creates a volume that is larger than the pool, and writes it; and then perhaps one that was reserved. */
 void race_to_fill(struct world *world);
 
 /* dare.c: in the middle of anything; or just when a rebuild has raised it. */
@@ -345,8 +358,9 @@ void assign_content(struct world *world, struct model_volume *to, const struct m
 struct model_volume *create_volume(struct process *process, uint32_t sectors);
 /* Sets sync=standard, under which the log stays unsynced for long. */
 void relax_sync(struct process *process, struct model_volume *volume);
-/* A random one that takes requests, or NULL. */
-/* A replica counts only if it is to be any at all. */
+/* False if that was refused or interrupted. `volume` may be NULL. */
+bool toggle_reservation(struct process *process, struct model_volume *volume);
+/* A random one that takes requests, or NULL. A replica counts only if it is to be any at all. */
 struct model_volume *any_volume(struct world *world, bool snapshots, bool volumes);
 /* A fiber that makes a few changes; takes the process. */
 void change_catalogue(void *process);
@@ -448,8 +462,5 @@ void run_cuts(struct world *world);
 void world_run(struct world *world, void (*body)(void *), void *argument);
 
 /* streams.c */
-/* Sends the snapshot, from `base` unless that is NULL, to the volume of that name. ECANCELED if the stream
- * was spoiled on purpose, and refused as it should be. */
-int send_stream(struct process *process, const struct model_volume *snapshot, const struct model_volume *base,
-                const char *name, struct error *err);
-void drop_receipts(struct process *process);
+/* Streams that crashes interrupt, and that go on afterwards. */
+void stream_round(struct world *world);
