@@ -20,15 +20,21 @@ declare -A NEEDS=(
 )
 # Debian starts a system-wide service with each of these. REO runs private instances and needs none of them.
 declare -A SERVICES=([tgt]=tgt [etcd-server]=etcd [prometheus]=prometheus)
+# What Ubuntu calls by another name.
+declare -A ON_UBUNTU=([chromium]=chromium-browser [chromium-driver]=chromium-chromedriver [linux-perf]=linux-tools-generic)
+OS_RELEASE=${OS_RELEASE:-/etc/os-release}
 
 wanted=()
 for job in run "$@"; do
     read -rd '' -a packages <<<"${NEEDS[$job]:?no such job}" || true
     wanted+=("${packages[@]}")
 done
+if grep -Eqs '^ID(_LIKE)?=.*ubuntu' "$OS_RELEASE"; then
+    for i in "${!wanted[@]}"; do wanted[i]=${ON_UBUNTU[${wanted[i]}]:-${wanted[i]}}; done
+fi
 mapfile -t wanted < <(printf '%s\n' "${wanted[@]}" | sort -u)
 
-if ! command -v apt-get >/dev/null || ! grep -Eqs '^ID(_LIKE)?=.*debian' /etc/os-release; then
+if ! command -v apt-get >/dev/null || ! grep -Eqs '^ID(_LIKE)?=.*debian' "$OS_RELEASE"; then
     echo "This is not Debian, so nothing is installed. REO needs your system's equivalents of:"
     echo "${wanted[*]}" | fold -s
     exit 0
