@@ -9,14 +9,14 @@ declare -A NEEDS=(
         tgt jq iproute2"
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core fdisk
-        perl libio-socket-ssl-perl"
+        util-linux-extra perl libio-socket-ssl-perl libnbd-bin python3-libnbd fio"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck libperl-critic-perl"
     [cluster]="etcd-server"
     [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
     [hosts]="libvirt-daemon libvirt-daemon-driver-qemu libvirt-daemon-driver-storage-iscsi-direct libvirt-clients
         syslinux syslinux-common mtools socat lintian"
     [deb]="dpkg-dev"
-    [bench]="libiscsi-bin linux-perf libjerasure-dev libfuse3-dev mount"
+    [bench]="libiscsi-bin linux-perf libjerasure-dev libfuse3-dev mount fio"
 )
 # Debian starts a system-wide service with each of these. REO runs private instances and needs none of them.
 declare -A SERVICES=([tgt]=tgt [etcd-server]=etcd [prometheus]=prometheus)
