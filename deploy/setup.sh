@@ -9,7 +9,7 @@ declare -A NEEDS=(
         tgt jq iproute2"
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core fdisk
-        util-linux-extra perl libio-socket-ssl-perl libnbd-bin python3-libnbd fio"
+        perl libio-socket-ssl-perl libnbd-bin python3-libnbd fio"
     [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck libperl-critic-perl"
     [cluster]="etcd-server"
     [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
