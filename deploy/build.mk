@@ -42,6 +42,6 @@ deb: deb-proxmox
 deb-proxmox:
 	@mkdir -p "$(DEB_DIR)" && rm -f $(BUILD)/reo-proxmox_*.deb
 	@stage=$$(mktemp -d) && trap 'rm -rf "$$stage"' EXIT && usr=$$stage/debian/reo-proxmox/usr && \
-		install -D -m 644 -t "$$usr/share/doc/reo-proxmox" docs/proxmox.md && \
+		install -D -m 644 -t "$$usr/share/doc/reo-proxmox" docs/proxmox.md docs/initiators.md && \
 		mkdir "$$usr/share/perl5" && cp -r deploy/proxmox/PVE "$$usr/share/perl5" && \
 		deploy/debian/pack.sh reo-proxmox "$$stage" $(DEB_VERSION) "$(DEB_DIR)"

@@ -4,6 +4,7 @@ package PVE::Storage::Custom::Reo::Client;
 #
 # A read is repeated until it is answered or time is up. A change is sent once, to a gateway that has just answered,
 # because one whose reply is lost may have been made. Only a refusal as `busy` is known to have changed nothing.
+# (HTTP::Tiny itself repeats a PUT or a DELETE once if the connection is closed, which does no harm.)
 # Proxmox runs this under `perl -T`, so whatever reaches a socket is taken from a match.
 
 use v5.36;
