@@ -132,7 +132,11 @@ static int read_query(struct api_call *call, const char *query)
     int status = 0;
     for (struct evkeyval *pair = pairs.tqh_first; pair && !status; pair = pair->next.tqe_next) {
         const struct field *field = find_field(call, pair->key);
-        if (field)
+        json_t *earlier = json_object_get(call->arguments, pair->key);
+        if (field && strcmp(field->type, "string[]") == 0)
+            json_array_append_new(earlier ? earlier : set_array(call->arguments, field->name),
+                                  json_text(pair->value));
+        else if (field)
             json_object_set_new(call->arguments, field->name, query_value(field->type, pair->value));
         else
             status = EINVAL;

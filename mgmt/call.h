@@ -164,6 +164,7 @@ json_t *cluster_json(const struct api_host *host);
 json_t *pool_json(struct api_call *call, struct hosted_pool *hosted);
 /* The same without "initiators" and "unused", which take time to find. */
 json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool *hosted);
+json_t *load_json(const struct load_series *series, const char *pool);
 json_t *classes_json(struct pool *pool);
 json_t *job_json(const struct job_status *job, const char *pool);
 json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool);

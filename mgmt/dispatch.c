@@ -207,12 +207,11 @@ static int answer(struct api_call *call)
         if (status)
             return status;
     }
-    if (host->cluster && call->route->flags & ROUTE_UNLOCKS) {
-        status = host->keys->keep(host->context, pool, call->key, call->err);
-        if (status)
-            return status;
-    }
-    return forward(call, pool) ? 0 : handle(call, pool);
+    if (!forward(call, pool))
+        return handle(call, pool);
+    /* Only now, or the pool would move here while its owner is opening it. */
+    return call->route->flags & ROUTE_UNLOCKS ? host->keys->keep(host->context, pool, call->key, call->err)
+                                              : 0;
 }
 
 void api_dispatch(struct api *api, const struct api_request *request, struct api_reply *reply)

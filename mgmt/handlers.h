@@ -27,8 +27,8 @@ handler list_volumes, create_volume, show_volume, set_volume, delete_volume, ren
 /* How long the request lets the figures of space take. */
 uint64_t space_patience(const struct api_call *call);
 /* snapshots.c */
-handler create_snapshots, roll_back, clone_snapshot, diff_snapshots, measure_snapshots, hold_snapshot,
-    release_snapshot;
+handler create_snapshots, roll_back, clone_snapshot, diff_snapshots, measure_snapshots, delete_snapshots,
+    hold_snapshot, release_snapshot;
 /* streams.c */
 handler plan_stream, give_piece, begin_receipt, take_piece, finish_receipt, finish_receipts, drop_receipt,
     list_receipts;
@@ -41,6 +41,8 @@ handler list_replications, create_replication, show_replication, set_replication
 handler greet_sender, choose_base, prune_replicas, accept_sender;
 /* exports.c */
 handler export_volume, unexport_volume, list_targets, show_target, set_target, list_sessions;
+/* load.c */
+handler list_load, show_load_history;
 /* jobs.c */
 handler list_jobs, show_job, pause_job, resume_job, cancel_job, scrub_pool, upgrade_pool, settle_pool;
 /* codes.c */

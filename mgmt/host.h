@@ -6,6 +6,7 @@
 
 #include "mgmt/common/key_file.h"
 #include "mgmt/keyring.h"
+#include "mgmt/meter.h"
 #include "proto/loop/workers.h"
 #include "reo/base/turnstile.h"
 #include "reo/stream.h"
@@ -23,10 +24,11 @@ struct hosted_pool {
     json_t *locations;   /* where its members were last seen */
     json_t *absences;    /* by location: why a member cannot be taken back */
     bool encrypted;
-    const char *key_file;        /* where its key is looked for, or empty */
+    const char *key_file;          /* where its key is looked for, or empty */
     struct turnstile *catalogue;   /* the API takes it to change volumes and exports */
     struct replicator *replicator; /* there whenever `pool` is */
     const char *token;             /* whose holder acts on it, for events; set by the API */
+    const struct meter *meter;
 };
 
 enum api_role {
@@ -108,6 +110,9 @@ struct key_operations {
     /* For an encrypted pool that is open. */
     int (*rekey)(struct hosted_pool *hosted, const struct given_key *key, struct error *err);
 };
+
+/* The schema "Io". */
+json_t *io_json(const struct load_counters *counters);
 
 /* Always EINVAL. */
 int refuse_plain_pool(const char *name, struct error *err);

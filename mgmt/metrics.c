@@ -15,6 +15,7 @@ enum subject {
     OF_JOB,
     OF_VOLUME,
     OF_REPLICATION,
+    OF_INITIATOR,
     SUBJECTS,
 };
 
@@ -27,6 +28,7 @@ static const char *const labels[SUBJECTS][7] = {
     [OF_JOB] = {"pool", "pool", "kind", "kind", "id", "id"},
     [OF_VOLUME] = {"pool", "pool", "volume", "name"},
     [OF_REPLICATION] = {"pool", "pool", "volume", "name", "remote", "remote"},
+    [OF_INITIATOR] = {"pool", "pool", "initiator", "name"},
 };
 
 /* A name that ends in _total is a counter. Fields that end in _ns are given in seconds. */
@@ -82,6 +84,9 @@ static const struct metric {
     {OF_MEMBER, "member_writes_total", "writes", "Writes to the member.", NULL},
     {OF_MEMBER, "member_read_bytes_total", "read_bytes", "Bytes read from the member.", NULL},
     {OF_MEMBER, "member_written_bytes_total", "written_bytes", "Bytes written to the member.", NULL},
+    {OF_MEMBER, "member_read_seconds_total", "io.read_ns", "Time spent in reads.", NULL},
+    {OF_MEMBER, "member_write_seconds_total", "io.write_ns", "Time spent in writes.", NULL},
+    {OF_MEMBER, "member_queue_seconds_total", "io.queue_ns", "Time spent in all requests; its rate is the queue depth.", NULL},
     {OF_MEMBER, "member_read_errors_total", "errors.read", "Failed reads since the last clear.", NULL},
     {OF_MEMBER, "member_write_errors_total", "errors.write", "Failed writes since the last clear.", NULL},
     {OF_MEMBER, "member_checksum_errors_total", "errors.checksum", "Bad pages since the last clear.", NULL},
@@ -101,11 +106,19 @@ static const struct metric {
     {OF_VOLUME, "volume_written_bytes_total", "export.io.written_bytes", "Bytes written by initiators.", NULL},
     {OF_VOLUME, "volume_read_seconds_total", "export.io.read_ns", "Time spent in reads.", NULL},
     {OF_VOLUME, "volume_write_seconds_total", "export.io.write_ns", "Time spent in writes.", NULL},
+    {OF_VOLUME, "volume_queue_seconds_total", "export.io.queue_ns", "Time spent in all requests; its rate is the queue depth.", NULL},
     {OF_VOLUME, "volume_errors_total", "export.errors", "Commands that the engine failed.", NULL},
     {OF_REPLICATION, "replication_state", "state", "1 for the replication's present state.", "idle sending retrying failed paused"},
     {OF_REPLICATION, "replication_lag_seconds", "lag_seconds", "Age of the newest snapshot that has arrived, or else of the replication.", NULL},
     {OF_REPLICATION, "replication_period_seconds", "every_seconds", "Time between its snapshots.", NULL},
     {OF_REPLICATION, "replication_last_sent_bytes", "last_sent_bytes", "What the newest snapshot that has arrived took to send.", NULL},
+    {OF_INITIATOR, "initiator_reads_total", "io.reads", "Reads of the pool's volumes.", NULL},
+    {OF_INITIATOR, "initiator_writes_total", "io.writes", "Writes to the pool's volumes.", NULL},
+    {OF_INITIATOR, "initiator_read_bytes_total", "io.read_bytes", "Bytes read.", NULL},
+    {OF_INITIATOR, "initiator_written_bytes_total", "io.written_bytes", "Bytes written.", NULL},
+    {OF_INITIATOR, "initiator_read_seconds_total", "io.read_ns", "Time spent in reads.", NULL},
+    {OF_INITIATOR, "initiator_write_seconds_total", "io.write_ns", "Time spent in writes.", NULL},
+    {OF_INITIATOR, "initiator_queue_seconds_total", "io.queue_ns", "Time spent in all requests; its rate is the queue depth.", NULL},
     // clang-format on
 };
 
@@ -223,6 +236,9 @@ static int collect(struct api_call *call, struct hosted_pool *hosted, void *argu
     json_array_extend(scrape->subjects[OF_CLASS], classes);
     json_array_extend(scrape->subjects[OF_JOB], json_object_get(pool, "jobs"));
     json_array_extend(scrape->subjects[OF_REPLICATION], json_object_get(pool, "replications"));
+    for (const struct load_series *series = NULL; (series = meter_next(hosted->meter, series));)
+        if (series->kind == LOAD_INITIATOR)
+            json_array_append_new(scrape->subjects[OF_INITIATOR], load_json(series, hosted->name));
     struct volume *volume;
     for (uint64_t id = 0, seen = 1; (volume = volume_after(hosted->pool, id)); seen++) {
         id = volume_info(volume)->id;

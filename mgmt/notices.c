@@ -184,6 +184,8 @@ void notice_old_key(struct api_call *call)
     struct member_status members[POOL_MEMBERS_MAX];
     for (unsigned i = 0, count = pool_members(call->pool, members); i < count; i++)
         if (!members[i].backend || members[i].set_aside)
-            notice(call, json_format("%s is out of service, so the old key opens it until it returns.",
-                                     members[i].location));
+            notice(call,
+                   json_format("%s is out of service, and still has the old key. Keep that key until it has "
+                               "returned or been replaced: if the others fail, only that opens it.",
+                               members[i].location));
 }

@@ -65,10 +65,11 @@ static json_t *member_json(const struct api_call *call, const struct member_stat
              member->backend ? call->host->members->faults(member->backend, faults, sizeof faults) : "none");
     set_number(object, "size_bytes", member->size_bytes);
     set_number(object, "allocated_bytes", member->allocated_bytes);
-    set_number(object, "read_bytes", member->read_bytes);
-    set_number(object, "written_bytes", member->written_bytes);
-    set_number(object, "reads", member->read_ios);
-    set_number(object, "writes", member->write_ios);
+    set_number(object, "read_bytes", member->load.read_bytes);
+    set_number(object, "written_bytes", member->load.written_bytes);
+    set_number(object, "reads", member->load.reads);
+    set_number(object, "writes", member->load.writes);
+    json_object_set_new(object, "io", io_json(&member->load));
     set_number(object, "p99_ns", member->p99);
     set_text(object, "hazard", member->backend ? member->backend->hazard.cause : "");
     set_text(object, "hazard_remedy", member->backend ? member->backend->hazard.remedy : "");

@@ -14,6 +14,7 @@
 #define LIST (ROUTE_READ | ROUTE_PAGED)
 #define FROM MAY("from", "string", "For only the changes since this snapshot, as VOL@SNAP.")
 #define OF_ONE_POOL ARGUMENTS(MAY("pool", "string", "Only this pool."))
+#define LABELS MAY("label", "string[]", "Only those that have each of these labels, given as KEY or KEY=VALUE.")
 #define DRY_RUN MAY("dry_run", "boolean", "Check and preview, and change nothing.")
 #define OVERWRITE MAY("force", "boolean", "Overwrite a file system, a partition table or another pool.")
 #define DISCONNECT MAY("force", "boolean", "Even while initiators are connected.")
@@ -116,8 +117,9 @@ const struct api_route routes[] = {
                MAY("force", "boolean", "Accept not surviving one failure domain."))},
     {"DELETE", POOL "/classes/{class}", "Delete a class that holds nothing", delete_class, "Empty", ROUTE_CATALOGUE, NULL},
 
-    {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST, OF_ONE_POOL},
-    {"GET", POOL "/volumes", "List a pool's volumes", list_volumes, "Volume", LIST, NULL},
+    {"GET", "/v1/volumes", "List volumes", list_volumes, "Volume", LIST,
+     ARGUMENTS(MAY("pool", "string", "Only this pool."), LABELS)},
+    {"GET", POOL "/volumes", "List a pool's volumes", list_volumes, "Volume", LIST, ARGUMENTS(LABELS)},
     {"POST", POOL "/volumes", "Create a thin volume", create_volume, "Volume", ROUTE_CREATES | ROUTE_CATALOGUE,
      ARGUMENTS(MUST("name", "string", "The volume's name."), MUST("size", "size", "May exceed the pool's."),
                MAY("block_size", "size", "512 (the default) or 4096."),
@@ -144,7 +146,11 @@ const struct api_route routes[] = {
     {"POST", POOL "/snapshots", "Take snapshots of one instant", create_snapshots, "SnapshotCreation",
      ROUTE_CREATES | ROUTE_CATALOGUE, ARGUMENTS(MUST("snapshots", "string[]", "Each is VOL@SNAP."))},
     {"GET", SNAPSHOT, "Show a snapshot", show_volume, "Volume", ROUTE_READ, SPACE},
-    {"DELETE", SNAPSHOT, "Delete a snapshot, and its export", delete_volume, "Empty", ROUTE_CATALOGUE, NULL},
+    {"DELETE", SNAPSHOT, "Delete a snapshot and its export, or a range of snapshots", delete_snapshots, "Deletion", ROUTE_CATALOGUE,
+     ARGUMENTS(MAY("through", "string", "The other end of a range, as VOL@SNAP. If any in it is held or exported, none is deleted."),
+               DRY_RUN, MAY("space_seconds", "integer", "A dry run fails if it takes longer than this. The default is 3."))},
+    {"POST", SNAPSHOT "/rename", "Rename a snapshot", rename_volume, "Volume", ROUTE_CATALOGUE,
+     ARGUMENTS(MUST("name", "string", "The new name, without VOL@."))},
     {"POST", SNAPSHOT "/rollback", "Save a volume's state, and return it to a snapshot", roll_back, "Rollback",
      ROUTE_CATALOGUE, NULL},
     {"POST", SNAPSHOT "/clone", "Make a writable volume from a snapshot", clone_snapshot, "Volume",
@@ -208,6 +214,12 @@ const struct api_route routes[] = {
      ARGUMENTS(ACCESS)},
     {"GET", "/v1/sessions", "List connected initiators", list_sessions, "Session", LIST, OF_ONE_POOL},
     {"GET", "/v1/events", "List events, newest first", list_events, "Event", LIST | ROUTE_ANY_STATE, OF_ONE_POOL},
+
+    {"GET", "/v1/load", "List the last second's load of each pool, volume, initiator and member", list_load, "Load", LIST,
+     ARGUMENTS(MAY("pool", "string", "Only this pool."), MAY("busy", "boolean", "Leave out what was idle."))},
+    {"GET", POOL "/load", "Show the history of one of those", show_load_history, "LoadHistory", ROUTE_READ,
+     ARGUMENTS(MAY("kind", "string", "`pool` (the default), `volume`, `initiator` or `member`."),
+               MAY("name", "string", "As the list gives it."), MAY("span", "string", "`hour` (the default) or `day`."))},
 
     {"GET", "/v1/jobs", "List unfinished and recent jobs", list_jobs, "Job", LIST, OF_ONE_POOL},
     {"GET", "/v1/jobs/{job}", "Show a job", show_job, "Job", ROUTE_READ, NULL},

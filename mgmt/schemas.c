@@ -12,6 +12,9 @@
 
 #define CREATED SOMETIMES("created", "boolean", "In the reply to a create: false if it was there already.")
 #define NOTICES SOMETIMES("notices", "string[]", "What else the caller should know about this change.")
+#define RATES HAS("read_iops", "number", NULL), HAS("write_iops", "number", NULL), NUMBER("read_bytes_per_second"), \
+    NUMBER("write_bytes_per_second"), HAS("read_latency_ns", "integer", "The mean; 0 without any."), NUMBER("write_latency_ns"), \
+    HAS("queue_depth", "number", "The mean number of requests in progress.")
 #define VERDICT HAS("verdict", "string", "`ok`, `warning` or `critical`.")
 #define SERVING SOMETIMES("serving", "string", "What is still served: `all`, `partly`, `reads` or `nothing`.")
 #define LAYOUT TEXT("code"), HAS("layout", "string", "Such as `rdp 4+2`."), NUMBER("width"), NUMBER("strip_bytes")
@@ -63,7 +66,13 @@ const struct schema schemas[] = {
         SOMETIMES("replications", "Replication[]", NULL),
         HAS("problems", "Problem[]", "Worst first."), HAS("settings", "settings", NULL), CREATED, NOTICES)},
     {"Io", FIELDS(TRAFFIC, HAS("read_ns", "integer", "Summed over the reads."),
-        HAS("write_ns", "integer", "Summed over the writes."))},
+        HAS("write_ns", "integer", "Summed over the writes."),
+        SOMETIMES("queue_ns", "integer", "Summed over all requests, also those in progress."))},
+    {"Load", FIELDS(TEXT("pool"), HAS("kind", "string", "`pool`, `volume`, `initiator` or `member`."), TEXT("name"), RATES,
+        HAS("io", "Io", "Since the pool or the export opened."))},
+    {"LoadPoint", FIELDS(RATES)},
+    {"LoadHistory", FIELDS(NUMBER("step_seconds"), HAS("end", "integer", "Now, in Unix seconds. The last point is the present step."),
+        HAS("points", "LoadPoint[]", "Oldest first, since this gateway took the pool. Empty for a name that it does not know."))},
     {"Layout", FIELDS(LAYOUT, NUMBER("used_bytes"))},
     {"Class", FIELDS(TEXT("name"), LAYOUT, HAS("tier", "string", "`bulk` or `fast`."),
                      HAS("survives", "integer", "How many more members may fail; -1 while unavailable."), NUMBER("used_bytes"),
@@ -103,7 +112,7 @@ const struct schema schemas[] = {
     {"Member", FIELDS(HAS("id", "string", "Empty while the pool is not open."), TEXT("location"),
         HAS("state", "string", "`ok`, `slow`, `rebuilding`, `leaving`, `spare`, `absent`, `pulled` or `failed`; "
                                "`present` or `absent` while the pool is not open."),
-        NUMBER("state_seconds"), FLAG("spare"), HAS("domain", "string", "Empty if it is its own."),
+        SOMETIMES("io", "Io", NULL), NUMBER("state_seconds"), FLAG("spare"), HAS("domain", "string", "Empty if it is its own."),
         SOMETIMES("tier", "string", "`bulk` or `fast`."),
                       SOMETIMES("set_aside", "boolean", "It is `slow`, and writes go around it too."),
         SOMETIMES("no_room", "boolean", "Its file system or thin device is full."),
@@ -149,13 +158,13 @@ const struct schema schemas[] = {
     {"ChangedRange", FIELDS(RANGE, HAS("unmapped", "boolean", "It reads as zero in `to`."))},
     {"Volume", FIELDS(TEXT("pool"), HAS("name", "string", "VOL or VOL@SNAP."), NUMBER("id"), TEXT("uuid"),
         FLAG("snapshot"), HAS("periodic", "boolean", "Made by snapshot-keep."),
+        SOMETIMES("holds", "string[]", "The tags that keep a snapshot from being deleted."), SOMETIMES("labels", "settings", "The settings label.KEY, by KEY."),
         OR_NULL("origin", "string", "What it was cloned from."), NUMBER("created_at"), NUMBER("size_bytes"),
         HAS("used_bytes", "integer", "All that it maps, shared or not."),
         SOMETIMES("unique_bytes", "integer", "What deleting it alone would free."),
         SOMETIMES("snapshots_bytes", "integer", "What deleting all its snapshots would free."), SOMETIMES("class", "string", "A class, or `auto`."),
                       SOMETIMES("replica", "boolean", "It has received a stream, and is read-only until it is promoted."),
                       SOMETIMES("identity", "string", "A snapshot has the same one in every pool that has received it."),
-                      SOMETIMES("holds", "string[]", "The tags that keep a snapshot from being deleted."),
                       SOMETIMES("moving", "boolean", "Some of its data has yet to reach that class."),
                       SOMETIMES("class_bytes", "object", "For one volume: `used_bytes` by class. An estimate if its map takes too long to read."),
                       NUMBER("block_bytes"),
@@ -163,6 +172,7 @@ const struct schema schemas[] = {
         OR_NULL("url", "string", "iscsi://ADDR:PORT/IQN/LUN"), OR_NULL("export", "Export", NULL), CREATED, NOTICES)},
     {"Export", FIELDS(TEXT("volume"), TEXT("target"), TEXT("iqn"), NUMBER("lun"), FLAG("read_only"), TEXT("url"),
         HAS("io", "Io", NULL), HAS("errors", "integer", "Commands that the engine failed."))},
+    {"Deletion", FIELDS(SOMETIMES("snapshots", "string[]", "Of a range or a dry run."), SOMETIMES("freed_bytes", "integer", "Of a dry run."))},
     {"Freeing", FIELDS(NUMBER("freed_bytes"))},
     {"SnapshotCreation", FIELDS(HAS("snapshots", "Volume[]", NULL), CREATED)},
     {"Rollback", FIELDS(HAS("saved", "string", "The snapshot of the state before."), HAS("volume", "Volume", NULL))},

@@ -95,25 +95,92 @@ int clone_snapshot(struct api_call *call)
     return 0;
 }
 
-int measure_snapshots(struct api_call *call)
+struct snapshot_range {
+    uint64_t volume_id, first_id, last_id;
+};
+
+/* From the call's snapshot to the one that this argument names, in either order; without it, the one alone.
+ */
+static int find_range(struct api_call *call, const char *argument, struct snapshot_range *range)
 {
-    struct volume *other;
-    int status = call_find_volume(call, field_text(call->arguments, "to"), &other);
+    const char *name = field_text_or_null(call->arguments, argument);
+    struct volume *other = call->volume;
+    int status = name ? call_find_volume(call, name, &other) : 0;
     if (status)
         return status;
     const struct volume_info *a = volume_info(call->volume), *b = volume_info(other);
     if (a->parent_id != b->parent_id)
-        return error_set(call->err, EINVAL, "%s is not a snapshot of the same volume",
-                         field_text(call->arguments, "to"));
+        return error_set(call->err, EINVAL, "%s is not a snapshot of the same volume", name);
+    *range = (struct snapshot_range){a->parent_id, min_u64(a->id, b->id), max_u64(a->id, b->id)};
+    return 0;
+}
+
+/* Sets the reply. */
+static int measure_range(struct api_call *call, struct snapshot_range range)
+{
     uint64_t bytes;
-    status = snapshots_space(volume_by_id(call->pool, a->parent_id), min_u64(a->id, b->id),
-                             max_u64(a->id, b->id), space_patience(call), &bytes, call->err);
+    int status = snapshots_space(volume_by_id(call->pool, range.volume_id), range.first_id, range.last_id,
+                                 space_patience(call), &bytes, call->err);
     if (status == ETIMEDOUT) {
         error_format(call->err, status, "the snapshots' maps could not be read in time");
         error_next(call->err, "allow more with --space-seconds");
     }
     if (!status)
         call->reply = json_pack("{sI}", "freed_bytes", (json_int_t)bytes);
+    return status;
+}
+
+int measure_snapshots(struct api_call *call)
+{
+    struct snapshot_range range;
+    int status = find_range(call, "to", &range);
+    return status ? status : measure_range(call, range);
+}
+
+static json_t *names_in_range(struct pool *pool, struct snapshot_range range)
+{
+    json_t *names = json_array();
+    char name[VOLUME_NAME_BYTES];
+    for (struct volume *snapshot = volume_by_id(pool, range.first_id);
+         snapshot && volume_info(snapshot)->id <= range.last_id;
+         snapshot = volume_after(pool, volume_info(snapshot)->id))
+        if (volume_info(snapshot)->parent_id == range.volume_id)
+            json_array_append_new(names, json_text(volume_full_name(snapshot, name)));
+    return names;
+}
+
+/* Only a snapshot that is named alone loses its export. */
+static int preview_deletion(struct api_call *call)
+{
+    struct snapshot_range range;
+    int status = find_range(call, "through", &range);
+    if (status || (status = holds_check_none(call->volume, call->err)) ||
+        (status = call_guard(call, "delete", call->volume, false)) || (status = measure_range(call, range)))
+        return status;
+    json_object_set_new(call->reply, "snapshots", names_in_range(call->pool, range));
+    return 0;
+}
+
+int delete_snapshots(struct api_call *call)
+{
+    bool dry_run = field_flag(call->arguments, "dry_run");
+    const char *through = field_text_or_null(call->arguments, "through");
+    if (!through)
+        return dry_run ? preview_deletion(call) : delete_volume(call);
+    struct snapshot_range range;
+    int status = find_range(call, "through", &range);
+    if (status || (dry_run && (status = measure_range(call, range))))
+        return status;
+    volume_drop(call->volume);
+    call->volume = NULL;
+    call->reply = call->reply ? call->reply : json_object();
+    json_object_set_new(call->reply, "snapshots", names_in_range(call->pool, range));
+    size_t deleted = 0;
+    status = snapshots_delete(volume_by_id(call->pool, range.volume_id), range.first_id, range.last_id,
+                              dry_run, &deleted, call->err);
+    if (deleted && !dry_run)
+        call_note(call, "%zu snapshots deleted, from %s through %s", deleted,
+                  field_text(call->path, "snapshot"), through);
     return status;
 }
 

@@ -21,6 +21,23 @@ const char *volume_full_name(struct volume *volume, char name[VOLUME_NAME_BYTES]
     return name;
 }
 
+static void set_limits_and_labels(json_t *object, json_t *settings, const struct volume *volume)
+{
+    struct volume_limits limits = volume_limits(volume);
+    json_object_set_new(settings, "iops-max", json_format("%" PRIu64, limits.requests));
+    json_object_set_new(settings, "bandwidth-max", json_format("%" PRIu64, limits.bytes));
+    json_t *labels = set_object(object, "labels"), *holds = set_array(object, "holds");
+    const char *name, *value;
+    char key[sizeof "label." + LABEL_KEY_BYTES];
+    for (size_t i = 0; (name = volume_label(volume, i, &value)); i++) {
+        snprintf(key, sizeof key, "label.%s", name);
+        set_text(settings, key, value);
+        set_text(labels, name, value);
+    }
+    for (size_t i = 0; (name = snapshot_hold_tag(volume, i)); i++)
+        array_add_text(holds, name);
+}
+
 json_t *volume_json(struct api_call *call, struct volume *volume, const char *pool)
 {
     const struct volume_info *info = volume_info(volume);
@@ -42,13 +59,11 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_number(object, "snapshots", info->snapshot_count);
     set_text(object, "class", volume_class_name(volume));
     set_flag(object, "moving", volume_is_moving(volume));
-    json_t *holds = set_array(object, "holds");
-    for (size_t i = 0; info->parent_id && snapshot_hold_tag(volume, i); i++)
-        json_array_append_new(holds, json_text(snapshot_hold_tag(volume, i)));
     json_t *settings = set_object(object, "settings");
     set_text(settings, "class", volume_class_name(volume));
     set_text(settings, "sync", info->sync_always ? "always" : "standard");
     set_text(settings, "snapshot-keep", info->snapshot_keep);
+    set_limits_and_labels(object, settings, volume);
     json_t *export = call->host->exports->find(call->host->context, volume, call->request->local_host);
     set_text(object, "url", field_text_or_null(export, "url"));
     json_object_set_new(object, "export", export ? export : json_null());
@@ -76,6 +91,25 @@ int call_guard(struct api_call *call, const char *verb, struct volume *volume, b
     return call->host->exports->guard(call->host->context, call->pool, volume, recursive, action, call->err);
 }
 
+/* `wanted` is KEY or KEY=VALUE. */
+static bool has_label(const struct volume *volume, const char *wanted)
+{
+    size_t length = strcspn(wanted, "=");
+    const char *key, *value;
+    for (size_t i = 0; (key = volume_label(volume, i, &value)); i++)
+        if (strlen(key) == length && strncmp(key, wanted, length) == 0)
+            return !wanted[length] || strcmp(value, wanted + length + 1) == 0;
+    return false;
+}
+
+static bool has_labels(const struct volume *volume, const json_t *wanted)
+{
+    for (size_t i = 0; i < json_array_size(wanted); i++)
+        if (!has_label(volume, item_text(wanted, i)))
+            return false;
+    return true;
+}
+
 /* Volumes go by name, and snapshots by age. */
 static void add_children(struct api_call *call, struct hosted_pool *hosted, uint64_t parent_id,
                          struct list_page *page)
@@ -88,7 +122,7 @@ static void add_children(struct api_call *call, struct hosted_pool *hosted, uint
             snprintf(key, sizeof key, "%016" PRIx64, id);
         else
             snprintf(key, sizeof key, "%s/%s", hosted->name, volume_info(volume)->name);
-        if (page_wants(page, key))
+        if (page_wants(page, key) && has_labels(volume, json_object_get(call->arguments, "label")))
             page_add(page, key, volume_json(call, volume, hosted->name));
         if (seen % ITEMS_PER_TURN == 0)
             fiber_yield(call->host->sched);
@@ -229,10 +263,12 @@ int set_volume(struct api_call *call)
 int rename_volume(struct api_call *call)
 {
     const char *name = field_text(call->arguments, "name");
+    char before[VOLUME_NAME_BYTES];
+    volume_full_name(call->volume, before);
     int status = volume_rename(call->volume, name, call->err);
     if (status)
         return status;
-    call_note(call, "%s renamed to %s", field_text(call->path, "volume"), name);
+    call_note(call, "%s renamed to %s", before, name);
     return show_volume(call);
 }
 

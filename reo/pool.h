@@ -10,6 +10,7 @@
 
 #include "reo/base/envelope.h"
 #include "reo/base/fiber.h"
+#include "reo/base/load.h"
 #include "reo/code/code.h"
 #include "reo/host.h"
 #include "reo/member.h"
@@ -186,7 +187,8 @@ struct member_status {
     bool no_room;  /* its file system or thin device is full */
     uint64_t state_age;
     int replaces; /* an index, or -1 */
-    uint64_t size_bytes, allocated_bytes, read_bytes, written_bytes, read_ios, write_ios, p99;
+    uint64_t size_bytes, allocated_bytes, p99;
+    struct load_counters load;
     uint64_t read_errors, write_errors, checksum_errors;
     struct member *backend; /* NULL while it is not open; valid until the next wait */
 };

@@ -37,6 +37,13 @@ struct volume_info {
     char snapshot_keep[SETTING_VALUE_BYTES];
 };
 
+/* Its settings iops-max and bandwidth-max, for the host to enforce. 0 is no limit. */
+struct volume_limits {
+    uint64_t requests, bytes; /* a second */
+};
+
+/* A snapshot has its volume's. */
+struct volume_limits volume_limits(const struct volume *volume);
 const struct volume_info *volume_info(const struct volume *volume);
 struct pool *volume_pool(const struct volume *volume);
 /* A class or CLASS_AUTO. A snapshot has its volume's. */
@@ -52,7 +59,9 @@ struct volume *volume_by_id(struct pool *pool, uint64_t id);
 struct volume *volume_after(struct pool *pool, uint64_t id);
 /* The tags of its holds in alphabetical order, and then NULL. Valid until the next wait. */
 const char *snapshot_hold_tag(const struct volume *snapshot, size_t index);
-/* Likewise the keys of its labels, without "label.", and their values. A snapshot has none. */
+/* EBUSY, naming them, if it has holds. */
+int holds_check_none(const struct volume *snapshot, struct error *err);
+/* As for the holds, the keys of its labels, without "label.", and their values. A snapshot has none. */
 const char *volume_label(const struct volume *volume, size_t index, const char **value);
 /* Keeps a volume or snapshot from being deleted (EBUSY) or purged, in memory only. Exports hold theirs; every
  * call here holds its own. */
@@ -83,7 +92,8 @@ int volume_rename(struct volume *volume, const char *name, struct error *err);
 int volume_resize(struct volume *volume, uint64_t size_bytes, bool allow_shrink, struct error *err);
 /* Makes a replica writable. */
 int volume_promote(struct volume *volume, struct error *err);
-/* All or nothing. The keys: class, sync, snapshot-keep, reserve, and label.KEY, which an empty value deletes.
+/* All or nothing. The keys: class, sync, snapshot-keep, reserve, iops-max, bandwidth-max, and label.KEY,
+ * which an empty value deletes.
  */
 int volume_set(struct volume *volume, const struct setting *settings, size_t count, struct error *err);
 /*

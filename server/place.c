@@ -25,6 +25,8 @@ json_t *place_to_json(const struct pool_place *place)
                              place->forced, "members", json_copy(place->locations));
     if (place->features)
         json_object_set_new(json, "features", features_to_json(place->features));
+    if (place->import_pending)
+        set_flag(json, "import_pending", true);
     for (size_t i = 0; i < PLACE_KEY_FILES; i++)
         if (place->key_files[i][0])
             set_text(json, key_file_fields[i], place->key_files[i]);
@@ -36,6 +38,7 @@ int place_from_json(const json_t *json, struct pool_place *place, struct error *
     *place = (struct pool_place){.generation = field_number(json, "generation"),
                                  .read_only = field_flag(json, "read_only"),
                                  .forced = field_flag(json, "forced"),
+                                 .import_pending = field_flag(json, "import_pending"),
                                  .locations = json_object_get(json, "members")};
     text_copy(place->name, sizeof place->name, field_text(json, "name"));
     for (size_t i = 0; i < PLACE_KEY_FILES; i++)

@@ -15,7 +15,8 @@ struct pool_place {
     uint64_t generation; /* the last one that the engine asked to confirm */
     uint64_t features;   /* as in pool_status, or ahead of it while they are being turned on */
     bool read_only;
-    bool forced; /* kept for a read-only import, which cannot record that in the labels */
+    bool forced;         /* kept for a read-only import, which cannot record that in the labels */
+    bool import_pending; /* it was imported locked, so its labels may still say that it is released */
     json_t *locations;
     char key_files[PLACE_KEY_FILES]
                   [KEY_PATH_BYTES]; /* empty for none; the second is the new one of a rekey */

@@ -14,6 +14,7 @@ enum option_kind {
     OPTION_CODE,       /* @FILE stands for the file's content */
     OPTION_FILE,       /* the file's content */
     OPTION_KEY_FILE,   /* its bytes in hexadecimal; and its path, in the field with `_file` behind */
+    OPTION_SNAPSHOT,   /* POOL/VOL@SNAP in the pool of the operands, which is sent without POOL/ */
     OPTION_EMPTY_LIST, /* these two take no value, and send an empty one */
     OPTION_EMPTY_TEXT,
 };
@@ -77,6 +78,8 @@ int refuse_word(const char *group, const char *word, struct error *err);
 
 /* operands.c */
 int read_operands(struct invocation *invocation, const json_t *words, struct error *err);
+/* After that. */
+int read_snapshot_options(struct invocation *invocation, struct error *err);
 int code_value(const char *word, json_t **value, struct error *err);
 int file_value(const char *path, json_t **value, struct error *err);
 
@@ -93,6 +96,10 @@ int run_status(struct invocation *invocation);
 /* send.c, receive.c */
 int run_send(struct invocation *invocation);
 int run_receive(struct invocation *invocation);
+
+/* top.c */
+int run_top(struct invocation *invocation);
+void print_load(const struct invocation *invocation, const json_t *reply);
 
 /* codes.c */
 int run_code_list(struct invocation *invocation);

@@ -147,3 +147,18 @@ int read_operands(struct invocation *invocation, const json_t *words, struct err
     }
     return taken < count ? error_set(err, EINVAL, "unexpected \"%.200s\"", item_text(words, taken)) : 0;
 }
+
+int read_snapshot_options(struct invocation *invocation, struct error *err)
+{
+    for (const struct ctl_option *option = invocation->command->options; option && option->name; option++) {
+        const char *word =
+            option->kind == OPTION_SNAPSHOT ? field_text_or_null(invocation->request, option->field) : NULL;
+        json_t *value = NULL;
+        int status = word ? read_pool_and_name(invocation, option->value, word, &value, err) : 0;
+        if (status)
+            return status;
+        if (value)
+            json_object_set_new(invocation->request, option->field, value);
+    }
+    return 0;
+}

@@ -216,7 +216,8 @@ static bool was_given(const struct invocation *invocation, const struct ctl_opti
 static int check_required(const struct invocation *invocation, struct error *err)
 {
     for (const struct ctl_option *option = invocation->command->options; option && option->name; option++) {
-        if (!option->required || was_given(invocation, option))
+        bool needless_yes = !option->value && field_flag(invocation->request, "dry_run");
+        if (!option->required || was_given(invocation, option) || needless_yes)
             continue;
         if (option->value)
             return error_set(err, EINVAL, "%s needs --%s %s", invocation->command->words, option->name,
@@ -250,6 +251,7 @@ int parse_command_line(char **words, struct invocation *invocation, struct error
     }
     if (!status && !field_flag(invocation->local, "help")) {
         status = read_operands(invocation, operands, err);
+        status = status ? status : read_snapshot_options(invocation, err);
         status = status ? status : check_required(invocation, err);
     }
     json_decref(operands);

@@ -66,6 +66,19 @@ void print_freeing(const struct invocation *invocation, const json_t *reply)
     say("Deleting them would free %s.", size_phrase(reply, "freed_bytes").text);
 }
 
+void print_deletion(const struct invocation *invocation, const json_t *reply)
+{
+    const json_t *snapshots = json_object_get(reply, "snapshots");
+    const char *pool = item_text(invocation->path, 0);
+    bool dry_run = field_flag(invocation->request, "dry_run");
+    if (!snapshots)
+        say("%s/%s is deleted.", pool, item_text(invocation->path, 1));
+    for (size_t i = 0; i < json_array_size(snapshots); i++)
+        say("%s/%s %s deleted.", pool, item_text(snapshots, i), dry_run ? "would be" : "is");
+    if (dry_run)
+        say("That would free %s.", size_phrase(reply, "freed_bytes").text);
+}
+
 void print_export(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
@@ -87,16 +100,19 @@ void print_volume_list(const struct invocation *invocation, const json_t *reply)
 
 static void add_snapshot_row(json_t *table, const json_t *snapshot)
 {
-    table_row(
-        table, "%s\t%s\t%s\t%s\t%s\t%s", full_name(snapshot).text, time_phrase(snapshot, "created_at").text,
-        field_flag(snapshot, "periodic") ? "periodic" : "manual", size_phrase(snapshot, "used_bytes").text,
-        size_phrase(snapshot, "unique_bytes").text, or_dash(snapshot, "url"));
+    json_t *holds = joined(json_object_get(snapshot, "holds"));
+    table_row(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s", full_name(snapshot).text,
+              time_phrase(snapshot, "created_at").text,
+              field_flag(snapshot, "periodic") ? "periodic" : "manual",
+              size_phrase(snapshot, "used_bytes").text, size_phrase(snapshot, "unique_bytes").text,
+              or_dash(snapshot, "url"), json_string_value(holds));
+    json_decref(holds);
 }
 
 void print_snapshot_list(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
-    print_items(reply, "SNAPSHOT\tTAKEN\tKIND\tUSED\tDELETING FREES\tURL", add_snapshot_row,
+    print_items(reply, "SNAPSHOT\tTAKEN\tKIND\tUSED\tDELETING FREES\tURL\tHOLDS", add_snapshot_row,
                 "There are no snapshots.");
 }
 

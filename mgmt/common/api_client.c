@@ -182,6 +182,15 @@ static char *expand_path(const struct api_client *client, const char *path, va_l
     return url;
 }
 
+static void print_pair(FILE *out, char separator, const char *name, const json_t *value)
+{
+    fprintf(out, "%c%s=", separator, name);
+    if (json_is_string(value))
+        print_encoded(out, json_string_value(value));
+    else
+        json_dumpf(value, out, JSON_ENCODE_ANY);
+}
+
 static char *add_query(const char *base, json_t *arguments)
 {
     char *url, separator = '?';
@@ -192,12 +201,11 @@ static char *add_query(const char *base, json_t *arguments)
     const char *name;
     json_t *value;
     json_object_foreach (arguments, name, value) {
-        fprintf(out, "%c%s=", separator, name);
-        if (json_is_string(value))
-            print_encoded(out, json_string_value(value));
-        else
-            json_dumpf(value, out, JSON_ENCODE_ANY);
-        separator = '&';
+        size_t count = json_is_array(value) ? json_array_size(value) : 1; /* a list repeats its name */
+        for (size_t i = 0; i < count; i++) {
+            print_pair(out, separator, name, json_is_array(value) ? json_array_get(value, i) : value);
+            separator = '&';
+        }
     }
     REQUIRE(fclose(out) == 0);
     return url;

@@ -4,8 +4,8 @@
 #include "mgmt/common/json.h"
 
 /* Refusals of the API itself, as errno values that no disk or engine call gives. */
-#define API_UNAUTHORIZED ENOKEY
-#define API_FORBIDDEN EKEYREJECTED
+#define API_UNAUTHORIZED EKEYEXPIRED
+#define API_FORBIDDEN EKEYREVOKED
 #define API_WRONG_METHOD EBADRQC
 #define API_TOO_LARGE EMSGSIZE
 #define API_TOO_MANY EUSERS

@@ -21,6 +21,9 @@ int pool_rekey(struct pool *pool, const struct key_envelope *envelope, struct er
         labels_outdate(store->members);
         status = labels_try_settle(store->members);
     }
+    while (!status &&
+           members_delisting(store->members)) /* a member that has just left still has the old one */
+        status = store_pause(store, 10 * MILLISECOND) ? 0 : ESHUTDOWN;
     pool_leave(pool);
     return store_error(store, status, err);
 }

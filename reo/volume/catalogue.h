@@ -64,8 +64,8 @@ struct volume {
     uint64_t move_from; /* the first chunk that may lie in the wrong class, plus 1; 0 for none */
     bool draft; /* of a stream that is being received. Only volume_by_id and any_volume_after find it. */
     struct receipt *receipt; /* a draft's, until that is given up; for free() */
-    tag_array tags;          /* a snapshot's holds, or a volume's labels */
     struct reservation reservation;
+    tag_array tags; /* a snapshot's holds, or a volume's limits and labels */
     /* Not stored: */
     uint64_t sending_until; /* a stream of it or from it is taken to be under way */
     uint64_t draft_of;      /* the id of the volume whose class a draft follows; or 0 */
@@ -380,8 +380,8 @@ void tags_replace(struct txn *txn, struct volume *volume, tag_array tags);
 int tag_load(struct pool *pool, struct key key, struct decoder *in);
 /* May be a transaction. */
 void tags_remove_strays(struct pool *pool);
-/* Refuses to delete a snapshot that has holds. */
-int holds_check_none(const struct volume *snapshot, struct error *err);
+/* False if the key is not a limit's. Otherwise *status says whether the value is fit. */
+bool limit_change(tag_array *tags, const struct setting *setting, int *status, struct error *err);
 int label_change(tag_array *labels, const char *key, const char *value, struct error *err);
 int labels_check_count(const tag_array *labels, struct error *err);
 

@@ -46,10 +46,13 @@ static int change_setting(struct wishes *next, const struct setting *setting, st
         return change_policy(&next->info, setting->value, err);
     if (strncmp(setting->key, LABEL_PREFIX, strlen(LABEL_PREFIX)) == 0)
         return label_change(&next->labels, setting->key + strlen(LABEL_PREFIX), setting->value, err);
-    return error_set(
-        err, EINVAL,
-        "there is no volume setting \"%.64s\"; there are class, reserve, sync, snapshot-keep and label.KEY",
-        setting->key);
+    int status;
+    if (limit_change(&next->labels, setting, &status, err))
+        return status;
+    return error_set(err, EINVAL,
+                     "there is no volume setting \"%.64s\"; there are class, reserve, sync, snapshot-keep, "
+                     "iops-max, bandwidth-max and label.KEY",
+                     setting->key);
 }
 
 /* A draft that kept the old class would keep there what it shares with the volume. */

@@ -1,14 +1,21 @@
 /*
- * Tags: the holds of a snapshot, and the labels of a volume. A hold is a tag without a value.
+ * Tags: the holds of a snapshot, and the limits and labels of a volume. A hold is a tag without a value. The
+ * name of a limit begins with a slash, and so sorts before every label.
  *
  * They have keys of their own, which every release keeps, so they need no format feature. The first release
  * can delete a snapshot without knowing of its holds. Ids are never reused, so the tags that it leaves behind
  * belong to nobody, and are reported and removed.
  */
+#include "reo/base/units.h"
 #include "reo/volume/catalogue.h"
 
 #include <ctype.h>
+#include <inttypes.h>
 #include <stdio.h>
+
+#define IOPS_TAG "/iops-max"
+#define BANDWIDTH_TAG "/bandwidth-max"
+#define BANDWIDTH_MIN (64 * KIB)
 
 static struct key tag_key(uint64_t volume_id, size_t index)
 {
@@ -185,8 +192,62 @@ int snapshot_release(struct volume *snapshot, const char *tag, struct error *err
     return catalogue_end(snapshot->pool, status, err);
 }
 
+static size_t limit_count(const tag_array *tags)
+{
+    size_t count = 0;
+    while (count < tags->count && tags->at[count].name[0] == '/')
+        count++;
+    return count;
+}
+
+struct volume_limits volume_limits(const struct volume *volume)
+{
+    const tag_array *tags =
+        is_snapshot(volume) ? &volume_by_id(volume->pool, volume->info.parent_id)->tags : &volume->tags;
+    struct volume_limits limits = {0};
+    for (size_t i = limit_count(tags); i-- > 0;) {
+        if (strcmp(tags->at[i].name, IOPS_TAG) == 0)
+            limits.requests = strtoull(tags->at[i].value, NULL, 10);
+        else if (strcmp(tags->at[i].name, BANDWIDTH_TAG) == 0)
+            limits.bytes = strtoull(tags->at[i].value, NULL, 10);
+    }
+    return limits;
+}
+
+static int parse_limit(const char *text, bool bytes, uint64_t *limit, struct error *err)
+{
+    *limit = 0;
+    if (strcmp(text, "off") == 0 || strcmp(text, "none") == 0)
+        return 0;
+    if (!bytes && (!text[0] || text[strspn(text, "0123456789")]))
+        return error_set(err, EINVAL, "\"%.64s\" is not a whole number, or off", text);
+    int status = size_parse(text, limit, err);
+    if (status || !bytes || !*limit || *limit >= BANDWIDTH_MIN)
+        return status;
+    error_format(err, EINVAL, "%" PRIu64 " bytes a second are too few for a disk", *limit);
+    error_next(err, "give a unit, as in 100M; the least is 64K");
+    return EINVAL;
+}
+
+bool limit_change(tag_array *tags, const struct setting *setting, int *status, struct error *err)
+{
+    bool bytes = strcmp(setting->key, &BANDWIDTH_TAG[1]) == 0;
+    if (!bytes && strcmp(setting->key, &IOPS_TAG[1]) != 0)
+        return false;
+    uint64_t limit;
+    char text[UNIT_TEXT_BYTES];
+    if ((*status = parse_limit(setting->value, bytes, &limit, err))) {
+        error_context(err, "%s", setting->key);
+        return true;
+    }
+    snprintf(text, sizeof text, "%" PRIu64, limit);
+    tag_set(tags, bytes ? BANDWIDTH_TAG : IOPS_TAG, limit ? text : NULL);
+    return true;
+}
+
 const char *volume_label(const struct volume *volume, size_t index, const char **value)
 {
+    index += limit_count(&volume->tags);
     if (is_snapshot(volume) || index >= volume->tags.count)
         return NULL;
     *value = volume->tags.at[index].value;
@@ -229,7 +290,7 @@ int label_change(tag_array *labels, const char *key, const char *value, struct e
 
 int labels_check_count(const tag_array *labels, struct error *err)
 {
-    if (labels->count <= VOLUME_LABELS_MAX)
+    if (labels->count - limit_count(labels) <= VOLUME_LABELS_MAX)
         return 0;
     error_format(err, EINVAL, "a volume may have at most %d labels", VOLUME_LABELS_MAX);
     error_next(err, "delete one by setting it to an empty value");

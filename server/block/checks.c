@@ -244,9 +244,12 @@ void unit_execute(struct block_unit *unit, struct block_request *request)
     if (block_effect_of(request) >= EFFECT_WRITES)
         note_writer(unit, request->client);
     task.writer_changes = unit->writer.changes;
+    task_count_begin(&task);
     try_once(&task);
     if (outcome->status == BLOCK_BUSY)
         hold(&task, arrived);
+    task_pace(&task, arrived);
+    task_count_end(&task, arrived);
     if (outcome->status == BLOCK_DONE && (request->flags & BLOCK_COLLECTS_NOTICE))
         outcome->notice = take_notice(task.visitor);
     outcome->size_bytes = unit->size_bytes;

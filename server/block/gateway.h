@@ -61,5 +61,11 @@ int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *vol
 /* Hold them from before a guard until its action is done, so that one whom it misses sees only the result. */
 void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool hold);
 
+/* Visits the counters of the pool's exported volumes, and of all initiators that have used it. */
+void gateway_each_load(struct gateway *gateway, struct pool *pool,
+                       void (*of_volume)(void *, uint64_t id, const struct load_counters *),
+                       void (*of_initiator)(void *, const char *name, const struct load_counters *),
+                       void *argument);
+
 /* Fills up to `max` problems for status, and returns how many. */
 size_t gateway_problems(struct gateway *gateway, struct gateway_problem *problems, size_t max);

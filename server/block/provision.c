@@ -29,7 +29,6 @@ void run_fill(struct unit_task *task)
         int code = volume_write(unit->volume, request->offset + done, length, pattern, false);
         if (!task_survives(task, code, BLOCK_WRITE_FAILED, request->offset + done))
             break;
-        unit->counters.written_bytes += length;
     }
     unit_return(unit, pattern, size);
     task_settle(task);

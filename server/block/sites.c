@@ -144,6 +144,7 @@ int export_open(struct site *site, struct export *export, struct error *err)
     struct unit_host host = {.sched = site->gateway->options.sched,
                              .context = site,
                              .read_only = export->read_only || site->read_only,
+                             .load_of = site_load_of,
                              .find = find_for_copy,
                              .paths = site->gateway->cluster.route ? list_paths : NULL};
     struct volume *volume = volume_by_id(site->pool, export->volume_id);
@@ -205,6 +206,7 @@ static struct site *site_for(struct gateway *gateway, const uint8_t id[UUID_BYTE
         site->gateway = gateway;
         memcpy(site->id, id, UUID_BYTES);
         list_init(&site->targets);
+        list_init(&site->initiators);
         list_append(&gateway->sites, &site->link);
     }
     text_copy(site->name, sizeof site->name, name);
@@ -304,6 +306,7 @@ void site_remove(struct site *site)
     close_units(site);
     targets_free(&site->targets);
     list_remove(&site->link);
+    site_free_load(site);
     free(site->freed);
     free(site);
     gateway->generation++;

@@ -23,6 +23,12 @@ struct freed {
     bool watched; /* and if so, it is still logged in here. Not stored */
 };
 
+struct initiator_load {
+    struct list link;
+    char name[CLIENT_NAME_BYTES];
+    struct load_counters counters;
+};
+
 /* A pool whose targets are served. */
 struct site {
     struct list link;
@@ -36,6 +42,8 @@ struct site {
     uint64_t next_id;
     struct freed *freed; /* oldest first */
     size_t freed_count;
+    struct list initiators; /* of initiator_load */
+    size_t initiator_count;
     bool stepped_aside; /* the fiber that changes it waits for its pool, without the lock */
     char problem[512];  /* a record or a unit that could not be loaded */
 };
@@ -143,6 +151,10 @@ void site_replace(struct site *site, struct target *old, struct target *target);
 void site_announce(struct site *site);
 /* Waits. Takes it down and frees it. */
 void site_remove(struct site *site);
+
+/* load.c */
+struct load_counters *site_load_of(void *site, const struct block_client *client);
+void site_free_load(struct site *site);
 
 /* sessions.c */
 /* Whether the target's rules let the session in. If so, it counts as a user of the export from now on. */

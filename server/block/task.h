@@ -25,6 +25,13 @@ struct visitor {
     bool newcomer;      /* none of its requests has been let in yet */
     bool write_through; /* it has not flushed since the write cache came on, and perhaps never will */
     struct copy_progress copy;
+    struct load_counters *load; /* of its initiator */
+};
+
+/* Of one limit. */
+struct pace {
+    uint64_t per_second;
+    uint64_t paid_at; /* when that rate will have paid for all that was let through */
 };
 
 struct block_unit {
@@ -49,6 +56,7 @@ struct block_unit {
     } writer; /* the session that last sent a write, and how often that has been another one */
     size_t lent_bytes, unmap_helpers;
     struct unit_counters counters;
+    struct pace requests, bytes;
 };
 
 struct unit_task {
@@ -84,6 +92,11 @@ bool task_goes_on(struct unit_task *task);
 bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_use use);
 /* Whether the range is of whole blocks inside the task's unit. */
 bool task_covers(struct unit_task *task, struct block_range range);
+
+/* pace.c. The first waits, after the task has been carried out. */
+void task_pace(struct unit_task *task, uint64_t arrived);
+void task_count_begin(struct unit_task *task);
+void task_count_end(struct unit_task *task, uint64_t arrived);
 
 /* The operations, which may wait. transfer.c: */
 void run_read(struct unit_task *task);

@@ -72,11 +72,7 @@ void run_read(struct unit_task *task)
     bool may_be_cached = unit->write_cache && !unit->host.read_only;
     if ((request->flags & BLOCK_FUA) && may_be_cached && !flush(task))
         return;
-    uint64_t began = sched_now(unit->host.sched);
-    if (read_what_fits(task))
-        unit->counters.read_bytes += request->length;
-    unit->counters.reads += request->outcome.status != BLOCK_BUSY;
-    unit->counters.read_time += sched_now(unit->host.sched) - began;
+    read_what_fits(task);
 }
 
 static size_t first_difference(const uint8_t *a, const uint8_t *b, size_t length)
@@ -130,7 +126,6 @@ void run_write(struct unit_task *task)
 {
     const struct block_request *request = task->request;
     struct block_unit *unit = task->unit;
-    uint64_t began = sched_now(unit->host.sched);
     bool fua = needs_fua(task);
     int code = 0;
     for (uint64_t done = 0; !code && done < request->data_bytes; done += STEP_BYTES) {
@@ -138,9 +133,6 @@ void run_write(struct unit_task *task)
         code = volume_write(unit->volume, request->offset + done, step, request->data + done, fua);
     }
     bool written = task_survives(task, code, BLOCK_WRITE_FAILED, request->offset);
-    unit->counters.writes += request->outcome.status != BLOCK_BUSY;
-    unit->counters.written_bytes += written ? request->data_bytes : 0;
-    unit->counters.write_time += sched_now(unit->host.sched) - began;
     if (written && (request->flags & BLOCK_READS_BACK))
         verify(task, request->data_bytes, request->flags & BLOCK_COMPARES_BACK);
 }

@@ -46,6 +46,7 @@ struct visitor *unit_enter(struct block_unit *unit, const struct block_client *c
     if (!visitor) {
         visitor = must_alloc(sizeof *visitor);
         visitor->client = *client;
+        visitor->load = unit->host.load_of ? unit->host.load_of(unit->host.context, client) : NULL;
         visitor->newcomer = true;
         visitor->write_through = true;
         list_append(&unit->visitors, &visitor->link);

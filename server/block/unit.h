@@ -11,6 +11,8 @@ struct unit_host {
     struct sched *sched;
     void *context;
     bool read_only;
+    /* The counters of that client's initiator, which outlast the unit. May be NULL. */
+    struct load_counters *(*load_of)(void *context, const struct block_client *client);
     /* For copies: another unit of the pool, if this client may use it. May be NULL. */
     struct block_unit *(*find)(void *context, const struct block_unit *asking,
                                const struct block_client *client, const uint8_t wwn[WWN_BYTES]);

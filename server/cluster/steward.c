@@ -184,6 +184,11 @@ static enum pool_state state_here(const struct shared_pool *pool)
     return status.state;
 }
 
+static bool pool_is_locked_here(const struct shared_pool *pool)
+{
+    return pool_is_encrypted(pool) && !pool_key_is_here(pool);
+}
+
 /* We count last, so that a node that returns in between cannot make the other look better than it is. */
 static struct peer *find_better_placed(struct shared_pool *pool)
 {
@@ -192,7 +197,9 @@ static struct peer *find_better_placed(struct shared_pool *pool)
     unsigned most = 0;
     LIST_EACH (struct peer, peer, &cluster->peers, link) {
         bool would_lock_it = pool_key_is_here(pool) && !peer_can_open(peer, pool);
-        bool eligible = peer != cluster->self && peer->lease && !peer->drained && !would_lock_it;
+        bool would_unlock_it = pool_is_locked_here(pool) && peer_can_open(peer, pool);
+        bool eligible =
+            peer != cluster->self && peer->lease && (!peer->drained || would_unlock_it) && !would_lock_it;
         unsigned count = eligible ? ask_reach(pool, peer) : 0;
         if (count > most) {
             most = count;
@@ -224,8 +231,7 @@ static void look_after(struct shared_pool *pool)
     if (!heir && pool->record && cluster_now(pool->cluster) >= pool->next_survey && is_struggling(pool)) {
         heir = find_better_placed(pool);
         heir = is_struggling(pool) ? heir : NULL;
-        bool for_key =
-            heir && pool_is_encrypted(pool) && !pool_key_is_here(pool) && peer_can_open(heir, pool);
+        bool for_key = heir && pool_is_locked_here(pool) && peer_can_open(heir, pool);
         if (heir)
             announce_failover(pool, json_format("it moves to gateway %s, which %s", heir->name,
                                                 for_key ? "has its key" : "reaches more of its members"));

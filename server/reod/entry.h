@@ -11,12 +11,20 @@
 #include "server/reod/journal.h"
 #include "server/reod/registry.h"
 
+/* Where the key that opened an envelope came from. That envelope may be an outdated member's. */
+struct key_source {
+    bool known, replaces; /* the second: `path` is to take the place of those that the record has */
+    struct key_envelope envelope;
+    char path[KEY_PATH_BYTES];
+};
+
 struct entry {
     struct list link;
     struct registry *registry;
     struct pool_place place;
     struct fence fence;
     bool fenced;
+    struct key_source key_source;
 
     struct pool *pool;
     bool serving;         /* new holds get the pool */
@@ -36,6 +44,7 @@ struct entry {
     struct turnstile saving, attaching, catalogue, keying;
     struct journal journal;
     struct replicator *replicator; /* while it is served */
+    struct meter *meter;
 };
 
 static inline struct pool *entry_served_pool(const struct entry *entry)
@@ -77,7 +86,7 @@ struct pool_host entry_host(struct entry *entry);
 /* keeper.c. All but keeper_start wait. */
 void keeper_start(struct entry *entry);
 void keeper_stop(struct entry *entry);
-/* Opens the pool from wherever its members are. With a key, which may be NULL, also if it was released. */
+/* Opens the pool from wherever its members are. `key` may be NULL. */
 int entry_find_and_open(struct entry *entry, const struct given_key *key, struct error *err);
 /* Opens the pool from these members, and serves it. */
 int entry_open(struct entry *entry, const json_t *locations, bool force, struct error *err);
@@ -125,9 +134,13 @@ void entry_publish(struct entry *entry);
 /* pool_keys.c. All wait. */
 /* Gets the key for that label into the key safe, from `given` unless that is NULL. ENOKEY if it cannot. */
 int entry_find_key(struct entry *entry, const struct member_identity *newest, const struct given_key *given,
-                   struct error *err);
-/* In memory only. */
-void entry_remember_key_file(struct entry *entry, const struct given_key *given);
+                   bool force, struct error *err);
+/* The same for a pool that is open. */
+int entry_check_key(struct entry *entry, const struct given_key *given, struct error *err);
+void entry_note_key_source(struct entry *entry, const struct key_envelope *envelope,
+                           const struct given_key *given);
+/* The pool is open, so it shows whether that source was right. Saves what follows, and logs a failure. */
+void entry_settle_key_file(struct entry *entry);
 /* False if none of the pool's members is at these locations. */
 bool registry_newest_label(struct registry *registry, const uint8_t pool_id[UUID_BYTES],
                            const json_t *locations, struct member_identity *newest);

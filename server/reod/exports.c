@@ -71,13 +71,7 @@ static json_t *export_json(struct gateway *gateway, struct volume *volume, const
     set_flag(object, "read_only", info->read_only);
     set_text(object, "url", export_url(gateway, info, local_host, url));
     set_number(object, "errors", counters->errors);
-    json_t *io = set_object(object, "io");
-    set_number(io, "reads", counters->reads);
-    set_number(io, "writes", counters->writes);
-    set_number(io, "read_bytes", counters->read_bytes);
-    set_number(io, "written_bytes", counters->written_bytes);
-    set_number(io, "read_ns", counters->read_time);
-    set_number(io, "write_ns", counters->write_time);
+    json_object_set_new(object, "io", io_json(&counters->load));
     return object;
 }
 

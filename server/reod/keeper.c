@@ -28,6 +28,7 @@ int entry_serve(struct entry *entry, struct error *err)
 {
     retention_pause(entry->pool, true);
     entry_save_features(entry);
+    entry_settle_key_file(entry);
     int status = pool_rename(entry->pool, entry->place.name, err);
     if (!status && (status = gateway_attach(entry->registry->gateway, entry->pool, err)))
         error_context(err, "cannot bring up its exports");
@@ -132,8 +133,8 @@ int entry_find_and_open(struct entry *entry, const struct given_key *key, struct
     for (size_t i = 0; i < json_array_size(place->locations); i++)
         entry_note_absence(entry, &search, item_text(place->locations, i));
     search_free(&search);
-    int status = json_array_size(found) ? entry_find_key(entry, &newest, key, err) : 0;
-    if (!status && newest.released && !place->read_only && !key)
+    int status = json_array_size(found) ? entry_find_key(entry, &newest, key, place->forced, err) : 0;
+    if (!status && newest.released && !place->read_only && !place->import_pending)
         status = refuse_released(place->name, err);
     status = status ? status : entry_open(entry, found, place->forced, err);
     json_decref(found);

@@ -77,12 +77,15 @@ static int create_encrypted_pool(struct entry *entry, struct pool_spec spec, con
     random_bytes(&key, sizeof key);
     spec.key = &key;
     spec.envelope = &envelope;
-    entry_remember_key_file(entry, given);
     int status = key_safe_seal(entry->registry->safe, &key, &given->file, &envelope, err);
-    if (status)
+    if (status) {
         close_members(spec.members, spec.member_count);
-    else
+    } else {
+        entry_note_key_source(entry, &envelope, given);
+        text_copy(entry->place.key_files[0], KEY_PATH_BYTES,
+                  entry->key_source.path); /* for its first record */
         status = create_pool(entry, &spec, err);
+    }
     explicit_bzero(&key, sizeof key);
     return status;
 }
@@ -188,6 +191,7 @@ static int import_locked(struct entry *entry, bool force, struct error *err)
         return ENOKEY;
     }
     entry->reason = *err;
+    entry->place.import_pending = true;
     int status = entry_save(entry, err);
     if (!status)
         entry_note(entry, entry->registry->actor, "imported, and locked");
@@ -205,7 +209,7 @@ static int import_into(struct entry *entry, const json_t *found, const struct im
     place->forced = request->read_only && request->force;
     struct member_identity newest;
     bool labelled = registry_newest_label(entry->registry, place->id, members, &newest);
-    int status = labelled ? entry_find_key(entry, &newest, request->key, err) : 0;
+    int status = labelled ? entry_find_key(entry, &newest, request->key, request->force, err) : 0;
     if (status == ENOKEY)
         return import_locked(entry, request->force, err);
     status = status ? status : entry_open(entry, members, request->force, err);
@@ -242,7 +246,7 @@ static int import_again(struct entry *entry, const json_t *found, const struct i
         status = error_set(err, EEXIST, "%s is imported already, %s", place->name,
                            request->read_only ? "for writing" : "read-only");
         error_next(err, "reoctl pool release %s, then import it again", place->name);
-    } else {
+    } else if (!request->key || !(status = entry_check_key(entry, request->key, err))) {
         add_locations(entry, json_object_get(found, "members"));
         entry->resting = false; /* we stand in for the keeper */
         entry_gather(entry);

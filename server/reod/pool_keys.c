@@ -25,12 +25,34 @@ static const char *lasting_path(struct registry *registry, const struct given_ke
     return given->path && key_safe_file_holds(registry->safe, given->path, &given->file) ? given->path : "";
 }
 
-/* A key that comes through a pipe is no reason to forget a file that is only away for now. */
-void entry_remember_key_file(struct entry *entry, const struct given_key *given)
+/* Neither a key that comes through a pipe nor a second copy of it is a reason to forget the file. */
+void entry_note_key_source(struct entry *entry, const struct key_envelope *envelope,
+                           const struct given_key *given)
 {
-    const char *path = lasting_path(entry->registry, given);
-    if (*path || given->forget)
-        keep_only(&entry->place, path);
+    struct key_source source = {.known = true, .envelope = *envelope};
+    char remembered[KEY_PATH_BYTES];
+    text_copy(remembered, sizeof remembered, entry->place.key_files[0]);
+    bool still_fits =
+        !given->forget && *remembered && key_safe_file_holds(entry->registry->safe, remembered, &given->file);
+    text_copy(source.path, sizeof source.path,
+              still_fits ? remembered : lasting_path(entry->registry, given));
+    source.replaces = *source.path || given->forget;
+    entry->key_source = source;
+}
+
+void entry_settle_key_file(struct entry *entry)
+{
+    const struct key_envelope *envelope = pool_envelope(entry->pool);
+    struct key_source *source = &entry->key_source;
+    bool replaces =
+        envelope && source->replaces && memcmp(envelope, &source->envelope, sizeof *envelope) == 0;
+    bool changed = replaces || entry->place.import_pending;
+    if (replaces)
+        keep_only(&entry->place, source->path);
+    source->replaces = entry->place.import_pending = false;
+    struct error err;
+    if (changed && entry_save(entry, &err) != 0)
+        log_error(&err);
 }
 
 static int open_envelope(struct registry *registry, const struct pool_place *place,
@@ -45,22 +67,54 @@ static int open_envelope(struct registry *registry, const struct pool_place *pla
     return status;
 }
 
+static int seek_key(struct entry *entry, const struct key_envelope *envelope, struct error *err)
+{
+    int found;
+    int status = key_safe_seek(entry->registry->safe, &entry->place, envelope, &found, err);
+    if (!status && found >= 0) {
+        entry->key_source = (struct key_source){true, true, *envelope, ""};
+        text_copy(entry->key_source.path, KEY_PATH_BYTES, entry->place.key_files[found]);
+    }
+    return status;
+}
+
+static int take_key(struct entry *entry, const struct key_envelope *envelope, const struct given_key *given,
+                    struct error *err)
+{
+    int status = open_envelope(entry->registry, &entry->place, envelope, given, err);
+    if (!status)
+        entry_note_key_source(entry, envelope, given);
+    return status;
+}
+
 int entry_find_key(struct entry *entry, const struct member_identity *newest, const struct given_key *given,
-                   struct error *err)
+                   bool force, struct error *err)
 {
     struct pool_place *place = &entry->place;
-    struct key_safe *safe = entry->registry->safe;
     if (!newest->encrypted)
         return given ? refuse_plain_pool(place->name, err) : 0;
     place->features |= feature_of_encryption();
-    int status = 0, found = -1;
-    const struct pool_key *key = key_safe_find(safe, place->id);
-    if (given && !(status = open_envelope(entry->registry, place, &newest->envelope, given, err)))
-        entry_remember_key_file(entry, given);
-    else if (!given && !(key && envelope_holds(&newest->envelope, key)))
-        status = key_safe_seek(safe, place, &newest->envelope, &found, err);
-    if (!status && found >= 0)
-        keep_only(place, place->key_files[found]);
+    if (newest->generation < place->generation && !force) { /* they may have missed a rekey */
+        error_format(err, EPERM, "the members of pool %s that are present are out of date", place->name);
+        error_next(err,
+                   "bring the absent members back, or accept the loss with: reoctl pool import %s --force",
+                   place->name);
+        return EPERM;
+    }
+    const struct pool_key *key = key_safe_find(entry->registry->safe, place->id);
+    if (given)
+        return take_key(entry, &newest->envelope, given, err);
+    return key && envelope_holds(&newest->envelope, key) ? 0 : seek_key(entry, &newest->envelope, err);
+}
+
+int entry_check_key(struct entry *entry, const struct given_key *given, struct error *err)
+{
+    if (!pool_envelope(entry->pool))
+        return refuse_plain_pool(entry->place.name, err);
+    struct key_envelope envelope = *pool_envelope(entry->pool);
+    int status = take_key(entry, &envelope, given, err);
+    if (!status)
+        entry_settle_key_file(entry);
     return status;
 }
 
@@ -104,13 +158,7 @@ static int unlock_entry(struct entry *entry, const struct given_key *given, stru
 {
     if (entry->pool && entry->stopped)
         (void)entry_close(entry, POOL_ABANDON, NULL);
-    if (!entry->pool)
-        return entry_find_and_open(entry, given, err);
-    const struct key_envelope *envelope = pool_envelope(entry->pool);
-    struct member_identity label = {.encrypted = envelope};
-    if (envelope)
-        label.envelope = *envelope;
-    return entry_find_key(entry, &label, given, err);
+    return entry->pool ? entry_check_key(entry, given, err) : entry_find_and_open(entry, given, err);
 }
 
 static int unlock(void *context, const char *name, const struct given_key *given, struct error *err)
@@ -127,16 +175,12 @@ static int unlock(void *context, const char *name, const struct given_key *given
     entry->changing = true;
     keeper_stop(entry);
     turnstile_enter(&entry->keying);
+    entry->key_source.known = false;
     int status = unlock_entry(entry, given, err);
-    bool key_was_right =
-        !status || (status != EKEYREJECTED && key_safe_find(entry->registry->safe, entry->place.id));
+    bool key_was_right = entry->key_source.known;
     if (key_was_right && status) {
         entry->reason = *err;
         error_context(err, "the key is right, but %s does not open", name);
-    }
-    if (key_was_right) {
-        int unsaved = entry_save(entry, status ? NULL : err);
-        status = status ? status : unsaved;
     }
     turnstile_leave(&entry->keying);
     if (key_was_right && !was_open)

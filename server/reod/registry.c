@@ -67,6 +67,7 @@ struct entry *entry_create(struct registry *registry, const char *name)
     entry->registry = registry;
     entry->place.locations = json_array();
     entry->absences = json_object();
+    entry->meter = meter_create();
     entry->hidden = true;
     group_init(&entry->keeper, sched);
     waitq_init(&entry->wake_keeper, sched);
@@ -94,6 +95,7 @@ void entry_destroy(struct entry *entry)
         waitq_wait(&registry->changed);
     list_remove(&entry->link);
     journal_free(&entry->journal);
+    meter_destroy(entry->meter);
     json_decref(entry->absences);
     json_decref(entry->place.locations);
     free(entry);
@@ -342,6 +344,7 @@ static struct hosted_pool *hold_pool(void *context, const char *name)
                                         .absences = entry->absences,
                                         .encrypted = entry->place.features & feature_of_encryption(),
                                         .key_file = entry->place.key_files[0],
+                                        .meter = entry->meter,
                                         .catalogue = &entry->catalogue,
                                         .replicator = entry_served_pool(entry) ? entry->replicator : NULL,
                                         .token = ""};

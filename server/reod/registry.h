@@ -50,6 +50,8 @@ int registry_stop_pool(struct registry *registry, const char *name, enum pool_cl
 bool registry_wait_tried(struct registry *registry, uint64_t deadline);
 /* Whether any pool should be open and is not. */
 bool registry_awaits_pool(const struct registry *registry);
+/* Call it every METER_PERIOD. Does not wait. */
+void registry_read_load(struct registry *registry);
 /* Adds an event of the gateway to every pool, and raises an alert. Does not wait. */
 void registry_announce(struct registry *registry, const char *text);
 

@@ -196,8 +196,10 @@ static int serve(struct server *server, struct error *err)
         log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
                  iscsi_portal(server->registry.iscsi, 0), server->state.path,
                  backend_io_method(server->registry.backend));
-    while (!status && !server->stopping)
-        waitq_wait(&server->signalled);
+    while (!status && !server->stopping) {
+        registry_read_load(&server->registry);
+        waitq_wait_until(&server->signalled, clock_now() + METER_PERIOD);
+    }
     alerts_unwatch(&server->alerts);
     return status;
 }

@@ -47,7 +47,14 @@ test_only_a_gateway_that_has_the_key_gets_the_pool() {
     ! grep -q 'tank: taken over' g2.log || fail 'g2 took the pool without its key'
     crash g3
     wait_for has_problem g2 locked
-    on g2 ctl pool unlock tank --encryption-key-file <(cat tank.key) >/dev/null
+    gateway_up g1
+    on g2 ctl gateway drain g1 >/dev/null
+    on g1 ctl pool unlock tank --encryption-key-file <(cat tank.key) >/dev/null
+
+    # A drained gateway is better than one without the key.
+    crash g2
+    gateway_up g2
+    wait_for on g2 pool_is tank '.owner == "g1" and .state == "healthy"'
     wait_for_lun "${PATH_TO[g2]}"
     load "${PATH_TO[g2]}"
 }

@@ -65,17 +65,23 @@ test_a_pool_without_its_key_is_locked_and_says_how_to_unlock_it() {
     ctl pool unlock tank --encryption-key-file <(printf '\xef\xbb\xbf%s\r\n' "$PASSPHRASE") >/dev/null
     expect_pool tank ".state == \"healthy\" and .key_file == \"$T/old.key\""
     expect_secrets
-    expect_failure 'not the key' ctl pool unlock tank --encryption-key-file new.key
+    refused 409 wrong_key 'not the key' POST /v1/pools/tank/unlock '{"encryption_key": "0102030405060708"}'
+    expect_failure 'not the key' ctl pool import tank --encryption-key-file new.key
 
     restart_locked
-    mv away.key old.key
+    cp away.key old.key
     expect_secrets
+    ctl pool unlock tank --encryption-key-file away.key >/dev/null
+    expect_pool tank ".key_file == \"$T/old.key\""
 }
 
 test_a_systemd_credential_opens_it_and_a_path_can_be_forgotten() {
     serve_encrypted --forget-key-file
     expect_match "$(cat notices)" 'After a restart tank is locked'
     restart_locked
+    ctl pool unlock tank --encryption-key-file <(cat old.key) >/dev/null
+    ctl pool release tank --force >/dev/null
+    ctl pool import tank "$T" >/dev/null
     stop reod
     mkdir credentials
     cp old.key credentials/tank.key
@@ -87,7 +93,7 @@ test_a_systemd_credential_opens_it_and_a_path_can_be_forgotten() {
 test_after_a_rekey_only_the_new_key_opens_it() {
     serve_encrypted
     ctl member pull tank "$T/d3" >/dev/null
-    expect_match "$(ctl pool rekey tank --encryption-key-file new.key 2>&1)" 'd3 is out of service, so the old key opens it'
+    expect_match "$(ctl pool rekey tank --encryption-key-file new.key 2>&1)" 'd3 is out of service, and still has the old key. Keep that'
     crash reod
     start_small_reod
     expect_secrets
@@ -120,6 +126,19 @@ test_a_rekey_that_is_cut_short_leaves_a_pool_that_opens_by_itself() {
         expect_equal "$(jq -c '[.key_file, .new_key_file]' reod/pools/tank.json)" "[\"$T/$stage.key\",null]"
     done
     expect_secrets
+}
+
+test_a_member_that_missed_a_rekey_does_not_decide_the_key() {
+    serve_encrypted
+    ctl member pull tank "$T/d3" >/dev/null
+    ctl pool rekey tank --encryption-key-file new.key >/dev/null
+    stop reod
+    mkdir late && mv d[012] late
+    start_reod
+    expect_failure 'out of date' ctl pool unlock tank --encryption-key-file old.key
+    mv late/* .
+    expect_secrets
+    expect_pool tank ".key_file == \"$T/new.key\""
 }
 
 test_bad_keys_are_refused() {

@@ -25,7 +25,7 @@ test_the_operations_page_keeps_the_data() {
     follow Start
     URL=$(query .url volume show tank/db)
     start_load --size 16M --fill "$URL"
-    for heading in Watch 'Replace a disk' Grow Migrate; do follow "$heading"; done
+    for heading in Watch 'Share a pool' 'Replace a disk' Grow Migrate; do follow "$heading"; done
     stop_load
     wait_for pool_is tank '.initiators == 0'
     follow Restore

@@ -12,7 +12,7 @@ struct disk_request {
     struct members *members;
     struct group *group;
     unsigned disk;
-    uint64_t started, covers;
+    uint64_t started, ended, covers;
     struct transfer *first;
     size_t count;
 };
@@ -64,6 +64,8 @@ static void request_done(struct member_io *io)
     uint64_t now = store_now(members->store);
     stalls_io_ends(members, request->disk, io->op, request->started, now);
     disk->outstanding--;
+    request->ended = now;
+    load_ends(&disk->load, now);
     disk->writes_done += io->op == MEMBER_WRITE;
     if (io->status == ESTALE) {
         store_reached(members->store, "fenced");
@@ -103,6 +105,7 @@ static void submit(struct members *members, struct disk_request *request, struct
     stalls_io_begins(members, request->disk, request->io.op, request->started);
     if (!disk->outstanding++)
         disk->busy_since = request->started;
+    load_begins(&disk->load, request->started);
     group_add(group);
     member_submit(disk->member, &request->io);
 }
@@ -154,13 +157,10 @@ static void conclude(struct members *members, const struct disk_request *request
     int status = request->io.status;
     if (status && !(read && status == EIO))
         status = ENODEV;
-    if (!status && read) {
-        disk->read_bytes += request->io.length;
-        disk->read_ios++;
-    } else if (!status) {
-        disk->written_bytes += request->io.length;
-        disk->write_ios++;
-    }
+    if (!status && read)
+        load_count_read(&disk->load, request->io.length, request->ended - request->started);
+    else if (!status)
+        load_count_write(&disk->load, request->io.length, request->ended - request->started);
     for (size_t i = 0; i < request->count; i++)
         request->first[i].status = status;
     if (status == EIO && request->count > 1) {

@@ -11,6 +11,7 @@
  */
 #pragma once
 
+#include "reo/base/load.h"
 #include "reo/store/common.h"
 #include "reo/store/format/label.h"
 
@@ -89,7 +90,8 @@ struct disk_report {
     uint64_t changed_at;  /* members_changes when it last came or went */
     uint64_t state_since; /* when it last came, went, or changed speed */
     bool no_room;
-    uint64_t read_bytes, written_bytes, read_ios, write_ios, p99;
+    struct load_counters load;
+    uint64_t p99;
 };
 
 struct disk_report disk_report(const struct members *members, unsigned disk);
@@ -105,6 +107,8 @@ void disk_take_over(struct members *members, unsigned disk, struct member *membe
 void disk_retire(struct members *members, unsigned disk);
 /* Waits. No batch that counts is left on the retired disk. Erases its labels if it is there. */
 int disk_delist(struct members *members, unsigned disk);
+/* Whether any such call has yet to end. */
+bool members_delisting(const struct members *members);
 /* `disk` is leaving. `with` takes its place and its tier, or with -1 the others' free room does. */
 void disk_begin_replacement(struct members *members, unsigned disk, int with);
 /* It is no longer leaving, and no member takes its place. */

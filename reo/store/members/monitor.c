@@ -146,10 +146,7 @@ struct disk_report disk_report(const struct members *members, unsigned disk)
         .changed_at = state->changed_at,
         .state_since = state->state_since,
         .no_room = disk_aside(members, disk) ? state->aside.for_room : members->full.disks & BIT(disk),
-        .read_bytes = state->read_bytes,
-        .written_bytes = state->written_bytes,
-        .read_ios = state->read_ios,
-        .write_ios = state->write_ios,
+        .load = state->load,
         .p99 = latency_p99(state),
     };
 }

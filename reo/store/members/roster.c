@@ -17,7 +17,7 @@ static void make_entry(struct members *members, unsigned index, uint32_t slabs, 
     disk->labelled = false;
     disk->drops = disk->recent_damage = 0;
     disk->aside.rest = 0;
-    disk->read_bytes = disk->written_bytes = disk->read_ios = disk->write_ios = 0;
+    disk->load = (struct load_counters){0};
     members->redoing &= ~BIT(index);
 }
 
@@ -77,6 +77,7 @@ int disk_delist(struct members *members, unsigned disk)
     lock_take(&members->label_lock, LOCK_EXCLUSIVE);
     struct member *leaver = disk_is_live(members, disk) ? state->member : NULL;
     state->outstanding++; /* keeps it open */
+    members->delistings++;
     members->live &= ~BIT(disk);
     entry->flags = entry->slabs = state->free_slabs = 0;
     disk_end_replacement(members, disk);
@@ -86,8 +87,14 @@ int disk_delist(struct members *members, unsigned disk)
     if (leaver && !status && label_blank(sched, leaver) == 0)
         member_transfer(sched, leaver, MEMBER_SYNC, 0, NULL, 0);
     state->outstanding--;
+    members->delistings--;
     disk_release_if_idle(members, disk);
     return status;
+}
+
+bool members_delisting(const struct members *members)
+{
+    return members->delistings;
 }
 
 void disk_begin_replacement(struct members *members, unsigned disk, int with)

@@ -50,7 +50,7 @@ struct disk {
     uint64_t *slab_map;
     uint32_t free_slabs;
     unsigned recent_damage;
-    uint64_t read_bytes, written_bytes, read_ios, write_ios;
+    struct load_counters load;
     uint64_t read_latency, last_read;    /* a moving average, and when it last moved */
     uint32_t latencies[LATENCY_BUCKETS]; /* by powers of two, halved now and then */
     uint64_t latest_latency;
@@ -80,7 +80,8 @@ struct members {
     uint64_t readmitted;          /* barred until the next label */
     uint64_t readmitted_in_label; /* barred until the one that is on its way */
     uint64_t changes;
-    uint64_t ticked; /* when the monitor last looked */
+    unsigned delistings; /* whose labels are not erased yet */
+    uint64_t ticked;     /* when the monitor last looked */
     struct fullness full;
     struct keys keys;
     struct lock label_lock;

@@ -14,8 +14,8 @@ TEST(every_form_of_read_and_write_agrees)
     CU_ASSERT(holds(0, 1, 0) && holds(1, 1, 6) && holds(2, 1, 10) && holds(3, 1, 12) && holds(4, 4, 0));
     GOOD(send_cdb(CDB(0x08), SCSI_DATA_IN, 256 * 512));
     CU_ASSERT(last.wanted_bytes == 256 * 512 && data[512] == 6);
-    CU_ASSERT(unit_counters(rig->units[0])->writes == 3 &&
-              unit_counters(rig->units[0])->written_bytes == 1536);
+    CU_ASSERT(unit_counters(rig->units[0])->load.writes == 3 &&
+              unit_counters(rig->units[0])->load.written_bytes == 1536);
 }
 
 TEST(limits_are_those_advertised)
