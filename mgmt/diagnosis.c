@@ -2,6 +2,7 @@
 #include "mgmt/call.h"
 #include "mgmt/replication/replicator.h"
 #include "reo/base/units.h"
+#include "reo/reserve.h"
 
 #include <ctype.h>
 #include <inttypes.h>
@@ -318,6 +319,30 @@ static void check_room(struct diagnosis *found, const struct pool_status *status
         report(found, PROBLEM_LOW_SPACE, json_format("%s is %.0f%% full.", pool, 100 * share), next);
 }
 
+static void check_reservations(struct diagnosis *found)
+{
+    struct pool *pool = found->hosted->pool;
+    struct pool_reservations reservations = pool ? pool_reservations(pool) : (struct pool_reservations){0};
+    const char *name = found->hosted->name;
+    char size[UNIT_TEXT_BYTES];
+    if (reservations.missing_bytes)
+        report(found, PROBLEM_RESERVATION_AT_RISK,
+               json_format("%s lacks %s of the room that it has reserved.", name,
+                           size_format(reservations.missing_bytes, size)),
+               json_text("replace any member that is out, add members, or delete what is not needed"));
+    for (const struct volume *volume = reservations.volumes ? volume_after(pool, 0) : NULL; volume;
+         volume = volume_after(pool, volume_info(volume)->id)) {
+        if (volume_reservation(volume).snapshot_skipped)
+            problem_add(
+                found->problems, PROBLEM_SNAPSHOT_SKIPPED, volume_info(volume)->name,
+                json_format(
+                    "%s/%s gets no periodic snapshots: there is no room to write it in full after one.", name,
+                    volume_info(volume)->name),
+                json_format("make room, or reoctl volume set %s/%s reserve=off", name,
+                            volume_info(volume)->name));
+    }
+}
+
 static bool is_scrubbing(const json_t *pool)
 {
     const json_t *jobs = json_object_get(pool, "jobs");
@@ -357,6 +382,7 @@ static void check_pool(struct diagnosis *found, const struct pool_status *status
     check_members(found, check_hazard);
     check_partial_parity(found);
     check_room(found, status);
+    check_reservations(found);
     check_fast_members(found, status);
     check_scrub(found, status);
 }

@@ -51,6 +51,7 @@ static const struct metric {
     {OF_POOL, "pool_survives_domains", "survives_domains", "How many more failure domains may fail.", NULL},
     {OF_POOL, "pool_capacity_bytes", "capacity_bytes", "Room for data, after parity.", NULL},
     {OF_POOL, "pool_used_bytes", "used_bytes", "Room in use, snapshots included.", NULL},
+    {OF_POOL, "pool_reserved_bytes", "reserved_bytes", "Free room that is kept for reserved volumes.", NULL},
     {OF_POOL, "pool_unused_bytes", "unused.bytes", "Room on the members that adds no capacity, if it is much.", NULL},
     {OF_POOL, "pool_gap_bytes", "gap_bytes", "Free room that lies among data.", NULL},
     {OF_POOL, "pool_cleaned_bytes_total", "cleaned_bytes", "Data moved to empty bands for large writes.", NULL},

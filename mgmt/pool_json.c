@@ -3,6 +3,7 @@
 #include "mgmt/features.h"
 #include "mgmt/notices.h"
 #include "mgmt/replication/replicator.h"
+#include "reo/reserve.h"
 
 static void set_id(json_t *object, const uint8_t id[UUID_BYTES])
 {
@@ -180,6 +181,7 @@ json_t *pool_json_at_once(const struct api_call *call, const struct hosted_pool 
     if (hosted->encrypted)
         set_text(object, "key_file", hosted->key_file);
     set_status(object, &status);
+    set_number(object, "reserved_bytes", hosted->pool ? pool_reservations(hosted->pool).reserved_bytes : 0);
     if (hosted->pool) {
         set_number(object, "last_scrub", status.last_scrub);
         set_number(object, "scrub_age_seconds", status.scrub_age);

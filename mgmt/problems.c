@@ -35,6 +35,8 @@ static const struct {
     [PROBLEM_FAST_FULL] = {"fast-full", WARNING, SERVING_ALL},
     [PROBLEM_REPLICATION_FAILED] = {"replication-failed", WARNING, SERVING_ALL},
     [PROBLEM_REPLICATION_LAG] = {"replication-lag", WARNING, SERVING_ALL},
+    [PROBLEM_RESERVATION_AT_RISK] = {"reservation-at-risk", WARNING, SERVING_ALL},
+    [PROBLEM_SNAPSHOT_SKIPPED] = {"snapshot-skipped", WARNING, SERVING_ALL},
     [PROBLEM_NO_ISCSI] = {"no-iscsi", CRITICAL, SERVING_NOTHING},
     [PROBLEM_PORTAL_DOWN] = {"portal-down", WARNING, SERVING_ALL},
     [PROBLEM_TGTD_RESTARTS] = {"tgtd-restarts", WARNING, SERVING_ALL},

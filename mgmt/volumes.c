@@ -4,6 +4,7 @@
 #include "mgmt/replication/snapshots.h"
 #include "mgmt/senders.h"
 #include "reo/base/units.h"
+#include "reo/reserve.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -63,6 +64,8 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_text(settings, "class", volume_class_name(volume));
     set_text(settings, "sync", info->sync_always ? "always" : "standard");
     set_text(settings, "snapshot-keep", info->snapshot_keep);
+    set_text(settings, "reserve", info->reserved ? "on" : "off");
+    set_number(object, "reserved_bytes", volume_reservation(volume).reserved_bytes);
     set_limits_and_labels(object, settings, volume);
     json_t *export = call->host->exports->find(call->host->context, volume, call->request->local_host);
     set_text(object, "url", field_text_or_null(export, "url"));
@@ -225,13 +228,16 @@ int create_volume(struct api_call *call)
     if (status)
         return status;
     struct volume *volume = volume_find(call->pool, name);
-    bool exists = volume != NULL;
-    if (exists && (!made_already(volume_info(volume), size, block) ||
-                   (class && strcmp(class, volume_class_name(volume)) != 0)))
+    bool exists = volume != NULL, reserve = field_flag(call->arguments, "reserve");
+    if (exists &&
+        ((reserve && !volume_info(volume)->reserved) || !made_already(volume_info(volume), size, block) ||
+         (class && strcmp(class, volume_class_name(volume)) != 0)))
         return error_set(call->err, EEXIST, "a volume %s/%s already exists", call->hosted->name, name);
     if (!exists)
-        status = volume_create_in(call->pool, class ? class : CLASS_DEFAULT, name, size, (uint32_t)block,
-                                  call->err);
+        status = volume_create_with(
+            call->pool,
+            &(struct volume_spec){name, class ? class : CLASS_DEFAULT, size, (uint32_t)block, reserve},
+            call->err);
     if (!status)
         status = call_find_volume(call, name, &volume);
     if (status)

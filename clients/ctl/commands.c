@@ -189,6 +189,7 @@ const struct ctl_command commands[] = {
      OPTIONS(NEEDS("size", "SIZE", SIZE, "size", "may be more than the pool has"),
              VALUE("block-size", "512|4096", TEXT, "block_size", "the sector size that initiators see (default: 512)"),
              VALUE("class", "CLASS", TEXT, "class", "see reoctl class list; auto follows the heat (default: default)"),
+             FLAG("reserve", "reserve", "keep the room to write all of it, whatever the others do"),
              IF_ABSENT)},
     {"volume list", "[POOL]", "List the volumes", .examples = "volume list\nvolume list --label team=web", .fields = {"pool"},
      LIST_OF("/v1/volumes", print_volume_list),
@@ -199,6 +200,7 @@ const struct ctl_command commands[] = {
      .details = "sync is always (durable when acknowledged) or standard (durable after a flush).\n"
                 "snapshot-keep is a list of INTERVAL:COUNT for periodic snapshots.\n"
                 "class is a class of the pool, or auto. The volume moves there online, with its snapshots.\n"
+                "reserve is on or off: whether the pool keeps the room to write all of it.\n"
                 "iops-max is requests a second, and bandwidth-max a size a second; 0 is no limit.\n"
                 "label.KEY is any text; an empty one deletes the label.",
      .examples = "volume set tank/db snapshot-keep=1h:24,1d:14\nvolume set tank/scratch sync=standard",

@@ -273,6 +273,7 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     json_t *table = json_array();
     table_row(table, "id\t%s", field_text(reply, "id"));
     table_row(table, "owner\t%s", field_text(reply, "owner"));
+    table_row(table, "reserved\t%s", size_phrase(reply, "reserved_bytes").text);
     table_row(table, "strip\t%s", size_phrase(reply, "strip_bytes").text);
     table_row(table, "features\t%s", features_phrase(reply).text);
     if (field_flag(reply, "encrypted"))

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Seeing who causes the load, and limiting it.
+# Volumes that share a pool: their room, their load and their limits.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/api.sh
@@ -60,6 +60,32 @@ test_a_limit_delays_and_outlasts_a_restart() {
     ctl volume set tank/vol iops-max=off >/dev/null
     load "$URL"
     expect_equal "$(query '.settings["iops-max"]' volume show tank/vol)" 0
+}
+
+overflow() {
+    qemu-io -f raw -c 'write -P 1 0 256M' -c 'write -P 1 256M 64M' "$URL" >&2
+}
+
+test_a_reserved_volume_is_written_in_full_beside_one_that_fills_the_pool() {
+    local kept
+    serve mirror 2 1G
+    expect_failure '[0-9] [MG]iB.*[0-9] MiB' ctl volume create tank/kept --size 1G --reserve
+    ctl volume create tank/kept --size 32M --reserve >/dev/null
+    expect_pool tank '.reserved_bytes == 32 * 1048576'
+    kept=$(export_url tank/kept)
+    LOAD=kept load --fill "$kept"
+    ctl snapshot create tank/kept@before >/dev/null
+    expect_failure 'No space' overflow
+    crash reod
+    start_small_reod
+    expect_failure 'No space' overflow
+    LOAD=kept load --fill --requests 500 "$kept"
+    expect_failure '[0-9] MiB' ctl snapshot create tank/kept@after
+    expect_failure '[0-9] MiB' ctl volume resize tank/kept --size +64M
+    ctl volume set tank/kept snapshot-keep=1s:1 >/dev/null
+    wait_for pool_is tank 'any(.problems[]; .kind == "snapshot-skipped" and .subject == "kept")'
+    ctl volume set tank/kept reserve=off >/dev/null
+    wait_for pool_is tank '.reserved_bytes == 0 and all(.problems[]; .kind != "snapshot-skipped")'
 }
 
 run_tests "$@"
