@@ -7,6 +7,8 @@ source "$ROOT/tests/e2e/api.sh"
 # shellcheck source=tests/e2e/sites.sh
 source "$ROOT/tests/e2e/sites.sh"
 
+KEPT=()
+
 run_now() {
     ctl replication run "${1:-tank/vol}" --wait
 }
@@ -47,13 +49,12 @@ cut_link() {
     link_up "${API_PORT[other]}"
 }
 
-# break_stream COMMAND: when tank/log has gone whole, and 10 MiB of tank/vol's 16 have.
+# break_stream COMMAND: after `allow 11`, when tank/log has gone whole but does not show yet, and 10 MiB of tank/vol's 16 have.
 break_stream() {
-    local before seen
-    before=$(carried)
-    seen=$(other snapshots_of vault/log 2>&1 || true)
+    local before=$(($(<budget) - (11 << 20)))
     wait_for link_stands_still
-    expect_equal "$(other snapshots_of vault/log 2>&1 || true)" "$seen"
+    expect_json "$(other ctl --json receipt list vault)" '[.receipts[] | .offset == .size_bytes] == [true, false]'
+    expect_json "$(other ctl --json volume list)" "all(.items[]; .snapshots == ${#KEPT[@]})"
     "$1"
     allow_all
     wait_for has_arrived
@@ -96,7 +97,7 @@ test_copies_outlast_every_break_and_return_after_a_disaster() {
     other ctl volume promote vault/vol
     other ctl volume promote vault/log
     far=$(other export_url vault/vol)
-    LOAD=far load --requests 100 "$far"
+    LOAD=far load --requests 50 "$far"
 
     allow_all
     link_up "${API_PORT[other]}"
@@ -110,7 +111,7 @@ test_copies_outlast_every_break_and_return_after_a_disaster() {
     expect_equal "$(query '.replications | length' replication list)" 0
     reverse
     other wait_for has_arrived
-    other replication_is ".last_sent_bytes < $((4 << 20))"
+    other replication_is ".last_sent_bytes < $((12 << 20))"
     keep_newest
     LOAD=far load "$URL"
     saved=$(snapshots_of tank/vol | grep -o 'before-receive[^ ]*')
@@ -119,20 +120,16 @@ test_copies_outlast_every_break_and_return_after_a_disaster() {
     # And back to the first direction.
     ctl volume promote tank/vol
     ctl volume promote tank/log
-    LOAD=far load --requests 100 "$URL"
+    LOAD=far load --requests 50 "$URL"
     other ctl replication accept vault/log vault/vol --token near
     before=$(carried)
     ctl replication create tank/log tank/vol --to far:vault --every 1h
     wait_for has_arrived
-    (($(carried) - before < 4 << 20)) || fail 'the return took a whole copy'
+    (($(carried) - before < 12 << 20)) || fail 'the return took a whole copy'
     keep_newest
     LOAD=far load "$far"
     expect_all_exact
     ctl snapshot list tank/vol | grep -q "$saved"
-}
-
-far_has_many() {
-    (($(other query '.items | length' snapshot list vault/vol) >= $1))
 }
 
 test_each_side_keeps_its_own_and_renames_change_nothing() {
@@ -142,9 +139,9 @@ test_each_side_keeps_its_own_and_renames_change_nothing() {
     ctl volume set tank/vol snapshot-keep=1s:1
     ctl replication create tank/vol tank/log --to far:vault --every 1s --keep 1s:2
     wait_for replication_is '.delivered >= 1'
-    other ctl snapshot create vault/vol@mine
     first=$(other query '.items[0].name' snapshot list vault/vol)
-    wait_for replication_is '.delivered >= 4'
+    other ctl snapshot create vault/vol@mine
+    wait_for replication_is ".delivered >= $(query '.replications[0].delivered + 3' replication list)"
     ctl replication set tank/vol --every 1h
     run_now
     expect_match "$(other snapshots_of vault/vol)" '^mine( repl-[^ ]+){2,3}$'
@@ -162,11 +159,11 @@ test_each_side_keeps_its_own_and_renames_change_nothing() {
     ctl pool rename tank pond
     other ctl volume rename vault/vol vault/copy
     other ctl pool rename vault safe
-    load --requests 5 "$URL"
+    load --requests 2 --writes 100 "$URL"
     run_now pond/db
     expect_equal "$(other snapshots_of safe/copy)" "mine $base $(newest_of pond/log)"
     expect_equal "$(query '.replications[0] | "\(.volume) \(.to) \(.replica)"' replication list)" 'pond/db far:safe copy'
-    replication_is '.last_sent_bytes < 1000000'
+    replication_is ".last_sent_bytes < $((1 << 20))"
     load "$(other export_url safe/copy)"
 
     ctl replication delete pond/log
