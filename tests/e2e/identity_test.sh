@@ -122,6 +122,7 @@ signed_disk() {
     truncate -s $((256 * 1024 * 1024 + 1024)) "$1"
     echo 'label: gpt' | sfdisk -q "$1"
     plant "$1" $((0x10040)) _BHRfS_M
+    plant "$1" $((0x10090)) '\0\x10' # its sector size, without which libblkid 2.41 sees no Btrfs
     plant "$1" $((256 * 1024 * 1024 - 65536)) '\xfc\x4e\x2b\xa9\0\0\0\0\x5a'
     expect_equal "$(wipefs --noheadings --output TYPE "$1" | sort -u | xargs)" 'PMBR btrfs gpt linux_raid_member'
 }

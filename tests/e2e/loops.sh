@@ -33,7 +33,7 @@ attach_loop() {
 
 # add_partition NAME NUMBER START_SECTOR: 280 MiB of the last loop device, as $T/dev/NAME.
 add_partition() {
-    addpart "${LOOPS[-1]}" "$2" "$3" $((280 * 2048))
+    /usr/bin/python3 "$ROOT/tests/e2e/add_partition.py" "${LOOPS[-1]}" "$2" "$3" $((280 * 2048))
     if [[ ! -b ${LOOPS[-1]}p$2 ]]; then
         echo "skipped: partitions do not appear in /dev here"
         exit
