@@ -12,8 +12,8 @@ handler list_tokens, create_token, revoke_token;
 /* status.c */
 handler show_status;
 /* pools.c */
-handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, import_pool, rename_pool,
-    list_lost_ranges, migrate_pool;
+handler list_pools, create_pool, set_pool, destroy_pool, release_pool, scan_pools, list_disks, import_pool,
+    rename_pool, list_lost_ranges, migrate_pool;
 /* encryption.c */
 handler unlock_pool, rekey_pool;
 /* members.c */

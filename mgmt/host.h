@@ -91,6 +91,8 @@ struct pool_operations {
     int (*upgrade)(struct hosted_pool *hosted, uint64_t *job, struct error *err);
     /* `directory` may be NULL. */
     int (*scan)(void *context, const char *directory, json_t **pools, struct error *err);
+    /* Likewise, for those that are large enough to be members. */
+    int (*disks)(void *context, const char *directory, json_t **disks, struct error *err);
     json_t *(*events)(struct hosted_pool *hosted); /* oldest first */
     /* Adds to the pool's events. */
     void (*note)(struct hosted_pool *hosted, const char *text);

@@ -176,16 +176,26 @@ int release_pool(struct api_call *call)
     return remove_pool(call, POOL_RELEASE);
 }
 
-int scan_pools(struct api_call *call)
+static int reply_found(struct api_call *call, int (*look)(void *, const char *, json_t **, struct error *))
 {
     const char *directory = field_text_or_null(call->arguments, "directory");
     if (directory && *directory != '/')
         return error_set(call->err, EINVAL, "the directory \"%.200s\" is not an absolute path", directory);
-    json_t *pools;
-    int status = call->host->pools->scan(call->host->context, directory, &pools, call->err);
+    json_t *items;
+    int status = look(call->host->context, directory, &items, call->err);
     if (!status)
-        call->reply = json_pack("{sosn}", "items", pools, "next");
+        call->reply = json_pack("{sosn}", "items", items, "next");
     return status;
+}
+
+int scan_pools(struct api_call *call)
+{
+    return reply_found(call, call->host->pools->scan);
+}
+
+int list_disks(struct api_call *call)
+{
+    return reply_found(call, call->host->pools->disks);
 }
 
 int import_pool(struct api_call *call)

@@ -59,6 +59,8 @@ const struct api_route routes[] = {
                MAY("force", "boolean", "Overwrite used disks; accept not surviving one failure domain."))},
     {"POST", "/v1/scan", "Look for pools", scan_pools, "Scan", ROUTE_REGISTRY,
      ARGUMENTS(MAY("directory", "string", "The default is /dev and wherever members were seen before."))},
+    {"GET", "/v1/disks", "List this gateway's disks, and which are free", list_disks, "DiskList", ROUTE_REGISTRY,
+     ARGUMENTS(MAY("directory", "string", "The default is /dev."))},
     {"GET", POOL, "Show a pool", call_reply_pool, "Pool", ROUTE_READ | ROUTE_ANY_STATE, NULL},
     {"PATCH", POOL, "Change a pool's settings", set_pool, "Pool", 0,
      ARGUMENTS(KEYS, MAY("force", "boolean", "Accept a `hot-class` that is weaker than `default`."))},

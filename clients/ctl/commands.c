@@ -62,6 +62,9 @@ const struct ctl_command commands[] = {
      .examples = "top\n--json top tank --once", LIST_OF("/v1/load", print_load), .fields = {"pool"}, .run = run_top,
      OPTIONS(FLAG("once", NULL, "show it once; --json does so too"))},
 
+    {"disk list", "[DIR]", "List the gateway's disks, and which are free for a pool", .examples = "disk list\ndisk list /dev/disk/by-id",
+     TO(GET, "/v1/disks"), .fields = {"directory"}, .print = print_disk_list},
+
     {"pool create", "POOL MEMBER...", "Make a pool of disks or files",
      .details = "It needs --code. With --dry-run and no code, it compares the codes that suit the disks.",
      .examples = "pool create tank --code rdp /dev/sd[b-g] --spare /dev/sdh\n"
@@ -108,13 +111,13 @@ const struct ctl_command commands[] = {
      .examples = "pool rename tank vault", TO(POST, POOL "/rename"), .fields = {NULL, "name"},
      .print = print_pool_summary},
     {"pool unlock", "POOL", "Give reod the key of an encrypted pool, and open the pool",
-     .details = "For a pool that is open it checks the key. In a cluster, the gateway that is asked keeps it for a failover.",
-     .examples = "pool unlock tank --encryption-key-file /etc/reo/tank.key\n"
-                 "pool unlock tank --encryption-key-file <(systemd-ask-password)",
+     .details = "For a pool that is open it checks the key. In a cluster, the gateway that is asked keeps it for a failover.\n"
+                "To type a passphrase, give <(systemd-ask-password) as the file.",
+     .examples = "pool unlock tank --encryption-key-file tank.key",
      TO(POST, POOL "/unlock"), .print = print_pool_summary, OPTIONS(KEY(NEEDS, "its passphrase or key"))},
     {"pool rekey", "POOL", "Change the key that opens an encrypted pool, online",
      .details = "Keep the old key until this has succeeded and every member is in service. The data is not written again.",
-     .examples = "pool rekey tank --encryption-key-file /etc/reo/tank-2.key",
+     .examples = "pool rekey tank --encryption-key-file tank.key",
      TO(POST, POOL "/rekey"), .done = "The key of {} is changed.", OPTIONS(KEY(NEEDS, "the new passphrase or key"))},
     {"pool scrub", "POOL", "Check every checksum and parity, and repair what is wrong",
      .examples = "pool scrub tank --wait", TO(POST, POOL "/scrub"), .print = print_job_start, OPTIONS(WAIT)},

@@ -25,7 +25,7 @@ struct phrase replication_phrase(const json_t *replication);
 /* ", replication lag 5m" for the worst of a pool's, or nothing. */
 struct phrase lag_phrase(const json_t *pool);
 /* print_other.c */
-printer print_event_list, print_cluster, print_code_list, print_drawing;
+printer print_disk_list, print_event_list, print_cluster, print_code_list, print_drawing;
 
 /* "survives 2 failures", with the domains if those are fewer. */
 struct phrase survival_phrase(const json_t *object, const char *noun);

@@ -82,3 +82,18 @@ void print_drawing(const struct invocation *invocation, const json_t *reply)
     for (size_t i = 0; i < json_array_size(lines); i++)
         say("%s", item_text(lines, i));
 }
+
+static void add_disk_row(json_t *table, const json_t *disk)
+{
+    const char *model = field_text(disk, "model"), *serial = field_text(disk, "serial");
+    table_row(table, "%s\t%s\t%s\t%s\t%s", field_text(disk, "location"), size_phrase(disk, "size_bytes").text,
+              *model ? model : "-", *serial ? serial : "-",
+              field_flag(disk, "free") ? "free" : field_text(disk, "used_by"));
+}
+
+void print_disk_list(const struct invocation *invocation, const json_t *reply)
+{
+    (void)invocation;
+    print_items(reply, "DISK\tSIZE\tMODEL\tSERIAL\tUSE", add_disk_row,
+                "There is no disk that is large enough.");
+}

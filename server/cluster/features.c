@@ -51,12 +51,10 @@ const struct peer *peer_too_old(const struct cluster *cluster, const json_t *fea
     return NULL;
 }
 
-int check_upgrade(void *context, const char *name, struct error *err)
+static int check_all_know(const struct cluster *cluster, const char *name, const json_t *features,
+                          struct error *err)
 {
-    struct cluster *cluster = context;
-    round_await(cluster, cluster_now(cluster) + VIEW_PATIENCE);
     const struct shared_pool *pool = pool_find(cluster, name);
-    const json_t *features = cluster->self->features;
     if (!cluster_has_lease(cluster))
         return refuse_without_lease(cluster, err);
     if (!pool || !pool->record || !feature_lacking(pool_needs(pool), features))
@@ -77,4 +75,14 @@ int check_upgrade(void *context, const char *name, struct error *err)
                    peer->name, peer->name);
     }
     return EBUSY;
+}
+
+int check_upgrade(void *context, const char *name, struct error *err)
+{
+    struct cluster *cluster = context;
+    round_await(cluster, cluster_now(cluster) + VIEW_PATIENCE);
+    json_t *features = features_to_json(pool_features_usual());
+    int status = check_all_know(cluster, name, features, err);
+    json_decref(features);
+    return status;
 }

@@ -7,6 +7,7 @@
 #pragma once
 
 #include "mgmt/common/json.h"
+#include "mgmt/features.h"
 #include "server/reod/finder.h"
 #include "server/reod/journal.h"
 #include "server/reod/registry.h"
@@ -50,6 +51,11 @@ struct entry {
 static inline struct pool *entry_served_pool(const struct entry *entry)
 {
     return entry->serving && !entry->stopped ? entry->pool : NULL;
+}
+
+static inline bool entry_is_encrypted(const struct entry *entry)
+{
+    return entry->place.features & feature_of_encryption();
 }
 
 /* What the API holds. */
@@ -146,6 +152,9 @@ bool registry_newest_label(struct registry *registry, const uint8_t pool_id[UUID
                            const json_t *locations, struct member_identity *newest);
 /* For a pool that is served elsewhere. */
 void registry_seek_key(struct registry *registry, const struct pool_place *place);
+
+/* disks.c. Waits. */
+int registry_disks(void *context, const char *directory, json_t **disks, struct error *err);
 
 /* scan.c. All but the first wait. */
 void scan_init(struct registry *registry);

@@ -31,6 +31,8 @@ struct looking {
 
 static void examine(const struct search *search, struct sighting *sighting, struct member *member)
 {
+    sighting->size_bytes = member->size_bytes;
+    text_copy(sighting->serial, sizeof sighting->serial, member->serial);
     sighting->status = member_identify(search->loop->sched, member, &sighting->identity, &sighting->err);
     sighting->blank = sighting->status == ENOENT;
     if (sighting->status)
@@ -208,4 +210,11 @@ json_t *search_members(const struct search *search, const uint8_t *pool_id, stru
         array_add_text(locations, sighting->steady_location);
     }
     return locations;
+}
+
+const char *without_location(const char *location, const char *message)
+{
+    size_t length = strlen(location);
+    bool begins_so = strncmp(message, location, length) == 0 && strncmp(message + length, ": ", 2) == 0;
+    return begins_so ? message + length + 2 : message;
 }

@@ -15,6 +15,8 @@ struct sighting {
     bool claimed; /* it has the label in `identity`, but another program has used it since; the status is
                      EPERM */
     char steady_location[MEMBER_LOCATION_BYTES]; /* of a disk with a label: the name to open it by */
+    uint64_t size_bytes;                         /* 0 if it could not be opened */
+    char serial[MEMBER_NAME_BYTES];
     struct member_identity identity;
     struct error err;
 };
@@ -48,5 +50,7 @@ const struct sighting *search_best(const struct search *search, const uint8_t *p
 /* The best location of each of the pool's members. `newest` gets the newest label, if there is any. */
 json_t *search_members(const struct search *search, const uint8_t *pool_id, struct member_identity *newest);
 
+/* Does not wait. The messages of the backend and the engine begin with the location. This is the rest. */
+const char *without_location(const char *location, const char *message);
 /* Does not wait. The directory of a local member, or a remote member itself. Returns `place`. */
 const char *location_surroundings(const char *location, char place[MEMBER_LOCATION_BYTES]);

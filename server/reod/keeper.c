@@ -98,11 +98,12 @@ int entry_open(struct entry *entry, const json_t *locations, bool force, struct 
         error_next(err, "if another reod has this pool, release it there first");
     } else if (count) {
         struct pool_host host = entry_host(entry);
-        struct pool_open_options options = {.pool_id = place->id,
-                                            .known_generation = place->generation,
-                                            .read_only = place->read_only,
-                                            .force = force,
-                                            .key = key_safe_find(entry->registry->safe, place->id)};
+        struct pool_open_options options = {
+            .pool_id = place->id,
+            .known_generation = place->generation,
+            .read_only = place->read_only,
+            .force = force,
+            .key = entry_is_encrypted(entry) ? key_safe_find(entry->registry->safe, place->id) : NULL};
         entry->stopped = false;
         entry->refusal.code = 0;
         status = pool_open(&host, members, count, &options, &entry->pool, err);

@@ -104,13 +104,9 @@ void close_members(struct member **members, size_t count)
             member_close(members[i]);
 }
 
-/* The messages of the backend and the engine start with the location, which status has said already. */
 static void set_absence(struct entry *entry, const char *location, const char *why)
 {
-    size_t length = strlen(location);
-    if (strncmp(why, location, length) == 0 && strncmp(why + length, ": ", 2) == 0)
-        why += length + 2;
-    set_text(entry->absences, location, why);
+    set_text(entry->absences, location, without_location(location, why));
 }
 
 static void note_claimed(struct entry *entry, const struct sighting *sighting)

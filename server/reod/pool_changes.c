@@ -41,7 +41,8 @@ static void give_up(struct entry *entry)
     struct error err;
     if (store->forget(store->context, entry->place.name, &err) != 0)
         log_error(&err);
-    key_safe_forget(entry->registry->safe, entry->place.id);
+    if (entry_is_encrypted(entry))
+        key_safe_forget(entry->registry->safe, entry->place.id);
     entry_destroy(entry);
 }
 
@@ -164,7 +165,8 @@ int registry_remove(void *context, const char *name, enum pool_closing how, stru
     struct error closing;
     int unclean = entry_close(entry, how, &closing);
     int status = registry->store.forget(registry->store.context, name, err);
-    key_safe_forget(registry->safe, entry->place.id);
+    if (entry_is_encrypted(entry))
+        key_safe_forget(registry->safe, entry->place.id);
     entry_destroy(entry);
     scan_remember(registry, locations);
     json_decref(locations);

@@ -161,6 +161,31 @@ visit_replication_routes() {
     api 200 DELETE $P/snapshots/grouped@a/holds/audit
 }
 
+visit_tenant_routes() {
+    api 201 POST $P/volumes '{"name": "tenant", "size": "1M", "reserve": true}'
+    api 201 POST $P/snapshots '{"snapshots": ["tenant@a"]}'
+    api 200 POST $P/snapshots/tenant@a/rename '{"name": "b"}'
+    api 200 DELETE "$P/snapshots/tenant@b?through=tenant@b&dry_run=true"
+    api 200 DELETE "$P/volumes/tenant?recursive=true"
+    api 200 GET /v1/load
+    api 200 GET $P/load
+}
+
+visit_key_and_disk_routes() {
+    local key='"encryption_key": "0102030405060708"'
+    mkdir disks
+    truncate -s 256M disks/{a,b,blank,used}
+    mkfs.ext4 -q disks/used
+    api 201 POST /v1/pools "{\"name\": \"safe\", \"code\": \"mirror\", \"members\": $(json_list "$T"/disks/[ab]), $key}"
+    api 200 POST /v1/pools/safe/unlock "{$key}"
+    api 200 POST /v1/pools/safe/rekey "{$key}"
+    api 200 GET "/v1/disks?directory=$T/disks"
+    expect_json "$REPLY" '[.items[].free] == [false, false, true, false] and .items[2].size_bytes == 256 * 1048576 and
+        .items[0].used_by == "a member of pool safe" and (.items[3].used_by | test("ext4"))'
+    expect_match "$(ctl disk list disks)" '/blank +256.0 MiB .* free$'
+    api 200 DELETE /v1/pools/safe
+}
+
 test_every_route_matches_the_openapi_document() {
     start_reod --cache 32M
     make_disks 6
@@ -170,6 +195,8 @@ test_every_route_matches_the_openapi_document() {
     visit_replication_routes
     visit_class_routes
     visit_token_routes
+    visit_tenant_routes
+    visit_key_and_disk_routes
     visit_member_and_job_routes
     api 200 POST $P/rename '{"name": "vault"}'
     api 200 POST /v1/pools/vault/rename '{"name": "tank"}'

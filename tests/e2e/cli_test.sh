@@ -19,7 +19,7 @@ complete_line() {
 
 test_every_command_has_examples_that_parse() {
     local command examples example count=0
-    echo secret >secret.txt
+    echo secret | tee tank.key >secret.txt
     echo '{}' >my-code.json
     while read -r command; do
         # shellcheck disable=SC2086
@@ -80,7 +80,7 @@ test_bash_completes_commands_options_and_names() {
     expect_equal "$(complete_line 'reoctl pool migrate tank --d')" --dry-run
     expect_equal "$(complete_line 'reoctl pool migrate tank --rotation l')" left
     expect_equal "$(complete_line 'reoctl pool show ')" tank
-    expect_equal "$(complete_line 'reoctl pool u')" upgrade
+    expect_equal "$(complete_line 'reoctl pool up')" upgrade
     expect_equal "$(complete_line 'reoctl pool upgrade tank --y')" --yes
     expect_equal "$(complete_line 'reoctl pool set tank dri')" drills=
     expect_equal "$(complete_line 'reoctl volume show tank/')" tank/vol
