@@ -50,6 +50,7 @@ int stream_data_piece(struct volume *snapshot, struct volume *base, uint64_t off
  */
 struct receipt_status {
     uint64_t id;
+    uint64_t draft_id; /* stays when it goes on; a new volume gets it as its id */
     char volume[NAME_BYTES], snapshot[NAME_BYTES];
     uint64_t volume_id;          /* 0 if it makes a new volume */
     uint64_t size_bytes, offset; /* it is whole once they are equal */

@@ -138,6 +138,7 @@ struct receipt_status draft_status(const struct volume *draft)
 {
     const struct receipt *receipt = draft->receipt;
     struct receipt_status status = {.id = receipt->id,
+                                    .draft_id = draft->info.id,
                                     .volume_id = receipt->volume_id,
                                     .size_bytes = receipt->start.size_bytes,
                                     .offset = receipt->offset,

@@ -49,6 +49,7 @@ static void tag_set(tag_array *tags, const char *name, const char *value)
 {
     bool found;
     size_t index = tag_index(tags, name, &found);
+    REQUIRE(!found || tags->at);
     if (found)
         ARRAY_REMOVE(tags, index);
     if (!value)

@@ -52,7 +52,7 @@ SCENARIO(a_receipt_goes_on_after_a_close_and_after_a_power_cut)
     CU_ASSERT(!receipt_after(rig->pool, listed.id, &listed));
     REFUSED(ENOENT, "reopened", add(rig, receipt.id, tape.pieces.at[2]));
     receipt = begin_again(rig, tape, "replica");
-    CU_ASSERT(receipt.offset == MIB);
+    CU_ASSERT(receipt.offset == MIB && receipt.id != listed.id && receipt.draft_id == listed.draft_id);
     OK(add(rig, receipt.id, tape.pieces.at[2]));
     CU_ASSERT(begin_again(rig, tape, "replica").offset == 2 * MIB);
     cut_power(rig);
@@ -173,6 +173,7 @@ SCENARIO(receipts_end_together_or_not_at_all)
     OK(play_part(rig, whole, whole.pieces.count, "other", &receipts[1]));
     ids[1] = receipts[1].id;
     OK(receipts_finish(rig->pool, ids, 2, receipts, &rig->err));
+    CU_ASSERT(volume_info(volume_find(rig->pool, "other"))->id == receipts[1].draft_id);
     copy_of(rig, lun, "other@b");
     check_received(rig, lun);
     erase(changes);
