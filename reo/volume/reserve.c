@@ -329,10 +329,11 @@ struct pool_reservations pool_reservations(struct pool *pool)
         uint64_t margin = class_margin_pages(class), owed = class->promises.owed_pages;
         int64_t spare = class_spare_pages(class);
         uint64_t lacking = spare < 0 ? (uint64_t)-spare : 0;
+        lacking -= min_u64(lacking, margin + class->promises.admitted_pages);
         all.reserved_bytes += owed * PAGE_BYTES;
         all.margin_bytes += margin * PAGE_BYTES;
         all.missing_bytes +=
-            min_u64(lacking - min_u64(lacking, margin + class->promises.admitted_pages), owed) * PAGE_BYTES;
+            (extents_have_room(pool->store.tree) ? min_u64(lacking, owed) : owed) * PAGE_BYTES;
     }
     return all;
 }

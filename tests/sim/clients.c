@@ -63,13 +63,18 @@ static bool refused_for_room(const struct process *process, int status)
     return (status == ENOSPC && short_of_room(process)) || (status == EDQUOT && process->world->no_room);
 }
 
+static bool admits_shortage(const struct process *process)
+{
+    return process->world->room_given_up && pool_reservations(process->pool).missing_bytes;
+}
+
 static int conclude(struct process *process, const struct model_volume *volume, const char *what,
                     struct effect *effect, int status, bool durable)
 {
     struct world *world = process->world;
     bool no_room = refused_for_room(process, status);
     bool reserved = volume->reserved && !volume->may_be_unreserved;
-    if (status == ENOSPC && reserved && alive(process) && !world->beyond)
+    if (status == ENOSPC && reserved && alive(process) && !world->beyond && !admits_shortage(process))
         violation(world, "%s found no room in %s, which is reserved", what, volume->name);
     if (no_room)
         reached(status == ENOSPC ? "sim: pool full" : "sim: write refused by full drives");

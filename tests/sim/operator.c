@@ -115,9 +115,11 @@ static void replace(struct process *process, const struct member_status *member)
         status = spare_remove(process->pool, member->index, &err);
     } else if (spares && one_in(world, 2)) {
         what = "spare_take";
+        world->room_given_up = true; /* it may be smaller */
         status = spare_take(process->pool, member->index, __builtin_ctzll(spares), true, &job, &err);
     } else if ((drive = drive_create(world, size_to_replace(process, member)))) {
         bool in_place = !member->backend && one_in(world, 2);
+        world->room_given_up |= drive->disk->size_bytes < member->size_bytes || !member->size_bytes;
         what = in_place ? "member_replace_in_place" : "member_replace";
         status = (in_place ? member_replace_in_place : member_replace)(
             process->pool, member->index, sim_disk_open(drive->disk), false, &job, &err);

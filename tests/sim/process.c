@@ -32,6 +32,7 @@ static void host_event(void *context, enum pool_event event, const char *text)
 {
     struct process *process = context;
     note(process->world, "event: %s", text);
+    process->world->room_given_up |= event == EVENT_LOW_SPACE && strstr(text, "capacity");
     bool fatal = event == EVENT_DATA_LOST || event == EVENT_STOPPED;
     if (fatal && alive(process) && !process->world->beyond)
         violation(process->world, "within the fault budget, the pool reports: %s", text);

@@ -163,8 +163,9 @@ struct world {
     unsigned promises_left; /* until the one that a power cut follows, or 0 */
     bool beyond;
     bool image_in_doubt;
-    bool no_room;    /* on any drive, so that writes may fail */
-    bool gap_passed; /* by a forced opening; a member that returns may still bring those pages */
+    bool no_room;       /* on any drive, so that writes may fail */
+    bool room_given_up; /* for redundancy, by a rebuild: a reservation may then lack room */
+    bool gap_passed;    /* by a forced opening; a member that returns may still bring those pages */
 
     struct process *process;
     struct group deposed; /* earlier owners that have not ended yet */

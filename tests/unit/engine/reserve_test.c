@@ -268,6 +268,19 @@ SCENARIO(a_migration_keeps_a_reservation_or_is_refused)
     write_in_full(rig, lun);
 }
 
+SCENARIO(a_rebuild_that_takes_reserved_room_says_so)
+{
+    create_small_pool(rig, 5);
+    create_reserved(rig, "v", 5 * SIZE);
+    fill_pool(rig);
+    CU_ASSERT(pool_reservations(rig->pool).missing_bytes == 0);
+    set(rig, "rebuild-delay", "0s");
+    sim_disk_sever(rig->disks[4], ENODEV);
+    verify(rig);
+    settle(rig);
+    CU_ASSERT(status_of(rig).state == POOL_HEALTHY && pool_reservations(rig->pool).missing_bytes > MIB);
+}
+
 SCENARIO(a_stream_neither_takes_nor_outgrows_a_reservation)
 {
     create_small_pool(rig, 4);
