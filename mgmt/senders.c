@@ -41,20 +41,6 @@ int sender_write(struct pool *pool, uint64_t volume_id, const struct sender *sen
     return record_put(pool, RECORD_SENDER, volume_id, bytes, out.used, err);
 }
 
-/* The id that a new volume will have. Its draft has its name, is found only by id, and is older than the
- * receipt. */
-static uint64_t draft_id(struct pool *pool, const struct receipt_status *receipt)
-{
-    const struct volume *namesake = volume_find(pool, receipt->volume);
-    for (uint64_t id = receipt->id; id; id--) {
-        const struct volume *volume = volume_by_id(pool, id);
-        if (volume && volume != namesake && !volume_info(volume)->parent_id &&
-            strcmp(volume_info(volume)->name, receipt->volume) == 0)
-            return id;
-    }
-    return 0;
-}
-
 static bool is_admin(const struct api_call *call)
 {
     return call->request->caller.role == ROLE_ADMIN;
@@ -90,9 +76,8 @@ int call_check_receipt(struct api_call *call, const struct receipt_status *recei
     struct sender sender;
     if (is_admin(call))
         return 0;
-    int status =
-        sender_read(call->pool, receipt->volume_id ? receipt->volume_id : draft_id(call->pool, receipt),
-                    &sender, call->err);
+    int status = sender_read(call->pool, receipt->volume_id ? receipt->volume_id : receipt->draft_id, &sender,
+                             call->err);
     return status || is_caller(call, &sender)
                ? status
                : error_set(call->err, API_FORBIDDEN, "that stream is not this token's");
@@ -106,7 +91,7 @@ static int check_no_rival(struct api_call *call, const char *name)
         struct sender sender;
         if (other.volume_id || other.idle_seconds > ACTIVE_RECEIPT_SECONDS || strcmp(other.volume, name) != 0)
             continue;
-        int status = sender_read(call->pool, draft_id(call->pool, &other), &sender, call->err);
+        int status = sender_read(call->pool, other.draft_id, &sender, call->err);
         if (status)
             return status;
         if (sender.token[0] && !is_caller(call, &sender))
@@ -146,7 +131,7 @@ int call_claim_receipt(struct api_call *call, const struct receipt_status *recei
         return 0;
     sweep(call->pool);
     text_copy(sender.token, sizeof sender.token, call->request->caller.token);
-    return sender_write(call->pool, draft_id(call->pool, receipt), &sender, call->err);
+    return sender_write(call->pool, receipt->draft_id, &sender, call->err);
 }
 
 int call_dismiss_sender(struct api_call *call, uint64_t volume_id)

@@ -26,9 +26,8 @@ void add_settings(json_t *table, const json_t *object)
 
 static void add_event_row(json_t *table, const json_t *event)
 {
-    table_row(table, "%s\t%s\t%s\t%s%s%s", time_phrase(event, "time").text, field_text(event, "pool"),
-              field_text(event, "kind"), field_text(event, "text"),
-              *field_text(event, "token") ? ", by " : "", field_text(event, "token"));
+    table_row(table, "%s\t%s\t%s\t%s", time_phrase(event, "time").text, field_text(event, "pool"),
+              field_text(event, "kind"), field_text(event, "text"));
 }
 
 void print_event_list(const struct invocation *invocation, const json_t *reply)

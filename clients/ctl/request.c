@@ -28,7 +28,8 @@ int send_request(struct invocation *invocation, json_t **reply, struct error *er
         set_flag(arguments, "space", true);
     if (command->paged && !json_object_get(arguments, "limit"))
         return api_list(invocation->client, arguments, reply, err, command->path, first, second);
-    return api_call(invocation->client, command->method, arguments, reply, err, command->path, first, second, item_text(invocation->path, 2));
+    return api_call(invocation->client, command->method, arguments, reply, err, command->path, first, second,
+                    item_text(invocation->path, 2));
 }
 
 static void print_done(const struct invocation *invocation)

@@ -129,5 +129,4 @@ export function volumesView(pool, volumes, admin) {
 }
 
 export const eventsView = (events) => events.length > 0 &&
-  [h('h2', {}, 'Latest events'), table(['Time', 'Event'],
-    events.map((event) => row([time(event.time), event.token ? `${event.text}, by ${event.token}` : event.text])))];
+  [h('h2', {}, 'Latest events'), table(['Time', 'Event'], events.map((event) => row([time(event.time), event.text])))];

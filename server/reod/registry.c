@@ -1,5 +1,6 @@
 #include "server/reod/entry.h"
 
+#include "mgmt/common/state_dir.h"
 #include "mgmt/features.h"
 #include "proto/loop/workers.h"
 #include "server/cluster/cluster.h"
@@ -111,10 +112,19 @@ void entry_event(struct entry *entry, const char *kind, bool alert, const char *
         alerts_send(entry->registry->alerts, kind, entry->place.name, text);
 }
 
+/* The state directory's own token is nobody in particular, so only the event's field has it. */
+static json_t *signed_text(const char *token, const char *text)
+{
+    return token[0] && strcmp(token, STATE_TOKEN) != 0 ? json_format("%s, by %s", text, token)
+                                                       : json_text(text);
+}
+
 void entry_note(struct entry *entry, const char *token, const char *text)
 {
-    log_line("%s: %s%s%s", entry->place.name, text, token[0] ? ", by " : "", token);
-    journal_add(&entry->journal, "admin", text, token);
+    json_t *line = signed_text(token, text);
+    log_line("%s: %s", entry->place.name, json_string_value(line));
+    journal_add(&entry->journal, "admin", json_string_value(line), token);
+    json_decref(line);
 }
 
 void registry_announce(struct registry *registry, const char *text)
@@ -376,9 +386,11 @@ static void note(struct hosted_pool *hosted, const char *text)
 
 static void note_all(void *context, const char *token, const char *text)
 {
-    log_line("%s, by %s", text, token);
+    json_t *line = signed_text(token, text);
+    log_line("%s", json_string_value(line));
     LIST_EACH (struct entry, entry, &((struct registry *)context)->entries, link)
-        journal_add(&entry->journal, "admin", text, token);
+        journal_add(&entry->journal, "admin", json_string_value(line), token);
+    json_decref(line);
 }
 
 static void act_as(void *context, const char *token)

@@ -35,7 +35,7 @@ test_a_token_works_until_it_is_revoked_and_events_name_it() {
     expect_failure 'missing or wrong' as alice status
     expect_equal "$(query '.tokens[] | "\(.name) \(.role) \(.created_by)"' token list)" 'monitor read-only alice'
     expect_equal "$(as monitor --json event list | jq -r '[.items[] | select(.token) | "\(.token): \(.text)"] | reverse | join("; ")')" \
-        'alice: created; alice: vol created; token: vol renamed to db; token: token alice revoked'
+        'alice: created, by alice; alice: vol created, by alice; token: vol renamed to db; token: token alice revoked'
     expect_match "$(ctl event list)" 'vol created, by alice'
     ctl --json token list >listing
     expect_equal "$(grep -rlF -D skip -f reod/monitor reod reod.log listing)" reod/monitor
