@@ -9,7 +9,8 @@ static int finish(struct api_call *call, int status, const char *outcome)
 {
     if (status)
         return status;
-    call_note(call, "%s %s", field_text(call->path, "volume"), outcome);
+    call_note(call, "%s %s%s", field_text(call->path, "volume"), outcome,
+              field_flag(call->arguments, "nbd") ? " (NBD)" : "");
     return show_volume(call);
 }
 
@@ -34,8 +35,9 @@ int export_volume(struct api_call *call)
 
 int unexport_volume(struct api_call *call)
 {
-    int status = call->host->exports->remove(call->host->context, call->volume,
-                                             field_flag(call->arguments, "force"), call->err);
+    int status =
+        call->host->exports->remove(call->host->context, call->volume, field_flag(call->arguments, "nbd"),
+                                    field_flag(call->arguments, "force"), call->err);
     return finish(call, status, "unexported");
 }
 

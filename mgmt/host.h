@@ -136,9 +136,9 @@ struct member_operations {
 /* `arguments` are those of the route, already checked. `local_host` is the request's. */
 struct export_operations {
     int (*create)(void *context, struct volume *volume, const json_t *arguments, struct error *err);
-    int (*remove)(void *context, struct volume *volume, bool force, struct error *err);
-    /* Does not wait. NULL if it is not exported. */
-    json_t *(*find)(void *context, struct volume *volume, const char *local_host);
+    int (*remove)(void *context, struct volume *volume, bool nbd, bool force, struct error *err);
+    /* Does not wait. NULL if it is not exported over NBD or, without `nbd`, over iSCSI. */
+    json_t *(*find)(void *context, struct volume *volume, bool nbd, const char *local_host);
     /* EBUSY, naming them, while initiators are connected to `volume` or, if that is NULL, to the pool. */
     int (*guard)(void *context, struct pool *pool, struct volume *volume, bool recursive, const char *action,
                  struct error *err);
@@ -150,7 +150,7 @@ struct export_operations {
     int (*sessions)(void *context, struct pool *pool, json_t **sessions, struct error *err);
     /* Does not wait. Those of one pool or, for "", of the gateway itself. */
     json_t *(*problems)(void *context, const char *pool);
-    /* The fields of the schema "Server" that concern iSCSI. */
+    /* The fields of the schema "Server" that concern iSCSI and NBD. */
     json_t *(*gateway)(void *context);
 };
 

@@ -1,5 +1,6 @@
 #include "mgmt/http.h"
 
+#include "mgmt/certificate.h"
 #include "mgmt/common/errors.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/connections.h"
@@ -260,30 +261,6 @@ static struct bufferevent *make_stream(struct event_base *base, void *argument)
     return stream;
 }
 
-static int load_tls(const struct http_options *options, SSL_CTX **result, struct error *err)
-{
-    SSL_CTX *tls = SSL_CTX_new(TLS_server_method());
-    REQUIRE(tls);
-    SSL_CTX_set_min_proto_version(tls, TLS1_2_VERSION);
-    SSL_CTX_set_options(tls, SSL_OP_NO_RENEGOTIATION);
-    SSL_CTX_set_default_passwd_cb_userdata(tls, ""); /* never prompt */
-    bool cert_loaded = SSL_CTX_use_certificate_chain_file(tls, options->tls_cert) == 1;
-    if (cert_loaded && SSL_CTX_use_PrivateKey_file(tls, options->tls_key, SSL_FILETYPE_PEM) == 1 &&
-        SSL_CTX_check_private_key(tls) == 1) {
-        *result = tls;
-        return 0;
-    }
-    unsigned long cause = ERR_get_error();
-    const char *reason =
-        ERR_SYSTEM_ERROR(cause) ? strerror(ERR_GET_REASON(cause)) : ERR_reason_error_string(cause);
-    ERR_clear_error();
-    SSL_CTX_free(tls);
-    error_format(err, EINVAL, "cannot use %s for TLS: %s", cert_loaded ? options->tls_key : options->tls_cert,
-                 reason ? reason : "unknown error");
-    error_next(err, "give a certificate and its unencrypted key, both in PEM form");
-    return EINVAL;
-}
-
 static void make_key_pin(struct http_server *server)
 {
     unsigned char *key = NULL, hash[SHA256_DIGEST_LENGTH];
@@ -302,7 +279,7 @@ const char *http_key_pin(const struct http_server *server)
 int http_create(const struct http_options *options, struct http_server **result, struct error *err)
 {
     SSL_CTX *tls = NULL;
-    int status = options->tls_cert ? load_tls(options, &tls, err) : 0;
+    int status = options->tls_cert ? certificate_load(options->tls_cert, options->tls_key, &tls, err) : 0;
     if (status)
         return status;
     struct http_server *server = must_alloc(sizeof *server);

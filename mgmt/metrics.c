@@ -220,6 +220,15 @@ static void count_problems(struct scrape *scrape, const char *pool, const json_t
     }
 }
 
+/* Either export has the counters of both. */
+static json_t *volume_subject(struct api_call *call, struct volume *volume, const char *pool)
+{
+    json_t *subject = volume_json(call, volume, pool);
+    if (json_is_null(json_object_get(subject, "export")))
+        json_object_set(subject, "export", json_object_get(subject, "nbd_export"));
+    return subject;
+}
+
 static int collect(struct api_call *call, struct hosted_pool *hosted, void *argument)
 {
     struct scrape *scrape = argument;
@@ -244,7 +253,7 @@ static int collect(struct api_call *call, struct hosted_pool *hosted, void *argu
     for (uint64_t id = 0, seen = 1; (volume = volume_after(hosted->pool, id)); seen++) {
         id = volume_info(volume)->id;
         if (!volume_info(volume)->parent_id)
-            json_array_append_new(scrape->subjects[OF_VOLUME], volume_json(call, volume, hosted->name));
+            json_array_append_new(scrape->subjects[OF_VOLUME], volume_subject(call, volume, hosted->name));
         if (seen % ITEMS_PER_TURN == 0)
             fiber_yield(call->host->sched);
     }

@@ -141,9 +141,10 @@ const struct api_route routes[] = {
      ARGUMENTS(MAY("target", "string", "The default is a new target named after the volume."),
                MAY("lun", "integer", "From 1. The default is the volume's last one, or else the lowest that no other volume has had."),
                MAY("force", "boolean", "Give it `lun` although an initiator may still take that number for another volume."),
-               MAY("read_only", "boolean", "A snapshot always is."), ACCESS)},
+               MAY("read_only", "boolean", "A snapshot always is."),
+               MAY("nbd", "boolean", "Over NBD, beside any iSCSI export. It takes only `allow` and `read_only`. Exporting again replaces `allow`."), ACCESS)},
     {"DELETE", VOLUME "/export", "End an export", unexport_volume, "Volume", ROUTE_CATALOGUE,
-     ARGUMENTS(DISCONNECT)},
+     ARGUMENTS(MAY("nbd", "boolean", "The NBD export, and not the iSCSI one."), DISCONNECT)},
 
     {"GET", VOLUME "/snapshots", "List a volume's snapshots, oldest first", list_snapshots, "Volume", LIST, SPACE},
     {"POST", POOL "/snapshots", "Take snapshots of one instant", create_snapshots, "SnapshotCreation",

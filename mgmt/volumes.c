@@ -67,9 +67,12 @@ json_t *volume_json(struct api_call *call, struct volume *volume, const char *po
     set_text(settings, "reserve", info->reserved ? "on" : "off");
     set_number(object, "reserved_bytes", volume_reservation(volume).reserved_bytes);
     set_limits_and_labels(object, settings, volume);
-    json_t *export = call->host->exports->find(call->host->context, volume, call->request->local_host);
+    json_t *export = call->host->exports->find(call->host->context, volume, false, call->request->local_host);
     set_text(object, "url", field_text_or_null(export, "url"));
     json_object_set_new(object, "export", export ? export : json_null());
+    export = call->host->exports->find(call->host->context, volume, true, call->request->local_host);
+    set_text(object, "nbd_url", *field_text(export, "url") ? field_text(export, "url") : NULL);
+    json_object_set_new(object, "nbd_export", export ? export : json_null());
     return object;
 }
 
@@ -317,13 +320,19 @@ int resize_volume(struct api_call *call)
     return show_volume(call);
 }
 
-static int unexport_if_exported(struct api_call *call, struct volume *volume)
+static int end_export(struct api_call *call, struct volume *volume, bool nbd)
 {
-    json_t *export = call->host->exports->find(call->host->context, volume, NULL);
+    json_t *export = call->host->exports->find(call->host->context, volume, nbd, NULL);
     if (!export)
         return 0;
     json_decref(export);
-    return call->host->exports->remove(call->host->context, volume, false, call->err);
+    return call->host->exports->remove(call->host->context, volume, nbd, false, call->err);
+}
+
+static int unexport_if_exported(struct api_call *call, struct volume *volume)
+{
+    int status = end_export(call, volume, false);
+    return status ? status : end_export(call, volume, true);
 }
 
 /* An export holds its volume. Every reason to refuse has been checked, so that a refusal changes nothing. */

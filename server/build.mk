@@ -1,6 +1,6 @@
 LIBSERVER := $(BUILD)/lib/libserver.a
 $(LIBSERVER): $(call objects,$(filter-out server/reod/main.c, \
-	$(call sources,server/block server/scsi server/legacy server/cluster server/reod) $(wildcard server/*.c server/tgt/*.c)))
+	$(call sources,server/block server/nbd server/scsi server/legacy server/cluster server/reod) $(wildcard server/*.c server/tgt/*.c)))
 
 PROGRAMS += $(BUILD)/bin/reod
 $(BUILD)/bin/reod: $(call objects,server/reod/main.c) $(LIBSERVER) $(LIBMGMT) $(LIBBACKEND) $(LIBPROTO) $(LIBREO)

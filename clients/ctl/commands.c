@@ -220,18 +220,22 @@ const struct ctl_command commands[] = {
              FLAG("allow-shrink", "allow_shrink", "let it cut off the volume's end"))},
     {"volume promote", "POOL/VOL", "Make a replica writable", .examples = "volume promote vault/db",
      TO(POST, VOLUME "/promote"), .done = "{}/{} is writable."},
-    {"volume export", "POOL/VOL[@SNAP]", "Serve a volume or a snapshot as an iSCSI LUN, and print its URL",
-     .details = "A new target needs at least one access rule. An initiator must pass every kind that is set.",
+    {"volume export", "POOL/VOL[@SNAP]", "Serve a volume or a snapshot as an iSCSI LUN or over NBD, and print its URL",
+     .details = "A new target needs at least one access rule. An initiator must pass every kind that is set.\n"
+                "An NBD export has its own rules, which exporting it again replaces.",
      .examples = "volume export tank/db --allow 10.0.0.0/24\n"
                  "volume export tank/db --chap-user db --chap-secret-file secret.txt\n"
-                 "volume export tank/db@monday --target db --lun 2",
+                 "volume export tank/db@monday --target db --lun 2\n"
+                 "volume export tank/db --nbd --allow 10.0.0.7",
      TO(PUT, VOLUME "/export"), .print = print_export,
      OPTIONS(VALUE("target", "NAME", TEXT, "target", "a target to share (default: a new one named after the volume)"),
              VALUE("lun", "N", NUMBER, "lun", "from 1 (default: its last one, or the lowest unused one)"),
              FLAG("force", "force", "with --lun: reuse a number that an initiator may still take for another volume"),
-             FLAG("read-only", "read_only", "refuse writes, as a snapshot always does"), ACCESS)},
+             FLAG("read-only", "read_only", "refuse writes, as a snapshot always does"),
+             FLAG("nbd", "nbd", "over NBD, beside any iSCSI export; takes only --allow and --read-only"), ACCESS)},
     {"volume unexport", "POOL/VOL[@SNAP]", "Stop serving a volume or a snapshot", .examples = "volume unexport tank/db",
-     TO(DELETE, VOLUME "/export"), .done = "{}/{} is no longer exported.", OPTIONS(DISCONNECT)},
+     TO(DELETE, VOLUME "/export"), .print = print_unexport,
+     OPTIONS(FLAG("nbd", "nbd", "end the NBD export, and not the iSCSI one"), DISCONNECT)},
 
     {"target list", "[POOL]", "List the targets, with their LUNs and access rules", .examples = "target list",
      .fields = {"pool"}, LIST_OF("/v1/targets", print_target_list)},

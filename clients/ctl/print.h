@@ -12,7 +12,7 @@ printer print_status, print_pool, print_pool_summary, print_pool_list, print_cre
 /* print_classes.c */
 printer print_class_list, print_class_creation, print_choices;
 /* print_volumes.c */
-printer print_volume, print_volume_line, print_export, print_volume_list, print_snapshot_list,
+printer print_volume, print_volume_line, print_export, print_unexport, print_volume_list, print_snapshot_list,
     print_new_snapshots, print_sent, print_received, print_rollback, print_diff, print_deletion,
     print_freeing, print_lost_ranges, print_target, print_target_list, print_session_list;
 /* print_tokens.c */

@@ -23,6 +23,22 @@ static void add_class_rows(json_t *table, const json_t *volume)
     }
 }
 
+static void add_nbd_rows(json_t *table, const json_t *volume)
+{
+    const json_t *export = json_object_get(volume, "nbd_export"), *allow = json_object_get(export, "allow");
+    if (json_is_object(export))
+        table_row(table, "nbd url\t%s%s", or_dash(volume, "nbd_url"),
+                  field_flag(export, "read_only") ? " (read-only)" : "");
+    for (size_t i = 0; i < json_array_size(allow); i++)
+        table_row(table, "  allows\t%s", item_text(allow, i));
+}
+
+/* For a list, which has room for one. */
+static const char *any_url(const json_t *volume)
+{
+    return or_dash(volume, *field_text(volume, "url") ? "url" : "nbd_url");
+}
+
 void print_volume(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
@@ -50,6 +66,7 @@ void print_volume(const struct invocation *invocation, const json_t *reply)
     }
     table_row(table, "url\t%s%s", or_dash(reply, "url"),
               field_flag(export, "read_only") ? " (read-only)" : "");
+    add_nbd_rows(table, reply);
     table_print(table);
 }
 
@@ -81,15 +98,23 @@ void print_deletion(const struct invocation *invocation, const json_t *reply)
 
 void print_export(const struct invocation *invocation, const json_t *reply)
 {
-    (void)invocation;
-    say("%s", field_text(reply, "url"));
+    say("%s", field_text(reply, field_flag(invocation->request, "nbd") ? "nbd_url" : "url"));
+}
+
+void print_unexport(const struct invocation *invocation, const json_t *reply)
+{
+    bool nbd = field_flag(invocation->request, "nbd");
+    if (json_is_object(json_object_get(reply, nbd ? "export" : "nbd_export")))
+        say("%s is now exported only over %s.", full_name(reply).text, nbd ? "iSCSI" : "NBD");
+    else
+        say("%s is no longer exported.", full_name(reply).text);
 }
 
 static void add_volume_row(json_t *table, const json_t *volume)
 {
     table_row(table, "%s\t%s\t%s\t%" PRId64 "\t%s", full_name(volume).text,
               size_phrase(volume, "size_bytes").text, size_phrase(volume, "used_bytes").text,
-              field_number(volume, "snapshots"), or_dash(volume, "url"));
+              field_number(volume, "snapshots"), any_url(volume));
 }
 
 void print_volume_list(const struct invocation *invocation, const json_t *reply)
@@ -105,7 +130,7 @@ static void add_snapshot_row(json_t *table, const json_t *snapshot)
               time_phrase(snapshot, "created_at").text,
               field_flag(snapshot, "periodic") ? "periodic" : "manual",
               size_phrase(snapshot, "used_bytes").text, size_phrase(snapshot, "unique_bytes").text,
-              or_dash(snapshot, "url"), json_string_value(holds));
+              any_url(snapshot), json_string_value(holds));
     json_decref(holds);
 }
 
@@ -188,7 +213,9 @@ void print_target_list(const struct invocation *invocation, const json_t *reply)
 
 static void add_session_row(json_t *table, const json_t *session)
 {
-    table_row(table, "%s/%s\t%s\t%s", field_text(session, "pool"), field_text(session, "target"),
+    struct phrase target = phrase("%s/%s", field_text(session, "pool"), field_text(session, "target"));
+    table_row(table, "%s\t%s\t%s",
+              field_is(session, "protocol", "nbd") ? field_text(session, "iqn") : target.text,
               field_text(session, "initiator"), field_text(session, "address"));
 }
 

@@ -112,7 +112,7 @@ const volumeRow = (pool, volume, admin) => row([
   size(volume.size_bytes),
   size(volume.used_bytes),
   time(volume.created_at),
-  volume.url ? h('code', {}, volume.url) : quiet('not exported'),
+  volume.url || volume.nbd_url ? h('code', {}, [volume.url, volume.nbd_url].filter(Boolean).join(' ')) : quiet('not exported'),
   admin && !volume.snapshot && buttons(button('Snapshot', () => actions.snapshot(pool, volume))),
 ], { class: volume.snapshot && 'snapshot' });
 

@@ -43,9 +43,9 @@ bool task_goes_on(struct unit_task *task)
     return task->aborts == task->visitor->aborts || task_end(task, BLOCK_ABORTED);
 }
 
-static bool is_read_only(const struct block_unit *unit)
+static bool is_read_only(const struct block_unit *unit, const struct block_client *client)
 {
-    return unit->host.read_only || volume_info(unit->volume)->replica_of;
+    return unit_refuses_writes(unit, client) || volume_info(unit->volume)->replica_of;
 }
 
 bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_use use)
@@ -56,7 +56,7 @@ bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_
         return task_end(task, BLOCK_CONFLICT);
     if (use >= USE_READ && !reservation_allows(&unit->reservations, client, use == USE_READ))
         return task_end(task, BLOCK_CONFLICT);
-    if (use == USE_WRITE && (is_read_only(unit) || unit->write_protected))
+    if (use == USE_WRITE && (is_read_only(unit, client) || unit->write_protected))
         return task_end(task, BLOCK_READ_ONLY);
     return true;
 }
@@ -121,7 +121,7 @@ static void run_describe(struct unit_task *task)
     const struct block_unit *unit = task->unit;
     struct unit_description *description = &task->request->details->description;
     *description = (struct unit_description){.write_cache = unit->write_cache,
-                                             .read_only = is_read_only(unit),
+                                             .read_only = is_read_only(unit, task->request->client),
                                              .write_protected = unit->write_protected,
                                              .clustered = unit->host.paths != NULL};
     memcpy(description->uuid, volume_info(unit->volume)->uuid, UUID_BYTES);
@@ -147,7 +147,7 @@ static void run_paths(struct unit_task *task)
         *paths = (struct block_paths){1, {{task->request->client->port, .direct = true}}};
 }
 
-static void (*const runners[BLOCK_RESET])(struct unit_task *task) = {
+static void (*const runners[BLOCK_OPERATIONS])(struct unit_task *task) = {
     [BLOCK_DESCRIBE] = run_describe,
     [BLOCK_READ] = run_read,
     [BLOCK_WRITE] = run_write,
@@ -170,6 +170,8 @@ static void (*const runners[BLOCK_RESET])(struct unit_task *task) = {
     [BLOCK_RESERVE] = run_reserve,
     [BLOCK_RESERVATIONS] = run_reservations,
     [BLOCK_PATHS] = run_paths,
+    [BLOCK_SNAPSHOTS] = run_snapshots,
+    [BLOCK_CHANGES] = run_changes,
 };
 
 static void try_once(struct unit_task *task)
@@ -179,10 +181,16 @@ static void try_once(struct unit_task *task)
     if (!passes_checks(task))
         return;
     request->outcome.admitted = true;
-    bool touches_volume = block_use_of(request) >= USE_READ;
-    task->visitor->running += touches_volume;
+    if (block_use_of(request) < USE_READ) {
+        runners[request->operation](task);
+        return;
+    }
+    task->visitor->running++;
+    task->number = task->unit->tasks_begun++;
+    list_append(&task->unit->tasks, &task->link);
     runners[request->operation](task);
-    task->visitor->running -= touches_volume;
+    list_remove(&task->link);
+    task->visitor->running--;
 }
 
 /* The answer is shared for a moment: many requests may be held, and it may take a look at every segment. */
@@ -235,7 +243,7 @@ static void note_writer(struct block_unit *unit, const struct block_client *clie
 
 void unit_execute(struct block_unit *unit, struct block_request *request)
 {
-    REQUIRE(request->operation < COUNT_OF(runners));
+    REQUIRE(request->operation < COUNT_OF(runners) && runners[request->operation]);
     struct block_outcome *outcome = &request->outcome;
     uint64_t arrived = sched_now(unit->host.sched);
     unit_follow_volume(unit);

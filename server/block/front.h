@@ -19,6 +19,7 @@ struct session_login {
     /* The rest is for a front end whose logins last longer than its sessions, and which has list_logins. */
     bool listed; /* by that */
     bool fresh;  /* it has no export open from an earlier session */
+    enum block_protocol protocol;
 };
 
 struct block_session *session_open(struct gateway *gateway, const struct session_login *login);
@@ -29,12 +30,13 @@ void session_hold(struct block_session *session);
 void session_drop(struct block_session *session);
 const struct block_client *session_client(const struct block_session *session);
 
-/* A front end's name for an export. It fills in the first three, and leaves the rest zero. */
+/* A front end's name for an export. It fills in the first four, and leaves the rest zero. */
 struct export_handle {
-    const char *path; /* "IQN/LUN", or at the owner "POOL/VOL[@SNAP]" */
+    const char *path; /* iSCSI: "IQN/LUN", or at the owner "POOL/VOL[@SNAP]". NBD: the target's `iqn` */
     /* The volume that the path first led to. It leads to no other, so no rename swaps a disk's contents. */
     struct unit_id unit; /* a volume_id of 0: none yet */
     bool follows_volume; /* once that is known, to whichever target has it. The path is then not used */
+    enum block_protocol protocol;
 
     /* Where it leads, as of `generation`. */
     uint64_t generation;
@@ -53,6 +55,10 @@ const struct export *handle_resolve(struct gateway *gateway, struct export_handl
 void block_submit(struct gateway *gateway, struct block_session *session, struct export_handle *handle,
                   struct block_request *request);
 
+/* Calls `visit`, which must not wait, for that protocol's targets in all pools. */
+void gateway_each_target(struct gateway *gateway, enum block_protocol protocol,
+                         void (*visit)(void *argument, const struct target *target), void *argument);
+
 struct listed_login {
     const char *name, *address;
     uint64_t id;
@@ -63,6 +69,7 @@ typedef void login_visitor(void *argument, const struct listed_login *login);
 
 /* What the gateway asks of a front end. Any may be NULL. Only those that say so wait. */
 struct front_end_ops {
+    enum block_protocol protocol; /* it hears of no other's targets */
     /*
      * These three are called with the gateway's lock. A target is valid until it has been `old` here. Either
      * may be NULL: a target is new, or has gone.

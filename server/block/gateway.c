@@ -54,10 +54,32 @@ void gateway_add_front_end(struct gateway *gateway, const struct front_end_ops *
     list_append(&gateway->front_ends, &front->link);
 }
 
+bool front_serves(const struct front_end *front, const struct target *target)
+{
+    return target && front->ops->protocol == target->protocol;
+}
+
+bool fronts_speak(const struct gateway *gateway, enum block_protocol protocol)
+{
+    LIST_EACH (struct front_end, front, &gateway->front_ends, link)
+        if (front->ops->protocol == protocol)
+            return true;
+    return false;
+}
+
+void gateway_each_target(struct gateway *gateway, enum block_protocol protocol,
+                         void (*visit)(void *argument, const struct target *target), void *argument)
+{
+    LIST_EACH (struct site, site, &gateway->sites, link)
+        LIST_EACH (struct target, target, &site->targets, link)
+            if (target->protocol == protocol)
+                visit(argument, target);
+}
+
 void fronts_note_change(struct gateway *gateway, const struct target *old, const struct target *target)
 {
     LIST_EACH (struct front_end, front, &gateway->front_ends, link)
-        if (front->ops->target_changed)
+        if (front->ops->target_changed && front_serves(front, old ? old : target))
             front->ops->target_changed(front->context, old, target);
 }
 

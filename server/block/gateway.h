@@ -45,6 +45,7 @@ struct session_info {
     char initiator[IQN_BYTES], address[ADDRESS_BYTES];
     uint64_t id;
     unsigned lun; /* one that it has used; 0 if it may have any open */
+    enum block_protocol protocol;
 };
 
 /* Waits. The pool's sessions, here and on the other gateways that answer. The caller frees *sessions. */

@@ -17,14 +17,18 @@ struct user_search {
     const struct site *site;
     uint64_t volume_id; /* 0: any */
     bool recursive;
+    unsigned ignored; /* a bit for each protocol whose sessions do not count */
     struct session_info *sessions;
     size_t count;
     const struct target *target; /* whose logins are being listed */
     const char *silent;          /* a gateway that may have more */
 };
 
-static bool concerns(const struct user_search *search, const struct export *export)
+static bool concerns(const struct user_search *search, const struct target *target,
+                     const struct export *export)
 {
+    if (search->ignored & BIT(target->protocol))
+        return false;
     if (!search->volume_id || export->volume_id == search->volume_id)
         return true;
     const struct volume *volume =
@@ -37,11 +41,12 @@ static void add(struct user_search *search, const struct target *target, unsigne
 {
     search->sessions = must_realloc(search->sessions, (search->count + 1) * sizeof *search->sessions);
     struct session_info *session = &search->sessions[search->count++];
-    *session = (struct session_info){.id = id, .lun = lun};
+    *session = (struct session_info){.id = id, .lun = lun, .protocol = target->protocol};
     text_copy(session->pool, sizeof session->pool, target->site->name);
     text_copy(session->target, sizeof session->target, target->name);
     text_copy(session->iqn, sizeof session->iqn, target->iqn);
-    copy_printable(session->initiator, sizeof session->initiator, initiator);
+    copy_printable(session->initiator, sizeof session->initiator,
+                   target->protocol == PROTOCOL_NBD ? "nbd" : initiator);
     copy_printable(session->address, sizeof session->address, address);
 }
 
@@ -51,7 +56,7 @@ static unsigned reaches(const struct user_search *search, const struct target *t
 {
     for (size_t i = 0; i < target->export_count; i++) {
         const struct export *export = &target->exports[i];
-        if (concerns(search, export) && (!session || session_has_used(session, export)))
+        if (concerns(search, target, export) && (!session || session_has_used(session, export)))
             return export->number;
     }
     return 0;
@@ -75,7 +80,7 @@ static int add_listed(struct user_search *search, const struct target *target, s
     int code = 0;
     search->target = target;
     LIST_EACH (struct front_end, front, &search->site->gateway->front_ends, link)
-        if (!code && front->ops->list_logins)
+        if (!code && front->ops->list_logins && front_serves(front, target))
             code = front->ops->list_logins(front->context, target, add_login, search, err);
     return code;
 }
@@ -85,7 +90,8 @@ static void add_unlisted(struct user_search *search)
     LIST_EACH (struct block_session, session, &search->site->gateway->sessions, link) {
         const struct block_client *client = &session->client;
         LIST_EACH (struct target, target, &search->site->targets, link) {
-            unsigned lun = session->listed ? 0 : reaches(search, target, session);
+            bool may_use = !session->listed && client->protocol == target->protocol;
+            unsigned lun = may_use ? reaches(search, target, session) : 0;
             if (lun)
                 add(search, target, lun, client->name, client->address, (uint32_t)client->session);
         }
@@ -97,9 +103,9 @@ static void add_remote(void *argument, const struct block_client *client, uint64
 {
     struct user_search *search = argument;
     struct target *target = NULL;
-    const struct export *export = export_by_volume(search->site, volume_id, &target);
+    const struct export *export = export_by_volume(search->site, client->protocol, volume_id, &target);
     uint64_t id = (uint64_t)client->port << 32 | (uint32_t)client->session;
-    if (!export || !concerns(search, export))
+    if (!export || !concerns(search, target, export))
         return;
     for (size_t i = 0; i < search->count; i++)
         if (search->sessions[i].id == id && !strcmp(search->sessions[i].iqn, target->iqn))
@@ -133,11 +139,11 @@ static int refuse(const struct session_info *sessions, size_t count, const char 
 {
     char names[sizeof err->message] = "";
     for (size_t i = 0; i < count && i < GUARD_NAMES_MAX; i++) {
-        char lun[32] = "perhaps any LUN";
-        if (sessions[i].lun)
-            snprintf(lun, sizeof lun, "LUN %u", sessions[i].lun);
-        snprintf(names + strlen(names), sizeof names - strlen(names), "%s%s (%s) on %s of target %s",
-                 i ? ", " : "", sessions[i].initiator, sessions[i].address, lun, sessions[i].target);
+        const struct session_info *session = &sessions[i];
+        char export[EXPORT_TEXT_BYTES];
+        snprintf(names + strlen(names), sizeof names - strlen(names), "%s%s (%s) on %s", i ? ", " : "",
+                 session->initiator, session->address,
+                 export_text(session->protocol, session->target, session->iqn, session->lun, export));
     }
     if (count > GUARD_NAMES_MAX)
         snprintf(names + strlen(names), sizeof names - strlen(names), " and %zu more",
@@ -147,10 +153,8 @@ static int refuse(const struct session_info *sessions, size_t count, const char 
     return EBUSY;
 }
 
-int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, const char *action,
-                   struct error *err)
+static int guard(struct user_search search, const char *action, struct error *err)
 {
-    struct user_search search = {site, volume_id, .recursive = recursive};
     int code = find(&search, err);
     if (code)
         return code;
@@ -163,6 +167,12 @@ int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, 
     }
     free(search.sessions);
     return code;
+}
+
+int sessions_guard(const struct site *site, enum block_protocol protocol, uint64_t volume_id,
+                   const char *action, struct error *err)
+{
+    return guard((struct user_search){site, volume_id, .ignored = ~(1u << protocol)}, action, err);
 }
 
 bool sessions_any(const struct site *site, const struct target *target)
@@ -196,7 +206,7 @@ int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *vol
     uint64_t volume_id = volume ? volume_info(volume)->id : 0;
     turnstile_enter(&gateway->lock);
     const struct site *site = site_of(gateway, pool);
-    int code = site ? sessions_guard(site, volume_id, recursive, action, err) : 0;
+    int code = site ? guard((struct user_search){site, volume_id, .recursive = recursive}, action, err) : 0;
     turnstile_leave(&gateway->lock);
     return code;
 }
@@ -204,7 +214,7 @@ int gateway_guard(struct gateway *gateway, struct pool *pool, struct volume *vol
 void gateway_hold_newcomers(struct gateway *gateway, struct volume *volume, bool hold)
 {
     const struct site *site = site_of(gateway, volume_pool(volume));
-    const struct export *export = site ? export_by_volume(site, volume_info(volume)->id, NULL) : NULL;
-    if (export && export->unit)
-        unit_hold_newcomers(export->unit, hold);
+    struct block_unit *unit = site ? unit_among(&site->targets, volume_info(volume)->id) : NULL;
+    if (unit)
+        unit_hold_newcomers(unit, hold);
 }

@@ -34,6 +34,13 @@ void site_free_load(struct site *site)
         free(CONTAINER_OF(link, struct initiator_load, link));
 }
 
+/* Both exports of a volume have one unit. */
+static bool is_second_export(const struct target *target, const struct export *export)
+{
+    return target->protocol == PROTOCOL_NBD &&
+           export_by_volume(target->site, PROTOCOL_ISCSI, export->volume_id, NULL);
+}
+
 void gateway_each_load(struct gateway *gateway, struct pool *pool,
                        void (*of_volume)(void *, uint64_t id, const struct load_counters *),
                        void (*of_initiator)(void *, const char *name, const struct load_counters *),
@@ -45,7 +52,7 @@ void gateway_each_load(struct gateway *gateway, struct pool *pool,
     LIST_EACH (struct target, target, &site->targets, link)
         for (const struct export *export = target->exports; export < target->exports + target->export_count;
              export ++)
-            if (export->unit)
+            if (export->unit && !is_second_export(target, export))
                 of_volume(argument, export->volume_id, &unit_counters(export->unit)->load);
     LIST_EACH (struct initiator_load, initiator, &site->initiators, link)
         of_initiator(argument, initiator->name, &initiator->counters);

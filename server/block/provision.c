@@ -108,24 +108,33 @@ static bool find_run(struct unit_task *task, uint64_t offset, struct block_exten
     return true;
 }
 
+bool extents_add(struct block_extents *extents, struct block_extent run)
+{
+    size_t room = min_u64(max_u64(extents->wanted, 1), BLOCK_EXTENTS_MAX);
+    struct block_extent *last = extents->count ? &extents->at[extents->count - 1] : NULL;
+    if (last && last->mapped == run.mapped)
+        last->length += run.length;
+    else if (extents->count < room)
+        extents->at[extents->count++] = run;
+    else
+        return false;
+    return true;
+}
+
 void run_extents(struct unit_task *task)
 {
     struct block_extents *extents = &task->request->details->extents;
-    uint64_t offset = task->request->offset, end = task->unit->size_bytes;
-    size_t room = min_u64(max_u64(extents->wanted, 1), BLOCK_EXTENTS_MAX);
+    uint64_t offset = task->request->offset;
+    uint64_t end = extents->within_range ? offset + task->request->length : task->unit->size_bytes;
     extents->count = 0;
     if (offset == end)
         task_end(task, BLOCK_OUT_OF_RANGE);
     for (int lookups = 0; lookups < EXTENT_LOOKUPS_MAX && offset < end; lookups++) {
-        struct block_extent run = {0}, *last = extents->count ? &extents->at[extents->count - 1] : NULL;
+        struct block_extent run = {0};
         if (!find_run(task, offset, &run))
             return;
         run.length = min_u64(run.length, end - offset);
-        if (last && last->mapped == run.mapped)
-            last->length += run.length;
-        else if (extents->count < room)
-            extents->at[extents->count++] = run;
-        else
+        if (!extents_add(extents, run))
             return;
         offset += run.length;
     }

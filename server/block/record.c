@@ -5,6 +5,8 @@
 #include "server/block/state.h"
 
 #define RECORD_MAGIC 0x54474552 /* "REGT" */
+/* "REGN" has the same fields. A release without NBD must not take it for an iSCSI target. */
+#define RECORD_MAGIC_NBD 0x4e474552
 #define RECORD_VERSION 1
 #define FLAG_READ_ONLY 1
 #define DESCRIPTION_MAGIC 0x53474552 /* "REGS" */
@@ -53,7 +55,7 @@ static void put_rules(struct encoder *out, const struct rules *rules)
 
 void target_encode(struct encoder *out, const struct target *target, bool secret)
 {
-    put_uint(out, RECORD_MAGIC, 4);
+    put_uint(out, target->protocol == PROTOCOL_NBD ? RECORD_MAGIC_NBD : RECORD_MAGIC, 4);
     put_uint(out, RECORD_VERSION, 2);
     put_uint(out, target->id, 8);
     put_text(out, target->name);
@@ -97,9 +99,11 @@ static void get_exports(struct decoder *in, struct target *target)
 
 struct target *target_decode(struct decoder *in)
 {
-    if (get_uint(in, 4) != RECORD_MAGIC || get_uint(in, 2) != RECORD_VERSION)
+    uint64_t magic = get_uint(in, 4);
+    if ((magic != RECORD_MAGIC && magic != RECORD_MAGIC_NBD) || get_uint(in, 2) != RECORD_VERSION)
         return NULL;
     struct target *target = target_new();
+    target->protocol = magic == RECORD_MAGIC_NBD ? PROTOCOL_NBD : PROTOCOL_ISCSI;
     struct access_rules *access = &target->access;
     target->id = get_uint(in, 8);
     get_text(in, target->name, sizeof target->name);
@@ -110,6 +114,7 @@ struct target *target_decode(struct decoder *in)
     access->secret_id = get_uint(in, 8);
     get_text(in, access->chap_secret, sizeof access->chap_secret);
     get_exports(in, target);
+    in->failed |= target->protocol == PROTOCOL_NBD && target->export_count != 1;
     if (in->failed || !target->export_count || access_apply(access, &(struct access_change){0}, NULL)) {
         target_free(target);
         return NULL;

@@ -3,10 +3,23 @@
 
 #include <stdio.h>
 
+const char *export_text(enum block_protocol protocol, const char *target, const char *iqn, unsigned number,
+                        char text[EXPORT_TEXT_BYTES])
+{
+    if (protocol == PROTOCOL_NBD)
+        snprintf(text, EXPORT_TEXT_BYTES, "the NBD export %s", iqn);
+    else if (number)
+        snprintf(text, EXPORT_TEXT_BYTES, "LUN %u of target %s", number, target);
+    else
+        snprintf(text, EXPORT_TEXT_BYTES, "perhaps any LUN of target %s", target);
+    return text;
+}
+
 static void describe_export(const struct target *target, const struct export *export,
                             struct export_info *info)
 {
-    *info = (struct export_info){.volume_id = export->volume_id,
+    *info = (struct export_info){.protocol = target->protocol,
+                                 .volume_id = export->volume_id,
                                  .lun = export->number,
                                  .read_only = export->read_only || target->site->read_only};
     text_copy(info->target, sizeof info->target, target->name);
@@ -15,11 +28,25 @@ static void describe_export(const struct target *target, const struct export *ex
         info->counters = *unit_counters(export->unit);
 }
 
-bool export_find(struct gateway *gateway, struct volume *volume, struct export_info *info)
+static const struct export *export_of(struct gateway *gateway, struct volume *volume,
+                                      enum block_protocol protocol, struct target **target)
 {
     const struct site *site = site_of(gateway, volume_pool(volume));
+    return site ? export_by_volume(site, protocol, volume_info(volume)->id, target) : NULL;
+}
+
+const struct access_rules *export_rules(struct gateway *gateway, struct volume *volume,
+                                        enum block_protocol protocol)
+{
     struct target *target = NULL;
-    const struct export *export = site ? export_by_volume(site, volume_info(volume)->id, &target) : NULL;
+    return export_of(gateway, volume, protocol, &target) ? &target->access : NULL;
+}
+
+bool export_find(struct gateway *gateway, struct volume *volume, enum block_protocol protocol,
+                 struct export_info *info)
+{
+    struct target *target = NULL;
+    const struct export *export = export_of(gateway, volume, protocol, &target);
     if (export)
         describe_export(target, export, info);
     return export;
@@ -30,7 +57,7 @@ const char *export_url(const struct gateway *gateway, const struct export_info *
 {
     url[0] = 0;
     LIST_EACH (struct front_end, front, &gateway->front_ends, link)
-        if (!url[0] && front->ops->url)
+        if (!url[0] && front->ops->url && front->ops->protocol == info->protocol)
             front->ops->url(front->context, info->iqn, info->lun, local_host, url);
     return url;
 }
@@ -62,6 +89,8 @@ void target_each(struct gateway *gateway, struct pool *pool,
     struct target_info *info = must_alloc(sizeof *info);
     struct export_info *luns = must_alloc(TARGET_LUN_MAX * sizeof *luns);
     LIST_EACH (struct target, target, &site->targets, link) {
+        if (target->protocol != PROTOCOL_ISCSI)
+            continue;
         describe_target(target, info, luns);
         each(argument, info);
     }
@@ -76,6 +105,13 @@ static bool target_problem(const struct gateway *gateway, const struct target *t
     *out = (struct gateway_problem){.kind = PROBLEM_TARGET_CLOSED};
     text_copy(out->subject, sizeof out->subject, target->name);
     text_copy(out->pool, sizeof out->pool, pool);
+    if (target->protocol == PROTOCOL_NBD && !fronts_speak(gateway, PROTOCOL_NBD)) {
+        snprintf(out->text, sizeof out->text,
+                 "the NBD export %s is not served, because reod has no NBD address", target->iqn);
+        text_copy(out->next, sizeof out->next,
+                  "start reod with --nbd ADDR:PORT, or end the export with reoctl volume unexport --nbd");
+        return true;
+    }
     if (access_lacks_secret(&target->access)) {
         snprintf(out->text, sizeof out->text,
                  "target %s/%s is closed, because its CHAP secret is missing from this server", pool,
@@ -86,7 +122,8 @@ static bool target_problem(const struct gateway *gateway, const struct target *t
         return true;
     }
     LIST_EACH (struct front_end, front, &gateway->front_ends, link)
-        if (front->ops->target_problem && front->ops->target_problem(front->context, target, out))
+        if (front_serves(front, target) && front->ops->target_problem &&
+            front->ops->target_problem(front->context, target, out))
             return true;
     return false;
 }

@@ -29,6 +29,8 @@ static const struct {
     [BLOCK_PATHS] = {.use = USE_ALWAYS, .effect = EFFECT_ENQUIRES},
     [BLOCK_RESET] = {.use = USE_ALWAYS, .effect = EFFECT_ENQUIRES},
     [BLOCK_END_SESSION] = {.use = USE_ALWAYS, .effect = EFFECT_ENQUIRES},
+    [BLOCK_SNAPSHOTS] = {.use = USE_ALWAYS, .effect = EFFECT_ENQUIRES},
+    [BLOCK_CHANGES] = {.use = USE_READ, .effect = EFFECT_READS},
 };
 
 enum block_use block_use_of(const struct block_request *request)

@@ -15,6 +15,7 @@
 #define BLOCK_ATOMIC_BYTES_MAX MIB /* of one BLOCK_COMPARE_AND_WRITE */
 #define BLOCK_RANGES_MAX 256
 #define BLOCK_EXTENTS_MAX 256
+#define BLOCK_SNAPSHOTS_MAX 32 /* in one answer */
 #define BLOCK_COPY_UNITS_MAX 8
 #define BLOCK_COPY_SEGMENTS_MAX 32
 #define BLOCK_PATHS_MAX 32
@@ -41,6 +42,13 @@ struct unit_id {
     uint64_t volume_id;
 };
 
+/* A volume has at most one export for each. They share its unit, and nothing else. */
+enum block_protocol {
+    PROTOCOL_ISCSI = 0,
+    PROTOCOL_NBD = 1, /* its clients have no name, and register no keys */
+    BLOCK_PROTOCOLS,
+};
+
 /* Who sends a request. Reservations go by name, instance and port, which outlive the session. */
 struct block_client {
     char name[CLIENT_NAME_BYTES];
@@ -49,6 +57,7 @@ struct block_client {
     uint64_t session;                        /* never reused on that port */
     char address[CLIENT_ADDRESS_BYTES];
     bool resumed; /* the session is older than this process, so it has to be told of the restart */
+    enum block_protocol protocol;
 };
 
 /* "The range" is the request's offset and length. A name in brackets is its member of block_details. */
@@ -78,6 +87,8 @@ enum block_operation {
     /* These two pass no checks, and the owner does not wait for them. */
     BLOCK_RESET = 22,       /* uses only the client's port, whose front end tells its own initiators */
     BLOCK_END_SESSION = 23, /* in the whole pool. A session of 0 means all of the client's port */
+    BLOCK_SNAPSHOTS = 24,   /* [snapshots] the others of its volume, if the unit is a snapshot */
+    BLOCK_CHANGES = 25, /* [extents] as BLOCK_EXTENTS, but `mapped` means that it may differ from `since` */
     BLOCK_OPERATIONS,
 };
 
@@ -88,7 +99,8 @@ enum block_flag {
     BLOCK_INCIDENTAL = 1 << 3,      /* this flush does not show that the client flushes its writes */
     BLOCK_HEEDS_NOTICES = 1 << 4,   /* a pending notice ends the request as BLOCK_NOTICE */
     BLOCK_COLLECTS_NOTICE = 1 << 5, /* a pending notice comes with the outcome, and the request goes on */
-    BLOCK_FLAGS = (1 << 6) - 1,
+    BLOCK_WILL_FLUSH = 1 << 6,      /* by its protocol, the client counts on nothing but FUA and flushes */
+    BLOCK_FLAGS = (1 << 7) - 1,
 };
 
 /* Which rights of others stop a request. */
@@ -167,12 +179,23 @@ struct block_ranges {
 };
 
 struct block_extents {
-    size_t wanted; /* at most BLOCK_EXTENTS_MAX */
-    size_t count;  /* at least one, and perhaps fewer than there are */
+    uint64_t since;    /* an id from BLOCK_SNAPSHOTS */
+    size_t wanted;     /* at most BLOCK_EXTENTS_MAX */
+    bool within_range; /* BLOCK_EXTENTS need not look beyond the range */
+    size_t count;      /* at least one, and perhaps fewer than there are */
     struct block_extent {
         uint64_t length;
         bool mapped;
     } at[BLOCK_EXTENTS_MAX];
+};
+
+struct block_snapshots {
+    uint64_t after; /* an id, or 0 */
+    size_t count;   /* of those that follow it, oldest first. There may be more unless this is 0 */
+    struct block_snapshot {
+        uint64_t id;
+        char name[NAME_BYTES];
+    } at[BLOCK_SNAPSHOTS_MAX];
 };
 
 /* Between units of one pool. Segments run in order, and each acts like memmove. */
@@ -257,6 +280,7 @@ union block_details {
     struct unit_description description;
     struct block_ranges ranges;
     struct block_extents extents;
+    struct block_snapshots snapshots;
     struct block_copy copy;
     struct copy_progress progress;
     struct reservation_change change;
@@ -305,6 +329,11 @@ enum block_use block_use_of(const struct block_request *request);
 enum block_effect block_effect_of(const struct block_request *request);
 /* Whether its data goes to the unit. That of BLOCK_READ comes from it, and the others have none. */
 bool block_brings_data(enum block_operation operation);
+
+static inline bool block_needs_answer(enum block_operation operation)
+{
+    return operation != BLOCK_RESET && operation != BLOCK_END_SESSION;
+}
 
 /* Ends a request that no unit has answered, and forgets the outcome of any earlier try. */
 static inline void block_refuse(struct block_request *request, enum block_status status)

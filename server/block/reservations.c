@@ -7,7 +7,8 @@
 
 static bool registration_matches(const struct registration *registration, const struct block_client *client)
 {
-    return (!registration->port || registration->port == client->port) &&
+    return client->protocol == PROTOCOL_ISCSI &&
+           (!registration->port || registration->port == client->port) &&
            !memcmp(registration->instance, client->instance, CLIENT_INSTANCE_BYTES) &&
            !strcasecmp(registration->name, client->name);
 }

@@ -16,14 +16,25 @@ static bool leads(const char *path, const char *name)
     return !strncmp(path, name, strlen(name)) && path[strlen(name)] == '/';
 }
 
-static struct export *by_path(const struct site *site, const char *path, struct target **found)
+static struct export *by_nbd_name(const struct site *site, const char *name, struct target **found)
 {
     LIST_EACH (struct target, target, &site->targets, link)
-        if (leads(path, target->iqn))
+        if (target->protocol == PROTOCOL_NBD && !strcmp(name, target->iqn))
+            return (*found = target)->exports;
+    return NULL;
+}
+
+static struct export *by_path(const struct site *site, enum block_protocol protocol, const char *path,
+                              struct target **found)
+{
+    if (protocol == PROTOCOL_NBD)
+        return by_nbd_name(site, path, found);
+    LIST_EACH (struct target, target, &site->targets, link)
+        if (target->protocol == protocol && leads(path, target->iqn))
             return by_number(*found = target, path + strlen(target->iqn) + 1);
     const struct volume *volume =
         site->pool && leads(path, site->name) ? volume_find(site->pool, path + strlen(site->name) + 1) : NULL;
-    return volume ? export_by_volume(site, volume_info(volume)->id, found) : NULL;
+    return volume ? export_by_volume(site, protocol, volume_info(volume)->id, found) : NULL;
 }
 
 static void find_export(struct gateway *gateway, struct export_handle *handle)
@@ -34,9 +45,10 @@ static void find_export(struct gateway *gateway, struct export_handle *handle)
     LIST_EACH (struct site, site, &gateway->sites, link) {
         if (known->volume_id && memcmp(known->pool_id, site->id, UUID_BYTES) != 0)
             continue;
-        struct export *export = known->volume_id && handle->follows_volume
-                                    ? export_by_volume(site, known->volume_id, &handle->target)
-                                    : by_path(site, handle->path, &handle->target);
+        struct export *export =
+            known->volume_id && handle->follows_volume
+                ? export_by_volume(site, handle->protocol, known->volume_id, &handle->target)
+                : by_path(site, handle->protocol, handle->path, &handle->target);
         if (export && (!known->volume_id || known->volume_id == export->volume_id)) {
             handle->export = export;
             memcpy(known->pool_id, site->id, UUID_BYTES);
@@ -79,7 +91,8 @@ bool gateway_execute(struct gateway *gateway, struct block_request *request)
     const struct site *site = site_by_id(gateway, request->unit.pool_id);
     if (!site || !site->executes)
         return false;
-    const struct export *export = export_by_volume(site, request->unit.volume_id, NULL);
+    const struct export *export =
+        export_by_volume(site, request->client->protocol, request->unit.volume_id, NULL);
     request->outcome = (struct block_outcome){0};
     if (request->operation == BLOCK_END_SESSION)
         end_session(site, request->client);
@@ -94,7 +107,7 @@ bool gateway_execute(struct gateway *gateway, struct block_request *request)
 
 void route_request(struct gateway *gateway, struct block_request *request, struct block_unit *unit)
 {
-    bool needs_answer = request->operation < BLOCK_RESET;
+    bool needs_answer = block_needs_answer(request->operation);
     if (gateway->cluster.route)
         gateway->cluster.route(gateway->cluster.context, request);
     else if (unit && needs_answer)
@@ -114,7 +127,8 @@ static void submit_reset(struct gateway *gateway, struct block_request *request)
 void block_submit(struct gateway *gateway, struct block_session *session, struct export_handle *handle,
                   struct block_request *request)
 {
-    REQUIRE(request->operation < BLOCK_END_SESSION && (session || request->operation == BLOCK_RESET));
+    REQUIRE(request->operation != BLOCK_END_SESSION && (session || request->operation == BLOCK_RESET));
+    REQUIRE(!session || session->client.protocol == handle->protocol);
     if (session && session->closed) { /* the unit would take it for a new one, which never ends */
         block_refuse(request, BLOCK_ABORTED);
         return;

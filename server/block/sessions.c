@@ -12,6 +12,7 @@ struct block_session *session_open(struct gateway *gateway, const struct session
     session->fresh = login->fresh;
     client->port = gateway->port;
     client->session = ++gateway->last_session;
+    client->protocol = login->protocol;
     client->resumed = login->resumed;
     text_copy(client->name, sizeof client->name, login->name);
     text_copy(client->address, sizeof client->address, login->address);

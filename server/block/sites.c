@@ -86,16 +86,17 @@ const char *target_pool_name(const struct target *target)
 struct target *target_by_name(const struct site *site, const char *name)
 {
     LIST_EACH (struct target, target, &site->targets, link)
-        if (!strcmp(target->name, name))
+        if (target->protocol == PROTOCOL_ISCSI && !strcmp(target->name, name))
             return target;
     return NULL;
 }
 
-struct export *export_by_volume(const struct site *site, uint64_t volume_id, struct target **found)
+struct export *export_by_volume(const struct site *site, enum block_protocol protocol, uint64_t volume_id,
+                                struct target **found)
 {
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
-            if (target->exports[i].volume_id == volume_id) {
+            if (target->protocol == protocol && target->exports[i].volume_id == volume_id) {
                 if (found)
                     *found = target;
                 return &target->exports[i];
@@ -103,11 +104,21 @@ struct export *export_by_volume(const struct site *site, uint64_t volume_id, str
     return NULL;
 }
 
-static const struct target *target_with_unit(const struct site *site, const struct block_unit *unit)
+struct block_unit *unit_among(const struct list *targets, uint64_t volume_id)
+{
+    LIST_EACH (struct target, target, targets, link)
+        for (size_t i = 0; i < target->export_count; i++)
+            if (target->exports[i].volume_id == volume_id && target->exports[i].unit)
+                return target->exports[i].unit;
+    return NULL;
+}
+
+static const struct target *target_with_unit(const struct site *site, enum block_protocol protocol,
+                                             const struct block_unit *unit)
 {
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
-            if (target->exports[i].unit == unit)
+            if (target->protocol == protocol && target->exports[i].unit == unit)
                 return target;
     return NULL;
 }
@@ -117,12 +128,12 @@ static struct block_unit *find_for_copy(void *context, const struct block_unit *
                                         const struct block_client *client, const uint8_t wwn[WWN_BYTES])
 {
     const struct site *site = context;
-    const struct target *own = target_with_unit(site, asking);
+    const struct target *own = target_with_unit(site, client->protocol, asking);
     LIST_EACH (struct target, target, &site->targets, link) {
         const struct access_rules *access = &target->access;
         for (size_t i = 0; own && i < target->export_count; i++) {
             struct block_unit *unit = target->exports[i].unit;
-            if (!unit || !unit_has_wwn(unit, wwn))
+            if (!unit || target->protocol != client->protocol || !unit_has_wwn(unit, wwn))
                 continue;
             bool proven = !access->chap_user[0] || (!strcmp(access->chap_user, own->access.chap_user) &&
                                                     !strcmp(access->chap_secret, own->access.chap_secret));
@@ -139,11 +150,12 @@ static void list_paths(void *context, struct block_paths *paths)
     cluster->paths(cluster->context, paths);
 }
 
-int export_open(struct site *site, struct export *export, struct error *err)
+int export_open(struct site *site, const struct list *targets, enum block_protocol protocol,
+                struct export *export, struct error *err)
 {
     struct unit_host host = {.sched = site->gateway->options.sched,
                              .context = site,
-                             .read_only = export->read_only || site->read_only,
+                             .read_only = site->read_only,
                              .load_of = site_load_of,
                              .find = find_for_copy,
                              .paths = site->gateway->cluster.route ? list_paths : NULL};
@@ -151,16 +163,22 @@ int export_open(struct site *site, struct export *export, struct error *err)
     if (!volume)
         return error_set(err, ENOENT, "its volume is gone");
     export->block_bytes = volume_info(volume)->block_bytes;
-    step_aside(site);
-    int code = unit_open(&host, volume, &export->unit, err);
-    step_back(site);
+    export->unit = unit_among(targets, export->volume_id);
+    int code = 0;
+    if (!export->unit) {
+        step_aside(site);
+        code = unit_open(&host, volume, &export->unit, err);
+        step_back(site);
+    }
+    if (!code)
+        unit_add_export(export->unit, protocol, export->read_only);
     return code;
 }
 
-void export_close(struct site *site, struct block_unit *unit)
+void export_close(struct site *site, enum block_protocol protocol, struct block_unit *unit)
 {
     step_aside(site);
-    unit_close(unit);
+    unit_remove_export(unit, protocol);
     step_back(site);
 }
 
@@ -190,7 +208,7 @@ static void adopt(struct site *site, struct list *targets)
     LIST_EACH (struct target, old, &site->targets, link) {
         struct target *successor = NULL;
         LIST_EACH (struct target, target, targets, link)
-            if (!strcmp(target->iqn, old->iqn))
+            if (target->protocol == old->protocol && !strcmp(target->iqn, old->iqn))
                 successor = target;
         site_replace(site, old, successor);
     }
@@ -240,11 +258,14 @@ static int load_targets(struct site *site, struct pool *pool, struct list *targe
 static void open_units(struct site *site, struct list *targets)
 {
     struct error err;
+    char name[EXPORT_TEXT_BYTES];
     LIST_EACH (struct target, target, targets, link)
         for (size_t i = 0; i < target->export_count; i++)
-            if (export_open(site, &target->exports[i], &err))
-                snprintf(site->problem, sizeof site->problem, "LUN %u of target %s is not served: %s",
-                         target->exports[i].number, target->name, err.message);
+            if (export_open(site, targets, target->protocol, &target->exports[i], &err))
+                snprintf(
+                    site->problem, sizeof site->problem, "%s is not served: %.200s",
+                    export_text(target->protocol, target->name, target->iqn, target->exports[i].number, name),
+                    err.message);
 }
 
 int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err)
@@ -268,6 +289,7 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
     } else {
         site->pool = pool;
         site->read_only = status.read_only;
+        nbd_targets_review(site, &targets);
         open_units(site, &targets);
         adopt(site, &targets);
         site->executes = true;
@@ -280,19 +302,22 @@ int gateway_attach(struct gateway *gateway, struct pool *pool, struct error *err
 /* They are all out of reach before the first wait. */
 static void close_units(struct site *site)
 {
-    struct block_unit **units = NULL;
+    struct open_export {
+        enum block_protocol protocol;
+        struct block_unit *unit;
+    } *units = NULL;
     size_t count = 0;
     LIST_EACH (struct target, target, &site->targets, link)
         for (size_t i = 0; i < target->export_count; i++)
             if (target->exports[i].unit) {
                 units = must_realloc(units, (count + 1) * sizeof *units);
-                units[count++] = target->exports[i].unit;
+                units[count++] = (struct open_export){target->protocol, target->exports[i].unit};
                 target->exports[i].unit = NULL;
             }
     site->pool = NULL;
     site->executes = false;
     for (size_t i = 0; i < count; i++)
-        export_close(site, units[i]);
+        export_close(site, units[i].protocol, units[i].unit);
     free(units);
 }
 

@@ -80,7 +80,10 @@ struct gateway {
     bool stopping;
 };
 
-/* gateway.c. Both need the lock; see front_end_ops. The second waits. */
+/* gateway.c. `target` may be NULL. */
+bool front_serves(const struct front_end *front, const struct target *target);
+bool fronts_speak(const struct gateway *gateway, enum block_protocol protocol);
+/* Both need the lock; see front_end_ops. The second waits. */
 void fronts_note_change(struct gateway *gateway, const struct target *old, const struct target *target);
 void fronts_follow(struct gateway *gateway, bool patient);
 
@@ -124,6 +127,15 @@ uint64_t target_hash(uint64_t hash, const char *text);
 const char *volume_path(const struct site *site, const struct volume *volume, char separator,
                         char text[2 * NAME_BYTES]);
 
+/* Waits. Writes its record, or deletes that if it has no export left. */
+int target_save(struct site *site, const struct target *target, struct error *err);
+
+/* nbd_names.c */
+/* Gives a new NBD target of the site its `iqn`. */
+void nbd_name_choose(const struct site *site, const struct volume *volume, struct target *target);
+/* Waits. For the targets of a pool that is being attached, before their units are opened. */
+void nbd_targets_review(struct site *site, struct list *targets);
+
 /* secrets.c. These do not wait. */
 void secret_load(const struct site *site, struct access_rules *access);
 /* Picks a secret_id if it has none. */
@@ -135,16 +147,21 @@ void secrets_delete_all(const struct site *site);
 /* sites.c */
 struct site *site_of(struct gateway *gateway, const struct pool *pool);
 struct site *site_by_id(struct gateway *gateway, const uint8_t id[UUID_BYTES]);
+/* Only those of iSCSI go by their `name`. */
 struct target *target_by_name(const struct site *site, const char *name);
 /* `target` may be NULL. */
-struct export *export_by_volume(const struct site *site, uint64_t volume_id, struct target **target);
+struct export *export_by_volume(const struct site *site, enum block_protocol protocol, uint64_t volume_id,
+                                struct target **target);
+/* The unit that the volume's exports among `targets` share, or NULL. */
+struct block_unit *unit_among(const struct list *targets, uint64_t volume_id);
 /* Waits. Takes the lock, at a time when no other fiber is changing the pool's site. NULL if it has none. */
 struct site *site_lock(struct gateway *gateway, const struct pool *pool);
 /* These three wait for the pool, which may be stalled, and let go of the lock meanwhile. */
 int site_put_record(struct site *site, enum record_kind kind, uint64_t id, const struct encoder *record,
                     struct error *err);
-void export_close(struct site *site, struct block_unit *unit);
-int export_open(struct site *site, struct export *export, struct error *err);
+void export_close(struct site *site, enum block_protocol protocol, struct block_unit *unit);
+int export_open(struct site *site, const struct list *targets, enum block_protocol protocol,
+                struct export *export, struct error *err);
 /* Puts `target` in the place of `old`, which it frees, and leaves units alone. Either may be NULL. */
 void site_replace(struct site *site, struct target *old, struct target *target);
 /* Waits. Has the front ends and the other gateways follow a change to an attached pool's targets. */
@@ -162,11 +179,16 @@ bool session_admit(struct block_session *session, const struct target *target, c
 bool session_has_used(const struct block_session *session, const struct export *export);
 
 /* guards.c */
-/* Waits. gateway_guard for a caller that has the lock; a volume_id of 0 means the whole pool. */
-int sessions_guard(const struct site *site, uint64_t volume_id, bool recursive, const char *action,
-                   struct error *err);
+/* Waits, with the lock. As gateway_guard, for the sessions of one export. */
+int sessions_guard(const struct site *site, enum block_protocol protocol, uint64_t volume_id,
+                   const char *action, struct error *err);
 /* Waits, with the lock. Whether a session is logged in to the target here, or that cannot be told. */
 bool sessions_any(const struct site *site, const struct target *target);
+
+/* reports.c. An export, as messages name it; a `number` of 0 is any of the target. Returns `text`. */
+#define EXPORT_TEXT_BYTES (IQN_BYTES + 32)
+const char *export_text(enum block_protocol protocol, const char *target, const char *iqn, unsigned number,
+                        char text[EXPORT_TEXT_BYTES]);
 
 /* route.c */
 /* Waits. `unit` may be NULL; it saves looking it up. */

@@ -1,4 +1,7 @@
-/* A target: exports that share a name and access rules. Outside server/block/ it is only to be read. */
+/*
+ * A target: exports that share a protocol, a name and access rules. One of NBD has a single export, number 1,
+ * and only address rules. Outside server/block/ it is only to be read.
+ */
 #pragma once
 
 #include "reo/base/list.h"
@@ -7,7 +10,7 @@
 #define TARGET_LUN_MAX 1023 /* numbers start at 1 */
 #define TARGET_LUN_PLAIN_MAX 255
 #define TARGET_LUN_FLAT 0x4000 /* is added to a higher number in its address, and so in its URL */
-#define URL_BYTES 320
+#define URL_BYTES 640
 
 struct export
 {
@@ -22,7 +25,9 @@ struct target {
     struct list link;
     struct site *site;
     uint64_t id; /* of its record */
-    char name[NAME_BYTES], iqn[IQN_BYTES];
+    enum block_protocol protocol;
+    char name[NAME_BYTES];
+    char iqn[IQN_BYTES]; /* what initiators ask for. In NBD that is "POOL/VOL[@SNAP]", as of the export */
     struct access_rules access;
     struct export *exports; /* in order of number */
     size_t export_count;

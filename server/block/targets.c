@@ -65,7 +65,7 @@ static int check_chap_user(const struct site *own, const struct target *changed,
     return 0;
 }
 
-static int put_record(struct site *site, const struct target *target, struct error *err)
+int target_save(struct site *site, const struct target *target, struct error *err)
 {
     struct encoder out = {.bytes = must_alloc(RECORD_BYTES_MAX), .size = RECORD_BYTES_MAX};
     if (target->export_count)
@@ -85,7 +85,7 @@ static int commit(struct site *site, struct target *old, struct target *target, 
     if (!code && new_secret && !site->read_only)
         code = secret_store(site, access, err);
     /* A record that failed may yet be in the pool, so the new secret's file stays. */
-    code = code ? code : put_record(site, target, err);
+    code = code ? code : target_save(site, target, err);
     if (!code && old && !site->read_only &&
         (old->access.secret_id != access->secret_id || !target->export_count))
         secret_delete(site, &old->access);
@@ -138,6 +138,27 @@ static int export_again(const struct target *target, const struct export *export
     return EEXIST;
 }
 
+static int change_rules(struct target *old, const struct access_change *change, struct error *err)
+{
+    struct target *target = target_clone(old);
+    int code = access_apply(&target->access, change, err);
+    if (!code)
+        return commit(old->site, old, target, err);
+    target_free(target);
+    return code;
+}
+
+static int export_nbd_again(struct target *target, const struct export *wanted,
+                            const struct access_change *change, struct error *err)
+{
+    if (wanted->read_only == target->exports->read_only)
+        return change_rules(target, change, err);
+    error_format(err, EEXIST, "it is already exported over NBD, %s",
+                 wanted->read_only ? "for writing" : "read-only");
+    error_next(err, "to export it in another way, run reoctl volume unexport --nbd first");
+    return EEXIST;
+}
+
 static void insert_export(struct target *target, struct export export)
 {
     size_t at = 0;
@@ -148,15 +169,20 @@ static void insert_export(struct target *target, struct export export)
     target->exports[at] = export;
 }
 
-static struct target *new_target(struct site *site, const struct volume *volume, const char *name)
+static struct target *new_target(struct site *site, const struct volume *volume,
+                                 const struct export_request *request)
 {
     struct target *target = target_new();
     target->id = site->next_id++;
-    if (name)
-        text_copy(target->name, sizeof target->name, name);
+    target->protocol = request->protocol;
+    if (request->target)
+        text_copy(target->name, sizeof target->name, request->target);
     else
         default_name(site, volume, target->name);
-    make_iqn(site, target);
+    if (target->protocol == PROTOCOL_NBD)
+        nbd_name_choose(site, volume, target);
+    else
+        make_iqn(site, target);
     return target;
 }
 
@@ -166,15 +192,25 @@ static int add_export(struct site *site, const struct volume *volume, const stru
     const struct volume_info *info = volume_info(volume);
     struct export wanted = {request->lun, info->id, .read_only = request->read_only || info->parent_id};
     struct target *old = NULL;
-    struct export *export = export_by_volume(site, info->id, &old);
+    struct export *export = export_by_volume(site, request->protocol, info->id, &old);
+    bool nbd = request->protocol == PROTOCOL_NBD;
+    if (nbd && !request->access.allow_count && (!export || request->access.allow)) {
+        error_format(err, EINVAL, "an NBD export needs at least one access rule");
+        error_next(err, "add --allow ADDR|CIDR; a client on a Unix socket counts as 127.0.0.1");
+        return EINVAL;
+    }
     if (export)
-        return export_again(old, export, &wanted, request, err);
+        return nbd ? export_nbd_again(old, &wanted, &request->access, err)
+                   : export_again(old, export, &wanted, request, err);
     old = request->target ? target_by_name(site, request->target) : NULL;
-    struct target *target = old ? target_clone(old) : new_target(site, volume, request->target);
+    struct target *target = old ? target_clone(old) : new_target(site, volume, request);
     int code =
         old ? keep_access(old, &request->access, err) : access_apply(&target->access, &request->access, err);
-    code = code ? code : numbers_choose(site, target, old, &wanted, request->force, err);
-    code = code ? code : export_open(site, &wanted, err);
+    if (nbd)
+        wanted.number = 1;
+    else if (!code)
+        code = numbers_choose(site, target, old, &wanted, request->force, err);
+    code = code ? code : export_open(site, &site->targets, request->protocol, &wanted, err);
     if (code) {
         target_free(target);
         return code;
@@ -182,15 +218,33 @@ static int add_export(struct site *site, const struct volume *volume, const stru
     insert_export(target, wanted);
     code = commit(site, old, target, err);
     if (code)
-        export_close(site, wanted.unit);
+        export_close(site, request->protocol, wanted.unit);
     return code;
+}
+
+static int check_request(const struct gateway *gateway, const struct export_request *request,
+                         struct error *err)
+{
+    const struct access_change *access = &request->access;
+    if (request->protocol != PROTOCOL_NBD)
+        return request->target ? name_check("target", request->target, err) : 0;
+    if (request->target || request->lun || access->initiators || access->chap_user || access->chap_secret) {
+        error_format(err, EINVAL, "NBD has no targets, LUNs, initiator names or CHAP");
+        error_next(err, "give only --allow and --read-only with --nbd");
+        return EINVAL;
+    }
+    if (fronts_speak(gateway, PROTOCOL_NBD))
+        return 0;
+    error_format(err, EINVAL, "the gateway that has the pool does not listen for NBD");
+    error_next(err, "start reod with --nbd ADDR:PORT or --nbd unix:PATH");
+    return EINVAL;
 }
 
 int export_create(struct gateway *gateway, struct volume *volume, const struct export_request *request,
                   struct error *err)
 {
     struct site *site;
-    int code = request->target ? name_check("target", request->target, err) : 0;
+    int code = check_request(gateway, request, err);
     if (code)
         return code;
     volume_hold(volume);
@@ -201,17 +255,29 @@ int export_create(struct gateway *gateway, struct volume *volume, const struct e
     return code;
 }
 
-static int remove_export(struct site *site, const struct volume *volume, bool force, struct error *err)
+static int remove_export(struct site *site, const struct volume *volume, enum block_protocol protocol,
+                         bool force, struct error *err)
 {
     char path[2 * NAME_BYTES], action[4 * NAME_BYTES];
     struct target *old = NULL;
-    const struct export *export = export_by_volume(site, volume_info(volume)->id, &old);
+    const struct export *export = export_by_volume(site, protocol, volume_info(volume)->id, &old);
     volume_path(site, volume, '@', path);
-    if (!export)
-        return error_set(err, ENOENT, "%s/%s is not exported", site->name, path);
+    if (!export) {
+        bool nbd = protocol == PROTOCOL_NBD;
+        bool other =
+            export_by_volume(site, nbd ? PROTOCOL_ISCSI : PROTOCOL_NBD, volume_info(volume)->id, NULL);
+        error_format(err, ENOENT, "%s/%s is not exported%s", site->name, path,
+                     nbd     ? " over NBD"
+                     : other ? " over iSCSI"
+                             : "");
+        if (other)
+            error_next(err, "to end the export that it has, repeat %s --nbd", nbd ? "without" : "with");
+        return ENOENT;
+    }
     snprintf(action, sizeof action, "unexport %s/%s", site->name, path);
-    int code = force ? 0 : sessions_guard(site, export->volume_id, false, action, err);
-    code = code ? code : numbers_free(site, old, export, err);
+    int code = force ? 0 : sessions_guard(site, protocol, export->volume_id, action, err);
+    if (!code && protocol == PROTOCOL_ISCSI)
+        code = numbers_free(site, old, export, err);
     if (code)
         return code;
     size_t at = export - old->exports;
@@ -220,16 +286,17 @@ static int remove_export(struct site *site, const struct volume *volume, bool fo
     memmove(target->exports + at, target->exports + at + 1, (--target->export_count - at) * sizeof *export);
     code = commit(site, old, target, err);
     if (!code && unit)
-        export_close(site, unit);
+        export_close(site, protocol, unit);
     return code;
 }
 
-int export_remove(struct gateway *gateway, struct volume *volume, bool force, struct error *err)
+int export_remove(struct gateway *gateway, struct volume *volume, enum block_protocol protocol, bool force,
+                  struct error *err)
 {
     struct site *site;
     volume_hold(volume);
     int code = lock_site(gateway, volume_pool(volume), &site, err);
-    code = code ? code : remove_export(site, volume, force, err);
+    code = code ? code : remove_export(site, volume, protocol, force, err);
     volume_drop(volume);
     turnstile_leave(&gateway->lock);
     return code;
@@ -244,12 +311,7 @@ static int change_access(struct site *site, const char *name, const struct acces
         error_next(err, "reoctl target list shows them");
         return ENOENT;
     }
-    struct target *target = target_clone(old);
-    int code = access_apply(&target->access, change, err);
-    if (!code)
-        return commit(site, old, target, err);
-    target_free(target);
-    return code;
+    return change_rules(old, change, err);
 }
 
 int target_set(struct gateway *gateway, struct pool *pool, const char *name,

@@ -1,6 +1,6 @@
 /*
  * Targets and exports. A target belongs to a pool and holds one or many LUNs and the access rules. A volume
- * or snapshot is exported at most once. Every change is durable in the pool when it returns.
+ * or snapshot is exported at most once in each protocol. Every change is durable in the pool when it returns.
  */
 #pragma once
 
@@ -14,11 +14,13 @@ struct export_request {
     bool force;         /* give it `lun` even if one may */
     bool read_only;     /* always so for a snapshot */
     struct access_change access;
+    enum block_protocol protocol; /* NBD takes only `read_only` and address rules */
 };
 
 /*
  * Waits. A new target needs an access rule. Rules given for a target that holds other LUNs must equal those
- * it has. Exporting again in the same way succeeds; in another way it is EEXIST.
+ * it has. Exporting again in the same way succeeds; in another way it is EEXIST. But since
+ * target_set knows only iSCSI, an NBD export takes new rules in this way.
  */
 int export_create(struct gateway *gateway, struct volume *volume, const struct export_request *request,
                   struct error *err);
@@ -26,9 +28,11 @@ int export_create(struct gateway *gateway, struct volume *volume, const struct e
  * Waits. ENOENT if it is not exported; EBUSY, naming the initiators, while any is connected, unless forced.
  * A target goes with its last LUN.
  */
-int export_remove(struct gateway *gateway, struct volume *volume, bool force, struct error *err);
+int export_remove(struct gateway *gateway, struct volume *volume, enum block_protocol protocol, bool force,
+                  struct error *err);
 
 struct export_info {
+    enum block_protocol protocol;
     uint64_t volume_id;
     char target[NAME_BYTES], iqn[IQN_BYTES];
     unsigned lun;
@@ -37,13 +41,18 @@ struct export_info {
 };
 
 /* False if the volume is not exported. */
-bool export_find(struct gateway *gateway, struct volume *volume, struct export_info *info);
+bool export_find(struct gateway *gateway, struct volume *volume, enum block_protocol protocol,
+                 struct export_info *info);
 /*
  * Where initiators find it. `local_host` (may be NULL) is the address at which the client reached this
  * machine: it picks among the addresses that are listened on, and stands in for a wildcard. Returns `url`.
  */
 const char *export_url(const struct gateway *gateway, const struct export_info *info, const char *local_host,
                        char url[URL_BYTES]);
+
+/* The access rules of the volume's export, or NULL. Valid until the next wait. */
+const struct access_rules *export_rules(struct gateway *gateway, struct volume *volume,
+                                        enum block_protocol protocol);
 
 struct target_info {
     char pool[NAME_BYTES], name[NAME_BYTES], iqn[IQN_BYTES];
@@ -55,7 +64,7 @@ struct target_info {
     size_t lun_count;
 };
 
-/* Calls `each` (which must not wait or keep the pointer) for the pool's targets. */
+/* Calls `each` (which must not wait or keep the pointer) for the pool's iSCSI targets. */
 void target_each(struct gateway *gateway, struct pool *pool,
                  void (*each)(void *argument, const struct target_info *target), void *argument);
 /* Waits. At least one rule must remain. Sessions that the new address or name rules forbid are dropped. */

@@ -18,9 +18,10 @@ struct visitor {
     struct list link;
     struct block_client client;
     unsigned holds;
-    unsigned running; /* requests that have passed the checks and may touch the volume */
-    uint64_t aborts;  /* rises when those should give up */
-    unsigned notices; /* a bit for each that is pending */
+    unsigned running;      /* requests that have passed the checks and may touch the volume */
+    uint64_t aborts;       /* rises when those should give up */
+    uint64_t tasks_before; /* the unit's tasks_begun when it came */
+    unsigned notices;      /* a bit for each that is pending */
     bool lost;
     bool newcomer;      /* none of its requests has been let in yet */
     bool write_through; /* it has not flushed since the write cache came on, and perhaps never will */
@@ -41,7 +42,12 @@ struct block_unit {
     uint32_t block_bytes;
     uint64_t size_bytes;
     bool write_cache, write_protected;
+    struct {
+        bool open, read_only;
+    } exports[BLOCK_PROTOCOLS];
     struct list visitors;
+    struct list tasks; /* those that are running, in the order in which they began */
+    uint64_t tasks_begun;
     struct waitq changed; /* a request has ended */
     struct visitor *claimant;
     struct reservations reservations;
@@ -65,12 +71,16 @@ struct unit_task {
     struct visitor *visitor;
     uint64_t aborts;         /* the visitor's when it began */
     uint64_t writer_changes; /* the unit's, likewise */
+    struct list link;        /* while it is running */
+    uint64_t number;         /* of tasks_begun */
 };
 
 /* unit.c. A visitor is held from unit_enter, which waits, until unit_leave. */
 struct visitor *unit_enter(struct block_unit *unit, const struct block_client *client);
 void unit_leave(struct block_unit *unit, struct visitor *visitor);
 bool same_initiator_port(const struct block_client *a, const struct block_client *b);
+/* For good: by the client's export, or because it is a snapshot or its pool is read-only. */
+bool unit_refuses_writes(const struct block_unit *unit, const struct block_client *client);
 /* NOTICE_NONE does nothing. */
 void visitor_alert(struct visitor *visitor, enum block_notice notice);
 /* `except` may be NULL. */
@@ -115,6 +125,11 @@ void run_unmap(struct unit_task *task);
 void run_zero(struct unit_task *task);
 void run_fill(struct unit_task *task);
 void run_extents(struct unit_task *task);
+/* Adds `run` after the last one. False if that would be more than are wanted. */
+bool extents_add(struct block_extents *extents, struct block_extent run);
+/* changes.c: */
+void run_snapshots(struct unit_task *task);
+void run_changes(struct unit_task *task);
 /* copy.c: */
 void run_find(struct unit_task *task);
 void run_copy(struct unit_task *task);

@@ -3,7 +3,8 @@
 
 bool task_wants_fua(const struct unit_task *task)
 {
-    return (task->request->flags & BLOCK_FUA) || task->visitor->write_through;
+    unsigned flags = task->request->flags;
+    return (flags & BLOCK_FUA) || (task->visitor->write_through && !(flags & BLOCK_WILL_FLUSH));
 }
 
 /* Also without a write cache, because the volume may get one before the write has ended. */
@@ -31,7 +32,7 @@ void task_settle(struct unit_task *task)
  */
 void run_flush(struct unit_task *task)
 {
-    if (task->unit->host.read_only)
+    if (unit_refuses_writes(task->unit, task->request->client))
         return;
     if (!(task->request->flags & BLOCK_INCIDENTAL))
         task->visitor->write_through = false;
@@ -69,7 +70,7 @@ void run_read(struct unit_task *task)
 {
     const struct block_request *request = task->request;
     struct block_unit *unit = task->unit;
-    bool may_be_cached = unit->write_cache && !unit->host.read_only;
+    bool may_be_cached = unit->write_cache && !unit_refuses_writes(unit, request->client);
     if ((request->flags & BLOCK_FUA) && may_be_cached && !flush(task))
         return;
     read_what_fits(task);

@@ -16,8 +16,8 @@ void unit_alert(struct block_unit *unit, const struct visitor *except, enum bloc
 
 bool same_initiator_port(const struct block_client *a, const struct block_client *b)
 {
-    return a->port == b->port && !memcmp(a->instance, b->instance, CLIENT_INSTANCE_BYTES) &&
-           !strcasecmp(a->name, b->name);
+    return a->protocol == b->protocol && a->port == b->port &&
+           !memcmp(a->instance, b->instance, CLIENT_INSTANCE_BYTES) && !strcasecmp(a->name, b->name);
 }
 
 static struct visitor *visitor_find(const struct block_unit *unit, const struct block_client *client)
@@ -28,9 +28,24 @@ static struct visitor *visitor_find(const struct block_unit *unit, const struct 
     return NULL;
 }
 
+/* Nothing tells which of a host's connections a new one replaces, and the others may never be idle. */
+static bool earlier_task_runs(const struct block_unit *unit, const struct visitor *visitor)
+{
+    LIST_EACH (struct unit_task, task, &unit->tasks, link) {
+        const struct block_client *other = &task->visitor->client;
+        if (task->number >= visitor->tasks_before)
+            break;
+        if (other->protocol == visitor->client.protocol && !strcmp(other->address, visitor->client.address))
+            return true;
+    }
+    return false;
+}
+
 /* Visitors are in order of age. */
 static bool predecessor_runs(const struct block_unit *unit, const struct visitor *visitor)
 {
+    if (visitor->client.protocol == PROTOCOL_NBD)
+        return earlier_task_runs(unit, visitor);
     LIST_EACH (struct visitor, older, &unit->visitors, link) {
         if (older == visitor)
             break;
@@ -48,6 +63,7 @@ struct visitor *unit_enter(struct block_unit *unit, const struct block_client *c
         visitor->client = *client;
         visitor->load = unit->host.load_of ? unit->host.load_of(unit->host.context, client) : NULL;
         visitor->newcomer = true;
+        visitor->tasks_before = unit->tasks_begun;
         visitor->write_through = true;
         list_append(&unit->visitors, &visitor->link);
         if (client->resumed || unit->announce)
@@ -88,14 +104,19 @@ void unit_leave(struct block_unit *unit, struct visitor *visitor)
     waitq_wake(&unit->changed);
 }
 
+/* It may be freed. */
+static void visitor_lose(struct block_unit *unit, struct visitor *visitor)
+{
+    visitor->lost = true;
+    visitor->aborts++;
+    visitor_reap(unit, visitor);
+}
+
 void unit_end_session(struct block_unit *unit, uint16_t port, uint64_t session)
 {
     LIST_EACH (struct visitor, visitor, &unit->visitors, link)
-        if (!port || (visitor->client.port == port && (!session || visitor->client.session == session))) {
-            visitor->lost = true;
-            visitor->aborts++;
-            visitor_reap(unit, visitor);
-        }
+        if (!port || (visitor->client.port == port && (!session || visitor->client.session == session)))
+            visitor_lose(unit, visitor);
 }
 
 void unit_reset(struct block_unit *unit, uint16_t port)
@@ -113,6 +134,11 @@ void unit_reset(struct block_unit *unit, uint16_t port)
 bool unit_knows(const struct block_unit *unit, const struct block_client *client)
 {
     return visitor_find(unit, client) != NULL;
+}
+
+bool unit_refuses_writes(const struct block_unit *unit, const struct block_client *client)
+{
+    return unit->host.read_only || unit->exports[client->protocol].read_only;
 }
 
 bool unit_has_wwn(const struct block_unit *unit, const uint8_t wwn[WWN_BYTES])
@@ -173,6 +199,7 @@ int unit_open(const struct unit_host *host, struct volume *volume, struct block_
     unit->block_bytes = volume_info(volume)->block_bytes;
     make_wwn(volume_info(volume)->uuid, unit->wwn);
     list_init(&unit->visitors);
+    list_init(&unit->tasks);
     waitq_init(&unit->changed, host->sched);
     turnstile_init(&unit->saving, host->sched);
     unit_follow_volume(unit);
@@ -185,6 +212,37 @@ int unit_open(const struct unit_host *host, struct volume *volume, struct block_
     unit->announce = unit->reservations.ever_claimed;
     *opened = unit;
     return 0;
+}
+
+void unit_add_export(struct block_unit *unit, enum block_protocol protocol, bool read_only)
+{
+    REQUIRE(!unit->exports[protocol].open);
+    unit->exports[protocol].open = true;
+    unit->exports[protocol].read_only = read_only;
+}
+
+/* Returns whether any of them has requests in progress. */
+static bool lose_visitors(struct block_unit *unit, enum block_protocol protocol)
+{
+    bool any_left = false;
+    LIST_EACH (struct visitor, visitor, &unit->visitors, link)
+        if (visitor->client.protocol == protocol) {
+            any_left |= visitor->holds != 0;
+            visitor_lose(unit, visitor);
+        }
+    return any_left;
+}
+
+void unit_remove_export(struct block_unit *unit, enum block_protocol protocol)
+{
+    bool shared = false;
+    unit->exports[protocol].open = false;
+    for (size_t i = 0; i < BLOCK_PROTOCOLS; i++)
+        shared |= unit->exports[i].open;
+    while (shared && lose_visitors(unit, protocol))
+        waitq_wait(&unit->changed);
+    if (!shared)
+        unit_close(unit);
 }
 
 void unit_close(struct block_unit *unit)

@@ -28,8 +28,11 @@ int unit_open(const struct unit_host *host, struct volume *volume, struct block_
               struct error *err);
 /* Waits, also for requests in progress; begin no new ones. */
 void unit_close(struct block_unit *unit);
+void unit_add_export(struct block_unit *unit, enum block_protocol protocol, bool read_only);
+/* Waits, as unit_close does, for that protocol's requests. The unit is closed with its last export. */
+void unit_remove_export(struct block_unit *unit, enum block_protocol protocol);
 /*
- * Waits. For every operation before BLOCK_RESET. A resize or a change of `sync` is noticed here. A request
+ * Waits. For every operation that needs an answer. A resize or a change of `sync` is noticed here. A request
  * that the pool cannot serve for now is held, for up to BLOCK_HOLD_MAX.
  */
 void unit_execute(struct block_unit *unit, struct block_request *request);

@@ -69,6 +69,7 @@ static void carry_ranges(const struct carrier *carrier, union block_details *det
 static void carry_extents_wanted(const struct carrier *carrier, union block_details *details)
 {
     CARRY_UP_TO(carrier, details->extents.wanted, BLOCK_EXTENTS_MAX);
+    CARRY(carrier, details->extents.within_range, 1);
 }
 
 static void carry_extents(const struct carrier *carrier, union block_details *details)
@@ -78,6 +79,30 @@ static void carry_extents(const struct carrier *carrier, union block_details *de
     for (size_t i = 0; i < extents->count; i++) {
         CARRY(carrier, extents->at[i].length, 8);
         CARRY(carrier, extents->at[i].mapped, 1);
+    }
+}
+
+static void carry_changes_wanted(const struct carrier *carrier, union block_details *details)
+{
+    carry_extents_wanted(carrier, details);
+    CARRY(carrier, details->extents.since, 8);
+}
+
+static void carry_snapshots_wanted(const struct carrier *carrier, union block_details *details)
+{
+    CARRY(carrier, details->snapshots.after, 8);
+}
+
+static void carry_snapshots(const struct carrier *carrier, union block_details *details)
+{
+    struct block_snapshots *snapshots = &details->snapshots;
+    CARRY_UP_TO(carrier, snapshots->count, BLOCK_SNAPSHOTS_MAX);
+    for (size_t i = 0; i < snapshots->count; i++) {
+        CARRY(carrier, snapshots->at[i].id, 8);
+        if (carrier->in)
+            get_text(carrier->in, snapshots->at[i].name, NAME_BYTES);
+        else
+            put_text(carrier->out, snapshots->at[i].name);
     }
 }
 
@@ -171,6 +196,8 @@ static const struct {
     [BLOCK_RESERVE] = {carry_change, NULL},
     [BLOCK_RESERVATIONS] = {NULL, carry_reservations},
     [BLOCK_PATHS] = {NULL, carry_paths},
+    [BLOCK_SNAPSHOTS] = {carry_snapshots_wanted, carry_snapshots},
+    [BLOCK_CHANGES] = {carry_changes_wanted, carry_extents},
 };
 
 /* In these two, `layout` may be NULL. */
@@ -200,14 +227,18 @@ void client_to_wire(const struct block_client *client, Wire__Nexus *wire)
     wire->session = client->session;
     wire->address = (char *)client->address;
     wire->resumed = client->resumed;
+    wire->protocol = client->protocol;
 }
 
 bool client_from_wire(const Wire__Nexus *wire, struct block_client *client)
 {
-    if (!wire || wire->isid.len != CLIENT_INSTANCE_BYTES || wire->port > UINT16_MAX)
+    if (!wire || wire->isid.len != CLIENT_INSTANCE_BYTES || wire->port > UINT16_MAX ||
+        wire->protocol >= BLOCK_PROTOCOLS)
         return false;
-    *client = (struct block_client){
-        .port = (uint16_t)wire->port, .session = wire->session, .resumed = wire->resumed};
+    *client = (struct block_client){.port = (uint16_t)wire->port,
+                                    .session = wire->session,
+                                    .resumed = wire->resumed,
+                                    .protocol = wire->protocol};
     text_copy(client->name, sizeof client->name, wire->initiator);
     text_copy(client->address, sizeof client->address, wire->address);
     memcpy(client->instance, wire->isid.data, CLIENT_INSTANCE_BYTES);
@@ -225,7 +256,7 @@ static bool take_outcome(struct block_request *request, const struct rpc_reply *
     if (!wire || wire->status >= BLOCK_STATUSES || wire->notice >= BLOCK_NOTICES)
         return false;
     bool done = wire->status == BLOCK_DONE;
-    bool reached_unit = wire->admitted || (done && request->operation < BLOCK_RESET);
+    bool reached_unit = wire->admitted || (done && block_needs_answer(request->operation));
     bool block_size_known = wire->block_bytes == SECTOR_BYTES || wire->block_bytes == PAGE_BYTES;
     if ((reached_unit || wire->block_bytes) && !block_size_known)
         return false;

@@ -27,6 +27,19 @@ static void localise_url(const struct cluster *cluster, json_t *object, const ch
     set_text(object, "url", export_url(cluster->gateway, &info, local_host, local));
 }
 
+/* Of a volume. If this gateway does not listen for NBD, the owner's URL stays. */
+static void localise_nbd_url(const struct cluster *cluster, json_t *volume, const char *local_host)
+{
+    json_t *export = json_object_get(volume, "nbd_export");
+    struct export_info info = {.protocol = PROTOCOL_NBD};
+    char local[URL_BYTES];
+    text_copy(info.iqn, sizeof info.iqn, field_text(export, "name"));
+    if (!info.iqn[0] || !*export_url(cluster->gateway, &info, local_host, local))
+        return;
+    set_text(volume, "nbd_url", local);
+    set_text(export, "url", local);
+}
+
 static void localise(const struct cluster *cluster, json_t *json, const char *local_host, int depth)
 {
     const char *key;
@@ -34,6 +47,7 @@ static void localise(const struct cluster *cluster, json_t *json, const char *lo
     if (depth > API_NESTING_MAX)
         return;
     localise_url(cluster, json, local_host);
+    localise_nbd_url(cluster, json, local_host);
     json_object_foreach (json, key, value)
         localise(cluster, value, local_host, depth + 1);
     for (size_t i = 0; i < json_array_size(json); i++)

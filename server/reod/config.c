@@ -20,11 +20,16 @@ static const struct option {
     {"state-dir", "DIR", .help = "tokens, secrets and where the pools are (default: $REO_STATE_DIR, else\n"
                          SYSTEM_STATE_DIR " for root and ~/.local/state/reo for others)"},
     {"iscsi", "ADDR:PORT", "a portal; may be repeated (default: 127.0.0.1:3260)", .repeats = true},
+    {"nbd", "ADDR:PORT|unix:PATH", "serve NBD there; may be repeated (default: nowhere)", .repeats = true},
     {"api", "ADDR:PORT", .help = "the API and the web page (default: 127.0.0.1:7360)\n"
-                         "In both, port 0 picks a free port and keeps it across restarts."},
+                         "In all three, port 0 picks a free port and keeps it across restarts."},
     {"tls-cert", "FILE", .help = "serve the API over TLS with this certificate"},
     {"tls-key", "FILE", .help = "and its key"},
     {"api-no-tls", .help = "allow plain HTTP off loopback"},
+    {"nbd-tls-cert", "FILE", .help = "offer NBD clients TLS with this certificate (default: the API's)"},
+    {"nbd-tls-key", "FILE", .help = "and its key"},
+    {"nbd-require-tls", .help = "refuse NBD clients that do not use TLS"},
+    {"nbd-tls-ca", "FILE", .help = "and those without a certificate from this authority"},
     {"cache", "SIZE", .help = "memory for data and metadata, shared among the pools (default: 256M)"},
     {"threads", "N", .help = "further threads for the hashing and XOR of bulk work; may be 0\n"
                      "(default: one less than the cores, and 4 at most)"},
@@ -49,7 +54,8 @@ static const struct option {
 
 void config_print_help(FILE *out)
 {
-    fputs("Usage: reod [OPTION]...\nServes pools of disks as iSCSI LUNs. Manage it with reoctl.\n\n", out);
+    fputs("Usage: reod [OPTION]...\nServes pools of disks over iSCSI and NBD. Manage it with reoctl.\n\n",
+          out);
     for (const struct option *option = options; option < options + COUNT_OF(options); option++) {
         int column = fprintf(out, "  --%s %s", option->name, option->value ? option->value : "");
         for (const char *line = option->help; *line; column = 0) {
@@ -194,6 +200,11 @@ static int check(const struct config *config, struct error *err)
         return error_set(err, EINVAL, "the cache must be 16M or more");
     if (!config->tls_cert != !config->tls_key)
         return error_set(err, EINVAL, "--tls-cert and --tls-key go together");
+    if (!config->nbd_tls_cert != !config->nbd_tls_key)
+        return error_set(err, EINVAL, "--nbd-tls-cert and --nbd-tls-key go together");
+    if (config->nbd_requires_tls && !config->nbd_tls_cert)
+        return error_set(err, EINVAL,
+                         "requiring TLS for NBD needs a certificate: add --nbd-tls-cert and --nbd-tls-key");
     if (config->etcd && (!config->name || !config->key_file))
         return error_set(err, EINVAL, "--etcd needs --name and --key-file");
     if (!config->etcd_user != !config->etcd_password_file)
@@ -231,6 +242,21 @@ static int threads_parse(const char *text, unsigned *threads, struct error *err)
     return 0;
 }
 
+static int fill_nbd(struct config *config, const json_t *values, struct error *err)
+{
+    const json_t *addresses = json_object_get(values, "nbd");
+    bool own = json_object_get(values, "nbd-tls-cert") || json_object_get(values, "nbd-tls-key");
+    config->nbd_tls_cert = own ? field_text_or_null(values, "nbd-tls-cert") : config->tls_cert;
+    config->nbd_tls_key = own ? field_text_or_null(values, "nbd-tls-key") : config->tls_key;
+    config->nbd_tls_ca = field_text_or_null(values, "nbd-tls-ca");
+    config->nbd_requires_tls = field_flag(values, "nbd-require-tls") || config->nbd_tls_ca;
+    if (json_array_size(addresses) > NBD_LISTENERS_MAX)
+        return error_set(err, EINVAL, "there may be at most %d NBD addresses", NBD_LISTENERS_MAX);
+    for (; config->nbd_address_count < json_array_size(addresses); config->nbd_address_count++)
+        config->nbd_addresses[config->nbd_address_count] = item_text(addresses, config->nbd_address_count);
+    return 0;
+}
+
 static int fill(struct config *config, json_t *values, struct error *err)
 {
     *config = (struct config){
@@ -262,6 +288,8 @@ static int fill(struct config *config, json_t *values, struct error *err)
         return error_set(err, EINVAL, "there may be at most %d portals", ISCSI_PORTALS_MAX);
     for (; config->portal_count < json_array_size(portals); config->portal_count++)
         config->portals[config->portal_count] = item_text(portals, config->portal_count);
+    if (fill_nbd(config, values, err) != 0)
+        return EINVAL;
     const char *threads = field_text_or_null(values, "threads");
     if (threads && threads_parse(threads, &config->threads, err) != 0)
         return EINVAL;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "reo/pool.h"
+#include "server/nbd/service.h"
 #include "server/tgt/service.h"
 
 #include <jansson.h>
@@ -14,10 +15,13 @@ struct config {
     const char *state_dir, *api, *name, *key_file, *alert_command, *tls_cert, *tls_key;
     const char *portals[ISCSI_PORTALS_MAX];
     unsigned portal_count;
+    const char *nbd_addresses[NBD_LISTENERS_MAX];
+    unsigned nbd_address_count;
+    const char *nbd_tls_cert, *nbd_tls_key, *nbd_tls_ca; /* the first two may be the API's */
     uint64_t cache_bytes;
     unsigned threads;
     const char *etcd, *etcd_ca, *etcd_cert, *etcd_key, *etcd_user, *etcd_password_file, *cluster_listen;
-    bool api_no_tls, no_batching, no_tgtd, help, version;
+    bool api_no_tls, nbd_requires_tls, no_batching, no_tgtd, help, version;
     json_t *values; /* owns the text */
 };
 

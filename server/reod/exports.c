@@ -11,6 +11,11 @@ static struct gateway *gateway_of(void *context)
     return ((struct registry *)context)->gateway;
 }
 
+static enum block_protocol protocol_of(bool nbd)
+{
+    return nbd ? PROTOCOL_NBD : PROTOCOL_ISCSI;
+}
+
 /* NULL if it was not given. The caller frees the array, which borrows its text. */
 static const char **rule_list(const json_t *arguments, const char *key, size_t *count)
 {
@@ -47,15 +52,16 @@ static int create(void *context, struct volume *volume, const json_t *arguments,
                                      .lun = min_u64(lun, TARGET_LUN_MAX + 1), /* no number wraps */
                                      .force = field_flag(arguments, "force"),
                                      .read_only = field_flag(arguments, "read_only"),
-                                     .access = access_read(arguments)};
+                                     .access = access_read(arguments),
+                                     .protocol = protocol_of(field_flag(arguments, "nbd"))};
     int status = export_create(gateway_of(context), volume, &request, err);
     access_change_free(&request.access);
     return status;
 }
 
-static int unexport(void *context, struct volume *volume, bool force, struct error *err)
+static int unexport(void *context, struct volume *volume, bool nbd, bool force, struct error *err)
 {
-    return export_remove(gateway_of(context), volume, force, err);
+    return export_remove(gateway_of(context), volume, protocol_of(nbd), force, err);
 }
 
 static json_t *export_json(struct gateway *gateway, struct volume *volume, const struct export_info *info,
@@ -65,9 +71,17 @@ static json_t *export_json(struct gateway *gateway, struct volume *volume, const
     const struct unit_counters *counters = &info->counters;
     json_t *object = json_object();
     set_text(object, "volume", volume ? volume_full_name(volume, name) : "");
-    set_text(object, "target", info->target);
-    set_text(object, "iqn", info->iqn);
-    set_number(object, "lun", info->lun);
+    if (info->protocol == PROTOCOL_NBD) {
+        set_text(object, "name", info->iqn);
+        json_t *allow = set_array(object, "allow");
+        const struct rules *addresses = &export_rules(gateway, volume, PROTOCOL_NBD)->addresses;
+        RULES_EACH (rule, addresses)
+            array_add_text(allow, rule);
+    } else {
+        set_text(object, "target", info->target);
+        set_text(object, "iqn", info->iqn);
+        set_number(object, "lun", info->lun);
+    }
     set_flag(object, "read_only", info->read_only);
     set_text(object, "url", export_url(gateway, info, local_host, url));
     set_number(object, "errors", counters->errors);
@@ -75,11 +89,13 @@ static json_t *export_json(struct gateway *gateway, struct volume *volume, const
     return object;
 }
 
-static json_t *find(void *context, struct volume *volume, const char *local_host)
+static json_t *find(void *context, struct volume *volume, bool nbd, const char *local_host)
 {
     struct export_info info;
     struct gateway *gateway = gateway_of(context);
-    return export_find(gateway, volume, &info) ? export_json(gateway, volume, &info, local_host) : NULL;
+    return export_find(gateway, volume, protocol_of(nbd), &info)
+               ? export_json(gateway, volume, &info, local_host)
+               : NULL;
 }
 
 static int guard(void *context, struct pool *pool, struct volume *volume, bool recursive, const char *action,
@@ -153,6 +169,7 @@ static int sessions(void *context, struct pool *pool, json_t **list, struct erro
         set_text(object, "iqn", found[i].iqn);
         set_text(object, "initiator", found[i].initiator);
         set_text(object, "address", found[i].address);
+        set_text(object, "protocol", found[i].protocol == PROTOCOL_NBD ? "nbd" : "iscsi");
     }
     free(found);
     return 0;
@@ -179,6 +196,9 @@ static json_t *gateway_json(void *context)
     const char *portal;
     for (unsigned i = 0; (portal = iscsi_portal(registry->iscsi, i)); i++)
         array_add_text(portals, portal);
+    json_t *addresses = set_array(object, "nbd_addresses");
+    for (unsigned i = 0; registry->nbd && (portal = nbd_address(registry->nbd, i)); i++)
+        array_add_text(addresses, portal);
     set_flag(object, "tgtd_running", status.tgtd_pid != 0);
     set_number(object, "tgtd_pid", status.tgtd_pid);
     set_number(object, "tgtd_restarts", status.tgtd_restarts);

@@ -6,6 +6,7 @@
 
 #include "mgmt/host.h"
 #include "server/block/gateway.h"
+#include "server/nbd/service.h"
 #include "server/reod/alerts.h"
 #include "server/reod/key_safe.h"
 #include "server/reod/places.h"
@@ -21,6 +22,7 @@ struct registry {
     struct keyring *keyring;
     struct gateway *gateway;
     struct iscsi_service *iscsi; /* its front end, which stops with it */
+    struct nbd_service *nbd;     /* NULL without --nbd */
     struct alerts *alerts;
     struct cluster *cluster; /* NULL for a gateway that is alone */
     struct place_store store;

@@ -1,5 +1,6 @@
 #include "server/reod/server.h"
 
+#include "mgmt/certificate.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
 #include "mgmt/replication/replicator.h"
@@ -119,6 +120,45 @@ static int start_iscsi(struct server *server, struct error *err)
     return iscsi_start(server->registry.gateway, &options, &server->registry.iscsi, err);
 }
 
+static int listen_for_nbd(struct server *server, unsigned index, struct error *err)
+{
+    const char *address = server->config->nbd_addresses[index];
+    struct listening port;
+    if (strncmp(address, NBD_UNIX_PREFIX, strlen(NBD_UNIX_PREFIX)) == 0)
+        return nbd_listen_at(server->registry.nbd, address + strlen(NBD_UNIX_PREFIX), err);
+    int status = port_listen(&server->state, "nbd", index, address, &port, err);
+    if (!status)
+        nbd_listen_on(server->registry.nbd, port.socket);
+    return status;
+}
+
+static int start_nbd(struct server *server, struct error *err)
+{
+    const struct config *config = server->config;
+    struct nbd_options options = {server->loop.events, server->loop.sched,
+                                  .requires_tls = config->nbd_requires_tls};
+    if (!config->nbd_address_count)
+        return 0;
+    int status = config->nbd_tls_cert
+                     ? certificate_load(config->nbd_tls_cert, config->nbd_tls_key, &options.tls, err)
+                     : 0;
+    server->registry.nbd = nbd_start(server->registry.gateway, &options);
+    if (!status && config->nbd_tls_ca)
+        status = certificate_demand(options.tls, config->nbd_tls_ca, err);
+    for (unsigned i = 0; !status && i < config->nbd_address_count; i++)
+        status = listen_for_nbd(server, i, err);
+    return status;
+}
+
+static int serve_initiators(struct server *server, struct error *err)
+{
+    if (server->stopping)
+        return 0;
+    if (server->registry.nbd)
+        nbd_serve(server->registry.nbd);
+    return iscsi_serve(server->registry.iscsi, err);
+}
+
 static void start_remembered_pool(void *registry, const struct pool_place *place, const struct error *problem)
 {
     if (problem)
@@ -151,7 +191,7 @@ static int open_doors(struct server *server, struct error *err)
         serve_api(server);
         wait_for_pools(server, PORTAL_PATIENCE);
     }
-    int status = server->stopping ? 0 : iscsi_serve(server->registry.iscsi, err);
+    int status = serve_initiators(server, err);
     if (!status && server->api_port.socket >= 0)
         serve_api(server);
     return status;
@@ -165,7 +205,7 @@ static int join_cluster(struct server *server, struct error *err)
     serve_api(server);
     while (!server->stopping && !cluster_is_settled(server->registry.cluster) && clock_now() < deadline)
         fiber_sleep(server->loop.sched, 20 * MILLISECOND);
-    return server->stopping ? 0 : iscsi_serve(server->registry.iscsi, err);
+    return serve_initiators(server, err);
 }
 
 static int serve(struct server *server, struct error *err)
@@ -196,6 +236,8 @@ static int serve(struct server *server, struct error *err)
         log_line("ready: API and web page at %s, iSCSI at %s, state in %s, I/O through %s", url,
                  iscsi_portal(server->registry.iscsi, 0), server->state.path,
                  backend_io_method(server->registry.backend));
+    for (unsigned i = 0; !status && i < server->config->nbd_address_count; i++)
+        log_line("NBD at %s", nbd_address(server->registry.nbd, i));
     while (!status && !server->stopping) {
         registry_read_load(&server->registry);
         waitq_wait_until(&server->signalled, clock_now() + METER_PERIOD);
@@ -232,6 +274,7 @@ static int start_and_serve(struct server *server, struct error *err)
     status = status ? status : listen_for_api(server, err);
     status = status ? status : start_gateway(server, err);
     status = status ? status : start_iscsi(server, err);
+    status = status ? status : start_nbd(server, err);
     if (!status && config->etcd)
         status = cluster_links_open(&server->links, config, registry, err);
     status = status ? status : open_keyring(server, err);

@@ -66,6 +66,12 @@ gateway_up() {
     on "$1" start_clustered_reod "${@:2}"
 }
 
+# nbd_gateway_up NAME
+nbd_gateway_up() {
+    on "$1" nbd_option
+    gateway_up "$1" "$NBD_OPTION"
+}
+
 # cluster_is GATEWAY JQ_CONDITION
 cluster_is() {
     expect_json "$(on "$1" ctl --json cluster status)" "$2" &
@@ -93,19 +99,19 @@ make_tank() {
     done
 }
 
-# One etcd, three nodes, and the gateways g1 and g2.
+# empty_cluster_up [FUNCTION]: one etcd, three nodes, and the gateways g1 and g2, which that function starts.
 empty_cluster_up() {
     plan_etcd e1
     etcd_up e1
     nodes_up
-    gateway_up g1
-    gateway_up g2
+    "${1:-gateway_up}" g1
+    "${1:-gateway_up}" g2
     wait_for gateways_are_up g1 2
 }
 
 # The same with the pool "tank", which g1 owns.
 cluster_up() {
-    empty_cluster_up
+    empty_cluster_up gateway_up
     make_tank g1 g2
     owner_is g1
 }

@@ -2,7 +2,7 @@
 # REO's programs as tests use them. Functions act on the gateway named $GATEWAY, "reod" unless it is set:
 # `GATEWAY=b start_reod --name b` and `GATEWAY=b ctl status` give a second one.
 
-declare -A ISCSI_PORT=() API_PORT=() NODE_PORT=()
+declare -A ISCSI_PORT=() API_PORT=() NBD_PORT=() NODE_PORT=()
 GATEWAY=reod
 RUN_AS=() # a command that the servers and reoctl are started through
 
@@ -67,6 +67,17 @@ make_disks() {
 # export_url POOL/VOL[@SNAP] [OPTION]...: exports it to loopback and prints its URL.
 export_url() {
     query .url volume export "$@" --allow 127.0.0.0/8
+}
+
+# nbd_option: sets NBD_OPTION to reod's option for a port of this gateway's own, which a restart keeps.
+nbd_option() {
+    : "${NBD_PORT[$GATEWAY]:=$(free_port)}"
+    NBD_OPTION=--nbd=127.0.0.1:${NBD_PORT[$GATEWAY]}
+}
+
+# nbd_url POOL/VOL[@SNAP] [OPTION]...: exports it over NBD to loopback and prints its URL.
+nbd_url() {
+    query .nbd_url volume export "$@" --nbd --allow 127.0.0.0/8
 }
 
 # serve CODE MEMBERS [VOLUME_SIZE [DISK_SIZE]]: a gateway with the pool "tank" and "tank/vol" at $URL.

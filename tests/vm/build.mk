@@ -1,9 +1,11 @@
-# Debian's kernel, open-iscsi and systemd under QEMU. These are slow, so `make test` leaves them out.
+# Debian's kernel, open-iscsi, nbd-client and systemd under QEMU. These are slow, so `make test` leaves them out.
 .PHONY: test-vm test-vm-server
 test-vm:
 	@deploy/setup.sh test vm
 	+@$(MAKE_PARALLEL) all $(BUILD)/vm/initrd
 	BUILD=$(BUILD) tests/vm/kernel_initiator.sh
+	BUILD=$(BUILD) tests/vm/kernel_nbd.sh
+	BUILD=$(BUILD) tests/vm/failover.sh
 
 $(BUILD)/vm/initrd: tests/vm/image.sh tests/vm/init tests/vm/console.sh
 	tests/vm/image.sh $(@D)

@@ -23,3 +23,25 @@ guest() {
     wait_until_ready vm grep -aq "@$STEP ended [0-9]" vm.log
     grep -aq "@$STEP ended 0" vm.log || fail "in the guest: $*"
 }
+
+used_below() {
+    (($(query .used_bytes volume show tank/vol) < $1))
+}
+
+more_files_written() {
+    guest "n=\$(wc -l </log); until [ \$(wc -l </log) -gt \$((n + 2)) ]; do sleep 0.5; done"
+}
+
+# The guest copies /seed to /mnt/f0 and further files, and syncs each, until stop_writing.
+start_writing() {
+    guest ": >/log; (until [ -e /enough ]; do cp /seed /mnt/f\$((i += 1, i % 40)); sync; echo >>/log; done; : >/over) &"
+    more_files_written
+}
+
+stop_writing() {
+    guest ": >/enough; until [ -e /over ]; do sleep 0.1; done"
+}
+
+expect_no_io_errors() {
+    guest "if dmesg | grep -E 'I/O error|EXT4-fs error'; then exit 1; fi"
+}

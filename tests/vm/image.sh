@@ -1,11 +1,11 @@
 #!/bin/bash
 # Usage: tests/vm/image.sh DIR
-# Makes DIR/kernel and DIR/initrd. The kernel and open-iscsi are Debian's, unpacked rather than installed,
-# so that this machine gets no boot entry and no service.
+# Makes DIR/kernel, DIR/initrd, and DIR/disk.qcow2 with the same files as a root file system. The kernel, open-iscsi
+# and nbd-client are Debian's, unpacked rather than installed, so that this machine gets no boot entry or service.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 
-MODULES=(virtio_pci virtio_net crc32c_generic iscsi_tcp sd_mod ext4)
+MODULES=(virtio_pci virtio_net virtio_blk crc32c_generic iscsi_tcp nbd sd_mod ext4)
 PROGRAMS=(mke2fs e2fsck resize2fs fstrim sg_persist)
 
 here=$(realpath "$(dirname "$0")")
@@ -15,7 +15,8 @@ rm -rf debs unpacked root
 mkdir -p debs unpacked root/{bin,dev,proc,sys,mnt,run/lock,etc/iscsi,var,modules}
 
 kernel=$(apt-cache depends linux-image-cloud-amd64 | awk '$1 == "Depends:" { print $2 }')
-(cd debs && apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$kernel" open-iscsi libopeniscsiusr libisns0)
+(cd debs && apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$kernel" open-iscsi libopeniscsiusr libisns0 \
+    nbd-client libnl-3-200 libnl-genl-3-200)
 for package in debs/*.deb; do dpkg-deb -x "$package" unpacked; done
 cp unpacked/boot/vmlinuz-* kernel
 
@@ -27,7 +28,7 @@ modprobe -d unpacked -S "$version" -a --show-depends "${MODULES[@]}" | awk '$1 =
         basename "$module" >>root/modules/order
     done
 
-programs=(unpacked/sbin/iscsi{d,adm})
+mapfile -t programs < <(find unpacked -type f -regex '.*/sbin/\(iscsid\|iscsiadm\|nbd-client\)')
 for name in "${PROGRAMS[@]}"; do programs+=("$(command -v "$name")"); done
 mkdir -p root/tools root/lib/x86_64-linux-gnu root/lib64
 cp "${programs[@]}" root/tools/
@@ -40,5 +41,8 @@ cp /etc/mke2fs.conf root/etc/
 install -m 755 "$here/init" root/init
 cp "$here/console.sh" root/console
 
+mke2fs -qF -t ext4 -b 4096 -d root disk.raw 192M >/dev/null
+qemu-img convert -f raw -O qcow2 disk.raw disk.qcow2
+: >root/is-initrd
 (cd root && find . | cpio --quiet -o -H newc -R 0:0) >initrd
-rm -rf debs unpacked root
+rm -rf debs unpacked root disk.raw

@@ -5,10 +5,6 @@ source "$(dirname "$0")/../e2e/lib.sh"
 # shellcheck source=tests/vm/guest.sh
 source "$ROOT/tests/vm/guest.sh"
 
-used_below() {
-    (($(query .used_bytes volume show tank/vol) < $1))
-}
-
 log_in() {
     local secret=open-sesame-1234 node="/tools/iscsiadm -m node" auth="-o update -n node.session.auth"
     echo "$secret" >secret
@@ -21,19 +17,15 @@ log_in() {
     guest "$node --login; until [ -b /dev/sda ]; do sleep 0.1; done"
 }
 
-more_files_written() {
-    guest "n=\$(wc -l </log); until [ \$(wc -l </log) -gt \$((n + 2)) ]; do sleep 0.5; done"
-}
-
 write_through_restarts() {
-    guest ": >/log; (until [ -e /enough ]; do cp /seed /mnt/f\$((i += 1, i % 40)); sync; echo >>/log; done; : >/over) &"
-    more_files_written
+    start_writing
     crash reod
     URL='' start_small_reod
     more_files_written
     URL='' restart_reod
     more_files_written
-    guest ": >/enough; until [ -e /over ]; do sleep 0.1; done; umount /mnt; echo 3 >/proc/sys/vm/drop_caches"
+    stop_writing
+    guest "umount /mnt; echo 3 >/proc/sys/vm/drop_caches"
 }
 
 # run_ext4 BLOCK_SIZE SYNC CACHE_TYPE
@@ -65,7 +57,8 @@ run_ext4() {
     guest "/tools/sg_persist -n -i -r /dev/sda | grep 'Write Exclusive'"
     guest "/tools/e2fsck -fn /dev/sda"
     guest "mount -t ext4 /dev/sda /mnt; for f in /mnt/f*; do cmp /seed \$f; done; diff -r /tools /mnt/tools; umount /mnt"
-    guest "if dmesg | grep -E 'I/O error|EXT4-fs error'; then exit 1; fi; /tools/iscsiadm -m node --logout"
+    expect_no_io_errors
+    guest "/tools/iscsiadm -m node --logout"
 }
 
 test_512e() {

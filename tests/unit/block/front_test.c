@@ -91,7 +91,7 @@ static void try_guard(void)
     struct error err = {0};
     struct block_session *bob = log_in("bob", "10.0.0.2");
     CU_ASSERT(submit(bob, (struct block_request){.operation = BLOCK_CLAIM}) == BLOCK_DONE);
-    CU_ASSERT(export_remove(gateway, rig->volumes[0], false, &err) == EBUSY);
+    CU_ASSERT(export_remove(gateway, rig->volumes[0], PROTOCOL_ISCSI, false, &err) == EBUSY);
     CU_ASSERT(strstr(err.message, "bob (10.0.0.2) on LUN 1") && !strstr(err.message, "alice"));
     CU_ASSERT(write_page(alice, 1) == BLOCK_CONFLICT);
     session_hold(bob);
@@ -99,7 +99,7 @@ static void try_guard(void)
     CU_ASSERT(submit(bob, (struct block_request){.operation = BLOCK_CLAIM}) == BLOCK_ABORTED);
     session_drop(bob);
     CU_ASSERT(write_page(alice, 1) == BLOCK_DONE);
-    CU_ASSERT(export_remove(gateway, rig->volumes[0], true, NULL) == 0);
+    CU_ASSERT(export_remove(gateway, rig->volumes[0], PROTOCOL_ISCSI, true, NULL) == 0);
     CU_ASSERT(write_page(alice, 1) == BLOCK_NOT_READY);
 }
 

@@ -1,0 +1,77 @@
+/* A connection's session at the seam, and the way of its requests there. */
+#include "server/nbd/state.h"
+
+#define RETRY_PAUSE (50 * MILLISECOND)
+
+/* In SCSI, these make the initiator send its command again. An NBD client would take any answer as final. */
+static bool is_worth_repeating(enum block_status status)
+{
+    return status == BLOCK_BUSY || status == BLOCK_NOTICE || status == BLOCK_ABORTED ||
+           status == BLOCK_NOT_READY || status == BLOCK_NO_UNIT;
+}
+
+/* A write that may have waited, here or in the socket, is begun only for a client that still wants it. */
+static bool may_begin(struct nbd_connection *connection, const struct block_request *request)
+{
+    if (block_effect_of(request) < EFFECT_WRITES)
+        return true;
+    int code = connection->stream->ops->check_client(connection->stream, BLOCK_WRITE_WAIT_MAX);
+    return code == EPIPE ? nbd_hang_up(connection, NULL) : code == 0;
+}
+
+enum block_status nbd_submit(struct nbd_connection *connection, struct block_request *request)
+{
+    uint64_t patience = connection->handshake_deadline ? BLOCK_HOLD_MAX : NBD_REQUEST_PATIENCE;
+    for (uint64_t began = nbd_now(connection), now = began; !connection->ended && now - began < patience;
+         now = nbd_now(connection)) {
+        if (may_begin(connection, request)) {
+            request->errand = (struct block_errand){0};
+            block_submit(connection->nbd->gateway, connection->session, &connection->handle, request);
+            if (connection->handshake_deadline) /* that time was not the client's */
+                connection->handshake_deadline += nbd_now(connection) - now;
+            if (!is_worth_repeating(request->outcome.status))
+                return request->outcome.status;
+        }
+        fiber_sleep(connection->nbd->options.sched, RETRY_PAUSE);
+    }
+    return BLOCK_BUSY;
+}
+
+/* A stranger learns nothing of which exports there are. */
+static bool is_open_to(struct nbd_connection *connection, const char *name)
+{
+    text_copy(connection->export_name, sizeof connection->export_name, name);
+    connection->handle = (struct export_handle){connection->export_name, .protocol = PROTOCOL_NBD};
+    return strlen(name) < sizeof connection->export_name &&
+           handle_resolve(connection->nbd->gateway, &connection->handle) &&
+           access_admits(&connection->handle.target->access, "", connection->address);
+}
+
+int nbd_attach(struct nbd_connection *connection, const char *name, struct error *err)
+{
+    REQUIRE(!connection->session);
+    struct gateway *gateway = connection->nbd->gateway;
+    if (!is_open_to(connection, name))
+        return error_set(err, ENOENT, "no export of that name admits %s%s", connection->address,
+                         gateway_awaits_pool(gateway) ? ", but a pool is not open yet"
+                                                      : "; names are like POOL/VOL");
+    connection->session =
+        session_open(gateway, &(struct session_login){"", connection->address, .protocol = PROTOCOL_NBD});
+    union block_details details;
+    struct block_request request = {BLOCK_DESCRIBE, .details = &details};
+    if (nbd_submit(connection, &request) != BLOCK_DONE) {
+        nbd_detach(connection);
+        return error_set(err, EBUSY, "the export's pool cannot be reached now; see reoctl status");
+    }
+    connection->disk = (struct nbd_disk){request.outcome.size_bytes, request.outcome.block_bytes,
+                                         details.description.read_only};
+    return 0;
+}
+
+void nbd_detach(struct nbd_connection *connection)
+{
+    struct block_session *session = connection->session;
+    connection->session = NULL;
+    if (session)
+        session_close(session);
+}

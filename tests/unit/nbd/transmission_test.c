@@ -1,0 +1,132 @@
+#include "tests/unit/nbd/client.h"
+
+SITE_TEST(a_bad_request_gets_its_error_and_changes_nothing)
+{
+    const struct {
+        unsigned type, flags;
+        uint64_t offset;
+        uint32_t length, error;
+    } cases[] = {{NBD_CMD_WRITE, 0, 512, PAGE_BYTES, NBD_EINVAL},
+                 {NBD_CMD_WRITE, 0, 0, 512, NBD_EINVAL},
+                 {NBD_CMD_WRITE, NBD_DF, 0, PAGE_BYTES, NBD_EINVAL},
+                 {NBD_CMD_WRITE, 0, VOLUME_BYTES, PAGE_BYTES, NBD_ENOSPC},
+                 {NBD_CMD_READ, 0, -(uint64_t)PAGE_BYTES, 2 * PAGE_BYTES, NBD_EINVAL},
+                 {NBD_CMD_READ, 0, 0, 0, NBD_EINVAL},
+                 {NBD_CMD_READ, 0, 0, VOLUME_BYTES, NBD_EOVERFLOW},
+                 {NBD_CMD_TRIM, 0, 0, 1, NBD_EINVAL},
+                 {NBD_CMD_TRIM, 0, 0, VOLUME_BYTES + PAGE_BYTES, NBD_EINVAL},
+                 {NBD_CMD_WRITE_ZEROES, NBD_NO_HOLE | NBD_FAST_ZERO, 0, PAGE_BYTES, NBD_ENOTSUP},
+                 {NBD_CMD_BLOCK_STATUS, 0, 0, PAGE_BYTES, NBD_EINVAL},
+                 {99, 0, 0, PAGE_BYTES, NBD_EINVAL}};
+    struct nbd_pipe *pipe = connected("tank/first");
+    CU_ASSERT(write_page(pipe, 1) == 0);
+    memset(page, 2, sizeof page);
+    for (size_t i = 0; i < COUNT_OF(cases); i++)
+        CU_ASSERT(command(pipe, cases[i].type, cases[i].flags, cases[i].offset, cases[i].length) ==
+                  cases[i].error);
+    CU_ASSERT(command(pipe, NBD_CMD_WRITE, 0, 0, BLOCK_TRANSFER_BYTES_MAX + PAGE_BYTES) == HUNG_UP);
+    CU_ASSERT(volume_holds(1));
+    pipe_close(pipe);
+}
+
+static bool syncs(struct nbd_pipe *pipe, unsigned type, unsigned flags)
+{
+    uint64_t before = rig_syncs(site.rig);
+    memset(page, (int)before + 1, sizeof page);
+    CU_ASSERT(command(pipe, type, flags, 0, type == NBD_CMD_FLUSH ? 0 : PAGE_BYTES) == 0);
+    return rig_syncs(site.rig) > before;
+}
+
+SITE_TEST(a_flush_covers_the_other_connections)
+{
+    REQUIRE(volume_set(site.rig->volumes[0], &(struct setting){"sync", "standard"}, 1, NULL) == 0);
+    struct nbd_pipe *writer = connected("tank/first"), *flusher = connected("tank/first");
+    CU_ASSERT(syncs(writer, NBD_CMD_WRITE, NBD_FUA));
+    CU_ASSERT(!syncs(writer, NBD_CMD_WRITE, 0));
+    CU_ASSERT(syncs(flusher, NBD_CMD_FLUSH, 0));
+    CU_ASSERT(syncs(writer, NBD_CMD_WRITE_ZEROES, NBD_FUA | NBD_NO_HOLE) && volume_holds(0));
+    CU_ASSERT(syncs(writer, NBD_CMD_TRIM, NBD_FUA));
+    pipe_close(writer);
+    pipe_close(flusher);
+}
+
+SITE_TEST(a_burst_costs_a_few_calls_each_way)
+{
+    struct nbd_pipe *pipe = connected("tank/first");
+    CU_ASSERT(write_page(pipe, 1) == 0);
+    pipe->receives = pipe->sends = 0;
+    for (int i = 0; i < 32; i++)
+        send_command(pipe, NBD_CMD_READ, 0, 0, PAGE_BYTES);
+    for (int i = 0; i < 32; i++)
+        CU_ASSERT(take_reply(pipe, PAGE_BYTES) == 0);
+    CU_ASSERT(pipe->receives == 1 && pipe->sends <= 2);
+    pipe_close(pipe);
+}
+
+SITE_TEST(requests_before_a_disconnect_are_answered)
+{
+    struct nbd_pipe *pipe = connected("tank/first");
+    memset(page, 3, sizeof page);
+    send_command(pipe, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    send_command(pipe, NBD_CMD_DISC, 0, 0, 0);
+    CU_ASSERT(take_reply(pipe, 0) == 0 && volume_holds(3));
+    CU_ASSERT(take_reply(pipe, 0) == HUNG_UP && !pipe->cut);
+    pipe_close(pipe);
+}
+
+SITE_TEST(stalled_clients_cost_only_themselves)
+{
+    struct nbd_pipe *deaf[12], *mute = connected("tank/first"), *idle = connected("tank/first");
+    for (size_t i = 0; i < COUNT_OF(deaf); i++) {
+        deaf[i] = connected("tank/first");
+        for (int j = 0; j < 100; j++)
+            send_command(deaf[i], NBD_CMD_READ, 0, 0, MIB);
+    }
+    memset(page, 9, sizeof page);
+    send_command(mute, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    mute->to_server.end--;
+    pass(SECOND);
+    CU_ASSERT(site.nbd->held_bytes <= 256 * MIB + COUNT_OF(deaf) * 2 * MIB);
+    struct nbd_pipe *well = connected("tank/first");
+    CU_ASSERT(write_page(well, 1) == 0 && command(well, NBD_CMD_READ, 0, 0, MIB) == 0);
+    CU_ASSERT(!deaf[0]->closed && !mute->closed);
+    pass(NBD_STALL_PATIENCE + SECOND);
+    CU_ASSERT(mute->closed && volume_holds(1) && !site.nbd->held_bytes);
+    CU_ASSERT(write_page(idle, 2) == 0);
+    for (size_t i = 0; i < COUNT_OF(deaf); i++) {
+        CU_ASSERT(deaf[i]->closed);
+        pipe_close(deaf[i]);
+    }
+    pipe_close(mute);
+    pipe_close(idle);
+    pipe_close(well);
+}
+
+SITE_TEST(a_write_waits_for_a_sign_of_its_client_and_dies_with_it)
+{
+    struct nbd_pipe *pipe = connected("tank/first");
+    for (uint8_t byte = 1; byte <= 2; byte++) {
+        pipe->client_state = EAGAIN;
+        memset(page, byte, sizeof page);
+        send_command(pipe, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+        pass(10 * SECOND);
+        CU_ASSERT(volume_holds(byte - 1));
+        pipe->client_state = byte == 1 ? 0 : EPIPE;
+        CU_ASSERT(take_reply(pipe, 0) == (byte == 1 ? 0 : HUNG_UP) && volume_holds(1));
+    }
+    pipe_close(pipe);
+}
+
+SITE_TEST(a_new_connection_waits_for_what_its_host_has_begun)
+{
+    struct nbd_pipe *old = connected("tank/first");
+    memset(page, 1, sizeof page);
+    send_command(old, NBD_CMD_WRITE, 0, 0, 16 * MIB);
+    fiber_yield(sim_sched(site.rig->sim));
+    struct nbd_pipe *next = connected("tank/first");
+    struct export_info info;
+    CU_ASSERT(export_find(site.gateway, site.rig->volumes[0], PROTOCOL_NBD, &info) &&
+              info.counters.load.writes == 1);
+    pipe_close(old);
+    pipe_close(next);
+}
