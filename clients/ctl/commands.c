@@ -84,7 +84,7 @@ const struct ctl_command commands[] = {
                 "rebuild-order is popular or sequential. rebuild-delay and scrub-every are durations, such as 5m or 14d.\n"
                 "warn-at is a percentage. drills is on or off. spp is off, half, third or fourth. optimizer is auto,\n"
                 "gradient, baseline or exhaustive, with optimizer-objective (io or xor) and optimizer-window.\n"
-                "remap is on or off, fold is auto, on or off, and clean-reserve is a percentage of the free room.\n"
+                "fair-share and remap are on or off, fold is auto, on or off, and clean-reserve is a percentage of the free room.\n"
                 "log-copies is auto or a number. hot-class is off, or the class for hot data of volumes with class=auto.\n"
                 "reoctl pool show lists every key and its value.",
      .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",

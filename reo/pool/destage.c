@@ -11,6 +11,7 @@
 #define PAGES_PER_VICTIM 4
 #define BATCH_TIME (750 * MILLISECOND)
 #define BATCH_ANSWERS 16 /* or so many I/Os in a row; the smallest batch takes six */
+#define SHORT_BATCH_DIVISOR 5
 #define IDLE_AFTER SECOND
 #define RETRY_AFTER SECOND
 
@@ -36,7 +37,8 @@ static bool idle(const struct pool *pool)
 
 static uint64_t batch_time(const struct pool *pool)
 {
-    return max_u64(BATCH_TIME, BATCH_ANSWERS * disks_answer_time(pool->store.members));
+    uint64_t time = max_u64(BATCH_TIME, BATCH_ANSWERS * disks_answer_time(pool->store.members));
+    return fair_wants_short_queues(pool) ? time / SHORT_BATCH_DIVISOR : time;
 }
 
 /* At first, as if each victim cost every member one I/O. */

@@ -40,6 +40,7 @@ static const struct definition {
     {"optimizer", FIELD(optimizer), CHOICE, "auto", 0, {"auto", "gradient", "baseline", "exhaustive"}},
     {"optimizer-objective", FIELD(objective), CHOICE, "io", 0, {"io", "xor"}},
     {"optimizer-window", FIELD(window), NUMBER, "16", 4096, {0}},
+    {"fair-share", FIELD(fair_share), CHOICE, "on", 0, {"off", "on"}},
     {"remap", FIELD(remap), CHOICE, "on", 0, {"off", "on"}},
     {"clean-reserve", FIELD(clean_reserve), NUMBER, "5", 100, {0}},
     {"fold", FIELD(fold), CHOICE, "auto", 0, {"auto", "on", "off"}},

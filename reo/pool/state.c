@@ -111,6 +111,7 @@ struct pool *pool_state_create(const struct pool_host *host)
     cache_init(pool);
     space_init(pool);
     settings_default(pool);
+    fair_init(&pool->fair, host->sched);
     return pool;
 }
 

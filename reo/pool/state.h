@@ -5,6 +5,7 @@
 #include "reo/classes.h"
 #include "reo/exec/exec.h"
 #include "reo/pool.h"
+#include "reo/pool/fair.h"
 #include "reo/pool/promise.h"
 
 struct cached_page {
@@ -152,7 +153,7 @@ struct settings {
     uint64_t rebuild_sequential, rebuild_delay, scrub_every, warn_at, drills;
     uint64_t spp, spp_vertical, spp_idle, spp_level;
     uint64_t optimizer, objective, window;
-    uint64_t remap, clean_reserve, fold;
+    uint64_t remap, clean_reserve, fold, fair_share;
     uint64_t log_copies, hot_class; /* 0: as many as the metadata has; none */
 };
 
@@ -172,6 +173,7 @@ struct pool {
     struct store store;
     struct exec exec;
     struct cache cache;
+    struct fair_share fair;
     struct missing_pages missing; /* only while the pool opens */
     struct space space;
     ARRAY(uint64_t) parked;     /* the addresses of which the tree has pages */

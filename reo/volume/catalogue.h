@@ -71,6 +71,7 @@ struct volume {
     uint64_t draft_of;      /* the id of the volume whose class a draft follows; or 0 */
     int move_status;        /* why its move has been passed over for now */
     uint64_t holds;
+    struct tenant tenant;
     uint64_t next_write,
         written_in_order; /* where a sequential writer would go on, and for how long it has */
     uint64_t bytes_being_read, deep_until; /* see ahead.c */

@@ -102,6 +102,7 @@ int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buf
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, false);
     if (status)
         return status;
+    struct fair_turn turn = fair_begin(pool, &volume->tenant, length, false);
     read_ahead_consider(volume, offset, length);
     volume->bytes_being_read += length;
     if (!(status = range_lock(volume, offset, length, LOCK_SHARED, false))) {
@@ -109,6 +110,7 @@ int volume_read(struct volume *volume, uint64_t offset, size_t length, void *buf
         range_unlock(volume, offset, length);
     }
     volume->bytes_being_read -= length;
+    fair_end(pool, &volume->tenant, &turn);
     pool->reads++;
     pool->read_bytes += length;
     pool->read_time += sched_now(pool->store.sched) - access.started;

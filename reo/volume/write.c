@@ -417,6 +417,9 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
     int status = length > VOLUME_IO_BYTES_MAX ? EINVAL : access_begin(&access, volume, offset, length, true);
     if (status)
         return status;
+    struct fair_turn turn = fair_begin(volume->pool, &volume->tenant, length, true);
+    fua |= turn.rationed;
+    access.deadline -= turn.goes_first ? REQUEST_PATIENCE : 0; /* see request_is_overdue */
     struct pool_class *class = volume_class(volume);
     uint64_t pages = divide_up(length, PAGE_BYTES);
     class->pages_being_written += pages;
@@ -432,7 +435,9 @@ int volume_write(struct volume *volume, uint64_t offset, size_t length, const vo
     }
     class->pages_being_written -= pages;
     status = access_end_write(&access, status, fua);
-    if (streams) /* nothing has run since the volume was let go */
+    /* Nothing has run since the volume was let go. */
+    fair_end(volume->pool, &volume->tenant, &turn);
+    if (streams)
         stream_write_ends(volume->pool, &volume->writes);
     return status;
 }

@@ -5,7 +5,6 @@
  * taken effect is never tried again from here, and one that has waited is not begun: its initiator may have
  * given up and written newer data by another path. It is told to send it again if it still wants it.
  */
-#include "server/block/share.h"
 #include "server/cluster/state.h"
 #include "server/legacy/legacy.h"
 
@@ -70,44 +69,8 @@ static uint64_t bytes_to_send(const struct peer *peer, const struct block_reques
     return block_brings_data(request->operation) ? request->data_bytes : 0;
 }
 
-struct room_waiter {
-    struct list link;
-    struct waitq turn;
-};
-
-/* The owner stops reading a connection that holds too much, and all pools share that. */
-static bool has_room(const struct shared_pool *pool, const struct peer *peer, uint64_t bytes)
-{
-    return !pool->forwarded ||
-           (share_allows(RPC_REQUESTS_MAX, peer->forwarded, pool->forwarded, 1) &&
-            share_allows(RPC_HELD_BYTES_MAX, peer->forwarded_bytes, pool->forwarded_bytes, bytes));
-}
-
-static void wake_next(struct shared_pool *pool)
-{
-    if (!list_empty(&pool->forward_queue))
-        waitq_wake(&CONTAINER_OF(pool->forward_queue.next, struct room_waiter, link)->turn);
-}
-
-/* Requests keep their order. False if there is no room by the end of its hold. */
-static bool await_room(struct shared_pool *pool, const struct peer *peer, uint64_t bytes, uint64_t waited)
-{
-    if (list_empty(&pool->forward_queue) && has_room(pool, peer, bytes))
-        return true;
-    uint64_t deadline = cluster_now(pool->cluster) + BLOCK_HOLD_MAX - min_u64(waited, BLOCK_HOLD_MAX);
-    struct room_waiter waiter;
-    bool in_time = true;
-    waitq_init(&waiter.turn, pool->cluster->sched);
-    list_append(&pool->forward_queue, &waiter.link);
-    while (in_time && (pool->forward_queue.next != &waiter.link || !has_room(pool, peer, bytes)))
-        in_time = waitq_wait_until(&waiter.turn, deadline);
-    list_remove(&waiter.link);
-    wake_next(pool);
-    return in_time;
-}
-
 /* One that has waited goes only the way that was chosen for it; otherwise it starts over. */
-static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
+static enum attempt forward_in_turn(struct shared_pool *pool, struct lane *lane, struct peer *peer,
                                     struct block_request *request)
 {
     struct cluster *cluster = pool->cluster;
@@ -116,7 +79,7 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
     const struct rpc_client *client = peer->client;
     if (block_effect_of(request) == EFFECT_ENQUIRES)
         return forward(cluster, peer, request);
-    if (!await_room(pool, peer, bytes, request->errand.waited))
+    if (!lane_await_room(pool, lane, peer, bytes, request->errand.waited))
         return NOT_BEGUN;
     freeze_check(cluster);
     bool same_connection = client && peer->client == client && rpc_is_connected(client);
@@ -124,16 +87,19 @@ static enum attempt forward_in_turn(struct shared_pool *pool, struct peer *peer,
         return NOT_BEGUN;
     if (cluster->writes_recalled && is_write(request))
         return NOT_BEGUN;
+    lane->forwarded++;
     pool->forwarded++;
     peer->forwarded++;
+    lane->forwarded_bytes += bytes;
     pool->forwarded_bytes += bytes;
     peer->forwarded_bytes += bytes;
     enum attempt outcome = forward(cluster, peer, request);
+    lane->forwarded--;
     pool->forwarded--;
     peer->forwarded--;
+    lane->forwarded_bytes -= bytes;
     pool->forwarded_bytes -= bytes;
     peer->forwarded_bytes -= bytes;
-    wake_next(pool);
     return outcome;
 }
 
@@ -190,10 +156,13 @@ static enum attempt attempt(struct shared_pool *pool, struct block_request *requ
     unsigned guesses = pool->guesses;
     enum attempt outcome = NOT_BEGUN;
     if (peer && peer_connect(cluster, peer, NULL) == 0) {
-        if (!has_waited_too_long(pool, request, true))
-            outcome = forward_in_turn(pool, peer, request);
-        else if (peer_serves(pool, peer))
+        if (!has_waited_too_long(pool, request, true)) {
+            struct lane *lane = lane_enter(pool, request->unit.volume_id);
+            outcome = forward_in_turn(pool, lane, peer, request);
+            lane_leave(pool, lane);
+        } else if (peer_serves(pool, peer)) {
             outcome = turn_back(request);
+        }
     }
     if (outcome == NOT_BEGUN)
         pool->guesses = guesses + 1;

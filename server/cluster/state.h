@@ -88,7 +88,13 @@ struct shared_pool {
     unsigned guesses;
 
     uint64_t forwarded, forwarded_bytes; /* its part of those of its owner */
-    struct list forward_queue;           /* the commands that wait for room there */
+    struct list lanes;
+};
+
+/* What one volume has on its way to the owner, and waiting. It lasts while there is either. */
+struct lane {
+    struct list link, waiters;
+    uint64_t volume_id, users, forwarded, forwarded_bytes;
 };
 
 struct cluster {
@@ -232,6 +238,13 @@ void mirror_targets_changed(void *cluster, struct pool *open);
 void route_to_owner(void *cluster, struct block_request *request);
 bool is_forwarded(const Wire__Request *request);
 int serve_forwarded(struct cluster *cluster, struct rpc_exchange *exchange);
+
+/* lanes.c */
+struct lane *lane_enter(struct shared_pool *pool, uint64_t volume_id);
+/* Waits. False if there is no room by the end of the request's hold. */
+bool lane_await_room(struct shared_pool *pool, struct lane *lane, const struct peer *peer, uint64_t bytes,
+                     uint64_t waited);
+void lane_leave(struct shared_pool *pool, struct lane *lane);
 
 /* paths.c */
 void paths_list(void *cluster, struct block_paths *paths);

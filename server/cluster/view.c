@@ -57,7 +57,7 @@ struct shared_pool *pool_add(struct cluster *cluster, const char *name)
     text_copy(pool->name, sizeof pool->name, name);
     turnstile_init(&pool->mirroring, cluster->sched);
     list_init(&pool->users);
-    list_init(&pool->forward_queue);
+    list_init(&pool->lanes);
     while (after != &cluster->pools && strcmp(CONTAINER_OF(after, struct shared_pool, link)->name, name) < 0)
         after = after->next;
     list_append(after, &pool->link);

@@ -2,7 +2,7 @@
 # Usage: make bench [QUICK=1] [ROWS='NAME...']      or      tests/bench/bench.sh [--list | NAME...]
 # A name is that of a table or of a row. Prints Markdown. docs/benchmarking.md has the variables that can be set.
 # A table has its rows in ROWS_OF, a function begin_TABLE, and a function row_ROW for each row.
-TABLES=(hdd fast shapes small tiers encryption nbd features)
+TABLES=(hdd fast shapes small tiers encryption tenants nbd features)
 declare -A ROWS_OF=()
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/../e2e/lib.sh"
@@ -22,6 +22,8 @@ source "$ROOT/tests/bench/tier_rows.sh"
 source "$ROOT/tests/bench/encryption_rows.sh"
 # shellcheck source=tests/bench/nbd_rows.sh
 source "$ROOT/tests/bench/nbd_rows.sh"
+# shellcheck source=tests/bench/tenant_rows.sh
+source "$ROOT/tests/bench/tenant_rows.sh"
 # shellcheck source=tests/bench/feature_rows.sh
 source "$ROOT/tests/bench/feature_rows.sh"
 

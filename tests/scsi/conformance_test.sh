@@ -6,6 +6,10 @@ source "$(dirname "$0")/lib.sh"
 
 MAY_SKIP='^(Sanitize|PreventAllow|WriteAtomic16|ReadOnly)\.|^WriteSame1..ZeroBlocks|^StartStopUnit.Simple|^Reserve6.Target'
 LEFT_OUT='^GetLBAStatus.UnmapSingle|^iSCSIdatasn|^iSCSITMF.LUNResetSimpleAsync'
+if pkg-config --atleast-version=1.20 libiscsi; then
+    MAY_SKIP+='|^ExtendedCopy.Large|^ReceiveCopyResults.CopyStatus|^iSCSICHAP'
+    LEFT_OUT+='|^iSCSISendTargets|^CompareAndWrite.InvalidDataOutSize'
+fi
 
 # check TEST
 check() {

@@ -32,6 +32,7 @@ void change_setting(struct process *process)
         {"optimizer", "gradient"},
         {"optimizer", "baseline"},
         {"optimizer-objective", "xor"},
+        {"fair-share", "off"},
         {"remap", "off"},
         {"remap", "on"},
         {"fold", "on"},
