@@ -181,7 +181,7 @@ const struct schema schemas[] = {
     {"DiskList", FIELDS(HAS("items", "Disk[]", NULL), OR_NULL("next", "string", "Always null."))},
     {"Disk", FIELDS(TEXT("location"), NUMBER("size_bytes"), TEXT("model"), TEXT("serial"), FLAG("rotational"),
         HAS("free", "boolean", "It has no label, file system or partition table."), HAS("used_by", "string", "Otherwise, why not."))},
-    {"Deletion", FIELDS(SOMETIMES("snapshots", "string[]", "Of a range or a dry run."), SOMETIMES("freed_bytes", "integer", "Of a dry run."))},
+    {"Deletion", FIELDS(HAS("snapshots", "string[]", NULL), SOMETIMES("freed_bytes", "integer", "Of a dry run."))},
     {"Freeing", FIELDS(NUMBER("freed_bytes"))},
     {"SnapshotCreation", FIELDS(HAS("snapshots", "Volume[]", NULL), CREATED)},
     {"Rollback", FIELDS(HAS("saved", "string", "The snapshot of the state before."), HAS("volume", "Volume", NULL))},

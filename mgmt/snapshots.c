@@ -149,24 +149,9 @@ static json_t *names_in_range(struct pool *pool, struct snapshot_range range)
     return names;
 }
 
-/* Only a snapshot that is named alone loses its export. */
-static int preview_deletion(struct api_call *call)
-{
-    struct snapshot_range range;
-    int status = find_range(call, "through", &range);
-    if (status || (status = holds_check_none(call->volume, call->err)) ||
-        (status = call_guard(call, "delete", call->volume, false)) || (status = measure_range(call, range)))
-        return status;
-    json_object_set_new(call->reply, "snapshots", names_in_range(call->pool, range));
-    return 0;
-}
-
 int delete_snapshots(struct api_call *call)
 {
     bool dry_run = field_flag(call->arguments, "dry_run");
-    const char *through = field_text_or_null(call->arguments, "through");
-    if (!through)
-        return dry_run ? preview_deletion(call) : delete_volume(call);
     struct snapshot_range range;
     int status = find_range(call, "through", &range);
     if (status || (dry_run && (status = measure_range(call, range))))
@@ -179,8 +164,8 @@ int delete_snapshots(struct api_call *call)
     status = snapshots_delete(volume_by_id(call->pool, range.volume_id), range.first_id, range.last_id,
                               dry_run, &deleted, call->err);
     if (deleted && !dry_run)
-        call_note(call, "%zu snapshots deleted, from %s through %s", deleted,
-                  field_text(call->path, "snapshot"), through);
+        call_note(call, "%zu snapshots deleted, in a range from %s", deleted,
+                  field_text(call->path, "snapshot"));
     return status;
 }
 

@@ -59,8 +59,6 @@ struct volume *volume_by_id(struct pool *pool, uint64_t id);
 struct volume *volume_after(struct pool *pool, uint64_t id);
 /* The tags of its holds in alphabetical order, and then NULL. Valid until the next wait. */
 const char *snapshot_hold_tag(const struct volume *snapshot, size_t index);
-/* EBUSY, naming them, if it has holds. */
-int holds_check_none(const struct volume *snapshot, struct error *err);
 /* As for the holds, the keys of its labels, without "label.", and their values. A snapshot has none. */
 const char *volume_label(const struct volume *volume, size_t index, const char **value);
 /* Keeps a volume or snapshot from being deleted (EBUSY) or purged, in memory only. Exports hold theirs; every

@@ -91,6 +91,7 @@ void show_reply(const struct invocation *invocation, const json_t *reply);
 /* Shows the error, takes the reply (which may be NULL), and returns `exit_status`. */
 int fail(const struct invocation *invocation, json_t *reply, const struct error *err, int exit_status);
 int run_request(struct invocation *invocation);
+int run_deletion(struct invocation *invocation);
 int run_status(struct invocation *invocation);
 
 /* send.c, receive.c */

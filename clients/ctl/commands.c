@@ -259,7 +259,7 @@ const struct ctl_command commands[] = {
     {"snapshot delete", "POOL/VOL@SNAP", "Delete a snapshot; its clones go on working",
      .details = "A range goes whole or not at all: a hold or an export of any snapshot in it refuses it.",
      .examples = "snapshot delete tank/db@monday --yes\nsnapshot delete tank/db@monday --through tank/db@friday --dry-run",
-     TO(DELETE, SNAPSHOT), .print = print_deletion,
+     TO(DELETE, SNAPSHOT), .print = print_deletion, .run = run_deletion,
      OPTIONS(YES("what only the snapshot holds is lost for good"),
              VALUE("through", "POOL/VOL@SNAP", SNAPSHOT, "through", "also this one, and all between them"),
              FLAG("dry-run", "dry_run", "list them and what that would free, and change nothing"), SPACE)},

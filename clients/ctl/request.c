@@ -108,6 +108,19 @@ int run_request(struct invocation *invocation)
     return EXIT_SUCCESS;
 }
 
+/* A range of snapshots, which only can be tried first, has a route of its own. */
+int run_deletion(struct invocation *invocation)
+{
+    const struct ctl_command *command = invocation->command;
+    struct ctl_command of_range = *command;
+    struct phrase path = phrase("%s/range", command->path);
+    of_range.path = path.text;
+    invocation->command = json_object_size(invocation->request) ? &of_range : command;
+    int exit_status = run_request(invocation);
+    invocation->command = command;
+    return exit_status;
+}
+
 int run_status(struct invocation *invocation)
 {
     static const char *const verdicts[] = {"ok", "warning", "critical"};

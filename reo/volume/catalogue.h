@@ -381,6 +381,8 @@ void tags_replace(struct txn *txn, struct volume *volume, tag_array tags);
 int tag_load(struct pool *pool, struct key key, struct decoder *in);
 /* May be a transaction. */
 void tags_remove_strays(struct pool *pool);
+/* Refuses to delete a snapshot that has holds. */
+int holds_check_none(const struct volume *snapshot, struct error *err);
 /* False if the key is not a limit's. Otherwise *status says whether the value is fit. */
 bool limit_change(tag_array *tags, const struct setting *setting, int *status, struct error *err);
 int label_change(tag_array *labels, const char *key, const char *value, struct error *err);

@@ -6,7 +6,7 @@
 
 #include <sys/stat.h>
 
-struct description {
+struct disk_description {
     const char *location;
     char model[MEMBER_NAME_BYTES];
     bool rotational;
@@ -14,7 +14,7 @@ struct description {
 
 static void describe(void *argument)
 {
-    struct description *description = argument;
+    struct disk_description *description = argument;
     struct stat file;
     if (stat(description->location, &file) != 0 || !S_ISBLK(file.st_mode))
         return;
@@ -39,7 +39,7 @@ static json_t *find_use(struct registry *registry, const struct sighting *sighti
 
 static void add_disk(json_t *disks, struct registry *registry, const struct sighting *sighting)
 {
-    struct description description = {.location = sighting->location};
+    struct disk_description description = {.location = sighting->location};
     workers_run_alone(registry->loop->events, registry->loop->sched, describe, &description);
     json_t *use = find_use(registry, sighting), *disk = append_object(disks);
     set_text(disk, "location", sighting->location);

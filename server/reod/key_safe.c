@@ -131,7 +131,7 @@ int key_safe_open(struct key_safe *safe, const uint8_t pool_id[UUID_BYTES],
     return status;
 }
 
-struct reading {
+struct key_reading {
     char path[PATH_MAX];
     struct key_file file;
     struct error err;
@@ -140,7 +140,7 @@ struct reading {
 
 static void reading_run(void *argument)
 {
-    struct reading *reading = argument;
+    struct key_reading *reading = argument;
     reading->status = key_file_lasts(reading->path)
                           ? key_file_read(reading->path, &reading->file, &reading->err)
                           : error_set(&reading->err, ENOENT, "reod finds no file %s", reading->path);
@@ -148,14 +148,14 @@ static void reading_run(void *argument)
 
 static void reading_free(void *reading)
 {
-    explicit_bzero(reading, sizeof(struct reading));
+    explicit_bzero(reading, sizeof(struct key_reading));
     free(reading);
 }
 
 /* The file may be on a network mount that hangs. */
 static int read_file(struct key_safe *safe, const char *path, struct key_file *file, struct error *err)
 {
-    struct reading *reading = must_alloc(sizeof *reading);
+    struct key_reading *reading = must_alloc(sizeof *reading);
     text_copy(reading->path, sizeof reading->path, path);
     if (!workers_call(safe->workers, safe->loop->sched, FILE_PATIENCE, reading_run, reading_free, reading))
         return error_set(err, ETIMEDOUT, "reading %s takes too long", path);

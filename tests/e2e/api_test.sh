@@ -165,7 +165,7 @@ visit_tenant_routes() {
     api 201 POST $P/volumes '{"name": "tenant", "size": "1M", "reserve": true}'
     api 201 POST $P/snapshots '{"snapshots": ["tenant@a"]}'
     api 200 POST $P/snapshots/tenant@a/rename '{"name": "b"}'
-    api 200 DELETE "$P/snapshots/tenant@b?through=tenant@b&dry_run=true"
+    api 200 DELETE "$P/snapshots/tenant@b/range?through=tenant@b&dry_run=true"
     api 200 DELETE "$P/volumes/tenant?recursive=true"
     api 200 GET /v1/load
     api 200 GET $P/load
