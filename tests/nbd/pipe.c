@@ -38,7 +38,10 @@ static void push(struct pipe_queue *queue, const void *bytes, size_t length)
         return;
     if (!queued(queue))
         queue->start = queue->end = 0;
-    queue->bytes = must_realloc(queue->bytes, queue->end + length);
+    if (queue->end + length > queue->room) {
+        queue->room = 2 * (queue->end + length);
+        queue->bytes = must_realloc(queue->bytes, queue->room);
+    }
     memcpy(queue->bytes + queue->end, bytes, length);
     queue->end += length;
 }

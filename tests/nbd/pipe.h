@@ -10,7 +10,7 @@
 
 struct pipe_queue {
     uint8_t *bytes;
-    size_t start, end;
+    size_t start, end, room;
 };
 
 struct nbd_pipe {
