@@ -40,6 +40,12 @@ static bool has_snapshots_to_deliver(const struct replication *replication)
     return replication->delivered < replication->taken;
 }
 
+/* Writing the volume again mends none of its snapshots, so `replication run` must be able to pass one by. */
+static bool gives_up_snapshots(const struct replication *replication)
+{
+    return replication->failure.code == EIO && replication->wanted > replication->taken;
+}
+
 static int take_snapshots(struct replication *replication, struct error *err)
 {
     struct volume *volumes[GROUP_VOLUMES_MAX];
@@ -88,7 +94,8 @@ static void clear_away(const struct replication *replication, size_t index)
 
 static int attempt(struct replication *replication, struct error *err)
 {
-    int status = has_snapshots_to_deliver(replication) ? 0 : take_snapshots(replication, err);
+    bool goes_on = has_snapshots_to_deliver(replication) && !gives_up_snapshots(replication);
+    int status = goes_on ? 0 : take_snapshots(replication, err);
     if (status || (status = hold_snapshots(replication, err)) ||
         (status = replication_deliver(replication, err)))
         return status;

@@ -293,4 +293,39 @@ test_a_full_far_pool_keeps_its_last_copy_until_there_is_room() {
     load "$(other export_url vault/vol)"
 }
 
+# The pools "tank" and "vault" of one gateway, which is its own remote "self". Neither has redundancy.
+one_site() {
+    serve raid0 1 1M
+    ctl pool create vault --code raid0 "$(new_disk far0)"
+    ctl remote add self --url "$(<reod/api-url)" --remote-token-file reod/token
+    qemu-io -f raw -c 'write -P 0x5a 0 4k' "$URL"
+}
+
+# lose_first_page MEMBER POOL: the one that one_site wrote.
+lose_first_page() {
+    stop reod
+    /usr/bin/python3 - "$1" <<'END'
+import mmap, sys
+with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as member:
+    at = 0
+    while (at := member.find(b"Z" * 4096, at)) >= 0:
+        member[at:at + 4096] = b"?" * 4096
+END
+    start_small_reod
+    ctl pool scrub "$2" --wait || true
+    expect_json "$(ctl --json pool errors "$2")" '.items | length > 0'
+}
+
+test_a_run_leaves_a_snapshot_with_lost_data_behind() {
+    one_site
+    lose_first_page d0 tank
+    ctl replication create tank/vol --to self:vault --every 1h
+    wait_for replication_is '.error // "" | contains("lost data")'
+    qemu-io -f raw -c 'write -P 1 0 4k' "$URL"
+    ctl replication run tank/vol
+    wait_for has_arrived
+    expect_same "$URL" "$(export_url vault/vol)"
+    expect_equal "$(snapshots_of tank/vol)" "$(snapshots_of vault/vol)"
+}
+
 run_tests "$@"
