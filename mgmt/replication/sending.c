@@ -44,6 +44,11 @@ static int begin_stream(struct outgoing *sending, struct error *err)
     if (sending->offset > start.size_bytes)
         return error_set(err, EPROTO, "remote %s claims more of the stream than there is",
                          replication->remote);
+    /* Lost data and a full pool make the far side drop a stream, and are likely to end its repeat too. */
+    bool was_dropped = replication->failure.code == EIO || replication->failure.code == ENOSPC;
+    if (!was_dropped || volume->stream_id != stream_id(&start))
+        volume->furthest_offset = 0;
+    volume->stream_id = stream_id(&start);
     volume->offset = volume->resumed_offset = sending->offset;
     volume->sent_bytes += request.piece.length;
     return 0;
@@ -132,8 +137,9 @@ static int pass_piece(struct outgoing *sending, struct stream_piece *piece, stru
         return status == ENOENT ? EAGAIN : status; /* the far pool was reopened */
     sending->volume->offset = end;
     sending->volume->sent_bytes += request.piece.length;
-    if (!read_status)
+    if (!read_status && end > sending->volume->furthest_offset)
         replication->failures = 0;
+    sending->volume->furthest_offset = max_u64(sending->volume->furthest_offset, end);
     keep_to_limit(sending, began, request.piece.length);
     return read_status;
 }

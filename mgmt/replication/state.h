@@ -28,7 +28,8 @@ struct replicated_volume {
 
     /* Not stored. Of the snapshot on its way: */
     uint64_t sent_bytes, offset;
-    uint64_t resumed_offset; /* where the latest stream went on after a break; 0 if it had none */
+    uint64_t resumed_offset;             /* where the latest stream went on after a break; 0 if it had none */
+    uint64_t stream_id, furthest_offset; /* a stream that comes no further than before is getting nowhere */
 };
 
 struct replication_terms {

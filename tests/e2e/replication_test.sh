@@ -328,4 +328,19 @@ test_a_run_leaves_a_snapshot_with_lost_data_behind() {
     expect_equal "$(snapshots_of tank/vol)" "$(snapshots_of vault/vol)"
 }
 
+test_a_stream_that_is_refused_at_its_end_stays_failed() {
+    local first
+    one_site
+    ctl replication create tank/vol --to self:vault --every 1h
+    wait_for has_arrived
+    lose_first_page far0 vault
+    qemu-io -f raw -c 'write -P 1 64k 256k' "$URL"
+    ctl replication set tank/vol --bandwidth 512K
+    expect_failure 'pool vault has lost data' run_now
+    first=$(query '.replications[0].sent_bytes' replication list)
+    while ! replication_is ".sent_bytes >= 2 * $first" >/dev/null; do
+        replication_is '.state == "failed"'
+    done
+}
+
 run_tests "$@"
