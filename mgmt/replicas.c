@@ -85,15 +85,15 @@ int choose_base(struct api_call *call)
 {
     uint64_t id;
     char uuid[ID_TEXT_BYTES];
+    const json_t *identities = json_object_get(call->arguments, "identities");
     int status = find_replica(call, &id);
-    if (status)
+    if (status || (!id && (status = call_check_first_copy(call, field_text(call->path, "name"), identities))))
         return status;
     const struct volume_info *info = id ? volume_info(volume_by_id(call->pool, id)) : NULL;
     call->reply = json_object();
     set_text(call->reply, "name", info ? info->name : field_text(call->path, "name"));
     set_text(call->reply, "uuid", info ? hex_format(info->uuid, UUID_BYTES, uuid) : NULL);
-    set_text(call->reply, "base",
-             info ? last_in_common(call->pool, id, json_object_get(call->arguments, "identities")) : NULL);
+    set_text(call->reply, "base", info ? last_in_common(call->pool, id, identities) : NULL);
     return 0;
 }
 

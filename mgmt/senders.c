@@ -83,13 +83,38 @@ int call_check_receipt(struct api_call *call, const struct receipt_status *recei
                : error_set(call->err, API_FORBIDDEN, "that stream is not this token's");
 }
 
+static bool receipt_is_making(const struct receipt_status *receipt, const char *name)
+{
+    return !receipt->volume_id && receipt->idle_seconds <= ACTIVE_RECEIPT_SECONDS &&
+           strcmp(receipt->volume, name) == 0;
+}
+
+int call_check_first_copy(struct api_call *call, const char *name, const json_t *identities)
+{
+    struct receipt_status other;
+    for (uint64_t id = 0; receipt_after(call->pool, id, &other); id = other.id) {
+        if (!receipt_is_making(&other, name))
+            continue;
+        char identity[2 * UUID_BYTES + 1];
+        hex_format(other.identity, UUID_BYTES, identity);
+        for (size_t i = 0; i < json_array_size(identities); i++)
+            if (strcmp(item_text(identities, i), identity) == 0)
+                return 0;
+        error_format(call->err, EBUSY, "another volume is on its way to %s/%s", call->hosted->name, name);
+        error_next(call->err, "unless the replica gets another name with --as, see reoctl receipt list %s",
+                   call->hosted->name);
+        return EBUSY;
+    }
+    return 0;
+}
+
 /* A new stream takes the place of any other for its name. */
 static int check_no_rival(struct api_call *call, const char *name)
 {
     struct receipt_status other;
     for (uint64_t id = 0; receipt_after(call->pool, id, &other); id = other.id) {
         struct sender sender;
-        if (other.volume_id || other.idle_seconds > ACTIVE_RECEIPT_SECONDS || strcmp(other.volume, name) != 0)
+        if (!receipt_is_making(&other, name))
             continue;
         int status = sender_read(call->pool, other.draft_id, &sender, call->err);
         if (status)

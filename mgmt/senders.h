@@ -24,6 +24,11 @@ int call_check_sender(struct api_call *call, uint64_t volume_id);
 /* Whether it may begin a stream for that name, or go on with a receipt. An admin always may. */
 int call_check_begin(struct api_call *call, const char *name);
 int call_check_receipt(struct api_call *call, const struct receipt_status *receipt);
+/*
+ * Whether a replication whose volume has snapshots of these identities may make a replica of that name. Two
+ * that did so at once would drop each other's streams for ever.
+ */
+int call_check_first_copy(struct api_call *call, const char *name, const json_t *identities);
 /* After a receipt has begun: if it makes a new volume, that is the caller's. */
 int call_claim_receipt(struct api_call *call, const struct receipt_status *receipt);
 /* Before a volume is promoted. Its streams are dropped too. */

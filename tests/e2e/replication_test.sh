@@ -343,4 +343,17 @@ test_a_stream_that_is_refused_at_its_end_stays_failed() {
     done
 }
 
+test_a_second_sender_cannot_take_the_name_of_a_first_copy_on_its_way() {
+    one_site
+    load --fill "$URL"
+    ctl volume create tank/log --size 1M
+    ctl replication create tank/vol --to self:vault --every 1h --bandwidth 16K
+    wait_for replication_is '.offset > 0'
+    expect_failure 'another volume is on its way' ctl replication create tank/log --to self:vault --as vol --every 1h
+    restart_reod
+    ctl replication set tank/vol --bandwidth 0
+    wait_for has_arrived
+    load "$(export_url vault/vol)"
+}
+
 run_tests "$@"
