@@ -101,7 +101,7 @@ int choose_base(struct api_call *call)
 struct brought_snapshot {
     uint64_t id, time;
     char name[NAME_BYTES];
-    bool needed; /* as its volume's base, or by someone who holds it */
+    bool needed; /* as its volume's base, or by someone who holds it or has exported it */
 };
 
 struct pruning {
@@ -109,6 +109,21 @@ struct pruning {
     json_t *counts; /* by name: how many of the volumes have that instant */
     size_t volumes;
 };
+
+static bool is_exported(struct api_call *call, struct volume *snapshot, bool nbd)
+{
+    json_t *export = call->host->exports->find(call->host->context, snapshot, nbd, NULL);
+    bool found = export != NULL;
+    json_decref(export);
+    return found;
+}
+
+static bool is_in_use(struct api_call *call, struct volume *snapshot)
+{
+    size_t own_holds = snapshot_has_hold(snapshot, HOLD_OF_RECEIVER);
+    return snapshot_hold_tag(snapshot, own_holds) || is_exported(call, snapshot, false) ||
+           is_exported(call, snapshot, true);
+}
 
 static int gather_arrivals(struct api_call *call, uint64_t volume_id, struct pruning *pruning)
 {
@@ -124,9 +139,7 @@ static int gather_arrivals(struct api_call *call, uint64_t volume_id, struct pru
         if (id < sender.first_id || !snapshot_was_received(snapshot) || !is_replication_snapshot(snapshot))
             continue;
         struct brought_snapshot *arrival = ARRAY_ADD(&pruning->arrivals);
-        size_t own_holds = snapshot_has_hold(snapshot, HOLD_OF_RECEIVER);
-        *arrival =
-            (struct brought_snapshot){id, info->created, .needed = snapshot_hold_tag(snapshot, own_holds)};
+        *arrival = (struct brought_snapshot){id, info->created, .needed = is_in_use(call, snapshot)};
         text_copy(arrival->name, sizeof arrival->name, info->name);
         set_number(pruning->counts, info->name, field_number(pruning->counts, info->name) + 1);
         newest = snapshot;
@@ -173,7 +186,7 @@ static json_t *choose_instants(struct pruning *pruning, const struct retention_p
     return kept;
 }
 
-/* One that is exported, or beyond this call's share, goes another time. */
+/* One that is being read, or beyond this call's share, goes another time. */
 static size_t delete_others(struct pool *pool, const struct pruning *pruning, const json_t *kept)
 {
     size_t deleted = 0;

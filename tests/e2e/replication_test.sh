@@ -356,4 +356,19 @@ test_a_second_sender_cannot_take_the_name_of_a_first_copy_on_its_way() {
     load "$(export_url vault/vol)"
 }
 
+test_an_instant_that_is_exported_stays_on_the_whole_group() {
+    local first
+    one_site
+    ctl volume create tank/log --size 1M
+    ctl replication create tank/vol tank/log --to self:vault --every 1h
+    wait_for has_arrived
+    first=$(newest_of vault/vol)
+    export_url "vault/vol@$first"
+    run_now
+    expect_equal "$(snapshots_of vault/log)" "$first $(newest_of tank/log)"
+    ctl volume unexport "vault/vol@$first"
+    run_now
+    expect_equal "$(snapshots_of vault/vol) $(snapshots_of vault/log)" "$(newest_of tank/vol) $(newest_of tank/log)"
+}
+
 run_tests "$@"
