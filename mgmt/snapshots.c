@@ -1,4 +1,5 @@
 /* Routes about snapshots alone. */
+#include "mgmt/replication/snapshots.h"
 #include "mgmt/handlers.h"
 
 #include <inttypes.h>
@@ -208,6 +209,13 @@ static int change_hold(struct api_call *call, int (*change)(struct volume *, con
 
 int hold_snapshot(struct api_call *call)
 {
+    const char *tag = field_text(call->path, "tag");
+    if (strcmp(tag, HOLD_OF_SENDER) == 0 || strcmp(tag, HOLD_OF_RECEIVER) == 0) {
+        error_format(call->err, EINVAL, "the hold %s is replication's own, and is released without asking",
+                     tag);
+        error_next(call->err, "choose another tag");
+        return EINVAL;
+    }
     return change_hold(call, snapshot_hold, "set");
 }
 

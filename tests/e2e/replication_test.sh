@@ -371,4 +371,13 @@ test_an_instant_that_is_exported_stays_on_the_whole_group() {
     expect_equal "$(snapshots_of vault/vol) $(snapshots_of vault/log)" "$(newest_of tank/vol) $(newest_of tank/log)"
 }
 
+test_nobody_is_given_a_hold_that_replication_would_release() {
+    local tag
+    serve raid0 1 1M
+    ctl snapshot create tank/vol@base
+    for tag in replica replication; do
+        expect_failure 'another tag' ctl snapshot hold tank/vol@base "$tag"
+    done
+}
+
 run_tests "$@"
