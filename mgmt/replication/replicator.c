@@ -1,6 +1,9 @@
 /* A pool's replications: starting, stopping, and the changes that the API makes. */
 #include "mgmt/replication/state.h"
 
+/* A group is ended volume by volume. If the rest went on at once, its replicas would share no instant. */
+#define PAUSE_AFTER_REMOVAL_SECONDS 60
+
 struct replication *replication_new(struct replicator *replicator)
 {
     struct replication *replication = must_alloc(sizeof *replication);
@@ -120,7 +123,8 @@ int replication_remove_volume(struct replication *replication, size_t index, str
     group_wait(&replication->fiber);
     int status = take_out(replication, index, err);
     if (replication->count) {
-        replication->retry_at = 0;
+        uint64_t pause = min_u64(replication->terms.every_seconds, PAUSE_AFTER_REMOVAL_SECONDS) * SECOND;
+        replication->retry_at = sched_now(replication->replicator->host.sched) + pause;
         start(replication);
     } else {
         list_remove(&replication->link);

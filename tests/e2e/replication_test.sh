@@ -371,6 +371,21 @@ test_an_instant_that_is_exported_stays_on_the_whole_group() {
     expect_equal "$(snapshots_of vault/vol) $(snapshots_of vault/log)" "$(newest_of tank/vol) $(newest_of tank/log)"
 }
 
+test_a_group_that_is_ended_volume_by_volume_stays_at_one_instant() {
+    one_site
+    ctl volume create tank/log --size 1M
+    ctl replication create tank/log tank/vol --to self:vault --every 1h
+    wait_for has_arrived
+    load --fill "$URL"
+    ctl replication set tank/vol --bandwidth 16K
+    ctl replication run tank/vol
+    wait_for replication_is '.offset > 0'
+    ctl replication delete tank/vol
+    ctl pool scrub vault --wait # as an operator takes a moment
+    ctl replication delete tank/log
+    expect_equal "$(snapshots_of vault/log)" "$(snapshots_of vault/vol)"
+}
+
 test_nobody_is_given_a_hold_that_replication_would_release() {
     local tag
     serve raid0 1 1M
