@@ -21,6 +21,7 @@ static void converse(struct rig *rig)
     if (choice & OFFERS_TLS)
         SSL_CTX_up_ref(options.tls = tls);
     struct nbd_site site = site_start(rig, options);
+    site.nbd->quiet_until = NEVER;
     site_snapshot(&site, "a");
     REQUIRE(volume_write(rig->volumes[0], PAGE_BYTES, sizeof page, page, false) == 0);
     site_snapshot(&site, "b");
