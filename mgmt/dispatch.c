@@ -155,7 +155,7 @@ static int handle(struct api_call *call, const char *pool)
 static const char *pool_to_route_by(const struct api_call *call, const char *pool)
 {
     const char *import_as = field_text_or_null(call->arguments, "as");
-    if (import_as) /* the name in the path may be another pool's */
+    if (import_as && call->route->flags & ROUTE_REGISTRY) /* the name in the path may be another pool's */
         return import_as;
     if (!pool && call->route->flags & ROUTE_REGISTRY)
         return field_text_or_null(call->arguments, "name");

@@ -48,6 +48,9 @@ test_replication_follows_a_failover_on_either_side() {
     expect_equal "$(grep -cF -f near.token -f far.token values || true)" 0
 
     allow 10
+    on g2 ctl volume create tank/named --size 1M >/dev/null
+    on g2 ctl replication create tank/named --to far:vault --as renamed --every 1h # not the name of a pool, as in an import
+    on g2 ctl replication delete tank/named
     on g2 ctl replication create tank/vol --to far:vault --every 1h
     other ctl replication create vault/back --to near:tank --every 1s --bandwidth 64K
     wait_for link_stands_still
