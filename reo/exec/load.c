@@ -300,12 +300,12 @@ int rows_load(struct exec *exec, struct row *const *rows, size_t count, bool loc
         if (!planned.count)
             break;
         transfers_run(exec->store->members, MEMBER_READ, transfers.at, transfers.count);
-        struct transfer *end = transfers.at + transfers.count;
-        for (struct transfer *read = transfers.at; read < end; read++)
+        struct transfer *end = transfers.count ? transfers.at + transfers.count : transfers.at;
+        for (struct transfer *read = transfers.at; read != end; read++)
             receive(exec, rows[read->tag / CODE_PAGES_MAX], read->tag % CODE_PAGES_MAX, read);
         store_compute(exec->store, transfers.count, examine_rows,
                       &(struct row_work){exec, planned.at, planned.count});
-        for (struct transfer *read = transfers.at; read < end; read++)
+        for (struct transfer *read = transfers.at; read != end; read++)
             verify(exec, rows[read->tag / CODE_PAGES_MAX], read->tag % CODE_PAGES_MAX, read, locked);
         for (size_t i = 0; i < planned.count; i++) {
             if (planned.at[i]->loaded)

@@ -269,7 +269,7 @@ struct volume_claim claim_of(struct volume *volume, uint64_t size_bytes)
 /* Enters the claims in the classes' promises in place of the present ones; or with -1 undoes that. */
 static void suppose(const struct volume_claim *claims, size_t count, int64_t sign)
 {
-    for (const struct volume_claim *claim = claims; claim < claims + count; claim++) {
+    for (const struct volume_claim *claim = claims; count && claim < claims + count; claim++) {
         const struct reservation *present = claim->volume ? &claim->volume->reservation : NULL;
         claim->class->promises.volumes += (uint64_t)sign;
         claim->class->promises.owed_pages += (uint64_t)sign * claim->pages;
@@ -308,7 +308,7 @@ int claims_check(const struct volume_claim *claims, size_t count, const char *wh
     if (count && !claims->class->pool->space.reserved_volumes)
         claims->class->pool->space.measured_at = 0;
     suppose(claims, count, 1);
-    for (const struct volume_claim *claim = claims; claim < claims + count && !status; claim++) {
+    for (const struct volume_claim *claim = claims; count && claim < claims + count && !status; claim++) {
         int64_t spare = class_spare_pages(claim->class);
         status = spare < 0 ? refuse(claim, what, (uint64_t)-spare, err) : 0;
     }
