@@ -22,7 +22,7 @@ static size_t borrowed_pages(const struct member_io *io)
 struct io_buffers io_buffers_pin(const struct member_io *io, struct stand_ins *stand_ins)
 {
     struct io_buffers buffers = {0};
-    if (io->op == MEMBER_SYNC)
+    if (io->op == MEMBER_SYNC || io->op == MEMBER_DISCARD)
         return buffers;
     size_t segments = (size_t)io->iov_count, borrowed = borrowed_pages(io), used = 0;
     buffers.iov = must_realloc(NULL, segments * (sizeof *buffers.iov + sizeof *buffers.pinned));

@@ -23,6 +23,7 @@
 #define LOCK_ATTEMPTS 20
 #define LOCK_RETRY_MICROSECONDS 20000
 #define VPD_HEADER_BYTES 4
+#define STAT_BLOCK_BYTES 512
 
 static void find_serial(const struct sysfs_device *device, char serial[MEMBER_NAME_BYTES])
 {
@@ -180,6 +181,8 @@ static int inspect_device(const struct stat *file, bool writing, struct local_di
     disk->site = site_of_device(disk->fd, &device);
     disk->hazard = alignment_check(&device, 0);
     disk->cache = page_cache_of_device(disk->fd, &device);
+    disk->discards = sysfs_number(device.whole_disk, "queue/discard_max_bytes") > 0;
+    disk->smart = smart_target_of(disk->fd, &device);
     return 0;
 }
 
@@ -192,6 +195,8 @@ static int inspect_file(const struct stat *file, bool locking, struct local_disk
     disk->hazard = alignment_check(&device, (uint64_t)system.f_bsize);
     disk->kind = DISK_FILE;
     disk->size_bytes = (uint64_t)file->st_size;
+    /* A file without holes was given its room on purpose, and might not get it back. */
+    disk->discards = file->st_blocks * STAT_BLOCK_BYTES < file->st_size;
     disk->io_bytes_best = longest_unsplit_io(&device);
     disk->site = site_of_file(file->st_dev, file->st_ino);
     snprintf(disk->serial, sizeof disk->serial, "file-%llx-%llu", (unsigned long long)file->st_dev,
@@ -255,6 +260,17 @@ int disk_wipe_signatures(int fd, struct error *err)
     if (fcntl(fd, F_SETFL, flags) != 0)
         return error_set(err, ENODEV, "cannot be used for direct I/O: %s", strerror(errno));
     return status;
+}
+
+uint64_t disk_present_size(int fd)
+{
+    struct stat file;
+    if (fstat(fd, &file) != 0)
+        return 0;
+    uint64_t bytes = (uint64_t)file.st_size;
+    if (S_ISBLK(file.st_mode) && ioctl(fd, BLKGETSIZE64, &bytes) != 0)
+        return 0;
+    return bytes - bytes % PAGE_BYTES;
 }
 
 void disk_close(struct local_disk *disk)

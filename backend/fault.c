@@ -50,9 +50,9 @@ struct faulty {
     uint64_t abandonments;
 };
 
-static size_t bitmap_bytes(const struct faulty *faulty)
+static size_t bitmap_bytes(const struct fault *fault)
 {
-    return faulty->member.size_bytes / PAGE_BYTES / 8 + 1;
+    return fault->end_page / 8 + 1;
 }
 
 static bool strikes(const struct fault *fault, uint64_t page)
@@ -111,8 +111,8 @@ static void run_with_faults(void *argument)
         waitq_wait_until(&faulty->delayed, sched_now(faulty->sched) + faulty->faults[FAULT_DELAY].delay);
     if (io->scratch[IO_ABANDONMENTS] != faulty->abandonments) {
         io->status = ETIMEDOUT;
-    } else if (io->op == MEMBER_SYNC) {
-        io->status = member_transfer(faulty->sched, faulty->inner, MEMBER_SYNC, 0, NULL, 0);
+    } else if (io->op == MEMBER_SYNC || io->op == MEMBER_DISCARD) {
+        io->status = member_transfer(faulty->sched, faulty->inner, io->op, io->offset, NULL, io->length);
     } else {
         uint8_t *buffer = must_alloc_pages(io->length / PAGE_BYTES);
         io->status =
@@ -148,10 +148,23 @@ static int faulty_wipe_signatures(struct member *member, struct error *err)
     return member_wipe_signatures(inner, err);
 }
 
+static int faulty_measure(struct member *member, struct error *err)
+{
+    struct member *inner = CONTAINER_OF(member, struct faulty, member)->inner;
+    int status = member_measure(inner, err);
+    member->size_bytes = inner->size_bytes;
+    return status;
+}
+
+static struct member_health faulty_health(struct member *member)
+{
+    return member_health(CONTAINER_OF(member, struct faulty, member)->inner);
+}
+
 static void clear(struct faulty *faulty, enum fault_kind kind)
 {
     if (faulty->faults[kind].rewritten)
-        munmap(faulty->faults[kind].rewritten, bitmap_bytes(faulty));
+        munmap(faulty->faults[kind].rewritten, bitmap_bytes(&faulty->faults[kind]));
     faulty->faults[kind] = (struct fault){0};
 }
 
@@ -173,7 +186,9 @@ static void faulty_close(struct member *member)
 static const struct member_ops faulty_ops = {.submit = faulty_submit,
                                              .close = faulty_close,
                                              .abandon = faulty_abandon,
-                                             .wipe_signatures = faulty_wipe_signatures};
+                                             .wipe_signatures = faulty_wipe_signatures,
+                                             .measure = faulty_measure,
+                                             .health = faulty_health};
 
 struct member *fault_wrap(struct backend *backend, struct member *inner)
 {
@@ -261,7 +276,7 @@ int member_fault_set(struct member *member, const char *text, struct error *err)
                             : parse_where(value, member->size_bytes, &fault, err))
         return EINVAL;
     if (kind == FAULT_BAD_SECTORS || kind == FAULT_CORRUPTION) {
-        fault.rewritten = mmap(NULL, bitmap_bytes(faulty), PROT_READ | PROT_WRITE,
+        fault.rewritten = mmap(NULL, bitmap_bytes(&fault), PROT_READ | PROT_WRITE,
                                MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
         if (fault.rewritten == MAP_FAILED)
             return error_set(err, ENOMEM, "no memory to keep track of the faulty pages");

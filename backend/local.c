@@ -18,7 +18,7 @@
 
 #define DEPTH_IO_URING 64
 #define DEPTH_THREADS 8
-#define SYNC_DEADLINES 4 /* a sync of a file may have gigabytes to write */
+#define SYNC_DEADLINES 4 /* a sync of a file may have gigabytes to write; a discard gets as long */
 #define PRESENCE_INTERVAL MILLISECOND
 #define HASTY_DEADLINE (3 * SECOND)
 #define OPEN_DEADLINE_MIN (5 * SECOND)
@@ -43,6 +43,7 @@ struct local {
     unsigned abandoned; /* flights that nobody waits for; nothing is launched until they end */
     struct event *turn, *watchdog;
     struct work closing;
+    struct smart_watch *smart; /* NULL until its health is asked for */
 };
 
 /* An io that is with the kernel or a worker thread. */
@@ -171,11 +172,12 @@ static void launch(struct local *local, struct member_io *io)
 {
     struct backend *backend = local->backend;
     struct flight *flight = must_alloc(sizeof *flight);
-    bool sync = io->op == MEMBER_SYNC;
+    bool lengthy = io->op == MEMBER_SYNC || io->op == MEMBER_DISCARD;
     bool drop_cache = io->op == MEMBER_READ && local->disk.cache.fd >= 0;
     flight->buffers = io_buffers_pin(io, &backend->stand_ins);
     flight->transfer = (struct file_transfer){.op = io->op,
                                               .fd = local->disk.fd,
+                                              .is_device = local->disk.kind == DISK_DEVICE,
                                               .offset = io->offset,
                                               .iov = flight->buffers.iov,
                                               .iov_count = flight->buffers.iov_count,
@@ -184,7 +186,7 @@ static void launch(struct local *local, struct member_io *io)
                                               .done = transfer_done};
     flight->local = local;
     flight->io = io;
-    flight->deadline = sched_now(backend->sched) + local->deadline * (sync ? SYNC_DEADLINES : 1);
+    flight->deadline = sched_now(backend->sched) + local->deadline * (lengthy ? SYNC_DEADLINES : 1);
     list_append(&local->flights, &flight->link);
     local->flight_count++;
     if (!event_pending(local->watchdog, EV_TIMEOUT, NULL))
@@ -272,6 +274,8 @@ static void local_close(struct member *member)
     REQUIRE(list_empty(&local->queued) && list_empty(&local->finished));
     event_free(local->turn);
     event_free(local->watchdog);
+    if (local->smart)
+        smart_watch_end(local->smart);
     local->closed = true;
     if (local->flight_count)
         hang_begin(local->backend, &local->hang, member->location);
@@ -313,13 +317,51 @@ static int local_wipe_signatures(struct member *member, struct error *err)
     return status;
 }
 
+struct measuring {
+    int fd; /* a duplicate, as for a wipe */
+    uint64_t size_bytes;
+};
+
+static void measuring_run(void *argument)
+{
+    struct measuring *measuring = argument;
+    measuring->size_bytes = disk_present_size(measuring->fd);
+    close(measuring->fd);
+}
+
+static int local_measure(struct member *member, struct error *err)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    struct backend *backend = local->backend;
+    struct measuring *measuring = must_alloc(sizeof *measuring);
+    measuring->fd = fcntl(local->disk.fd, F_DUPFD_CLOEXEC, 0);
+    if (!workers_call(backend->workers, backend->sched, local->deadline, measuring_run, free, measuring))
+        return error_set(err, ETIMEDOUT, "the disk does not answer");
+    uint64_t size_bytes = measuring->size_bytes;
+    free(measuring);
+    member->size_bytes = local->disk.size_bytes = max_u64(member->size_bytes, size_bytes);
+    return size_bytes ? 0 : error_set(err, EIO, "cannot learn its size");
+}
+
+static struct member_health local_health(struct member *member)
+{
+    struct local *local = CONTAINER_OF(member, struct local, member);
+    if (local->disk.kind == DISK_FILE)
+        return (struct member_health){.finding = "it is a file"};
+    if (!local->smart)
+        local->smart = smart_watch_begin(local->backend->workers, local->backend->sched, &local->disk.smart);
+    return smart_watch_health(local->smart);
+}
+
 static struct member *local_create(struct backend *backend, const char *path, const struct local_disk *disk,
                                    uint64_t deadline)
 {
     static const struct member_ops ops = {.submit = local_submit,
                                           .close = local_close,
                                           .abandon = local_abandon,
-                                          .wipe_signatures = local_wipe_signatures};
+                                          .wipe_signatures = local_wipe_signatures,
+                                          .measure = local_measure,
+                                          .health = local_health};
     struct local *local = must_alloc(sizeof *local);
     local->member.ops = &ops;
     local->member.size_bytes = disk->size_bytes;
@@ -329,6 +371,7 @@ static struct member *local_create(struct backend *backend, const char *path, co
     local->member.io_bytes_best = disk->io_bytes_best;
     local->member.site = disk->site;
     local->member.hazard = disk->hazard;
+    local->member.discards = disk->discards;
     local->deadline = deadline;
     list_init(&local->hang.link);
     local->backend = backend;

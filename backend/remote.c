@@ -18,6 +18,8 @@
 #define RECONNECT_PAUSE (100 * MILLISECOND)
 /* A node that is alive may be behind a saturated network, so one answer may take this many times as long. */
 #define ANSWER_DEADLINES 30
+#define HEALTH_INTERVAL (60 * SECOND)
+#define HEALTH_INTERVAL_AT_FIRST SECOND
 
 struct remote {
     struct member member;
@@ -33,6 +35,9 @@ struct remote {
     struct waitq reconnected;
     struct list queued;
     unsigned carriers; /* fibers that take ios from the queue */
+    struct member_health health;
+    bool asking_health; /* a fiber is */
+    uint64_t health_due;
     struct list errands;
     unsigned abandoned; /* errands that nobody waits for; no other begins until they end */
     struct waitq cleared;
@@ -64,6 +69,7 @@ static int accept_opened(struct remote *remote, const Wire__Opened *opened, stru
         return error_set(err, ENODEV, "the node has restarted");
     remote->open.boot_id = opened->boot_id;
     remote->member.size_bytes = opened->size_bytes;
+    remote->member.discards = opened->discards;
     remote->member.site = (struct member_site){opened->medium, opened->start_bytes};
     text_copy(remote->member.serial, sizeof remote->member.serial, opened->serial);
     make_printable(remote->member.serial);
@@ -141,8 +147,9 @@ static int call_node(struct remote *remote, const struct errand *errand, uint64_
     Wire__Read read = WIRE__READ__INIT;
     Wire__Write write = WIRE__WRITE__INIT;
     Wire__Sync sync = WIRE__SYNC__INIT;
+    Wire__Discard discard = WIRE__DISCARD__INIT;
     struct rpc_reply reply;
-    read.offset = write.offset = io->offset;
+    read.offset = write.offset = discard.offset = io->offset;
     if (io->op == MEMBER_READ) {
         read.length = (uint32_t)io->length;
         request.body_case = WIRE__REQUEST__BODY_READ;
@@ -150,6 +157,10 @@ static int call_node(struct remote *remote, const struct errand *errand, uint64_
     } else if (io->op == MEMBER_WRITE) {
         request.body_case = WIRE__REQUEST__BODY_WRITE;
         request.write = &write;
+    } else if (io->op == MEMBER_DISCARD) {
+        discard.length = (uint32_t)io->length;
+        request.body_case = WIRE__REQUEST__BODY_DISCARD;
+        request.discard = &discard;
     } else {
         request.body_case = WIRE__REQUEST__BODY_SYNC;
         request.sync = &sync;
@@ -199,7 +210,7 @@ static int perform(struct remote *remote, const struct errand *errand)
 
 static void remote_free_if_done(struct remote *remote)
 {
-    if (!remote->closed || remote->carriers)
+    if (!remote->closed || remote->carriers || remote->asking_health)
         return;
     if (remote->client)
         rpc_close(remote->client);
@@ -262,6 +273,20 @@ static void remote_submit(struct member *member, struct member_io *io)
     }
 }
 
+/* Waits. For a request that is no I/O, and is not repeated. */
+static int call_once(struct remote *remote, Wire__Request *request, struct rpc_reply *reply,
+                     struct error *err)
+{
+    while (remote->reconnecting)
+        waitq_wait(&remote->reconnected);
+    if (!remote->failure && !rpc_is_connected(remote->client))
+        reconnect(remote);
+    if (remote->failure)
+        return error_set(err, remote->failure, "its node does not answer");
+    uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
+    return rpc_call(remote->client, request, NULL, 0, deadline, reply, err);
+}
+
 /* A node that is too old for this leaves all but the signatures that the engine overwrites. */
 static int remote_wipe_signatures(struct member *member, struct error *err)
 {
@@ -271,15 +296,76 @@ static int remote_wipe_signatures(struct member *member, struct error *err)
     struct rpc_reply reply;
     request.body_case = WIRE__REQUEST__BODY_WIPE;
     request.wipe = &wipe;
-    if (!remote->failure && !rpc_is_connected(remote->client))
-        reconnect(remote);
-    if (remote->failure)
-        return error_set(err, remote->failure, "its node does not answer");
-    uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
-    int status = rpc_call(remote->client, &request, NULL, 0, deadline, &reply, err);
+    int status = call_once(remote, &request, &reply, err);
     if (!status)
         rpc_reply_free(&reply);
     return status == ENOTSUP ? 0 : status;
+}
+
+static int remote_measure(struct member *member, struct error *err)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    Wire__Request request = WIRE__REQUEST__INIT;
+    Wire__Measure measure = WIRE__MEASURE__INIT;
+    struct rpc_reply reply;
+    request.body_case = WIRE__REQUEST__BODY_MEASURE;
+    request.measure = &measure;
+    int status = call_once(remote, &request, &reply, err);
+    if (status == ENOTSUP) {
+        error_format(err, ENOTSUP, "its node is too old to notice a new size while it runs");
+        error_next(err, "restart that reo-node, wait until the member is back, and try again");
+    }
+    if (status)
+        return status;
+    uint64_t size_bytes = reply.message->size_bytes;
+    rpc_reply_free(&reply);
+    if (size_bytes % PAGE_BYTES || size_bytes > INT64_MAX)
+        return error_set(err, EPROTO, "the node's description of the disk makes no sense");
+    member->size_bytes = max_u64(member->size_bytes, size_bytes);
+    return 0;
+}
+
+static struct member_health health_from_wire(const Wire__DiskHealth *wire)
+{
+    struct member_health health = {.awaited = wire->awaited};
+    if ((unsigned)wire->verdict <= HEALTH_FAILING)
+        health.verdict = (enum health_verdict)wire->verdict;
+    text_copy(health.finding, sizeof health.finding, wire->finding);
+    make_printable(health.finding);
+    return health;
+}
+
+/* A connection that has broken is left for the next io to mend. */
+static void ask_health(void *argument)
+{
+    struct remote *remote = argument;
+    Wire__Request request = WIRE__REQUEST__INIT;
+    Wire__Health health = WIRE__HEALTH__INIT;
+    struct rpc_reply reply;
+    request.body_case = WIRE__REQUEST__BODY_HEALTH;
+    request.health = &health;
+    uint64_t deadline = after(remote, remote->backend->remote_deadline * ANSWER_DEADLINES);
+    bool connected = !remote->closed && !remote->failure && rpc_is_connected(remote->client);
+    int status = connected ? rpc_call(remote->client, &request, NULL, 0, deadline, &reply, NULL) : ENOTCONN;
+    if (status == ENOTSUP)
+        remote->health = (struct member_health){.finding = "its node is too old to report it"};
+    if (!status && reply.message->health)
+        remote->health = health_from_wire(reply.message->health);
+    if (!status)
+        rpc_reply_free(&reply);
+    remote->health_due = after(remote, remote->health.awaited ? HEALTH_INTERVAL_AT_FIRST : HEALTH_INTERVAL);
+    remote->asking_health = false;
+    remote_free_if_done(remote);
+}
+
+static struct member_health remote_health(struct member *member)
+{
+    struct remote *remote = CONTAINER_OF(member, struct remote, member);
+    if (!remote->asking_health && after(remote, 0) >= remote->health_due) {
+        remote->asking_health = true;
+        fiber_spawn(remote->backend->sched, ask_health, remote);
+    }
+    return remote->health;
 }
 
 static void remote_close(struct member *member)
@@ -328,7 +414,9 @@ int remote_open(struct backend *backend, const char *location, const struct memb
     static const struct member_ops ops = {.submit = remote_submit,
                                           .close = remote_close,
                                           .abandon = remote_abandon,
-                                          .wipe_signatures = remote_wipe_signatures};
+                                          .wipe_signatures = remote_wipe_signatures,
+                                          .measure = remote_measure,
+                                          .health = remote_health};
     struct remote *remote = must_alloc(sizeof *remote);
     remote->backend = backend;
     prepare_open(remote, options);
@@ -348,6 +436,7 @@ int remote_open(struct backend *backend, const char *location, const struct memb
     }
     remote->open.require_blank = false;
     remote->member.ops = &ops;
+    remote->health = (struct member_health){.awaited = true, .finding = "its node has not answered yet"};
     text_copy(remote->member.location, sizeof remote->member.location, location);
     text_copy(remote->member.domain, sizeof remote->member.domain, remote->endpoint.host);
     waitq_init(&remote->reconnected, backend->sched);

@@ -199,6 +199,20 @@ void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_
     }
 }
 
+/* Pages that were never written are left as they are, which saves memory. */
+void medium_discard_pages(struct medium *disk, const struct member_io *io)
+{
+    uint64_t write = disk->change_serial, end = (io->offset + io->length) / PAGE_BYTES;
+    for (uint64_t number = io->offset / PAGE_BYTES; number < end; number++) {
+        if (!page_at(disk, number) || sim_below(disk->sim, 8) == 0)
+            continue;
+        const uint8_t *noise = (const uint8_t *)disk->sim->noise + sim_below(disk->sim, NOISE_BYTES);
+        struct sim_page *page = page_create(disk->sim, sim_below(disk->sim, 2) ? noise : zero_page);
+        *ARRAY_ADD(&disk->changes) = (struct unsynced_change){disk->change_serial++, write, number,
+                                                              exchange(disk, number, page_hold(page)), page};
+    }
+}
+
 static void replace_page(struct medium *disk, uint64_t number, struct sim_page *page)
 {
     medium_settle(disk, 0, number);
@@ -246,7 +260,7 @@ void sim_disk_fill_noise(struct sim_disk *disk)
 void sim_disk_restore(struct sim_disk *public, struct sim_disk *public_image)
 {
     struct medium *disk = medium_of(public), *image = medium_of(public_image);
-    REQUIRE(disk != image && public->size_bytes == public_image->size_bytes);
+    REQUIRE(disk != image && public->size_bytes >= public_image->size_bytes);
     erase(disk);
     disk->noise = image->noise;
     for (size_t i = 0; i < image->written.count; i++)
@@ -264,6 +278,17 @@ struct sim_disk *sim_disk_create(struct sim *sim, const char *name, uint64_t siz
     list_init(&disk->in_flight);
     list_append(&sim->disks, &disk->link);
     return &disk->public;
+}
+
+void sim_disk_enlarge(struct sim_disk *public, uint64_t size_bytes)
+{
+    struct medium *disk = medium_of(public);
+    REQUIRE(size_bytes >= public->size_bytes);
+    struct page_slot **leaves = must_alloc(divide_up(size_bytes, LEAF_PAGES * PAGE_BYTES) * sizeof *leaves);
+    memcpy(leaves, disk->leaves, divide_up(public->size_bytes, LEAF_PAGES * PAGE_BYTES) * sizeof *leaves);
+    free(disk->leaves);
+    disk->leaves = leaves;
+    public->size_bytes = size_bytes;
 }
 
 struct sim_disk *sim_disk_clone(struct sim_disk *disk, const char *name)

@@ -67,12 +67,14 @@ struct sim_disk {
     char name[MEMBER_NAME_BYTES];   /* its location and serial */
     char domain[MEMBER_NAME_BYTES]; /* empty at first */
     uint64_t size_bytes;
+    bool discards; /* false at first. A discarded page has zeros, noise or its old bytes, unsynced */
 
     /* Faults to come. The counts fall as they strike. */
     uint64_t delay;          /* added to every I/O */
     uint64_t service_time;   /* likewise, but one I/O after another */
     uint64_t seek_time;      /* added to every read that does not begin where the last ended */
     uint64_t sync_delay;     /* added to every sync */
+    uint64_t discard_delay;  /* added to every discard */
     uint64_t write_delay;    /* added to every write that begins in `slow_pages` */
     unsigned straggler_odds; /* or, if this is set, only to one burst in so many, on all disks alike */
     const struct member_io *straggler; /* a write of that burst, while it is in flight */
@@ -84,12 +86,14 @@ struct sim_disk {
     unsigned fail_syncs;       /* EIO, and unsynced writes fare as in a power cut */
 
     struct sim_counters {
-        uint64_t reads, writes, syncs, read_bytes, written_bytes;
+        uint64_t reads, writes, syncs, read_bytes, written_bytes, discarded_bytes;
     } counters;
 };
 
 /* Reads as zeros. It belongs to `sim`. */
 struct sim_disk *sim_disk_create(struct sim *sim, const char *name, uint64_t size_bytes);
+/* Its open members notice when they are measured. */
+void sim_disk_enlarge(struct sim_disk *disk, uint64_t size_bytes);
 /* A new member for the disk; its `close` leaves the disk as it is. */
 struct member *sim_disk_open(struct sim_disk *disk);
 

@@ -101,6 +101,13 @@ static int do_sync(struct medium *disk, const struct member_io *io)
     return 0;
 }
 
+static int do_discard(struct medium *disk, const struct member_io *io)
+{
+    if (disk->public.discards)
+        medium_discard_pages(disk, io);
+    return disk->public.discards ? 0 : ENOTSUP;
+}
+
 static void decide(struct member_io *io, int status)
 {
     io->status = status;
@@ -111,7 +118,7 @@ static void decide(struct member_io *io, int status)
 static uint64_t latency(struct sim *sim, const struct member_io *io)
 {
     uint64_t spread = (sim_below(sim, 16) ? 200 : 3000) * MICROSECOND;
-    return 50 * MICROSECOND + sim_below(sim, spread) + (io->op == MEMBER_SYNC ? 0 : io->length);
+    return 50 * MICROSECOND + sim_below(sim, spread) + (io->iov_count ? io->length : 0);
 }
 
 /* A burst is the writes of one instant, which are those of one operation. One burst straggles at a time. */
@@ -128,6 +135,8 @@ static uint64_t delay_of(struct sim *sim, struct sim_disk *disk, const struct me
 {
     if (io->op == MEMBER_SYNC)
         return disk->delay + disk->sync_delay;
+    if (io->op == MEMBER_DISCARD)
+        return disk->delay + disk->discard_delay;
     bool slow = io->op == MEMBER_WRITE && sim_pages_hold(disk->slow_pages, io->offset / PAGE_BYTES);
     if (slow && disk->straggler_odds) {
         slow = straggles(sim, disk);
@@ -190,6 +199,8 @@ static void cut_short(struct medium *disk, struct member_io *io, int status, boo
     uint64_t fate = writes_land ? FATE_KEPT : sim_below(disk->sim, FATES);
     if (io->op == MEMBER_WRITE && fate != FATE_LOST && !io->scratch[IO_DECIDED])
         medium_write_pages(disk, io, io->offset / PAGE_BYTES, fate == FATE_TORN);
+    if (io->op == MEMBER_DISCARD && fate != FATE_LOST && !io->scratch[IO_DECIDED])
+        do_discard(disk, io);
     late_pages_keep(disk->sim, io);
     decide(io, status);
 }
@@ -232,6 +243,7 @@ static void count_io(struct sim_counters *counters, const struct member_io *io)
     counters->syncs += io->op == MEMBER_SYNC;
     counters->read_bytes += io->op == MEMBER_READ ? io->length : 0;
     counters->written_bytes += io->op == MEMBER_WRITE ? io->length : 0;
+    counters->discarded_bytes += io->op == MEMBER_DISCARD ? io->length : 0;
 }
 
 static bool changes_the_disk(const struct member_io *io)
@@ -257,7 +269,8 @@ static void complete(struct sim *sim, struct member_io *io)
         int (*run)(struct medium *, const struct member_io *);
     } operations[] = {[MEMBER_READ] = {"read", do_read},
                       [MEMBER_WRITE] = {"write", do_write},
-                      [MEMBER_SYNC] = {"sync", do_sync}};
+                      [MEMBER_SYNC] = {"sync", do_sync},
+                      [MEMBER_DISCARD] = {"discard", do_discard}};
     struct sim_member *opening = opening_of(io);
     if (sim->strike && changes_the_disk(io))
         count_toward_strike(sim);
@@ -287,13 +300,22 @@ static void close_member(struct member *member)
     free(opening);
 }
 
+static int measure(struct member *member, struct error *err)
+{
+    (void)err;
+    member->size_bytes = CONTAINER_OF(member, struct sim_member, member)->disk->public.size_bytes;
+    return 0;
+}
+
 struct member *sim_disk_open(struct sim_disk *disk)
 {
-    static const struct member_ops ops = {.submit = submit, .close = close_member, .abandon = abandon};
+    static const struct member_ops ops = {
+        .submit = submit, .close = close_member, .abandon = abandon, .measure = measure};
     struct sim_member *opening = must_alloc(sizeof *opening);
     opening->disk = medium_of(disk);
     opening->member.ops = &ops;
     opening->member.size_bytes = disk->size_bytes;
+    opening->member.discards = disk->discards;
     text_copy(opening->member.location, sizeof opening->member.location, disk->name);
     text_copy(opening->member.serial, sizeof opening->member.serial, disk->name);
     text_copy(opening->member.domain, sizeof opening->member.domain, disk->domain);

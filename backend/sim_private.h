@@ -53,6 +53,8 @@ static inline struct medium *medium_of(const struct sim_disk *disk)
 
 /* Puts the pages of `io` in the volatile cache, from page `number` on. */
 void medium_write_pages(struct medium *disk, const struct member_io *io, uint64_t number, bool in_part);
+/* Likewise for a discard. */
+void medium_discard_pages(struct medium *disk, const struct member_io *io);
 /* Makes the changes before `serial` durable, and those of page `number`. */
 void medium_settle(struct medium *disk, uint64_t serial, uint64_t number);
 /* Gives how many pages were not kept whole. */

@@ -1,7 +1,10 @@
 #include "backend/transfer.h"
 
 #include <event2/event.h>
+#include <fcntl.h>
 #include <liburing.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #define RING_ENTRIES 256
@@ -28,7 +31,7 @@ static bool advance(struct file_transfer *transfer, ssize_t result)
 {
     if (result == -EINTR || result == -EAGAIN)
         return false;
-    if (result < 0 || transfer->op == MEMBER_SYNC) {
+    if (result < 0 || transfer->op == MEMBER_SYNC || transfer->op == MEMBER_DISCARD) {
         transfer->status = (int)-result;
         return true;
     }
@@ -40,10 +43,21 @@ static bool advance(struct file_transfer *transfer, ssize_t result)
     return false;
 }
 
+static int discard_blocking(const struct file_transfer *transfer)
+{
+    uint64_t range[] = {transfer->offset, transfer->length};
+    if (transfer->is_device)
+        return ioctl(transfer->fd, BLKDISCARD, range);
+    return fallocate(transfer->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)transfer->offset,
+                     (off_t)transfer->length);
+}
+
 static ssize_t call_blocking(const struct file_transfer *transfer)
 {
     if (transfer->op == MEMBER_SYNC)
         return fdatasync(transfer->fd);
+    if (transfer->op == MEMBER_DISCARD)
+        return discard_blocking(transfer);
     off_t offset = (off_t)(transfer->offset + transfer->moved);
     return transfer->op == MEMBER_READ ? preadv(transfer->fd, transfer->iov, transfer->iov_count, offset)
                                        : pwritev(transfer->fd, transfer->iov, transfer->iov_count, offset);
@@ -161,7 +175,7 @@ bool transfers_use_io_uring(const struct file_transfers *transfers)
 
 void transfer_start(struct file_transfers *transfers, struct file_transfer *transfer)
 {
-    if (transfers_use_io_uring(transfers) && !transfer->drop) {
+    if (transfers_use_io_uring(transfers) && !transfer->drop && transfer->op != MEMBER_DISCARD) {
         list_append(&transfers->waiting, &transfer->work.link);
         event_active(transfers->submit, 0, 0);
         return;

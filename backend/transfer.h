@@ -1,5 +1,4 @@
-/* Reads, writes and syncs of a file that never block the loop: through io_uring, or else on worker threads.
- */
+/* I/O on a file that never blocks the loop: through io_uring, or else on worker threads. */
 #pragma once
 
 #include "backend/page_cache.h"
@@ -11,6 +10,7 @@ struct file_transfers;
 struct file_transfer {
     enum member_op op;
     int fd;
+    bool is_device; /* matters only to a discard */
     uint64_t offset;
     struct iovec *iov; /* used up as the transfer advances */
     int iov_count;

@@ -16,6 +16,7 @@ enum job_kind {
     JOB_FOLD,
     JOB_MOVE, /* volumes, to their classes */
     JOB_HEAT, /* chunks, to and from the hot class */
+    JOB_TRIM,
     JOB_KINDS,
 };
 
@@ -57,11 +58,13 @@ bool pool_jobs_done(struct pool *pool);
 /* All that follows waits. */
 int job_pause(struct pool *pool, uint64_t id, struct error *err);
 int job_resume(struct pool *pool, uint64_t id, struct error *err);
-/* Scrubs and migrations only. */
+/* Scrubs, migrations and trims only. */
 int job_cancel(struct pool *pool, uint64_t id, struct error *err);
 
 /* Gives the running scrub if there is one. */
 int pool_scrub(struct pool *pool, uint64_t *job, struct error *err);
+/* Discards all free room. Gives the running trim if there is one. EINVAL if no member takes discards. */
+int pool_trim(struct pool *pool, uint64_t *job, struct error *err);
 
 /*
  * Turns on every feature of this release, for good, and gives the job that converts what is stored: the

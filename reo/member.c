@@ -7,6 +7,12 @@ static void check_request(const struct member_io *io)
     REQUIRE(io->done);
     if (io->op == MEMBER_SYNC)
         return;
+    REQUIRE(io->offset % PAGE_BYTES == 0);
+    if (io->op == MEMBER_DISCARD) {
+        REQUIRE(!io->iov_count && io->length % PAGE_BYTES == 0);
+        REQUIRE(io->length > 0 && io->length <= MEMBER_DISCARD_BYTES_MAX);
+        return;
+    }
     size_t length = 0;
     REQUIRE(io->iov_count > 0 && io->iov_count <= MEMBER_IOV_MAX);
     for (int i = 0; i < io->iov_count; i++) {
@@ -16,7 +22,6 @@ static void check_request(const struct member_io *io)
         length += io->iov[i].iov_len;
     }
     REQUIRE(length == io->length && length <= MEMBER_IO_BYTES_MAX);
-    REQUIRE(io->offset % PAGE_BYTES == 0);
 }
 
 static void check_answer(struct member_io *io)
@@ -61,7 +66,7 @@ int member_transfer(struct sched *sched, struct member *member, enum member_op o
     struct awaited_io awaited = {.io = {.op = op,
                                         .offset = offset,
                                         .iov = &segment,
-                                        .iov_count = length > 0,
+                                        .iov_count = length > 0 && op != MEMBER_DISCARD,
                                         .length = length,
                                         .done = awaited_done}};
     group_init(&awaited.group, sched);
@@ -81,6 +86,23 @@ int member_wipe_signatures(struct member *member, struct error *err)
 {
     REQUIRE(member->outstanding == 0);
     return member->ops->wipe_signatures ? member->ops->wipe_signatures(member, err) : 0;
+}
+
+int member_measure(struct member *member, struct error *err)
+{
+    if (!member->ops->measure)
+        return error_set(err, ENOTSUP, "its size cannot be measured while it is open");
+    uint64_t before = member->size_bytes;
+    int status = member->ops->measure(member, err);
+    REQUIRE(member->size_bytes >= before && member->size_bytes % PAGE_BYTES == 0);
+    return status;
+}
+
+struct member_health member_health(struct member *member)
+{
+    if (!member->ops->health)
+        return (struct member_health){.finding = "this kind of member does not report it"};
+    return member->ops->health(member);
 }
 
 void member_close(struct member *member)

@@ -10,13 +10,15 @@
 #define MEMBER_NAME_BYTES 64
 #define MEMBER_IOV_MAX 256
 #define MEMBER_IO_BYTES_MAX (2 * MIB)
+#define MEMBER_DISCARD_BYTES_MAX (32 * MIB)
 /* A member begins with this many zeros, where partition tables and most file systems identify themselves. */
 #define MEMBER_ZEROS_BYTES (64 * KIB)
 
 enum member_op {
     MEMBER_READ,
-    MEMBER_WRITE, /* once done, it survives the death of this process */
-    MEMBER_SYNC,  /* once done, every write that was done before it began survives a power cut */
+    MEMBER_WRITE,   /* once done, it survives the death of this process */
+    MEMBER_SYNC,    /* once done, every write that was done before it began survives a power cut */
+    MEMBER_DISCARD, /* has no segments. Until they are written, its pages read as anything, and may change */
 };
 
 /*
@@ -27,6 +29,9 @@ enum member_op {
  * has no room now; ESTALE once a newer owner has fenced the disk, which stops the pool; anything else
  * (ENODEV, ETIMEDOUT) takes the member out of service, as does any other failed write or sync. A backend that
  * may have lost unsynced writes (a node with a new boot id) fails everything from then on.
+ *
+ * A discard is ordered against later I/O as a write is. Only ESTALE, ENODEV and ETIMEDOUT then speak of the
+ * member; any other status says that the disk has refused the discard, and will not carry it out later.
  *
  * A lent page saves a copy: the backend may pin it and give it to the disk. If the io takes the member out of
  * service, the disk may go on using that page, so the caller must not put anything into it again.
@@ -54,6 +59,20 @@ static inline struct page *io_lent_page(const struct member_io *io, int segment)
     return io->lent ? io->lent[segment] : NULL;
 }
 
+enum health_verdict {
+    HEALTH_UNKNOWN,
+    HEALTH_GOOD,
+    HEALTH_WARNING, /* it passes its own test, but shows damage or wear */
+    HEALTH_FAILING,
+};
+
+/* What a disk says of itself. */
+struct member_health {
+    enum health_verdict verdict;
+    bool awaited;      /* the disk's first answer is still to come */
+    char finding[160]; /* what is wrong, or why nothing is known */
+};
+
 /* Only member.c calls these, and a backend that passes an io on to the member that it wraps. */
 struct member_ops {
     /* Borrows io and its buffers until io->done, which runs once, within a deadline, and never from inside
@@ -71,6 +90,10 @@ struct member_ops {
      * NULL.
      */
     int (*wipe_signatures)(struct member *member, struct error *err);
+    /* Waits. Raises size_bytes if the disk has been enlarged. ENOTSUP if it cannot tell. May be NULL. */
+    int (*measure)(struct member *member, struct error *err);
+    /* Gives the latest answer at once, and asks for another if that is old. May be NULL. */
+    struct member_health (*health)(struct member *member);
 };
 
 /* Why a disk that works is less safe than the pool assumes. Both texts are empty if it is not. */
@@ -94,6 +117,7 @@ struct member {
     char domain[MEMBER_NAME_BYTES]; /* empty: a failure domain of its own */
     char serial[MEMBER_NAME_BYTES];
     struct member_hazard hazard;
+    bool discards; /* as far as is known; whoever has one refused clears it */
     /* member_submit's; zero at first: */
     size_t outstanding;
     const struct member_io *submitting;
@@ -107,4 +131,6 @@ int member_transfer(struct sched *sched, struct member *member, enum member_op o
                     void *bytes, size_t length);
 void member_abandon(struct member *member);
 int member_wipe_signatures(struct member *member, struct error *err);
+int member_measure(struct member *member, struct error *err);
+struct member_health member_health(struct member *member);
 void member_close(struct member *member);

@@ -188,6 +188,7 @@ struct member_status {
     uint64_t state_age;
     int replaces; /* an index, or -1 */
     uint64_t size_bytes, allocated_bytes, p99;
+    uint64_t discarded_bytes; /* since the pool opened */
     struct load_counters load;
     uint64_t read_errors, write_errors, checksum_errors;
     struct member *backend; /* NULL while it is not open; valid until the next wait */
@@ -212,6 +213,8 @@ int spare_take(struct pool *pool, unsigned index, unsigned spare, bool force, ui
 int member_add(struct pool *pool, struct member *member, bool force, struct error *err);
 /* The same, and every segment gets a blank data column on it. EINVAL where that cannot be done in place. */
 int member_add_column(struct pool *pool, struct member *member, bool force, struct error *err);
+/* Uses the room that a member has gained by being enlarged in place. EINVAL if it has gained none. */
+int member_grow(struct pool *pool, unsigned index, struct error *err);
 int member_set_domain(struct pool *pool, unsigned index, const char *domain, struct error *err);
 /* Resets the error counts and lets a failed member return. */
 int member_clear(struct pool *pool, unsigned index, struct error *err);

@@ -30,7 +30,7 @@ int pool_rename(struct pool *pool, const char *name, struct error *err)
     return status;
 }
 
-static bool overlap(const struct member *a, const struct member *b)
+bool members_overlap(const struct member *a, const struct member *b)
 {
     return a->site.medium && a->site.medium == b->site.medium &&
            a->site.start_bytes < b->site.start_bytes + b->size_bytes &&
@@ -101,7 +101,7 @@ int newcomers_check_distinct(struct pool *pool, struct member *const *members, u
 {
     for (unsigned i = 0; i < count; i++)
         for (unsigned j = 0; j < i; j++)
-            if (overlap(members[i], members[j]))
+            if (members_overlap(members[i], members[j]))
                 return refuse_twins(members[j], members[i], err);
     return dry_run || count < 2 ? 0 : compare_marks(&pool->store, members, count, err);
 }
@@ -134,7 +134,7 @@ static int check_stranger(struct store *store, struct member *member, bool may_w
     BITS_EACH (i, disks_with(store->members, MEMBER_LISTED)) {
         const struct member *open =
             disk_member(store->members, i) ? disk_member(store->members, i) : disk_aside(store->members, i);
-        if (open && overlap(member, open))
+        if (open && members_overlap(member, open))
             return refuse_member(store, member, (unsigned)i, err);
     }
     struct found_label *found;

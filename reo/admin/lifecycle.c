@@ -116,6 +116,7 @@ int pool_start(struct pool *pool)
         adapt_copies(pool);
         upgrade_resume(pool);
         group_spawn(&pool->fibers, jobs_run, pool);
+        group_spawn(&pool->fibers, trim_run, pool);
         group_spawn(&pool->fibers, deadline_run, pool);
         group_spawn(&pool->fibers, aside_run, pool);
     }

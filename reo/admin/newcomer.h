@@ -21,6 +21,8 @@ int newcomer_join(struct pool *pool, struct member *member, uint32_t flags, bool
                   struct error *err);
 
 /* identity.c */
+/* As far as the kernel that has them knows. It does not wait. */
+bool members_overlap(const struct member *a, const struct member *b);
 /*
  * EINVAL if two of them are one disk. Unless `dry_run`, it writes a page to each, and puts back what was
  * there; so call it once all else that could refuse them has been checked.

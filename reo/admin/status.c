@@ -164,6 +164,7 @@ unsigned pool_members(struct pool *pool, struct member_status *members)
             .size_bytes = slab_offset(store->format, entry->slabs),
             .allocated_bytes = slabs_to_move(pool, (unsigned)i) * store->format->slab_bytes,
             .load = disk.load,
+            .discarded_bytes = disk.discarded_bytes,
             .p99 = disk.p99,
             .read_errors = entry->read_errors,
             .write_errors = entry->write_errors,

@@ -46,6 +46,7 @@ struct segment *segment_create(struct segments *segments, uint64_t id, struct la
     segment_reshape(segment, layout);
     segment->empty_bands = layout->bands;
     segment->counted_groups = layout_groups(layout);
+    segment->freed = UINT64_MAX; /* its slabs may have had another use */
     return segment;
 }
 

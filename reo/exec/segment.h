@@ -88,6 +88,7 @@ struct segment {
     uint32_t *read_heat;              /* by region, while it is being rebuilt */
     uint64_t written, written_before; /* regions, in this period and the last */
     uint64_t upgraded;                /* regions whose rows are known to be keyed */
+    uint64_t freed, ripe;             /* regions with room to discard; see jobs/trim.c */
     uint64_t stuck;                   /* regions that cannot be repaired until membership changes */
 };
 
@@ -113,6 +114,12 @@ static inline uint64_t layout_chunks(const struct layout *layout)
 static inline uint64_t band_pages(const struct layout *layout)
 {
     return (uint64_t)layout->band_chunks * CHUNK_PAGES;
+}
+
+/* A band has that much of each of its segment's slabs, in one piece. */
+static inline uint64_t band_member_bytes(const struct layout *layout)
+{
+    return (uint64_t)layout->band_rows * layout->code->height * PAGE_BYTES;
 }
 
 static inline uint32_t group_bands(const struct layout *layout)

@@ -36,6 +36,7 @@ static const struct job_type *const types[JOB_KINDS] = {
     [JOB_FOLD] = &fold_job,
     [JOB_MOVE] = &move_job,
     [JOB_HEAT] = &heat_job,
+    [JOB_TRIM] = &trim_job,
 };
 
 const char *job_kind_name(enum job_kind kind)
@@ -213,6 +214,7 @@ static void throttle(struct pool *pool, struct job *job, const struct step *step
     } else {
         job->arrears = 0;
     }
+    period = max_u64(period, step->rest);
     job->not_before = began + max_u64(period, limit ? time_for(step->moved, limit) : 0);
 }
 
@@ -412,16 +414,17 @@ enum control {
 static int control_job(struct pool *pool, uint64_t id, enum control control, struct error *err)
 {
     struct job *job = NULL;
-    for (enum job_kind kind = 0; kind < JOB_KINDS; kind++)
-        job = id && pool->jobs->active[kind].status.id == id ? &pool->jobs->active[kind] : job;
+    for (size_t i = 0; i < JOB_KINDS; i++)
+        job = id && pool->jobs->active[i].status.id == id ? &pool->jobs->active[i] : job;
     for (size_t i = 0; !job && i < JOB_HISTORY; i++) {
         if (id && pool->jobs->history[i].id == id)
             return error_set(err, EINVAL, "job %llu has already ended", (unsigned long long)id);
     }
     if (!job)
         return error_set(err, ENOENT, "there is no job %llu", (unsigned long long)id);
-    if (control == CANCEL && job->status.kind != JOB_SCRUB && job->status.kind != JOB_MIGRATE) {
-        error_format(err, EINVAL, "this %s job cannot be cancelled", job_kind_name(job->status.kind));
+    enum job_kind kind = job->status.kind;
+    if (control == CANCEL && kind != JOB_SCRUB && kind != JOB_MIGRATE && kind != JOB_TRIM) {
+        error_format(err, EINVAL, "this %s job cannot be cancelled", job_kind_name(kind));
         error_next(err, "pause it instead");
         return EINVAL;
     }

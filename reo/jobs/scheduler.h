@@ -33,6 +33,7 @@ struct step {
     uint64_t effort;     /* counts toward the least; 0 for the same */
     bool spares_members; /* it kept them busy only in the ratio of `effort` to `moved` */
     bool awaited;        /* by writers, so it does not rest for their sake */
+    uint64_t rest;       /* at least this long until the next */
     const char *why;     /* with JOB_WAITS or a failure */
 };
 
@@ -47,13 +48,20 @@ struct job_type {
 };
 
 extern const struct job_type rebuild_job, migrate_job, purge_job, scrub_job, partial_parity_job, upgrade_job,
-    clean_job, fold_job, move_job, heat_job;
+    clean_job, fold_job, move_job, heat_job, trim_job;
 
 /* A layout and what was derived from it. */
 struct derived {
     const struct layout *from;
     uint64_t how;
     struct layout *layout; /* NULL if it cannot be */
+};
+
+/* Between the job and the fiber that does its work. See trim.c. */
+struct trim_order {
+    uint64_t job;    /* the id of the one that wants all free room discarded; or 0 */
+    uint64_t cursor; /* how far that has come */
+    bool done;
 };
 
 struct jobs {
@@ -71,6 +79,7 @@ struct jobs {
     uint64_t hand, heat_rests_until, overfull_until; /* see heat.c */
     uint64_t class_changes;  /* the catalogue's, when a move that had failed was last let try again */
     uint64_t settling_until; /* someone waits for the pool to settle */
+    struct trim_order trim;
     ARRAY(struct derived) derived;
     bool finishing; /* the migration has only the metadata left to move */
     bool low_space;
@@ -164,6 +173,9 @@ void upgrade_resume(struct pool *pool);
 /* Waits. Measures whether the members seek, if folding waits for that. */
 void folding_prepare(struct pool *pool);
 bool folding_awaits_measuring(struct pool *pool);
+
+/* trim.c */
+void trim_run(void *pool);
 
 /* upkeep.c */
 void upkeep_run(void *pool);

@@ -286,6 +286,7 @@ static void note_if_free(struct txn *txn, struct pool *pool, struct chunk_slot s
     if (own_band_has_any(slot, slot.map->used) || own_band_has_any(slot, slot.map->held))
         return;
     band_wipe(txn, &pool->exec, segment, address_band(address));
+    segment->freed |= BIT(address_band(address) / segment->layout->region_bands);
     segment->no_band = (uint32_t)min_u64(segment->no_band, slot.group);
 }
 

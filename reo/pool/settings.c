@@ -46,6 +46,7 @@ static const struct definition {
     {"fold", FIELD(fold), CHOICE, "auto", 0, {"auto", "on", "off"}},
     {"log-copies", FIELD(log_copies), COPIES, "auto", CODE_WIDTH_MAX, {0}},
     {"hot-class", FIELD(hot_class), CLASS, "off", 0, {0}},
+    {"trim", FIELD(trim), CHOICE, "on", 0, {"off", "on"}},
 #undef FIELD
 };
 

@@ -8,7 +8,7 @@
 struct room_search {
     size_t count; /* 0 for a single chunk */
     bool any_layout;
-    bool shuns_fresh;  /* a band that would have to wait for the log before it is written */
+    bool shuns_fresh;  /* a band that would have to wait before it is written */
     bool passed_fresh; /* in the segment at hand */
     uint64_t address;  /* 0 until it is found */
 };
@@ -16,6 +16,13 @@ struct room_search {
 static bool band_is_empty(const struct layout *layout, const struct group_map *map, uint32_t first)
 {
     return !band_has_any(layout, map->used, first) && !band_has_any(layout, map->held, first);
+}
+
+/* Whether a write to it would have to wait, for the log or for a discard. */
+static bool band_must_wait(const struct pool *pool, uint64_t lock)
+{
+    bool discarding = lock >= pool->space.discarding_from && lock < pool->space.discarding_end;
+    return discarding || band_fresh_until(&pool->exec, lock);
 }
 
 static void hold_in_group(struct pool *pool, struct segment *segment, struct group_map *map, uint32_t group,
@@ -29,8 +36,7 @@ static void hold_in_group(struct pool *pool, struct segment *segment, struct gro
             chunk++;
         if (search->count ? !band_is_empty(layout, map, first) : chunk == layout->band_chunks)
             continue;
-        if (search->shuns_fresh &&
-            band_fresh_until(&pool->exec, band_lock(segment->node.key, first_band + band))) {
+        if (search->shuns_fresh && band_must_wait(pool, band_lock(segment->node.key, first_band + band))) {
             search->passed_fresh = true;
             continue;
         }
@@ -169,7 +175,7 @@ static bool hold_next_band(struct pool_class *class, struct room_search *search)
     const struct segment *segment = segment_find(&pool->exec.segments, id);
     if (class->run_left < search->count || !segment || segment->class_id != class->id || segment->closed ||
         is_outdated(class, segment) || band >= segment->layout->bands ||
-        !extents_have_room(pool->store.tree) || band_fresh_until(&pool->exec, band_lock(id, band)))
+        !extents_have_room(pool->store.tree) || band_must_wait(pool, band_lock(id, band)))
         return false;
     struct chunk_slot slot = chunk_locate(pool, address);
     struct group_map *map;

@@ -61,7 +61,8 @@ struct space {
     struct list idle_groups; /* oldest first */
     size_t idle_count;
     uint64_t next_segment;
-    struct lock_table loading; /* groups */
+    struct lock_table loading;                /* groups */
+    uint64_t discarding_from, discarding_end; /* the locks of the bands that are being discarded */
     /* For class_room: */
     uint64_t measured_at;
     uint64_t uncounted; /* a segment whose empty bands are not all known; or 0 */
@@ -153,7 +154,7 @@ struct settings {
     uint64_t rebuild_sequential, rebuild_delay, scrub_every, warn_at, drills;
     uint64_t spp, spp_vertical, spp_idle, spp_level;
     uint64_t optimizer, objective, window;
-    uint64_t remap, clean_reserve, fold, fair_share;
+    uint64_t remap, clean_reserve, fold, trim, fair_share;
     uint64_t log_copies, hot_class; /* 0: as many as the metadata has; none */
 };
 
@@ -433,6 +434,14 @@ void large_write_await_room(struct pool_class *class, size_t chunks);
 
 /* Likewise, while another class is about to give up the slabs that class->pages_being_written lack. */
 void write_await_slabs(struct pool_class *class);
+
+/* vacant.c */
+/*
+ * Waits. From *band on, finds the next empty bands that have no record and lie in ripe regions, up to so many
+ * bytes of a member. *count may be 0; *band is then where to look next. ENOENT at the end of the segment.
+ * What it finds is true until the next wait.
+ */
+int vacant_bands_next(struct pool *pool, uint64_t segment, uint64_t bytes, uint32_t *band, uint32_t *count);
 
 /* seeks.c */
 bool seeks_are_known(const struct pool *pool);

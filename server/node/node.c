@@ -17,6 +17,8 @@ struct node_client {
     Wire__Opened opened;
     char serial[MEMBER_NAME_BYTES];
     struct member_hazard hazard;
+    struct member_health health;
+    Wire__DiskHealth health_reply;
 };
 
 static struct served_disk *find_disk(struct node *node, const char *name)
@@ -118,6 +120,7 @@ static int serve_open(struct node_client *visitor, const Wire__Open *open, struc
     visitor->hazard = disk->member->hazard;
     wire__opened__init(&visitor->opened);
     visitor->opened.size_bytes = disk->member->size_bytes;
+    visitor->opened.discards = disk->member->discards;
     visitor->opened.medium = disk->member->site.medium;
     visitor->opened.start_bytes = disk->member->site.start_bytes;
     visitor->opened.serial = visitor->serial;
@@ -136,6 +139,26 @@ static int serve_read(struct claim *claim, const Wire__Read *read, struct rpc_ex
     exchange->reply_bulk_bytes = read->length;
     return claim_perform(claim, MEMBER_READ, read->offset, exchange->reply_bulk, read->length,
                          &exchange->err);
+}
+
+static int serve_discard(struct claim *claim, const Wire__Discard *discard, struct error *err)
+{
+    if (discard->length > MEMBER_DISCARD_BYTES_MAX)
+        return error_set(err, EINVAL, "the discard is too long");
+    return claim_perform(claim, MEMBER_DISCARD, discard->offset, NULL, discard->length, err);
+}
+
+static int serve_health(struct node_client *visitor, struct rpc_exchange *exchange)
+{
+    int status = claim_health(&visitor->claim, &visitor->health, &exchange->err);
+    if (status)
+        return status;
+    wire__disk_health__init(&visitor->health_reply);
+    visitor->health_reply.verdict = (Wire__DiskHealth__Verdict)visitor->health.verdict; /* numbered alike */
+    visitor->health_reply.finding = visitor->health.finding;
+    visitor->health_reply.awaited = visitor->health.awaited;
+    exchange->reply.health = &visitor->health_reply;
+    return 0;
 }
 
 static int serve(void *connection, struct rpc_exchange *exchange)
@@ -158,6 +181,12 @@ static int serve(void *connection, struct rpc_exchange *exchange)
         return claim_perform(claim, MEMBER_SYNC, 0, NULL, 0, err);
     case WIRE__REQUEST__BODY_WIPE:
         return claim_wipe_signatures(claim, err);
+    case WIRE__REQUEST__BODY_DISCARD:
+        return serve_discard(claim, request->discard, err);
+    case WIRE__REQUEST__BODY_MEASURE:
+        return claim_measure(claim, &exchange->reply.size_bytes, err);
+    case WIRE__REQUEST__BODY_HEALTH:
+        return serve_health(visitor, exchange);
     default:
         return error_set(err, ENOTSUP, "a node does not serve this request");
     }

@@ -190,6 +190,11 @@ static int check_claim(const struct claim *claim, struct error *err)
     return 0;
 }
 
+static bool changes_the_disk(enum member_op op)
+{
+    return op == MEMBER_WRITE || op == MEMBER_DISCARD;
+}
+
 static int check_request(const struct claim *claim, enum member_op op, uint64_t offset, size_t length,
                          struct error *err)
 {
@@ -198,9 +203,9 @@ static int check_request(const struct claim *claim, enum member_op op, uint64_t 
         return 0;
     if (!length || offset % PAGE_BYTES || length % PAGE_BYTES || offset > size || length > size - offset)
         return error_set(err, EINVAL, "not a range of whole pages within the disk");
-    if (op == MEMBER_WRITE && claim->access != ACCESS_WRITE)
+    if (changes_the_disk(op) && claim->access != ACCESS_WRITE)
         return error_set(err, EROFS, "the disk was opened for reading");
-    if (op == MEMBER_WRITE && offset < FENCE_AREA_END && offset + length > FENCE_AREA_START)
+    if (changes_the_disk(op) && offset < FENCE_AREA_END && offset + length > FENCE_AREA_START)
         return error_set(err, EINVAL, "the range from 64 KiB to 128 KiB is the node's own");
     return 0;
 }
@@ -223,7 +228,7 @@ int claim_perform(struct claim *claim, enum member_op op, uint64_t offset, void 
     int status = check_claim(claim, err);
     if (!status)
         status = check_request(claim, op, offset, length, err);
-    if (!status && op == MEMBER_WRITE && disk->writer_session != claim->session)
+    if (!status && changes_the_disk(op) && disk->writer_session != claim->session)
         status = prepare_to_write(claim, err);
     /* A stream of peeks must not keep a new holder waiting for the disk to fall idle. */
     if (!status && claim->access == ACCESS_PEEK)
@@ -254,5 +259,26 @@ int claim_wipe_signatures(struct claim *claim, struct error *err)
     if (status == ENODEV || status == ETIMEDOUT)
         mark_failed(disk, status);
     end_change(disk);
+    return status;
+}
+
+/* As a change of the disk, so that it stays open. */
+int claim_measure(struct claim *claim, uint64_t *size_bytes, struct error *err)
+{
+    struct served_disk *disk = claim->disk;
+    turnstile_enter(&disk->changing);
+    int status = check_claim(claim, err);
+    status = status ? status : member_measure(disk->member, err);
+    if (!status)
+        *size_bytes = disk->member->size_bytes;
+    end_change(disk);
+    return status;
+}
+
+int claim_health(const struct claim *claim, struct member_health *health, struct error *err)
+{
+    int status = check_claim(claim, err);
+    if (!status)
+        *health = member_health(claim->disk->member);
     return status;
 }

@@ -50,3 +50,6 @@ void claim_release(struct claim *claim);
 void served_disk_close(struct served_disk *disk);
 /* Waits. As member_ops.wipe_signatures. */
 int claim_wipe_signatures(struct claim *claim, struct error *err);
+/* Waits. As member_ops.measure. */
+int claim_measure(struct claim *claim, uint64_t *size_bytes, struct error *err);
+int claim_health(const struct claim *claim, struct member_health *health, struct error *err);

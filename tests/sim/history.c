@@ -42,6 +42,8 @@ void make_trouble(void *argument)
             rekey(process);
         else if (with(world, WITH_CLASSES) && one_in(world, 3))
             change_classes(process);
+        else if (one_in(world, 12))
+            care_for_disks(process);
         else if (one_in(world, 2))
             inject_fault(process);
         else
@@ -246,6 +248,8 @@ static void live(void *argument)
     for (unsigned rounds = one_in(world, LONG_HISTORY_ODDS) ? 30 : 2 + below(world, 3); rounds; rounds--) {
         if (with(world, WITH_TAKEOVER) && one_in(world, 4))
             takeover_round(world);
+        else if (one_in(world, 12))
+            trim_round(world);
         else if (with(world, WITH_CLASSES) && one_in(world, 2))
             (one_in(world, 3) ? class_outage_round : classes_round)(world);
         else if (with(world, WITH_OUTAGE) && one_in(world, 5))

@@ -332,7 +332,8 @@ static void interfere_with_job(struct process *process)
         start_scrub(process);
     else if (job.state == JOB_PAUSED)
         steer_job(process, &job, "job_resume", job_resume);
-    else if (job.kind == JOB_SCRUB || (job.kind == JOB_MIGRATE && process->world->migrations > 1))
+    else if (job.kind == JOB_SCRUB || job.kind == JOB_TRIM ||
+             (job.kind == JOB_MIGRATE && process->world->migrations > 1))
         steer_job(process, &job, "job_cancel", job_cancel);
     else
         steer_job(process, &job, "job_pause", job_pause);

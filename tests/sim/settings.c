@@ -37,6 +37,7 @@ void change_setting(struct process *process)
         {"remap", "on"},
         {"fold", "on"},
         {"clean-reserve", "100"},
+        {"trim", "off"},
     };
     set_any(process, settings, COUNT_OF(settings));
 }

@@ -104,6 +104,7 @@ struct drive *drive_create(struct world *world, uint64_t least_bytes)
     struct drive *drive = &world->drives[world->drive_count++];
     uint64_t bytes = world->drive_bytes + (one_in(world, 4) ? 2 * MIB : 0);
     drive->disk = sim_disk_create(world->sim, name, max_u64(bytes, least_bytes));
+    drive->disk->discards = !one_in(world, 5);
     if (world->domains)
         snprintf(drive->disk->domain, sizeof drive->disk->domain, "n%u", world->drive_count % world->domains);
     if (one_in(world, 2))

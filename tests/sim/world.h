@@ -407,6 +407,12 @@ void inject_fault_while_down(struct world *world);
 void damage_pages(struct world *world, struct drive *drive, unsigned count);
 void disarm(struct drive *drive);
 
+/* care.c */
+/* Starts a trim, or enlarges a member. */
+void care_for_disks(struct process *process);
+/* Frees room, and trims under load until a crash or the end. */
+void trim_round(struct world *world);
+
 /* operator.c */
 /* Learns which drive is which member. Fills `members` and returns how many. */
 unsigned survey(struct process *process, struct member_status *members);

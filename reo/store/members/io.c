@@ -220,6 +220,8 @@ int transfers_run_plain(struct members *members, enum member_op op, struct trans
     group_init(&group, members->store->sched);
     size_t request_count = 0;
     uint64_t since = members->changes;
+    if (op == MEMBER_WRITE)
+        discards_outwait(members, transfers, count);
     for (size_t i = 0; i < count; i += requests[request_count++].count) {
         gather(members, &requests[request_count], op, transfers + i, count - i, iovs + i, lent + i);
         submit(members, &requests[request_count], &group);

@@ -7,6 +7,7 @@ struct members *members_create(struct store *store, const struct members_hooks *
     members->store = store;
     members->hooks = *hooks;
     lock_init(&members->label_lock, store->sched, RANK_LABELS);
+    waitq_init(&members->discarded, store->sched);
     for (unsigned i = 0; i < POOL_MEMBERS_MAX; i++) {
         waitq_init(&members->disks[i].synced, store->sched);
         members->disks[i].state_since = store_now(store);
@@ -23,7 +24,7 @@ void members_destroy(struct members *members)
         REQUIRE(!disk->member);
         if (disk->aside.member)
             member_close(disk->aside.member);
-        free(disk->slab_map);
+        slabs_forget(disk);
     }
     members_forget_key(members);
     free(members);

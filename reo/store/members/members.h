@@ -90,6 +90,7 @@ struct disk_report {
     uint64_t changed_at;  /* members_changes when it last came or went */
     uint64_t state_since; /* when it last came, went, or changed speed */
     bool no_room;
+    uint64_t discarded_bytes;
     struct load_counters load;
     uint64_t p99;
 };
@@ -117,6 +118,11 @@ void disk_end_replacement(struct members *members, unsigned disk);
 bool disk_change_roles(struct members *members, unsigned disk);
 /* Marks the disks that a migration removes, or takes that mark off. */
 void disks_set_unwanted(struct members *members, uint64_t disks, bool unwanted);
+
+/* Waits. For a disk in service: learns its size anew, and makes that durable. Errors are member_measure's. */
+int disk_measure(struct members *members, unsigned disk, struct error *err);
+/* It is in service, and has room for so many slabs. */
+void disk_grow(struct members *members, unsigned disk, uint32_t slabs);
 
 /* Going into and out of service. These take the member. */
 void disk_attach(struct members *members, unsigned disk, struct member *member);
@@ -155,9 +161,24 @@ uint32_t slabs_spanned(const struct members *members, unsigned disk);
 bool slab_claim(struct members *members, struct place place);
 struct place slab_take(struct members *members, unsigned disk);
 void slab_free(struct members *members, struct place place);
+/* Makes the slabs ripe that were freed since the last call, or all. Those that were ripe no longer are. */
+void slabs_ripen(struct members *members, bool all);
+/* Since that call. */
+bool slabs_were_freed(const struct members *members, uint64_t disks);
+bool slab_was_freed(const struct members *members, struct place place);
+/* That call made it so, and it has been free ever since. */
+bool slab_is_ripe(const struct members *members, struct place place);
 /* Of `candidates`, the one in the domain that `taken` uses least; then a live one; then the one with most
  * `room`. Or -1. */
 int disk_choose(const struct members *members, uint64_t candidates, uint64_t taken, const uint64_t *room);
+
+/* Discards. A write to the same pages waits until the discard has ended. */
+/* The disks in service that take them. */
+uint64_t disks_that_discard(const struct members *members);
+/* Begins one, on such a disk, unless it has one in flight. Returns whether it did. */
+bool discard_begin(struct members *members, unsigned disk, uint64_t offset, size_t length);
+/* Waits until none is in flight. */
+void discards_wait(struct members *members);
 
 /* Members that are set aside: out of service because they stall or have no room, but still open. */
 /* Its member, unless it is not set aside, or has been pulled or removed since. */

@@ -103,6 +103,8 @@ static void monitor_run(void *argument)
         members->ticked = now;
         judge_speeds(members, now);
         probe_idle_disks(members, now);
+        BITS_EACH (i, members->live)
+            member_health(members->disks[i].member); /* so that it is known before anyone asks */
         if (now - aged >= HISTOGRAM_HALF_LIFE) {
             aged = now;
             age_histograms(members);
@@ -147,6 +149,7 @@ struct disk_report disk_report(const struct members *members, unsigned disk)
         .state_since = state->state_since,
         .no_room = disk_aside(members, disk) ? state->aside.for_room : members->full.disks & BIT(disk),
         .load = state->load,
+        .discarded_bytes = state->discarded_bytes,
         .p99 = latency_p99(state),
     };
 }

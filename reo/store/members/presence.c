@@ -137,7 +137,7 @@ void disk_pull(struct members *members, unsigned disk)
 void disk_release_if_idle(struct members *members, unsigned disk)
 {
     struct disk *state = &members->disks[disk];
-    if (!state->member || state->outstanding || disk_is_live(members, disk))
+    if (!state->member || state->outstanding || state->borrowers || disk_is_live(members, disk))
         return;
     struct member *member = state->member;
     state->member = NULL;

@@ -18,6 +18,7 @@ static void make_entry(struct members *members, unsigned index, uint32_t slabs, 
     disk->drops = disk->recent_damage = 0;
     disk->aside.rest = 0;
     disk->load = (struct load_counters){0};
+    disk->discarded_bytes = 0;
     members->redoing &= ~BIT(index);
 }
 
@@ -59,6 +60,27 @@ void disk_take_over(struct members *members, unsigned disk, struct member *membe
     entry->replaces = replaces;
     members->hooks.changed(members->store, disk, DISK_REENLISTED);
     disk_attach(members, disk, member);
+}
+
+int disk_measure(struct members *members, unsigned disk, struct error *err)
+{
+    struct disk *state = &members->disks[disk];
+    REQUIRE(disk_is_live(members, disk));
+    state->borrowers++;
+    int status = member_measure(state->member, err);
+    state->borrowers--;
+    state->writes_done++; /* a file that a power cut gave its old size back would be refused */
+    disks_sync(members, BIT(disk));
+    return status;
+}
+
+void disk_grow(struct members *members, unsigned disk, uint32_t slabs)
+{
+    REQUIRE(disk_is_live(members, disk) && slabs > disk_slabs(members, disk));
+    REQUIRE(slabs <= slabs_in(members->store->format, members->disks[disk].member->size_bytes));
+    slabs_resize(members, disk, slabs);
+    /* A replay from either label must know the slabs that the log speaks of. */
+    labels_outdate_both_slots(members);
 }
 
 void disk_retire(struct members *members, unsigned disk)

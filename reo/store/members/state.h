@@ -35,10 +35,19 @@ struct fullness {
     uint64_t rounds;         /* of looking for it; they try again after each */
 };
 
+/* See discard.c. */
+struct discarding {
+    struct member_io io;
+    struct members *members;
+};
+
 struct disk {
     struct member *member; /* kept after it drops out, until its last I/O has ended */
     uint64_t changed_at;   /* members->changes when it last came or went */
     size_t outstanding;
+    unsigned borrowers; /* they keep the member open too, but their time says nothing of its speed */
+    struct discarding discarding;
+    uint64_t discarded_bytes;
     unsigned label_slot;       /* the one to write next */
     bool labelled;             /* false while both slots may hold something else */
     uint64_t found_generation; /* of its label when the pool was opened, which may not be durable yet */
@@ -48,6 +57,7 @@ struct disk {
     bool syncing;
     struct waitq synced;
     uint64_t *slab_map;
+    uint64_t *freed_map, *ripe_map; /* slabs that were freed since slabs_ripen, and before */
     uint32_t free_slabs;
     unsigned recent_damage;
     struct load_counters load;
@@ -83,6 +93,8 @@ struct members {
     unsigned delistings; /* whose labels are not erased yet */
     uint64_t ticked;     /* when the monitor last looked */
     struct fullness full;
+    uint64_t discarding; /* disks */
+    struct waitq discarded;
     struct keys keys;
     struct lock label_lock;
     bool labels_outdated;
@@ -110,8 +122,14 @@ void encrypted_read(struct members *members, struct transfer *transfers, size_t 
 int encrypted_write(struct members *members, struct transfer *transfers, size_t count, bool may_fail);
 void members_forget_key(struct members *members);
 
+/* discard.c */
+bool discard_overlaps(const struct members *members, unsigned index, uint64_t offset, uint64_t length);
+/* Waits until none of these writes could be overtaken by a discard. */
+void discards_outwait(struct members *members, const struct transfer *transfers, size_t count);
+
 /* slabs.c */
 void slabs_init(struct members *members, unsigned index);
+void slabs_forget(struct disk *disk);
 void slabs_resize(struct members *members, unsigned index, uint32_t slabs);
 bool slab_is_taken(const struct disk *disk, uint32_t slab);
 

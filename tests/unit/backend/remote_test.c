@@ -215,3 +215,34 @@ TEST(a_slow_node_is_waited_for_but_a_short_reply_is_refused)
 {
     node_rig_run(bad_node);
 }
+
+static int discard_page(struct rig *rig, struct member *member, uint64_t page)
+{
+    return member_transfer(rig->sched, member, MEMBER_DISCARD, page * PAGE_BYTES, NULL, PAGE_BYTES);
+}
+
+static void discards_and_growth(struct node_rig *node)
+{
+    struct rig *rig = node->rig;
+    struct member *old = rig_open(rig, node->a, FENCED(1, 5)), *peek = rig_open(rig, node->a, peeking);
+    CU_ASSERT(old->discards && rig_write(rig, old, 100, 7) == 0 && rig_write(rig, old, 101, 7) == 0);
+    CU_ASSERT(discard_page(rig, old, 100) == 0 && rig_read(rig, old, 100, 0) == 0);
+    CU_ASSERT(discard_page(rig, old, FENCE_AREA_START / PAGE_BYTES) == EINVAL);
+    CU_ASSERT(discard_page(rig, old, DISK_BYTES / PAGE_BYTES) == EINVAL);
+    CU_ASSERT(discard_page(rig, peek, 101) == EROFS);
+    struct member *new = rig_open(rig, node->a, FENCED(1, 6));
+    CU_ASSERT(discard_page(rig, old, 101) == ESTALE && rig_read(rig, new, 101, 7) == 0);
+
+    NEED(truncate(node->path, 2 * DISK_BYTES) == 0);
+    CU_ASSERT(member_measure(new, &rig->err) == 0 && new->size_bytes == 2 * DISK_BYTES);
+    CU_ASSERT(rig_write(rig, new, DISK_BYTES / PAGE_BYTES, 1) == 0);
+    CU_ASSERT(member_health(new).awaited); /* and it is closed with the question open */
+    member_close(old);
+    member_close(peek);
+    member_close(new);
+}
+
+TEST(a_discard_is_fenced_as_a_write_is_and_a_disk_can_grow)
+{
+    node_rig_run(discards_and_growth);
+}
