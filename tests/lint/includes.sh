@@ -8,8 +8,8 @@ PUBLIC='reo/[a-z_]+\.h'
 
 # What gives away that a file knows SCSI: the names of its types, constants and messages. iSCSI's are not among them.
 SCSI_NAMES='(^|[^iI])(scsi|SCSI)_|[_.>](scsi|SCSI|Scsi)|\b(cdb|CDB)\b|\b(SENSE|OPCODE)_'
-# Clients and tests are initiators.
-MAY_KNOW_SCSI='^(server/(scsi|tgt|legacy)|clients|tests)/'
+# Clients and tests are initiators. smartctl's report on a member has fields that are named after SCSI.
+MAY_KNOW_SCSI='^(server/(scsi|tgt|legacy)|clients|tests)/|^backend/smart_report\.c$'
 
 # Each folder may include only folders above it in this list. A front end sees no pool, and the cluster no front end.
 allowed_in_server() {

@@ -53,7 +53,7 @@ static struct code *shortcut_code(struct process *process, unsigned *family)
     const struct code *now = status.code;
     bool adds = !strcmp(now->name, "raid4") || !strcmp(now->name, "raid5");
     struct code *code = NULL;
-    if (process->world->seed < FAMILIES * FAMILIES || one_in(process->world, 3) ||
+    if (process->world->seed < FAMILIES * FAMILIES || one_in(process->world, 8) ||
         !(adds || (!strcmp(now->name, "rdp") && now->rotated < now->width)))
         return NULL;
     *family = family_named(adds ? "rdp" : now->shift ? "raid5" : "raid4");
