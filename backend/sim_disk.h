@@ -75,6 +75,7 @@ struct sim_disk {
     uint64_t seek_time;      /* added to every read that does not begin where the last ended */
     uint64_t sync_delay;     /* added to every sync */
     uint64_t discard_delay;  /* added to every discard */
+    bool discard_blocks;     /* and later I/O waits for it */
     uint64_t write_delay;    /* added to every write that begins in `slow_pages` */
     unsigned straggler_odds; /* or, if this is set, only to one burst in so many, on all disks alike */
     const struct member_io *straggler; /* a write of that burst, while it is in flight */

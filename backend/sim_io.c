@@ -153,6 +153,14 @@ static uint64_t queueing(struct medium *disk)
     return disk->busy_until - disk->sim->now;
 }
 
+static uint64_t blocking(struct medium *disk, const struct member_io *io)
+{
+    uint64_t now = disk->sim->now, left = disk->blocked_until - min_u64(now, disk->blocked_until);
+    if (io->op == MEMBER_DISCARD && disk->public.discard_blocks)
+        disk->blocked_until = now + left + disk->public.discard_delay;
+    return left;
+}
+
 static uint64_t seeking(struct medium *disk, const struct member_io *io)
 {
     if (io->op != MEMBER_READ)
@@ -177,9 +185,10 @@ static void submit(struct member *member, struct member_io *io)
     struct medium *disk = opening->disk;
     struct sim *sim = disk->sim;
     REQUIRE(io->offset + io->length <= member->size_bytes); /* no simulated disk shrinks */
-    io->scratch[IO_DUE] =
-        sim->now + latency(sim, io) +
-        (opening->severed ? 0 : delay_of(sim, &disk->public, io) + queueing(disk) + seeking(disk, io));
+    io->scratch[IO_DUE] = sim->now + latency(sim, io) +
+                          (opening->severed ? 0
+                                            : delay_of(sim, &disk->public, io) + queueing(disk) +
+                                                  seeking(disk, io) + blocking(disk, io));
     io->scratch[IO_OPENING] = (uintptr_t)opening;
     io->scratch[IO_SYNC_MARK] = disk->change_serial;
     io->scratch[IO_DECIDED] = false;

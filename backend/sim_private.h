@@ -16,7 +16,8 @@ struct medium {
     ARRAY(struct unsynced_change) changes;
     uint64_t change_serial;
     uint64_t last_read_end;
-    uint64_t busy_until; /* by service_time */
+    uint64_t busy_until;    /* by service_time */
+    uint64_t blocked_until; /* by a discard */
 };
 
 struct sim {

@@ -93,6 +93,16 @@ static bool judge_nvme(struct member_health *health, const json_t *log)
     return raised == NVME_TEMPERATURE_WARNING;
 }
 
+static const char *first_error(const json_t *report)
+{
+    const json_t *messages = json_object_get(json_object_get(report, "smartctl"), "messages");
+    for (size_t i = 0; i < json_array_size(messages); i++) {
+        if (strcmp(text_of(json_array_get(messages, i), "severity"), "information") != 0)
+            return text_of(json_array_get(messages, i), "string");
+    }
+    return "";
+}
+
 static void judge_report(struct member_health *health, const json_t *report, int exit_status)
 {
     const json_t *passed = json_object_get(json_object_get(report, "smart_status"), "passed");
@@ -106,8 +116,7 @@ static void judge_report(struct member_health *health, const json_t *report, int
         find(health, HEALTH_FAILING, "it fails its own test of health");
     if (health->verdict != HEALTH_UNKNOWN)
         return;
-    const json_t *messages = json_object_get(json_object_get(report, "smartctl"), "messages");
-    const char *message = text_of(json_array_get(messages, 0), "string");
+    const char *message = first_error(report);
     if (json_is_true(passed))
         health->verdict = HEALTH_GOOD;
     else if (*message)

@@ -21,10 +21,14 @@
 #define LULL_WAIT_MAX (120 * SECOND)
 #define PASS_INTERVAL_MIN (30 * SECOND)
 #define ORDER_PASSES_MAX 3 /* the later ones are for what was freed during the first */
-#define PIECE_BYTES_MIN (256 * KIB)
+#define PIECE_BYTES_MIN MIB
 #define PIECE_BYTES_LOADED (4 * MIB)
 #define PIECE_TIME (50 * MILLISECOND) /* many disks do nothing else during a discard */
 #define LOADED_REST 8                 /* times a discard's own duration */
+#define STALLING_TIME                                                                     \
+    (500 * MILLISECOND) /* without rests, such discards would have their member set aside \
+                         */
+#define REST_MAX (30 * SECOND)
 
 /* A cursor is a slab's number or, from here on, a segment's id. */
 #define CURSOR_SEGMENTS ((uint64_t)MEMBER_SLABS_MAX)
@@ -99,7 +103,8 @@ static bool finish_piece(struct trimmer *trimmer)
     uint64_t next = took > PIECE_TIME ? trimmer->piece_bytes / 2 : trimmer->piece_bytes * 2;
     trimmer->piece_bytes =
         min_u64(max_u64(next, PIECE_BYTES_MIN), loaded ? PIECE_BYTES_LOADED : MEMBER_DISCARD_BYTES_MAX);
-    return await_turn(trimmer, loaded ? took * LOADED_REST : 0);
+    bool rests = loaded || took > STALLING_TIME;
+    return await_turn(trimmer, rests ? min_u64(took * LOADED_REST, REST_MAX) : 0);
 }
 
 /* The slab of this number on every member. These return whether the pass goes on. */

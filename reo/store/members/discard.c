@@ -5,8 +5,8 @@
  * until the discard has ended, whoever makes it. If it ends only because its member was given up, the member
  * is out of service, and the backend keeps later I/O behind it; see member.h.
  *
- * A discard's own time never counts against a member, and one that is refused is no error of it. Discards
- * pass the cipher by, since they have no data.
+ * Neither its own time nor that of a read behind it makes a member slow, and one that is refused is no error
+ * of it. Discards pass the cipher by, since they have no data.
  */
 #include "reo/store/members/state.h"
 
@@ -34,6 +34,7 @@ static void discard_done(struct member_io *io)
     } else if (io->status != ENOSPC) { /* a full file system may lack the room to note a hole */
         disk->member->discards = false;
     }
+    disk->discarded_at = store_now(members->store);
     disk->borrowers--;
     members->discarding &= ~BIT(index);
     waitq_wake(&members->discarded);
@@ -51,6 +52,7 @@ bool discard_begin(struct members *members, unsigned index, uint64_t offset, siz
     disk->discarding = (struct discarding){
         .io = {.op = MEMBER_DISCARD, .offset = offset, .length = length, .done = discard_done},
         .members = members};
+    disk->discarded_at = NEVER;
     disk->borrowers++;
     members->discarding |= BIT(index);
     member_submit(disk->member, &disk->discarding.io);

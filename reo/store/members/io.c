@@ -25,9 +25,11 @@ static void measure(struct disk *disk, const struct disk_request *request, uint6
         disk->answer_time = disk->answer_time / 2 + (now - disk->busy_since) / 2;
     disk->busy_since = 0;
     if (request->io.op == MEMBER_READ) {
+        disk->last_read = now;
+        if (request->started < disk->discarded_at) /* it may have waited for that discard */
+            return;
         disk->read_latency = disk->read_latency - disk->read_latency / 4 + latency / 4;
         disk->latest_latency = latency;
-        disk->last_read = now;
     }
 }
 

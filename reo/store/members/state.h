@@ -48,6 +48,7 @@ struct disk {
     unsigned borrowers; /* they keep the member open too, but their time says nothing of its speed */
     struct discarding discarding;
     uint64_t discarded_bytes;
+    uint64_t discarded_at;     /* when the last discard ended; NEVER while one is in flight */
     unsigned label_slot;       /* the one to write next */
     bool labelled;             /* false while both slots may hold something else */
     uint64_t found_generation; /* of its label when the pool was opened, which may not be durable yet */

@@ -43,6 +43,8 @@ TEST(reports_of_ata_scsi_and_nvme_disks_are_judged)
         {"{" FAILED "," NVME("\"critical_warning\": 6") "}", 8, HEALTH_FAILING, "no longer reliable"},
         {"{\"smartctl\": {\"messages\": [{\"string\": \"Permission denied\"}]}}", 2, HEALTH_UNKNOWN,
          "Permission denied"},
+        {"{\"smartctl\": {\"messages\": [{\"string\": \"ignoring -n\", \"severity\": \"information\"}]}}", 4,
+         HEALTH_UNKNOWN, "does not report"},
         {"{}", SMART_EXIT_ASLEEP, HEALTH_UNKNOWN, "asleep"},
         {"[1]", 4, HEALTH_UNKNOWN, "does not report"},
         {"=======> UNRECOGNIZED OPTION: json", 1, HEALTH_UNKNOWN, "version 7.0"},

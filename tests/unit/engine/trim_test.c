@@ -130,8 +130,10 @@ SCENARIO(nothing_is_discarded_while_either_label_leads_to_it)
     create_trimmable(rig, "mirror", 2, 0);
     struct lun *lun = create_full_lun(rig, "v", 8 * MIB);
     reopen(rig);
+    settle(rig);
+    unmap(rig, lun, 0, MIB); /* too little to bring about a checkpoint of its own */
+    settle(rig);
     sight = (struct sight){0};
-    unmap(rig, lun, 0, 8 * MIB);
     sim_watch(rig->sim, watch_first_disk, rig);
     trim(rig);
     sim_watch(rig->sim, NULL, NULL);
@@ -156,6 +158,21 @@ SCENARIO(slow_discards_hold_up_no_write_and_blame_no_member)
     slow_down_discards(rig, 0);
     settle(rig);
     verify_whole(rig, 1);
+}
+
+SCENARIO(a_disk_that_does_nothing_else_during_a_discard_is_not_called_slow)
+{
+    static const uint64_t delays[] = {400 * MILLISECOND, 1500 * MILLISECOND};
+    create_trimmable(rig, "rdp", 5, 0);
+    rig->disks[1]->discard_blocks = true;
+    for (size_t i = 0; i < COUNT_OF(delays); i++) {
+        rig->disks[1]->discard_delay = delays[i];
+        uint64_t job = start_trim(rig), before = discarded(rig);
+        fiber_sleep(rig->sched, 60 * SECOND);
+        CU_ASSERT(discarded(rig) > before);
+        OK(job_cancel(rig->pool, job, &rig->err));
+    }
+    CU_ASSERT(rig->events[EVENT_MEMBER_SLOW] == 0 && rig->events[EVENT_MEMBER_OUT] == 0);
 }
 
 static void slow_down_at_first_band(void *argument, struct sim_disk *disk, const struct member_io *io)
