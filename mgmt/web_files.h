@@ -1,4 +1,4 @@
-/* The files of mgmt/web/, built into the program by embed.sh. */
+/* The files of mgmt/web/ and of Preact, built into the program by embed.sh. */
 #pragma once
 
 #include <stddef.h>

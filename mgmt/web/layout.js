@@ -1,6 +1,5 @@
 // A picture of the first stripes: a column for each member's share, and a cell for each page of a codeword.
-import { h, svg } from './dom.js';
-import { size } from './format.js';
+import { h } from './widgets.js';
 
 const WIDTH = 480;
 const HEIGHT = 168;
@@ -11,9 +10,9 @@ const isParity = (code, page) => Object.hasOwn(code.parity, page) || Object.hasO
 
 function cell(code, page, x, y, width, height) {
   const labelled = height >= LABEL_HEIGHT_MIN && width > 8 * page.length;
-  return svg('g', { class: isParity(code, page) ? 'parity' : 'data' }, svg('title', {}, page),
-    svg('rect', { x, y, width: width - 3, height: height - 1, rx: 2 }),
-    labelled && svg('text', { x: x + (width - 3) / 2, y: y + height / 2 }, page));
+  return h('g', { class: isParity(code, page) ? 'parity' : 'data' }, h('title', {}, page),
+    h('rect', { x, y, width: width - 3, height: height - 1, rx: 2 }),
+    labelled && h('text', { x: x + (width - 3) / 2, y: y + height / 2 }, page));
 }
 
 function picture(code) {
@@ -21,17 +20,11 @@ function picture(code) {
   const width = WIDTH / code.width;
   const stripeHeight = HEIGHT / stripes.length;
   const height = (stripeHeight - 2) / code.height;
-  return svg('svg', { class: 'stripes', viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: 'img', 'aria-label': 'Stripe layout' },
+  return h('svg', { class: 'stripes', viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: 'img', 'aria-label': 'Stripe layout' },
     stripes.map((columns, stripe) => columns.map((column, member) => code.columns[column - 1].map((page, line) =>
       cell(code, page, member * width, stripe * stripeHeight + line * height, width, height)))));
 }
 
-export const layoutView = (pool, code) => [
-  h('h2', {}, 'Layout', h('span', { class: 'quiet' }, code ? `${pool.layout}, ${size(pool.strip_bytes)} strips` : '')),
-  code ? h('figure', {}, picture(code),
-    h('figcaption', {}, h('span', { class: 'key data' }, 'data'), h('span', { class: 'key parity' }, 'parity'),
-      h('span', { class: 'quiet end' }, 'members across, stripes down')))
-    : h('p', { class: 'quiet' }, 'Unknown while the pool is unavailable.'),
-  pool.layouts.length > 1 && h('p', {}, 'Data is in ',
-    pool.layouts.map((layout) => `${layout.layout} (${size(layout.used_bytes)})`).join(' and '), '.'),
-];
+export const layoutPicture = (code) => h('figure', {}, picture(code),
+  h('figcaption', {}, h('span', { class: 'key data' }, 'data'), h('span', { class: 'key parity' }, 'parity'),
+    h('span', { class: 'quiet end' }, 'members across, stripes down')));

@@ -1,135 +1,140 @@
-// Signs in, polls the API and keeps the cards current.
-import { activityView, recordActivity } from './activity.js';
-import { get, getAll, path, token } from './api.js';
-import { h, show } from './dom.js';
-import { layoutView } from './layout.js';
-import { eventsView, healthView, jobsView, membersView, noPoolView, problemView, volumesView } from './views.js';
+// Signs in, and draws the page that the address names, again whenever something changes.
+//
+// A page, in pages/, is a function from the address and from what store.js knows to Preact's elements. Its buttons call
+// the functions in actions/, each of which opens the dialog. The other files are the parts that those share.
+import { token } from './api.js';
+import { closeDialog, drawDialog, messageView } from './dialog.js';
+import { phrase } from './format.js';
+import { clusterPage } from './pages/cluster.js';
+import { eventsPage } from './pages/events.js';
+import { exportsPage } from './pages/exports.js';
+import { jobsPage } from './pages/jobs.js';
+import { loadPage } from './pages/load.js';
+import { overviewPage } from './pages/overview.js';
+import { poolPage } from './pages/pool.js';
+import { replicationPage } from './pages/replication.js';
+import { tokensPage } from './pages/tokens.js';
+import { volumesPage } from './pages/volumes.js';
+import { render } from './preact/preact.js';
+import { alarms } from './problems.js';
+import { failures, fetchWhatIsDue, forgetAll, isAdmin, onRedraw, redraw, statusAttempt } from './store.js';
+import { button, code, h, heading, note, quiet, tabs } from './widgets.js';
 
-const REFRESH_MS = 1000;
-const DETAILS_MS = 10000;
-const EVENTS_SHOWN = 8;
-const NO_DETAILS = { code: null, volumes: [], events: [] };
+const TICK_MS = 200;
 
-const signIn = document.getElementById('sign-in');
-const offline = document.getElementById('offline');
-let details = NO_DETAILS;
-let fetchingDetails = false;
-let dialogsClosed = 0;
-let shown; // what was drawn last
-let turn = 0; // a refresh that a later one has overtaken draws nothing
-let timer;
+// By the first part of the address. The other parts are the page's arguments.
+const PAGES = new Map([
+  ['pools', { title: 'Pools', view: (...parts) => (parts.length > 0 ? poolPage(...parts) : overviewPage()) }],
+  ['volumes', { title: 'Volumes', view: volumesPage }],
+  ['exports', { title: 'Exports', view: exportsPage }],
+  ['replication', { title: 'Replication', view: replicationPage }],
+  ['load', { title: 'Load', view: loadPage }],
+  ['jobs', { title: 'Jobs', view: jobsPage }],
+  ['events', { title: 'Events', view: eventsPage }],
+  ['tokens', { title: 'Tokens', view: tokensPage, adminOnly: true }],
+  ['gateways', { title: 'Gateways', view: clusterPage }],
+]);
+const NO_PAGE = { title: 'No such page', view: () => heading('No such page') };
 
-async function withHistory(pool, volume) {
-  const route = path`pools/${pool.name}/volumes/${volume.name}/snapshots?limit=1000`;
-  return { ...volume, history: volume.snapshots ? await getAll(route) : [] };
-}
+const root = document.getElementById('page');
+let complaint = '';
+let arrived = false; // at another page, whose heading is to get the focus
 
-async function fetchDetails(pool) {
-  let events = [];
+function addressParts() {
   try {
-    events = (await get(path`events?pool=${pool.name}&limit=${EVENTS_SHOWN}`)).items;
-    const code = await get(path`pools/${pool.name}/layout`);
-    const volumes = [];
-    for (const volume of await getAll(path`volumes?pool=${pool.name}`)) volumes.push(await withHistory(pool, volume));
-    return { code, volumes, events };
+    const parts = location.hash.split('/').slice(1).filter(Boolean).map(decodeURIComponent);
+    return parts.length > 0 ? parts : ['pools'];
   } catch {
-    // An unavailable pool has only its events, and a volume may have been deleted between two requests.
-    return { ...NO_DETAILS, events };
+    return [''];
   }
 }
 
-// These cost the server more than the status does, so they are fetched less often, or when the pool changes.
-// They wait while a pool has no owner, and the status must not wait with them.
-async function refreshDetails(pool) {
-  const key = JSON.stringify([pool.id, pool.state, pool.layout, pool.volumes, pool.jobs.map((job) => job.state), dialogsClosed]);
-  if (fetchingDetails || (details.key === key && details.code && Date.now() < details.expires)) return;
-  fetchingDetails = true;
-  details = { ...(await fetchDetails(pool)), name: pool.name, key, expires: Date.now() + DETAILS_MS };
-  fetchingDetails = false;
-  if (shown.chosen) drawPool(shown.chosen, shown.server.role === 'admin');
-}
-
-function drawPool(pool, admin) {
-  const { code, volumes, events } = details.name === pool.name ? details : NO_DETAILS;
-  show('health', healthView(pool, admin));
-  show('jobs', jobsView(pool, admin));
-  show('activity', activityView(pool));
-  show('layout', layoutView(pool, code));
-  show('members', membersView(pool, admin));
-  show('volumes', volumesView(pool, volumes, admin));
-  show('events', eventsView(events));
-}
-
-function draw(server, status, chosen) {
-  const admin = server.role === 'admin';
-  document.title = status.verdict === 'ok' ? 'REO' : `REO: ${status.verdict}`;
-  status.pools.forEach(recordActivity);
-  show('gateway', [server.name, !admin && 'read-only'].filter(Boolean).join(', '));
-  show('pools', status.pools.map((pool) =>
-    h('a', { href: `#${pool.name}`, class: `key ${pool.verdict}`, 'aria-current': pool === chosen && 'page' }, pool.name)));
-  const notShownWithPool = (problem) => !chosen?.problems.some((other) => other.text === problem.text);
-  // A gateway that is cut off from etcd may know of no pool.
-  show('notices', status.problems.filter(notShownWithPool).map(problemView),
-    !chosen && status.verdict !== 'critical' && noPoolView());
-  document.getElementById('pool').hidden = !chosen;
-  if (chosen) drawPool(chosen, admin);
-}
-
-function setSignedIn(signedIn, complaint = '') {
-  if (!signedIn) {
-    token.forget();
-    show('pools');
-    show('gateway');
-  }
-  signIn.hidden = signedIn;
-  signIn.querySelector('.error').textContent = complaint;
-  document.querySelector('main').hidden = document.getElementById('sign-out').hidden = !signedIn;
-  offline.hidden = true;
-}
-
-async function fetchAll() {
-  const [server, status] = await Promise.all([get('server'), get('status')]);
-  const chosen = status.pools.find((pool) => `#${pool.name}` === location.hash) ?? status.pools[0];
-  return { server, status, chosen };
-}
-
-async function refresh() {
-  const mine = ++turn;
-  clearTimeout(timer);
-  if (!token.get()) return setSignedIn(false);
-  const { error, ...state } = await fetchAll().catch((failure) => ({ error: failure }));
-  if (mine !== turn) return;
-  if (error?.code === 'unauthorized') return setSignedIn(false, 'That token is not valid.');
-  timer = setTimeout(refresh, REFRESH_MS);
-  if (error) {
-    document.title = 'REO: no answer';
-    offline.textContent = `No answer from the gateway (${error.message}). Anything shown below is out of date.`;
-    offline.hidden = false;
-    return;
-  }
-  shown = state;
-  setSignedIn(true);
-  draw(state.server, state.status, state.chosen);
-  if (state.chosen) refreshDetails(state.chosen);
-}
-
-signIn.onsubmit = (event) => {
+function signIn(event) {
   event.preventDefault();
   // A header cannot hold every character, and no token has the others.
-  token.set(signIn.elements.token.value.trim().replace(/[^ -~]/g, '?'));
-  signIn.reset();
-  refresh();
-};
+  token.set(event.target.elements.token.value.trim().replace(/[^ -~]/g, '?'));
+  event.target.reset();
+  arrived = true;
+  redraw();
+}
 
-document.getElementById('sign-out').onclick = () => {
+function signOut(why = '') {
+  complaint = why;
   token.forget();
-  refresh();
-};
+  closeDialog();
+  forgetAll();
+}
 
-document.querySelector('dialog').onclose = () => {
-  dialogsClosed++;
-  refresh();
-};
+const brand = () => h('strong', { class: 'brand' }, h('img', { src: 'icon.svg', alt: '' }), 'REO');
 
-window.onhashchange = refresh;
-refresh();
+const signInView = () => h('form', { class: 'card sign-in', key: 'sign-in', onSubmit: signIn },
+  h('h1', {}, brand()),
+  h('label', {}, 'API token',
+    h('input', { name: 'token', type: 'password', autocomplete: 'off', required: true, autofocus: true })),
+  note('It is in the file ', code('token'), ' or ', code('token-read-only'), ' in the state directory of ', code('reod'),
+    ', and stays in this tab only.'),
+  h('p', { class: 'error', role: 'alert' }, complaint),
+  h('button', { class: 'primary' }, 'Sign in'));
+
+// It stays in view however far the page is scrolled.
+const alarmsView = (status, error) => h('div', { class: 'alarms', key: 'alarms', role: 'alert' },
+  error && h('p', {}, `No answer from the gateway (${error.message}). Anything shown below is out of date.`),
+  status && alarms(status).map(({ text, address }) => h('a', { href: address, key: text }, text)));
+
+function headerView({ server }, section) {
+  const links = [...PAGES].filter(([, page]) => isAdmin() || !page.adminOnly).map(([name, page]) => [page.title, `#/${name}`]);
+  return h('header', { key: 'header' }, brand(), tabs('Pages', links, (address) => address === `#/${section}`),
+    h('div', { class: 'session' }, quiet(phrase(server.name, !isAdmin() && 'read-only')), button('Sign out', () => signOut())));
+}
+
+function signedInView({ value: status, error }) {
+  const [section, ...parts] = addressParts();
+  const page = PAGES.get(section) ?? NO_PAGE;
+  const verdict = error ? 'no answer' : status && (alarms(status).length > 0 ? 'critical' : status.verdict);
+  document.title = `${parts.slice(0, 2).join('/') || page.title} · REO${verdict && verdict !== 'ok' ? `: ${verdict}` : ''}`;
+  if (!status) return alarmsView(status, error);
+  const content = page.view(...parts);
+  const troubles = error ? [] : [...new Set(failures().map(({ message }) => message))];
+  return [
+    alarmsView(status, error),
+    headerView(status, section),
+    h('main', { key: `main ${location.hash}`, class: error && 'stale' },
+      h('div', {}, troubles.map((text) => h('p', { class: 'problem warning' }, `Not all of this could be loaded: ${text}`))),
+      content),
+    messageView(),
+  ];
+}
+
+function pageView() {
+  const attempt = token.get() && statusAttempt();
+  if (attempt?.error?.code === 'unauthorized') signOut('That token is not valid.');
+  if (attempt?.error?.code === 'forbidden') signOut('That token can only receive replicas.');
+  if (token.get()) return signedInView(attempt);
+  document.title = 'Sign in · REO';
+  return signInView();
+}
+
+// Preact may move or remove the element that has the focus. The keyboard must not lose its place by that.
+function keepFocus(before) {
+  const title = root.querySelector('main h1');
+  const lost = before !== document.body && document.activeElement === document.body;
+  if (lost && before.isConnected && !arrived) before.focus({ preventScroll: true });
+  else if (lost || arrived) title?.focus({ preventScroll: true });
+  if (title) arrived = false;
+}
+
+onRedraw(() => {
+  const focused = document.activeElement;
+  render(h('div', {}, pageView()), root, root.firstChild);
+  drawDialog();
+  keepFocus(focused);
+});
+
+window.addEventListener('hashchange', () => {
+  arrived = true;
+  scrollTo(0, 0);
+  redraw();
+});
+
+setInterval(fetchWhatIsDue, TICK_MS);
+redraw();

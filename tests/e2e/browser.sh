@@ -1,22 +1,40 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # Headless Chromium, driven over WebDriver. Elements are named by XPath.
 
-# webdriver METHOD PATH [JSON]: prints the reply's value.
+BROWSER_ZONE=Asia/Kathmandu # far from UTC, so that a time that is not local shows
+ELEMENT_KEY=element-6066-11e4-a52e-4f735466cecf # WebDriver's mark of a reference to an element
+KEY_ENTER=$'\xee\x80\x87' KEY_ESCAPE=$'\xee\x80\x8c' KEY_TAB=$'\xee\x80\x84'
+
+# request METHOD PATH [JSON]: prints the reply.
+request() {
+    curl -sS --fail-with-body -X "$1" ${3:+--data-binary "$3"} "$WEBDRIVER/$2"
+}
+
+# The same, but prints the reply's value.
 webdriver() {
-    curl -sS --fail-with-body -X "$1" ${3:+--data-binary "$3"} "$WEBDRIVER/$2" | jq -c .value
+    request "$@" | jq -c .value
+}
+
+# Prints the text as a JSON string. Starting jq for it would take most of a test's time.
+quoted() {
+    local text=${1//\\/\\\\}
+    text=${text//\"/\\\"}
+    printf '"%s"' "${text//$'\n'/\\n}"
 }
 
 start_browser() {
     local port flags=(--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
-        --disable-component-update --disable-sync --disable-dev-shm-usage --no-proxy-server '--window-size=1280,1400'
+        --disable-component-update --disable-sync --disable-dev-shm-usage --no-proxy-server '--window-size=1000,800'
         "--user-data-dir=$T/browser")
     ((EUID)) || flags+=(--no-sandbox) # Chromium does not start as root otherwise
     port=$(free_port)
-    start chromedriver env HOME="$T" TMPDIR="$T" chromedriver "--port=$port"
+    start chromedriver env TZ="$BROWSER_ZONE" HOME="$T" TMPDIR="$T" chromedriver "--port=$port"
     wait_until_ready chromedriver is_listening "$port"
     WEBDRIVER=http://127.0.0.1:$port
-    WEBDRIVER+=/session/$(webdriver POST session "$(printf '%s\n' "${flags[@]}" | jq -Rn --arg binary "$(command -v chromium)" '
-        {capabilities: {alwaysMatch: {timeouts: {implicit: 60000}, "goog:loggingPrefs": {browser: "SEVERE"},
+    WEBDRIVER+=/session/$(webdriver POST session "$(printf '%s\n' "${flags[@]}" | jq -Rn \
+        --arg binary "$(command -v chromium)" --argjson ms "${PATIENCE:-60}000" '
+        {capabilities: {alwaysMatch: {timeouts: {implicit: $ms}, acceptInsecureCerts: true,
+            "goog:loggingPrefs": {browser: "SEVERE"},
             "goog:chromeOptions": {binary: $binary, args: [inputs]}}}}')" | jq -r .sessionId)
     AT_EXIT+=(stop_browser)
 }
@@ -26,39 +44,60 @@ stop_browser() {
 }
 
 visit() {
-    webdriver POST url "$(jq -n --arg url "$1" '{$url}')" >/dev/null
+    request POST url "{\"url\": $(quoted "$1")}" >/dev/null
+}
+
+# devtools COMMAND JSON
+devtools() {
+    request POST goog/cdp/execute "{\"cmd\": \"$1\", \"params\": $2}" >/dev/null
 }
 
 # resize_window WIDTH HEIGHT
 resize_window() {
-    webdriver POST window/rect "{\"width\": $1, \"height\": $2}" >/dev/null
+    devtools Emulation.setDeviceMetricsOverride "{\"width\": $1, \"height\": $2, \"deviceScaleFactor\": 1, \"mobile\": false}"
 }
 
-# Waits until there is such an element, and prints its id.
+# Waits until there is such an element, and leaves its id in ELEMENT.
 element() {
     local found
-    found=$(webdriver POST element "$(jq -n --arg value "$1" '{using: "xpath", $value}')") ||
+    found=$(request POST element "{\"using\": \"xpath\", \"value\": $(quoted "$1")}") ||
         fail "no $1 on the page, which says: $(page_text)"
-    jq -r '.[]' <<<"$found"
+    found=${found%\"*}
+    ELEMENT=${found##*\"}
 }
 
 click() {
-    local id
-    id=$(element "$1")
-    webdriver POST "element/$id/click" '{}' >click.json || fail "cannot click $1: $(cat click.json)"
+    element "$1"
+    request POST "element/$ELEMENT/click" '{}' >click.json || fail "cannot click $1: $(cat click.json)"
 }
 
-# type_into FIELD_NAME TEXT
+# type_into FIELD_NAME TEXT: it takes the place of what was there. It goes in as if pasted, since single keys are slow.
 type_into() {
-    local id
-    id=$(element "//*[@name='$1']")
-    webdriver POST "element/$id/clear" '{}' >/dev/null
-    webdriver POST "element/$id/value" "$(jq -n --arg text "$2" '{$text}')" >/dev/null
+    local select='const [field] = arguments; field.focus(); field.select(); return document.activeElement === field'
+    element "//*[@name='$1' and not(@type='checkbox')]"
+    [[ $(request POST execute/sync "{\"script\": \"$select\", \"args\": [{\"$ELEMENT_KEY\": \"$ELEMENT\"}]}") == *:true* ]] ||
+        fail "the field $1 is hidden"
+    devtools Input.insertText "{\"text\": $(quoted "$2")}"
+}
+
+# press_keys KEY...: wherever the focus is.
+press_keys() {
+    local key strokes=''
+    for key; do strokes+=${strokes:+,}"{\"type\": \"keyDown\", \"value\": \"$key\"}, {\"type\": \"keyUp\", \"value\": \"$key\"}"; done
+    request POST actions "{\"actions\": [{\"type\": \"key\", \"id\": \"keyboard\", \"actions\": [$strokes]}]}" >/dev/null
 }
 
 # Prints the value of a JavaScript expression, as JSON.
 evaluate() {
-    webdriver POST execute/sync "$(jq -n --arg script "return $1" '{$script, args: []}')"
+    local reply
+    reply=$(request POST execute/sync "{\"script\": $(quoted "return $1"), \"args\": []}") || fail "$1 gave $reply"
+    reply=${reply#*:}
+    echo "${reply%\}}"
+}
+
+# holds JAVASCRIPT_CONDITION
+holds() {
+    [[ $(evaluate "$1") == true ]] || { echo "not so: $1" && return 1; }
 }
 
 page_text() {
@@ -76,7 +115,15 @@ expect_quiet_console() {
     expect_json "$(webdriver POST se/log '{"type": "browser"}')" 'all(.[]; .source == "network")'
 }
 
-# Only with SCREENSHOTS=DIRECTORY.
+# Only with SCREENSHOTS=DIRECTORY: at a desktop's width and a phone's, in light and dark.
 screenshot() {
-    [[ -z ${SCREENSHOTS:-} ]] || webdriver GET screenshot | jq -r . | base64 -d >"$SCREENSHOTS/$1.png"
+    local scheme size
+    [[ -n ${SCREENSHOTS:-} ]] || return 0
+    for size in 390x1400 1280x1000; do
+        resize_window "${size%x*}" "${size#*x}"
+        for scheme in dark light; do
+            devtools Emulation.setEmulatedMedia "{\"features\": [{\"name\": \"prefers-color-scheme\", \"value\": \"$scheme\"}]}"
+            request GET screenshot | jq -r .value | base64 -d >"$SCREENSHOTS/$1-${size%x*}-$scheme.png"
+        done
+    done
 }

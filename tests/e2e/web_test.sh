@@ -1,145 +1,259 @@
 #!/bin/bash
-# The dashboard in a real browser, against a real gateway.
+# The dashboard in a real browser, against a real gateway: what it shows, and an operator's ordinary work.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/web.sh
+source "$ROOT/tests/e2e/web.sh"
 
-# shellcheck source=tests/e2e/browser.sh
-source "$ROOT/tests/e2e/browser.sh"
-# shellcheck source=tests/compat/lib.sh
-source "$ROOT/tests/compat/lib.sh"
-
-open_page() {
-    start_browser
-    visit "http://127.0.0.1:${API_PORT[reod]}/"
+# Each page with something that it must show, on a phone. No page has a button that changes anything.
+look_at_every_page() {
+    local page
+    for page in 'pools Survives 2 more failures' 'pools/tank members across' 'pools/tank/members Allocated' \
+        'pools/tank/classes default' 'pools/tank/settings Scrub every' 'volumes iSCSI' 'volumes/tank/vol monday' \
+        'volumes/tank/vol@monday Taken' 'exports 127.0.0.0/8' 'replication No volume is replicated' 'load Queue' \
+        'jobs all data and parity' 'events vol created' 'tokens Only an admin' 'gateways Version'; do
+        go "${page%% *}"
+        see "${page#* }" //main
+        screenshot "read-only-$(tr / - <<<"${page%% *}")"
+        resize_window 400 800
+        holds 'document.querySelector("main img, button.change") === null && document.documentElement.scrollWidth <= 400 &&
+            [...document.querySelectorAll("main td")].map((cell) => cell.getBoundingClientRect())
+                .every((cell) => cell.height < 150 && cell.right <= 400)' || fail "on ${page%% *}"
+    done
+    resize_window 1000 800
 }
 
-sign_in() {
-    wait_for page_shows 'API token'
-    type_into token "$1"
-    click "//button[.='Sign in']"
-}
-
-# press BUTTON [TEXT_IN_ITS_ROW]
-press() {
-    local row="//tr[td[contains(., '${2:-}')]]"
-    click "//main${2:+$row}//button[.='$1']"
-}
-
-confirm() {
-    click "//dialog//button[.='$1' and not(@disabled)]"
-    element '//dialog[not(@open)]' >/dev/null
+search_sort_and_turn_pages() {
+    local rows="//table[@aria-label='volumes']/tbody"
+    seq -f "url=${PAGE}v1/pools/tank/volumes"$'\n'"header=\"Authorization: Bearer $(cat reod/token)\""$'\n''data={"name":"v%g","size":"1M"}'$'\n'next 60 |
+        sed '$d' | curl -sSf --config - >/dev/null
+    go volumes
+    see '1 to 50 of 61'
+    element "$rows/tr[10]//a[.='v10']"
+    press Next
+    element "$rows/tr[11]//a[.='vol']"
+    press Size
+    element "$rows/tr[1]//a[.='vol']"
+    type_into find-volumes v42
+    element "${rows}[count(tr) = 1]//a[.='v42']"
 }
 
 test_shows_the_pool_and_keeps_names_as_text() {
-    local hostile='<img src=x onerror=alert(1)>&amp;'
+    local hostile='<img src=x onerror=alert(1)>&amp;' user="it's;\$(me)"
     start_small_reod
     open_page
     sign_in wrong
-    wait_for page_shows 'not valid'
+    see 'not valid'
+    screenshot sign-in
     sign_in "$(cat reod/token-read-only)"
-    wait_for page_shows 'no pool yet'
+    see 'no pool yet'
     serve rdp 6
     ctl spare add tank "$(new_disk "$hostile")"
+    ctl volume set tank/vol "label.note=$hostile"
     ctl snapshot create tank/vol@monday
+    ctl pool scrub tank --wait
     start_load "$URL"
-    wait_for page_shows 'Survives 2 more failures'
-    wait_for page_shows 'vol@monday'
+    look_at_every_page
+    go pools/tank/members
+    see "$hostile"
+    go volumes/tank/vol
+    see "$hostile"
+    see "$URL"
+    see "$(TZ=$BROWSER_ZONE date -d "@$(query .created_at volume show tank/vol@monday)" +%-I:%M:%S)" "//td[@data-label='Taken']"
+    see 'Deleting frees'
+    go pools/tank
     wait_for page_shows 'write [1-9]'
-    page_shows "$URL"
-    grep -qF "$hostile" <<<"$(page_text)"
-    expect_equal "$(evaluate 'document.querySelectorAll("main img, main button").length')" 0
     expect_equal "$(evaluate '[".data", ".parity"].map((kind) => document.querySelectorAll(".stripes " + kind).length)
         .reduce((data, parity) => data / parity)')" 2
-    expect_equal "$(evaluate 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))')" true
+    holds 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))'
+    expect_equal "$(evaluate 'import("./api.js").then((api) => api.post("pools/tank/scrub")).catch(({code}) => code)')" '"forbidden"'
     ctl pool set tank drills=on warn-at=1
     ctl member fault tank d5 delay=1ms
-    wait_for page_shows 'fault: delay'
-    element "//h2/span[.='warning']" >/dev/null
+    see 'injected fault: delay'
+    element "//h1/span[.='warning']"
+    holds 'document.querySelector("button.change") === null && !document.body.innerText.includes("reoctl")'
     stop_load
+
+    # A shell that runs the page's commands gives the program the user's name as one word.
+    echo a-chap-secret >secret
+    ctl target set tank/vol --chap-user "$user" --chap-secret-file secret
+    go volumes/tank/vol
+    see CHAP_SECRET //pre
+    grep -qxF "$user" <(bash -c "iscsiadm() { printf '%s\n' \"\$@\"; }; $(evaluate 'document.querySelector("pre").textContent' | jq -r .)")
+
+    search_sort_and_turn_pages
+    type_into find-volumes ''
+    ctl pool create able --code mirror "$(new_disk a0)" "$(new_disk a1)"
+    see '1 to 50'
+    evaluate 'scrollTo(0, 600)' >/dev/null
     crash reod
-    wait_for page_shows 'out of date'
+    see 'out of date' "//*[@class='alarms']"
+    holds 'scrollY > 0 && document.elementFromPoint(100, 10).textContent.includes("out of date")'
     rm d0 d1 d2
     start_reod
-    wait_for page_shows unavailable
-    wait_for page_shows 'd0 is out of service' # an event
+    see 'tank is not open' "//*[@class='alarms']"
+    expect_equal "$(evaluate 'getComputedStyle(document.querySelector(".alarms")).backgroundColor')" '"rgb(179, 32, 31)"'
+    go pools
+    element "//main/section[1]/h2[a='tank'][span='unavailable']"
     screenshot unavailable
+    go events
+    see 'tank' "//table[@aria-label='events']"
+    type_into find-events 'out of service'
+    see 'd0 is out of service'
     expect_quiet_console
+}
+
+create_an_encrypted_pool() {
+    mkdir disks
+    truncate -s 256M disks/{a,b,c,d}
+    mkfs.ext4 -q disks/d
+    screenshot empty
+    press 'Create pool'
+    fill name=tank "directory=$T/disks"
+    press_keys "$KEY_ENTER"
+    tick disks/a
+    tick disks/b
+    tick disks/c
+    see '1 disk in use' //dialog
+    tick 'Encrypt it'
+    fill 'passphrase=correct horse' 'passphrase-again=correct house'
+    submit Review
+    refused 'passphrases differ'
+    fill 'passphrase-again=correct horse'
+    submit Review
+    see 'mirror:3' "//dialog//tr[th='Advised']"
+    screenshot create-pool
+    confirm 'Create pool'
+    echo 'correct horse' >pool.key
+    ctl pool unlock tank --encryption-key-file pool.key --forget-key-file
+    holds 'document.querySelector("input[type=password]") === null && !JSON.stringify(sessionStorage).includes("horse")'
+}
+
+change_settings_and_snapshots() {
+    go pools/tank/settings
+    click "//section[.//h2='Care']//button[.='Change']"
+    confirm Save warn-at=90
+    expect_pool tank '.settings["warn-at"] == "90"'
+    screenshot settings
+    go pools/tank/classes
+    press 'Create class'
+    fill name=safe code=mirror
+    submit Review
+    confirm 'Create class'
+    see mirror "//tr[td='safe']"
+    screenshot classes
+
+    ctl snapshot create tank/copy@a
+    ctl snapshot create tank/copy@b
+    ctl snapshot create tank/copy@c
+    go volumes/tank/copy
+    press Change
+    confirm Save iops-max=500 labels=team=billing
+    volume_is tank/copy '.settings["iops-max"] == "500" and .labels.team == "billing"'
+    press 'Export over NBD'
+    confirm Export allow=127.0.0.1
+    see "nbd-client 127.0.0.1 ${NBD_PORT[reod]} /dev/nbd0 -N tank/copy"
+    expect_equal "$(nbdinfo --size "$(evaluate 'document.querySelector(".export code").textContent' | jq -r .)")" 8388608
+    press 'End NBD export'
+    confirm 'End export'
+    press 'Delete several'
+    fill last=b
+    submit Review
+    see 'This loses 2 snapshots' //dialog
+    confirm 'Delete snapshots'
+    click "//table//a[.='c']"
+    press Hold
+    confirm Hold tag=audit
+    expect_json "$(ctl --json snapshot list tank/copy)" '[.items[] | .name, .holds] == ["copy@c", ["audit"]]'
+    screenshot snapshot
+}
+
+# The token is made on the far site's page, by keyboard alone.
+replicate_to_another_site() {
+    local token
+    other start_small_reod
+    other ctl pool create vault --code mirror "$(new_disk far0)" "$(new_disk far1)"
+    other open_page
+    sign_in "$(cat other/token)"
+    see Pools //h1
+    go tokens
+    see 'no named token'
+    press_keys "$KEY_TAB" "$KEY_ENTER"
+    element '//dialog[@open]'
+    press_keys n e a r "$KEY_TAB" r e c "$KEY_TAB" "$KEY_TAB" "$KEY_ENTER"
+    see 'shown this once'
+    token=$(evaluate 'document.querySelector("dialog pre").textContent' | jq -r .)
+    press_keys "$KEY_ESCAPE"
+    see receive "//tr[td='near']"
+    see_no "$token"
+    holds 'document.activeElement.textContent === "Create token"'
+    screenshot tokens
+
+    open_page
+    go replication
+    press 'Add remote'
+    confirm 'Add remote' name=far "urls=http://127.0.0.1:${API_PORT[other]}" "remote-token=$token"
+    press Replicate
+    see far //dialog//select
+    confirm Replicate volumes=copy remote-pool=vault
+    wait_for other volume_is_there vault/copy
+    see far:vault/copy
+    screenshot replication
+    press Stop tank/copy
+    confirm 'Stop replicating'
+    see 'No volume is replicated'
+
+    other open_page
+    go volumes/vault/copy
+    press Promote
+    confirm Promote
+    other volume_is vault/copy '.replica == false'
+    go tokens
+    press Revoke near
+    confirm Revoke
+    expect_json "$(other ctl --json token list)" '.tokens == []'
+    open_page
+}
+
+volume_is_there() {
+    ctl volume show "$1"
+}
+
+release_import_and_destroy() {
+    go pools/tank/settings
+    press Release
+    confirm Release
+    press 'Import pool'
+    fill "directory=$T/disks"
+    submit Look
+    submit Import
+    see 'Import tank' //dialog/form/h2
+    confirm Import
+    next_step Unlock 'key'
+    fill 'passphrase=wrong horse'
+    submit Unlock
+    refused key
+    confirm Unlock 'passphrase=correct horse'
+    see 'Survives 2 more failures'
+    ctl snapshot release tank/copy@c audit
+    go pools/tank/settings
+    press Destroy
+    see 'This loses 1 volume' //dialog
+    confirm 'Destroy pool' confirmation=tank
+    see 'no pool yet'
 }
 
 # Its time is the browser's, and the API tests take the same routes through a sanitized reod.
-[[ -n ${SANITIZE:-} ]] || test_actions() {
-    serve raid5 4
-    load --fill "$URL"
-    start_load --rate 300 "$URL"
+[[ -n ${SANITIZE:-} ]] || test_ordinary_work_from_an_empty_server_on() {
+    nbd_option
+    start_reod --cache 32M "$NBD_OPTION"
     open_page
     sign_in "$(cat reod/token)"
-
-    press Snapshot vol
-    type_into name 'bad name'
-    click "//dialog//button[.='Take snapshot']"
-    element "//dialog//*[@class='error']" >/dev/null
-    type_into name tuesday
-    confirm 'Take snapshot'
-    wait_for page_shows vol@tuesday
-
-    press Scrub
-    confirm Scrub
-    wait_for page_shows 'scrub.done.*100%'
-    screenshot healthy
-
-    press Drill "$T/d2"
-    click "//option[starts-with(., 'Delay')]"
-    click "//*[@name='enable']"
-    confirm Apply
-    press 'End fault' "$T/d2"
-    confirm 'End fault'
-    expect_pool tank 'all(.members[]; .faults == "none")'
-
-    press Drill "$T/d1"
-    confirm Apply
-    wait_for page_shows 'Survives no more failures'
-    ctl pool set tank rebuild-min=1M rebuild-max=1M
-    press Replace "$T/d1"
-    type_into with "$(new_disk new)"
-    confirm Replace
-    wait_for page_shows 'rebuild.running.* left'
-    screenshot rebuilding
-    resize_window 400 1400
-    expect_json "$(evaluate '[...document.querySelectorAll("main td")].map((cell) => cell.getBoundingClientRect())')" \
-        'all(.[]; .height < 150 and .right <= 400)'
-    screenshot narrow
-    resize_window 1280 1400
-    ctl pool set tank rebuild-max=10G
-    wait_for page_shows 'Survives 1 more failure'
-
-    press Migrate
-    type_into code rdp
-    type_into add "$(new_disk added)"
-    click "//dialog//button[.='Preview']"
-    wait_for page_shows 'Layout.raid5 3\+1.rdp 3\+2'
-    screenshot preview
-    expect_pool tank '.members | length == 4'
-    confirm 'Start migration'
-    wait_for page_shows 'Survives 2 more failures'
-    stop_load
-    expect_quiet_console
-}
-
-[[ -n ${SANITIZE:-} ]] || test_a_pool_that_can_be_upgraded_has_a_note_and_is_healthy() {
-    serve_fixture clean
-    open_page
-    sign_in "$(cat reod/token)"
-    wait_for page_shows 'Next: reoctl pool upgrade tank --yes'
-    element "//h2/span[.='healthy']" >/dev/null
-    screenshot upgradable
-    ctl pool set tank scrub-max=64K
-    ctl pool upgrade tank --yes
-    wait_for page_shows 'The upgrade is unfinished'
-    expect_equal "$(evaluate '[...document.querySelectorAll("main td button")].map((each) => each.textContent)
-        .filter((label) => ["Pause", "Cancel"].includes(label))')" '["Pause"]'
-    ctl pool set tank scrub-max=0
-    wait_for page_shows 'upgrade.done'
-    expect_equal "$(evaluate 'document.querySelectorAll(".note").length')" 0
+    create_an_encrypted_pool
+    live_with_a_volume
+    change_settings_and_snapshots
+    replicate_to_another_site
+    release_import_and_destroy
     expect_quiet_console
 }
 

@@ -1,0 +1,73 @@
+// The long work of all pools.
+import { steerJob } from '../actions/jobs.js';
+import { duration, phrase, rate, size, time } from '../format.js';
+import { column, list } from '../list.js';
+import { poolNamed, status } from '../store.js';
+import { action, badge, bar, card, h, heading, poolLink } from '../widgets.js';
+
+// What each kind works on.
+const SUBJECTS = {
+  'rebuild': 'data that lacked redundancy',
+  'migrate': 'a change of layout or members',
+  'scrub': 'all data and parity',
+  'upgrade': "the pool's format",
+  'purge': 'the room of what was deleted',
+  'partial-parity': 'the partial parity',
+  'clean': 'scattered free room',
+  'fold': 'scattered pages',
+  'move': 'volumes that changed their class',
+  'heat': 'hot and cold data',
+};
+
+// While a job is unfinished, the pool's state tells more exactly what it is about.
+function presentSubject(job, pool) {
+  const members = (state) => pool.members.filter((member) => member.state === state);
+  if (job.kind === 'rebuild') {
+    return phrase(...members('rebuilding').map(({ location, replaces }) =>
+      (replaces ? `${replaces} onto ${location}` : location)));
+  }
+  const others = pool.layouts.map(({ layout }) => layout).filter((layout) => layout !== pool.layout);
+  return job.kind === 'migrate' && phrase(others.length > 0 && `${others.join(' and ')} to ${pool.layout}`,
+    ...members('leaving').map(({ location }) => `emptying ${location}`));
+}
+
+const subjectOf = (job) => job.subject || (!job.ended && presentSubject(job, poolNamed(job.pool))) || SUBJECTS[job.kind] || '';
+const shareOf = (job) => (job.state === 'done' ? 1 : job.done_bytes / (job.total_bytes || 1));
+
+const progressView = (job) => [
+  h('div', { class: 'progress' }, bar(shareOf(job), job.kind), `${Math.floor(100 * shareOf(job))}%`),
+  h('small', {}, phrase(
+    job.state === 'running' && job.bytes_per_second > 0 && `${rate(job.bytes_per_second)}, ${duration(job.seconds_left)} left`,
+    job.ended > 0 && `took ${duration(Math.max(0, job.ended - job.started))}`,
+    job.repaired_bytes > 0 && `${size(job.repaired_bytes)} repaired`,
+    job.lost_bytes > 0 && `${size(job.lost_bytes)} lost`,
+    job.message)),
+];
+
+function jobActions(job) {
+  const steer = (verb) => action(verb, () => steerJob(job, verb));
+  const mayBeCancelled = ['scrub', 'migrate'].includes(job.kind);
+  return !job.ended && [steer(job.state === 'paused' ? 'Resume' : 'Pause'), mayBeCancelled && steer('Cancel')];
+}
+
+const jobList = (jobs) => list({
+  name: 'jobs',
+  items: [...jobs].sort((a, b) => Boolean(a.ended) - Boolean(b.ended) || b.started - a.started),
+  empty: 'No job has run yet.',
+  key: (job) => job.id,
+  columns: [
+    column('Job', (job) => `${job.kind} ${subjectOf(job)}`, (job) => [job.kind, h('small', {}, subjectOf(job))]),
+    column('Pool', (job) => job.pool, (job) => poolLink(job.pool)),
+    column('State', (job) => job.state, (job) => badge(job.state)),
+    column('Progress', shareOf, progressView),
+    column('Started', (job) => job.started, (job) => time(job.started)),
+  ],
+  actions: jobActions,
+});
+
+export function unfinishedJobsCard(pools) {
+  const jobs = pools.flatMap((pool) => pool.jobs).filter((job) => !job.ended);
+  return jobs.length > 0 && card('Jobs in progress', [], jobList(jobs));
+}
+
+export const jobsPage = () => [heading('Jobs'), card('', [], jobList(status().pools.flatMap((pool) => pool.jobs)))];

@@ -1,0 +1,50 @@
+#!/bin/bash
+# The dashboard of a cluster, over TLS.
+# shellcheck source=tests/cluster/lib.sh
+source "$(dirname "$0")/../cluster/lib.sh"
+# shellcheck source=tests/e2e/sites.sh
+source "$ROOT/tests/e2e/sites.sh"
+# shellcheck source=tests/e2e/web.sh
+source "$ROOT/tests/e2e/web.sh"
+
+# Its time is the browser's, and the cluster tests take the same routes through sanitized gateways.
+[[ -n ${SANITIZE:-} ]] || test_work_through_a_gateway_that_does_not_own_the_pool() {
+    make_certificate
+    plan_etcd e1
+    etcd_up e1
+    nodes_up
+    gateway_up g1 "${TLS[@]}"
+    gateway_up g2 "${TLS[@]}"
+    wait_for gateways_are_up g1 2
+    GATEWAY=g1
+    open_page https
+    sign_in "$(cat g1/token)"
+
+    press 'Create pool'
+    fill name=tank code=rdp "members=$(printf '%s\n' "${MEMBERS[@]}")"
+    submit Review
+    see 'rdp 4+2' //dialog
+    confirm 'Create pool'
+    wait_for owner_is g1
+    go gateways
+    press Drain g1
+    confirm Drain
+    see tank "//tr[td[1]='g2'][td='up']"
+    screenshot gateways
+    press Resume g1
+    confirm Resume
+    wait_for owner_is g2 g1
+
+    live_with_a_volume
+
+    ctl token create watcher --role read-only >watcher.token
+    sign_out
+    sign_in "$(cat watcher.token)"
+    see copy "//table[@aria-label='volumes']"
+    go gateways
+    see tank "//tr[td[1]='g2']"
+    holds 'document.querySelector("button.change") === null'
+    expect_quiet_console
+}
+
+run_tests "$@"

@@ -1,0 +1,175 @@
+#!/bin/bash
+# The dashboard when something fails, or would lose something: drills, replacements, migrations and refusals.
+# shellcheck source=tests/e2e/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/web.sh
+source "$ROOT/tests/e2e/web.sh"
+# shellcheck source=tests/compat/lib.sh
+source "$ROOT/tests/compat/lib.sh"
+
+refusals_are_shown() {
+    go volumes
+    press Snapshot vol
+    expect_match "$(evaluate 'document.querySelector("[name=name]").value')" "$(TZ=$BROWSER_ZONE date +%F-%H)|$(TZ=$BROWSER_ZONE date -d '1 minute ago' +%F-%H)"
+    fill 'name=bad name'
+    kill -STOP "${PIDS[reod]}"
+    submit 'Take snapshot'
+    see Working //dialog
+    press_keys "$KEY_ESCAPE" "$KEY_ESCAPE"
+    kill -CONT "${PIDS[reod]}"
+    refused 'bad name'
+    holds 'document.activeElement.matches("dialog [role=alert]")'
+    confirm 'Take snapshot' name=tuesday
+    holds 'document.activeElement.textContent === "Snapshot"'
+    volume_is tank/vol@tuesday .snapshot
+
+    press Snapshot vol
+    fill name=tuesday
+    submit 'Take snapshot'
+    refused 'exists already'
+    close_dialog
+}
+
+drill_and_clear_up() {
+    go pools/tank/members
+    press Drill "$T/d2"
+    choose Corrupt
+    tick 'Allow injected faults'
+    confirm Apply
+    see 'fault: corruption'
+    press Drill "$T/d1"
+    see "$T/d2 already has an injected fault" //dialog
+    expect_held_back
+    screenshot drill
+    close_dialog
+    go pools/tank
+    press Scrub
+    confirm Scrub
+    next_step 'End fault' 'injected fault'
+    ctl pool wait tank --jobs
+    screenshot problems
+    confirm 'End fault'
+    next_step 'Clear errors' 'checksum errors'
+    confirm 'Clear errors'
+    expect_pool tank 'all(.members[]; .faults == "none" and .errors.checksum == 0)'
+    go jobs
+    wait_for page_shows '100%'
+    see 'all data and parity' "//tr[td[starts-with(., 'scrub')]][td='done']"
+}
+
+replace_with_a_smaller_disk() {
+    go pools/tank/members
+    press Drill "$T/d1"
+    confirm Apply
+    see 'tank has no redundancy left' "//*[@class='alarms']"
+    screenshot members
+    ctl pool set tank rebuild-min=1M rebuild-max=1M
+    go pools
+    see 'Survives no more failures'
+    next_step Replace "$T/d1"
+    fill "disk=$(new_disk new 256M)"
+    submit Review
+    see 'It is smaller' //dialog
+    submit Replace
+    see 'capacity of pool tank would fall by' "//dialog//label[input/@name='risk']"
+    expect_held_back
+    expect_pool tank 'all(.members[]; .location | endswith("/new") | not)'
+    screenshot smaller
+    tick 'would fall by'
+    confirm Replace
+    see "$T/new" "//tr[td[starts-with(., 'rebuild')]][td='running'][contains(., ' left')]"
+    screenshot rebuilding
+    ctl pool set tank rebuild-max=10G
+    see 'Survives 1 more failure'
+    element "//*[@class='alarms'][not(*)]"
+}
+
+migrate_and_cancel() {
+    go pools/tank
+    press Migrate
+    unfold 'Members to add'
+    mkfs.ext4 -q "$(new_disk used)"
+    fill code=raid0 "add=$T/used"
+    submit Review
+    tick 'less redundancy: it will survive no failures instead of 1'
+    expect_held_back
+    screenshot weaker
+    tick 'less redundancy'
+    tick 'Overwrite it'
+    expect_held_back
+
+    fill code=rdp
+    submit Review
+    see 'raid5 3+1' "//dialog//tr[th='Now']"
+    see 'rdp 3+2' "//dialog//tr[th='Afterwards']"
+    see_no 'less redundancy' //dialog
+    expect_pool tank '.members | length == 4'
+    ctl pool set tank migrate-max=1M
+    tick 'Overwrite it'
+    confirm 'Start migration'
+    see 'raid5 3+1 to rdp 3+2' "//table[@aria-label='jobs']"
+    press Cancel migrate
+    element "//dialog[contains(., 'raid5 3+1 (')][contains(., 'rdp 3+2 (')]"
+    confirm 'Cancel the job'
+    see_no 'Jobs in progress'
+    element "//*[@class='figure'][contains(., 'raid5 3+1 (')][contains(., 'rdp 3+2 (')]"
+    screenshot cancelled
+
+    ctl pool set tank migrate-max=0
+    press Migrate
+    submit Review
+    confirm 'Start migration'
+    see 'Survives 2 more failures'
+}
+
+a_full_pool_is_red() {
+    ctl pool create tiny --code mirror "$(new_disk t0)" "$(new_disk t1)"
+    ctl volume create tiny/big --size 1G
+    local url
+    url=$(export_url tiny/big)
+    wait_for_lun "$url"
+    if qemu-io -f raw -c 'write -P 7 0 256M' "$url"; then fail 'the pool should have filled up'; fi
+    see 'tiny is full' "//*[@class='alarms']"
+}
+
+upgrade_a_released_pool() {
+    stop reod
+    mkdir earlier
+    mv reod d? new used earlier
+    unset URL
+    serve_fixture clean
+    go pools
+    see 'not valid'
+    sign_in "$(cat reod/token)"
+    element "//h2/span[.='healthy']"
+    screenshot upgradable
+    ctl pool set tank scrub-max=64K
+    next_step Upgrade ''
+    confirm Upgrade
+    see 'The upgrade is unfinished'
+    expect_equal "$(evaluate '[...document.querySelectorAll("main td button")].map((each) => each.textContent)')" '["Pause"]'
+    ctl pool set tank scrub-max=0
+    element "//main[not(.//*[contains(@class, 'note')])]"
+    go jobs
+    element "//tr[td[starts-with(., 'upgrade')]][td='done']"
+    screenshot jobs
+}
+
+# Its time is the browser's, and the API tests take the same routes through a sanitized reod.
+[[ -n ${SANITIZE:-} ]] || test_each_risk_and_each_failure_is_shown() {
+    serve raid5 4 32M 512M
+    load --fill "$URL"
+    start_load --rate 100 "$URL"
+    open_page
+    sign_in "$(cat reod/token)"
+    refusals_are_shown
+    drill_and_clear_up
+    replace_with_a_smaller_disk
+    migrate_and_cancel
+    stop_load
+    a_full_pool_is_red
+    upgrade_a_released_pool
+    expect_quiet_console
+}
+
+run_tests "$@"
