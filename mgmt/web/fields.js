@@ -14,7 +14,7 @@ export const required = (label, name, rest) => field(label, name, { required: tr
 export const secret = (label, name, rest) => field(label, name, { type: 'password', autocomplete: 'new-password', ...rest });
 
 export const lines = (label, name, { value = [], hint, ...rest } = {}) =>
-  labelled(label, name, h('textarea', { name, rows: 2, defaultValue: value.join('\n'), ...rest }), hint);
+  labelled(label, name, h('textarea', { name, rows: 2, ...rest }, value.join('\n')), hint);
 
 // options: a text, or [value, text], each.
 export const choice = (label, name, options, { value, hint } = {}) => labelled(label, name,

@@ -61,6 +61,7 @@ const seeGateways = ({ problem }) => [sentence(withoutCommands(problem.next)), v
 
 function memberOut({ pool, member }) {
   if (!member.id) return ['Bring it back, or say where it is now.', action('Find members', () => importPool(pool))];
+  if (pool.members.some(({ replaces }) => replaces === member.location)) return seeJobs('Let its replacement finish.')();
   return [member.state === 'pulled' ? 'Put it back, or replace it.' : 'Bring it back, or replace it.',
     action('Insert', () => insert(pool, member)), !member.spare && action('Replace', () => replace(pool, member))];
 }

@@ -75,6 +75,7 @@ confirm() {
     submit "$1"
     element "//dialog[not(@open) or .//*[@role='alert']]"
     holds "!document.querySelector('dialog').open" || fail "$1 did not succeed: $(evaluate "document.querySelector('dialog').innerText")"
+    evaluate "document.querySelector('.message button')?.click()" >/dev/null # it could lie over the next button
 }
 
 # refused TEXT: the dialog shows that error.

@@ -129,8 +129,57 @@ create_an_encrypted_pool() {
     holds 'document.querySelector("input[type=password]") === null && !JSON.stringify(sessionStorage).includes("horse")'
 }
 
+change_members() {
+    go pools/tank/members
+    press 'Add spare'
+    fill "disk=$T/disks/d"
+    submit 'Add spare'
+    tick ext4
+    confirm 'Add spare'
+    press Remove disks/d
+    confirm 'Remove spare'
+    press Drill disks/b
+    confirm Apply
+    press Insert disks/b
+    confirm Insert
+    press 'Add member'
+    tick disks/d
+    confirm 'Add member'
+    press Domain disks/d
+    confirm Save domain=shelf
+    wait_for pool_is tank '[.members[].state] == ["ok", "ok", "ok", "ok"] and .members[3].domain == "shelf"'
+}
+
+change_access() {
+    local url
+    go volumes/tank/copy
+    press 'Export over iSCSI'
+    confirm Export allow=127.0.0.1 chap-user=ann chap-secret=a-long-secret
+    url=$(query '.url | sub("//"; "//ann%a-long-secret@")' volume show tank/copy)
+    wait_for_lun "$url"
+    press 'Set access'
+    holds 'document.querySelector("[name=chap-secret]").value === ""'
+    confirm Save initiators=iqn.2026-01.org.reo:ann
+    expect_json "$(ctl --json target list)" \
+        '.items[0] | .allow == ["127.0.0.1"] and .allow_initiators == ["iqn.2026-01.org.reo:ann"] and .chap_user == "ann"'
+    wait_for iscsi-readcapacity16 --initiator-name iqn.2026-01.org.reo:ann "$url"
+    press 'End iSCSI export'
+    confirm 'End export'
+    volume_is tank/copy '.url == null'
+
+    press 'Export over NBD'
+    confirm Export allow=127.0.0.1
+    see "nbd-client 127.0.0.1 ${NBD_PORT[reod]} /dev/nbd0 -N tank/copy"
+    expect_equal "$(nbdinfo --size "$(evaluate 'document.querySelector(".export code").textContent' | jq -r .)")" 8388608
+    press 'End NBD export'
+    confirm 'End export'
+    volume_is tank/copy '.nbd_url == null'
+}
+
 change_settings_and_snapshots() {
     go pools/tank/settings
+    press 'Change key'
+    confirm 'Change key' 'passphrase=battery staple' 'passphrase-again=battery staple'
     click "//section[.//h2='Care']//button[.='Change']"
     confirm Save warn-at=90
     expect_pool tank '.settings["warn-at"] == "90"'
@@ -150,12 +199,6 @@ change_settings_and_snapshots() {
     press Change
     confirm Save iops-max=500 labels=team=billing
     volume_is tank/copy '.settings["iops-max"] == "500" and .labels.team == "billing"'
-    press 'Export over NBD'
-    confirm Export allow=127.0.0.1
-    see "nbd-client 127.0.0.1 ${NBD_PORT[reod]} /dev/nbd0 -N tank/copy"
-    expect_equal "$(nbdinfo --size "$(evaluate 'document.querySelector(".export code").textContent' | jq -r .)")" 8388608
-    press 'End NBD export'
-    confirm 'End export'
     press 'Delete several'
     fill last=b
     submit Review
@@ -196,7 +239,7 @@ replicate_to_another_site() {
     press Replicate
     see far //dialog//select
     confirm Replicate volumes=copy remote-pool=vault
-    wait_for other volume_is_there vault/copy
+    wait_for other ctl volume show vault/copy
     see far:vault/copy
     screenshot replication
     press Stop tank/copy
@@ -215,10 +258,6 @@ replicate_to_another_site() {
     open_page
 }
 
-volume_is_there() {
-    ctl volume show "$1"
-}
-
 release_import_and_destroy() {
     go pools/tank/settings
     press Release
@@ -230,10 +269,10 @@ release_import_and_destroy() {
     see 'Import tank' //dialog/form/h2
     confirm Import
     next_step Unlock 'key'
-    fill 'passphrase=wrong horse'
+    fill 'passphrase=correct horse'
     submit Unlock
     refused key
-    confirm Unlock 'passphrase=correct horse'
+    confirm Unlock 'passphrase=battery staple'
     see 'Survives 2 more failures'
     ctl snapshot release tank/copy@c audit
     go pools/tank/settings
@@ -251,6 +290,8 @@ release_import_and_destroy() {
     sign_in "$(cat reod/token)"
     create_an_encrypted_pool
     live_with_a_volume
+    change_members
+    change_access
     change_settings_and_snapshots
     replicate_to_another_site
     release_import_and_destroy

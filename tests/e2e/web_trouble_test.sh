@@ -10,7 +10,11 @@ source "$ROOT/tests/compat/lib.sh"
 refusals_are_shown() {
     go volumes
     press Snapshot vol
-    expect_match "$(evaluate 'document.querySelector("[name=name]").value')" "$(TZ=$BROWSER_ZONE date +%F-%H)|$(TZ=$BROWSER_ZONE date -d '1 minute ago' +%F-%H)"
+    element '//dialog[@open]'
+    local named taken
+    named=$(evaluate 'document.querySelector("[name=name]").value' | sed -E 's/"(.*)-(..)(..)(..)"/\1 \2:\3:\4/')
+    taken=$(TZ=$BROWSER_ZONE date -d "$named" +%s)
+    ((taken <= EPOCHSECONDS && taken > EPOCHSECONDS - 600)) || fail "$named is not the local time"
     fill 'name=bad name'
     kill -STOP "${PIDS[reod]}"
     submit 'Take snapshot'
@@ -63,7 +67,7 @@ replace_with_a_smaller_disk() {
     confirm Apply
     see 'tank has no redundancy left' "//*[@class='alarms']"
     screenshot members
-    ctl pool set tank rebuild-min=1M rebuild-max=1M
+    ctl pool set tank rebuild-min=256K rebuild-max=256K
     go pools
     see 'Survives no more failures'
     next_step Replace "$T/d1"
@@ -104,7 +108,7 @@ migrate_and_cancel() {
     see 'rdp 3+2' "//dialog//tr[th='Afterwards']"
     see_no 'less redundancy' //dialog
     expect_pool tank '.members | length == 4'
-    ctl pool set tank migrate-max=1M
+    ctl pool set tank migrate-max=256K
     tick 'Overwrite it'
     confirm 'Start migration'
     see 'raid5 3+1 to rdp 3+2' "//table[@aria-label='jobs']"
@@ -157,9 +161,9 @@ upgrade_a_released_pool() {
 
 # Its time is the browser's, and the API tests take the same routes through a sanitized reod.
 [[ -n ${SANITIZE:-} ]] || test_each_risk_and_each_failure_is_shown() {
-    serve raid5 4 32M 512M
+    serve raid5 4 16M 512M
     load --fill "$URL"
-    start_load --rate 100 "$URL"
+    start_load --rate 30 "$URL"
     open_page
     sign_in "$(cat reod/token)"
     refusals_are_shown

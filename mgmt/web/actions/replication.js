@@ -98,7 +98,7 @@ export const acceptSender = (volume) => ask({
   title: `Let another site send into ${fullName(volume)}`,
   danger: true,
   body: () => [
-    warning("The volume becomes a read-only replica of that site's, and its own replication ends. ",
+    warning('Its own replication ends, and once that site sends, it becomes a read-only replica. ',
       'What only it holds is kept as a snapshot. Log its hosts out first.'),
     choice('The token that the site sends with', 'sender',
       watch('tokens')?.tokens.filter(({ role }) => role === 'receive').map(({ name }) => name) ?? []),

@@ -14,6 +14,7 @@ const groups = (pool) => ({
     'scrub-every': ['Scrub every', 'Such as 30d, or off'],
     'scrub-max': ['Fastest scrub', RATE],
     'migrate-max': ['Fastest migration', RATE],
+    'fair-share': ['Fair share', 'A flood on one volume leaves the others usable', ON_OFF],
     'drills': ['Drills', 'Whether faults may be injected', ON_OFF],
   },
   'Rebuilds': {
