@@ -26,7 +26,10 @@ static void grow_member(struct process *process)
     struct error err;
     note(world, "grow %s", drive->disk->name);
     sim_disk_enlarge(drive->disk, bytes);
-    request_ended(process, "member_grow", member_grow(process->pool, member.index, &err), &err);
+    int status = member_grow(process->pool, member.index, &err);
+    bool may_have_left = member.state == MEMBER_LEAVING || faulty_drives(world);
+    if (status != ENOENT || !may_have_left)
+        request_ended(process, "member_grow", status, &err);
 }
 
 void care_for_disks(struct process *process)
