@@ -159,6 +159,23 @@ static void check_hazard(struct diagnosis *found, const json_t *member)
                   json_format("%s is at risk: %s.", field_text(member, "location"), hazard), next);
 }
 
+static void check_health(struct diagnosis *found, const json_t *member)
+{
+    const char *pool = found->hosted->name, *word = member_word(member);
+    bool failing = field_is(member, "health", "failing");
+    if (!failing && !field_is(member, "health", "warning"))
+        return;
+    json_t *text =
+        json_format("%s %s: %s.", field_text(member, "location"), failing ? "is failing" : "may fail soon",
+                    field_text(member, "health_finding"));
+    json_t *next = field_flag(member, "spare")
+                       ? json_format("reoctl spare remove %s %s, and add another", pool, word)
+                       : json_format("while it still works, reoctl member replace %s %s NEW", pool, word);
+    if (field_is(member, "state", "leaving"))
+        json_string_set(next, "nothing: it is leaving the pool");
+    report_member(found, PROBLEM_MEMBER_FAILING, member, text, next);
+}
+
 /* The jobs are listed newest first. Their times would mislead after the clock was wrong. */
 static bool superseded(const json_t *jobs, const json_t *job)
 {
@@ -379,6 +396,7 @@ static void check_pool(struct diagnosis *found, const struct pool_status *status
     if (field_is(found->pool, "state", "degraded") && json_array_size(found->problems) == before_members)
         report(found, PROBLEM_REBUILDING, json_text("Some data has less redundancy than its code gives."),
                json_format("let the repair finish: reoctl pool wait %s --jobs", found->hosted->name));
+    check_members(found, check_health);
     check_members(found, check_hazard);
     check_partial_parity(found);
     check_room(found, status);

@@ -19,6 +19,8 @@ handler unlock_pool, rekey_pool;
 /* members.c */
 handler add_member, add_spare, remove_spare, set_member, replace_member, pull_member, insert_member,
     clear_member, fault_member;
+/* care.c */
+handler trim_pool, grow_member;
 /* classes.c */
 handler list_classes, create_class, delete_class;
 /* volumes.c */

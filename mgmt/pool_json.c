@@ -1,5 +1,6 @@
 /* A pool, its members and its jobs, as the API shows them. */
 #include "mgmt/call.h"
+#include "mgmt/care.h"
 #include "mgmt/features.h"
 #include "mgmt/notices.h"
 #include "mgmt/replication/replicator.h"
@@ -74,6 +75,7 @@ static json_t *member_json(const struct api_call *call, const struct member_stat
     set_number(object, "p99_ns", member->p99);
     set_text(object, "hazard", member->backend ? member->backend->hazard.cause : "");
     set_text(object, "hazard_remedy", member->backend ? member->backend->hazard.remedy : "");
+    set_care(object, member);
     json_t *errors = set_object(object, "errors");
     set_number(errors, "read", member->read_errors);
     set_number(errors, "write", member->write_errors);

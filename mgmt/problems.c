@@ -24,6 +24,7 @@ static const struct {
     [PROBLEM_MEMBER_ERRORS] = {"member-errors", WARNING, SERVING_ALL},
     [PROBLEM_MEMBER_FAULT] = {"member-fault", WARNING, SERVING_ALL},
     [PROBLEM_MEMBER_AT_RISK] = {"member-at-risk", WARNING, SERVING_ALL},
+    [PROBLEM_MEMBER_FAILING] = {"member-failing", WARNING, SERVING_ALL},
     [PROBLEM_REBUILDING] = {"rebuilding", WARNING, SERVING_ALL},
     [PROBLEM_REBUILD_PAUSED] = {"rebuild-paused", WARNING, SERVING_ALL},
     [PROBLEM_JOB_FAILED] = {"job-failed", WARNING, SERVING_ALL},

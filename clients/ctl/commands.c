@@ -84,7 +84,7 @@ const struct ctl_command commands[] = {
                 "rebuild-order is popular or sequential. rebuild-delay and scrub-every are durations, such as 5m or 14d.\n"
                 "warn-at is a percentage. drills is on or off. spp is off, half, third or fourth. optimizer is auto,\n"
                 "gradient, baseline or exhaustive, with optimizer-objective (io or xor) and optimizer-window.\n"
-                "fair-share and remap are on or off, fold is auto, on or off, and clean-reserve is a percentage of the free room.\n"
+                "fair-share, remap and trim are on or off, fold is auto, on or off, and clean-reserve is a percentage of the free room.\n"
                 "log-copies is auto or a number. hot-class is off, or the class for hot data of volumes with class=auto.\n"
                 "reoctl pool show lists every key and its value.",
      .examples = "pool set tank rebuild-max=200M scrub-every=14d\npool set tank drills=on",
@@ -121,6 +121,9 @@ const struct ctl_command commands[] = {
      TO(POST, POOL "/rekey"), .done = "The key of {} is changed.", OPTIONS(KEY(NEEDS, "the new passphrase or key"))},
     {"pool scrub", "POOL", "Check every checksum and parity, and repair what is wrong",
      .examples = "pool scrub tank --wait", TO(POST, POOL "/scrub"), .print = print_job_start, OPTIONS(WAIT)},
+    {"pool trim", "POOL", "Discard all free room on the members, so that sparse files shrink",
+     .details = "With the setting trim=on, room is also discarded by itself some time after it was freed.",
+     .examples = "pool trim tank --wait", TO(POST, POOL "/trim"), .print = print_job_start, OPTIONS(WAIT)},
     {"pool upgrade", "POOL", "Turn on this release's format features, online; one way",
      .details = "reoctl status says what it would bring. Its job checks every row against its parity, within scrub-max,\n"
                 "and can be paused but not cancelled. In a cluster, every gateway needs this release first.",
@@ -139,7 +142,7 @@ const struct ctl_command commands[] = {
              FLAG("force", "force", "overwrite used disks; accept surviving fewer failures; call off a removal"), WAIT)},
     {"pool wait", "POOL", "Wait until the cache is clean and no job is left", .examples = "pool wait tank",
      TO(POST, POOL "/settle"), .done = "{} has a clean cache and no job left.", .run = run_pool_wait,
-     OPTIONS(FLAG("jobs", "jobs", "wait only for rebuilds, scrubs, migrations, moves and upgrades, which end under load too"))},
+     OPTIONS(FLAG("jobs", "jobs", "wait only for rebuilds, scrubs, migrations, moves, trims and upgrades, which end under load too"))},
 
     {"member add", "POOL MEMBER", "Give a pool another disk",
      .details = "To spread the data that is there over it as well, use reoctl pool migrate --add.",
@@ -152,6 +155,9 @@ const struct ctl_command commands[] = {
      .examples = "member replace tank /dev/sdc /dev/sdh --wait", TO(POST, MEMBER "/replace"),
      .fields = {NULL, NULL, "with"}, .print = print_job_start,
      OPTIONS(WAIT, FLAG("force", "force", "overwrite a used disk; accept a smaller one that lowers the capacity"))},
+    {"member grow", "POOL MEMBER", "Use a member that was enlarged in place",
+     .details = "Enlarge the file, partition or volume first. It cannot be made smaller again.",
+     .examples = "member grow tank /dev/vg/disk1", TO(POST, MEMBER "/grow"), .print = print_pool_summary},
     {"member set", "POOL MEMBER domain=NAME", "Say which members fail together",
      .examples = "member set tank /dev/sdb domain=shelf1", TO(PATCH, MEMBER), .fields = {NULL, NULL, "."},
      .print = print_pool_summary},
@@ -345,7 +351,7 @@ const struct ctl_command commands[] = {
     {"job pause", "ID", "Pause a job", .examples = "job pause 4711", TO(POST, "/v1/jobs/{}/pause"), .print = print_job},
     {"job resume", "ID", "Resume a paused job", .examples = "job resume 4711", TO(POST, "/v1/jobs/{}/resume"),
      .print = print_job},
-    {"job cancel", "ID", "Cancel a scrub or a migration; the pool stays sound", .examples = "job cancel 4711",
+    {"job cancel", "ID", "Cancel a scrub, a migration or a trim; the pool stays sound", .examples = "job cancel 4711",
      TO(POST, "/v1/jobs/{}/cancel"), .print = print_job},
 
     {"token create", "NAME", "Make a token for a person, a monitor or another site, and print it once",

@@ -263,6 +263,28 @@ void print_pool_summary(const struct invocation *invocation, const json_t *reply
     print_pool_status(reply);
 }
 
+/* Members of which the same is to be said share a row. */
+static void add_care(json_t *table, const json_t *pool)
+{
+    const json_t *members = json_object_get(pool, "members");
+    json_t *counts = json_object(), *count;
+    size_t discarding = 0, all = json_array_size(members);
+    for (size_t i = 0; i < all; i++) {
+        const json_t *member = json_array_get(members, i);
+        const char *finding = field_text(member, "health_finding");
+        struct phrase said = phrase("%s%s%s", field_text(member, "health"), *finding ? ": " : "", finding);
+        if (*said.text)
+            set_number(counts, said.text, field_number(counts, said.text) + 1);
+        discarding += field_flag(member, "discards");
+    }
+    const char *said;
+    json_object_foreach (counts, said, count)
+        table_row(table, "health\t%s (%s)", said, count_phrase(json_integer_value(count), "member").text);
+    if (json_object_size(counts)) /* an older server says neither */
+        table_row(table, "discards\ton %zu of %zu members", discarding, all);
+    json_decref(counts);
+}
+
 void print_pool(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
@@ -283,6 +305,7 @@ void print_pool(const struct invocation *invocation, const json_t *reply)
     if (json_object_get(reply, "last_scrub"))
         table_row(table, "last scrub\t%s",
                   field_number(reply, "last_scrub") ? time_phrase(reply, "last_scrub").text : "never");
+    add_care(table, reply);
     add_settings(table, reply);
     putchar('\n');
     table_print(table);

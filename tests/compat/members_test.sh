@@ -24,4 +24,18 @@ test_it_gives_the_data_of_a_lost_replacement_back_to_the_old_member() {
     released expect_data_without d1 d3
 }
 
+test_it_opens_a_pool_that_was_trimmed_and_has_grown() {
+    released serve raid5 3 8M
+    load --fill "$URL"
+    restart_reod
+    truncate -s 300M d0
+    ctl member grow tank d0
+    ctl pool trim tank --wait
+    ctl pool trim tank
+    crash reod
+    released start_small_reod
+    released expect_whole 1
+    load "$URL"
+}
+
 run_tests "$@"

@@ -51,6 +51,9 @@ current() {
 
 test_its_nodes_serve_this_gateway() {
     nodes_serve_gateway released current
+    wait_for pool_is tank 'all(.members[]; .discards == false and (.health_finding | test("too old")))'
+    expect_failure 'takes discards' ctl pool trim tank
+    expect_failure 'restart that reo-node' ctl member grow tank "${MEMBERS[0]}"
     expect_features "$ALL_FEATURES"
 }
 

@@ -66,9 +66,13 @@ visit_member_and_job_routes() {
     api 200 PATCH "$member" '{"domain": "shelf"}'
     api 200 POST "$member/fault" '{"fault": "none"}'
     for action in pull insert clear; do api 200 POST "$member/$action"; done
+    truncate -s +16M "${DISKS[0]}"
+    api 200 POST "$member/grow"
+    api 202 POST $P/trim
     settle
     api 201 POST $P/spares "{\"location\": \"${DISKS[3]}\"}"
     api 200 DELETE "${member%%/members/*}/spares/$(jq -r '.members[] | select(.spare).id' <<<"$REPLY")"
+    truncate -s +16M "${DISKS[4]}"
     api 202 POST "$member/replace" "{\"with\": \"${DISKS[4]}\"}"
     settle
     api 201 POST $P/members "{\"location\": \"${DISKS[5]}\"}"

@@ -46,7 +46,7 @@ const progressView = (job) => [
 
 function jobActions(job) {
   const steer = (verb) => action(verb, () => steerJob(job, verb));
-  const mayBeCancelled = ['scrub', 'migrate'].includes(job.kind);
+  const mayBeCancelled = ['scrub', 'migrate', 'trim'].includes(job.kind);
   return !job.ended && [steer(job.state === 'paused' ? 'Resume' : 'Pause'), mayBeCancelled && steer('Cancel')];
 }
 
