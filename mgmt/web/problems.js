@@ -2,7 +2,7 @@
 import { setAccess } from './actions/exports.js';
 import { steerJob } from './actions/jobs.js';
 import { unlock } from './actions/keys.js';
-import { addMember, clearErrors, endFault, insert, replace } from './actions/members.js';
+import { addMember, clearErrors, endFault, insert, isOut, removeSpare, replace } from './actions/members.js';
 import { migrate } from './actions/migration.js';
 import { importPool, scrub, upgrade } from './actions/pools.js';
 import { sentence, size, withoutCommands } from './format.js';
@@ -52,7 +52,9 @@ const poolTab = (pool, tab, label) => visit(label, `${poolAddress(pool.name)}/${
 // Each of these gives the advice, and then the buttons. `member` is the problem's subject, if that is one.
 const makeRoom = ({ pool }) => ['Add a member, or delete volumes or snapshots that you do not need.',
   action('Add member', () => addMember(pool)), visit('Show volumes', '#/volumes')];
-const replaceIt = (advice) => ({ pool, member }) => [advice, action('Replace', () => replace(pool, member))];
+const replaceIt = (advice) => ({ pool, member }) => (member.state === 'spare'
+  ? ['Remove this spare, and add another.', action('Remove spare', () => removeSpare(pool, member))]
+  : [advice, action('Replace', () => replace(pool, member))]);
 const seeMembers = (advice) => ({ pool }) => [advice, poolTab(pool, 'members', 'Show members')];
 const seeJobs = (advice) => () => [advice, visit('Show jobs', '#/jobs')];
 const seeReplication = () =>
@@ -69,7 +71,7 @@ function memberOut({ pool, member }) {
 function targetClosed({ pool, problem }) {
   const target = watchList('targets')?.find((each) => each.pool === pool.name && each.name === problem.subject);
   return target?.secret_missing ? ['Give it its CHAP secret again.', action('Set access', () => setAccess(target))]
-    : [sentence(withoutCommands(problem.next)), visit('Show exports', '#/exports')];
+    : [sentence(withoutCommands(problem.next)) || 'Check its access rules and its hosts.', visit('Show exports', '#/exports')];
 }
 
 function rebuildPaused({ pool }) {
@@ -93,6 +95,7 @@ const NEXT_STEPS = {
   'member-full': seeMembers('Free room there. The pool then uses it again by itself.'),
   'member-out': memberOut,
   'member-slow': replaceIt('Check the disk and its cable, or replace it.'),
+  'member-failing': replaceIt('Replace it while it still works.'),
   'member-at-risk': replaceIt('Replace it with a disk or partition that is aligned.'),
   'member-errors': ({ pool, member }) => ['Scrub the pool, then clear the counts. Replace the disk if errors return.',
     action('Scrub', () => scrub(pool)), action('Clear errors', () => clearErrors(pool, member))],
@@ -118,7 +121,6 @@ const strip = (tone, text, [advice, ...steps], key = text) => h('div', { class: 
 export function problemView(problem, pool) {
   // A new disk may sit where an absent member did, so two members can have the subject's location.
   const there = pool?.members.filter(({ location }) => location === problem.subject) ?? [];
-  const isOut = ({ state }) => ['absent', 'pulled', 'failed'].includes(state);
   const member = there.find((each) => isOut(each) === (problem.kind === 'member-out')) ?? there[0];
   const lacksSubject = !pool || (problem.kind?.startsWith('member-') && !member);
   const nextStep = (!lacksSubject && NEXT_STEPS[problem.kind]) || seeGateways;

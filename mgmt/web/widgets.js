@@ -6,9 +6,11 @@ import { isAdmin } from './store.js';
 export { h };
 
 const TONES = {
-  healthy: 'ok', ok: 'ok', done: 'ok', up: 'ok', idle: 'ok',
-  degraded: 'warning', slow: 'warning', rebuilding: 'warning', leaving: 'warning', paused: 'warning', retrying: 'warning',
+  healthy: 'ok', ok: 'ok', done: 'ok', up: 'ok', idle: 'ok', good: 'ok',
+  warning: 'warning', degraded: 'warning', slow: 'warning', rebuilding: 'warning', leaving: 'warning', paused: 'warning',
+  retrying: 'warning',
   unavailable: 'critical', locked: 'critical', absent: 'critical', pulled: 'critical', failed: 'critical', down: 'critical',
+  failing: 'critical',
 };
 
 export const badge = (state, tone = TONES[state]) => h('span', { class: `badge ${tone ?? ''}` }, state);

@@ -148,6 +148,13 @@ change_members() {
     press Domain disks/d
     confirm Save domain=shelf
     wait_for pool_is tank '[.members[].state] == ["ok", "ok", "ok", "ok"] and .members[3].domain == "shelf"'
+    truncate -s 512M disks/d
+    press Grow disks/d
+    confirm 'Use the new room'
+    expect_pool tank '.members[3].size_bytes > 500 * 1048576'
+    press Trim
+    confirm Trim
+    expect_pool tank 'any(.jobs[]; .kind == "trim")'
 }
 
 change_access() {

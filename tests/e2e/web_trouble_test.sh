@@ -163,7 +163,7 @@ upgrade_a_released_pool() {
 [[ -n ${SANITIZE:-} ]] || test_each_risk_and_each_failure_is_shown() {
     serve raid5 4 16M 512M
     load --fill "$URL"
-    start_load --rate 30 "$URL"
+    start_load --rate 300 "$URL"
     open_page
     sign_in "$(cat reod/token)"
     refusals_are_shown

@@ -10,6 +10,7 @@ import { note, warning } from '../widgets.js';
 
 const memberRoute = (pool, member) => path`pools/${pool.name}/members/${member.id}`;
 
+export const isOut = (member) => ['absent', 'pulled', 'failed'].includes(member.state);
 export const hasFault = (member) => member.faults !== 'none' && member.faults !== '';
 export const errorCount = ({ errors }) => errors.read + errors.write + errors.checksum;
 
@@ -78,6 +79,14 @@ export const insert = (pool, member) => ask({
   forcible: true,
   act: (values, force) => post(path`pools/${pool.name}/members/${values.text('location') ?? member.id}/insert`, { force }),
   done: 'The member is back.',
+});
+
+export const grow = (pool, member) => ask({
+  title: `Grow ${member.location}`,
+  body: () => note(`The pool uses ${size(member.size_bytes)} of it. Enlarge its file, partition or volume first.`),
+  verb: 'Use the new room',
+  act: () => post(`${memberRoute(pool, member)}/grow`),
+  done: (grown) => `The capacity of ${pool.name} is ${size(grown.capacity_bytes)}.`,
 });
 
 export const clearErrors = (pool, member) => ask({

@@ -100,6 +100,14 @@ export const scrub = (pool) => ask({
   done: 'The scrub has started.',
 });
 
+export const trim = (pool) => ask({
+  title: `Trim ${pool.name}`,
+  body: () => note('Discards all free room on the members, so that SSDs, sparse files and thin devices get it back.'),
+  verb: 'Trim',
+  act: () => post(`${poolRoute(pool)}/trim`),
+  done: 'The trim has started.',
+});
+
 export const upgrade = (pool) => ask({
   title: `Upgrade ${pool.name}`,
   danger: true,

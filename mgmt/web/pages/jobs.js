@@ -16,6 +16,7 @@ const SUBJECTS = {
   'clean': 'scattered free room',
   'fold': 'scattered pages',
   'move': 'volumes that changed their class',
+  'trim': 'the free room on the members',
   'heat': 'hot and cold data',
 };
 

@@ -15,6 +15,7 @@ const groups = (pool) => ({
     'scrub-max': ['Fastest scrub', RATE],
     'migrate-max': ['Fastest migration', RATE],
     'fair-share': ['Fair share', 'A flood on one volume leaves the others usable', ON_OFF],
+    'trim': ['Discard freed room', 'In the background', ON_OFF],
     'drills': ['Drills', 'Whether faults may be injected', ON_OFF],
   },
   'Rebuilds': {
