@@ -15,6 +15,8 @@ static bool may_begin(struct nbd_connection *connection, const struct block_requ
 {
     if (block_effect_of(request) < EFFECT_WRITES)
         return true;
+    if (connection->awaits_elders)
+        return false;
     int code = connection->stream->ops->check_client(connection->stream, BLOCK_WRITE_WAIT_MAX);
     return code == EPIPE ? nbd_hang_up(connection, NULL) : code == 0;
 }

@@ -12,6 +12,7 @@
 #define CONNECTION_BYTES (40 * MIB)
 #define ASSURED_DATA_BYTES MIB
 #define COMMAND_BYTES (128 * KIB) /* besides its data: for its fiber, and any reply that is not a read's */
+#define CATCH_UP_TIME SECOND      /* to read what has piled up while a connection waited */
 
 _Static_assert(BLOCK_TRANSFER_BYTES_MAX + COMMAND_BYTES <= CONNECTION_BYTES, "the largest has to fit");
 
@@ -60,8 +61,10 @@ uint64_t nbd_room_take(struct nbd_connection *connection, uint64_t data_bytes)
     uint64_t bytes = data_bytes + COMMAND_BYTES;
     for (uint64_t deadline = 0; !connection->ended && !has_room(connection, bytes);) {
         deadline = deadline ? deadline : nbd_now(connection) + 2 * NBD_REQUEST_PATIENCE;
+        connection->crowded_until = NEVER;
         if (!waitq_wait_until(&connection->nbd->room_freed, deadline))
             nbd_hang_up(connection, "other clients have left no memory for its request");
+        connection->crowded_until = nbd_now(connection) + CATCH_UP_TIME;
     }
     if (connection->ended)
         return 0;

@@ -38,7 +38,8 @@ struct nbd_service {
     struct list pool_shares;
     uint64_t held_bytes; /* see room.c */
     struct waitq room_freed;
-    uint64_t quiet_until; /* the log */
+    uint64_t transmissions; /* that have begun */
+    uint64_t quiet_until;   /* the log */
 };
 
 /* What a client has been told of its export. That holds for as long as it stays connected. */
@@ -79,6 +80,13 @@ struct nbd_connection {
     struct list replies; /* commands that have been carried out */
     struct waitq replies_changed;
     bool disconnecting; /* it will send no more requests */
+
+    /* See elders.c. */
+    uint64_t number, transmitting_since;
+    uint64_t crowded_until; /* it may have requests that wait in the network for lack of room here */
+    uint64_t answered_at;
+    unsigned executing; /* commands */
+    bool awaits_elders;
 
     size_t input_start, input_end;
     uint8_t input[NBD_INPUT_BYTES];
@@ -153,6 +161,9 @@ void nbd_room_leave(struct nbd_connection *connection);
 /* Waits. For a command with that much data. Returns what to give back, or 0 if the connection has ended. */
 uint64_t nbd_room_take(struct nbd_connection *connection, uint64_t data_bytes);
 void nbd_room_give(struct nbd_connection *connection, uint64_t bytes);
+
+/* elders.c. As transmission begins. Holds back its writes while one that it may replace could still write. */
+void nbd_heed_elders(struct nbd_connection *connection);
 
 /* transmission.c. Waits, until the connection has ended or has nothing left to do. It is detached then. */
 void nbd_transmit(struct nbd_connection *connection);

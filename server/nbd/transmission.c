@@ -49,9 +49,13 @@ static void send_replies(void *argument)
 static void serve(void *argument)
 {
     struct nbd_command *command = argument;
+    struct nbd_connection *connection = command->connection;
+    connection->executing++;
     nbd_execute(command);
-    list_append(&command->connection->replies, &command->link);
-    waitq_wake(&command->connection->replies_changed);
+    connection->executing--;
+    connection->answered_at = nbd_now(connection);
+    list_append(&connection->replies, &command->link);
+    waitq_wake(&connection->replies_changed);
 }
 
 /* False if no request follows. */
@@ -105,6 +109,7 @@ void nbd_transmit(struct nbd_connection *connection)
     struct block_session *session = connection->session;
     session_hold(session);
     nbd_room_join(connection);
+    nbd_heed_elders(connection);
     group_spawn(&connection->fibers, send_replies, connection);
     read_requests(connection);
     connection->disconnecting = true;

@@ -130,3 +130,43 @@ SITE_TEST(a_new_connection_waits_for_what_its_host_has_begun)
     pipe_close(old);
     pipe_close(next);
 }
+
+/* Its writes are more than it has room for, so the server reads no further. */
+static struct nbd_pipe *crowded(void)
+{
+    struct nbd_pipe *pipe = connected("tank/first");
+    pipe->client_state = EAGAIN; /* keeps them waiting, as an absent pool does */
+    memset(page, 1, sizeof page);
+    for (int i = 0; i < 400; i++)
+        send_command(pipe, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    pass(5 * SECOND);
+    return pipe;
+}
+
+SITE_TEST(a_closed_connection_that_seems_open_overwrites_nothing_newer)
+{
+    struct nbd_pipe *old = crowded();
+    old->hung_up = true; /* which only a reply reveals */
+    struct nbd_pipe *next = connected("tank/first");
+    memset(page, 2, sizeof page);
+    send_command(next, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    pass(5 * SECOND);
+    old->client_state = 0;
+    CU_ASSERT(take_reply(next, 0) == 0);
+    pass(5 * SECOND);
+    CU_ASSERT(old->closed && volume_holds(2));
+    pipe_close(old);
+    pipe_close(next);
+}
+
+SITE_TEST(a_crowded_connection_that_is_open_delays_a_new_one_briefly)
+{
+    struct nbd_pipe *old = crowded(), *next = connected("tank/first");
+    uint64_t began = sched_now(sim_sched(site.rig->sim));
+    old->client_state = 0;
+    CU_ASSERT(write_page(next, 2) == 0 && sched_now(sim_sched(site.rig->sim)) - began < 2 * SECOND);
+    for (int i = 0; i < 400; i++)
+        CU_ASSERT(take_reply(old, 0) == 0);
+    pipe_close(old);
+    pipe_close(next);
+}
