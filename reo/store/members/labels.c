@@ -122,14 +122,21 @@ static bool write_generation(struct members *members)
     members->section.generation++;
     members->readmitted_in_label |= members->readmitted;
     members->readmitted = 0;
+    /* Noted before the wait: whoever asks for both slots meanwhile has a change that this label lacks. */
+    uint64_t unlabelled = 0;
+    BITS_EACH (i, members->live) {
+        unlabelled |= members->disks[i].labelled ? 0 : BIT(i);
+        members->disks[i].labelled = true;
+    }
     uint64_t reached = write_everywhere(members);
+    BITS_EACH (i, unlabelled & ~reached)
+        members->disks[i].labelled = false;
+    members->labels_outdated |= (unlabelled & reached) != 0;
     if (reached)
         members->readmitted_in_label = 0;
     BITS_EACH (i, reached) {
         members->section.entries[i].generation = members->section.generation;
         members->disks[i].label_slot ^= 1;
-        members->labels_outdated |= !members->disks[i].labelled;
-        members->disks[i].labelled = true;
     }
     return reached;
 }

@@ -1,4 +1,5 @@
 /* Discarding free room, and growing a member. */
+#include "reo/pool/state.h"
 #include "reo/store/format/format.h"
 #include "tests/unit/engine/rig.h"
 
@@ -259,4 +260,29 @@ IN_BOTH_FORMATS(grown_members_hold_more_even_after_a_power_cut)
     insert(rig, 0);
     settle(rig);
     verify_whole(rig, 1);
+}
+
+static void write_labels(void *members)
+{
+    CU_ASSERT(labels_write(members) == 0);
+}
+
+SCENARIO(both_labels_learn_of_a_growth_even_if_one_was_being_written)
+{
+    use_tiny_disks(rig);
+    create_pool(rig, "mirror", 2, 0);
+    settle(rig);
+    struct members *members = rig->pool->store.members;
+    sim_disk_enlarge(rig->disks[0], 2 * rig->disk_bytes);
+    OK(disk_measure(members, 0, &rig->err));
+    struct group writer;
+    group_init(&writer, rig->sched);
+    group_spawn(&writer, write_labels, members);
+    uint64_t before = labels_generation(members);
+    while (labels_generation(members) == before)
+        fiber_yield(rig->sched);
+    disk_grow(members, 0, disk_slabs(members, 0) + 1);
+    group_wait(&writer);
+    OK(labels_settle(members));
+    CU_ASSERT(labels_generation(members) == before + 3);
 }
