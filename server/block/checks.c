@@ -241,6 +241,14 @@ static void note_writer(struct block_unit *unit, const struct block_client *clie
     unit->writer.session = client->session;
 }
 
+/* After unit_enter. An NBD session may outlast its client, and its gateway repeats what is still wanted. */
+static bool may_be_given_up(const struct unit_task *task, uint64_t arrived)
+{
+    bool ended_while_waiting = task->visitor->newcomer;
+    bool waited_long = sched_now(task->unit->host.sched) - arrived > BLOCK_WRITE_WAIT_MAX;
+    return ended_while_waiting || (waited_long && task->request->client->protocol == PROTOCOL_NBD);
+}
+
 void unit_execute(struct block_unit *unit, struct block_request *request)
 {
     REQUIRE(request->operation < COUNT_OF(runners) && runners[request->operation]);
@@ -249,8 +257,14 @@ void unit_execute(struct block_unit *unit, struct block_request *request)
     unit_follow_volume(unit);
     struct unit_task task = {request, unit, .visitor = unit_enter(unit, request->client)};
     task.aborts = task.visitor->aborts;
-    if (block_effect_of(request) >= EFFECT_WRITES)
+    if (block_effect_of(request) >= EFFECT_WRITES) {
+        if (may_be_given_up(&task, arrived)) {
+            block_refuse(request, BLOCK_ABORTED);
+            unit_leave(unit, task.visitor);
+            return;
+        }
         note_writer(unit, request->client);
+    }
     task.writer_changes = unit->writer.changes;
     task_count_begin(&task);
     try_once(&task);

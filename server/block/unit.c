@@ -75,7 +75,8 @@ struct visitor *unit_enter(struct block_unit *unit, const struct block_client *c
         waitq_wait(&unit->changed);
         unit_follow_volume(unit);
     }
-    visitor->newcomer = false;
+    if (!visitor->lost) /* or it is never let in */
+        visitor->newcomer = false;
     return visitor;
 }
 

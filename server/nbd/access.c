@@ -1,4 +1,11 @@
-/* A connection's session at the seam, and the way of its requests there. */
+/*
+ * A connection's session at the seam, and the way of its requests there.
+ *
+ * While a connection is not read for lack of room, its end may wait behind its unread requests. Then only
+ * bytes that the client takes show that it is there. Replies usually provide them. If none is on its way, the
+ * client gets a prompt: a byte of its next reply, in advance. Only a few are known, and after those it is
+ * hung up on.
+ */
 #include "server/nbd/state.h"
 
 #define RETRY_PAUSE (50 * MILLISECOND)
@@ -10,6 +17,23 @@ static bool is_worth_repeating(enum block_status status)
            status == BLOCK_NOT_READY || status == BLOCK_NO_UNIT;
 }
 
+static bool is_backlogged(const struct nbd_connection *connection)
+{
+    uint64_t now = nbd_now(connection);
+    return now < connection->crowded_until && now - connection->crowded_since > BLOCK_WRITE_WAIT_MAX;
+}
+
+/* Prompts are scarce, so one serves all the writes that wait, and is repeated only once they have been tried.
+ */
+static void prompt_if_due(struct nbd_connection *connection)
+{
+    if (connection->submitted || nbd_now(connection) < connection->next_prompt)
+        return;
+    connection->next_prompt = nbd_now(connection) + BLOCK_HOLD_MAX;
+    connection->prompt_wanted = true;
+    waitq_wake(&connection->replies_changed);
+}
+
 /* A write that may have waited, here or in the socket, is begun only for a client that still wants it. */
 static bool may_begin(struct nbd_connection *connection, const struct block_request *request)
 {
@@ -17,7 +41,13 @@ static bool may_begin(struct nbd_connection *connection, const struct block_requ
         return true;
     if (connection->awaits_elders)
         return false;
-    int code = connection->stream->ops->check_client(connection->stream, BLOCK_WRITE_WAIT_MAX);
+    struct nbd_stream *stream = connection->stream;
+    stream->backlogged = is_backlogged(connection);
+    int code = stream->ops->check_client(stream, BLOCK_WRITE_WAIT_MAX);
+    if (code == 0)
+        connection->next_prompt = 0;
+    else if (code == EAGAIN && stream->backlogged)
+        prompt_if_due(connection);
     return code == EPIPE ? nbd_hang_up(connection, NULL) : code == 0;
 }
 
@@ -28,7 +58,9 @@ enum block_status nbd_submit(struct nbd_connection *connection, struct block_req
          now = nbd_now(connection)) {
         if (may_begin(connection, request)) {
             request->errand = (struct block_errand){0};
+            connection->submitted++;
             block_submit(connection->nbd->gateway, connection->session, &connection->handle, request);
+            connection->submitted--;
             if (connection->handshake_deadline) /* that time was not the client's */
                 connection->handshake_deadline += nbd_now(connection) - now;
             if (!is_worth_repeating(request->outcome.status))

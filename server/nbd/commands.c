@@ -25,6 +25,16 @@ static void reply_simply(struct nbd_command *command, uint32_t error)
     command->head_bytes = out.used;
 }
 
+void nbd_reply_in_kind(struct nbd_command *command)
+{
+    struct decoder in = {command->head, .size = command->head_bytes};
+    struct encoder out = {command->head, .size = sizeof command->head};
+    if (!command->connection->structured || get_big(&in, 4) != NBD_SIMPLE_MAGIC)
+        return;
+    put_chunk_header(&out, command, NBD_CHUNK_NONE, 0, true); /* an error would have been a chunk */
+    command->head_bytes = out.used;
+}
+
 /* Returns false. */
 static bool fail(struct nbd_command *command, enum nbd_error error, const char *message)
 {

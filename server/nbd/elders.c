@@ -3,8 +3,9 @@
  * lack of room, its end waits behind its unread requests, and the host's kernel goes on answering probes for
  * it. Its writes would land on newer ones. Only a reply shows the truth, since a closed socket resets.
  *
- * So a new connection begins no write until each such elder has outlived a reply, or is gone with all its
- * commands. An elder waits only for its own elders, so no wait goes round in a circle.
+ * access.c stops its writes within a second, but a host may be back sooner. So a new connection begins no
+ * write until each such elder has outlived a reply, or is gone with all its commands. An elder waits only for
+ * its own elders, so no wait goes round in a circle.
  */
 #include "server/nbd/state.h"
 

@@ -84,6 +84,7 @@ enum nbd_command_flag {
 #define NBD_CHUNK_DONE 1 /* a flag */
 
 enum nbd_chunk_type {
+    NBD_CHUNK_NONE = 0,
     NBD_CHUNK_DATA = 1,
     NBD_CHUNK_STATUS = 5,
     NBD_CHUNK_ERROR = 0x8001,

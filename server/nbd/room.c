@@ -61,6 +61,8 @@ uint64_t nbd_room_take(struct nbd_connection *connection, uint64_t data_bytes)
     uint64_t bytes = data_bytes + COMMAND_BYTES;
     for (uint64_t deadline = 0; !connection->ended && !has_room(connection, bytes);) {
         deadline = deadline ? deadline : nbd_now(connection) + 2 * NBD_REQUEST_PATIENCE;
+        if (nbd_now(connection) >= connection->crowded_until)
+            connection->crowded_since = nbd_now(connection);
         connection->crowded_until = NEVER;
         if (!waitq_wait_until(&connection->nbd->room_freed, deadline))
             nbd_hang_up(connection, "other clients have left no memory for its request");

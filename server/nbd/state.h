@@ -81,9 +81,17 @@ struct nbd_connection {
     struct waitq replies_changed;
     bool disconnecting; /* it will send no more requests */
 
+    /* In this time it may have requests that wait in the network for lack of room here. */
+    uint64_t crowded_since, crowded_until;
+
+    /* See access.c. */
+    unsigned submitted;   /* requests that are at the seam */
+    uint64_t next_prompt; /* none before then */
+    bool prompt_wanted;
+    size_t prompted_bytes; /* of the next reply, which have been sent */
+
     /* See elders.c. */
     uint64_t number, transmitting_since;
-    uint64_t crowded_until; /* it may have requests that wait in the network for lack of room here */
     uint64_t answered_at;
     unsigned executing; /* commands */
     bool awaits_elders;
@@ -170,3 +178,5 @@ void nbd_transmit(struct nbd_connection *connection);
 
 /* commands.c. Waits. Carries it out, and fills in its reply. */
 void nbd_execute(struct nbd_command *command);
+/* Where replies are structured, makes a simple one a chunk, so that it begins like all the others. */
+void nbd_reply_in_kind(struct nbd_command *command);

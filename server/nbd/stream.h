@@ -10,6 +10,7 @@
 
 struct nbd_stream {
     const struct nbd_stream_ops *ops;
+    bool backlogged; /* set by its user: input has been left unread, and may hide the client's end */
 };
 
 struct nbd_stream_ops {
@@ -21,7 +22,7 @@ struct nbd_stream_ops {
     int (*start_tls)(struct nbd_stream *stream, uint64_t deadline, struct error *err);
     /*
      * 0 if the client's end was open at some moment in the last `period`, EAGAIN if that is not known yet,
-     * and EPIPE if it has been closed.
+     * and EPIPE if it has been closed. While TCP is backlogged, that is known only if it takes bytes.
      */
     int (*check_client)(struct nbd_stream *stream, uint64_t period);
     /* Makes the calls that are waiting fail, and all later ones. */

@@ -6,6 +6,7 @@
 
 #define BATCH_REPLIES 64
 #define BATCH_BYTES MIB
+#define PROMPT_BYTES 5 /* every reply begins with its magic number and a zero */
 
 static void command_free(struct nbd_command *command)
 {
@@ -23,14 +24,36 @@ static void send_batch(struct nbd_connection *connection)
          count < BATCH_REPLIES && bytes < BATCH_BYTES && !list_empty(&connection->replies);) {
         struct nbd_command *command = CONTAINER_OF(list_pop(&connection->replies), struct nbd_command, link);
         batch[count++] = command;
+        if (count == 1 && connection->prompted_bytes)
+            nbd_reply_in_kind(command);
         parts[part_count++] = (struct iovec){command->head, command->head_bytes};
         if (command->reply_bytes)
             parts[part_count++] = (struct iovec){command->data, command->reply_bytes};
         bytes += command->reply_bytes;
     }
+    REQUIRE(count && (parts[0].iov_len || part_count > 1));
+    struct iovec *start = parts[0].iov_len ? &parts[0] : &parts[1]; /* a block status has no head */
+    size_t sent = connection->prompted_bytes;
+    *start = (struct iovec){(uint8_t *)start->iov_base + sent, start->iov_len - sent};
+    connection->prompted_bytes = 0;
     nbd_send(connection, parts, part_count);
+    connection->prompt_wanted = false;
+    connection->next_prompt = nbd_now(connection) + BLOCK_WRITE_WAIT_MAX;
     for (size_t i = 0; i < count; i++)
         command_free(batch[i]);
+}
+
+/* One more byte of the next reply, whichever that will be. */
+static void send_prompt(struct nbd_connection *connection)
+{
+    uint8_t start[PROMPT_BYTES] = {0};
+    struct encoder out = {start, .size = sizeof start};
+    put_big(&out, connection->structured ? NBD_CHUNK_MAGIC : NBD_SIMPLE_MAGIC, 4);
+    connection->prompt_wanted = false;
+    if (connection->prompted_bytes == PROMPT_BYTES)
+        nbd_hang_up(connection, "its writes have waited too long to tell whether it still wants them");
+    else
+        nbd_send(connection, &(struct iovec){&start[connection->prompted_bytes++], 1}, 1);
 }
 
 /* Once the connection has ended, it only frees them. */
@@ -38,10 +61,12 @@ static void send_replies(void *argument)
 {
     struct nbd_connection *connection = argument;
     while (connection->held_bytes || !connection->disconnecting) {
-        if (list_empty(&connection->replies))
-            waitq_wait(&connection->replies_changed);
-        else
+        if (!list_empty(&connection->replies))
             send_batch(connection);
+        else if (connection->prompt_wanted)
+            send_prompt(connection);
+        else
+            waitq_wait(&connection->replies_changed);
     }
     waitq_wake(&connection->replies_changed);
 }

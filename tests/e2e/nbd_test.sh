@@ -208,4 +208,23 @@ test_a_client_that_takes_no_replies_stops_nobody() {
     stop reod
 }
 
+# Both queue more than reod reads. Only one of them is still there when the pool returns.
+test_an_outage_ends_only_the_writes_that_were_given_up() {
+    serve_nbd
+    nbd_python "$NBD" 'import os, socket, struct, time' \
+        'def ctl(words): assert os.system("reoctl member " + words + " >/dev/null") == 0' \
+        "quitter = nbd.NBD(); quitter.connect_uri('$NBD')" \
+        'ctl("pull tank d0"); ctl("pull tank d1 --force")' \
+        'raw = socket.socket(fileno=quitter.aio_get_fd()); raw.settimeout(.5)' \
+        'write = struct.pack(">IIQQI", 0x25609513, 1, 1, 0, 1 << 20) + b"A" * (1 << 20)' \
+        $'try:\n while True: raw.sendall(write)\nexcept TimeoutError: raw.shutdown(socket.SHUT_RDWR); raw.detach()' \
+        'cookies = [h.aio_pwrite(b"B" * (1 << 20), 1 << 20) for _ in range(60)]' \
+        $'until = time.time() + 2\nwhile time.time() < until: h.poll(100)' \
+        'ctl("insert tank d0"); ctl("insert tank d1")' \
+        $'while h.aio_in_flight(): h.poll(-1)' \
+        'assert all(h.aio_command_completed(cookie) for cookie in cookies)' \
+        'time.sleep(.5); assert h.pread(512, 0) == bytes(512), "a write that was given up has landed"'
+    nbd_io "$NBD" 'read -P 0 0 1m' 'read -P 66 1m 1m'
+}
+
 run_tests "$@"

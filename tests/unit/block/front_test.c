@@ -174,3 +174,31 @@ TEST(fua_also_makes_zeroing_durable)
 {
     with_export(zero_with_cache);
 }
+
+static void write_in_vain(void *session)
+{
+    CU_ASSERT(write_page(session, 2) == BLOCK_ABORTED);
+}
+
+static void end_while_held(void)
+{
+    struct sched *sched = sim_sched(rig->sim);
+    struct block_session *bob = log_in("bob", "10.0.0.2");
+    struct group writers;
+    group_init(&writers, sched);
+    CU_ASSERT(write_page(alice, 1) == BLOCK_DONE);
+    gateway_hold_newcomers(gateway, rig->volumes[0], true);
+    session_hold(bob);
+    group_spawn(&writers, write_in_vain, bob);
+    fiber_sleep(sched, MILLISECOND);
+    session_close(bob);
+    gateway_hold_newcomers(gateway, rig->volumes[0], false);
+    group_wait(&writers);
+    session_drop(bob);
+    CU_ASSERT(page_holds(1));
+}
+
+TEST(write_is_not_begun_if_its_session_ends_while_it_waits_to_enter)
+{
+    with_export(end_while_held);
+}

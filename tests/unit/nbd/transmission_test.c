@@ -1,3 +1,4 @@
+#include "server/block/remote.h"
 #include "tests/unit/nbd/client.h"
 
 SITE_TEST(a_bad_request_gets_its_error_and_changes_nothing)
@@ -169,4 +170,60 @@ SITE_TEST(a_crowded_connection_that_is_open_delays_a_new_one_briefly)
         CU_ASSERT(take_reply(old, 0) == 0);
     pipe_close(old);
     pipe_close(next);
+}
+
+/* Its client seems open until it is sent something, as over TCP. */
+static int check_like_tcp(struct nbd_stream *stream, uint64_t period)
+{
+    static size_t sends;
+    static uint64_t taken_at;
+    struct nbd_pipe *pipe = CONTAINER_OF(stream, struct nbd_pipe, stream);
+    uint64_t now = sched_now(sim_sched(site.rig->sim));
+    if (pipe->sends != sends)
+        taken_at = now;
+    sends = pipe->sends;
+    return !stream->backlogged || now - taken_at <= period ? 0 : EAGAIN;
+}
+
+/* With more writes than it has room for, which have waited that long for a pool that is now back. */
+static struct nbd_pipe *after_outage(uint64_t duration, bool closes)
+{
+    static struct nbd_stream_ops ops;
+    struct nbd_pipe *pipe = connected("tank/first");
+    ops = *pipe->stream.ops;
+    ops.check_client = check_like_tcp;
+    pipe->stream.ops = &ops;
+    gateway_demote(site.gateway, site.rig->pool);
+    memset(page, 1, sizeof page);
+    for (int i = 0; i < 400; i++)
+        send_command(pipe, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    pass(duration);
+    pipe->hung_up = closes;
+    pass(2 * SECOND);
+    REQUIRE(gateway_attach(site.gateway, site.rig->pool, NULL) == 0);
+    pass(2 * SECOND);
+    return pipe;
+}
+
+SITE_TEST(writes_that_hide_their_connections_end_are_not_begun)
+{
+    struct nbd_pipe *pipe = after_outage(SECOND, true);
+    CU_ASSERT(pipe->closed && volume_holds(0));
+    pipe_close(pipe);
+}
+
+SITE_TEST(a_long_queue_outlasts_an_outage_if_its_client_does)
+{
+    struct nbd_pipe *pipe = after_outage(SECOND, false);
+    for (int i = 0; i < 400; i++)
+        CU_ASSERT(take_reply(pipe, 0) == 0);
+    CU_ASSERT(volume_holds(1));
+    pipe_close(pipe);
+}
+
+SITE_TEST(a_long_queue_is_dropped_when_its_client_cannot_be_asked_again)
+{
+    struct nbd_pipe *pipe = after_outage(NBD_REQUEST_PATIENCE - 5 * SECOND, false);
+    CU_ASSERT(pipe->closed && volume_holds(0));
+    pipe_close(pipe);
 }
