@@ -36,9 +36,9 @@ test_top_the_api_and_the_metrics_name_the_busy_volume_initiator_and_members() {
     ctl pool scrub tank --wait >/dev/null
     api 200 GET /metrics
     expect_match "$REPLY" "^reo_initiator_writes_total\{pool=\"tank\",initiator=\"$BUSY_HOST\"\} [1-9]"
-    for series in $(grep -o 'reo_[a-z_]*' "$ROOT/deploy/prometheus/grafana.json" | sort -u); do
+    while read -r series; do
         expect_match "$REPLY" "^$series\{"
-    done
+    done < <(grep -o 'reo_[a-z_]*' "$ROOT/deploy/prometheus/grafana.json" | sort -u)
     jq '{groups: [{name: "grafana", rules: [.panels[].targets[].expr | sub("\\$__rate_interval"; "1m"; "g") |
         {record: "panel", expr: .}]}]}' "$ROOT/deploy/prometheus/grafana.json" >rules.yml
     promtool check rules --lint=none rules.yml >/dev/null

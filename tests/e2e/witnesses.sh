@@ -47,7 +47,7 @@ expect_witnesses() {
     expect_match "$REPLY" "^reo_problems\{pool=\"[a-z]*\",kind=\"$1\",severity=\"$2\"\} [1-9]"
     expect_rules_firing "$2" 1
     wait_for page_shows "$3"
-    expect_equal "$(evaluate document.title)" "\"REO: $2\""
+    expect_equal "$(evaluate document.title)" "\"Pools · REO: $2\""
     expect_exit "$([[ $2 == critical ]] && echo 2 || echo 1)" ctl status
     expect_match "$SAID" "$3"
 }
