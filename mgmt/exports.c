@@ -19,7 +19,7 @@ static void add_notices(struct api_call *call)
     const char *secret = field_text_or_null(call->arguments, "chap_secret");
     json_t *notices = json_array();
     if (secret)
-        chap_secret_notices(secret, notices);
+        chap_secret_notices(secret, "target set", notices);
     if (call->reply && json_array_size(notices))
         json_object_set(call->reply, "notices", notices);
     json_decref(notices);

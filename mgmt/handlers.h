@@ -7,6 +7,8 @@ typedef int handler(struct api_call *call);
 
 /* gateway.c */
 handler show_server, list_events, show_cluster, drain_gateway, resume_gateway;
+/* hosts.c */
+handler list_hosts, create_host, delete_host;
 /* tokens.c */
 handler list_tokens, create_token, revoke_token;
 /* status.c */

@@ -147,6 +147,12 @@ struct export_operations {
     json_t *(*targets)(void *context, struct pool *pool, const char *local_host);
     int (*target_set)(void *context, struct pool *pool, const char *name, const json_t *arguments,
                       struct error *err);
+    /* Checks the arguments of a new host, and fills in its entry for the keyring. */
+    int (*make_host)(void *context, const json_t *arguments, json_t *entry, struct error *err);
+    /* Does not wait. "POOL/NAME" of each target that allows it. */
+    json_t *(*targets_of_host)(void *context, const char *name);
+    /* Puts the keyring's hosts into force. */
+    void (*follow_hosts)(void *context);
     int (*sessions)(void *context, struct pool *pool, json_t **sessions, struct error *err);
     /* Does not wait. Those of one pool or, for "", of the gateway itself. */
     json_t *(*problems)(void *context, const char *pool);

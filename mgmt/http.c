@@ -1,6 +1,5 @@
 #include "mgmt/http.h"
 
-#include "mgmt/certificate.h"
 #include "mgmt/common/errors.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/connections.h"
@@ -29,8 +28,6 @@ struct http_server {
     struct http_options options;
     struct api *api;
     struct evhttp *http;
-    SSL_CTX *tls;
-    char key_pin[64];
     struct connections connections;
     struct group requests;
     unsigned active;
@@ -251,42 +248,22 @@ static void on_request(struct evhttp_request *request, void *argument)
 static struct bufferevent *make_stream(struct event_base *base, void *argument)
 {
     struct http_server *server = argument;
+    SSL_CTX *tls = server->options.certificate->tls;
     struct bufferevent *stream =
-        server->tls ? bufferevent_openssl_socket_new(base, -1, SSL_new(server->tls),
-                                                     BUFFEREVENT_SSL_ACCEPTING, BEV_OPT_CLOSE_ON_FREE)
-                    : bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE);
+        tls ? bufferevent_openssl_socket_new(base, -1, SSL_new(tls), BUFFEREVENT_SSL_ACCEPTING,
+                                             BEV_OPT_CLOSE_ON_FREE)
+            : bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE);
     REQUIRE(stream); /* given NULL, evhttp would carry on without TLS */
     bufferevent_set_max_single_write(stream, PIECE_BYTES_MAX);
     connections_watch(&server->connections, stream);
     return stream;
 }
 
-static void make_key_pin(struct http_server *server)
+struct http_server *http_create(const struct http_options *options)
 {
-    unsigned char *key = NULL, hash[SHA256_DIGEST_LENGTH];
-    int length = i2d_PUBKEY(X509_get0_pubkey(SSL_CTX_get0_certificate(server->tls)), &key);
-    REQUIRE(length > 0);
-    SHA256(key, length, hash);
-    OPENSSL_free(key);
-    EVP_EncodeBlock((unsigned char *)stpcpy(server->key_pin, "sha256//"), hash, sizeof hash);
-}
-
-const char *http_key_pin(const struct http_server *server)
-{
-    return server->tls ? server->key_pin : NULL;
-}
-
-int http_create(const struct http_options *options, struct http_server **result, struct error *err)
-{
-    SSL_CTX *tls = NULL;
-    int status = options->tls_cert ? certificate_load(options->tls_cert, options->tls_key, &tls, err) : 0;
-    if (status)
-        return status;
     struct http_server *server = must_alloc(sizeof *server);
-    *server = (struct http_server){.options = *options, .tls = tls, .http = evhttp_new(options->base)};
+    *server = (struct http_server){.options = *options, .http = evhttp_new(options->base)};
     REQUIRE(server->http);
-    if (tls)
-        make_key_pin(server);
     list_init(&server->connections.all);
     group_init(&server->requests, options->sched);
     evhttp_set_allowed_methods(server->http, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD | EVHTTP_REQ_POST |
@@ -297,8 +274,7 @@ int http_create(const struct http_options *options, struct http_server **result,
     evhttp_set_max_body_size(server->http, 2 * API_BODY_BYTES_MAX);
     evhttp_set_bevcb(server->http, make_stream, server);
     evhttp_set_gencb(server->http, on_request, server);
-    *result = server;
-    return 0;
+    return server;
 }
 
 void http_serve(struct http_server *server, struct api *api, int socket)
@@ -319,6 +295,5 @@ void http_stop(struct http_server *server)
     group_wait(&server->requests);
     connections_forget(&server->connections);
     evhttp_free(server->http);
-    SSL_CTX_free(server->tls);
     free(server);
 }

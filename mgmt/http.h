@@ -2,19 +2,18 @@
 #pragma once
 
 #include "mgmt/api.h"
+#include "mgmt/certificate.h"
 
 struct http_server;
 
 struct http_options {
     struct event_base *base;
     struct sched *sched;
-    const char *token, *read_only_token; /* borrowed */
-    const char *tls_cert, *tls_key;      /* PEM files, or both NULL */
+    const char *token, *read_only_token;   /* borrowed */
+    const struct certificate *certificate; /* likewise */
 };
 
-int http_create(const struct http_options *options, struct http_server **server, struct error *err);
-/* "sha256//BASE64" of the TLS public key, as curl takes it, or NULL without TLS. */
-const char *http_key_pin(const struct http_server *server);
+struct http_server *http_create(const struct http_options *options);
 /* Takes a listening socket, and starts to answer. */
 void http_serve(struct http_server *server, struct api *api, int socket);
 /* Waits for the requests in progress, and frees the server. */

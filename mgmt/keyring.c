@@ -1,4 +1,4 @@
-/* What the routes about tokens and about remotes share. */
+/* What the routes about tokens, hosts and remotes share. */
 #include "mgmt/call.h"
 
 static int by_name(const void *a, const void *b)

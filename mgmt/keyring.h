@@ -1,6 +1,6 @@
 /*
- * The keyring has what belongs to a gateway, or to its whole cluster, and to no pool: the tokens that it
- * admits and the remotes that it sends to. Each entry is a JSON object under a name.
+ * The keyring has what belongs to a gateway, or to its whole cluster, and to no pool: the tokens and hosts
+ * that it admits, and the remotes that it sends to. Each entry is a JSON object under a name.
  */
 #pragma once
 
@@ -8,9 +8,10 @@
 
 #define KEYRING_TOKENS "tokens"
 #define KEYRING_REMOTES "remotes"
+#define KEYRING_HOSTS "hosts"
 #define KEYRING_SECRET_BYTES 256
 
-/* `kind` is one of the two above. */
+/* `kind` is one of those above. */
 struct keyring {
     /* Does not wait. An object by name, or NULL, which is valid until the next wait. */
     json_t *(*entries)(struct keyring *keyring, const char *kind);

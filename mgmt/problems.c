@@ -40,6 +40,7 @@ static const struct {
     [PROBLEM_SNAPSHOT_SKIPPED] = {"snapshot-skipped", WARNING, SERVING_ALL},
     [PROBLEM_NO_ISCSI] = {"no-iscsi", CRITICAL, SERVING_NOTHING},
     [PROBLEM_PORTAL_DOWN] = {"portal-down", WARNING, SERVING_ALL},
+    [PROBLEM_CREDENTIALS] = {"credentials", WARNING, SERVING_ALL},
     [PROBLEM_TGTD_RESTARTS] = {"tgtd-restarts", WARNING, SERVING_ALL},
     [PROBLEM_STATE_DIRECTORY] = {"state-directory", WARNING, SERVING_ALL},
     [PROBLEM_NO_LEASE] = {"no-lease", CRITICAL, SERVING_NOTHING},

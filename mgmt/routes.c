@@ -39,6 +39,7 @@
 #define ACCESS \
     MAY("allow", "string[]", "Addresses and CIDR ranges. An empty list drops this kind of rule."), \
     MAY("allow_initiators", "string[]", "iSCSI names, likewise."), \
+    MAY("allow_hosts", "string[]", "Names of hosts, likewise. They take the place of `allow_initiators` and `chap_user`."), \
     MAY("chap_user", "string", "Empty turns CHAP off."), \
     MAY("chap_secret", "string", "Never appears in a reply.")
 
@@ -234,6 +235,15 @@ const struct api_route routes[] = {
     {"POST", "/v1/jobs/{job}/resume", "Resume a job", resume_job, "Job", 0, NULL},
     {"POST", "/v1/jobs/{job}/cancel", "Cancel a scrub, a migration or a trim", cancel_job, "Job", 0, NULL},
 
+    {"GET", "/v1/hosts", "List the hosts", list_hosts, "HostList", ROUTE_READ, NULL},
+    {"POST", "/v1/hosts", "Create a host, for targets to allow", create_host, "Host", ROUTE_CREATES,
+     ARGUMENTS(MUST("name", "string", "The host's name."), MUST("initiators", "string[]", "Its iSCSI names, up to 16."),
+               MAY("chap_user", "string", "As whom it logs in."), MAY("chap_secret", "string", "Never appears in a reply."),
+               MAY("mutual_user", "string", "As whom a target answers its challenge."),
+               MAY("mutual_secret", "string", "Never appears in a reply."),
+               MAY("force", "boolean", "Replace a host of that name. Sessions under another secret are closed."))},
+    {"DELETE", "/v1/hosts/{host}", "Delete one that no target allows", delete_host, "Empty", 0,
+     ARGUMENTS(MAY("force", "boolean", "Even if one does. Its sessions are closed."))},
     {"GET", "/v1/tokens", "List the named tokens", list_tokens, "TokenList", 0, NULL},
     {"POST", "/v1/tokens", "Create a token, which only this reply shows", create_token, "Token", ROUTE_CREATES,
      ARGUMENTS(MUST("name", "string", "What events call it."), MUST("role", "string", "`admin`, `read-only` or `receive`."))},

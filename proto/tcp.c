@@ -36,8 +36,8 @@ static void on_progressed(void *context)
     waitq_wake(&((struct handshake *)context)->progressed);
 }
 
-static void connect_to(struct handshake *handshake, const struct rpc_options *options,
-                       const struct addrinfo *address, uint64_t deadline)
+static void connect_with_key(struct handshake *handshake, const struct rpc_options *options,
+                             const struct addrinfo *address, size_t key, uint64_t deadline)
 {
     int fd = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd < 0 || (connect(fd, address->ai_addr, address->ai_addrlen) != 0 && errno != EINPROGRESS)) {
@@ -47,10 +47,21 @@ static void connect_to(struct handshake *handshake, const struct rpc_options *op
         return;
     }
     handshake->channel = tls_channel_create(options, fd, false);
+    tls_channel_offer_key(handshake->channel, key);
     handshake->channel->owner = (struct channel_owner){handshake, refuse_unasked, on_progressed, give_up};
     while (handshake->channel && !tls_channel_is_secured(handshake->channel))
         if (!waitq_wait_until(&handshake->progressed, deadline))
             give_up(handshake, &(struct error){.code = EHOSTUNREACH, .message = "no answer"});
+}
+
+/* While the key is being changed, a peer may know only another of ours. */
+static void connect_to(struct handshake *handshake, const struct rpc_options *options,
+                       const struct addrinfo *address, uint64_t deadline)
+{
+    size_t key = 0;
+    do {
+        connect_with_key(handshake, options, address, key++, deadline);
+    } while (!handshake->channel && handshake->why.code == EACCES && key < tls_key_count(options->tls));
 }
 
 int rpc_connect(const struct rpc_options *options, const struct addrinfo *addresses, uint64_t deadline,

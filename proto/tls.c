@@ -1,91 +1,53 @@
 #include "proto/tls.h"
 
-#include <ctype.h>
-#include <openssl/hmac.h>
+#include "proto/tls_keys.h"
+
+#include <openssl/err.h>
 #include <openssl/rand.h>
 #include <openssl/ssl.h>
 #include <signal.h>
 #include <stdio.h>
 
-#define KEY_BYTES_MIN 32
-#define KEY_BYTES_MAX 8192
+#define RECORD_BYTES_MAX (16 * KIB)
 #define READ_AHEAD_BYTES (64 * KIB)
-#define KEY_ADVICE \
-    "make one with: (umask 077; head -c 32 /dev/urandom | base64 >FILE), and copy it to each machine"
 
-static const unsigned char identity[] = "reo key 1";
+static const unsigned char identity[] = KEY_IDENTITY;
 
 struct tls {
     SSL_CTX *context;
-    unsigned char secret[SHA256_DIGEST_LENGTH];
+    struct key_files files;
 };
 
-static bool is_text(const uint8_t *key, size_t length)
+static struct tls *tls_of(const SSL *ssl)
 {
-    for (size_t i = 0; i < length; i++)
-        if (!isprint(key[i]) && !isspace(key[i]))
-            return false;
-    return true;
+    return SSL_CTX_get_app_data(SSL_get_SSL_CTX(ssl));
 }
 
-/* Undoes what editors do to text, in place, and returns the new length. Binary keys are left as they are. */
-static size_t normalise(uint8_t *key, size_t length)
+/* The keys may be read again during the handshake, so a connection holds its key's place, and not the key. */
+void tls_choose_key(SSL *ssl, size_t index)
 {
-    size_t start = length >= 3 && memcmp(key, "\xef\xbb\xbf", 3) == 0 ? 3 : 0, kept = 0;
-    if (!is_text(key + start, length - start))
-        return length;
-    bool gap = false;
-    for (size_t i = start; i < length; i++) {
-        uint8_t byte = key[i];
-        if (!isspace(byte) && gap && kept)
-            key[kept++] = ' ';
-        gap = isspace(byte);
-        if (!gap)
-            key[kept++] = byte;
-    }
-    return kept;
+    REQUIRE(index < KEYS_MAX && SSL_set_app_data(ssl, tls_of(ssl)->files.keys.secrets[index]));
 }
 
-static int read_secret(const char *path, unsigned char secret[SHA256_DIGEST_LENGTH], struct error *err)
+static const uint8_t *chosen_key(const SSL *ssl)
 {
-    uint8_t key[KEY_BYTES_MAX + 1];
-    FILE *file = fopen(path, "rbe");
-    if (!file)
-        return error_set(err, errno, "%s", strerror(errno));
-    size_t length = fread(key, 1, sizeof key, file);
-    int status = ferror(file) ? error_set(err, errno, "%s", strerror(errno)) : 0;
-    fclose(file);
-    if (!status && length > KEY_BYTES_MAX)
-        status = error_set(err, EINVAL, "longer than %d bytes", KEY_BYTES_MAX);
-    if (!status && (length = normalise(key, length)) < KEY_BYTES_MIN)
-        status =
-            error_set(err, EINVAL, "too short: it has %zu bytes and needs %d or more", length, KEY_BYTES_MIN);
-    if (!status)
-        REQUIRE(HMAC(EVP_sha256(), identity, sizeof identity - 1, key, length, secret, NULL));
-    OPENSSL_cleanse(key, sizeof key);
-    return status;
+    const struct key_set *keys = &tls_of(ssl)->files.keys;
+    for (size_t i = 1; i < keys->count; i++)
+        if (SSL_get_app_data(ssl) == keys->secrets[i])
+            return keys->secrets[i];
+    return keys->secrets[0];
 }
 
-int tls_derive_key(const char *key_file, const char *purpose, uint8_t key[DERIVED_KEY_BYTES],
-                   struct error *err)
+size_t tls_key_count(const struct tls *tls)
 {
-    unsigned char secret[SHA256_DIGEST_LENGTH];
-    int status = read_secret(key_file, secret, err);
-    if (status)
-        error_context(err, "%s", key_file);
-    else
-        REQUIRE(
-            HMAC(EVP_sha256(), secret, sizeof secret, (const uint8_t *)purpose, strlen(purpose), key, NULL));
-    OPENSSL_cleanse(secret, sizeof secret);
-    return status;
+    return tls->files.keys.count;
 }
 
 static SSL_SESSION *make_session(SSL *ssl)
 {
     static const unsigned char aes_128_gcm_sha256[] = {0x13, 0x01};
-    const struct tls *tls = SSL_CTX_get_app_data(SSL_get_SSL_CTX(ssl));
     SSL_SESSION *session = SSL_SESSION_new();
-    REQUIRE(session && SSL_SESSION_set1_master_key(session, tls->secret, sizeof tls->secret) &&
+    REQUIRE(session && SSL_SESSION_set1_master_key(session, chosen_key(ssl), KEY_SECRET_BYTES) &&
             SSL_SESSION_set_cipher(session, SSL_CIPHER_find(ssl, aes_128_gcm_sha256)) &&
             SSL_SESSION_set_protocol_version(session, TLS1_3_VERSION));
     return session;
@@ -108,13 +70,50 @@ static int find_key(SSL *ssl, const unsigned char *name, size_t name_bytes, SSL_
     return 1;
 }
 
+/* Runs the start of a handshake in memory, where a wrong key does no harm. */
+static bool key_fits_hello(SSL_CTX *context, size_t index, const void *hello, size_t length)
+{
+    const uint8_t header[] = {SSL3_RT_HANDSHAKE, TLS1_VERSION_MAJOR, TLS1_VERSION_MINOR, length >> 8,
+                              length & 0xff};
+    SSL *trial = SSL_new(context);
+    BIO *in = BIO_new(BIO_s_mem()), *out = BIO_new(BIO_s_mem());
+    REQUIRE(trial && in && out && BIO_write(in, header, sizeof header) > 0 &&
+            BIO_write(in, hello, (int)length) > 0);
+    SSL_set_bio(trial, in, out);
+    tls_choose_key(trial, index);
+    bool fits = SSL_get_error(trial, SSL_accept(trial)) == SSL_ERROR_WANT_READ;
+    SSL_free(trial);
+    ERR_clear_error();
+    return fits;
+}
+
+/* Every key goes by the same identity, as in the first release. So a server that has several tries each. */
+static void on_message(int sent, int version, int type, const void *bytes, size_t length, SSL *ssl,
+                       void *argument)
+{
+    (void)version, (void)argument;
+    bool is_hello =
+        !sent && type == SSL3_RT_HANDSHAKE && length && *(const uint8_t *)bytes == SSL3_MT_CLIENT_HELLO;
+    for (size_t i = 1; is_hello && length <= RECORD_BYTES_MAX && i < tls_key_count(tls_of(ssl)); i++)
+        if (key_fits_hello(SSL_get_SSL_CTX(ssl), i, bytes, length))
+            tls_choose_key(ssl, i);
+}
+
+/* A node has no status to show this in. */
+static void read_keys_again(struct tls *tls)
+{
+    const struct error *failure = &tls->files.failure;
+    bool known = failure->code;
+    key_files_refresh(&tls->files);
+    if (failure->code && !known)
+        fprintf(stderr, "%s: %s\n", program_invocation_short_name, failure->message);
+}
+
 int tls_create(const char *key_file, struct tls **created, struct error *err)
 {
     struct tls *tls = must_alloc(sizeof *tls);
-    int status = read_secret(key_file, tls->secret, err);
+    int status = key_files_open(&tls->files, key_file, err);
     if (status) {
-        error_context(err, "key file %s", key_file);
-        error_next(err, KEY_ADVICE);
         free(tls);
         return status;
     }
@@ -136,16 +135,19 @@ int tls_create(const char *key_file, struct tls **created, struct error *err)
 void tls_destroy(struct tls *tls)
 {
     SSL_CTX_free(tls->context);
-    OPENSSL_cleanse(tls->secret, sizeof tls->secret);
+    key_files_close(&tls->files);
     free(tls);
 }
 
 SSL *tls_begin(struct tls *tls, int fd, bool server)
 {
+    read_keys_again(tls);
     SSL *ssl = SSL_new(tls->context);
     REQUIRE(ssl && SSL_set_fd(ssl, fd));
     if (server) {
         SSL_set_accept_state(ssl); /* with no certificate, it can finish a handshake only by the key */
+        if (tls_key_count(tls) > 1)
+            SSL_set_msg_callback(ssl, on_message);
     } else {
         SSL_set_connect_state(ssl);
         /* No authority is trusted, so a server that answers with a certificate in place of the key fails. */

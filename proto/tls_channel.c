@@ -213,6 +213,11 @@ static void hang_up(struct channel *public)
     free(channel);
 }
 
+void tls_channel_offer_key(struct channel *channel, size_t index)
+{
+    tls_choose_key(channel_of(channel)->ssl, index);
+}
+
 bool tls_channel_is_secured(const struct channel *channel)
 {
     return channel_of(channel)->secured;

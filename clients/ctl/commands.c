@@ -27,6 +27,7 @@
 #define ACCESS \
     VALUE("allow", "ADDR/CIDR", LIST, "allow", "admit this address or range; may be repeated"), \
     VALUE("allow-initiator", "IQN", LIST, "allow_initiators", "admit this initiator name; may be repeated"), \
+    VALUE("allow-host", "HOST", LIST, "allow_hosts", "admit this host, by its own names and secret; may be repeated"), \
     VALUE("chap-user", "NAME", TEXT, "chap_user", "require CHAP with this user"), \
     VALUE("chap-secret-file", "FILE", FILE, "chap_secret", "and the secret in this file")
 
@@ -251,7 +252,23 @@ const struct ctl_command commands[] = {
      TO(PATCH, POOL "/targets/{}"), .print = print_target,
      OPTIONS(ACCESS, VALUE("any-address", NULL, EMPTY_LIST, "allow", "drop the address rules"),
              VALUE("any-initiator", NULL, EMPTY_LIST, "allow_initiators", "drop the name rules"),
+             VALUE("any-host", NULL, EMPTY_LIST, "allow_hosts", "drop the host rules"),
              VALUE("no-chap", NULL, EMPTY_TEXT, "chap_user", "turn CHAP off"))},
+    {"host create", "NAME", "Name a machine and give it secrets of its own, for targets to allow",
+     .details = "Its secret admits only its own initiator names, and only to targets that have --allow-host NAME.",
+     .examples = "host create kvm1 --initiator iqn.2026-01.com.example:kvm1 --chap-user kvm1 --chap-secret-file secret.txt",
+     TO(POST, "/v1/hosts"), .fields = {"name"}, .done = "The host {} is created.",
+     OPTIONS(NEEDS("initiator", "IQN", LIST, "initiators", "one of its iSCSI names; may be repeated"),
+             VALUE("chap-user", "USER", TEXT, "chap_user", "it must log in by CHAP as this user"),
+             VALUE("chap-secret-file", "FILE", FILE, "chap_secret", "with the secret in this file"),
+             VALUE("mutual-user", "USER", TEXT, "mutual_user", "a target answers its challenge as this user"),
+             VALUE("mutual-secret-file", "FILE", FILE, "mutual_secret", "with the secret in this file"),
+             FLAG("force", "force", "replace a host of that name, closing its sessions if the secret changes"))},
+    {"host list", "", "List the hosts, and the targets that allow them", .examples = "host list", TO(GET, "/v1/hosts"),
+     .print = print_host_list},
+    {"host delete", "NAME", "Forget a host that no target allows", .examples = "host delete kvm1",
+     TO(DELETE, "/v1/hosts/{}"), .done = "The host {} is deleted.",
+     OPTIONS(FLAG("force", "force", "even if one does, closing its sessions"))},
     {"session list", "[POOL]", "List the connected initiators", .examples = "session list", .fields = {"pool"},
      LIST_OF("/v1/sessions", print_session_list)},
     {"event list", "[POOL]", "List what has happened, newest first", .examples = "event list tank --limit 20",

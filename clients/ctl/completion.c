@@ -178,6 +178,8 @@ static void offer_values(struct completion *completion, const char *form)
         offer_names(completion);
     else if (strcmp(form, "REMOTE:POOL") == 0)
         offer_each(completion, ask(completion, "/v1/remotes", "", ""), "remotes", "name", false, ":");
+    else if (strcmp(form, "HOST") == 0)
+        offer_each(completion, ask(completion, "/v1/hosts", "", ""), "hosts", "name", false, "");
     else if (strcmp(form, "TOKEN") == 0)
         offer_each(completion, ask(completion, "/v1/tokens", "", ""), "tokens", "name", false, "");
     else if (strcmp(form, "RECEIPT") == 0)

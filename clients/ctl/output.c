@@ -108,6 +108,11 @@ struct phrase time_phrase(const json_t *object, const char *key)
     return result;
 }
 
+const char *or_dash(const json_t *object, const char *key)
+{
+    return *field_text(object, key) ? field_text(object, key) : "-";
+}
+
 json_t *joined(const json_t *array)
 {
     json_t *text = json_text(json_array_size(array) ? item_text(array, 0) : "-");

@@ -25,6 +25,8 @@ struct phrase count_phrase(int64_t count, const char *noun);
 struct phrase duration_phrase(int64_t seconds);
 /* Local time, from Unix seconds. */
 struct phrase time_phrase(const json_t *object, const char *key);
+/* That field, or "-" if it is empty. */
+const char *or_dash(const json_t *object, const char *key);
 /* The strings of an array with commas between, or "-". The caller releases it. */
 json_t *joined(const json_t *array);
 /* "rebuild  [########............] 41%  210 MiB/s  1h38m left" */

@@ -15,6 +15,8 @@ printer print_class_list, print_class_creation, print_choices;
 printer print_volume, print_volume_line, print_export, print_unexport, print_volume_list, print_snapshot_list,
     print_new_snapshots, print_sent, print_received, print_rollback, print_diff, print_deletion,
     print_freeing, print_lost_ranges, print_target, print_target_list, print_session_list;
+/* print_hosts.c */
+printer print_host_list;
 /* print_tokens.c */
 printer print_new_token, print_token_list;
 /* print_replication.c */

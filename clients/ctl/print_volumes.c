@@ -7,11 +7,6 @@ static struct phrase full_name(const json_t *volume)
     return phrase("%s/%s", field_text(volume, "pool"), field_text(volume, "name"));
 }
 
-static const char *or_dash(const json_t *object, const char *key)
-{
-    return *field_text(object, key) ? field_text(object, key) : "-";
-}
-
 static void add_class_rows(json_t *table, const json_t *volume)
 {
     json_t *shares = json_object_get(volume, "class_bytes"), *bytes;
@@ -190,6 +185,10 @@ void print_target(const struct invocation *invocation, const json_t *reply)
     say("%s  %s", full_name(reply).text, field_text(reply, "iqn"));
     table_row(table, "  addresses\t%s", json_string_value(addresses));
     table_row(table, "  initiators\t%s", json_string_value(initiators));
+    json_t *hosts = joined(json_object_get(reply, "allow_hosts"));
+    if (json_array_size(json_object_get(reply, "allow_hosts")))
+        table_row(table, "  hosts\t%s", json_string_value(hosts));
+    json_decref(hosts);
     table_row(table, "  CHAP user\t%s%s", or_dash(reply, "chap_user"),
               field_flag(reply, "secret_missing") ? " (closed: its secret is missing)" : "");
     for (size_t i = 0; i < json_array_size(luns); i++) {

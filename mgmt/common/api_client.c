@@ -19,6 +19,7 @@ struct api_client {
     CURL *curl;
     struct curl_slist *headers, *bytes_headers; /* by what the body is */
     char *url;
+    char state_dir[PATH_MAX]; /* if the key is checked against it */
     bool remote;
     size_t reply_bytes_max;
     long patience; /* in seconds; 0 if it depends on the call */
@@ -79,21 +80,37 @@ static void set_url(struct api_client *client, const char *url)
         client->url[end - 1] = 0;
 }
 
+static bool read_pin(struct api_client *client, const char *directory)
+{
+    char *pin;
+    if (read_state(directory, STATE_API_PIN, &pin, NULL) != 0)
+        return false;
+    curl_easy_setopt(client->curl, CURLOPT_PINNEDPUBLICKEY, pin);
+    free(pin);
+    return true;
+}
+
+/* reod may have taken a new certificate meanwhile. Nothing has been sent if the key did not match. */
+static CURLcode send_and_receive(struct api_client *client)
+{
+    CURLcode code = curl_easy_perform(client->curl);
+    bool again = code == CURLE_SSL_PINNEDPUBKEYNOTMATCH && read_pin(client, client->state_dir);
+    return again ? curl_easy_perform(client->curl) : code;
+}
+
 static int read_address(struct api_client *client, const struct api_address *address, const char *directory,
                         struct error *err)
 {
-    char *pin;
     if (address->ca_file)
         curl_easy_setopt(client->curl, CURLOPT_CAINFO, address->ca_file);
     if (address->url) {
         set_url(client, address->url);
         return 0;
     }
-    if (read_state(directory, STATE_API_PIN, &pin, NULL) == 0) {
-        curl_easy_setopt(client->curl, CURLOPT_PINNEDPUBLICKEY, pin);
+    if (read_pin(client, directory)) {
+        text_copy(client->state_dir, sizeof client->state_dir, directory);
         curl_easy_setopt(client->curl, CURLOPT_SSL_VERIFYPEER, 0L);
         curl_easy_setopt(client->curl, CURLOPT_SSL_VERIFYHOST, 0L);
-        free(pin);
     }
     return read_state(directory, STATE_API_URL, &client->url, err);
 }
@@ -265,7 +282,7 @@ static int perform(struct api_client *client, const char *method, const char *ur
     curl_easy_setopt(client->curl, CURLOPT_WRITEFUNCTION, take_bytes);
     curl_easy_setopt(client->curl, CURLOPT_WRITEDATA, answer);
     curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, detail);
-    CURLcode code = curl_easy_perform(client->curl);
+    CURLcode code = send_and_receive(client);
     curl_easy_setopt(client->curl, CURLOPT_ERRORBUFFER, NULL);
     return code ? explain_failure(client, code, detail, err) : 0;
 }

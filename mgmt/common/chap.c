@@ -15,13 +15,16 @@ size_t chap_secret_in(const char **text)
     return length;
 }
 
-void chap_secret_notices(const char *text, json_t *notices)
+void chap_secret_notices(const char *text, const char *command, json_t *notices)
 {
     size_t length = chap_secret_in(&text);
     if (length && (text[0] == ' ' || text[length - 1] == ' '))
-        array_add_text(
-            notices, "Warning: the CHAP secret begins or ends with a space, which is part of it; if that is "
-                     "not meant, remove it and run reoctl target set");
+        json_array_append_new(
+            notices,
+            json_format(
+                "Warning: the CHAP secret begins or ends with a space, which is part of it; if that is "
+                "not meant, remove it and run reoctl %s",
+                command));
     if (length < SECRET_BYTES_COMMON)
         array_add_text(notices,
                        "Warning: the CHAP secret is too short for Windows and other initiators that want 12 "

@@ -35,6 +35,7 @@ void gateway_stop(struct gateway *gateway)
         site_remove(CONTAINER_OF(node, struct site, link));
     if (gateway->secrets >= 0)
         close(gateway->secrets);
+    hosts_free(gateway->hosts, gateway->host_count);
     free(gateway);
 }
 

@@ -8,6 +8,8 @@
 /* "REGN" has the same fields. A release without NBD must not take it for an iSCSI target. */
 #define RECORD_MAGIC_NBD 0x4e474552
 #define RECORD_VERSION 1
+/* Has hosts at its end. An earlier release would skip that and serve the target as an open one. */
+#define RECORD_VERSION_HOSTS 2
 #define FLAG_READ_ONLY 1
 #define DESCRIPTION_MAGIC 0x53474552 /* "REGS" */
 #define DESCRIPTION_VERSION 1
@@ -56,7 +58,7 @@ static void put_rules(struct encoder *out, const struct rules *rules)
 void target_encode(struct encoder *out, const struct target *target, bool secret)
 {
     put_uint(out, target->protocol == PROTOCOL_NBD ? RECORD_MAGIC_NBD : RECORD_MAGIC, 4);
-    put_uint(out, RECORD_VERSION, 2);
+    put_uint(out, target->access.host_names.count ? RECORD_VERSION_HOSTS : RECORD_VERSION, 2);
     put_uint(out, target->id, 8);
     put_text(out, target->name);
     put_text(out, target->iqn);
@@ -71,16 +73,19 @@ void target_encode(struct encoder *out, const struct target *target, bool secret
         put_uint(out, target->exports[i].volume_id, 8);
         put_uint(out, target->exports[i].read_only ? FLAG_READ_ONLY : 0, 2);
     }
+    if (target->access.host_names.count)
+        put_rules(out, &target->access.host_names);
 }
 
-static void get_rules(struct decoder *in, struct rules *rules, size_t size)
+static void get_rules(struct decoder *in, struct rules *rules, size_t size,
+                      void (*add)(struct rules *, const char *))
 {
     char rule[IQN_BYTES];
     size_t count = get_uint(in, 2);
     in->failed |= count > TARGET_RULES_MAX;
     for (size_t i = 0; i < count && !in->failed; i++) {
         get_text(in, rule, size);
-        rules_add(rules, rule);
+        add(rules, rule);
     }
 }
 
@@ -100,7 +105,9 @@ static void get_exports(struct decoder *in, struct target *target)
 struct target *target_decode(struct decoder *in)
 {
     uint64_t magic = get_uint(in, 4);
-    if ((magic != RECORD_MAGIC && magic != RECORD_MAGIC_NBD) || get_uint(in, 2) != RECORD_VERSION)
+    uint64_t version = get_uint(in, 2);
+    bool has_hosts = magic == RECORD_MAGIC && version == RECORD_VERSION_HOSTS;
+    if (!has_hosts && ((magic != RECORD_MAGIC && magic != RECORD_MAGIC_NBD) || version != RECORD_VERSION))
         return NULL;
     struct target *target = target_new();
     target->protocol = magic == RECORD_MAGIC_NBD ? PROTOCOL_NBD : PROTOCOL_ISCSI;
@@ -108,12 +115,15 @@ struct target *target_decode(struct decoder *in)
     target->id = get_uint(in, 8);
     get_text(in, target->name, sizeof target->name);
     get_text(in, target->iqn, sizeof target->iqn);
-    get_rules(in, &access->addresses, ADDRESS_BYTES);
-    get_rules(in, &access->names, IQN_BYTES);
+    get_rules(in, &access->addresses, ADDRESS_BYTES, rules_add);
+    get_rules(in, &access->names, IQN_BYTES, rules_add);
     get_text(in, access->chap_user, sizeof access->chap_user);
     access->secret_id = get_uint(in, 8);
     get_text(in, access->chap_secret, sizeof access->chap_secret);
     get_exports(in, target);
+    if (has_hosts)
+        get_rules(in, &access->host_names, NAME_BYTES, rules_add_exactly);
+    in->failed |= has_hosts && !access->host_names.count;
     in->failed |= target->protocol == PROTOCOL_NBD && target->export_count != 1;
     if (in->failed || !target->export_count || access_apply(access, &(struct access_change){0}, NULL)) {
         target_free(target);

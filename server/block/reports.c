@@ -73,6 +73,7 @@ static void describe_target(const struct target *target, struct target_info *inf
         text_copy(info->allow[info->allow_count++], ADDRESS_BYTES, rule);
     RULES_EACH (rule, &target->access.names)
         text_copy(info->initiators[info->initiator_count++], IQN_BYTES, rule);
+    info->host_names = &target->access.host_names;
     info->secret_missing = access_lacks_secret(&target->access);
     info->luns = luns;
     info->lun_count = target->export_count;
@@ -121,6 +122,8 @@ static bool target_problem(const struct gateway *gateway, const struct target *t
                  target->access.chap_user);
         return true;
     }
+    if (hosts_problem(target, out))
+        return true;
     LIST_EACH (struct front_end, front, &gateway->front_ends, link)
         if (front_serves(front, target) && front->ops->target_problem &&
             front->ops->target_problem(front->context, target, out))

@@ -63,7 +63,7 @@ static void note_pool(struct block_session *session, const uint8_t id[UUID_BYTES
 /* The rules hold here, whatever the front end has checked. */
 static bool passes_rules(const struct block_session *session, const struct access_rules *access)
 {
-    bool lacks_proof = access->chap_user[0] && !session->authenticated;
+    bool lacks_proof = access_needs_chap(access) && !session->authenticated;
     return !lacks_proof && access_admits(access, session->client.name, session->client.address);
 }
 

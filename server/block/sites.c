@@ -135,8 +135,7 @@ static struct block_unit *find_for_copy(void *context, const struct block_unit *
             struct block_unit *unit = target->exports[i].unit;
             if (!unit || target->protocol != client->protocol || !unit_has_wwn(unit, wwn))
                 continue;
-            bool proven = !access->chap_user[0] || (!strcmp(access->chap_user, own->access.chap_user) &&
-                                                    !strcmp(access->chap_secret, own->access.chap_secret));
+            bool proven = access_proof_carries(&own->access, access, client->name);
             return proven && access_admits(access, client->name, client->address) ? unit : NULL;
         }
     }
@@ -186,6 +185,7 @@ void site_replace(struct site *site, struct target *old, struct target *target)
 {
     if (target) {
         target->site = site;
+        hosts_resolve(site->gateway, &target->access);
         list_remove(&target->link);
         list_append(old ? &old->link : &site->targets, &target->link);
     }

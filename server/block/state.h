@@ -74,6 +74,8 @@ struct gateway {
     uint16_t port;
     int secrets; /* the state directory's chap/ */
     struct list front_ends, sites, sessions;
+    struct initiator_host *hosts;
+    size_t host_count;
     uint64_t generation, last_session;
     struct turnstile lock;
     struct waitq site_back; /* one is no longer stepped aside */
@@ -129,6 +131,18 @@ const char *volume_path(const struct site *site, const struct volume *volume, ch
 
 /* Waits. Writes its record, or deletes that if it has no export left. */
 int target_save(struct site *site, const struct target *target, struct error *err);
+
+/* hosts.c. These do not wait. */
+/* Gives the rules what their hosts' names now stand for. */
+void hosts_resolve(const struct gateway *gateway, struct access_rules *access);
+/* For new rules: their hosts exist, and can share a target. */
+int hosts_check_rules(const struct gateway *gateway, const struct access_rules *access, struct error *err);
+/* EEXIST if the user has another secret in a host, or on a target. Those two, which may be NULL, do not
+ * count. */
+int chap_user_check(const struct gateway *gateway, const char *user, const char *secret, const char *own_host,
+                    const char *own_iqn, struct error *err);
+/* Whether the target shuts out a host that it should allow. Fills in the text and the next step. */
+bool hosts_problem(const struct target *target, struct gateway_problem *out);
 
 /* nbd_names.c */
 /* Gives a new NBD target of the site its `iqn`. */

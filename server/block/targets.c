@@ -48,23 +48,6 @@ static void default_name(const struct site *site, const struct volume *volume, c
         snprintf(name, NAME_BYTES, "%.50s-%u", path, number);
 }
 
-static int check_chap_user(const struct site *own, const struct target *changed, struct error *err)
-{
-    const struct access_rules *access = &changed->access;
-    LIST_EACH (struct site, site, &own->gateway->sites, link)
-        LIST_EACH (struct target, target, &site->targets, link)
-            if (strcmp(target->iqn, changed->iqn) != 0 && target->access.chap_secret[0] &&
-                !strcmp(target->access.chap_user, access->chap_user) &&
-                strcmp(target->access.chap_secret, access->chap_secret) != 0) {
-                error_format(err, EEXIST, "the CHAP user %s has another secret on target %s/%s",
-                             access->chap_user, site->name, target->name);
-                error_next(err,
-                           "a user name has one secret on a server: give the same secret, or another name");
-                return EEXIST;
-            }
-    return 0;
-}
-
 int target_save(struct site *site, const struct target *target, struct error *err)
 {
     struct encoder out = {.bytes = must_alloc(RECORD_BYTES_MAX), .size = RECORD_BYTES_MAX};
@@ -81,7 +64,9 @@ static int commit(struct site *site, struct target *old, struct target *target, 
 {
     struct access_rules *access = &target->access;
     bool new_secret = access->chap_secret[0] && !access->secret_id;
-    int code = new_secret ? check_chap_user(site, target, err) : 0;
+    int code = new_secret ? chap_user_check(site->gateway, access->chap_user, access->chap_secret, NULL,
+                                            target->iqn, err)
+                          : 0;
     if (!code && new_secret && !site->read_only)
         code = secret_store(site, access, err);
     /* A record that failed may yet be in the pool, so the new secret's file stays. */
@@ -138,10 +123,18 @@ static int export_again(const struct target *target, const struct export *export
     return EEXIST;
 }
 
+/* A target whose hosts are missing can still have its other rules changed. */
+static int apply_rules(const struct gateway *gateway, struct target *target,
+                       const struct access_change *change, struct error *err)
+{
+    int code = access_apply(&target->access, change, err);
+    return code || !change->hosts ? code : hosts_check_rules(gateway, &target->access, err);
+}
+
 static int change_rules(struct target *old, const struct access_change *change, struct error *err)
 {
     struct target *target = target_clone(old);
-    int code = access_apply(&target->access, change, err);
+    int code = apply_rules(old->site->gateway, target, change, err);
     if (!code)
         return commit(old->site, old, target, err);
     target_free(target);
@@ -204,8 +197,8 @@ static int add_export(struct site *site, const struct volume *volume, const stru
                    : export_again(old, export, &wanted, request, err);
     old = request->target ? target_by_name(site, request->target) : NULL;
     struct target *target = old ? target_clone(old) : new_target(site, volume, request);
-    int code =
-        old ? keep_access(old, &request->access, err) : access_apply(&target->access, &request->access, err);
+    int code = old ? keep_access(old, &request->access, err)
+                   : apply_rules(site->gateway, target, &request->access, err);
     if (nbd)
         wanted.number = 1;
     else if (!code)
@@ -228,7 +221,8 @@ static int check_request(const struct gateway *gateway, const struct export_requ
     const struct access_change *access = &request->access;
     if (request->protocol != PROTOCOL_NBD)
         return request->target ? name_check("target", request->target, err) : 0;
-    if (request->target || request->lun || access->initiators || access->chap_user || access->chap_secret) {
+    if (request->target || request->lun || access->initiators || access->hosts || access->chap_user ||
+        access->chap_secret) {
         error_format(err, EINVAL, "NBD has no targets, LUNs, initiator names or CHAP");
         error_next(err, "give only --allow and --read-only with --nbd");
         return EINVAL;

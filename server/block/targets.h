@@ -58,6 +58,7 @@ struct target_info {
     char pool[NAME_BYTES], name[NAME_BYTES], iqn[IQN_BYTES];
     char allow[TARGET_RULES_MAX][ADDRESS_BYTES], initiators[TARGET_RULES_MAX][IQN_BYTES];
     size_t allow_count, initiator_count;
+    const struct rules *host_names;
     char chap_user[CHAP_USER_BYTES]; /* empty without CHAP */
     bool secret_missing;             /* closed until target_set gives the secret */
     const struct export_info *luns;  /* in order of LUN */

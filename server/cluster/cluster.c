@@ -105,5 +105,6 @@ void cluster_destroy(struct cluster *cluster)
         free(peer);
     }
     json_decref(cluster->keyring);
+    json_decref(cluster->keyring_revisions);
     free(cluster);
 }

@@ -87,6 +87,9 @@ void cluster_destroy(struct cluster *cluster);
 /* The functions of mgmt/keyring.h. */
 json_t *cluster_keyring_entries(const struct cluster *cluster, const char *kind);
 int cluster_keyring_refresh(struct cluster *cluster, struct error *err);
+/* Waits. Replaces an entry, or gives ESTALE if it is no longer as cluster_keyring_entries now shows it. */
+int cluster_keyring_amend(struct cluster *cluster, const char *kind, const char *name, const json_t *entry,
+                          struct error *err);
 int cluster_keyring_change(struct cluster *cluster, const char *kind, const char *name, const json_t *entry,
                            bool replace, struct error *err);
 

@@ -94,6 +94,9 @@ int etcd_http_create(const struct etcd_options *options, struct event_base *even
     curl_easy_setopt(http->model, CURLOPT_NOSIGNAL, 1L);
     curl_easy_setopt(http->model, CURLOPT_PROXY, "");
     curl_easy_setopt(http->model, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    /* So that each new connection goes by the files as they are then. */
+    curl_easy_setopt(http->model, CURLOPT_SSL_SESSIONID_CACHE, 0L);
+    curl_easy_setopt(http->model, CURLOPT_CA_CACHE_TIMEOUT, 0L);
     curl_easy_setopt(http->model, CURLOPT_WRITEFUNCTION, collect);
     for (size_t i = 0; i < COUNT_OF(files); i++)
         if (files[i])

@@ -7,7 +7,7 @@
  * has pools/POOL        members, label generation, features and fence authority; only the owner writes it
  *   owners/POOL       under the owner's lease; the revision that created the key is the term
  *   heirs/POOL        whom the last owner handed it to
- *   tokens/NAME, remotes/NAME  the keyring
+ *   tokens/NAME, remotes/NAME, hosts/NAME  the keyring
  * Unknown keys and fields are passed over. The version and the features in a pool's record keep older
  * gateways off it.
  *
@@ -115,8 +115,9 @@ struct cluster {
     bool round_wanted, leaving, left, writes_recalled;
     uint64_t last_awake, freezes, visits;
 
-    json_t *keyring;          /* by kind, and then by name */
-    struct list peers, pools; /* in order of name */
+    json_t *keyring;           /* by kind, and then by name */
+    json_t *keyring_revisions; /* by "KIND/NAME" */
+    struct list peers, pools;  /* in order of name */
     struct waitq changed, wake_rounds;
     struct group stewards, background, freeze_watcher;
 };

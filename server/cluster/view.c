@@ -186,15 +186,19 @@ static void update_pool(struct shared_pool *pool, const json_t *entries)
 
 static void update_keyring(struct cluster *cluster, const json_t *entries)
 {
-    static const char *const kinds[] = {KEYRING_TOKENS, KEYRING_REMOTES};
+    static const char *const kinds[] = {KEYRING_TOKENS, KEYRING_REMOTES, KEYRING_HOSTS};
     json_decref(cluster->keyring);
+    json_decref(cluster->keyring_revisions);
     cluster->keyring = json_object();
+    cluster->keyring_revisions = json_object();
     for (size_t i = 0; i < COUNT_OF(kinds); i++) {
         json_t *by_name = set_object(cluster->keyring, kinds[i]), *entry;
         const char *key, *name;
         json_object_foreach ((json_t *)entries, key, entry)
-            if ((name = name_in(key, kinds[i])))
+            if ((name = name_in(key, kinds[i]))) {
                 json_object_set(by_name, name, value_of(entry));
+                set_number(cluster->keyring_revisions, key, field_number(entry, "modified"));
+            }
     }
 }
 

@@ -90,7 +90,6 @@ static void stop(void *context)
     nbd_listeners_close(nbd);
     drop_sessions(nbd);
     group_wait(&nbd->fibers);
-    SSL_CTX_free(nbd->options.tls);
     free(nbd);
 }
 

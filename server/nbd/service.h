@@ -15,7 +15,7 @@ struct nbd_service;
 struct nbd_options {
     struct event_base *base; /* needed only with listeners */
     struct sched *sched;
-    SSL_CTX *tls; /* NULL: none is offered. The service frees it */
+    SSL_CTX *const *tls; /* where to find it for each handshake. NULL: none is offered */
     bool requires_tls;
 };
 

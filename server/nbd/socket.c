@@ -29,7 +29,7 @@ struct socket_side {
 struct nbd_socket {
     struct nbd_stream public;
     struct sched *sched;
-    SSL_CTX *tls;
+    SSL_CTX *const *tls;
     SSL *ssl;
     int fd;
     bool tcp, cut;
@@ -185,7 +185,7 @@ static int start_tls(struct nbd_stream *stream, uint64_t deadline, struct error 
 {
     struct nbd_socket *socket = socket_of(stream);
     socket->record = must_alloc(TLS_RECORD_BYTES);
-    socket->ssl = SSL_new(socket->tls);
+    socket->ssl = SSL_new(*socket->tls);
     REQUIRE(socket->ssl && SSL_set_fd(socket->ssl, socket->fd));
     SSL_set_read_ahead(socket->ssl, 1);
     SSL_set_default_read_buffer_len(socket->ssl, NBD_INPUT_BYTES);

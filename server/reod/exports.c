@@ -2,6 +2,7 @@
 #include "mgmt/api.h"
 #include "mgmt/common/json.h"
 #include "server/block/targets.h"
+#include "server/reod/hosts.h"
 #include "server/reod/problems.h"
 
 #define PROBLEMS_MAX 64
@@ -33,6 +34,7 @@ static struct access_change access_read(const json_t *arguments)
                                    .chap_secret = field_text_or_null(arguments, "chap_secret")};
     access.allow = rule_list(arguments, "allow", &access.allow_count);
     access.initiators = rule_list(arguments, "allow_initiators", &access.initiator_count);
+    access.hosts = rule_list(arguments, "allow_hosts", &access.host_count);
     return access;
 }
 
@@ -40,6 +42,7 @@ static void access_change_free(struct access_change *access)
 {
     free((void *)access->allow);
     free((void *)access->initiators);
+    free((void *)access->hosts);
 }
 
 static int create(void *context, struct volume *volume, const json_t *arguments, struct error *err)
@@ -126,7 +129,9 @@ static void add_target(void *argument, const struct target_info *target)
     set_text(object, "chap_user", target->chap_user[0] ? target->chap_user : NULL);
     set_flag(object, "secret_missing", target->secret_missing);
     json_t *allow = set_array(object, "allow"), *initiators = set_array(object, "allow_initiators");
-    json_t *luns = set_array(object, "luns");
+    json_t *hosts = set_array(object, "allow_hosts"), *luns = set_array(object, "luns");
+    RULES_EACH (name, target->host_names)
+        array_add_text(hosts, name);
     for (size_t i = 0; i < target->allow_count; i++)
         array_add_text(allow, target->allow[i]);
     for (size_t i = 0; i < target->initiator_count; i++)
@@ -214,6 +219,9 @@ const struct export_operations registry_exports = {
     .hold_newcomers = hold_newcomers,
     .targets = targets,
     .target_set = set_target,
+    .make_host = hosts_make_entry,
+    .targets_of_host = hosts_targets,
+    .follow_hosts = hosts_follow,
     .sessions = sessions,
     .problems = problems,
     .gateway = gateway_json,

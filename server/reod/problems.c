@@ -1,6 +1,7 @@
 #include "server/reod/problems.h"
 
 #include "server/cluster/cluster.h"
+#include "server/reod/credentials.h"
 
 /* In a cluster, initiators still reach this gateway's pools through the others. */
 static void allow_for_other_paths(json_t *problems)
@@ -15,6 +16,8 @@ static void add_gateway_problems(const struct registry *registry, json_t *proble
     struct error err;
     if (state_check(registry->state, &err) != 0)
         problem_add(problems, PROBLEM_STATE_DIRECTORY, "", json_text(err.message), json_text(err.next));
+    if (registry->credentials)
+        credentials_add_problems(registry->credentials, problems);
     if (!registry->cluster)
         return;
     if (cluster_has_other_paths(registry->cluster))

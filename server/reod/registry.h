@@ -20,6 +20,8 @@ struct registry {
     struct key_safe *safe;
     struct workers *remote_workers;
     struct keyring *keyring;
+    const struct credentials *credentials;
+    json_t *followed_hosts; /* its entries, as the gateway last got them */
     struct gateway *gateway;
     struct iscsi_service *iscsi; /* its front end, which stops with it */
     struct nbd_service *nbd;     /* NULL without --nbd */

@@ -1,6 +1,5 @@
 #include "server/reod/server.h"
 
-#include "mgmt/certificate.h"
 #include "mgmt/common/state_dir.h"
 #include "mgmt/http.h"
 #include "mgmt/replication/replicator.h"
@@ -9,6 +8,8 @@
 #include "server/log.h"
 #include "server/notify.h"
 #include "server/reod/cluster_host.h"
+#include "server/reod/credentials.h"
+#include "server/reod/hosts.h"
 #include "server/reod/keyring.h"
 #include "server/reod/ports.h"
 #include "server/reod/registry.h"
@@ -29,6 +30,7 @@ struct server {
     struct registry registry;
     struct cluster_links links;
     struct stored_keyring keyring;
+    struct credentials credentials;
     struct listening api_port; /* its socket is -1 once `http` has it */
     struct http_server *http;
     struct api *api;
@@ -59,13 +61,20 @@ static void on_signal(evutil_socket_t number, short what, void *argument)
     waitq_wake(&server->signalled);
 }
 
+/* The files are looked at every second anyway. This is for those who expect a reload to need a signal. */
+static void on_reload(evutil_socket_t number, short what, void *argument)
+{
+    (void)number, (void)what;
+    waitq_wake(&((struct server *)argument)->signalled);
+}
+
 static int listen_for_api(struct server *server, struct error *err)
 {
     const struct config *config = server->config;
-    struct http_options options = {server->loop.events,           server->loop.sched, server->state.token,
-                                   server->state.read_only_token, config->tls_cert,   config->tls_key};
-    int status = http_create(&options, &server->http, err);
-    status = status ? status : port_listen(&server->state, "api", 0, config->api, &server->api_port, err);
+    struct http_options options = {server->loop.events, server->loop.sched, server->state.token,
+                                   server->state.read_only_token, &server->credentials.api.certificate};
+    server->http = http_create(&options);
+    int status = port_listen(&server->state, "api", 0, config->api, &server->api_port, err);
     if (status || server->api_port.loopback || config->tls_cert || config->api_no_tls)
         return status;
     error_format(err, EINVAL, "--api %s is not on loopback, so it needs TLS", config->api);
@@ -139,12 +148,10 @@ static int start_nbd(struct server *server, struct error *err)
                                   .requires_tls = config->nbd_requires_tls};
     if (!config->nbd_address_count)
         return 0;
-    int status = config->nbd_tls_cert
-                     ? certificate_load(config->nbd_tls_cert, config->nbd_tls_key, &options.tls, err)
-                     : 0;
+    if (config->nbd_tls_cert)
+        options.tls = &server->credentials.nbd.certificate.tls;
     server->registry.nbd = nbd_start(server->registry.gateway, &options);
-    if (!status && config->nbd_tls_ca)
-        status = certificate_demand(options.tls, config->nbd_tls_ca, err);
+    int status = 0;
     for (unsigned i = 0; !status && i < config->nbd_address_count; i++)
         status = listen_for_nbd(server, i, err);
     return status;
@@ -185,6 +192,7 @@ static void serve_api(struct server *server)
 /* Whoever gets an answer from the API, in the usual case, finds the exports up. */
 static int open_doors(struct server *server, struct error *err)
 {
+    hosts_follow_changes(&server->registry);
     place_files_load(&server->state, start_remembered_pool, &server->registry);
     wait_for_pools(server, API_PATIENCE);
     if (!registry_wait_tried(&server->registry, 0)) {
@@ -205,6 +213,7 @@ static int join_cluster(struct server *server, struct error *err)
     serve_api(server);
     while (!server->stopping && !cluster_is_settled(server->registry.cluster) && clock_now() < deadline)
         fiber_sleep(server->loop.sched, 20 * MILLISECOND);
+    hosts_follow_changes(&server->registry);
     return serve_initiators(server, err);
 }
 
@@ -225,7 +234,7 @@ static int serve(struct server *server, struct error *err)
     char url[HOST_PORT_BYTES + 8];
     snprintf(url, sizeof url, "%s://%s", server->config->tls_cert ? "https" : "http",
              server->api_port.reachable);
-    int status = state_write(&server->state, STATE_API_PIN, http_key_pin(server->http), err);
+    int status = credentials_write_pin(&server->credentials, err);
     status = status ? status : state_write(&server->state, STATE_API_URL, url, err);
     if (status) /* reoctl then needs --api, which is no reason to serve nothing */
         log_error(err);
@@ -240,6 +249,8 @@ static int serve(struct server *server, struct error *err)
         log_line("NBD at %s", nbd_address(server->registry.nbd, i));
     while (!status && !server->stopping) {
         registry_read_load(&server->registry);
+        credentials_follow(&server->credentials);
+        hosts_follow_changes(&server->registry);
         waitq_wait_until(&server->signalled, clock_now() + METER_PERIOD);
     }
     alerts_unwatch(&server->alerts);
@@ -248,10 +259,14 @@ static int serve(struct server *server, struct error *err)
 
 static int open_keyring(struct server *server, struct error *err)
 {
+    const char *key_file = server->config->key_file;
     if (server->registry.cluster)
-        return keyring_open_shared(&server->keyring, server->registry.cluster, server->config->key_file, err);
-    keyring_open_file(&server->keyring, &server->state);
-    return 0;
+        keyring_open_shared(&server->keyring, server->registry.cluster);
+    else
+        keyring_open_file(&server->keyring, &server->state);
+    bool readable_again = key_file && !key_file_is_special(key_file);
+    return server->registry.cluster || readable_again ? keyring_read_keys(&server->keyring, key_file, err)
+                                                      : 0;
 }
 
 static int start_and_serve(struct server *server, struct error *err)
@@ -264,6 +279,7 @@ static int start_and_serve(struct server *server, struct error *err)
                                   .safe = key_safe_create(&server->loop),
                                   .remote_workers = remote_workers_create(server->loop.events),
                                   .keyring = &server->keyring.keyring,
+                                  .credentials = &server->credentials,
                                   .alerts = &server->alerts,
                                   .store = place_files(&server->state),
                                   .cache_bytes = config->cache_bytes};
@@ -271,6 +287,8 @@ static int start_and_serve(struct server *server, struct error *err)
     struct backend_options options = {
         .events = server->loop.events, .sched = server->loop.sched, .key_file = config->key_file};
     int status = backend_create(&options, &registry->backend, err);
+    status = status ? status
+                    : credentials_open(&server->credentials, config, &server->state, &server->keyring, err);
     status = status ? status : listen_for_api(server, err);
     status = status ? status : start_gateway(server, err);
     status = status ? status : start_iscsi(server, err);
@@ -290,6 +308,8 @@ static int start_and_serve(struct server *server, struct error *err)
         http_stop(server->http);
     registry_close(registry);
     workers_destroy(registry->remote_workers);
+    json_decref(registry->followed_hosts);
+    credentials_close(&server->credentials);
     keyring_close(&server->keyring);
     if (registry->cluster)
         cluster_destroy(registry->cluster);
@@ -330,7 +350,8 @@ int server_run(const struct config *config)
     waitq_init(&server.signalled, server.loop.sched);
     server.stop_timer = timer_new(server.loop.events, end_now, NULL);
     struct event *signals[] = {evsignal_new(server.loop.events, SIGTERM, on_signal, &server),
-                               evsignal_new(server.loop.events, SIGINT, on_signal, &server)};
+                               evsignal_new(server.loop.events, SIGINT, on_signal, &server),
+                               evsignal_new(server.loop.events, SIGHUP, on_reload, &server)};
     for (size_t i = 0; i < COUNT_OF(signals); i++)
         REQUIRE(signals[i] && event_add(signals[i], NULL) == 0);
     event_loop_run(&server.loop, main_fiber, &server);

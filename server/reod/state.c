@@ -22,7 +22,7 @@
 
 #define TOKEN_BYTES 32
 #define TOKEN_LENGTH_MIN 16
-#define STATE_FILE_BYTES_MAX MIB
+#define STATE_FILE_BYTES_MAX (4 * MIB)
 #define TRIAL_FILE "trial"
 #define VITAL_SLACK_BYTES (2 * KIB)
 #define FREE_BYTES_MIN (64 * KIB)

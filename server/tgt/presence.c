@@ -7,12 +7,14 @@
 #include "server/tgt/state.h"
 
 #include <ctype.h>
+#include <inttypes.h>
 #include <stdio.h>
 
 #define SETTLE_TIME (3 * SECOND)
 #define SETTLE_INTERVAL (10 * MILLISECOND)
 #define BIND_ADDRESS "initiator-address="
 #define BIND_NAME "initiator-name="
+#define ENTRY_BYTES (64 + IQN_BYTES + 2 * CHAP_USER_BYTES)
 
 /*
  * tgt's defaults more than halve large writes. Its pings are there to put data on an idle connection, so
@@ -55,6 +57,7 @@ static void clear(struct presence *presence)
 {
     free(presence->bound.text);
     free(presence->units);
+    accounts_forget(presence);
     access_free(&presence->access);
     *presence = (struct presence){.link = presence->link, .tid = presence->tid, .target = presence->target};
 }
@@ -100,16 +103,43 @@ static int create(struct iscsi_service *iscsi, struct presence *presence)
     return 0;
 }
 
-static int bind_rule(struct iscsi_service *iscsi, struct presence *presence, const char *kind,
-                     const char *rule)
+static int bind_entry(struct iscsi_service *iscsi, struct presence *presence, const char *text)
 {
-    char text[2 * IQN_BYTES];
-    snprintf(text, sizeof text, "%s%s", kind, rule);
-    for (char *at = text; strcmp(rule, "ALL") != 0 && *at; at++) /* as the plugin does with a login's names */
-        *at = (char)tolower((uint8_t)*at);
     int code = rules_have(&presence->bound, text) ? 0 : ask(iscsi, presence, ADMIN_TARGET, ADMIN_BIND, text);
     if (!code)
         rules_add(&presence->bound, text);
+    return code;
+}
+
+/* The rule is put in lower case, as the plugin does with a login's names. */
+static void format_entry(char text[ENTRY_BYTES], const char *kind, const char *rule)
+{
+    snprintf(text, ENTRY_BYTES, "%s%s", kind, rule);
+    for (char *at = text; strcmp(rule, "ALL") != 0 && *at; at++)
+        *at = (char)tolower((uint8_t)*at);
+}
+
+static int bind_rule(struct iscsi_service *iscsi, struct presence *presence, const char *kind,
+                     const char *rule)
+{
+    char text[ENTRY_BYTES];
+    format_entry(text, kind, rule);
+    return bind_entry(iscsi, presence, text);
+}
+
+/* A name is tied to its account before it is admitted. */
+static int bind_host(struct iscsi_service *iscsi, struct presence *presence, const char *name_kind,
+                     const struct initiator_host *host)
+{
+    int code = 0;
+    for (size_t i = 0; !code && i < host->initiator_count; i++) {
+        char text[ENTRY_BYTES];
+        format_entry(text, BIND_ADDRESS RING_REQUIRED_ACCOUNT, host->initiators[i]);
+        snprintf(text + strlen(text), sizeof text - strlen(text), " %s %s", host->chap.user,
+                 host->mutual.user);
+        code = host->chap.user[0] ? bind_entry(iscsi, presence, text) : 0;
+        code = code ? code : bind_rule(iscsi, presence, name_kind, host->initiators[i]);
+    }
     return code;
 }
 
@@ -128,9 +158,15 @@ static int bind_rules(struct iscsi_service *iscsi, struct presence *presence,
                       const struct access_rules *access)
 {
     const char *name_kind = access->addresses.count ? BIND_ADDRESS RING_REQUIRED_NAME : BIND_NAME;
-    int code = 0;
-    if (!access->addresses.count && !access->names.count)
+    char since[ENTRY_BYTES];
+    snprintf(since, sizeof since, BIND_ADDRESS RING_RULES_SINCE "%" PRIu64, ring_clock());
+    if (access->host_names.count && !access->host_count) /* its addresses alone would admit any name */
+        return 0;
+    int code = bind_entry(iscsi, presence, since);
+    if (!code && !access->addresses.count && !access->names.count && !access->host_count)
         code = bind_rule(iscsi, presence, BIND_ADDRESS, "ALL");
+    for (size_t i = 0; i < access->host_count; i++)
+        code = code ? code : bind_host(iscsi, presence, name_kind, &access->hosts[i]);
     RULES_EACH (rule, &access->names)
         code = code ? code : bind_rule(iscsi, presence, name_kind, rule);
     RULES_EACH (rule, &access->addresses)
@@ -152,47 +188,12 @@ static int unbind_rules(struct iscsi_service *iscsi, struct presence *presence)
     return 0;
 }
 
-/* tgt has one account for a user name, whichever targets use it. */
-static const struct presence *sharer(const struct iscsi_service *iscsi, const struct presence *presence,
-                                     const char *user)
+/* A target's own new secret applies from the next login, but a host's at once. */
+static bool may_stay(const struct presence *presence, const struct access_rules *access,
+                     const struct tgtd_connection *connection)
 {
-    LIST_EACH (struct presence, other, &iscsi->presences, link)
-        if (other != presence && !strcmp(other->chap_user, user))
-            return other;
-    return NULL;
-}
-
-static int ask_account(struct iscsi_service *iscsi, const struct presence *presence, enum admin_op op)
-{
-    struct admin admin = {ADMIN_ACCOUNT, op, .tid = presence->tid};
-    if (op == ADMIN_NEW)
-        return tgtd_admin(&iscsi->tgtd, admin, "user=%s,password=%s", presence->chap_user,
-                          presence->chap_secret);
-    return tgtd_admin(&iscsi->tgtd, admin, "user=%s", presence->chap_user);
-}
-
-static int drop_account(struct iscsi_service *iscsi, struct presence *presence)
-{
-    if (!presence->chap_user[0])
-        return 0;
-    int code = ask_account(iscsi, presence,
-                           sharer(iscsi, presence, presence->chap_user) ? ADMIN_UNBIND : ADMIN_DELETE);
-    if (code == EPIPE)
-        return code;
-    presence->chap_user[0] = 0;
-    return 0;
-}
-
-static int add_account(struct iscsi_service *iscsi, struct presence *presence,
-                       const struct access_rules *access)
-{
-    const struct presence *other = sharer(iscsi, presence, access->chap_user);
-    if (other && strcmp(other->chap_secret, access->chap_secret) != 0)
-        return EEXIST;
-    memcpy(presence->chap_user, access->chap_user, sizeof presence->chap_user);
-    memcpy(presence->chap_secret, access->chap_secret, sizeof presence->chap_secret);
-    int code = other ? 0 : ask_account(iscsi, presence, ADMIN_NEW);
-    return code ? code : ask_account(iscsi, presence, ADMIN_BIND);
+    return access_admits(access, connection->initiator, connection->address) &&
+           (!access->host_count || access_proof_carries(&presence->access, access, connection->initiator));
 }
 
 /* Closes the connections that `access` does not admit, or all if that is NULL. */
@@ -203,7 +204,7 @@ static int evict(struct iscsi_service *iscsi, const struct presence *presence,
     size_t count = 0;
     int code = connections_list(iscsi, presence->tid, &connections, &count);
     for (size_t i = 0; i < count; i++)
-        if (!access || !access_admits(access, connections[i].initiator, connections[i].address)) {
+        if (!access || !may_stay(presence, access, &connections[i])) {
             struct admin admin = {ADMIN_CONNECTION, ADMIN_DELETE, presence->tid, connections[i].session,
                                   .connection = connections[i].id};
             tgtd_admin(&iscsi->tgtd, admin, "%s", ""); /* it may have gone by itself */
@@ -216,17 +217,17 @@ static int evict(struct iscsi_service *iscsi, const struct presence *presence,
 static int sync_access(struct iscsi_service *iscsi, struct presence *presence)
 {
     const struct access_rules *access = &presence->target->access;
-    if (presence->open && access_equal(&presence->access, access))
+    if (presence->open && access_equal(&presence->access, access) &&
+        access_same_hosts(&presence->access, access))
         return 0;
-    bool newly_locked = access->chap_user[0] && !presence->access.chap_user[0];
+    bool newly_locked = access_needs_chap(access) && !access_needs_chap(&presence->access);
     int code = unbind_rules(iscsi, presence);
     if (!code && newly_locked)
         code = evict(iscsi, presence, NULL);
     if (!code && !access_lacks_secret(access)) {
-        code = drop_account(iscsi, presence);
-        if (!code && access->chap_user[0])
-            code = add_account(iscsi, presence, access);
+        code = accounts_drop(iscsi, presence);
         code = code ? code : evict(iscsi, presence, access);
+        code = code ? code : accounts_add(iscsi, presence, access);
         code = code ? code : bind_rules(iscsi, presence, access);
     }
     if (!code) {
@@ -284,8 +285,8 @@ static int take_down(struct iscsi_service *iscsi, struct presence *presence)
     int code = unbind_rules(iscsi, presence);
     code = code ? code : evict(iscsi, presence, NULL);
     code = code ? code : ask(iscsi, presence, ADMIN_TARGET, ADMIN_DELETE, "");
-    if (!code && presence->chap_user[0] && !sharer(iscsi, presence, presence->chap_user))
-        ask_account(iscsi, presence, ADMIN_DELETE);
+    if (!code)
+        accounts_drop(iscsi, presence);
     return code;
 }
 
@@ -300,23 +301,36 @@ static int bring_up(struct iscsi_service *iscsi, struct presence *presence)
     return code ? code : units;
 }
 
-bool presences_sync(struct iscsi_service *iscsi)
+static bool any_failed(const struct iscsi_service *iscsi, int code)
 {
-    bool busy = false;
-    if (gateway_awaits_pool(iscsi->gateway)) /* before its targets go */
-        links_note_missing(iscsi, true);
+    LIST_EACH (struct presence, presence, &iscsi->presences, link)
+        if (presence->failure == code)
+            return true;
+    return false;
+}
+
+static void sync_each(struct iscsi_service *iscsi)
+{
     LIST_EACH (struct presence, presence, &iscsi->presences, link) {
         if (presence->settled)
             continue;
         int code = presence->target ? bring_up(iscsi, presence) : take_down(iscsi, presence);
-        busy |= code == EBUSY;
         presence->settled = !code;
         presence->failure = code;
         if (!code && !presence->target)
             discard(presence);
     }
+}
+
+bool presences_sync(struct iscsi_service *iscsi)
+{
+    if (gateway_awaits_pool(iscsi->gateway)) /* before its targets go */
+        links_note_missing(iscsi, true);
+    sync_each(iscsi);
+    if (any_failed(iscsi, EEXIST)) /* a host's old secret stays until the last of its targets has let go */
+        sync_each(iscsi);
     links_note_missing(iscsi, gateway_awaits_pool(iscsi->gateway));
-    return busy;
+    return any_failed(iscsi, EBUSY);
 }
 
 void presences_settle(struct iscsi_service *iscsi)

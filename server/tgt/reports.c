@@ -40,8 +40,12 @@ bool report_target_problem(void *context, const struct target *target, struct ga
         snprintf(out->text, sizeof out->text,
                  "target %s/%s is closed, because its CHAP user has another secret on another target", pool,
                  target->name);
-        snprintf(out->next, sizeof out->next,
-                 "reoctl target set %s/%s --chap-user NEW --chap-secret-file FILE", pool, target->name);
+        if (target->access.host_count)
+            text_copy(out->next, sizeof out->next,
+                      "find the user in reoctl host list and target list, and give one of them another name");
+        else
+            snprintf(out->next, sizeof out->next,
+                     "reoctl target set %s/%s --chap-user NEW --chap-secret-file FILE", pool, target->name);
     } else {
         out->kind = PROBLEM_TARGET_OUTDATED;
         snprintf(out->text, sizeof out->text, "target %s/%s has a change that tgtd has not taken yet", pool,

@@ -10,6 +10,7 @@
 
 #include <stdatomic.h>
 #include <sys/eventfd.h>
+#include <time.h>
 
 #define RING_DIRECTORY "tgt"
 #define RING_SOCKET "ring"
@@ -31,6 +32,13 @@
 #define RING_ENV_BATCHING "REO_TGT_BATCHING"
 /* Marks an entry in tgt's address list as an initiator name that is required as well as an address. */
 #define RING_REQUIRED_NAME "name:"
+/*
+ * Marks an entry there as "INITIATOR USER MUTUAL_USER": the only account by which that name may log in, and
+ * the one, if any, by which the target answers it.
+ */
+#define RING_REQUIRED_ACCOUNT "chap:"
+/* Begins the first entry there, and is followed by ring_clock as of when the entries were made. */
+#define RING_RULES_SINCE "since:"
 /* The --bsopts by which reod tells its own tgtd which units are of one pool. */
 #define RING_POOL_OPTION "pool="
 
@@ -106,6 +114,14 @@ _Static_assert(sizeof(struct ring_request) == 48 && sizeof(struct ring_reply) ==
                    sizeof(struct ring_unit) == 272 && sizeof(struct ring_nexus) == 300 &&
                    offsetof(struct ring, requests) == 260 && sizeof(struct ring) == 140001280,
                "another layout needs another RING_VERSION");
+
+/* The same in both processes. */
+static inline uint64_t ring_clock(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * SECOND + (uint64_t)now.tv_nsec;
+}
 
 /* Call it after raising the tail. */
 static inline void ring_wake(struct ring_queue *queue, int eventfd)

@@ -19,9 +19,10 @@ struct presence {
     int tid;
     const struct target *target; /* NULL once it should go */
     bool settled;
-    unsigned steps;     /* of its creation that are done */
-    struct rules bound; /* its entries in tgt's access lists, as bind requests */
-    char chap_user[CHAP_USER_BYTES], chap_secret[CHAP_SECRET_BYTES];
+    unsigned steps;                /* of its creation that are done */
+    struct rules bound;            /* its entries in tgt's access lists, as bind requests */
+    struct chap_account *accounts; /* that it needs tgt to have */
+    size_t account_count;
     struct access_rules access; /* what it was last opened with */
     bool open;
     struct export *units;
@@ -64,6 +65,12 @@ void presences_settle(struct iscsi_service *iscsi);
 void presences_forget(struct iscsi_service *iscsi);
 /* Frees them all. */
 void presences_discard(struct iscsi_service *iscsi);
+
+/* accounts.c. The first two wait. */
+/* For a presence that has none. EEXIST if another gives one of their users another secret. */
+int accounts_add(struct iscsi_service *iscsi, struct presence *presence, const struct access_rules *access);
+int accounts_drop(struct iscsi_service *iscsi, struct presence *presence);
+void accounts_forget(struct presence *presence);
 
 /* connections.c. Both wait. */
 struct tgtd_connection {

@@ -290,6 +290,13 @@ test_etcd_is_reached_over_tls_and_bad_settings_are_named() {
     wait_for grep -q 'the name g1 is held' twin.log
     expect_failure 'not a URL' reod --state-dir bad --iscsi 127.0.0.1:0 --api 127.0.0.1:0 --name g3 \
         --key-file key --etcd "$ETCD,127.0.0.1"
+
+    # Its files are read again: a client certificate that etcd refuses is replaced while the gateway runs.
+    cp other.crt client.crt && cp other.key client.key && cp other.crt ca.crt
+    gateway_up g4 --etcd-ca ca.crt --etcd-cert client.crt --etcd-key client.key
+    wait_for grep -q certificate g4.log
+    cp trusted.crt client.crt && cp trusted.key client.key && cp trusted.crt ca.crt
+    wait_for gateways_are_up g4 2
 }
 
 test_the_demo_cluster_serves_through_both_gateways() {

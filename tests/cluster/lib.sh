@@ -44,6 +44,12 @@ etcd_up() {
         --listen-peer-urls "$peer" --initial-advertise-peer-urls "$peer" "${@:2}"
 }
 
+# Every value in etcd.
+etcd_values() {
+    curl -sS "$ETCD/v3/kv/range" -d "{\"key\": \"$(printf /reo/ | base64)\", \"range_end\": \"$(printf /reo0 | base64)\"}" |
+        jq -r '.kvs[].value | @base64d'
+}
+
 # on GATEWAY COMMAND...
 on() {
     local GATEWAY=$1 RUN_AS=()

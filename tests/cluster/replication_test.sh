@@ -5,12 +5,6 @@ source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/sites.sh
 source "$ROOT/tests/e2e/sites.sh"
 
-# Every value in etcd.
-etcd_values() {
-    curl -sS "$ETCD/v3/kv/range" -d "{\"key\": \"$(printf /reo/ | base64)\", \"range_end\": \"$(printf /reo0 | base64)\"}" |
-        jq -r '.kvs[].value | @base64d'
-}
-
 # The cluster sends tank/vol to a lone gateway, and receives tank/back from it, so one failover hits both roles.
 test_replication_follows_a_failover_on_either_side() {
     local back

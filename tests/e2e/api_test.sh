@@ -135,6 +135,9 @@ visit_token_routes() {
     api 201 POST /v1/tokens '{"name": "far", "role": "receive"}'
     api 200 GET /v1/tokens
     api 200 DELETE /v1/tokens/far
+    api 201 POST /v1/hosts '{"name": "kvm", "initiators": ["iqn.2026-01.org.reo:kvm"], "chap_user": "kvm", "chap_secret": "short"}'
+    api 200 GET /v1/hosts
+    api 200 DELETE /v1/hosts/kvm
     api 200 GET /v1/events
 }
 

@@ -19,7 +19,7 @@ static void converse(struct rig *rig)
     struct nbd_options options = {.requires_tls = (choice & OFFERS_TLS) && (choice & REQUIRES_TLS)};
     tls = tls ? tls : SSL_CTX_new(TLS_server_method());
     if (choice & OFFERS_TLS)
-        SSL_CTX_up_ref(options.tls = tls);
+        options.tls = &tls;
     struct nbd_site site = site_start(rig, options);
     site.nbd->quiet_until = NEVER;
     site_snapshot(&site, "a");

@@ -14,7 +14,7 @@ MAY_KNOW_SCSI='^(server/(scsi|tgt|legacy)|clients|tests)/|^backend/smart_report\
 # Each folder may include only folders above it in this list. A front end sees no pool, and the cluster no front end.
 allowed_in_server() {
     local common="reo/(base|code|plan)/|$PUBLIC|proto/|backend/|mgmt/|server/[a-z_]+\.h"
-    local gateway='server/block/(request|gateway|targets|remote|wire|share)\.h'
+    local gateway='server/block/(request|gateway|targets|hosts|remote|wire|share)\.h'
     local front='reo/base/|mgmt/common/|server/(log|directory)\.h|server/block/(request|front|access|share)\.h'
     case $1 in
     server/block/*) echo "$common|server/block/" ;;

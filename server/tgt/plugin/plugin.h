@@ -126,6 +126,8 @@ void aborts_release(struct plugin_request *request);
 /* login.c */
 /* Call it when the text of a login or discovery request is complete, before tgt looks at it. */
 void login_request_read(struct tgt_connection *connection);
+/* It is unfinished, and began under other rules. reod cannot close it, since tgt lists only sessions. */
+bool login_is_outdated(const struct tgt_connection *connection);
 bool login_has_required_name(struct tgt_connection *connection);
 /* Answers SendTargets with every portal, where tgt gives only `local`. False if it has not. */
 bool login_list_targets(struct plugin_channel *channel, struct tgt_connection *connection,

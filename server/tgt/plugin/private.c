@@ -51,6 +51,8 @@ static void free_buffer(struct tgt_connection *connection, void *buffer)
 
 static size_t read_bytes(struct tgt_connection *connection, void *bytes, size_t length)
 {
+    if (login_is_outdated(connection))
+        return 0; /* tgt then closes it */
     size_t count = stock.read(connection, bytes, length);
     bool header_begins = connection->reading == TGT_READING_HEADER && length == PDU_HEADER_BYTES;
     if (header_begins && (ssize_t)count > 0 && (*(uint8_t *)bytes & PDU_OPCODE_MASK) == PDU_TASK_MANAGEMENT)
@@ -60,7 +62,7 @@ static size_t read_bytes(struct tgt_connection *connection, void *bytes, size_t 
     return count;
 }
 
-/* tgt asks for the address while it holds the first login request. Without one, no address rule matches. */
+/* tgt asks for the address to check a login. Without one, no address rule matches. */
 static int peer_address(struct tgt_connection *connection, struct sockaddr *address, socklen_t *length)
 {
     return login_has_required_name(connection) ? stock.peer_address(connection, address, length) : -1;

@@ -15,6 +15,9 @@
 #define TGT_INVALID_REQUEST 17
 #define TGT_ABORT_TASK 0x0d
 #define TGT_NO_LUN UINT64_MAX
+#define TGT_LOGIN_NOT_BEGUN 0
+#define TGT_ACCOUNT_OUTGOING 1
+#define TGT_ACCOUNT_TEXT_BYTES 256
 #define TGT_READING_HEADER 1
 #define TGT_READING_DATA 8
 
@@ -177,6 +180,8 @@ void sense_data_build(struct tgt_command *command, uint8_t key, uint16_t code);
 struct tgt_nexus *it_nexus_lookup(int tid, uint64_t id);
 int iscsi_transportid(int tid, uint64_t id, char *buffer, int size);
 int account_available(int tid, int direction);
+int account_lookup(int tid, int direction, char *user, int user_bytes, char *secret, int secret_bytes);
+int account_ctl(int tid, int direction, char *user, int bind);
 char *acl_get(int tid, int index);
 char *text_key_find(struct tgt_connection *connection, const char *key);
 void text_key_add(struct tgt_connection *connection, const char *key, const char *value);

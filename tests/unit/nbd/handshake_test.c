@@ -135,6 +135,7 @@ static void insist_on_tls(void)
 
 TEST(nothing_gets_past_required_tls)
 {
-    with_site((struct nbd_options){.tls = SSL_CTX_new(TLS_server_method()), .requires_tls = true},
-              insist_on_tls);
+    SSL_CTX *tls = SSL_CTX_new(TLS_server_method());
+    with_site((struct nbd_options){.tls = &tls, .requires_tls = true}, insist_on_tls);
+    SSL_CTX_free(tls);
 }

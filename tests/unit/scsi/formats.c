@@ -16,7 +16,7 @@
 
 static const char description[] =
     "REGS" "\x01\0" POOL_ID "\x04\0tank"
-    ENTRY("\x01\0", "a") ENTRY("\x02\0", "b") ENTRY("\x01\0", "c") "\0\0\0\0" ADDED;
+    ENTRY("\x01\0", "a") ENTRY("\x03\0", "b") ENTRY("\x01\0", "c") "\0\0\0\0" ADDED;
 
 static const char reservations[] =
     "REPR" "\x01\0" "\x01\x80" "\x05\0\0\0" "\x03" "\x01\0"
