@@ -88,6 +88,7 @@ static struct load_history *history_take(struct meter *meter)
 
 static size_t point_index(enum load_span span, uint64_t step)
 {
+    REQUIRE(spans[span].points);
     return spans[span].first + step % spans[span].points;
 }
 

@@ -4,7 +4,7 @@ SHELL_FILES = .ci/run $(wildcard deploy/debian/*/p*rm deploy/debian/*/postinst) 
 PERL_FILES = $(sort $(shell find $(FOLDERS) -name '*.p[lm]'))
 # How many states the analyzer explores in a function; this is its own default.
 TIDY_NODES ?= 225000
-LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-perl lint-tidy
+LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-perl lint-web lint-tidy
 
 .PHONY: lint format $(LINT_CHECKS)
 lint:
@@ -28,6 +28,9 @@ lint-shell:
 
 lint-perl:
 	@perlcritic --quiet --profile tests/lint/perlcriticrc $(PERL_FILES)
+
+lint-web:
+	@NODE_PATH=/usr/share/nodejs eslint --format unix mgmt/web
 
 lint-tidy: $(patsubst %.c,$(BUILD)/tidy/%.ok,$(call sources,$(FOLDERS)))
 

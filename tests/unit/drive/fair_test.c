@@ -153,7 +153,7 @@ static struct outcome run_loads(struct trial *trial)
     MUST(quiet.times.count > 0);
     qsort(quiet.times.at, quiet.times.count, sizeof(uint64_t), compare_leading_u64);
     outcome.quiet_slow_ms = (double)quiet.times.at[quiet.times.count * 98 / 100] / MILLISECOND;
-    printf("[flood %.0f/s, quiet %.0f ms] ", outcome.flood_requests * SECOND / (double)length,
+    printf("[flood %.0f/s, quiet %.0f ms] ", outcome.flood_requests / ((double)length / SECOND),
            outcome.quiet_slow_ms);
     free(flood.times.at);
     free(quiet.times.at);
