@@ -157,6 +157,28 @@ change_members() {
     expect_pool tank 'any(.jobs[]; .kind == "trim")'
 }
 
+# In place of the other rules of tank/copy, on whose page it ends.
+admit_a_host() {
+    go exports
+    press 'Create host'
+    confirm 'Create host' name=kvm initiators=iqn.2026-01.org.reo:kvm chap-user=kvm chap-secret=first-secret
+    press Change iqn.2026-01.org.reo:kvm
+    confirm Save chap-secret=second-secret
+    press 'Set access' tank/copy
+    tick kvm
+    confirm Save initiators= chap-user=
+    see 'host kvm' "//table[@aria-label='targets']"
+    screenshot hosts
+    wait_for iscsi-readcapacity16 --initiator-name iqn.2026-01.org.reo:kvm \
+        "$(query '.url | sub("//"; "//kvm%second-secret@")' volume show tank/copy)"
+    press Delete iqn.2026-01.org.reo:kvm
+    see 'can no longer reach tank/copy' //dialog
+    close_dialog
+    go volumes/tank/copy
+    see 'username -v kvm' //pre
+    see_no second-secret
+}
+
 change_access() {
     local url
     go volumes/tank/copy
@@ -170,6 +192,7 @@ change_access() {
     expect_json "$(ctl --json target list)" \
         '.items[0] | .allow == ["127.0.0.1"] and .allow_initiators == ["iqn.2026-01.org.reo:ann"] and .chap_user == "ann"'
     wait_for iscsi-readcapacity16 --initiator-name iqn.2026-01.org.reo:ann "$url"
+    admit_a_host
     press 'End iSCSI export'
     confirm 'End export'
     volume_is tank/copy '.url == null'

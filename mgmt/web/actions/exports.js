@@ -5,13 +5,23 @@ import { checkbox, columns, field, lines, more, secret } from '../fields.js';
 import { fullName } from '../format.js';
 import { connectedView, isNbd, sessionsOfPool, sessionsOfVolume } from '../sessions.js';
 import { watchList } from '../store.js';
-import { note, warning } from '../widgets.js';
+import { h, note, warning } from '../widgets.js';
+import { allHosts } from './hosts.js';
 
 const addressesField = (value) => lines('Allowed addresses, one a line', 'allow', { value, placeholder: '192.0.2.0/24' });
 const readOnlyField = (volume, checked) => !volume.snapshot && checkbox('Read-only', 'read-only', { checked });
 
+// Those that the target allows come first, so that they are there before the list is, and also if they are unknown here.
+function hostsField(allowed = []) {
+  const names = [...new Set([...allowed, ...(allHosts() ?? []).map(({ name }) => name)])];
+  return names.length > 0 && h('fieldset', { key: 'hosts' }, h('legend', {}, 'Allowed hosts, in place of initiators and CHAP'),
+    h('div', { class: 'choices' },
+      names.map((name) => checkbox(name, 'hosts', { value: name, checked: allowed.includes(name) }))));
+}
+
 const accessFields = (target) => [
   addressesField(target.allow),
+  hostsField(target.allow_hosts),
   lines('Allowed initiators, one a line', 'initiators',
     { value: target.allow_initiators, placeholder: 'iqn.1993-08.org.debian:01:web' }),
   columns(field('CHAP user', 'chap-user', { value: target.chap_user }),
@@ -25,6 +35,7 @@ function accessArguments(target, values) {
   const chapSecret = values.exact('chap-secret');
   return {
     allow: changed(target.allow, values.all('allow')),
+    allow_hosts: changed(target.allow_hosts, values.all('hosts')),
     allow_initiators: changed(target.allow_initiators, values.all('initiators')),
     chap_user: chapSecret || user !== (target.chap_user ?? '') ? user : undefined,
     chap_secret: chapSecret,
@@ -34,7 +45,7 @@ function accessArguments(target, values) {
 export const exportIscsi = (volume) => ask({
   title: `Export ${fullName(volume)} over iSCSI`,
   body: () => [
-    note('Say who may connect: by address, by initiator name, by CHAP, or by several of these.'),
+    note('Say who may connect: by address, by host, by initiator name or by CHAP.'),
     accessFields({}),
     readOnlyField(volume),
     more('Target and LUN', columns(

@@ -1,5 +1,6 @@
 // A volume's exports, and the commands that connect a host to them.
 import { exportIscsi, exportNbd, setAccess, unexport } from '../actions/exports.js';
+import { allHosts } from '../actions/hosts.js';
 import { path } from '../api.js';
 import { phrase, shell } from '../format.js';
 import { sessionsOfVolume, who } from '../sessions.js';
@@ -9,7 +10,8 @@ import { action, buttons, card, code, copyable, facts, h, note } from '../widget
 export const exportedOver = (volume) => phrase(volume.export && 'iSCSI', volume.nbd_export && 'NBD');
 
 export const accessOf = (target) => (target.secret_missing ? 'closed: its CHAP secret is missing'
-  : phrase(...target.allow, ...target.allow_initiators, target.chap_user && `CHAP as ${target.chap_user}`) || 'nobody');
+  : phrase(...target.allow, ...(target.allow_hosts ?? []).map((name) => `host ${name}`), ...target.allow_initiators,
+    target.chap_user && `CHAP as ${target.chap_user}`) || 'nobody');
 
 // A server that listens on all its addresses cannot know which one a host reaches. The browser has reached one.
 function reachable(url, listening = []) {
@@ -20,12 +22,28 @@ function reachable(url, listening = []) {
   return { host: reached, port, url: `${scheme}://${reached}:${port}/${rest}` };
 }
 
-function loginCommands({ host, port }, target) {
-  const portal = `${host}:${port}`;
-  const node = shell('iscsiadm', '-m', 'node', '-T', target.iqn, '-p', portal);
+// `users` is the target itself, or a host that it allows.
+function loginView(where, { host, port }, target, { chap_user: user, mutual_user: mutual }) {
+  const node = shell('iscsiadm', '-m', 'node', '-T', target.iqn, '-p', `${host}:${port}`);
   const set = (key, value) => `${node} -o update -n node.session.auth.${key} -v ${value}`;
-  const chap = [set('authmethod', 'CHAP'), set('username', shell(target.chap_user)), set('password', '"$CHAP_SECRET"')];
-  return [`${node} -o new`, ...(target.chap_user ? chap : []), `${node} --login`].join('\n');
+  const commands = [
+    `${node} -o new`,
+    user && [set('authmethod', 'CHAP'), set('username', shell(user)), set('password', '"$CHAP_SECRET"')],
+    mutual && [set('username_in', shell(mutual)), set('password_in', '"$MUTUAL_SECRET"')],
+    `${node} --login`,
+  ];
+  return [
+    note(`On ${where}, with open-iscsi`, user && ' and the secret in CHAP_SECRET',
+      mutual && ", and the server's in MUTUAL_SECRET", ':'),
+    copyable(commands.flat().filter(Boolean).join('\n')),
+  ];
+}
+
+function loginsView(address, target) {
+  if (!target.allow_hosts?.length) return loginView('a Linux host', address, target, target);
+  return allHosts()?.filter(({ name }) => target.allow_hosts.includes(name)).map((host, index) =>
+    h('details', { key: host.name, open: index === 0 }, h('summary', {}, `Connect ${host.name}`),
+      loginView(host.name, address, target, host)));
 }
 
 function iscsiView(volume) {
@@ -36,10 +54,7 @@ function iscsiView(volume) {
       target && action('Set access', () => setAccess(target)),
       action('End iSCSI export', () => unexport(volume, { nbd: false }), 'danger'))),
     facts(['URL, as for QEMU', code(address.url)], ['Allowed', target && accessOf(target)]),
-    target && address.host && [
-      note('On a Linux host with open-iscsi', target.chap_user && ', and the secret in the variable CHAP_SECRET', ':'),
-      copyable(loginCommands(address, target)),
-    ]);
+    target && address.host && loginsView(address, target));
 }
 
 function nbdView(volume) {

@@ -1,6 +1,7 @@
-// All targets and NBD exports, and who is connected to them.
+// All targets, hosts and NBD exports, and who is connected to them.
 import { exportNbd, setAccess } from '../actions/exports.js';
-import { fullName } from '../format.js';
+import { allHosts, deleteHost, saveHost } from '../actions/hosts.js';
+import { fullName, phrase } from '../format.js';
 import { column, list } from '../list.js';
 import { allSessions, isNbd } from '../sessions.js';
 import { status, watchList } from '../store.js';
@@ -20,6 +21,20 @@ const targetsCard = () => card('iSCSI targets', [], list({
     column('Allowed', accessOf),
   ],
   actions: (target) => action('Set access', () => setAccess(target)),
+}));
+
+const hostsCard = () => card('Hosts', action('Create host', saveHost), list({
+  name: 'hosts',
+  items: allHosts(),
+  empty: 'There is none. A host has its own CHAP secret, for all the targets that allow it.',
+  key: (host) => host.name,
+  columns: [
+    column('Host', (host) => host.name),
+    column('Initiators', (host) => host.initiators.join(', ')),
+    column('CHAP', (host) => phrase(host.chap_user, host.mutual_user && `mutual as ${host.mutual_user}`) || 'none'),
+    column('Targets', (host) => host.targets.join(', ')),
+  ],
+  actions: (host) => [action('Change', () => saveHost(host)), action('Delete', () => deleteHost(host))],
 }));
 
 const nbdCard = () => card('Volumes exported over NBD', [], list({
@@ -50,4 +65,4 @@ const sessionsCard = () => card('Connected', [], list({
 }));
 
 export const exportsPage = () =>
-  [heading('Exports'), targetsCard(), status().server.nbd_addresses?.length > 0 && nbdCard(), sessionsCard()];
+  [heading('Exports'), targetsCard(), hostsCard(), status().server.nbd_addresses?.length > 0 && nbdCard(), sessionsCard()];
