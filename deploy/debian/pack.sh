@@ -18,6 +18,7 @@ prepare_server() {
     (cd "$root" && find etc -type f -printf '/%p\n') >"$root/DEBIAN/conffiles"
     strip --strip-unneeded --remove-section=.comment "${programs[@]}"
     gzip -9n "$root"/usr/share/man/man?/*
+    cp /usr/share/doc/node-preact/copyright "$root/usr/share/doc/reo/copyright.preact" # the dashboard has it inside
     echo 'Source: reo' >debian/control
     libraries=$(dpkg-shlibdeps -O --warnings=0 "${programs[@]}")
     echo "Architecture: $(dpkg --print-architecture)"
