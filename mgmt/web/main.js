@@ -90,7 +90,7 @@ function headerView({ server }, section) {
 function signedInView({ value: status, error }) {
   const [section, ...parts] = addressParts();
   const page = PAGES.get(section) ?? NO_PAGE;
-  const verdict = error ? 'no answer' : status && (alarms(status).length > 0 ? 'critical' : status.verdict);
+  const verdict = error ? 'no answer' : status?.verdict;
   document.title = `${parts.slice(0, 2).join('/') || page.title} · REO${verdict && verdict !== 'ok' ? `: ${verdict}` : ''}`;
   if (!status) return alarmsView(status, error);
   const content = page.view(...parts);
