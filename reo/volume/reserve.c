@@ -98,18 +98,27 @@ static bool has_latest_snapshot(const struct line *line)
     return !line->parent || line_has_snapshot(line->parent, line->fork, line->fork);
 }
 
-void reservations_after_removal(struct txn *txn, struct volume *gone, const struct line *line)
+static void recount_writers(struct txn *txn, const struct line *line)
 {
-    const struct catalogue *catalogue = gone->pool->catalogue;
-    discharge(gone);
-    for (size_t i = 0; i < catalogue->volumes.count; i++) {
-        struct volume *volume = catalogue->volumes.at[i];
-        if (!is_tracked(volume) || volume->line->family != line->family || has_latest_snapshot(volume->line))
+    for (size_t i = line_first_view_from(line, EPOCH_PRESENT); i < line->views.count; i++) {
+        struct volume *volume = line->views.at[i].volume;
+        if (!volume || !is_tracked(volume) || has_latest_snapshot(line))
             continue;
         bool is_stored = volume->reservation.stale || !volume->info.reserved;
         count_anew(volume);
         if (!is_stored)
             volume_put_use(txn, volume);
+    }
+}
+
+/* By lines, since going through all snapshots for each that is deleted would take their number squared. */
+void reservations_after_removal(struct txn *txn, struct volume *gone, const struct line *line)
+{
+    const struct catalogue *catalogue = gone->pool->catalogue;
+    discharge(gone);
+    for (size_t i = 0; i < catalogue->lines.count; i++) {
+        if (catalogue->lines.at[i]->family == line->family)
+            recount_writers(txn, catalogue->lines.at[i]);
     }
 }
 

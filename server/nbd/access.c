@@ -91,7 +91,7 @@ int nbd_attach(struct nbd_connection *connection, const char *name, struct error
                                                       : "; names are like POOL/VOL");
     connection->session =
         session_open(gateway, &(struct session_login){"", connection->address, .protocol = PROTOCOL_NBD});
-    union block_details details;
+    union block_details details = {.description = {.write_cache = false}};
     struct block_request request = {BLOCK_DESCRIBE, .details = &details};
     if (nbd_submit(connection, &request) != BLOCK_DONE) {
         nbd_detach(connection);

@@ -152,7 +152,8 @@ static struct outcome run_loads(struct trial *trial)
     struct outcome outcome = {.flood_requests = (double)flood.times.count};
     MUST(quiet.times.count > 0);
     qsort(quiet.times.at, quiet.times.count, sizeof(uint64_t), compare_leading_u64);
-    outcome.quiet_slow_ms = (double)quiet.times.at[quiet.times.count * 98 / 100] / MILLISECOND;
+    uint64_t slow = quiet.times.at[quiet.times.count * 98 / 100];
+    outcome.quiet_slow_ms = (double)slow / MILLISECOND;
     printf("[flood %.0f/s, quiet %.0f ms] ", outcome.flood_requests / ((double)length / SECOND),
            outcome.quiet_slow_ms);
     free(flood.times.at);

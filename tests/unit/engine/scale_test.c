@@ -76,11 +76,18 @@ static struct volume *add_chain(struct rig *rig, struct volume *volume, unsigned
     return volume;
 }
 
+/* The sanitizers would take minutes over the larger number, and see the same code with the smaller. */
+#ifdef __SANITIZE_ADDRESS__
+#define VERY_MANY 3000
+#else
+#define VERY_MANY 20000
+#endif
+
 SCENARIO(a_volume_with_very_many_snapshots_is_deleted_within_the_log)
 {
     create_pool_with_tiny_log(rig);
     struct volume *volume = volume_of(rig, create_full_lun(rig, "v", MIB));
-    add_snapshots(rig, volume, 20000, false);
+    add_snapshots(rig, volume, VERY_MANY, false);
     start_watch(rig);
     OK(volume_delete(volume, true, &rig->err));
     CU_ASSERT(!volume_after(rig->pool, 0));
