@@ -44,10 +44,11 @@ expect_failure() {
 
 # wait_for COMMAND...: until it succeeds, for at most $PATIENCE seconds.
 wait_for() {
-    local deadline=$((SECONDS + ${PATIENCE:-90})) said=$T/wait.$BASHPID
+    local deadline=$((SECONDS + ${PATIENCE:-90})) said=$T/wait.$BASHPID tries=0
     until "$@" >"$said" 2>&1; do
         ((SECONDS < deadline)) || fail "timed out waiting for: $*"$'\n'"$(cat "$said")"
-        sleep 0.05
+        # A try costs about as much as the first pause, which in a long wait would be half a core.
+        if ((++tries < 15)); then sleep 0.05; else sleep 0.2; fi
     done
 }
 
