@@ -2,6 +2,7 @@
 # Usage: tests/run.sh PROGRAM...
 # Runs unit programs, fuzz targets and *_test.sh scripts side by side, and shows the output of what fails.
 # ONLY=REGEX picks jobs by name. With RESULTS=FILE, each test also adds a line to that file.
+# With START_UNTIL=UNIX_SECONDS, jobs that have not started by then are named and left out.
 set -uo pipefail
 
 JOB_SECONDS=600
@@ -26,6 +27,10 @@ run_job() {
 queue_job() {
     [[ $1 =~ ${ONLY:-.} ]] || return 0
     while (($(jobs -rp | wc -l) >= ${TEST_JOBS:-$(($(nproc) + 1))})); do wait -n; done
+    if [[ -n ${START_UNTIL:-} ]] && ((EPOCHSECONDS > START_UNTIL)); then
+        echo "NOT RUN, for lack of time: $1"
+        return
+    fi
     run_job "$@" &
 }
 
