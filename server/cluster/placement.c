@@ -72,14 +72,27 @@ static struct peer *deal(const struct shared_pool *wanted)
     return NULL;
 }
 
+/* A drained gateway is better than none. The heir, if it is one that is up and can open the pool. */
+static const struct peer *last_resort(const struct shared_pool *pool)
+{
+    const struct peer *found = NULL;
+    LIST_EACH (struct peer, peer, &pool->cluster->peers, link)
+        if (peer->lease && peer_can_open(peer, pool) && (!found || peer == pool->heir))
+            found = peer;
+    return found;
+}
+
 bool placement_should_claim(const struct shared_pool *pool, uint64_t now)
 {
-    const struct peer *taker = deal(pool), *self = pool->cluster->self;
+    const struct peer *dealt = deal(pool), *self = pool->cluster->self;
+    const struct peer *taker = dealt ? dealt : last_resort(pool);
+    bool overdue = now - pool->owner_since >= CLAIM_GRACE;
+    if (taker == self && (dealt || self == pool->heir))
+        return true;
     /* One that is too old, or lacks the key, takes it only to say why nobody serves it. */
-    if (taker && taker != self && !peer_can_open(self, pool))
+    if (taker && !peer_can_open(self, pool))
         return false;
-    /* A drained gateway is better than none. */
-    return taker == self || (now - pool->owner_since >= CLAIM_GRACE && (!self->drained || !taker));
+    return overdue && (!self->drained || !dealt);
 }
 
 /* Such an owner hands the pool over by itself, but never to a gateway that is drained. */

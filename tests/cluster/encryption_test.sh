@@ -36,7 +36,7 @@ test_only_a_gateway_that_has_the_key_gets_the_pool() {
     gateway_up g3
     echo 'a passphrase of some length' >tank.key
     encrypted_tank <(cat tank.key)
-    has_problem g1 key-on-one-gateway
+    wait_for has_problem g1 key-on-one-gateway
     expect_failure "needs the pool's key" on g1 ctl gateway drain g1
     expect_failure 'not the key' on g3 ctl pool unlock tank --encryption-key-file <(echo 'a guess, and a wrong one')
     on g3 ctl pool unlock tank --encryption-key-file <(cat tank.key) >/dev/null

@@ -175,6 +175,27 @@ TEST(a_gateway_gets_no_pool_whose_features_it_lacks)
     world_free(&world);
 }
 
+/* Whoever has just let a pool go is the first to see it without an owner, and would win every time. */
+TEST(a_gateway_that_cannot_open_a_pool_leaves_it_to_a_drained_one_that_can)
+{
+    struct world world;
+    mixed_world_init(&world);
+    struct shared_pool *pool = &world.pools[0];
+    struct peer *drained = &world.gateways[0], *unable = &world.gateways[1];
+    kill_gateway(&world, 2);
+    drained->drained = true;
+    pool->owner = NULL;
+    world.now += 10 * SECOND;
+    CU_ASSERT_PTR_EQUAL(decide(&world, pool), drained);
+    pool->owner_since = world.now;
+    pool->heir = drained;
+    CU_ASSERT_PTR_EQUAL(decide(&world, pool), drained);
+    drained->lease = 0;
+    world.now += 10 * SECOND;
+    CU_ASSERT_PTR_EQUAL(decide(&world, pool), unable);
+    world_free(&world);
+}
+
 TEST(a_pool_is_taken_from_an_old_owner_only_if_that_has_no_one_to_hand_it_to)
 {
     struct world world;
