@@ -10,7 +10,7 @@ declare -A NEEDS=(
     [test]="libcunit1-dev libiscsi-bin qemu-utils qemu-block-extra e2fsprogs etcd-server curl openssl git procps
         prometheus python3-jsonschema dpkg-dev man-db nftables chromium chromium-driver fonts-dejavu-core fdisk
         perl libio-socket-ssl-perl libnbd-bin python3-libnbd fio"
-    [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck libperl-critic-perl eslint"
+    [lint]="clang clang-format clang-tidy libclang-rt-dev shellcheck libperl-critic-perl eslint flake8"
     [cluster]="etcd-server"
     [vm]="qemu-system-x86 busybox-static cpio kmod sg3-utils e2fsprogs libsystemd0 libmount1 debootstrap"
     [hosts]="libvirt-daemon libvirt-daemon-driver-qemu libvirt-daemon-driver-storage-iscsi-direct libvirt-clients

@@ -2,9 +2,10 @@ FOLDERS := $(wildcard reo proto backend mgmt server clients tests deploy)
 C_FILES = $(sort $(shell find $(FOLDERS) -name '*.[ch]'))
 SHELL_FILES = .ci/run $(wildcard deploy/debian/*/p*rm deploy/debian/*/postinst) $(sort $(shell find $(FOLDERS) -name '*.sh' -o -name '*.bash'))
 PERL_FILES = $(sort $(shell find $(FOLDERS) -name '*.p[lm]'))
+PYTHON_FILES = $(sort $(shell find $(FOLDERS) -name '*.py'))
 # How many states the analyzer explores in a function; this is its own default.
 TIDY_NODES ?= 225000
-LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-perl lint-web lint-tidy
+LINT_CHECKS := lint-format lint-includes lint-names lint-shell lint-perl lint-python lint-web lint-tidy
 
 .PHONY: lint format $(LINT_CHECKS)
 lint:
@@ -28,6 +29,9 @@ lint-shell:
 
 lint-perl:
 	@perlcritic --quiet --profile tests/lint/perlcriticrc $(PERL_FILES)
+
+lint-python:
+	@/usr/bin/python3 -m flake8 --max-line-length 120 $(PYTHON_FILES)
 
 lint-web:
 	@NODE_PATH=/usr/share/nodejs eslint --format unix mgmt/web
