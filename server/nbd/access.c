@@ -1,7 +1,7 @@
 /*
  * A connection's session at the seam, and the way of its requests there.
  *
- * While a connection is not read for lack of room, its end may wait behind its unread requests. Then only
+ * The end of a connection may wait behind requests that are unread, or still in the network. Then only
  * bytes that the client takes show that it is there. Replies usually provide them. If none is on its way, the
  * client gets a prompt: a byte of its next reply, in advance. Only a few are known, and after those it is
  * hung up on.
@@ -17,10 +17,12 @@ static bool is_worth_repeating(enum block_status status)
            status == BLOCK_NOT_READY || status == BLOCK_NO_UNIT;
 }
 
-static bool is_backlogged(const struct nbd_connection *connection)
+static enum nbd_input input_of(const struct nbd_connection *connection)
 {
     uint64_t now = nbd_now(connection);
-    return now < connection->crowded_until && now - connection->crowded_since > BLOCK_WRITE_WAIT_MAX;
+    if (now < connection->crowded_until && now - connection->crowded_since > BLOCK_WRITE_WAIT_MAX)
+        return NBD_INPUT_UNREAD;
+    return now - connection->busy_since > BLOCK_WRITE_WAIT_MAX ? NBD_INPUT_OLD : NBD_INPUT_NEW;
 }
 
 /* Prompts are scarce, so one serves all the writes that wait, and is repeated only once they have been tried.
@@ -42,11 +44,10 @@ static bool may_begin(struct nbd_connection *connection, const struct block_requ
     if (connection->awaits_elders)
         return false;
     struct nbd_stream *stream = connection->stream;
-    stream->backlogged = is_backlogged(connection);
-    int code = stream->ops->check_client(stream, BLOCK_WRITE_WAIT_MAX);
+    int code = stream->ops->check_client(stream, input_of(connection), BLOCK_WRITE_WAIT_MAX);
     if (code == 0)
         connection->next_prompt = 0;
-    else if (code == EAGAIN && stream->backlogged)
+    else if (code == ENODATA)
         prompt_if_due(connection);
     return code == EPIPE ? nbd_hang_up(connection, NULL) : code == 0;
 }

@@ -41,7 +41,7 @@ static bool awaits_a_reply(const struct nbd_connection *elder, const struct nbd_
 static bool is_closed(const struct nbd_connection *elder, const struct nbd_connection *newcomer)
 {
     (void)newcomer;
-    return elder->ended || elder->stream->ops->check_client(elder->stream, 0) == EPIPE;
+    return elder->ended || elder->stream->ops->check_client(elder->stream, NBD_INPUT_UNREAD, 0) == EPIPE;
 }
 
 static void outwait_elders(void *argument)

@@ -1,21 +1,17 @@
 /* A stream over a socket, in the clear or with TLS. */
 #include "proto/loop/loop.h"
+#include "server/nbd/presence.h"
 #include "server/nbd/state.h"
 
-#include <linux/tcp.h>
 #include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
-#include <poll.h>
 #include <unistd.h>
 
 #define TLS_RECORD_BYTES (16 * KIB)
 #define BYTES_PER_TURN (2 * MIB) /* each way, before other fibers and sockets get theirs */
-/* An idle client's host is probed every second, for check_client. It is given up after two minutes. */
-#define PROBE_SECONDS 1
-#define PROBES_MAX 120
 #define DRAINED_TIME (10 * MILLISECOND)
-#define COUNT_INTERVAL (100 * MILLISECOND)
 
 /* One direction. Its event stays added while fibers keep waiting for it, which saves two system calls each
  * time. */
@@ -32,12 +28,10 @@ struct nbd_socket {
     SSL_CTX *const *tls;
     SSL *ssl;
     int fd;
-    bool tcp, cut;
-    bool drained;                     /* the last read left nothing, so the next would only say so */
-    uint64_t read_at;                 /* the time of that read */
-    uint64_t open_at;                 /* the client's end was open then */
-    uint64_t taken_bytes, counted_at; /* what its host had acknowledged by then */
-    uint64_t taken_at;                /* it has acknowledged more since then */
+    bool cut;
+    bool drained;     /* the last read left nothing, so the next would only say so */
+    uint64_t read_at; /* the time of that read */
+    struct presence presence;
     struct socket_side in, out;
     uint8_t *record; /* for TLS: gathers small parts */
 };
@@ -67,7 +61,7 @@ static bool await(struct nbd_socket *socket, struct socket_side *side, uint64_t 
     side->waiters--;
     side->turn_bytes = 0;
     if (in_time && side == &socket->in) /* whatever has come is new */
-        socket->open_at = sched_now(socket->sched);
+        presence_heard(&socket->presence);
     return in_time && !socket->cut;
 }
 
@@ -157,25 +151,12 @@ static size_t send_plain(struct nbd_socket *socket, const struct iovec *parts, s
     return result > 0 ? (size_t)result : 0;
 }
 
-static void count_taken_bytes(struct nbd_socket *socket)
-{
-    struct tcp_info info = {0};
-    socklen_t length = sizeof info;
-    if (getsockopt(socket->fd, IPPROTO_TCP, TCP_INFO, &info, &length) != 0)
-        return;
-    if (info.tcpi_bytes_acked > socket->taken_bytes)
-        socket->taken_at = socket->counted_at;
-    socket->taken_bytes = info.tcpi_bytes_acked;
-    socket->counted_at = sched_now(socket->sched);
-}
-
 static size_t send_some(struct nbd_stream *stream, const struct iovec *parts, size_t count, uint64_t deadline)
 {
     struct nbd_socket *socket = socket_of(stream);
     if (!take_turn(socket, &socket->out))
         return 0;
-    if (socket->tcp && sched_now(socket->sched) - socket->counted_at > COUNT_INTERVAL)
-        count_taken_bytes(socket);
+    presence_sending(&socket->presence);
     size_t moved = (socket->ssl ? send_tls : send_plain)(socket, parts, count, deadline);
     socket->out.turn_bytes += moved;
     return moved;
@@ -203,36 +184,9 @@ static int start_tls(struct nbd_stream *stream, uint64_t deadline, struct error 
                      reason ? reason : "the client did not finish it");
 }
 
-/* A closed socket that has bytes left to send still answers probes. But it answers new bytes with a reset. */
-static int check_backlogged_client(struct nbd_socket *socket, uint64_t period)
+static int check_client(struct nbd_stream *stream, enum nbd_input input, uint64_t period)
 {
-    uint64_t now = sched_now(socket->sched);
-    struct pollfd closed = {socket->fd, .events = POLLRDHUP};
-    if (poll(&closed, 1, 0) > 0)
-        return EPIPE;
-    if (now - socket->taken_at > period)
-        count_taken_bytes(socket);
-    return now - socket->taken_at <= period ? 0 : EAGAIN;
-}
-
-/* A host answers probes only for a socket that it still has, and tells us when that is closed. */
-static int check_client(struct nbd_stream *stream, uint64_t period)
-{
-    struct nbd_socket *socket = socket_of(stream);
-    uint64_t now = sched_now(socket->sched);
-    struct pollfd closed = {socket->fd, .events = POLLRDHUP};
-    struct tcp_info info = {0};
-    socklen_t length = sizeof info;
-    if (socket->tcp && stream->backlogged)
-        return check_backlogged_client(socket, period);
-    if (now - socket->open_at <= period)
-        return 0;
-    if (poll(&closed, 1, 0) > 0 ||
-        (socket->tcp && getsockopt(socket->fd, IPPROTO_TCP, TCP_INFO, &info, &length) != 0))
-        return EPIPE;
-    uint64_t silence = min_u64(info.tcpi_last_ack_recv, info.tcpi_last_data_recv) * MILLISECOND;
-    socket->open_at = now - min_u64(silence, now);
-    return silence <= period ? 0 : EAGAIN;
+    return presence_check(&socket_of(stream)->presence, input, period);
 }
 
 static void cut(struct nbd_stream *stream)
@@ -253,6 +207,7 @@ static void close_socket(struct nbd_stream *stream)
     SSL_free(socket->ssl);
     event_free(socket->in.event);
     event_free(socket->out.event);
+    presence_free(&socket->presence);
     close(socket->fd);
     free(socket->record);
     free(socket);
@@ -265,23 +220,15 @@ static void side_init(struct socket_side *side, const struct nbd_options *option
     waitq_init(&side->woken, options->sched);
 }
 
-static void tune(int fd)
-{
-    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
-    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){PROBE_SECONDS}, sizeof(int));
-    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &(int){PROBE_SECONDS}, sizeof(int));
-    setsockopt(fd, IPPROTO_TCP, TCP_KEEPCNT, &(int){PROBES_MAX}, sizeof(int));
-    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
-}
-
 struct nbd_stream *nbd_socket_open(const struct nbd_options *options, int fd, bool tcp)
 {
     static const struct nbd_stream_ops ops = {receive, send_some, start_tls, check_client, cut, close_socket};
     struct nbd_socket *socket = must_alloc(sizeof *socket);
-    *socket = (struct nbd_socket){{.ops = &ops}, options->sched, options->tls, .fd = fd, .tcp = tcp};
+    *socket = (struct nbd_socket){{.ops = &ops}, options->sched, options->tls, .fd = fd};
     side_init(&socket->in, options, fd, EV_READ);
     side_init(&socket->out, options, fd, EV_WRITE);
+    presence_init(&socket->presence, options->base, options->sched, fd, tcp);
     if (tcp)
-        tune(fd);
+        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
     return &socket->public;
 }

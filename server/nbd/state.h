@@ -85,6 +85,7 @@ struct nbd_connection {
     uint64_t crowded_since, crowded_until;
 
     /* See access.c. */
+    uint64_t busy_since;  /* a request began to come then, when it had no other */
     unsigned submitted;   /* requests that are at the seam */
     uint64_t next_prompt; /* none before then */
     bool prompt_wanted;

@@ -10,7 +10,13 @@
 
 struct nbd_stream {
     const struct nbd_stream_ops *ops;
-    bool backlogged; /* set by its user: input has been left unread, and may hide the client's end */
+};
+
+/* What the requests that are under way may hide of the client's end. */
+enum nbd_input {
+    NBD_INPUT_NEW,    /* nothing: the first of them has only just begun to come */
+    NBD_INPUT_OLD,    /* it may be behind them, for as long as more keep coming */
+    NBD_INPUT_UNREAD, /* it may be behind those that we have no room for */
 };
 
 struct nbd_stream_ops {
@@ -21,10 +27,10 @@ struct nbd_stream_ops {
     /* Waits. After a success, all further bytes are encrypted. */
     int (*start_tls)(struct nbd_stream *stream, uint64_t deadline, struct error *err);
     /*
-     * 0 if the client's end was open at some moment in the last `period`, EAGAIN if that is not known yet,
-     * and EPIPE if it has been closed. While TCP is backlogged, that is known only if it takes bytes.
+     * 0 if the client's end was open at some moment in the last `period`, and EPIPE if it has been closed.
+     * Otherwise EAGAIN if time will tell, and ENODATA if only bytes that the client takes can.
      */
-    int (*check_client)(struct nbd_stream *stream, uint64_t period);
+    int (*check_client)(struct nbd_stream *stream, enum nbd_input input, uint64_t period);
     /* Makes the calls that are waiting fail, and all later ones. */
     void (*cut)(struct nbd_stream *stream);
     /* Frees it. No call is in progress. */

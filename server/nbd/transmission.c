@@ -88,7 +88,11 @@ static bool read_header(struct nbd_connection *connection, struct nbd_command *c
 {
     uint8_t header[NBD_REQUEST_BYTES];
     struct decoder in = {header, .size = sizeof header};
-    if (!nbd_await_input(connection) || !nbd_receive(connection, header, sizeof header))
+    if (!nbd_await_input(connection))
+        return false;
+    if (!connection->held_bytes)
+        connection->busy_since = nbd_now(connection);
+    if (!nbd_receive(connection, header, sizeof header))
         return false;
     if (get_big(&in, 4) != NBD_REQUEST_MAGIC)
         return nbd_hang_up(connection, "a request has the wrong magic number");

@@ -1,16 +1,8 @@
 #!/bin/bash
 # Partitions. Each test has a private network: etcd, the nodes and the initiators on a bridge, and each gateway
 # in a namespace of its own, where nftables drops its packets.
-if [[ -z ${REO_TEST_NETWORK:-} && $# == 1 && $1 != --list ]]; then
-    enter=(unshare --net)
-    ((EUID == 0)) || enter+=(--user --map-root-user)
-    if ! "${enter[@]}" true; then
-        echo "skipped: this user cannot make network namespaces"
-        [[ -z ${CI:-} ]] && exit
-        exit 1
-    fi
-    REO_TEST_NETWORK=1 exec "${enter[@]}" bash "$0" "$1"
-fi
+# shellcheck source=tests/e2e/own_network.sh
+source "$(dirname "$0")/../e2e/own_network.sh"
 # shellcheck source=tests/cluster/lib.sh
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/api.sh

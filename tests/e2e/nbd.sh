@@ -1,6 +1,19 @@
 # shellcheck shell=bash
 # NBD clients for tests.
 
+# start_nbd_reod [OPTION]...
+start_nbd_reod() {
+    nbd_option
+    start_reod --cache 32M "$NBD_OPTION" "$@"
+}
+
+# serve_nbd [REOD_OPTION]...: tank/vol at $URL over iSCSI, and at $NBD over NBD.
+serve_nbd() {
+    start_nbd_reod "$@"
+    serve raid5 3 32M
+    NBD=$(nbd_url tank/vol)
+}
+
 # nbd_python URL STATEMENT...: with libnbd's handle connected as `h`. Debian's own Python has the module.
 nbd_python() {
     local statement statements=()
@@ -34,4 +47,13 @@ extents() {
 verified_fio() {
     fio --name verify --ioengine nbd --uri "$1" --rw randwrite --bsrange 4k-256k --iodepth 32 --verify crc32c \
         --verify_state_save 0 "${@:2}" >"$T/fio.log"
+}
+
+# certify NAME [EXTENSION]...: NAME-cert.pem and NAME-key.pem in pki/, signed by "ca".
+certify() {
+    local extension options=(-addext keyUsage=keyCertSign)
+    [[ $1 == ca ]] || options=(-CA pki/ca-cert.pem -CAkey pki/ca-key.pem -addext basicConstraints=CA:FALSE)
+    for extension in "${@:2}"; do options+=(-addext "$extension"); done
+    openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj "/CN=$1" -days 2 \
+        -keyout "pki/$1-key.pem" -out "pki/$1-cert.pem" "${options[@]}" 2>/dev/null
 }

@@ -5,19 +5,6 @@ source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/e2e/nbd.sh
 source "$ROOT/tests/e2e/nbd.sh"
 
-# start_nbd_reod [OPTION]...
-start_nbd_reod() {
-    nbd_option
-    start_reod --cache 32M "$NBD_OPTION" "$@"
-}
-
-# serve_nbd [REOD_OPTION]...: tank/vol at $URL over iSCSI, and at $NBD over NBD.
-serve_nbd() {
-    start_nbd_reod "$@"
-    serve raid5 3 32M
-    NBD=$(nbd_url tank/vol)
-}
-
 test_data_is_the_same_for_every_client() {
     serve_nbd --nbd "unix:$T/nbd socket"
     expect_equal "$NBD" "nbd://127.0.0.1:${NBD_PORT[reod]}/tank/vol"
@@ -154,15 +141,6 @@ test_a_replica_is_read_only_until_it_is_promoted() {
     nbd_io "$replica" 'write -P 2 0 4k'
     expect_match "$(curl -sH "Authorization: Bearer $(cat reod/token)" "http://127.0.0.1:${API_PORT[reod]}/metrics")" \
         'reo_volume_written_bytes_total\{pool="tank",volume="replica"\} 4096'
-}
-
-# certify NAME [EXTENSION]...: NAME-cert.pem and NAME-key.pem in pki/, signed by "ca".
-certify() {
-    local extension options=(-addext keyUsage=keyCertSign)
-    [[ $1 == ca ]] || options=(-CA pki/ca-cert.pem -CAkey pki/ca-key.pem -addext basicConstraints=CA:FALSE)
-    for extension in "${@:2}"; do options+=(-addext "$extension"); done
-    openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj "/CN=$1" -days 2 \
-        -keyout "pki/$1-key.pem" -out "pki/$1-cert.pem" "${options[@]}" 2>/dev/null
 }
 
 # qemu_compares DIRECTORY: the file "image" with tank/vol, over TLS with those certificates.

@@ -95,9 +95,9 @@ static int start_tls(struct nbd_stream *stream, uint64_t deadline, struct error 
     return 0;
 }
 
-static int check_client(struct nbd_stream *stream, uint64_t period)
+static int check_client(struct nbd_stream *stream, enum nbd_input input, uint64_t period)
 {
-    (void)period;
+    (void)input, (void)period;
     return pipe_of(stream)->client_state;
 }
 

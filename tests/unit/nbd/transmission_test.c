@@ -173,7 +173,7 @@ SITE_TEST(a_crowded_connection_that_is_open_delays_a_new_one_briefly)
 }
 
 /* Its client seems open until it is sent something, as over TCP. */
-static int check_like_tcp(struct nbd_stream *stream, uint64_t period)
+static int check_like_tcp(struct nbd_stream *stream, enum nbd_input input, uint64_t period)
 {
     static size_t sends;
     static uint64_t taken_at;
@@ -182,7 +182,7 @@ static int check_like_tcp(struct nbd_stream *stream, uint64_t period)
     if (pipe->sends != sends)
         taken_at = now;
     sends = pipe->sends;
-    return !stream->backlogged || now - taken_at <= period ? 0 : EAGAIN;
+    return input != NBD_INPUT_UNREAD || now - taken_at <= period ? 0 : ENODATA;
 }
 
 /* With more writes than it has room for, which have waited that long for a pool that is now back. */

@@ -1,0 +1,118 @@
+#include "server/nbd/presence.h"
+
+#include "proto/loop/loop.h"
+
+#include <linux/sockios.h>
+#include <linux/tcp.h>
+#include <netinet/in.h>
+#include <poll.h>
+#include <sys/ioctl.h>
+
+/* An idle client's host is probed every second, and given up after two minutes. */
+#define PROBE_SECONDS 1
+#define PROBES_MAX 120
+#define SILENCE_MAX (2 * PROBE_SECONDS * SECOND)
+#define LOOK_INTERVAL (100 * MILLISECOND) /* while we send */
+
+/* For how long its host has sent nothing at all, and no data. */
+struct quiet {
+    uint64_t host, data;
+};
+
+static struct quiet look(struct presence *presence)
+{
+    uint64_t now = sched_now(presence->sched);
+    struct tcp_info info = {0};
+    socklen_t length = sizeof info;
+    int unacknowledged = 0;
+    if (getsockopt(presence->fd, IPPROTO_TCP, TCP_INFO, &info, &length) != 0)
+        return (struct quiet){NEVER, NEVER};
+    struct quiet quiet = {min_u64(info.tcpi_last_ack_recv, info.tcpi_last_data_recv) * MILLISECOND,
+                          info.tcpi_last_data_recv * MILLISECOND};
+    if (info.tcpi_bytes_acked > presence->taken_bytes)
+        presence->taken_at = presence->looked_at;
+    presence->taken_bytes = info.tcpi_bytes_acked;
+    presence->was_silent &= presence->taken_bytes <= presence->old_bytes;
+    /* If we have stood still ourselves, we cannot tell. */
+    if (quiet.host > SILENCE_MAX || now - presence->looked_at > SILENCE_MAX) {
+        ioctl(presence->fd, SIOCOUTQ, &unacknowledged);
+        presence->was_silent = true;
+        presence->old_bytes = presence->taken_bytes + (uint64_t)unacknowledged;
+    }
+    presence->looked_at = now;
+    return quiet;
+}
+
+static void watch(evutil_socket_t fd, short what, void *argument)
+{
+    (void)fd, (void)what;
+    struct presence *presence = argument;
+    look(presence);
+    timer_start(presence->watch, PROBE_SECONDS * SECOND);
+}
+
+void presence_init(struct presence *presence, struct event_base *events, struct sched *sched, int fd,
+                   bool tcp)
+{
+    *presence = (struct presence){sched, fd, .looked_at = sched_now(sched)};
+    if (!tcp)
+        return;
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){PROBE_SECONDS}, sizeof(int));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &(int){PROBE_SECONDS}, sizeof(int));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPCNT, &(int){PROBES_MAX}, sizeof(int));
+    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    presence->watch = timer_new(events, watch, presence);
+    timer_start(presence->watch, PROBE_SECONDS * SECOND);
+}
+
+void presence_free(struct presence *presence)
+{
+    if (presence->watch)
+        event_free(presence->watch);
+}
+
+void presence_heard(struct presence *presence)
+{
+    presence->open_at = sched_now(presence->sched);
+}
+
+void presence_sending(struct presence *presence)
+{
+    if (presence->watch && sched_now(presence->sched) - presence->looked_at > LOOK_INTERVAL)
+        look(presence);
+}
+
+/* Without a system call, as nearly every write finds it. */
+static bool is_known(const struct presence *presence, enum nbd_input input, uint64_t period)
+{
+    uint64_t now = sched_now(presence->sched);
+    if (!presence->watch)
+        return now - presence->open_at <= period;
+    if (presence->was_silent || input == NBD_INPUT_UNREAD || now - presence->looked_at > SILENCE_MAX)
+        return false;
+    return now - (input == NBD_INPUT_NEW ? presence->open_at : presence->taken_at) <= period;
+}
+
+int presence_check(struct presence *presence, enum nbd_input input, uint64_t period)
+{
+    uint64_t now = sched_now(presence->sched);
+    struct pollfd closed = {presence->fd, .events = POLLRDHUP};
+    if (is_known(presence, input, period))
+        return 0;
+    if (poll(&closed, 1, 0) > 0)
+        return EPIPE;
+    if (!presence->watch) {
+        presence->open_at = now;
+        return 0;
+    }
+    struct quiet quiet = look(presence);
+    if (!presence->was_silent && now - presence->taken_at <= period)
+        return 0;
+    if (quiet.host > period) /* bytes that we sent now would prove nothing */
+        return EAGAIN;
+    bool is_sending = input == NBD_INPUT_UNREAD || (input == NBD_INPUT_OLD && quiet.data <= period);
+    if (presence->was_silent || is_sending)
+        return ENODATA;
+    presence->open_at = now - quiet.host;
+    return 0;
+}

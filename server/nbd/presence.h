@@ -1,0 +1,35 @@
+/*
+ * Whether the client at the far end of a socket is still there.
+ *
+ * A host tells us when a socket is closed, but only behind all that the socket holds, and meanwhile answers
+ * probes for it. So where bytes may be on their way, only one thing counts: that the host takes new bytes of
+ * ours, which it answers with a reset once the socket is closed.
+ */
+#pragma once
+
+#include "server/nbd/stream.h"
+
+struct event_base;
+
+struct presence {
+    struct sched *sched;
+    int fd;
+    struct event *watch; /* NULL unless it is TCP */
+    uint64_t open_at;    /* the client's end was open then, unless it had bytes left to send */
+    uint64_t looked_at, taken_bytes;
+    uint64_t taken_at; /* its host has acknowledged bytes since then */
+    /* After its host was silent, it may send old bytes again at any time, and acknowledge old ones of ours.
+     */
+    bool was_silent;
+    uint64_t old_bytes;
+};
+
+void presence_init(struct presence *presence, struct event_base *events, struct sched *sched, int fd,
+                   bool tcp);
+void presence_free(struct presence *presence);
+/* Bytes have just come. */
+void presence_heard(struct presence *presence);
+/* Bytes are about to be sent. */
+void presence_sending(struct presence *presence);
+/* As check_client in stream.h. */
+int presence_check(struct presence *presence, enum nbd_input input, uint64_t period);
