@@ -46,28 +46,12 @@ void call_erase_key(struct api_call *call)
     free(call->key);
 }
 
-struct key_trial {
-    struct key_envelope envelope;
-    struct user_key user_key;
-    bool fits;
-};
-
-static void try_key(void *argument)
-{
-    struct key_trial *trial = argument;
-    struct pool_key key;
-    trial->fits = envelope_open(&trial->envelope, trial->user_key, &key, NULL) == 0;
-    explicit_bzero(&key, sizeof key);
-}
-
 bool call_key_fits(struct api_call *call)
 {
     const struct key_envelope *envelope = pool_envelope(call->pool);
     if (!envelope || !call->key)
         return !envelope && !call->key;
-    struct key_trial trial = {*envelope, key_file_key(&call->key->file), false};
-    call_compute(call, try_key, &trial);
-    return trial.fits;
+    return call->host->keys->fits(call->hosted, call->key);
 }
 
 int unlock_pool(struct api_call *call)

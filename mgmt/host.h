@@ -109,7 +109,8 @@ struct key_operations {
     int (*unlock)(void *context, const char *name, const struct given_key *key, struct error *err);
     /* In a cluster: if another gateway owns the pool, this one keeps the key so that it can take over. */
     int (*keep)(void *context, const char *name, const struct given_key *key, struct error *err);
-    /* For an encrypted pool that is open. */
+    /* These two are for an encrypted pool that is open. */
+    bool (*fits)(struct hosted_pool *hosted, const struct given_key *key);
     int (*rekey)(struct hosted_pool *hosted, const struct given_key *key, struct error *err);
 };
 

@@ -16,11 +16,8 @@ int pool_rekey(struct pool *pool, const struct key_envelope *envelope, struct er
     if (status)
         return status;
     store_set_envelope(store, envelope);
-    /* Not labels_outdate_both_slots: a label that is on its way would count as the first of the two. */
-    for (unsigned slot = 0; slot < 2 && !status; slot++) {
-        labels_outdate(store->members);
-        status = labels_try_settle(store->members);
-    }
+    labels_outdate_both_slots(store->members);
+    status = labels_try_settle(store->members);
     while (!status &&
            members_delisting(store->members)) /* a member that has just left still has the old one */
         status = store_pause(store, 10 * MILLISECOND) ? 0 : ESHUTDOWN;

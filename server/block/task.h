@@ -103,8 +103,12 @@ bool task_may(struct unit_task *task, const struct block_unit *unit, enum block_
 /* Whether the range is of whole blocks inside the task's unit. */
 bool task_covers(struct unit_task *task, struct block_range range);
 
-/* pace.c. The first waits, after the task has been carried out. */
+/* pace.c. Waits, after the task has been carried out. */
 void task_pace(struct unit_task *task, uint64_t arrived);
+
+/* count.c */
+/* The data that the pool has to read or write for it. Unmapping and zeroing move none. */
+uint64_t bytes_moved(const struct block_request *request);
 void task_count_begin(struct unit_task *task);
 void task_count_end(struct unit_task *task, uint64_t arrived);
 

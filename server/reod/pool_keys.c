@@ -189,6 +189,13 @@ static int unlock(void *context, const char *name, const struct given_key *given
     return status;
 }
 
+static bool fits(struct hosted_pool *hosted, const struct given_key *given)
+{
+    const struct entry *entry = entry_of(hosted);
+    return key_safe_open(entry->registry->safe, entry->place.id, pool_envelope(hosted->pool), &given->file,
+                         NULL) == 0;
+}
+
 static int change_key(struct entry *entry, struct pool *pool, const struct given_key *given,
                       struct error *err)
 {
@@ -231,4 +238,4 @@ static int rekey(struct hosted_pool *hosted, const struct given_key *given, stru
     return status;
 }
 
-const struct key_operations registry_keys = {unlock, keep_for_failover, rekey};
+const struct key_operations registry_keys = {unlock, keep_for_failover, fits, rekey};
