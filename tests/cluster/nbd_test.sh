@@ -45,4 +45,22 @@ test_a_connection_outlasts_the_owner() {
     ! has_ended idle || fail "the idle client was hung up on"
 }
 
+# A limit only ever slows, so the least time that this takes holds on any machine. Each client alone would need a third.
+test_a_limit_binds_over_protocols_and_gateways_together() {
+    empty_cluster_up nbd_gateway_up
+    make_tank g1 g2
+    local far began name
+    far=$(on g2 nbd_url tank/vol)
+    wait_for nbdinfo --size "$far"
+    on g2 ctl volume set tank/vol iops-max=300 >/dev/null
+    began=${EPOCHREALTIME/./}
+    for name in g1 g2; do
+        start "through-$name" qemu-img bench -f raw -c 200 -d 8 -s 4k "${PATH_TO[$name]}"
+    done
+    qemu-img bench -f raw -c 200 -d 8 -s 4k "$far" >/dev/null
+    finish through-g1
+    finish through-g2
+    ((${EPOCHREALTIME/./} - began > 1800000)) || fail 'the limit did not bind'
+}
+
 run_tests "$@"

@@ -4,6 +4,7 @@
 RELEASED=209dc8f
 RELEASED_BIN=${BIN%/bin}/released/$RELEASED/build/bin
 FIXTURES=$ROOT/tests/fixtures/$RELEASED
+FIXTURE_KEY='not a real passphrase'
 FIXTURE_CHAP=(backup not-a-real-secret)
 
 # released COMMAND...: in it, reod, reoctl and reo-node are those of the last release.
@@ -21,17 +22,17 @@ need_released_programs() {
     exit 0
 }
 
-# unpack_fixture NAME: the members of the pool "tank" and the state directory "reod", as make_fixtures.sh left them.
+# unpack_fixture FILE: the members of the pool "tank" and the state directory "reod", as make_fixtures.sh left them.
 unpack_fixture() {
     local record=$T/reod/pools/tank.json moved
-    tar -xJf "$FIXTURES-$1.tar.xz" -C "$T" --no-same-owner
+    tar -xJf "$1" -C "$T" --no-same-owner
     moved=$(jq --arg here "$T/" '.members |= map(sub(".*/"; $here))' "$record")
     echo "$moved" >"$record"
 }
 
 # serve_fixture NAME: a gateway with that pool, whose blank volume "tank/vol" is at $URL.
 serve_fixture() {
-    unpack_fixture "$1"
+    unpack_fixture "$FIXTURES-$1.tar.xz"
     start_small_reod
     wait_for pool_is tank '.state != "unavailable"'
     URL=$(url_of vol)

@@ -1,6 +1,6 @@
 #!/bin/bash
 # Stores pools with the last release's programs, and lists its interface, in tests/fixtures/.
-#   make test-programs && tests/compat/make_fixtures.sh [clean | crashed | degraded | migrating | interface]...
+#   make test-programs && tests/compat/make_fixtures.sh [clean | crashed | degraded | migrating | encrypted | interface]...
 # The files stand for what users have, so they are made once for a release and not to mend a test.
 # shellcheck source=tests/scsi/lib.sh
 source "$(dirname "$0")/../scsi/lib.sh"
@@ -140,6 +140,30 @@ test_migrating() {
     list_catalogue >catalogue
     stop reod
     pack migrating
+}
+
+# By today's programs: what the last release cannot store. Ciphertext does not compress, so there is little data.
+test_encrypted() {
+    local PATH=$BIN:$PATH
+    nbd_option
+    start_reod --cache 32M --name gateway "$NBD_OPTION"
+    make_disks 2
+    ctl pool create tank --code mirror "${DISKS[@]}" --encryption-key-file <(echo "$FIXTURE_KEY")
+    ctl volume create tank/db --size 1M --reserve
+    ctl volume set tank/db iops-max=5000 bandwidth-max=1G label.team=billing
+    qemu-io -f raw -c 'write -P 1 0 8k' "$(nbd_url tank/db)"
+    ctl snapshot create tank/db@monday
+    ctl snapshot hold tank/db@monday audit
+    nbd_url tank/db@monday
+    qemu-io -f raw -c 'write -P 2 4k 4k' "$(nbd_url tank/db)"
+    ctl host create kvm --initiator "$ALICE" --chap-user "${FIXTURE_CHAP[0]}" --chap-secret-file <(echo "${FIXTURE_CHAP[1]}")
+    ctl volume export tank/db --allow-host kvm
+    query .token token create watcher --role read-only >watcher.token
+    crash reod
+    fallocate --dig-holes d0
+    fallocate --dig-holes d1
+    tar -cS --owner=0 --group=0 --numeric-owner d? reod/pools reod/keyring.json watcher.token |
+        xz --lzma2=preset=9e,dict=8MiB >"$ROOT/tests/fixtures/encrypted.tar.xz"
 }
 
 test_interface() {

@@ -90,6 +90,24 @@ unless_it_needs_less() {
         select([needs as $was | $now | split("\n")[] | needs | select(.what == $was.what and .list - $was.list == [])] == [])'
 }
 
+test_an_encrypted_pool_with_a_hold_limits_a_host_and_a_token() {
+    local url
+    unpack_fixture "$ROOT/tests/fixtures/encrypted.tar.xz"
+    nbd_option
+    start_reod --cache 32M "$NBD_OPTION"
+    wait_for pool_is tank '.state == "locked"'
+    ctl pool unlock tank --encryption-key-file <(echo "$FIXTURE_KEY") >/dev/null
+    expect_json "$(ctl --token-file watcher.token --json volume show tank/db)" '.labels == {team: "billing"} and
+        (.settings | .reserve == "on" and .["iops-max"] == "5000" and .["bandwidth-max"] == "1073741824")'
+    expect_failure 'has the hold audit' ctl snapshot delete tank/db@monday --yes
+    qemu-io -r -f raw -c 'read -P 1 0 8k' "nbd://127.0.0.1:${NBD_PORT[reod]}/tank/db@monday" >/dev/null
+    qemu-io -f raw -c 'read -P 1 0 4k' -c 'read -P 2 4k 4k' "nbd://127.0.0.1:${NBD_PORT[reod]}/tank/db" >/dev/null
+    url=$(query .url volume show tank/db)
+    wait_for iscsi-inq -i "$ALICE" "iscsi://${FIXTURE_CHAP[0]}%${FIXTURE_CHAP[1]}@${url#iscsi://}"
+    expect_failure 'Login Failed' iscsi-inq -i "$ALICE" "$url"
+    expect_whole 1
+}
+
 test_every_command_option_route_field_and_metric_is_still_there() {
     local missing
     list_interface >now

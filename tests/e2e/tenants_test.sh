@@ -62,6 +62,31 @@ test_a_limit_delays_and_outlasts_a_restart() {
     expect_equal "$(query '.settings["iops-max"]' volume show tank/vol)" 0
 }
 
+# flood_does LEAST MOST: that many writes, during four of the quiet volume's.
+flood_does() {
+    local before writes
+    before=$(query .export.io.writes volume show tank/vol)
+    LOAD=quiet load --requests 4 --depth 1 --writes 100 --size 64K --no-verify "$QUIET"
+    writes=$(($(query .export.io.writes volume show tank/vol) - before))
+    echo "the flood did $writes writes"
+    ((writes >= $1 && writes <= $2))
+}
+
+# Every I/O outlasts what a rationed write may take, so the flood is cut down to one write at a time.
+test_a_flood_takes_turns_with_a_quiet_volume() {
+    local disk
+    serve raid5 3 32M
+    ctl volume create tank/quiet --size 1M >/dev/null
+    QUIET=$(export_url tank/quiet)
+    ctl pool set tank drills=on fair-share=off >/dev/null
+    for disk in "${DISKS[@]}"; do ctl member fault tank "$disk" delay=60ms >/dev/null; done
+    IGNORES_SIGTERM+=(flood)
+    start flood reo-bench --yes --seconds 600 --pattern seqwrite --depth 32 "$URL"
+    wait_for flood_does 40 1000000
+    ctl pool set tank fair-share=on >/dev/null
+    wait_for flood_does 1 8
+}
+
 overflow() {
     qemu-io -f raw -c 'write -P 1 0 256M' -c 'write -P 1 256M 64M' "$URL" >&2
 }

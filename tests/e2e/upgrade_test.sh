@@ -82,7 +82,7 @@ test_a_refused_upgrade_leaves_the_pool_and_its_record_as_they_were() {
 # As after a crash between the record and the labels.
 test_a_record_that_is_ahead_of_the_pool_is_put_back() {
     local record
-    unpack_fixture clean
+    unpack_fixture "$FIXTURES-clean.tar.xz"
     record=$(jq ".version = 2 | .features = $ALL_FEATURES" reod/pools/tank.json)
     echo "$record" >reod/pools/tank.json
     start_small_reod
