@@ -31,6 +31,7 @@ struct line {
     uint64_t purge_from;                 /* the chunk that the purge has reached */
     bool purge_again;                    /* more became unseen behind that */
     bool purge_ranges;                   /* the tree may have ranges of its epochs that are to be purged */
+    uint32_t range_from;                 /* where the purge looks for the next of them; not stored */
     uint32_t indexed_from;               /* the first epoch whose changes are indexed; 0 for none */
     uint64_t held_pages, shared_entries; /* of all its entries, if line_is_counted */
     uint64_t class_pages[CLASSES_MAX];   /* that its entries hold in each class but the default */

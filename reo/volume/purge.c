@@ -161,12 +161,25 @@ static int purge_changes(struct pool *pool, struct epoch_range range, uint64_t *
     return status;
 }
 
+/* Seeking from the start each time would pass over all that were deleted since the last checkpoint. */
+static int next_range(struct pool *pool, struct line *line, struct key *key, struct value *value)
+{
+    for (;; line->range_from = 0) {
+        *key = key_make(KEY_PURGE, line->id, line->range_from, 0);
+        int status = tree_seek(pool->store.tree, key, key_scope_end(*key), value);
+        if (!status)
+            line->range_from = (uint32_t)key->b;
+        if (status != ENOENT || !line->range_from)
+            return status;
+    }
+}
+
 /* The gate is shared, so no range is queued meanwhile. */
-static int purge_first_range(struct pool *pool, struct line *line, uint64_t *chunks)
+static int purge_next_range(struct pool *pool, struct line *line, uint64_t *chunks)
 {
     struct value value;
-    struct key key = key_make(KEY_PURGE, line->id, 0, 0);
-    int status = tree_seek(pool->store.tree, &key, key_scope_end(key), &value);
+    struct key key;
+    int status = next_range(pool, line, &key, &value);
     if (status == ENOENT) {
         line->purge_ranges = false;
         line_save(pool, line);
@@ -232,7 +245,7 @@ int purge_step(struct pool *pool, struct line *line, uint64_t *chunks)
 {
     *chunks = 0;
     lock_take(&pool->gate, LOCK_SHARED);
-    int status = line->purge_ranges ? purge_first_range(pool, line, chunks) : purge_whole(pool, line, chunks);
+    int status = line->purge_ranges ? purge_next_range(pool, line, chunks) : purge_whole(pool, line, chunks);
     lock_release(&pool->gate);
     if (status == ENOENT && !(status = line->views.count ? 0 : fold_forget_line(pool, line)))
         pass_ended(pool, line);

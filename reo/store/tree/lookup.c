@@ -7,6 +7,8 @@
  */
 #include "reo/store/tree/state.h"
 
+#define LONG_SEEK_KEYS 1000
+
 /* A walk from the root. It takes the root's lock only if it has to wait, so that no page is reused under it.
  */
 struct descent {
@@ -135,8 +137,11 @@ int tree_seek(struct tree *tree, struct key *key, struct key last, struct value 
     struct descent descent = {.tree = tree};
     struct node_entry entry = {0};
     int status;
+    size_t passed = 0;
     for (struct key from = *key; !(status = seek_once(&descent, from, last, &entry)) && !entry.value;
          from = key_after(entry.key)) {
+        if (++passed == LONG_SEEK_KEYS)
+            store_reached(tree->store, "long seek over deleted keys");
         if (key_compare(entry.key, last) == 0) {
             status = ENOENT;
             break;

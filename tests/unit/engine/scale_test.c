@@ -76,23 +76,26 @@ static struct volume *add_chain(struct rig *rig, struct volume *volume, unsigned
     return volume;
 }
 
-/* The sanitizers would take minutes over the larger number, and see the same code with the smaller. */
-#ifdef __SANITIZE_ADDRESS__
-#define VERY_MANY 3000
-#else
-#define VERY_MANY 20000
-#endif
+static unsigned long_seeks;
+
+static void count_long_seeks(void *context, const char *path)
+{
+    (void)context;
+    long_seeks += strcmp(path, "long seek over deleted keys") == 0;
+}
 
 SCENARIO(a_volume_with_very_many_snapshots_is_deleted_within_the_log)
 {
     create_pool_with_tiny_log(rig);
     struct volume *volume = volume_of(rig, create_full_lun(rig, "v", MIB));
-    add_snapshots(rig, volume, VERY_MANY, false);
+    add_snapshots(rig, volume, 20000, false);
+    rig->pool->store.host.reached = count_long_seeks;
     start_watch(rig);
     OK(volume_delete(volume, true, &rig->err));
     CU_ASSERT(!volume_after(rig->pool, 0));
     settle(rig);
     CU_ASSERT_EQUAL(status_of(rig).used_bytes, 0);
+    CU_ASSERT(long_seeks > 0 && long_seeks < 20); /* one for each snapshot would take a minute */
 }
 
 static void delete_v(void *argument)
