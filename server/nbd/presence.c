@@ -88,7 +88,8 @@ static bool is_known(const struct presence *presence, enum nbd_input input, uint
     uint64_t now = sched_now(presence->sched);
     if (!presence->watch)
         return now - presence->open_at <= period;
-    if (presence->was_silent || input == NBD_INPUT_UNREAD || now - presence->looked_at > SILENCE_MAX)
+    if (presence->was_silent || presence->sends_no_more || input == NBD_INPUT_UNREAD ||
+        now - presence->looked_at > SILENCE_MAX)
         return false;
     return now - (input == NBD_INPUT_NEW ? presence->open_at : presence->taken_at) <= period;
 }
@@ -99,8 +100,10 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
     struct pollfd closed = {presence->fd, .events = POLLRDHUP};
     if (is_known(presence, input, period))
         return 0;
-    if (poll(&closed, 1, 0) > 0)
+    poll(&closed, 1, 0);
+    if (closed.revents & ~POLLRDHUP)
         return EPIPE;
+    presence->sends_no_more = closed.revents != 0;
     if (!presence->watch) {
         presence->open_at = now;
         return 0;
@@ -111,7 +114,7 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
     if (quiet.host > period) /* bytes that we sent now would prove nothing */
         return EAGAIN;
     bool is_sending = input == NBD_INPUT_UNREAD || (input == NBD_INPUT_OLD && quiet.data <= period);
-    if (presence->was_silent || is_sending)
+    if (presence->was_silent || presence->sends_no_more || is_sending)
         return ENODATA;
     presence->open_at = now - quiet.host;
     return 0;

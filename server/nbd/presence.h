@@ -22,6 +22,8 @@ struct presence {
      */
     bool was_silent;
     uint64_t old_bytes;
+    /* After NBD_CMD_DISC it may still wait for replies. Over TCP, that looks the same as a closed socket. */
+    bool sends_no_more;
 };
 
 void presence_init(struct presence *presence, struct event_base *events, struct sched *sched, int fd,

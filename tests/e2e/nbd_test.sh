@@ -205,4 +205,16 @@ test_an_outage_ends_only_the_writes_that_were_given_up() {
     nbd_io "$NBD" 'read -P 0 0 1m' 'read -P 66 1m 1m'
 }
 
+# libnbd shuts its socket down for sending after NBD_CMD_DISC. The pause makes the write an old one.
+test_a_write_before_a_disconnect_is_answered() {
+    serve_nbd
+    nbd_python "$NBD" 'import socket, struct, time' \
+        'raw = socket.fromfd(h.aio_get_fd(), socket.AF_INET, socket.SOCK_STREAM); raw.settimeout(90)' \
+        'raw.sendall(struct.pack(">IIQQI", 0x25609513, 1, 1, 0, 512)); time.sleep(1.2)' \
+        'raw.sendall(b"A" * 512 + struct.pack(">IIQQI", 0x25609513, 2, 2, 0, 0), socket.MSG_MORE)' \
+        'raw.shutdown(socket.SHUT_WR)' \
+        'assert len(raw.makefile("rb").read()) >= 16, "it was hung up on"'
+    nbd_io "$NBD" 'read -P 65 0 512'
+}
+
 run_tests "$@"
