@@ -12,7 +12,7 @@
 #define PROBE_SECONDS 1
 #define PROBES_MAX 120
 #define SILENCE_MAX (2 * PROBE_SECONDS * SECOND)
-#define LOOK_INTERVAL (100 * MILLISECOND) /* while we send */
+#define LOOK_INTERVAL (100 * MILLISECOND) /* while we send, or begin writes */
 
 /* For how long its host has sent nothing at all, and no data. */
 struct quiet {
@@ -86,6 +86,9 @@ void presence_sending(struct presence *presence)
 static bool is_known(const struct presence *presence, enum nbd_input input, uint64_t period)
 {
     uint64_t now = sched_now(presence->sched);
+    /* Bytes that end a pause, the link's or our own, may be old ones with the socket's end behind them. */
+    if (now - presence->polled_at > LOOK_INTERVAL)
+        return false;
     if (!presence->watch)
         return now - presence->open_at <= period;
     if (presence->was_silent || presence->sends_no_more || input == NBD_INPUT_UNREAD ||
@@ -104,6 +107,7 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
     if (closed.revents & ~POLLRDHUP)
         return EPIPE;
     presence->sends_no_more = closed.revents != 0;
+    presence->polled_at = now;
     if (!presence->watch) {
         presence->open_at = now;
         return 0;

@@ -16,7 +16,7 @@ struct presence {
     int fd;
     struct event *watch; /* NULL unless it is TCP */
     uint64_t open_at;    /* the client's end was open then, unless it had bytes left to send */
-    uint64_t looked_at, taken_bytes;
+    uint64_t polled_at, looked_at, taken_bytes;
     uint64_t taken_at; /* its host has acknowledged bytes since then */
     /* After its host was silent, it may send old bytes again at any time, and acknowledge old ones of ours.
      */

@@ -217,4 +217,15 @@ test_a_write_before_a_disconnect_is_answered() {
     nbd_io "$NBD" 'read -P 65 0 512'
 }
 
+test_a_write_given_up_while_reod_stood_still_never_lands() {
+    serve_nbd --nbd "unix:$T/socket"
+    nbd_python "nbd+unix:///tank/vol?socket=$T/socket" 'import os, signal, socket, time' "reod = ${PIDS[reod]}" \
+        'os.kill(reod, signal.SIGSTOP)' \
+        'while "(stopped)" not in open(f"/proc/{reod}/status").read(): time.sleep(.01)' \
+        'h.aio_pwrite(b"A" * 512, 0)' \
+        'socket.fromfd(h.aio_get_fd(), socket.AF_UNIX, socket.SOCK_STREAM).shutdown(socket.SHUT_RDWR)' \
+        'os.kill(reod, signal.SIGCONT)'
+    nbd_io "$NBD" 'read -P 0 0 512'
+}
+
 run_tests "$@"
