@@ -12,6 +12,8 @@
 #define PROBE_SECONDS 1
 #define PROBES_MAX 120
 #define SILENCE_MAX (2 * PROBE_SECONDS * SECOND)
+#define SLACK (250 * MILLISECOND) /* for the answer to a probe, and for our own timer */
+#define ANSWER_DUE (PROBE_SECONDS * SECOND + SLACK)
 #define LOOK_INTERVAL (100 * MILLISECOND) /* while we send, or begin writes */
 
 /* For how long its host has sent nothing at all, and no data. */
@@ -29,8 +31,11 @@ static struct quiet look(struct presence *presence)
         return (struct quiet){NEVER, NEVER};
     struct quiet quiet = {min_u64(info.tcpi_last_ack_recv, info.tcpi_last_data_recv) * MILLISECOND,
                           info.tcpi_last_data_recv * MILLISECOND};
-    if (info.tcpi_bytes_acked > presence->taken_bytes)
+    if (info.tcpi_bytes_acked > presence->taken_bytes) {
         presence->taken_at = presence->looked_at;
+        presence->missed_probe = false;
+    }
+    presence->missed_probe |= quiet.host >= ANSWER_DUE || now > presence->watch_due + SLACK;
     presence->taken_bytes = info.tcpi_bytes_acked;
     presence->was_silent &= presence->taken_bytes <= presence->old_bytes;
     /* If we have stood still ourselves, we cannot tell. */
@@ -43,12 +48,19 @@ static struct quiet look(struct presence *presence)
     return quiet;
 }
 
+/* In time to see that an answer is overdue, which the next bytes would hide. */
+static void plan_watch(struct presence *presence, uint64_t quiet)
+{
+    uint64_t delay = min_u64(quiet < ANSWER_DUE ? ANSWER_DUE - quiet : NEVER, PROBE_SECONDS * SECOND);
+    presence->watch_due = sched_now(presence->sched) + delay;
+    timer_start(presence->watch, delay);
+}
+
 static void watch(evutil_socket_t fd, short what, void *argument)
 {
     (void)fd, (void)what;
     struct presence *presence = argument;
-    look(presence);
-    timer_start(presence->watch, PROBE_SECONDS * SECOND);
+    plan_watch(presence, look(presence).host);
 }
 
 void presence_init(struct presence *presence, struct event_base *events, struct sched *sched, int fd,
@@ -62,7 +74,7 @@ void presence_init(struct presence *presence, struct event_base *events, struct 
     setsockopt(fd, IPPROTO_TCP, TCP_KEEPCNT, &(int){PROBES_MAX}, sizeof(int));
     setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
     presence->watch = timer_new(events, watch, presence);
-    timer_start(presence->watch, PROBE_SECONDS * SECOND);
+    plan_watch(presence, 0);
 }
 
 void presence_free(struct presence *presence)
@@ -82,6 +94,12 @@ void presence_sending(struct presence *presence)
         look(presence);
 }
 
+/* Only bytes that its host takes count then. */
+static bool is_in_doubt(const struct presence *presence)
+{
+    return presence->was_silent || presence->missed_probe || presence->sends_no_more;
+}
+
 /* Without a system call, as nearly every write finds it. */
 static bool is_known(const struct presence *presence, enum nbd_input input, uint64_t period)
 {
@@ -91,8 +109,7 @@ static bool is_known(const struct presence *presence, enum nbd_input input, uint
         return false;
     if (!presence->watch)
         return now - presence->open_at <= period;
-    if (presence->was_silent || presence->sends_no_more || input == NBD_INPUT_UNREAD ||
-        now - presence->looked_at > SILENCE_MAX)
+    if (is_in_doubt(presence) || input == NBD_INPUT_UNREAD || now > presence->watch_due + SLACK)
         return false;
     return now - (input == NBD_INPUT_NEW ? presence->open_at : presence->taken_at) <= period;
 }
@@ -118,7 +135,7 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
     if (quiet.host > period) /* bytes that we sent now would prove nothing */
         return EAGAIN;
     bool is_sending = input == NBD_INPUT_UNREAD || (input == NBD_INPUT_OLD && quiet.data <= period);
-    if (presence->was_silent || presence->sends_no_more || is_sending)
+    if (is_in_doubt(presence) || is_sending)
         return ENODATA;
     presence->open_at = now - quiet.host;
     return 0;

@@ -15,13 +15,16 @@ struct presence {
     struct sched *sched;
     int fd;
     struct event *watch; /* NULL unless it is TCP */
-    uint64_t open_at;    /* the client's end was open then, unless it had bytes left to send */
+    uint64_t watch_due;
+    uint64_t open_at; /* the client's end was open then, unless it had bytes left to send */
     uint64_t polled_at, looked_at, taken_bytes;
     uint64_t taken_at; /* its host has acknowledged bytes since then */
     /* After its host was silent, it may send old bytes again at any time, and acknowledge old ones of ours.
      */
     bool was_silent;
     uint64_t old_bytes;
+    /* TCP may repeat what a brief outage has lost seconds later. So may it if we could not watch. */
+    bool missed_probe;
     /* After NBD_CMD_DISC it may still wait for replies. Over TCP, that looks the same as a closed socket. */
     bool sends_no_more;
 };

@@ -1,4 +1,4 @@
-"""Usage: late_writes.py down|slow PLAIN_URL OTHER_URL
+"""Usage: late_writes.py down|brief|slow PLAIN_URL OTHER_URL
 
 Two NBD clients write over a link that is down for a while, or slow. One gives up, and writes newer data over a new
 connection. The other waits. In the end the volume must hold the newer data, and that of the one that waited.
@@ -14,7 +14,7 @@ import nbd
 
 REQUEST_MAGIC, CMD_WRITE = 0x25609513, 1
 SO_MAX_PACING_RATE = 47
-OUTAGE_SECONDS = 4
+OUTAGE_SECONDS = {"down": 4, "brief": 1.6}
 SLOW_BYTES_PER_SECOND = 32 << 10
 PATIENCE_SECONDS = 90
 
@@ -37,11 +37,11 @@ def is_connected(port):
 
 
 def main(link, plain_url, other_url):
-    size = 512 if link == "down" else 2 * SLOW_BYTES_PER_SECOND
+    size = 512 if link in OUTAGE_SECONDS else 2 * SLOW_BYTES_PER_SECOND
     clients = [connect(plain_url), connect(other_url)]
     (_, quitters_socket), (stayer, stayers_socket) = clients
     ports = [raw.getsockname()[1] for raw in (quitters_socket, stayers_socket)]
-    if link == "down":
+    if link in OUTAGE_SECONDS:
         nft("add table ip cut; add chain ip cut input { type filter hook input priority 0; }")
         for side in "sport", "dport":
             nft(f"add rule ip cut input tcp {side} {{ {ports[0]}, {ports[1]} }} drop")
@@ -50,13 +50,13 @@ def main(link, plain_url, other_url):
             raw.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, SLOW_BYTES_PER_SECOND)
 
     write = struct.pack(">IIQQI", REQUEST_MAGIC, CMD_WRITE, 1, 0, size)
-    quitters_socket.sendall((write + b"A" * size) * (16 if link == "down" else 2))
+    quitters_socket.sendall((write + b"A" * size) * (16 if link in OUTAGE_SECONDS else 2))
     quitters_socket.shutdown(socket.SHUT_RDWR)
     cookie = stayer.aio_pwrite(b"C" * size, 1 << 20)
     newcomer, _ = connect(plain_url)
     newcomer.pwrite(b"B" * size, 0)
-    if link == "down":
-        time.sleep(OUTAGE_SECONDS)
+    if link in OUTAGE_SECONDS:
+        time.sleep(OUTAGE_SECONDS[link])
         nft("delete table ip cut")
 
     deadline = time.monotonic() + PATIENCE_SECONDS

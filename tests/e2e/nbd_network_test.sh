@@ -22,6 +22,10 @@ test_writes_given_up_while_the_link_was_down_never_land() {
     late_writes down
 }
 
+test_writes_given_up_in_a_brief_outage_never_land() {
+    late_writes brief
+}
+
 test_writes_given_up_on_a_slow_link_never_land() {
     late_writes slow
 }
