@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # NBD clients for tests.
 
 # start_nbd_reod [OPTION]...
