@@ -17,15 +17,8 @@ void set_layout(json_t *object, const struct code *code, uint64_t strip_bytes)
     set_text(object, "code", code ? code->name : "");
     set_number(object, "width", code ? code->width - code->optional : 0);
     set_number(object, "strip_bytes", strip_bytes);
-    if (!code || strchr(code->name, '+')) {
-        set_text(object, "layout", code ? code->name : "");
-        return;
-    }
-    unsigned width = code->width - code->optional, data = code->data_pages / code->height;
-    json_object_set_new(object, "layout",
-                        code->data_pages % code->height
-                            ? json_format("%s %u wide", code->name, width)
-                            : json_format("%s %u+%u", code->name, data, width - data));
+    char layout[LAYOUT_TEXT_BYTES];
+    set_text(object, "layout", code ? code_layout_text(code, layout) : "");
 }
 
 json_t *job_json(const struct job_status *job, const char *pool)
@@ -34,6 +27,7 @@ json_t *job_json(const struct job_status *job, const char *pool)
     set_number(object, "id", job->id);
     set_text(object, "pool", pool);
     set_text(object, "kind", job_kind_name(job->kind));
+    set_text(object, "subject", job->subject);
     set_text(object, "state", job_state_name(job->state));
     set_number(object, "done_bytes", job->done_bytes);
     set_number(object, "total_bytes", job->total_bytes);

@@ -4,6 +4,7 @@
 #include "reo/pool.h"
 
 #define POOL_JOBS_MAX 32
+#define JOB_SUBJECT_BYTES 320
 
 enum job_kind {
     JOB_REBUILD, /* also catch-up and replacement */
@@ -36,8 +37,9 @@ struct job_status {
     uint64_t done_bytes, total_bytes; /* done never passes total */
     uint64_t bytes_per_second, seconds_left;
     uint64_t repaired_bytes, lost_bytes;
-    uint64_t started, ended; /* Unix seconds */
-    char message[160];       /* why it waits or failed */
+    uint64_t started, ended;         /* Unix seconds */
+    char message[160];               /* why it waits or failed */
+    char subject[JOB_SUBJECT_BYTES]; /* what it works on, for people */
 };
 
 /* The unfinished jobs, then the latest finished ones, newest first. Fills up to POOL_JOBS_MAX entries and

@@ -103,13 +103,17 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
     }
     store_reached(&pool->store, "widened in place");
     struct pool_class *class = default_class(pool);
-    class->layout = layout_changed(pool, class->layout, CODE_ADD_DATA);
+    const struct layout *narrow = class->layout;
+    class->layout = layout_changed(pool, narrow, CODE_ADD_DATA);
     class->domain_limit = domain_limit;
     class->last_disk = added;
     struct txn *txn = txn_begin(&pool->store);
     class_put(txn, class);
     /* The job appends the column to each segment. With no mark, it balances none. */
-    job_start(txn, pool, JOB_MIGRATE)->mark = 0;
+    struct job *migration = job_start(txn, pool, JOB_MIGRATE);
+    migration->mark = 0;
+    subject_add_layouts(migration, class, narrow);
+    subject_add_members(pool, migration, "adding", BIT(added));
     txn_commit(txn);
     return pool_sync(pool, err);
 }

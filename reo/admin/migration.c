@@ -253,6 +253,7 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
                   uint64_t *job, struct error *err)
 {
     struct store *store = &pool->store;
+    uint64_t listed_before = disks_with(store->members, MEMBER_LISTED);
     int status = 0;
     for (unsigned i = 0, index; i < spec->add_count; i++) {
         if (status)
@@ -274,11 +275,17 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     /* What clones of different classes share belongs in the strongest, which may be another now. */
     if (has_several_classes(pool) && proposal->layout->code->tolerance != class_tolerance(class))
         classes_sort_all(txn, pool);
+    const struct layout *old_layout = class->layout;
     class->layout = proposal->layout;
     class->domain_limit = proposal->domain_limit;
     class->last_disk = proposal->last_disk;
     class_put(txn, class);
-    *job = job_start(txn, pool, JOB_MIGRATE)->status.id;
+    struct job *migration = job_start(txn, pool, JOB_MIGRATE);
+    subject_add_layouts(migration, class, old_layout);
+    subject_add_members(pool, migration, "adding",
+                        disks_with(store->members, MEMBER_LISTED) & ~listed_before);
+    subject_add_members(pool, migration, "removing", spec->remove);
+    *job = migration->status.id;
     txn_commit(txn);
     if ((status = pool_sync(pool, err)))
         return status;

@@ -69,6 +69,10 @@ bool code_survives(const struct code *code, uint32_t lost_positions);
  */
 int code_margin(const struct code *code, uint32_t lost_positions);
 
+#define LAYOUT_TEXT_BYTES (CODE_NAME_BYTES + 24)
+/* Its name with its shape, such as "rdp 4+2". Returns `text`. */
+const char *code_layout_text(const struct code *code, char text[LAYOUT_TEXT_BYTES]);
+
 /* Whether it survives any `tolerance` losses and no more, so that their number alone tells. */
 static inline bool code_is_mds(const struct code *code)
 {

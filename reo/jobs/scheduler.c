@@ -91,6 +91,7 @@ struct job *job_start(struct txn *txn, struct pool *pool, enum job_kind kind)
                                    .started = store_unix_seconds(store)},
                         .mark = pool->space.next_segment};
     measure(pool, job);
+    subject_update(pool, job);
     jobs_put(txn, pool);
     waitq_wake(&store->events);
     if (!types[kind]->routine)
@@ -277,6 +278,7 @@ static void run_step(struct pool *pool, struct job *job)
     struct step step = {.budget = step_budget(pool, job)};
     job->step_is_long = !loaded(pool) && !job->arrears;
     job->step_began = began;
+    subject_update(pool, job);
     measure(pool, job);
     /* A rebuild waits only where it logs: its repairs of the metadata may be what a checkpoint needs. */
     int status = job->status.kind == JOB_REBUILD || !pool_usable(pool) ? 0 : job_wait_for_room(pool);
@@ -359,9 +361,10 @@ unsigned pool_jobs(struct pool *pool, struct job_status *jobs)
 {
     unsigned count = 0;
     for (enum job_kind kind = 0; kind < JOB_KINDS; kind++) {
-        const struct job *job = &pool->jobs->active[kind];
+        struct job *job = &pool->jobs->active[kind];
         if (!job->status.id)
             continue;
+        subject_update(pool, job); /* one that is paused or waits takes no step */
         jobs[count] = job->status;
         jobs[count].state = job->paused ? JOB_PAUSED : job->status.state;
         if (jobs[count].state != JOB_RUNNING)
@@ -370,6 +373,8 @@ unsigned pool_jobs(struct pool *pool, struct job_status *jobs)
     }
     for (size_t i = 0; i < JOB_HISTORY && pool->jobs->history[i].id; i++)
         jobs[count++] = pool->jobs->history[i];
+    for (unsigned i = 0; i < count; i++)
+        subject_complete(&jobs[i]);
     return count;
 }
 

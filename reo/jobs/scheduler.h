@@ -19,6 +19,7 @@ struct job {
     bool paused;
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
+    bool subject_is_full;
     uint64_t not_before;
     bool step_is_long; /* the running one, because the pool was idle when it began */
     uint64_t step_began;
@@ -111,6 +112,15 @@ void jobs_put(struct txn *txn, struct pool *pool);
 /* The same as a transaction of its own, for a caller that syncs or commits again soon. */
 void jobs_save(struct pool *pool);
 int jobs_load(struct pool *pool, struct error *err);
+
+/* subject.c */
+/* Adds what the pool's marks show the job to be about. */
+void subject_update(struct pool *pool, struct job *job);
+/* For what the marks do not show: "VERB LOCATION" for each disk, and a class's way to its present layout. */
+void subject_add_members(struct pool *pool, struct job *job, const char *verb, uint64_t disks);
+void subject_add_layouts(struct job *job, const struct pool_class *class, const struct layout *from);
+/* Gives one that has no subject its kind's general words. */
+void subject_complete(struct job_status *status);
 
 /* sweep.c */
 /* The run of regions from `first` that are all in `pending`, and within the budget. */

@@ -57,8 +57,7 @@ drill_and_clear_up() {
     confirm 'Clear errors'
     expect_pool tank 'all(.members[]; .faults == "none" and .errors.checksum == 0)'
     go jobs
-    wait_for page_shows '100%'
-    see 'all data and parity' "//tr[td[starts-with(., 'scrub')]][td='done']"
+    see 'all data and parity' "//tr[td[starts-with(., 'scrub')]][td='done'][contains(., '100%')]"
 }
 
 replace_with_a_smaller_disk() {
@@ -111,7 +110,7 @@ migrate_and_cancel() {
     ctl pool set tank migrate-max=256K
     tick 'Overwrite it'
     confirm 'Start migration'
-    see 'raid5 3+1 to rdp 3+2' "//table[@aria-label='jobs']"
+    see "from raid5 3+1 to rdp 3+2, adding $T/used" "//table[@aria-label='jobs']"
     press Cancel migrate
     element "//dialog[contains(., 'raid5 3+1 (')][contains(., 'rdp 3+2 (')]"
     confirm 'Cancel the job'

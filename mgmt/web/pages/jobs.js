@@ -2,37 +2,9 @@
 import { steerJob } from '../actions/jobs.js';
 import { duration, phrase, rate, size, time } from '../format.js';
 import { column, list } from '../list.js';
-import { poolNamed, status } from '../store.js';
+import { status } from '../store.js';
 import { action, badge, bar, card, h, heading, poolLink } from '../widgets.js';
 
-// What each kind works on.
-const SUBJECTS = {
-  'rebuild': 'data that lacked redundancy',
-  'migrate': 'a change of layout or members',
-  'scrub': 'all data and parity',
-  'upgrade': "the pool's format",
-  'purge': 'the room of what was deleted',
-  'partial-parity': 'the partial parity',
-  'clean': 'scattered free room',
-  'fold': 'scattered pages',
-  'move': 'volumes that changed their class',
-  'trim': 'the free room on the members',
-  'heat': 'hot and cold data',
-};
-
-// While a job is unfinished, the pool's state tells more exactly what it is about.
-function presentSubject(job, pool) {
-  const members = (state) => pool.members.filter((member) => member.state === state);
-  if (job.kind === 'rebuild') {
-    return phrase(...members('rebuilding').map(({ location, replaces }) =>
-      (replaces ? `${replaces} onto ${location}` : location)));
-  }
-  const others = pool.layouts.map(({ layout }) => layout).filter((layout) => layout !== pool.layout);
-  return job.kind === 'migrate' && phrase(others.length > 0 && `${others.join(' and ')} to ${pool.layout}`,
-    ...members('leaving').map(({ location }) => `emptying ${location}`));
-}
-
-const subjectOf = (job) => job.subject || (!job.ended && presentSubject(job, poolNamed(job.pool))) || SUBJECTS[job.kind] || '';
 const shareOf = (job) => (job.state === 'done' ? 1 : job.done_bytes / (job.total_bytes || 1));
 
 const progressView = (job) => [
@@ -57,7 +29,7 @@ const jobList = (jobs) => list({
   empty: 'No job has run yet.',
   key: (job) => job.id,
   columns: [
-    column('Job', (job) => `${job.kind} ${subjectOf(job)}`, (job) => [job.kind, h('small', {}, subjectOf(job))]),
+    column('Job', (job) => phrase(job.kind, job.subject), (job) => [job.kind, h('small', {}, job.subject)]),
     column('Pool', (job) => job.pool, (job) => poolLink(job.pool)),
     column('State', (job) => job.state, (job) => badge(job.state)),
     column('Progress', shareOf, progressView),

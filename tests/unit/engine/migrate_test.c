@@ -200,6 +200,7 @@ SCENARIO(a_migration_pauses_and_resumes_by_itself_after_a_crash)
     open_pool(rig, 0);
     settle(rig);
     check_layout(rig, "raid5", 4);
+    CU_ASSERT_STRING_EQUAL(job_of(rig, JOB_MIGRATE).subject, "class default from mirror 1+1 to raid5 3+1");
     verify_whole(rig, 1);
 }
 
@@ -209,6 +210,8 @@ SCENARIO(a_cancelled_migration_leaves_a_sound_pool_of_both_layouts)
     OK(job_cancel(rig->pool, job_of(rig, JOB_MIGRATE).id, &rig->err));
     settle(rig);
     CU_ASSERT(job_of(rig, JOB_MIGRATE).state == JOB_CANCELLED && status_of(rig).layout_count == 2);
+    CU_ASSERT_STRING_EQUAL(job_of(rig, JOB_MIGRATE).subject,
+                           "class default from mirror 1+1 to raid5 3+1, adding disk2, adding disk3");
     verify_whole(rig, 1);
 }
 
@@ -218,6 +221,8 @@ SCENARIO(a_migration_is_reversed_half_way)
     OK(try_migrate(rig, &(struct plan){"mirror", 2, .remove = BIT(2) | BIT(3)}));
     settle(rig);
     check_layout(rig, "mirror", 2);
+    CU_ASSERT_STRING_EQUAL(job_of(rig, JOB_MIGRATE).subject,
+                           "class default from raid5 3+1 to mirror 1+1, removing disk2, removing disk3");
     close_pool(rig);
     open_pool(rig, BIT(2) | BIT(3));
     verify_whole(rig, 1);
