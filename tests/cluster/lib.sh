@@ -105,6 +105,12 @@ make_tank() {
     done
 }
 
+# tls_gateway_up NAME: for tests that source tests/e2e/sites.sh too.
+tls_gateway_up() {
+    [[ -f cert.pem ]] || make_certificate
+    gateway_up "$1" "${TLS[@]}"
+}
+
 # empty_cluster_up [FUNCTION]: one etcd, three nodes, and the gateways g1 and g2, which that function starts.
 empty_cluster_up() {
     plan_etcd e1

@@ -8,13 +8,7 @@ source "$ROOT/tests/e2e/sites.sh"
 # The cluster sends tank/vol to a lone gateway, and receives tank/back from it, so one failover hits both roles.
 test_replication_follows_a_failover_on_either_side() {
     local back
-    make_certificate
-    plan_etcd e1
-    etcd_up e1
-    nodes_up
-    gateway_up g1 "${TLS[@]}"
-    gateway_up g2 "${TLS[@]}"
-    wait_for gateways_are_up g1 2
+    empty_cluster_up tls_gateway_up
     make_tank g1 g2
     owner_is g1
     load --fill "${PATH_TO[g2]}"
@@ -62,7 +56,7 @@ test_replication_follows_a_failover_on_either_side() {
     LOAD=back load "$(on g2 export_url tank/back)"
 
     # g1 answers again, and passes the streams on to the owner.
-    gateway_up g1 "${TLS[@]}"
+    tls_gateway_up g1
     wait_for gateways_are_up g1 2
     LOAD=back load --requests 20 "$back"
     other ctl replication run vault/back --wait

@@ -9,13 +9,7 @@ source "$ROOT/tests/e2e/web.sh"
 
 # Its time is the browser's, and the cluster tests take the same routes through sanitized gateways.
 [[ -n ${SANITIZE:-} ]] || test_work_through_a_gateway_that_does_not_own_the_pool() {
-    make_certificate
-    plan_etcd e1
-    etcd_up e1
-    nodes_up
-    gateway_up g1 "${TLS[@]}"
-    gateway_up g2 "${TLS[@]}"
-    wait_for gateways_are_up g1 2
+    empty_cluster_up tls_gateway_up
     GATEWAY=g1
     open_page https
     sign_in "$(cat g1/token)"
