@@ -17,7 +17,7 @@ import { tokensPage } from './pages/tokens.js';
 import { volumesPage } from './pages/volumes.js';
 import { render } from './preact/preact.js';
 import { alarms } from './problems.js';
-import { failures, fetchWhatIsDue, forgetAll, isAdmin, onRedraw, redraw, statusAttempt } from './store.js';
+import { failures, fetchWhatIsDue, forgetAll, isAdmin, isLoading, onRedraw, redraw, statusAttempt } from './store.js';
 import { button, code, h, heading, note, quiet, tabs } from './widgets.js';
 
 const TICK_MS = 200;
@@ -98,7 +98,7 @@ function signedInView({ value: status, error }) {
   return [
     alarmsView(status, error),
     headerView(status, section),
-    h('main', { key: `main ${location.hash}`, class: error && 'stale' },
+    h('main', { key: `main ${location.hash}`, class: error && 'stale', 'aria-busy': isLoading() },
       h('div', {}, troubles.map((text) => h('p', { class: 'problem warning' }, `Not all of this could be loaded: ${text}`))),
       content),
     messageView(),

@@ -15,6 +15,7 @@ let watched = new Map();
 let watchedBefore = new Map();
 let onChange;
 let drawingIsDue = false;
+let changes = 0; // made on this page
 
 export function onRedraw(draw) {
   onChange = draw;
@@ -36,6 +37,7 @@ async function refresh(entry) {
   const began = performance.now();
   entry.fetching = true;
   entry.due = Infinity;
+  const changesSeen = changes;
   try {
     entry.value = await entry.fetch();
     entry.error = null;
@@ -46,6 +48,7 @@ async function refresh(entry) {
   const now = performance.now();
   const rest = entry.error || entry.period === OFTEN_MS ? 0 : REST_PER_WORK * (now - began);
   entry.fetching = false;
+  entry.changesSeen = changesSeen;
   entry.due = Math.min(entry.due, now + Math.max(entry.period, rest)); // refreshAll() may have come in between
   redraw();
 }
@@ -58,6 +61,7 @@ export function fetchWhatIsDue() {
 
 // After a change.
 export function refreshAll() {
+  changes++;
   for (const entry of watched.values()) entry.due = 0;
   redraw();
 }
@@ -82,6 +86,9 @@ export const watchAttempt = (route, period) => Object.assign(entryOf(route, peri
 
 // The errors of what has been asked for so far in this drawing.
 export const failures = () => [...watched.values()].filter((entry) => entry.error && !entry.ownsErrors).map(({ error }) => error);
+
+// Whether something in this drawing is yet to arrive, or is from before the user's last change.
+export const isLoading = () => [...watched.values()].some((entry) => entry.changesSeen !== changes);
 
 export const statusAttempt = () => watchAttempt('status', OFTEN_MS);
 export const status = () => statusAttempt().value;

@@ -1,8 +1,10 @@
 # shellcheck shell=bash disable=SC2034
 # Headless Chromium, driven over WebDriver. Elements are named by XPath.
+#
+# The page is drawn again whenever a reply arrives. So an element is found and used within one turn of the page's event
+# loop: between two WebDriver commands it could be replaced, or move from under the pointer.
 
 BROWSER_ZONE=Asia/Kathmandu # far from UTC, so that a time that is not local shows
-ELEMENT_KEY=element-6066-11e4-a52e-4f735466cecf # WebDriver's mark of a reference to an element
 KEY_ENTER=$'\xee\x80\x87' KEY_ESCAPE=$'\xee\x80\x8c' KEY_TAB=$'\xee\x80\x84'
 
 # request METHOD PATH [JSON]: prints the reply.
@@ -22,6 +24,8 @@ quoted() {
     printf '"%s"' "${text//$'\n'/\\n}"
 }
 
+WITH_ELEMENT=$(quoted "$(<"$ROOT/tests/e2e/with_element.js")")
+
 start_browser() {
     local port flags=(--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
         --disable-component-update --disable-sync --disable-dev-shm-usage --no-proxy-server '--window-size=1000,800'
@@ -33,7 +37,7 @@ start_browser() {
     WEBDRIVER=http://127.0.0.1:$port
     WEBDRIVER+=/session/$(webdriver POST session "$(printf '%s\n' "${flags[@]}" | jq -Rn \
         --arg binary "$(command -v chromium)" --argjson ms "${PATIENCE:-60}000" '
-        {capabilities: {alwaysMatch: {timeouts: {implicit: $ms}, acceptInsecureCerts: true,
+        {capabilities: {alwaysMatch: {timeouts: {script: (2 * $ms)}, acceptInsecureCerts: true,
             "goog:loggingPrefs": {browser: "SEVERE"},
             "goog:chromeOptions": {binary: $binary, args: [inputs]}}}}')" | jq -r .sessionId)
     AT_EXIT+=(stop_browser)
@@ -57,27 +61,25 @@ resize_window() {
     devtools Emulation.setDeviceMetricsOverride "{\"width\": $1, \"height\": $2, \"deviceScaleFactor\": 1, \"mobile\": false}"
 }
 
-# Waits until there is such an element, and leaves its id in ELEMENT.
+# with_element USE XPATH [TEXT]: waits until one of with_element.js's uses succeeds on it.
+with_element() {
+    local reply arguments
+    arguments="\"$1\", $(quoted "$2"), $(quoted "${3:-}"), ${PATIENCE:-60}000"
+    reply=$(request POST execute/async "{\"script\": $WITH_ELEMENT, \"args\": [$arguments]}") || true
+    [[ $reply == '{"value":null}' ]] || fail "cannot $1 $2: $reply. The page says: $(page_text)"
+}
+
 element() {
-    local found
-    found=$(request POST element "{\"using\": \"xpath\", \"value\": $(quoted "$1")}") ||
-        fail "no $1 on the page, which says: $(page_text)"
-    found=${found%\"*}
-    ELEMENT=${found##*\"}
+    with_element find "$1"
 }
 
 click() {
-    element "$1"
-    request POST "element/$ELEMENT/click" '{}' >click.json || fail "cannot click $1: $(cat click.json)"
+    with_element click "$1"
 }
 
 # type_into FIELD_NAME TEXT: it takes the place of what was there. It goes in as if pasted, since single keys are slow.
 type_into() {
-    local select='const [field] = arguments; field.focus(); field.select(); return document.activeElement === field'
-    element "//*[@name='$1' and not(@type='checkbox')]"
-    [[ $(request POST execute/sync "{\"script\": \"$select\", \"args\": [{\"$ELEMENT_KEY\": \"$ELEMENT\"}]}") == *:true* ]] ||
-        fail "the field $1 is hidden"
-    devtools Input.insertText "{\"text\": $(quoted "$2")}"
+    with_element fill "//*[@name='$1' and not(@type='checkbox')]" "$2"
 }
 
 # press_keys KEY...: wherever the focus is.
@@ -115,15 +117,17 @@ expect_quiet_console() {
     expect_json "$(webdriver POST se/log '{"type": "browser"}')" 'all(.[]; .source == "network")'
 }
 
-# Only with SCREENSHOTS=DIRECTORY: at a desktop's width and a phone's, in light and dark.
+# Only with SCREENSHOTS=DIRECTORY: the whole page or dialog, at a desktop's width and a phone's, in light and dark.
 screenshot() {
-    local scheme size
+    local scheme width
     [[ -n ${SCREENSHOTS:-} ]] || return 0
-    for size in 390x1400 1280x1000; do
-        resize_window "${size%x*}" "${size#*x}"
+    for width in 390 1280; do
+        resize_window "$width" 500
+        resize_window "$width" "$(evaluate '(document.querySelector("dialog[open]") ?? document.documentElement).scrollHeight + 50')"
         for scheme in dark light; do
             devtools Emulation.setEmulatedMedia "{\"features\": [{\"name\": \"prefers-color-scheme\", \"value\": \"$scheme\"}]}"
-            request GET screenshot | jq -r .value | base64 -d >"$SCREENSHOTS/$1-${size%x*}-$scheme.png"
+            request GET screenshot | jq -r .value | base64 -d >"$SCREENSHOTS/$1-$width-$scheme.png"
         done
     done
+    resize_window 1000 800
 }

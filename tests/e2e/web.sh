@@ -22,7 +22,17 @@ sign_out() {
 
 # go ADDRESS, such as volumes/tank/db
 go() {
-    visit "$PAGE#/$1"
+    evaluate "new Promise((arrived) => {
+        if (location.hash === '#/$1') arrived();
+        addEventListener('hashchange', () => arrived(), {once: true});
+        location.hash = '#/$1';
+    })" >/dev/null
+    wait_until_loaded
+}
+
+# Until the page has all that it asked for, as of the last change that was made on it.
+wait_until_loaded() {
+    element "//main[not(@aria-busy)] | //form[.//@name='token']"
 }
 
 # see TEXT [XPATH_OF_WHERE]: waits for it.
@@ -74,8 +84,10 @@ confirm() {
     fill "${@:2}"
     submit "$1"
     element "//dialog[not(@open) or .//*[@role='alert']]"
-    holds "!document.querySelector('dialog').open" || fail "$1 did not succeed: $(evaluate "document.querySelector('dialog').innerText")"
-    evaluate "document.querySelector('.message button')?.click()" >/dev/null # it could lie over the next button
+    # A message that stays could lie over the next button.
+    holds "document.querySelector('.message button')?.click(), !document.querySelector('dialog').open" ||
+        fail "$1 did not succeed: $(evaluate "document.querySelector('dialog').innerText")"
+    wait_until_loaded
 }
 
 # refused TEXT: the dialog shows that error.
@@ -91,6 +103,10 @@ close_dialog() {
 # The browser does not let the dialog's form be sent, since something is still to be ticked or typed.
 expect_held_back() {
     holds "!document.querySelector('dialog form').checkValidity()"
+}
+
+see_writes_in_the_chart() {
+    element "//figure[contains(., 'Requests a second')]//*[starts-with(., 'write ') and . != 'write 0']"
 }
 
 # volume_is POOL/VOL JQ_CONDITION
@@ -130,7 +146,7 @@ live_with_a_volume() {
     element "//table[@aria-label='members']//tr[td[@data-label='Requests/s'] > 0]"
     click "//table[@aria-label='volumes']//a[.='db']"
     see 'History of the volume db'
-    element "//figure[contains(., 'Requests a second')]//*[starts-with(., 'write ') and . != 'write 0']"
+    see_writes_in_the_chart
     screenshot load
     go exports
     see 127.0.0.1 "//table[@aria-label='sessions']"

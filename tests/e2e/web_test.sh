@@ -62,7 +62,7 @@ test_shows_the_pool_and_keeps_names_as_text() {
     see "$(TZ=$BROWSER_ZONE date -d "@$(query .created_at volume show tank/vol@monday)" +%-I:%M:%S)" "//td[@data-label='Taken']"
     see 'Deleting frees'
     go pools/tank
-    wait_for page_shows 'write [1-9]'
+    see_writes_in_the_chart
     expect_equal "$(evaluate '[".data", ".parity"].map((kind) => document.querySelectorAll(".stripes " + kind).length)
         .reduce((data, parity) => data / parity)')" 2
     holds 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))'
