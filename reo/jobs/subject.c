@@ -59,11 +59,13 @@ void subject_add_layouts(struct job *job, const struct pool_class *class, const 
         return;
     code_layout_text(from->code, before);
     code_layout_text(to->code, after);
-    if (from->strip_bytes == to->strip_bytes)
-        add_part(job, "class %s from %s to %s", class->name, before, after);
-    else
+    if (from->strip_bytes != to->strip_bytes)
         add_part(job, "class %s from %s (%s strips) to %s (%s strips)", class->name, before,
                  size_format(from->strip_bytes, sizes[0]), after, size_format(to->strip_bytes, sizes[1]));
+    else if (strcmp(before, after) != 0)
+        add_part(job, "class %s from %s to %s", class->name, before, after);
+    else
+        add_part(job, "class %s to another arrangement of %s", class->name, after);
 }
 
 /* Those that have missed writes, or may hold wrong pages. */
