@@ -44,9 +44,8 @@ export const disksField = (name) => [
 
 // `spares` are members of the pool to offer as well. Read it with chosenDisk().
 export const diskField = (spares = []) => [
-  spares.map((spare) =>
-    checkbox([spare.location, ' ', quiet(`spare, ${size(spare.size_bytes)}`)], 'offered',
-      { type: 'radio', value: spare.location })),
+  spares.length > 0 && h('fieldset', { key: 'spares' }, h('legend', {}, "The pool's spares"), spares.map((spare) =>
+    checkbox([spare.location, ' ', quiet(size(spare.size_bytes))], 'offered', { type: 'radio', value: spare.location }))),
   offered((label, value) => checkbox(label, 'offered', { type: 'radio', value })),
   field('Or another disk', 'disk', { hint: ELSEWHERE }),
 ];
@@ -66,7 +65,7 @@ export async function overwriteRisks(locations) {
   const risks = [];
   for (const location of locations) {
     const refusal = await probe(location, false).then(() => null, (error) => error);
-    if (refusal?.code === 'needs_force') risks.push(`Overwrite it, and lose what it holds: ${refusal.message}.`);
+    if (refusal?.code === 'needs_force') risks.push(`${refusal.message}. Overwrite it, and lose what it holds.`);
   }
   return risks;
 }

@@ -76,7 +76,8 @@ function pager(state, first, total) {
 }
 
 // `items` is undefined until they have arrived. `order` is { by: a column's title, descending }; without it they stay as given.
-export function list({ name, items, columns: given, key, empty, order, actions }) {
+// `key` tells rows apart, if their names do not.
+export function list({ name, items, columns: given, key = (item) => item.name, empty, order, actions }) {
   if (!items) return note('Loading…');
   if (items.length === 0) return note(empty);
   const columns = given.filter(Boolean);
@@ -87,7 +88,7 @@ export function list({ name, items, columns: given, key, empty, order, actions }
   const row = (item) => h('tr', { key: String(key(item)) },
     columns.map(({ title, show, kind }) => h('td', { class: kind, 'data-label': title }, show(item))),
     actions && h('td', { class: 'last' }, buttons(actions(item))));
-  return h('div', { class: 'list', key: name },
+  return h('div', { class: items.length === 1 ? 'list single' : 'list', key: name },
     h('div', { class: 'tools' },
       (items.length >= SEARCHED_FROM_ROWS || state.search !== '') && searchBox(name, state),
       rows.length > PAGE_ROWS && pager(state, first, rows.length)),

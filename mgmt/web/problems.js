@@ -132,7 +132,7 @@ export function problemView(problem, pool) {
 // Advice that does not count towards the verdict. An owner of an earlier release gives no notes.
 export const notesView = (pool) => [
   pool.unused && strip('note', `${size(pool.unused.bytes)} of the members add nothing to the capacity.`, pool.unused.width > 0
-    ? [`At width ${pool.unused.width} it would be ${size(pool.unused.capacity_bytes)}.`,
+    ? [`At width ${pool.unused.width} the capacity would be ${size(pool.unused.capacity_bytes)}.`,
       action('Change width', () => migrate(pool, { width: pool.unused.width }))] : []),
   pool.notes?.map(({ text, next }) => strip('note', text, next.includes('pool upgrade')
     ? ['', action('Upgrade', () => upgrade(pool))] : [sentence(withoutCommands(next))])),

@@ -8,7 +8,7 @@ export { h };
 const TONES = {
   healthy: 'ok', ok: 'ok', done: 'ok', up: 'ok', idle: 'ok', good: 'ok',
   warning: 'warning', degraded: 'warning', slow: 'warning', rebuilding: 'warning', leaving: 'warning', paused: 'warning',
-  retrying: 'warning',
+  retrying: 'warning', drained: 'warning',
   unavailable: 'critical', locked: 'critical', absent: 'critical', pulled: 'critical', failed: 'critical', down: 'critical',
   failing: 'critical',
 };

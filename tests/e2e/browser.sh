@@ -51,6 +51,10 @@ visit() {
     request POST url "{\"url\": $(quoted "$1")}" >/dev/null
 }
 
+reload() {
+    request POST refresh '{}' >/dev/null
+}
+
 # devtools COMMAND JSON
 devtools() {
     request POST goog/cdp/execute "{\"cmd\": \"$1\", \"params\": $2}" >/dev/null
@@ -59,6 +63,11 @@ devtools() {
 # resize_window WIDTH HEIGHT
 resize_window() {
     devtools Emulation.setDeviceMetricsOverride "{\"width\": $1, \"height\": $2, \"deviceScaleFactor\": 1, \"mobile\": false}"
+}
+
+# prefer_scheme light|dark
+prefer_scheme() {
+    devtools Emulation.setEmulatedMedia "{\"features\": [{\"name\": \"prefers-color-scheme\", \"value\": \"$1\"}]}"
 }
 
 # with_element USE XPATH [TEXT]: waits until one of with_element.js's uses succeeds on it.
@@ -125,7 +134,7 @@ screenshot() {
         resize_window "$width" 500
         resize_window "$width" "$(evaluate '(document.querySelector("dialog[open]") ?? document.documentElement).scrollHeight + 50')"
         for scheme in dark light; do
-            devtools Emulation.setEmulatedMedia "{\"features\": [{\"name\": \"prefers-color-scheme\", \"value\": \"$scheme\"}]}"
+            prefer_scheme "$scheme"
             request GET screenshot | jq -r .value | base64 -d >"$SCREENSHOTS/$1-$width-$scheme.png"
         done
     done

@@ -176,6 +176,17 @@ new_disk() {
     echo "$T/$1"
 }
 
+# spoil_pages_of_z MEMBER: overwrites every page of it that is full of the letter Z.
+spoil_pages_of_z() {
+    /usr/bin/python3 - "$1" <<'END'
+import mmap, sys
+with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as member:
+    at = 0
+    while (at := member.find(b"Z" * 4096, at)) >= 0:
+        member[at:at + 4096] = b"?" * 4096
+END
+}
+
 # expect_whole SURVIVES: the pool "tank" becomes healthy, and a scrub finds nothing lost.
 expect_whole() {
     ctl pool wait tank >/dev/null

@@ -304,13 +304,7 @@ one_site() {
 # lose_first_page MEMBER POOL: the one that one_site wrote.
 lose_first_page() {
     stop reod
-    /usr/bin/python3 - "$1" <<'END'
-import mmap, sys
-with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as member:
-    at = 0
-    while (at := member.find(b"Z" * 4096, at)) >= 0:
-        member[at:at + 4096] = b"?" * 4096
-END
+    spoil_pages_of_z "$1"
     start_small_reod
     ctl pool scrub "$2" --wait || true
     expect_json "$(ctl --json pool errors "$2")" '.items | length > 0'

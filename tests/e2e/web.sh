@@ -105,6 +105,18 @@ expect_held_back() {
     holds "!document.querySelector('dialog form').checkValidity()"
 }
 
+# It leaves the window that narrow.
+expect_it_fits_a_phone() {
+    resize_window 400 800
+    holds 'document.documentElement.scrollWidth <= 400 && [...document.querySelectorAll("main td")]
+        .map((cell) => cell.getBoundingClientRect()).every((cell) => cell.height < 150 && cell.right <= 400)'
+}
+
+# The server may notice a little later that a client has gone.
+nobody_is_connected() {
+    [[ $(query '.items | length' session list) == 0 ]]
+}
+
 see_writes_in_the_chart() {
     element "//figure[contains(., 'Requests a second')]//*[starts-with(., 'write ') and . != 'write 0']"
 }
@@ -159,6 +171,7 @@ live_with_a_volume() {
     confirm 'Roll back'
     cp monday.state load.state
     load "$url"
+    wait_for nobody_is_connected
     press Resize
     confirm Resize size=+8M
     volume_is tank/db '.size_bytes == 16777216'
@@ -168,7 +181,7 @@ live_with_a_volume() {
     volume_is tank/copy '.origin == "db@monday"'
 
     go volumes/tank/db
-    see 2 "//body[count(.//table[@aria-label='snapshots']/tbody/tr) = 2]"
+    element "//table[@aria-label='snapshots']/tbody[count(tr) = 2]"
     press 'Delete volume'
     see 'This loses its 8 MiB of data and 2 snapshots, and ends its export' //dialog
     expect_held_back

@@ -30,13 +30,19 @@ source "$ROOT/tests/e2e/web.sh"
     wait_for owner_is g2 g1
 
     live_with_a_volume
+    go volumes/tank/copy
+    press 'Export over iSCSI'
+    confirm Export allow=127.0.0.1
+    see 'use multipath'
 
     ctl token create watcher --role read-only >watcher.token
     sign_out
     sign_in "$(cat watcher.token)"
+    go volumes
     see copy "//table[@aria-label='volumes']"
     go gateways
     see tank "//tr[td[1]='g2']"
+    expect_it_fits_a_phone
     holds 'document.querySelector("button.change") === null'
     expect_quiet_console
 }

@@ -2,6 +2,8 @@
 # The dashboard in a real browser, against a real gateway: what it shows, and an operator's ordinary work.
 # shellcheck source=tests/e2e/lib.sh
 source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/e2e/sites.sh
+source "$ROOT/tests/e2e/sites.sh"
 # shellcheck source=tests/e2e/web.sh
 source "$ROOT/tests/e2e/web.sh"
 
@@ -15,12 +17,23 @@ look_at_every_page() {
         go "${page%% *}"
         see "${page#* }" //main
         screenshot "read-only-$(tr / - <<<"${page%% *}")"
-        resize_window 400 800
-        holds 'document.querySelector("main img, button.change") === null && document.documentElement.scrollWidth <= 400 &&
-            [...document.querySelectorAll("main td")].map((cell) => cell.getBoundingClientRect())
-                .every((cell) => cell.height < 150 && cell.right <= 400)' || fail "on ${page%% *}"
+        expect_it_fits_a_phone || fail "on ${page%% *}"
+        holds 'document.querySelector("main img, button.change") === null' || fail "on ${page%% *}"
     done
-    resize_window 1000 800
+}
+
+background_in() {
+    prefer_scheme "$1"
+    evaluate 'getComputedStyle(document.body).backgroundColor'
+}
+
+# From the heading of the list of volumes, which has the focus, to a volume's page.
+find_a_volume_by_keyboard() {
+    press_keys "$KEY_TAB" v 4 "$KEY_TAB" "$KEY_ENTER"
+    element "//th[@aria-sort='descending'][.='Name']"
+    press_keys "$KEY_TAB"{,,,,,,} "$KEY_ENTER"
+    see tank/v49 //h1
+    holds 'document.activeElement.matches("h1")'
 }
 
 search_sort_and_turn_pages() {
@@ -30,12 +43,40 @@ search_sort_and_turn_pages() {
     go volumes
     see '1 to 50 of 61'
     element "$rows/tr[10]//a[.='v10']"
+    find_a_volume_by_keyboard
+    go volumes
+    type_into find-volumes ''
+    press Name
     press Next
     element "$rows/tr[11]//a[.='vol']"
     press Size
     element "$rows/tr[1]//a[.='vol']"
     type_into find-volumes v42
     element "${rows}[count(tr) = 1]//a[.='v42']"
+}
+
+make_a_pool_to_damage() {
+    local url
+    ctl pool create able --code raid0 "$(new_disk a0)"
+    ctl volume create able/photos --size 8M
+    url=$(export_url able/photos)
+    wait_for_lun "$url"
+    qemu-io -f raw -c 'write -P 0x5a 1M 8k' "$url"
+    ctl pool wait able
+}
+
+lost_ranges_are_listed() {
+    stop reod
+    spoil_pages_of_z a0
+    start_reod
+    ctl pool scrub able --wait || true
+    go pools
+    next_step 'Show what is lost' 'is lost'
+    element "//table[@aria-label='ranges']/tbody[count(tr) = 1]/tr[td[1]='photos'][td[2]='1048576'][td[3]='8 KiB']"
+    expect_it_fits_a_phone
+    screenshot lost
+    click "//table//a[.='photos']"
+    see 'It has lost 8 KiB'
 }
 
 test_shows_the_pool_and_keeps_names_as_text() {
@@ -54,15 +95,22 @@ test_shows_the_pool_and_keeps_names_as_text() {
     ctl pool scrub tank --wait
     start_load "$URL"
     look_at_every_page
+    resize_window 1000 800
+    expect_equal "$(background_in dark) $(background_in light)" '"rgb(18, 21, 26)" "rgb(243, 244, 246)"'
     go pools/tank/members
     see "$hostile"
+    go events
+    see token "//tr[td[1][contains(., \"$hostile added\")]]/td[@data-label='By token']"
     go volumes/tank/vol
+    reload
     see "$hostile"
     see "$URL"
     see "$(TZ=$BROWSER_ZONE date -d "@$(query .created_at volume show tank/vol@monday)" +%-I:%M:%S)" "//td[@data-label='Taken']"
     see 'Deleting frees'
     go pools/tank
     see_writes_in_the_chart
+    press Day
+    element "//section[.//button[@aria-pressed='true']='Day']//*[@class='chart']"
     expect_equal "$(evaluate '[".data", ".parity"].map((kind) => document.querySelectorAll(".stripes " + kind).length)
         .reduce((data, parity) => data / parity)')" 2
     holds 'performance.getEntriesByType("resource").every((each) => each.name.startsWith(origin))'
@@ -83,7 +131,7 @@ test_shows_the_pool_and_keeps_names_as_text() {
 
     search_sort_and_turn_pages
     type_into find-volumes ''
-    ctl pool create able --code mirror "$(new_disk a0)" "$(new_disk a1)"
+    make_a_pool_to_damage # it also sorts before tank
     see '1 to 50'
     evaluate 'scrollTo(0, 600)' >/dev/null
     crash reod
@@ -100,6 +148,7 @@ test_shows_the_pool_and_keeps_names_as_text() {
     see 'tank' "//table[@aria-label='events']"
     type_into find-events 'out of service'
     see 'd0 is out of service'
+    lost_ranges_are_listed
     expect_quiet_console
 }
 
@@ -193,6 +242,7 @@ change_access() {
         '.items[0] | .allow == ["127.0.0.1"] and .allow_initiators == ["iqn.2026-01.org.reo:ann"] and .chap_user == "ann"'
     wait_for iscsi-readcapacity16 --initiator-name iqn.2026-01.org.reo:ann "$url"
     admit_a_host
+    wait_for nobody_is_connected
     press 'End iSCSI export'
     confirm 'End export'
     volume_is tank/copy '.url == null'
@@ -201,9 +251,14 @@ change_access() {
     confirm Export allow=127.0.0.1
     see "nbd-client 127.0.0.1 ${NBD_PORT[reod]} /dev/nbd0 -N tank/copy"
     expect_equal "$(nbdinfo --size "$(evaluate 'document.querySelector(".export code").textContent' | jq -r .)")" 8388608
+    wait_for nobody_is_connected
     press 'End NBD export'
     confirm 'End export'
     volume_is tank/copy '.nbd_url == null'
+    go exports
+    press Delete iqn.2026-01.org.reo:kvm
+    confirm 'Delete host'
+    expect_json "$(ctl --json host list)" '.hosts == []'
 }
 
 change_settings_and_snapshots() {
@@ -221,14 +276,18 @@ change_settings_and_snapshots() {
     confirm 'Create class'
     see mirror "//tr[td='safe']"
     screenshot classes
+    press Delete safe
+    confirm 'Delete class'
+    expect_pool tank '[.classes[].name] == ["default"]'
 
     ctl snapshot create tank/copy@a
     ctl snapshot create tank/copy@b
     ctl snapshot create tank/copy@c
     go volumes/tank/copy
     press Change
-    confirm Save iops-max=500 labels=team=billing
+    confirm Save iops-max=500 bandwidth-max=200M labels=team=billing
     volume_is tank/copy '.settings["iops-max"] == "500" and .labels.team == "billing"'
+    see '200 MiB/s' //dl
     press 'Delete several'
     fill last=b
     submit Review
@@ -239,11 +298,24 @@ change_settings_and_snapshots() {
     confirm Hold tag=audit
     expect_json "$(ctl --json snapshot list tank/copy)" '[.items[] | .name, .holds] == ["copy@c", ["audit"]]'
     screenshot snapshot
+    press 'Release hold'
+    confirm 'Release hold'
+    press Rename
+    confirm Rename name=d
+    see tank/copy@d //h1
+    press Delete
+    see 'This loses the state of copy at' //dialog
+    confirm 'Delete snapshot'
+    see 'It has none'
+}
+
+has_newer_than() {
+    [[ $(newest_of vault/copy) != "$1" ]] && GATEWAY=reod has_arrived
 }
 
 # The token is made on the far site's page, by keyboard alone.
 replicate_to_another_site() {
-    local token
+    local token sent
     other start_small_reod
     other ctl pool create vault --code mirror "$(new_disk far0)" "$(new_disk far1)"
     other open_page
@@ -272,9 +344,20 @@ replicate_to_another_site() {
     wait_for other ctl volume show vault/copy
     see far:vault/copy
     screenshot replication
+    press Change tank/copy
+    confirm Save every=2h
+    see 'every 2 h' "//table[@aria-label='replications']"
+    wait_for has_arrived
+    sent=$(other newest_of vault/copy)
+    press 'Send now'
+    confirm 'Send now'
+    wait_for other has_newer_than "$sent"
     press Stop tank/copy
     confirm 'Stop replicating'
     see 'No volume is replicated'
+    press Remove far
+    confirm 'Remove remote'
+    expect_json "$(ctl --json remote list)" '.remotes == []'
 
     other open_page
     go volumes/vault/copy
@@ -304,11 +387,17 @@ release_import_and_destroy() {
     refused key
     confirm Unlock 'passphrase=battery staple'
     see 'Survives 2 more failures'
-    ctl snapshot release tank/copy@c audit
+    go volumes/tank/copy
+    press Rename
+    confirm Rename name=spare
     go pools/tank/settings
+    press Rename
+    confirm Rename name=pond
+    volume_is pond/spare '.size_bytes == 8388608'
+    go pools/pond/settings
     press Destroy
     see 'This loses 1 volume' //dialog
-    confirm 'Destroy pool' confirmation=tank
+    confirm 'Destroy pool' confirmation=pond
     see 'no pool yet'
 }
 

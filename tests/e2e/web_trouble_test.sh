@@ -63,6 +63,7 @@ drill_and_clear_up() {
 replace_with_a_smaller_disk() {
     go pools/tank/members
     press Drill "$T/d1"
+    see 'no redundancy left' //dialog
     confirm Apply
     see 'tank has no redundancy left' "//*[@class='alarms']"
     screenshot members
@@ -82,9 +83,15 @@ replace_with_a_smaller_disk() {
     confirm Replace
     see "$T/new" "//tr[td[starts-with(., 'rebuild')]][td='running'][contains(., ' left')]"
     screenshot rebuilding
+    press Pause rebuild
+    confirm 'Pause the job'
     ctl pool set tank rebuild-max=10G
+    next_step Resume paused
+    confirm 'Resume the job'
     see 'Survives 1 more failure'
     element "//*[@class='alarms'][not(*)]"
+    go jobs
+    see "$T/d1 onto $T/new" "//tr[td[starts-with(., 'rebuild')]][td='done']"
 }
 
 migrate_and_cancel() {
@@ -133,6 +140,10 @@ a_full_pool_is_red() {
     wait_for_lun "$url"
     if qemu-io -f raw -c 'write -P 7 0 256M' "$url"; then fail 'the pool should have filled up'; fi
     see 'tiny is full' "//*[@class='alarms']"
+    go pools/tiny
+    next_step 'Add member' full
+    see 'Add a member to tiny' //dialog
+    close_dialog
 }
 
 upgrade_a_released_pool() {
@@ -150,7 +161,7 @@ upgrade_a_released_pool() {
     next_step Upgrade ''
     confirm Upgrade
     see 'The upgrade is unfinished'
-    expect_equal "$(evaluate '[...document.querySelectorAll("main td button")].map((each) => each.textContent)')" '["Pause"]'
+    element "//tr[td[starts-with(., 'upgrade')]][count(.//button) = 1][.//button='Pause']"
     ctl pool set tank scrub-max=0
     element "//main[not(.//*[contains(@class, 'note')])]"
     go jobs

@@ -134,6 +134,7 @@ function drillForm(pool, member, values) {
     ]),
     injects && pool.settings.drills !== 'on' && checkbox('Allow injected faults in this pool', 'enable', { required: true }),
     note(`The pool survives ${count(pool.survives, 'more failure')}. The fault is real, and lasts until you end it.`),
+    !injects && pool.survives === 1 && warning('Without this member, the pool may have no redundancy left.'),
     faulty.map((other) => warning(`${other.location} already has an injected fault: ${other.faults}.`)),
     faulty.length > 0 &&
       checkbox('Go ahead, although several faults together can make data unreadable', 'several', { required: true }),

@@ -46,8 +46,10 @@ export function migrate(pool, { ofClass, width, leaving } = {}) {
   const present = ofClass ?? pool;
   const removable = pool.members.filter((member) => !member.spare);
   ask({
-    title: `Migrate ${pool.name}${ofClass ? `/${ofClass.name}` : ''}`,
+    title: leaving ? `Remove a member from ${pool.name}` : `Migrate ${pool.name}${ofClass ? `/${ofClass.name}` : ''}`,
     body: () => [
+      note(leaving ? 'A migration moves its data to the others. It stays in service until that is done.'
+        : 'This moves the data to another layout or to other members, while it stays in service.'),
       shapeFields(present, { width }),
       more('Members to add', disksField('add')),
       h('details', { key: 'remove', open: Boolean(leaving) }, h('summary', {}, 'Members to remove'),

@@ -2,18 +2,18 @@
 import { drain, resumeGateway } from '../actions/server.js';
 import { column, list } from '../list.js';
 import { OFTEN_MS, status, watch } from '../store.js';
-import { action, badge, card, facts, h, heading, poolLink } from '../widgets.js';
+import { action, badge, card, facts, h, heading, poolLink, quiet } from '../widgets.js';
 
-const gatewaysCard = ({ gateways }) => card('Cluster', [], list({
+const gatewaysCard = ({ gateways, gateway: own }) => card('Cluster', [], list({
   name: 'gateways',
   items: gateways,
   empty: 'No gateway is known.',
-  key: (gateway) => gateway.name,
   columns: [
-    column('Gateway', (gateway) => gateway.name),
+    column('Gateway', (gateway) => gateway.name, ({ name }) => [name, name === own && h('small', {}, 'serves this page')]),
     column('State', (gateway) => gateway.state, (gateway) => badge(gateway.state)),
-    column('Address', (gateway) => gateway.address),
-    column('Owns', (gateway) => gateway.pools.join(' '), (gateway) => gateway.pools.map((name) => h('div', {}, poolLink(name)))),
+    column('Address for other gateways', (gateway) => gateway.address),
+    column('Owns', (gateway) => gateway.pools.join(' '),
+      ({ pools }) => (pools.length > 0 ? pools.map((name) => h('div', {}, poolLink(name))) : quiet('no pool'))),
   ],
   actions: (gateway) =>
     (gateway.state === 'drained' ? action('Resume', () => resumeGateway(gateway)) : action('Drain', () => drain(gateway))),

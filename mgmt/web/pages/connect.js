@@ -4,7 +4,7 @@ import { allHosts } from '../actions/hosts.js';
 import { path } from '../api.js';
 import { phrase, shell } from '../format.js';
 import { sessionsOfVolume, who } from '../sessions.js';
-import { status, watch } from '../store.js';
+import { SELDOM_MS, status, watch } from '../store.js';
 import { action, buttons, card, code, copyable, facts, h, note } from '../widgets.js';
 
 export const exportedOver = (volume) => phrase(volume.export && 'iSCSI', volume.nbd_export && 'NBD');
@@ -54,7 +54,9 @@ function iscsiView(volume) {
       target && action('Set access', () => setAccess(target)),
       action('End iSCSI export', () => unexport(volume, { nbd: false }), 'danger'))),
     facts(['URL, as for QEMU', code(address.url)], ['Allowed', target && accessOf(target)]),
-    target && address.host && loginsView(address, target));
+    target && address.host && loginsView(address, target),
+    watch('cluster', SELDOM_MS)?.clustered &&
+      note("This is the path through one gateway. To outlast its failure, log in at each gateway's address, and use multipath."));
 }
 
 function nbdView(volume) {

@@ -15,7 +15,8 @@ export const eventsPage = () => [
       column('Event', (event) => event.text),
       column('Time', (event) => event.time, (event) => h('time', {}, time(event.time))),
       column('Pool', (event) => event.pool),
-      column('Kind', (event) => event.kind),
+      column('Kind', (event) => event.kind, (event) => h('span', { class: 'word' }, event.kind)),
+      column('By token', (event) => event.token ?? ''),
     ],
   })),
 ];

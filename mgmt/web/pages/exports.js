@@ -27,7 +27,6 @@ const hostsCard = () => card('Hosts', action('Create host', saveHost), list({
   name: 'hosts',
   items: allHosts(),
   empty: 'There is none. A host has its own CHAP secret, for all the targets that allow it.',
-  key: (host) => host.name,
   columns: [
     column('Host', (host) => host.name),
     column('Initiators', (host) => host.initiators.join(', ')),

@@ -11,7 +11,7 @@ const progressView = (job) => [
   h('div', { class: 'progress' }, bar(shareOf(job), job.kind), `${Math.floor(100 * shareOf(job))}%`),
   h('small', {}, phrase(
     job.state === 'running' && job.bytes_per_second > 0 && `${rate(job.bytes_per_second)}, ${duration(job.seconds_left)} left`,
-    job.ended > 0 && `took ${duration(Math.max(0, job.ended - job.started))}`,
+    job.ended > 0 && `took ${job.ended > job.started ? duration(job.ended - job.started) : 'under a second'}`,
     job.repaired_bytes > 0 && `${size(job.repaired_bytes)} repaired`,
     job.lost_bytes > 0 && `${size(job.lost_bytes)} lost`,
     job.message)),

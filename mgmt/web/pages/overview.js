@@ -10,9 +10,14 @@ import { unfinishedJobsCard } from './jobs.js';
 const VERDICTS = ['critical', 'warning', 'ok'];
 const CHARTED_POOLS_MAX = 4;
 
+function membersText({ members }) {
+  const spares = members.filter((member) => member.spare).length;
+  return phrase(count(members.length - spares, 'member'), spares > 0 && count(spares, 'spare'));
+}
+
 export const healthView = (pool) => [
   pool.survives >= 0 && h('div', { class: 'figures' },
-    figure(`Survives ${count(pool.survives, 'more failure')}`, domainsSurvived(pool) || count(pool.members.length, 'member')),
+    figure(`Survives ${count(pool.survives, 'more failure')}`, domainsSurvived(pool) || membersText(pool)),
     figure(`${size(pool.used_bytes)} of ${size(pool.capacity_bytes)} used`,
       [bar(pool.used_bytes / pool.capacity_bytes, 'Used'), pool.reserved_bytes > 0 && `${size(pool.reserved_bytes)} reserved`]),
     figure(layouts(pool), phrase(count(pool.volumes, 'volume'), count(pool.initiators, 'initiator'))),

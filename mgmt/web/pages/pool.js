@@ -36,7 +36,6 @@ const classesTab = (pool) => card('Classes', isOpen(pool) && action('Create clas
     name: 'classes',
     items: pool.classes ?? [],
     empty: 'They are unknown while the pool is not open.',
-    key: (each) => each.name,
     columns: [
       column('Name', (each) => each.name, (each) => [each.name, each.hot && badge('hot'), !each.ready && badge('preparing')]),
       column('Layout', (each) => each.layout),
@@ -52,7 +51,10 @@ const classesTab = (pool) => card('Classes', isOpen(pool) && action('Create clas
     ],
   }));
 
-const lostTab = (pool) => card('Lost ranges', [], note('Writing a range again makes it good.'), list({
+const LOST_ADVICE = 'Reading one of these fails, and the rest of its volume works. Write the range again, as from a backup. ' +
+  'A snapshot cannot be written, so its ranges stay until it is deleted.';
+
+const lostTab = (pool) => card('Lost ranges', [], note(LOST_ADVICE), list({
   name: 'ranges',
   items: watchList(`${poolRoute(pool)}/errors`),
   empty: 'Nothing is lost.',
@@ -79,7 +81,7 @@ export function poolPage(name, tab = '') {
     tabs('This pool', [
       ['Health', address], ['Members', `${address}/members`], ['Classes', `${address}/classes`],
       ['Settings', `${address}/settings`],
-      pool.lost_bytes > 0 && ['Lost', `${address}/lost`],
+      pool.lost_bytes > 0 && ['Lost ranges', `${address}/lost`],
     ]),
     (TABS.get(tab) ?? healthTab)(pool),
   ];

@@ -39,7 +39,6 @@ const remotesCard = (remotes) => card('Remotes', action('Add remote', actions.ad
   name: 'remotes',
   items: remotes,
   empty: 'There is none. A remote is another REO server, which keeps the copies.',
-  key: (remote) => remote.name,
   columns: [
     column('Name', (remote) => remote.name),
     column('URLs', (remote) => remote.urls.join(', ')),

@@ -1,6 +1,7 @@
 // A pool's settings, and what ends or renames it.
 import { rekey, unlock } from '../actions/keys.js';
 import { changeSettings, destroy, release, renamePool } from '../actions/pools.js';
+import { rate } from '../format.js';
 import { isOpen } from '../store.js';
 import { action, buttons, card, facts, h } from '../widgets.js';
 
@@ -45,7 +46,14 @@ const groups = (pool) => ({
   },
 });
 
-const shownValue = (key, value) => (key.endsWith('-max') && value === '0' ? 'no limit' : value || 'none');
+const BYTE_RATES = ['scrub-max', 'migrate-max', 'rebuild-min', 'rebuild-max', 'bandwidth-max'];
+
+function shownValue(key, value) {
+  if (key.endsWith('-max') && value === '0') return 'no limit';
+  const [, amount, unit] = /^(\d+)([KMGT]?)$/.exec(value) ?? [];
+  if (amount && BYTE_RATES.includes(key)) return rate(amount * 1024 ** ['', 'K', 'M', 'G', 'T'].indexOf(unit));
+  return value || 'none';
+}
 
 // `about` is as settingFields() takes it.
 export const settingFacts = (settings, about) =>

@@ -9,7 +9,6 @@ const tokenList = () => list({
   name: 'tokens',
   items: watch('tokens')?.tokens,
   empty: 'There is no named token. Give each person, script and site its own, so that it can be revoked alone.',
-  key: (token) => token.name,
   columns: [
     column('Name', (token) => token.name),
     column('Role', (token) => token.role),

@@ -2,12 +2,12 @@
 import { acceptSender, replicate } from '../actions/replication.js';
 import * as snapshots from '../actions/snapshots.js';
 import * as volumes from '../actions/volumes.js';
-import { volumeRoute } from '../api.js';
+import { poolRoute, volumeRoute } from '../api.js';
 import { historyCard } from '../chart.js';
 import { fullName, ownName, phrase, size, time, volumeOf } from '../format.js';
 import { column, figures, list } from '../list.js';
 import { SELDOM_MS, USUAL_MS, poolNamed, watchAttempt, watchList } from '../store.js';
-import { action, badge, buttons, card, facts, h, heading, note, poolLink, volumeLink } from '../widgets.js';
+import { action, badge, buttons, card, facts, h, heading, link, note, poolAddress, poolLink, volumeLink } from '../widgets.js';
 import { connectCard, exportedOver } from './connect.js';
 import { replicationSummary } from './replication.js';
 import { settingFacts } from './settings.js';
@@ -21,7 +21,8 @@ const factsCard = (volume, space, ...actions) => card('Details', [],
   facts(
     ['Pool', poolLink(volume.pool)],
     volume.snapshot && ['Volume', volumeLink({ pool: volume.pool, name: volumeOf(volume) })],
-    ['Size', `${size(volume.size_bytes)}, in blocks of ${size(volume.block_bytes)}`],
+    ['Size', size(volume.size_bytes)],
+    ['Block size', size(volume.block_bytes)],
     ['Data', `${size(volume.used_bytes)}, shared or not`],
     ['Held by it alone', sizeIfKnown(space.unique_bytes)],
     ['Held by its snapshots alone', sizeIfKnown(space.snapshots_bytes)],
@@ -80,11 +81,20 @@ function snapshotsCard(volume) {
         action('Delete', () => snapshots.deleteSnapshot(snapshot)),
       ],
     }),
-    items?.length > 0 && note('Times are local. Data is what the volume held then, and most of it is shared. ',
+    items?.length > 0 && note('Taken is your local time; a name that the server chose has UTC. ',
+      'Data is what the volume held then, and most of it is shared. ',
       'Deleting a snapshot frees only what it alone holds, so neighbours together free more than their sum.'));
 }
 
 const loadCard = (volume) => exportedOver(volume) !== '' && historyCard('Load', volume.pool, 'volume', volume.name);
+
+function lossView(volume) {
+  const pool = poolNamed(volume.pool);
+  const ranges = pool?.lost_bytes > 0 ? watchList(`${poolRoute(pool)}/errors`) : undefined;
+  const bytes = ranges?.filter((range) => range.volume === volume.name).reduce((sum, range) => sum + range.length, 0);
+  return bytes > 0 && h('p', { class: 'problem critical', key: 'loss' },
+    `It has lost ${size(bytes)}. `, link('Show what is lost', `${poolAddress(pool.name)}/lost`));
+}
 
 const volumeView = (volume) => [
   heading([fullName(volume), volume.replica && badge('replica'), volume.moving && badge('moving to its class')],
@@ -92,6 +102,7 @@ const volumeView = (volume) => [
       action('Resize', () => volumes.resize(volume)),
       action('Snapshot', () => snapshots.takeSnapshot(volume), 'primary'),
     ]),
+  lossView(volume),
   h('div', { class: 'cards' },
     factsCard(volume, spaceOf(volume),
       action('Rename', () => volumes.renameVolume(volume)),
@@ -107,6 +118,7 @@ function snapshotView(snapshot) {
   return [
     heading([fullName(snapshot), badge('snapshot')],
       action('Roll back', () => snapshots.rollBack(snapshot)), action('Clone', () => snapshots.clone(snapshot), 'primary')),
+    lossView(snapshot),
     factsCard(snapshot, space,
       action('Hold', () => snapshots.hold(snapshot)),
       snapshot.holds?.length > 0 && action('Release hold', () => snapshots.releaseHold(snapshot)),
