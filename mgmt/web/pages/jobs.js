@@ -33,7 +33,7 @@ const jobList = (jobs) => list({
     column('Pool', (job) => job.pool, (job) => poolLink(job.pool)),
     column('State', (job) => job.state, (job) => badge(job.state)),
     column('Progress', shareOf, progressView),
-    column('Started', (job) => job.started, (job) => time(job.started)),
+    column('Started', (job) => job.started, (job) => h('time', {}, time(job.started))),
   ],
   actions: jobActions,
 });

@@ -81,7 +81,7 @@ export function poolPage(name, tab = '') {
     tabs('This pool', [
       ['Health', address], ['Members', `${address}/members`], ['Classes', `${address}/classes`],
       ['Settings', `${address}/settings`],
-      pool.lost_bytes > 0 && ['Lost ranges', `${address}/lost`],
+      pool.lost_bytes > 0 && ['Lost', `${address}/lost`],
     ]),
     (TABS.get(tab) ?? healthTab)(pool),
   ];
