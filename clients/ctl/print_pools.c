@@ -441,12 +441,12 @@ static void add_job_row(json_t *table, const json_t *job)
     table_row(table, "%" PRId64 "\t%s\t%s\t%s\t%s\t%d%% of %s\t%s\t%s", field_number(job, "id"),
               field_text(job, "pool"), field_text(job, "kind"), field_text(job, "state"),
               time_phrase(job, "started").text, job_percent(job), size_phrase(job, "total_bytes").text,
-              field_text(job, "subject"), running ? pace.text : field_text(job, "message"));
+              running ? pace.text : field_text(job, "message"), field_text(job, "subject"));
 }
 
 void print_job_list(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
-    print_items(reply, "ID\tPOOL\tKIND\tSTATE\tSTARTED\tPROGRESS\tSUBJECT", add_job_row,
+    print_items(reply, "ID\tPOOL\tKIND\tSTATE\tSTARTED\tPROGRESS\t\tSUBJECT", add_job_row,
                 "There are no jobs.");
 }
