@@ -438,15 +438,14 @@ static void add_job_row(json_t *table, const json_t *job)
     bool running = field_is(job, "state", "running") && field_number(job, "bytes_per_second");
     struct phrase pace = phrase("%s/s, %s left", size_phrase(job, "bytes_per_second").text,
                                 duration_phrase(field_number(job, "seconds_left")).text);
-    table_row(table, "%" PRId64 "\t%s\t%s\t%s\t%s\t%d%% of %s\t%s\t%s", field_number(job, "id"),
+    table_row(table, "%" PRId64 "\t%s\t%s\t%s\t%s\t%d%% of %s\t%s", field_number(job, "id"),
               field_text(job, "pool"), field_text(job, "kind"), field_text(job, "state"),
               time_phrase(job, "started").text, job_percent(job), size_phrase(job, "total_bytes").text,
-              running ? pace.text : field_text(job, "message"), field_text(job, "subject"));
+              running ? pace.text : field_text(job, "message"));
 }
 
 void print_job_list(const struct invocation *invocation, const json_t *reply)
 {
     (void)invocation;
-    print_items(reply, "ID\tPOOL\tKIND\tSTATE\tSTARTED\tPROGRESS\t\tSUBJECT", add_job_row,
-                "There are no jobs.");
+    print_items(reply, "ID\tPOOL\tKIND\tSTATE\tSTARTED\tPROGRESS", add_job_row, "There are no jobs.");
 }

@@ -45,10 +45,10 @@ static bool may_begin(struct nbd_connection *connection, const struct block_requ
         return false;
     struct nbd_stream *stream = connection->stream;
     int code = stream->ops->check_client(stream, input_of(connection), BLOCK_WRITE_WAIT_MAX);
-    if (code == 0)
-        connection->next_prompt = 0;
-    else if (code == ENODATA)
+    if (code == ENODATA)
         prompt_if_due(connection);
+    else /* the last prompt has served, or will prove nothing once the silence ends */
+        connection->next_prompt = 0;
     return code == EPIPE ? nbd_hang_up(connection, NULL) : code == 0;
 }
 

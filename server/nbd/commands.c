@@ -5,6 +5,9 @@
 #include <stdio.h>
 
 #define STATUS_CHUNK_BYTES_MAX (NBD_CHUNK_HEADER_BYTES + 4 + 8 * BLOCK_EXTENTS_MAX)
+/* A long request goes in pieces, each of which is begun only if its client is still there. */
+#define FILL_PIECE_BYTES (16 * MIB)
+#define ZERO_PIECE_BYTES (256 * MIB)
 
 static void put_chunk_header(struct encoder *out, const struct nbd_command *command, enum nbd_chunk_type type,
                              size_t length, bool last)
@@ -146,19 +149,31 @@ static void run_cache(struct nbd_command *command)
     submit_and_reply(command, request_for(command, BLOCK_PREFETCH));
 }
 
+static void zero_in_pieces(struct nbd_command *command, bool takes_room)
+{
+    static uint8_t zeroes[PAGE_BYTES];
+    uint64_t end = command->offset + command->length,
+             piece_bytes = takes_room ? FILL_PIECE_BYTES : ZERO_PIECE_BYTES;
+    for (uint64_t offset = command->offset, next; offset < end; offset = next) {
+        struct block_request request = request_for(command, takes_room ? BLOCK_FILL : BLOCK_ZERO);
+        next = min_u64(offset - offset % piece_bytes + piece_bytes, end);
+        request.offset = offset;
+        request.length = next - offset;
+        request.data = takes_room ? zeroes : NULL;
+        request.data_bytes = takes_room ? command->connection->disk.block_bytes : 0;
+        if (!submit(command, &request))
+            return;
+    }
+    reply_simply(command, 0);
+}
+
 /* A trim too. */
 static void run_zero(struct nbd_command *command)
 {
-    static uint8_t zeroes[PAGE_BYTES];
-    struct block_request fill = request_for(command, BLOCK_FILL);
-    fill.data = zeroes;
-    fill.data_bytes = command->connection->disk.block_bytes;
-    if (!(command->flags & NBD_NO_HOLE))
-        submit_and_reply(command, request_for(command, BLOCK_ZERO));
-    else if (command->flags & NBD_FAST_ZERO)
+    if ((command->flags & NBD_NO_HOLE) && (command->flags & NBD_FAST_ZERO))
         fail(command, NBD_ENOTSUP, "zeroes that take room are no faster than a write");
     else
-        submit_and_reply(command, fill);
+        zero_in_pieces(command, command->flags & NBD_NO_HOLE);
 }
 
 static uint32_t state_of(struct block_extent extent, bool changes)

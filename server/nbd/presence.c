@@ -21,12 +21,20 @@ struct quiet {
     uint64_t host, data;
 };
 
+/* From now on, only bytes that have not been sent yet prove anything. */
+static void distrust_old_bytes(struct presence *presence)
+{
+    int unacknowledged = 0;
+    ioctl(presence->fd, SIOCOUTQ, &unacknowledged);
+    presence->needs_new_bytes = true;
+    presence->old_bytes = presence->taken_bytes + (uint64_t)unacknowledged;
+}
+
 static struct quiet look(struct presence *presence)
 {
     uint64_t now = sched_now(presence->sched);
     struct tcp_info info = {0};
     socklen_t length = sizeof info;
-    int unacknowledged = 0;
     if (getsockopt(presence->fd, IPPROTO_TCP, TCP_INFO, &info, &length) != 0)
         return (struct quiet){NEVER, NEVER};
     struct quiet quiet = {min_u64(info.tcpi_last_ack_recv, info.tcpi_last_data_recv) * MILLISECOND,
@@ -37,13 +45,10 @@ static struct quiet look(struct presence *presence)
     }
     presence->missed_probe |= quiet.host >= ANSWER_DUE || now > presence->watch_due + SLACK;
     presence->taken_bytes = info.tcpi_bytes_acked;
-    presence->was_silent &= presence->taken_bytes <= presence->old_bytes;
+    presence->needs_new_bytes &= presence->taken_bytes <= presence->old_bytes;
     /* If we have stood still ourselves, we cannot tell. */
-    if (quiet.host > SILENCE_MAX || now - presence->looked_at > SILENCE_MAX) {
-        ioctl(presence->fd, SIOCOUTQ, &unacknowledged);
-        presence->was_silent = true;
-        presence->old_bytes = presence->taken_bytes + (uint64_t)unacknowledged;
-    }
+    if (quiet.host > SILENCE_MAX || now - presence->looked_at > SILENCE_MAX)
+        distrust_old_bytes(presence);
     presence->looked_at = now;
     return quiet;
 }
@@ -97,7 +102,7 @@ void presence_sending(struct presence *presence)
 /* Only bytes that its host takes count then. */
 static bool is_in_doubt(const struct presence *presence)
 {
-    return presence->was_silent || presence->missed_probe || presence->sends_no_more;
+    return presence->needs_new_bytes || presence->missed_probe || presence->sends_no_more;
 }
 
 /* Without a system call, as nearly every write finds it. */
@@ -123,6 +128,7 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
     poll(&closed, 1, 0);
     if (closed.revents & ~POLLRDHUP)
         return EPIPE;
+    bool has_just_ended = closed.revents && !presence->sends_no_more;
     presence->sends_no_more = closed.revents != 0;
     presence->polled_at = now;
     if (!presence->watch) {
@@ -130,7 +136,9 @@ int presence_check(struct presence *presence, enum nbd_input input, uint64_t per
         return 0;
     }
     struct quiet quiet = look(presence);
-    if (!presence->was_silent && now - presence->taken_at <= period)
+    if (has_just_ended)
+        distrust_old_bytes(presence);
+    if (!presence->needs_new_bytes && now - presence->taken_at <= period)
         return 0;
     if (quiet.host > period) /* bytes that we sent now would prove nothing */
         return EAGAIN;

@@ -19,9 +19,8 @@ struct presence {
     uint64_t open_at; /* the client's end was open then, unless it had bytes left to send */
     uint64_t polled_at, looked_at, taken_bytes;
     uint64_t taken_at; /* its host has acknowledged bytes since then */
-    /* After its host was silent, it may send old bytes again at any time, and acknowledge old ones of ours.
-     */
-    bool was_silent;
+    /* Its host was silent, or it may have closed the socket, since we sent the first `old_bytes`. */
+    bool needs_new_bytes;
     uint64_t old_bytes;
     /* TCP may repeat what a brief outage has lost seconds later. So may it if we could not watch. */
     bool missed_probe;

@@ -16,12 +16,9 @@ test_its_reoctl_drives_this_reod() {
     released ctl pool migrate tank --code rdp --add "$(new_disk d4)" --wait
     released expect_whole 2
     expect_match "$(released ctl status)" '^tank  HEALTHY  serving reads and writes, survives 2 more failures$'
-    for list in pool volume target session event code; do
+    for list in pool volume target session event job code; do
         expect_equal "$(released ctl "$list" list)" "$(ctl "$list" list)"
     done
-    # Jobs have gained a last column.
-    expect_equal "$(released ctl job list)" \
-        "$(ctl job list | awk 'NR == 1 { end = index($0, "SUBJECT") - 1 } { $0 = substr($0, 1, end); sub(/ +$/, ""); print }')"
     load "$(released export_url tank/copy)"
     released expect_failure 'did you mean tank\?' ctl pool show tnak
 }

@@ -141,7 +141,6 @@ test_wait_draws_a_bar_and_fails_with_its_job() {
     wait_for grep -E 'scrub  \[#+\.+\] [0-9]+%  [0-9.]+ [KM]iB/s  [0-9ms]+ left' waiter.log
     job=$(query '.items[] | select(.state == "running").id' job list)
     expect_match "$(ctl job pause "$job")" paused
-    expect_match "$(ctl job list)" "^$job +tank +scrub +paused .* all data and parity$"
     ctl job resume "$job"
     ctl job cancel "$job"
     if finish waiter; then fail 'the wait for a cancelled job succeeded'; fi

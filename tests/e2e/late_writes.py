@@ -37,7 +37,7 @@ def is_connected(port):
 
 
 def main(link, plain_url, other_url):
-    size = 512 if link in OUTAGE_SECONDS else 2 * SLOW_BYTES_PER_SECOND
+    size = 512 if link in OUTAGE_SECONDS else 3 * SLOW_BYTES_PER_SECOND
     clients = [connect(plain_url), connect(other_url)]
     (_, quitters_socket), (stayer, stayers_socket) = clients
     ports = [raw.getsockname()[1] for raw in (quitters_socket, stayers_socket)]

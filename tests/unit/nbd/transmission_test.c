@@ -118,6 +118,38 @@ SITE_TEST(a_write_waits_for_a_sign_of_its_client_and_dies_with_it)
     pipe_close(pipe);
 }
 
+SITE_TEST(a_long_zeroing_ends_with_its_client)
+{
+    const uint64_t last_page = VOLUME_BYTES - PAGE_BYTES;
+    struct nbd_pipe *pipe = connected("tank/first");
+    memset(page, 1, sizeof page);
+    CU_ASSERT(write_page(pipe, 1) == 0 && command(pipe, NBD_CMD_WRITE, 0, last_page, PAGE_BYTES) == 0);
+    send_command(pipe, NBD_CMD_WRITE_ZEROES, NBD_NO_HOLE, 0, VOLUME_BYTES);
+    send_command(pipe, NBD_CMD_DISC, 0, 0, 0);
+    while (!volume_holds(0))
+        pass(MILLISECOND);
+    pipe->client_state = EPIPE;
+    pass(60 * SECOND);
+    CU_ASSERT(volume_read(site.rig->volumes[0], last_page, PAGE_BYTES, page, NULL) == 0 && page[0] == 1);
+    pipe_close(pipe);
+}
+
+SITE_TEST(a_client_is_prompted_again_as_soon_as_a_silence_ends)
+{
+    struct nbd_pipe *pipe = connected("tank/first");
+    size_t sends = pipe->sends;
+    send_command(pipe, NBD_CMD_WRITE, 0, 0, PAGE_BYTES);
+    const int states[] = {ENODATA, ENODATA, EAGAIN, ENODATA};
+    for (size_t i = 0; i < COUNT_OF(states); i++) {
+        pipe->client_state = states[i];
+        pass(2 * SECOND);
+    }
+    CU_ASSERT_EQUAL(pipe->sends, sends + 2);
+    pipe->client_state = 0;
+    CU_ASSERT(take_reply(pipe, 0) == 0);
+    pipe_close(pipe);
+}
+
 SITE_TEST(a_new_connection_waits_for_what_its_host_has_begun)
 {
     struct nbd_pipe *old = connected("tank/first");
