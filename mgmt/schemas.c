@@ -127,7 +127,7 @@ const struct schema schemas[] = {
     {"MemberErrors", FIELDS(NUMBER("read"), NUMBER("write"), NUMBER("checksum"))},
     {"Job", FIELDS(NUMBER("id"), TEXT("pool"),
         HAS("kind", "string", "`rebuild`, `migrate`, `purge`, `scrub`, `partial-parity`, `upgrade`, `clean`, `fold`, `move`, `heat` or `trim`."),
-        HAS("subject", "string", "What it works on, for people: members, layouts or volumes. General words for a job that ended before the pool was last opened."),
+        HAS("subject", "string", "What it works on, for people: members, layouts or volumes."),
         HAS("state", "string", "`running`, `waiting`, `paused`, `done`, `failed` or `cancelled`."),
         NUMBER("done_bytes"), NUMBER("total_bytes"), NUMBER("bytes_per_second"), NUMBER("seconds_left"),
         NUMBER("repaired_bytes"), NUMBER("lost_bytes"), NUMBER("started"), NUMBER("ended"),

@@ -114,6 +114,7 @@ static int widen(struct pool *pool, unsigned added, struct error *err)
     migration->mark = 0;
     subject_add_layouts(migration, class, narrow);
     subject_add_members(pool, migration, "adding", BIT(added));
+    jobs_put(txn, pool);
     txn_commit(txn);
     return pool_sync(pool, err);
 }

@@ -285,6 +285,7 @@ static int launch(struct pool *pool, const struct migration_spec *spec, struct p
     subject_add_members(pool, migration, "adding",
                         disks_with(store->members, MEMBER_LISTED) & ~listed_before);
     subject_add_members(pool, migration, "removing", spec->remove);
+    jobs_put(txn, pool);
     *job = migration->status.id;
     txn_commit(txn);
     if ((status = pool_sync(pool, err)))

@@ -1,7 +1,7 @@
 /* Jobs as they are stored. Each entry has its length in front, so that a later release can add to it. */
 #include "reo/jobs/scheduler.h"
 
-#define ENTRY_BYTES_MAX 320
+#define ENTRY_BYTES_MAX (256 + JOB_SUBJECT_BYTES)
 
 static void encode_job(struct encoder *out, const struct job *job)
 {
@@ -17,6 +17,8 @@ static void encode_job(struct encoder *out, const struct job *job)
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         put_uint(&entry, numbers[i], 8);
     put_text(&entry, status->message);
+    put_text(&entry, status->subject);
+    REQUIRE(!entry.failed);
     put_uint(out, entry.used, 2);
     put_bytes(out, bytes, entry.used);
 }
@@ -37,6 +39,8 @@ static bool decode_job(struct decoder *in, struct job *job)
     for (size_t i = 0; i < COUNT_OF(numbers); i++)
         *numbers[i] = get_uint(&entry, 8);
     get_text(&entry, status->message, sizeof status->message);
+    if (entry.used < entry.size) /* the first release stores none */
+        get_text(&entry, status->subject, sizeof status->subject);
     job->paused = status->state == JOB_PAUSED;
     return !entry.failed && status->kind < JOB_KINDS && status->state <= JOB_CANCELLED;
 }

@@ -19,7 +19,6 @@ struct job {
     bool paused;
     uint64_t cursor, mark; /* stored for the job's own use */
     /* Not stored: */
-    bool subject_is_full;
     uint64_t not_before;
     bool step_is_long; /* the running one, because the pool was idle when it began */
     uint64_t step_began;

@@ -1,9 +1,8 @@
 /*
  * What each job works on, in words.
  *
- * A subject is not stored. It is read off the same marks that give a job its work, before each step clears
- * them, and it only grows, so that a finished job still names all that it did. After a restart an unfinished
- * job names what it has left to do, and a finished one has only its kind's general words.
+ * A subject is read off the same marks that give a job its work, before each step clears them. It only grows,
+ * so that a finished job still names all that it did.
  */
 #include "reo/jobs/scheduler.h"
 
@@ -28,7 +27,8 @@ static bool has_part(const char *subject, const char *part)
 __attribute__((format(printf, 2, 3))) static void add_part(struct job *job, const char *format, ...)
 {
     char *subject = job->status.subject, part[JOB_SUBJECT_BYTES - sizeof OVERFLOW];
-    if (job->subject_is_full)
+    size_t used = strlen(subject);
+    if (used >= strlen(OVERFLOW) && strcmp(subject + used - strlen(OVERFLOW), OVERFLOW) == 0)
         return;
     va_list arguments;
     va_start(arguments, format);
@@ -36,10 +36,8 @@ __attribute__((format(printf, 2, 3))) static void add_part(struct job *job, cons
     va_end(arguments);
     if (has_part(subject, part))
         return;
-    size_t used = strlen(subject);
     const char *separator = used ? SEPARATOR : "";
-    job->subject_is_full = used + strlen(separator) + strlen(part) >= sizeof part;
-    if (job->subject_is_full)
+    if (used + strlen(separator) + strlen(part) >= sizeof part)
         snprintf(subject + used, JOB_SUBJECT_BYTES - used, OVERFLOW);
     else
         snprintf(subject + used, JOB_SUBJECT_BYTES - used, "%s%s", separator, part);

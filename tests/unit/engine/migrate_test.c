@@ -200,7 +200,8 @@ SCENARIO(a_migration_pauses_and_resumes_by_itself_after_a_crash)
     open_pool(rig, 0);
     settle(rig);
     check_layout(rig, "raid5", 4);
-    CU_ASSERT_STRING_EQUAL(job_of(rig, JOB_MIGRATE).subject, "class default from mirror 1+1 to raid5 3+1");
+    CU_ASSERT_STRING_EQUAL(job_of(rig, JOB_MIGRATE).subject,
+                           "class default from mirror 1+1 to raid5 3+1, adding disk2, adding disk3");
     verify_whole(rig, 1);
 }
 

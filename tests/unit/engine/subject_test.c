@@ -37,7 +37,7 @@ SCENARIO(a_rebuild_names_its_members_until_the_pool_is_next_opened)
     CU_ASSERT(subject_is(rig, JOB_REBUILD, "disk0 onto disk4, disk1 onto disk5"));
     close_pool(rig);
     open_pool(rig, BIT(0) | BIT(1));
-    CU_ASSERT(subject_is(rig, JOB_REBUILD, "data that lacked redundancy"));
+    CU_ASSERT(subject_is(rig, JOB_REBUILD, "disk0 onto disk4, disk1 onto disk5"));
 }
 
 SCENARIO(a_move_names_as_many_volumes_as_fit)
