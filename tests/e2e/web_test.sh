@@ -364,6 +364,10 @@ replicate_to_another_site() {
     press Promote
     confirm Promote
     other volume_is vault/copy '.replica == false'
+    press 'Accept a sender'
+    see near //dialog//select
+    confirm 'Accept sender'
+    expect_match "$(other ctl event list)" 'copy.* near'
     go tokens
     press Revoke near
     confirm Revoke

@@ -132,6 +132,17 @@ migrate_and_cancel() {
     see 'Survives 2 more failures'
 }
 
+remove_a_member() {
+    ctl pool wait tank --jobs
+    go pools/tank/members
+    press Remove "$T/used"
+    fill width=4
+    submit Review
+    see 'rdp 2+2' "//dialog//tr[th='Afterwards']"
+    confirm 'Start migration'
+    wait_for pool_is tank '.layout == "rdp 2+2" and all(.members[]; .location | endswith("/used") | not)'
+}
+
 a_full_pool_is_red() {
     ctl pool create tiny --code mirror "$(new_disk t0)" "$(new_disk t1)"
     ctl volume create tiny/big --size 1G
@@ -180,6 +191,7 @@ upgrade_a_released_pool() {
     drill_and_clear_up
     replace_with_a_smaller_disk
     migrate_and_cancel
+    remove_a_member
     stop_load
     a_full_pool_is_red
     upgrade_a_released_pool
