@@ -140,7 +140,8 @@ SCENARIO(beyond_redundancy_only_the_lost_block_fails_until_it_is_written)
     CU_ASSERT_EQUAL(bad, lost);
     OK(try_read(rig, lun, 0, lost));
     OK(try_read(rig, lun, lost + PAGE_BYTES, 3 * MIB - lost - PAGE_BYTES));
-    CU_ASSERT_EQUAL(scrub(rig).lost_bytes, PAGE_BYTES);
+    struct job_status job = scrub(rig);
+    CU_ASSERT(job.lost_bytes == PAGE_BYTES && job.repaired_bytes == 0);
     struct lost_range range = lost_ranges(rig);
     CU_ASSERT(range.volume_id == volume_info(volume_of(rig, lun))->id && range.offset == lost &&
               range.length == PAGE_BYTES);
