@@ -7,7 +7,7 @@ ROWS_OF['shapes']='shape_raid5 shape_mirror shape_cauchy shape_faster shape_node
 
 # The warm-up fills reod's cache and the disks', so that they add nothing to a figure.
 begin_hdd() {
-    default ROUNDS 3 1
+    default ROUNDS 2 1
     default RUN_SECONDS 6
     default WARMUP_SECONDS 2
     default_shape
