@@ -16,10 +16,7 @@
 #define BIND_NAME "initiator-name="
 #define ENTRY_BYTES (64 + IQN_BYTES + 2 * CHAP_USER_BYTES)
 
-/*
- * tgt's defaults more than halve large writes. Its pings are there to put data on an idle connection, so
- * that the kernel notices a dead peer; an initiator that is merely slow to answer them is left alone.
- */
+/* tgt's defaults more than halve large writes. */
 static const char *const parameters[] = {
     "MaxRecvDataSegmentLength=262144",
     "MaxXmitDataSegmentLength=262144",
@@ -28,8 +25,6 @@ static const char *const parameters[] = {
     "InitialR2T=No",
     "HeaderDigest=None,CRC32C",
     "DataDigest=None,CRC32C",
-    "nop_interval=15",
-    "nop_count=1000000",
 };
 
 struct presence *presence_of(const struct iscsi_service *iscsi, const struct target *target)

@@ -6,7 +6,9 @@
  * do; only then are replies sent, reod woken and the kernel asked. A write is always taken whole, so tgt
  * never spins on a full socket; such a connection is just not reported writable until its buffer has drained.
  *
- * With or without batching, the kernel drops a connection that takes no data for STALL_MS.
+ * With or without batching, the kernel drops a connection that takes no data, or answers no probe, for
+ * STALL_MS. That is before an initiator gives it up. A socket that libiscsi has closed goes on sending its
+ * writes, which would land on newer ones once the link is back.
  */
 #undef _FORTIFY_SOURCE /* it defines read inline */
 #include "server/tgt/plugin/plugin.h"
@@ -19,6 +21,7 @@
 #include <unistd.h>
 
 #define STALL_MS 3500
+#define PROBE_SECONDS 1
 #define BUFFER_BYTES (64 * KIB)
 #define BULK_BYTES (16 * KIB)
 #define AFTER_BULK_BYTES 512 /* are read ahead */
@@ -142,7 +145,12 @@ static bool limit_stalls(int fd)
 {
     int listening = 1, limit = STALL_MS;
     getsockopt(fd, SOL_SOCKET, SO_ACCEPTCONN, &listening, &(socklen_t){sizeof listening});
-    return !listening && setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &limit, sizeof limit) == 0;
+    if (listening || setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &limit, sizeof limit) != 0)
+        return false;
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPIDLE, &(int){PROBE_SECONDS}, sizeof(int));
+    setsockopt(fd, IPPROTO_TCP, TCP_KEEPINTVL, &(int){PROBE_SECONDS}, sizeof(int));
+    setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    return true;
 }
 
 static void release(struct buffered_socket *peer)
