@@ -87,7 +87,8 @@ bool placement_should_claim(const struct shared_pool *pool, uint64_t now)
     const struct peer *dealt = deal(pool), *self = pool->cluster->self;
     const struct peer *taker = dealt ? dealt : last_resort(pool);
     bool overdue = now - pool->owner_since >= CLAIM_GRACE;
-    if (taker == self && (dealt || self == pool->heir))
+    bool is_heir_or_dealt = dealt || taker == pool->heir;
+    if (taker && taker == self && is_heir_or_dealt)
         return true;
     /* One that is too old, or lacks the key, takes it only to say why nobody serves it. */
     if (taker && !peer_can_open(self, pool))

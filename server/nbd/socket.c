@@ -1,6 +1,6 @@
 /* A stream over a socket, in the clear or with TLS. */
 #include "proto/loop/loop.h"
-#include "server/nbd/presence.h"
+#include "server/nbd/liveness.h"
 #include "server/nbd/state.h"
 
 #include <netinet/in.h>
@@ -31,7 +31,7 @@ struct nbd_socket {
     bool cut;
     bool drained;     /* the last read left nothing, so the next would only say so */
     uint64_t read_at; /* the time of that read */
-    struct presence presence;
+    struct liveness liveness;
     struct socket_side in, out;
     uint8_t *record; /* for TLS: gathers small parts */
 };
@@ -61,7 +61,7 @@ static bool await(struct nbd_socket *socket, struct socket_side *side, uint64_t 
     side->waiters--;
     side->turn_bytes = 0;
     if (in_time && side == &socket->in) /* whatever has come is new */
-        presence_heard(&socket->presence);
+        liveness_heard(&socket->liveness);
     return in_time && !socket->cut;
 }
 
@@ -156,7 +156,7 @@ static size_t send_some(struct nbd_stream *stream, const struct iovec *parts, si
     struct nbd_socket *socket = socket_of(stream);
     if (!take_turn(socket, &socket->out))
         return 0;
-    presence_sending(&socket->presence);
+    liveness_sending(&socket->liveness);
     size_t moved = (socket->ssl ? send_tls : send_plain)(socket, parts, count, deadline);
     socket->out.turn_bytes += moved;
     return moved;
@@ -186,7 +186,7 @@ static int start_tls(struct nbd_stream *stream, uint64_t deadline, struct error 
 
 static int check_client(struct nbd_stream *stream, enum nbd_input input, uint64_t period)
 {
-    return presence_check(&socket_of(stream)->presence, input, period);
+    return liveness_check(&socket_of(stream)->liveness, input, period);
 }
 
 static void cut(struct nbd_stream *stream)
@@ -207,7 +207,7 @@ static void close_socket(struct nbd_stream *stream)
     SSL_free(socket->ssl);
     event_free(socket->in.event);
     event_free(socket->out.event);
-    presence_free(&socket->presence);
+    liveness_free(&socket->liveness);
     close(socket->fd);
     free(socket->record);
     free(socket);
@@ -227,7 +227,7 @@ struct nbd_stream *nbd_socket_open(const struct nbd_options *options, int fd, bo
     *socket = (struct nbd_socket){{.ops = &ops}, options->sched, options->tls, .fd = fd};
     side_init(&socket->in, options, fd, EV_READ);
     side_init(&socket->out, options, fd, EV_WRITE);
-    presence_init(&socket->presence, options->base, options->sched, fd, tcp);
+    liveness_init(&socket->liveness, options->base, options->sched, fd, tcp);
     if (tcp)
         setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
     return &socket->public;

@@ -11,7 +11,7 @@
 
 struct event_base;
 
-struct presence {
+struct liveness {
     struct sched *sched;
     int fd;
     struct event *watch; /* NULL unless it is TCP */
@@ -28,12 +28,12 @@ struct presence {
     bool sends_no_more;
 };
 
-void presence_init(struct presence *presence, struct event_base *events, struct sched *sched, int fd,
+void liveness_init(struct liveness *liveness, struct event_base *events, struct sched *sched, int fd,
                    bool tcp);
-void presence_free(struct presence *presence);
+void liveness_free(struct liveness *liveness);
 /* Bytes have just come. */
-void presence_heard(struct presence *presence);
+void liveness_heard(struct liveness *liveness);
 /* Bytes are about to be sent. */
-void presence_sending(struct presence *presence);
+void liveness_sending(struct liveness *liveness);
 /* As check_client in stream.h. */
-int presence_check(struct presence *presence, enum nbd_input input, uint64_t period);
+int liveness_check(struct liveness *liveness, enum nbd_input input, uint64_t period);
