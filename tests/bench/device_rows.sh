@@ -57,7 +57,7 @@ row_hdd_aged() {
 }
 
 begin_fast() {
-    default ROUNDS 5 3
+    default ROUNDS 3
     default RUN_SECONDS 2
     default WARMUP_SECONDS 1
     default_shape

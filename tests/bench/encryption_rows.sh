@@ -38,7 +38,6 @@ row_encryption_fast() (
 )
 
 row_encryption_hdd() (
-    ROUNDS=1 # the model varies little
     twin_pools hard_disks
     against_plain 'Hard disks: 1 MiB sequential read' MB/s 0.95 seqread 8
     against_plain 'Hard disks: 1 MiB sequential overwrite' MB/s 0.95 seqwrite 8
