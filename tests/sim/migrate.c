@@ -88,8 +88,13 @@ void migrate(struct process *process)
     uint64_t job;
     int status = pool_migrate(process->pool, &spec, &preview, &job, &err);
     changing |= status == EBUSY && faulty_drives(world); /* a spare may have been taken just now */
+    /* The members that stay may span too few failure domains for another class, however much room they have.
+     */
+    bool strands_a_reservation =
+        status == ENOSPC && spec.remove && strstr(err.message, "reservation: class c");
     bool refused =
-        (status == ENOSPC && short_of_room(process)) || (changing && (status == EBUSY || status == EINVAL)) ||
+        strands_a_reservation || (status == ENOSPC && short_of_room(process)) ||
+        (changing && (status == EBUSY || status == EINVAL)) ||
         (status == EINVAL && !strncmp(err.message, "class ", 6)); /* another class needs the members */
     if (refused)
         note(world, "refused: %s", err.message);
