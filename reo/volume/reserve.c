@@ -6,6 +6,7 @@
  * - The volume's writes and unmaps adjust it in their transactions.
  * - Whatever makes others see its pages, or gives it another class or line, resets it, and is refused unless
  *   there is room for the whole volume. EXTENDED COPY never shares a reserved volume's chunks.
+ * - An entry goes to another class as a whole, so it gives up its pages in one that others partly see.
  * - Whatever gives it pages unnoticed, as deleting a snapshot does, has its map counted in the background.
  */
 #include "reo/reserve.h"
@@ -151,6 +152,42 @@ void reservation_gain(struct volume *volume, uint64_t chunk, int64_t pages)
     add_down_to_zero(&volume->reservation.own_pages, pages);
     if (chunk < volume->reservation.count_from)
         add_down_to_zero(&volume->reservation.counted_pages, pages);
+}
+
+struct owner_pages {
+    struct volume *volume;
+    unsigned pages;
+};
+
+typedef ARRAY(struct owner_pages) owner_array;
+
+static unsigned note_tracked(void *owners, struct volume *volume, unsigned pages)
+{
+    if (is_tracked(volume))
+        *ARRAY_ADD((owner_array *)owners) = (struct owner_pages){volume, pages};
+    return 0;
+}
+
+int reservations_before_move(const struct mapping *mapping, unsigned pages, const struct pool_class *to)
+{
+    struct pool *pool = to->pool;
+    owner_array owners = {0};
+    int status =
+        pool->space.reserved_volumes ? mapping_viewers(pool, mapping, pages, note_tracked, &owners) : 0;
+    for (size_t i = 0; i < owners.count && !status; i++) {
+        struct volume *volume = owners.at[i].volume;
+        unsigned own = owners.at[i].pages & ownable_pages(volume, mapping->chunk, &mapping->entry);
+        if (volume_class(volume) == to || !own || (status = pages_seen_only_by(volume, mapping, &own)) ||
+            !own)
+            continue;
+        reservation_gain(volume, mapping->chunk, -(int64_t)bit_count(own));
+        reservation_after_move(volume); /* in case they stay after all */
+        struct txn *txn = txn_begin(&pool->store);
+        volume_put_use(txn, volume);
+        txn_commit_quietly(txn);
+    }
+    free(owners.at);
+    return status;
 }
 
 static int count_chunk(struct volume *volume, uint64_t chunk, uint64_t *count)

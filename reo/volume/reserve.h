@@ -44,6 +44,8 @@ void reservations_after_removal(struct txn *txn, struct volume *gone, const stru
 
 /* Its data has reached its class. The caller stores the volume. */
 void reservation_after_move(struct volume *volume);
+/* Waits. These pages of an entry, whose chunk is locked, are about to go to that class. */
+int reservations_before_move(const struct mapping *mapping, unsigned pages, const struct pool_class *to);
 
 /* For change.c, where an entry changes that only the volume sees. */
 int64_t own_pages_gained(const struct volume *volume, const struct mapping *now, const struct map_entry *was);

@@ -168,8 +168,8 @@ static int switch_entry(struct sorting *sorting, const struct copies *copies, st
         return 0;
     struct held_pages held = {0};
     uint64_t places[CHUNK_PAGES] = {0};
-    int status = into_gaps ? copies_hold_gaps(move->home, &move->copied, &held, places) : 0;
-    if (status)
+    int status = move->owner ? 0 : reservations_before_move(&move->was, move->copied.pages, move->home);
+    if (status || (into_gaps && (status = copies_hold_gaps(move->home, &move->copied, &held, places))))
         return status;
     if (!into_gaps)
         copies_places(copies, &move->copied, places);

@@ -1,5 +1,6 @@
 /* Reserved volumes beside neighbours that take all they can. */
 #include "reo/reserve.h"
+#include "reo/volume/catalogue.h"
 #include "tests/unit/engine/tape.h"
 #include "tests/unit/engine/tiers.h"
 
@@ -247,6 +248,28 @@ static int try_migrate(struct rig *rig, const char *name, unsigned width)
                               &(struct layout_preview){0}, &(uint64_t){0}, &rig->err);
     code_free(code);
     return status;
+}
+
+/* After the rollback only the volume sees the first page of an entry, and a snapshot sees the rest. */
+SCENARIO(a_page_that_a_clone_takes_along_to_its_class_is_owed_again)
+{
+    char saved[NAME_BYTES];
+    create_small_pool(rig, 4);
+    add_class(rig, "triple", "mirror", 3, false);
+    struct lun *lun = create_reserved(rig, "v", MIB);
+    fill(rig, lun, 0, MIB);
+    OK(try_snapshot(rig, lun, "a"));
+    OK(try_write(rig, lun, 0, PAGE_BYTES));
+    OK(try_snapshot(rig, lun, "b"));
+    OK(snapshot_rollback(volume_find(rig->pool, "v@a"), saved, &rig->err));
+    OK(volume_delete(snapshot_find(volume_of(rig, lun), saved), false, &rig->err));
+    OK(volume_delete(volume_find(rig->pool, "v@a"), false, &rig->err));
+    settle(rig);
+    CU_ASSERT_EQUAL(reserved_bytes(rig), MIB - PAGE_BYTES);
+    OK(snapshot_clone(volume_find(rig->pool, "v@b"), "clone", &rig->err));
+    OK(volume_set(volume_find(rig->pool, "clone"), &(struct setting){"class", "triple"}, 1, &rig->err));
+    settle(rig);
+    CU_ASSERT_EQUAL(reserved_bytes(rig), MIB);
 }
 
 SCENARIO(a_migration_keeps_a_reservation_or_is_refused)
