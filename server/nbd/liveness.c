@@ -11,7 +11,6 @@
 /* An idle client's host is probed every second, and given up after two minutes. */
 #define PROBE_SECONDS 1
 #define PROBES_MAX 120
-#define SILENCE_MAX (2 * PROBE_SECONDS * SECOND)
 #define SLACK (250 * MILLISECOND) /* for the answer to a probe, and for our own timer */
 #define ANSWER_DUE (PROBE_SECONDS * SECOND + SLACK)
 #define LOOK_INTERVAL (100 * MILLISECOND) /* while we send, or begin writes */
@@ -39,15 +38,12 @@ static struct quiet look(struct liveness *liveness)
         return (struct quiet){NEVER, NEVER};
     struct quiet quiet = {min_u64(info.tcpi_last_ack_recv, info.tcpi_last_data_recv) * MILLISECOND,
                           info.tcpi_last_data_recv * MILLISECOND};
-    if (info.tcpi_bytes_acked > liveness->taken_bytes) {
+    if (info.tcpi_bytes_acked > liveness->taken_bytes)
         liveness->taken_at = liveness->looked_at;
-        liveness->missed_probe = false;
-    }
-    liveness->missed_probe |= quiet.host >= ANSWER_DUE || now > liveness->watch_due + SLACK;
     liveness->taken_bytes = info.tcpi_bytes_acked;
     liveness->needs_new_bytes &= liveness->taken_bytes <= liveness->old_bytes;
-    /* If we have stood still ourselves, we cannot tell. */
-    if (quiet.host > SILENCE_MAX || now - liveness->looked_at > SILENCE_MAX)
+    /* TCP may repeat what a brief outage has lost seconds later. If we have stood still, we cannot tell. */
+    if (quiet.host >= ANSWER_DUE || now > liveness->watch_due + SLACK)
         distrust_old_bytes(liveness);
     liveness->looked_at = now;
     return quiet;
@@ -102,7 +98,7 @@ void liveness_sending(struct liveness *liveness)
 /* Only bytes that its host takes count then. */
 static bool is_in_doubt(const struct liveness *liveness)
 {
-    return liveness->needs_new_bytes || liveness->missed_probe || liveness->sends_no_more;
+    return liveness->needs_new_bytes || liveness->sends_no_more;
 }
 
 /* Without a system call, as nearly every write finds it. */

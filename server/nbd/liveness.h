@@ -22,8 +22,6 @@ struct liveness {
     /* Its host was silent, or it may have closed the socket, since we sent the first `old_bytes`. */
     bool needs_new_bytes;
     uint64_t old_bytes;
-    /* TCP may repeat what a brief outage has lost seconds later. So may it if we could not watch. */
-    bool missed_probe;
     /* After NBD_CMD_DISC it may still wait for replies. Over TCP, that looks the same as a closed socket. */
     bool sends_no_more;
 };
